@@ -1,0 +1,5 @@
+"""`python -m owrcli` is `owr`."""
+
+from owrcli.cli import main
+
+main()

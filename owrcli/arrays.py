@@ -1,0 +1,153 @@
+"""Array types, and the operations on groups of rows that numpy lacks."""
+
+from dataclasses import fields, replace
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+# The names say what an array holds; numpy's own types cannot follow dtypes through arithmetic.
+Floats = NDArray[Any]
+Ints = NDArray[Any]
+Bools = NDArray[Any]
+Records = NDArray[Any]
+
+Columns = TypeVar("Columns", bound="DataclassInstance")
+
+# A normal distribution's sigma over its median absolute deviation.
+MAD_TO_SIGMA = 1.4826
+
+
+def take(columns: Columns, rows: Ints | Bools | slice) -> Columns:
+    """Select rows from a dataclass of equally long arrays."""
+    return replace(columns, **{f.name: getattr(columns, f.name)[rows] for f in fields(columns)})
+
+
+def concatenate(parts: list[Columns]) -> Columns:
+    """Join dataclasses of equally long arrays, row after row."""
+    names = [f.name for f in fields(parts[0])]
+    return replace(parts[0], **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
+
+
+def changes(*keys: NDArray[Any]) -> Bools:
+    """Mark the first row, and each row in which a key differs from the row before."""
+    changed = np.zeros(len(keys[0]), dtype=bool)
+    changed[:1] = True
+    for key in keys:
+        changed[1:] |= key[1:] != key[:-1]
+    return changed
+
+
+def group_numbers(first: Bools) -> Ints:
+    """Number the groups 0, 1, ... given a mark on the first row of each."""
+    return np.cumsum(first) - 1
+
+
+def group_bounds(first: Bools) -> tuple[Ints, Ints]:
+    """Return each group's first and last row, given a mark on the first row of each."""
+    starts = np.flatnonzero(first)
+    return starts, np.append(starts[1:], len(first))[: len(starts)] - 1
+
+
+def order_by(group: Ints, values: Floats) -> Ints:
+    """Return the order that sorts by group, then by value, keeping ties as they are."""
+    order = np.argsort(values, kind="stable")
+    return order[stable_order(group[order])]
+
+
+def stable_order(group: Ints) -> Ints:
+    """Stable argsort of non-negative labels; numpy sorts 16-bit ones in linear time."""
+    small = len(group) > 0 and group.max() < 1 << 16
+    return np.argsort(group.astype(np.uint16) if small else group, kind="stable")
+
+
+def group_sum(group: Ints, values: Floats, size: int) -> Floats:
+    return np.bincount(group, values, size).astype(float, copy=False)
+
+
+def group_mean(group: Ints, values: Floats, size: int, weight: Floats | None = None) -> Floats:
+    """Return each group's mean, or 0 for an empty group."""
+    total = group_sum(group, values if weight is None else values * weight, size)
+    count = np.bincount(group, weight, size)
+    return total / np.where(count > 0, count, 1)
+
+
+def group_quantile(group: Ints, values: Floats, size: int, share: float | Floats = 0.5) -> Floats:
+    """Return each group's quantile (by default the median), or NaN for an empty group.
+
+    A column of shares gives a row for each.
+    """
+    order = np.argsort(values)
+    ordered = np.append(values[order[stable_order(group[order])]], np.nan)
+    count = np.bincount(group, minlength=size)
+    place = np.where(count > 0, np.cumsum(count) - count + (count - 1) * share, len(values))
+    low, high = ordered[np.floor(place).astype(int)], ordered[np.ceil(place).astype(int)]
+    quantile: Floats = low + (high - low) * (place % 1)
+    return quantile
+
+
+def group_scatter(group: Ints, values: Floats, size: int, share: float = 0.5) -> Floats:
+    """Return each group's sigma about zero, judged by the `share` of its values nearest zero."""
+    return group_quantile(group, np.abs(values), size, share) / NormalDist().inv_cdf(
+        0.5 + share / 2
+    )
+
+
+def group_lines(group: Ints, x: Floats, y: Floats, size: int) -> tuple[Floats, Floats, Floats]:
+    """Fit a straight line to each group; return its mean x, its mean y and its slope."""
+    mean_x, mean_y = group_mean(group, x, size), group_mean(group, y, size)
+    dx = x - mean_x[group]
+    spread = group_sum(group, dx * dx, size)
+    slope = group_sum(group, dx * (y - mean_y[group]), size) / np.where(spread > 0, spread, 1)
+    return mean_x, mean_y, slope
+
+
+def rolling_median(values: Floats, first: Bools, half_width: int) -> Floats:
+    """Return the median about each row; near a group's end the span slides to stay inside."""
+    starts, ends = group_bounds(first)
+    group = group_numbers(first)
+    low, high = starts[group], ends[group]
+    begin = np.maximum(np.minimum(np.arange(len(values)) - half_width, high - 2 * half_width), low)
+    rows = begin[:, None] + np.arange(2 * half_width + 1)
+    short = np.flatnonzero(rows[:, -1] > high)
+    rows[short] = (
+        low[short, None] + (rows[short] - low[short, None]) % (high - low + 1)[short, None]
+    )
+    return np.sort(values[rows], axis=1)[:, half_width]
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """Concatenate `arange(start, start + count)` for each pair."""
+    offset: Ints = np.repeat(starts - (np.cumsum(counts) - counts), counts)
+    return offset + np.arange(len(offset))
+
+
+def nearest(
+    key: Ints, time_s: Floats, known_key: Ints, known_time_s: Floats
+) -> tuple[Ints, Floats]:
+    """Find, for each row, the known row with the same key that is nearest in time.
+
+    Returns its index and how far away it is: infinitely far where no row has that key.
+    """
+    found, apart_s = np.zeros(len(key), dtype=int), np.full(len(key), np.inf)
+    if len(known_key) == 0:
+        return found, apart_s
+    # Complex numbers sort by their real part first, so one search serves both columns.
+    known = known_key + 1j * known_time_s
+    order = np.argsort(known, kind="stable")
+    after = np.searchsorted(known[order], key + 1j * time_s)
+    for side in (after - 1, after):
+        row = order[np.clip(side, 0, len(order) - 1)]
+        gap_s = np.where(known_key[row] == key, np.abs(known_time_s[row] - time_s), np.inf)
+        found, apart_s = np.where(gap_s < apart_s, row, found), np.minimum(gap_s, apart_s)
+    return found, apart_s
+
+
+def spread_evenly(count: int, most: int) -> Ints:
+    """Return at most `most` of `range(count)`, evenly spaced."""
+    taken = min(count, most)
+    return ((np.arange(taken) + 0.5) * (count / max(taken, 1))).astype(int)

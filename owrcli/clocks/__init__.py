@@ -1,0 +1,1 @@
+"""Relate every anchor's clock to one time scale, from the frames between them."""

@@ -1,0 +1,157 @@
+"""Fit one window's clocks: their shapes from all links at once, leaving their levels free."""
+
+import numpy as np
+
+from owrcli.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    changes,
+    group_bounds,
+    group_mean,
+    group_numbers,
+    group_quantile,
+    group_scatter,
+    take,
+)
+from owrcli.clocks.islands import find_islands
+from owrcli.clocks.lives import find_lives
+from owrcli.clocks.model import Links, WindowClocks
+from owrcli.clocks.noise import USUAL_NOISE_M, clock_wander, link_noise
+from owrcli.clocks.runs import find_runs
+from owrcli.clocks.segments import Placed, place_frames
+from owrcli.clocks.spline import Grid, Network
+from owrcli.log.rows import Rows
+from owrcli.radio import SEND_STEP_TICKS, Radio
+from owrcli.spool import Window
+
+KNOT_STEP_S = (0.05, 4.0)
+_MOST_COEFFICIENTS = 200_000
+# A frame this many sigmas off has half weight; twice as far, almost none.
+OUTLIER_SIGMAS = 4.0
+_ROUNDS = (3, 10)
+# A fit is settled when the weights of no more than this share of frames still change.
+_SETTLED_SHARE = 0.002
+
+
+def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> WindowClocks | None:
+    """Return the clocks, or None if no frames here follow on from each other."""
+    rows, run, jitter_s = find_runs(frames, radio)
+    if len(rows) < 2:
+        return None
+    segments, placed = place_frames(take(frames, rows), run, jitter_s, radio)
+    first = changes(placed.source, placed.target)
+    link, (heads, tails) = group_numbers(first), group_bounds(first)
+    source, target = placed.source[heads], placed.target[heads]
+    y_m = (placed.sent_s - placed.heard_s) * radio.light_m_s
+
+    noise_m, link_wander = link_noise(link, placed.run, placed.sent_s, y_m)
+    known = ~np.isnan(noise_m)
+    floor_m = radio.tick_m / 3
+    usual_m = max(float(np.median(noise_m[known])) if known.any() else USUAL_NOISE_M, floor_m)
+    noise_m = np.maximum(np.where(known, noise_m, usual_m), floor_m)
+    wander = clock_wander(source, target, link_wander, len(segments))
+    wander = np.maximum(wander, 1e-9)
+
+    lives = find_lives(segments, placed, radio, has_time)
+    interval_s = (placed.sent_s[tails] - placed.sent_s[heads]) / np.maximum(tails - heads, 1)
+    beyond_s = max(2.0, 3 * float(np.median(interval_s)))
+    lived_s = float(np.sum(lives.end_s - lives.start_s + 2 * beyond_s))
+    # Knots a little closer than the time over which noise and wander weigh the same.
+    step_s = 0.75 * (usual_m**2 * lived_s / (2 * len(link) * wander.max())) ** 0.25
+    step_s = max(float(np.clip(step_s, *KNOT_STEP_S)), lived_s / _MOST_COEFFICIENTS)
+    grid = Grid.covering(lives.start_s - beyond_s, lives.end_s + beyond_s, step_s)
+    ends, times_s = (
+        np.stack([placed.source, placed.target]),
+        np.stack([placed.sent_s, placed.heard_s]),
+    )
+    network = Network(grid, ends, times_s, link, wander)
+    flight_m, sigma_m, trust = _fit_robustly(network, link, y_m, noise_m, usual_m)
+
+    # Beyond its frames, a link relates its two clocks until wander outgrows the noise.
+    blind_s = np.cbrt(3 * USUAL_NOISE_M**2 / (wander[source] + wander[target]))
+    first_island_s, islands = find_islands(
+        take(placed, trust > 0.1),
+        len(segments),
+        np.maximum(blind_s, 3 * interval_s)[link][trust > 0.1],
+        grid,
+    )
+    counted = window.holds(placed.host_s)
+    links = _describe_links(placed, link, flight_m, sigma_m, noise_m, trust < 0.5, counted, radio)
+    return WindowClocks(
+        *(window, radio, segments, lives, grid, network.coefficients_m, network.variances_m2()),
+        *(first_island_s, islands, links, jitter_s, float(np.sqrt(np.median(wander)))),
+    )
+
+
+def _fit_robustly(
+    network: Network, link: Ints, y_m: Floats, noise_m: Floats, usual_m: float
+) -> tuple[Floats, Floats, Floats]:
+    """Reweight until outliers are out. Returns frames' flights, links' sigmas, frames' trust."""
+    size = len(noise_m)
+    sigma_m, trust = noise_m, np.ones(len(link))
+    for round_ in range(1, _ROUNDS[1] + 1):
+        network.solve(y_m, trust / sigma_m[link] ** 2)
+        flight_m = network.fitted_m() - y_m
+        residual_m = flight_m - group_quantile(link, flight_m, size)[link]
+        # Residuals alone would shrink to nothing where the spline can pass through every frame.
+        sigma_m = np.maximum(
+            group_scatter(link, residual_m, size), np.minimum(noise_m, 1.5 * usual_m)
+        )
+        before, trust = (
+            trust,
+            1 / (1 + np.square(np.square(residual_m / (OUTLIER_SIGMAS * sigma_m[link])))),
+        )
+        trust = np.maximum(trust, 1e-12)
+        if round_ >= _ROUNDS[0] and np.mean(np.abs(trust - before) > 0.2) <= _SETTLED_SHARE:
+            break
+        network.follow_warm_up()
+    return flight_m, sigma_m, trust
+
+
+def _describe_links(
+    placed: Placed,
+    link: Ints,
+    flight_m: Floats,
+    sigma_m: Floats,
+    noise_m: Floats,
+    outlier: Bools,
+    counted: Bools,
+    radio: Radio,
+) -> Links:
+    size, heads = len(sigma_m), np.flatnonzero(changes(link))
+    lowest_m, low_m, lower_m, middle_m, upper_m, highest_m = group_quantile(
+        link, flight_m, size, np.array([[0.02], [0.15], [0.25], [0.5], [0.75], [0.98]])
+    )
+    # A link that flips between two paths is as long as the shorter one.
+    quiet_m = np.minimum(noise_m, np.median(noise_m))
+    short_m = group_scatter(link, flight_m - low_m[link], size, 0.2)
+    flips = (middle_m - low_m > 4 * quiet_m) & (short_m < (middle_m - low_m) / 2)
+    centre_m, width_m = np.where(flips, low_m, middle_m), np.where(flips, short_m, sigma_m)
+    apart_m = flight_m - centre_m[link]
+    direct = 1.0 * (np.abs(apart_m) <= 3 * width_m[link])
+    step_m = SEND_STEP_TICKS * radio.tick_m
+    uneven = (np.abs((upper_m - lower_m) / step_m - 0.5) < 0.13) & (
+        np.abs((highest_m - lowest_m) / step_m - 1) < 0.2
+    )
+    frames = np.bincount(link[counted], minlength=size)
+    return Links(
+        source=placed.source[heads],
+        target=placed.target[heads],
+        flight_m=centre_m + group_mean(link, apart_m, size, direct),
+        jitter_m=sigma_m,
+        frames=frames,
+        outliers=np.bincount(link[counted & outlier], minlength=size),
+        sent=np.maximum(frames + _missed(placed.sent_s, link, counted), frames),
+        uneven_sends=uneven & (np.bincount(link) >= 30),
+    )
+
+
+def _missed(sent_s: Floats, link: Ints, counted: Bools) -> Ints:
+    """Count the frames missing from links that keep a steady beat."""
+    size, step = link[-1] + 1, np.flatnonzero(~changes(link))
+    owner, step_s = link[step], sent_s[step] - sent_s[step - 1]
+    beats = step_s / np.maximum(group_quantile(owner, step_s, size, 0.2), 1e-9)[owner]
+    steady = group_mean(owner, np.abs(beats - np.rint(beats)) < 0.25, size) > 0.8
+    missed = np.bincount(owner, np.maximum(np.rint(beats) - 1, 0) * counted[step], size)
+    return (missed * steady).astype(int)

@@ -1,0 +1,50 @@
+"""When each segment began and ended, and how the radios' time maps on to the log's."""
+
+import numpy as np
+
+from owrcli.arrays import Floats
+from owrcli.clocks.model import Lives
+from owrcli.clocks.segments import Placed, Segments
+from owrcli.radio import Radio
+
+# A host's clock runs within this of the anchors' mean.
+_MAX_HOST_OFFSET = 100e-6
+
+
+def find_lives(segments: Segments, frames: Placed, radio: Radio, has_time: bool) -> Lives:
+    size, every = len(segments), np.arange(len(segments))
+    ends, ticks = (
+        np.append(frames.source, frames.target),
+        np.append(frames.sent_ticks, frames.heard_ticks),
+    )
+    first, last = np.full(size, np.iinfo(np.int64).max), np.full(size, np.iinfo(np.int64).min)
+    np.minimum.at(first, ends, ticks)
+    np.maximum.at(last, ends, ticks)
+    shift_s, stretch = np.zeros(size), np.ones(size)
+    for component in np.unique(segments.component):
+        members = segments.component == component
+        rows = members[frames.source]
+        sent_s, lag_s = frames.sent_s[rows], (frames.host_s - frames.sent_s)[rows]
+        line = _least_lag(sent_s, lag_s) if has_time else (lag_s[frames.host_s[rows].argmin()], 0)
+        shift_s[members], stretch[members] = line[0], 1 + line[1]
+    return Lives(
+        *(segments.rough_s(every, edge, radio) for edge in (first, last)),
+        *(edge + segments.phase_ticks for edge in (first, last)),
+        shift_s,
+        stretch,
+    )
+
+
+def _least_lag(sent_s: Floats, lag_s: Floats) -> tuple[float, float]:
+    """Host time is only ever late, so the line under the lags is free of their jitter."""
+
+    def under(values_s: Floats) -> int:
+        rank = min(2, len(values_s) // 20)  # passes over a stray early row or two
+        return int(np.argpartition(values_s, rank)[rank])
+
+    early, late = (sent_s <= np.quantile(sent_s, 0.3)), (sent_s >= np.quantile(sent_s, 0.7))
+    one, other = (np.flatnonzero(part)[under(lag_s[part])] for part in (early, late))
+    slope = (lag_s[other] - lag_s[one]) / max(sent_s[other] - sent_s[one], 1.0)
+    slope = float(np.clip(slope, -_MAX_HOST_OFFSET, _MAX_HOST_OFFSET))
+    level_s = lag_s - slope * sent_s
+    return float(level_s[under(level_s)]), slope

@@ -1,0 +1,124 @@
+"""One window's fitted clocks, and how a stamp is put on their time scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from owrcli.arrays import Bools, Floats, Ints
+from owrcli.clocks.segments import Segments
+from owrcli.clocks.spline import Grid, evaluate
+from owrcli.limits import MAX_ANCHORS, MAX_LAG_S
+from owrcli.radio import Radio
+from owrcli.spool import Window
+
+ISLAND_STEP_S = 0.25
+
+
+@dataclass(frozen=True)
+class Links:
+    """One row for each pair of segments that frames went between, in that direction.
+
+    `flight_m` is what the frames took by the fitted clocks, whose levels are still arbitrary.
+    """
+
+    source: Ints
+    target: Ints
+    flight_m: Floats
+    jitter_m: Floats
+    frames: Ints  # those in the window itself, without its margins
+    outliers: Ints
+    sent: Ints  # how many frames the link should have carried
+    uneven_sends: Bools  # jitter spread evenly over the step of a delayed send
+
+
+@dataclass(frozen=True)
+class Lives:
+    """For each segment: its first and last frame, and how its time becomes the log's."""
+
+    start_s: Floats
+    end_s: Floats
+    start_ticks: Ints
+    end_ticks: Ints
+    shift_s: Floats
+    stretch: Floats
+
+    def log_time_s(self, segment: Ints, time_s: Floats) -> Floats:
+        shifted_s: Floats = time_s * self.stretch[segment] + self.shift_s[segment]
+        return shifted_s
+
+
+@dataclass(frozen=True)
+class Timed:
+    """Stamps on the common scale. Only stamps of one `island` can be compared."""
+
+    segment: Ints
+    own_ticks: Ints
+    time_s: Floats
+    variance_m2: Floats  # infinite where no clock covers the stamp
+    island: Ints
+
+
+@dataclass(frozen=True)
+class WindowClocks:
+    """Times count from the window's start. `islands` has a row per step, a column per segment."""
+
+    window: Window
+    radio: Radio
+    segments: Segments
+    lives: Lives
+    grid: Grid
+    coefficients_m: Floats
+    variance_m2: Floats
+    first_island_s: float
+    islands: Ints
+    links: Links
+    jitter_s: float
+    wander: float
+
+    def bend_m(self, segment: Ints, rough_s: Floats) -> Floats:
+        """Return what the splines add to the straight lines."""
+        return evaluate(self.coefficients_m, *self.grid.find(segment, rough_s))
+
+    def convert(self, anchor: Ints, ticks: Ints, host_s: Floats, level_m: Floats) -> Timed:
+        """Time stamps, adding each segment's level."""
+        radio, segments, grid = self.radio, self.segments, self.grid
+        segment = self._segment_at(anchor, ticks, host_s)
+        own_ticks = segments.own_ticks(segment, ticks, host_s, radio)
+        rough_s = segments.rough_s(segment, own_ticks, radio)
+        cell, share = grid.find(segment, rough_s)
+        covered = (
+            (segments.anchor[segment] == anchor)
+            & (cell >= grid.starts[segment])
+            & (cell < (grid.starts + grid.cells)[segment])
+            & (np.abs(rough_s - host_s) <= MAX_LAG_S)
+        )
+        levelled_m = self.coefficients_m + np.repeat(level_m, grid.cells + 3)
+        time_s = rough_s + evaluate(levelled_m, cell, share) / radio.light_m_s
+        variance_m2 = np.where(covered, self.variance_m2.take(cell, mode="clip"), np.inf)
+        step = ((rough_s - self.first_island_s) / ISLAND_STEP_S).astype(int)
+        island = self.islands.take(step * len(segments) + segment, mode="clip")
+        return Timed(segment, own_ticks, time_s, variance_m2, island)
+
+    def _segment_at(self, anchor: Ints, ticks: Ints, host_s: Floats) -> Ints:
+        """Choose by host time; beside a restart, by which counter fits that time better."""
+        owner, lives = self.segments.anchor, self.lives
+        first = np.minimum(np.searchsorted(owner, np.arange(MAX_ANCHORS)), len(owner) - 1)
+        segment: Ints = first[anchor]
+        rows = np.flatnonzero((np.bincount(owner, minlength=MAX_ANCHORS) > 1)[anchor])
+        if len(rows) == 0:
+            return segment
+        takes_over_s = np.append(0, (lives.end_s[:-1] + lives.start_s[1:]) / 2)
+        takes_over_s[first[owner] == np.arange(len(owner))] = -1e18
+        margin_s = self.jitter_s / 2 + 0.1
+        early, late = (
+            np.searchsorted(owner + 1j * takes_over_s, anchor[rows] + 1j * (host_s[rows] + by_s))
+            - 1
+            for by_s in (-margin_s, margin_s)
+        )
+        misfits = [
+            self.segments.own_ticks(option, ticks[rows], host_s[rows], self.radio)
+            - self.radio.to_ticks(host_s[rows])
+            for option in (early, late)
+        ]
+        segment[rows] = np.where(np.abs(misfits[0]) < np.abs(misfits[1]), early, late)
+        return segment

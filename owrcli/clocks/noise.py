@@ -1,0 +1,77 @@
+"""Estimate each link's stamp noise and each clock's wander, before any fit.
+
+A third difference of a link's offset cancels rate and steady warm-up. Its variance is
+`noise^2 + wander * g`, where g follows from the four frames' times and grows as their spacing
+cubed. Close frames thus show the noise, and distant ones the wander.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from owrcli.arrays import Floats, Ints, group_quantile, group_scatter
+
+# For logs too short to tell: typical of DW1000 boards.
+USUAL_NOISE_M = 0.05
+USUAL_WANDER_M2_S3 = 0.1**2
+_SAMPLES_A_LINK = 200
+_FEWEST_SAMPLES = 5
+# Wander is read off at the first spacing where it makes up most of the variance.
+_WANDER_SHOWS = 4.0
+# One clock gets its own wander only if that stands this far above the site's.
+_RESTLESS = 4.0
+
+
+def link_noise(link: Ints, run: Ints, time_s: Floats, offset_m: Floats) -> tuple[Floats, Floats]:
+    """Return each link's noise (m) and wander (m^2/s^3); NaN where it has too few frames."""
+    size = link[-1] + 1
+    frames = np.bincount(link)
+    base_m2, base_g = _third_differences(link, run, time_s, offset_m, 1)
+    wander, settled = np.full(size, np.nan), np.isnan(base_m2)
+    lag = 2
+    while (open_ := ~settled & (frames >= 6 * lag)).any():
+        variance_m2, g = _third_differences(link, run, time_s, offset_m, lag)
+        open_ &= g > base_g
+        excess_m2 = np.maximum(variance_m2 - base_m2, base_m2 / 3)
+        wander[open_] = excess_m2[open_] / (g - base_g)[open_]
+        settled |= open_ & (variance_m2 > _WANDER_SHOWS * base_m2)
+        lag *= 2
+    typical = typical_wander(wander)
+    return np.sqrt(np.maximum(base_m2 - typical * base_g, base_m2 / 8)), wander
+
+
+def typical_wander(wander: Floats) -> float:
+    known = wander[~np.isnan(wander)]
+    return float(np.median(known)) if len(known) else 2 * USUAL_WANDER_M2_S3
+
+
+def clock_wander(source: Ints, target: Ints, wander: Floats, size: int) -> Floats:
+    """Share the links' wander out among the clocks at their ends."""
+    typical, known = typical_wander(wander), np.tile(~np.isnan(wander), 2)
+    own = group_quantile(np.append(source, target)[known], np.tile(wander, 2)[known], size, 0.25)
+    return np.where(own > _RESTLESS * typical, own, typical / 2)
+
+
+def _third_differences(
+    link: Ints, run: Ints, time_s: Floats, offset_m: Floats, lag: int
+) -> tuple[Floats, Floats]:
+    """Return each link's robust variance of third differences `lag` frames apart, and its g."""
+    size = link[-1] + 1
+    frames = np.bincount(link)
+    place = np.arange(len(link)) - (np.cumsum(frames) - frames)[link]
+    first = np.flatnonzero(place % np.maximum(frames // _SAMPLES_A_LINK, 1)[link] == 0)
+    first = first[first + 3 * lag < len(link)]
+    rows = first + lag * np.arange(4)[:, None]
+    rows = rows[:, (run[rows[0]] == run[rows[3]]) & (np.diff(time_s[rows], axis=0) > 0).all(axis=0)]
+    at_s = time_s[rows]
+    weight, g = np.ones(rows.shape), np.zeros(rows.shape[1])
+    for i, j in combinations(range(4), 2):
+        weight[i] /= at_s[i] - at_s[j]
+        weight[j] /= at_s[j] - at_s[i]
+    weight /= np.linalg.norm(weight, axis=0)
+    for i, j in combinations(range(4), 2):
+        g += weight[i] * weight[j] * (at_s[j] - at_s[i]) ** 3 / 6
+    third_m, owner = (weight * (offset_m[rows] - offset_m[rows[0]])).sum(axis=0), link[rows[0]]
+    enough = np.bincount(owner, minlength=size) >= _FEWEST_SAMPLES
+    variance_m2 = np.where(enough, group_scatter(owner, third_m, size) ** 2, np.nan)
+    return variance_m2, group_quantile(owner, g, size)

@@ -1,0 +1,153 @@
+"""One cubic spline per clock on a shared grid, and the least-squares problem that couples them."""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from owrcli import banded
+from owrcli.arrays import Floats, Ints, group_sum, ranges
+
+# Row p holds the four uniform B-splines' coefficients of u^p.
+_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+_MOST_ITERATIONS = 2_000
+# Iteration stops once what is left would move the fit by about a thousandth of its sigma.
+_TOLERANCE = 1e-7
+_RIDGE = 1e-12
+# Curvature that lasts this long is warm-up, and is not penalised as wander.
+_WARM_UP_S = 8.0
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells of `step_s` from time 0. Each segment covers `cells` of them from `first_cell`."""
+
+    step_s: float
+    first_cell: Ints
+    cells: Ints
+
+    @classmethod
+    def covering(cls, start_s: Floats, end_s: Floats, step_s: float) -> "Grid":
+        first, last = (np.floor(edge_s / step_s).astype(int) for edge_s in (start_s, end_s))
+        return cls(step_s, first, last - first + 1)
+
+    @property
+    def starts(self) -> Ints:
+        """Where each segment's coefficients begin: three more than it has cells."""
+        return np.cumsum(self.cells + 3) - self.cells - 3
+
+    @property
+    def size(self) -> int:
+        return int((self.cells + 3).sum())
+
+    def find(self, segment: Ints, time_s: Floats) -> tuple[Ints, Floats]:
+        """Return each time's first coefficient, and how far through its cell it is."""
+        place = time_s / self.step_s
+        whole = np.floor(place)
+        return whole.astype(int) + (self.starts - self.first_cell)[segment], place - whole
+
+
+def evaluate(coefficients: Floats, cell: Ints, share: Floats) -> Floats:
+    padded = np.append(coefficients, np.zeros(3))
+    powers = _POWERS @ np.lib.stride_tricks.sliding_window_view(padded, 4).T
+    value: Floats = powers[3].take(cell, mode="clip")
+    for power in powers[2::-1]:
+        value *= share
+        value += power.take(cell, mode="clip")
+    return value
+
+
+class Network:
+    """Minimises `sum w (spline[target] - spline[source] - constant[link] - y)^2 + roughness`.
+
+    Each directed link's constant is free and is eliminated. Conjugate gradients solve the rest,
+    preconditioned by each clock's own banded block, so the cost follows the frames that exist.
+    """
+
+    def __init__(self, grid: Grid, ends: Ints, times_s: Floats, link: Ints, wander: Floats) -> None:
+        """`ends` and `times_s` have a row for sources and a row for targets."""
+        self.grid, self._sizes = grid, np.bincount(link)
+        self._link_starts = np.cumsum(self._sizes) - self._sizes
+        self._cell, share = grid.find(ends, times_s)
+        self._basis = np.tensordot(
+            _POWERS, np.stack([share**0, share, share**2, share * share**2]), (0, 0)
+        )
+        values = (self._basis * [[-1], [1]]).transpose(2, 1, 0)
+        columns = (self._cell.T[:, :, None] + np.arange(4)).astype(np.int32)
+        self._design = csr_array(
+            (values.ravel(), columns.ravel(), np.arange(0, values.size + 1, 8, dtype=np.int32)),
+            shape=(len(link), grid.size),
+        )
+        self._transposed = self._design.T
+        # A second difference starts at each of a segment's coefficients but the last two.
+        self._stiffness = np.zeros(grid.size - 2)
+        self._bends = ranges(grid.starts, grid.cells + 1)
+        self._stiffness[self._bends] = np.repeat(1 / (wander * grid.step_s**3), grid.cells + 1)
+        self.coefficients_m = np.zeros(grid.size)
+        self._warm_up_m = np.zeros(grid.size - 2)
+
+    def fitted_m(self) -> Floats:
+        fitted: Floats = self._design @ self.coefficients_m
+        return fitted
+
+    def solve(self, y_m: Floats, weight: Floats) -> None:
+        """Improve the coefficients for these weights."""
+        self._band = self._own_blocks(weight)
+        factor = banded.factorise(self._band)
+        total = np.add.reduceat(weight, self._link_starts)
+
+        def pull(misfit_m: Floats, bend_m: Floats) -> Floats:
+            weighted = weight * misfit_m
+            mean_m = np.add.reduceat(weighted, self._link_starts) / total
+            weighted -= weight * np.repeat(mean_m, self._sizes)
+            roughness = np.convolve(self._stiffness * bend_m, [1, -2, 1])
+            gradient: Floats = self._transposed @ weighted + roughness
+            return gradient
+
+        bend_m = np.diff(self.coefficients_m, 2) - self._warm_up_m
+        residual = -pull(self.fitted_m() - y_m, bend_m)
+        direction, previous = np.zeros(len(residual)), 1.0
+        for _ in range(_MOST_ITERATIONS):
+            step = banded.solve(factor, residual)
+            energy = float(np.sum(residual * step))
+            if energy < _TOLERANCE * len(residual):
+                break
+            direction = step + energy / previous * direction
+            pushed = pull(self._design @ direction, np.diff(direction, 2))
+            if (curvature := float(np.sum(direction * pushed))) <= 0:
+                break
+            self.coefficients_m += energy / curvature * direction
+            residual -= energy / curvature * pushed
+            previous = energy
+
+    def follow_warm_up(self) -> None:
+        """Measure roughness from now on against each clock's lasting curvature."""
+        counts = self.grid.cells + 1
+        low = np.repeat(np.cumsum(counts) - counts, counts)
+        place, reach = np.arange(len(low)), int(_WARM_UP_S / self.grid.step_s) + 1
+        begin = np.maximum(place - reach, low)
+        end = np.minimum(place + reach + 1, low + np.repeat(counts, counts))
+        total = np.append(0, np.cumsum(np.diff(self.coefficients_m, 2)[self._bends]))
+        self._warm_up_m[self._bends] = (total[end] - total[begin]) / (end - begin)
+
+    def variances_m2(self) -> Floats:
+        """Return each clock's variance in the middle of each cell, given its neighbours' clocks."""
+        cells = ranges(self.grid.starts, self.grid.cells)
+        middle = _POWERS.T @ 0.5 ** np.arange(4)
+        variance_m2 = np.full(self.grid.size, np.inf)
+        found_m2 = banded.block_covariances(self._band, cells, 4) @ middle @ middle
+        variance_m2[cells] = np.where(found_m2 > 0, found_m2, np.inf)
+        return variance_m2
+
+    def _own_blocks(self, weight: Floats) -> Floats:
+        size = self.grid.size
+        band, cell = np.zeros((4, size)), self._cell.ravel()
+        weighted = self._basis * weight
+        for low, high in combinations_with_replacement(range(4), 2):
+            total = group_sum(cell, (weighted[low] * self._basis[high]).ravel(), size)
+            band[high - low, low:] += total[: size - low]
+        for offset, products in enumerate(([1, 4, 1], [-2, -2, 0], [1, 0, 0])):
+            band[offset] += np.convolve(self._stiffness, products)
+        band[0] *= 1 + _RIDGE
+        return band

@@ -1,0 +1,116 @@
+"""Fit the clocks of a whole log, window by window, and keep them on disk for the next pass."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from owrcli.arrays import changes
+from owrcli.clocks.fit import fit_window
+from owrcli.clocks.model import WindowClocks
+from owrcli.context import Context, counted, listing
+from owrcli.errors import OwrError
+from owrcli.log.frames import link_of
+from owrcli.log.store import Log
+from owrcli.parallel import ordered_map
+from owrcli.spool import Shelf, Window, cut_windows
+
+# A window's rows set the memory in use; its length, how far a straight line must carry a clock.
+WINDOW_ROWS = 300_000
+WINDOW_S = (10, 240)
+# Within a window, a counter must stay within an eighth of a wrap of the host's clock at 100 ppm.
+_WRAPS_A_WINDOW = 1_250
+MARGIN_S = (6, 120)
+
+
+@dataclass(frozen=True)
+class Clocks:
+    """`fits` has an entry for each window: None where it had no usable frames."""
+
+    log: Log
+    windows: list[Window]
+    margin_s: int
+    fits: Shelf[WindowClocks | None]
+    counts: Counter[str]
+
+    def __iter__(self) -> Iterator[WindowClocks]:
+        return (fit for fit in self.fits if fit)
+
+
+def fit_clocks(log: Log, context: Context) -> Clocks:
+    longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, 4, WINDOW_S[1]))
+    windows = cut_windows(
+        [log.frames, log.blinks], WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s
+    )
+    margin_s = _margin_s(log)
+
+    def fit(window: Window) -> tuple[WindowClocks | None, Counter[str]]:
+        frames, counts = log.read_frames(window, margin_s)
+        return fit_window(frames, window, log.radio, log.has_time), counts
+
+    clocks = Clocks(log, windows, margin_s, Shelf(), Counter())
+    before: WindowClocks | None = None
+    for done, (found, counts) in enumerate(ordered_map(fit, windows), 1):
+        if found and before and not log.has_time:
+            found = _continuing(before, found)
+        clocks.fits.append(before := found)
+        clocks.counts.update(counts)
+        clocks.counts["frames_used"] += int(found.links.frames.sum()) if found else 0
+        context.progress("fitting clocks", done, len(windows))
+    return clocks
+
+
+def require_clocks(clocks: Clocks, context: Context) -> None:
+    """Explain why frames gave no clocks, or warn of those that were of no use."""
+    log, counts = clocks.log, clocks.counts
+    if not counts["frames"]:
+        unlisted = f" {listing(log.stamping_tags)} gives tx_ticks but is not in the anchors file."
+        raise OwrError(
+            f"{log.name} has no frames between anchors, so their clocks cannot be related. A frame "
+            "is a row whose sender and receiver are both anchors, with tx_ticks in it or in the "
+            f"sender's own row; {counts['frames_without_tx']:,} rows lack only tx_ticks."
+            f"{unlisted if log.stamping_tags else ''} Log the anchors' frames with their tx_ticks."
+        )
+    if counts["frames_used"] < counts["frames"] / 4:
+        raise OwrError(
+            f"{log.name}: only {counts['frames_used']:,} of {counted(counts['frames'], 'frame')} "
+            "between anchors follow on from the one before, so the clocks cannot be fitted. Check "
+            f"--counter-bits ({log.radio.counter_bits}), --tick-hz ({log.radio.tick_hz:.6g}), that "
+            "time is in seconds, and that tx_ticks is the stamp of the row's own frame."
+        )
+    if lacking := counts["frames_without_tx"]:
+        context.warn(
+            "no_tx_ticks",
+            f"{log.name}: skipped {counted(lacking, 'frame')} between anchors with no tx_ticks.",
+        )
+
+
+def _margin_s(log: Log) -> int:
+    """Return how far a window must look past its ends to see a few frames on every link."""
+    seconds = log.frames.seconds
+    if len(seconds) == 0:
+        return MARGIN_S[0]
+    last = min(np.searchsorted(np.cumsum(log.frames.counts), WINDOW_ROWS // 10), len(seconds) - 1)
+    frames, _ = log.read_frames(Window(0, int(seconds[0]), int(seconds[last]) + 1), 0)
+    steps_s = np.diff(frames.time)[~changes(link_of(frames))[1:]]
+    interval_s = np.quantile(steps_s, 0.9) if len(steps_s) else 0
+    return int(np.clip(5 + 4 * interval_s, *MARGIN_S))
+
+
+def _continuing(before: WindowClocks, after: WindowClocks) -> WindowClocks:
+    """Without host time, carry the previous window's time scale on, so that it has no step."""
+    every = np.arange(len(after.segments))
+    lives, apart_s = after.lives, after.window.start - before.window.start
+    timed = before.convert(
+        after.segments.anchor,
+        lives.start_ticks,
+        lives.start_s + apart_s,
+        np.zeros(len(before.segments)),
+    )
+    shared = np.isfinite(timed.variance_m2)
+    if not shared.any():
+        return after
+    step_s = before.lives.log_time_s(timed.segment, timed.time_s) - apart_s
+    step_s -= lives.log_time_s(every, lives.start_s)
+    return replace(after, lives=replace(lives, shift_s=lives.shift_s + np.median(step_s[shared])))

@@ -1,0 +1,56 @@
+"""What every stage of one run shares: how to read, and where warnings and progress go."""
+
+import threading
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something the user should know: `code` is for programs, `text` for people."""
+
+    code: str
+    text: str
+
+
+@dataclass
+class Context:
+    """Reading options, and the findings so far. The library reports here and never prints."""
+
+    strict: bool = False
+    encoding: str | None = None
+    on_finding: Callable[[Finding], None] | None = None
+    on_progress: Callable[[str, int, int | None], None] | None = None
+    findings: list[Finding] = field(default_factory=list)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
+
+    def warn(self, code: str, text: str) -> None:
+        """Record a finding, once."""
+        finding = Finding(code, text)
+        with self._lock:
+            if finding in self.findings:
+                return
+            self.findings.append(finding)
+        if self.on_finding:
+            self.on_finding(finding)
+
+    def progress(self, stage: str, done: int, total: int | None = None) -> None:
+        if self.on_progress:
+            self.on_progress(stage, done, total)
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    items = list(names)
+    shown = ", ".join(items[:most]) or "none"
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    """Return "1 row" or "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('x') else 's'}"
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that users' text cannot drive a terminal or a plot."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

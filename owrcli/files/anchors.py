@@ -1,0 +1,81 @@
+"""The anchors file."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.arrays import Floats, Ints
+from owrcli.context import Context
+from owrcli.errors import OwrError
+from owrcli.files.arrow import floats
+from owrcli.files.reader import TableInput, TableReader
+from owrcli.files.tables import ANCHORS
+from owrcli.limits import MAX_ANCHORS
+
+# Anchors whose nearest neighbours are typically outside this range were not surveyed in metres:
+# UWB carries a few hundred metres at best, and two radios do not fit in a few centimetres.
+MIN_SPACING_M = 0.05
+MAX_SPACING_M = 150.0
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """Ids and positions (one row of x, y, z each). `file` names them in messages."""
+
+    ids: list[str]
+    position_m: Floats
+    file: str = "the anchors file"
+
+    def distance_m(self, one: Ints, other: Ints) -> Floats:
+        apart_m: Floats = np.linalg.norm(self.position_m[one] - self.position_m[other], axis=-1)
+        return apart_m
+
+    def table(self) -> Any:
+        return pa.table({"id": self.ids} | dict(zip("xyz", self.position_m.T, strict=True)))
+
+
+def read_anchors(given: TableInput, context: Context) -> Anchors:
+    """Read the anchors. A garbled line is an error here: no other row can stand in for it."""
+    reader = TableReader(given, [ANCHORS], context)
+    batch = reader.read_all(strict=True)
+    if len(batch.table) > MAX_ANCHORS:
+        raise OwrError(
+            f"{reader.name} has {len(batch.table):,} anchors; the limit is {MAX_ANCHORS:,}. "
+            "Split the site into parts."
+        )
+    ids: list[str] = batch.table["id"].to_pylist()
+    for row, name in enumerate(ids):
+        if (first := ids.index(name)) != row:
+            raise OwrError(
+                f'{reader.where(batch.lines[row])}: anchor id "{name}" is repeated (first at '
+                f"{reader.unit} {batch.lines[first]}). Keep one row for each anchor."
+            )
+    anchors = Anchors(ids, np.stack([floats(batch.table, axis) for axis in "xyz"], 1), reader.name)
+    _check_spacing(anchors, context)
+    return anchors
+
+
+def _check_spacing(anchors: Anchors, context: Context) -> None:
+    rows = np.arange(len(anchors.ids))
+    if len(rows) < 2:
+        return
+    apart_m = anchors.distance_m(rows[:, None], rows) + np.diag(np.full(len(rows), np.inf))
+    spacing_m = float(np.median(apart_m.min(axis=1)))
+    plan_m = float(np.ptp(anchors.position_m[:, :2], axis=0).max())
+    # Latitude and longitude beside heights in metres: a site with height but no width.
+    if not MIN_SPACING_M <= spacing_m <= MAX_SPACING_M or plan_m < MIN_SPACING_M:
+        unit = (
+            "millimetres or centimetres" if spacing_m > MAX_SPACING_M else "degrees or kilometres"
+        )
+        raise OwrError(
+            f"{anchors.file}: neighbouring anchors are {spacing_m:,.5g} apart and the site is "
+            f"{plan_m:,.5g} wide, so these are not metres ({unit}?). Convert x, y and z to metres."
+        )
+    for one, other in np.argwhere(np.triu(apart_m == 0))[:1]:
+        context.warn(
+            "same_position",
+            f"{anchors.file}: anchors {anchors.ids[one]} and {anchors.ids[other]} have the same "
+            "position. Check for a copied row.",
+        )

@@ -1,0 +1,86 @@
+"""Move columns between Arrow and numpy."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from owrcli.arrays import Bools, Floats, Ints
+
+# Stands for an empty cell in integer arrays: no id code, stamp or sequence number is negative.
+MISSING = -1
+
+
+def whole(column: Any) -> Any:
+    """Return a column as one Arrow array."""
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def to_numpy(column: Any, empty: Any) -> NDArray[Any]:
+    column = whole(column)
+    values: NDArray[Any] = (pc.fill_null(column, empty) if column.null_count else column).to_numpy(
+        zero_copy_only=False
+    )
+    return values
+
+
+def floats(table: Any, name: str) -> Floats:
+    """Return a column with NaN for empty cells, or all NaN if the table lacks it."""
+    present = name in table.column_names
+    return to_numpy(table[name], np.nan) if present else np.full(len(table), np.nan)
+
+
+def ints(table: Any, name: str) -> Ints:
+    """Return a column with MISSING for empty cells, or all MISSING if the table lacks it."""
+    present = name in table.column_names
+    return to_numpy(table[name], MISSING) if present else np.full(len(table), MISSING)
+
+
+def flags(column: Any) -> Bools:
+    return to_numpy(column, False)
+
+
+def from_floats(values: Floats) -> Any:
+    return pa.array(values, pa.float64(), from_pandas=True)
+
+
+def from_ints(values: Ints) -> Any:
+    return pa.array(values.astype(np.int64, copy=False), mask=values == MISSING)
+
+
+def from_codes(codes: Ints, names: Sequence[str]) -> Any:
+    return pa.array(names, pa.string()).take(pa.array(codes, mask=codes == MISSING))
+
+
+class Names:
+    """Gives each id a small integer code, in order of first appearance."""
+
+    def __init__(self, known: Sequence[str] = ()) -> None:
+        self._codes = {name: code for code, name in enumerate(known)}
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._codes)
+
+    def encode(self, column: Any) -> Ints:
+        """Return the codes of a column of ids, with MISSING for empty cells."""
+        column = whole(column)
+        if not pa.types.is_dictionary(column.type):
+            column = column.dictionary_encode()
+        entries = column.dictionary.to_pylist()
+        place = to_numpy(column.indices.cast(pa.int32()), len(entries))
+        codes = np.array([self._codes.get(name, MISSING) for name in [*entries, None]], np.int32)
+        if (codes[:-1] == MISSING).any():
+            # A dictionary may list ids that no row uses.
+            for entry in pc.unique(column.indices).drop_null().to_pylist():
+                if entries[entry] is not None:
+                    codes[entry] = self._codes.setdefault(entries[entry], len(self._codes))
+        return codes.take(place)

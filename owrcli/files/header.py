@@ -1,0 +1,82 @@
+"""Find a text table's header among titles and comments, and with it the delimiter."""
+
+import csv
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from owrcli.context import listing
+from owrcli.errors import OwrError
+from owrcli.files.tables import TableSpec
+
+DELIMITERS = (",", ";", "\t", "|", " ")
+# Titles and comments longer than this are more likely a file with no header at all.
+MAX_LINES_ABOVE_HEADER = 200
+
+
+@dataclass(frozen=True)
+class Header:
+    """Which table this is, how its cells are split, and its columns' names as matched."""
+
+    spec: TableSpec
+    delimiter: str
+    names: list[str]
+    line: int
+
+
+def normalise(name: str) -> str:
+    """Match "RX Ticks", "rx-ticks" and "x (m)" to their columns. Other units do not match."""
+    name = re.sub(r"\s*[(\[](m|s|ticks)[)\]]$", "", name.strip().strip("\"'").lower())
+    return re.sub(r"[\s-]+", "_", name.lstrip("#% "))
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    line = " ".join(line.split()) if delimiter == " " else line
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def choose_spec(file: str, found: Sequence[str], specs: Sequence[TableSpec]) -> TableSpec:
+    """Return the first table whose required columns are all there, or explain what is missing."""
+    names = [normalise(name) for name in found]
+    spec = max(specs, key=lambda spec: _share_present(spec, names))
+    if missing := [name for name in spec.required if normalise(name) not in names]:
+        advice = "Rename the columns"
+        if spec.name == "log":
+            advice += ", or describe the layout to owr ingest"
+        raise OwrError(
+            f"{file}: no column {listing(missing)}. Found: {listing((n[:40] for n in found), 20)}. "
+            f"The {spec.name} table needs {listing(spec.required, 20)}. {advice}."
+        )
+    for column in spec.columns:
+        if names.count(normalise(column.name)) > 1:
+            raise OwrError(f"{file}: two columns are called {column.name}. Remove or rename one.")
+    return spec
+
+
+def find_header(file: str, lines: Sequence[str], specs: Sequence[TableSpec]) -> Header:
+    """Return the line and delimiter that name most of a table's columns."""
+    best: tuple[tuple[float, bool, int], int, str, list[str]] | None = None
+    for number, line in enumerate(lines[:MAX_LINES_ABOVE_HEADER], 1):
+        is_comment = line.lstrip().startswith(("#", "%", "//"))
+        for delimiter in DELIMITERS if line.strip() else ():
+            cells = split_line(line.lstrip("#%/ "), delimiter)
+            names = [normalise(cell) for cell in cells]
+            share = max(_share_present(spec, names) for spec in specs)
+            # A sentence can name the columns too, so split by spaces it is the last resort.
+            score = (share, not is_comment and delimiter != " ", -number if share else 0)
+            if best is None or score > best[0]:
+                best = (score, number, delimiter, cells)
+        if best and best[0][:2] == (1, True):
+            break
+    if best is None:
+        raise OwrError(f"{file} is empty. Check the step that should have written it.")
+    _, number, delimiter, cells = best
+    spec = choose_spec(f"{file}, line {number}", cells, specs)
+    return Header(spec, delimiter, [normalise(cell) for cell in cells], number)
+
+
+def _share_present(spec: TableSpec, names: Sequence[str]) -> float:
+    return sum(normalise(name) in names for name in spec.required) / max(len(spec.required), 1)

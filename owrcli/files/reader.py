@@ -1,0 +1,236 @@
+"""Read any table, as it was saved, into batches of checked and typed columns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.arrays import Ints
+from owrcli.context import Context
+from owrcli.errors import OwrError
+from owrcli.files import delimited, jsonl
+from owrcli.files.arrow import flags, whole
+from owrcli.files.cells import LostDigitsError, as_text, convert
+from owrcli.files.delimited import Cells
+from owrcli.files.header import MAX_LINES_ABOVE_HEADER, choose_spec, find_header, normalise
+from owrcli.files.skipped import SHOWN, BadLines, Skipped, quoted
+from owrcli.files.source import Block, PathName, Source
+from owrcli.files.tables import Column, TableSpec
+from owrcli.limits import MAX_ID_CHARACTERS
+from owrcli.parallel import ordered_map
+from owrcli.radio import RADIOS
+
+# A file's name, "-" for standard input, or an Arrow table.
+TableInput = PathName | pa.Table
+
+_BATCH_ROWS = 1 << 16
+_EXPECTED = {
+    "id": f"an id of up to {MAX_ID_CHARACTERS} characters",
+    "ids": "ids joined by |",
+    "ticks": "a whole number of ticks",
+    "integer": "a whole number",
+    "number": "a number",
+    "time": "seconds or an ISO 8601 time",
+}
+# Rows before a last line with no line end that show how long its last cell should be.
+_ROWS_TO_JUDGE_A_CUT = 20
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Typed rows, each one's line in the file, and the lines skipped among them."""
+
+    table: Any
+    lines: Ints
+    bad: BadLines
+
+
+class TableReader:
+    """One open table. `spec` is the one of `specs` that its columns fit."""
+
+    def __init__(self, given: TableInput, specs: Sequence[TableSpec], context: Context) -> None:
+        self._context = context
+        self._source: Source | None = None
+        self.name, self.unit = "the table", "row"
+        if isinstance(given, pa.Table):
+            self._batches = self._open_arrow(given.schema, given.to_batches(_BATCH_ROWS), specs)
+            return
+        self._source = Source(given, context)
+        self.name = self._source.name
+        try:
+            opener = self._open_parquet if self._source.is_parquet else self._open_text
+            self._batches = opener(self._source, specs)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if self._source:
+            self._source.close()
+
+    def where(self, line: int) -> str:
+        return f"{self.name}, {self.unit} {line}"
+
+    def batches(self, strict: bool = False) -> Iterator[Batch]:
+        """Yield the rows, then report what was skipped and close the file."""
+        skipped = Skipped(self.name, self._context, strict or self._context.strict, self.unit)
+        try:
+            for batch in self._batches:
+                skipped.add(len(batch.table), batch.bad)
+                self._context.progress(f"reading {self.name}", skipped.good)
+                if len(batch.table):
+                    yield batch
+            skipped.finish()
+        finally:
+            self.close()
+
+    def read_all(self, strict: bool = False) -> Batch:
+        """Return a table that fits in memory. It must have a row."""
+        batches = list(self.batches(strict))
+        if not batches:
+            raise OwrError(f"{self.name} has a header but no rows. Check how it was written.")
+        table = pa.concat_tables([b.table for b in batches], promote_options="default")
+        return Batch(table, np.concatenate([batch.lines for batch in batches]), BadLines())
+
+    def _open_parquet(self, source: Source, specs: Sequence[TableSpec]) -> Iterator[Batch]:
+        import pyarrow.parquet as pq  # only Parquet's users pay for the import
+
+        def damaged(error: Exception) -> OwrError:
+            return OwrError(f"{self.name} is damaged Parquet ({error}). Copy it again.")
+
+        def pieces() -> Iterator[Any]:
+            try:
+                known = {normalise(column.name): column.kind for column in self.spec.columns}
+                wanted = [name for name in schema.names if normalise(name) in known]
+                ids = [name for name in wanted if known[normalise(name)] == "id"]
+                parquet = pq.ParquetFile(
+                    file, read_dictionary=ids, buffer_size=1 << 20, pre_buffer=False
+                )
+                for piece in parquet.iter_batches(_BATCH_ROWS, columns=wanted):
+                    piece.validate(full=True)
+                    yield piece
+            except (OSError, ValueError, KeyError, pa.ArrowException) as error:
+                raise damaged(error) from error
+
+        file = source.seekable()
+        try:
+            schema = pq.read_schema(file)
+            schema.names  # noqa: B018 (damaged names fail only when decoded)
+        except (OSError, ValueError, pa.ArrowException) as error:
+            raise damaged(error) from error
+        return self._open_arrow(schema, pieces(), specs)
+
+    def _open_arrow(self, schema: Any, pieces: Any, specs: Sequence[TableSpec]) -> Iterator[Batch]:
+        self.spec = choose_spec(self.name, schema.names, specs)
+
+        def numbered() -> Iterator[Cells]:
+            row = 1
+            for piece in pieces:
+                yield Cells(piece, row + np.arange(len(piece)), [])
+                row += len(piece)
+
+        return ordered_map(self._check, numbered())
+
+    def _open_text(self, source: Source, specs: Sequence[TableSpec]) -> Iterator[Batch]:
+        self.unit = "line"
+        blocks = source.blocks()
+        first = next(blocks, Block(b"", 1, 0))
+        if first.data.lstrip().startswith(b'{"'):
+            self.spec = choose_spec(self.name, jsonl.parse(first).table.column_names, specs)
+            return (self._check(jsonl.parse(block), block) for block in chain([first], blocks))
+        if first.lines < MAX_LINES_ABOVE_HEADER and (second := next(blocks, None)):
+            first = Block(first.data + second.data, 1, first.lines + second.lines, second.cut)
+        top = first.data.split(b"\n", MAX_LINES_ABOVE_HEADER)
+        self._header = find_header(self.name, [line.decode() for line in top[:-1]], specs)
+        self.spec, skip = self._header.spec, self._header.line
+        body = Block(first.data.split(b"\n", skip)[-1], skip + 1, first.lines - skip, first.cut)
+        return ordered_map(self._parse, self._without_cut_line(chain([body], blocks)))
+
+    def _without_cut_line(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        """Keep the `cut` mark only if the last line's last cell is shorter than those above."""
+        before = b""
+        for block in blocks:
+            if block.cut:
+                lines = (before + block.data).split(b"\n")[-_ROWS_TO_JUDGE_A_CUT - 2 : -1]
+                *above, last = (line.split(self._header.delimiter.encode())[-1] for line in lines)
+                lengths = [len(cell) for cell in above if cell]
+                known = self._header.names[-1] in [c.name for c in self.spec.columns]
+                enough = len(above) == _ROWS_TO_JUDGE_A_CUT and known and lengths
+                if not (enough and len(last) < min(lengths) and (last or b"" not in above)):
+                    block = replace(block, cut=False)
+            before = block.data
+            if block.lines:
+                yield block
+
+    def _parse(self, block: Block) -> Batch:
+        cells = None if block.cut else delimited.parse_clean(block, self._header)
+        if cells and not (batch := self._check(cells, block)).bad.count:
+            return batch
+        pad = self.spec.name in ("anchors", "truth")
+        return self._check(delimited.parse_carefully(self.name, block, self._header, pad), block)
+
+    def _check(self, cells: Cells, block: Block | None = None) -> Batch:
+        """Convert each known column, and set aside the rows that have an invalid cell."""
+        found = {normalise(name): name for name in cells.table.column_names}
+        converted: dict[str, Any] = {}
+        bad = np.zeros(len(cells.table), dtype=bool)
+        problems = dict(cells.broken[:SHOWN])
+        for column in self.spec.columns:
+            name = found.get(normalise(column.name))
+            if name is None and not column.required:
+                continue
+            raw = pa.nulls(len(bad)) if name is None else whole(cells.table[name])
+            converted[column.name], wrong = self._convert(raw, column, cells.lines)
+            if column.filled and converted[column.name].null_count:
+                wrong = flags(converted[column.name].is_null())
+            for row in np.flatnonzero(wrong)[:SHOWN]:
+                problems.setdefault(int(cells.lines[row]), _cause(raw, row, column))
+            bad |= wrong
+        if block and block.cut and self.spec.name != "anchors":
+            last = block.first_line + block.lines - 1
+            problems.setdefault(last, "the last line is cut off")
+            bad |= cells.lines == last
+        table = pa.table(converted)
+        if not problems:
+            return Batch(table, cells.lines, BadLines())
+        numbers = [number for number, _ in cells.broken] + cells.lines[bad].tolist()
+        return Batch(table.filter(~bad), cells.lines[~bad], _bad_lines(numbers, problems, block))
+
+    def _convert(self, raw: Any, column: Column, lines: Ints) -> tuple[Any, Any]:
+        try:
+            return convert(raw, column.kind)
+        except LostDigitsError as lost:
+            raise rounded_stamps(self.where(lines[lost.row]), column.name, raw, lost) from None
+
+
+def rounded_stamps(where: str, name: str, raw: Any, lost: LostDigitsError) -> OwrError:
+    lost_m = lost.lost_ticks * RADIOS["dw1000"].tick_m
+    size = f"{lost_m / 1000:,.0f} km" if lost_m >= 1000 else f"{lost_m:.3g} m"
+    return OwrError(
+        f"{where}: {name} is {quoted(str(raw[lost.row]))}, which has lost its last digits (up to "
+        f"{size}). {lost.culprit} probably rounded it. Use the original log, or import the column "
+        "as text or 64-bit integers."
+    )
+
+
+def _cause(raw: Any, row: int, column: Column) -> str:
+    text = (as_text(raw[row : row + 1])[0].as_py() or "").strip()
+    if not text:
+        return f"{column.name} is empty"
+    return f"{column.name} is {quoted(text, 40)}, not {_EXPECTED[column.kind]}"
+
+
+def _bad_lines(numbers: list[int], problems: dict[int, str], block: Block | None) -> BadLines:
+    """Show each problem with its line. A comment that has a row's shape is no problem."""
+    if block is None:
+        return BadLines(len(numbers), tuple(problems.items()))
+    text = block.data.decode().split("\n")
+    real = {n for n in numbers if not delimited.is_comment(text[n - block.first_line])}
+    shown = (
+        (n, f"{problems.get(n, 'an invalid cell')}, in {quoted(text[n - block.first_line])}")
+        for n in sorted(real)[:SHOWN]
+    )
+    return BadLines(len(real), tuple(shown))

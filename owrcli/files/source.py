@@ -1,0 +1,200 @@
+"""Open a file or standard input, undo compression and encoding, and yield whole UTF-8 lines."""
+
+import codecs
+import gzip
+import io
+import shutil
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+
+from owrcli.context import Context
+from owrcli.errors import OwrError
+from owrcli.limits import MAX_LINE_BYTES
+
+PathName = str | PathLike[str]
+
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SNIFF_BYTES = 512
+_READ_ERRORS = (OSError, EOFError, zlib.error, pa.ArrowException)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Whole lines of UTF-8, each ending in a line feed. `cut`: the last had no end in the file."""
+
+    data: bytes
+    first_line: int
+    lines: int
+    cut: bool = False
+
+
+class _Rejoined(io.RawIOBase):
+    """A stream with its first bytes put back, since a pipe cannot seek."""
+
+    def __init__(self, head: bytes, rest: Any) -> None:
+        self._head, self._rest = io.BytesIO(head), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._head.readinto(buffer) or int(self._rest.readinto(buffer))
+
+
+def display_name(path: PathName) -> str:
+    return "standard input" if path == "-" else str(path)
+
+
+class Source:
+    """One input, recognised by its content and never by its name."""
+
+    def __init__(self, path: PathName, context: Context) -> None:
+        self.name = display_name(path)
+        self._context = context
+        self._owned: list[IO[bytes]] = []
+        try:
+            self._open(path)
+        except _READ_ERRORS as error:
+            self.close()
+            raise self._unreadable(error) from error
+
+    def _open(self, path: PathName) -> None:
+        if path == "-" and (sys.stdin is None or sys.stdin.isatty()):
+            raise OwrError("No input. Name a file, or pipe one in.")
+        stream: Any = sys.stdin.buffer if path == "-" else self._own(Path(path).open("rb"))  # noqa: SIM115
+        self._head = stream.read(_SNIFF_BYTES)
+        self._file = stream if path != "-" and stream.seekable() else None
+        self._stream: Any = io.BufferedReader(_Rejoined(self._head, stream))
+        if self._head.startswith(b"\x1f\x8b"):
+            self._unpack(gzip.GzipFile(fileobj=self._stream))
+        elif self._head.startswith(b"\x28\xb5\x2f\xfd"):
+            self._unpack(pa.CompressedInputStream(pa.PythonFile(self._stream, "r"), "zstd"))
+
+    def _unpack(self, stream: Any) -> None:
+        self._head, self._file = stream.read(_SNIFF_BYTES), None
+        self._stream = io.BufferedReader(_Rejoined(self._head, stream))
+
+    def _own(self, stream: IO[bytes]) -> IO[bytes]:
+        self._owned.append(stream)
+        return stream
+
+    def _unreadable(self, error: Exception) -> OwrError:
+        if isinstance(error, OSError) and error.strerror:
+            return OwrError(f"{self.name}: {error.strerror}. Check the path.")
+        return OwrError(f"{self.name} is damaged or cut short ({error}). Copy it again.")
+
+    def close(self) -> None:
+        for stream in self._owned:
+            stream.close()
+
+    @property
+    def is_parquet(self) -> bool:
+        return bool(self._head.startswith(b"PAR1"))
+
+    def seekable(self) -> IO[bytes]:
+        """Return the content as a file that can seek, copying a pipe to disk first."""
+        if self._file is None:
+            self._file = self._own(tempfile.TemporaryFile())  # noqa: SIM115
+            try:
+                shutil.copyfileobj(self._stream, self._file)
+            except _READ_ERRORS as error:
+                raise self._unreadable(error) from error
+        file: IO[bytes] = self._file
+        return file
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield the text about a megabyte at a time."""
+        if self._head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise OwrError(f"{self.name} is a workbook or a zip archive. Save the table as CSV.")
+        line, tail = 1, b""
+        for chunk in self._chunks():
+            data = tail + chunk
+            # A carriage return at the very end may be half of a Windows line end.
+            data, held = (data[:-1], b"\r") if data.endswith(b"\r") else (data, b"")
+            if b"\r" in data:
+                data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            end = data.rfind(b"\n") + 1
+            if (data.find(b"\n") if end else len(data)) > MAX_LINE_BYTES:
+                raise OwrError(
+                    f"{self.name}, line {line}: longer than the limit of {MAX_LINE_BYTES:,} "
+                    "bytes. Check that this is a text table with one record a line."
+                )
+            tail = data[end:] + held
+            if end:
+                block = self._block(data[:end], line)
+                line += block.lines
+                yield block
+        if tail := tail.rstrip(b"\x1a\x00"):  # DOS's end mark; the padding a power cut leaves
+            yield self._block(tail.rstrip(b"\r") + b"\n", line, cut=not tail.endswith(b"\r"))
+
+    def text(self) -> str:
+        """Return a small document whole."""
+        return b"".join(block.data for block in self.blocks()).decode()
+
+    def _chunks(self) -> Iterator[bytes]:
+        wide = self._wide_encoding()
+        decoder = codecs.getincrementaldecoder(wide)("replace") if wide else None
+        try:
+            while chunk := self._stream.read(MAX_LINE_BYTES):
+                yield decoder.decode(chunk).encode() if decoder else chunk
+        except _READ_ERRORS as error:
+            raise self._unreadable(error) from error
+
+    def _wide_encoding(self) -> str | None:
+        for mark, encoding in _BOMS:
+            if self._head.startswith(mark):
+                return encoding
+        even, odd = (self._head[side::2].count(0) for side in (0, 1))
+        if max(even, odd) > len(self._head) / 3 and min(even, odd) < len(self._head) / 20:
+            return "utf-16-le" if odd > even else "utf-16-be"
+        return None
+
+    def _block(self, data: bytes, line: int, cut: bool = False) -> Block:
+        if not data.isascii():
+            data = self._to_utf8(data.replace(codecs.BOM_UTF8, b""))
+        return Block(data, line, data.count(b"\n"), cut)
+
+    def _to_utf8(self, data: bytes) -> bytes:
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            if self._context.encoding:
+                return data.decode(self._context.encoding, "replace").encode()
+            self._context.warn(
+                "encoding",
+                f"{self.name} has bytes that are not UTF-8; they were read as Windows-1252. "
+                "If ids look wrong, name the code page with --encoding.",
+            )
+            return data.decode("utf-8", "owr-cp1252").encode()
+        return data
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Read only the offending bytes as the code page, so noise does not spoil UTF-8 beside it."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("owr-cp1252", _as_cp1252)
+
+
+def read_text(path: PathName, context: Context) -> str:
+    """Return a small document, such as a calibration, whatever its encoding."""
+    source = Source(path, context)
+    try:
+        return source.text()
+    finally:
+        source.close()

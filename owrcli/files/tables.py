@@ -1,0 +1,174 @@
+"""The columns of every table. The readers, the writers and `schemas/` all follow this."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+Kind = Literal["id", "ids", "ticks", "integer", "number", "time", "raw"]
+
+_FRICTIONLESS_TYPES = {"id": "string", "ids": "string", "ticks": "integer", "integer": "integer"}
+
+
+@dataclass(frozen=True)
+class Column:
+    """`required`: the header must have it. `filled`: no row may leave it empty."""
+
+    name: str
+    kind: Kind
+    description: str = ""
+    required: bool = False
+    filled: bool = False
+    decimals: int = 6  # kept when a number is written as text: a micrometre, a microsecond
+
+
+@dataclass(frozen=True)
+class TableSpec:
+    name: str
+    description: str
+    columns: tuple[Column, ...]
+
+    @property
+    def required(self) -> list[str]:
+        return [column.name for column in self.columns if column.required]
+
+    def schema(self) -> dict[str, Any]:
+        """Return the table's Frictionless Table Schema."""
+        return {
+            "$schema": "https://datapackage.org/profiles/2.0/tableschema.json",
+            "name": self.name,
+            "description": self.description,
+            "fieldsMatch": "partial",
+            "missingValues": [""],
+            "fields": [
+                {
+                    "name": column.name,
+                    "type": _FRICTIONLESS_TYPES.get(column.kind, "number"),
+                    "description": column.description,
+                    **({"constraints": {"required": True}} if column.filled else {}),
+                }
+                for column in self.columns
+            ],
+        }
+
+
+def _key(name: str, kind: Kind, description: str) -> Column:
+    return Column(name, kind, description, required=True, filled=True)
+
+
+_TAG = _key("tag", "id", "The tag's id.")
+_SEQ = Column("seq", "integer", "The blink's sequence number, which may wrap.")
+_UNSYNCED = Column("unsynced", "ids", "Anchors that heard it with no usable clock, joined by |.")
+_SENT = "When the blink was sent (s): on the log's time scale, else since the log began."
+
+LOG = TableSpec(
+    "log",
+    "One row a reception: this receiver heard this sender's frame at this counter value.",
+    (
+        Column("time", "time", "The logging computer's clock (s), up to 2 s late."),
+        _key("sender", "id", "An anchor if the anchors file has it, else a tag."),
+        Column("receiver", "id", "Empty in a sender's own record of a transmission.", True),
+        Column("seq", "integer", "The sender's sequence number, which may wrap."),
+        Column("tx_ticks", "ticks", "The sender's counter at sending; 0 means missing."),
+        Column("rx_ticks", "ticks", "The receiver's counter at arrival; 0 means missing.", True),
+    ),
+)
+
+ANCHORS = TableSpec(
+    "anchors",
+    "One row an anchor: where its antenna is.",
+    (
+        _key("id", "id", "The anchor's id, exactly as in the log."),
+        _key("x", "number", "Position (m)."),
+        _key("y", "number", "Position (m)."),
+        _key("z", "number", "Height (m), upwards."),
+    ),
+)
+
+DIFFERENCES = TableSpec(
+    "differences",
+    "One row a pair of anchors that heard a blink; a blink with no pair has one empty row.",
+    (
+        _TAG,
+        _SEQ,
+        _key("time", "time", _SENT),
+        _key("anchor", "id", "One anchor of the pair."),
+        _key("reference", "id", "The other."),
+        Column("difference", "number", "Distance to anchor minus distance to reference (m).", True),
+        Column("anchor_sigma", "number", "The uncertainty of the anchor's clock (m)."),
+        Column("reference_sigma", "number", "The uncertainty of the reference's clock (m)."),
+        _UNSYNCED,
+    ),
+)
+
+FIXES = TableSpec(
+    "fixes",
+    "One row a blink. The position is empty unless the status is ok.",
+    (
+        _TAG,
+        _SEQ,
+        Column("time", "time", _SENT),
+        Column("x", "number", "Position (m).", required=True),
+        Column("y", "number", "Position (m).", required=True),
+        Column("z", "number", "Height (m)."),
+        Column("status", "id", "ok, or one word that says why not."),
+        Column("anchors", "integer", "How many anchors the fix used."),
+        Column("residual", "number", "RMS misfit of the arrivals used (m)."),
+        Column("sigma_x", "number", "Standard deviation of x (m), clocks included."),
+        Column("sigma_y", "number", "Standard deviation of y (m), clocks included."),
+        Column("sigma_z", "number", "Standard deviation of z (m); 0 at a given height."),
+        Column("corr_xy", "number", "Correlation of the errors in x and y.", decimals=4),
+        Column("corr_xz", "number", "Correlation of the errors in x and z.", decimals=4),
+        Column("corr_yz", "number", "Correlation of the errors in y and z.", decimals=4),
+        Column("hdop", "number", "Horizontal dilution of precision.", decimals=2),
+        Column("vdop", "number", "Vertical dilution of precision.", decimals=2),
+        Column("left_out", "ids", "Anchors whose arrivals disagreed with the rest, joined by |."),
+        _UNSYNCED,
+        Column("vx", "number", "Velocity (m/s), from owr track."),
+        Column("vy", "number", "Velocity (m/s), from owr track."),
+        Column("vz", "number", "Velocity (m/s), from owr track."),
+    ),
+)
+
+TRUTH = TableSpec(
+    "truth",
+    "Where tags really were: still, along a track (time), at each blink (seq) or at stops.",
+    (
+        _TAG,
+        Column("seq", "integer", "The blink's sequence number; a time beside it settles wraps."),
+        Column("time", "time", "When the tag was here (s)."),
+        Column("start", "time", "When a stop began (s)."),
+        Column("end", "time", "When a stop ended (s)."),
+        Column("x", "number", "Position (m).", required=True),
+        Column("y", "number", "Position (m).", required=True),
+        Column("z", "number", "Height (m)."),
+    ),
+)
+
+EXCHANGES = TableSpec(
+    "exchanges",
+    "One row a double-sided exchange.",
+    (
+        _key("initiator", "id", "The node that sent the first and third frames."),
+        _key("responder", "id", "The node that sent the second."),
+        _key("time", "time", "When it began (s): the log's time, else since the log began."),
+        _key("offset_ppm", "number", "How much faster the responder ran than the initiator."),
+        _key("range", "number", "The two-way range (m), antenna delays included."),
+    ),
+)
+
+ERRORS = TableSpec(
+    "errors",
+    "One row for each fix that was matched to truth. Errors are fix minus truth.",
+    (
+        Column("run", "id", "The fixes file, when several are compared."),
+        _TAG,
+        _SEQ,
+        Column("time", "time", _SENT),
+        *(Column(axis, "number", "The fix (m).") for axis in "xyz"),
+        *(Column(f"error_{axis}", "number", "The error on this axis (m).") for axis in "xyz"),
+        Column("horizontal", "number", "The error's length in the x-y plane (m)."),
+        Column("vertical", "number", "The error's size in z (m)."),
+        Column("spatial", "number", "The error's length in 3-D (m)."),
+    ),
+)
+
+ALL_TABLES = (LOG, ANCHORS, DIFFERENCES, FIXES, TRUTH, EXCHANGES, ERRORS)

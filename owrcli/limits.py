@@ -1,0 +1,14 @@
+"""Sizes far above real use. Input past one of them is refused as soon as it is seen."""
+
+MAX_LINE_BYTES = 1 << 20
+MAX_ID_CHARACTERS = 256
+MAX_ANCHORS = 1_000
+MAX_TAGS = 50_000
+# Rows that share one second of `time`. A UWB channel carries a few thousand frames a second.
+MAX_ROWS_PER_SECOND = 1_000_000
+# Unix seconds reach this in the year 5138; Unix milliseconds passed it in 1973.
+MAX_TIME_S = 1e11
+# A thousand times the Earth's radius would still be a typing mistake.
+MAX_LENGTH_M = 1e10
+# How late a row's `time` may be: the two seconds of the contract, and some to spare.
+MAX_LAG_S = 2.5

@@ -1,0 +1,1 @@
+"""A log's receptions: read, checked, and kept on disk in order of time."""

@@ -1,0 +1,52 @@
+"""Frames between anchors, ready for use: both stamps present, each once."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from owrcli.arrays import Bools, Ints, changes, nearest, order_by, take
+from owrcli.files.arrow import MISSING
+from owrcli.limits import MAX_ANCHORS, MAX_LAG_S
+from owrcli.log.rows import Rows
+
+
+def link_of(rows: Rows) -> Ints:
+    """Number each directed link."""
+    return rows.sender.astype(np.int64) * MAX_ANCHORS + rows.receiver
+
+
+def repeated(group: Ints, ticks: Ints) -> Bools:
+    """Mark each row that has the group and the stamp of an earlier row."""
+    repeat = np.zeros(len(group), dtype=bool)
+    if not changes(np.sort(ticks + group)).all():
+        order = order_by(group, ticks)
+        repeat[order] = ~changes(group[order], ticks[order])
+    return repeat
+
+
+def usable_frames(rows: Rows, counted: Bools) -> tuple[Rows, Counter[str]]:
+    """Return frames sorted by link and time, and what became of the `counted` rows."""
+    heard = rows.receiver != MISSING
+    own, frames, counted = take(rows, ~heard & (rows.tx > 0)), take(rows, heard), counted[heard]
+    if len(own) and len(waiting := np.flatnonzero(frames.tx <= 0)):
+        found, apart_s = nearest(
+            _send_key(frames)[waiting], frames.time[waiting], _send_key(own), own.time
+        )
+        tx = frames.tx.copy()
+        tx[waiting] = np.where(apart_s <= MAX_LAG_S, own.tx[found], MISSING)
+        frames = replace(frames, tx=tx)
+    link, stamped = link_of(frames), frames.tx > 0
+    # A short counter can show the same stamp twice, but not at both ends of a link.
+    repeat = stamped & repeated(link, frames.rx ^ (frames.tx << 20))
+    counts = Counter(
+        frames=int(np.count_nonzero(counted & stamped & ~repeat)),
+        frames_without_tx=int(np.count_nonzero(counted & ~stamped)),
+        repeats=int(np.count_nonzero(counted & repeat)),
+    )
+    kept = np.flatnonzero(stamped & ~repeat)
+    return take(frames, kept[order_by(link[kept], frames.time[kept])]), counts
+
+
+def _send_key(rows: Rows) -> Ints:
+    return (rows.seq % (1 << 40)) * MAX_ANCHORS + rows.sender

@@ -1,0 +1,119 @@
+"""Read the files of one log as a single stream of timed rows."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from owrcli.arrays import Ints, changes
+from owrcli.context import Context, counted
+from owrcli.errors import OwrError
+from owrcli.files.arrow import MISSING, Names
+from owrcli.files.reader import Batch
+from owrcli.limits import MAX_ANCHORS, MAX_TAGS
+from owrcli.log.rows import Rows
+from owrcli.log.stamps import check_rounding, check_width
+from owrcli.log.timeline import mend_times, time_from_counters
+from owrcli.radio import Radio
+
+# A file's name, what its line numbers count, and its rows.
+Part = tuple[str, str, Iterable[Batch]]
+
+# Receivers take turns in a log in time order; this many rows of each in a row means it is not.
+_SORTED_RUN_ROWS = 100
+_ADD_TIME = "Give one file in the order it was recorded, or add a time column."
+
+
+class RowStream:
+    """Iterate once. `has_time`, `files` and `counts` are complete afterwards."""
+
+    def __init__(self, parts: Iterable[Part], names: Names, radio: Radio, context: Context) -> None:
+        self._parts, self._names, self._radio, self._context = parts, names, radio, context
+        self.has_time = True
+        self.files: list[str] = []
+        self.counts: Counter[str] = Counter()
+
+    @property
+    def name(self) -> str:
+        more = len(self.files) - 1
+        return self.files[0] + (f" and {counted(more, 'more file')}" if more else "")
+
+    def __iter__(self) -> Iterator[Rows]:
+        batches = self._checked()
+        if (first := next(batches, None)) is None:
+            raise OwrError(f"{self.name} has no rows. Check how it was written.")
+        batches = chain([first], batches)
+        yield from batches if self.has_time else time_from_counters(batches, self._radio)
+        if mended := self.counts["mended_times"]:
+            self._context.warn(
+                "wild_time",
+                f"{self.name}: an empty or wild time in {counted(mended, 'row')} was replaced by "
+                "the time of the row before.",
+            )
+        if not self.has_time and len(self.files) > 1:
+            self._context.warn(
+                "ambiguous_order",
+                "The files have no time column, so their order is ambiguous. They were read as "
+                "following one another in the order given.",
+            )
+
+    def _checked(self) -> Iterator[Rows]:
+        for file, unit, batches in self._parts:
+            self.files.append(file)
+            last_s = np.nan
+            for number, batch in enumerate(batches):
+                rows = Rows.from_table(batch.table, self._names)
+                if len(self._names) > MAX_ANCHORS + MAX_TAGS:
+                    raise OwrError(
+                        f"{file} has more ids than the limit of {MAX_TAGS:,} tags. Check that "
+                        "the sender and receiver columns hold ids."
+                    )
+                check_width(f"{file}, {unit}", rows, batch.lines, self._radio)
+                if number == 0:
+                    check_rounding(file, rows, self._radio)
+                    self._check_order(file, rows)
+                self.counts["rows"] += len(rows)
+                if self.has_time:
+                    time_s, mended = mend_times(rows.time)
+                    if np.isnan(time_s[0]):
+                        time_s, mended = np.full(len(rows), last_s), len(rows)
+                    self.counts["mended_times"] += mended
+                    rows, last_s = replace(rows, time=time_s), time_s[-1]
+                yield rows
+
+    def _check_order(self, file: str, rows: Rows) -> None:
+        has_time = not np.isnan(rows.time).all()
+        if self.counts["rows"] and has_time != self.has_time:
+            raise OwrError(
+                f"{file} has {'a' if has_time else 'no'} time column, unlike {self.files[0]}, so "
+                f"the order of their rows is ambiguous. {_ADD_TIME}"
+            )
+        self.has_time = has_time
+        if not has_time and (how := _grouping(rows, len(self.files) > 1)):
+            raise OwrError(
+                f"{file} has no time column and {how}, so the order of the receptions is "
+                f"ambiguous. {_ADD_TIME}"
+            )
+
+
+def _grouping(rows: Rows, one_of_several: bool) -> str | None:
+    """Say how rows are grouped, if that cannot be their order in time."""
+
+    def is_sorted(node: Ints) -> bool:
+        runs = int(changes(node).sum())
+        return 1 < runs < len(node) / _SORTED_RUN_ROWS and runs == len(np.unique(node))
+
+    heard = rows.receiver != MISSING
+    receiver = rows.receiver[heard]
+    if is_sorted(receiver):
+        return "is sorted by receiver"
+    if is_sorted(rows.sender):
+        return "is sorted by sender"
+    if one_of_several and len(receiver) > _SORTED_RUN_ROWS:
+        if (receiver == receiver[0]).all():
+            return "holds one receiver's rows"
+        if (rows.tx == MISSING).all():
+            return "holds only blinks"
+    return None

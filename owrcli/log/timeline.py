@@ -1,0 +1,93 @@
+"""Give every row a coarse time: the log's own with wild values mended, or one from the counters.
+
+Coarse time only counts wraps and cuts windows. No range depends on it.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from owrcli.arrays import Floats, concatenate, group_sum, order_by, rolling_median, take
+from owrcli.files.arrow import MISSING
+from owrcli.limits import MAX_LAG_S
+from owrcli.log.rows import Rows
+from owrcli.radio import Radio
+
+_CHUNK_ROWS = 1 << 16
+_OVERLAP_ROWS = 1 << 13
+# Rows this close in time are neighbours, however the file is sorted.
+_NEIGHBOURS_S = 600.0
+# A counter that never wraps has restarted if it steps further than this.
+_LONGEST_STEP_S = 1e5
+
+
+def mend_times(time_s: Floats) -> tuple[Floats, int]:
+    """Replace empty and wild times by their neighbours'. Also returns how many there were."""
+    if np.ptp(time_s) <= _NEIGHBOURS_S and time_s.all():
+        return time_s, 0
+    known = np.flatnonzero(~np.isnan(time_s))
+    values = time_s[known]
+    if len(known) >= 5:
+        usual_s = rolling_median(values, np.arange(len(known)) == 0, 2)
+        # Far from the median and from both rows beside it: not the edge of a real gap.
+        step_s = np.abs(np.diff(values, prepend=np.inf, append=np.inf))
+        alone = np.minimum(step_s[1:], step_s[:-1]) > _NEIGHBOURS_S
+        wild = (np.abs(values - usual_s) > _NEIGHBOURS_S) & alone
+        wild |= (values == 0) & (np.abs(usual_s) > 2 * MAX_LAG_S)
+        known = known[~wild]
+    if len(known) == 0:
+        return time_s, 0
+    before = np.maximum(np.searchsorted(known, np.arange(len(time_s)), "right") - 1, 0)
+    return time_s[known[before]], len(time_s) - len(known)
+
+
+def time_from_counters(batches: Iterable[Rows], radio: Radio) -> Iterator[Rows]:
+    """Time rows that have only their order, in seconds since the first."""
+    held: Rows | None = None
+    done, now_s = 0, 0.0  # the first `done` rows held were yielded, and only give context
+
+    def timed(rows: Rows, end: int) -> Rows:
+        elapsed_s = _elapsed_s(rows, radio)
+        since_s = elapsed_s[done:end] - elapsed_s[max(done - 1, 0)]
+        time_s = np.maximum.accumulate(np.maximum(since_s, 0)) + now_s
+        return replace(take(rows, slice(done, end)), time=time_s)
+
+    for batch in batches:
+        held = batch if held is None else concatenate([held, batch])
+        while len(held) >= _CHUNK_ROWS + _OVERLAP_ROWS:
+            ready = timed(take(held, slice(_CHUNK_ROWS + _OVERLAP_ROWS)), _CHUNK_ROWS)
+            yield ready
+            held = take(held, slice(_CHUNK_ROWS - _OVERLAP_ROWS, None))
+            done, now_s = _OVERLAP_ROWS, float(ready.time[-1])
+    if held is not None and len(held) > done:
+        yield timed(held, len(held))
+
+
+def _elapsed_s(rows: Rows, radio: Radio) -> Floats:
+    """Average what each node's counter says of the time between rows.
+
+    A node's step from one stamp to its next is spread over the rows between. Steps that the
+    other nodes contradict (a restart, a silence longer than a wrap) are then left out.
+    """
+    count = len(rows)
+    node, ticks = np.append(rows.receiver, rows.sender), np.append(rows.rx, rows.tx)
+    stamped = np.flatnonzero((ticks > 0) & (node != MISSING))
+    stamped = stamped[order_by(node[stamped], stamped % count)]
+    node, ticks, row = node[stamped], ticks[stamped], stamped % count
+    disorder_s = min(MAX_LAG_S, radio.wrap_s / 4)
+    step_s = radio.signed(np.diff(ticks)) / radio.tick_hz
+    step_s[step_s < -disorder_s] += radio.wrap_s
+    usable = (np.diff(node) == 0) & (np.diff(row) > 0) & (step_s < _LONGEST_STEP_S)
+    first, last, step_s = row[:-1][usable], row[1:][usable], step_s[usable]
+
+    def spread(values: Floats) -> Floats:
+        edges = group_sum(first + 1, values, count + 1) - group_sum(last + 1, values, count + 1)
+        return np.cumsum(edges)[:count]
+
+    trusted = np.ones(len(first))
+    for _ in range(3):
+        rate_s = spread(trusted * step_s / (last - first)) / np.maximum(spread(trusted), 1)
+        elapsed_s: Floats = np.cumsum(rate_s)
+        trusted = 1.0 * (np.abs(elapsed_s[last] - elapsed_s[first] - step_s) < disorder_s)
+    return elapsed_s

@@ -1,0 +1,73 @@
+"""A radio's counter, and exact arithmetic on its wrapping ticks."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from owrcli.arrays import Floats, Ints
+from owrcli.errors import OwrError
+
+# Crystals are sold to 20 or 40 ppm, so two clocks further apart than this are not both sound.
+MAX_RELATIVE_OFFSET = 250e-6
+# DW1000 and DW3000 radios ignore the low nine bits of a delayed send's time.
+SEND_STEP_TICKS = 512
+
+
+@dataclass(frozen=True)
+class Radio:
+    """A counter's rate and width (64 bits: it never wraps), and the speed of light."""
+
+    name: str
+    tick_hz: float
+    counter_bits: int
+    light_m_s: float
+
+    @property
+    def tick_m(self) -> float:
+        return self.light_m_s / self.tick_hz
+
+    @property
+    def wrap_s(self) -> float:
+        return math.ldexp(1.0, self.counter_bits) / self.tick_hz
+
+    def signed(self, ticks: Ints) -> Ints:
+        """Reduce a difference of stamps to within half a wrap of zero."""
+        spare_bits = 64 - self.counter_bits
+        return (ticks << spare_bits) >> spare_bits
+
+    def wrapped(self, ticks: Ints) -> Ints:
+        """Return what the counter shows after this many ticks."""
+        return ticks & ((1 << min(self.counter_bits, 63)) - 1)
+
+    def to_ticks(self, time_s: Floats) -> Ints:
+        return (time_s * self.tick_hz).astype(np.int64)
+
+    def unwrap(self, ticks: Ints, about_s: Floats) -> Ints:
+        """Add the whole wraps that bring `ticks` closest to `about_s` seconds."""
+        expected = self.to_ticks(about_s)
+        unwrapped: Ints = expected + self.signed(ticks - expected)
+        return unwrapped
+
+
+RADIOS = {
+    "dw1000": Radio("dw1000", 128 * 499.2e6, 40, 299_702_547.0),
+    "dw3000": Radio("dw3000", 128 * 499.2e6, 40, 299_702_547.0),
+    "paper": Radio("paper", 64e9, 64, 3e8),
+}
+
+
+def choose_radio(
+    name: str = "dw1000", tick_hz: float | None = None, counter_bits: int | None = None
+) -> Radio:
+    """Return a known radio, with its tick rate or counter width replaced where given."""
+    if name not in RADIOS:
+        raise OwrError(f'There is no radio "{name}". Choose one of {", ".join(RADIOS)}.')
+    if tick_hz is not None and not 1e6 <= tick_hz <= 1e13:
+        raise OwrError(f"--tick-hz is {tick_hz:g}. Give ticks a second, from 1e6 to 1e13.")
+    if counter_bits is not None and not 16 <= counter_bits <= 64:
+        raise OwrError(f"--counter-bits is {counter_bits}. Give 16 to 63, or 64 for no wrap.")
+    radio = RADIOS[name]
+    return replace(
+        radio, tick_hz=tick_hz or radio.tick_hz, counter_bits=counter_bits or radio.counter_bits
+    )

@@ -1,0 +1,146 @@
+"""What a simulated site is made of, and the named scenes."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Literal
+
+import numpy as np
+
+from owrcli.files.anchors import Anchors
+from owrcli.radio import RADIOS, Radio, choose_radio
+
+# The RMS bandwidth of a flat pulse that fills the UWB band, 3.1 to 10.6 GHz.
+RMS_BANDWIDTH_HZ = 7.5e9 / math.sqrt(12)
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A site, its radios and what goes wrong there. The defaults are a healthy office."""
+
+    summary: str
+    anchors: Anchors
+    radio: Radio = RADIOS["dw1000"]
+    duration_s: float = 40.0
+    protocol: Literal["mesh", "master", "paper"] = "mesh"
+    frame_interval_s: float = 0.1
+    reach_m: float = math.inf
+    tags: int = 4
+    blink_interval_s: float = 0.1
+    walking: bool = True  # else each blink comes from a new random point
+    tag_height_m: tuple[float, float] = (0.8, 1.8)
+    noise_m: float = 0.03
+    offset_ppm: float = 20.0
+    warm_up_ppm: float = 1.5
+    wander: float = 0.1  # random walk of frequency, in m/s^1.5
+    delay_m: tuple[float, float] = (0.0, 0.25)
+    reflected_links: int = 0
+    blocked_share: float = 0.0  # blinks in which one anchor hears only a reflection
+    outages: bool = False
+    loss: float = 0.03
+    repeats: float = 0.0
+    zero_stamps: float = 0.0
+    host_lag_s: float = 0.02
+    has_time: bool = True
+
+
+def noise_at_snr_m(snr_db: float, radio: Radio) -> float:
+    """Return the Cramer-Rao bound on an arrival time, c / (2 pi B sqrt(SNR)), in metres."""
+    return radio.light_m_s / (2 * math.pi * RMS_BANDWIDTH_HZ * math.pow(10, snr_db / 20))
+
+
+def _named(points: list[tuple[float, ...]]) -> Anchors:
+    return Anchors([f"A{n}" for n in range(1, len(points) + 1)], np.array(points, dtype=float))
+
+
+def hall(columns: int, rows: int) -> Anchors:
+    """Anchors on a grid of 8.3 by 15 m, high and low by turns."""
+    grid = product(range(columns), range(rows))
+    return _named([(round(i * 100 / 12, 3), j * 15.0, 0.5 + 5 * ((i + j) % 2)) for i, j in grid])
+
+
+_BOX = _named([(x, y, z) for z, x, y in product((0.2, 3.0), (0.0, 10.0), (0.0, 10.0))])
+_PAPER_ROOM = _named([(0, 0, 3), (10, 0, 3), (10, 10, 3), (0, 10, 3), (5, 5, 0)])
+_CEILING = _named([(x, y, 3.0) for x, y in product((0.0, 6.0, 12.0), (0.0, 8.0))])
+
+_OFFICE = Scene("8 DW1000 anchors all-to-all, wandering clocks, delays, 4 walking tags", _BOX)
+_PAPER = Scene(
+    "the paper's: 5 anchors, 64 GHz, exchanges, then blinks and reports; no noise",
+    _PAPER_ROOM,
+    RADIOS["paper"],
+    duration_s=22.0,
+    protocol="paper",
+    tags=1,
+    blink_interval_s=0.01,
+    walking=False,
+    tag_height_m=(0.5, 2.5),
+    noise_m=0.0,
+    offset_ppm=40.0,
+    warm_up_ppm=0.0,
+    wander=0.0,
+    delay_m=(0.0, 0.0),
+    loss=0.0,
+    host_lag_s=0.0,
+)
+
+SCENES = {
+    "paper": _PAPER,
+    "office": _OFFICE,
+    "office-32bit": replace(
+        _OFFICE,
+        summary="office with 32-bit counters and frames every 20 ms",
+        radio=choose_radio(counter_bits=32),
+        frame_interval_s=0.02,
+    ),
+    "reflections": replace(_OFFICE, summary="office with 4 reflected links", reflected_links=4),
+    "blocked": replace(
+        _OFFICE, summary="office; half the blinks reach one anchor late", blocked_share=0.5
+    ),
+    "ceiling": replace(_OFFICE, summary="6 anchors on one ceiling", anchors=_CEILING),
+    "hall": replace(
+        _OFFICE,
+        summary="a 100 m hall: 26 anchors, 22 m reach",
+        anchors=hall(13, 2),
+        reach_m=22.0,
+        tags=8,
+    ),
+    "paper-wander": replace(
+        _OFFICE,
+        summary="the paper's protocol on the office's radios",
+        protocol="paper",
+        tags=1,
+        blink_interval_s=0.05,
+        duration_s=80.0,
+    ),
+    "master": replace(
+        _OFFICE,
+        summary="one master's beacons, with delays and 2 reflected links",
+        protocol="master",
+        frame_interval_s=0.15,
+        reflected_links=2,
+    ),
+    "master-slow": replace(
+        _OFFICE,
+        summary="one master every 0.5 s, 10% loss, no time column",
+        protocol="master",
+        frame_interval_s=0.5,
+        loss=0.1,
+        has_time=False,
+        duration_s=80.0,
+    ),
+    "restarts": replace(
+        _OFFICE,
+        summary="office with restarts and 25 s outages, the first anchor's too",
+        outages=True,
+        duration_s=120.0,
+    ),
+    "lossy": replace(
+        _OFFICE,
+        summary="office with 15% loss, 5% repeats, 1% zero stamps and 1.5 s host lag",
+        loss=0.15,
+        repeats=0.05,
+        zero_stamps=0.01,
+        host_lag_s=1.5,
+    ),
+    "busy": replace(_OFFICE, summary="office with 100 tags for 300 s", tags=100, duration_s=300.0),
+}

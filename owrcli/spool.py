@@ -1,0 +1,161 @@
+"""Temporary files that let a table larger than memory be read back a stretch of time at once."""
+
+import pickle
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from owrcli.arrays import Bools, Floats, Ints, Records, changes, group_bounds, group_sum
+from owrcli.errors import OwrError
+
+Item = TypeVar("Item")
+
+_MOST_SAMPLES = 8
+
+
+class _Scratch:
+    """An append-only temporary file that threads share. It vanishes with the process."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115 (closed by the finaliser)
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.raw.close)
+
+    def append(self, data: Any) -> int:
+        with self._lock:
+            offset = self._file.seek(0, 2)
+            try:
+                self._file.write(data)
+                self._file.flush()
+            except OSError as error:
+                raise OwrError(
+                    f"Cannot write a temporary file in {tempfile.gettempdir()}: {error.strerror}. "
+                    "Free some space there, or set TMPDIR to another folder."
+                ) from error
+            return offset
+
+    def read_into(self, offset: int, buffer: Any) -> None:
+        with self._lock:
+            self._file.seek(offset)
+            self._file.readinto(buffer)
+
+
+class Shelf(Generic[Item]):
+    """A list kept on disk, for one pass's results that the next pass needs."""
+
+    def __init__(self) -> None:
+        self._scratch = _Scratch()
+        self._places: list[tuple[int, int]] = []
+
+    def append(self, item: Item) -> None:
+        data = pickle.dumps(item, protocol=pickle.HIGHEST_PROTOCOL)
+        self._places.append((self._scratch.append(data), len(data)))
+
+    def __getitem__(self, index: int) -> Item:
+        offset, size = self._places[index]
+        data = bytearray(size)
+        self._scratch.read_into(offset, data)
+        item: Item = pickle.loads(data)
+        return item
+
+    def __iter__(self) -> Iterator[Item]:
+        return (self[index] for index in range(len(self._places)))
+
+
+@dataclass(frozen=True)
+class Window:
+    """The whole seconds `start` up to `end`. Stages read a margin beyond them as well."""
+
+    index: int
+    start: int
+    end: int
+
+    def holds(self, since_start_s: Floats) -> Bools:
+        return (since_start_s >= 0) & (since_start_s < self.end - self.start)
+
+
+class Spool:
+    """Records with a `time` field, appended in any order and read back by whole seconds."""
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self.dtype = dtype
+        self.rows = 0
+        self._scratch = _Scratch()
+        self._pieces: list[Ints] = [np.zeros((3, 0), dtype=np.int64)]  # second, first row, rows
+
+    def append(self, records: Records) -> None:
+        if len(records) == 0:
+            return
+        second = np.floor(records["time"]).astype(np.int64)
+        if (second[1:] < second[:-1]).any():
+            order = np.argsort(second, kind="stable")
+            records, second = records.take(order), second[order]
+        starts, ends = group_bounds(changes(second))
+        self._pieces.append(np.stack([second[starts], self.rows + starts, ends - starts + 1]))
+        self._scratch.append(np.ascontiguousarray(records).view(np.uint8))
+        self.rows += len(records)
+
+    def seal(self) -> None:
+        """Finish appending. `seconds` then lists the seconds that have rows, `counts` how many."""
+        pieces = np.concatenate(self._pieces, axis=1)
+        self._index = pieces[:, np.argsort(pieces[0], kind="stable")]
+        self._pieces = []
+        self.seconds, place = np.unique(self._index[0], return_inverse=True)
+        self.counts = group_sum(place, self._index[2], len(self.seconds)).astype(np.int64)
+
+    def read(self, start: int, end: int) -> Records:
+        """Return the records of those seconds, in the order in which they were appended."""
+        low, high = np.searchsorted(self._index[0], [start, end])
+        _, first, count = self._index[:, low + np.argsort(self._index[1, low:high])]
+        records = np.empty(count.sum(), self.dtype)
+        filled = np.cumsum(count) - count
+        raw, size = records.view(np.uint8), self.dtype.itemsize
+        for head, tail in zip(*group_bounds(changes(first - filled)), strict=True):
+            stretch = raw[filled[head] * size : (filled[tail] + count[tail]) * size]
+            self._scratch.read_into(int(first[head]) * size, stretch)
+        return records
+
+
+def cut_windows(
+    spools: Sequence[Spool], most_rows: int, shortest_s: int, longest_s: int
+) -> list[Window]:
+    """Cut the time that has rows into even windows. Empty time costs nothing."""
+    seconds, place = np.unique(np.concatenate([s.seconds for s in spools]), return_inverse=True)
+    counts = group_sum(place, np.concatenate([spool.counts for spool in spools]), len(seconds))
+    windows: list[Window] = []
+    resumes = np.diff(seconds, prepend=-np.inf) > longest_s // 4
+    for head, tail in zip(*group_bounds(resumes), strict=True):
+        start, end = int(seconds[head]), int(seconds[tail]) + 1
+        # Each second fills a share of a window, by its rows or by its length.
+        length_s = np.diff(seconds[head : tail + 1], append=end)
+        share = np.minimum(counts[head : tail + 1] / most_rows, length_s / shortest_s)
+        filled = np.cumsum(np.maximum(share, length_s / longest_s))
+        parts = int(np.ceil(filled[-1] - 1e-9))
+        cuts = np.searchsorted(filled, filled[-1] * np.arange(1, parts) / parts)
+        for low, high in pairwise(sorted({start, end, *seconds[head + cuts].tolist()})):
+            windows.append(Window(len(windows), low, high))
+    return windows
+
+
+def sample_windows(spool: Spool, windows: Sequence[Window], most_rows: int) -> list[Window]:
+    """Return short parts of windows, spread over the whole time, with about that many rows."""
+    if spool.rows <= most_rows:
+        return list(windows)
+    pieces = int(np.clip(most_rows / np.median(spool.counts), 1, _MOST_SAMPLES))
+    before = np.cumsum(spool.counts)
+    first_rows = (np.arange(pieces) + 0.5) * (spool.rows - most_rows) / pieces
+    first_rows += np.arange(pieces) * most_rows / pieces
+    starts = spool.seconds[np.searchsorted(before, first_rows)]
+    ends = spool.seconds[np.searchsorted(before, first_rows + most_rows / pieces)]
+    homes = np.searchsorted([window.start for window in windows], starts, "right") - 1
+    samples = {
+        start: Window(home, start, min(max(end, start + 1), windows[home].end))
+        for home, start, end in zip(homes.tolist(), starts.tolist(), ends.tolist(), strict=True)
+    }
+    return list(samples.values())
