@@ -44,7 +44,7 @@ def changes(*keys: NDArray[Any]) -> Bools:
 
 def group_numbers(first: Bools) -> Ints:
     """Number the groups 0, 1, ... given a mark on the first row of each."""
-    return np.cumsum(first) - 1
+    return np.asarray(np.cumsum(first) - 1)
 
 
 def group_bounds(first: Bools) -> tuple[Ints, Ints]:
@@ -145,6 +145,15 @@ def nearest(
         gap_s = np.where(known_key[row] == key, np.abs(known_time_s[row] - time_s), np.inf)
         found, apart_s = np.where(gap_s < apart_s, row, found), np.minimum(gap_s, apart_s)
     return found, apart_s
+
+
+def lookup(key: Ints, known: Ints) -> tuple[Ints, Bools]:
+    """Return where each key stands among the known ones, and whether it is there at all."""
+    if len(known) == 0:
+        return np.zeros(len(key), dtype=int), np.zeros(len(key), dtype=bool)
+    order = np.argsort(known, kind="stable")
+    row = order.take(np.searchsorted(known[order], key), mode="clip")
+    return row, known[row] == key
 
 
 def spread_evenly(count: int, most: int) -> Ints:

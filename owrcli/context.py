@@ -22,6 +22,7 @@ class Context:
     on_finding: Callable[[Finding], None] | None = None
     on_progress: Callable[[str, int, int | None], None] | None = None
     findings: list[Finding] = field(default_factory=list)
+    summary: str = ""  # the closing line of counts
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def warn(self, code: str, text: str) -> None:
@@ -37,6 +38,10 @@ class Context:
     def progress(self, stage: str, done: int, total: int | None = None) -> None:
         if self.on_progress:
             self.on_progress(stage, done, total)
+
+    def finish_progress(self) -> None:
+        """Clear the terminal of progress, before results are printed there."""
+        self.progress("", 0)
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:

@@ -1,5 +1,9 @@
-"""The one exception that bad input raises."""
+"""The one exception that bad input raises, and the one warning."""
 
 
 class OwrError(Exception):
     """Input that cannot be used. The message says where, what was found and what to do."""
+
+
+class OwrWarning(UserWarning):
+    """How the Python API passes on what the commands print as warnings."""

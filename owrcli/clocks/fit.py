@@ -30,6 +30,7 @@ _MOST_COEFFICIENTS = 200_000
 # A frame this many sigmas off has half weight; twice as far, almost none.
 OUTLIER_SIGMAS = 4.0
 _ROUNDS = (3, 10)
+_FEWEST_FOR_A_BEAT = 10
 # A fit is settled when the weights of no more than this share of frames still change.
 _SETTLED_SHARE = 0.002
 
@@ -65,7 +66,7 @@ def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> Wi
         np.stack([placed.source, placed.target]),
         np.stack([placed.sent_s, placed.heard_s]),
     )
-    network = Network(grid, ends, times_s, link, wander)
+    network = Network(grid, ends, times_s, link, wander, segments.component)
     flight_m, sigma_m, trust = _fit_robustly(network, link, y_m, noise_m, usual_m)
 
     # Beyond its frames, a link relates its two clocks until wander outgrows the noise.
@@ -142,9 +143,18 @@ def _describe_links(
         jitter_m=sigma_m,
         frames=frames,
         outliers=np.bincount(link[counted & outlier], minlength=size),
-        sent=np.maximum(frames + _missed(placed.sent_s, link, counted), frames),
+        sent=_due(placed, link, heads, frames, counted),
         uneven_sends=uneven & (np.bincount(link) >= 30),
     )
+
+
+def _due(placed: Placed, link: Ints, heads: Ints, frames: Ints, counted: Bools) -> Ints:
+    """Count the frames that each link should have carried."""
+    due, source = frames + _missed(placed.sent_s, link, counted), placed.source[heads]
+    most = np.zeros(source.max() + 1, dtype=int)
+    np.maximum.at(most, source, due)
+    # A link too rare to show a beat has missed nearly all that its sender's others carried.
+    return np.where(np.bincount(link) < _FEWEST_FOR_A_BEAT, most[source], due)
 
 
 def _missed(sent_s: Floats, link: Ints, counted: Bools) -> Ints:

@@ -28,8 +28,10 @@ def find_lives(segments: Segments, frames: Placed, radio: Radio, has_time: bool)
         line = _least_lag(sent_s, lag_s) if has_time else (lag_s[frames.host_s[rows].argmin()], 0)
         shift_s[members], stretch[members] = line[0], 1 + line[1]
     return Lives(
-        *(segments.rough_s(every, edge, radio) for edge in (first, last)),
-        *(edge + segments.phase_ticks for edge in (first, last)),
+        segments.rough_s(every, first, radio),
+        segments.rough_s(every, last, radio),
+        first + segments.phase_ticks,
+        last + segments.phase_ticks,
         shift_s,
         stretch,
     )

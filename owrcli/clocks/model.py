@@ -95,9 +95,12 @@ class WindowClocks:
         levelled_m = self.coefficients_m + np.repeat(level_m, grid.cells + 3)
         time_s = rough_s + evaluate(levelled_m, cell, share) / radio.light_m_s
         variance_m2 = np.where(covered, self.variance_m2.take(cell, mode="clip"), np.inf)
+        return Timed(segment, own_ticks, time_s, variance_m2, self.island_at(segment, rough_s))
+
+    def island_at(self, segment: Ints, rough_s: Floats) -> Ints:
         step = ((rough_s - self.first_island_s) / ISLAND_STEP_S).astype(int)
-        island = self.islands.take(step * len(segments) + segment, mode="clip")
-        return Timed(segment, own_ticks, time_s, variance_m2, island)
+        island: Ints = self.islands.take(step * len(self.segments) + segment, mode="clip")
+        return island
 
     def _segment_at(self, anchor: Ints, ticks: Ints, host_s: Floats) -> Ints:
         """Choose by host time; beside a restart, by which counter fits that time better."""

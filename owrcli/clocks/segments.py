@@ -85,7 +85,7 @@ def place_frames(frames: Rows, run: Ints, jitter_s: float, radio: Radio) -> tupl
             continue
         anchor = np.zeros(segment.max() + 1, dtype=int)
         anchor[segment] = node
-        firm = firm.reshape(2, -1).all(axis=0)
+        firm = np.logical_and(*firm.reshape(2, -1))
         segments, placed, misfit_s = _straighten(frames, run, anchor, source, target, firm, radio)
         kept = firm | (np.abs(misfit_s) < _MAX_MISFIT_S)
         if kept.all() or not kept.any():
@@ -123,7 +123,7 @@ def _join(node: Ints, start_s: Floats, end_s: Floats, jitter_s: float) -> tuple[
 def _straighten(
     frames: Rows, run: Ints, anchor: Ints, source: Ints, target: Ints, firm: Bools, radio: Radio
 ) -> tuple[Segments, Placed, Floats]:
-    """Fit every segment's offset and rate at once, from each run's line (eq. 4, over all frames)."""
+    """Fit all segments' offsets and rates, from each run's line (eq. 4, over all frames)."""
     size, runs = len(anchor), len(source)
     ends = np.append(source[run], target[run])
     lead = np.append(frames.tx, frames.rx) - np.tile(radio.to_ticks(frames.time), 2)

@@ -15,6 +15,7 @@ _MOST_ITERATIONS = 2_000
 # Iteration stops once what is left would move the fit by about a thousandth of its sigma.
 _TOLERANCE = 1e-7
 _RIDGE = 1e-12
+_SHARED_RIDGE = 1e-9
 # Curvature that lasts this long is warm-up, and is not penalised as wander.
 _WARM_UP_S = 8.0
 
@@ -35,7 +36,7 @@ class Grid:
     @property
     def starts(self) -> Ints:
         """Where each segment's coefficients begin: three more than it has cells."""
-        return np.cumsum(self.cells + 3) - self.cells - 3
+        return np.asarray(np.cumsum(self.cells + 3) - self.cells - 3)
 
     @property
     def size(self) -> int:
@@ -62,10 +63,13 @@ class Network:
     """Minimises `sum w (spline[target] - spline[source] - constant[link] - y)^2 + roughness`.
 
     Each directed link's constant is free and is eliminated. Conjugate gradients solve the rest,
-    preconditioned by each clock's own banded block, so the cost follows the frames that exist.
+    so the cost follows the frames that exist. They are preconditioned by each clock's own banded
+    block, and by the bend that all clocks of a component share, which no frame can see.
     """
 
-    def __init__(self, grid: Grid, ends: Ints, times_s: Floats, link: Ints, wander: Floats) -> None:
+    def __init__(
+        self, grid: Grid, ends: Ints, times_s: Floats, link: Ints, wander: Floats, component: Ints
+    ) -> None:
         """`ends` and `times_s` have a row for sources and a row for targets."""
         self.grid, self._sizes = grid, np.bincount(link)
         self._link_starts = np.cumsum(self._sizes) - self._sizes
@@ -84,6 +88,12 @@ class Network:
         self._stiffness = np.zeros(grid.size - 2)
         self._bends = ranges(grid.starts, grid.cells + 1)
         self._stiffness[self._bends] = np.repeat(1 / (wander * grid.step_s**3), grid.cells + 1)
+        first = grid.first_cell - grid.first_cell.min()
+        knots = ranges(first + component * (first + grid.cells + 3).max(), grid.cells + 3)
+        self._shared = np.unique(knots, return_inverse=True)[1]
+        shared = _roughness(np.bincount(self._shared[self._bends], self._stiffness[self._bends]))
+        shared[0] *= 1 + _SHARED_RIDGE
+        self._shared_factor = banded.factorise(shared)
         self.coefficients_m = np.zeros(grid.size)
         self._warm_up_m = np.zeros(grid.size - 2)
 
@@ -110,6 +120,8 @@ class Network:
         direction, previous = np.zeros(len(residual)), 1.0
         for _ in range(_MOST_ITERATIONS):
             step = banded.solve(factor, residual)
+            together = np.bincount(self._shared, residual)
+            step += banded.solve(self._shared_factor, together)[self._shared]
             energy = float(np.sum(residual * step))
             if energy < _TOLERANCE * len(residual):
                 break
@@ -147,7 +159,11 @@ class Network:
         for low, high in combinations_with_replacement(range(4), 2):
             total = group_sum(cell, (weighted[low] * self._basis[high]).ravel(), size)
             band[high - low, low:] += total[: size - low]
-        for offset, products in enumerate(([1, 4, 1], [-2, -2, 0], [1, 0, 0])):
-            band[offset] += np.convolve(self._stiffness, products)
+        band[:3] += _roughness(self._stiffness)
         band[0] *= 1 + _RIDGE
         return band
+
+
+def _roughness(stiffness: Floats) -> Floats:
+    """Return the band of the penalty on second differences."""
+    return np.array([np.convolve(stiffness, row) for row in ([1, 4, 1], [-2, -2, 0], [1, 0, 0])])

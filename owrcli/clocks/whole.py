@@ -38,12 +38,14 @@ class Clocks:
         return (fit for fit in self.fits if fit)
 
 
-def fit_clocks(log: Log, context: Context) -> Clocks:
+def log_windows(log: Log) -> list[Window]:
     longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, 4, WINDOW_S[1]))
-    windows = cut_windows(
-        [log.frames, log.blinks], WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s
-    )
-    margin_s = _margin_s(log)
+    spools = [log.frames, log.blinks]
+    return cut_windows(spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s)
+
+
+def fit_clocks(log: Log, context: Context) -> Clocks:
+    windows, margin_s = log_windows(log), _margin_s(log)
 
     def fit(window: Window) -> tuple[WindowClocks | None, Counter[str]]:
         frames, counts = log.read_frames(window, margin_s)
@@ -79,6 +81,12 @@ def require_clocks(clocks: Clocks, context: Context) -> None:
             f"--counter-bits ({log.radio.counter_bits}), --tick-hz ({log.radio.tick_hz:.6g}), that "
             "time is in seconds, and that tx_ticks is the stamp of the row's own frame."
         )
+    if stray := counts["frames"] - counts["frames_used"]:
+        context.warn(
+            "stray_frames",
+            f"{log.name}: skipped {stray:,} of {counted(counts['frames'], 'frame')} between "
+            "anchors that fit no clock (a wrong stamp, or a link heard only now and then).",
+        )
     if lacking := counts["frames_without_tx"]:
         context.warn(
             "no_tx_ticks",
@@ -91,7 +99,8 @@ def _margin_s(log: Log) -> int:
     seconds = log.frames.seconds
     if len(seconds) == 0:
         return MARGIN_S[0]
-    last = min(np.searchsorted(np.cumsum(log.frames.counts), WINDOW_ROWS // 10), len(seconds) - 1)
+    enough = int(np.searchsorted(np.cumsum(log.frames.counts), WINDOW_ROWS // 10))
+    last = min(enough, len(seconds) - 1)
     frames, _ = log.read_frames(Window(0, int(seconds[0]), int(seconds[last]) + 1), 0)
     steps_s = np.diff(frames.time)[~changes(link_of(frames))[1:]]
     interval_s = np.quantile(steps_s, 0.9) if len(steps_s) else 0

@@ -32,6 +32,13 @@ class Anchors:
         apart_m: Floats = np.linalg.norm(self.position_m[one] - self.position_m[other], axis=-1)
         return apart_m
 
+    @property
+    def spacing_m(self) -> float:
+        """How far an anchor typically is from its nearest neighbour."""
+        rows = np.arange(len(self.ids))
+        apart_m = self.distance_m(rows[:, None], rows) + np.diag(np.full(len(rows), np.inf))
+        return float(np.median(apart_m.min(axis=1)))
+
     def table(self) -> Any:
         return pa.table({"id": self.ids} | dict(zip("xyz", self.position_m.T, strict=True)))
 
@@ -61,8 +68,7 @@ def _check_spacing(anchors: Anchors, context: Context) -> None:
     rows = np.arange(len(anchors.ids))
     if len(rows) < 2:
         return
-    apart_m = anchors.distance_m(rows[:, None], rows) + np.diag(np.full(len(rows), np.inf))
-    spacing_m = float(np.median(apart_m.min(axis=1)))
+    spacing_m = anchors.spacing_m
     plan_m = float(np.ptp(anchors.position_m[:, :2], axis=0).max())
     # Latitude and longitude beside heights in metres: a site with height but no width.
     if not MIN_SPACING_M <= spacing_m <= MAX_SPACING_M or plan_m < MIN_SPACING_M:
@@ -73,7 +79,7 @@ def _check_spacing(anchors: Anchors, context: Context) -> None:
             f"{anchors.file}: neighbouring anchors are {spacing_m:,.5g} apart and the site is "
             f"{plan_m:,.5g} wide, so these are not metres ({unit}?). Convert x, y and z to metres."
         )
-    for one, other in np.argwhere(np.triu(apart_m == 0))[:1]:
+    for one, other in np.argwhere(np.triu(anchors.distance_m(rows[:, None], rows) == 0, 1))[:1]:
         context.warn(
             "same_position",
             f"{anchors.file}: anchors {anchors.ids[one]} and {anchors.ids[other]} have the same "

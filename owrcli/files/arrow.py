@@ -70,6 +70,11 @@ class Names:
     def names(self) -> list[str]:
         return list(self._codes)
 
+    def encode_column(self, table: Any, name: str) -> Ints:
+        """As `encode`, for a column that the table may lack."""
+        present = name in table.column_names
+        return self.encode(table[name]) if present else np.full(len(table), MISSING, np.int32)
+
     def encode(self, column: Any) -> Ints:
         """Return the codes of a column of ids, with MISSING for empty cells."""
         column = whole(column)
@@ -77,7 +82,7 @@ class Names:
             column = column.dictionary_encode()
         entries = column.dictionary.to_pylist()
         place = to_numpy(column.indices.cast(pa.int32()), len(entries))
-        codes = np.array([self._codes.get(name, MISSING) for name in [*entries, None]], np.int32)
+        codes = np.array([*(self._codes.get(name, MISSING) for name in entries), MISSING], np.int32)
         if (codes[:-1] == MISSING).any():
             # A dictionary may list ids that no row uses.
             for entry in pc.unique(column.indices).drop_null().to_pylist():

@@ -85,7 +85,7 @@ def parse_carefully(file: str, block: Block, header: Header, pad: bool) -> Cells
     whole_row = matches(f"^{cell}{(escaped + cell) * (len(header.names) - 1)}$")
     ignored = matches(f'^[\\s"{escaped}]*$') | (matches(_COMMENT) & ~whole_row)
     word = re.escape(max(header.spec.required, key=len, default="")).replace("_", ".")
-    for row in np.flatnonzero(matches(f"(?i)(^|[^a-z0-9]){word}($|[^a-z0-9])") & ~ignored):
+    for row in np.flatnonzero(matches(f"(?i)(^|[^a-z0-9]){word}($|[^a-z0-9])") & ~ignored).tolist():
         ignored[row] = _is_header(file, block.first_line + row, text[row].as_py(), header)
     odd = np.flatnonzero(~whole_row & ~ignored)
     mended, broken, swallowed = _mend(text, odd, header, pad)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from owrcli.context import listing
 from owrcli.errors import OwrError
-from owrcli.files.tables import TableSpec
+from owrcli.files.tables import TUM, TableSpec
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 # Titles and comments longer than this are more likely a file with no header at all.
@@ -40,7 +40,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 def choose_spec(file: str, found: Sequence[str], specs: Sequence[TableSpec]) -> TableSpec:
     """Return the first table whose required columns are all there, or explain what is missing."""
-    names = [normalise(name) for name in found]
+    names, specs = [normalise(name) for name in found], [s for s in specs if s is not TUM]
     spec = max(specs, key=lambda spec: _share_present(spec, names))
     if missing := [name for name in spec.required if normalise(name) not in names]:
         advice = "Rename the columns"
@@ -58,13 +58,17 @@ def choose_spec(file: str, found: Sequence[str], specs: Sequence[TableSpec]) -> 
 
 def find_header(file: str, lines: Sequence[str], specs: Sequence[TableSpec]) -> Header:
     """Return the line and delimiter that name most of a table's columns."""
+    if TUM in specs:
+        first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
+        if re.fullmatch(r"\s*([-+]?[\d.]+([eE][-+]?\d+)?(\s+|$)){8}", first[:400]):
+            return Header(TUM, " ", ["time", "x", "y", "z", "qx", "qy", "qz", "qw"], 0)
     best: tuple[tuple[float, bool, int], int, str, list[str]] | None = None
     for number, line in enumerate(lines[:MAX_LINES_ABOVE_HEADER], 1):
         is_comment = line.lstrip().startswith(("#", "%", "//"))
         for delimiter in DELIMITERS if line.strip() else ():
             cells = split_line(line.lstrip("#%/ "), delimiter)
             names = [normalise(cell) for cell in cells]
-            share = max(_share_present(spec, names) for spec in specs)
+            share = max(_share_present(spec, names) for spec in specs if spec is not TUM)
             # A sentence can name the columns too, so split by spaces it is the last resort.
             score = (share, not is_comment and delimiter != " ", -number if share else 0)
             if best is None or score > best[0]:

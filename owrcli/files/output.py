@@ -33,6 +33,15 @@ def check_outputs(outputs: Iterable[PathName | None], inputs: Iterable[PathName 
         written.add(path.resolve())
 
 
+def make_folder(name: PathName) -> None:
+    try:
+        Path(name).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OwrError(
+            f"Cannot make the folder {name}: {error.strerror}. Choose another."
+        ) from error
+
+
 @contextmanager
 def open_output(name: PathName | None) -> Iterator[IO[bytes]]:
     """Write to a hidden file that takes the name once complete; None or "-" is standard output."""

@@ -1,15 +1,16 @@
 """Read any table, as it was saved, into batches of checked and typed columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from owrcli.arrays import Ints
-from owrcli.context import Context
+from owrcli.context import Context, listing
 from owrcli.errors import OwrError
 from owrcli.files import delimited, jsonl
 from owrcli.files.arrow import flags, whole
@@ -24,7 +25,7 @@ from owrcli.parallel import ordered_map
 from owrcli.radio import RADIOS
 
 # A file's name, "-" for standard input, or an Arrow table.
-TableInput = PathName | pa.Table
+TableInput: TypeAlias = PathName | pa.Table
 
 _BATCH_ROWS = 1 << 16
 _EXPECTED = {
@@ -51,14 +52,16 @@ class Batch:
 class TableReader:
     """One open table. `spec` is the one of `specs` that its columns fit."""
 
-    def __init__(self, given: TableInput, specs: Sequence[TableSpec], context: Context) -> None:
+    def __init__(
+        self, given: TableInput | Source, specs: Sequence[TableSpec], context: Context
+    ) -> None:
         self._context = context
         self._source: Source | None = None
         self.name, self.unit = "the table", "row"
         if isinstance(given, pa.Table):
             self._batches = self._open_arrow(given.schema, given.to_batches(_BATCH_ROWS), specs)
             return
-        self._source = Source(given, context)
+        self._source = given if isinstance(given, Source) else Source(given, context)
         self.name = self._source.name
         try:
             opener = self._open_parquet if self._source.is_parquet else self._open_text
@@ -98,9 +101,6 @@ class TableReader:
     def _open_parquet(self, source: Source, specs: Sequence[TableSpec]) -> Iterator[Batch]:
         import pyarrow.parquet as pq  # only Parquet's users pay for the import
 
-        def damaged(error: Exception) -> OwrError:
-            return OwrError(f"{self.name} is damaged Parquet ({error}). Copy it again.")
-
         def pieces() -> Iterator[Any]:
             try:
                 known = {normalise(column.name): column.kind for column in self.spec.columns}
@@ -113,14 +113,9 @@ class TableReader:
                     piece.validate(full=True)
                     yield piece
             except (OSError, ValueError, KeyError, pa.ArrowException) as error:
-                raise damaged(error) from error
+                raise _damaged(source, error) from error
 
-        file = source.seekable()
-        try:
-            schema = pq.read_schema(file)
-            schema.names  # noqa: B018 (damaged names fail only when decoded)
-        except (OSError, ValueError, pa.ArrowException) as error:
-            raise damaged(error) from error
+        schema, file = parquet_schema(source), source.seekable()
         return self._open_arrow(schema, pieces(), specs)
 
     def _open_arrow(self, schema: Any, pieces: Any, specs: Sequence[TableSpec]) -> Iterator[Batch]:
@@ -187,7 +182,7 @@ class TableReader:
             if column.filled and converted[column.name].null_count:
                 wrong = flags(converted[column.name].is_null())
             for row in np.flatnonzero(wrong)[:SHOWN]:
-                problems.setdefault(int(cells.lines[row]), _cause(raw, row, column))
+                problems.setdefault(int(cells.lines[row]), cell_problem(raw, row, column))
             bad |= wrong
         if block and block.cut and self.spec.name != "anchors":
             last = block.first_line + block.lines - 1
@@ -206,6 +201,49 @@ class TableReader:
             raise rounded_stamps(self.where(lines[lost.row]), column.name, raw, lost) from None
 
 
+def only_tag(reader: TableReader, tag: str | None) -> Iterator[Any]:
+    """Yield a reader's tables, cut down to one tag's rows if one is named."""
+    return keep_tag((batch.table for batch in reader.batches()), tag, reader.name)
+
+
+def keep_tag(tables: Iterable[Any], tag: str | None, file: str) -> Iterator[Any]:
+    seen: set[str] = set()
+    for table in tables:
+        if tag is not None:
+            column = table["tag"].cast(pa.string())
+            seen.update(pc.unique(column).to_pylist())
+            table = table.filter(pc.equal(column, tag))
+        if len(table) or tag is None:
+            yield table
+    if tag is not None and tag not in seen:
+        raise OwrError(f'{file} has no tag "{tag}". Give --tag one of {listing(sorted(seen))}.')
+
+
+def parquet_schema(source: Source) -> Any:
+    import pyarrow.parquet as pq  # only Parquet's users pay for the import
+
+    try:
+        schema = pq.read_schema(source.seekable())
+        schema.names  # noqa: B018 (damaged names fail only when decoded)
+    except (OSError, ValueError, pa.ArrowException) as error:
+        raise _damaged(source, error) from error
+    return schema
+
+
+def _damaged(source: Source, error: Exception) -> OwrError:
+    return OwrError(f"{source.name} is damaged Parquet ({error}). Copy it again.")
+
+
+def open_tables(
+    inputs: Sequence[TableInput], specs: Sequence[TableSpec], context: Context
+) -> Iterator[TableReader]:
+    """Open the files of one table in turn, or standard input. The first decides what they are."""
+    for given in inputs or ["-"]:
+        reader = TableReader(given, specs, context)
+        specs = [reader.spec]
+        yield reader
+
+
 def rounded_stamps(where: str, name: str, raw: Any, lost: LostDigitsError) -> OwrError:
     lost_m = lost.lost_ticks * RADIOS["dw1000"].tick_m
     size = f"{lost_m / 1000:,.0f} km" if lost_m >= 1000 else f"{lost_m:.3g} m"
@@ -216,7 +254,7 @@ def rounded_stamps(where: str, name: str, raw: Any, lost: LostDigitsError) -> Ow
     )
 
 
-def _cause(raw: Any, row: int, column: Column) -> str:
+def cell_problem(raw: Any, row: int, column: Column) -> str:
     text = (as_text(raw[row : row + 1])[0].as_py() or "").strip()
     if not text:
         return f"{column.name} is empty"

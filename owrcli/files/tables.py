@@ -143,6 +143,12 @@ TRUTH = TableSpec(
     ),
 )
 
+TUM = TableSpec(
+    "tum",
+    "One tag's track with no header: time x y z qx qy qz qw. The attitude is ignored.",
+    (_key("time", "time", ""), *(_key(axis, "number", "") for axis in "xyz")),
+)
+
 EXCHANGES = TableSpec(
     "exchanges",
     "One row a double-sided exchange.",
@@ -168,6 +174,7 @@ ERRORS = TableSpec(
         Column("horizontal", "number", "The error's length in the x-y plane (m)."),
         Column("vertical", "number", "The error's size in z (m)."),
         Column("spatial", "number", "The error's length in 3-D (m)."),
+        Column("difference", "number", "For differences, the only figure: the error's size (m)."),
     ),
 )
 

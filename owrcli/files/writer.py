@@ -14,6 +14,7 @@ from owrcli.context import listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import floats, whole
 from owrcli.files.cells import FORMULA_START
+from owrcli.files.documents import to_json
 from owrcli.files.output import open_output
 from owrcli.files.source import PathName
 from owrcli.files.tables import TableSpec
@@ -55,9 +56,9 @@ def write_tables(
             stream.write(pa.compress(text, codec) if codec else text)
 
 
-def write_json(document: dict[str, Any], path: PathName | None) -> None:
+def write_json(document: Any, path: PathName | None) -> None:
     with open_output(path) as stream:
-        stream.write(json.dumps(document, indent=2, allow_nan=False).encode() + b"\n")
+        stream.write(json.dumps(to_json(document), indent=2, allow_nan=False).encode() + b"\n")
 
 
 def _pieces(tables: Iterable[Any]) -> Iterator[Any]:

@@ -49,4 +49,4 @@ def usable_frames(rows: Rows, counted: Bools) -> tuple[Rows, Counter[str]]:
 
 
 def _send_key(rows: Rows) -> Ints:
-    return (rows.seq % (1 << 40)) * MAX_ANCHORS + rows.sender
+    return np.asarray((rows.seq % (1 << 40)) * MAX_ANCHORS + rows.sender)

@@ -11,12 +11,11 @@ from owrcli.context import Context, counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING, Names
-from owrcli.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
+from owrcli.limits import MAX_ANCHORS, MAX_TAGS
 from owrcli.log.frames import usable_frames
 from owrcli.log.identity import check_spelling, look_alikes
 from owrcli.log.rows import BLINK_RECORD, FRAME_RECORD, Rows
-from owrcli.log.stamps import check_counter
-from owrcli.log.stream import Part, RowStream
+from owrcli.log.stream import Part, RowStream, seal
 from owrcli.radio import Radio
 from owrcli.spool import Shelf, Spool, Window
 
@@ -84,20 +83,13 @@ def store_log(
     if anchors is None:
         batches, names, count = _anchors_first(stream, known)
     census, frames, blinks = _Census(), Spool(FRAME_RECORD), Spool(BLINK_RECORD)
-    for number, rows in enumerate(batches):
-        if number == 0:
-            check_counter(stream.name, rows, radio, stream.has_time)
+    for rows in batches:
         census.add(rows)
         is_frame, is_blink = _sort_out(rows, count, stream.counts)
         frames.append(take(rows, np.flatnonzero(is_frame)).records(FRAME_RECORD))
         blinks.append(rows.records(BLINK_RECORD).take(np.flatnonzero(is_blink)))
     for spool in (frames, blinks):
-        spool.seal()
-        if spool.counts.max(initial=0) > MAX_ROWS_PER_SECOND:
-            raise OwrError(
-                f"{stream.name}: over {MAX_ROWS_PER_SECOND:,} rows share one second of time, "
-                "which is past the limit. Check the time column's unit, or remove the column."
-            )
+        seal(spool, stream.name)
     names = names or known.names
     others = np.arange(count, len(names))
     stamps, hears = census.stamped[others] > 0, census.heard[others] > 0

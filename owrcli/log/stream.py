@@ -12,11 +12,12 @@ from owrcli.context import Context, counted
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, Names
 from owrcli.files.reader import Batch
-from owrcli.limits import MAX_ANCHORS, MAX_TAGS
+from owrcli.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
 from owrcli.log.rows import Rows
-from owrcli.log.stamps import check_rounding, check_width
+from owrcli.log.stamps import check_counter, check_rounding, check_width
 from owrcli.log.timeline import mend_times, time_from_counters
 from owrcli.radio import Radio
+from owrcli.spool import Spool
 
 # A file's name, what its line numbers count, and its rows.
 Part = tuple[str, str, Iterable[Batch]]
@@ -44,6 +45,7 @@ class RowStream:
         batches = self._checked()
         if (first := next(batches, None)) is None:
             raise OwrError(f"{self.name} has no rows. Check how it was written.")
+        check_counter(self.name, first, self._radio, self.has_time)
         batches = chain([first], batches)
         yield from batches if self.has_time else time_from_counters(batches, self._radio)
         if mended := self.counts["mended_times"]:
@@ -96,6 +98,16 @@ class RowStream:
                 f"{file} has no time column and {how}, so the order of the receptions is "
                 f"ambiguous. {_ADD_TIME}"
             )
+
+
+def seal(spool: Spool, file: str) -> None:
+    """Finish a spool of a log's rows, refusing one that windows could not cut."""
+    spool.seal()
+    if spool.counts.max(initial=0) > MAX_ROWS_PER_SECOND:
+        raise OwrError(
+            f"{file}: over {MAX_ROWS_PER_SECOND:,} rows share one second of time, which is past "
+            "the limit. Check the time column's unit, or remove the column."
+        )
 
 
 def _grouping(rows: Rows, one_of_several: bool) -> str | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from owrcli.arrays import Floats, Ints, concatenate
 from owrcli.files.arrow import MISSING
-from owrcli.simulate.scenes import Scene
+from owrcli.simulation.scenes import Scene
 
 EVERYONE = MISSING
 EXCHANGES_S = 2.0  # the paper's protocol calibrates for this long before the first blink

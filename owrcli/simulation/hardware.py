@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.arrays import Bools, Floats, Ints
-from owrcli.simulate.scenes import Scene
+from owrcli.simulation.scenes import Scene
 
 WARM_UP_S = 60.0
 OUTAGE_S = 25.0

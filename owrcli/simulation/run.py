@@ -10,9 +10,9 @@ from owrcli.arrays import Bools, Floats, Ints, concatenate, ranges, take
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, from_codes, from_ints
 from owrcli.log.rows import Rows
-from owrcli.simulate import traffic
-from owrcli.simulate.hardware import REFLECTION_M, Hardware
-from owrcli.simulate.scenes import Scene
+from owrcli.simulation import traffic
+from owrcli.simulation.hardware import REFLECTION_M, Hardware
+from owrcli.simulation.scenes import Scene
 
 EPOCH_S = 1_760_000_000.0
 # A simulation is held in memory whole, at about 200 bytes a row.
@@ -114,9 +114,8 @@ def _hear_blinks(
 ) -> tuple[Rows, IdealArrivals]:
     count, blinks = len(scene.anchors.ids), len(position_m)
     apart_m = np.stack([np.linalg.norm(position_m - at, axis=1) for at in scene.anchors.position_m])
-    blink, anchor = np.nonzero(
-        (apart_m.T <= scene.reach_m) & (rng.random((blinks, count)) >= scene.loss)
-    )
+    in_reach = apart_m <= scene.reach_m
+    blink, anchor = np.nonzero(in_reach.T & (rng.random((blinks, count)) >= scene.loss))
     on = hardware.is_on(anchor, sends.time_s[blink])
     blink, anchor = blink[on], anchor[on]
     shaded = np.where(rng.random(blinks) < scene.blocked_share, rng.integers(0, count, blinks), -1)

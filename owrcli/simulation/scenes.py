@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.radio import RADIOS, Radio, choose_radio
 
@@ -144,3 +145,9 @@ SCENES = {
     ),
     "busy": replace(_OFFICE, summary="office with 100 tags for 300 s", tags=100, duration_s=300.0),
 }
+
+
+def choose_scene(name: str) -> Scene:
+    if name not in SCENES:
+        raise OwrError(f'There is no scene "{name}". Choose one of {", ".join(SCENES)}.')
+    return SCENES[name]

@@ -1,0 +1,189 @@
+"""The Python API: one function a command. Tables go in as file names or Arrow tables."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import pyarrow as pa
+
+from owrcli.calibration.document import Calibration as Calibration
+from owrcli.context import Context
+from owrcli.errors import OwrError as OwrError
+from owrcli.errors import OwrWarning as OwrWarning
+from owrcli.files.anchors import read_anchors
+from owrcli.files.reader import TableInput
+from owrcli.files.source import PathName
+from owrcli.ingestion.run import ingest_files
+from owrcli.inspection.document import Inspection as Inspection
+from owrcli.inspection.run import inspect_log
+from owrcli.pipeline import LogOptions, calibrate_log, locate_blinks, read_log, replay_log
+from owrcli.positions.space import Space
+from owrcli.radio import choose_radio
+from owrcli.reporting.document import Report as Report
+from owrcli.reporting.run import make_report, measure_all
+from owrcli.simulation.run import play
+from owrcli.simulation.scenes import choose_scene
+from owrcli.tracks.run import track_fixes
+from owrcli.truth import read_truth
+
+Inputs = TableInput | Sequence[TableInput]
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """The three tables of a simulated scene."""
+
+    anchors: pa.Table
+    log: pa.Table
+    truth: pa.Table
+
+
+@contextmanager
+def _warning(strict: bool = False) -> Iterator[Context]:
+    context = Context(strict=strict)
+    try:
+        yield context
+    finally:
+        for finding in context.findings:
+            warnings.warn(finding.text, OwrWarning, stacklevel=4)
+
+
+def _listed(inputs: Inputs) -> list[TableInput]:
+    if not isinstance(inputs, list | tuple):
+        return [inputs]
+    if not inputs:
+        raise OwrError("The list of inputs is empty. Name a file or give a table.")
+    return list(inputs)
+
+
+def simulate(
+    scene: str, *, seed: int = 1, anchors: TableInput | None = None, duration: float | None = None
+) -> Simulated:
+    """Play a named scene, on its own anchors or on yours."""
+    chosen = choose_scene(scene)
+    with _warning() as context:
+        layout = chosen.anchors if anchors is None else read_anchors(anchors, context)
+    found = play(replace(chosen, anchors=layout, duration_s=duration or chosen.duration_s), seed)
+    return Simulated(found.anchors, found.log, found.truth)
+
+
+def ingest(
+    raw: PathName | Sequence[PathName],
+    format: PathName | None = None,
+    *,
+    radio: str = "dw1000",
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    strict: bool = False,
+) -> pa.Table:
+    """Turn raw files into a log. `format` is a shipped format's name or a TOML file."""
+    with _warning(strict) as context:
+        chosen = choose_radio(radio, tick_hz, counter_bits)
+        return pa.concat_tables(ingest_files(_listed(raw), format, chosen, context))
+
+
+def inspect(
+    log: Inputs,
+    anchors: TableInput | None = None,
+    *,
+    radio: str = "dw1000",
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    strict: bool = False,
+) -> Inspection:
+    """Summarise a log. Nothing is warned of: it is all in `findings`."""
+    context = Context(strict=strict)
+    site = None if anchors is None else read_anchors(anchors, context)
+    stored = read_log(_listed(log), site, choose_radio(radio, tick_hz, counter_bits), context)
+    return inspect_log(stored, site, None, context)
+
+
+def calibrate(
+    log: Inputs,
+    anchors: TableInput | None = None,
+    *,
+    truth: TableInput | None = None,
+    height: float | None = None,
+    reference: str | None = None,
+    radio: str = "dw1000",
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    strict: bool = False,
+) -> Calibration:
+    """Find the anchors' offsets and delays, and the suspect links."""
+    with _warning(strict) as context:
+        site = None if anchors is None else read_anchors(anchors, context)
+        known = None if truth is None else read_truth(truth, context)
+        stored = read_log(_listed(log), site, choose_radio(radio, tick_hz, counter_bits), context)
+        return calibrate_log(stored, site, reference, context, known, height).calibration
+
+
+def replay(
+    log: Inputs,
+    anchors: TableInput,
+    *,
+    calibration: Calibration | PathName | None = None,
+    sync: Literal["smooth", "paper"] = "smooth",
+    reference: str | None = None,
+    radio: str | None = None,
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    strict: bool = False,
+) -> pa.Table:
+    """Return the differences of a log's blinks."""
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    with _warning(strict) as context:
+        site = read_anchors(anchors, context)
+        return pa.concat_tables(replay_log(_listed(log), site, options, context))
+
+
+def locate(
+    log: Inputs,
+    anchors: TableInput,
+    *,
+    calibration: Calibration | PathName | None = None,
+    sync: Literal["smooth", "paper"] = "smooth",
+    height: float | None = None,
+    bounds: Sequence[float] | None = None,
+    max_sigma: float | None = None,
+    reference: str | None = None,
+    radio: str | None = None,
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    strict: bool = False,
+) -> pa.Table:
+    """Return a row of fixes for each blink of a log, or of a table of differences."""
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    with _warning(strict) as context:
+        site = read_anchors(anchors, context)
+        space = Space(site, height, bounds)
+        return pa.concat_tables(
+            locate_blinks(_listed(log), site, space, options, max_sigma, context)
+        )
+
+
+def track(
+    fixes: TableInput, *, motion: float | None = None, max_gap: float | None = None
+) -> pa.Table:
+    """Return the fixes smoothed, with their velocity."""
+    with _warning() as context:
+        return pa.concat_tables(track_fixes(fixes, motion, max_gap, None, context))
+
+
+def report(
+    fixes: Inputs,
+    truth: TableInput | None = None,
+    anchors: TableInput | None = None,
+    *,
+    time_offset: float | Literal["auto"] = 0.0,
+    max_gap: float | None = None,
+    tag: str | None = None,
+) -> Report:
+    """Measure fixes, or differences, against the truth. Several are compared in `runs`."""
+    with _warning() as context:
+        site = None if anchors is None else read_anchors(anchors, context)
+        known = None if truth is None else read_truth(truth, context, max_gap)
+        measured = measure_all(_listed(fixes), known, site, time_offset, tag, context)
+        return make_report([one.run for one in measured], [], context)

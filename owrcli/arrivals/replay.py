@@ -1,0 +1,106 @@
+"""Time a log's blinks by its fitted clocks."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from owrcli.arrays import Floats, Ints, ranges
+from owrcli.arrivals import paper
+from owrcli.arrivals.grouping import group_receptions
+from owrcli.arrivals.model import Arrivals, Blinks, Heard, no_arrivals
+from owrcli.calibration.document import Calibration, column
+from owrcli.calibration.levels import Leveller
+from owrcli.clocks.model import Timed
+from owrcli.clocks.whole import Clocks
+from owrcli.files.anchors import Anchors
+from owrcli.limits import MAX_LAG_S
+from owrcli.log.rows import Rows
+from owrcli.spool import Window, sample_windows
+
+Sync = Literal["smooth", "paper"]
+
+# An arrival whose clock is known no better than this is left out.
+MAX_CLOCK_SIGMA_M = 0.3
+_MARGIN_S = int(MAX_LAG_S) + 1
+
+
+class Replay:
+    """A source of arrivals. A blink belongs to the window in which the host first logged it."""
+
+    def __init__(
+        self, clocks: Clocks, anchors: Anchors, calibration: Calibration, sync: Sync
+    ) -> None:
+        self._clocks, self._calibration, self._sync = clocks, calibration, sync
+        self.anchors, self.names, self.windows = anchors, clocks.log.names, clocks.windows
+        self._leveller = Leveller(calibration, anchors)
+        self._bias_m = np.nan_to_num(column(calibration, anchors.ids, "bias"))
+        suggested = [calibration.anchors[name].suggested_position for name in anchors.ids]
+        self._doubt_m2 = np.array(
+            [
+                np.sum((place_m - other) ** 2) if other else 0.0
+                for place_m, other in zip(anchors.position_m, suggested, strict=True)
+            ]
+        )
+        # The common scale runs at the clocks' mean rate, unless their true rate is known.
+        self._light_m_s = clocks.log.radio.light_m_s
+        if calibration.absolute and calibration.absolute.used:
+            mean_ppm = np.nanmean(column(calibration, anchors.ids, "offset_ppm"))
+            self._light_m_s /= 1 + 1e-6 * (calibration.absolute.offset_ppm + mean_ppm)
+
+    def repeats(self, receptions: int) -> int:
+        """Return how many of the log's rows were repeats, given the receptions of all windows."""
+        log = self._clocks.log
+        rows = log.blinks.rows
+        if len(log.not_tags):
+            rows = sum(len(log.read_blinks(window, 0)) for window in self.windows)
+        return max(rows - receptions, 0) + self._clocks.counts["repeats"]
+
+    def samples(self, rows: int) -> list[Window]:
+        return sample_windows(self._clocks.log.blinks, self.windows, rows)
+
+    def read(self, window: Window) -> Arrivals:
+        """`window` may be part of one of `windows`."""
+        whole = self.windows[window.index]
+        rows = self._clocks.log.read_blinks(window, _MARGIN_S)
+        if len(rows) == 0:
+            return no_arrivals()
+        lead_s = window.start - whole.start
+        rows = replace(rows, time=rows.time + lead_s) if lead_s else rows
+        timed, log_time_s = self._time(rows, whole)
+        order, first, usable = group_receptions(rows, timed, log_time_s)
+
+        starts = np.flatnonzero(first)
+        sizes = np.diff(starts, append=len(order))
+        sent_s = np.where(usable[starts], log_time_s[order[starts]], np.inf)
+        logged_s = np.minimum.reduceat(rows.time[order], starts)
+        sent_s = np.where(np.isfinite(sent_s), sent_s, logged_s)
+        own = np.flatnonzero(window.holds(logged_s - lead_s))
+        own = own[np.argsort(sent_s[own], kind="stable")]
+        place, head = ranges(starts[own], sizes[own]), order[starts[own]]
+        row, blink = order[place], np.repeat(np.arange(len(own)), sizes[own])
+        range_m = (timed.time_s[row] - timed.time_s[head][blink]) * self._light_m_s  # eq. 10
+        anchor, variance_m2 = (
+            rows.receiver[row],
+            np.where(usable[place], timed.variance_m2[row], np.inf),
+        )
+        if self._doubt_m2.any():
+            variance_m2 += self._doubt_m2[anchor]
+        blinks = Blinks(rows.sender[head], rows.seq[head], whole.start + sent_s[own])
+        return Arrivals(blinks, Heard(blink, anchor, range_m, variance_m2))
+
+    def _time(self, rows: Rows, window: Window) -> tuple[Timed, Floats]:
+        """Return arrivals on the common scale, and on the log's: the host's time if untimed."""
+        fit = self._clocks.fits[window.index]
+        if fit is None:
+            nothing: Ints = np.zeros(len(rows), dtype=int)
+            return Timed(nothing, nothing, rows.time, nothing + np.inf, nothing), rows.time
+        level_m = self._leveller.levels_m(fit) - self._bias_m[fit.segments.anchor]
+        timed = fit.convert(rows.receiver, rows.rx, rows.time, level_m)
+        log_time_s = fit.lives.log_time_s(timed.segment, timed.time_s)
+        if self._sync == "paper":
+            frames, _ = self._clocks.log.read_frames(window, self._clocks.margin_s)
+            timed = paper.retime(timed, rows.receiver, frames, fit, self._calibration, self.anchors)
+        else:
+            timed.variance_m2[timed.variance_m2 > MAX_CLOCK_SIGMA_M**2] = np.inf
+        return timed, np.where(np.isfinite(timed.variance_m2), log_time_s, rows.time)

@@ -1,0 +1,103 @@
+"""Check the survey against the ranges: is one anchor somewhere other than the file says?"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from owrcli.arrays import Floats, group_mean, take
+from owrcli.calibration.delays import USUAL_SPREAD_M, Delays, fit_delays, link_trust
+from owrcli.calibration.links import Pairs
+from owrcli.files.anchors import Anchors
+
+# A smaller move is within what antennas' own patterns do to a range.
+MIN_MOVE_M = 0.2
+_FEWEST_LINKS = 4
+_SUSPECTS = 4
+_LEAST_MISFIT_M = 0.01
+# How far an anchor may plausibly be from its entry; holds still a direction that ranges miss.
+_USUAL_MOVE_M = 5.0
+
+
+@dataclass(frozen=True)
+class Misplaced:
+    anchor: int
+    position_m: Floats
+    delays: Delays  # with the anchor at that position
+    gain: float  # how much better the links then fit, in units of chi-squared
+
+
+def delays_of(pairs: Pairs, anchors: Anchors) -> Delays:
+    """Fit the delays to two-way pairs."""
+    over_m = pairs.range_m - anchors.distance_m(pairs.one, pairs.other)
+    return fit_delays(pairs.one, pairs.other, over_m, pairs.sigma_m, len(anchors.ids))
+
+
+def excess_m(pairs: Pairs, anchors: Anchors, delays: Delays) -> Floats:
+    own_m = delays.delay_m[pairs.one] + delays.delay_m[pairs.other]
+    left_m: Floats = pairs.range_m - anchors.distance_m(pairs.one, pairs.other) - own_m
+    return left_m
+
+
+def find_misplaced(pairs: Pairs, anchors: Anchors, delays: Delays) -> Misplaced | None:
+    """Try the anchors whose two-way links fit worst, and return the one that a move explains."""
+    size, ends = len(anchors.ids), np.append(pairs.one, pairs.other)
+    badness_m = group_mean(ends, np.tile(np.abs(excess_m(pairs, anchors, delays)), 2), size)
+    badness_m[np.bincount(ends, minlength=size) < _FEWEST_LINKS] = 0
+    suspects = [
+        int(n) for n in np.argsort(-badness_m)[:_SUSPECTS] if badness_m[n] > MIN_MOVE_M / 10
+    ]
+    found = [move for n in suspects if (move := _try_moving(n, pairs, anchors, delays))]
+    return max(found, key=lambda move: move.gain, default=None)
+
+
+def _try_moving(anchor: int, pairs: Pairs, anchors: Anchors, before: Delays) -> Misplaced | None:
+    own = (pairs.one == anchor) | (pairs.other == anchor)
+    rest = delays_of(take(pairs, ~own), anchors)
+    partner = (pairs.one + pairs.other - anchor)[own]
+    known = ~np.isnan(rest.delay_m[partner]) & ~rest.assumed[partner]
+    if known.sum() < _FEWEST_LINKS:
+        return None
+    partner, surveyed_m = partner[known], anchors.position_m[anchor]
+    range_m = pairs.range_m[own][known] - rest.delay_m[partner] - np.nanmedian(rest.delay_m)
+    sigma_m = 1.5 * max(rest.misfit_m, _LEAST_MISFIT_M)
+    around_m = anchors.position_m[partner] - surveyed_m
+    move_m, left_m = _locate(around_m, range_m, sigma_m)
+
+    # Where it stands, the best delay suits the shorter links; is that as good as the move?
+    still_m = range_m - np.linalg.norm(around_m, axis=1)
+    agreeing = np.abs(still_m - still_m[:, None]) < 2 * sigma_m
+    agreeing &= np.abs(still_m)[:, None] < 4 * USUAL_SPREAD_M
+    fitting = np.count_nonzero(np.abs(left_m) < 2 * sigma_m)
+    if (
+        np.linalg.norm(move_m) < max(MIN_MOVE_M, 4 * sigma_m)
+        or fitting < len(partner) - len(partner) // 7
+        or left_m.min() < -2 * sigma_m
+        or fitting < agreeing.sum(axis=1).max() + 2
+    ):
+        return None
+    position_m = anchors.position_m.copy()
+    position_m[anchor] += move_m
+    moved = replace(anchors, position_m=position_m)
+    after = delays_of(pairs, moved)
+    cost = [
+        np.minimum((excess_m(pairs, *case) / sigma_m) ** 2, 9).sum()
+        for case in ((anchors, before), (moved, after))
+    ]
+    gain = float(cost[0] - cost[1])
+    return Misplaced(anchor, position_m[anchor], after, gain) if gain > 9 else None
+
+
+def _locate(around_m: Floats, range_m: Floats, sigma_m: float) -> tuple[Floats, Floats]:
+    """Return the move that best fits the ranges, with a delay near the others', and the misfits."""
+    prior = np.array([_USUAL_MOVE_M] * 3 + [USUAL_SPREAD_M]) ** -2.0
+    state = np.zeros(4)
+    for round_ in range(60):
+        towards_m = state[:3] - around_m
+        apart_m = np.maximum(np.linalg.norm(towards_m, axis=1), 1e-6)
+        left_m = range_m - apart_m - state[3]
+        slope = np.column_stack([towards_m / apart_m[:, None], np.ones(len(apart_m))])
+        width_m = max(sigma_m, _USUAL_MOVE_M * 0.8**round_)
+        weight = link_trust(left_m / width_m) / max(sigma_m, width_m / 10) ** 2
+        normal = slope.T * weight @ slope + np.diag(prior)
+        state += 0.7 * np.linalg.solve(normal, slope.T @ (weight * left_m) - prior * state)
+    return state[:3], left_m

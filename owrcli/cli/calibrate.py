@@ -1,0 +1,72 @@
+"""owr calibrate"""
+
+from typing import Any
+
+import click
+
+from owrcli.cli import options
+from owrcli.cli.terminal import running
+
+
+@click.command("calibrate")
+@click.argument("log", nargs=-1)
+@options.anchors()
+@click.option("--truth", metavar="FILE", help="Where tags were, to measure each anchor's bias.")
+@options.height
+@click.option("-o", "--output", metavar="FILE", help="Save the calibration (JSON).")
+@click.option("--exchanges", metavar="FILE", help="Write each double-sided exchange as a row.")
+@options.as_json
+@options.plot
+@options.log
+@options.reading
+def command(
+    log: tuple[str, ...],
+    anchors: str | None,
+    truth: str | None,
+    height: float | None,
+    output: str | None,
+    exchanges: str | None,
+    as_json: bool,
+    plot: str | None,
+    strict: bool,
+    encoding: str | None,
+    **settings: Any,
+) -> None:
+    """Measure clock offsets and antenna delays, and find bad links.
+
+    \b
+    Example:
+      owr calibrate log.csv --anchors anchors.csv -o calibration.json
+    """
+    from owrcli.cli.show.calibration import show_calibration
+    from owrcli.context import counted
+    from owrcli.files.anchors import read_anchors
+    from owrcli.files.output import check_outputs
+    from owrcli.files.writer import write_json
+    from owrcli.pipeline import LogOptions, calibrate_log, read_log
+    from owrcli.plots.canvas import check_picture
+    from owrcli.plots.clocks import draw_calibration
+    from owrcli.truth import read_truth
+
+    check_outputs([output, exchanges, plot], [*(log or ["-"]), anchors, truth])
+    if plot is not None:
+        check_picture(plot)
+    chosen = LogOptions(**settings)
+    with running(strict, encoding) as context:
+        survey = None if anchors is None else read_anchors(anchors, context)
+        known = None if truth is None else read_truth(truth, context)
+        stored = read_log(log, survey, chosen.choose_radio(), context)
+        site = calibrate_log(stored, survey, chosen.reference, context, known, height, exchanges)
+        found = site.calibration
+        if plot is not None:
+            draw_calibration(site, survey, plot)
+        if output is not None:
+            write_json(found, output)
+        context.summary = (
+            f"{counted(len(found.anchors), 'anchor')}, {counted(len(found.links), 'link')} "
+            f"({sum(link.suspect for link in found.links):,} suspect), "
+            f"{counted(sum(link.frames for link in found.links), 'frame')}"
+        )
+        context.finish_progress()
+        if "-" not in (output, exchanges):
+            write_json(found, None) if as_json else show_calibration(found)

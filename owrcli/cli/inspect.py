@@ -1,0 +1,49 @@
+"""owr inspect"""
+
+from typing import Any
+
+import click
+
+from owrcli.cli import options
+from owrcli.cli.terminal import running
+
+
+@click.command("inspect")
+@click.argument("log", nargs=-1)
+@options.anchors()
+@options.as_json
+@options.log
+@options.reading
+def command(
+    log: tuple[str, ...],
+    anchors: str | None,
+    as_json: bool,
+    strict: bool,
+    encoding: str | None,
+    **settings: Any,
+) -> None:
+    """Show what a log holds, and what is wrong with it.
+
+    Without --anchors, every node that receives or gives tx_ticks is taken for an anchor.
+
+    \b
+    Example:
+      owr inspect log.csv --anchors anchors.csv
+    """
+    from owrcli.cli.show.inspection import show_inspection
+    from owrcli.context import counted
+    from owrcli.files.anchors import read_anchors
+    from owrcli.files.writer import write_json
+    from owrcli.inspection.run import inspect_log
+    from owrcli.pipeline import LogOptions, read_log
+
+    chosen = LogOptions(**settings)
+    with running(strict, encoding, warn=as_json) as context:
+        site = None if anchors is None else read_anchors(anchors, context)
+        stored = read_log(log, site, chosen.choose_radio(), context)
+        found = inspect_log(stored, site, chosen.reference, context)
+        context.summary = (
+            f"{counted(found.counts['rows'], 'row')}, {counted(len(found.findings), 'finding')}"
+        )
+        context.finish_progress()
+        write_json(found, None) if as_json else show_inspection(found)

@@ -1,0 +1,116 @@
+"""Options that several commands share."""
+
+import codecs
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Decorator = Callable[[Function], Function]
+
+
+class Number(click.ParamType):  # type: ignore[type-arg]
+    """A finite number within limits. click's own ranges let nan through."""
+
+    name = "number"
+
+    def __init__(self, low: float = -1e10, high: float = 1e10) -> None:
+        self._low, self._high = low, high
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        try:
+            number = float(value)
+        except ValueError:
+            number = math.nan
+        if not self._low <= number <= self._high:
+            self.fail(
+                f"{value!r} is not a number from {self._low:g} to {self._high:g}.", param, ctx
+            )
+        return number
+
+
+POSITIVE = Number(1e-6, 1e6)
+
+
+def _together(*decorators: Decorator[Any]) -> Callable[[Function], Function]:
+    def apply(function: Function) -> Function:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def _known_encoding(_ctx: click.Context, _param: click.Parameter, name: str | None) -> str | None:
+    try:
+        b"a".decode(codecs.lookup(name or "utf-8").name, "replace")
+    except (LookupError, ValueError):
+        raise click.BadParameter(f"{name!r} is unknown. Try cp1250, cp1251 or shift_jis.") from None
+    return name
+
+
+def anchors(required: bool = False) -> Callable[[Function], Function]:
+    return click.option(
+        "--anchors", metavar="FILE", required=required, help="The survey: id, x, y, z."
+    )
+
+
+def table_output(what: str) -> Callable[[Function], Function]:
+    endings = ".csv, .parquet, .jsonl" + (", .tum" if what == "fixes" else "")
+    return _together(
+        click.option("-o", "--output", metavar="FILE", help=f"Write the {what} here: {endings}."),
+        click.option(
+            "--to",
+            type=click.Choice([ending[1:] for ending in endings.split(", ")]),
+            help="The output's format, if not CSV or what its ending says.",
+        ),
+    )
+
+
+radio = _together(
+    click.option(
+        "--radio",
+        type=click.Choice(["dw1000", "dw3000", "paper"]),
+        help="The counters' rate and width. [default: dw1000]",
+    ),
+    click.option("--tick-hz", type=Number(1e6, 1e13), metavar="HZ", help="Another tick rate."),
+    click.option(
+        "--counter-bits",
+        type=click.IntRange(16, 64),
+        metavar="N",
+        help="Another width; 64 never wraps.",
+    ),
+)
+log = _together(
+    radio,
+    click.option("--reference", metavar="ID", help="[default: the best-connected anchor]"),
+)
+sync = _together(
+    click.option(
+        "--calibration", metavar="FILE", help="From owr calibrate -o. [default: the log's own]"
+    ),
+    click.option(
+        "--sync",
+        type=click.Choice(["smooth", "paper"]),
+        default="smooth",
+        show_default=True,
+        help="Fit all clocks together, or use the paper's one offset and last frame.",
+    ),
+)
+reading = _together(
+    click.option("--strict", is_flag=True, help="Make a garbled line an error."),
+    click.option(
+        "--encoding",
+        metavar="NAME",
+        callback=_known_encoding,
+        help="The code page of text that is not Unicode. [default: cp1252]",
+    ),
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead.")
+plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
+tag = click.option("--tag", metavar="ID", help="Keep only this tag.")
+height = click.option("--height", type=Number(), metavar="Z", help="The tags' known height (m).")

@@ -1,0 +1,42 @@
+"""owr replay"""
+
+from typing import Any
+
+import click
+
+from owrcli.cli import options
+from owrcli.cli.terminal import running
+
+
+@click.command("replay")
+@click.argument("log", nargs=-1)
+@options.anchors(required=True)
+@options.sync
+@options.table_output("differences")
+@options.log
+@options.reading
+def command(
+    log: tuple[str, ...],
+    anchors: str,
+    output: str | None,
+    to: str | None,
+    strict: bool,
+    encoding: str | None,
+    **settings: Any,
+) -> None:
+    """Synchronise the clocks and write each blink's differences.
+
+    \b
+    Example:
+      owr replay log.csv --anchors anchors.csv --sync paper -o differences.csv
+    """
+    from owrcli.files.anchors import read_anchors
+    from owrcli.files.output import check_outputs
+    from owrcli.files.tables import DIFFERENCES
+    from owrcli.files.writer import write_tables
+    from owrcli.pipeline import LogOptions, replay_log
+
+    check_outputs([output], [*(log or ["-"]), anchors, settings["calibration"]])
+    with running(strict, encoding) as context:
+        tables = replay_log(log, read_anchors(anchors, context), LogOptions(**settings), context)
+        write_tables(tables, DIFFERENCES, output, to)

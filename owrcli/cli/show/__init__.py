@@ -1,0 +1,1 @@
+"""What inspect, calibrate and report print for people."""

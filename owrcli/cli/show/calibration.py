@@ -1,0 +1,94 @@
+"""A calibration, for people."""
+
+from owrcli.calibration.document import Calibration
+from owrcli.cli.show.page import Page, number, page, percent
+from owrcli.context import counted
+
+# Without a survey no link can be judged, so a small site shows them all.
+_FEW_LINKS = 30
+
+
+def show_calibration(found: Calibration) -> None:
+    with page() as out:
+        out.heading(f"Anchors (reference {found.reference})", first=True)
+        _anchors(out, found)
+        _links(out, found)
+        out.heading("Exchanges")
+        out.line(f"{counted(found.exchanges, 'double-sided exchange')}.")
+        if absolute := found.absolute:
+            out.line(
+                f"The paper's absolute offset of {found.reference} is {absolute.offset_ppm:+,.0f} "
+                f"ppm with a sigma of {absolute.sigma_ppm:,.0f}: "
+                + (
+                    "used to scale ranges."
+                    if absolute.used
+                    else "no better than a crystal's tolerance, so only ratios are used."
+                )
+            )
+        out.findings(found.findings)
+
+
+def _anchors(out: Page, found: Calibration) -> None:
+    header = [
+        "\nanchor",
+        "\nstate",
+        "offset\nppm",
+        "sigma\nppm",
+        "drift\nppm/min",
+        "delay\ncm",
+        "sigma\ncm",
+        "residual\ncm",
+        "\nframes",
+        "re-\nstarts",
+    ]
+    rows = (
+        [
+            *(name, a.state, number(a.offset_ppm, 4, sign="+"), number(a.offset_sigma_ppm, 4)),
+            *(
+                number(a.drift_ppm_min, 2, sign="+"),
+                number(a.delay, 1, 100),
+                number(a.delay_sigma, 1, 100),
+            ),
+            *(number(a.residual, 1, 100), f"{a.frames:,}", str(a.restarts)),
+        ]
+        for name, a in found.anchors.items()
+    )
+    out.table(header, rows, left=(0, 1))
+    if biased := {name: a for name, a in found.anchors.items() if a.bias is not None}:
+        out.heading("Biases left after the delays")
+        out.table(
+            ["anchor", "bias cm", "sigma cm", "from"],
+            (
+                [n, number(a.bias, 1, 100, "+"), number(a.bias_sigma, 1, 100), a.bias_from or ""]
+                for n, a in biased.items()
+            ),
+            left=(0, 3),
+        )
+
+
+def _links(out: Page, found: Calibration) -> None:
+    everything = len(found.links) <= _FEW_LINKS and all(n.distance is None for n in found.links)
+    links = [link for link in found.links if link.suspect or everything]
+    out.heading(
+        "Links" if everything else f"Suspect links ({len(links):,} of {len(found.links):,})"
+    )
+    if not links:
+        out.line("None.")
+        return
+    rows = (
+        [
+            *(
+                f"{n.a}-{n.b}",
+                number(n.range, 2),
+                number(n.distance, 2),
+                number(n.excess, 2, sign="+"),
+            ),
+            *(number(n.jitter, 1, 100), percent(n.loss), ", ".join(n.faults)),
+        ]
+        for n in sorted(links, key=lambda link: -abs(link.excess or 0))
+    )
+    out.table(
+        ["\nlink", "range\nm", "survey\nm", "excess\nm", "jitter\ncm", "\nloss", "\nfaults"],
+        rows,
+        left=(0, 6),
+    )

@@ -1,0 +1,99 @@
+"""An inspection, for people."""
+
+from datetime import UTC, datetime
+
+from owrcli.cli.show.page import WIDTH, Page, number, page, percent
+from owrcli.context import counted, listing
+from owrcli.inspection.document import Inspection
+
+# Times between these are taken for Unix times: the years 2001 to 2286.
+_UNIX_S = (1e9, 1e10)
+
+
+def show_inspection(found: Inspection) -> None:
+    with page() as out:
+        out.heading(found.name, first=True)
+        radio, when = found.radio, "" if found.has_time else " (no time column: by the counters)"
+        if _UNIX_S[0] < found.start < _UNIX_S[1]:
+            when = f" from {datetime.fromtimestamp(found.start, UTC):%Y-%m-%d %H:%M:%S} UTC"
+        out.line(f"{found.span:,.1f} s{when}")
+        wraps = f"wrap every {radio.wrap_s:.3g} s" if radio.counter_bits < 64 else "never wrap"
+        out.line(f"{radio.name}: counters at {radio.tick_hz / 1e9:.6g} GHz that {wraps}")
+        out.line(
+            ", ".join(
+                f"{name.replace('_', ' ')} {n:,}"
+                for name, n in found.counts.items()
+                if n or name == "repeats"
+            )
+        )
+        out.heading(f"Anchors ({len(found.anchors):,})")
+        out.table(
+            ["anchor", "frames out", "frames in", "blinks", "wraps", "restarts", "gaps"],
+            ([name, *(f"{n:,}" for n in vars(a).values())] for name, a in found.anchors.items()),
+        )
+        _links(out, found)
+        _tags(out, found)
+        if found.gaps:
+            out.heading("Gaps and restarts (seconds from the start)")
+            out.table(
+                ["anchor", "from", "to", ""],
+                (
+                    [
+                        g.anchor or "(whole log)",
+                        number(g.start - found.start),
+                        number(g.end - found.start),
+                        "restart" * g.restart,
+                    ]
+                    for g in sorted(found.gaps, key=lambda gap: gap.start)
+                ),
+            )
+        out.findings(found.findings)
+
+
+def _links(out: Page, found: Inspection) -> None:
+    if not found.links:
+        return
+    ids, loss = list(found.anchors), {(n.sender, n.receiver): n.loss for n in found.links}
+    senders = list(dict.fromkeys(link.sender for link in found.links))
+    if (len(ids) + 1) * (max(4, *map(len, ids)) + 2) < WIDTH:
+        out.heading("Who hears whom: loss from each sender (row) to each receiver")
+        out.table(
+            ["", *ids],
+            ([s, *(f"{loss[s, r]:.0%}" if (s, r) in loss else "-" for r in ids)] for s in senders),
+        )
+        return
+    out.heading("Who hears whom")
+    heard = {s: {r: loss[s, r] for r in ids if (s, r) in loss} for s in senders}
+    out.table(
+        ["sender", "heard by (loss), worst first"],
+        (
+            [s, listing((f"{r} ({to[r]:.0%})" for r in sorted(to, key=lambda r: -to[r])), 4)]
+            for s, to in heard.items()
+        ),
+        left=(0, 1),
+    )
+
+
+def _tags(out: Page, found: Inspection) -> None:
+    if not found.tags:
+        return
+    out.heading(f"Tags ({len(found.tags):,})")
+    out.table(
+        ["tag", "blinks", "rate Hz", "anchors a blink", "heard by 4 or more"],
+        (
+            [
+                n,
+                f"{t.blinks:,}",
+                number(t.rate_hz),
+                number(t.anchors),
+                percent(t.solvable / t.blinks),
+            ]
+            for n, t in found.tags.items()
+        ),
+    )
+    out.line(
+        "Blinks heard by "
+        + ", ".join(
+            f"{counted(int(n), 'anchor')}: {blinks:,}" for n, blinks in found.heard_by.items()
+        )
+    )

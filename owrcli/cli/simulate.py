@@ -1,0 +1,106 @@
+"""owr simulate"""
+
+from typing import Any
+
+import click
+
+from owrcli.cli import options
+from owrcli.cli.options import Number
+from owrcli.cli.terminal import running
+
+
+def _list_scenes(ctx: click.Context, _param: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        from owrcli.simulation.scenes import SCENES
+
+        for name, scene in SCENES.items():
+            click.echo(f"{name:13} {scene.summary}")
+        ctx.exit()
+
+
+@click.command("simulate")
+@click.argument("scene")
+@click.option("-o", "--output", metavar="DIR", required=True, help="The folder to write into.")
+@click.option(
+    "--list",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_list_scenes,
+    help="Describe the scenes and stop.",
+)
+@click.option("--seed", type=click.IntRange(0), default=1, metavar="N", help="[default: 1]")
+@click.option(
+    "--site-seed",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Keep that seed's radios and reflections, for another visit to one site.",
+)
+@options.anchors()
+@click.option("--duration", "duration_s", type=Number(1, 1e7), metavar="S", help="Seconds.")
+@click.option("--tags", type=click.IntRange(1, 50_000), metavar="N", help="How many tags.")
+@click.option(
+    "--reach", "reach_m", type=options.POSITIVE, metavar="M", help="How far a radio is heard."
+)
+@click.option(
+    "--offset-ppm", type=Number(0, 100), metavar="PPM", help="Clocks spread this far each way."
+)
+@click.option("--snr", type=Number(-20, 200), metavar="DB", help="Sets the timing noise.")
+@click.option("--to", type=click.Choice(["csv", "parquet"]), default="csv", help="[default: csv]")
+def command(
+    scene: str,
+    output: str,
+    seed: int,
+    site_seed: int | None,
+    anchors: str | None,
+    snr: float | None,
+    to: str,
+    **changes: Any,
+) -> None:
+    """Write a simulated site's anchors, log and truth.
+
+    SCENE is office, paper or another from --list. The options change one thing about it;
+    --anchors tries your own layout before you mount it.
+
+    \b
+    Example:
+      owr simulate office -o site --seed 7
+    """
+    from dataclasses import replace
+    from pathlib import Path
+
+    from owrcli.context import counted
+    from owrcli.errors import OwrError
+    from owrcli.files.anchors import read_anchors
+    from owrcli.files.output import check_outputs, make_folder
+    from owrcli.files.tables import ANCHORS, LOG, TRUTH
+    from owrcli.files.writer import write_tables
+    from owrcli.simulation.run import play
+    from owrcli.simulation.scenes import choose_scene, noise_at_snr_m
+
+    try:
+        chosen = choose_scene(scene)
+    except OwrError as error:
+        raise click.UsageError(str(error)) from None
+    with running(strict=False, encoding=None) as context:
+        changes["anchors"] = anchors and read_anchors(anchors, context)
+        changes["noise_m"] = None if snr is None else noise_at_snr_m(snr, chosen.radio)
+        chosen = replace(
+            chosen, **{name: value for name, value in changes.items() if value is not None}
+        )
+        found = play(chosen, seed, site_seed)
+        make_folder(output)
+        tables = {ANCHORS: found.anchors, LOG: found.log, TRUTH: found.truth}
+        paths = {spec: Path(output, f"{spec.name}.{to}") for spec in tables}
+        if anchors and paths[ANCHORS].resolve() == Path(anchors).resolve():
+            del paths[ANCHORS]
+        check_outputs(paths.values(), [anchors])
+        for spec, path in paths.items():
+            write_tables([tables[spec]], spec, path)
+        radio = chosen.radio
+        needs = {"paper": "; read it with --radio paper"}.get(radio.name, "")
+        needs += f"; read it with --counter-bits {radio.counter_bits}" * (radio.counter_bits < 40)
+        context.summary = (
+            f"{output}: {counted(len(found.anchors), 'anchor')}, {counted(len(found.log), 'row')}, "
+            f"{counted(len(found.truth), 'blink')}{needs}"
+        )

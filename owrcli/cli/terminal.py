@@ -1,0 +1,74 @@
+"""Standard error: warnings, progress and the closing line."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from owrcli.context import Context, Finding, printable
+
+# A run shorter than this shows no progress bar.
+_PATIENCE_S = 0.7
+
+
+def say(text: str) -> None:
+    print(f"owr: {printable(text)}", file=sys.stderr, flush=True)
+
+
+class _Bar:
+    def __init__(self) -> None:
+        self._started = time.monotonic()
+        self._progress: Any = None
+        self._stage = ""
+
+    def update(self, stage: str, done: int, total: int | None) -> None:
+        if not stage:
+            self.close()
+        if not stage or time.monotonic() - self._started < _PATIENCE_S:
+            return
+        if self._progress is None:
+            from rich.console import Console
+            from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+            text = TextColumn("{task.description} {task.fields[count]}", markup=False)
+            self._progress = Progress(
+                *(text, BarColumn(), TimeElapsedColumn()),
+                console=Console(stderr=True),
+                transient=True,
+                redirect_stdout=False,
+            )
+            self._progress.start()
+        if stage != self._stage:
+            for task in self._progress.task_ids:
+                self._progress.remove_task(task)
+            self._task = self._progress.add_task(printable(stage)[-40:], total=total, count="")
+            self._stage = stage
+        count = f"{done / total:.0%}" if total else f"{done:,} rows"
+        self._progress.update(self._task, completed=done, count=count)
+
+    def close(self) -> None:
+        if self._progress:
+            self._progress.stop()
+
+
+@contextmanager
+def running(strict: bool, encoding: str | None, warn: bool = True) -> Iterator[Context]:
+    """Yield the context of one command. Without `warn`, the command shows the findings itself."""
+
+    def on_finding(finding: Finding) -> None:
+        say(f"warning: {finding.text}")
+
+    bar = _Bar()
+    on_progress = bar.update if sys.stderr.isatty() else None
+    context = Context(strict, encoding, on_finding if warn else None, on_progress)
+    try:
+        yield context
+    except Exception:
+        for finding in () if warn else context.findings:
+            on_finding(finding)
+        raise
+    finally:
+        bar.close()
+    if context.summary:
+        say(context.summary)

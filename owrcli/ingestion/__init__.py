@@ -1,0 +1,1 @@
+"""Turn raw files of any layout into a log, as a format description says."""

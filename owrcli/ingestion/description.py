@@ -1,0 +1,160 @@
+"""The format description: a short TOML file that says where a log's columns are."""
+
+import re
+import tomllib
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from owrcli.context import Context, listing
+from owrcli.errors import OwrError
+from owrcli.files.documents import from_json
+from owrcli.files.source import PathName, read_text
+
+VERSION = 1
+
+# A wheel carries the schemas inside the package; a checkout has them beside it.
+_PACKAGE = Path(__file__).parent.parent
+SHIPPED = next(p for p in (_PACKAGE / "schemas", _PACKAGE.parent / "schemas") if p.is_dir())
+
+
+@dataclass(frozen=True)
+class Constant:
+    """The same text in every row."""
+
+    value: str
+
+
+Field = str | int | Constant | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reception:
+    """Where each column of a log row comes from: a name, a position from 1, or a constant."""
+
+    time: Field = None
+    sender: Field = None
+    receiver: Annotated[Field, "Left out for a sender's own record of a transmission."] = None
+    seq: Field = None
+    tx_ticks: Field = None
+    rx_ticks: Field = None
+
+    def columns(self) -> dict[str, str | int | Constant]:
+        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record(Reception):
+    """One kind of line or row. Each goes to the first kind that it fits."""
+
+    pattern: Annotated[str | None, "For text lines: an RE2 expression with named groups."] = None
+    files: Annotated[str, "Only in files whose name fits this shell pattern."] = "*"
+    when: Annotated[dict[str, str], "Only where these fields match these expressions, whole."] = (
+        field(default_factory=dict)
+    )
+    receptions: Annotated[list[Reception], "Several log rows; they inherit the record's keys."] = (
+        field(default_factory=list)
+    )
+
+    def rows(self) -> list[dict[str, str | int | Constant]]:
+        own = Reception(**{f.name: getattr(self, f.name) for f in fields(Reception)}).columns()
+        return [own | reception.columns() for reception in self.receptions or [Reception()]]
+
+    def conditions(self) -> dict[str | int, str]:
+        return {int(key) if key.isdecimal() else key: value for key, value in self.when.items()}
+
+    def needs(self) -> list[str | int]:
+        used = [value for row in self.rows() for value in row.values()] + list(self.conditions())
+        return [value for value in dict.fromkeys(used) if not isinstance(value, Constant)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """How to read one firmware's files."""
+
+    version: int = VERSION
+    title: str = ""
+    stamps: Literal["ticks", "hex", "s", "ms", "us", "ns", "ps"] = "ticks"
+    time_unit: Annotated[Literal["s", "ms", "us", "ns", "iso"], "Of the host's time."] = "s"
+    delimiter: Annotated[str | None, "For columns by position; found if left out."] = None
+    file_name: Annotated[str | None, "An expression whose named groups become fields."] = None
+    ignore: Annotated[list[str], "Expressions for text lines that are of no use."] = field(
+        default_factory=list
+    )
+    record: list[Record]
+
+
+def shipped_formats() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def groups(pattern: str | None) -> list[str]:
+    return re.findall(r"\(\?P<(\w+)>", pattern or "")
+
+
+def read_description(given: PathName, context: Context) -> Description:
+    """`given` names a shipped format, or a file."""
+    file = str(given)
+    if file not in shipped_formats() and not Path(given).exists():
+        raise OwrError(
+            f'There is no format "{file}". Give {listing(shipped_formats())} or a TOML file.'
+        )
+    text = read_text(SHIPPED / f"{file}.toml" if file in shipped_formats() else given, context)
+    try:
+        found = from_json(Description, tomllib.loads(text), file, closed=True)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise OwrError(
+            f"{file} is not valid TOML: {error}. Put patterns in 'single quotes'."
+        ) from None
+    if found.version > VERSION:
+        raise OwrError(f"{file} has version {found.version}; this owr reads {VERSION}. Upgrade it.")
+    if not found.record or len(found.delimiter or ",") != 1:
+        raise OwrError(f"{file} needs a [[record]], and a delimiter must be one character.")
+    for pattern in found.ignore:
+        _check_pattern(f"{file}, ignore", pattern, extracts=False)
+    if found.file_name is not None:
+        _check_pattern(f"{file}, file_name", found.file_name, extracts=True)
+    records = [_completed(f"{file}, record {n}", r, found) for n, r in enumerate(found.record, 1)]
+    return replace(found, record=records)
+
+
+def _check_pattern(where: str, pattern: str, extracts: bool) -> None:
+    try:
+        (pc.extract_regex if extracts else pc.match_substring_regex)(pa.array([""]), pattern)
+    except pa.ArrowInvalid as error:
+        raise OwrError(
+            f"{where}: {error}. Patterns are RE2: write groups as (?P<name>...) or (?:...), with "
+            "no look-around."
+        ) from None
+    if extracts and not 0 < len(set(groups(pattern))) == len(groups(pattern)):
+        raise OwrError(f"{where}: the pattern needs named groups, (?P<name>...), each name once.")
+
+
+def _completed(where: str, record: Record, description: Description) -> Record:
+    """Let groups that are named after log columns stand for them, and check the result."""
+    if record.pattern is not None:
+        _check_pattern(where, record.pattern, extracts=True)
+    for pattern in record.when.values():
+        _check_pattern(where, f"^(?:{pattern})$", extracts=False)
+    from_name = groups(description.file_name)
+    named = groups(record.pattern) + from_name
+    implied = {f.name: f.name for f in fields(Reception) if f.name in named}
+    record = replace(record, **{n: v for n, v in implied.items() if getattr(record, n) is None})  # type: ignore[arg-type]
+    for row in record.rows():
+        if "sender" not in row or not ({"receiver", "rx_ticks"} <= set(row) or "tx_ticks" in row):
+            raise OwrError(
+                f"{where}: a row needs sender, with receiver and rx_ticks or with tx_ticks; it has "
+                f"{listing(row)}. Add what is missing."
+            )
+    own = [need for need in record.needs() if need not in from_name]
+    if record.pattern and (unknown := [str(need) for need in own if need not in named]):
+        raise OwrError(f"{where}: the pattern has no group {listing(unknown)}. Add or rename it.")
+    places = [need for need in own if isinstance(need, int)]
+    if not own or (
+        places and (len(places) < len(own) or not 0 < min(places) <= max(places) < 1000)
+    ):
+        raise OwrError(f"{where}: give its columns all by name, or all by position from 1 to 999.")
+    return record

@@ -1,0 +1,58 @@
+"""Join raw files into one checked log, in order of time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.arrays import take
+from owrcli.context import Context, counted
+from owrcli.files.arrow import Names, from_codes, from_ints
+from owrcli.files.reader import open_tables
+from owrcli.files.source import PathName, Source
+from owrcli.files.tables import LOG
+from owrcli.ingestion.description import read_description
+from owrcli.ingestion.extract import RawFile
+from owrcli.log.rows import FRAME_RECORD, Rows
+from owrcli.log.stream import RowStream, seal
+from owrcli.radio import Radio
+from owrcli.spool import Spool, cut_windows
+
+_WINDOW_ROWS = 200_000
+
+
+def ingest_files(
+    paths: Sequence[PathName], layout: PathName | None, radio: Radio, context: Context
+) -> Iterator[Any]:
+    """Yield the log, piece by piece. Without a `layout`, the files are logs already."""
+    files: Iterator[Any] = open_tables(paths, [LOG], context)
+    if layout is not None:
+        found = read_description(layout, context)
+        files = (RawFile(Source(path, context), found, radio, context) for path in paths or ["-"])
+    names, spool = Names(), Spool(FRAME_RECORD)
+    stream = RowStream(
+        ((file.name, file.unit, file.batches()) for file in files), names, radio, context
+    )
+    for rows in stream:
+        spool.append(rows.records(FRAME_RECORD))
+    seal(spool, stream.name)
+    for window in cut_windows([spool], _WINDOW_ROWS, 1, 86_400):
+        rows = Rows.from_records(spool.read(window.start, window.end))
+        rows = take(rows, np.argsort(rows.time, kind="stable"))
+        yield pa.table(
+            ({"time": rows.time} if stream.has_time else {})
+            | {
+                name: from_codes(getattr(rows, name), names.names)
+                for name in ("sender", "receiver")
+            }
+            | {
+                "seq": from_ints(rows.seq),
+                "tx_ticks": from_ints(rows.tx),
+                "rx_ticks": from_ints(rows.rx),
+            }
+        )
+    context.summary = (
+        f"{counted(spool.rows, 'row')} with {counted(len(names), 'id')}, "
+        f"from {counted(len(stream.files), 'file')}"
+    )

@@ -1,0 +1,59 @@
+"""Stamps and host times, from the units that firmware prints them in."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from owrcli.files import cells
+from owrcli.files.arrow import flags, to_numpy
+from owrcli.limits import MAX_TIME_S
+from owrcli.radio import Radio
+
+Converter = Callable[[Any], Any]
+
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12}
+
+
+def stamp_converter(unit: str, radio: Radio) -> Converter:
+    if unit == "ticks":
+        return cells.ticks
+    return _hex if unit == "hex" else lambda column: _as_ticks(column, _PER_SECOND[unit], radio)
+
+
+def time_converter(unit: str) -> Converter:
+    def scaled(column: Any) -> Any:
+        per_second = float(_PER_SECOND[unit])
+        if pa.types.is_timestamp(column.type):
+            return cells.times(column)
+        return pc.divide(cells.numbers(column, MAX_TIME_S * per_second), per_second)
+
+    return cells.times if unit in ("s", "iso") else scaled
+
+
+def _hex(column: Any) -> Any:
+    return cells.integers(
+        pc.replace_substring_regex(cells.as_text(column), "^(0[xX])?", "0x", max_replacements=1)
+    )
+
+
+def _as_ticks(column: Any, per_second: int, radio: Radio) -> Any:
+    """Whole seconds and the rest are converted apart, since one float64 may not hold both."""
+    if pa.types.is_float32(column.type):
+        raise cells.LostDigitsError(0, radio.tick_hz * 1e-6, "Storing it as float32")
+    value = cells.numbers(column, 9e18)
+    whole, part = np.divmod(to_numpy(value, 0), 1)
+    digits = pc.extract_regex(
+        pc.replace_substring(cells.as_text(column), ",", "."),
+        r"^(?P<whole>\d{1,19})(?P<part>\.\d+|)$",
+    )
+    exact = cells.integers(pc.struct_field(digits, "whole"))
+    plain = flags(exact.is_valid())
+    whole = np.where(plain, to_numpy(exact, 0), whole.astype(np.int64))
+    part = np.where(plain, to_numpy(cells.numbers(pc.struct_field(digits, "part")), 0), part)
+    seconds, rest = np.divmod(whole, per_second)
+    fraction = (rest + part) / per_second * radio.tick_hz + seconds * (radio.tick_hz % 1)
+    ticks = radio.wrapped(seconds * int(radio.tick_hz) + np.rint(fraction).astype(np.int64))
+    return pa.array(ticks, mask=flags(value.is_null()) | (whole < 0))

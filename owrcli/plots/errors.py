@@ -1,0 +1,169 @@
+"""A report's picture: the floor map, the error's distribution, and the error over time."""
+
+from typing import Any
+
+import numpy as np
+
+from owrcli.arrays import Bools, Floats, Ints, group_quantile
+from owrcli.files.anchors import Anchors
+from owrcli.files.source import PathName
+from owrcli.plots.canvas import COLOURS, DASHES, MARKERS, floor_map, label, legend, picture, style
+from owrcli.reporting.measure import Measured
+
+_MOST_POINTS = 30_000
+_MOST_NAMED_TAGS = 14
+_TIME_BINS = 120
+_KINDS = {
+    "spatial": "3-D",
+    "horizontal": "horizontal",
+    "vertical": "vertical",
+    "difference": "difference",
+}
+
+
+def draw_report(runs: list[Measured], anchors: Anchors | None, path: PathName) -> None:
+    """The map shows the first run."""
+    measured = [(run, *run.headline) for run in runs if run.headline]
+    if not measured:
+        with picture(path, (7.5 * min(len(runs), 3), 7)) as figure:
+            for run, axes in zip(
+                runs, figure.subplots(1, min(len(runs), 3), squeeze=False)[0], strict=False
+            ):
+                _tracks(axes, run, anchors)
+        return
+    run, kind, size_m = measured[0]
+    scale, unit = (100, "cm") if np.nanquantile(size_m, 0.95) < 2 else (1, "m")
+    with picture(path, (12, 6.2)) as figure:
+        panels = figure.subplot_mosaic("MC;MT", width_ratios=[1.15, 1])
+        _error_map(panels["M"], run, size_m * scale, f"{_KINDS[kind]} error ({unit})", anchors)
+        curves = [(label(one.run.name), values * scale) for one, _, values in measured]
+        if len(runs) == 1:
+            curves = [
+                (_KINDS[k], v * scale) for k, v in run.sizes_m.items() if getattr(run.run.errors, k)
+            ]
+        _distributions(panels["C"], curves, unit)
+        panels["C"].set_xlabel(f"{_KINDS[kind] + ' ' if len(runs) > 1 else ''}error ({unit})")
+        for number, (one, _, values) in enumerate(measured):
+            _over_time(panels["T"], one.blinks.time_s, values * scale, number, len(measured) == 1)
+        panels["T"].set_ylabel(f"{_KINDS[kind]} error ({unit})")
+
+
+def _some(chosen: Bools) -> Ints:
+    rows = np.flatnonzero(chosen)
+    return np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_POINTS])
+
+
+def _dot_size(points: int) -> float:
+    return float(np.clip(12_000 / max(points, 1), 2, 14))
+
+
+def _shown(shown: int, total: int) -> str:
+    return f"{total:,}" if shown == total else f"{shown:,} of {total:,}"
+
+
+def _tracks(axes: Any, run: Measured, anchors: Anchors | None) -> None:
+    entries, solved = floor_map(axes, anchors), ~np.isnan(run.position_m[:, 0])
+    rows = _some(solved)
+    for number, tag in enumerate(np.unique(run.blinks.tag[rows])):
+        x_m, y_m, _ = run.position_m[rows[run.blinks.tag[rows] == tag]].T
+        marker = MARKERS[number // len(COLOURS) % len(MARKERS)]
+        look = {
+            "color": style(number)["color"],
+            "linestyle": "",
+            "marker": marker,
+            "markeredgewidth": 0,
+        }
+        axes.plot(x_m, y_m, markersize=_dot_size(len(rows)) ** 0.5, rasterized=True, **look)
+        if len(run.tags) <= _MOST_NAMED_TAGS:
+            entries.append((axes.plot([], [], **look)[0], f"tag {label(run.tags[tag], 16)}"))
+    axes.set_title(f"{label(run.run.name, 40)}: {_shown(len(rows), int(solved.sum()))} fixes")
+    legend(axes, entries, 5)
+
+
+def _error_map(axes: Any, run: Measured, size: Floats, name: str, anchors: Anchors | None) -> None:
+    entries, matched = floor_map(axes, anchors), ~np.isnan(size)
+    rows = _some(matched)
+    fixes = not np.isnan(run.position_m[rows]).all()
+    if fixes:
+        (marks,) = axes.plot(
+            *run.truth_m[rows, :2].T,
+            ".",
+            color="#D55E00",
+            markersize=1.2,
+            zorder=4,
+            rasterized=True,
+            markeredgewidth=0,
+        )
+        if len(np.unique(run.truth_m[rows, :2], axis=0)) <= 100:  # still tags, or stops
+            marks.set(marker="+", markersize=9, markeredgewidth=1.2)
+        elif len(rows) < matched.sum():
+            marks.set(zorder=1)
+        entries.append(
+            (
+                axes.plot([], [], marker=marks.get_marker(), linestyle="", color="#D55E00")[0],
+                "truth",
+            )
+        )
+    rows = rows[np.argsort(size[rows])]
+    dots = axes.scatter(
+        *(run.position_m if fixes else run.truth_m)[rows, :2].T,
+        c=size[rows],
+        s=_dot_size(len(rows)),
+        cmap="viridis",
+        vmin=0,
+        vmax=max(np.quantile(size[rows], 0.99), 1e-6),
+        linewidths=0,
+        rasterized=True,
+        zorder=2,
+    )
+    axes.figure.colorbar(dots, ax=axes, label=name, extend="max", shrink=0.8, pad=0.02)
+    what = "fixes" if fixes else "differences, at the true positions"
+    axes.set_title(f"{label(run.run.name, 40)}: {_shown(len(rows), int(matched.sum()))} {what}")
+    legend(axes, entries)
+
+
+def _distributions(axes: Any, curves: list[tuple[str, Floats]], unit: str) -> None:
+    shares, lines, names, reach = np.linspace(0, 1, 501), [], [], 1e-6
+    for number, (name, size) in enumerate(reversed(curves) if curves[-1][0] == "3-D" else curves):
+        sizes = np.nanquantile(size, shares)
+        look = style(number) | {"linestyle": DASHES[number % len(DASHES)]}
+        lines += axes.plot(sizes, 100 * shares, **look)
+        names.append(f"{name}: p50 {sizes[250]:.3g}, p95 {sizes[475]:.3g} {unit}")
+        reach = max(reach, min(sizes[-1], 1.3 * sizes[495]))
+    axes.set(title="Error distribution", ylabel="share within (%)", xlim=(0, reach), ylim=(0, 101))
+    axes.legend(lines, names, loc="lower right")
+
+
+def _over_time(axes: Any, time_s: Floats, size: Floats, number: int, alone: bool) -> None:
+    known = ~np.isnan(size)
+    timed = not np.isnan(time_s[known]).any()
+    since = (time_s - np.nanmin(time_s) if timed else np.arange(len(size)))[known]
+    size, bins = size[known], int(np.clip(known.sum() // 25, 1, _TIME_BINS))
+    width = max(float(since.max()), 1e-9) / bins
+    place = np.minimum(since / width, bins - 1).astype(int)
+    middle, (p50, p95) = (
+        (np.arange(bins) + 0.5) * width,
+        group_quantile(place, size, bins, np.array([[0.5], [0.95]])),
+    )
+    if alone:
+        rows = _some(np.ones(len(size), dtype=bool))
+        axes.scatter(
+            since[rows],
+            size[rows],
+            s=_dot_size(len(rows)) / 2,
+            color="0.75",
+            linewidths=0,
+            rasterized=True,
+        )
+        axes.plot(middle, p95, color=COLOURS[1], linestyle="--", linewidth=1, label="p95")
+    look = style(number) | {"linestyle": DASHES[number % len(DASHES)]}
+    axes.plot(middle, p50, linewidth=1.2, label="median", **look)
+    if alone:
+        axes.legend(loc="upper right", ncols=2)
+    axes.set(
+        title="Error over time" if alone else "Median error over time",
+        xlabel="seconds from the first blink" if timed else "row",
+    )
+    axes.set_ylim(
+        0, max(axes.get_ylim()[1] * (number > 0), 1.15 * np.nanmax(size if alone else p50), 1e-6)
+    )

@@ -1,0 +1,64 @@
+"""Many small symmetric systems at once. The last axis counts the systems.
+
+Written out entry by entry, which is tens of times faster than LAPACK called once a system.
+"""
+
+import numpy as np
+
+from owrcli.arrays import Floats
+
+# A singular system gets a huge answer instead of NaN.
+_LEAST_PIVOT = 1e-13
+
+
+def cholesky(matrix: Floats) -> Floats:
+    """Return the lower factors, with the reciprocals of their diagonals. Reads the lower half."""
+    size = len(matrix)
+    low, floor = np.zeros(matrix.shape), _LEAST_PIVOT * np.trace(matrix) + 1e-30
+    for row in range(size):
+        for col in range(row + 1):
+            entry = matrix[row, col]
+            for inner in range(col):
+                entry = entry - low[row, inner] * low[col, inner]
+            if col < row:
+                low[row, col] = entry * low[col, col]
+            else:
+                low[row, col] = 1 / np.sqrt(np.maximum(entry, np.abs(floor)))
+    return low
+
+
+def solve(low: Floats, right: Floats) -> Floats:
+    """Solve for one right-hand side, or for several along axes after the first."""
+    size, found = len(low), np.array(right, dtype=float)
+    for row in range(size):
+        for col in range(row):
+            found[row] -= low[row, col] * found[col]
+        found[row] *= low[row, row]
+    for row in reversed(range(size)):
+        for col in range(row + 1, size):
+            found[row] -= low[col, row] * found[col]
+        found[row] *= low[row, row]
+    return found
+
+
+def inverse(matrix: Floats) -> Floats:
+    return solve(cholesky(matrix), np.broadcast_to(np.eye(len(matrix))[:, :, None], matrix.shape))
+
+
+def gram(weighted: Floats, plain: Floats) -> Floats:
+    """Return the sums over arrivals of weighted[i] * plain[j], which must be symmetric."""
+    matrix = np.empty((len(plain), len(plain), plain.shape[-1]))
+    for row in range(len(plain)):
+        matrix[row, : row + 1] = np.einsum("kn,jkn->jn", weighted[row], plain[: row + 1])
+        matrix[:row, row] = matrix[row, :row]
+    return matrix
+
+
+def diagonal(matrix: Floats) -> Floats:
+    found: Floats = np.einsum("iin->in", matrix)
+    return found
+
+
+def quadratic(matrix: Floats, vector: Floats) -> Floats:
+    found: Floats = np.einsum("in,ijn,jn->n", vector, matrix, vector)
+    return found

@@ -1,0 +1,63 @@
+"""Blinks side by side in dense arrays: a row for each arrival, a column for each blink."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from owrcli.arrays import Bools, Columns, Floats, Ints, stable_order
+from owrcli.arrivals.model import Heard
+
+# Enough to hide numpy's overheads, and few enough to stay in the processor's cache.
+_ARRIVALS_A_BLOCK = 1 << 16
+
+
+@dataclass(frozen=True)
+class Block:
+    """`at_m` has the anchors' x, y and z first. Padding and what is left out have no weight."""
+
+    anchor: Ints
+    at_m: Floats
+    range_m: Floats
+    weight: Floats
+
+    @property
+    def used(self) -> Ints:
+        count: Ints = np.count_nonzero(self.weight, axis=0)
+        return count
+
+
+def pick(columns: Columns, blinks: Ints | Bools) -> Columns:
+    """Select blinks from a dataclass of arrays whose last axis counts them."""
+    blinks = np.flatnonzero(blinks) if blinks.dtype == bool else blinks
+    picked = {f.name: getattr(columns, f.name).take(blinks, axis=-1) for f in fields(columns)}
+    return replace(columns, **picked)
+
+
+def put(columns: Columns, blinks: Ints, values: Columns) -> None:
+    """Overwrite those blinks."""
+    for field in fields(columns):
+        getattr(columns, field.name)[..., blinks] = getattr(values, field.name)
+
+
+def blocks(
+    heard: Heard, position_m: Floats, noise_m: Floats, fewest: int
+) -> Iterator[tuple[Ints, Block]]:
+    """Yield the blinks that `fewest` anchors heard, and their numbers. All rows must be synced."""
+    counts = np.bincount(heard.blink)
+    starts, order = np.cumsum(counts) - counts, stable_order(counts)
+    order = order[counts[order] >= fewest]
+    weight = 1 / (np.square(noise_m).take(heard.anchor) + heard.variance_m2)
+    # Blinks of like size go together, so that little is padding.
+    total = np.cumsum(counts[order])
+    parts = -(-total[-1:].sum() // _ARRIVALS_A_BLOCK)
+    for blinks in np.split(order, np.searchsorted(total, total[-1:] * np.arange(1, parts) / parts)):
+        if len(blinks):
+            place, size = np.arange(counts[blinks[-1]])[:, None], counts[blinks]
+            row = starts[blinks] + np.minimum(place, size - 1)
+            anchor = heard.anchor.take(row).astype(np.intp)
+            at_m = position_m.T.take(anchor, axis=1)
+            yield (
+                blinks,
+                Block(anchor, at_m, heard.range_m.take(row), weight.take(row) * (place < size)),
+            )

@@ -1,0 +1,149 @@
+"""Give each blink its row: a position with its sigmas, or a status that says why not."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.arrays import Bools, Floats, Ints
+from owrcli.arrivals.model import Arrivals, anchor_lists
+from owrcli.files.arrow import from_codes, from_floats
+from owrcli.positions import algebra
+from owrcli.positions.block import Block, blocks, pick
+from owrcli.positions.choice import Solution
+from owrcli.positions.outliers import misfit, solve_robustly
+from owrcli.positions.solver import normal_matrix
+from owrcli.positions.space import Space
+
+STATUSES = {
+    "ok": "The position can be used.",
+    "insufficient": "Too few anchors heard the blink.",
+    "unsynced": "Enough heard it, but too few had a usable clock just then.",
+    "ambiguous": "Two places fit about equally well, or the anchors are in a line.",
+    "inconsistent": "The arrivals contradict each other, whichever are left out.",
+    "imprecise": "The geometry leaves the position too uncertain.",
+    "outside": "It solves outside --bounds, on the wrong side of the anchors, or beyond reach.",
+    "outlier": "owr track found it far from the tag's other fixes.",
+}
+_CODE = {name: code for code, name in enumerate(STATUSES)}
+
+# By default a fix may be this many times as uncertain as an arrival, within these limits.
+# That is horizontally; height is the weak axis of most sites, and is allowed twice as much.
+MAX_DILUTION = 12.0
+MAX_SIGMA_M = (0.3, 0.75)
+# Real errors have long tails. Up to this many times the test's limit, a fix only has its sigmas
+# widened.
+MAX_MISFIT = 2.0
+_LINE_WIDTH = 0.02
+
+
+@dataclass(frozen=True)
+class Locator:
+    """`shared_m` is each anchor's error that all blinks have in common: it widens sigmas only."""
+
+    space: Space
+    ids: list[str]
+    names: list[str]
+    noise_m: Floats
+    shared_m: Floats
+    max_sigma_m: float
+
+    def fixes(self, arrivals: Arrivals) -> Any:
+        space, count, synced = self.space, len(arrivals.blinks), arrivals.heard.synced()
+        used = np.bincount(synced.blink, minlength=count)
+        enough = np.bincount(arrivals.heard.blink, minlength=count) > space.free
+        status = np.where(enough, _CODE["unsynced"], _CODE["insufficient"])
+        figures = np.full((len(_FIGURES), count), np.nan)
+        left_out = [np.zeros((2, 0), dtype=int)]
+        for blinks, block in blocks(synced, space.anchors_m, self.noise_m, space.free + 1):
+            found = solve_robustly(block, space)
+            covariance_m2 = self._covariance_m2(block, found)
+            status[blinks] = code = self._status(block, found, covariance_m2)
+            used[blinks] = found.spare + space.free + 1
+            figures[:, blinks] = self._figures(found, covariance_m2, code == _CODE["ok"])
+            arrival, blink = np.nonzero(block.weight != found.weight)
+            left_out.append(np.stack([blinks[blink], block.anchor[arrival, blink]]))
+        out = np.concatenate(left_out, axis=1)
+        blind = np.flatnonzero(~np.isfinite(arrivals.heard.variance_m2))
+        columns = {name: from_floats(row) for name, row in zip(_FIGURES, figures, strict=True)}
+        return pa.table(
+            arrivals.blinks.columns(self.names)
+            | {axis: columns.pop(axis) for axis in "xyz"}
+            | {"status": from_codes(status, list(STATUSES)), "anchors": used}
+            | columns
+            | {
+                "left_out": self._list(out[0], out[1], count),
+                "unsynced": self._list(
+                    arrivals.heard.blink[blind], arrivals.heard.anchor[blind], count
+                ),
+            }
+        )
+
+    def _list(self, blink: Ints, anchor: Ints, count: int) -> Any:
+        order = np.lexsort((anchor, blink))
+        return anchor_lists(blink[order], anchor[order], count, self.ids)
+
+    def _covariance_m2(self, block: Block, found: Solution) -> Floats:
+        covariance_m2 = found.covariance_m2 * np.where(
+            misfit(found) > 1, found.cost / np.maximum(found.spare, 1), 1
+        )
+        if self.shared_m.any():
+            share = found.weight / found.weight.sum(axis=0)
+            unit = found.unit - np.einsum("ikn,kn->in", found.unit, share)[:, None]
+            unit *= found.weight * self.shared_m[block.anchor]
+            moves_m = np.einsum("ijn,jkn->ikn", found.covariance_m2, unit)
+            covariance_m2 += algebra.gram(moves_m, moves_m)
+        return covariance_m2
+
+    def _status(self, block: Block, found: Solution, covariance_m2: Floats) -> Ints:
+        variance_m2 = algebra.diagonal(covariance_m2)
+        worst_m2 = np.maximum(variance_m2[:2].sum(axis=0), variance_m2[2:].sum(axis=0) / 4)
+        vague = ~found.settled | ~(worst_m2 <= self.max_sigma_m**2)
+        doubtful = np.flatnonzero(vague | ~found.allowed)
+        in_line = np.zeros(len(vague), dtype=bool)
+        in_line[doubtful] = _in_line(pick(block, doubtful), self.space.free)
+        failures = {
+            "ambiguous": in_line | (found.rivalled & (misfit(found) <= MAX_MISFIT)),
+            # With nothing to spare, a true solution fits exactly.
+            "inconsistent": (misfit(found) > MAX_MISFIT) | ((found.spare == 0) & (found.cost > 9)),
+            "outside": ~found.allowed,
+            "imprecise": vague,
+        }
+        return np.select(list(failures.values()), [_CODE[name] for name in failures], _CODE["ok"])
+
+    def _figures(self, found: Solution, covariance_m2: Floats, ok: Bools) -> Floats:
+        free, used = self.space.free, 1.0 * (found.weight > 0)
+        count, figures = used.sum(axis=0), np.zeros((len(_FIGURES), len(ok)))
+        position_m, (residual_m,), sigma_m, correlation, dop = np.split(figures, [3, 4, 7, 10])
+        position_m[:] = self.space.clipped(found.position_m) + self.space.origin_m[:, None]
+        residual_m[:] = np.sqrt(
+            np.einsum("kn,kn->n", used * found.residual_m, found.residual_m) / count
+        )
+        sigma_m[:free] = np.sqrt(np.maximum(algebra.diagonal(covariance_m2), 1e-30))
+        for row, (i, j) in enumerate(combinations(range(free), 2)):
+            correlation[row] = covariance_m2[i, j] / (sigma_m[i] * sigma_m[j])
+        dilution = algebra.diagonal(algebra.inverse(normal_matrix(found.unit, used, count)))
+        dop[:] = np.sqrt(np.abs([dilution[:2].sum(axis=0), dilution[2:].sum(axis=0)]))
+        for part in (position_m, sigma_m, correlation):
+            part[:, ~ok] = np.nan
+        dop[dop > 1e4] = np.nan
+        return figures
+
+
+_FIGURES = "x y z residual sigma_x sigma_y sigma_z corr_xy corr_xz corr_yz hdop vdop".split()  # noqa: SIM905
+
+
+def default_max_sigma_m(noise_m: Floats, capped: bool) -> float:
+    """Without the cap, only poor geometry counts against a fix, and not poor clocks."""
+    most_m = MAX_SIGMA_M[1] if capped else np.inf
+    return float(np.clip(MAX_DILUTION * np.median(noise_m), MAX_SIGMA_M[0], most_m))
+
+
+def _in_line(block: Block, free: int) -> Bools:
+    used = block.weight > 0
+    at_m = block.at_m[:free]
+    at_m = (at_m - (at_m * used).sum(axis=1, keepdims=True) / block.used) * used
+    spread_m2 = np.linalg.eigvalsh(algebra.gram(at_m, at_m).T)
+    return np.asarray(spread_m2[:, -2] <= _LINE_WIDTH**2 * spread_m2[:, -1])

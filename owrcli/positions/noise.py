@@ -1,0 +1,97 @@
+"""Estimate each anchor's arrival noise from the residuals of a sample of blinks."""
+
+import numpy as np
+
+from owrcli.arrays import Floats, Ints, group_quantile, group_scatter, group_sum
+from owrcli.arrivals.model import Arrivals
+from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.positions.block import blocks
+from owrcli.positions.outliers import leverage, solve_robustly
+from owrcli.positions.space import Space
+
+SAMPLE_BLINKS = 3_000
+_ROUNDS = 8
+_SETTLED = 0.1
+# An anchor's own figure counts as much as the site's once it has this many residuals and cells.
+_OWN_RESIDUALS = 50
+_OWN_PLACES = 20
+# Multipath is much the same within a cell this wide, so more blinks from there soon add nothing.
+_CELL_M = 1.0
+_CROWD = 8
+# Variances closer than this are taken as equal. Weighting by them would gain next to nothing,
+# and a steady bias at one anchor shows up in the others' residuals about this much.
+_TELLING_RATIO = 1.7
+_BEST_RATIO = 0.25
+_FEWEST_RESIDUALS = 30
+_LEAST_NOISE_M = 0.0005
+# Real errors have long tails, which the median would make light of.
+_JUDGED_SHARE = 0.75
+
+
+def cells(position_m: Floats) -> Ints:
+    """Number the cells that positions (x, y and z first) lie in."""
+    x, y, z = np.floor(position_m / _CELL_M).astype(np.int64)
+    cell: Ints = np.unique((x * 100_003 + y) * 100_003 + z, return_inverse=True)[1]
+    return cell
+
+
+def estimate_noise(sample: Arrivals, space: Space, hint_m: float | None) -> Floats | None:
+    """Return each anchor's noise, or None if too few blinks have an arrival to spare.
+
+    It starts low and rises. From above, blocked anchors would pass for noise and stay hidden.
+    """
+    heard, size = sample.heard.synced(), len(space.anchors_m)
+    clock_m2 = np.nan_to_num(group_quantile(heard.anchor, heard.variance_m2, size))
+    noise_m = np.full(size, min(hint_m or USUAL_NOISE_M, USUAL_NOISE_M))
+    for _ in range(_ROUNDS):
+        anchors, sigmas, places = [np.zeros(0, dtype=int)], [np.zeros(0)], [np.zeros((3, 0))]
+        for _, block in blocks(heard, space.anchors_m, noise_m, space.free + 2):
+            found = solve_robustly(block, space)
+            spare = 1 - leverage(found)
+            telling = (found.weight > 0) & (spare > 0.02) & found.allowed
+            anchors.append(block.anchor[telling])
+            sigmas.append(
+                found.residual_m[telling] * np.sqrt(found.weight[telling] / spare[telling])
+            )
+            places.append(found.position_m[:, np.nonzero(telling)[1]])
+        anchor = np.concatenate(anchors)
+        if len(anchor) < _FEWEST_RESIDUALS:
+            return None
+        error_m = np.concatenate(sigmas) * np.sqrt(noise_m**2 + clock_m2)[anchor]
+        total_m2 = _variances_m2(anchor, cells(np.concatenate(places, axis=1)), error_m, size)
+        before_m, noise_m = noise_m, np.sqrt(np.maximum(total_m2 - clock_m2, total_m2 / 10))
+        if np.abs(np.log(noise_m / before_m)[anchor]).mean() < _SETTLED:
+            break
+    return noise_m
+
+
+def _variances_m2(anchor: Ints, cell: Ints, error_m: Floats, size: int) -> Floats:
+    """Split errors into what varies within a cell and what stays, and judge each by its evidence.
+
+    A still tag shows each anchor's jitter well, but cannot show whose multipath is worst.
+    """
+    group = np.unique(cell * size + anchor, return_inverse=True)[1]
+    count = np.bincount(group)[group]
+    apart_m = error_m - group_quantile(group, error_m, group.max() + 1)[group]
+    crowded = count >= _CROWD
+    total_m2, varying_m2 = (
+        np.nan_to_num(group_scatter(anchor[rows], values_m[rows], size, _JUDGED_SHARE)) ** 2
+        for rows, values_m in ((count > 0, error_m), (crowded, apart_m))
+    )
+    varying_m2 = np.minimum(varying_m2, total_m2)
+    residuals = np.bincount(anchor, minlength=size)
+    places = residuals**2 / np.maximum(group_sum(anchor, count, size), 1)
+
+    def pooled(own_m2: Floats, evidence: Floats) -> Floats:
+        site_m2 = float(np.median(own_m2[anchor]))
+        mixed_m2: Floats = (evidence * own_m2 + site_m2) / (evidence + 1)
+        return mixed_m2
+
+    found_m2 = pooled(varying_m2, residuals / _OWN_RESIDUALS)
+    found_m2 += pooled(total_m2 - varying_m2, (places - 1).clip(0) / _OWN_PLACES)
+    found_m2 = np.maximum(found_m2, _LEAST_NOISE_M**2)
+    site_m2 = float(np.median(found_m2[anchor]))
+    # No anchor is far better than the site: one that seems so is only pulling the fix.
+    apart = np.log(np.maximum(found_m2 / site_m2, _BEST_RATIO))
+    kept = 1 - np.log(_TELLING_RATIO) ** 2 / np.maximum(apart**2, np.log(_TELLING_RATIO) ** 2)
+    return np.asarray(site_m2 * np.exp(apart * kept))

@@ -1,0 +1,116 @@
+"""Test each fix's residuals, and find the anchors whose arrivals do not belong.
+
+A blocked path only ever arrives late, so a late anchor is a far likelier explanation than an
+early one, and a tag among the anchors is likelier than one far outside them.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.special import chdtri
+
+from owrcli.arrays import Bools, Floats, Ints, changes, group_numbers, order_by
+from owrcli.limits import MAX_ANCHORS
+from owrcli.positions.block import Block, pick, put
+from owrcli.positions.choice import Solution, differ, solve
+from owrcli.positions.space import Space
+
+# The share of sound fixes that fail the test.
+FALSE_ALARMS = 1e-3
+# What leaving an anchor out must gain, in chi-squared.
+_LATE_COST = 10.0
+_EARLY_COST = 25.0
+_MOST_LEFT_OUT = 4
+_SUSPECTS = 8
+_BEAM = 3
+# Two explanations this close in chi-squared and this far apart leave the fix ambiguous.
+_RIVAL_GAP = 5.0
+_RIVAL_M = 0.6
+_BLINKS_AT_ONCE = 1024
+
+
+@cache
+def _limits() -> Floats:
+    limits: Floats = np.append(np.inf, chdtri(np.arange(1, MAX_ANCHORS), FALSE_ALARMS))
+    return limits
+
+
+def misfit(solution: Solution) -> Floats:
+    """Return chi-squared over the most that the test passes."""
+    ratio: Floats = solution.cost / _limits()[solution.spare]
+    return ratio
+
+
+def leverage(solution: Solution) -> Floats:
+    """Return the share of each arrival's own error that the fix absorbs."""
+    share = solution.weight / solution.weight.sum(axis=0)
+    unit = solution.unit - np.einsum("ikn,kn->in", solution.unit, share)[:, None]
+    spread = np.einsum("ikn,ijn,jkn->kn", unit, solution.covariance_m2, unit)
+    return np.asarray(np.clip(share + solution.weight * spread, 0, 1))
+
+
+def solve_robustly(block: Block, space: Space) -> Solution:
+    best = solve(block, space)
+    doubtful = np.flatnonzero(((misfit(best) > 1) | ~best.allowed) & (best.spare > 1))
+    for start in range(0, len(doubtful), _BLINKS_AT_ONCE):
+        blinks = doubtful[start : start + _BLINKS_AT_ONCE]
+        put(best, blinks, _search(pick(block, blinks), pick(best, blinks), space))
+    return best
+
+
+def _score(found: Solution, heard: Bools, space: Space) -> tuple[Floats, Bools]:
+    """Return how unlikely each explanation is, and whether it has only late anchors left out."""
+    out = heard & (found.weight == 0)
+    early = np.count_nonzero(out & (found.residual_m < 0), axis=0)
+    outside = (space.beyond_m(found.position_m) / (1 + space.size_m / 20)) ** 2
+    score = found.score + np.minimum(outside, _EARLY_COST) + 1e6 * ~found.settled
+    score += _LATE_COST * (out.sum(axis=0) - early) + _EARLY_COST * early
+    # One spare arrival is too weak a check on anything but a single late anchor.
+    unchecked = (found.spare < 2) & ((early > 0) | (out.sum(axis=0) > 1))
+    return np.where(unchecked, np.inf, score), early == 0
+
+
+def _search(block: Block, best: Solution, space: Space) -> Solution:
+    """Leave out one anchor after another, following the few best explanations of each blink."""
+    heard, count = block.weight > 0, len(best.cost)
+    best_score = _score(best, heard, space)[0]
+    owner, parents = np.arange(count), pick(best, np.arange(count))
+    tried: list[tuple[Ints, Floats, Floats]] = []
+    for _ in range(_MOST_LEFT_OUT):
+        owner, weight = _without_one(owner, parents)
+        found = solve(replace(pick(block, owner), weight=weight), space)
+        score, all_late = _score(found, heard[:, owner], space)
+        tried.append((owner, score, found.position_m))
+        order = order_by(owner, score)
+        first = changes(owner[order])
+        winners = order[first]
+        winners = winners[score[winners] < best_score[owner[winners]]]
+        put(best, owner[winners], pick(found, winners))
+        best_score[owner[winners]] = score[winners]
+
+        explained = np.zeros(count, dtype=bool)
+        explained[owner[winners]] = ((misfit(found) <= 1) & all_late & found.allowed)[winners]
+        rank = np.arange(len(order)) - np.flatnonzero(first)[group_numbers(first)]
+        beam = order[(rank < _BEAM) & ~explained[owner[order]] & (found.spare[order] > 2)]
+        if len(beam) == 0:
+            break
+        owner, parents = owner[beam], pick(found, beam)
+    for owner, score, position_m in tried:
+        close = np.flatnonzero(score < best_score[owner] + _RIVAL_GAP)
+        rival = differ(pick(best, owner[close]), position_m[:, close], _RIVAL_M)
+        best.rivalled[owner[close[rival]]] = True
+    return best
+
+
+def _without_one(owner: Ints, parents: Solution) -> tuple[Ints, Floats]:
+    """Return, for each parent, its weights with each of its most suspect arrivals left out."""
+    suspicion = parents.residual_m**2 * parents.weight / (1.001 - leverage(parents))
+    suspicion = np.where(parents.weight > 0, suspicion * (1 + (parents.residual_m > 0)), -1)
+    arrival = np.argsort(-suspicion, axis=0)[:_SUSPECTS]
+    parent = np.broadcast_to(np.arange(len(owner)), arrival.shape)
+    real = parents.weight[arrival, parent] > 0
+    arrival, parent = arrival[real], parent[real]
+    weight = parents.weight.take(parent, axis=1)
+    weight[arrival, np.arange(len(parent))] = 0
+    return owner[parent], weight

@@ -1,0 +1,74 @@
+"""Fixes read back from a file: a few numbers for each, in memory."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from owrcli.arrays import Floats, Ints, concatenate
+from owrcli.arrivals.model import Blinks
+from owrcli.errors import OwrError
+from owrcli.files.arrow import Names, floats, ints
+from owrcli.limits import MAX_TAGS
+
+OK = 0
+_MOST_STATUSES = 100
+
+
+@dataclass(frozen=True)
+class Fixes:
+    """`status` and `left_out` are codes into the lists beside them. `correlation`: xy, xz, yz."""
+
+    tag: Ints
+    seq: Ints
+    time_s: Floats
+    position_m: Floats
+    sigma_m: Floats
+    correlation: Floats
+    status: Ints
+    left_out: Ints
+
+    @property
+    def blinks(self) -> Blinks:
+        return Blinks(self.tag, self.seq, self.time_s)
+
+
+@dataclass(frozen=True)
+class StoredFixes:
+    file: str
+    rows: Fixes
+    tags: list[str]
+    statuses: list[str]
+    left_out: list[str]
+
+
+def collect_fixes(file: str, tables: Iterable[Any]) -> StoredFixes:
+    """A row with no status is ok if it has a position. An ok row without one is `empty`."""
+    tags, statuses, lists, parts = Names(), Names(["ok", "empty"]), Names(), []
+    for table in tables:
+
+        def columns(*names: str, table: Any = table) -> Floats:
+            return np.stack([floats(table, name) for name in names], axis=1)
+
+        position_m = columns("x", "y", "z")
+        status = np.maximum(statuses.encode_column(table, "status"), OK)
+        status[(status == OK) & np.isnan(position_m[:, :2]).any(axis=1)] = 1
+        position_m[status != OK] = np.nan
+        parts.append(
+            Fixes(
+                *(tags.encode(table["tag"]), ints(table, "seq"), floats(table, "time"), position_m),
+                sigma_m=columns("sigma_x", "sigma_y", "sigma_z").astype(np.float32),
+                correlation=columns("corr_xy", "corr_xz", "corr_yz").astype(np.float32),
+                status=status,
+                left_out=lists.encode_column(table, "left_out"),
+            )
+        )
+        if len(tags) > MAX_TAGS or len(statuses) > _MOST_STATUSES:
+            raise OwrError(
+                f"{file} has more than the limits of {MAX_TAGS:,} tags or {_MOST_STATUSES} "
+                "statuses. Check that those columns hold what their names say."
+            )
+    if not parts:
+        raise OwrError(f"{file} has a header but no rows. Check the step that wrote it.")
+    return StoredFixes(file, concatenate(parts), tags.names, statuses.names, lists.names)

@@ -1,0 +1,1 @@
+"""How wrong the fixes are, and which anchor is to blame."""

@@ -1,0 +1,127 @@
+"""The report, as JSON holds it. Lengths are metres and shares run from 0 to 1."""
+
+from dataclasses import dataclass, field, fields
+from typing import Annotated
+
+from owrcli.context import Finding
+
+VERSION = 1
+
+Number = float | None
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Sizes of errors (m). Percentiles are interpolated linearly."""
+
+    mean: float
+    rms: float
+    p50: float
+    p95: float
+    max: float
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Null where there is nothing to measure."""
+
+    horizontal: Statistics | None = None
+    vertical: Statistics | None = None
+    spatial: Statistics | None = None
+    difference: Annotated[Statistics | None, "Ranging errors, for differences."] = None
+
+
+KINDS = [kind.name for kind in fields(Errors)]
+STATISTICS = [one.name for one in fields(Statistics)]
+
+
+@dataclass(frozen=True)
+class Counts:
+    """What became of the blinks."""
+
+    frames: Annotated[int, "Blinks."]
+    solved: Annotated[int, "Blinks with an ok fix, or with a difference."]
+    matched: Annotated[int, "Solved blinks that have truth."]
+    unsolved: Annotated[dict[str, int], "The rest of the blinks, by status."]
+    unmatched: Annotated[dict[str, int], "The rest of the solved blinks, by reason."]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The signed error on one axis, fix minus truth."""
+
+    bias: float
+    spread: Annotated[float, "The standard deviation about the bias."]
+    within_sigma: Annotated[Number, "The share within 1.96 of the fixes' own sigma."]
+
+
+@dataclass(frozen=True)
+class Group:
+    """One tag, or one stop of a survey walk."""
+
+    tag: str
+    frames: int
+    solved: int
+    matched: int
+    centre: Annotated[list[Number], "The median of x, y and z."]
+    scatter_p50: Annotated[Number, "The median distance from the centre."]
+    scatter_p95: Number
+    errors: Errors
+    start: Number = None
+    end: Number = None
+    truth: list[Number] | None = None
+
+
+@dataclass(frozen=True)
+class AnchorFigures:
+    """One anchor's part in the errors."""
+
+    left_out: Annotated[int | None, "In how many ok fixes it was left out."] = None
+    left_out_share: Number = None
+    differences: Annotated[int | None, "Matched differences that it is one end of."] = None
+    bias: Annotated[Number, "How long it reads, against the median anchor."] = None
+    spread: Annotated[Number, "The standard deviation of its differences, less the biases."] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """The figures of one file."""
+
+    name: str
+    counts: Counts
+    availability: Annotated[float, "solved / frames."]
+    errors: Errors
+    percentiles: Annotated[dict[str, float], "cep, ce95, vep, ve95, sep and se95."] = field(
+        default_factory=dict
+    )
+    axes: dict[str, Axis] = field(default_factory=dict)
+    within: Annotated[
+        dict[str, dict[str, float]], "By kind of error, the share within 0.1, 0.3 and 1 m."
+    ] = field(default_factory=dict)
+    tags: dict[str, Group] = field(default_factory=dict)
+    stops: list[Group] = field(default_factory=list)
+    anchors: dict[str, AnchorFigures] = field(default_factory=dict)
+    time_offset: Annotated[float, "Seconds added to the fixes' times to match the truth."] = 0.0
+
+
+@dataclass(frozen=True)
+class Gate:
+    """One --max limit, applied to one run."""
+
+    run: str
+    figure: str
+    limit: float
+    value: Number
+    passed: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report(Run):
+    """What owr report found. The top level describes the first file."""
+
+    version: int = VERSION
+    runs: Annotated[list[Run], "Every file, if several were compared."] = field(
+        default_factory=list
+    )
+    gates: list[Gate] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)

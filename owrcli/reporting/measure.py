@@ -1,0 +1,209 @@
+"""Measure one file, of fixes or of differences, against the truth."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.arrays import Bools, Floats, Ints, group_mean, group_numbers, group_sum
+from owrcli.arrivals.differences import StoredDifferences, split_ids
+from owrcli.arrivals.model import Blinks
+from owrcli.context import Context, counted
+from owrcli.errors import OwrError
+from owrcli.files.anchors import Anchors
+from owrcli.files.arrow import from_codes, from_floats
+from owrcli.files.documents import optional
+from owrcli.graph import components, solve_levels
+from owrcli.positions.stored import OK, StoredFixes
+from owrcli.reporting import statistics
+from owrcli.reporting.document import AnchorFigures, Counts, Errors, Group, Run
+from owrcli.reporting.offset import find_offset
+from owrcli.truth import REASONS, Matches, Truth
+
+TimeOffset = float | Literal["auto"]
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A run's figures, and the rows behind them: one a fix, or one a difference."""
+
+    run: Run
+    tags: list[str]
+    blinks: Blinks
+    position_m: Floats
+    truth_m: Floats
+    sizes_m: dict[str, Floats]
+
+    @property
+    def headline(self) -> tuple[str, Floats] | None:
+        """The fullest kind of error that was measured."""
+        kinds = [k for k in ("difference", "spatial", "horizontal") if getattr(self.run.errors, k)]
+        return (kinds[0], self.sizes_m[kinds[0]]) if kinds else None
+
+    def errors_table(self) -> Any:
+        error_m = self.position_m - self.truth_m
+        numbers = dict(zip("xyz", self.position_m.T, strict=True))
+        numbers |= {f"error_{axis}": error_m[:, n] for n, axis in enumerate("xyz")}
+        table = pa.table(
+            {"run": from_codes(0 * self.blinks.tag, [self.run.name])}
+            | self.blinks.columns(self.tags)
+            | {name: from_floats(values) for name, values in (numbers | self.sizes_m).items()}
+        )
+        return table.filter(~np.isnan(next(iter(self.sizes_m.values()))))
+
+
+def _match(
+    blinks: Blinks, tags: list[str], truth: Truth | None, offset_s: float, context: Context
+) -> Matches:
+    if truth is None:
+        nothing = np.zeros(len(blinks), dtype=int)
+        return Matches(np.full((len(blinks), 3), np.nan), nothing - 1, nothing)
+    coded = Blinks(truth.codes(tags, blinks.tag), blinks.seq, blinks.time_s + offset_s)
+    return truth.match(coded, context)
+
+
+def _counts(solved: Bools, unsolved: dict[str, int], reason: Ints) -> Counts:
+    reasons = np.bincount(reason[solved & (reason >= 0)], minlength=len(REASONS))
+    unmatched = {name: int(n) for name, n in zip(REASONS[1:], reasons[1:], strict=True) if n}
+    unsolved = {name: n for name, n in sorted(unsolved.items(), key=lambda item: -item[1]) if n}
+    return Counts(len(solved), int(solved.sum()), int(reasons[0]), unsolved, unmatched)
+
+
+def _explain(
+    run: Run, blinks: Blinks, tags: list[str], truth: Truth | None, context: Context
+) -> None:
+    counts = run.counts
+    if truth is None or counts.matched >= counts.solved / 2 or counts.solved == 0:
+        return
+    remedies = {
+        "outside_truth": " If the two clocks differ, give --time-offset.",
+        "gap_in_truth": f" The truth has gaps over {truth.max_gap_s:.3g} s; --max-gap allows more.",
+        "seq_not_in_truth": " Check the seq columns, or give --time-offset.",
+    }
+    context.warn(
+        "few_matched",
+        f"{run.name}: only {counts.matched:,} of {counted(counts.solved, 'solved blink')} matched "
+        f"{truth.file}. {truth.contrast(tags, blinks)}"
+        + remedies.get(max(counts.unmatched, key=counts.unmatched.__getitem__), ""),
+    )
+
+
+def measure_fixes(
+    stored: StoredFixes,
+    truth: Truth | None,
+    anchors: Anchors | None,
+    offset: TimeOffset,
+    context: Context,
+) -> Measured:
+    fixes, tags = stored.rows, stored.tags
+    if offset == "auto":
+        assert truth  # checked by the caller
+        coded = replace(fixes.blinks, tag=truth.codes(tags, fixes.tag))
+        offset = find_offset(coded, fixes.position_m, truth, context)
+    matches, solved = _match(fixes.blinks, tags, truth, offset, context), fixes.status == OK
+    error_m = fixes.position_m - matches.position_m
+    sizes_m, errors = statistics.sizes_m(error_m), statistics.errors_of(error_m)
+    unsolved = np.bincount(fixes.status[~solved], minlength=len(stored.statuses)).tolist()
+
+    def group(tag: str, rows: Ints) -> Group:
+        return statistics.group_of(tag, fixes.position_m[rows], error_m[rows])
+
+    by_tag = statistics.members(fixes.tag, np.ones(len(solved), dtype=bool))
+    stops = []
+    if truth and truth.form == "stops":
+        places, by_stop = truth.places, statistics.members(matches.row, matches.reason == 0)
+        for row in np.flatnonzero([truth.tags[code] in tags for code in places.tag]):
+            found = group(
+                truth.tags[places.tag[row]], by_stop.get(int(row), np.zeros(0, dtype=int))
+            )
+            place = [optional(value) for value in places.position_m[row]]
+            start_s, end_s = float(places.time_s[row]), float(places.end_s[row])
+            stops.append(replace(found, start=start_s, end=end_s, truth=place))
+    run = Run(
+        name=stored.file,
+        counts=_counts(solved, dict(zip(stored.statuses, unsolved, strict=True)), matches.reason),
+        availability=float(solved.mean()),
+        errors=errors,
+        percentiles=statistics.percentiles(errors),
+        axes=statistics.axes_of(error_m, fixes.sigma_m),
+        within=statistics.shares_within(sizes_m),
+        tags={tags[n]: group(tags[n], by_tag[n]) for n in sorted(by_tag, key=tags.__getitem__)},
+        stops=stops,
+        anchors=_left_out(stored, anchors) if anchors else {},
+        time_offset=offset,
+    )
+    _explain(run, fixes.blinks, tags, truth, context)
+    if errors.spatial and (flat := int(np.count_nonzero(np.isnan(error_m).sum(axis=1) == 1))):
+        context.warn(
+            "no_height",
+            f"{run.name}: {counted(flat, 'matched fix')} had no z, in the fix "
+            "or the truth, and count in the horizontal figures only.",
+        )
+    return Measured(run, tags, fixes.blinks, fixes.position_m, matches.position_m, sizes_m)
+
+
+def _left_out(stored: StoredFixes, anchors: Anchors) -> dict[str, AnchorFigures]:
+    fixes, times = stored.rows, np.zeros(len(anchors.ids), dtype=int)
+    solved = fixes.status == OK
+    for code, count in enumerate(np.bincount(fixes.left_out[solved & (fixes.left_out >= 0)])):
+        times[split_ids(stored.left_out[code], anchors.ids)] += count
+    return {
+        name: AnchorFigures(int(count), float(count / max(solved.sum(), 1)))
+        for name, count in zip(anchors.ids, times, strict=True)
+    }
+
+
+def measure_differences(
+    stored: StoredDifferences, truth: Truth | None, offset: TimeOffset, context: Context
+) -> Measured:
+    """The paper's ranging error: each difference against the one that the truth implies."""
+    if offset == "auto":
+        raise OwrError(
+            "--time-offset auto needs fixes. Find it with those, and give it in seconds."
+        )
+    (rows, first), anchors, tags = stored.everything(), stored.anchors, stored.names
+    blink, paired = group_numbers(first), ~np.isnan(rows["difference"])
+    every = Blinks(rows["tag"], rows["seq"], rows["time"])
+    blinks = Blinks(every.tag[first], every.seq[first], every.time_s[first])
+    matches = _match(blinks, tags, truth, offset, context)
+    if truth and np.isnan(matches.position_m[matches.reason == 0]).any():
+        raise OwrError(f"{truth.file} has no z, which ranging errors need. Add it.")
+    true_m, size = matches.position_m[blink], len(anchors.ids)
+    head, tail = (np.minimum(rows[end], size - 1) for end in ("anchor", "reference"))
+    to_head_m, to_tail_m = (
+        np.linalg.norm(true_m - anchors.position_m[n], axis=1) for n in (head, tail)
+    )
+    error_m = rows["difference"] - (to_head_m - to_tail_m)
+    solved, known = group_sum(blink, paired, len(blinks)) > 0, ~np.isnan(error_m)
+    sizes_m = {"difference": np.abs(error_m)}
+    run = Run(
+        name=stored.file,
+        counts=_counts(solved, {"no_pair": int(np.count_nonzero(~solved))}, matches.reason),
+        availability=float(solved.mean()),
+        errors=Errors(difference=statistics.summarise(sizes_m["difference"])),
+        within=statistics.shares_within(sizes_m),
+        anchors=_anchor_errors(tail[known], head[known], error_m[known], anchors.ids),
+        time_offset=offset,
+    )
+    _explain(run, blinks, tags, truth, context)
+    return Measured(run, tags, every, np.full(true_m.shape, np.nan), true_m, sizes_m)
+
+
+def _anchor_errors(
+    tail: Ints, head: Ints, error_m: Floats, ids: list[str]
+) -> dict[str, AnchorFigures]:
+    if len(error_m) == 0:
+        return {}
+    size, ends = len(ids), np.append(tail, head)
+    bias_m = solve_levels(tail, head, error_m, np.ones(len(tail)), components(tail, head, size))
+    count = np.bincount(ends, minlength=size)
+    left_m = error_m - bias_m[head] + bias_m[tail]
+    spread_m = np.sqrt(group_mean(ends, np.tile(left_m**2, 2), size))
+    bias_m -= np.median(bias_m[count > 0])
+    return {
+        ids[n]: AnchorFigures(
+            differences=int(count[n]), bias=float(bias_m[n]), spread=float(spread_m[n])
+        )
+        for n in np.flatnonzero(count)
+    }

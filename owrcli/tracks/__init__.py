@@ -1,0 +1,1 @@
+"""Smooth each tag's fixes into a track."""

@@ -1,0 +1,164 @@
+"""Smooth all the tags in a table of fixes, and write the result back into its rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from owrcli.arrays import Bools, Floats, Ints, order_by, take
+from owrcli.context import Context, counted
+from owrcli.errors import OwrError
+from owrcli.files.arrow import from_floats
+from owrcli.files.reader import TableInput, TableReader, only_tag
+from owrcli.files.tables import FIXES
+from owrcli.parallel import ordered_map
+from owrcli.positions.stored import OK, Fixes, collect_fixes
+from owrcli.spool import Shelf
+from owrcli.tracks import cuts
+from owrcli.tracks.motion import choose_motion, typical_motion
+from owrcli.tracks.smoother import Chain, smooth
+
+# For fixes that come without sigmas. Their real jitter is estimated along with the motion.
+_ASSUMED_SIGMA_M = 0.1
+_LEAST_SIGMA_M = 1e-4
+# A fix this many sigmas from the track is rejected.
+MAX_SIGMAS = 5.0
+_ROUNDS = 4
+_CHUNK = 30_000
+_OVERLAP = 2_000
+_PAIRS = ([0, 0, 1], [1, 2, 2])
+_COLUMNS = "x y z sigma_x sigma_y sigma_z corr_xy corr_xz corr_yz vx vy vz".split()  # noqa: SIM905
+
+
+@dataclass(frozen=True)
+class _Path:
+    """The usable fixes, sorted by tag and time. `row` is each one's place in the table."""
+
+    row: Ints
+    tag: Ints
+    time_s: Floats
+    position_m: Floats
+    sigma_m: Floats
+    correlation: Floats
+    level: Bools  # its height was given, not solved
+
+
+def track_fixes(
+    given: TableInput,
+    motion: float | None,
+    max_gap_s: float | None,
+    tag: str | None,
+    context: Context,
+) -> Iterator[Any]:
+    """Yield the fixes, piece by piece, smoothed and with their velocity."""
+    reader, shelf = TableReader(given, [FIXES], context), Shelf[Any]()
+    for table in only_tag(reader, tag):
+        shelf.append(table)
+    fixes = collect_fixes(reader.name, shelf).rows
+    ok = fixes.status == OK
+    if np.isnan(fixes.time_s[ok]).any():
+        raise OwrError(f"{reader.name} has fixes with no time, which a track needs. Add it.")
+    figures, used = np.full((len(ok), len(_COLUMNS)), np.nan), ""
+    if ok.any():
+        used = _smooth_all(_path(fixes, ok), motion, max_gap_s, figures, context)
+    rejected, start = ok & np.isnan(figures[:, 0]), 0
+    for table in shelf:
+        rows = slice(start, start := start + len(table))
+        yield _rewritten(table, figures[rows], ok[rows], rejected[rows])
+    context.summary = (
+        f"{counted(len(ok), 'blink')}: {int(ok.sum() - rejected.sum()):,} smoothed, "
+        f"{int(rejected.sum()):,} rejected as outliers{used}"
+    )
+
+
+def _path(fixes: Fixes, ok: Bools) -> _Path:
+    row = np.flatnonzero(ok)
+    row = row[order_by(fixes.tag[row], fixes.time_s[row])]
+    position_m, sigma_m = fixes.position_m[row], fixes.sigma_m[row].astype(float)
+    level = np.isnan(position_m[:, 2]) | (sigma_m[:, 2] == 0)
+    sigma_m = np.where(sigma_m > 0, np.clip(sigma_m, _LEAST_SIGMA_M, 1e3), _ASSUMED_SIGMA_M)
+    # Rounded in a file, correlations near 1 may no longer make a covariance.
+    xy, xz, yz = (correlation := np.nan_to_num(fixes.correlation[row]).clip(-1, 1) * 0.999).T
+    correlation[1 + 2 * xy * xz * yz - xy**2 - xz**2 - yz**2 < 1e-7] = 0
+    return _Path(row, fixes.tag[row], fixes.time_s[row], position_m, sigma_m, correlation, level)
+
+
+def _smooth_all(
+    path: _Path, motion: float | None, max_gap_s: float | None, figures: Floats, context: Context
+) -> str:
+    """Fill in `figures` for the fixes that are kept, and say what motion noise was used."""
+    height_m, path = path.position_m[:, 2], replace(path, position_m=np.nan_to_num(path.position_m))
+
+    def cut(find: Any, first: Bools) -> Bools:
+        x_m, y_m, z_m = path.sigma_m.T
+        spread_m = np.sqrt(x_m**2 + y_m**2 + np.where(path.level, 0, z_m**2))
+        marks: Bools = find(path.position_m, spread_m, path.time_s, first)
+        return marks
+
+    kept = ~cut(cuts.find_wild, cuts.find_gaps(path.tag, path.time_s, max_gap_s))
+    path, height_m = take(path, kept), height_m[kept]
+    if not kept.any():
+        return ""
+    first = cuts.find_gaps(path.tag, path.time_s, max_gap_s)
+    first |= cut(cuts.find_jumps, first)
+    noise, jitter = choose_motion(
+        path.tag, path.time_s, first, path.position_m, path.sigma_m**2, path.tag.max() + 1
+    )
+    if motion:
+        noise[:] = motion**2
+
+    def work(start: int) -> Floats:
+        rows = slice(max(start - _OVERLAP, 0), start + _CHUNK + _OVERLAP)
+        part = take(path, rows)
+        found = _smooth(part, np.append(True, first[rows][1:]), noise[part.tag], jitter[part.tag])
+        return found[start - rows.start :][:_CHUNK]
+
+    starts = range(0, len(first), _CHUNK)
+    for done, (start, found) in enumerate(zip(starts, ordered_map(work, starts), strict=True), 1):
+        rows = slice(start, start + _CHUNK)
+        level = path.level[rows] & ~np.isnan(found[:, 0])
+        found[level, 2] = height_m[rows][level]
+        found[np.ix_(level, [5, 7, 8, 11])] = 0 * found[level, 2:3]
+        figures[path.row[rows]] = found
+        context.progress("smoothing", done, len(starts))
+    return f"; motion noise {typical_motion(noise, path.tag):.2g} m/s^1.5"
+
+
+def _smooth(path: _Path, first: Bools, motion: Floats, jitter: Floats) -> Floats:
+    """Return a row of `_COLUMNS` for each fix, NaN if it is rejected."""
+    shape = np.tile(np.eye(3), (len(first), 1, 1))
+    shape[:, _PAIRS[0], _PAIRS[1]] = shape[:, _PAIRS[1], _PAIRS[0]] = path.correlation
+    jitter_m, steady_m = (path.sigma_m * np.sqrt(n) for n in (jitter, np.maximum(1 - jitter, 0)))
+    precision = np.linalg.inv(shape)
+    information, trust = precision / (jitter_m[:, None] * jitter_m[:, :, None]), np.ones(len(first))
+    for _ in range(_ROUNDS):
+        chain = Chain(
+            path.time_s, first, path.position_m, information * trust[:, None, None], motion
+        )
+        found = smooth(chain)
+        apart = (path.position_m - found.position_m) / np.maximum(jitter_m, path.sigma_m)
+        sigmas = np.sqrt(np.einsum("ni,nij,nj->n", apart, precision, apart))
+        before, trust = trust, np.maximum(1 / (1 + (sigmas / (MAX_SIGMAS - 1)) ** 8), 1e-4)
+        if np.abs(trust - before).max() < 0.5:
+            break
+    covariance_m2 = found.covariance_m2() + shape * steady_m[:, None] * steady_m[:, :, None]
+    sigma_m = np.sqrt(np.abs(np.einsum("nii->ni", covariance_m2))) + 1e-12
+    correlation = covariance_m2[:, *_PAIRS] / (sigma_m[:, _PAIRS[0]] * sigma_m[:, _PAIRS[1]])
+    figures = np.hstack([found.position_m, sigma_m, correlation, found.velocity_m_s])
+    figures[sigmas > MAX_SIGMAS] = np.nan
+    return figures
+
+
+def _rewritten(table: Any, figures: Floats, ok: Bools, rejected: Bools) -> Any:
+    columns = {name: table[name] for name in table.column_names}
+    columns = {
+        n: c.cast(pa.string()) if pa.types.is_dictionary(c.type) else c for n, c in columns.items()
+    }
+    columns |= {name: from_floats(figures[:, n]) for n, name in enumerate(_COLUMNS)}
+    status = pc.fill_null(columns.get("status", pa.nulls(len(ok), pa.string())), "ok")
+    status = pc.if_else(pc.and_(pc.equal(status, "ok"), ~ok), "empty", status)
+    columns["status"] = pc.if_else(rejected, "outlier", status)
+    return pa.table({c.name: columns[c.name] for c in FIXES.columns if c.name in columns})

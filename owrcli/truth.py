@@ -1,0 +1,230 @@
+"""Where the tags really were, in any of the forms of truth, looked up for each blink."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from owrcli.arrays import (
+    Floats,
+    Ints,
+    changes,
+    group_numbers,
+    group_quantile,
+    nearest,
+    order_by,
+    take,
+)
+from owrcli.arrivals.grouping import blink_key
+from owrcli.arrivals.model import Blinks
+from owrcli.context import Context, counted, listing
+from owrcli.errors import OwrError
+from owrcli.files.arrow import MISSING, Names, floats, ints
+from owrcli.files.reader import TableInput, TableReader
+from owrcli.files.tables import TRUTH, TUM
+from owrcli.log.identity import look_alikes
+
+Form = Literal["still", "track", "seq", "stops"]
+
+# Why a blink has no truth. The first is for those that have.
+REASONS = ("matched", "tag_not_in_truth", "outside_truth", "gap_in_truth", "seq_not_in_truth")
+# By default a track is not interpolated over more than this, or this many of its usual steps.
+MAX_GAP_S = 1.0
+_MAX_GAP_STEPS = 2.5
+# Times are written to the microsecond.
+_SAME_TIME_S = 2e-6
+
+
+@dataclass(frozen=True)
+class Places:
+    """Sorted by tag and time. A stop lasts from `time_s` to `end_s`. z is NaN where not given."""
+
+    tag: Ints
+    seq: Ints
+    time_s: Floats
+    end_s: Floats
+    position_m: Floats
+
+
+@dataclass(frozen=True)
+class Matches:
+    """For each blink: its true position (or NaN), a code of `REASONS`, and its row of the truth."""
+
+    position_m: Floats
+    reason: Ints
+    row: Ints
+
+
+@dataclass(frozen=True)
+class Truth:
+    """A TUM file names no tag, so its `tags` is empty."""
+
+    file: str
+    form: Form
+    tags: list[str]
+    places: Places
+    max_gap_s: float
+
+    def codes(self, names: list[str], tag: Ints) -> Ints:
+        """Translate blinks' tags into this truth's, with MISSING for those that it lacks."""
+        if self.tags:
+            known = {name: code for code, name in enumerate(self.tags)}
+            return np.array([known.get(name, MISSING) for name in names], dtype=int)[tag]
+        if len(present := np.unique(tag)) > 1:
+            raise OwrError(
+                f"{self.file} is a TUM file, which holds one track, but there are tags "
+                f"{listing(names[code] for code in present)}. Choose one with --tag."
+            )
+        return np.zeros(len(tag), dtype=int)
+
+    def match(self, blinks: Blinks, context: Context) -> Matches:
+        """`blinks.tag` must hold this truth's codes."""
+        position_m, row, reason = None, np.maximum(blinks.tag, 0), np.zeros(len(blinks), dtype=int)
+        if self.form == "track":
+            position_m, row, reason = self.interpolate(blinks)
+        elif self.form == "stops":
+            row = self._last_before(blinks)
+            inside = (self.places.tag[row] == blinks.tag) & (
+                self.places.time_s[row] <= blinks.time_s
+            )
+            reason[~(inside & (blinks.time_s <= self.places.end_s[row]))] = 2
+        elif self.form == "seq":
+            row, found = self._by_seq(blinks, context)
+            reason[~found] = 4
+        reason[blinks.tag == MISSING] = 1
+        position_m = self.places.position_m[row] if position_m is None else position_m
+        position_m[reason > 0] = np.nan
+        return Matches(position_m, reason, row)
+
+    def contrast(self, names: list[str], blinks: Blinks) -> str:
+        """Set the blinks' tags and times beside the truth's, to show why few match."""
+        tags = [names[code] for code in np.unique(blinks.tag)]
+        end_s = self.places.end_s if self.form == "stops" else self.places.time_s
+        text = (
+            f"The blinks have tags {listing(tags)} and {_span(blinks.time_s, blinks.time_s)}; the "
+            f"truth has tags {listing(self.tags)} and {_span(self.places.time_s, end_s)}."
+        )
+        if self.tags and not set(tags) & set(self.tags):
+            return f"{text}{look_alikes(tags, self.tags)} Spell the tags alike in both."
+        return text
+
+    def _last_before(self, blinks: Blinks) -> Ints:
+        # Complex numbers sort by their real part first, so one search serves both columns.
+        known = self.places.tag + 1j * self.places.time_s
+        when = blinks.tag + 1j * (np.nan_to_num(blinks.time_s) + _SAME_TIME_S)
+        return np.asarray(np.maximum(np.searchsorted(known, when, "right") - 1, 0))
+
+    def interpolate(self, blinks: Blinks) -> tuple[Floats, Ints, Ints]:
+        places, before = self.places, self._last_before(blinks)
+        after = np.minimum(before + 1, len(places.tag) - 1)
+        since_s, gap_s = (
+            blinks.time_s - places.time_s[before],
+            places.time_s[after] - places.time_s[before],
+        )
+        own = places.tag[before] == blinks.tag
+        exact = own & (np.abs(since_s) <= _SAME_TIME_S)
+        between = own & (places.tag[after] == blinks.tag) & (since_s > 0) & (gap_s > 0)
+        share = np.where(between & ~exact, since_s / np.where(between, gap_s, 1), 0)[:, None]
+        start_m, end_m = places.position_m[before], places.position_m[after]
+        position_m = np.where(share > 0, start_m + share * (end_m - start_m), start_m)
+        reason = np.select([exact, ~between, gap_s > self.max_gap_s + _SAME_TIME_S], [0, 2, 3], 0)
+        return position_m, before, reason
+
+    def _by_seq(self, blinks: Blinks, context: Context) -> tuple[Ints, Ints]:
+        places = self.places
+        key, known = blink_key(blinks.tag, blinks.seq), blink_key(places.tag, places.seq)
+        wanted = blinks.tag != MISSING
+        period_s = min(
+            _period_s(key[wanted], blinks.time_s[wanted]), _period_s(known, places.time_s)
+        )
+        if period_s == np.inf:
+            row, apart_s = nearest(key, np.zeros(len(key)), known, np.zeros(len(known)))
+            return row, apart_s == 0
+        timed = np.isfinite(places.time_s).all() and np.isfinite(blinks.time_s[wanted]).all()
+        if (
+            timed
+            and places.time_s.min()
+            <= blinks.time_s.max()
+            >= blinks.time_s.min()
+            <= places.time_s.max()
+        ):
+            row, apart_s = nearest(key, blinks.time_s, known, places.time_s)
+            return row, apart_s < period_s / 2
+        context.warn(
+            "seq_by_order",
+            f"Sequence numbers repeat and {self.file} has no time on the blinks' scale, so they "
+            "are matched in order, taking both to begin at about the same blink.",
+        )
+        modulus = 1 << int(max(places.seq.max(), blinks.seq.max())).bit_length()
+        first = places.seq[changes(places.tag)]
+        laps = (_unwrapped(n.tag, n.seq, n.time_s, first, modulus) for n in (blinks, places))
+        row, apart = nearest(blinks.tag, next(laps), places.tag, next(laps))
+        return row, apart == 0
+
+
+def _span(start_s: Floats, end_s: Floats) -> str:
+    if np.isnan(start_s).all():
+        return "no times"
+    return f"times {np.nanmin(start_s):.3f} to {np.nanmax(end_s):.3f} s"
+
+
+def _period_s(key: Ints, time_s: Floats) -> float:
+    """Return how soon a sequence number usually recurs: infinite if none does."""
+    order = order_by(key, time_s)
+    gaps_s = np.diff(time_s[order])[~changes(key[order])[1:]]
+    return float(np.median(np.nan_to_num(gaps_s))) if len(gaps_s) else np.inf
+
+
+def _unwrapped(tag: Ints, seq: Ints, time_s: Floats, first: Ints, modulus: int) -> Floats:
+    """Count sequence numbers on from each tag's `first`, through their wraps."""
+    order = order_by(tag + 1, np.nan_to_num(time_s))
+    new = changes(tag[order])
+    step = seq[order] - np.where(new, first[tag[order]], np.roll(seq[order], 1))
+    back = np.where(new, modulus // 2, modulus // 8)
+    step = (step + back) % modulus - back
+    total, counted_on = np.cumsum(step), np.empty(len(seq))
+    counted_on[order] = total - (total - step)[new][group_numbers(new)]
+    return counted_on
+
+
+def read_truth(given: TableInput, context: Context, max_gap_s: float | None = None) -> Truth:
+    reader = TableReader(given, [TRUTH, TUM], context)
+    batch, names = reader.read_all(), Names()
+    table, has_tag = batch.table, reader.spec is TRUTH
+    tag = names.encode(table["tag"]) if has_tag else np.zeros(len(table), dtype=int)
+    seq, time_s = ints(table, "seq"), floats(table, "time")
+    start_s, end_s = floats(table, "start"), floats(table, "end")
+    position_m = np.stack([floats(table, axis) for axis in "xyz"], axis=1)
+    form: Form = "still"
+    filled = ~np.isnan(position_m[:, :2]).any(axis=1)
+    if not np.isnan(start_s).all() or not np.isnan(end_s).all():
+        form, time_s = "stops", start_s
+        for row in np.flatnonzero(filled & ~(start_s <= end_s))[:1]:
+            raise OwrError(
+                f"{reader.where(batch.lines[row])}: a stop needs a start, and an end that is not "
+                "before it. Correct the row."
+            )
+    elif (seq != MISSING).any():
+        form, filled = "seq", filled & (seq != MISSING)
+    elif not np.isnan(time_s).all():
+        form, filled = "track", filled & ~np.isnan(time_s)
+    if not filled.any():
+        raise OwrError(f"{reader.name} has no row with x and y. Fill in the positions.")
+    if blank := int(np.count_nonzero(~filled)):
+        context.warn("blank_truth", f"{reader.name}: skipped {counted(blank, 'incomplete row')}.")
+    rows = np.flatnonzero(filled)
+    present, tag[rows] = np.unique(tag[rows], return_inverse=True)
+    rows = rows[order_by(tag[rows], np.nan_to_num(time_s[rows]))]
+    places = take(Places(tag, seq, time_s, end_s, position_m), rows)
+    again, step_s = ~changes(places.tag), np.diff(places.time_s, prepend=0)
+    clashes = {
+        "still": (again, "a second position for one tag. Add a time, seq, or start and end column"),
+        "stops": (again & (places.time_s < np.roll(places.end_s, 1)), "stops overlap. Shorten one"),
+    }
+    if form in clashes and clashes[form][0].any():
+        line = batch.lines[rows[clashes[form][0].argmax()]]
+        raise OwrError(f"{reader.where(line)}: {clashes[form][1]}.")
+    usual_s = group_quantile(places.tag[again], step_s[again], len(present))
+    max_gap_s = max_gap_s or max(MAX_GAP_S, _MAX_GAP_STEPS * float(np.nan_to_num(usual_s).max()))
+    tags = [names.names[code] for code in present] if has_tag else []
+    return Truth(reader.name, form, tags, places, max_gap_s)
