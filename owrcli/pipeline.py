@@ -32,7 +32,7 @@ from owrcli.log.store import Log, store_log
 from owrcli.positions import advice
 from owrcli.positions.bias import with_biases
 from owrcli.positions.fixes import Locator, default_max_sigma_m
-from owrcli.positions.noise import SAMPLE_BLINKS, estimate_noise
+from owrcli.positions.noise import SAMPLE_BLINKS, Noise, estimate_noise
 from owrcli.positions.space import Space
 from owrcli.radio import Radio, choose_radio
 from owrcli.truth import Truth
@@ -202,14 +202,14 @@ def locate_blinks(
         tables = (batch.table for reader in readers for batch in reader.batches())
         source = StoredDifferences(first.name, tables, anchors, context)
     advice.on_layout(space, context)
-    noise_m = estimate_noise(sample(source, SAMPLE_BLINKS), space, hint_m)
-    if noise_m is None:
-        noise_m = np.full(len(anchors.ids), hint_m or USUAL_NOISE_M)
-        advice.on_no_spare(float(noise_m[0]), context)
-    advice.on_noise(noise_m, anchors, context)
+    noise = estimate_noise(sample(source, SAMPLE_BLINKS), space, hint_m)
+    if noise is None:
+        noise = Noise(np.full(len(anchors.ids), hint_m or USUAL_NOISE_M))
+        advice.on_no_spare(float(noise.sigma_m[0]), context)
+    advice.on_noise(noise.sigma_m, anchors, context)
     # The paper's method is there to be compared, so its fixes are shown however its clocks do.
-    limit_m = max_sigma_m or default_max_sigma_m(noise_m, capped=options.sync == "smooth")
-    locator = Locator(space, anchors.ids, source.names, noise_m, shared_m, limit_m)
+    limit_m = max_sigma_m or default_max_sigma_m(noise.sigma_m, capped=options.sync == "smooth")
+    locator = Locator(space, anchors.ids, source.names, noise, shared_m, limit_m)
     statuses: Counter[str] = Counter()
     tally: Counter[str] = Counter()
     poor_height = 0

@@ -95,7 +95,7 @@ def floor_map(axes: Any, anchors: Anchors | None) -> list[tuple[Any, str]]:
     cell_m = max(float(x_m.max() - x_m.min()), float(y_m.max() - y_m.min()), 0.1) / 30
     spots: list[tuple[float, float, list[str]]] = []
     for name, x, y in zip(anchors.ids, x_m, y_m, strict=True):
-        near = [s for s in spots if abs(s[0] - x) < cell_m and abs(s[1] - y) < cell_m / 2]
+        near = [s for s in spots if abs(s[0] - x) < cell_m and abs(s[1] - y) < 1.5 * cell_m]
         if not near:
             spots.append((x, y, []))
         (near or spots[-1:])[0][2].append(label(name, 12))

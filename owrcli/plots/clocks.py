@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from owrcli.arrays import Floats
 from owrcli.calibration.site import Site
 from owrcli.files.anchors import Anchors
 from owrcli.files.source import PathName
@@ -11,6 +12,7 @@ from owrcli.plots.canvas import floor_map, label, legend, picture, style
 
 _MOST_NAMED = 14
 _LEAST_SCALE_M = 0.5
+_BOW = 0.15
 
 
 def draw_calibration(site: Site, anchors: Anchors | None, path: PathName) -> None:
@@ -54,6 +56,13 @@ def _offsets(whole: Any, wander: Any, site: Site) -> None:
     )
 
 
+def _arc(start_m: Floats, end_m: Floats) -> Floats:
+    """Bow a link a little, so that it does not hide the shorter ones along the same wall."""
+    share, along_m = np.linspace(0, 1, 16)[:, None], end_m - start_m
+    aside_m = _BOW * np.array([-along_m[1], along_m[0]])
+    return np.asarray(start_m + share * along_m + share * (1 - share) * aside_m)
+
+
 def _links(axes: Any, site: Site, anchors: Anchors) -> None:
     from matplotlib.collections import LineCollection
 
@@ -62,14 +71,14 @@ def _links(axes: Any, site: Site, anchors: Anchors) -> None:
         dict(zip(anchors.ids, anchors.position_m[:, :2], strict=True)),
     )
     links = sorted(site.calibration.links, key=lambda link: abs(link.excess or 0))
-    if one_way := [(place_m[n.a], place_m[n.b]) for n in links if n.excess is None]:
+    if one_way := [_arc(place_m[n.a], place_m[n.b]) for n in links if n.excess is None]:
         lines = LineCollection(one_way, colors="0.6", linestyles=":", linewidths=0.8)
         entries.append((axes.add_collection(lines), "one-way: excess unknown"))
     if ranged := [link for link in links if link.excess is not None]:
         excess_m = np.array([link.excess for link in ranged])
         wrong = [bool({"long", "short"} & set(link.faults)) for link in ranged]
         lines = LineCollection(
-            [(place_m[n.a], place_m[n.b]) for n in ranged],
+            [_arc(place_m[n.a], place_m[n.b]) for n in ranged],
             array=excess_m,
             cmap="viridis_r",
             clim=(min(excess_m.min(), 0), max(excess_m.max(), _LEAST_SCALE_M)),

@@ -89,7 +89,7 @@ def _error_map(axes: Any, run: Measured, size: Floats, name: str, anchors: Ancho
             *run.truth_m[rows, :2].T,
             ".",
             color="#D55E00",
-            markersize=1.2,
+            markersize=float(np.clip(2_500 / len(rows), 0.5, 2)),
             zorder=4,
             rasterized=True,
             markeredgewidth=0,

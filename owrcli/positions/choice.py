@@ -57,7 +57,7 @@ def differ(one: Solution, other_m: Floats, least_m: float = SAME_PLACE_M) -> Boo
     return far & (algebra.quadratic(one.normal, apart_m) > _SAME_PLACE_SIGMAS**2)
 
 
-def _from(block: Block, start_m: Floats, space: Space) -> Solution:
+def solve_from(block: Block, start_m: Floats, space: Space) -> Solution:
     position_m, settled = refine(block, start_m, space)
     slope = slope_at(block, position_m, space.free)
     covariance_m2 = algebra.inverse(slope.normal)
@@ -76,12 +76,12 @@ def solve(block: Block, space: Space) -> Solution:
         np.where(one <= other, one_m, other_m),
         np.where(one <= other, other_m, one_m),
     )
-    best = _from(block, first_m, space)
+    best = solve_from(block, first_m, space)
 
     def challenge(blinks: Bools, start_m: Floats) -> None:
         if len(chosen := np.flatnonzero(blinks)) == 0:
             return
-        held, found = pick(best, chosen), _from(pick(block, chosen), start_m[:, chosen], space)
+        held, found = pick(best, chosen), solve_from(pick(block, chosen), start_m[:, chosen], space)
         # With nothing to spare, the prior alone would decide, and that is a guess.
         prior = space.unlikeliness(held.position_m) - space.unlikeliness(found.position_m)
         gain = held.score - found.score + prior * (held.spare > 0)

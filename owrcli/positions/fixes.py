@@ -13,7 +13,8 @@ from owrcli.files.arrow import from_codes, from_floats
 from owrcli.positions import algebra
 from owrcli.positions.block import Block, blocks, pick
 from owrcli.positions.choice import Solution
-from owrcli.positions.outliers import misfit, solve_robustly
+from owrcli.positions.noise import Noise
+from owrcli.positions.outliers import misfit, soften, solve_robustly
 from owrcli.positions.solver import normal_matrix
 from owrcli.positions.space import Space
 
@@ -46,7 +47,7 @@ class Locator:
     space: Space
     ids: list[str]
     names: list[str]
-    noise_m: Floats
+    noise: Noise
     shared_m: Floats
     max_sigma_m: float
 
@@ -57,8 +58,9 @@ class Locator:
         status = np.where(enough, _CODE["unsynced"], _CODE["insufficient"])
         figures = np.full((len(_FIGURES), count), np.nan)
         left_out = [np.zeros((2, 0), dtype=int)]
-        for blinks, block in blocks(synced, space.anchors_m, self.noise_m, space.free + 1):
+        for blinks, block in blocks(synced, space.anchors_m, self.noise.sigma_m, space.free + 1):
             found = solve_robustly(block, space)
+            found = soften(block, found, space) if self.noise.late_tail else found
             covariance_m2 = self._covariance_m2(block, found)
             status[blinks] = code = self._status(block, found, covariance_m2)
             used[blinks] = found.spare + space.free + 1

@@ -1,12 +1,14 @@
 """Estimate each anchor's arrival noise from the residuals of a sample of blinks."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from owrcli.arrays import Floats, Ints, group_quantile, group_scatter, group_sum
 from owrcli.arrivals.model import Arrivals
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.positions.block import blocks
-from owrcli.positions.outliers import leverage, solve_robustly
+from owrcli.positions.outliers import LATE_SIGMAS, leverage, solve_robustly
 from owrcli.positions.space import Space
 
 SAMPLE_BLINKS = 3_000
@@ -18,14 +20,24 @@ _OWN_PLACES = 20
 # Multipath is much the same within a cell this wide, so more blinks from there soon add nothing.
 _CELL_M = 1.0
 _CROWD = 8
-# Variances closer than this are taken as equal. Weighting by them would gain next to nothing,
-# and a steady bias at one anchor shows up in the others' residuals about this much.
-_TELLING_RATIO = 1.7
+# Variances closer than this are taken as equal, since weighting by them gains next to nothing.
+_VARYING_RATIO = 1.3
+# A steady bias at one anchor shows up in the others' residuals, so it takes more to tell.
+_STEADY_RATIO = 2.0
 _BEST_RATIO = 0.25
+_TAIL_RATIO = 1.2
 _FEWEST_RESIDUALS = 30
 _LEAST_NOISE_M = 0.0005
 # Real errors have long tails, which the median would make light of.
 _JUDGED_SHARE = 0.75
+
+
+@dataclass(frozen=True)
+class Noise:
+    """`late_tail`: of the arrivals kept, clearly more are well late than well early."""
+
+    sigma_m: Floats
+    late_tail: bool = False
 
 
 def cells(position_m: Floats) -> Ints:
@@ -35,7 +47,7 @@ def cells(position_m: Floats) -> Ints:
     return cell
 
 
-def estimate_noise(sample: Arrivals, space: Space, hint_m: float | None) -> Floats | None:
+def estimate_noise(sample: Arrivals, space: Space, hint_m: float | None) -> Noise | None:
     """Return each anchor's noise, or None if too few blinks have an arrival to spare.
 
     It starts low and rises. From above, blocked anchors would pass for noise and stay hidden.
@@ -62,7 +74,10 @@ def estimate_noise(sample: Arrivals, space: Space, hint_m: float | None) -> Floa
         before_m, noise_m = noise_m, np.sqrt(np.maximum(total_m2 - clock_m2, total_m2 / 10))
         if np.abs(np.log(noise_m / before_m)[anchor]).mean() < _SETTLED:
             break
-    return noise_m
+    late, early = (
+        np.count_nonzero(side * np.concatenate(sigmas) > LATE_SIGMAS) for side in (1, -1)
+    )
+    return Noise(noise_m, bool(late > _TAIL_RATIO * early + 3 * np.sqrt(late + early)))
 
 
 def _variances_m2(anchor: Ints, cell: Ints, error_m: Floats, size: int) -> Floats:
@@ -82,16 +97,13 @@ def _variances_m2(anchor: Ints, cell: Ints, error_m: Floats, size: int) -> Float
     residuals = np.bincount(anchor, minlength=size)
     places = residuals**2 / np.maximum(group_sum(anchor, count, size), 1)
 
-    def pooled(own_m2: Floats, evidence: Floats) -> Floats:
-        site_m2 = float(np.median(own_m2[anchor]))
-        mixed_m2: Floats = (evidence * own_m2 + site_m2) / (evidence + 1)
-        return mixed_m2
+    def pooled(own_m2: Floats, evidence: Floats, telling_ratio: float) -> Floats:
+        site_m2 = max(float(np.median(own_m2[anchor])), _LEAST_NOISE_M**2 / 2)
+        ratio = (evidence * own_m2 / site_m2 + 1) / (evidence + 1)
+        # No anchor is far better than the site: one that seems so is only pulling the fix.
+        apart, least = np.log(np.maximum(ratio, _BEST_RATIO)), np.log(telling_ratio)
+        found_m2: Floats = site_m2 * np.exp(apart * (1 - least**2 / np.maximum(apart**2, least**2)))
+        return found_m2
 
-    found_m2 = pooled(varying_m2, residuals / _OWN_RESIDUALS)
-    found_m2 += pooled(total_m2 - varying_m2, (places - 1).clip(0) / _OWN_PLACES)
-    found_m2 = np.maximum(found_m2, _LEAST_NOISE_M**2)
-    site_m2 = float(np.median(found_m2[anchor]))
-    # No anchor is far better than the site: one that seems so is only pulling the fix.
-    apart = np.log(np.maximum(found_m2 / site_m2, _BEST_RATIO))
-    kept = 1 - np.log(_TELLING_RATIO) ** 2 / np.maximum(apart**2, np.log(_TELLING_RATIO) ** 2)
-    return np.asarray(site_m2 * np.exp(apart * kept))
+    steady_m2 = pooled(total_m2 - varying_m2, (places - 1).clip(0) / _OWN_PLACES, _STEADY_RATIO)
+    return steady_m2 + pooled(varying_m2, residuals / _OWN_RESIDUALS, _VARYING_RATIO)

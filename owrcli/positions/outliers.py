@@ -13,7 +13,7 @@ from scipy.special import chdtri
 from owrcli.arrays import Bools, Floats, Ints, changes, group_numbers, order_by
 from owrcli.limits import MAX_ANCHORS
 from owrcli.positions.block import Block, pick, put
-from owrcli.positions.choice import Solution, differ, solve
+from owrcli.positions.choice import Solution, differ, solve, solve_from
 from owrcli.positions.space import Space
 
 # The share of sound fixes that fail the test.
@@ -28,6 +28,9 @@ _BEAM = 3
 _RIVAL_GAP = 5.0
 _RIVAL_M = 0.6
 _BLINKS_AT_ONCE = 1024
+# Where errors have a late tail, an arrival this many sigmas late has half weight.
+LATE_SIGMAS = 2.0
+_SOFT_ROUNDS = 3
 
 
 @cache
@@ -57,6 +60,25 @@ def solve_robustly(block: Block, space: Space) -> Solution:
         blinks = doubtful[start : start + _BLINKS_AT_ONCE]
         put(best, blinks, _search(pick(block, blinks), pick(best, blinks), space))
     return best
+
+
+def soften(block: Block, found: Solution, space: Space) -> Solution:
+    """Move fixes away from arrivals that are a little late, but not enough to be left out.
+
+    The test of the fix, and the list of what it used, stay as they were.
+    """
+    blinks = np.flatnonzero((found.spare > 1) & found.settled & found.allowed)
+    block, held = pick(block, blinks), pick(found, blinks)
+    moved = held
+    for _ in range(_SOFT_ROUNDS):
+        late2 = np.maximum(moved.residual_m, 0) ** 2 * held.weight / LATE_SIGMAS**2
+        moved = solve_from(
+            replace(block, weight=held.weight / (1 + late2)), moved.position_m, space
+        )
+    moved = replace(moved, weight=held.weight, cost=held.cost, rivalled=held.rivalled)
+    sound = moved.settled & moved.allowed
+    put(found, blinks[sound], pick(moved, sound))
+    return found
 
 
 def _score(found: Solution, heard: Bools, space: Space) -> tuple[Floats, Bools]:

@@ -31,6 +31,7 @@ _CHUNK = 30_000
 _OVERLAP = 2_000
 _PAIRS = ([0, 0, 1], [1, 2, 2])
 _COLUMNS = "x y z sigma_x sigma_y sigma_z corr_xy corr_xz corr_yz vx vy vz".split()  # noqa: SIM905
+_OF_HEIGHT = [n for n, name in enumerate(_COLUMNS) if name != "z" and name.endswith("z")]
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def _smooth_all(
         rows = slice(start, start + _CHUNK)
         level = path.level[rows] & ~np.isnan(found[:, 0])
         found[level, 2] = height_m[rows][level]
-        found[np.ix_(level, [5, 7, 8, 11])] = 0 * found[level, 2:3]
+        found[np.flatnonzero(level)[:, None], _OF_HEIGHT] = 0 * found[level, 2:3]
         figures[path.row[rows]] = found
         context.progress("smoothing", done, len(starts))
     return f"; motion noise {typical_motion(noise, path.tag):.2g} m/s^1.5"

@@ -27,7 +27,7 @@ class _Unit:
 
     def __init__(self, typical_m: float) -> None:
         self.name, self.scale = ("cm", 100.0) if typical_m < 1 else ("m", 1.0)
-        self.decimals = 3 if typical_m < 0.01 else 1 if 0.03 <= typical_m < 1 else 2
+        self.decimals = 3 if typical_m < 0.005 else 1 if 0.02 <= typical_m < 1 else 2
 
     def __call__(self, length_m: float | None, sign: str = "") -> str:
         return number(length_m, self.decimals, self.scale, sign)
@@ -38,7 +38,7 @@ def show_report(report: Report, measured: list[Measured], has_truth: bool) -> No
     sizes_m = sizes_m or [
         tag.scatter_p50 for tag in report.tags.values() if tag.scatter_p50 is not None
     ]
-    unit = _Unit(float(np.median(sizes_m)) if sizes_m else 0.1)
+    unit = _Unit(float(np.quantile(sizes_m, 0.5, method="lower")) if sizes_m else 0.1)
     with page() as out:
         for start in range(0, len(report.runs), _RUNS_ACROSS):
             out.heading(f"Runs compared (lengths in {unit.name})", first=start == 0)

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: setup demo test bench accuracy paper generate
+
+setup: .venv/.installed
+
+.venv/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+demo: setup
+	mkdir -p demo
+	$(BIN)/owr calibrate sample_logs/log.csv --anchors sample_logs/anchors.csv -o demo/calibration.json
+	$(BIN)/owr locate sample_logs/log.csv --anchors sample_logs/anchors.csv --calibration demo/calibration.json -o demo/fixes.csv
+	$(BIN)/owr report demo/fixes.csv --truth sample_logs/truth.csv --anchors sample_logs/anchors.csv --plot demo/report.png
+
+test: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto
+
+bench: setup
+	$(BIN)/python -m tests.benchmarks.speed
+
+accuracy: setup
+	$(BIN)/python -m tests.benchmarks.accuracy
+
+paper: setup
+	$(BIN)/python -m tests.benchmarks.paper_figures
+
+# The schemas and the command reference, from the code. A test checks that they are current.
+generate: setup
+	$(BIN)/python -m tests.generated

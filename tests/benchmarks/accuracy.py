@@ -1,0 +1,123 @@
+"""Print the accuracy tables of docs/results.md: `make accuracy`."""
+
+import warnings
+
+import numpy as np
+
+import owrcli
+from tests.benchmarks.cases import TARGETS, measure
+from tests.support import SHARED
+
+SEEDS = (1, 2, 3, 4, 5)
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |")
+
+
+def header(*names):
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def pair(values_m, decimals=1):
+    return " / ".join(f"{100 * value:.{decimals}f}" for value in values_m)
+
+
+def scenes():
+    header(
+        "Scene",
+        "Error p50 / p95 (cm)",
+        "Limit (cm)",
+        "Worst ratio",
+        "Target",
+        "Least ok",
+        "Over 1 m",
+        "Within 1.96 sigma",
+    )
+    for name, (target, _) in TARGETS.items():
+        found = [measure(name, seed) for seed in SEEDS]
+        covered = np.array([one.covered for one in found])
+        row(
+            f"`{name}`",
+            pair(np.mean([one.error_m for one in found], axis=0)),
+            pair(np.mean([one.limit_m for one in found], axis=0)),
+            f"{max((one.error_m / one.limit_m).max() for one in found):.2f}",
+            f"{target:.2f}",
+            f"{min(one.ok for one in found):.1%}",
+            f"{np.mean([one.far for one in found]):.2%}",
+            f"{covered.min():.0%} to {covered.max():.0%}",
+        )
+
+
+def scatter(fixes, tag):
+    found = owrcli.report(fixes).tags[tag]
+    return f"{pair([found.scatter_p50, found.scatter_p95])} ({found.solved / found.frames:.1%})"
+
+
+def errors(fixes, truth):
+    found = owrcli.report(fixes, truth)
+    return (
+        f"{pair([found.errors.spatial.p50, found.errors.spatial.p95])} ({found.availability:.1%})"
+    )
+
+
+def recordings():
+    header(
+        "Log",
+        "Figure, p50 / p95 in cm (share ok)",
+        "`--sync paper`",
+        "`--sync smooth`",
+        "then `owr track`",
+    )
+    for folder, figure, options, summarise in (
+        ("field-logs/cube", "scatter of still tag 131", {}, lambda f, _: scatter(f, "131")),
+        (
+            "field-logs/ctu-room",
+            "scatter of still tag 30, `--height 1.2`",
+            {"height": 1.2},
+            lambda f, _: scatter(f, "30"),
+        ),
+        ("scenes/office", "3-D error", {}, errors),
+    ):
+        log, anchors, truth = (SHARED / folder / f"{n}.csv" for n in ("log", "anchors", "truth"))
+        fixes = [owrcli.locate(log, anchors, sync=sync, **options) for sync in ("paper", "smooth")]
+        row(f"`{folder}`", figure, *(summarise(f, truth) for f in [*fixes, owrcli.track(fixes[1])]))
+    drone = SHARED / "field-logs/drone"
+    fixes = owrcli.locate(drone / "differences.csv", drone / "anchors.csv")
+    figures = (errors(f, drone / "truth.csv") for f in (fixes, owrcli.track(fixes)))
+    row("`field-logs/drone`", "3-D error against Vicon, from its differences", "-", *figures)
+
+
+def paper_scene():
+    header("`scenes/paper` (cm)", "Mean difference error", "Largest", "Mean position error", "ok")
+    row("the paper's own", "0.22", "0.918", "0.63", "-")
+    log, anchors, truth = (
+        SHARED / "scenes/paper" / f"{n}.csv" for n in ("log", "anchors", "truth")
+    )
+    for sync in ("paper", "smooth"):
+        ranging = owrcli.report(
+            owrcli.replay(log, anchors, sync=sync, radio="paper"), truth, anchors
+        )
+        placing = owrcli.report(owrcli.locate(log, anchors, sync=sync, radio="paper"), truth)
+        figures = (
+            ranging.errors.difference.mean,
+            ranging.errors.difference.max,
+            placing.errors.spatial.mean,
+        )
+        row(
+            f"`--sync {sync}`",
+            *(pair([value], 3) for value in figures),
+            f"{placing.availability:.1%}",
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", owrcli.OwrWarning)
+    if SHARED.is_dir():
+        recordings()
+        paper_scene()
+    else:
+        print("../shared is absent, so only the simulated scenes are measured.")
+    scenes()

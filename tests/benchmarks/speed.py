@@ -1,0 +1,151 @@
+"""Time and weigh whole processes: `make bench`. Needs about 2 GB of temporary files."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pyarrow.csv
+import pyarrow.parquet
+
+from owrcli.simulation.scenes import hall
+from tests.benchmarks import baselines
+from tests.benchmarks.accuracy import header, row
+from tests.support import OWR, SAMPLES, simulated, xyz
+
+# A child's peak memory starts from its parent's, so a small process does the launching.
+LAUNCHER = """
+import resource, subprocess, sys, time
+source = subprocess.Popen(["cat", sys.argv[1]], stdout=subprocess.PIPE) if sys.argv[1] else None
+start = time.perf_counter()
+done = subprocess.run(sys.argv[2:], stdin=source and source.stdout, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(done.returncode)
+"""
+
+
+def run(*arguments, piped="", repeats=1):
+    """Return the best time (s) and the peak memory (MB) of a command."""
+    command = [sys.executable, "-c", LAUNCHER, str(piped), *OWR, *map(str, arguments)]
+    runs = [subprocess.run(command, capture_output=True, check=True) for _ in range(repeats)]
+    seconds, peak = np.array([done.stdout.split() for done in runs], dtype=float).T
+    return seconds.min(), peak.max() * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+def site(folder, *options):
+    for ending in ("parquet", "csv"):
+        run("simulate", *options, "-o", folder, "--to", ending)
+    return folder
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    result = function(*arguments)
+    return time.perf_counter() - start, result
+
+
+def solver_rate(solver):
+    """The solver alone, on arrivals that are already synchronised. It must get them right."""
+    found = simulated("busy", duration_s=3.0)
+    cuts = np.flatnonzero(np.diff(found.ideal.blink)) + 1
+    blinks = list(
+        zip(np.split(found.ideal.anchor, cuts), np.split(found.ideal.range_m, cuts), strict=True)
+    )
+    seconds, positions_m = min(
+        (timed(solver, xyz(found.anchors), blinks) for _ in range(3)), key=lambda r: r[0]
+    )
+    assert np.median(np.linalg.norm(positions_m - xyz(found.truth), axis=1)) < 0.1
+    return len(blinks) / seconds
+
+
+def speed(folder):
+    busy, loop = site(folder / "busy", "busy"), solver_rate(baselines.scipy_loop)
+    blinks = pyarrow.parquet.read_metadata(busy / "truth.parquet").num_rows
+    header("Busy site, 300 s", "Seconds", "Fixes a second", "Times the scipy loop")
+
+    def report(name, seconds):
+        row(name, f"{seconds:.2f}", f"{blinks / seconds:,.0f}", f"{blinks / seconds / loop:.1f}")
+
+    for ending in ("parquet", "csv"):
+        files = (
+            busy / f"log.{ending}",
+            "--anchors",
+            busy / "anchors.csv",
+            "-o",
+            busy / f"f.{ending}",
+        )
+        report(
+            f"`owr locate`, whole process, {ending} in and out", run("locate", *files, repeats=5)[0]
+        )
+    report("scipy loop, solver alone (scaled from 3 s of the site)", blinks / loop)
+    if find_spec("gtsam"):
+        report("gtsam, solver alone (scaled likewise)", blinks / solver_rate(baselines.gtsam_loop))
+    report(
+        "Arrow reading the Parquet log", timed(pyarrow.parquet.read_table, busy / "log.parquet")[0]
+    )
+    report("Arrow reading the CSV log", timed(pyarrow.csv.read_csv, busy / "log.csv")[0])
+    header("Start-up", "Seconds")
+    row("`owr --help`", f"{run('--help', repeats=5)[0]:.2f}")
+    sample = ("locate", SAMPLES / "log.csv", "--anchors", SAMPLES / "anchors.csv")
+    row("`owr locate` on the sample log", f"{run(*sample, repeats=5)[0]:.2f}")
+
+
+def growth(folder):
+    sites = [site(folder / str(seconds), "busy", "--duration", seconds) for seconds in (120, 1200)]
+    header("Command", "120 s: time, memory", "1,200 s: time, memory", "Time grows", "Memory grows")
+
+    def report(name, short, long):
+        cells = (f"{seconds:.1f} s, {peak:.0f} MB" for seconds, peak in (short, long))
+        row(name, *cells, f"{long[0] / short[0]:.1f} x", f"{long[1] / short[1]:.2f} x")
+
+    for command in ("ingest", "calibrate", "replay", "locate"):
+        on_file, on_pipe = [], []
+        for at in sites:
+            options = [] if command == "ingest" else ["--anchors", at / "anchors.csv"]
+            on_file.append(run(command, at / "log.parquet", *options, "-o", at / "out.parquet"))
+            on_pipe.append(run(command, *options, piped=at / "log.csv"))
+        report(f"`{command}`, Parquet files", *on_file)
+        report(f"`{command}`, CSV pipes", *on_pipe)
+    report("`track`", *(run("track", at / "out.parquet", "-o", at / "t.parquet") for at in sites))
+    report(
+        "`report`",
+        *(run("report", at / "out.parquet", "--truth", at / "truth.parquet") for at in sites),
+    )
+
+
+def halls(folder):
+    header("Hall, 60 s, 22 m reach", "Rows", "Seconds", "Memory (MB)", "Seconds a million rows")
+    for columns, rows in ((13, 2), (25, 8)):
+        layout = folder / f"hall{columns}.csv"
+        pyarrow.csv.write_csv(hall(columns, rows).table(), layout)
+        at = site(
+            folder / layout.stem,
+            "hall",
+            "--anchors",
+            layout,
+            "--duration",
+            60,
+            "--tags",
+            columns * rows // 2,
+        )
+        count = pyarrow.parquet.read_metadata(at / "log.parquet").num_rows
+        seconds, peak = run(
+            "locate", at / "log.parquet", "--anchors", layout, "-o", at / "f.parquet"
+        )
+        row(
+            f"{columns * rows} anchors",
+            f"{count:,}",
+            f"{seconds:.1f}",
+            f"{peak:.0f}",
+            f"{seconds / count * 1e6:.1f}",
+        )
+
+
+if __name__ == "__main__":
+    for part in (speed, growth, halls):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            with tempfile.TemporaryDirectory() as scratch:
+                part(Path(scratch))

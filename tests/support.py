@@ -1,0 +1,147 @@
+"""What tests and benchmarks share."""
+
+import json
+import subprocess
+import sys
+import warnings
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pytest
+from click.testing import CliRunner
+
+import owrcli
+from owrcli.cli import owr as group
+from owrcli.files.anchors import Anchors
+from owrcli.simulation.run import play
+from owrcli.simulation.scenes import SCENES
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+SAMPLES = ROOT / "sample_logs"
+OWR = [sys.executable, "-m", "owrcli"]
+
+
+def shared(name):
+    if not (SHARED / name).is_dir():
+        pytest.skip(f"../shared/{name} is absent; those recordings may not be passed on")
+    return SHARED / name
+
+
+@dataclass
+class Ran:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+def owr(*arguments, stdin=None, status=0):
+    """Run a command in this process. Anything that would be a traceback is raised."""
+    result = CliRunner().invoke(group, [str(a) for a in arguments], input=stdin)
+    ran = Ran(result.exit_code, result.stdout, result.stderr)
+    if isinstance(result.exception, owrcli.OwrError):
+        ran.err += str(result.exception)
+    elif result.exception and not isinstance(result.exception, SystemExit):
+        raise result.exception
+    assert status is None or ran.status == status, ran.err
+    return ran
+
+
+def shell(command, **options):
+    """Run a real pipeline, with `owr` on the path."""
+    script = f'set -eo pipefail; owr() {{ "{sys.executable}" -m owrcli "$@"; }}; {command}'
+    return subprocess.run(["bash", "-c", script], capture_output=True, text=True, **options)
+
+
+@contextmanager
+def collecting():
+    """Yield a list that afterwards holds the texts of the API's warnings."""
+    said = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", owrcli.OwrWarning)
+        yield said
+    said += [str(warning.message) for warning in caught]
+
+
+@cache
+def simulated(name, seed=1, site_seed=None, **changes):
+    return play(replace(SCENES[name], **changes), seed, site_seed)
+
+
+def on_layout(points, name="office", seed=1, **changes):
+    anchors = Anchors([f"A{n + 1}" for n in range(len(points))], np.array(points, dtype=float))
+    return play(replace(SCENES[name], anchors=anchors, **changes), seed)
+
+
+def values(table, name):
+    return table[name].to_numpy(zero_copy_only=False)
+
+
+def xyz(table, prefix=""):
+    return np.stack([values(table, prefix + axis) for axis in "xyz"], axis=1).astype(float)
+
+
+def with_columns(table, **columns):
+    for name, column in columns.items():
+        column = pa.array(column, from_pandas=True) if isinstance(column, np.ndarray) else column
+        table = table.set_column(table.column_names.index(name), name, column)
+    return table
+
+
+def of_tag(table, tag):
+    return table.filter(pc.equal(table["tag"], tag))
+
+
+def errors_m(fixes, truth):
+    """Return each blink's fix minus truth, NaN if unsolved. Shares no code with the report."""
+    assert len(fixes) == len(truth), "every blink gets one row"
+    fixes, truth = (
+        t.sort_by([("tag", "ascending"), ("time", "ascending")]) for t in (fixes, truth)
+    )
+    if fixes["seq"].null_count == 0:
+        assert np.mean(values(fixes, "seq") == values(truth, "seq")) > 0.99
+    return xyz(fixes) - xyz(truth)
+
+
+def sizes_m(fixes, truth):
+    return np.linalg.norm(errors_m(fixes, truth), axis=1)
+
+
+def assert_same_fixes(one, other, within_m=0.002):
+    assert values(one, "status").tolist() == values(other, "status").tolist()
+    assert np.nanmax(np.abs(xyz(one) - xyz(other))) <= within_m
+
+
+def differences_to(anchors_m, tags_m, noise_m=0.03, late_m=0.0, seed=0):
+    """Return anchors, star differences and truth for blinks sent from these places."""
+    anchors_m, tags_m = np.array(anchors_m, dtype=float), np.array(tags_m, dtype=float)
+    ids = np.array([f"A{n + 1}" for n in range(len(anchors_m))])
+    range_m = np.linalg.norm(tags_m[:, None] - anchors_m, axis=2) + late_m
+    range_m += np.random.default_rng(seed).normal(size=range_m.shape) * noise_m
+    blink, anchor = np.divmod(np.arange(len(tags_m) * (len(ids) - 1)), len(ids) - 1)
+    each = np.arange(len(tags_m))
+    differences = {
+        "tag": ["T"] * len(blink),
+        "seq": blink,
+        "time": blink / 10,
+        "anchor": ids[anchor + 1],
+        "reference": ids[0 * anchor],
+        "difference": range_m[blink, anchor + 1] - range_m[blink, 0],
+    }
+    return (
+        pa.table({"id": ids} | dict(zip("xyz", anchors_m.T, strict=True))),
+        pa.table(differences),
+        pa.table(
+            {"tag": ["T"] * len(each), "seq": each, "time": each / 10}
+            | dict(zip("xyz", tags_m.T, strict=True))
+        ),
+    )
