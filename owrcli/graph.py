@@ -1,18 +1,25 @@
-"""Nodes joined by measured differences: which hang together, and each one's level."""
+"""Nodes joined by measured differences: which hang together, and each one's level.
+
+scipy's graph routines take a tenth of a second to import, so only large problems use them.
+"""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
 
 from owrcli.arrays import Floats, Ints, group_mean, group_sum
 
+_MOST_DENSE = 300
+
 
 def components(tail: Ints, head: Ints, size: int) -> Ints:
-    """Label each node with its connected component."""
-    edges = coo_array((np.ones(len(tail), dtype=bool), (tail, head)), shape=(size, size))
-    labels: Ints = connected_components(edges, directed=False)[1]
-    return labels
+    """Label each node with the lowest node of its connected component."""
+    label = np.arange(size)
+    while (apart := label[tail] != label[head]).any():
+        tail, head = tail[apart], head[apart]
+        ends = label[tail], label[head]
+        np.minimum.at(label, np.maximum(*ends), np.minimum(*ends))
+        while ((higher := label[label]) != label).any():
+            label = higher
+    return label
 
 
 def solve_levels(tail: Ints, head: Ints, rise: Floats, weight: Floats, component: Ints) -> Floats:
@@ -20,12 +27,20 @@ def solve_levels(tail: Ints, head: Ints, rise: Floats, weight: Floats, component
     size = len(component)
     if len(tail) == 0:
         return np.zeros(size)
-    pinned = np.unique(component, return_index=True)[1]
-    pin = np.maximum(group_sum(tail, weight, size) + group_sum(head, weight, size), 1e-300)[pinned]
+    pinned = np.flatnonzero(component == np.arange(size))
+    pin = (group_sum(tail, weight, size) + group_sum(head, weight, size))[pinned]
     rows = np.concatenate([tail, head, tail, head, pinned])
     columns = np.concatenate([tail, head, head, tail, pinned])
-    values = np.concatenate([weight, weight, -weight, -weight, pin])
-    laplacian = coo_array((values, (rows, columns)), shape=(size, size)).tocsc()
+    values = np.concatenate([weight, weight, -weight, -weight, np.where(pin > 0, pin, 1)])
+    # A bridge of almost no weight must not leave the matrix singular to rounding.
+    values[: 2 * len(tail)] *= 1 + 1e-15
     pull = group_sum(head, weight * rise, size) - group_sum(tail, weight * rise, size)
-    level: Floats = np.atleast_1d(spsolve(laplacian, pull))
+    if size <= _MOST_DENSE:
+        laplacian = group_sum(rows * size + columns, values, size * size).reshape(size, size)
+        level: Floats = np.linalg.solve(laplacian, pull)
+    else:
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import spsolve
+
+        level = spsolve(csc_array((values, (rows, columns)), shape=(size, size)), pull)
     return level - group_mean(component, level, size)[component]

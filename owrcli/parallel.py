@@ -4,13 +4,23 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from itertools import repeat
+from typing import TypeVar, cast
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Each thread holds a window in memory, and the interpreter lock limits what more would gain.
 THREADS = min(2, os.cpu_count() or 1)
+
+
+def read_ahead(items: Iterable[Item]) -> Iterator[Item]:
+    """Yield the items, making the next on another thread while the caller uses this one."""
+    remaining, end = iter(items), object()
+    for item in ordered_map(lambda _: next(remaining, end), repeat(None), threads=1):
+        if item is end:
+            return
+        yield cast(Item, item)
 
 
 def ordered_map(

@@ -16,7 +16,7 @@ from owrcli.errors import OwrError
 
 Item = TypeVar("Item")
 
-_MOST_SAMPLES = 8
+_MOST_SAMPLES = 6
 
 
 class _Scratch:
@@ -137,6 +137,7 @@ def cut_windows(
         share = np.minimum(counts[head : tail + 1] / most_rows, length_s / shortest_s)
         filled = np.cumsum(np.maximum(share, length_s / longest_s))
         parts = int(np.ceil(filled[-1] - 1e-9))
+        parts += parts % 2 * (parts > 1)  # two threads then finish together
         cuts = np.searchsorted(filled, filled[-1] * np.arange(1, parts) / parts)
         for low, high in pairwise(sorted({start, end, *seconds[head + cuts].tolist()})):
             windows.append(Window(len(windows), low, high))

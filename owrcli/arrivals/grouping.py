@@ -4,6 +4,8 @@ The radios' own time decides, so wrapped or missing sequence numbers and a late 
 Only a reception that cannot be timed is placed by its sequence number and host time.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from owrcli.arrays import (
@@ -11,10 +13,12 @@ from owrcli.arrays import (
     Floats,
     Ints,
     changes,
+    group_bounds,
     group_numbers,
     group_quantile,
     nearest,
     order_by,
+    ranges,
     stable_order,
     take,
 )
@@ -28,50 +32,57 @@ SAME_BLINK_S = 1e-4
 _NO_ISLAND = -1
 
 
-def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> tuple[Ints, Bools, Bools]:
-    """Return the rows blink by blink, a mark on each blink's first, and which can be compared.
+@dataclass(frozen=True)
+class Groups:
+    """Blink n has the rows `row[start[n]:][:size[n]]`, those that can be compared first."""
 
-    Where an anchor has several rows for one blink, the earliest is kept.
-    """
+    row: Ints
+    usable: Bools
+    start: Ints
+    size: Ints
+
+
+def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
+    """Where an anchor has several rows for one blink, the earliest is kept."""
     known = np.isfinite(timed.variance_m2)
     island = np.where(known, timed.island, _NO_ISLAND)
-    order, first = _by_radio_time(rows.sender, island, log_time_s)
-    starts = np.flatnonzero(first)
-    bits = np.uint64(1) << (rows.receiver[order] % 64).astype(np.uint64)
-    heard_by = np.bitwise_count(np.bitwise_or.reduceat(bits, starts)).astype(int)
-    usable = known[order]
-    if (heard_by == 1).any() or island.min() != island.max():
-        head = order[starts]
-        clusters = Blinks(rows.sender[head], rows.seq[head], log_time_s[head])
-        home = _homes(clusters, island[head], rows.receiver[head], heard_by)
-        cluster = group_numbers(first)
-        usable &= home[cluster] == cluster
-        again = np.argsort(2 * home[cluster] + ~usable, kind="stable")
-        order, usable, first = order[again], usable[again], changes(home[cluster][again])
-    elif heard_by.sum() == len(order):
-        return order, first, usable
-    blink = group_numbers(first)
-    key = blink * (rows.receiver.max() + 1) + rows.receiver[order]
-    ranked = np.argsort(key, kind="stable")
-    key, rival_s = key[ranked], np.where(usable, log_time_s[order], np.inf)[ranked]
-    if (twice := np.flatnonzero(np.bincount(same := group_numbers(changes(key)))[same] > 1)).size:
-        ranked[twice] = ranked[twice[order_by(key[twice], rival_s[twice])]]
-    kept = np.sort(ranked[changes(key)])
+    order, start = _by_radio_time(rows.sender, island, log_time_s)
+    size, head = np.diff(start, append=len(order)), order[start]
+    bits = np.uint64(1) << (rows.receiver.take(order) & 63).astype(np.uint64)
+    heard_by = np.bitwise_count(np.bitwise_or.reduceat(bits, start)).astype(int)
+
+    # Nearly every cluster is a whole blink already. Only the rest are looked at row by row.
+    tag, home = rows.sender[head], np.arange(len(start))
+    odd = (heard_by == 1) | (island[head] != island.max())
+    own = np.flatnonzero(np.isin(tag, tag[odd]))
+    clusters = Blinks(tag[own], rows.seq[head[own]], log_time_s[head[own]])
+    home[own] = own[_homes(clusters, island[head[own]], rows.receiver[head[own]], heard_by[own])]
+    untidy = (heard_by < size) | (np.bincount(home, minlength=len(home)) != 1)
+    cluster = np.repeat(np.flatnonzero(untidy), size[untidy])
+    row, blink = order[ranges(start[untidy], size[untidy])], home[cluster]
+    usable, anchor = known[row] & (blink == cluster), rows.receiver[row]
+    ranked = np.lexsort((log_time_s[row], ~usable, anchor, blink))
+    kept = ranked[changes(blink[ranked], anchor[ranked])]
     kept = kept[np.argsort(2 * blink[kept] + ~usable[kept], kind="stable")]
-    return order[kept], changes(blink[kept]), usable[kept]
+    first, last = group_bounds(changes(blink[kept]))
+    return Groups(
+        np.append(order, row[kept]),
+        np.append(known.take(order), usable[kept]),
+        np.append(start[~untidy], len(order) + first),
+        np.append(size[~untidy], last - first + 1),
+    )
 
 
-def _by_radio_time(tag: Ints, island: Ints, time_s: Floats) -> tuple[Ints, Bools]:
+def _by_radio_time(tag: Ints, island: Ints, time_s: Floats) -> tuple[Ints, Ints]:
     """Cluster rows of one tag and island that are close in time. Untimed rows stay single."""
-    group = tag
-    if island.min() != island.max():
-        group = np.unique(tag * (island.max() + 2) + island, return_inverse=True)[1]
+    group = tag.astype(np.int64) * (island.max() + 2) + island + 1
     order = stable_order(group)
-    new_group, step_s = changes(group[order]), np.diff(time_s[order], prepend=0)
-    if (step_s[~new_group] < -SAME_BLINK_S).any():  # the host logged them out of order
+    new_group, step_s = changes(group.take(order)), np.diff(time_s.take(order), prepend=0)
+    if ((step_s < -SAME_BLINK_S) & ~new_group).any():  # the host logged them out of order
         order = order_by(group, time_s)
-        step_s = np.diff(time_s[order], prepend=0)
-    return order, new_group | (step_s > SAME_BLINK_S) | (island[order] == _NO_ISLAND)
+        step_s = np.diff(time_s.take(order), prepend=0)
+    untimed = (island == _NO_ISLAND).take(order)
+    return order, np.flatnonzero(new_group | (step_s > SAME_BLINK_S) | untimed)
 
 
 def _homes(clusters: Blinks, island: Ints, anchor: Ints, heard_by: Ints) -> Ints:

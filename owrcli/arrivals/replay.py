@@ -68,22 +68,20 @@ class Replay:
         lead_s = window.start - whole.start
         rows = replace(rows, time=rows.time + lead_s) if lead_s else rows
         timed, log_time_s = self._time(rows, whole)
-        order, first, usable = group_receptions(rows, timed, log_time_s)
+        groups = group_receptions(rows, timed, log_time_s)
 
-        starts = np.flatnonzero(first)
-        sizes = np.diff(starts, append=len(order))
-        sent_s = np.where(usable[starts], log_time_s[order[starts]], np.inf)
-        logged_s = np.minimum.reduceat(rows.time[order], starts)
-        sent_s = np.where(np.isfinite(sent_s), sent_s, logged_s)
+        head, host_s = groups.row[groups.start], np.append(rows.time.take(groups.row), 0)
+        edges = np.column_stack([groups.start, groups.start + groups.size]).ravel()
+        logged_s = np.minimum.reduceat(host_s, edges)[::2]
+        sent_s = np.where(groups.usable[groups.start], log_time_s[head], logged_s)
         own = np.flatnonzero(window.holds(logged_s - lead_s))
         own = own[np.argsort(sent_s[own], kind="stable")]
-        place, head = ranges(starts[own], sizes[own]), order[starts[own]]
-        row, blink = order[place], np.repeat(np.arange(len(own)), sizes[own])
-        range_m = (timed.time_s[row] - timed.time_s[head][blink]) * self._light_m_s  # eq. 10
-        anchor, variance_m2 = (
-            rows.receiver[row],
-            np.where(usable[place], timed.variance_m2[row], np.inf),
-        )
+        head, size = head[own], groups.size[own]
+        place = ranges(groups.start[own], size)
+        row, blink = groups.row.take(place), np.repeat(np.arange(len(own)), size)
+        after_s = timed.time_s.take(row) - np.repeat(timed.time_s[head], size)
+        range_m, anchor = after_s * self._light_m_s, rows.receiver.take(row)  # eq. 10
+        variance_m2 = np.where(groups.usable.take(place), timed.variance_m2.take(row), np.inf)
         if self._doubt_m2.any():
             variance_m2 += self._doubt_m2[anchor]
         blinks = Blinks(rows.sender[head], rows.seq[head], whole.start + sent_s[own])

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 from typing import NoReturn
 
 import click
@@ -41,13 +42,9 @@ def owr() -> None:
     """
 
 
-def _terminated(number: int, _frame: object) -> NoReturn:
-    sys.exit(128 + number)  # unwinds, so that a partial output is removed
-
-
 def main() -> NoReturn:
     tune_process()
-    signal.signal(signal.SIGTERM, _terminated)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so a partial output is removed
     try:
         with owr.make_context("owr", sys.argv[1:]) as context:
             owr.invoke(context)
@@ -68,8 +65,9 @@ def main() -> NoReturn:
         status = 130
     except BrokenPipeError:  # the reader has what it wanted
         status = 0
-    try:
-        sys.stdout.flush()
-    except OSError:  # already reported, or a closed pipe: keep Python from trying again
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    sys.exit(status)
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):  # already reported, or a closed pipe
+            stream.flush()
+    # Outputs are closed and temporary files have no names, so Python's slow teardown has nothing
+    # to do. After an error it could also wait for ever on a thread that is reading a pipe.
+    os._exit(status)

@@ -1,5 +1,6 @@
 """Settings for the whole process, which a library must leave alone but a command may choose."""
 
+import gc
 import os
 import sys
 
@@ -8,6 +9,8 @@ def tune_process() -> None:
     """Call before numpy is imported."""
     # The stages run their own threads, on matrices too small to share out further.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects and no garbage, and the stages make few objects at all.
+    gc.set_threshold(200_000)
     if sys.platform == "linux":
         _keep_freed_memory()
 

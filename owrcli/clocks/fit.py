@@ -29,7 +29,7 @@ KNOT_STEP_S = (0.05, 4.0)
 _MOST_COEFFICIENTS = 200_000
 # A frame this many sigmas off has half weight; twice as far, almost none.
 OUTLIER_SIGMAS = 4.0
-_ROUNDS = (3, 10)
+_ROUNDS = (2, 10)
 _FEWEST_FOR_A_BEAT = 10
 # A fit is settled when the weights of no more than this share of frames still change.
 _SETTLED_SHARE = 0.002

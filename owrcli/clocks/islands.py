@@ -32,5 +32,4 @@ def find_islands(frames: Placed, segments: int, reach_s: Floats, grid: Grid) -> 
         step * segments + frames.target[first][link],
         steps * segments,
     )
-    lowest = np.unique(label, return_index=True)[1] % segments
-    return first_s, lowest[label].reshape(steps, segments).astype(np.int32)
+    return first_s, (label % segments).reshape(steps, segments).astype(np.int32)

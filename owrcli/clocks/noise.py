@@ -9,12 +9,14 @@ from itertools import combinations
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, group_quantile, group_scatter
+from owrcli.arrays import Floats, Ints, group_quantile, group_scatter, ranges
 
 # For logs too short to tell: typical of DW1000 boards.
 USUAL_NOISE_M = 0.05
 USUAL_WANDER_M2_S3 = 0.1**2
+# Noise is judged link by link. Wander is pooled over links, so each needs fewer samples.
 _SAMPLES_A_LINK = 200
+_WANDER_SAMPLES = (25, 1_500)  # for each link at least, and in all if that allows more
 _FEWEST_SAMPLES = 5
 # Wander is read off at the first spacing where it makes up most of the variance.
 _WANDER_SHOWS = 4.0
@@ -26,11 +28,11 @@ def link_noise(link: Ints, run: Ints, time_s: Floats, offset_m: Floats) -> tuple
     """Return each link's noise (m) and wander (m^2/s^3); NaN where it has too few frames."""
     size = link[-1] + 1
     frames = np.bincount(link)
-    base_m2, base_g = _third_differences(link, run, time_s, offset_m, 1)
+    base_m2, base_g = _third_differences(link, run, time_s, offset_m, frames, 1, _SAMPLES_A_LINK)
     wander, settled = np.full(size, np.nan), np.isnan(base_m2)
-    lag = 2
+    lag, samples = 2, max(_WANDER_SAMPLES[0], _WANDER_SAMPLES[1] // size)
     while (open_ := ~settled & (frames >= 6 * lag)).any():
-        variance_m2, g = _third_differences(link, run, time_s, offset_m, lag)
+        variance_m2, g = _third_differences(link, run, time_s, offset_m, frames, lag, samples)
         open_ &= g > base_g
         excess_m2 = np.maximum(variance_m2 - base_m2, base_m2 / 3)
         wander[open_] = excess_m2[open_] / (g - base_g)[open_]
@@ -53,14 +55,15 @@ def clock_wander(source: Ints, target: Ints, wander: Floats, size: int) -> Float
 
 
 def _third_differences(
-    link: Ints, run: Ints, time_s: Floats, offset_m: Floats, lag: int
+    link: Ints, run: Ints, time_s: Floats, offset_m: Floats, frames: Ints, lag: int, samples: int
 ) -> tuple[Floats, Floats]:
     """Return each link's robust variance of third differences `lag` frames apart, and its g."""
-    size = link[-1] + 1
-    frames = np.bincount(link)
-    place = np.arange(len(link)) - (np.cumsum(frames) - frames)[link]
-    first = np.flatnonzero(place % np.maximum(frames // _SAMPLES_A_LINK, 1)[link] == 0)
-    first = first[first + 3 * lag < len(link)]
+    size, room = len(frames), np.maximum(frames - 3 * lag, 0)
+    taken = np.minimum(room, samples)
+    owner = np.repeat(np.arange(size), taken)
+    first = (np.cumsum(frames) - frames)[owner] + ranges(0 * taken, taken) * room[owner] // taken[
+        owner
+    ]
     rows = first + lag * np.arange(4)[:, None]
     rows = rows[:, (run[rows[0]] == run[rows[3]]) & (np.diff(time_s[rows], axis=0) > 0).all(axis=0)]
     at_s = time_s[rows]

@@ -46,7 +46,10 @@ def flags(column: Any) -> Bools:
 
 
 def from_floats(values: Floats) -> Any:
-    return pa.array(values, pa.float64(), from_pandas=True)
+    """Return a column that is empty where the values are NaN."""
+    values = np.ascontiguousarray(values, dtype=float)
+    valid = np.packbits(~np.isnan(values), bitorder="little")
+    return pa.Array.from_buffers(pa.float64(), len(values), [*map(pa.py_buffer, (valid, values))])
 
 
 def from_ints(values: Ints) -> Any:

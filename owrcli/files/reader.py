@@ -21,13 +21,13 @@ from owrcli.files.skipped import SHOWN, BadLines, Skipped, quoted
 from owrcli.files.source import Block, PathName, Source
 from owrcli.files.tables import Column, TableSpec
 from owrcli.limits import MAX_ID_CHARACTERS
-from owrcli.parallel import ordered_map
+from owrcli.parallel import ordered_map, read_ahead
 from owrcli.radio import RADIOS
 
 # A file's name, "-" for standard input, or an Arrow table.
 TableInput: TypeAlias = PathName | pa.Table
 
-_BATCH_ROWS = 1 << 16
+_BATCH_ROWS = 1 << 17
 _EXPECTED = {
     "id": f"an id of up to {MAX_ID_CHARACTERS} characters",
     "ids": "ids joined by |",
@@ -109,7 +109,7 @@ class TableReader:
                 parquet = pq.ParquetFile(
                     file, read_dictionary=ids, buffer_size=1 << 20, pre_buffer=False
                 )
-                for piece in parquet.iter_batches(_BATCH_ROWS, columns=wanted):
+                for piece in parquet.iter_batches(_BATCH_ROWS, columns=wanted, use_threads=False):
                     piece.validate(full=True)
                     yield piece
             except (OSError, ValueError, KeyError, pa.ArrowException) as error:
@@ -127,7 +127,7 @@ class TableReader:
                 yield Cells(piece, row + np.arange(len(piece)), [])
                 row += len(piece)
 
-        return ordered_map(self._check, numbered())
+        return map(self._check, read_ahead(numbered()))
 
     def _open_text(self, source: Source, specs: Sequence[TableSpec]) -> Iterator[Batch]:
         self.unit = "line"

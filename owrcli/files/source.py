@@ -13,6 +13,7 @@ from os import PathLike
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 
 from owrcli.context import Context
@@ -28,6 +29,7 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SNIFF_BYTES = 512
+_BLOCK_BYTES = 1 << 22
 _READ_ERRORS = (OSError, EOFError, zlib.error, pa.ArrowException)
 
 
@@ -116,7 +118,7 @@ class Source:
         return file
 
     def blocks(self) -> Iterator[Block]:
-        """Yield the text about a megabyte at a time."""
+        """Yield the text a few megabytes at a time."""
         if self._head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             raise OwrError(f"{self.name} is a workbook or a zip archive. Save the table as CSV.")
         line, tail = 1, b""
@@ -127,11 +129,7 @@ class Source:
             if b"\r" in data:
                 data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
             end = data.rfind(b"\n") + 1
-            if (data.find(b"\n") if end else len(data)) > MAX_LINE_BYTES:
-                raise OwrError(
-                    f"{self.name}, line {line}: longer than the limit of {MAX_LINE_BYTES:,} "
-                    "bytes. Check that this is a text table with one record a line."
-                )
+            self._check_lengths(data, line)
             tail = data[end:] + held
             if end:
                 block = self._block(data[:end], line)
@@ -139,6 +137,19 @@ class Source:
                 yield block
         if tail := tail.rstrip(b"\x1a\x00"):  # DOS's end mark; the padding a power cut leaves
             yield self._block(tail.rstrip(b"\r") + b"\n", line, cut=not tail.endswith(b"\r"))
+
+    def _check_lengths(self, data: bytes, first_line: int) -> None:
+        for probe in range(0, len(data), MAX_LINE_BYTES):
+            start = data.rfind(b"\n", 0, probe) + 1
+            if (
+                len(data) - start > MAX_LINE_BYTES
+                and data.find(b"\n", start, start + MAX_LINE_BYTES + 1) < 0
+            ):
+                line = first_line + data.count(b"\n", 0, start)
+                raise OwrError(
+                    f"{self.name}, line {line}: longer than the limit of {MAX_LINE_BYTES:,} "
+                    "bytes. Check that this is a text table with one record a line."
+                )
 
     def text(self) -> str:
         """Return a small document whole."""
@@ -148,7 +159,7 @@ class Source:
         wide = self._wide_encoding()
         decoder = codecs.getincrementaldecoder(wide)("replace") if wide else None
         try:
-            while chunk := self._stream.read(MAX_LINE_BYTES):
+            while chunk := self._stream.read(_BLOCK_BYTES):
                 yield decoder.decode(chunk).encode() if decoder else chunk
         except _READ_ERRORS as error:
             raise self._unreadable(error) from error
@@ -165,7 +176,10 @@ class Source:
     def _block(self, data: bytes, line: int, cut: bool = False) -> Block:
         if not data.isascii():
             data = self._to_utf8(data.replace(codecs.BOM_UTF8, b""))
-        return Block(data, line, data.count(b"\n"), cut)
+        lines = np.count_nonzero(
+            np.frombuffer(data, np.uint8) == ord("\n")
+        )  # faster than bytes.count
+        return Block(data, line, int(lines), cut)
 
     def _to_utf8(self, data: bytes) -> bytes:
         try:

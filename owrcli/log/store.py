@@ -50,7 +50,9 @@ class Log:
         records = self.blinks.read(window.start - margin_s, window.end + margin_s)
         if len(self.not_tags):
             records = records[~np.isin(records["sender"], self.not_tags)]
-        sender, receiver, seq, rx = (records[n].copy() for n in ("sender", "receiver", "seq", "rx"))
+        sender, receiver, seq, rx = (
+            records[name].astype(np.int64) for name in ("sender", "receiver", "seq", "rx")
+        )
         nothing = np.broadcast_to(np.int64(MISSING), len(records))
         return Rows(records["time"] - window.start, sender, receiver, seq, nothing, rx)
 

@@ -7,14 +7,15 @@ import numpy as np
 
 from owrcli.arrays import Floats
 
-# A singular system gets a huge answer instead of NaN.
-_LEAST_PIVOT = 1e-13
-
 
 def cholesky(matrix: Floats) -> Floats:
-    """Return the lower factors, with the reciprocals of their diagonals. Reads the lower half."""
+    """Return the factors in the lower half, with the reciprocals of their diagonals."""
     size = len(matrix)
-    low, floor = np.zeros(matrix.shape), _LEAST_PIVOT * np.trace(matrix) + 1e-30
+    # A singular system gets a huge answer instead of NaN.
+    low, floor = (
+        np.empty_like(matrix),
+        np.abs(np.finfo(matrix.dtype).eps * np.trace(matrix)) + 1e-30,
+    )
     for row in range(size):
         for col in range(row + 1):
             entry = matrix[row, col]
@@ -23,13 +24,13 @@ def cholesky(matrix: Floats) -> Floats:
             if col < row:
                 low[row, col] = entry * low[col, col]
             else:
-                low[row, col] = 1 / np.sqrt(np.maximum(entry, np.abs(floor)))
+                low[row, col] = 1 / np.sqrt(np.maximum(entry, floor))
     return low
 
 
 def solve(low: Floats, right: Floats) -> Floats:
     """Solve for one right-hand side, or for several along axes after the first."""
-    size, found = len(low), np.array(right, dtype=float)
+    size, found = len(low), np.array(right, dtype=low.dtype)
     for row in range(size):
         for col in range(row):
             found[row] -= low[row, col] * found[col]
@@ -47,7 +48,7 @@ def inverse(matrix: Floats) -> Floats:
 
 def gram(weighted: Floats, plain: Floats) -> Floats:
     """Return the sums over arrivals of weighted[i] * plain[j], which must be symmetric."""
-    matrix = np.empty((len(plain), len(plain), plain.shape[-1]))
+    matrix = np.empty((len(plain), len(plain), plain.shape[-1]), plain.dtype)
     for row in range(len(plain)):
         matrix[row, : row + 1] = np.einsum("kn,jkn->jn", weighted[row], plain[: row + 1])
         matrix[:row, row] = matrix[row, :row]

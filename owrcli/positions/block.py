@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from owrcli.arrays import Bools, Columns, Floats, Ints, stable_order
 from owrcli.arrivals.model import Heard
 
 # Enough to hide numpy's overheads, and few enough to stay in the processor's cache.
-_ARRIVALS_A_BLOCK = 1 << 16
+_ARRIVALS_A_BLOCK = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,10 @@ class Block:
     at_m: Floats
     range_m: Floats
     weight: Floats
+
+    @cached_property
+    def total(self) -> Floats:
+        return np.asarray(self.weight.sum(axis=0))
 
     @property
     def used(self) -> Ints:
@@ -41,23 +46,29 @@ def put(columns: Columns, blinks: Ints, values: Columns) -> None:
 
 
 def blocks(
-    heard: Heard, position_m: Floats, noise_m: Floats, fewest: int
+    heard: Heard, position_m: Floats, noise_m: Floats, fewest: int, single: bool = False
 ) -> Iterator[tuple[Ints, Block]]:
-    """Yield the blinks that `fewest` anchors heard, and their numbers. All rows must be synced."""
+    """Yield the blinks that `fewest` anchors heard, and their numbers. All rows must be synced.
+
+    With `single`, blinks that have two arrivals to spare come as float32, which is twice as fast
+    and still resolves a hundredth of a millimetre in a hall.
+    """
     counts = np.bincount(heard.blink)
     starts, order = np.cumsum(counts) - counts, stable_order(counts)
     order = order[counts[order] >= fewest]
-    weight = 1 / (np.square(noise_m).take(heard.anchor) + heard.variance_m2)
     # Blinks of like size go together, so that little is padding.
     total = np.cumsum(counts[order])
     parts = -(-total[-1:].sum() // _ARRIVALS_A_BLOCK)
-    for blinks in np.split(order, np.searchsorted(total, total[-1:] * np.arange(1, parts) / parts)):
+    cuts = np.searchsorted(total, total[-1:] * np.arange(1, parts) / parts)
+    if single:
+        cuts = np.union1d(cuts, np.searchsorted(counts[order], [fewest + 2]))
+    for blinks in np.split(order, cuts):
         if len(blinks):
             place, size = np.arange(counts[blinks[-1]])[:, None], counts[blinks]
             row = starts[blinks] + np.minimum(place, size - 1)
-            anchor = heard.anchor.take(row).astype(np.intp)
-            at_m = position_m.T.take(anchor, axis=1)
-            yield (
-                blinks,
-                Block(anchor, at_m, heard.range_m.take(row), weight.take(row) * (place < size)),
-            )
+            real = np.float32 if single and size[0] >= fewest + 2 else np.float64
+            anchor = heard.anchor.take(row)
+            variance_m2 = np.square(noise_m).take(anchor) + heard.variance_m2.take(row)
+            at_m = position_m.T.astype(real).take(anchor, axis=1)
+            weight = (place < size) / variance_m2.astype(real)
+            yield blinks, Block(anchor, at_m, heard.range_m.take(row).astype(real), weight)

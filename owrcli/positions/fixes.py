@@ -1,5 +1,6 @@
 """Give each blink its row: a position with its sigmas, or a status that says why not."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -7,14 +8,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import Bools, Floats, Ints
-from owrcli.arrivals.model import Arrivals, anchor_lists
+from owrcli.arrays import Bools, Floats, Ints, take
+from owrcli.arrivals.model import Arrivals, Heard, anchor_lists
 from owrcli.files.arrow import from_codes, from_floats
 from owrcli.positions import algebra
 from owrcli.positions.block import Block, blocks, pick
-from owrcli.positions.choice import Solution
+from owrcli.positions.choice import Solution, solve_quickly
 from owrcli.positions.noise import Noise
-from owrcli.positions.outliers import misfit, soften, solve_robustly
+from owrcli.positions.outliers import is_doubtful, misfit, soften, solve_robustly
 from owrcli.positions.solver import normal_matrix
 from owrcli.positions.space import Space
 
@@ -58,14 +59,15 @@ class Locator:
         status = np.where(enough, _CODE["unsynced"], _CODE["insufficient"])
         figures = np.full((len(_FIGURES), count), np.nan)
         left_out = [np.zeros((2, 0), dtype=int)]
-        for blinks, block in blocks(synced, space.anchors_m, self.noise.sigma_m, space.free + 1):
-            found = solve_robustly(block, space)
+        for blinks, block, found in self._solved(synced):
             found = soften(block, found, space) if self.noise.late_tail else found
             covariance_m2 = self._covariance_m2(block, found)
             status[blinks] = code = self._status(block, found, covariance_m2)
             used[blinks] = found.spare + space.free + 1
-            figures[:, blinks] = self._figures(found, covariance_m2, code == _CODE["ok"])
-            arrival, blink = np.nonzero(block.weight != found.weight)
+            found_figures = self._figures(found, covariance_m2, code == _CODE["ok"])
+            for column, values in zip(figures, found_figures, strict=True):
+                column[blinks] = values
+            arrival, blink = np.divmod(np.flatnonzero(block.weight != found.weight), len(blinks))
             left_out.append(np.stack([blinks[blink], block.anchor[arrival, blink]]))
         out = np.concatenate(left_out, axis=1)
         blind = np.flatnonzero(~np.isfinite(arrivals.heard.variance_m2))
@@ -83,12 +85,24 @@ class Locator:
             }
         )
 
+    def _solved(self, heard: Heard) -> Iterator[tuple[Ints, Block, Solution]]:
+        """Yield every blink's quick solution, then better ones for the doubtful, all together."""
+        space, doubtful = self.space, np.zeros(heard.blink.max(initial=0) + 1, dtype=bool)
+        layout = (space.anchors_m, self.noise.sigma_m, space.free + 1)
+        for blinks, block in blocks(heard, *layout, single=True):
+            found, final = solve_quickly(block, space)
+            doubtful[blinks] = ~final | is_doubtful(found)
+            yield blinks, block, found
+        heard = take(heard, np.flatnonzero(doubtful.take(heard.blink)))
+        for blinks, block in blocks(heard, *layout):
+            yield blinks, block, solve_robustly(block, space)
+
     def _list(self, blink: Ints, anchor: Ints, count: int) -> Any:
         order = np.lexsort((anchor, blink))
         return anchor_lists(blink[order], anchor[order], count, self.ids)
 
     def _covariance_m2(self, block: Block, found: Solution) -> Floats:
-        covariance_m2 = found.covariance_m2 * np.where(
+        covariance_m2: Floats = found.covariance_m2 * np.where(
             misfit(found) > 1, found.cost / np.maximum(found.spare, 1), 1
         )
         if self.shared_m.any():
@@ -105,21 +119,25 @@ class Locator:
         vague = ~found.settled | ~(worst_m2 <= self.max_sigma_m**2)
         doubtful = np.flatnonzero(vague | ~found.allowed)
         in_line = np.zeros(len(vague), dtype=bool)
-        in_line[doubtful] = _in_line(pick(block, doubtful), self.space.free)
+        if len(doubtful):
+            in_line[doubtful] = _in_line(pick(block, doubtful), self.space.free)
+        wrong = misfit(found) > MAX_MISFIT
         failures = {
-            "ambiguous": in_line | (found.rivalled & (misfit(found) <= MAX_MISFIT)),
+            "ambiguous": in_line | (found.rivalled & ~wrong),
             # With nothing to spare, a true solution fits exactly.
-            "inconsistent": (misfit(found) > MAX_MISFIT) | ((found.spare == 0) & (found.cost > 9)),
+            "inconsistent": wrong | ((found.spare == 0) & (found.cost > 9)),
             "outside": ~found.allowed,
             "imprecise": vague,
         }
         return np.select(list(failures.values()), [_CODE[name] for name in failures], _CODE["ok"])
 
     def _figures(self, found: Solution, covariance_m2: Floats, ok: Bools) -> Floats:
-        free, used = self.space.free, 1.0 * (found.weight > 0)
+        free, used = self.space.free, np.sign(found.weight)
         count, figures = used.sum(axis=0), np.zeros((len(_FIGURES), len(ok)))
         position_m, (residual_m,), sigma_m, correlation, dop = np.split(figures, [3, 4, 7, 10])
         position_m[:] = self.space.clipped(found.position_m) + self.space.origin_m[:, None]
+        if free == 2:
+            position_m[2] = self.space.given_height_m
         residual_m[:] = np.sqrt(
             np.einsum("kn,kn->n", used * found.residual_m, found.residual_m) / count
         )
@@ -129,7 +147,7 @@ class Locator:
         dilution = algebra.diagonal(algebra.inverse(normal_matrix(found.unit, used, count)))
         dop[:] = np.sqrt(np.abs([dilution[:2].sum(axis=0), dilution[2:].sum(axis=0)]))
         for part in (position_m, sigma_m, correlation):
-            part[:, ~ok] = np.nan
+            part[:, np.flatnonzero(~ok)] = np.nan
         dop[dop > 1e4] = np.nan
         return figures
 

@@ -5,13 +5,11 @@ early one, and a tag among the anchors is likelier than one far outside them.
 """
 
 from dataclasses import replace
-from functools import cache
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import chdtri
 
 from owrcli.arrays import Bools, Floats, Ints, changes, group_numbers, order_by
-from owrcli.limits import MAX_ANCHORS
 from owrcli.positions.block import Block, pick, put
 from owrcli.positions.choice import Solution, differ, solve, solve_from
 from owrcli.positions.space import Space
@@ -33,16 +31,17 @@ LATE_SIGMAS = 2.0
 _SOFT_ROUNDS = 3
 
 
-@cache
-def _limits() -> Floats:
-    limits: Floats = np.append(np.inf, chdtri(np.arange(1, MAX_ANCHORS), FALSE_ALARMS))
-    return limits
-
-
 def misfit(solution: Solution) -> Floats:
-    """Return chi-squared over the most that the test passes."""
-    ratio: Floats = solution.cost / _limits()[solution.spare]
-    return ratio
+    """Return chi-squared over the most that the test passes (Wilson and Hilferty's quantile)."""
+    spare = np.maximum(solution.spare, 1)
+    spread = 2 / (9 * spare)
+    root = 1 - spread + NormalDist().inv_cdf(1 - FALSE_ALARMS) * np.sqrt(spread)
+    return np.where(solution.spare > 0, solution.cost / (spare * root * root * root), 0)
+
+
+def is_doubtful(solution: Solution) -> Bools:
+    """Mark the fixes that leaving an anchor out might mend."""
+    return np.asarray(((misfit(solution) > 1) | ~solution.allowed) & (solution.spare > 1))
 
 
 def leverage(solution: Solution) -> Floats:
@@ -55,7 +54,7 @@ def leverage(solution: Solution) -> Floats:
 
 def solve_robustly(block: Block, space: Space) -> Solution:
     best = solve(block, space)
-    doubtful = np.flatnonzero(((misfit(best) > 1) | ~best.allowed) & (best.spare > 1))
+    doubtful = np.flatnonzero(is_doubtful(best))
     for start in range(0, len(doubtful), _BLINKS_AT_ONCE):
         blinks = doubtful[start : start + _BLINKS_AT_ONCE]
         put(best, blinks, _search(pick(block, blinks), pick(best, blinks), space))

@@ -35,6 +35,7 @@ class Space:
         self.anchors_m: Floats = anchors.position_m - self.origin_m
         self.free = 3 if height_m is None else 2
         self.height_m = 0.0 if height_m is None else height_m - self.origin_m[2]
+        self.given_height_m = height_m
         self.size_m = max(float(np.linalg.norm(np.ptp(self.anchors_m, axis=0))), 1.0)
         self._box_m = self.anchors_m.min(axis=0)[:, None], self.anchors_m.max(axis=0)[:, None]
         self.bounds_m = None if bounds_m is None else self._checked(bounds_m, height_m)
@@ -76,7 +77,7 @@ class Space:
         depth_m = self.depth_m(position_m)
         move_m = np.maximum(np.abs(depth_m), _LEAST_DEPTH_M) - depth_m
         folded_m: Floats = position_m + self.side * self.thinnest[:, None] * move_m
-        return folded_m
+        return folded_m.astype(position_m.dtype)
 
     def _bounded(self, position_m: Floats) -> Floats:
         return position_m if self.bounds_m is None else np.clip(position_m, *self.bounds_m)
@@ -101,7 +102,8 @@ class Space:
 
     def beyond_m(self, position_m: Floats) -> Floats:
         """Return how far each position is from the box around the anchors."""
-        outside_m = (position_m - np.clip(position_m, *self._box_m))[: self.free]
+        low_m, high_m = (corner_m.astype(position_m.dtype) for corner_m in self._box_m)
+        outside_m = (position_m - np.minimum(np.maximum(position_m, low_m), high_m))[: self.free]
         beyond_m: Floats = np.sqrt(np.einsum("in,in->n", outside_m, outside_m))
         return beyond_m
 
