@@ -1,6 +1,7 @@
 """What tests and benchmarks share."""
 
 import json
+import os
 import subprocess
 import sys
 import warnings
@@ -56,10 +57,11 @@ def owr(*arguments, stdin=None, status=0):
     return ran
 
 
-def shell(command, **options):
+def shell(command):
     """Run a real pipeline, with `owr` on the path."""
-    script = f'set -eo pipefail; owr() {{ "{sys.executable}" -m owrcli "$@"; }}; {command}'
-    return subprocess.run(["bash", "-c", script], capture_output=True, text=True, **options)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    script = ["bash", "-c", f"set -eo pipefail; {command}"]
+    return subprocess.run(script, capture_output=True, text=True, env=os.environ | {"PATH": path})
 
 
 @contextmanager

@@ -1,0 +1,26 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+
+import pytest
+from hypothesis import settings
+
+import owrcli
+from tests.support import SAMPLES
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def sample_fixes():
+    return owrcli.locate(SAMPLES / "log.csv", SAMPLES / "anchors.csv")
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """Work in an empty folder with the sample's log.csv, anchors.csv and truth.csv."""
+    for name in ("log", "anchors", "truth"):
+        (tmp_path / f"{name}.csv").write_bytes((SAMPLES / f"{name}.csv").read_bytes())
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

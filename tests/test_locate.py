@@ -1,0 +1,189 @@
+"""Geometry, blocked anchors and differences."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import owrcli
+from tests.support import (
+    collecting,
+    differences_to,
+    errors_m,
+    simulated,
+    sizes_m,
+    values,
+    with_columns,
+    xyz,
+)
+
+BOX = [(x, y, z) for z in (0.2, 3) for x in (0, 10) for y in (0, 10)]
+CEILING = [(x, y, 3) for x in (0, 6, 12) for y in (0, 8)]
+
+
+def spots(low, high, count=400):
+    return np.random.default_rng(1).uniform(low, high, (count, 3))
+
+
+INSIDE = spots((1, 1, 0.8), (9, 7, 1.5))
+
+
+def solved(anchors_m, tags_m, noise_m=0.03, late_m=0.0, **options):
+    anchors, differences, truth = differences_to(anchors_m, tags_m, noise_m, late_m)
+    fixes = owrcli.locate(differences, anchors, **options)
+    return fixes, sizes_m(fixes, truth)
+
+
+def test_exact_arrivals_give_exact_positions():
+    assert solved(BOX, INSIDE, 0)[1].max() < 1e-4
+
+
+def test_a_given_height_needs_only_three_anchors():
+    fixes, size_m = solved(
+        [(0, 0, 3), (10, 0, 3), (5, 9, 3)], spots((3, 2, 1.2), (7, 4, 1.2)), height=1.2
+    )
+    assert size_m.max() < 0.15
+    assert set(values(fixes, "z")) == {1.2} and set(values(fixes, "sigma_z")) == {0}
+
+
+def test_too_few_anchors():
+    assert set(values(solved(BOX[:3], INSIDE)[0], "status")) == {"insufficient"}
+
+
+def test_two_late_anchors_are_both_left_out():
+    anchors_m, late_m = [*BOX, (5, 0, 1.5), (0, 5, 1.5)], np.zeros((400, 10))
+    late_m[::2, [1, 6]] = 1.2, 2.0
+    fixes, size_m = solved(anchors_m, INSIDE, late_m=late_m)
+    assert np.mean(values(fixes, "left_out")[::2] == "A2|A7") > 0.97
+    assert np.nanmax(size_m) < 0.3
+
+
+def test_a_late_anchor_with_one_to_spare_is_not_ok():
+    late_m = np.zeros((400, 5))
+    late_m[::4, 0] = 2.0
+    _, size_m = solved([*BOX[:3], BOX[3], BOX[7]], INSIDE, late_m=late_m)
+    assert np.isnan(size_m[::4]).mean() > 0.9
+
+
+def test_a_noisy_anchor_is_weighted_down():
+    noise_m = np.array([0.2] + [0.02] * 7)
+    anchors, differences, truth = differences_to(BOX, spots((1, 1, 0.8), (9, 9, 2), 2000), noise_m)
+    fixes = owrcli.locate(differences, anchors)
+    error_m = errors_m(fixes, truth)
+    assert np.nanmedian(np.linalg.norm(error_m, axis=1)) < 0.035
+    assert 0.9 < np.mean(np.abs(error_m) < 1.96 * xyz(fixes, "sigma_")) < 0.985
+
+
+@pytest.mark.parametrize(
+    ("plane_z", "bounds", "side"),
+    [
+        (3, None, "below"),
+        (0.1, None, "above"),
+        (3, (0, 0, 3, 12, 8, 6), "above"),
+        (103, None, "below"),
+    ],
+)
+def test_which_side_of_a_plane(plane_z, bounds, side):
+    tags_m = INSIDE * [1, 1, 0] + [0, 0, plane_z + (1.8 if side == "above" else -1.8)]
+    with collecting() as said:
+        _, size_m = solved([(x, y, plane_z) for x, y, _ in CEILING], tags_m, bounds=bounds)
+    assert np.isfinite(size_m).mean() > 0.95 and np.nanmax(size_m) < 1
+    assert sum(f"taken to be {side}" in text for text in said) == 1
+    assert any("--height" in text for text in said)
+
+
+def test_a_wall_is_ambiguous_until_bounds_choose():
+    wall, tags_m = [(x, 0, z) for x in (0, 5, 10) for z in (0.3, 4)], spots((2, 2, 1), (8, 4, 2))
+    assert set(values(solved(wall, tags_m)[0], "status")) == {"ambiguous"}
+    size_m = solved(wall, tags_m, bounds=(0, 0, 0, 10, 10, 4))[1]
+    assert np.isfinite(size_m).mean() > 0.95 and np.nanmax(size_m) < 0.7
+
+
+@pytest.mark.parametrize("height", [None, 1.2])
+@pytest.mark.parametrize("direction", [(1, 0), (0.6, 0.8)])
+def test_anchors_in_a_line_are_ambiguous(height, direction):
+    turn = np.array([[direction[0], direction[1], 0], [-direction[1], direction[0], 0], [0, 0, 1]])
+    line = np.array([(x, 0, 2.5) for x in range(0, 25, 4)]) @ turn
+    fixes, _ = solved(line, spots((4, 2, 1.2), (20, 5, 1.2)) @ turn, height=height)
+    assert set(values(fixes, "status")) == {"ambiguous"}
+
+
+def test_the_bare_minimum_with_two_solutions_is_ambiguous():
+    behind_m = spots((-4, -3, 1), (-3, -2, 1))
+    fixes, _ = solved([(0, 0, 1), (10, 0, 1), (0, 10, 1)], behind_m, 0.001, height=1.0)
+    assert set(values(fixes, "status")) == {"ambiguous"}
+
+
+@pytest.mark.parametrize(
+    ("anchors_m", "height"), [(BOX, None), (CEILING, 1.2), (CEILING, None), (BOX[1:6], None)]
+)
+def test_tags_outside_never_run_off_as_ok(anchors_m, height):
+    fixes, size_m = solved(anchors_m, spots((-25, -25, 1.2), (35, 35, 1.2), 4000), height=height)
+    sigma_m = np.linalg.norm(xyz(fixes, "sigma_"), axis=1)
+    assert np.isfinite(size_m).sum() > 100
+    assert np.sum(size_m > np.maximum(1, 5 * sigma_m)) == 0
+
+
+def test_a_tag_right_beside_an_anchor():
+    size_m = solved(BOX, np.array(BOX[5]) + spots((-0.05,) * 3, (0.05,) * 3))[1]
+    assert np.isfinite(size_m).mean() > 0.9 and np.nanmax(size_m) < 0.5
+
+
+def test_outside_the_bounds():
+    fixes, _ = solved(BOX, INSIDE, bounds=(0, 0, 0, 5, 10, 3))
+    assert np.nanmax(values(fixes, "x")) <= 5
+    assert set(values(fixes, "status")[INSIDE[:, 0] > 5.5]) == {"outside"}
+    assert np.mean(values(fixes, "status")[INSIDE[:, 0] < 5] == "ok") > 0.99
+
+
+def test_utm_coordinates():
+    site, shift_m = simulated("blocked", duration_s=10.0), np.array([512_345.0, 5_432_109.0, 312.0])
+    moved = with_columns(
+        site.anchors, **dict(zip("xyz", (xyz(site.anchors) + shift_m).T, strict=True))
+    )
+    far, near = (xyz(owrcli.locate(site.log, anchors)) for anchors in (moved, site.anchors))
+    np.testing.assert_allclose(far - shift_m, near, atol=1e-4)
+
+
+def test_dilution_at_the_centre_of_a_cube():
+    cube = [(x, y, z) for x in (0, 4) for y in (0, 4) for z in (0, 4)]
+    fixes, _ = solved(cube, [(2, 2, 2)] * 20, 0)
+    assert values(fixes, "hdop") == pytest.approx(np.sqrt(2 * 3 / 8), abs=1e-3)
+    assert values(fixes, "vdop") == pytest.approx(np.sqrt(3 / 8), abs=1e-3)
+
+
+@pytest.mark.parametrize("scene", ["lossy", "restarts", "master"])
+def test_replay_then_locate_is_locate(scene):
+    site = simulated(scene)
+    direct = owrcli.locate(site.log, site.anchors)
+    staged = owrcli.locate(owrcli.replay(site.log, site.anchors), site.anchors)
+    assert values(staged, "unsynced").tolist() == values(direct, "unsynced").tolist()
+    assert np.mean(values(staged, "status") == values(direct, "status")) > 0.998
+    assert np.nanpercentile(np.abs(xyz(staged) - xyz(direct)), 99) < 0.002
+
+
+@pytest.mark.parametrize(
+    "pairs",
+    [
+        [(n, (n + 1) % 8) for n in range(8)],
+        [(0, 1), (2, 1), (2, 3), (4, 2), (5, 4), (4, 6), (7, 0)],
+        [(0, 1), (1, 2), (2, 4), (4, 7), (7, 0), (3, 5)],
+    ],
+)
+@pytest.mark.parametrize("seq", [True, False])
+def test_any_connected_pairs(pairs, seq):
+    anchors, _, truth = differences_to(BOX, INSIDE[:50])
+    range_m = np.linalg.norm(INSIDE[:50, None] - BOX, axis=2)
+    rows = [
+        {
+            "tag": "T",
+            "time": n / 10 + k * 1e-3 * seq,
+            "anchor": f"A{a + 1}",
+            "reference": f"A{b + 1}",
+        }
+        | {"difference": range_m[n, a] - range_m[n, b]}
+        | ({"seq": n % 16} if seq else {})
+        for k, (a, b) in enumerate(pairs)
+        for n in range(50)
+    ]
+    fixes = owrcli.locate(pa.Table.from_pylist(rows), anchors)
+    np.testing.assert_allclose(xyz(fixes), xyz(truth), atol=1e-3)

@@ -1,0 +1,104 @@
+"""The schemas, the docs, the API and the layers stay true."""
+
+import ast
+import json
+import re
+import shutil
+import tomllib
+
+import jsonschema
+import pytest
+
+import owrcli
+from owrcli.cli import owr as group
+from owrcli.files.tables import DIFFERENCES, FIXES
+from owrcli.positions.fixes import STATUSES
+from owrcli.radio import RADIOS
+from tests import generated
+from tests.support import ROOT, SAMPLES, owr, shell
+
+# A module may import from its own layer and from those before it.
+LAYERS = """errors limits arrays context parallel banded graph radio spool files log simulation
+ingestion clocks calibration arrivals inspection truth positions tracks reporting plots pipeline
+api cli""".split()  # noqa: SIM905
+GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def schema(name):
+    return json.loads((ROOT / "schemas" / f"{name}.schema.json").read_text())
+
+
+def test_generated_files_are_current():
+    stale = [path.name for path, text in generated.files().items() if path.read_text() != text]
+    assert stale == [], "run: make generate"
+
+
+def test_documents_and_tables_follow_their_schemas(here, sample_fixes):
+    site = ("log.csv", "--anchors", "anchors.csv")
+    jsonschema.validate(
+        owr("calibrate", *site, "--truth", "truth.csv", "--json").json, schema("calibration")
+    )
+    jsonschema.validate(owr("inspect", *site, "--json").json, schema("inspection"))
+    for command, spec in (("locate", FIXES), ("replay", DIFFERENCES)):
+        table = owr(command, *site).out
+        names = table.splitlines()[0].split(",")
+        assert names == [column.name for column in spec.columns][: len(names)]
+        found = owr("report", *site[1:], "--truth", "truth.csv", "--json", stdin=table).json
+        jsonschema.validate(found, schema("report"))
+    for path in (ROOT / "schemas").glob("*.toml"):
+        jsonschema.validate(tomllib.loads(path.read_text()), schema("format"))
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "owrcli").rglob("*.py"):
+        layer = path.relative_to(ROOT / "owrcli").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())) if layer in LAYERS else ():
+            names = [node.module] if isinstance(node, ast.ImportFrom) else []
+            names += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            for top, *inner in (name.split(".") for name in names):
+                assert layer == "cli" or top not in ("click", "rich"), path
+                assert (
+                    top != "owrcli" or not inner or LAYERS.index(inner[0]) <= LAYERS.index(layer)
+                ), path
+
+
+def test_the_public_api_is_one_function_a_command():
+    assert {name for name in owrcli.__all__ if name.islower()} == set(group.commands)
+    assert all(getattr(owrcli, name).__doc__ for name in owrcli.__all__)
+
+
+def test_help_has_examples_and_knows_the_radios():
+    assert all(
+        f"owr {name} " in owr(name, "--help").out.split("Example:")[1] for name in group.commands
+    )
+    assert f"[{'|'.join(RADIOS)}]" in owr("locate", "--help").out
+
+
+def test_every_status_is_documented():
+    text = (ROOT / "docs/files.md").read_text()
+    assert [name for name in STATUSES if f"| `{name}` |" not in text] == []
+
+
+@pytest.mark.parametrize("guide", GUIDES, ids=lambda path: path.name)
+def test_a_guides_commands_run_and_print_what_it_shows(guide, tmp_path, monkeypatch):
+    """`sh` and `python` blocks are run in order. A `text` block after one is part of its output."""
+    shutil.copytree(SAMPLES, tmp_path / "sample_logs")
+    (tmp_path / "docs").mkdir()
+    monkeypatch.chdir(tmp_path)
+    printed, text = None, guide.read_text()
+    for language, name, block in re.findall(r"(?ms)^```(\w+)(?: (\S+))?\n(.*?)^```", text):
+        if name:
+            (tmp_path / name).write_text(block)
+        elif language == "python":
+            exec(block, {})
+        elif language == "sh":
+            done = shell(f"exec 2>&1\n{block}")
+            assert done.returncode == 0, done.stdout
+            printed = {" ".join(line.split()) for line in done.stdout.splitlines()}
+        elif language == "text" and printed:
+            assert {" ".join(line.split()) for line in block.splitlines()} - printed - {
+                "..."
+            } == set()
+        printed = printed if language == "sh" else None
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    assert [link for link in links if not (guide.parent / link).exists()] == []

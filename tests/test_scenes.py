@@ -1,0 +1,47 @@
+"""Simulated scenes against their limits."""
+
+import numpy as np
+import pytest
+
+import owrcli
+from tests.benchmarks.cases import TARGETS, measure
+from tests.support import SAMPLES, owr, simulated, values
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_scene_is_near_its_limit_with_honest_sigmas(name):
+    found, (ratio, ok) = measure(name), TARGETS[name]
+    assert (found.error_m <= ratio * found.limit_m).all()
+    assert found.ok >= ok
+    assert found.far <= 0.001
+    assert ((found.covered >= 0.90) & (found.covered <= 0.98)).all()
+    if name == "ceiling":
+        assert np.nanmax(values(found.fixes, "z")) <= 3.0
+
+
+def test_the_blocked_anchor_is_the_one_named():
+    site = simulated("blocked")
+    named = values(owrcli.locate(site.log, site.anchors), "left_out")
+    blocked = np.full(len(named), None)
+    blocked[site.ideal.blink[site.ideal.blocked]] = values(site.anchors, "id")[
+        site.ideal.anchor[site.ideal.blocked]
+    ]
+    assert np.mean(named == blocked) > 0.99
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_the_samples_are_what_their_command_makes(tmp_path, ending, sample_fixes):
+    owr("simulate", "reflections", "-o", tmp_path, "--duration", 8, "--tags", 2, "--to", ending)
+    for folder in (tmp_path, SAMPLES):
+        found = owrcli.locate(folder / f"log.{ending}", folder / f"anchors.{ending}")
+        assert values(found, "x") == pytest.approx(values(sample_fixes, "x"), abs=0.002)
+
+
+def test_a_users_own_layout(here):
+    (here / "mine.csv").write_text(
+        "id,x,y,z\nn,0,0,0.3\ne,20,0,4\ns,20,9,0.3\nw,0,9,4\nc,9,5,4\nd,9,0,1\n"
+    )
+    owr("simulate", "office", "--anchors", "mine.csv", "-o", "site", "--duration", 10)
+    found = owrcli.report(owrcli.locate("site/log.csv", "mine.csv"), "site/truth.csv")
+    assert found.counts.matched > 350
+    assert found.errors.horizontal.p95 < 0.1
