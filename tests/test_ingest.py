@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
@@ -181,7 +182,7 @@ def test_inspect_counts_what_is_there():
     assert found.counts["rows"] == len(site.log) and found.counts["blinks"] == len(site.truth)
     assert found.counts["blink_receptions"] == len(site.ideal.blink)
     assert found.counts["repeats"] == pytest.approx(0.05 * len(site.log), rel=0.15)
-    assert found.span == pytest.approx(41.5, abs=0.1)
+    assert found.span == pytest.approx(np.ptp(site.log["time"].to_numpy()))
     assert [tag.rate_hz for tag in found.tags.values()] == pytest.approx([10] * 4, abs=0.01)
     assert len(found.links) == 56
     assert sum(link.loss for link in found.links) / 56 == pytest.approx(0.167, abs=0.01)

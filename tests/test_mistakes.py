@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from tests.support import SAMPLES, owr
@@ -192,7 +192,9 @@ def test_damage_never_gives_a_traceback(here, name):
         owr(command, "log.csv", "--anchors", "anchors.csv", "-o", output)
     whole = Path(name).read_bytes()
 
-    @settings(max_examples=EXAMPLES, suppress_health_check=list(HealthCheck))
+    @settings(
+        max_examples=EXAMPLES, suppress_health_check=list(HealthCheck), phases=[Phase.generate]
+    )
     @given(DAMAGE)
     def check(damage):
         data = whole

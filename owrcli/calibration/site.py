@@ -40,13 +40,14 @@ def calibrate_site(clocks: Clocks, anchors: Anchors | None, reference: str | Non
     base = _choose_reference(ids, pairs, reference)
     series, breaks = offset_series(clocks, base), find_breaks(clocks)
     offsets = summarise(series, residual_m / radio.light_m_s)
-    offsets.sigma_ppm[base] = 0
+    offsets.offset_ppm[base] = offsets.sigma_ppm[base] = 0
 
     two_way = take(pairs, ~np.isnan(pairs.range_m))
     distance_m, excess_m = np.full((2, len(pairs.one)), np.nan)
     nothing = np.zeros(0, dtype=int)
     delays, misplaced, absolute = fit_delays(nothing, nothing, nothing, nothing, size), None, None
     if anchors:
+        survey.check_scale(two_way, anchors)
         delays = survey.delays_of(two_way, anchors)
         misplaced = survey.find_misplaced(two_way, anchors, delays)
         delays = misplaced.delays if misplaced else delays

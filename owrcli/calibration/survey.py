@@ -4,15 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Floats, group_mean, take
+from owrcli.arrays import Floats, group_mean, spread_evenly, take
 from owrcli.calibration.delays import USUAL_SPREAD_M, Delays, fit_delays, link_trust
 from owrcli.calibration.links import Pairs
+from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 
 # A smaller move is within what antennas' own patterns do to a range.
 MIN_MOVE_M = 0.2
 _FEWEST_LINKS = 4
 _SUSPECTS = 4
+_UNITS = {
+    "centimetres": 0.01,
+    "inches": 0.0254,
+    "decimetres": 0.1,
+    "feet": 0.3048,
+    "kilometres": 1e3,
+}
 _LEAST_MISFIT_M = 0.01
 # How far an anchor may plausibly be from its entry; holds still a direction that ranges miss.
 _USUAL_MOVE_M = 5.0
@@ -24,6 +32,24 @@ class Misplaced:
     position_m: Floats
     delays: Delays  # with the anchor at that position
     gain: float  # how much better the links then fit, in units of chi-squared
+
+
+def check_scale(pairs: Pairs, anchors: Anchors) -> None:
+    """Refuse a survey whose distances are in proportion to the ranges, but not one to one."""
+    rows = spread_evenly(len(pairs.one), 200)
+    distance, range_m = anchors.distance_m(pairs.one, pairs.other)[rows], pairs.range_m[rows]
+    longer = distance[:, None] > 1.2 * distance
+    if len(rows) < _FEWEST_LINKS or longer.sum() < _FEWEST_LINKS:
+        return
+    slopes = (range_m[:, None] - range_m)[longer] / (distance[:, None] - distance)[longer]
+    low, scale, high = np.quantile(slopes, [0.25, 0.5, 0.75])
+    spread_m = np.ptp(range_m)
+    if low > 0 and high < 1.5 * low and abs(np.log(scale)) > np.log(2) and spread_m > 2.0:
+        unit = min(_UNITS, key=lambda name: abs(np.log(_UNITS[name] / scale)))
+        raise OwrError(
+            f"{anchors.file}: the radios measure {scale:.3g} m for each unit between the anchors, "
+            f"so these are not metres ({unit}?). Convert x, y and z to metres."
+        )
 
 
 def delays_of(pairs: Pairs, anchors: Anchors) -> Delays:

@@ -11,7 +11,7 @@ from owrcli.arrays import Floats, Ints, group_sum, ranges
 
 # Row p holds the four uniform B-splines' coefficients of u^p.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
-_MOST_ITERATIONS = 2_000
+_MOST_ITERATIONS = 500
 # Iteration stops once what is left would move the fit by about a thousandth of its sigma.
 _TOLERANCE = 1e-7
 _RIDGE = 1e-12

@@ -22,6 +22,8 @@ WINDOW_S = (10, 240)
 # Within a window, a counter must stay within an eighth of a wrap of the host's clock at 100 ppm.
 _WRAPS_A_WINDOW = 1_250
 MARGIN_S = (6, 120)
+# In m/s^1.5: fifty times the most seen on real sites.
+MAX_WANDER = 30.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,13 @@ def fit_clocks(log: Log, context: Context) -> Clocks:
         clocks.fits.append(before := found)
         clocks.counts.update(counts)
         clocks.counts["frames_used"] += int(found.links.frames.sum()) if found else 0
+        if found and found.wander > MAX_WANDER:
+            context.warn(
+                "restless_clocks",
+                f"{log.name}: the counters wander far more than any crystal does, so fixes may be "
+                "wrong. Check --counter-bits, the rows' order, and that tx_ticks is the stamp of "
+                "the row's own frame.",
+            )
         context.progress("fitting clocks", done, len(windows))
     return clocks
 

@@ -29,6 +29,9 @@ _ARROW_TYPES = {
 }
 # How many lines a quoted cell, such as a note typed in a spreadsheet, may run over.
 _MOST_LINES_IN_A_CELL = 10
+# How much above a last line with no line end shows how long its last cell should be.
+_ROWS_TO_JUDGE_A_CUT = 20
+_BYTES_TO_JUDGE_A_CUT = 1 << 15
 _COMMENT = r"^\s*(#|%|//)"
 
 
@@ -97,6 +100,23 @@ def parse_carefully(file: str, block: Block, header: Header, pad: bool) -> Cells
     table = _read(joined[0].as_buffer().to_pybytes() + b"\n", header, typed=False)
     lines = block.first_line + rows[order]
     return Cells(table, lines, [(block.first_line + row, why) for row, why in broken])
+
+
+def looks_cut(data: bytes, header: Header) -> bool:
+    """Say whether the last line's last cell is shorter than the lines above lead one to expect."""
+    lines = data[-_BYTES_TO_JUDGE_A_CUT:].decode(errors="replace").split("\n")[1:-1]
+    rows = [line.split(header.delimiter) for line in lines]
+    rows = [row for row in rows if len(row) == len(rows[-1])]
+    known = header.names[-1] in [column.name for column in header.spec.columns]
+    if len(rows) <= _ROWS_TO_JUDGE_A_CUT or not known or len(rows[-1]) != len(header.names):
+        return False
+    *above, last = rows
+    owner = {"rx_ticks": "receiver", "tx_ticks": "sender"}.get(header.names[-1])
+    if owner and last[-1]:  # a stamp is as long as the last from its own counter
+        place = header.names.index(owner)
+        above = [row for row in above if row[place] == last[place] and row[-1]][-2:]
+    lengths = [len(row[-1]) for row in above if row[-1] or not last[-1]]
+    return len(last[-1]) < min(lengths, default=0)
 
 
 def is_comment(line: str) -> bool:

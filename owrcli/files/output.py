@@ -1,5 +1,6 @@
 """Outputs that appear whole or not at all, and never in an input's place."""
 
+import io
 import os
 import secrets
 import stat
@@ -48,8 +49,11 @@ def open_output(name: PathName | None) -> Iterator[IO[bytes]]:
     try:
         if name is None or name == "-":
             sys.stdout.flush()
-            yield sys.stdout.buffer
-            sys.stdout.buffer.flush()
+            stream: IO[bytes] = sys.stdout.buffer
+            if isinstance(stream, io.RawIOBase):  # PYTHONUNBUFFERED: it may write only a part
+                stream = os.fdopen(stream.fileno(), "wb", closefd=False)
+            yield stream
+            stream.flush()
         elif Path(name).exists() and not Path(name).is_file():  # a pipe or a device
             with Path(name).open("wb") as stream:
                 yield stream

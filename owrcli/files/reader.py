@@ -36,8 +36,6 @@ _EXPECTED = {
     "number": "a number",
     "time": "seconds or an ISO 8601 time",
 }
-# Rows before a last line with no line end that show how long its last cell should be.
-_ROWS_TO_JUDGE_A_CUT = 20
 
 
 @dataclass(frozen=True)
@@ -145,17 +143,11 @@ class TableReader:
         return ordered_map(self._parse, self._without_cut_line(chain([body], blocks)))
 
     def _without_cut_line(self, blocks: Iterator[Block]) -> Iterator[Block]:
-        """Keep the `cut` mark only if the last line's last cell is shorter than those above."""
+        """Keep the `cut` mark only if the last line looks cut, and not just short of a line end."""
         before = b""
         for block in blocks:
-            if block.cut:
-                lines = (before + block.data).split(b"\n")[-_ROWS_TO_JUDGE_A_CUT - 2 : -1]
-                *above, last = (line.split(self._header.delimiter.encode())[-1] for line in lines)
-                lengths = [len(cell) for cell in above if cell]
-                known = self._header.names[-1] in [c.name for c in self.spec.columns]
-                enough = len(above) == _ROWS_TO_JUDGE_A_CUT and known and lengths
-                if not (enough and len(last) < min(lengths) and (last or b"" not in above)):
-                    block = replace(block, cut=False)
+            if block.cut and not delimited.looks_cut(before + block.data, self._header):
+                block = replace(block, cut=False)
             before = block.data
             if block.lines:
                 yield block

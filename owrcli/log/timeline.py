@@ -75,8 +75,10 @@ def _elapsed_s(rows: Rows, radio: Radio) -> Floats:
     stamped = np.flatnonzero((ticks > 0) & (node != MISSING))
     stamped = stamped[order_by(node[stamped], stamped % count)]
     node, ticks, row = node[stamped], ticks[stamped], stamped % count
-    disorder_s = min(MAX_LAG_S, radio.wrap_s / 4)
     step_s = radio.signed(np.diff(ticks)) / radio.tick_hz
+    # Where stamps come thick and fast, a step back is disorder, not most of a wrap forwards.
+    dense = len(step_s) > 0 and np.quantile(np.abs(step_s), 0.75) < radio.wrap_s / 5
+    disorder_s = min(MAX_LAG_S, radio.wrap_s / (2 if dense else 4))
     step_s[step_s < -disorder_s] += radio.wrap_s
     usable = (np.diff(node) == 0) & (np.diff(row) > 0) & (step_s < _LONGEST_STEP_S)
     first, last, step_s = row[:-1][usable], row[1:][usable], step_s[usable]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, group_quantile
+from owrcli.arrays import Bools, Floats, Ints, changes, group_quantile, order_by
 from owrcli.files.anchors import Anchors
 from owrcli.files.source import PathName
 from owrcli.plots.canvas import COLOURS, DASHES, MARKERS, floor_map, label, legend, picture, style
@@ -13,6 +13,8 @@ from owrcli.reporting.measure import Measured
 _MOST_POINTS = 30_000
 _MOST_NAMED_TAGS = 14
 _TIME_BINS = 120
+_MOST_CROSSES = 200
+_LONGEST_LINE_M = 2.0
 _KINDS = {
     "spatial": "3-D",
     "horizontal": "horizontal",
@@ -80,30 +82,27 @@ def _tracks(axes: Any, run: Measured, anchors: Anchors | None) -> None:
     legend(axes, entries, 5)
 
 
+def _truth(axes: Any, run: Measured, rows: Ints) -> Any:
+    """Draw still tags and stops as crosses, and tracks as lines. Returns a legend handle."""
+    crowded = len(rows) > _MOST_POINTS
+    rows = rows[order_by(run.blinks.tag[rows], run.blinks.time_s[rows])][: 3 * _MOST_POINTS]
+    place_m, look = run.truth_m[rows, :2], {"color": COLOURS[1], "rasterized": True}
+    if len(spots_m := place_m[changes(*place_m.T)]) <= _MOST_CROSSES:
+        return axes.plot(*spots_m.T, "+", markersize=9, zorder=4, **look)[0]
+    breaks = changes(run.blinks.tag[rows])
+    breaks[1:] |= np.linalg.norm(np.diff(place_m, axis=0), axis=1) > _LONGEST_LINE_M
+    if breaks.mean() > 0.5:  # scattered points
+        return axes.plot(*place_m.T, ".", markersize=1, zorder=1, **look)[0]
+    line_m = np.insert(place_m, np.flatnonzero(breaks), np.nan, axis=0)
+    return axes.plot(*line_m.T, linewidth=0.6, zorder=1 if crowded else 3, **look)[0]
+
+
 def _error_map(axes: Any, run: Measured, size: Floats, name: str, anchors: Anchors | None) -> None:
     entries, matched = floor_map(axes, anchors), ~np.isnan(size)
     rows = _some(matched)
     fixes = not np.isnan(run.position_m[rows]).all()
     if fixes:
-        (marks,) = axes.plot(
-            *run.truth_m[rows, :2].T,
-            ".",
-            color="#D55E00",
-            markersize=float(np.clip(2_500 / len(rows), 0.5, 2)),
-            zorder=4,
-            rasterized=True,
-            markeredgewidth=0,
-        )
-        if len(np.unique(run.truth_m[rows, :2], axis=0)) <= 100:  # still tags, or stops
-            marks.set(marker="+", markersize=9, markeredgewidth=1.2)
-        elif len(rows) < matched.sum():
-            marks.set(zorder=1)
-        entries.append(
-            (
-                axes.plot([], [], marker=marks.get_marker(), linestyle="", color="#D55E00")[0],
-                "truth",
-            )
-        )
+        entries.append((_truth(axes, run, np.flatnonzero(matched)), "truth"))
     rows = rows[np.argsort(size[rows])]
     dots = axes.scatter(
         *(run.position_m if fixes else run.truth_m)[rows, :2].T,

@@ -23,6 +23,9 @@ from owrcli.truth import REASONS, Matches, Truth
 
 TimeOffset = float | Literal["auto"]
 
+# No working UWB system is typically this far off.
+_ANOTHER_FRAME_M = 5.0
+
 
 @dataclass(frozen=True)
 class Measured:
@@ -134,6 +137,12 @@ def measure_fixes(
         time_offset=offset,
     )
     _explain(run, fixes.blinks, tags, truth, context)
+    if truth and errors.horizontal and errors.horizontal.p50 > _ANOTHER_FRAME_M:
+        context.warn(
+            "far_from_truth",
+            f"{run.name}: half the fixes are over {errors.horizontal.p50:,.0f} m from {truth.file}. "
+            "Check that it is in metres, on the anchors' axes and on the fixes' clock.",
+        )
     if errors.spatial and (flat := int(np.count_nonzero(np.isnan(error_m).sum(axis=1) == 1))):
         context.warn(
             "no_height",

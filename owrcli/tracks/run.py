@@ -26,6 +26,8 @@ _ASSUMED_SIGMA_M = 0.1
 _LEAST_SIGMA_M = 1e-4
 # A fix this many sigmas from the track is rejected.
 MAX_SIGMAS = 5.0
+# The share of jitter is estimated low on smooth paths; from this up, no error counts as steady.
+_ALL_JITTER = 0.75
 _ROUNDS = 4
 _CHUNK = 30_000
 _OVERLAP = 2_000
@@ -132,7 +134,9 @@ def _smooth(path: _Path, first: Bools, motion: Floats, jitter: Floats) -> Floats
     """Return a row of `_COLUMNS` for each fix, NaN if it is rejected."""
     shape = np.tile(np.eye(3), (len(first), 1, 1))
     shape[:, _PAIRS[0], _PAIRS[1]] = shape[:, _PAIRS[1], _PAIRS[0]] = path.correlation
-    jitter_m, steady_m = (path.sigma_m * np.sqrt(n) for n in (jitter, np.maximum(1 - jitter, 0)))
+    jitter_m, steady_m = (
+        path.sigma_m * np.sqrt(n) for n in (jitter, np.maximum(1 - jitter / _ALL_JITTER, 0))
+    )
     precision = np.linalg.inv(shape)
     information, trust = precision / (jitter_m[:, None] * jitter_m[:, :, None]), np.ones(len(first))
     for _ in range(_ROUNDS):
