@@ -20,6 +20,7 @@ Columns = TypeVar("Columns", bound="DataclassInstance")
 
 # A normal distribution's sigma over its median absolute deviation.
 MAD_TO_SIGMA = 1.4826
+_MEDIANS_AT_ONCE = 1 << 14
 
 
 def take(columns: Columns, rows: Ints | Bools | slice) -> Columns:
@@ -112,12 +113,15 @@ def rolling_median(values: Floats, first: Bools, half_width: int) -> Floats:
     group = group_numbers(first)
     low, high = starts[group], ends[group]
     begin = np.maximum(np.minimum(np.arange(len(values)) - half_width, high - 2 * half_width), low)
-    rows = begin[:, None] + np.arange(2 * half_width + 1)
-    short = np.flatnonzero(rows[:, -1] > high)
-    rows[short] = (
-        low[short, None] + (rows[short] - low[short, None]) % (high - low + 1)[short, None]
-    )
-    return np.sort(values[rows], axis=1)[:, half_width]
+    median = np.empty(len(values))
+    for part in (slice(n, n + _MEDIANS_AT_ONCE) for n in range(0, len(values), _MEDIANS_AT_ONCE)):
+        rows, base = begin[part, None] + np.arange(2 * half_width + 1), low[part, None]
+        short = np.flatnonzero(rows[:, -1] > high[part])
+        rows[short] = (
+            base[short] + (rows[short] - base[short]) % (high[part, None] - base + 1)[short]
+        )
+        median[part] = np.sort(values[rows], axis=1)[:, half_width]
+    return median
 
 
 def ranges(starts: Ints, counts: Ints) -> Ints:

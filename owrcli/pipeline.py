@@ -16,7 +16,7 @@ from owrcli.arrivals.replay import Replay, Sync
 from owrcli.calibration.document import Calibration, column
 from owrcli.calibration.exchanges import find_exchanges
 from owrcli.calibration.findings import WARNINGS
-from owrcli.calibration.saved import check_site, overlay, read_calibration, saved_radio
+from owrcli.calibration.saved import check_site, overlay, read_calibration
 from owrcli.calibration.site import Site, calibrate_site
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.clocks.whole import Clocks, fit_clocks, require_clocks
@@ -55,7 +55,7 @@ class LogOptions:
 
     def choose_radio(self, saved: Calibration | None = None) -> Radio:
         if saved and self.radio is None:
-            radio = saved_radio(saved)
+            radio = saved.radio
             bits = self.counter_bits or radio.counter_bits
             return choose_radio(radio.name, self.tick_hz or radio.tick_hz, bits)
         return choose_radio(self.radio or "dw1000", self.tick_hz, self.counter_bits)

@@ -22,7 +22,8 @@ LOCATE = "owr locate log.csv --anchors anchors.csv"
 def test_every_command_in_one_pipe(here):
     done = shell(
         "gzip < log.csv | owr ingest --to parquet | owr replay --anchors anchors.csv"
-        " | owr locate - --anchors anchors.csv --to jsonl | owr track | owr report --truth truth.csv --json"
+        " | owr locate - --anchors anchors.csv --to jsonl | owr track"
+        " | owr report --truth truth.csv --json"
     )
     found = json.loads(done.stdout)
     assert found["counts"]["matched"] == 150 and found["errors"]["spatial"]["p95"] < 0.05
@@ -137,7 +138,8 @@ def on_a_terminal(code, **environment):
 
 
 def test_a_terminal_gets_progress_and_styles_unless_no_color(here):
-    run = "import sys, owrcli.cli as c; sys.argv[1:] = ['inspect', 'log.csv']; c.terminal._PATIENCE_S = {}; c.main()"
+    run = "import sys, owrcli.cli as c; sys.argv[1:] = ['inspect', 'log.csv']; "
+    run += "c.terminal._PATIENCE_S = {}; c.main()"
     shown = on_a_terminal(run.format(0))
     assert "\x1b[1m" in shown and "counting blinks" in shown
     assert "\x1b" not in on_a_terminal(run.format(999), NO_COLOR="1")

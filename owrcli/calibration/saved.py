@@ -28,16 +28,16 @@ def read_calibration(path: PathName, context: Context) -> Calibration:
         where = f"{file}, line {error.lineno}" if isinstance(error, json.JSONDecodeError) else file
         raise OwrError(f"{where}: not valid JSON. Give a file from owr calibrate -o.") from None
     version = data.get("version") if isinstance(data, dict) else None
-    if type(version) is not int:
+    if not isinstance(version, int | float):
         raise OwrError(f"{file} is not a calibration. Give a file from owr calibrate -o.")
     if version > VERSION:
         raise OwrError(f"{file} has version {version}; this owr reads up to {VERSION}. Upgrade it.")
-    return from_json(Calibration, data, file)
-
-
-def saved_radio(saved: Calibration) -> Radio:
-    """Return the radio that a calibration was made with, checked like one from the options."""
-    return choose_radio(saved.radio.name, saved.radio.tick_hz, saved.radio.counter_bits)
+    saved = from_json(Calibration, data, file)
+    try:
+        choose_radio(saved.radio.name, saved.radio.tick_hz, saved.radio.counter_bits)
+    except OwrError as error:
+        raise OwrError(f"{file} has a wrong radio. {error}") from None
+    return saved
 
 
 def check_site(

@@ -13,7 +13,7 @@ from owrcli.context import Context, counted, listing
 from owrcli.errors import OwrError
 from owrcli.log.frames import link_of
 from owrcli.log.store import Log
-from owrcli.parallel import ordered_map
+from owrcli.parallel import THREADS, ordered_map
 from owrcli.spool import Shelf, Window, cut_windows
 
 # A window's rows set the memory in use; its length, how far a straight line must carry a clock.
@@ -54,8 +54,11 @@ def fit_clocks(log: Log, context: Context) -> Clocks:
         return fit_window(frames, window, log.radio, log.has_time), counts
 
     clocks = Clocks(log, windows, margin_s, Shelf(), Counter())
+    # A large site fills even the shortest window, and two of those at once take too much memory.
+    crowded = log.frames.counts.max(initial=0) * (WINDOW_S[0] + 2 * margin_s) > 1.5 * WINDOW_ROWS
+    threads = 1 if crowded and log.frames.rows > WINDOW_ROWS else THREADS
     before: WindowClocks | None = None
-    for done, (found, counts) in enumerate(ordered_map(fit, windows), 1):
+    for done, (found, counts) in enumerate(ordered_map(fit, windows, threads), 1):
         if found and before and not log.has_time:
             found = _continuing(before, found)
         clocks.fits.append(before := found)

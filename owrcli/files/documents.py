@@ -13,6 +13,7 @@ from owrcli.errors import OwrError
 
 Document = TypeVar("Document")
 
+_LARGEST = 1e15
 _PLAIN = {
     str: ("string", "text"),
     int: ("integer", "a whole number"),
@@ -61,7 +62,7 @@ def _build(kind: Any, data: Any, key: str, closed: bool) -> Any:
     if origin is dict:
         return {name: _build(options[1], item, dot + name, closed) for name, item in data.items()}
     if not (isinstance(kind, type) and is_dataclass(kind)):
-        return float(data) if kind is float else data
+        return kind(data) if kind in (int, float) else data
     hints = get_type_hints(kind)
     if closed and (unknown := [name for name in data if name not in hints]):
         raise ValueError(f"{dot}{unknown[0]} is not a known key. Use {listing(hints, 20)}.")
@@ -74,8 +75,8 @@ def _has_shape(kind: Any, data: Any) -> bool:
     origin = get_origin(kind)
     if origin is Literal:
         return data in get_args(kind)
-    if kind is float:
-        return type(data) in (int, float) and abs(data) < 1e300
+    if kind in (int, float):
+        return type(data) in (int, float) and abs(data) < _LARGEST and kind(data) == data
     return type(data) is (dict if is_dataclass(kind) else origin or kind)
 
 

@@ -140,8 +140,8 @@ def measure_fixes(
     if truth and errors.horizontal and errors.horizontal.p50 > _ANOTHER_FRAME_M:
         context.warn(
             "far_from_truth",
-            f"{run.name}: half the fixes are over {errors.horizontal.p50:,.0f} m from {truth.file}. "
-            "Check that it is in metres, on the anchors' axes and on the fixes' clock.",
+            f"{run.name}: half the fixes are over {errors.horizontal.p50:,.0f} m from "
+            f"{truth.file}. Check that it is in metres, on the same axes and clock.",
         )
     if errors.spatial and (flat := int(np.count_nonzero(np.isnan(error_m).sum(axis=1) == 1))):
         context.warn(

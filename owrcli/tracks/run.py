@@ -62,8 +62,8 @@ def track_fixes(
         shelf.append(table)
     fixes = collect_fixes(reader.name, shelf).rows
     ok = fixes.status == OK
-    if np.isnan(fixes.time_s[ok]).any():
-        raise OwrError(f"{reader.name} has fixes with no time, which a track needs. Add it.")
+    for row in np.flatnonzero(ok & np.isnan(fixes.time_s))[:1]:
+        raise OwrError(f"{reader.name}: fix {row + 1:,} has no time, which a track needs. Add it.")
     figures, used = np.full((len(ok), len(_COLUMNS)), np.nan), ""
     if ok.any():
         used = _smooth_all(_path(fixes, ok), motion, max_gap_s, figures, context)
