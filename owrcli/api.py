@@ -169,7 +169,7 @@ def track(
 ) -> pa.Table:
     """Return the fixes smoothed, with their velocity."""
     with _warning() as context:
-        return pa.concat_tables(track_fixes(fixes, motion, max_gap, None, context))
+        return pa.concat_tables(track_fixes(fixes, motion, max_gap, [], context))
 
 
 def report(
@@ -179,11 +179,11 @@ def report(
     *,
     time_offset: float | Literal["auto"] = 0.0,
     max_gap: float | None = None,
-    tag: str | None = None,
+    tags: Sequence[str] = (),
 ) -> Report:
     """Measure fixes, or differences, against the truth. Several are compared in `runs`."""
     with _warning() as context:
         site = None if anchors is None else read_anchors(anchors, context)
         known = None if truth is None else read_truth(truth, context, max_gap)
-        measured = measure_all(_listed(fixes), known, site, time_offset, tag, context)
+        measured = measure_all(_listed(fixes), known, site, time_offset, tags, context)
         return make_report([one.run for one in measured], [], context)

@@ -1,5 +1,6 @@
 """What every stage of one run shares: how to read, and where warnings and progress go."""
 
+import re
 import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -54,6 +55,11 @@ def listing(names: Iterable[str], most: int = 8) -> str:
 def counted(number: int, noun: str) -> str:
     """Return "1 row" or "1,200 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('x') else 's'}"
+
+
+def naturally(name: str) -> list[str | int]:
+    """A sort key that puts T2 before T10."""
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split("([0-9]{1,18})", name))]
 
 
 def printable(text: str) -> str:

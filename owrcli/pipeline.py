@@ -15,7 +15,7 @@ from owrcli.arrivals.model import Source, each_window, sample
 from owrcli.arrivals.replay import Replay, Sync
 from owrcli.calibration.document import Calibration, column
 from owrcli.calibration.exchanges import find_exchanges
-from owrcli.calibration.findings import WARNINGS
+from owrcli.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
 from owrcli.calibration.saved import check_site, overlay, read_calibration
 from owrcli.calibration.site import Site, calibrate_site
 from owrcli.clocks.noise import USUAL_NOISE_M
@@ -24,7 +24,7 @@ from owrcli.context import Context, counted
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import floats
-from owrcli.files.reader import TableInput, TableReader, open_tables
+from owrcli.files.reader import TableInput, TableReader, keep_tags, open_tables
 from owrcli.files.source import PathName, display_name
 from owrcli.files.tables import DIFFERENCES, EXCHANGES, LOG
 from owrcli.files.writer import write_tables
@@ -136,13 +136,19 @@ def _replay(
         reference = saved.reference
     site = calibrate_site(clocks, anchors, reference)
     calibration = overlay(site.calibration, saved, file, context) if saved else site.calibration
-    for finding in site.calibration.findings:
-        if finding.code in WARNINGS:
+    for finding in site.calibration.findings + (saved.findings if saved else []):
+        if finding.code == DOUBTFUL_TRUTH or (
+            finding.code in WARNINGS and finding in site.calibration.findings
+        ):
             context.warn(finding.code, finding.text)
     if options.sync == "smooth":
-        doubt_m = np.where(
-            [bool(saved and n in saved.anchors) for n in anchors.ids], np.nan, site.doubt_m
+        # A calibration made with the survey has already said all it can of each bias.
+        settled = (
+            [name for name, anchor in saved.anchors.items() if anchor.position or anchor.bias]
+            if saved
+            else []
         )
+        doubt_m = np.where(np.isin(anchors.ids, settled), np.nan, site.doubt_m)
         source = Replay(clocks, anchors, calibration, "smooth")
         calibration = with_biases(calibration, source, space, doubt_m, None, context)
         advice.on_calibration(calibration, context)
@@ -181,6 +187,7 @@ def locate_blinks(
     options: LogOptions,
     max_sigma_m: float | None,
     context: Context,
+    tags: Sequence[str] = (),
 ) -> Iterator[Any]:
     """Yield the fixes, piece by piece, from a log or from differences."""
     readers = open_tables(inputs, [LOG, DIFFERENCES], context)
@@ -206,18 +213,18 @@ def locate_blinks(
     if noise is None:
         noise = Noise(np.full(len(anchors.ids), hint_m or USUAL_NOISE_M))
         advice.on_no_spare(float(noise.sigma_m[0]), context)
-    advice.on_noise(noise.sigma_m, anchors, context)
+    advice.on_noise(noise.sigma_m, anchors, space, options.sync, context)
     # The paper's method is there to be compared, so its fixes are shown however its clocks do.
     limit_m = max_sigma_m or default_max_sigma_m(noise.sigma_m, capped=options.sync == "smooth")
     locator = Locator(space, anchors.ids, source.names, noise, shared_m, limit_m)
     statuses: Counter[str] = Counter()
     tally: Counter[str] = Counter()
     poor_height = 0
-    for table in each_window(source, locator.fixes, tally, context):
+    for table in keep_tags(each_window(source, locator.fixes, tally, context), tags, first.name):
         statuses.update(
             {n["values"]: n["counts"] for n in pc.value_counts(table["status"]).to_pylist()}
         )
         poor_height += advice.poor_heights(floats(table, "hdop"), floats(table, "vdop"))
         yield table
-    advice.on_fixes(statuses, poor_height, limit_m, context)
+    advice.on_fixes(statuses, poor_height, space, limit_m, context)
     context.summary = advice.summary(statuses) + _repeats(source, tally)

@@ -80,7 +80,8 @@ class Truth:
     def match(self, blinks: Blinks, context: Context) -> Matches:
         """`blinks.tag` must hold this truth's codes."""
         position_m, row, reason = None, np.maximum(blinks.tag, 0), np.zeros(len(blinks), dtype=int)
-        if self.form == "track":
+        unnumbered = (blinks.seq == MISSING).all() and not np.isnan(self.places.time_s).any()
+        if self.form == "track" or (self.form == "seq" and unnumbered):
             position_m, row, reason = self.interpolate(blinks)
         elif self.form == "stops":
             row = self._last_before(blinks)

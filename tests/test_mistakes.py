@@ -41,7 +41,7 @@ MISTAKES = {
     "absent receiver": (
         "anchors",
         lambda t: re.sub("A8.*\n", "", t),
-        ["receiver A8", "Add its position"],
+        ["receiver A8", "Add each position"],
     ),
     "case": ("anchors", str.lower, ['"A1" for "a1"', "case or leading zeros"]),
     "zeros": ("anchors", lambda t: t.replace("A3", "A03"), ['"A3" for "A03"']),

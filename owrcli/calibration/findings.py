@@ -19,6 +19,7 @@ MAX_LOSS = 0.5
 FEWEST_FRAMES = 10
 # The findings that bear on positions, so that replay and locate repeat them.
 WARNINGS = ("misplaced_anchor", "short_links", "tx_rounding", "silent_anchor")
+DOUBTFUL_TRUTH = "doubtful_truth"
 # The findings that biases measured against truth make void.
 OPEN_DELAYS = ("undetermined_delays", "assumed_delays")
 
@@ -72,7 +73,8 @@ def _of_anchors(calibration: Calibration) -> Iterator[Finding]:
             f"No chain of links joins {listing(names)} to the reference, {calibration.reference}.",
         )
     if names := [f"{n} ({counted(a.restarts, 'time')})" for n, a in anchors.items() if a.restarts]:
-        yield Finding("restarts", f"Counters restarted: {listing(names)}. Check their power.")
+        remedy = "Check their power, unless the log has gaps that no time column shows."
+        yield Finding("restarts", f"Counters restarted: {listing(names)}. {remedy}")
 
 
 def _of_links(calibration: Calibration) -> Iterator[Finding]:

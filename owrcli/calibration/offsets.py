@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.arrays import Floats, Ints, concatenate, group_mean
+from owrcli.calibration.links import Pairs
 from owrcli.clocks.model import WindowClocks
 from owrcli.clocks.whole import Clocks
 
@@ -65,7 +66,27 @@ def _of_window(fit: WindowClocks, reference: int, step_s: float) -> OffsetSeries
     return OffsetSeries(segments.anchor[own], time_s, end_s - start_s, offset_ppm)
 
 
-def summarise(series: OffsetSeries, noise_s: Floats) -> Offsets:
+def find_offsets(
+    clocks: Clocks, series: OffsetSeries, reference: int, pairs: Pairs, noise_s: Floats
+) -> Offsets:
+    """An anchor that never ran with the reference takes its offset through one that did."""
+    found, tried = _summarise(series, noise_s), {reference}
+    found.offset_ppm[reference] = found.sigma_ppm[reference] = 0
+    while True:
+        known = ~np.isnan(found.offset_ppm)
+        edge = known[pairs.one] != known[pairs.other]
+        if not (
+            bases := set(np.where(known[pairs.one], pairs.one, pairs.other)[edge].tolist()) - tried
+        ):
+            return found
+        tried.add(base := min(bases))
+        relative = _summarise(offset_series(clocks, base), noise_s)
+        rate = (1 + 1e-6 * relative.offset_ppm) * (1 + 1e-6 * found.offset_ppm[base])
+        found.offset_ppm[~known] = (rate[~known] - 1) * 1e6
+        found.sigma_ppm[~known] = np.hypot(relative.sigma_ppm, found.sigma_ppm[base])[~known]
+
+
+def _summarise(series: OffsetSeries, noise_s: Floats) -> Offsets:
     """Average each anchor's series. `noise_s` is the scatter of its frames."""
     size, anchor = len(noise_s), series.anchor
 

@@ -102,6 +102,14 @@ def overlay(own: Calibration, saved: Calibration, file: str, context: Context) -
             f"The ranges between anchors differ from those in {file} by {np.median(change_m):.2f} "
             "m: it may be a calibration from another site, or other radios. Calibrate again.",
         )
+    known_links = {frozenset((link.a, link.b)) for link in saved.links}
+    new_links = [frozenset((link.a, link.b)) not in known_links for link in own.links]
+    if known_links and np.mean(new_links) > 0.5 and any(a.bias for a in saved.anchors.values()):
+        context.warn(
+            "stale_calibration",
+            f"Most of this log's links are not in {file} (another master?), so its biases may not "
+            "hold. Calibrate again.",
+        )
     ids = list(own.anchors)
     # Offsets count from the saved reference, which this log may not have.
     shift_ppm = column(saved, ids, "offset_ppm") - column(own, ids, "offset_ppm")
@@ -110,6 +118,8 @@ def overlay(own: Calibration, saved: Calibration, file: str, context: Context) -
     anchors = {}
     for name, now in own.anchors.items():
         then = saved.anchors.get(name, now)
+        if then.delay is None and now.delay is not None:  # this log shows more than that one did
+            then = replace(now, offset_ppm=then.offset_ppm if then is not now else None)
         if (then is now or then.offset_ppm is None) and now.offset_ppm is not None:
             then = replace(then, offset_ppm=((1 + 1e-6 * now.offset_ppm) * rebase - 1) * 1e6)
         anchors[name] = replace(

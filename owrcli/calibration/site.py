@@ -10,7 +10,7 @@ from owrcli.calibration.delays import USUAL_SPREAD_M, Delays, fit_delays
 from owrcli.calibration.document import VERSION, AnchorCalibration, Calibration, LinkCalibration
 from owrcli.calibration.exchanges import absolute_offset
 from owrcli.calibration.links import Pairs, find_pairs
-from owrcli.calibration.offsets import OffsetSeries, offset_series, summarise
+from owrcli.calibration.offsets import OffsetSeries, find_offsets, offset_series
 from owrcli.clocks.breaks import Break, find_breaks
 from owrcli.clocks.whole import Clocks
 from owrcli.context import listing
@@ -39,8 +39,7 @@ def calibrate_site(clocks: Clocks, anchors: Anchors | None, reference: str | Non
     residual_m = group_mean(ends, np.tile(pairs.jitter_m, 2), size, twice)
     base = _choose_reference(ids, pairs, reference)
     series, breaks = offset_series(clocks, base), find_breaks(clocks)
-    offsets = summarise(series, residual_m / radio.light_m_s)
-    offsets.offset_ppm[base] = offsets.sigma_ppm[base] = 0
+    offsets = find_offsets(clocks, series, base, pairs, residual_m / radio.light_m_s)
 
     two_way = take(pairs, ~np.isnan(pairs.range_m))
     distance_m, excess_m = np.full((2, len(pairs.one)), np.nan)

@@ -44,7 +44,7 @@ def command(
     height: float | None,
     bounds: list[float] | None,
     max_sigma: float | None,
-    tag: str | None,
+    tags: tuple[str, ...],
     output: str | None,
     to: str | None,
     strict: bool,
@@ -59,7 +59,6 @@ def command(
     """
     from owrcli.files.anchors import read_anchors
     from owrcli.files.output import check_outputs
-    from owrcli.files.reader import keep_tag
     from owrcli.files.tables import FIXES
     from owrcli.files.writer import write_tables
     from owrcli.pipeline import LogOptions, locate_blinks
@@ -69,5 +68,7 @@ def command(
     with running(strict, encoding) as context:
         site = read_anchors(anchors, context)
         space = Space(site, height, bounds)
-        tables = locate_blinks(inputs, site, space, LogOptions(**settings), max_sigma, context)
-        write_tables(keep_tag(tables, tag, "The input"), FIXES, output, to)
+        tables = locate_blinks(
+            inputs, site, space, LogOptions(**settings), max_sigma, context, tags
+        )
+        write_tables(tables, FIXES, output, to)

@@ -112,5 +112,5 @@ reading = _together(
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead.")
 plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
-tag = click.option("--tag", metavar="ID", help="Keep only this tag.")
+tag = click.option("--tag", "tags", metavar="ID", multiple=True, help="Keep this tag. Repeatable.")
 height = click.option("--height", type=Number(), metavar="Z", help="The tags' known height (m).")

@@ -69,7 +69,7 @@ def command(
     anchors: str | None,
     time_offset: Any,
     max_gap: float | None,
-    tag: str | None,
+    tags: tuple[str, ...],
     limits: list[tuple[str, float]],
     errors: str | None,
     as_json: bool,
@@ -105,16 +105,17 @@ def command(
     with running(strict, encoding) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         known = None if truth is None else read_truth(truth, context, max_gap)
-        measured = measure_all(inputs, known, site, time_offset, tag, context)
+        measured = measure_all(inputs, known, site, time_offset, tags, context)
         found = make_report([one.run for one in measured], limits, context)
         if errors is not None:
             write_tables(errors_tables(measured), ERRORS, errors)
         if plot is not None:
             draw_report(measured, site, plot)
         context.summary = "; ".join(
-            f"{counted(c.frames, 'blink')}: {c.solved:,} solved"
-            + f", {c.matched:,} matched" * bool(known)
-            for c in (one.run.counts for one in measured)
+            f"{run.name}: " * (len(measured) > 1)
+            + f"{counted(run.counts.frames, 'blink')}: {run.counts.solved:,} solved"
+            + (f", {run.counts.matched:,} matched" if known else "; errors need --truth")
+            for run in (one.run for one in measured)
         )
         context.finish_progress()
         # A reader that stops early must not hide a failed limit.
@@ -125,6 +126,10 @@ def command(
                 )
     if failed := [gate for gate in found.gates if not gate.passed]:
         for gate in failed:
-            value = "could not be measured" if gate.value is None else f"is {gate.value:.4g} m"
+            value = (
+                "could not be measured (no matches, or no z)"
+                if gate.value is None
+                else f"is {gate.value:.4g} m"
+            )
             say(f"failed: {gate.run}: {gate.figure} {value}; the limit is {gate.limit:g} m.")
         raise click.exceptions.Exit(3)

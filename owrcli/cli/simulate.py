@@ -47,6 +47,7 @@ def _list_scenes(ctx: click.Context, _param: click.Parameter, wanted: bool) -> N
 )
 @click.option("--snr", type=Number(-20, 200), metavar="DB", help="Sets the timing noise.")
 @click.option("--to", type=click.Choice(["csv", "parquet"]), default="csv", help="[default: csv]")
+@click.option("--force", is_flag=True, help="Replace a log that may be a real recording.")
 def command(
     scene: str,
     output: str,
@@ -55,6 +56,7 @@ def command(
     anchors: str | None,
     snr: float | None,
     to: str,
+    force: bool,
     **changes: Any,
 ) -> None:
     """Write a simulated site's anchors, log and truth.
@@ -92,8 +94,15 @@ def command(
         make_folder(output)
         tables = {ANCHORS: found.anchors, LOG: found.log, TRUTH: found.truth}
         paths = {spec: Path(output, f"{spec.name}.{to}") for spec in tables}
+        beside = anchors is not None and Path(anchors).resolve().parent == Path(output).resolve()
+        # What simulate wrote has all three files. A recording is seldom so complete.
+        foreign = beside or not all(path.exists() for path in paths.values())
         if anchors and paths[ANCHORS].resolve() == Path(anchors).resolve():
             del paths[ANCHORS]
+        if foreign and not force and (old := [str(p) for p in paths.values() if p.exists()]):
+            raise OwrError(
+                f"{old[0]} exists, and may be real data. Choose another folder, or give --force."
+            )
         check_outputs(paths.values(), [anchors])
         for spec, path in paths.items():
             write_tables([tables[spec]], spec, path)

@@ -28,7 +28,7 @@ def command(
     fixes: str,
     motion: float | None,
     max_gap: float | None,
-    tag: str | None,
+    tags: tuple[str, ...],
     output: str | None,
     to: str | None,
     strict: bool,
@@ -47,4 +47,4 @@ def command(
 
     check_outputs([output], [fixes])
     with running(strict, encoding) as context:
-        write_tables(track_fixes(fixes, motion, max_gap, tag, context), FIXES, output, to)
+        write_tables(track_fixes(fixes, motion, max_gap, tags, context), FIXES, output, to)

@@ -21,6 +21,8 @@ class Break:
 # How well two windows agree on the log's time scale.
 _SCALE_ERROR_S = 0.005
 _SHORTEST_SILENCE_S = 1.0
+# A few stray frames are no life of a counter.
+_SHORTEST_LIFE_S = 0.1
 
 
 def find_breaks(clocks: Clocks) -> list[Break]:
@@ -37,6 +39,8 @@ def find_breaks(clocks: Clocks) -> list[Break]:
     breaks: list[Break] = []
     last: dict[int, tuple[float, int]] = {}
     for anchor, began_s, ended_s, first_ticks, last_ticks, allowed_s in sorted(lives):
+        if ended_s - began_s < _SHORTEST_LIFE_S:
+            continue
         if anchor in last:
             until_s, until_ticks = last[anchor]
             if ended_s <= until_s + allowed_s:  # seen before, in another window's margin

@@ -36,8 +36,8 @@ class Anchors:
     def spacing_m(self) -> float:
         """How far an anchor typically is from its nearest neighbour."""
         rows = np.arange(len(self.ids))
-        apart_m = self.distance_m(rows[:, None], rows) + np.diag(np.full(len(rows), np.inf))
-        return float(np.median(apart_m.min(axis=1)))
+        apart_m = self.distance_m(rows[:, None], rows)
+        return float(np.median(np.where(apart_m > 0, apart_m, apart_m.max()).min(axis=1)))
 
     def table(self) -> Any:
         return pa.table({"id": self.ids} | dict(zip("xyz", self.position_m.T, strict=True)))
@@ -83,5 +83,5 @@ def _check_spacing(anchors: Anchors, context: Context) -> None:
         context.warn(
             "same_position",
             f"{anchors.file}: anchors {anchors.ids[one]} and {anchors.ids[other]} have the same "
-            "position. Check for a copied row.",
+            "position. Check for a copied row, or heights left at 0.",
         )

@@ -130,7 +130,10 @@ def numbers(column: Any, limit: float = MAX_LENGTH_M) -> Any:
 
 
 def times(column: Any) -> Any:
-    """Seconds, or ISO 8601 as Unix seconds; a time with no zone counts as UTC."""
+    """Seconds, or ISO 8601 as Unix seconds; a time with no zone counts as UTC.
+
+    A time of day with no date counts from midnight.
+    """
     if pa.types.is_timestamp(column.type):
         per_second = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit]
         return pc.divide(column.cast(pa.int64()).cast(pa.float64(), safe=False), per_second)
@@ -138,7 +141,9 @@ def times(column: Any) -> Any:
     if seconds.null_count == column.null_count or not pa.types.is_string(column.type):
         return seconds
     iso = pc.replace_substring_regex(pc.replace_substring(column, ",", "."), " ?UTC$", "Z")
-    iso = _matching(iso, _ISO_TIME)
+    iso = _matching(
+        pc.replace_substring_regex(iso, r"^(\d\d:\d\d:\d\d)", r"1970-01-01T\1"), _ISO_TIME
+    )
     zoned = pc.match_substring_regex(iso, r":\d\d(\.\d+)?[-+Z]")
     with_zone = _cast_each(_only(iso, zoned), pa.timestamp("ns", "UTC"))
     without = _cast_each(_only(iso, pc.invert(zoned)), pa.timestamp("ns"))

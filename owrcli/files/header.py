@@ -7,11 +7,17 @@ from dataclasses import dataclass
 
 from owrcli.context import listing
 from owrcli.errors import OwrError
-from owrcli.files.tables import TUM, TableSpec
+from owrcli.files.tables import ANCHORS, DIFFERENCES, FIXES, LOG, TUM, TableSpec
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 # Titles and comments longer than this are more likely a file with no header at all.
 MAX_LINES_ABOVE_HEADER = 200
+_OTHER_TABLES = (
+    (LOG, ("a log", "owr locate turns a log into fixes")),
+    (DIFFERENCES, ("differences", "Give them to owr locate or owr report")),
+    (FIXES, ("fixes or truth", "Give them to owr track or owr report")),
+    (ANCHORS, ("anchors", "Give that file with --anchors")),
+)
 
 
 @dataclass(frozen=True)
@@ -43,9 +49,16 @@ def choose_spec(file: str, found: Sequence[str], specs: Sequence[TableSpec]) -> 
     names, specs = [normalise(name) for name in found], [s for s in specs if s is not TUM]
     spec = max(specs, key=lambda spec: _share_present(spec, names))
     if missing := [name for name in spec.required if normalise(name) not in names]:
+        for other, (what, remedy) in _OTHER_TABLES:
+            if other not in specs and spec.name != "raw" and _share_present(other, names) == 1:
+                raise OwrError(
+                    f"{file}: these are the columns of {what}, where "
+                    f"{' or '.join(s.name for s in specs)} should be: no column "
+                    f"{listing(missing)}. Found: {listing((n[:40] for n in found), 20)}. {remedy}."
+                )
         advice = "Rename the columns"
         if spec.name == "log":
-            advice += ", or describe the layout to owr ingest"
+            advice += ", or describe the layout to owr ingest --format"
         raise OwrError(
             f"{file}: no column {listing(missing)}. Found: {listing((n[:40] for n in found), 20)}. "
             f"The {spec.name} table needs {listing(spec.required, 20)}. {advice}."

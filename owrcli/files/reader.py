@@ -131,7 +131,7 @@ class TableReader:
         self.unit = "line"
         blocks = source.blocks()
         first = next(blocks, Block(b"", 1, 0))
-        if first.data.lstrip().startswith(b'{"'):
+        if source.is_json:
             self.spec = choose_spec(self.name, jsonl.parse(first).table.column_names, specs)
             return (self._check(jsonl.parse(block), block) for block in chain([first], blocks))
         if first.lines < MAX_LINES_ABOVE_HEADER and (second := next(blocks, None)):
@@ -193,22 +193,24 @@ class TableReader:
             raise rounded_stamps(self.where(lines[lost.row]), column.name, raw, lost) from None
 
 
-def only_tag(reader: TableReader, tag: str | None) -> Iterator[Any]:
-    """Yield a reader's tables, cut down to one tag's rows if one is named."""
-    return keep_tag((batch.table for batch in reader.batches()), tag, reader.name)
+def only_tags(reader: TableReader, tags: Sequence[str]) -> Iterator[Any]:
+    """Yield a reader's tables, cut down to those tags' rows if any are named."""
+    return keep_tags((batch.table for batch in reader.batches()), tags, reader.name)
 
 
-def keep_tag(tables: Iterable[Any], tag: str | None, file: str) -> Iterator[Any]:
+def keep_tags(tables: Iterable[Any], tags: Sequence[str], file: str) -> Iterator[Any]:
     seen: set[str] = set()
     for table in tables:
-        if tag is not None:
+        if tags:
             column = table["tag"].cast(pa.string())
             seen.update(pc.unique(column).to_pylist())
-            table = table.filter(pc.equal(column, tag))
-        if len(table) or tag is None:
+            table = table.filter(pc.is_in(column, pa.array(tags, pa.string())))
+        if len(table) or not tags:
             yield table
-    if tag is not None and tag not in seen:
-        raise OwrError(f'{file} has no tag "{tag}". Give --tag one of {listing(sorted(seen))}.')
+    if absent := [tag for tag in tags if tag not in seen]:
+        raise OwrError(
+            f'{file} has no tag "{absent[0]}". Give --tag one of {listing(sorted(seen))}.'
+        )
 
 
 def parquet_schema(source: Source) -> Any:

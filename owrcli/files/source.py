@@ -77,7 +77,7 @@ class Source:
         if path == "-" and (sys.stdin is None or sys.stdin.isatty()):
             raise OwrError("No input. Name a file, or pipe one in.")
         stream: Any = sys.stdin.buffer if path == "-" else self._own(Path(path).open("rb"))  # noqa: SIM115
-        self._head = stream.read(_SNIFF_BYTES)
+        self._head: bytes = stream.read(_SNIFF_BYTES)
         self._file = stream if path != "-" and stream.seekable() else None
         self._stream: Any = io.BufferedReader(_Rejoined(self._head, stream))
         if self._head.startswith(b"\x1f\x8b"):
@@ -105,6 +105,12 @@ class Source:
     @property
     def is_parquet(self) -> bool:
         return bool(self._head.startswith(b"PAR1"))
+
+    @property
+    def is_json(self) -> bool:
+        return (
+            self._head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"{")
+        )
 
     def seekable(self) -> IO[bytes]:
         """Return the content as a file that can seek, copying a pipe to disk first."""

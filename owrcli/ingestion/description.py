@@ -29,6 +29,7 @@ class Constant:
 
 
 Field = str | int | Constant | None
+Row = dict[str, str | int | Constant]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +43,7 @@ class Reception:
     tx_ticks: Field = None
     rx_ticks: Field = None
 
-    def columns(self) -> dict[str, str | int | Constant]:
+    def columns(self) -> Row:
         return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
 
 
@@ -59,15 +60,17 @@ class Record(Reception):
         field(default_factory=list)
     )
 
-    def rows(self) -> list[dict[str, str | int | Constant]]:
+    def rows(self) -> list[Row]:
         own = Reception(**{f.name: getattr(self, f.name) for f in fields(Reception)}).columns()
         return [own | reception.columns() for reception in self.receptions or [Reception()]]
 
     def conditions(self) -> dict[str | int, str]:
         return {int(key) if key.isdecimal() else key: value for key, value in self.when.items()}
 
-    def needs(self) -> list[str | int]:
-        used = [value for row in self.rows() for value in row.values()] + list(self.conditions())
+    def needs(self, first_only: bool = False) -> list[str | int]:
+        """Return the fields that it uses, or that its first reception does."""
+        rows = self.rows()[: 1 if first_only else None]
+        used = [value for row in rows for value in row.values()] + list(self.conditions())
         return [value for value in dict.fromkeys(used) if not isinstance(value, Constant)]
 
 
@@ -79,6 +82,7 @@ class Description:
     title: str = ""
     stamps: Literal["ticks", "hex", "s", "ms", "us", "ns", "ps"] = "ticks"
     time_unit: Annotated[Literal["s", "ms", "us", "ns", "iso"], "Of the host's time."] = "s"
+    seq_unit: Literal["decimal", "hex"] = "decimal"
     delimiter: Annotated[str | None, "For columns by position; found if left out."] = None
     file_name: Annotated[str | None, "An expression whose named groups become fields."] = None
     ignore: Annotated[list[str], "Expressions for text lines that are of no use."] = field(
@@ -111,8 +115,10 @@ def read_description(given: PathName, context: Context) -> Description:
         ) from None
     if found.version > VERSION:
         raise OwrError(f"{file} has version {found.version}; this owr reads {VERSION}. Upgrade it.")
-    if not found.record or len(found.delimiter or ",") != 1:
-        raise OwrError(f"{file} needs a [[record]], and a delimiter must be one character.")
+    if not found.record:
+        raise OwrError(f"{file} has no [[record]]. Add one for each kind of line.")
+    if len(found.delimiter or ",") != 1:
+        raise OwrError(f"{file}: a delimiter must be one character. For more, use a pattern.")
     for pattern in found.ignore:
         _check_pattern(f"{file}, ignore", pattern, extracts=False)
     if found.file_name is not None:

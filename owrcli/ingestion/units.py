@@ -1,6 +1,7 @@
 """Stamps and host times, from the units that firmware prints them in."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow.compute as pc
 
 from owrcli.files import cells
 from owrcli.files.arrow import flags, to_numpy
+from owrcli.ingestion.description import Description
 from owrcli.limits import MAX_TIME_S
 from owrcli.radio import Radio
 
@@ -17,20 +19,23 @@ Converter = Callable[[Any], Any]
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12}
 
 
-def stamp_converter(unit: str, radio: Radio) -> Converter:
-    if unit == "ticks":
-        return cells.ticks
-    return _hex if unit == "hex" else lambda column: _as_ticks(column, _PER_SECOND[unit], radio)
+def converters(layout: Description, radio: Radio) -> dict[str, Converter]:
+    """Return what reads each of a log's columns of numbers."""
+    stamps: Converter = _hex if layout.stamps == "hex" else cells.ticks
+    if layout.stamps in _PER_SECOND:
+        stamps = partial(_as_ticks, per_second=_PER_SECOND[layout.stamps], radio=radio)
+    return {
+        "time": partial(_as_seconds, per_second=float(_PER_SECOND.get(layout.time_unit, 1))),
+        "seq": _hex if layout.seq_unit == "hex" else cells.integers,
+        "tx_ticks": stamps,
+        "rx_ticks": stamps,
+    }
 
 
-def time_converter(unit: str) -> Converter:
-    def scaled(column: Any) -> Any:
-        per_second = float(_PER_SECOND[unit])
-        if pa.types.is_timestamp(column.type):
-            return cells.times(column)
-        return pc.divide(cells.numbers(column, MAX_TIME_S * per_second), per_second)
-
-    return cells.times if unit in ("s", "iso") else scaled
+def _as_seconds(column: Any, per_second: float) -> Any:
+    if per_second == 1 or pa.types.is_timestamp(column.type):
+        return cells.times(column)
+    return pc.divide(cells.numbers(column, MAX_TIME_S * per_second), per_second)
 
 
 def _hex(column: Any) -> Any:

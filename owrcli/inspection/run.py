@@ -11,7 +11,7 @@ from owrcli.calibration.findings import FEWEST_FRAMES
 from owrcli.calibration.site import calibrate_site
 from owrcli.clocks.breaks import Break
 from owrcli.clocks.whole import Clocks, fit_clocks, require_clocks
-from owrcli.context import Context, counted, listing
+from owrcli.context import Context, counted, listing, naturally
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.documents import optional
@@ -112,7 +112,7 @@ def _blinks(source: Replay, context: Context) -> tuple[dict[str, TagActivity], I
         )
         for n in np.flatnonzero(blinks)
     }
-    return dict(sorted(tags.items())), heard_by, receptions
+    return {name: tags[name] for name in sorted(tags, key=naturally)}, heard_by, receptions
 
 
 def _links(clocks: Clocks) -> list[LinkActivity]:

@@ -52,6 +52,17 @@ def check_rounding(file: str, rows: Rows, radio: Radio) -> None:
         )
 
 
+def check_swap(file: str, rows: Rows) -> None:
+    """All who hear a frame share its transmit stamp, and each has a receive stamp of its own."""
+    frames = np.flatnonzero((rows.tx > 0) & (rows.rx > 0))
+    sent, heard = (len(np.unique(ticks[frames])) for ticks in (rows.tx, rows.rx))
+    if sent > _ENOUGH_STAMPS and heard < 0.7 * sent:
+        raise OwrError(
+            f"{file}: receivers of one frame share its rx_ticks and differ in tx_ticks, so the two "
+            "columns seem to be swapped. Swap them back."
+        )
+
+
 def _is_schedule(name: str, stamps: Ints) -> bool:
     """Sends may be timed for round numbers; then they are evenly spaced too."""
     steps = np.diff(stamps)
@@ -98,6 +109,8 @@ def _check_rate(file: str, counter_s: Ints, host_s: Ints, radio: Radio) -> None:
     for unit, per_second in (("milliseconds", 1e3), ("microseconds", 1e6)):
         if abs(ratio * per_second - 1) < _RATE_TOLERANCE:
             remedy = f"The time column seems to be in {unit}: convert it to seconds."
+        if abs(ratio / per_second - 1) < _RATE_TOLERANCE:
+            remedy = f"Seconds seem to have been read as {unit}: check the format's time_unit."
     raise OwrError(
         f"{file}: the counters gain {radio.tick_hz * ratio:.3g} ticks for each second of time, "
         f"but --tick-hz is {radio.tick_hz:.6g}. {remedy}"

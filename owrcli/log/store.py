@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.arrays import Bools, Ints, take
-from owrcli.context import Context, counted, listing
+from owrcli.context import Context, counted, listing, naturally
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING, Names
 from owrcli.limits import MAX_ANCHORS, MAX_TAGS
 from owrcli.log.frames import usable_frames
+from owrcli.log.hosts import HostCheck
 from owrcli.log.identity import check_spelling, look_alikes
 from owrcli.log.rows import BLINK_RECORD, FRAME_RECORD, Rows
 from owrcli.log.stream import Part, RowStream, seal
@@ -85,14 +86,19 @@ def store_log(
     if anchors is None:
         batches, names, count = _anchors_first(stream, known)
     census, frames, blinks = _Census(), Spool(FRAME_RECORD), Spool(BLINK_RECORD)
+    hosts = HostCheck()
     for rows in batches:
         census.add(rows)
         is_frame, is_blink = _sort_out(rows, count, stream.counts)
-        frames.append(take(rows, np.flatnonzero(is_frame)).records(FRAME_RECORD))
+        between = take(rows, np.flatnonzero(is_frame))
+        hosts.add(between)
+        frames.append(between.records(FRAME_RECORD))
         blinks.append(rows.records(BLINK_RECORD).take(np.flatnonzero(is_blink)))
     for spool in (frames, blinks):
         seal(spool, stream.name)
     names = names or known.names
+    if stream.has_time:
+        hosts.check(stream.name, names)
     others = np.arange(count, len(names))
     stamps, hears = census.stamped[others] > 0, census.heard[others] > 0
     if anchors:
@@ -139,7 +145,9 @@ def _anchors_first(stream: RowStream, known: Names) -> tuple[Iterator[Rows], lis
             f"{stream.name} has {is_anchor.sum():,} anchors; the limit is {MAX_ANCHORS:,}. "
             "Check that the receiver column holds ids, or give --anchors."
         )
-    order = sorted(range(len(names)), key=lambda code: (not is_anchor[code], names[code]))
+    order = sorted(
+        range(len(names)), key=lambda code: (not is_anchor[code], naturally(names[code]))
+    )
     recode = np.append(np.argsort(order), MISSING).astype(np.int32)
     batches = (replace(r, sender=recode[r.sender], receiver=recode[r.receiver]) for r in shelf)
     return batches, [names[code] for code in order], int(is_anchor.sum())
@@ -163,14 +171,14 @@ def _report_strangers(
         senders = [names[code] for code in others if census.heard[code] and census.stamped[code]]
         context.warn(
             "unknown_receiver",
-            f"{file}: receiver {listing(strangers)} is not in {anchors.file}, so its "
+            f"{file}: {anchors.file} lacks receiver {listing(strangers)}, so "
             f"{counted(int(census.heard[count:].sum()), 'reception')} cannot be used"
             + (
                 f", and the frames of {listing(senders)} are not located as a tag's"
                 if senders
                 else ""
             )
-            + f".{look_alikes(strangers, anchors.ids)} Add its position to the anchors file.",
+            + f".{look_alikes(strangers, anchors.ids)} Add each position to the anchors file.",
         )
     if masters := [names[c] for c in others if census.stamped[c] and not census.heard[c]]:
         context.warn(

@@ -14,7 +14,7 @@ from owrcli.files.arrow import MISSING, Names
 from owrcli.files.reader import Batch
 from owrcli.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
 from owrcli.log.rows import Rows
-from owrcli.log.stamps import check_counter, check_rounding, check_width
+from owrcli.log.stamps import check_counter, check_rounding, check_swap, check_width
 from owrcli.log.timeline import mend_times, time_from_counters
 from owrcli.radio import Radio
 from owrcli.spool import Spool
@@ -75,6 +75,7 @@ class RowStream:
                 check_width(f"{file}, {unit}", rows, batch.lines, self._radio)
                 if number == 0:
                     check_rounding(file, rows, self._radio)
+                    check_swap(file, rows)
                     self._check_order(file, rows)
                 self.counts["rows"] += len(rows)
                 if self.has_time:

@@ -1,7 +1,7 @@
 """What all pictures share: the file, the colours, and a floor map with its anchors."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -68,6 +68,23 @@ def label(text: str, most: int = 28) -> str:
     return text if len(text) <= most else f"{text[: most // 3]}...{text[-(2 * most // 3) + 3 :]}"
 
 
+def short_ids(ids: Sequence[str], most: int) -> list[str]:
+    """Long ids, such as hardware addresses, are told apart by their ends."""
+    ends = [name if len(name) <= most else "\u2026" + name[1 - most :] for name in ids]
+    return [
+        label(name)
+        for name in (ends if len(set(ends)) == len(ids) else [label(n, 2 * most) for n in ids])
+    ]
+
+
+def heat() -> Any:
+    """From good to bad, dark to bright, stopping short of a yellow that white would swallow."""
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
+    return ListedColormap(colormaps["viridis"]([n / 280 for n in range(256)]))
+
+
 def style(number: int) -> dict[str, Any]:
     return {
         "color": COLOURS[number % len(COLOURS)],
@@ -94,11 +111,13 @@ def floor_map(axes: Any, anchors: Anchors | None) -> list[tuple[Any, str]]:
     # Anchors above one another share a label.
     cell_m = max(float(x_m.max() - x_m.min()), float(y_m.max() - y_m.min()), 0.1) / 30
     spots: list[tuple[float, float, list[str]]] = []
-    for name, x, y in zip(anchors.ids, x_m, y_m, strict=True):
+    for name, x, y in zip(
+        short_ids(anchors.ids, 10 if len(x_m) < 20 else 5), x_m, y_m, strict=True
+    ):
         near = [s for s in spots if abs(s[0] - x) < cell_m and abs(s[1] - y) < 1.5 * cell_m]
         if not near:
             spots.append((x, y, []))
-        (near or spots[-1:])[0][2].append(label(name, 12))
+        (near or spots[-1:])[0][2].append(name)
     for x, y, names in spots[:: -(-len(spots) // _MOST_LABELS)]:
         axes.annotate(
             label(", ".join(names)),
@@ -108,6 +127,7 @@ def floor_map(axes: Any, anchors: Anchors | None) -> list[tuple[Any, str]]:
             ha="center",
             fontsize=8 if len(spots) < 25 else 6.5,
             zorder=6,
+            in_layout=False,
             bbox={"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.7, "linewidth": 0},
         )
     return [(marks, "anchor")]

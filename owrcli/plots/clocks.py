@@ -8,7 +8,7 @@ from owrcli.arrays import Floats
 from owrcli.calibration.site import Site
 from owrcli.files.anchors import Anchors
 from owrcli.files.source import PathName
-from owrcli.plots.canvas import floor_map, label, legend, picture, style
+from owrcli.plots.canvas import floor_map, heat, label, legend, picture, short_ids, style
 
 _MOST_NAMED = 14
 _LEAST_SCALE_M = 0.5
@@ -29,7 +29,8 @@ def _offsets(whole: Any, wander: Any, site: Site) -> None:
     start_s = np.min(series.time_s - series.length_s / 2) if len(series.time_s) else 0
     spread = np.array([anchor.offset_sigma_ppm or 0 for anchor in described.values()])
     named, entries, marks = np.sort(np.argsort(-spread)[:_MOST_NAMED]).tolist(), [], []
-    for number, (name, anchor) in enumerate(described.items()):
+    ids = short_ids(list(described), 6)
+    for number, anchor in enumerate(described.values()):
         rows = np.flatnonzero(series.anchor == number)
         if len(rows) == 0:
             continue
@@ -45,14 +46,19 @@ def _offsets(whole: Any, wander: Any, site: Site) -> None:
             if restarts_s:
                 marks = axes.plot(restarts_s, np.interp(restarts_s, time_s, values), "kx", zorder=5)
         if number in named:
-            entries.append((line, label(name, 12)))
+            entries.append((line, ids[number]))
     whole.set(title=f"Offset from {label(site.calibration.reference)}", ylabel="ppm")
     wander.set(title="Offset less its mean", ylabel="ppm", xlabel="seconds from the start")
     handles, names = (
         zip(*entries, *((mark, "restart") for mark in marks), strict=True) if entries else ((), ())
     )
     wander.legend(
-        handles, names, loc="upper center", bbox_to_anchor=(0.5, -0.22), ncols=7, fontsize=8
+        handles,
+        names,
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.22),
+        ncols=7 if max(map(len, ids)) <= 4 else 5,
+        fontsize=8,
     )
 
 
@@ -80,9 +86,9 @@ def _links(axes: Any, site: Site, anchors: Anchors) -> None:
         lines = LineCollection(
             [_arc(place_m[n.a], place_m[n.b]) for n in ranged],
             array=excess_m,
-            cmap="viridis_r",
+            cmap=heat(),
             clim=(min(excess_m.min(), 0), max(excess_m.max(), _LEAST_SCALE_M)),
-            linewidths=np.where(wrong, 2.6, 1.2).tolist(),
+            linewidths=np.where(wrong, 2.8, 0.9 if len(ranged) < 100 else 0.3).tolist(),
         )
         axes.figure.colorbar(
             axes.add_collection(lines), ax=axes, label="excess range (m)", shrink=0.8

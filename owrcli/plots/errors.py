@@ -7,12 +7,24 @@ import numpy as np
 from owrcli.arrays import Bools, Floats, Ints, changes, group_quantile, order_by
 from owrcli.files.anchors import Anchors
 from owrcli.files.source import PathName
-from owrcli.plots.canvas import COLOURS, DASHES, MARKERS, floor_map, label, legend, picture, style
+from owrcli.plots.canvas import (
+    COLOURS,
+    DASHES,
+    MARKERS,
+    floor_map,
+    heat,
+    label,
+    legend,
+    picture,
+    style,
+)
 from owrcli.reporting.measure import Measured
 
 _MOST_POINTS = 30_000
 _MOST_NAMED_TAGS = 14
 _TIME_BINS = 120
+# Curves further apart than this share a logarithmic axis.
+_LOG_RATIO = 8
 _MOST_CROSSES = 200
 _LONGEST_LINE_M = 2.0
 _KINDS = {
@@ -34,7 +46,7 @@ def draw_report(runs: list[Measured], anchors: Anchors | None, path: PathName) -
                 _tracks(axes, run, anchors)
         return
     run, kind, size_m = measured[0]
-    scale, unit = (100, "cm") if np.nanquantile(size_m, 0.95) < 2 else (1, "m")
+    scale, unit = (100, "cm") if min(np.nanmedian(one[2]) for one in measured) < 1 else (1, "m")
     with picture(path, (12, 6.2)) as figure:
         panels = figure.subplot_mosaic("MC;MT", width_ratios=[1.15, 1])
         _error_map(panels["M"], run, size_m * scale, f"{_KINDS[kind]} error ({unit})", anchors)
@@ -79,22 +91,27 @@ def _tracks(axes: Any, run: Measured, anchors: Anchors | None) -> None:
         if len(run.tags) <= _MOST_NAMED_TAGS:
             entries.append((axes.plot([], [], **look)[0], f"tag {label(run.tags[tag], 16)}"))
     axes.set_title(f"{label(run.run.name, 40)}: {_shown(len(rows), int(solved.sum()))} fixes")
+    if len(rows) == 0:
+        axes.text(0.5, 0.5, "no ok fixes to draw", transform=axes.transAxes, ha="center")
     legend(axes, entries, 5)
 
 
 def _truth(axes: Any, run: Measured, rows: Ints) -> Any:
     """Draw still tags and stops as crosses, and tracks as lines. Returns a legend handle."""
-    crowded = len(rows) > _MOST_POINTS
-    rows = rows[order_by(run.blinks.tag[rows], run.blinks.time_s[rows])][: 3 * _MOST_POINTS]
-    place_m, look = run.truth_m[rows, :2], {"color": COLOURS[1], "rasterized": True}
-    if len(spots_m := place_m[changes(*place_m.T)]) <= _MOST_CROSSES:
+    crowded, look = len(rows) > _MOST_POINTS // 3, {"color": COLOURS[1], "rasterized": True}
+    rows = rows[order_by(run.blinks.tag[rows], run.blinks.time_s[rows])]
+    place_m = run.truth_m[rows, :2]
+    spots_m = place_m[changes(*place_m.T)]
+    if len(spots_m) <= min(_MOST_CROSSES, max(len(rows) / 3, 1)):
         return axes.plot(*spots_m.T, "+", markersize=9, zorder=4, **look)[0]
     breaks = changes(run.blinks.tag[rows])
     breaks[1:] |= np.linalg.norm(np.diff(place_m, axis=0), axis=1) > _LONGEST_LINE_M
-    if breaks.mean() > 0.5:  # scattered points
-        return axes.plot(*place_m.T, ".", markersize=1, zorder=1, **look)[0]
+    if breaks.mean() > 0.5 or len(rows) > _MOST_POINTS:  # too scattered, or too many, for lines
+        return axes.plot(
+            *place_m[_some(np.ones(len(rows), dtype=bool))].T, ".", markersize=0.6, zorder=1, **look
+        )[0]
     line_m = np.insert(place_m, np.flatnonzero(breaks), np.nan, axis=0)
-    return axes.plot(*line_m.T, linewidth=0.6, zorder=1 if crowded else 3, **look)[0]
+    return axes.plot(*line_m.T, linewidth=0.5, zorder=1 if crowded else 3, **look)[0]
 
 
 def _error_map(axes: Any, run: Measured, size: Floats, name: str, anchors: Anchors | None) -> None:
@@ -103,12 +120,13 @@ def _error_map(axes: Any, run: Measured, size: Floats, name: str, anchors: Ancho
     fixes = not np.isnan(run.position_m[rows]).all()
     if fixes:
         entries.append((_truth(axes, run, np.flatnonzero(matched)), "truth"))
-    rows = rows[np.argsort(size[rows])]
+    # In any fixed order, the last drawn would colour a crowded map.
+    rows = np.random.default_rng(0).permutation(rows)
     dots = axes.scatter(
         *(run.position_m if fixes else run.truth_m)[rows, :2].T,
         c=size[rows],
         s=_dot_size(len(rows)),
-        cmap="viridis",
+        cmap=heat(),
         vmin=0,
         vmax=max(np.quantile(size[rows], 0.99), 1e-6),
         linewidths=0,
@@ -116,8 +134,8 @@ def _error_map(axes: Any, run: Measured, size: Floats, name: str, anchors: Ancho
         zorder=2,
     )
     axes.figure.colorbar(dots, ax=axes, label=name, extend="max", shrink=0.8, pad=0.02)
-    what = "fixes" if fixes else "differences, at the true positions"
-    axes.set_title(f"{label(run.run.name, 40)}: {_shown(len(rows), int(matched.sum()))} {what}")
+    what = "fixes" if fixes else "differences"
+    axes.set_title(f"{label(run.run.name, 24)}: {_shown(len(rows), int(matched.sum()))} {what}")
     legend(axes, entries)
 
 
@@ -130,7 +148,11 @@ def _distributions(axes: Any, curves: list[tuple[str, Floats]], unit: str) -> No
         names.append(f"{name}: p50 {sizes[250]:.3g}, p95 {sizes[475]:.3g} {unit}")
         reach = max(reach, min(sizes[-1], 1.3 * sizes[495]))
     axes.set(title="Error distribution", ylabel="share within (%)", xlim=(0, reach), ylim=(0, 101))
-    axes.legend(lines, names, loc="lower right")
+    medians = [max(line.get_xdata()[250], 1e-6) for line in lines]
+    if max(medians) > _LOG_RATIO * min(medians) > 1e-3:
+        axes.set(xlim=(min(medians) / 10, reach), xscale="log")
+        axes.xaxis.set_major_formatter("{x:g}")
+    axes.legend(lines, names, loc="lower right", frameon=True, edgecolor="none", fontsize=8)
 
 
 def _over_time(axes: Any, time_s: Floats, size: Floats, number: int, alone: bool) -> None:

@@ -61,22 +61,22 @@ def on_no_spare(noise_m: float, context: Context) -> None:
     )
 
 
-def on_noise(noise_m: Floats, anchors: Anchors, context: Context) -> None:
-    if noisy := [
-        f"{anchors.ids[n]} ({noise_m[n]:.2f} m)" for n in np.flatnonzero(noise_m > _NOISY_M)
-    ]:
-        context.warn(
-            "noisy_anchors",
-            f"Arrivals fit badly at {listing(noisy)}. Check the survey and that it is in metres; "
-            "owr calibrate shows the links.",
-        )
+def on_noise(noise_m: Floats, anchors: Anchors, space: Space, sync: str, context: Context) -> None:
+    noisy = [f"{anchors.ids[n]} ({noise_m[n]:.2f} m)" for n in np.flatnonzero(noise_m > _NOISY_M)]
+    remedy = f"Check {'--height, and ' * (space.free == 2)}the survey and that it is in metres."
+    if sync == "paper":
+        remedy = "--sync paper allows for no wander, delays or reflections; try it without."
+    if noisy:
+        context.warn("noisy_anchors", f"Arrivals fit badly at {listing(noisy)}. {remedy}")
 
 
 def poor_heights(hdop: Floats, vdop: Floats) -> int:
     return int(np.count_nonzero((vdop > _POOR_VDOP) & (vdop > 2 * hdop)))
 
 
-def on_fixes(statuses: Counter[str], poor_height: int, limit_m: float, context: Context) -> None:
+def on_fixes(
+    statuses: Counter[str], poor_height: int, space: Space, limit_m: float, context: Context
+) -> None:
     total = statuses.total()
     if poor_height > total / 4:
         context.warn(
@@ -84,12 +84,20 @@ def on_fixes(statuses: Counter[str], poor_height: int, limit_m: float, context: 
             f"Height is poorly determined in {poor_height / total:.0%} of the blinks. If the tags' "
             "height is known, give --height.",
         )
-    if statuses["imprecise"] > total / 4:
-        context.warn(
-            "imprecise",
-            f"{statuses['imprecise'] / total:.0%} of the blinks are imprecise: their sigma is over "
-            f"{limit_m:.2f} m. Raise --max-sigma to keep them.",
-        )
+    reasons = {
+        "insufficient": f"fewer than {space.free + 1} anchors heard them."
+        + " Three do with --height." * (space.free == 3),
+        "unsynced": "the anchors' clocks were not related just then. owr inspect shows the frames.",
+        "ambiguous": "two places fit. --bounds or --height may choose between them.",
+        "inconsistent": "their arrivals contradict each other. owr calibrate checks the survey.",
+        "imprecise": f"their sigma is over --max-sigma, which is {limit_m:.2f} m.",
+        "outside": "they solve where no tag should be. Check --bounds, --height and the survey.",
+    }
+    for status, reason in reasons.items():
+        if statuses[status] > total / 4:
+            context.warn(
+                status, f"{statuses[status] / total:.0%} of the blinks are {status}: {reason}"
+            )
 
 
 def summary(statuses: Counter[str]) -> str:

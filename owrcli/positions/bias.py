@@ -20,7 +20,7 @@ from owrcli.arrays import (
 )
 from owrcli.arrivals.model import Arrivals, Source, join, sample
 from owrcli.calibration.document import Calibration
-from owrcli.calibration.findings import OPEN_DELAYS
+from owrcli.calibration.findings import DOUBTFUL_TRUTH, OPEN_DELAYS
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.context import Context, Finding, counted, listing
 from owrcli.errors import OwrError
@@ -38,6 +38,9 @@ _GROSS_M = 0.2
 _ANY_SIZE_M = 1e3
 _ROUNDS = 12
 _FEWEST_BLINKS = 10
+# Multipath leaves less than the first of these, and never the second.
+_DOUBTFUL_TRUTH_M = 0.25
+_WRONG_TRUTH_M = 0.6
 _MOST_TRUTH_BLINKS = 20_000
 
 
@@ -59,7 +62,9 @@ def with_biases(
 ) -> Calibration:
     """Add biases from the truth if there is one, else from the blinks where there is doubt."""
     if truth:
-        found = _from_truth(*_at_known_places(source, space, truth, context), space.anchors_m)
+        found, scatter_m = _from_truth(
+            *_at_known_places(source, space, truth, context), space.anchors_m
+        )
     elif not np.isnan(doubt_m).all():
         found = _from_blinks(sample(source, SAMPLE_BLINKS), space, doubt_m)
     else:
@@ -75,10 +80,26 @@ def with_biases(
     said = calibration.findings
     if truth:
         said = [finding for finding in said if finding.code not in OPEN_DELAYS]
+        said += _doubts(found, scatter_m, doubt_m, truth.file)
         if unseen := [name for name in ids if anchors[name].bias is None]:
             text = f"Too few blinks with truth reached {listing(unseen)} to measure a bias."
             said.append(Finding("no_bias", f"{text} Record a tag near there too."))
     return replace(calibration, anchors=anchors, findings=said)
+
+
+def _doubts(found: Biases, scatter_m: float, doubt_m: Floats, file: str) -> list[Finding]:
+    """Wrong truth shows as errors that no bias explains, or as biases that the frames rule out."""
+    remedy = "Check its axes, heights, units and times; owr report shows how it differs from fixes."
+    if scatter_m > _WRONG_TRUTH_M:
+        raise OwrError(
+            f"{file} does not fit the blinks: at best, arrivals are still {scatter_m:.2f} m "
+            f"off. {remedy}"
+        )
+    ruled_out = np.isnan(doubt_m) & (np.abs(found.bias_m) > _DOUBTFUL_TRUTH_M)
+    if scatter_m > _DOUBTFUL_TRUTH_M or ruled_out.sum() > 1:
+        text = f"The biases may be wrong, since {file} fits the blinks and frames poorly. {remedy}"
+        return [Finding(DOUBTFUL_TRUTH, text)]
+    return []
 
 
 def _at_known_places(
@@ -108,8 +129,8 @@ def _at_known_places(
     return join(parts), place_m[chosen]
 
 
-def _from_truth(arrivals: Arrivals, truth_m: Floats, anchors_m: Floats) -> Biases:
-    """Split each arrival's error into its blink's send time and its anchor's bias."""
+def _from_truth(arrivals: Arrivals, truth_m: Floats, anchors_m: Floats) -> tuple[Biases, float]:
+    """Split errors into blinks' send times and anchors' biases. Also returns the scatter left."""
     heard, size, count = arrivals.heard.synced(), len(anchors_m), len(truth_m)
     heard = take(heard, np.bincount(heard.blink)[heard.blink] > 1)
     blink, anchor = heard.blink, heard.anchor
@@ -128,7 +149,8 @@ def _from_truth(arrivals: Arrivals, truth_m: Floats, anchors_m: Floats) -> Biase
     bias_m[blinks < _FEWEST_BLINKS] = np.nan
     if not np.isnan(bias_m).all():
         bias_m -= np.nanmedian(bias_m)
-    return Biases(bias_m, scatter_m / np.sqrt(np.maximum(blinks, 1)) + 0 * bias_m)
+    sigma_m = scatter_m / np.sqrt(np.maximum(blinks, 1)) + 0 * bias_m
+    return Biases(bias_m, sigma_m), float(np.median(scatter_m[anchor])) if len(anchor) else 0.0
 
 
 def _from_blinks(sample: Arrivals, space: Space, doubt_m: Floats) -> Biases:

@@ -19,16 +19,17 @@ from owrcli.positions.outliers import is_doubtful, misfit, soften, solve_robustl
 from owrcli.positions.solver import normal_matrix
 from owrcli.positions.space import Space
 
-STATUSES = {
-    "ok": "The position can be used.",
-    "insufficient": "Too few anchors heard the blink.",
-    "unsynced": "Enough heard it, but too few had a usable clock just then.",
-    "ambiguous": "Two places fit about equally well, or the anchors are in a line.",
-    "inconsistent": "The arrivals contradict each other, whichever are left out.",
-    "imprecise": "The geometry leaves the position too uncertain.",
-    "outside": "It solves outside --bounds, on the wrong side of the anchors, or beyond reach.",
-    "outlier": "owr track found it far from the tag's other fixes.",
-}
+# docs/files.md says what each means. The last is given by owr track.
+STATUSES = (
+    "ok",
+    "insufficient",
+    "unsynced",
+    "ambiguous",
+    "inconsistent",
+    "imprecise",
+    "outside",
+    "outlier",
+)
 _CODE = {name: code for code, name in enumerate(STATUSES)}
 
 # By default a fix may be this many times as uncertain as an arrival, within these limits.
@@ -75,7 +76,7 @@ class Locator:
         return pa.table(
             arrivals.blinks.columns(self.names)
             | {axis: columns.pop(axis) for axis in "xyz"}
-            | {"status": from_codes(status, list(STATUSES)), "anchors": used}
+            | {"status": from_codes(status, STATUSES), "anchors": used}
             | columns
             | {
                 "left_out": self._list(out[0], out[1], count),

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from owrcli.arrays import Floats, Ints, concatenate
 from owrcli.arrivals.model import Blinks
@@ -51,6 +53,9 @@ def collect_fixes(file: str, tables: Iterable[Any]) -> StoredFixes:
         def columns(*names: str, table: Any = table) -> Floats:
             return np.stack([floats(table, name) for name in names], axis=1)
 
+        if "status" in table.column_names:
+            lower = pc.utf8_lower(table["status"].cast(pa.string()))
+            table = table.set_column(table.column_names.index("status"), "status", lower)
         position_m = columns("x", "y", "z")
         status = np.maximum(statuses.encode_column(table, "status"), OK)
         status[(status == OK) & np.isnan(position_m[:, :2]).any(axis=1)] = 1

@@ -9,7 +9,7 @@ import pyarrow as pa
 from owrcli.arrays import Bools, Floats, Ints, group_mean, group_numbers, group_sum
 from owrcli.arrivals.differences import StoredDifferences, split_ids
 from owrcli.arrivals.model import Blinks
-from owrcli.context import Context, counted
+from owrcli.context import Context, counted, naturally
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import from_codes, from_floats
@@ -131,7 +131,10 @@ def measure_fixes(
         percentiles=statistics.percentiles(errors),
         axes=statistics.axes_of(error_m, fixes.sigma_m),
         within=statistics.shares_within(sizes_m),
-        tags={tags[n]: group(tags[n], by_tag[n]) for n in sorted(by_tag, key=tags.__getitem__)},
+        tags={
+            tags[n]: group(tags[n], by_tag[n])
+            for n in sorted(by_tag, key=lambda n: naturally(tags[n]))
+        },
         stops=stops,
         anchors=_left_out(stored, anchors) if anchors else {},
         time_offset=offset,

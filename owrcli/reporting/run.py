@@ -8,7 +8,7 @@ from owrcli.arrivals.differences import StoredDifferences
 from owrcli.context import Context
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
-from owrcli.files.reader import TableInput, TableReader, only_tag
+from owrcli.files.reader import TableInput, TableReader, only_tags
 from owrcli.files.tables import DIFFERENCES, FIXES
 from owrcli.positions.stored import collect_fixes
 from owrcli.reporting.document import Gate, Report, Run
@@ -21,7 +21,7 @@ def measure_all(
     truth: Truth | None,
     anchors: Anchors | None,
     offset: TimeOffset,
-    tag: str | None,
+    tags: Sequence[str],
     context: Context,
 ) -> list[Measured]:
     if offset != 0 and truth is None:
@@ -30,7 +30,7 @@ def measure_all(
     for given in inputs or ["-"]:
         reader = TableReader(given, [FIXES, DIFFERENCES], context)
         if reader.spec is FIXES:
-            fixes = collect_fixes(reader.name, only_tag(reader, tag))
+            fixes = collect_fixes(reader.name, only_tags(reader, tags))
             measured.append(measure_fixes(fixes, truth, anchors, offset, context))
         elif anchors is None:
             reader.close()
@@ -38,7 +38,7 @@ def measure_all(
                 f"{reader.name} holds differences, which need the survey. Give --anchors."
             )
         else:
-            stored = StoredDifferences(reader.name, only_tag(reader, tag), anchors, context)
+            stored = StoredDifferences(reader.name, only_tags(reader, tags), anchors, context)
             measured.append(measure_differences(stored, truth, offset, context))
     names = [one.run.name for one in measured]
     return [

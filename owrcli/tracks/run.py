@@ -1,6 +1,6 @@
 """Smooth all the tags in a table of fixes, and write the result back into its rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from owrcli.arrays import Bools, Floats, Ints, order_by, take
 from owrcli.context import Context, counted
 from owrcli.errors import OwrError
 from owrcli.files.arrow import from_floats
-from owrcli.files.reader import TableInput, TableReader, only_tag
+from owrcli.files.reader import TableInput, TableReader, only_tags
 from owrcli.files.tables import FIXES
 from owrcli.parallel import ordered_map
 from owrcli.positions.stored import OK, Fixes, collect_fixes
@@ -53,12 +53,12 @@ def track_fixes(
     given: TableInput,
     motion: float | None,
     max_gap_s: float | None,
-    tag: str | None,
+    tags: Sequence[str],
     context: Context,
 ) -> Iterator[Any]:
     """Yield the fixes, piece by piece, smoothed and with their velocity."""
     reader, shelf = TableReader(given, [FIXES], context), Shelf[Any]()
-    for table in only_tag(reader, tag):
+    for table in only_tags(reader, tags):
         shelf.append(table)
     fixes = collect_fixes(reader.name, shelf).rows
     ok = fixes.status == OK
@@ -163,7 +163,9 @@ def _rewritten(table: Any, figures: Floats, ok: Bools, rejected: Bools) -> Any:
         n: c.cast(pa.string()) if pa.types.is_dictionary(c.type) else c for n, c in columns.items()
     }
     columns |= {name: from_floats(figures[:, n]) for n, name in enumerate(_COLUMNS)}
-    status = pc.fill_null(columns.get("status", pa.nulls(len(ok), pa.string())), "ok")
+    status = pc.utf8_lower(
+        pc.fill_null(columns.get("status", pa.nulls(len(ok), pa.string())), "ok")
+    )
     status = pc.if_else(pc.and_(pc.equal(status, "ok"), ~ok), "empty", status)
     columns["status"] = pc.if_else(rejected, "outlier", status)
     return pa.table({c.name: columns[c.name] for c in FIXES.columns if c.name in columns})

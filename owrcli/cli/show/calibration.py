@@ -6,6 +6,8 @@ from owrcli.context import counted
 
 # Without a survey no link can be judged, so a small site shows them all.
 _FEW_LINKS = 30
+# Longer ids leave no room for all the columns in one table.
+_SHORT_ID = 7
 
 
 def show_calibration(found: Calibration) -> None:
@@ -53,7 +55,13 @@ def _anchors(out: Page, found: Calibration) -> None:
         ]
         for name, a in found.anchors.items()
     )
-    out.table(header, rows, left=(0, 1))
+    if max(map(len, found.anchors)) <= _SHORT_ID:
+        out.table(header, rows, left=(0, 1))
+    else:
+        table = list(rows)
+        out.table(header[:5], (row[:5] for row in table), left=(0, 1))
+        out.line("")
+        out.table(header[:1] + header[5:], (row[:1] + row[5:] for row in table))
     if biased := {name: a for name, a in found.anchors.items() if a.bias is not None}:
         out.heading("Biases left after the delays")
         out.table(

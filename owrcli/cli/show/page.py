@@ -15,7 +15,7 @@ from owrcli.files.output import open_output
 
 WIDTH = 80
 MOST_ROWS = 60
-_LONGEST_NAME = 24
+_LONGEST_NAME = 34
 
 
 def number(value: float | None, decimals: int = 1, scale: float = 1.0, sign: str = "") -> str:

@@ -1,0 +1,107 @@
+"""Give each line to the first kind of record that it fits, and turn its fields into log rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from owrcli.arrays import Bools, Ints
+from owrcli.files import cells
+from owrcli.files.arrow import flags
+from owrcli.files.reader import Batch, cell_problem, rounded_stamps
+from owrcli.files.skipped import SHOWN, BadLines
+from owrcli.files.tables import LOG, Column
+from owrcli.ingestion.description import Constant, Description, Record, Row
+from owrcli.ingestion.units import converters
+from owrcli.radio import Radio
+
+Fields = dict[str | int, Any]
+
+# The key of the description that says how a column is spelled.
+_SPELLED_BY = {"time": "time_unit", "seq": "seq_unit", "tx_ticks": "stamps", "rx_ticks": "stamps"}
+
+
+@dataclass(frozen=True)
+class Converted:
+    """Log rows, how many lines gave them, and the places of the lines that fit no record."""
+
+    batch: Batch
+    records: int
+    unmatched: Ints
+
+
+class Converter:
+    def __init__(self, where: str, layout: Description, radio: Radio) -> None:
+        """`where` names the file and its unit, for a line number to follow."""
+        self._where, self._layout, self._converters = where, layout, converters(layout, radio)
+
+    def convert(self, found: list[tuple[Record, Fields]], lines: Ints, open_: Bools) -> Converted:
+        """`open_` marks the lines to consider."""
+        tables, numbers, problems, taken = [], [lines[:0]], dict[int, str](), int(open_.sum())
+        for record, fields in found:
+            fits = open_ & np.any([flags(values.is_valid()) for values in fields.values()], axis=0)
+            for need, pattern in record.conditions().items():
+                fits &= _matches(fields[need], f"^(?:{pattern})$")
+            # A list of receptions may be shorter on one line than on the next.
+            for row in record.rows():
+                own = fits.copy()
+                for end in (row.get("sender"), row.get("receiver")):
+                    own &= _matches(fields[end], ".") if isinstance(end, str | int) else True
+                rows, open_ = np.flatnonzero(own), open_ & ~own
+                columns = (self._column(c, row, fields, rows, lines, problems) for c in LOG.columns)
+                tables.append(pa.table(dict(zip(_NAMES, columns, strict=True))))
+                numbers.append(lines[rows])
+        number = np.concatenate(numbers)
+        order = np.argsort(number, kind="stable")
+        order = order[~np.isin(number[order], list(problems))]
+        table = pa.concat_tables(tables).take(order) if tables else pa.table({})
+        bad = BadLines(len(problems), tuple(sorted(problems.items())[:SHOWN]))
+        records = taken - int(open_.sum()) - len(problems)
+        return Converted(Batch(table, number[order], bad), records, np.flatnonzero(open_))
+
+    def _column(
+        self,
+        column: Column,
+        row: Row,
+        fields: Fields,
+        rows: Ints,
+        lines: Ints,
+        problems: dict[int, str],
+    ) -> Any:
+        """Convert one column of those rows, adding to `problems` where a cell is invalid."""
+        need, name = row.get(column.name), column.name
+        if isinstance(need, str | int):
+            raw, name = fields[need].take(rows), name if need == name else f"{name} ({need})"
+        else:
+            raw = pa.repeat(
+                pa.scalar(need.value if isinstance(need, Constant) else None, pa.string()),
+                len(rows),
+            )
+        try:
+            if column.kind == "id":
+                values, wrong = cells.convert(raw, "id")
+            else:
+                values, wrong = cells.convert_with(raw, self._converters[column.name])
+        except cells.LostDigitsError as lost:
+            raise rounded_stamps(
+                f"{self._where} {lines[rows[lost.row]]}", name, raw, lost
+            ) from None
+        key = _SPELLED_BY.get(column.name)
+        hint = f' (the format has {key} = "{getattr(self._layout, key)}")' if key else ""
+        for rank, n in enumerate(
+            np.flatnonzero(flags(values.is_null()) if column.filled else wrong)
+        ):
+            cause = (
+                cell_problem(raw, int(n), replace(column, name=name)) if rank < SHOWN else "invalid"
+            )
+            problems.setdefault(int(lines[rows[n]]), cause + hint)
+        return values.cast(pa.string()) if column.kind == "id" else values
+
+
+_NAMES = [column.name for column in LOG.columns]
+
+
+def _matches(values: Any, pattern: str) -> Bools:
+    return flags(pc.match_substring_regex(cells.as_text(values), pattern))
