@@ -173,3 +173,15 @@ def test_transmit_stamps_that_miss_the_rounding():
         owrcli.locate(log, site.anchors)
     assert any("512 ticks" in text and "A2" in text for text in said)
     assert "tx_rounding" in codes(owrcli.inspect(log))
+
+
+def test_a_calibration_without_a_survey_hides_no_delays(here, sample_fixes):
+    owr("calibrate", "log.csv", "-o", "c.json")
+    assert_same_fixes(owrcli.locate("log.csv", "anchors.csv", calibration="c.json"), sample_fixes)
+
+
+def test_truth_with_swapped_axes_is_refused():
+    site = simulated("master")
+    swapped = with_columns(site.truth, x=site.truth["y"], y=site.truth["x"])
+    with pytest.raises(owrcli.OwrError, match="does not fit the blinks"):
+        owrcli.calibrate(site.log, site.anchors, truth=swapped)

@@ -200,3 +200,40 @@ def test_three_days_keep_tick_precision(radio):
     fixes = owrcli.locate(pa.concat_tables([*parts, later]), site.anchors, radio=radio)
     assert len(fixes) == 2 * len(site.truth)
     assert_same_fixes(fixes.slice(0, len(site.truth)), fixes.slice(len(site.truth)), within_m=2e-4)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize(("scene", "duration_s"), [("office", 1.0), ("master-slow", 5.0)])
+def test_short_logs_during_a_strong_warm_up(scene, duration_s, seed):
+    site = simulated(scene, seed, duration_s=duration_s, warm_up_ppm=4.0, delay_m=(0, 0), loss=0.03)
+    assert_sound(owrcli.locate(site.log, site.anchors), site.truth, ok=0.9, p95_m=0.25)
+
+
+@pytest.mark.parametrize("silence_s", [12, 25])
+def test_a_silence_of_the_whole_site_without_time(silence_s):
+    site = simulated("office", duration_s=60.0, host_lag_s=0.0)
+    log, truth = (t.filter(np.abs(since_s(t) - 30) > silence_s / 2) for t in (site.log, site.truth))
+    fixes = owrcli.locate(log.drop_columns("time"), site.anchors)
+    assert_sound(fixes, truth)
+    assert np.diff(values(fixes, "time")).max() == pytest.approx(silence_s % 17.207, abs=0.2)
+
+
+def test_a_short_counter_whose_host_logs_in_batches():
+    site = simulated("office-32bit", duration_s=10.0)
+    log = with_columns(site.log, time=np.ceil(values(site.log, "time") * 2) / 2)
+    assert_sound(owrcli.locate(log, site.anchors, counter_bits=32), site.truth)
+
+
+def test_wraps_that_cannot_be_counted_are_refused():
+    site = simulated("office-32bit", duration_s=5.0, host_lag_s=1.0)
+    with pytest.raises(owrcli.OwrError, match="clocks cannot be fitted"):
+        owrcli.locate(site.log, site.anchors, counter_bits=32)
+
+
+@pytest.mark.parametrize("late_m", [(1, 1), (0.5, 3)])
+def test_a_master_site_with_an_anchor_that_is_always_blocked(late_m):
+    site, rng = simulated("master", reflected_links=0), np.random.default_rng(1)
+    blocked = ~from_anchor(site.log) & (values(site.log, "receiver") == "A3")
+    late = (rng.uniform(*late_m, len(blocked)) / TICK_M).astype(int)
+    log = shifted(site.log, "rx_ticks", blocked, late)
+    assert_sound(owrcli.locate(log, site.anchors), site.truth, p95_m=0.16)

@@ -22,7 +22,8 @@ def room_fixes():
 
 def test_ghent_ranges_match_the_radios_own(tmp_path):
     folder = shared("field-logs/ghent")
-    owr("calibrate", folder / "log.csv", "--exchanges", tmp_path / "x.csv")
+    ran = owr("calibrate", folder / "log.csv", "--exchanges", tmp_path / "x.csv", "--json")
+    assert None not in [anchor["offset_ppm"] for anchor in ran.json["anchors"].values()]
     found = pyarrow.csv.read_csv(tmp_path / "x.csv")
     raw = pyarrow.csv.read_csv(folder / "raw/meta_IIoT_20.csv")
     links = values(raw, "tag_ID") * 10 + values(raw, "anchor_ID")

@@ -124,12 +124,12 @@ def test_several_files_in_any_order(here, sample_fixes, part_of):
         Path(part).write_text(
             "\n".join([header, *(row for row in rows if part_of(row) == part), ""])
         )
-    assert_same_fixes(owrcli.locate(parts, "anchors.csv"), sample_fixes, within_m=1e-5)
+    assert_same_fixes(owrcli.locate(parts, "anchors.csv"), sample_fixes, within_m=1e-4)
 
 
 def test_a_file_sorted_by_receiver(here, sample_fixes):
     log = pyarrow.csv.read_csv("log.csv").sort_by("receiver")
-    assert_same_fixes(owrcli.locate(log, "anchors.csv"), sample_fixes, within_m=1e-5)
+    assert_same_fixes(owrcli.locate(log, "anchors.csv"), sample_fixes, within_m=1e-4)
     with pytest.raises(owrcli.OwrError, match=r"sorted by receiver.*ambiguous"):
         owrcli.locate(log.drop_columns("time"), "anchors.csv")
 

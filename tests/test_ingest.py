@@ -188,3 +188,31 @@ def test_inspect_counts_what_is_there():
     assert sum(link.loss for link in found.links) / 56 == pytest.approx(0.167, abs=0.01)
     assert {anchor.wraps for anchor in found.anchors.values()} == {2, 3}
     assert sum(found.heard_by.values()) == len(site.truth)
+
+
+def test_ragged_lists_hex_numbers_and_times_of_day(here):
+    raw = write(
+        "raw",
+        [
+            '{"t": "08:00:01.5", "id": "T", "n": "1A", '
+            '"rx": [{"a": "A", "ts": 5}, {"a": "B", "ts": 6}]}',
+            '{"t": "08:00:02.5", "id": "T", "n": "1B", "rx": [{"a": "B", "ts": 7}]}',
+        ],
+    )
+    heard = ", ".join(f'{{ receiver = "rx.{n}.a", rx_ticks = "rx.{n}.ts" }}' for n in range(3))
+    layout = write(
+        "f.toml",
+        [
+            'seq_unit = "hex"',
+            "[[record]]",
+            'time = "t"',
+            'sender = "id"',
+            'seq = "n"',
+            f"receptions = [{heard}]",
+        ],
+    )
+    assert owr("ingest", raw, "--format", layout).out.splitlines()[1:] == [
+        "28801.500000,T,A,26,,5",
+        "28801.500000,T,B,26,,6",
+        "28802.500000,T,B,27,,7",
+    ]

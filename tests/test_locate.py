@@ -9,6 +9,7 @@ from tests.support import (
     collecting,
     differences_to,
     errors_m,
+    on_layout,
     simulated,
     sizes_m,
     values,
@@ -187,3 +188,19 @@ def test_any_connected_pairs(pairs, seq):
     ]
     fixes = owrcli.locate(pa.Table.from_pylist(rows), anchors)
     np.testing.assert_allclose(xyz(fixes), xyz(truth), atol=1e-3)
+
+
+@pytest.mark.parametrize("count", [5, 6])
+def test_few_anchors_and_many_blocked_blinks(count):
+    anchors_m = [(0, 0, 0.3), (10, 0, 3), (10, 10, 0.3), (0, 10, 3), (5, 5, 3), (5, 0, 0.3)]
+    site = on_layout(anchors_m[:count], blocked_share=0.3)
+    size_m = sizes_m(owrcli.locate(site.log, site.anchors), site.truth)
+    assert np.isfinite(size_m).mean() > 0.6
+    assert np.nanpercentile(size_m, 95) < 0.3 and np.mean(size_m > 1) < 0.01
+
+
+def test_a_low_ceiling():
+    fixes, size_m = solved(
+        [(x, y, 2.5) for x, y, _ in CEILING], spots((1, 1, 1), (11, 7, 1.8), 2000)
+    )
+    assert np.isfinite(size_m).mean() > 0.95 and np.nanmax(values(fixes, "z")) < 2.5

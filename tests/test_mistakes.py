@@ -55,6 +55,13 @@ MISTAKES = {
         lambda t: re.sub(r"(?m)^1760000(\d+)\.(\d{3})", r"\1\2.", t),
         ["milliseconds"],
     ),
+    "swapped": ("log", lambda t: t.replace("tx_ticks,rx_ticks", "rx_ticks,tx_ticks"), ["swapped"]),
+    "own uptimes": (
+        "log",
+        lambda t: re.sub(r"(?m)^17600000(\S+?,\w+,A3,)", r"17600001\1", t),
+        ["A3 (+100.0 s)", "one clock"],
+    ),
+    "wrong slot": ("log", lambda t: Path("truth.csv").read_text(), ["fixes or truth"]),
     "empty": ("log", lambda t: "", ["log.csv is empty"]),
     "header only": ("log", lambda t: t[: t.index("\n") + 1], ["no rows"]),
     "long line": ("log", lambda t: t + "x" * 2_000_000, ["line 5510", "limit"]),

@@ -210,3 +210,9 @@ def test_ids_stay_text_in_pictures(here):
 def test_without_matplotlib_the_remedy_is_named(report, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "owrcli[plot]" in report(STILL, "--plot", "r.png", status=1).err
+
+
+def test_other_systems_fixes_match_by_time(report):
+    fixes = "tag,time,x,y,status\nT,0.5,1,1.5,OK\n"
+    found = report("tag,seq,time,x,y\nT,7,0,0,1\nT,8,1,2,1\n", "--json", fixes=fixes).json
+    assert found["errors"]["horizontal"]["max"] == 0.5

@@ -45,3 +45,11 @@ def test_a_users_own_layout(here):
     found = owrcli.report(owrcli.locate("site/log.csv", "mine.csv"), "site/truth.csv")
     assert found.counts.matched > 350
     assert found.errors.horizontal.p95 < 0.1
+
+
+def test_simulate_keeps_a_real_recording(here):
+    before = (here / "log.csv").read_bytes()
+    assert (
+        "--force" in owr("simulate", "office", "--anchors", "anchors.csv", "-o", ".", status=1).err
+    )
+    assert (here / "log.csv").read_bytes() == before

@@ -110,3 +110,14 @@ def test_rows_and_columns_are_kept(sample_fixes):
     assert tracked.column_names == [*sample_fixes.column_names, "vx", "vy", "vz"]
     same = ["tag", "seq", "time", "anchors", "left_out"]
     assert tracked.select(same).to_pylist() == sample_fixes.select(same).to_pylist()
+
+
+def test_sharp_turns_are_not_outliers():
+    true_m = 0 * CIRCLE_M + np.abs(TIME_S % 8 - 4)[:, None] * [3, 0, 0]
+    assert off_m(owrcli.track(fixes_of(true_m, sigma_m=0.03)), true_m).max() < 0.2
+
+
+def test_bursts_of_wild_fixes_do_not_loosen_the_track():
+    wild = (np.arange(600) % 30 > 26)[:, None]
+    size_m = off_m(owrcli.track(fixes_of(CIRCLE_M + wild * [0.9, 0, 0])), CIRCLE_M)
+    assert np.isnan(size_m[wild[:, 0]]).mean() > 0.9 and np.nanpercentile(size_m, 95) < 0.06

@@ -24,7 +24,7 @@ from owrcli.arrays import (
 )
 from owrcli.arrivals.model import Blinks
 from owrcli.clocks.model import Timed
-from owrcli.limits import MAX_LAG_S
+from owrcli.limits import MAX_ANCHORS, MAX_LAG_S
 from owrcli.log.rows import Rows
 
 # Light crosses any site in far less than this, and no radio sends a frame in so little.
@@ -49,14 +49,16 @@ def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
     order, start = _by_radio_time(rows.sender, island, log_time_s)
     size, head = np.diff(start, append=len(order)), order[start]
     bits = np.uint64(1) << (rows.receiver.take(order) & 63).astype(np.uint64)
-    heard_by = np.bitwise_count(np.bitwise_or.reduceat(bits, start)).astype(int)
+    bits = np.bitwise_or.reduceat(bits, start)
+    heard_by = np.bitwise_count(bits)
 
     # Nearly every cluster is a whole blink already. Only the rest are looked at row by row.
     tag, home = rows.sender[head], np.arange(len(start))
     odd = (heard_by == 1) | (island[head] != island.max())
     own = np.flatnonzero(np.isin(tag, tag[odd]))
     clusters = Blinks(tag[own], rows.seq[head[own]], log_time_s[head[own]])
-    home[own] = own[_homes(clusters, island[head[own]], rows.receiver[head[own]], heard_by[own])]
+    if len(own):
+        home[own] = own[_homes(clusters, island[head[own]], take(rows, head[own]), bits[own])]
     untidy = (heard_by < size) | (np.bincount(home, minlength=len(home)) != 1)
     cluster = np.repeat(np.flatnonzero(untidy), size[untidy])
     row, blink = order[ranges(start[untidy], size[untidy])], home[cluster]
@@ -85,27 +87,42 @@ def _by_radio_time(tag: Ints, island: Ints, time_s: Floats) -> tuple[Ints, Ints]
     return order, np.flatnonzero(new_group | (step_s > SAME_BLINK_S) | untimed)
 
 
-def _homes(clusters: Blinks, island: Ints, anchor: Ints, heard_by: Ints) -> Ints:
-    """Return, for each cluster, the cluster whose blink it belongs to: usually itself."""
+def _homes(clusters: Blinks, island: Ints, heads: Rows, bits: Ints) -> Ints:
+    """Return, for each cluster, the cluster whose blink it belongs to: usually itself.
+
+    `bits` has one set for each of its anchors. No anchor hears one blink twice, so clusters that
+    share an anchor stay apart.
+    """
     key, time_s = blink_key(clusters.tag, clusters.seq), clusters.time_s
-    solid, home = heard_by > 1, np.arange(len(key))
-    reach_s = seq_reach_s(clusters, np.where(solid, island, -1 - anchor))
+    heard_by, home = np.bitwise_count(bits).astype(int), np.arange(len(key))
+    solid = heard_by > 1
+    reach_s = seq_reach_s(clusters, np.where(solid, island, -1 - heads.receiver))
 
     # Across a split network, the side with more anchors keeps the blink.
     rows = np.flatnonzero(solid)
     rows = rows[order_by(key[rows], time_s[rows])]
-    apart = changes(key[rows]) | ~changes(island[rows])
+    apart = changes(key[rows]) | ~changes(island[rows]) | (bits[rows] & np.roll(bits[rows], 1) > 0)
     _chain(rows, apart | (np.diff(time_s[rows], prepend=0) > reach_s[rows]), heard_by, home)
 
     weak = np.flatnonzero(~solid)
     near, apart_s = nearest(key[weak], time_s[weak], key[rows], time_s[rows])
     attached = apart_s <= reach_s[weak]
+    attached[attached] = bits[weak[attached]] & bits[rows[near[attached]]] == 0
     home[weak[attached]] = home[rows[near[attached]]]
 
+    # Of the rest, each anchor's first stamp in a run is one blink, its second the next, and so on.
     rows = weak[~attached]
     rows = rows[order_by(key[rows], time_s[rows])]
-    apart = changes(key[rows]) | (np.diff(time_s[rows], prepend=0) > reach_s[rows])
-    _chain(rows, apart, 1 * (island != _NO_ISLAND), home)
+    run = group_numbers(changes(key[rows]) | (np.diff(time_s[rows], prepend=0) > MAX_LAG_S))
+    witness = run * MAX_ANCHORS + heads.receiver[rows]
+    _, first, same = np.unique(
+        [witness, heads.rx[rows]], axis=1, return_index=True, return_inverse=True
+    )
+    order = np.lexsort((first, witness[first]))
+    new, turn = changes(witness[first][order]), np.empty(len(first), dtype=int)
+    turn[order] = np.arange(len(first)) - np.flatnonzero(new)[group_numbers(new)]
+    order = np.lexsort((turn := turn[same.ravel()], run))
+    _chain(rows[order], changes(run[order], turn[order]), 1 * (island != _NO_ISLAND), home)
     return home
 
 

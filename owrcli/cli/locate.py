@@ -31,7 +31,7 @@ def _corners(ctx: click.Context, param: click.Parameter, text: str | None) -> li
     "--max-sigma",
     type=options.POSITIVE,
     metavar="M",
-    help="A fix with a larger horizontal sigma, or twice this in height, is imprecise. "
+    help="A fix with a larger horizontal sigma, or 2.5 times this in height, is imprecise. "
     "[default: from the noise]",
 )
 @options.tag

@@ -17,10 +17,11 @@ from owrcli.arrays import (
 from owrcli.clocks.islands import find_islands
 from owrcli.clocks.lives import find_lives
 from owrcli.clocks.model import Links, WindowClocks
-from owrcli.clocks.noise import USUAL_NOISE_M, clock_wander, link_noise
+from owrcli.clocks.noise import USUAL_NOISE_M, clock_wander, link_curvature, link_noise
 from owrcli.clocks.runs import find_runs
 from owrcli.clocks.segments import Placed, place_frames
 from owrcli.clocks.spline import Grid, Network
+from owrcli.graph import solve_levels
 from owrcli.log.rows import Rows
 from owrcli.radio import SEND_STEP_TICKS, Radio
 from owrcli.spool import Window
@@ -67,6 +68,8 @@ def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> Wi
         np.stack([placed.sent_s, placed.heard_s]),
     )
     network = Network(grid, ends, times_s, link, wander, segments.component)
+    rise_m_s2, weight = link_curvature(link, placed.sent_s, y_m)
+    network.expect_warm_up(solve_levels(source, target, rise_m_s2, weight, segments.component))
     flight_m, sigma_m, trust = _fit_robustly(network, link, y_m, noise_m, usual_m)
 
     # Beyond its frames, a link relates its two clocks until wander outgrows the noise.

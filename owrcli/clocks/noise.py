@@ -9,15 +9,28 @@ from itertools import combinations
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, group_quantile, group_scatter, ranges
+from owrcli.arrays import (
+    Floats,
+    Ints,
+    group_lines,
+    group_mean,
+    group_quantile,
+    group_scatter,
+    group_sum,
+    ranges,
+)
 
 # For logs too short to tell: typical of DW1000 boards.
 USUAL_NOISE_M = 0.05
 USUAL_WANDER_M2_S3 = 0.1**2
+_QUIET_M = 0.03
+_MOST_GUESSED = 1.0
 # Noise is judged link by link. Wander is pooled over links, so each needs fewer samples.
 _SAMPLES_A_LINK = 200
 _WANDER_SAMPLES = (25, 1_500)  # for each link at least, and in all if that allows more
 _FEWEST_SAMPLES = 5
+# Pulls a curvature to zero unless the frames show it to about 10 m/s^2.
+_LEAST_WEIGHT = (USUAL_NOISE_M / 10) ** 2
 # Wander is read off at the first spacing where it makes up most of the variance.
 _WANDER_SHOWS = 4.0
 # One clock gets its own wander only if that stands this far above the site's.
@@ -38,8 +51,27 @@ def link_noise(link: Ints, run: Ints, time_s: Floats, offset_m: Floats) -> tuple
         wander[open_] = excess_m2[open_] / (g - base_g)[open_]
         settled |= open_ & (variance_m2 > _WANDER_SHOWS * base_m2)
         lag *= 2
+    if np.isnan(wander).all():
+        # Too short to compare spacings: what a quiet radio's noise leaves is wander.
+        pooled_m2, g = _third_differences(
+            0 * link, run, time_s, offset_m, frames.sum()[None], 1, 2_000
+        )
+        if g[0] > 0 and pooled_m2[0] > _QUIET_M**2:
+            wander[:] = np.clip(
+                (pooled_m2 - _QUIET_M**2) / g, typical_wander(wander), 2 * _MOST_GUESSED**2
+            )
     typical = typical_wander(wander)
     return np.sqrt(np.maximum(base_m2 - typical * base_g, base_m2 / 8)), wander
+
+
+def link_curvature(link: Ints, time_s: Floats, offset_m: Floats) -> tuple[Floats, Floats]:
+    """Fit a parabola to each link. Returns its second derivative (m/s^2), and that's weight."""
+    size = link[-1] + 1
+    since_s = time_s - group_mean(link, time_s, size)[link]
+    _, middle_s2, slope_s = group_lines(link, since_s, since_s**2, size)
+    bow_s2 = (since_s**2 - middle_s2[link] - slope_s[link] * since_s) / 2
+    weight = group_sum(link, bow_s2**2, size) + _LEAST_WEIGHT
+    return group_sum(link, bow_s2 * offset_m, size) / weight, weight
 
 
 def typical_wander(wander: Floats) -> float:

@@ -15,6 +15,11 @@ _MOST_ITERATIONS = 500
 # Iteration stops once what is left would move the fit by about a thousandth of its sigma.
 _TOLERANCE = 1e-7
 _RIDGE = 1e-12
+# A spline keeps about this close to its straight line. Without such a pull, slowing all clocks to
+# a standstill would be the best fit, since it shrinks every residual to nothing.
+_MOST_BEND_M = 1e4
+# Beyond a clock's frames, its curvature is uncertain by this share.
+_CURVATURE_DOUBT = 0.3
 _SHARED_RIDGE = 1e-9
 # Curvature that lasts this long is warm-up, and is not penalised as wander.
 _WARM_UP_S = 8.0
@@ -92,10 +97,19 @@ class Network:
         knots = ranges(first + component * (first + grid.cells + 3).max(), grid.cells + 3)
         self._shared = np.unique(knots, return_inverse=True)[1]
         shared = _roughness(np.bincount(self._shared[self._bends], self._stiffness[self._bends]))
-        shared[0] *= 1 + _SHARED_RIDGE
+        shared[0] = shared[0] * (1 + _SHARED_RIDGE) + np.bincount(self._shared) / _MOST_BEND_M**2
         self._shared_factor = banded.factorise(shared)
         self.coefficients_m = np.zeros(grid.size)
         self._warm_up_m = np.zeros(grid.size - 2)
+        # The first and last cell that has a frame, for each segment.
+        seen = np.flatnonzero(np.bincount(self._cell.ravel(), minlength=grid.size))
+        self._first = seen[np.searchsorted(seen, grid.starts)]
+        self._last = seen[np.searchsorted(seen, grid.starts + grid.cells) - 1]
+
+    def expect_warm_up(self, curvature_m_s2: Floats) -> None:
+        """Measure each clock's roughness against this curvature."""
+        bend_m = curvature_m_s2 * self.grid.step_s**2
+        self._warm_up_m[self._bends] = np.repeat(bend_m, self.grid.cells + 1)
 
     def fitted_m(self) -> Floats:
         fitted: Floats = self._design @ self.coefficients_m
@@ -116,7 +130,7 @@ class Network:
             return gradient
 
         bend_m = np.diff(self.coefficients_m, 2) - self._warm_up_m
-        residual = -pull(self.fitted_m() - y_m, bend_m)
+        residual = -pull(self.fitted_m() - y_m, bend_m) - self.coefficients_m / _MOST_BEND_M**2
         direction, previous = np.zeros(len(residual)), 1.0
         for _ in range(_MOST_ITERATIONS):
             step = banded.solve(factor, residual)
@@ -127,6 +141,7 @@ class Network:
                 break
             direction = step + energy / previous * direction
             pushed = pull(self._design @ direction, np.diff(direction, 2))
+            pushed += direction / _MOST_BEND_M**2
             if (curvature := float(np.sum(direction * pushed))) <= 0:
                 break
             self.coefficients_m += energy / curvature * direction
@@ -135,13 +150,11 @@ class Network:
 
     def follow_warm_up(self) -> None:
         """Measure roughness from now on against each clock's lasting curvature."""
-        counts = self.grid.cells + 1
-        low = np.repeat(np.cumsum(counts) - counts, counts)
-        place, reach = np.arange(len(low)), int(_WARM_UP_S / self.grid.step_s) + 1
-        begin = np.maximum(place - reach, low)
-        end = np.minimum(place + reach + 1, low + np.repeat(counts, counts))
-        total = np.append(0, np.cumsum(np.diff(self.coefficients_m, 2)[self._bends]))
-        self._warm_up_m[self._bends] = (total[end] - total[begin]) / (end - begin)
+        first, last = (np.repeat(cell, self.grid.cells + 1) for cell in (self._first, self._last))
+        place, reach = np.clip(self._bends, first, last + 1), int(_WARM_UP_S / self.grid.step_s) + 1
+        begin, end = np.maximum(place - reach, first), np.minimum(place + reach + 1, last + 2)
+        slope_m = np.diff(self.coefficients_m)
+        self._warm_up_m[self._bends] = (slope_m[end] - slope_m[begin]) / (end - begin)
 
     def variances_m2(self) -> Floats:
         """Return each clock's variance in the middle of each cell, given its neighbours' clocks."""
@@ -149,7 +162,11 @@ class Network:
         middle = _POWERS.T @ 0.5 ** np.arange(4)
         variance_m2 = np.full(self.grid.size, np.inf)
         found_m2 = banded.block_covariances(self._band, cells, 4) @ middle @ middle
-        variance_m2[cells] = np.where(found_m2 > 0, found_m2, np.inf)
+        first, last = (np.repeat(cell, self.grid.cells) for cell in (self._first, self._last))
+        beyond = np.maximum(np.abs(cells - np.clip(cells, first, last)) - 0.5, 0)
+        bend_m = np.maximum(np.abs(self._warm_up_m[cells]), np.std(self._warm_up_m[cells]))
+        drift_m = _CURVATURE_DOUBT * bend_m * beyond**2 / 2
+        variance_m2[cells] = np.where(found_m2 > 0, found_m2 + drift_m**2, np.inf)
         return variance_m2
 
     def _own_blocks(self, weight: Floats) -> Floats:
@@ -160,7 +177,7 @@ class Network:
             total = group_sum(cell, (weighted[low] * self._basis[high]).ravel(), size)
             band[high - low, low:] += total[: size - low]
         band[:3] += _roughness(self._stiffness)
-        band[0] *= 1 + _RIDGE
+        band[0] = band[0] * (1 + _RIDGE) + 1 / _MOST_BEND_M**2
         return band
 
 

@@ -22,8 +22,9 @@ WINDOW_S = (10, 240)
 # Within a window, a counter must stay within an eighth of a wrap of the host's clock at 100 ppm.
 _WRAPS_A_WINDOW = 1_250
 MARGIN_S = (6, 120)
-# In m/s^1.5: fifty times the most seen on real sites.
+# A fit this much worse than any crystal (m/s^1.5) or radio has misread the stamps.
 MAX_WANDER = 30.0
+MAX_JITTER_M = 3.0
 
 
 @dataclass(frozen=True)
@@ -59,20 +60,19 @@ def fit_clocks(log: Log, context: Context) -> Clocks:
     threads = 1 if crowded and log.frames.rows > WINDOW_ROWS else THREADS
     before: WindowClocks | None = None
     for done, (found, counts) in enumerate(ordered_map(fit, windows, threads), 1):
+        if found and not _is_credible(found):
+            found = None
         if found and before and not log.has_time:
             found = _continuing(before, found)
         clocks.fits.append(before := found)
         clocks.counts.update(counts)
         clocks.counts["frames_used"] += int(found.links.frames.sum()) if found else 0
-        if found and found.wander > MAX_WANDER:
-            context.warn(
-                "restless_clocks",
-                f"{log.name}: the counters wander far more than any crystal does, so fixes may be "
-                "wrong. Check --counter-bits, the rows' order, and that tx_ticks is the stamp of "
-                "the row's own frame.",
-            )
         context.progress("fitting clocks", done, len(windows))
     return clocks
+
+
+def _is_credible(fit: WindowClocks) -> bool:
+    return fit.wander < MAX_WANDER and float(np.median(fit.links.jitter_m)) < MAX_JITTER_M
 
 
 def require_clocks(clocks: Clocks, context: Context) -> None:
@@ -91,7 +91,8 @@ def require_clocks(clocks: Clocks, context: Context) -> None:
             f"{log.name}: only {counts['frames_used']:,} of {counted(counts['frames'], 'frame')} "
             "between anchors follow on from the one before, so the clocks cannot be fitted. Check "
             f"--counter-bits ({log.radio.counter_bits}), --tick-hz ({log.radio.tick_hz:.6g}), that "
-            "time is in seconds, and that tx_ticks is the stamp of the row's own frame."
+            "time is in seconds, and that tx_ticks is the stamp of the row's own frame (or "
+            "that seq ties it to the sender's own row)."
         )
     if stray := counts["frames"] - counts["frames_used"]:
         context.warn(

@@ -2,17 +2,20 @@
 
 import numpy as np
 
-from owrcli.arrays import Ints, changes, order_by
+from owrcli.arrays import Floats, Ints, changes, group_mean, order_by
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING
+from owrcli.limits import MAX_LAG_S
 from owrcli.log.rows import Rows
 from owrcli.radio import Radio
 
 _ENOUGH_STAMPS = 30
 # A host's clock and a crystal agree far better than this.
 _RATE_TOLERANCE = 0.02
-# Host jitter averages out of a rate once the steps add up to this many times that jitter.
-_SPAN_OVER_JITTER = 200
+# Jitter stretches the span of each receiver's host times by up to this many times itself.
+_JITTERS = 10
+# What jitter spread evenly over half a wrap leaves of a unit vector, and a little more.
+_LEAST_STEADY = 0.68
 
 
 def check_width(where: str, rows: Rows, lines: Ints, radio: Radio) -> None:
@@ -69,15 +72,33 @@ def _is_schedule(name: str, stamps: Ints) -> bool:
     return name == "tx_ticks" and bool(np.mean(steps == np.median(steps)) > 0.8)
 
 
+def _steps(rows: Rows, by_time: bool) -> tuple[Ints, Ints, Floats]:
+    """Return the receive stamps, and each receiver's steps between them in ticks and host time."""
+    heard = np.flatnonzero((rows.rx > 0) & (rows.receiver != MISSING))
+    heard = heard[order_by(rows.receiver[heard], rows.time[heard] if by_time else heard)]
+    same = ~changes(rows.receiver[heard])[1:]
+    return rows.rx[heard], np.diff(rows.rx[heard])[same], np.diff(rows.time[heard])[same]
+
+
+def outruns_host(rows: Rows, radio: Radio) -> bool:
+    """Say whether a counter wraps too fast for the host's jittery time to count its wraps."""
+    heard = np.flatnonzero((rows.rx > 0) & (rows.receiver != MISSING) & ~np.isnan(rows.time))
+    if radio.wrap_s > 2 * MAX_LAG_S or len(heard) < _ENOUGH_STAMPS:
+        return False
+    # Counter minus host time, as an angle, holds still while the jitter is well within a wrap.
+    lead_s = rows.rx[heard] / radio.tick_hz - (rows.time[heard] - rows.time[heard[0]])
+    turn, receiver = 2 * np.pi * lead_s / radio.wrap_s, rows.receiver[heard]
+    steady = np.hypot(
+        *(group_mean(receiver, part(turn), receiver.max() + 1) for part in (np.cos, np.sin))
+    )
+    return bool(np.median(steady[receiver]) < _LEAST_STEADY)
+
+
 def check_counter(file: str, rows: Rows, radio: Radio, has_time: bool) -> None:
     """Compare the counters' width and rate with the settings, on a stretch of the log."""
-    heard = np.flatnonzero((rows.rx > 0) & (rows.receiver != MISSING))
-    heard = heard[order_by(rows.receiver[heard], rows.time[heard] if has_time else heard)]
-    same = ~changes(rows.receiver[heard])[1:]
-    if same.sum() < _ENOUGH_STAMPS:
+    ticks, step, host_s = _steps(rows, has_time)
+    if len(step) < _ENOUGH_STAMPS:
         return
-    ticks = rows.rx[heard]
-    step = np.diff(ticks)[same]
     bits = int(np.quantile(ticks, 0.99)).bit_length()
     # A wrap steps from the counter's very top to its very bottom; a restart comes from anywhere.
     wraps = np.count_nonzero(step < -0.75 * 2.0**bits)
@@ -87,13 +108,15 @@ def check_counter(file: str, rows: Rows, radio: Radio, has_time: bool) -> None:
             f"{file}: the counters wrap at {bits} bits, not {radio.counter_bits}. "
             f"Give --counter-bits {bits}."
         )
-    if has_time:
-        _check_rate(
-            file, radio.signed(step) / radio.tick_hz, np.diff(rows.time[heard])[same], radio
-        )
+    # A step of a short counter may hold whole wraps, which only the rate itself could count.
+    dense = np.quantile(np.nan_to_num(host_s), 0.95) < radio.wrap_s / 8 and not outruns_host(
+        rows, radio
+    )
+    if has_time and (radio.wrap_s > 2 * MAX_LAG_S or dense):
+        _check_rate(file, radio.signed(step) / radio.tick_hz, host_s, len(ticks) - len(step), radio)
 
 
-def _check_rate(file: str, counter_s: Ints, host_s: Ints, radio: Radio) -> None:
+def _check_rate(file: str, counter_s: Floats, host_s: Floats, receivers: int, radio: Radio) -> None:
     # Steps across a restart or a silence say nothing of the rate.
     usual = (np.abs(counter_s) <= 3 * np.quantile(np.abs(counter_s), 0.95)) & (
         host_s <= 3 * np.quantile(host_s, 0.95)
@@ -103,7 +126,8 @@ def _check_rate(file: str, counter_s: Ints, host_s: Ints, radio: Radio) -> None:
         return
     ratio = float(counter_s.sum() / host_s.sum())
     jitter_s = np.std(counter_s - ratio * host_s) * np.sqrt(1 + np.count_nonzero(~usual))
-    if counter_s.sum() < _SPAN_OVER_JITTER * jitter_s or abs(ratio - 1) < _RATE_TOLERANCE:
+    doubt = _JITTERS * jitter_s * receivers / counter_s.sum()
+    if abs(np.log(ratio)) < _RATE_TOLERANCE + doubt:
         return
     remedy = f"Give --tick-hz {radio.tick_hz * ratio:.3g} (its exact value), or check time's unit."
     for unit, per_second in (("milliseconds", 1e3), ("microseconds", 1e6)):

@@ -14,7 +14,7 @@ from owrcli.files.arrow import MISSING, Names
 from owrcli.files.reader import Batch
 from owrcli.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
 from owrcli.log.rows import Rows
-from owrcli.log.stamps import check_counter, check_rounding, check_swap, check_width
+from owrcli.log.stamps import check_counter, check_rounding, check_swap, check_width, outruns_host
 from owrcli.log.timeline import mend_times, time_from_counters
 from owrcli.radio import Radio
 from owrcli.spool import Spool
@@ -32,7 +32,7 @@ class RowStream:
 
     def __init__(self, parts: Iterable[Part], names: Names, radio: Radio, context: Context) -> None:
         self._parts, self._names, self._radio, self._context = parts, names, radio, context
-        self.has_time = True
+        self.has_time = self._timed = True  # whether time is used, and whether the files have it
         self.files: list[str] = []
         self.counts: Counter[str] = Counter()
 
@@ -47,14 +47,22 @@ class RowStream:
             raise OwrError(f"{self.name} has no rows. Check how it was written.")
         check_counter(self.name, first, self._radio, self.has_time)
         batches = chain([first], batches)
-        yield from batches if self.has_time else time_from_counters(batches, self._radio)
+        start_s = float(first.time[0]) if self._timed else 0.0
+        if self._timed and outruns_host(first, self._radio):
+            self.has_time = False
+            self._context.warn(
+                "coarse_time",
+                f"{self.name}: time jitters too much to count wraps of {self._radio.wrap_s:.3g} s, "
+                "so they are counted from the rows' order, which must be true to half a wrap.",
+            )
+        yield from batches if self.has_time else time_from_counters(batches, self._radio, start_s)
         if mended := self.counts["mended_times"]:
             self._context.warn(
                 "wild_time",
                 f"{self.name}: an empty or wild time in {counted(mended, 'row')} was replaced by "
                 "the time of the row before.",
             )
-        if not self.has_time and len(self.files) > 1:
+        if not self._timed and len(self.files) > 1:
             self._context.warn(
                 "ambiguous_order",
                 "The files have no time column, so their order is ambiguous. They were read as "
@@ -78,7 +86,7 @@ class RowStream:
                     check_swap(file, rows)
                     self._check_order(file, rows)
                 self.counts["rows"] += len(rows)
-                if self.has_time:
+                if self._timed:
                     time_s, mended = mend_times(rows.time)
                     if np.isnan(time_s[0]):
                         time_s, mended = np.full(len(rows), last_s), len(rows)
@@ -88,12 +96,13 @@ class RowStream:
 
     def _check_order(self, file: str, rows: Rows) -> None:
         has_time = not np.isnan(rows.time).all()
-        if self.counts["rows"] and has_time != self.has_time:
+        if self.counts["rows"] and has_time != self._timed:
             raise OwrError(
                 f"{file} has {'a' if has_time else 'no'} time column, unlike {self.files[0]}, so "
                 f"the order of their rows is ambiguous. {_ADD_TIME}"
             )
-        self.has_time = has_time
+        self._timed = has_time
+        self.has_time &= has_time
         if not has_time and (how := _grouping(rows, len(self.files) > 1)):
             raise OwrError(
                 f"{file} has no time column and {how}, so the order of the receptions is "

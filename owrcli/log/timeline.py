@@ -20,6 +20,8 @@ _OVERLAP_ROWS = 1 << 13
 _NEIGHBOURS_S = 600.0
 # A counter that never wraps has restarted if it steps further than this.
 _LONGEST_STEP_S = 1e5
+_SILENCE_STEPS = 20
+_MOST_SILENCES = 200
 
 
 def mend_times(time_s: Floats) -> tuple[Floats, int]:
@@ -42,10 +44,10 @@ def mend_times(time_s: Floats) -> tuple[Floats, int]:
     return time_s[known[before]], len(time_s) - len(known)
 
 
-def time_from_counters(batches: Iterable[Rows], radio: Radio) -> Iterator[Rows]:
-    """Time rows that have only their order, in seconds since the first."""
+def time_from_counters(batches: Iterable[Rows], radio: Radio, start_s: float) -> Iterator[Rows]:
+    """Time rows that have only their order, counting from `start_s`."""
     held: Rows | None = None
-    done, now_s = 0, 0.0  # the first `done` rows held were yielded, and only give context
+    done, now_s = 0, start_s  # the first `done` rows held were yielded, and only give context
 
     def timed(rows: Rows, end: int) -> Rows:
         elapsed_s = _elapsed_s(rows, radio)
@@ -87,9 +89,19 @@ def _elapsed_s(rows: Rows, radio: Radio) -> Floats:
         edges = group_sum(first + 1, values, count + 1) - group_sum(last + 1, values, count + 1)
         return np.cumsum(edges)[:count]
 
-    trusted = np.ones(len(first))
+    # A silence must not be smeared over the rows around it.
+    usual = step_s < max(disorder_s, _SILENCE_STEPS * np.quantile(np.append(step_s, 0), 0.9))
+    trusted = 1.0 * usual
     for _ in range(3):
         rate_s = spread(trusted * step_s / (last - first)) / np.maximum(spread(trusted), 1)
         elapsed_s: Floats = np.cumsum(rate_s)
-        trusted = 1.0 * (np.abs(elapsed_s[last] - elapsed_s[first] - step_s) < disorder_s)
+        trusted = 1.0 * usual * (np.abs(elapsed_s[last] - elapsed_s[first] - step_s) < disorder_s)
+    # Where the whole site fell silent, no step is trusted, yet they all say how long it was.
+    for row in np.flatnonzero((spread(trusted) < 0.5) & (spread(1 - trusted) > 1.5))[
+        :_MOST_SILENCES
+    ]:
+        across = (first < row) & (row <= last)
+        missing_s = (step_s - elapsed_s[last] + elapsed_s[first])[across]
+        if np.mean(np.abs(missing_s - np.median(missing_s)) < disorder_s) > 0.6:
+            elapsed_s[row:] += max(float(np.median(missing_s)), 0)
     return elapsed_s

@@ -8,6 +8,7 @@ from owrcli.arrays import Floats
 from owrcli.calibration.document import Calibration
 from owrcli.context import Context, counted, listing
 from owrcli.files.anchors import Anchors
+from owrcli.positions.guess import GROSS_M
 from owrcli.positions.space import Space
 
 # A height that is this many times worse than an arrival, and twice as bad as x and y, is poor.
@@ -45,11 +46,22 @@ def on_calibration(calibration: Calibration, context: Context) -> None:
         for name, anchor in calibration.anchors.items()
         if anchor.bias_from == "blinks" and abs(anchor.bias or 0) > _NOTABLE_BIAS_M
     ]
+    gross = [
+        a
+        for a in calibration.anchors.values()
+        if a.bias_from == "blinks" and abs(a.bias or 0) > GROSS_M
+    ]
+    if len(gross) > max(2, len(calibration.anchors) / 3):
+        context.warn(
+            "many_biases",
+            f"{len(gross)} anchors need large biases, so fixes may be wrong. Check the survey, the "
+            "master's position above all, and calibrate with --truth.",
+        )
     if guessed:
         context.warn(
             "bias_from_blinks",
             f"The frames do not settle every delay, so the bias of {listing(guessed)} was "
-            "estimated from the blinks. owr calibrate --truth measures it.",
+            "estimated from the blinks. A wrong survey looks the same; calibrate --truth checks.",
         )
 
 

@@ -37,6 +37,11 @@ class Solution:
     spare: Ints  # how many more arrivals there are than unknowns
     rivalled: Bools
 
+    def levers(self) -> Floats:
+        """Return the unit vectors less their weighted mean, which the send time absorbs."""
+        share = self.weight / self.weight.sum(axis=0)
+        return np.asarray(self.unit - np.einsum("ikn,kn->in", self.unit, share)[:, None])
+
     @property
     def allowed(self) -> Bools:
         return self.trespass <= MAX_TRESPASS

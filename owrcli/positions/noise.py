@@ -8,12 +8,13 @@ from owrcli.arrays import Floats, Ints, group_quantile, group_scatter, group_sum
 from owrcli.arrivals.model import Arrivals
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.positions.block import blocks
-from owrcli.positions.outliers import LATE_SIGMAS, leverage, solve_robustly
+from owrcli.positions.outliers import LATE_SIGMAS, leverage, misfit, solve_robustly
 from owrcli.positions.space import Space
 
 SAMPLE_BLINKS = 3_000
-_ROUNDS = 8
-_SETTLED = 0.1
+_ROUNDS = 12
+_SETTLED = 0.05
+_CORE_SIGMAS = 3.5
 # An anchor's own figure counts as much as the site's once it has this many residuals and cells.
 _OWN_RESIDUALS = 50
 _OWN_PLACES = 20
@@ -38,6 +39,7 @@ class Noise:
 
     sigma_m: Floats
     late_tail: bool = False
+    usual_m: Floats | None = None  # two corners of the box that holds the anchors and most fixes
 
 
 def cells(position_m: Floats) -> Ints:
@@ -57,18 +59,26 @@ def estimate_noise(sample: Arrivals, space: Space, hint_m: float | None) -> Nois
     noise_m = np.full(size, min(hint_m or USUAL_NOISE_M, USUAL_NOISE_M))
     for _ in range(_ROUNDS):
         anchors, sigmas, places = [np.zeros(0, dtype=int)], [np.zeros(0)], [np.zeros((3, 0))]
+        offered, sound = 0, [np.zeros((3, 0))]
         for _, block in blocks(heard, space.anchors_m, noise_m, space.free + 2):
             found = solve_robustly(block, space)
             spare = 1 - leverage(found)
+            standard = found.residual_m * np.sqrt(found.weight / np.maximum(spare, 0.02))
             telling = (found.weight > 0) & (spare > 0.02) & found.allowed
+            offered += int(telling.sum())
+            # What lies far out is left to the tests. If that is the rule, the rest still rises.
+            telling &= np.abs(standard) < _CORE_SIGMAS
+            whole = (found.spare == block.used - space.free - 1) & (misfit(found) < 1)
+            sound.append(found.position_m[:, whole & found.allowed])
             anchors.append(block.anchor[telling])
-            sigmas.append(
-                found.residual_m[telling] * np.sqrt(found.weight[telling] / spare[telling])
-            )
+            sigmas.append(standard[telling])
             places.append(found.position_m[:, np.nonzero(telling)[1]])
         anchor = np.concatenate(anchors)
-        if len(anchor) < _FEWEST_RESIDUALS:
+        if offered < _FEWEST_RESIDUALS:
             return None
+        if len(anchor) < offered / 4:
+            noise_m = noise_m * _CORE_SIGMAS
+            continue
         error_m = np.concatenate(sigmas) * np.sqrt(noise_m**2 + clock_m2)[anchor]
         total_m2 = _variances_m2(anchor, cells(np.concatenate(places, axis=1)), error_m, size)
         before_m, noise_m = noise_m, np.sqrt(np.maximum(total_m2 - clock_m2, total_m2 / 10))
@@ -77,7 +87,11 @@ def estimate_noise(sample: Arrivals, space: Space, hint_m: float | None) -> Nois
     late, early = (
         np.count_nonzero(side * np.concatenate(sigmas) > LATE_SIGMAS) for side in (1, -1)
     )
-    return Noise(noise_m, bool(late > _TAIL_RATIO * early + 3 * np.sqrt(late + early)))
+    seen_m = np.concatenate(sound, axis=1)
+    seen_m = np.quantile(seen_m, [0.05, 0.95], axis=1) if seen_m.size else np.zeros((0, 3))
+    corners_m = np.vstack([seen_m, space.anchors_m])
+    usual_m = np.stack([corners_m.min(axis=0), corners_m.max(axis=0)])[:, :, None]
+    return Noise(noise_m, bool(late > _TAIL_RATIO * early + 3 * np.sqrt(late + early)), usual_m)
 
 
 def _variances_m2(anchor: Ints, cell: Ints, error_m: Floats, size: int) -> Floats:

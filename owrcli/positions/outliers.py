@@ -46,8 +46,7 @@ def is_doubtful(solution: Solution) -> Bools:
 
 def leverage(solution: Solution) -> Floats:
     """Return the share of each arrival's own error that the fix absorbs."""
-    share = solution.weight / solution.weight.sum(axis=0)
-    unit = solution.unit - np.einsum("ikn,kn->in", solution.unit, share)[:, None]
+    share, unit = solution.weight / solution.weight.sum(axis=0), solution.levers()
     spread = np.einsum("ikn,ijn,jkn->kn", unit, solution.covariance_m2, unit)
     return np.asarray(np.clip(share + solution.weight * spread, 0, 1))
 

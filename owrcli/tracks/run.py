@@ -15,20 +15,28 @@ from owrcli.files.arrow import from_floats
 from owrcli.files.reader import TableInput, TableReader, only_tags
 from owrcli.files.tables import FIXES
 from owrcli.parallel import ordered_map
+from owrcli.positions import neighbours
 from owrcli.positions.stored import OK, Fixes, collect_fixes
 from owrcli.spool import Shelf
-from owrcli.tracks import cuts
 from owrcli.tracks.motion import choose_motion, typical_motion
 from owrcli.tracks.smoother import Chain, smooth
 
 # For fixes that come without sigmas. Their real jitter is estimated along with the motion.
 _ASSUMED_SIGMA_M = 0.1
 _LEAST_SIGMA_M = 1e-4
-# A fix this many sigmas from the track is rejected.
+# A fix that leaps away from its neighbours is rejected if it is this many sigmas from the track.
 MAX_SIGMAS = 5.0
 # The share of jitter is estimated low on smooth paths; from this up, no error counts as steady.
 _ALL_JITTER = 0.75
+# In units of `neighbours.strayness`.
+_SURELY_WILD = 1.5
+_MAYBE_WILD = 0.4
+_LEAST_TRUST = 1e-4
 _ROUNDS = 4
+_SWERVE_SIGMAS = 4.5
+_SWERVE_FIXES = 3
+_LOOSER = 30.0
+_LEAST_SWERVE = 0.01  # m^2/s^3
 _CHUNK = 30_000
 _OVERLAP = 2_000
 _PAIRS = ([0, 0, 1], [1, 2, 2])
@@ -47,6 +55,10 @@ class _Path:
     sigma_m: Floats
     correlation: Floats
     level: Bools  # its height was given, not solved
+
+    def spread_m(self) -> Floats:
+        x_m, y_m, z_m = self.sigma_m.T
+        return np.asarray(np.sqrt(x_m**2 + y_m**2 + np.where(self.level, 0, z_m**2)))
 
 
 def track_fixes(
@@ -95,20 +107,17 @@ def _smooth_all(
     """Fill in `figures` for the fixes that are kept, and say what motion noise was used."""
     height_m, path = path.position_m[:, 2], replace(path, position_m=np.nan_to_num(path.position_m))
 
-    def cut(find: Any, first: Bools) -> Bools:
-        x_m, y_m, z_m = path.sigma_m.T
-        spread_m = np.sqrt(x_m**2 + y_m**2 + np.where(path.level, 0, z_m**2))
-        marks: Bools = find(path.position_m, spread_m, path.time_s, first)
-        return marks
-
-    kept = ~cut(cuts.find_wild, cuts.find_gaps(path.tag, path.time_s, max_gap_s))
-    path, height_m = take(path, kept), height_m[kept]
-    if not kept.any():
+    first = neighbours.find_gaps(path.tag, path.time_s, max_gap_s)
+    stray = neighbours.strayness(path.position_m, path.spread_m(), first)
+    if not (kept := stray <= _SURELY_WILD).any():
         return ""
-    first = cuts.find_gaps(path.tag, path.time_s, max_gap_s)
-    first |= cut(cuts.find_jumps, first)
+    path, height_m, odd = take(path, kept), height_m[kept], stray[kept] > _MAYBE_WILD
+    first = neighbours.find_gaps(path.tag, path.time_s, max_gap_s)
+    first |= neighbours.find_jumps(path.position_m, path.spread_m(), path.time_s, first)
+    # Fixes that may be wild must not talk the motion noise up until the track follows them.
+    variance_m2 = path.sigma_m**2 * np.where(odd, 1 / _LEAST_TRUST, 1)[:, None]
     noise, jitter = choose_motion(
-        path.tag, path.time_s, first, path.position_m, path.sigma_m**2, path.tag.max() + 1
+        path.tag, path.time_s, first, path.position_m, variance_m2, path.tag.max() + 1
     )
     if motion:
         noise[:] = motion**2
@@ -116,7 +125,9 @@ def _smooth_all(
     def work(start: int) -> Floats:
         rows = slice(max(start - _OVERLAP, 0), start + _CHUNK + _OVERLAP)
         part = take(path, rows)
-        found = _smooth(part, np.append(True, first[rows][1:]), noise[part.tag], jitter[part.tag])
+        found = _smooth(
+            part, np.append(True, first[rows][1:]), odd[rows], noise[part.tag], jitter[part.tag]
+        )
         return found[start - rows.start :][:_CHUNK]
 
     starts = range(0, len(first), _CHUNK)
@@ -130,30 +141,42 @@ def _smooth_all(
     return f"; motion noise {typical_motion(noise, path.tag):.2g} m/s^1.5"
 
 
-def _smooth(path: _Path, first: Bools, motion: Floats, jitter: Floats) -> Floats:
-    """Return a row of `_COLUMNS` for each fix, NaN if it is rejected."""
+def _smooth(path: _Path, first: Bools, odd: Bools, motion: Floats, jitter: Floats) -> Floats:
+    """Return a row of `_COLUMNS` for each fix, NaN if it is rejected.
+
+    Where the track misses a fix, either that is `odd` and loses its weight, or the tag swerved
+    and the motion is loosened there.
+    """
     shape = np.tile(np.eye(3), (len(first), 1, 1))
     shape[:, _PAIRS[0], _PAIRS[1]] = shape[:, _PAIRS[1], _PAIRS[0]] = path.correlation
     jitter_m, steady_m = (
         path.sigma_m * np.sqrt(n) for n in (jitter, np.maximum(1 - jitter / _ALL_JITTER, 0))
     )
     precision = np.linalg.inv(shape)
-    information, trust = precision / (jitter_m[:, None] * jitter_m[:, :, None]), np.ones(len(first))
+    information = precision / (jitter_m[:, None] * jitter_m[:, :, None])
+    trust = np.where(odd, _LEAST_TRUST, 1)
     for _ in range(_ROUNDS):
         chain = Chain(
             path.time_s, first, path.position_m, information * trust[:, None, None], motion
         )
         found = smooth(chain)
-        apart = (path.position_m - found.position_m) / np.maximum(jitter_m, path.sigma_m)
+        covariance_m2 = found.covariance_m2()
+        # Where a fix had no say, the track's own uncertainty stands between them too.
+        blind_m2 = np.abs(np.einsum("nii->ni", covariance_m2)) * (trust < 1)[:, None]
+        apart = (path.position_m - found.position_m) / np.sqrt(
+            np.maximum(jitter_m, path.sigma_m) ** 2 + blind_m2
+        )
         sigmas = np.sqrt(np.einsum("ni,nij,nj->n", apart, precision, apart))
-        before, trust = trust, np.maximum(1 / (1 + (sigmas / (MAX_SIGMAS - 1)) ** 8), 1e-4)
-        if np.abs(trust - before).max() < 0.5:
+        before, trust = trust, np.where(odd & (sigmas > MAX_SIGMAS), _LEAST_TRUST, 1)
+        swerves = neighbours.nearby(~odd & (sigmas > _SWERVE_SIGMAS), _SWERVE_FIXES)
+        if not swerves.any() and (trust == before).all():
             break
-    covariance_m2 = found.covariance_m2() + shape * steady_m[:, None] * steady_m[:, :, None]
+        motion = np.where(swerves[:, None], np.maximum(_LOOSER * motion, _LEAST_SWERVE), motion)
+    covariance_m2 += shape * steady_m[:, None] * steady_m[:, :, None]
     sigma_m = np.sqrt(np.abs(np.einsum("nii->ni", covariance_m2))) + 1e-12
     correlation = covariance_m2[:, *_PAIRS] / (sigma_m[:, _PAIRS[0]] * sigma_m[:, _PAIRS[1]])
     figures = np.hstack([found.position_m, sigma_m, correlation, found.velocity_m_s])
-    figures[sigmas > MAX_SIGMAS] = np.nan
+    figures[before < 1] = np.nan
     return figures
 
 

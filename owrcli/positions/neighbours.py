@@ -1,0 +1,70 @@
+"""Compare each fix with its tag's fixes just before and after. Rows are sorted by tag and time.
+
+A running median ignores a few wild fixes and still keeps the edge of a real jump.
+"""
+
+import numpy as np
+
+from owrcli.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    changes,
+    group_bounds,
+    group_numbers,
+    group_quantile,
+    rolling_median,
+)
+
+# By default a track is cut where it has no fix for this long, or for this many usual intervals.
+MAX_GAP_S = 2.0
+_MAX_GAP_INTERVALS = 5
+# Up to this many wild fixes in a row stand out; more are a real jump.
+_HALF_WIDTH = 5
+_SIGMAS = 6.0
+_LEAST_JUMP_M = 0.3
+
+
+def find_gaps(tag: Ints, time_s: Floats, max_gap_s: float | None = None) -> Bools:
+    """Mark each fix that begins a tag's track or follows a gap."""
+    first, step_s = changes(tag), np.diff(time_s, prepend=0)
+    usual_s = np.nan_to_num(group_quantile(tag[~first], step_s[~first], tag.max() + 1))[tag]
+    return first | (step_s > (max_gap_s or np.maximum(MAX_GAP_S, _MAX_GAP_INTERVALS * usual_s)))
+
+
+def _median_path(position_m: Floats, first: Bools) -> Floats:
+    return np.stack([rolling_median(axis_m, first, _HALF_WIDTH) for axis_m in position_m.T], axis=1)
+
+
+def _steps_m(position_m: Floats) -> Floats:
+    return np.asarray(np.linalg.norm(np.diff(position_m, axis=0, prepend=position_m[:1]), axis=1))
+
+
+def nearby(marks: Bools, reach: int) -> Bools:
+    """Spread marks to the rows within `reach` of them."""
+    return np.convolve(marks, np.ones(2 * reach + 1))[reach:-reach] > 0
+
+
+def strayness(position_m: Floats, sigma_m: Floats, first: Bools) -> Floats:
+    """Return how far each fix is from its neighbours, over what its sigma and their pace allow."""
+    apart_m = np.linalg.norm(position_m - _median_path(position_m, first), axis=1)
+    step_m = _steps_m(position_m)
+    pace_m = rolling_median(step_m, first, 2 * _HALF_WIDTH)
+    # A tag in a sharp turn is far from the median too, but it got there by its usual steps.
+    leaps = (step_m > 1.5 * pace_m + _SIGMAS / 2 * sigma_m) & ~first
+    start, end = (edge[group_numbers(first)] for edge in group_bounds(first))
+    # The median lags at the ends of a stretch, and by half its half width in a turn.
+    inside = np.minimum(np.arange(len(first)) - start, end - np.arange(len(first)))
+    lag = np.maximum(_HALF_WIDTH + 1 - inside, _HALF_WIDTH / 2)
+    allowed_m = _SIGMAS * sigma_m + lag * pace_m
+    return np.where((end - start >= 2) & nearby(leaps, _HALF_WIDTH), apart_m / allowed_m, 0)
+
+
+def find_jumps(position_m: Floats, sigma_m: Floats, time_s: Floats, first: Bools) -> Bools:
+    """Mark each fix at which the tag is suddenly, and from then on, somewhere else."""
+    step_m, step_s = _steps_m(position_m), np.diff(time_s, prepend=time_s[0])
+    usual_m, usual_s = (rolling_median(step, first, 2 * _HALF_WIDTH) for step in (step_m, step_s))
+    pace_m = usual_m * np.maximum(step_s / np.maximum(usual_s, 1e-6), 1)
+    limit_m = np.maximum(_SIGMAS * sigma_m, _LEAST_JUMP_M) + 2 * pace_m
+    lasting = _steps_m(_median_path(position_m, first)) > limit_m / 2
+    return np.asarray(~first & (step_m > limit_m) & lasting)
