@@ -74,7 +74,8 @@ def _replace(path: Path) -> Iterator[IO[bytes]]:
         with partial.open("xb") as stream:
             yield stream
             stream.flush()
-            os.fsync(stream.fileno())
+            if path.exists():  # a power cut must not lose the old file and the new one too
+                os.fsync(stream.fileno())
         if path.exists():
             partial.chmod(stat.S_IMODE(path.stat().st_mode))
         partial.replace(path)

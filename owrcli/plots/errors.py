@@ -25,6 +25,8 @@ _MOST_NAMED_TAGS = 14
 _TIME_BINS = 120
 # Curves further apart than this share a logarithmic axis.
 _LOG_RATIO = 8
+# More fixes than this are drawn so small that the truth must go behind them.
+_MOST_UNDER_TRUTH = 2_500
 _MOST_CROSSES = 200
 _LONGEST_LINE_M = 2.0
 _KINDS = {
@@ -98,7 +100,7 @@ def _tracks(axes: Any, run: Measured, anchors: Anchors | None) -> None:
 
 def _truth(axes: Any, run: Measured, rows: Ints) -> Any:
     """Draw still tags and stops as crosses, and tracks as lines. Returns a legend handle."""
-    crowded, look = len(rows) > _MOST_POINTS // 3, {"color": COLOURS[1], "rasterized": True}
+    crowded, look = len(rows) > _MOST_UNDER_TRUTH, {"color": COLOURS[1], "rasterized": True}
     rows = rows[order_by(run.blinks.tag[rows], run.blinks.time_s[rows])]
     place_m = run.truth_m[rows, :2]
     spots_m = place_m[changes(*place_m.T)]
