@@ -9,8 +9,8 @@ import numpy as np
 from owrcli.arrays import Bools, Columns, Floats, Ints, stable_order
 from owrcli.arrivals.model import Heard
 
-# Enough to hide numpy's overheads, and few enough to stay in the processor's cache.
-_ARRIVALS_A_BLOCK = 1 << 17
+# About a window's worth: every call into numpy is a turn at the interpreter lock.
+_ARRIVALS_A_BLOCK = 400_000
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,10 @@ def blocks(
     total = np.cumsum(counts[order])
     parts = -(-total[-1:].sum() // _ARRIVALS_A_BLOCK)
     cuts = np.searchsorted(total, total[-1:] * np.arange(1, parts) / parts)
+    # A block is as tall as its largest blink, so it holds none under half that size.
+    cuts = np.union1d(
+        cuts, np.searchsorted(counts[order], counts.max(initial=0) // 2 ** np.arange(1, 8))
+    )
     if single:
         cuts = np.union1d(cuts, np.searchsorted(counts[order], [fewest + 2]))
     for blinks in np.split(order, cuts):
