@@ -16,24 +16,25 @@ from owrcli.arrivals.replay import Replay, Sync
 from owrcli.calibration.document import Calibration, column
 from owrcli.calibration.exchanges import find_exchanges
 from owrcli.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
+from owrcli.calibration.isolated import calibrate_exchanges
 from owrcli.calibration.saved import check_site, overlay, read_calibration
 from owrcli.calibration.site import Site, calibrate_site
 from owrcli.clocks.noise import USUAL_NOISE_M
-from owrcli.clocks.whole import Clocks, fit_clocks, require_clocks
+from owrcli.clocks.whole import fit_clocks, require_clocks
 from owrcli.context import Context, counted
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import floats
 from owrcli.files.reader import TableInput, TableReader, keep_tags, open_tables
 from owrcli.files.source import PathName, display_name
-from owrcli.files.tables import DIFFERENCES, EXCHANGES, LOG
-from owrcli.files.writer import write_tables
+from owrcli.files.tables import DIFFERENCES, LOG
 from owrcli.log.store import Log, store_log
 from owrcli.positions import advice
 from owrcli.positions.bias import with_biases
-from owrcli.positions.fixes import Locator, default_max_sigma_m
+from owrcli.positions.fixes import Locator
 from owrcli.positions.noise import SAMPLE_BLINKS, Noise, estimate_noise
 from owrcli.positions.space import Space
+from owrcli.positions.status import default_max_sigma_m
 from owrcli.radio import Radio, choose_radio
 from owrcli.truth import Truth
 
@@ -80,35 +81,20 @@ def calibrate_log(
     context: Context,
     truth: Truth | None = None,
     height_m: float | None = None,
-    exchanges_file: PathName | None = None,
 ) -> Site:
     if truth and anchors is None:
         raise OwrError("--truth measures biases against the survey. Give --anchors too.")
-    clocks = _clocks(log, context)
-    site, counts = calibrate_site(clocks, anchors, reference), list[int]()
-
-    def exchanges() -> Iterator[Any]:
-        for found in find_exchanges(log):
-            counts.append(len(found.time_s))
-            yield found.table(log.anchor_ids)
-
-    if exchanges_file is None:
-        counts = [len(found.time_s) for found in find_exchanges(log)]
+    clocks, exchanges = fit_clocks(log, context), sum(len(n.time_s) for n in find_exchanges(log))
+    if not clocks.hold and truth is None and 3 * exchanges > clocks.counts["frames"] / 2:
+        site = calibrate_exchanges(log, reference)
     else:
-        write_tables(exchanges(), EXCHANGES, exchanges_file)
-    site = replace(site, calibration=replace(site.calibration, exchanges=sum(counts)))
-    if anchors is None:
-        return site
-    space = Space(anchors, height_m)
-    source = Replay(clocks, anchors, site.calibration, "smooth")
-    biased = with_biases(site.calibration, source, space, site.doubt_m, truth, context)
-    return replace(site, calibration=biased)
-
-
-def _clocks(log: Log, context: Context) -> Clocks:
-    clocks = fit_clocks(log, context)
-    require_clocks(clocks, context)
-    return clocks
+        require_clocks(clocks, context)
+        site = calibrate_site(clocks, anchors, reference)
+    calibration = replace(site.calibration, exchanges=exchanges)
+    if anchors and clocks.hold:
+        source, space = Replay(clocks, anchors, calibration, "smooth"), Space(anchors, height_m)
+        calibration = with_biases(calibration, source, space, site.doubt_m, truth, context)
+    return replace(site, calibration=calibration)
 
 
 def _replay(
@@ -125,7 +111,8 @@ def _replay(
     radio = options.choose_radio(saved)
     saved = saved and check_site(saved, file, anchors, radio, context)
     log = _store(readers, anchors, radio, context)
-    clocks = _clocks(log, context)
+    clocks = fit_clocks(log, context)
+    require_clocks(clocks, context)
     if log.blinks.rows == 0:
         raise OwrError(
             f"{log.name} has no blinks: no anchor heard a sender that is not in {anchors.file}. "
@@ -136,11 +123,12 @@ def _replay(
         reference = saved.reference
     site = calibrate_site(clocks, anchors, reference)
     calibration = overlay(site.calibration, saved, file, context) if saved else site.calibration
-    for finding in site.calibration.findings + (saved.findings if saved else []):
-        if finding.code == DOUBTFUL_TRUTH or (
-            finding.code in WARNINGS and finding in site.calibration.findings
-        ):
-            context.warn(finding.code, finding.text)
+    said = [finding for finding in site.calibration.findings if finding.code in WARNINGS]
+    said += (
+        [finding for finding in saved.findings if finding.code == DOUBTFUL_TRUTH] if saved else []
+    )
+    for finding in said:
+        context.warn(finding.code, finding.text)
     if options.sync == "smooth":
         # A calibration made with the survey has already said all it can of each bias.
         settled = (

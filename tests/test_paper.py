@@ -82,3 +82,24 @@ def test_the_paper_method_uses_only_the_last_frame_before_a_blink():
     assert change_m[row] == pytest.approx(0.3, abs=0.001)
     assert after["anchor"][row].as_py() == "A2"
     assert 0 < after["time"][row].as_py() - report["time"] < 0.011
+
+
+def test_exchanges_with_unknown_gaps_between_them(here):
+    rows, start_s, rng = ["sender,receiver,tx_ticks,rx_ticks"], 0, np.random.default_rng(0)
+
+    def counter(node, time_s):
+        return int((time_s * (1 + node * 7e-6) + node * 3.3) * 63_897_600_000) % 2**40
+
+    for partner in [1, 2, 3] * 20:
+        start_s += rng.uniform(20, 100)
+        for a, b, after_s in ((0, partner, 0), (partner, 0, 0.2), (0, partner, 0.206)):
+            sent_s = start_s + after_s
+            rows.append(
+                f"{a},{b},{counter(a, sent_s)},{counter(b, sent_s + 5 * partner / 299_702_547)}"
+            )
+    found = owr("calibrate", "--json", "--plot", "c.png", stdin="\n".join(rows) + "\n").json
+    assert found["exchanges"] == 60
+    assert [a["offset_ppm"] for a in found["anchors"].values()] == pytest.approx(
+        [0, 7, 14, 21], abs=1e-3
+    )
+    assert [link["range"] for link in found["links"]] == pytest.approx([5, 10, 15], abs=0.005)

@@ -12,7 +12,7 @@ import pytest
 import owrcli
 from owrcli.cli import owr as group
 from owrcli.files.tables import DIFFERENCES, FIXES
-from owrcli.positions.fixes import STATUSES
+from owrcli.positions.status import STATUSES
 from owrcli.radio import RADIOS
 from tests import generated
 from tests.support import ROOT, SAMPLES, owr, shell

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Floats, group_mean, group_sum, take
+from owrcli.arrays import Floats, Ints, group_mean, group_sum, take
 from owrcli.calibration import findings, survey
 from owrcli.calibration.delays import USUAL_SPREAD_M, Delays, fit_delays
 from owrcli.calibration.document import VERSION, AnchorCalibration, Calibration, LinkCalibration
@@ -37,7 +37,7 @@ def calibrate_site(clocks: Clocks, anchors: Anchors | None, reference: str | Non
     ends, twice = np.append(pairs.one, pairs.other), np.tile(pairs.frames, 2)
     frames = group_sum(ends, twice, size).astype(int)
     residual_m = group_mean(ends, np.tile(pairs.jitter_m, 2), size, twice)
-    base = _choose_reference(ids, pairs, reference)
+    base = choose_reference(ids, pairs.one, pairs.other, pairs.frames, reference)
     series, breaks = offset_series(clocks, base), find_breaks(clocks)
     offsets = find_offsets(clocks, series, base, pairs, residual_m / radio.light_m_s)
 
@@ -90,12 +90,14 @@ def calibrate_site(clocks: Clocks, anchors: Anchors | None, reference: str | Non
     return Site(replace(calibration, findings=said), series, breaks, _doubt_m(pairs, delays))
 
 
-def _choose_reference(ids: list[str], pairs: Pairs, wanted: str | None) -> int:
+def choose_reference(
+    ids: list[str], one: Ints, other: Ints, counts: Ints, wanted: str | None
+) -> int:
     """The anchor with the most links, then the most frames; the first listed of equals."""
-    ends = np.append(pairs.one, pairs.other)
+    ends = np.append(one, other)
     links = np.bincount(ends, minlength=len(ids))
     if wanted is None:
-        frames = group_sum(ends, np.tile(pairs.frames, 2), len(ids))
+        frames = group_sum(ends, np.tile(counts, 2), len(ids))
         return int(np.lexsort((-frames, -links))[0])
     if wanted not in ids or not links[ids.index(wanted)]:
         raise OwrError(

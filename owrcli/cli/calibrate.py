@@ -38,17 +38,20 @@ def command(
     Example:
       owr calibrate log.csv --anchors anchors.csv -o calibration.json
     """
+    from owrcli.calibration.exchanges import find_exchanges
     from owrcli.cli.show.calibration import show_calibration
     from owrcli.context import counted
     from owrcli.files.anchors import read_anchors
     from owrcli.files.output import check_outputs
-    from owrcli.files.writer import write_json
+    from owrcli.files.tables import EXCHANGES
+    from owrcli.files.writer import table_format, write_json, write_tables
     from owrcli.pipeline import LogOptions, calibrate_log, read_log
     from owrcli.plots.canvas import check_picture
     from owrcli.plots.clocks import draw_calibration
     from owrcli.truth import read_truth
 
     check_outputs([output, exchanges, plot], [*(log or ["-"]), anchors, truth])
+    table_format(exchanges)
     if plot is not None:
         check_picture(plot)
     chosen = LogOptions(**settings)
@@ -56,8 +59,11 @@ def command(
         survey = None if anchors is None else read_anchors(anchors, context)
         known = None if truth is None else read_truth(truth, context)
         stored = read_log(log, survey, chosen.choose_radio(), context)
-        site = calibrate_log(stored, survey, chosen.reference, context, known, height, exchanges)
+        site = calibrate_log(stored, survey, chosen.reference, context, known, height)
         found = site.calibration
+        if exchanges is not None:
+            tables = (part.table(stored.anchor_ids) for part in find_exchanges(stored))
+            write_tables(tables, EXCHANGES, exchanges)
         if plot is not None:
             draw_calibration(site, survey, plot)
         if output is not None:

@@ -165,6 +165,6 @@ def _missed(sent_s: Floats, link: Ints, counted: Bools) -> Ints:
     size, step = link[-1] + 1, np.flatnonzero(~changes(link))
     owner, step_s = link[step], sent_s[step] - sent_s[step - 1]
     beats = step_s / np.maximum(group_quantile(owner, step_s, size, 0.2), 1e-9)[owner]
-    steady = group_mean(owner, np.abs(beats - np.rint(beats)) < 0.25, size) > 0.8
+    steady = group_mean(owner, np.abs(beats - np.rint(beats)) < 0.25, size) > 0.9
     missed = np.bincount(owner, np.maximum(np.rint(beats) - 1, 0) * counted[step], size)
     return (missed * steady).astype(int)

@@ -37,6 +37,11 @@ class Clocks:
     fits: Shelf[WindowClocks | None]
     counts: Counter[str]
 
+    @property
+    def hold(self) -> bool:
+        """Whether enough frames follow on from each other for the fit to mean anything."""
+        return 0 < self.counts["frames"] <= 4 * self.counts["frames_used"]
+
     def __iter__(self) -> Iterator[WindowClocks]:
         return (fit for fit in self.fits if fit)
 
@@ -86,7 +91,7 @@ def require_clocks(clocks: Clocks, context: Context) -> None:
             f"sender's own row; {counts['frames_without_tx']:,} rows lack only tx_ticks."
             f"{unlisted if log.stamping_tags else ''} Log the anchors' frames with their tx_ticks."
         )
-    if counts["frames_used"] < counts["frames"] / 4:
+    if not clocks.hold:
         raise OwrError(
             f"{log.name}: only {counts['frames_used']:,} of {counted(counts['frames'], 'frame')} "
             "between anchors follow on from the one before, so the clocks cannot be fitted. Check "

@@ -50,6 +50,10 @@ def show_inspection(found: Inspection) -> None:
         out.findings(found.findings)
 
 
+def _loss(share: float) -> str:
+    return f"{share:.0%}" if share <= 0.99 else ">99%"
+
+
 def _links(out: Page, found: Inspection) -> None:
     if not found.links:
         return
@@ -59,7 +63,7 @@ def _links(out: Page, found: Inspection) -> None:
         out.heading("Who hears whom: loss from each sender (row) to each receiver")
         out.table(
             ["", *ids],
-            ([s, *(f"{loss[s, r]:.0%}" if (s, r) in loss else "-" for r in ids)] for s in senders),
+            ([s, *(_loss(loss[s, r]) if (s, r) in loss else "-" for r in ids)] for s in senders),
         )
         return
     out.heading("Who hears whom")
@@ -67,7 +71,7 @@ def _links(out: Page, found: Inspection) -> None:
     out.table(
         ["sender", "heard by (loss), worst first"],
         (
-            [s, listing((f"{r} ({to[r]:.0%})" for r in sorted(to, key=lambda r: -to[r])), 4)]
+            [s, listing((f"{r} ({_loss(to[r])})" for r in sorted(to, key=lambda r: -to[r])), 4)]
             for s, to in heard.items()
         ),
         left=(0, 1),
