@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_mean, group_numbers, group_sum
+from owrcli.arrays import Bools, Floats, Ints, changes, group_numbers, group_sum
 from owrcli.tracks.smoother import Chain, smooth
 
 # Spectral densities of acceleration (m^2/s^3), from a tag on a shelf to one that leaps about.
@@ -48,8 +48,3 @@ def _sample(tag: Ints, first: Bools, tags: int) -> tuple[Ints, Bools]:
     stride = np.ceil(np.bincount(tag) / max(_SAMPLE[0], _SAMPLE[1] / tags)).astype(int)[tag]
     rows = np.flatnonzero(place // _PIECE % stride == 0)
     return rows, first[rows] | (np.diff(rows, prepend=0) > 1)
-
-
-def typical_motion(motion: Floats, tag: Ints) -> float:
-    """Return the horizontal figure as --motion gives it, averaged over the fixes."""
-    return float(np.exp(group_mean(0 * tag, np.log(motion[tag, 0]), 1)[0] / 2))

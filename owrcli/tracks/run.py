@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.arrays import Bools, Floats, Ints, order_by, take
+from owrcli.arrays import Bools, Floats, Ints, changes, order_by, take
 from owrcli.context import Context, counted
 from owrcli.errors import OwrError
 from owrcli.files.arrow import from_floats
@@ -18,7 +18,7 @@ from owrcli.parallel import ordered_map
 from owrcli.positions import neighbours
 from owrcli.positions.stored import OK, Fixes, collect_fixes
 from owrcli.spool import Shelf
-from owrcli.tracks.motion import choose_motion, typical_motion
+from owrcli.tracks.motion import choose_motion
 from owrcli.tracks.smoother import Chain, smooth
 
 # For fixes that come without sigmas. Their real jitter is estimated along with the motion.
@@ -37,8 +37,9 @@ _SWERVE_SIGMAS = 4.5
 _SWERVE_FIXES = 3
 _LOOSER = 30.0
 _LEAST_SWERVE = 0.01  # m^2/s^3
-_CHUNK = 30_000
-_OVERLAP = 2_000
+_FIXES_AT_ONCE = 200_000
+_CHUNK = 20_000
+_OVERLAP = 1_500
 _PAIRS = ([0, 0, 1], [1, 2, 2])
 _COLUMNS = "x y z sigma_x sigma_y sigma_z corr_xy corr_xz corr_yz vx vy vz".split()  # noqa: SIM905
 _OF_HEIGHT = [n for n, name in enumerate(_COLUMNS) if name != "z" and name.endswith("z")]
@@ -76,9 +77,19 @@ def track_fixes(
     ok = fixes.status == OK
     for row in np.flatnonzero(ok & np.isnan(fixes.time_s))[:1]:
         raise OwrError(f"{reader.name}: fix {row + 1:,} has no time, which a track needs. Add it.")
-    figures, used = np.full((len(ok), len(_COLUMNS)), np.nan), ""
-    if ok.any():
-        used = _smooth_all(_path(fixes, ok), motion, max_gap_s, figures, context)
+    figures, row, tags_in_all = (
+        np.full((len(ok), len(_COLUMNS)), np.nan),
+        np.flatnonzero(ok),
+        fixes.tag.max() + 1,
+    )
+    row = row[order_by(fixes.tag[row], fixes.time_s[row])]
+    # A few whole tags at a time, so that working arrays stay small.
+    starts = np.flatnonzero(changes(fixes.tag[row]))
+    parts, log_motion = np.split(row, starts[changes(starts // _FIXES_AT_ONCE)])[1:], 0.0
+    for done, part in enumerate(parts, 1):
+        log_motion += _smooth_tags(_path(fixes, part), tags_in_all, motion, max_gap_s, figures)
+        context.progress("smoothing", done, len(parts))
+    used = f"; motion noise {np.exp(log_motion / len(row)):.2g} m/s^1.5" if len(row) else ""
     rejected, start = ok & np.isnan(figures[:, 0]), 0
     for table in shelf:
         rows = slice(start, start := start + len(table))
@@ -89,9 +100,7 @@ def track_fixes(
     )
 
 
-def _path(fixes: Fixes, ok: Bools) -> _Path:
-    row = np.flatnonzero(ok)
-    row = row[order_by(fixes.tag[row], fixes.time_s[row])]
+def _path(fixes: Fixes, row: Ints) -> _Path:
     position_m, sigma_m = fixes.position_m[row], fixes.sigma_m[row].astype(float)
     level = np.isnan(position_m[:, 2]) | (sigma_m[:, 2] == 0)
     sigma_m = np.where(sigma_m > 0, np.clip(sigma_m, _LEAST_SIGMA_M, 1e3), _ASSUMED_SIGMA_M)
@@ -101,24 +110,21 @@ def _path(fixes: Fixes, ok: Bools) -> _Path:
     return _Path(row, fixes.tag[row], fixes.time_s[row], position_m, sigma_m, correlation, level)
 
 
-def _smooth_all(
-    path: _Path, motion: float | None, max_gap_s: float | None, figures: Floats, context: Context
-) -> str:
-    """Fill in `figures` for the fixes that are kept, and say what motion noise was used."""
+def _smooth_tags(
+    path: _Path, tags: int, motion: float | None, max_gap_s: float | None, figures: Floats
+) -> float:
+    """Fill in `figures` for the fixes that are kept. Returns the sum of their log motion noise."""
     height_m, path = path.position_m[:, 2], replace(path, position_m=np.nan_to_num(path.position_m))
-
     first = neighbours.find_gaps(path.tag, path.time_s, max_gap_s)
     stray = neighbours.strayness(path.position_m, path.spread_m(), first)
     if not (kept := stray <= _SURELY_WILD).any():
-        return ""
+        return 0.0
     path, height_m, odd = take(path, kept), height_m[kept], stray[kept] > _MAYBE_WILD
     first = neighbours.find_gaps(path.tag, path.time_s, max_gap_s)
     first |= neighbours.find_jumps(path.position_m, path.spread_m(), path.time_s, first)
     # Fixes that may be wild must not talk the motion noise up until the track follows them.
     variance_m2 = path.sigma_m**2 * np.where(odd, 1 / _LEAST_TRUST, 1)[:, None]
-    noise, jitter = choose_motion(
-        path.tag, path.time_s, first, path.position_m, variance_m2, path.tag.max() + 1
-    )
+    noise, jitter = choose_motion(path.tag, path.time_s, first, path.position_m, variance_m2, tags)
     if motion:
         noise[:] = motion**2
 
@@ -131,14 +137,13 @@ def _smooth_all(
         return found[start - rows.start :][:_CHUNK]
 
     starts = range(0, len(first), _CHUNK)
-    for done, (start, found) in enumerate(zip(starts, ordered_map(work, starts), strict=True), 1):
+    for start, found in zip(starts, ordered_map(work, starts), strict=True):
         rows = slice(start, start + _CHUNK)
         level = path.level[rows] & ~np.isnan(found[:, 0])
         found[level, 2] = height_m[rows][level]
         found[np.flatnonzero(level)[:, None], _OF_HEIGHT] = 0 * found[level, 2:3]
         figures[path.row[rows]] = found
-        context.progress("smoothing", done, len(starts))
-    return f"; motion noise {typical_motion(noise, path.tag):.2g} m/s^1.5"
+    return float(np.log(noise[path.tag, 0]).sum() / 2)
 
 
 def _smooth(path: _Path, first: Bools, odd: Bools, motion: Floats, jitter: Floats) -> Floats:
