@@ -22,6 +22,7 @@ from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, Names, floats, ints
 from owrcli.files.reader import TableInput, TableReader
 from owrcli.files.tables import TRUTH, TUM
+from owrcli.limits import MAX_LAG_S
 from owrcli.log.identity import look_alikes
 
 Form = Literal["still", "track", "seq", "stops"]
@@ -33,6 +34,9 @@ MAX_GAP_S = 1.0
 _MAX_GAP_STEPS = 2.5
 # Times are written to the microsecond.
 _SAME_TIME_S = 2e-6
+# Spans of time closer than this are on one clock.
+_SAME_CLOCK_S = 86_400.0
+_SHORTEST_LAP = 128
 
 
 @dataclass(frozen=True)
@@ -138,25 +142,28 @@ class Truth:
         period_s = min(
             _period_s(key[wanted], blinks.time_s[wanted]), _period_s(known, places.time_s)
         )
+        modulus = 1 << int(max(places.seq.max(), blinks.seq.max())).bit_length()
+        spans_s = [(times.min(), times.max()) for times in (places.time_s, blinks.time_s)]
+        if max(spans_s[0][0] - spans_s[1][1], spans_s[1][0] - spans_s[0][1]) < _SAME_CLOCK_S:
+            # Two short files can each hold a number once, and still be a wrap apart.
+            lap_s = max(modulus, _SHORTEST_LAP) * _period_s(places.tag, places.time_s)
+            row, apart_s = nearest(key, blinks.time_s, known, places.time_s)
+            found = apart_s < min(period_s, lap_s) / 2
+            if found.any() and (usual_s := np.median(apart_s[found])) > MAX_LAG_S:
+                context.warn(
+                    "truth_time",
+                    f"Blinks and their rows in {self.file} are {usual_s:.1f} s apart, so sequence "
+                    "numbers may be matched across a wrap. Give --time-offset.",
+                )
+            return row, found
         if period_s == np.inf:
             row, apart_s = nearest(key, np.zeros(len(key)), known, np.zeros(len(known)))
             return row, apart_s == 0
-        timed = np.isfinite(places.time_s).all() and np.isfinite(blinks.time_s[wanted]).all()
-        if (
-            timed
-            and places.time_s.min()
-            <= blinks.time_s.max()
-            >= blinks.time_s.min()
-            <= places.time_s.max()
-        ):
-            row, apart_s = nearest(key, blinks.time_s, known, places.time_s)
-            return row, apart_s < period_s / 2
         context.warn(
             "seq_by_order",
             f"Sequence numbers repeat and {self.file} has no time on the blinks' scale, so they "
             "are matched in order, taking both to begin at about the same blink.",
         )
-        modulus = 1 << int(max(places.seq.max(), blinks.seq.max())).bit_length()
         first = places.seq[changes(places.tag)]
         laps = (_unwrapped(n.tag, n.seq, n.time_s, first, modulus) for n in (blinks, places))
         row, apart = nearest(blinks.tag, next(laps), places.tag, next(laps))
@@ -173,6 +180,7 @@ def _period_s(key: Ints, time_s: Floats) -> float:
     """Return how soon a sequence number usually recurs: infinite if none does."""
     order = order_by(key, time_s)
     gaps_s = np.diff(time_s[order])[~changes(key[order])[1:]]
+    gaps_s = gaps_s[gaps_s != 0]  # a row written twice
     return float(np.median(np.nan_to_num(gaps_s))) if len(gaps_s) else np.inf
 
 

@@ -27,6 +27,11 @@ def scaled(factor):
 MISTAKES = {
     "spreadsheet": ("log", last_cell(lambda n: f"{n:.5E}"), ["line 2", "rx_ticks", "spreadsheet"]),
     "float32": ("log", last_cell(lambda n: str(int(np.float32(n)))), ["rx_ticks", "float32"]),
+    "rounded half": (
+        "log",
+        lambda t: t[:150_000] + last_cell(lambda n: str(n // 1000 * 1000))(t[150_000:]),
+        ["rx_ticks", "lost their last digits"],
+    ),
     "missing column": (
         "log",
         lambda t: t.replace("rx_ticks", "stamp"),

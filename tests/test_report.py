@@ -216,3 +216,11 @@ def test_other_systems_fixes_match_by_time(report):
     fixes = "tag,time,x,y,status\nT,0.5,1,1.5,OK\n"
     found = report("tag,seq,time,x,y\nT,7,0,0,1\nT,8,1,2,1\n", "--json", fixes=fixes).json
     assert found["errors"]["horizontal"]["max"] == 0.5
+
+
+def test_sequence_numbers_are_not_matched_a_wrap_away():
+    truth = simulated("office", duration_s=46.0).truth
+    since_s = values(truth, "time") - values(truth, "time")[0]
+    assert owrcli.report(truth.filter(since_s > 26), truth.filter(since_s < 20)).counts.matched == 0
+    twice = truth.take(np.arange(len(truth)).repeat(2))
+    assert owrcli.report(truth, twice).counts.matched == len(truth)

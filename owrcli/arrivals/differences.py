@@ -27,6 +27,7 @@ from owrcli.files.arrow import MISSING, Names, floats, from_codes, from_floats, 
 from owrcli.graph import components, solve_levels
 from owrcli.limits import MAX_ANCHORS, MAX_LAG_S, MAX_TAGS
 from owrcli.log.identity import check_spelling
+from owrcli.log.timeline import mend_times, report_mended
 from owrcli.spool import Spool, Window, cut_windows, sample_windows
 
 _RECORD = np.dtype(
@@ -83,9 +84,11 @@ class StoredDifferences:
     ) -> None:
         self.file, self.anchors, self._spool = file, anchors, Spool(_RECORD)
         tags, ids, lists = Names(), Names(anchors.ids), Names()
-        used, strange = np.zeros(len(anchors.ids), dtype=bool), 0
+        used, strange, mended = np.zeros(len(anchors.ids), dtype=bool), 0, 0
         for table in tables:
             records = _records(table, tags, ids, lists)
+            records["time"], wild = mend_times(records["time"])
+            mended += wild
             if len(tags) > MAX_TAGS or len(ids) > 2 * MAX_ANCHORS:
                 raise OwrError(
                     f"{file} has more ids than the limits of {MAX_TAGS:,} tags and "
@@ -107,6 +110,7 @@ class StoredDifferences:
                 f"{file}: anchor {listing(ids.names[len(used) :])} is not in {anchors.file}, "
                 f"so {counted(strange, 'difference')} cannot be used. Add its position.",
             )
+        report_mended(file, mended, context)
         self.names = tags.names
         self.windows = cut_windows([self._spool], _WINDOW_ROWS, 10, 3600)
         members = [split_ids(text, anchors.ids) for text in lists.names]

@@ -53,11 +53,12 @@ def find_exchanges(log: Log) -> Iterator[Exchanges]:
     """Yield each window's exchanges: A to B, B to A, A to B. No frame is in two of them."""
     margin_s = int(2 * MAX_REPLY_S + MAX_LAG_S) + 1
     for window in log_windows(log):
-        yield _of_window(log.read_frames(window, margin_s)[0], window, log.radio)
+        yield _of_window(log.read_frames(window, margin_s)[0], window, log)
 
 
-def _of_window(frames: Rows, window: Window, radio: Radio) -> Exchanges:
-    frames, pair, ticks = _in_order(frames, radio)
+def _of_window(frames: Rows, window: Window, log: Log) -> Exchanges:
+    radio = log.radio
+    frames, pair, ticks = _in_order(frames, radio, log.has_time)
     replies = ~changes(pair) & changes(frames.sender)
     replies[1:] &= np.diff(ticks) < MAX_REPLY_S * radio.tick_hz
     place = np.arange(len(pair)) - np.flatnonzero(~replies)[group_numbers(~replies)]
@@ -80,13 +81,14 @@ def _of_window(frames: Rows, window: Window, radio: Radio) -> Exchanges:
     return take(found, sound[np.argsort(found.time_s[sound], kind="stable")])
 
 
-def _in_order(frames: Rows, radio: Radio) -> tuple[Rows, Ints, Ints]:
+def _in_order(frames: Rows, radio: Radio, has_time: bool) -> tuple[Rows, Ints, Ints]:
     """Sort each pair's frames by one of its two counters, since host time may be out of order."""
     pair = pair_key(frames.sender, frames.receiver)
     number = np.unique(pair, return_inverse=True)[1]
     frames, pair = take(frames, order := order_by(number, frames.time)), number[order]
     stamp = np.where(frames.sender < frames.receiver, frames.tx, frames.rx)
-    host_s = np.diff(frames.time, prepend=0)
+    # Time that was made from the counters adds nothing to them, unless they wrap between frames.
+    host_s = np.diff(frames.time, prepend=0) * (has_time or radio.wrap_s < 2 * MAX_LAG_S)
     step = radio.unwrap(np.diff(stamp, prepend=0), host_s)
     jumps = changes(pair) | (np.abs(step / radio.tick_hz - host_s) > MAX_LAG_S)
     ticks = np.cumsum(np.where(jumps, int(4 * MAX_LAG_S * radio.tick_hz), step))

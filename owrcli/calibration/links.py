@@ -4,10 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, concatenate, group_mean, group_sum, lookup, take
+from owrcli.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    changes,
+    concatenate,
+    group_mean,
+    group_sum,
+    lookup,
+    order_by,
+    take,
+)
 from owrcli.clocks.model import Links, WindowClocks
 from owrcli.clocks.whole import Clocks
 from owrcli.limits import MAX_ANCHORS
+
+_MOST_CHANGE_M = 1.0
 
 
 @dataclass(frozen=True)
@@ -75,6 +88,9 @@ def _of_window(fit: WindowClocks) -> Pairs:
 def _merged(rows: Pairs) -> Pairs:
     keys, pair = np.unique(pair_key(rows.one, rows.other), return_inverse=True)
     size, weight = len(keys), rows.sigma_m**-2.0
+    # A scrap of a window can give a nonsense range, so each must be near the best attested.
+    best_m = rows.range_m[order_by(pair, -weight)][changes(np.sort(pair))][pair]
+    weight = np.where(np.abs(rows.range_m - best_m) <= _MOST_CHANGE_M, weight, 0)
     information = group_sum(pair, weight, size)
     range_m = group_mean(pair, np.nan_to_num(rows.range_m), size, weight)
     with np.errstate(divide="ignore"):

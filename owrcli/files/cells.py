@@ -23,6 +23,7 @@ FORMULA_START = r"'*(?:[=@\t\r]|[-+](?:$|.*[^0-9]))"
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
 _ISO_TIME = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z|[-+]\d\d(:?\d\d)?)?)?$"
 _FLOAT64_WHOLE = 2.0**53
+_STRAY_SHARE = 1e-4
 
 
 class LostDigitsError(Exception):
@@ -174,11 +175,12 @@ def ticks(column: Any) -> Any:
             row = int(coarse.argmax())
             raise LostDigitsError(row, float(np.spacing(size[row])), f"Storing it as {size.dtype}")
     elif pa.types.is_string(column.type):
-        _check_exponents(column)
+        column = _without_lost_digits(column)
     return integers(column)
 
 
-def _check_exponents(text: Any) -> None:
+def _without_lost_digits(text: Any) -> Any:
+    """A stray rounded cell becomes invalid. More of them mean that the column was rounded."""
     parts = pc.extract_regex(text, r"^\d[.,](?P<digits>\d+)[eE]\+?(?P<power>\d\d?)$")
     rows = np.flatnonzero(flags(parts.is_valid()))
     parts = parts.drop_null()
@@ -187,8 +189,11 @@ def _check_exponents(text: Any) -> None:
     )
     # A writer that keeps every digit still drops the trailing zeros of one value in ten.
     if len(rows) and np.mean(lost > 0) > 0.5:
+        if len(rows) < _STRAY_SHARE * len(text):
+            return _only(text, pa.array(~np.isin(np.arange(len(text)), rows)))
         first = int((lost > 0).argmax())
         raise LostDigitsError(int(rows[first]), 10.0 ** lost[first] / 2, "A spreadsheet")
+    return text
 
 
 _CONVERTERS: dict[str, Callable[[Any], Any]] = {

@@ -35,7 +35,7 @@ def check_width(where: str, rows: Rows, lines: Ints, radio: Radio) -> None:
 def check_rounding(file: str, rows: Rows, radio: Radio) -> None:
     """Refuse stamps that were rounded and then written out in full."""
     for name, ticks in (("rx_ticks", rows.rx), ("tx_ticks", rows.tx)):
-        stamps = np.unique(ticks[:4096])
+        stamps = np.unique(ticks)
         stamps = stamps[stamps >= 1 << 30]
         if len(stamps) < _ENOUGH_STAMPS:
             continue

@@ -20,6 +20,8 @@ from owrcli.log.stream import Part, RowStream, seal
 from owrcli.radio import Radio
 from owrcli.spool import Shelf, Spool, Window
 
+_STAMPED_SHARE = 0.02
+
 
 @dataclass(frozen=True)
 class Log:
@@ -99,6 +101,8 @@ def store_log(
     names = names or known.names
     if stream.has_time:
         hosts.check(stream.name, names)
+    # A garbled id can make a tag seem to give a transmit stamp now and then.
+    census.stamped[census.stamped < _STAMPED_SHARE * census.sent] = 0
     others = np.arange(count, len(names))
     stamps, hears = census.stamped[others] > 0, census.heard[others] > 0
     if anchors:

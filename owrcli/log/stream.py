@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from owrcli.arrays import Ints, changes
+from owrcli.arrays import Ints, changes, take
 from owrcli.context import Context, counted
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, Names
@@ -15,7 +15,7 @@ from owrcli.files.reader import Batch
 from owrcli.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
 from owrcli.log.rows import Rows
 from owrcli.log.stamps import check_counter, check_rounding, check_swap, check_width, outruns_host
-from owrcli.log.timeline import mend_times, time_from_counters
+from owrcli.log.timeline import mend_times, report_mended, time_from_counters
 from owrcli.radio import Radio
 from owrcli.spool import Spool
 
@@ -24,6 +24,7 @@ Part = tuple[str, str, Iterable[Batch]]
 
 # Receivers take turns in a log in time order; this many rows of each in a row means it is not.
 _SORTED_RUN_ROWS = 100
+_ROWS_TO_JUDGE = 2_000
 _ADD_TIME = "Give one file in the order it was recorded, or add a time column."
 
 
@@ -56,12 +57,7 @@ class RowStream:
                 "so they are counted from the rows' order, which must be true to half a wrap.",
             )
         yield from batches if self.has_time else time_from_counters(batches, self._radio, start_s)
-        if mended := self.counts["mended_times"]:
-            self._context.warn(
-                "wild_time",
-                f"{self.name}: an empty or wild time in {counted(mended, 'row')} was replaced by "
-                "the time of the row before.",
-            )
+        report_mended(self.name, self.counts["mended_times"], self._context)
         if not self._timed and len(self.files) > 1:
             self._context.warn(
                 "ambiguous_order",
@@ -81,8 +77,12 @@ class RowStream:
                         "the sender and receiver columns hold ids."
                     )
                 check_width(f"{file}, {unit}", rows, batch.lines, self._radio)
+                # Files get joined, so any part of one may have been through a spreadsheet.
+                for part in (slice(_ROWS_TO_JUDGE), slice(-_ROWS_TO_JUDGE, None)):
+                    check_rounding(
+                        f"{file}, near {unit} {batch.lines[part][0]}", take(rows, part), self._radio
+                    )
                 if number == 0:
-                    check_rounding(file, rows, self._radio)
                     check_swap(file, rows)
                     self._check_order(file, rows)
                 self.counts["rows"] += len(rows)
@@ -133,6 +133,8 @@ def _grouping(rows: Rows, one_of_several: bool) -> str | None:
         return "is sorted by receiver"
     if is_sorted(rows.sender):
         return "is sorted by sender"
+    if is_sorted(1 * (rows.tx[heard] > 0)):
+        return "has its frames and its blinks apart"
     if one_of_several and len(receiver) > _SORTED_RUN_ROWS:
         if (receiver == receiver[0]).all():
             return "holds one receiver's rows"

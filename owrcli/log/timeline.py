@@ -8,7 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import Floats, concatenate, group_sum, order_by, rolling_median, take
+from owrcli.arrays import (
+    Bools,
+    Floats,
+    concatenate,
+    group_bounds,
+    group_numbers,
+    group_sum,
+    order_by,
+    rolling_median,
+    take,
+)
+from owrcli.context import Context, counted
 from owrcli.files.arrow import MISSING
 from owrcli.limits import MAX_LAG_S
 from owrcli.log.rows import Rows
@@ -20,8 +31,9 @@ _OVERLAP_ROWS = 1 << 13
 _NEIGHBOURS_S = 600.0
 # A counter that never wraps has restarted if it steps further than this.
 _LONGEST_STEP_S = 1e5
+_LEAST_STEP_S = 1e-8
 _SILENCE_STEPS = 20
-_MOST_SILENCES = 200
+_LONGEST_DETOUR = 50
 
 
 def mend_times(time_s: Floats) -> tuple[Floats, int]:
@@ -37,11 +49,36 @@ def mend_times(time_s: Floats) -> tuple[Floats, int]:
         alone = np.minimum(step_s[1:], step_s[:-1]) > _NEIGHBOURS_S
         wild = (np.abs(values - usual_s) > _NEIGHBOURS_S) & alone
         wild |= (values == 0) & (np.abs(usual_s) > 2 * MAX_LAG_S)
-        known = known[~wild]
+        known = known[~(wild | _detours(values))]
     if len(known) == 0:
         return time_s, 0
     before = np.maximum(np.searchsorted(known, np.arange(len(time_s)), "right") - 1, 0)
     return time_s[known[before]], len(time_s) - len(known)
+
+
+def report_mended(file: str, rows: int, context: Context) -> None:
+    if rows:
+        context.warn(
+            "wild_time",
+            f"{file}: an empty or wild time in {counted(rows, 'row')} was replaced by the time of "
+            "the row before.",
+        )
+
+
+def _detours(time_s: Floats) -> Bools:
+    """Mark short runs of rows after which time returns to where it was, and runs of zeros."""
+    first = np.abs(np.diff(time_s, prepend=np.inf)) > _NEIGHBOURS_S
+    starts, ends = group_bounds(first)
+    short = ends - starts < _LONGEST_DETOUR
+    steady = np.flatnonzero(~short)
+    wild = (time_s[starts] == 0) & (time_s[ends] == 0) & (len(starts) > 1)
+    if len(steady):
+        after = np.searchsorted(steady, np.arange(len(starts)))
+        before_s = time_s[ends[steady[np.maximum(after - 1, 0)]]]
+        after_s = time_s[starts[steady[np.minimum(after, len(steady) - 1)]]]
+        between = (after > 0) & (after < len(steady))
+        wild |= short & between & (np.abs(after_s - before_s) <= _NEIGHBOURS_S)
+    return np.asarray(wild[group_numbers(first)])
 
 
 def time_from_counters(batches: Iterable[Rows], radio: Radio, start_s: float) -> Iterator[Rows]:
@@ -52,7 +89,8 @@ def time_from_counters(batches: Iterable[Rows], radio: Radio, start_s: float) ->
     def timed(rows: Rows, end: int) -> Rows:
         elapsed_s = _elapsed_s(rows, radio)
         since_s = elapsed_s[done:end] - elapsed_s[max(done - 1, 0)]
-        time_s = np.maximum.accumulate(np.maximum(since_s, 0)) + now_s
+        ramp_s = _LEAST_STEP_S * np.arange(1, len(since_s) + 1)  # keeps the rows' order in sorts
+        time_s = np.maximum.accumulate(np.maximum(since_s - ramp_s, 0)) + ramp_s + now_s
         return replace(take(rows, slice(done, end)), time=time_s)
 
     for batch in batches:
@@ -90,18 +128,17 @@ def _elapsed_s(rows: Rows, radio: Radio) -> Floats:
         return np.cumsum(edges)[:count]
 
     # A silence must not be smeared over the rows around it.
-    usual = step_s < max(disorder_s, _SILENCE_STEPS * np.quantile(np.append(step_s, 0), 0.9))
+    usual = step_s < max(disorder_s, _SILENCE_STEPS * np.quantile(np.append(step_s, 0), 0.5))
     trusted = 1.0 * usual
     for _ in range(3):
         rate_s = spread(trusted * step_s / (last - first)) / np.maximum(spread(trusted), 1)
         elapsed_s: Floats = np.cumsum(rate_s)
         trusted = 1.0 * usual * (np.abs(elapsed_s[last] - elapsed_s[first] - step_s) < disorder_s)
     # Where the whole site fell silent, no step is trusted, yet they all say how long it was.
-    for row in np.flatnonzero((spread(trusted) < 0.5) & (spread(1 - trusted) > 1.5))[
-        :_MOST_SILENCES
-    ]:
-        across = (first < row) & (row <= last)
-        missing_s = (step_s - elapsed_s[last] + elapsed_s[first])[across]
-        if np.mean(np.abs(missing_s - np.median(missing_s)) < disorder_s) > 0.6:
-            elapsed_s[row:] += max(float(np.median(missing_s)), 0)
-    return elapsed_s
+    silent = (spread(trusted) < 0.5) & (spread(1 - trusted) > 1.5)
+    silences = np.cumsum(silent)
+    spanned = silences[last] - silences[first]
+    weight = (spanned > 0) * (1 - trusted) / np.maximum(spanned, 1) ** 3  # the tightest know best
+    missing_s = (step_s - elapsed_s[last] + elapsed_s[first]) / np.maximum(spanned, 1)
+    added_s = spread(weight * missing_s) / np.maximum(spread(weight), 1e-9)
+    return np.asarray(elapsed_s + np.cumsum(np.where(silent, np.maximum(added_s, 0), 0)))

@@ -6,15 +6,24 @@ import numpy as np
 
 from owrcli.arrays import Floats, spread_evenly, take
 from owrcli.arrivals.model import Blinks
-from owrcli.context import Context
+from owrcli.context import Context, listing
 from owrcli.errors import OwrError
 from owrcli.truth import Truth
 
 _SAMPLE = 400
-_FINE_SAMPLE = 20_000
+_FINE_SAMPLE = 8_000
 _COARSE_STEP_S = 0.25
 _MOST_STEPS = 8_000
 _STEPS_AT_ONCE = 500
+_RIVALS = 12
+
+
+def _span_s(time_s: Floats) -> tuple[float, float]:
+    """Return the first and last time, passing over a few wild ones."""
+    time_s = time_s[~np.isnan(time_s)]
+    low_s, high_s = np.quantile(time_s, [0.01, 0.99])
+    time_s = time_s[np.abs(time_s - (low_s + high_s) / 2) <= 10 * (high_s - low_s)]
+    return float(time_s.min()), float(time_s.max())
 
 
 def find_offset(blinks: Blinks, position_m: Floats, truth: Truth, context: Context) -> float:
@@ -28,13 +37,10 @@ def find_offset(blinks: Blinks, position_m: Floats, truth: Truth, context: Conte
     blinks, position_m = take(blinks, known), position_m[known]
     # Between one blink's truth and the next is a track too.
     truth = replace(truth, form="track") if truth.form == "seq" else truth
-    first_s, last_s = (
-        truth.places.time_s.min(),
-        np.fmax(truth.places.time_s, truth.places.end_s).max(),
-    )
-    shorter_s = min(last_s - first_s, np.ptp(blinks.time_s))
-    low_s = first_s - blinks.time_s.max() + shorter_s / 2
-    high_s = last_s - blinks.time_s.min() - shorter_s / 2
+    first_s, last_s = _span_s(np.append(truth.places.time_s, truth.places.end_s))
+    begin_s, end_s = _span_s(blinks.time_s)
+    shorter_s = min(last_s - first_s, end_s - begin_s)
+    low_s, high_s = first_s - end_s + shorter_s / 2, last_s - begin_s - shorter_s / 2
 
     def misfits_m(offsets_s: Floats, most: int) -> Floats:
         rows = np.sort(np.random.default_rng(0).permutation(len(blinks))[:most])
@@ -56,13 +62,15 @@ def find_offset(blinks: Blinks, position_m: Floats, truth: Truth, context: Conte
 
     steps = int(np.clip((high_s - low_s) / _COARSE_STEP_S, 20, _MOST_STEPS))
     near_s = np.arange(-5, 5, _COARSE_STEP_S)
-    likely_s = np.add.outer([0, first_s - blinks.time_s.min()], near_s).ravel()
+    likely_s = np.add.outer([0, first_s - begin_s], near_s).ravel()
     offsets_s = np.append(np.linspace(low_s, high_s, steps + 1), likely_s)
     coarse_m = misfits_m(offsets_s, _SAMPLE)
-    # A tag that goes round and round fits at every lap; then the smallest offset is meant.
-    good = np.flatnonzero(coarse_m <= 2 * coarse_m.min())
-    starts_s = {offsets_s[coarse_m.argmin()], offsets_s[good[np.abs(offsets_s[good]).argmin()]]}
+    # A tag that goes round and round fits at every lap, so several offsets get a closer look.
     width_s, results = max((high_s - low_s) / steps, 4 * _COARSE_STEP_S), []
+    starts_s: list[float] = []
+    for offset_s in offsets_s[np.argsort(coarse_m, kind="stable")].tolist():
+        if len(starts_s) < _RIVALS and all(abs(offset_s - n) > 2 * width_s for n in starts_s):
+            starts_s.append(offset_s)
     for best_s in sorted(starts_s, key=abs):
         for zoom in range(4):
             tried_s = best_s + np.linspace(-1, 1, 21) * width_s / 6**zoom
@@ -70,7 +78,9 @@ def find_offset(blinks: Blinks, position_m: Floats, truth: Truth, context: Conte
             flat = np.flatnonzero(fine_m == fine_m.min())
             best_s = tried_s[flat[spread_evenly(len(flat), 1)[0]]]
         results.append((float(best_s), float(fine_m.min())))
-    best_s, best_m = next(r for r in results if r[1] <= 1.1 * min(m for _, m in results))
+    least_m = min(misfit_m for _, misfit_m in results)
+    best_s, best_m = next(result for result in results if result[1] <= 1.01 * least_m)
+    rivals = [f"{s:+.3f}" for s, m in results if m <= 1.2 * least_m and abs(s - best_s) > width_s]
     if not np.median(coarse_m[np.isfinite(coarse_m)] if np.isfinite(best_m) else 0) > 1.5 * best_m:
         context.warn(
             "time_offset",
@@ -80,6 +90,7 @@ def find_offset(blinks: Blinks, position_m: Floats, truth: Truth, context: Conte
         return 0.0
     context.warn(
         "time_offset",
-        f"--time-offset auto found {best_s:+.3f} s, which is added to the fixes' times.",
+        f"--time-offset auto found {best_s:+.3f} s, which is added to the fixes' times."
+        + (f" The path repeats: {listing(rivals)} s fit nearly as well." if rivals else ""),
     )
     return best_s
