@@ -25,6 +25,7 @@ MAX_RANGE_M = 2_000.0
 CRYSTAL_TOLERANCE_PPM = 20.0
 # No tape or antenna delay is known better than this.
 _BEST_SURVEY_M = 0.001
+_DISORDERED = 0.1
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,9 @@ def _in_order(frames: Rows, radio: Radio, has_time: bool) -> tuple[Rows, Ints, I
     host_s = np.diff(frames.time, prepend=0) * (has_time or radio.wrap_s < 2 * MAX_LAG_S)
     step = radio.unwrap(np.diff(stamp, prepend=0), host_s)
     jumps = changes(pair) | (np.abs(step / radio.tick_hz - host_s) > MAX_LAG_S)
+    back = (step < 0) & ~jumps
+    if not has_time and np.count_nonzero(back) < _DISORDERED * len(back):
+        jumps |= back  # in rows that are otherwise in order, that is a gap of nearly a wrap
     ticks = np.cumsum(np.where(jumps, int(4 * MAX_LAG_S * radio.tick_hz), step))
     order = order_by(pair, ticks)
     return take(frames, order), pair[order], ticks[order]

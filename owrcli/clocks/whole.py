@@ -17,7 +17,7 @@ from owrcli.parallel import THREADS, ordered_map
 from owrcli.spool import Shelf, Window, cut_windows
 
 # A window's rows set the memory in use; its length, how far a straight line must carry a clock.
-WINDOW_ROWS = 320_000
+WINDOW_ROWS = 270_000
 WINDOW_S = (10, 240)
 # Within a window, a counter must stay within an eighth of a wrap of the host's clock at 100 ppm.
 _WRAPS_A_WINDOW = 1_250
