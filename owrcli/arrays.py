@@ -48,6 +48,11 @@ def group_numbers(first: Bools) -> Ints:
     return np.asarray(np.cumsum(first) - 1)
 
 
+def group_places(first: Bools) -> Ints:
+    """Number each group's rows 0, 1, ... given a mark on the first row of each."""
+    return np.asarray(np.arange(len(first)) - np.flatnonzero(first)[group_numbers(first)])
+
+
 def group_bounds(first: Bools) -> tuple[Ints, Ints]:
     """Return each group's first and last row, given a mark on the first row of each."""
     starts = np.flatnonzero(first)

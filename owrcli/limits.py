@@ -12,3 +12,5 @@ MAX_TIME_S = 1e11
 MAX_LENGTH_M = 1e10
 # How late a row's `time` may be: the two seconds of the contract, and some to spare.
 MAX_LAG_S = 2.5
+# Reading this many whole seconds past a window finds every row of a blink that began in it.
+BLINK_MARGIN_S = int(MAX_LAG_S) + 1

@@ -25,7 +25,7 @@ from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING, Names, floats, from_codes, from_floats, ints
 from owrcli.graph import components, solve_levels
-from owrcli.limits import MAX_ANCHORS, MAX_LAG_S, MAX_TAGS
+from owrcli.limits import BLINK_MARGIN_S, MAX_ANCHORS, MAX_TAGS
 from owrcli.log.identity import check_spelling
 from owrcli.log.timeline import mend_times, report_mended
 from owrcli.spool import Spool, Window, cut_windows, sample_windows
@@ -36,7 +36,6 @@ _RECORD = np.dtype(
     + [(name, "i4") for name in ("tag", "anchor", "reference", "unsynced")]
 )
 _WINDOW_ROWS = 200_000
-_MARGIN_S = int(MAX_LAG_S) + 1
 
 
 def to_differences(arrivals: Arrivals, names: list[str], ids: list[str], reference: int) -> Any:
@@ -125,7 +124,7 @@ class StoredDifferences:
         return sample_windows(self._spool, self.windows, rows)
 
     def read(self, window: Window) -> Arrivals:
-        records = self._spool.read(window.start - _MARGIN_S, window.end + _MARGIN_S)
+        records = self._spool.read(window.start - BLINK_MARGIN_S, window.end + BLINK_MARGIN_S)
         if len(records) == 0:
             return no_arrivals()
         records, first = _by_blink(records)

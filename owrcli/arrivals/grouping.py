@@ -15,6 +15,7 @@ from owrcli.arrays import (
     changes,
     group_bounds,
     group_numbers,
+    group_places,
     group_quantile,
     nearest,
     order_by,
@@ -120,7 +121,7 @@ def _homes(clusters: Blinks, island: Ints, heads: Rows, bits: Ints) -> Ints:
     )
     order = np.lexsort((first, witness[first]))
     new, turn = changes(witness[first][order]), np.empty(len(first), dtype=int)
-    turn[order] = np.arange(len(first)) - np.flatnonzero(new)[group_numbers(new)]
+    turn[order] = group_places(new)
     order = np.lexsort((turn := turn[same.ravel()], run))
     _chain(rows[order], changes(run[order], turn[order]), 1 * (island != _NO_ISLAND), home)
     return home

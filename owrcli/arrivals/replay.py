@@ -14,7 +14,7 @@ from owrcli.calibration.levels import Leveller
 from owrcli.clocks.model import Timed
 from owrcli.clocks.whole import Clocks
 from owrcli.files.anchors import Anchors
-from owrcli.limits import MAX_LAG_S
+from owrcli.limits import BLINK_MARGIN_S
 from owrcli.log.rows import Rows
 from owrcli.spool import Window, sample_windows
 
@@ -22,7 +22,6 @@ Sync = Literal["smooth", "paper"]
 
 # An arrival whose clock is known no better than this is left out.
 MAX_CLOCK_SIGMA_M = 0.3
-_MARGIN_S = int(MAX_LAG_S) + 1
 
 
 class Replay:
@@ -62,7 +61,7 @@ class Replay:
     def read(self, window: Window) -> Arrivals:
         """`window` may be part of one of `windows`."""
         whole = self.windows[window.index]
-        rows = self._clocks.log.read_blinks(window, _MARGIN_S)
+        rows = self._clocks.log.read_blinks(window, BLINK_MARGIN_S)
         if len(rows) == 0:
             return no_arrivals()
         lead_s = window.start - whole.start

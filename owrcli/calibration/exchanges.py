@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import Floats, Ints, changes, group_numbers, order_by, take
+from owrcli.arrays import Floats, Ints, changes, group_places, order_by, take
 from owrcli.calibration.document import AbsoluteOffset
 from owrcli.calibration.links import pair_key
 from owrcli.clocks.whole import log_windows
@@ -62,7 +62,7 @@ def _of_window(frames: Rows, window: Window, log: Log) -> Exchanges:
     frames, pair, ticks = _in_order(frames, radio, log.has_time)
     replies = ~changes(pair) & changes(frames.sender)
     replies[1:] &= np.diff(ticks) < MAX_REPLY_S * radio.tick_hz
-    place = np.arange(len(pair)) - np.flatnonzero(~replies)[group_numbers(~replies)]
+    place = group_places(~replies)
     third = np.flatnonzero(place % 3 == 2)
     third = third[window.holds(frames.time[third - 2])]
     poll, reply, final = (take(frames, third - back) for back in (2, 1, 0))

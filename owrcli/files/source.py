@@ -182,9 +182,8 @@ class Source:
     def _block(self, data: bytes, line: int, cut: bool = False) -> Block:
         if not data.isascii():
             data = self._to_utf8(data.replace(codecs.BOM_UTF8, b""))
-        lines = np.count_nonzero(
-            np.frombuffer(data, np.uint8) == ord("\n")
-        )  # faster than bytes.count
+        # numpy counts faster than bytes.count, and without the interpreter lock.
+        lines = np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))
         return Block(data, line, int(lines), cut)
 
     def _to_utf8(self, data: bytes) -> bytes:

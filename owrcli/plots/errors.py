@@ -18,6 +18,7 @@ from owrcli.plots.canvas import (
     picture,
     style,
 )
+from owrcli.reporting.document import LABELS
 from owrcli.reporting.measure import Measured
 
 _MOST_POINTS = 30_000
@@ -29,12 +30,6 @@ _LOG_RATIO = 8
 _MOST_UNDER_TRUTH = 2_500
 _MOST_CROSSES = 200
 _LONGEST_LINE_M = 2.0
-_KINDS = {
-    "spatial": "3-D",
-    "horizontal": "horizontal",
-    "vertical": "vertical",
-    "difference": "difference",
-}
 
 
 def draw_report(runs: list[Measured], anchors: Anchors | None, path: PathName) -> None:
@@ -51,17 +46,17 @@ def draw_report(runs: list[Measured], anchors: Anchors | None, path: PathName) -
     scale, unit = (100, "cm") if min(np.nanmedian(one[2]) for one in measured) < 1 else (1, "m")
     with picture(path, (12, 6.2)) as figure:
         panels = figure.subplot_mosaic("MC;MT", width_ratios=[1.15, 1])
-        _error_map(panels["M"], run, size_m * scale, f"{_KINDS[kind]} error ({unit})", anchors)
+        _error_map(panels["M"], run, size_m * scale, f"{LABELS[kind]} error ({unit})", anchors)
         curves = [(label(one.run.name), values * scale) for one, _, values in measured]
         if len(runs) == 1:
             curves = [
-                (_KINDS[k], v * scale) for k, v in run.sizes_m.items() if getattr(run.run.errors, k)
+                (LABELS[k], v * scale) for k, v in run.sizes_m.items() if getattr(run.run.errors, k)
             ]
         _distributions(panels["C"], curves, unit)
-        panels["C"].set_xlabel(f"{_KINDS[kind] + ' ' if len(runs) > 1 else ''}error ({unit})")
+        panels["C"].set_xlabel(f"{LABELS[kind] + ' ' if len(runs) > 1 else ''}error ({unit})")
         for number, (one, _, values) in enumerate(measured):
             _over_time(panels["T"], one.blinks.time_s, values * scale, number, len(measured) == 1)
-        panels["T"].set_ylabel(f"{_KINDS[kind]} error ({unit})")
+        panels["T"].set_ylabel(f"{LABELS[kind]} error ({unit})")
 
 
 def _some(chosen: Bools) -> Ints:

@@ -9,7 +9,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_numbers, order_by
+from owrcli.arrays import Bools, Floats, Ints, changes, group_places, order_by
 from owrcli.positions.block import Block, pick, put
 from owrcli.positions.choice import Solution, differ, solve, solve_from
 from owrcli.positions.space import Space
@@ -111,7 +111,7 @@ def _search(block: Block, best: Solution, space: Space) -> Solution:
 
         explained = np.zeros(count, dtype=bool)
         explained[owner[winners]] = ((misfit(found) <= 1) & all_late & found.allowed)[winners]
-        rank = np.arange(len(order)) - np.flatnonzero(first)[group_numbers(first)]
+        rank = group_places(first)
         beam = order[(rank < _BEAM) & ~explained[owner[order]] & (found.spare[order] > 2)]
         if len(beam) == 0:
             break

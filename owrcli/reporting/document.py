@@ -32,6 +32,8 @@ class Errors:
 
 
 KINDS = [kind.name for kind in fields(Errors)]
+# What people call each kind.
+LABELS = {kind: kind for kind in KINDS} | {"spatial": "3-D"}
 STATISTICS = [one.name for one in fields(Statistics)]
 
 

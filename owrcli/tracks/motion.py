@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_numbers, group_sum
+from owrcli.arrays import Bools, Floats, Ints, changes, group_places, group_sum
 from owrcli.tracks.smoother import Chain, smooth
 
 # Spectral densities of acceleration (m^2/s^3), from a tag on a shelf to one that leaps about.
@@ -43,8 +43,7 @@ def choose_motion(
 
 def _sample(tag: Ints, first: Bools, tags: int) -> tuple[Ints, Bools]:
     """Take pieces from all along each tag's track."""
-    new = changes(tag)
-    place = np.arange(len(tag)) - np.flatnonzero(new)[group_numbers(new)]
+    place = group_places(changes(tag))
     stride = np.ceil(np.bincount(tag) / max(_SAMPLE[0], _SAMPLE[1] / tags)).astype(int)[tag]
     rows = np.flatnonzero(place // _PIECE % stride == 0)
     return rows, first[rows] | (np.diff(rows, prepend=0) > 1)

@@ -7,16 +7,10 @@ import numpy as np
 
 from owrcli.arrays import Floats
 from owrcli.cli.show.page import Page, number, page, percent
-from owrcli.reporting.document import KINDS, STATISTICS, Group, Report, Run
+from owrcli.reporting.document import KINDS, LABELS, STATISTICS, Group, Report, Run
 from owrcli.reporting.measure import Measured
 from owrcli.reporting.statistics import WITHIN_M
 
-_NAMES = {
-    "horizontal": "horizontal",
-    "vertical": "vertical",
-    "spatial": "3-D",
-    "difference": "difference",
-}
 _BINS = 10
 _BAR = 48
 _RUNS_ACROSS = 4
@@ -98,7 +92,7 @@ def _errors(out: Page, run: Run, unit: _Unit) -> None:
         ["", *STATISTICS, *(f"<={limit_m * 100:g} cm" for limit_m in WITHIN_M)],
         (
             [
-                _NAMES[kind],
+                LABELS[kind],
                 *map(unit, vars(found).values()),
                 *map(percent, run.within[kind].values()),
             ]
@@ -128,7 +122,7 @@ def _histogram(out: Page, kind: str, size_m: Floats, unit: _Unit) -> None:
     width = next(step * power for step in (1, 2, 5, 10) if step * power >= rough)
     bins = int(np.ceil(rough * _BINS / width))
     counts = np.bincount(np.minimum(size / width, bins).astype(int))
-    out.heading(f"Histogram of the {_NAMES[kind]} error ({unit.name})")
+    out.heading(f"Histogram of the {LABELS[kind]} error ({unit.name})")
     out.table(
         ["", "", ""],
         (
@@ -231,7 +225,7 @@ def _compare(out: Page, runs: list[Run], unit: _Unit, has_truth: bool) -> None:
     for kind in KINDS:
         found = [getattr(run.errors, kind) for run in runs]
         rows += [
-            [f"{_NAMES[kind]} {name}", *(unit(getattr(one, name, None)) for one in found)]
+            [f"{LABELS[kind]} {name}", *(unit(getattr(one, name, None)) for one in found)]
             for name in STATISTICS
             if any(found)
         ]
