@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
-# The names say what an array holds; numpy's own types cannot follow dtypes through arithmetic.
-Floats = NDArray[Any]
-Ints = NDArray[Any]
-Bools = NDArray[Any]
-Records = NDArray[Any]
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+Numbers = Floats | Ints | Bools
+Records = NDArray[np.void]
 
 Columns = TypeVar("Columns", bound="DataclassInstance")
 
@@ -59,7 +59,7 @@ def group_bounds(first: Bools) -> tuple[Ints, Ints]:
     return starts, np.append(starts[1:], len(first))[: len(starts)] - 1
 
 
-def order_by(group: Ints, values: Floats) -> Ints:
+def order_by(group: Ints, values: Numbers) -> Ints:
     """Return the order that sorts by group, then by value, keeping ties as they are."""
     order = np.argsort(values, kind="stable")
     return order[stable_order(group[order])]
@@ -71,18 +71,20 @@ def stable_order(group: Ints) -> Ints:
     return np.argsort(group.astype(np.uint16) if small else group, kind="stable")
 
 
-def group_sum(group: Ints, values: Floats, size: int) -> Floats:
+def group_sum(group: Ints, values: Numbers, size: int) -> Floats:
     return np.bincount(group, values, size).astype(float, copy=False)
 
 
-def group_mean(group: Ints, values: Floats, size: int, weight: Floats | None = None) -> Floats:
+def group_mean(group: Ints, values: Numbers, size: int, weight: Numbers | None = None) -> Floats:
     """Return each group's mean, or 0 for an empty group."""
-    total = group_sum(group, values if weight is None else values * weight, size)
+    total = group_sum(group, values if weight is None else np.multiply(values, weight), size)
     count = np.bincount(group, weight, size)
     return total / np.where(count > 0, count, 1)
 
 
-def group_quantile(group: Ints, values: Floats, size: int, share: float | Floats = 0.5) -> Floats:
+def group_quantile(
+    group: Ints, values: Floats | Ints, size: int, share: float | Floats = 0.5
+) -> Floats:
     """Return each group's quantile (by default the median), or NaN for an empty group.
 
     A column of shares gives a row for each.

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from owrcli.arrays import (
+    Bools,
     Floats,
     Ints,
     changes,
@@ -135,7 +136,7 @@ class Truth:
         reason = np.select([exact, ~between, gap_s > self.max_gap_s + _SAME_TIME_S], [0, 2, 3], 0)
         return position_m, before, reason
 
-    def _by_seq(self, blinks: Blinks, context: Context) -> tuple[Ints, Ints]:
+    def _by_seq(self, blinks: Blinks, context: Context) -> tuple[Ints, Bools]:
         places = self.places
         key, known = blink_key(blinks.tag, blinks.seq), blink_key(places.tag, places.seq)
         wanted = blinks.tag != MISSING

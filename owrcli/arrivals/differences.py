@@ -201,7 +201,7 @@ def _solve_pairs(records: Records, blink: Ints, anchors: int) -> Heard:
         range_m[head] = records["difference"]
         return heard
     part = components(tail, head, size)
-    range_m = solve_levels(tail, head, records["difference"], np.ones(len(tail)), part)
+    range_m[:] = solve_levels(tail, head, records["difference"], np.ones(len(tail)), part)
     first = changes(heard.blink)
     largest = part[order_by(heard.blink, -np.bincount(part)[part])][first]
     apart = part != largest[group_numbers(first)]

@@ -55,7 +55,7 @@ def fit_delays(one: Ints, other: Ints, over_m: Floats, noise_m: Floats, size: in
         found_m = np.linalg.solve(normal(weight, USUAL_SPREAD_M), pull)
         return found_m, over_m - found_m[one] - found_m[other]
 
-    left_m = over_m - np.quantile(over_m, _START_QUANTILE)
+    left_m: Floats = over_m - np.quantile(over_m, _START_QUANTILE)
     for round_ in range(_ROUNDS):
         side = np.where(left_m > 0, _START_QUANTILE, 1 - _START_QUANTILE)
         found_m, left_m = solve(side / np.maximum(np.abs(left_m), 0.3 * 0.8**round_) / _LEAST_M)

@@ -60,5 +60,8 @@ def calibrate_exchanges(log: Log, reference: str | None) -> Site:
     )
     nothing = np.zeros(0)
     return Site(
-        calibration, OffsetSeries(nothing, nothing, nothing, nothing), [], np.full(size, np.nan)
+        calibration,
+        OffsetSeries(nothing.astype(int), nothing, nothing, nothing),
+        [],
+        np.full(size, np.nan),
     )

@@ -137,7 +137,7 @@ def _straighten(
     sent_s = sent / radio.tick_hz
     middle_s, lead_s, slope = group_lines(run, sent_s, (heard - sent) / radio.tick_hz, runs)
     component = components(source, target, size)
-    trust = np.bincount(run) * np.where(firm, 1, 1e-6)
+    trust = np.where(firm, 1, 1e-6) * np.bincount(run).astype(float)
     spread_s2 = group_sum(run, (sent_s - middle_s[run]) ** 2, runs) * np.where(firm, 1, 1e-6)
     rate = solve_levels(
         source, target, -np.log1p(np.clip(slope, -0.5, 0.5)), spread_s2 + 1e-10, component

@@ -96,7 +96,7 @@ class Network:
         first = grid.first_cell - grid.first_cell.min()
         knots = ranges(first + component * (first + grid.cells + 3).max(), grid.cells + 3)
         self._shared = np.unique(knots, return_inverse=True)[1]
-        shared = _roughness(np.bincount(self._shared[self._bends], self._stiffness[self._bends]))
+        shared = _roughness(group_sum(self._shared[self._bends], self._stiffness[self._bends], 0))
         shared[0] = shared[0] * (1 + _SHARED_RIDGE) + np.bincount(self._shared) / _MOST_BEND_M**2
         self._shared_factor = banded.factorise(shared)
         self.coefficients_m = np.zeros(grid.size)
@@ -134,7 +134,7 @@ class Network:
         direction, previous = np.zeros(len(residual)), 1.0
         for _ in range(_MOST_ITERATIONS):
             step = banded.solve(factor, residual)
-            together = np.bincount(self._shared, residual)
+            together = group_sum(self._shared, residual, 0)
             step += banded.solve(self._shared_factor, together)[self._shared]
             energy = float(np.sum(residual * step))
             if energy < _TOLERANCE * len(residual):

@@ -117,7 +117,7 @@ def _from_truth(arrivals: Arrivals, truth_m: Floats, anchors_m: Floats) -> tuple
     heard = take(heard, np.bincount(heard.blink)[heard.blink] > 1)
     blink, anchor = heard.blink, heard.anchor
     error_m = heard.range_m - np.linalg.norm(truth_m[blink] - anchors_m[anchor], axis=1)
-    bias_m = np.zeros(size)
+    bias_m: Floats = np.zeros(size)
     for _ in range(_ROUNDS):  # medians first, which a blocked path does not drag
         sent_m = group_quantile(blink, error_m - bias_m[anchor], count)
         bias_m = group_quantile(anchor, error_m - sent_m[blink], size)

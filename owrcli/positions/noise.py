@@ -58,8 +58,10 @@ def estimate_noise(sample: Arrivals, space: Space, hint_m: float | None) -> Nois
     clock_m2 = np.nan_to_num(group_quantile(heard.anchor, heard.variance_m2, size))
     noise_m = np.full(size, min(hint_m or USUAL_NOISE_M, USUAL_NOISE_M))
     for _ in range(_ROUNDS):
-        anchors, sigmas, places = [np.zeros(0, dtype=int)], [np.zeros(0)], [np.zeros((3, 0))]
-        offered, sound = 0, [np.zeros((3, 0))]
+        anchors, offered = [np.zeros(0, dtype=int)], 0
+        sigmas: list[Floats] = [np.zeros(0)]
+        places: list[Floats] = [np.zeros((3, 0))]
+        sound: list[Floats] = [np.zeros((3, 0))]
         for _, block in blocks(heard, space.anchors_m, noise_m, space.free + 2):
             found = solve_robustly(block, space)
             spare = 1 - leverage(found)

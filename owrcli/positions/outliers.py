@@ -95,7 +95,8 @@ def _search(block: Block, best: Solution, space: Space) -> Solution:
     """Leave out one anchor after another, following the few best explanations of each blink."""
     heard, count = block.weight > 0, len(best.cost)
     best_score = _score(best, heard, space)[0]
-    owner, parents = np.arange(count), pick(best, np.arange(count))
+    owner: Ints = np.arange(count)
+    parents = pick(best, owner)
     tried: list[tuple[Ints, Floats, Floats]] = []
     for _ in range(_MOST_LEFT_OUT):
         owner, weight = _without_one(owner, parents)

@@ -131,7 +131,8 @@ def descend(whole: Block, start_m: Floats, space: Space) -> tuple[Floats, Slope,
     free, count = space.free, start_m.shape[1]
     position_m, settled = start_m.copy(), np.zeros(count, dtype=bool)
     active, at_m = np.arange(count), start_m.copy()
-    step_m, best = np.zeros((free, count)), np.full(count, np.inf)
+    step_m: Floats = np.zeros((free, count))
+    best = np.full(count, np.inf)
     for _ in range(_MOST_STEPS):
         slope = slope_at(block, at_m, free)
         ahead_m, length_m = _step_m(slope, space)
