@@ -18,14 +18,14 @@ from owrcli.files.source import PathName
 from owrcli.ingestion.run import ingest_files
 from owrcli.inspection.document import Inspection as Inspection
 from owrcli.inspection.run import inspect_log
-from owrcli.pipeline import LogOptions, calibrate_log, locate_blinks, read_log, replay_log
-from owrcli.positions.space import Space
+from owrcli.pipeline import FixOptions, LogOptions, locate_tags, read_log, replay_log, track_tags
 from owrcli.radio import choose_radio
 from owrcli.reporting.document import Report as Report
 from owrcli.reporting.run import make_report, measure_all
 from owrcli.simulation.run import play
 from owrcli.simulation.scenes import choose_scene
-from owrcli.tracks.run import track_fixes
+from owrcli.site.calibrate import calibrate_log
+from owrcli.tracks.trajectory import TrackOptions
 from owrcli.truth import read_truth
 
 Inputs = TableInput | Sequence[TableInput]
@@ -158,18 +158,38 @@ def locate(
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
     with _warning(strict) as context:
         site = read_anchors(anchors, context)
-        space = Space(site, height, bounds)
-        return pa.concat_tables(
-            locate_blinks(_listed(log), site, space, options, max_sigma, context)
-        )
+        wanted = FixOptions(height, bounds, max_sigma)
+        return pa.concat_tables(locate_tags(_listed(log), site, options, wanted, context))
 
 
 def track(
-    fixes: TableInput, *, motion: float | None = None, max_gap: float | None = None
+    fixes: Inputs,
+    anchors: TableInput | None = None,
+    *,
+    motion: float | None = None,
+    max_gap: float | None = None,
+    calibration: Calibration | PathName | None = None,
+    sync: Literal["smooth", "paper"] = "smooth",
+    height: float | None = None,
+    bounds: Sequence[float] | None = None,
+    max_sigma: float | None = None,
+    reference: str | None = None,
+    radio: str | None = None,
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    strict: bool = False,
 ) -> pa.Table:
-    """Return the fixes smoothed, with their velocity."""
-    with _warning() as context:
-        return pa.concat_tables(track_fixes(fixes, motion, max_gap, [], context))
+    """Return each tag's track, with its velocity.
+
+    `fixes` are smoothed. With `anchors`, give what `locate` takes instead, and the tracks are
+    fitted to the measurements themselves.
+    """
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    wanted = FixOptions(height, None if bounds is None else list(bounds), max_sigma)
+    with _warning(strict) as context:
+        site = None if anchors is None else read_anchors(anchors, context)
+        moving = TrackOptions(motion, max_gap)
+        return pa.concat_tables(track_tags(_listed(fixes), site, options, wanted, moving, context))
 
 
 def report(

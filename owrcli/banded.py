@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
+from owrcli import algebra
 from owrcli.arrays import Floats, Ints
 
 
@@ -17,26 +18,30 @@ def solve(factor: Floats, right: Floats) -> Floats:
     return solution
 
 
-def block_covariances(band: Floats, starts: Ints, size: int) -> Floats:
-    """Return the diagonal blocks of the inverse that begin at `starts`, without forming it.
+def combination_covariances(band: Floats, starts: Ints, mix: Floats) -> Floats:
+    """Return mix C mix' for the diagonal blocks C of the inverse that begin at `starts`.
 
     Each block must separate the unknowns before it from those after it. Factorising forwards
-    eliminates the first lot and backwards the second; the block's own entries are in both.
+    eliminates the first lot and backwards the second; the block's own entries are in both:
+
+        C^-1 = L_forwards L_forwards' + L_backwards L_backwards' - A_block
+
+    The last axis of the result counts the blocks.
     """
-    count = band.shape[1]
+    count, size = band.shape[1], mix.shape[1]
     backwards = np.zeros_like(band)
     for offset in range(min(len(band), count)):
         backwards[offset, : count - offset] = band[offset, : count - offset][::-1]
     before = _lower_blocks(factorise(band), starts, size)
-    after = _lower_blocks(factorise(backwards), count - size - starts, size)[:, ::-1]
-    own = _lower_blocks(band, starts, size)
-    own += np.tril(own, -1).mT
-    covariance: Floats = np.linalg.inv(before @ before.mT + after @ after.mT - own)
-    return covariance
+    after = _lower_blocks(factorise(backwards), count - size - starts, size)[::-1]
+    information = algebra.gram(before, before) + algebra.gram(after, after)
+    information -= _lower_blocks(band, starts, size)  # only the lower half is read
+    right = np.broadcast_to(mix.T[:, :, None], (*mix.T.shape, len(starts)))
+    return np.tensordot(mix, algebra.solve(algebra.cholesky(information), right), 1)
 
 
 def _lower_blocks(band: Floats, starts: Ints, size: int) -> Floats:
-    blocks = np.zeros((len(starts), size, size))
+    blocks = np.zeros((size, size, len(starts)))
     for row, column in zip(*np.tril_indices(size), strict=True):
-        blocks[:, row, column] = band[row - column, starts + column]
+        blocks[row, column] = band[row - column, starts + column]
     return blocks

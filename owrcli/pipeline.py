@@ -2,41 +2,35 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from typing import Any
 
-import numpy as np
-import pyarrow.compute as pc
-
-from owrcli.arrivals.differences import StoredDifferences, to_differences
-from owrcli.arrivals.model import Source, each_window, sample
-from owrcli.arrivals.replay import Replay, Sync
-from owrcli.calibration.document import Calibration, column
-from owrcli.calibration.exchanges import find_exchanges
-from owrcli.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
-from owrcli.calibration.isolated import calibrate_exchanges
-from owrcli.calibration.saved import check_site, overlay, read_calibration
-from owrcli.calibration.site import Site, calibrate_site
-from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.calibration.document import Calibration
+from owrcli.calibration.saved import check_site, read_calibration
 from owrcli.clocks.whole import fit_clocks, require_clocks
 from owrcli.context import Context, counted
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
-from owrcli.files.arrow import floats
-from owrcli.files.reader import TableInput, TableReader, keep_tags, open_tables
+from owrcli.files.reader import TableInput, TableReader, open_tables
 from owrcli.files.source import PathName, display_name
-from owrcli.files.tables import DIFFERENCES, LOG
+from owrcli.files.tables import DIFFERENCES, FIXES, LOG
+from owrcli.fixes.locate import locate
+from owrcli.fixes.run import Method, solve_windows, tag_codes
+from owrcli.fixes.track import track
 from owrcli.log.store import Log, store_log
-from owrcli.positions import advice
-from owrcli.positions.bias import with_biases
-from owrcli.positions.fixes import Locator
-from owrcli.positions.noise import SAMPLE_BLINKS, Noise, estimate_noise
+from owrcli.measurements.differences import StoredDifferences, to_differences
+from owrcli.measurements.replay import Replay, Sync
+from owrcli.measurements.source import TRACK_MARGIN_S, Source, each_window
 from owrcli.positions.space import Space
-from owrcli.positions.status import default_max_sigma_m
 from owrcli.radio import Radio, choose_radio
-from owrcli.truth import Truth
+from owrcli.site.calibrate import Saved, calibrate_for_use
+from owrcli.site.model import Corrections, Site
+from owrcli.site.settle import settle_site
+from owrcli.spool import Window
+from owrcli.tracks.from_fixes import track_fixes
+from owrcli.tracks.trajectory import TrackOptions
 
 
 @dataclass(frozen=True)
@@ -62,6 +56,16 @@ class LogOptions:
         return choose_radio(self.radio or "dw1000", self.tick_hz, self.counter_bits)
 
 
+@dataclass(frozen=True)
+class FixOptions:
+    """Where tags may be, how uncertain a fix may be, and which tags to solve."""
+
+    height_m: float | None = None
+    bounds_m: Sequence[float] | None = None
+    max_sigma_m: float | None = None
+    tags: Sequence[str] = ()
+
+
 def read_log(
     inputs: Sequence[TableInput], anchors: Anchors | None, radio: Radio, context: Context
 ) -> Log:
@@ -74,42 +78,14 @@ def _store(
     return store_log(((r.name, r.unit, r.batches()) for r in readers), anchors, radio, context)
 
 
-def calibrate_log(
-    log: Log,
-    anchors: Anchors | None,
-    reference: str | None,
-    context: Context,
-    truth: Truth | None = None,
-    height_m: float | None = None,
-) -> Site:
-    if truth and anchors is None:
-        raise OwrError("--truth measures biases against the survey. Give --anchors too.")
-    clocks, exchanges = fit_clocks(log, context), sum(len(n.time_s) for n in find_exchanges(log))
-    if not clocks.hold and truth is None and 3 * exchanges > clocks.counts["frames"] / 2:
-        site = calibrate_exchanges(log, reference)
-    else:
-        require_clocks(clocks, context)
-        site = calibrate_site(clocks, anchors, reference)
-    calibration = replace(site.calibration, exchanges=exchanges)
-    if anchors and clocks.hold:
-        source, space = Replay(clocks, anchors, calibration, "smooth"), Space(anchors, height_m)
-        calibration = with_biases(calibration, source, space, site.doubt_m, truth, context)
-    return replace(site, calibration=calibration)
-
-
 def _replay(
-    readers: Iterator[TableReader],
-    anchors: Anchors,
-    space: Space,
-    options: LogOptions,
-    context: Context,
+    readers: Iterator[TableReader], space: Space, options: LogOptions, context: Context
 ) -> tuple[Replay, Calibration]:
-    saved, file = options.calibration, "the calibration"
-    if saved is not None and not isinstance(saved, Calibration):
-        file = display_name(saved)
-        saved = read_calibration(saved, context)
-    radio = options.choose_radio(saved)
-    saved = saved and check_site(saved, file, anchors, radio, context)
+    anchors, earlier, file = space.anchors, options.calibration, "the calibration"
+    if earlier is not None and not isinstance(earlier, Calibration):
+        file, earlier = display_name(earlier), read_calibration(earlier, context)
+    radio = options.choose_radio(earlier)
+    saved = Saved(check_site(earlier, file, anchors, radio, context), file) if earlier else None
     log = _store(readers, anchors, radio, context)
     clocks = fit_clocks(log, context)
     require_clocks(clocks, context)
@@ -118,28 +94,7 @@ def _replay(
             f"{log.name} has no blinks: no anchor heard a sender that is not in {anchors.file}. "
             "Give the file with the tags' rows too, and keep tags out of the anchors file."
         )
-    reference = options.reference
-    if saved and reference is None and options.sync == "paper" and saved.reference in anchors.ids:
-        reference = saved.reference
-    site = calibrate_site(clocks, anchors, reference)
-    calibration = overlay(site.calibration, saved, file, context) if saved else site.calibration
-    said = [finding for finding in site.calibration.findings if finding.code in WARNINGS]
-    said += (
-        [finding for finding in saved.findings if finding.code == DOUBTFUL_TRUTH] if saved else []
-    )
-    for finding in said:
-        context.warn(finding.code, finding.text)
-    if options.sync == "smooth":
-        # A calibration made with the survey has already said all it can of each bias.
-        settled = (
-            [name for name, anchor in saved.anchors.items() if anchor.position or anchor.bias]
-            if saved
-            else []
-        )
-        doubt_m = np.where(np.isin(anchors.ids, settled), np.nan, site.doubt_m)
-        source = Replay(clocks, anchors, calibration, "smooth")
-        calibration = with_biases(calibration, source, space, doubt_m, None, context)
-        advice.on_calibration(calibration, context)
+    calibration = calibrate_for_use(clocks, space, saved, options.reference, options.sync, context)
     return Replay(clocks, anchors, calibration, options.sync), calibration
 
 
@@ -148,45 +103,42 @@ def replay_log(
 ) -> Iterator[Any]:
     """Yield the differences, piece by piece."""
     readers = open_tables(inputs, [LOG], context)
-    source, calibration = _replay(readers, anchors, Space(anchors), options, context)
+    source, calibration = _replay(readers, Space(anchors), options, context)
+    corrections = Corrections.of(calibration, anchors, options.sync)
     base = anchors.ids.index(calibration.reference)
-    to_table = partial(to_differences, names=source.names, ids=anchors.ids, reference=base)
+
+    def work(window: Window) -> tuple[Any, Counter[str]]:
+        found = corrections.apply(source.read(window))
+        table = to_differences(found, source.names, anchors.ids, base)
+        unpaired = table["difference"].null_count
+        counts = Counter(blinks=len(found.epochs), receptions=len(found.anchor))
+        return table, counts + Counter(pairs=len(table) - unpaired, unpaired=unpaired)
+
     tally: Counter[str] = Counter()
-    pairs = unpaired = 0
-    for table in each_window(source, to_table, tally, context):
-        unpaired += table["difference"].null_count
-        pairs += len(table) - table["difference"].null_count
-        yield table
+    yield from each_window(source.windows, work, tally.update, context)
     context.summary = (
-        f"{counted(tally['blinks'], 'blink')}: {counted(pairs, 'difference')}, "
-        f"{unpaired:,} with no pair{_repeats(source, tally)}"
+        f"{counted(tally['blinks'], 'blink')}: {counted(tally['pairs'], 'difference')}, "
+        f"{tally['unpaired']:,} with no pair{source.skipped(tally['receptions'])}"
     )
 
 
-def _repeats(source: Source, tally: Counter[str]) -> str:
-    repeats = source.repeats(tally["receptions"]) if isinstance(source, Replay) else 0
-    return f"; skipped {counted(repeats, 'repeated row')}" if repeats else ""
-
-
-def locate_blinks(
-    inputs: Sequence[TableInput],
+def _measured(
+    readers: Iterator[TableReader],
     anchors: Anchors,
-    space: Space,
     options: LogOptions,
-    max_sigma_m: float | None,
+    wanted: FixOptions,
     context: Context,
-    tags: Sequence[str] = (),
-) -> Iterator[Any]:
-    """Yield the fixes, piece by piece, from a log or from differences."""
-    readers = open_tables(inputs, [LOG, DIFFERENCES], context)
-    first = next(readers)
-    readers, shared_m, hint_m = chain([first], readers), np.zeros(len(anchors.ids)), None
+) -> tuple[Source, Site, list[int]]:
+    """Return the measurements of a log or of differences, their site, and the tags to solve."""
+    space, first, calibration = (
+        Space(anchors, wanted.height_m, wanted.bounds_m),
+        next(readers),
+        None,
+    )
+    readers = chain([first], readers)
     source: Source
     if first.spec is LOG:
-        source, calibration = _replay(readers, anchors, space, options, context)
-        hint_m = float(np.nanmedian(column(calibration, anchors.ids, "residual")))
-        if options.sync == "smooth":
-            shared_m = np.nan_to_num(column(calibration, anchors.ids, "bias_sigma"))
+        source, calibration = _replay(readers, space, options, context)
     else:
         if options.calibration is not None or options.sync != "smooth":
             context.warn(
@@ -196,23 +148,52 @@ def locate_blinks(
             )
         tables = (batch.table for reader in readers for batch in reader.batches())
         source = StoredDifferences(first.name, tables, anchors, context)
-    advice.on_layout(space, context)
-    noise = estimate_noise(sample(source, SAMPLE_BLINKS), space, hint_m)
-    if noise is None:
-        noise = Noise(np.full(len(anchors.ids), hint_m or USUAL_NOISE_M))
-        advice.on_no_spare(float(noise.sigma_m[0]), context)
-    advice.on_noise(noise.sigma_m, anchors, space, options.sync, context)
-    # The paper's method is there to be compared, so its fixes are shown however its clocks do.
-    limit_m = max_sigma_m or default_max_sigma_m(noise.sigma_m, capped=options.sync == "smooth")
-    locator = Locator(space, anchors.ids, source.names, noise, shared_m, limit_m)
-    statuses: Counter[str] = Counter()
-    tally: Counter[str] = Counter()
-    poor_height = 0
-    for table in keep_tags(each_window(source, locator.fixes, tally, context), tags, first.name):
-        statuses.update(
-            {n["values"]: n["counts"] for n in pc.value_counts(table["status"]).to_pylist()}
+    tags = tag_codes(source, wanted.tags)
+    site = settle_site(source, space, calibration, options.sync, wanted.max_sigma_m, context)
+    return source, site, tags
+
+
+def locate_tags(
+    inputs: Sequence[TableInput],
+    anchors: Anchors,
+    options: LogOptions,
+    wanted: FixOptions,
+    context: Context,
+) -> Iterator[Any]:
+    """Yield the fixes, piece by piece."""
+    readers = open_tables(inputs, [LOG, DIFFERENCES], context)
+    source, site, tags = _measured(readers, anchors, options, wanted, context)
+    method = Method(locate, TRACK_MARGIN_S if site.troubled else 0)
+    yield from solve_windows(source, site, method, tags, context)
+
+
+def track_tags(
+    inputs: Sequence[TableInput],
+    anchors: Anchors | None,
+    options: LogOptions,
+    wanted: FixOptions,
+    moving: TrackOptions,
+    context: Context,
+) -> Iterator[Any]:
+    """Yield the tracks, piece by piece: fitted to measurements, or smoothed from fixes."""
+    readers = open_tables(inputs, [FIXES, LOG, DIFFERENCES], context)
+    first = next(readers)
+    readers = chain([first], readers)
+    if first.spec is FIXES:
+        if anchors or options != LogOptions() or wanted != FixOptions(tags=wanted.tags):
+            context.warn(
+                "already_located",
+                f"{first.name} holds fixes, so --anchors and locate's other options have no "
+                "effect. Give the log instead, which makes better tracks too.",
+            )
+        yield from track_fixes(readers, moving.motion, moving.max_gap_s, wanted.tags, context)
+    elif anchors is None:
+        first.close()
+        raise OwrError(
+            f"{first.name} holds {'a log' if first.spec is LOG else first.spec.name}, not fixes. "
+            "Give --anchors to track from it."
         )
-        poor_height += advice.poor_heights(floats(table, "hdop"), floats(table, "vdop"))
-        yield table
-    advice.on_fixes(statuses, poor_height, space, limit_m, context)
-    context.summary = advice.summary(statuses) + _repeats(source, tally)
+    else:
+        source, site, tags = _measured(readers, anchors, options, wanted, context)
+        method = Method(partial(track, options=moving), TRACK_MARGIN_S)
+        yield from solve_windows(source, site, method, tags, context)

@@ -76,8 +76,8 @@ class Window:
     start: int
     end: int
 
-    def holds(self, since_start_s: Floats) -> Bools:
-        return (since_start_s >= 0) & (since_start_s < self.end - self.start)
+    def holds(self, since_start_s: Floats, margin_s: float = 0) -> Bools:
+        return (since_start_s >= -margin_s) & (since_start_s < self.end - self.start + margin_s)
 
 
 class Spool:

@@ -16,8 +16,6 @@ from owrcli.arrays import (
     order_by,
     take,
 )
-from owrcli.arrivals.grouping import blink_key
-from owrcli.arrivals.model import Blinks
 from owrcli.context import Context, counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, Names, floats, ints
@@ -25,6 +23,8 @@ from owrcli.files.reader import TableInput, TableReader
 from owrcli.files.tables import TRUTH, TUM
 from owrcli.limits import MAX_LAG_S
 from owrcli.log.identity import look_alikes
+from owrcli.measurements.grouping import blink_key
+from owrcli.measurements.model import Epochs
 
 Form = Literal["still", "track", "seq", "stops"]
 
@@ -82,7 +82,7 @@ class Truth:
             )
         return np.zeros(len(tag), dtype=int)
 
-    def match(self, blinks: Blinks, context: Context) -> Matches:
+    def match(self, blinks: Epochs, context: Context) -> Matches:
         """`blinks.tag` must hold this truth's codes."""
         position_m, row, reason = None, np.maximum(blinks.tag, 0), np.zeros(len(blinks), dtype=int)
         unnumbered = (blinks.seq == MISSING).all() and not np.isnan(self.places.time_s).any()
@@ -102,7 +102,7 @@ class Truth:
         position_m[reason > 0] = np.nan
         return Matches(position_m, reason, row)
 
-    def contrast(self, names: list[str], blinks: Blinks) -> str:
+    def contrast(self, names: list[str], blinks: Epochs) -> str:
         """Set the blinks' tags and times beside the truth's, to show why few match."""
         tags = [names[code] for code in np.unique(blinks.tag)]
         end_s = self.places.end_s if self.form == "stops" else self.places.time_s
@@ -114,13 +114,13 @@ class Truth:
             return f"{text}{look_alikes(tags, self.tags)} Spell the tags alike in both."
         return text
 
-    def _last_before(self, blinks: Blinks) -> Ints:
+    def _last_before(self, blinks: Epochs) -> Ints:
         # Complex numbers sort by their real part first, so one search serves both columns.
         known = self.places.tag + 1j * self.places.time_s
         when = blinks.tag + 1j * (np.nan_to_num(blinks.time_s) + _SAME_TIME_S)
         return np.asarray(np.maximum(np.searchsorted(known, when, "right") - 1, 0))
 
-    def interpolate(self, blinks: Blinks) -> tuple[Floats, Ints, Ints]:
+    def interpolate(self, blinks: Epochs) -> tuple[Floats, Ints, Ints]:
         places, before = self.places, self._last_before(blinks)
         after = np.minimum(before + 1, len(places.tag) - 1)
         since_s, gap_s = (
@@ -136,7 +136,7 @@ class Truth:
         reason = np.select([exact, ~between, gap_s > self.max_gap_s + _SAME_TIME_S], [0, 2, 3], 0)
         return position_m, before, reason
 
-    def _by_seq(self, blinks: Blinks, context: Context) -> tuple[Ints, Bools]:
+    def _by_seq(self, blinks: Epochs, context: Context) -> tuple[Ints, Bools]:
         places = self.places
         key, known = blink_key(blinks.tag, blinks.seq), blink_key(places.tag, places.seq)
         wanted = blinks.tag != MISSING

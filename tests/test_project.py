@@ -18,9 +18,9 @@ from tests import generated
 from tests.support import ROOT, SAMPLES, owr, shell
 
 # A module may import from its own layer and from those before it.
-LAYERS = """errors limits arrays context parallel banded graph radio spool files log simulation
-ingestion clocks calibration arrivals inspection truth positions tracks reporting plots pipeline
-api cli""".split()  # noqa: SIM905
+LAYERS = """errors limits arrays context parallel algebra banded graph radio spool files log
+simulation ingestion clocks calibration measurements inspection truth positions site tracks fixes
+reporting plots pipeline api cli""".split()  # noqa: SIM905
 GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -3,7 +3,7 @@ import pyarrow as pa
 import pytest
 
 import owrcli
-from owrcli.tracks import run
+from owrcli.tracks import from_fixes
 from tests.support import values, with_columns, xyz
 
 TIME_S = np.arange(600) / 10
@@ -100,8 +100,8 @@ def test_bare_fixes_far_from_the_origin_in_any_order():
 
 def test_chunks_leave_no_seams(monkeypatch):
     whole = owrcli.track(fixes_of(CIRCLE_M))
-    monkeypatch.setattr(run, "_CHUNK", 100)
-    monkeypatch.setattr(run, "_OVERLAP", 100)
+    monkeypatch.setattr(from_fixes, "_CHUNK", 100)
+    monkeypatch.setattr(from_fixes, "_OVERLAP", 100)
     np.testing.assert_allclose(xyz(owrcli.track(fixes_of(CIRCLE_M))), xyz(whole), atol=0.005)
 
 

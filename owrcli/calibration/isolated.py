@@ -5,9 +5,9 @@ import numpy as np
 from owrcli.arrays import Floats, concatenate, group_quantile, group_scatter, group_sum
 from owrcli.calibration.document import VERSION, AnchorCalibration, Calibration, LinkCalibration
 from owrcli.calibration.exchanges import find_exchanges
+from owrcli.calibration.frames import Doubt, FromFrames, choose_reference
 from owrcli.calibration.links import pair_key
 from owrcli.calibration.offsets import OffsetSeries
-from owrcli.calibration.site import Site, choose_reference
 from owrcli.context import Finding
 from owrcli.files.documents import optional
 from owrcli.graph import components, solve_levels
@@ -15,7 +15,7 @@ from owrcli.limits import MAX_ANCHORS
 from owrcli.log.store import Log
 
 
-def calibrate_exchanges(log: Log, reference: str | None) -> Site:
+def calibrate_exchanges(log: Log, reference: str | None) -> FromFrames:
     found, ids = concatenate(list(find_exchanges(log))), log.anchor_ids
     tail, head, size = found.initiator, found.responder, len(ids)
     keys, pair, count = np.unique(pair_key(tail, head), return_inverse=True, return_counts=True)
@@ -59,9 +59,9 @@ def calibrate_exchanges(log: Log, reference: str | None) -> Site:
         findings=[finding],
     )
     nothing = np.zeros(0)
-    return Site(
+    return FromFrames(
         calibration,
         OffsetSeries(nothing.astype(int), nothing, nothing, nothing),
         [],
-        np.full(size, np.nan),
+        Doubt.none(size),
     )

@@ -15,7 +15,7 @@ _ROUNDS = 6
 _ASYMMETRY = 0.1
 
 
-class Leveller:
+class Flights:
     """Knows how long a frame should take between any two anchors."""
 
     def __init__(self, calibration: Calibration, anchors: Anchors) -> None:

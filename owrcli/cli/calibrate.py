@@ -45,9 +45,10 @@ def command(
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import EXCHANGES
     from owrcli.files.writer import table_format, write_json, write_tables
-    from owrcli.pipeline import LogOptions, calibrate_log, read_log
+    from owrcli.pipeline import LogOptions, read_log
     from owrcli.plots.canvas import check_picture
     from owrcli.plots.clocks import draw_calibration
+    from owrcli.site.calibrate import calibrate_log
     from owrcli.truth import read_truth
 
     check_outputs([output, exchanges, plot], [*(log or ["-"]), anchors, truth])

@@ -8,32 +8,11 @@ from owrcli.cli import options
 from owrcli.cli.terminal import running
 
 
-def _corners(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
-    if text is None:
-        return None
-    if len(parts := text.split(",")) != 6:
-        raise click.BadParameter("Give six numbers joined by commas, such as 0,0,0,12,8,3.")
-    return [options.Number().convert(part, param, ctx) for part in parts]
-
-
 @click.command("locate")
 @click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES]")
 @options.anchors(required=True)
 @options.sync
-@options.height
-@click.option(
-    "--bounds",
-    metavar="X0,Y0,Z0,X1,Y1,Z1",
-    callback=_corners,
-    help="Two corners of the box that tags stay in (m).",
-)
-@click.option(
-    "--max-sigma",
-    type=options.POSITIVE,
-    metavar="M",
-    help="A fix with a larger horizontal sigma, or 2.5 times this in height, is imprecise. "
-    "[default: from the noise]",
-)
+@options.space
 @options.tag
 @options.table_output("fixes")
 @options.log
@@ -61,14 +40,11 @@ def command(
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import FIXES
     from owrcli.files.writer import write_tables
-    from owrcli.pipeline import LogOptions, locate_blinks
-    from owrcli.positions.space import Space
+    from owrcli.pipeline import FixOptions, LogOptions, locate_tags
 
     check_outputs([output], [*(inputs or ["-"]), anchors, settings["calibration"]])
     with running(strict, encoding) as context:
         site = read_anchors(anchors, context)
-        space = Space(site, height, bounds)
-        tables = locate_blinks(
-            inputs, site, space, LogOptions(**settings), max_sigma, context, tags
-        )
+        wanted = FixOptions(height, bounds, max_sigma, tags)
+        tables = locate_tags(inputs, site, LogOptions(**settings), wanted, context)
         write_tables(tables, FIXES, output, to)

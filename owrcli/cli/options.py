@@ -114,3 +114,29 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON inste
 plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
 tag = click.option("--tag", "tags", metavar="ID", multiple=True, help="Keep this tag. Repeatable.")
 height = click.option("--height", type=Number(), metavar="Z", help="The tags' known height (m).")
+
+
+def _corners(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
+    if text is None:
+        return None
+    if len(parts := text.split(",")) != 6:
+        raise click.BadParameter("Give six numbers joined by commas, such as 0,0,0,12,8,3.")
+    return [Number().convert(part, param, ctx) for part in parts]
+
+
+space = _together(
+    height,
+    click.option(
+        "--bounds",
+        metavar="X0,Y0,Z0,X1,Y1,Z1",
+        callback=_corners,
+        help="Two corners of the box that tags stay in (m).",
+    ),
+    click.option(
+        "--max-sigma",
+        type=POSITIVE,
+        metavar="M",
+        help="A fix with a larger horizontal sigma, or 2.5 times this in height, is imprecise. "
+        "[default: from the noise]",
+    ),
+)

@@ -1,5 +1,7 @@
 """owr track"""
 
+from typing import Any
+
 import click
 
 from owrcli.cli import options
@@ -7,13 +9,16 @@ from owrcli.cli.terminal import running
 
 
 @click.command("track")
-@click.argument("fixes", default="-")
+@click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|FIXES]")
+@options.anchors()
+@options.sync
+@options.space
 @click.option(
     "--motion",
     type=options.Number(1e-4, 1e3),
     metavar="Q",
     help="How much a tag's speed changes in a second (m/s^1.5); about 1 on foot. "
-    "[default: from the fixes]",
+    "[default: from the data]",
 )
 @click.option(
     "--max-gap",
@@ -23,9 +28,14 @@ from owrcli.cli.terminal import running
 )
 @options.tag
 @options.table_output("fixes")
+@options.log
 @options.reading
 def command(
-    fixes: str,
+    inputs: tuple[str, ...],
+    anchors: str | None,
+    height: float | None,
+    bounds: list[float] | None,
+    max_sigma: float | None,
     motion: float | None,
     max_gap: float | None,
     tags: tuple[str, ...],
@@ -33,18 +43,24 @@ def command(
     to: str | None,
     strict: bool,
     encoding: str | None,
+    **settings: Any,
 ) -> None:
-    """Smooth each tag's fixes, and add its velocity.
+    """Fit each tag's trajectory to its measurements, or smooth its fixes.
 
     \b
     Example:
-      owr locate log.csv --anchors anchors.csv | owr track -o tracks.csv
+      owr track log.csv --anchors anchors.csv -o tracks.csv
     """
+    from owrcli.files.anchors import read_anchors
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import FIXES
     from owrcli.files.writer import write_tables
-    from owrcli.tracks.run import track_fixes
+    from owrcli.pipeline import FixOptions, LogOptions, track_tags
+    from owrcli.tracks.trajectory import TrackOptions
 
-    check_outputs([output], [fixes])
+    check_outputs([output], [*(inputs or ["-"]), anchors, settings["calibration"]])
     with running(strict, encoding) as context:
-        write_tables(track_fixes(fixes, motion, max_gap, tags, context), FIXES, output, to)
+        site = None if anchors is None else read_anchors(anchors, context)
+        wanted, moving = FixOptions(height, bounds, max_sigma, tags), TrackOptions(motion, max_gap)
+        tables = track_tags(inputs, site, LogOptions(**settings), wanted, moving, context)
+        write_tables(tables, FIXES, output, to)

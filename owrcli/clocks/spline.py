@@ -161,7 +161,7 @@ class Network:
         cells = ranges(self.grid.starts, self.grid.cells)
         middle = _POWERS.T @ 0.5 ** np.arange(4)
         variance_m2 = np.full(self.grid.size, np.inf)
-        found_m2 = banded.block_covariances(self._band, cells, 4) @ middle @ middle
+        found_m2 = banded.combination_covariances(self._band, cells, middle[None])[0, 0]
         first, last = (np.repeat(cell, self.grid.cells) for cell in (self._first, self._last))
         beyond = np.maximum(np.abs(cells - np.clip(cells, first, last)) - 0.5, 0)
         bend_m = np.maximum(np.abs(self._warm_up_m[cells]), np.std(self._warm_up_m[cells]))

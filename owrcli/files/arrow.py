@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from owrcli.arrays import Bools, Floats, Ints
+from owrcli.arrays import Bools, Floats, Ints, changes
 
 # Stands for an empty cell in integer arrays: no id code, stamp or sequence number is negative.
 MISSING = -1
@@ -92,3 +92,13 @@ class Names:
                 if entries[entry] is not None:
                     codes[entry] = self._codes.setdefault(entries[entry], len(self._codes))
         return codes.take(place)
+
+
+def id_lists(row: Ints, code: Ints, rows: int, ids: Sequence[str]) -> Any:
+    """Return a column with each row's ids joined by |, given pairs that are sorted by row."""
+    first = changes(row)
+    offsets = np.append(np.flatnonzero(first), len(row)).astype(np.int32)
+    lists = pa.ListArray.from_arrays(offsets, from_codes(code, ids))
+    place = np.full(rows, MISSING)
+    place[row[first]] = np.arange(len(lists))
+    return pc.binary_join(lists, "|").take(pa.array(place, mask=place == MISSING))

@@ -5,10 +5,9 @@ from collections import Counter
 import numpy as np
 
 from owrcli.arrays import Ints, changes, group_quantile, group_sum, stable_order
-from owrcli.arrivals.replay import Replay
 from owrcli.calibration.document import VERSION, AnchorCalibration, Calibration
 from owrcli.calibration.findings import FEWEST_FRAMES
-from owrcli.calibration.site import calibrate_site
+from owrcli.calibration.frames import calibrate_frames
 from owrcli.clocks.breaks import Break
 from owrcli.clocks.whole import Clocks, fit_clocks, require_clocks
 from owrcli.context import Context, counted, listing, naturally
@@ -17,6 +16,7 @@ from owrcli.files.anchors import Anchors
 from owrcli.files.documents import optional
 from owrcli.inspection.document import AnchorActivity, Gap, Inspection, LinkActivity, TagActivity
 from owrcli.log.store import Log
+from owrcli.measurements.replay import Replay
 from owrcli.parallel import ordered_map
 
 ENOUGH_ANCHORS = 4
@@ -37,7 +37,7 @@ def inspect_log(
     except OwrError as error:
         context.warn("no_clocks", str(error))
     else:
-        site = calibrate_site(clocks, anchors, reference)
+        site = calibrate_frames(clocks, anchors, reference)
         breaks = site.breaks
         for finding in site.calibration.findings:
             context.warn(finding.code, finding.text)
@@ -89,17 +89,17 @@ def _blinks(source: Replay, context: Context) -> tuple[dict[str, TagActivity], I
     heard_by, receptions = np.zeros(anchors + 1, dtype=int), np.zeros(anchors, dtype=int)
     for done, found in enumerate(ordered_map(source.read, source.windows), 1):
         context.progress("counting blinks", done, len(source.windows))
-        tag, count = found.blinks.tag, np.bincount(found.heard.blink)
+        tag, count = found.epochs.tag, found.sizes
         own = np.bincount(tag, minlength=size)
         blinks += own
         rows += group_sum(tag, count, size)
         solvable += group_sum(tag, count >= ENOUGH_ANCHORS, size)
         heard_by += np.bincount(count, minlength=anchors + 1)
-        receptions += np.bincount(found.heard.anchor, minlength=anchors)
+        receptions += np.bincount(found.anchor, minlength=anchors)
         order = stable_order(tag)
         again = ~changes(tag[order])[1:]
         usual_s = group_quantile(
-            tag[order][1:][again], np.diff(found.blinks.time_s[order])[again], size
+            tag[order][1:][again], np.diff(found.epochs.time_s[order])[again], size
         )
         timed += own * (usual_s > 0)
         interval_s += own * np.nan_to_num(usual_s)

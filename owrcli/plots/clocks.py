@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from owrcli.arrays import Floats
-from owrcli.calibration.site import Site
+from owrcli.calibration.frames import FromFrames
 from owrcli.files.anchors import Anchors
 from owrcli.files.source import PathName
 from owrcli.plots.canvas import floor_map, heat, label, legend, picture, short_ids, style
@@ -15,7 +15,7 @@ _LEAST_SCALE_M = 0.5
 _BOW = 0.15
 
 
-def draw_calibration(site: Site, anchors: Anchors | None, path: PathName) -> None:
+def draw_calibration(site: FromFrames, anchors: Anchors | None, path: PathName) -> None:
     with picture(path, (12.5 if anchors else 7, 6.2)) as figure:
         panels = figure.subplot_mosaic("OL;WL" if anchors else "O;W")
         _offsets(panels["O"], panels["W"], site)
@@ -23,7 +23,7 @@ def draw_calibration(site: Site, anchors: Anchors | None, path: PathName) -> Non
             _links(panels["L"], site, anchors)
 
 
-def _offsets(whole: Any, wander: Any, site: Site) -> None:
+def _offsets(whole: Any, wander: Any, site: FromFrames) -> None:
     """Offsets are tens of ppm apart and wander by tenths, so the wander gets its own panel."""
     series, described = site.series, site.calibration.anchors
     start_s = np.min(series.time_s - series.length_s / 2) if len(series.time_s) else 0
@@ -69,7 +69,7 @@ def _arc(start_m: Floats, end_m: Floats) -> Floats:
     return np.asarray(start_m + share * along_m + share * (1 - share) * aside_m)
 
 
-def _links(axes: Any, site: Site, anchors: Anchors) -> None:
+def _links(axes: Any, site: FromFrames, anchors: Anchors) -> None:
     from matplotlib.collections import LineCollection
 
     entries, place_m = (

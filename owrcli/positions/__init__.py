@@ -1,1 +1,1 @@
-"""From arrivals to fixes: where each blink came from, and whether to believe it."""
+"""The least squares of one epoch, and the steps that choose, test and judge its solution."""

@@ -1,4 +1,4 @@
-"""Blinks side by side in dense arrays: a row for each arrival, a column for each blink."""
+"""Epochs side by side in dense arrays: a row for each measurement, a column for each epoch."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
@@ -7,72 +7,93 @@ from functools import cached_property
 import numpy as np
 
 from owrcli.arrays import Bools, Columns, Floats, Ints, stable_order
-from owrcli.arrivals.model import Heard
+from owrcli.measurements.model import Clock, Measurements
 
 # About a window's worth: every call into numpy is a turn at the interpreter lock.
-_ARRIVALS_A_BLOCK = 400_000
+_MEASUREMENTS_A_BLOCK = 400_000
 
 
 @dataclass(frozen=True)
 class Block:
-    """`at_m` has the anchors' x, y and z first. Padding and what is left out have no weight."""
+    """Padding, and what is left out, have no weight."""
 
-    anchor: Ints
-    at_m: Floats
-    range_m: Floats
+    row: Ints  # each cell's place among the measurements
+    anchor_m: Floats  # x, y and z come first
+    value_m: Floats
     weight: Floats
+    clock: Ints  # each epoch's kind of clock term
 
     @cached_property
-    def total(self) -> Floats:
-        return np.asarray(self.weight.sum(axis=0))
+    def clock_variance_m2(self) -> Floats:
+        """How well a known position would fix a free clock term: 1 / sum(w). 0 for the others."""
+        free = (self.clock == Clock.FREE).astype(self.weight.dtype)
+        variance_m2: Floats = free / (self.weight.sum(axis=0) + 1e-30)
+        return variance_m2
 
     @property
     def used(self) -> Ints:
         count: Ints = np.count_nonzero(self.weight, axis=0)
         return count
 
+    def degrees_of_freedom(self, axes: int) -> Ints:
+        return self.used - unknowns(self.clock, axes)
 
-def pick(columns: Columns, blinks: Ints | Bools) -> Columns:
-    """Select blinks from a dataclass of arrays whose last axis counts them."""
-    blinks = np.flatnonzero(blinks) if blinks.dtype == bool else blinks
-    picked = {f.name: getattr(columns, f.name).take(blinks, axis=-1) for f in fields(columns)}
+
+def unknowns(clock: Ints, axes: int) -> Ints:
+    """Return how many measurements it takes to solve each epoch on its own."""
+    return np.asarray(axes + (clock != Clock.NONE))
+
+
+def pick(columns: Columns, epochs: Ints | Bools) -> Columns:
+    """Select epochs from a dataclass of arrays whose last axis counts them."""
+    epochs = np.flatnonzero(epochs) if epochs.dtype == bool else epochs
+    picked = {f.name: getattr(columns, f.name).take(epochs, axis=-1) for f in fields(columns)}
     return replace(columns, **picked)
 
 
-def put(columns: Columns, blinks: Ints, values: Columns) -> None:
-    """Overwrite those blinks."""
+def put(columns: Columns, epochs: Ints, values: Columns) -> None:
+    """Overwrite those epochs."""
     for field in fields(columns):
-        getattr(columns, field.name)[..., blinks] = getattr(values, field.name)
+        getattr(columns, field.name)[..., epochs] = getattr(values, field.name)
+
+
+def dense(
+    found: Measurements,
+    epochs: Ints,
+    anchors_m: Floats,
+    weight: Floats,
+    real: type[np.floating] = np.float64,
+) -> Block:
+    """Return these epochs, each of which must have a measurement. `weight` has a row for each."""
+    sizes = found.sizes
+    size = sizes[epochs]
+    place = np.arange(size.max())[:, None]
+    row = (np.cumsum(sizes) - sizes)[epochs] + np.minimum(place, size - 1)
+    return Block(
+        row,
+        anchors_m.T.astype(real).take(found.anchor.take(row), axis=1),
+        found.value_m.astype(real, copy=False).take(row),
+        weight.astype(real, copy=False).take(row) * (place < size),
+        found.clock[epochs],
+    )
+
+
+def like_sized(sizes: Ints, chosen: Bools) -> Iterator[Ints]:
+    """Yield the chosen epochs in sets that make blocks of bounded size, with little padding."""
+    order = np.flatnonzero(chosen)
+    order = order[stable_order(sizes[order])]
+    total = np.cumsum(sizes[order])
+    parts = -(-total[-1:].sum() // _MEASUREMENTS_A_BLOCK)
+    cuts = np.searchsorted(total, total[-1:] * np.arange(1, parts) / parts)
+    # A block is as tall as its largest epoch, so it holds none under half that size.
+    halves = np.searchsorted(sizes[order], sizes.max(initial=0) // 2 ** np.arange(1, 8))
+    return (epochs for epochs in np.split(order, np.union1d(cuts, halves)) if len(epochs))
 
 
 def blocks(
-    heard: Heard, position_m: Floats, noise_m: Floats, fewest: int, single: bool = False
-) -> Iterator[tuple[Ints, Block]]:
-    """Yield the blinks that `fewest` anchors heard, and their numbers. All rows must be synced.
-
-    With `single`, blinks that have two arrivals to spare come as float32, which is twice as fast
-    and still resolves a hundredth of a millimetre in a hall.
-    """
-    counts = np.bincount(heard.blink)
-    starts, order = np.cumsum(counts) - counts, stable_order(counts)
-    order = order[counts[order] >= fewest]
-    # Blinks of like size go together, so that little is padding.
-    total = np.cumsum(counts[order])
-    parts = -(-total[-1:].sum() // _ARRIVALS_A_BLOCK)
-    cuts = np.searchsorted(total, total[-1:] * np.arange(1, parts) / parts)
-    # A block is as tall as its largest blink, so it holds none under half that size.
-    cuts = np.union1d(
-        cuts, np.searchsorted(counts[order], counts.max(initial=0) // 2 ** np.arange(1, 8))
-    )
-    if single:
-        cuts = np.union1d(cuts, np.searchsorted(counts[order], [fewest + 2]))
-    for blinks in np.split(order, cuts):
-        if len(blinks):
-            place, size = np.arange(counts[blinks[-1]])[:, None], counts[blinks]
-            row = starts[blinks] + np.minimum(place, size - 1)
-            real = np.float32 if single and size[0] >= fewest + 2 else np.float64
-            anchor = heard.anchor.take(row)
-            variance_m2 = np.square(noise_m).take(anchor) + heard.variance_m2.take(row)
-            at_m = position_m.T.astype(real).take(anchor, axis=1)
-            weight = (place < size) / variance_m2.astype(real)
-            yield blinks, Block(anchor, at_m, heard.range_m.take(row).astype(real), weight)
+    found: Measurements, anchors_m: Floats, noise_m: Floats, least_dof: int, axes: int
+) -> Iterator[Block]:
+    """Yield the epochs that have so many degrees of freedom, weighted by each anchor's noise."""
+    weight, sizes = 1 / (noise_m[found.anchor] ** 2 + found.variance_m2), found.sizes
+    for epochs in like_sized(sizes, sizes - unknowns(found.clock, axes) >= least_dof):
+        yield dense(found, epochs, anchors_m, weight)

@@ -1,125 +1,137 @@
-"""Choose between a blink's two solutions, and notice when the arrivals cannot."""
+"""Choose between an epoch's two solutions, and notice when its measurements cannot."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from owrcli import algebra
 from owrcli.arrays import Bools, Floats, Ints
-from owrcli.positions import algebra
 from owrcli.positions.block import Block, pick, put
-from owrcli.positions.solver import closed_form, cost_at, descend, polish
+from owrcli.positions.closed_form import bancroft
+from owrcli.positions.least_squares import Linearisation, chi2_at, gauss_newton, two_steps
 from owrcli.positions.space import Space
 
 # A solution must fit better by this much chi-squared to be a hundred times likelier.
 DECISIVE = 9.2
 # Further than this from where a tag may be (in sigmas squared), a solution is not allowed.
-MAX_TRESPASS = 16.0
+MAX_VIOLATION = 16.0
 # Solutions closer than this, or than six sigmas, are the same answer.
 SAME_PLACE_M = 0.3
 _SAME_PLACE_SIGMAS = 6.0
 # Geometry that is worse conditioned than this needs float64.
 _MOST_CONDITION = 1e4
+# A start is rough, so the second is passed over only if its chi-squared is this many times the
+# first's, and this much more.
+_HOPELESS_RATIO = 30.0
+_HOPELESS_CHI2 = 300.0
+# A solution this share of the site's size beyond the anchors gets a second look.
+_FAR_SHARE = 0.25
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`weight` is the block's, less what was left out. `rivalled`: another fits as well."""
+    """`weight` is the block's, less what was left out."""
 
     position_m: Floats
     weight: Floats
     residual_m: Floats
-    unit: Floats
-    cost: Floats
-    normal: Floats
+    jacobian: Floats
+    chi2: Floats
+    information: Floats
     covariance_m2: Floats
-    trespass: Floats
-    settled: Bools
-    spare: Ints  # how many more arrivals there are than unknowns
-    rivalled: Bools
-
-    def levers(self) -> Floats:
-        """Return the unit vectors less their weighted mean, which the send time absorbs."""
-        share = self.weight / self.weight.sum(axis=0)
-        return np.asarray(self.unit - np.einsum("ikn,kn->in", self.unit, share)[:, None])
+    violation: Floats
+    converged: Bools
+    dof: Ints  # degrees of freedom: how many more measurements there are than unknowns
+    ambiguous: Bools  # another solution fits as well
+    rival_m: Floats  # that one, where there is one
 
     @property
     def allowed(self) -> Bools:
-        return self.trespass <= MAX_TRESPASS
+        return self.violation <= MAX_VIOLATION
 
     @property
-    def score(self) -> Floats:
+    def cost(self) -> Floats:
         """Lower is better, and anything allowed beats anything that is not."""
-        score: Floats = self.cost + np.where(self.allowed, self.trespass, 1e12)
-        return score
+        cost: Floats = self.chi2 + np.where(self.allowed, self.violation, 1e12)
+        return cost
+
+
+def as_solution(
+    block: Block, space: Space, position_m: Floats, at: Linearisation, converged: Bools
+) -> Solution:
+    covariance_m2 = algebra.inverse(at.information)
+    return Solution(
+        *(position_m, block.weight.copy(), at.residual_m, at.jacobian, at.chi2, at.information),
+        *(covariance_m2, space.violation(position_m, covariance_m2), converged),
+        dof=block.degrees_of_freedom(space.axes),
+        ambiguous=np.zeros(len(converged), dtype=bool),
+        rival_m=position_m.copy(),
+    )
 
 
 def differ(one: Solution, other_m: Floats, least_m: float = SAME_PLACE_M) -> Bools:
-    apart_m = (one.position_m - other_m)[: len(one.unit)]
+    apart_m = (one.position_m - other_m)[: len(one.jacobian)]
     far: Bools = np.linalg.norm(apart_m, axis=0) > least_m
-    return far & (algebra.quadratic(one.normal, apart_m) > _SAME_PLACE_SIGMAS**2)
+    return far & (algebra.quadratic(one.information, apart_m) > _SAME_PLACE_SIGMAS**2)
 
 
-def solve_from(block: Block, start_m: Floats, space: Space, quickly: bool = False) -> Solution:
-    position_m, slope, settled = (polish if quickly else descend)(block, start_m, space)
-    covariance_m2 = algebra.inverse(slope.normal)
-    return Solution(
-        *(position_m, block.weight.copy(), slope.residual_m, slope.unit, slope.cost, slope.normal),
-        *(covariance_m2, space.trespass(position_m, covariance_m2), settled),
-        spare=block.used - space.free - 1,
-        rivalled=np.zeros(len(settled), dtype=bool),
-    )
+def solve_from(block: Block, start_m: Floats, space: Space) -> Solution:
+    return as_solution(block, space, *gauss_newton(block, start_m, space.axes, space.size_m / 2))
 
 
 def _starts(block: Block, space: Space) -> tuple[Floats, Floats, Bools, Bools]:
-    """Return the better start, the other, and whether that is elsewhere and has a hope."""
-    one_m, other_m = (space.folded(root_m) for root_m in closed_form(block, space))
-    one, other = cost_at(block, one_m), cost_at(block, other_m)
-    first_m, second_m = (
-        np.where(one <= other, one_m, other_m),
-        np.where(one <= other, other_m, one_m),
-    )
-    # A start is rough, so the second gets its turn unless it is hopeless.
-    hopeful = np.maximum(one, other) < 30 * np.minimum(one, other) + 300
-    return first_m, second_m, np.abs(second_m - first_m).max(axis=0) > SAME_PLACE_M, hopeful
+    """Return the better start, the other, whether that is elsewhere, and whether it may fit."""
+    one_m, other_m = (space.folded(root_m) for root_m in bancroft(block, space))
+    one, other = chi2_at(block, one_m), chi2_at(block, other_m)
+    first_m = np.where(one <= other, one_m, other_m)
+    second_m = np.where(one <= other, other_m, one_m)
+    may_fit = np.maximum(one, other) < _HOPELESS_RATIO * np.minimum(one, other) + _HOPELESS_CHI2
+    return first_m, second_m, np.abs(second_m - first_m).max(axis=0) > SAME_PLACE_M, may_fit
 
 
-def _astray(found: Solution, space: Space) -> Bools:
-    far = space.beyond_m(found.position_m) > space.size_m / 4
-    return np.asarray(~found.settled | ~found.allowed | far)
+def _diverged(found: Solution, space: Space) -> Bools:
+    far = space.beyond_m(found.position_m) > _FAR_SHARE * space.size_m
+    return np.asarray(~found.converged | ~found.allowed | far)
 
 
 def solve_quickly(block: Block, space: Space) -> tuple[Solution, Bools]:
     """Return solutions, and a mark on those that `solve` would not improve: usually nearly all."""
-    first_m, _, apart, hopeful = _starts(block, space)
-    found = solve_from(block, first_m, space, quickly=True)
-    weak = ~(np.trace(found.covariance_m2) * np.trace(found.normal) < _MOST_CONDITION)
+    first_m, _, apart, may_fit = _starts(block, space)
+    found = as_solution(block, space, *two_steps(block, first_m, space.axes, space.size_m / 2))
+    weak = ~(np.trace(found.covariance_m2) * np.trace(found.information) < _MOST_CONDITION)
     mirrored = space.depth_m(found.position_m) < 0 if space.side else False
-    return found, ~(_astray(found, space) | mirrored | weak | (apart & hopeful))
+    return found, ~(_diverged(found, space) | mirrored | weak | (apart & may_fit))
 
 
 def solve(block: Block, space: Space) -> Solution:
-    """Return each blink's best allowed solution, using all its arrivals that have weight."""
-    first_m, second_m, apart, hopeful = _starts(block, space)
+    """Return each epoch's best allowed solution, using all its measurements that have weight."""
+    first_m, second_m, apart, may_fit = _starts(block, space)
     best = solve_from(block, first_m, space)
 
-    def challenge(blinks: Bools, start_m: Floats) -> None:
-        if len(chosen := np.flatnonzero(blinks)) == 0:
+    def try_from(epochs: Bools, start_m: Floats) -> None:
+        if len(chosen := np.flatnonzero(epochs)) == 0:
             return
         held, found = pick(best, chosen), solve_from(pick(block, chosen), start_m[:, chosen], space)
-        # With nothing to spare, the prior alone would decide, and that is a guess.
-        prior = space.unlikeliness(held.position_m) - space.unlikeliness(found.position_m)
-        gain = held.score - found.score + prior * (held.spare > 0)
+        # With no degree of freedom, the prior alone would decide, and that is a guess.
+        prior = space.prior_chi2(held.position_m) - space.prior_chi2(found.position_m)
+        gain = held.cost - found.cost + prior * (held.dof > 0)
         close = (np.abs(gain) < DECISIVE) & held.allowed & found.allowed
-        rivalled = close & differ(held, found.position_m) & differ(found, held.position_m)
+        tied = close & differ(held, found.position_m) & differ(found, held.position_m)
         put(best, chosen[gain > 0], pick(found, gain > 0))
-        best.rivalled[chosen] = rivalled | (held.rivalled & (gain < DECISIVE))
+        best.ambiguous[chosen] = tied | (held.ambiguous & (gain < DECISIVE))
+        loser_m = np.where(gain > 0, held.position_m, found.position_m)
+        best.rival_m[:, chosen] = np.where(tied, loser_m, held.rival_m)
 
-    challenge((hopeful | ~best.allowed) & apart, second_m)
+    try_from((may_fit | ~best.allowed) & apart, second_m)
     if space.side:
-        challenge(space.depth_m(best.position_m) < 0, space.folded(best.position_m))
-    # Both starts can be poor when an arrival is wrong. Then try from among the anchors.
-    if (astray := _astray(best, space)).any():
-        middle_m = np.einsum("ikn,kn->in", block.at_m, block.weight) / block.total
-        middle_m[space.free :] = space.height_m
-        challenge(astray, space.clipped(space.folded(middle_m)))
+        try_from(space.depth_m(best.position_m) < 0, space.folded(best.position_m))
+    # Both roots can be poor when a measurement is wrong. Then start from among the anchors.
+    if (diverged := _diverged(best, space)).any():
+        try_from(diverged, among_the_anchors_m(block, space))
     return best
+
+
+def among_the_anchors_m(block: Block, space: Space) -> Floats:
+    middle_m = np.einsum("ikn,kn->in", block.anchor_m, block.weight) / block.weight.sum(axis=0)
+    middle_m[space.axes :] = space.height_m
+    return space.nearest_allowed(space.folded(middle_m))

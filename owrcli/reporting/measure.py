@@ -7,18 +7,18 @@ import numpy as np
 import pyarrow as pa
 
 from owrcli.arrays import Bools, Floats, Ints, group_mean, group_numbers, group_sum
-from owrcli.arrivals.differences import StoredDifferences, split_ids
-from owrcli.arrivals.model import Blinks
 from owrcli.context import Context, counted, naturally
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import from_codes, from_floats
 from owrcli.files.documents import optional
 from owrcli.graph import components, solve_levels
-from owrcli.positions.stored import OK, StoredFixes
+from owrcli.measurements.differences import StoredDifferences, split_ids
+from owrcli.measurements.model import Epochs
 from owrcli.reporting import statistics
 from owrcli.reporting.document import AnchorFigures, Counts, Errors, Group, Run
 from owrcli.reporting.offset import find_offset
+from owrcli.tracks.stored import OK, StoredFixes
 from owrcli.truth import REASONS, Matches, Truth
 
 TimeOffset = float | Literal["auto"]
@@ -33,7 +33,7 @@ class Measured:
 
     run: Run
     tags: list[str]
-    blinks: Blinks
+    blinks: Epochs
     position_m: Floats
     truth_m: Floats
     sizes_m: dict[str, Floats]
@@ -57,12 +57,12 @@ class Measured:
 
 
 def _match(
-    blinks: Blinks, tags: list[str], truth: Truth | None, offset_s: float, context: Context
+    blinks: Epochs, tags: list[str], truth: Truth | None, offset_s: float, context: Context
 ) -> Matches:
     if truth is None:
         nothing = np.zeros(len(blinks), dtype=int)
         return Matches(np.full((len(blinks), 3), np.nan), nothing - 1, nothing)
-    coded = Blinks(truth.codes(tags, blinks.tag), blinks.seq, blinks.time_s + offset_s)
+    coded = Epochs(truth.codes(tags, blinks.tag), blinks.seq, blinks.time_s + offset_s)
     return truth.match(coded, context)
 
 
@@ -74,7 +74,7 @@ def _counts(solved: Bools, unsolved: dict[str, int], reason: Ints) -> Counts:
 
 
 def _explain(
-    run: Run, blinks: Blinks, tags: list[str], truth: Truth | None, context: Context
+    run: Run, blinks: Epochs, tags: list[str], truth: Truth | None, context: Context
 ) -> None:
     counts = run.counts
     if truth is None or counts.matched >= counts.solved / 2 or counts.solved == 0:
@@ -176,8 +176,8 @@ def measure_differences(
         )
     (rows, first), anchors, tags = stored.everything(), stored.anchors, stored.names
     blink, paired = group_numbers(first), ~np.isnan(rows["difference"])
-    every = Blinks(rows["tag"], rows["seq"], rows["time"])
-    blinks = Blinks(every.tag[first], every.seq[first], every.time_s[first])
+    every = Epochs(rows["tag"], rows["seq"], rows["time"])
+    blinks = Epochs(every.tag[first], every.seq[first], every.time_s[first])
     matches = _match(blinks, tags, truth, offset, context)
     if truth and np.isnan(matches.position_m[matches.reason == 0]).any():
         raise OwrError(f"{truth.file} has no z, which ranging errors need. Add it.")

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from owrcli.arrays import Floats, spread_evenly, take
-from owrcli.arrivals.model import Blinks
 from owrcli.context import Context, listing
 from owrcli.errors import OwrError
+from owrcli.measurements.model import Epochs
 from owrcli.truth import Truth
 
 _SAMPLE = 400
@@ -26,7 +26,7 @@ def _span_s(time_s: Floats) -> tuple[float, float]:
     return float(time_s.min()), float(time_s.max())
 
 
-def find_offset(blinks: Blinks, position_m: Floats, truth: Truth, context: Context) -> float:
+def find_offset(blinks: Epochs, position_m: Floats, truth: Truth, context: Context) -> float:
     """Return the seconds to add to the blinks' times that bring the fixes closest to the truth."""
     known = (blinks.tag >= 0) & ~np.isnan(position_m[:, 0] + blinks.time_s)
     if np.isnan(truth.places.time_s).any() or not known.any():

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-from owrcli.arrivals.differences import StoredDifferences
 from owrcli.context import Context
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.reader import TableInput, TableReader, only_tags
 from owrcli.files.tables import DIFFERENCES, FIXES
-from owrcli.positions.stored import collect_fixes
+from owrcli.measurements.differences import StoredDifferences
 from owrcli.reporting.document import Gate, Report, Run
 from owrcli.reporting.measure import Measured, TimeOffset, measure_differences, measure_fixes
+from owrcli.tracks.stored import collect_fixes
 from owrcli.truth import Truth
 
 

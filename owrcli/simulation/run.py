@@ -12,6 +12,7 @@ from owrcli.files.arrow import MISSING, from_codes, from_ints
 from owrcli.log.rows import Rows
 from owrcli.simulation import traffic
 from owrcli.simulation.hardware import REFLECTION_M, Hardware
+from owrcli.simulation.paths import lateness_m
 from owrcli.simulation.scenes import Scene
 
 EPOCH_S = 1_760_000_000.0
@@ -81,7 +82,9 @@ def _hear_frames(
 ) -> Rows:
     everyone = np.arange(len(scene.anchors.ids))
     apart_m = scene.anchors.distance_m(everyone[:, None], everyone)
+    floor = traffic.floor_of(scene, scene.anchors.position_m)
     in_reach = (apart_m <= scene.reach_m) & (everyone[:, None] != everyone)
+    in_reach &= floor[:, None] == floor
     listeners, counts = np.nonzero(in_reach)[1], in_reach.sum(axis=1)
     send = np.repeat(np.arange(len(sends.sender)), counts[sends.sender])
     receiver = listeners[ranges((np.cumsum(counts) - counts)[sends.sender], counts[sends.sender])]
@@ -115,13 +118,19 @@ def _hear_blinks(
     count, blinks = len(scene.anchors.ids), len(position_m)
     apart_m = np.stack([np.linalg.norm(position_m - at, axis=1) for at in scene.anchors.position_m])
     in_reach = apart_m <= scene.reach_m
-    blink, anchor = np.nonzero(in_reach.T & (rng.random((blinks, count)) >= scene.loss))
+    floor = traffic.floor_of(scene, scene.anchors.position_m)
+    in_reach &= floor[:, None] == traffic.floor_of(scene, position_m)
+    loss = scene.loss if scene.blink_loss is None else scene.blink_loss
+    blink, anchor = np.nonzero(in_reach.T & (rng.random((blinks, count)) >= loss))
     on = hardware.is_on(anchor, sends.time_s[blink])
     blink, anchor = blink[on], anchor[on]
     shaded = np.where(rng.random(blinks) < scene.blocked_share, rng.integers(0, count, blinks), -1)
     blocked = shaded[blink] == anchor
     range_m = apart_m[anchor, blink] + rng.normal(0, scene.noise_m, len(blink))
     range_m += blocked * rng.uniform(*REFLECTION_M, len(blink))
+    path = (sends.sender[blink], anchor, sends.time_s[blink], position_m[blink])
+    range_m += (spell_m := lateness_m(scene, *path, rng))
+    blocked |= spell_m > 0
     late_m = rng.random(blinks)[blink] * scene.radio.tick_m + hardware.delay_m[anchor]
     rx = hardware.stamp(anchor, scene.radio.to_ticks(sends.time_s)[blink], range_m + late_m)
     lost = rng.random(len(rx)) < scene.zero_stamps

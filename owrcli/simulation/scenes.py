@@ -26,9 +26,11 @@ class Scene:
     protocol: Literal["mesh", "master", "paper"] = "mesh"
     frame_interval_s: float = 0.1
     reach_m: float = math.inf
+    storey_m: float | None = None  # tags take the floors in turn, and no signal crosses one
     tags: int = 4
     blink_interval_s: float = 0.1
-    walking: bool = True  # else each blink comes from a new random point
+    # Smooth loops; straight legs with sharp turns and pauses; or a new point for each blink.
+    motion: Literal["loops", "legs", "random"] = "loops"
     tag_height_m: tuple[float, float] = (0.8, 1.8)
     noise_m: float = 0.03
     offset_ppm: float = 20.0
@@ -37,6 +39,9 @@ class Scene:
     delay_m: tuple[float, float] = (0.0, 0.25)
     reflected_links: int = 0
     blocked_share: float = 0.0  # blinks in which one anchor hears only a reflection
+    spell_share: float = 0.0  # of the time that each path is blocked, in spells
+    body_shadow: bool = False  # the wearer blocks the anchors behind a turning sector
+    blink_loss: float | None = None  # where it is not `loss`
     outages: bool = False
     loss: float = 0.03
     repeats: float = 0.0
@@ -64,7 +69,23 @@ _BOX = _named([(x, y, z) for z, x, y in product((0.2, 3.0), (0.0, 10.0), (0.0, 1
 _PAPER_ROOM = _named([(0, 0, 3), (10, 0, 3), (10, 10, 3), (0, 10, 3), (5, 5, 0)])
 _CEILING = _named([(x, y, 3.0) for x, y in product((0.0, 6.0, 12.0), (0.0, 8.0))])
 
+_ROOM = _named(
+    [
+        *((0, 0, 0.4), (11, 0.3, 2.8), (11.2, 9, 0.3), (0.2, 9.2, 2.9)),
+        *((5.6, -0.2, 2.7), (11.6, 4.4, 1.3), (5.8, 9.5, 0.7), (-0.3, 4.6, 2.1)),
+    ]
+)
+_TWO_FLOORS = _named([(x, y, z) for z, x, y in product((2.8, 6.1), (0.0, 6.0, 12.0), (0.0, 8.0))])
+
 _OFFICE = Scene("8 DW1000 anchors all-to-all, wandering clocks, delays, 4 walking tags", _BOX)
+_WALKS = Scene(
+    "an 11 x 9 m room; 2 tags walk, turn sharply and pause",
+    _ROOM,
+    duration_s=60.0,
+    tags=2,
+    motion="legs",
+    tag_height_m=(1.0, 1.6),
+)
 _PAPER = Scene(
     "the paper's: 5 anchors, 64 GHz, exchanges, then blinks and reports; no noise",
     _PAPER_ROOM,
@@ -73,7 +94,7 @@ _PAPER = Scene(
     protocol="paper",
     tags=1,
     blink_interval_s=0.01,
-    walking=False,
+    motion="random",
     tag_height_m=(0.5, 2.5),
     noise_m=0.0,
     offset_ppm=40.0,
@@ -142,6 +163,20 @@ SCENES = {
         repeats=0.05,
         zero_stamps=0.01,
         host_lag_s=1.5,
+    ),
+    "room": _WALKS,
+    "cluttered": replace(
+        _WALKS, summary="room; each path is blocked a quarter of the time", spell_share=0.25
+    ),
+    "sparse": replace(_WALKS, summary="room; each anchor misses 55% of blinks", blink_loss=0.55),
+    "body-shadow": replace(
+        _OFFICE, summary="office; the wearer blocks a turning third of the room", body_shadow=True
+    ),
+    "two-floors": replace(
+        _OFFICE,
+        summary="ceiling anchors on two floors that do not hear each other",
+        anchors=_TWO_FLOORS,
+        storey_m=3.3,
     ),
     "busy": replace(_OFFICE, summary="office with 100 tags for 300 s", tags=100, duration_s=300.0),
 }

@@ -1,1 +1,1 @@
-"""Smooth each tag's fixes into a track."""
+"""Each tag's trajectory, fitted to its measurements or smoothed from its fixes."""

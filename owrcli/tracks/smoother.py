@@ -40,8 +40,8 @@ class Smoothed:
 
     def covariance_m2(self) -> Floats:
         count, axes = self.position_m.shape
-        blocks = banded.block_covariances(self.band, 2 * axes * np.arange(count), 2 * axes)
-        return blocks[:, :axes, :axes]
+        starts, position = 2 * axes * np.arange(count), np.eye(axes, 2 * axes)
+        return banded.combination_covariances(self.band, starts, position).T
 
 
 def smooth(chain: Chain) -> Smoothed:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, group_mean, group_sum, take
+from owrcli.arrays import Bools, Floats, Ints, group_mean, group_sum, take
 from owrcli.calibration import findings, survey
 from owrcli.calibration.delays import USUAL_SPREAD_M, Delays, fit_delays
 from owrcli.calibration.document import VERSION, AnchorCalibration, Calibration, LinkCalibration
@@ -20,18 +20,31 @@ from owrcli.files.documents import optional
 
 
 @dataclass(frozen=True)
-class Site:
+class Doubt:
+    """How far off the frames may leave each anchor's measurements."""
+
+    open: Bools  # the frames do not settle its bias: a reflection on a one-way link, at least
+    sigma_m: Floats  # the bias to expect even so, from delays that are not known
+
+    @classmethod
+    def none(cls, anchors: int) -> "Doubt":
+        return cls(np.zeros(anchors, dtype=bool), np.zeros(anchors))
+
+    def without(self, settled: Bools) -> "Doubt":
+        return Doubt(self.open & ~settled, self.sigma_m * ~settled)
+
+
+@dataclass(frozen=True)
+class FromFrames:
     """A calibration, and what lies behind it."""
 
     calibration: Calibration
     series: OffsetSeries
     breaks: list[Break]
-    # For each anchor, how far off the frames may leave its arrivals: NaN if they settle it,
-    # and 0 if only a reflected link, which they could not show, would.
-    doubt_m: Floats
+    doubt: Doubt
 
 
-def calibrate_site(clocks: Clocks, anchors: Anchors | None, reference: str | None) -> Site:
+def calibrate_frames(clocks: Clocks, anchors: Anchors | None, reference: str | None) -> FromFrames:
     ids, radio = clocks.log.anchor_ids, clocks.log.radio
     pairs, size = find_pairs(clocks), len(ids)
     ends, twice = np.append(pairs.one, pairs.other), np.tile(pairs.frames, 2)
@@ -87,7 +100,7 @@ def calibrate_site(clocks: Clocks, anchors: Anchors | None, reference: str | Non
     )
     assumed = [ids[n] for n in np.flatnonzero(delays.assumed)]
     said = findings.describe(calibration, assumed, anchors is not None)
-    return Site(replace(calibration, findings=said), series, breaks, _doubt_m(pairs, delays))
+    return FromFrames(replace(calibration, findings=said), series, breaks, _doubt(pairs, delays))
 
 
 def choose_reference(
@@ -128,14 +141,12 @@ def _describe_links(
     ]
 
 
-def _doubt_m(pairs: Pairs, delays: Delays) -> Floats:
+def _doubt(pairs: Pairs, delays: Delays) -> Doubt:
     """An anchor that passes time on shifts the others by its delay, and itself the other way."""
     size, ends = len(delays.delay_m), np.append(pairs.one, pairs.other)
     sends = group_sum(ends, np.append(pairs.from_one, pairs.frames - pairs.from_one), size) > 0
     unknown, links = np.isnan(delays.delay_m), np.bincount(ends, minlength=size)
-    doubt_m = np.where((unknown | delays.assumed) & (links > 0), 0.0, np.nan)
-    hub = delays.assumed & (links > 1)
-    doubt_m[hub] = 2 * delays.sigma_m[hub]
+    sigma_m = np.where(delays.assumed & (links > 1), 2 * delays.sigma_m, 0.0)
     relayed = np.count_nonzero(unknown & sends) > 1
-    doubt_m[unknown & (links > 0) & (sends | relayed)] = 2 * USUAL_SPREAD_M
-    return doubt_m
+    sigma_m[unknown & (links > 0) & (sends | relayed)] = 2 * USUAL_SPREAD_M
+    return Doubt((unknown | delays.assumed) & (links > 0), sigma_m)

@@ -47,7 +47,7 @@ def inverse(matrix: Floats) -> Floats:
 
 
 def gram(weighted: Floats, plain: Floats) -> Floats:
-    """Return the sums over arrivals of weighted[i] * plain[j], which must be symmetric."""
+    """Return the sums over the middle axis of weighted[i] * plain[j], which must be symmetric."""
     matrix = np.empty((len(plain), len(plain), plain.shape[-1]), plain.dtype)
     for row in range(len(plain)):
         matrix[row, : row + 1] = np.einsum("kn,jkn->jn", weighted[row], plain[: row + 1])

@@ -1,20 +1,26 @@
 """Estimate each anchor's arrival noise from the residuals of a sample of blinks."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from owrcli.arrays import Floats, Ints, group_quantile, group_scatter, group_sum
-from owrcli.arrivals.model import Arrivals
 from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.measurements.model import Measurements
 from owrcli.positions.block import blocks
-from owrcli.positions.outliers import LATE_SIGMAS, leverage, misfit, solve_robustly
+from owrcli.positions.estimates import Noise
+from owrcli.positions.exclusion import LATE_SIGMAS, misfit, redundancy, solve_with_exclusion
 from owrcli.positions.space import Space
 
-SAMPLE_BLINKS = 3_000
+SAMPLE_EPOCHS = 3_000
+# Iteration ends when the anchors' figures change by less than this share.
 _ROUNDS = 12
 _SETTLED = 0.05
+# Residuals beyond this are outliers, unless fewer than this share are within it.
 _CORE_SIGMAS = 3.5
+_LEAST_CORE_SHARE = 0.25
+# A residual that keeps less of its error than this shows only rounding.
+_LEAST_REDUNDANCY = 0.02
+# Where the clocks seem to explain all the error, this share of it is still the anchor's.
+_LEAST_OWN_SHARE = 0.1
 # An anchor's own figure counts as much as the site's once it has this many residuals and cells.
 _OWN_RESIDUALS = 50
 _OWN_PLACES = 20
@@ -26,20 +32,13 @@ _VARYING_RATIO = 1.3
 # A steady bias at one anchor shows up in the others' residuals, so it takes more to tell.
 _STEADY_RATIO = 2.0
 _BEST_RATIO = 0.25
+# A late tail has this many times as many residuals as the early one, by this many sigmas.
 _TAIL_RATIO = 1.2
+_TAIL_SIGMAS = 3.0
 _FEWEST_RESIDUALS = 30
 _LEAST_NOISE_M = 0.0005
 # Real errors have long tails, which the median would make light of.
 _JUDGED_SHARE = 0.75
-
-
-@dataclass(frozen=True)
-class Noise:
-    """`late_tail`: of the arrivals kept, clearly more are well late than well early."""
-
-    sigma_m: Floats
-    late_tail: bool = False
-    usual_m: Floats | None = None  # two corners of the box that holds the anchors and most fixes
 
 
 def cells(position_m: Floats) -> Ints:
@@ -49,51 +48,60 @@ def cells(position_m: Floats) -> Ints:
     return cell
 
 
-def estimate_noise(sample: Arrivals, space: Space, hint_m: float | None) -> Noise | None:
-    """Return each anchor's noise, or None if too few blinks have an arrival to spare.
+def estimate_noise(
+    sample: Measurements, space: Space, hint_m: float | None
+) -> tuple[Noise, float] | None:
+    """Return each anchor's noise, and the share of epochs that then have a wrong measurement.
 
+    Returns None if too few epochs have a degree of freedom.
     It starts low and rises. From above, blocked anchors would pass for noise and stay hidden.
     """
-    heard, size = sample.heard.synced(), len(space.anchors_m)
-    clock_m2 = np.nan_to_num(group_quantile(heard.anchor, heard.variance_m2, size))
+    sample, size = sample.synced(), len(space.anchors_m)
+    clock_m2 = np.nan_to_num(group_quantile(sample.anchor, sample.variance_m2, size))
     noise_m = np.full(size, min(hint_m or USUAL_NOISE_M, USUAL_NOISE_M))
     for _ in range(_ROUNDS):
-        anchors, offered = [np.zeros(0, dtype=int)], 0
-        sigmas: list[Floats] = [np.zeros(0)]
-        places: list[Floats] = [np.zeros((3, 0))]
-        sound: list[Floats] = [np.zeros((3, 0))]
-        for _, block in blocks(heard, space.anchors_m, noise_m, space.free + 2):
-            found = solve_robustly(block, space)
-            spare = 1 - leverage(found)
-            standard = found.residual_m * np.sqrt(found.weight / np.maximum(spare, 0.02))
-            telling = (found.weight > 0) & (spare > 0.02) & found.allowed
-            offered += int(telling.sum())
-            # What lies far out is left to the tests. If that is the rule, the rest still rises.
-            telling &= np.abs(standard) < _CORE_SIGMAS
-            whole = (found.spare == block.used - space.free - 1) & (misfit(found) < 1)
-            sound.append(found.position_m[:, whole & found.allowed])
-            anchors.append(block.anchor[telling])
-            sigmas.append(standard[telling])
-            places.append(found.position_m[:, np.nonzero(telling)[1]])
-        anchor = np.concatenate(anchors)
-        if offered < _FEWEST_RESIDUALS:
+        anchor, sigmas, place_m, wrong_share = _studentised(sample, space, noise_m)
+        if len(anchor) < _FEWEST_RESIDUALS:
             return None
-        if len(anchor) < offered / 4:
+        # What lies far out is left to the tests. If that is the rule, the rest still rises.
+        core = np.abs(sigmas) < _CORE_SIGMAS
+        anchor, sigmas = anchor[core], sigmas[core]
+        if core.mean() < _LEAST_CORE_SHARE:
             noise_m = noise_m * _CORE_SIGMAS
             continue
-        error_m = np.concatenate(sigmas) * np.sqrt(noise_m**2 + clock_m2)[anchor]
-        total_m2 = _variances_m2(anchor, cells(np.concatenate(places, axis=1)), error_m, size)
-        before_m, noise_m = noise_m, np.sqrt(np.maximum(total_m2 - clock_m2, total_m2 / 10))
+        error_m = sigmas * np.sqrt(noise_m**2 + clock_m2)[anchor]
+        total_m2 = _variances_m2(anchor, cells(place_m[:, core]), error_m, size)
+        own_m2 = np.maximum(total_m2 - clock_m2, _LEAST_OWN_SHARE * total_m2)
+        before_m, noise_m = noise_m, np.sqrt(own_m2)
         if np.abs(np.log(noise_m / before_m)[anchor]).mean() < _SETTLED:
             break
-    late, early = (
-        np.count_nonzero(side * np.concatenate(sigmas) > LATE_SIGMAS) for side in (1, -1)
-    )
-    seen_m = np.concatenate(sound, axis=1)
-    seen_m = np.quantile(seen_m, [0.05, 0.95], axis=1) if seen_m.size else np.zeros((0, 3))
-    corners_m = np.vstack([seen_m, space.anchors_m])
-    usual_m = np.stack([corners_m.min(axis=0), corners_m.max(axis=0)])[:, :, None]
-    return Noise(noise_m, bool(late > _TAIL_RATIO * early + 3 * np.sqrt(late + early)), usual_m)
+    late, early = (np.count_nonzero(side * sigmas > LATE_SIGMAS) for side in (1, -1))
+    late_tail = late > _TAIL_RATIO * early + _TAIL_SIGMAS * np.sqrt(late + early)
+    return Noise(noise_m, np.zeros(size), bool(late_tail)), wrong_share
+
+
+def _studentised(
+    sample: Measurements, space: Space, noise_m: Floats
+) -> tuple[Ints, Floats, Floats, float]:
+    """Return each telling residual's anchor, its size over its own sigma, and its fix.
+
+    Also returns the share of the fixes that failed their test, or left a measurement out.
+    """
+    tested = wrong = 0
+    anchors: list[Ints] = [np.zeros(0, dtype=int)]
+    sigmas: list[Floats] = [np.zeros(0)]
+    places_m: list[Floats] = [np.zeros((3, 0))]
+    for block in blocks(sample, space.anchors_m, noise_m, 1, space.axes):
+        found = solve_with_exclusion(block, space)
+        failed = (found.weight != block.weight).any(axis=0) | (misfit(found.chi2, found.dof) > 1)
+        tested, wrong = tested + len(failed), wrong + int(failed.sum())
+        share = redundancy(block, found)
+        telling = (found.weight > 0) & (share > _LEAST_REDUNDANCY) & found.allowed
+        anchors.append(sample.anchor[block.row[telling]])
+        sigmas.append(found.residual_m[telling] * np.sqrt(found.weight[telling] / share[telling]))
+        places_m.append(found.position_m[:, np.nonzero(telling)[1]])
+    found_m = np.concatenate(places_m, axis=1)
+    return np.concatenate(anchors), np.concatenate(sigmas), found_m, wrong / max(tested, 1)
 
 
 def _variances_m2(anchor: Ints, cell: Ints, error_m: Floats, size: int) -> Floats:

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from owrcli.arrays import Floats, Ints, concatenate
-from owrcli.arrivals.model import Blinks
 from owrcli.errors import OwrError
 from owrcli.files.arrow import Names, floats, ints
 from owrcli.limits import MAX_TAGS
+from owrcli.measurements.model import Epochs
 
 OK = 0
 _MOST_STATUSES = 100
@@ -32,8 +32,8 @@ class Fixes:
     left_out: Ints
 
     @property
-    def blinks(self) -> Blinks:
-        return Blinks(self.tag, self.seq, self.time_s)
+    def blinks(self) -> Epochs:
+        return Epochs(self.tag, self.seq, self.time_s)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,14 @@ from owrcli.arrays import Bools, Floats, Ints, changes, order_by, take
 from owrcli.context import Context, counted
 from owrcli.errors import OwrError
 from owrcli.files.arrow import from_floats
-from owrcli.files.reader import TableInput, TableReader, only_tags
+from owrcli.files.reader import TableReader, keep_tags
 from owrcli.files.tables import FIXES
 from owrcli.parallel import ordered_map
 from owrcli.positions import neighbours
-from owrcli.positions.stored import OK, Fixes, collect_fixes
 from owrcli.spool import Shelf
 from owrcli.tracks.motion import choose_motion
 from owrcli.tracks.smoother import Chain, smooth
+from owrcli.tracks.stored import OK, Fixes, collect_fixes
 
 # For fixes that come without sigmas. Their real jitter is estimated along with the motion.
 _ASSUMED_SIGMA_M = 0.1
@@ -63,15 +64,16 @@ class _Path:
 
 
 def track_fixes(
-    given: TableInput,
+    readers: Iterator[TableReader],
     motion: float | None,
     max_gap_s: float | None,
     tags: Sequence[str],
     context: Context,
 ) -> Iterator[Any]:
     """Yield the fixes, piece by piece, smoothed and with their velocity."""
-    reader, shelf = TableReader(given, [FIXES], context), Shelf[Any]()
-    for table in only_tags(reader, tags):
+    reader, shelf = next(readers), Shelf[Any]()
+    tables = (batch.table for one in chain([reader], readers) for batch in one.batches())
+    for table in keep_tags(tables, tags, reader.name):
         shelf.append(table)
     fixes = collect_fixes(reader.name, shelf).rows
     ok = fixes.status == OK
@@ -161,10 +163,10 @@ def _smooth(path: _Path, first: Bools, odd: Bools, motion: Floats, jitter: Float
     information = precision / (jitter_m[:, None] * jitter_m[:, :, None])
     trust = np.where(odd, _LEAST_TRUST, 1)
     for _ in range(_ROUNDS):
-        chain = Chain(
+        linked = Chain(
             path.time_s, first, path.position_m, information * trust[:, None, None], motion
         )
-        found = smooth(chain)
+        found = smooth(linked)
         covariance_m2 = found.covariance_m2()
         # Where a fix had no say, the track's own uncertainty stands between them too.
         blind_m2 = np.abs(np.einsum("nii->ni", covariance_m2)) * (trust < 1)[:, None]

@@ -9,25 +9,25 @@ import pyarrow as pa
 
 from owrcli.arrays import (
     Bools,
+    Floats,
     Ints,
     Records,
     changes,
-    concatenate,
     group_numbers,
     order_by,
     ranges,
     take,
 )
-from owrcli.arrivals.grouping import blink_key, seq_reach_s
-from owrcli.arrivals.model import Arrivals, Blinks, Heard, anchor_lists, no_arrivals
 from owrcli.context import Context, counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
-from owrcli.files.arrow import MISSING, Names, floats, from_codes, from_floats, ints
+from owrcli.files.arrow import MISSING, Names, floats, from_codes, from_floats, id_lists, ints
 from owrcli.graph import components, solve_levels
 from owrcli.limits import BLINK_MARGIN_S, MAX_ANCHORS, MAX_TAGS
 from owrcli.log.identity import check_spelling
 from owrcli.log.timeline import mend_times, report_mended
+from owrcli.measurements.grouping import blink_key, seq_reach_s
+from owrcli.measurements.model import Clock, Epochs, Measurements, no_measurements
 from owrcli.spool import Spool, Window, cut_windows, sample_windows
 
 _RECORD = np.dtype(
@@ -38,27 +38,26 @@ _RECORD = np.dtype(
 _WINDOW_ROWS = 200_000
 
 
-def to_differences(arrivals: Arrivals, names: list[str], ids: list[str], reference: int) -> Any:
+def to_differences(found: Measurements, names: list[str], ids: list[str], reference: int) -> Any:
     """Pair each anchor with the reference, or if that missed the blink, with the best timed."""
-    heard, count = arrivals.heard, len(arrivals.blinks)
-    synced = np.isfinite(heard.variance_m2)
-    merit = np.where(synced & (heard.anchor == reference), -1, heard.variance_m2)
-    base = order_by(heard.blink, merit)[changes(heard.blink)]
-    paired = synced & (np.arange(len(synced)) != base[heard.blink])
+    count, synced = len(found.epochs), np.isfinite(found.variance_m2)
+    merit = np.where(synced & (found.anchor == reference), -1, found.variance_m2)
+    base = order_by(found.epoch, merit)[changes(found.epoch)]
+    paired = synced & (np.arange(len(synced)) != base[found.epoch])
     shown = paired.copy()
-    shown[base[np.bincount(heard.blink[paired], minlength=count) == 0]] = True
+    shown[base[np.bincount(found.epoch[paired], minlength=count) == 0]] = True
     row = np.flatnonzero(shown)
-    row = row[np.argsort(heard.blink[row] * MAX_ANCHORS + heard.anchor[row])]
-    blink, other, blank = heard.blink[row], base[heard.blink[row]], np.where(paired[row], 0, np.nan)
-    unsynced = anchor_lists(heard.blink[~synced], heard.anchor[~synced], count, ids)
+    row = row[np.argsort(found.epoch[row] * MAX_ANCHORS + found.anchor[row])]
+    blink, other, blank = found.epoch[row], base[found.epoch[row]], np.where(paired[row], 0, np.nan)
+    unsynced = id_lists(found.epoch[~synced], found.anchor[~synced], count, ids)
     return pa.table(
-        take(arrivals.blinks, blink).columns(names)
+        take(found.epochs, blink).columns(names)
         | {
-            "anchor": from_codes(heard.anchor[row], ids),
-            "reference": from_codes(heard.anchor[other], ids),
-            "difference": from_floats(heard.range_m[row] - heard.range_m[other] + blank),
-            "anchor_sigma": from_floats(np.sqrt(heard.variance_m2[row]) + blank),
-            "reference_sigma": from_floats(np.sqrt(heard.variance_m2[other]) + blank),
+            "anchor": from_codes(found.anchor[row], ids),
+            "reference": from_codes(found.anchor[other], ids),
+            "difference": from_floats(found.value_m[row] - found.value_m[other] + blank),
+            "anchor_sigma": from_floats(np.sqrt(found.variance_m2[row]) + blank),
+            "reference_sigma": from_floats(np.sqrt(found.variance_m2[other]) + blank),
             "unsynced": unsynced.take(blink),
         }
     )
@@ -76,7 +75,7 @@ def _check_pairs(file: str, ids: list[str], used: set[str], anchors: Anchors) ->
 
 
 class StoredDifferences:
-    """A source of arrivals."""
+    """A source of measurements."""
 
     def __init__(
         self, file: str, tables: Iterable[Any], anchors: Anchors, context: Context
@@ -110,7 +109,7 @@ class StoredDifferences:
                 f"so {counted(strange, 'difference')} cannot be used. Add its position.",
             )
         report_mended(file, mended, context)
-        self.names = tags.names
+        self.names = self.tags = tags.names
         self.windows = cut_windows([self._spool], _WINDOW_ROWS, 10, 3600)
         members = [split_ids(text, anchors.ids) for text in lists.names]
         self._list_sizes = np.array([len(found) for found in members] + [0])
@@ -120,33 +119,34 @@ class StoredDifferences:
         """Return all the rows, blink by blink, and a mark on each blink's first."""
         return _by_blink(self._spool.read(self.windows[0].start, self.windows[-1].end))
 
+    def skipped(self, receptions: int) -> str:
+        return ""
+
     def samples(self, rows: int) -> list[Window]:
         return sample_windows(self._spool, self.windows, rows)
 
-    def read(self, window: Window) -> Arrivals:
-        records = self._spool.read(window.start - BLINK_MARGIN_S, window.end + BLINK_MARGIN_S)
+    def read(self, window: Window, margin_s: int = 0) -> Measurements:
+        reach_s = BLINK_MARGIN_S + margin_s
+        records = self._spool.read(window.start - reach_s, window.end + reach_s)
         if len(records) == 0:
-            return no_arrivals()
+            return no_measurements()
         records, first = _by_blink(records)
-        blinks = Blinks(*(records[name][first] for name in ("tag", "seq", "time")))
-        heard = _solve_pairs(records, group_numbers(first), len(self.anchors.ids))
+        blinks = Epochs(*(records[name][first] for name in ("tag", "seq", "time")))
+        paired = _solve_pairs(records, group_numbers(first), len(self.anchors.ids))
         code = records["unsynced"][first]
         sizes = self._list_sizes[code]
         members = self._list_members[
             ranges((np.cumsum(self._list_sizes) - self._list_sizes)[code], sizes)
         ]
         unknown = np.full(len(members), np.inf)
-        heard = concatenate(
-            [
-                heard,
-                Heard(
-                    np.repeat(np.arange(len(code)), sizes), members, np.zeros(len(members)), unknown
-                ),
-            ]
-        )
-        heard = take(heard, np.argsort(heard.blink, kind="stable"))
-        own = np.flatnonzero(window.holds(blinks.time_s - window.start))
-        return Arrivals(blinks, heard).select(own[np.argsort(blinks.time_s[own], kind="stable")])
+        unsynced = (np.repeat(np.arange(len(code)), sizes), members, 0.0 * members, unknown)
+        columns: list[Any] = list(map(np.append, paired, unsynced))
+        found = Measurements.of(blinks, Clock.FREE, *columns)
+        found = found.where(np.argsort(found.epoch, kind="stable"))
+        since_s = blinks.time_s - window.start
+        kept = np.flatnonzero(window.holds(since_s, margin_s))
+        found = replace(found, own=window.holds(since_s))
+        return found.select(kept[np.argsort(since_s[kept], kind="stable")])
 
 
 def split_ids(text: str, ids: list[str]) -> list[int]:
@@ -180,29 +180,32 @@ def _by_blink(records: Records) -> tuple[Records, Bools]:
     records, key = records.take(order), key[order]
     first, step_s = changes(key), np.diff(records["time"], prepend=0)
     if (step_s[~first] > 0).any():
-        rows = Blinks(records["tag"], records["seq"], records["time"])
+        rows = Epochs(records["tag"], records["seq"], records["time"])
         reach_s = seq_reach_s(rows, records["anchor"] * 2 * MAX_ANCHORS + records["reference"])
         first |= step_s > np.where(records["seq"] == MISSING, 0, reach_s)
     return records, first
 
 
-def _solve_pairs(records: Records, blink: Ints, anchors: int) -> Heard:
-    """Find the arrivals that fit each blink's pairs. Of unconnected sets, the largest is kept."""
+def _solve_pairs(records: Records, blink: Ints, anchors: int) -> tuple[Ints, Ints, Floats, Floats]:
+    """Return the blink, anchor, value and variance of the arrivals that fit each blink's pairs.
+
+    Of unconnected sets of pairs, the largest is kept.
+    """
     paired = ~np.isnan(records["difference"]) & (records["anchor"] != records["reference"])
     records, blink = records[paired], blink[paired]
     ends = np.stack([records["reference"], records["anchor"]]) + blink * anchors
     keys, node = np.unique(ends, return_inverse=True)
     (tail, head), size = node.reshape(2, -1), len(keys)
-    variance_m2, range_m = np.zeros((2, size))
-    variance_m2[tail], variance_m2[head] = records["reference_sigma"], records["anchor_sigma"]
-    heard = Heard(keys // anchors, keys % anchors, range_m, np.nan_to_num(variance_m2) ** 2)
+    sigma_m, value_m = np.zeros((2, size))
+    sigma_m[tail], sigma_m[head] = records["reference_sigma"], records["anchor_sigma"]
+    (epoch, anchor), variance_m2 = np.divmod(keys, anchors), np.nan_to_num(sigma_m) ** 2
     is_star = len(tail) + changes(blink).sum() == size and (changes(tail) == changes(blink)).all()
     if is_star:
-        range_m[head] = records["difference"]
-        return heard
+        value_m[head] = records["difference"]
+        return epoch, anchor, value_m, variance_m2
     part = components(tail, head, size)
-    range_m[:] = solve_levels(tail, head, records["difference"], np.ones(len(tail)), part)
-    first = changes(heard.blink)
-    largest = part[order_by(heard.blink, -np.bincount(part)[part])][first]
-    apart = part != largest[group_numbers(first)]
-    return replace(heard, range_m=range_m, variance_m2=np.where(apart, np.inf, heard.variance_m2))
+    value_m[:] = solve_levels(tail, head, records["difference"], np.ones(len(tail)), part)
+    first = changes(epoch)
+    largest = part[order_by(epoch, -np.bincount(part)[part])][first]
+    variance_m2[part != largest[group_numbers(first)]] = np.inf
+    return epoch, anchor, value_m, variance_m2

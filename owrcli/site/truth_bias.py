@@ -1,8 +1,4 @@
-"""What is left of each anchor's error when the frames have done what they can.
-
-On a one-master site that is the master's delay and any reflected link. Tags at known places show
-it directly. Without them, blinks heard by anchors to spare show most of it.
-"""
+"""Measure each anchor's bias on tags at known places."""
 
 from dataclasses import replace
 
@@ -15,16 +11,16 @@ from owrcli.arrays import (
     group_quantile,
     group_scatter,
     spread_evenly,
-    take,
 )
-from owrcli.arrivals.model import Arrivals, Source, join, sample
 from owrcli.calibration.document import Calibration
 from owrcli.calibration.findings import DOUBTFUL_TRUTH, OPEN_DELAYS
+from owrcli.calibration.frames import Doubt
 from owrcli.context import Context, Finding, counted, listing
 from owrcli.errors import OwrError
-from owrcli.positions.guess import FEWEST_BLINKS, Biases, guess_biases
-from owrcli.positions.noise import SAMPLE_BLINKS
+from owrcli.measurements.model import Measurements, join
+from owrcli.measurements.source import Source
 from owrcli.positions.space import Space
+from owrcli.site.self_calibration import FEWEST_EPOCHS, Biases
 from owrcli.truth import Truth
 
 _ROUNDS = 12
@@ -34,42 +30,27 @@ _WRONG_TRUTH_M = 0.6
 _MOST_TRUTH_BLINKS = 20_000
 
 
-def with_biases(
+def with_truth(
     calibration: Calibration,
     source: Source,
     space: Space,
-    doubt_m: Floats,
-    truth: Truth | None,
+    doubt: Doubt,
+    truth: Truth,
     context: Context,
 ) -> Calibration:
-    """Add biases from the truth if there is one, else from the blinks where there is doubt."""
-    if truth:
-        found, scatter_m = _from_truth(
-            *_at_known_places(source, space, truth, context), space.anchors_m
-        )
-    elif not np.isnan(doubt_m).all():
-        found = guess_biases(sample(source, SAMPLE_BLINKS // 2), space, doubt_m)
-    else:
-        return calibration
-    anchors, ids = dict(calibration.anchors), source.anchors.ids
-    for n in np.flatnonzero(~np.isnan(found.bias_m)):
-        anchors[ids[n]] = replace(
-            anchors[ids[n]],
-            bias=float(found.bias_m[n]),
-            bias_sigma=float(found.sigma_m[n]),
-            bias_from="truth" if truth else "blinks",
-        )
-    said = calibration.findings
-    if truth:
-        said = [finding for finding in said if finding.code not in OPEN_DELAYS]
-        said += _doubts(found, scatter_m, doubt_m, truth.file)
-        if unseen := [name for name in ids if anchors[name].bias is None]:
-            text = f"Too few blinks with truth reached {listing(unseen)} to measure a bias."
-            said.append(Finding("no_bias", f"{text} Record a tag near there too."))
-    return replace(calibration, anchors=anchors, findings=said)
+    """Add the biases that the truth shows."""
+    known, place_m = _at_known_places(source, space, truth, context)
+    found, scatter_m = _from_truth(known, place_m, space.anchors_m)
+    calibration = found.added_to(calibration, source.anchors.ids, "truth")
+    said = [finding for finding in calibration.findings if finding.code not in OPEN_DELAYS]
+    said += _doubts(found, scatter_m, doubt, truth.file)
+    if unseen := [name for name, anchor in calibration.anchors.items() if anchor.bias is None]:
+        text = f"Too few blinks with truth reached {listing(unseen)} to measure a bias."
+        said.append(Finding("no_bias", f"{text} Record a tag near there too."))
+    return replace(calibration, findings=said)
 
 
-def _doubts(found: Biases, scatter_m: float, doubt_m: Floats, file: str) -> list[Finding]:
+def _doubts(found: Biases, scatter_m: float, doubt: Doubt, file: str) -> list[Finding]:
     """Wrong truth shows as errors that no bias explains, or as biases that the frames rule out."""
     remedy = "Check its axes, heights, units and times; owr report shows how it differs from fixes."
     if scatter_m > _WRONG_TRUTH_M:
@@ -77,7 +58,7 @@ def _doubts(found: Biases, scatter_m: float, doubt_m: Floats, file: str) -> list
             f"{file} does not fit the blinks: at best, arrivals are still {scatter_m:.2f} m "
             f"off. {remedy}"
         )
-    ruled_out = np.isnan(doubt_m) & (np.abs(found.bias_m) > _DOUBTFUL_TRUTH_M)
+    ruled_out = ~doubt.open & (np.abs(found.bias_m) > _DOUBTFUL_TRUTH_M)
     if scatter_m > _DOUBTFUL_TRUTH_M or ruled_out.sum() > 1:
         text = f"The biases may be wrong, since {file} fits the blinks and frames poorly. {remedy}"
         return [Finding(DOUBTFUL_TRUTH, text)]
@@ -86,18 +67,18 @@ def _doubts(found: Biases, scatter_m: float, doubt_m: Floats, file: str) -> list
 
 def _at_known_places(
     source: Source, space: Space, truth: Truth, context: Context
-) -> tuple[Arrivals, Floats]:
+) -> tuple[Measurements, Floats]:
     """Return a share of the blinks that have truth, and their places."""
-    blinks = concatenate([source.read(window).blinks for window in source.windows])
+    blinks = concatenate([source.read(window).epochs for window in source.windows])
     coded = replace(blinks, tag=truth.codes(source.names, blinks.tag))
     place_m = truth.match(coded, context).position_m - space.origin_m
     known = ~np.isnan(place_m[:, 0])
-    if known.sum() < FEWEST_BLINKS:
+    if known.sum() < FEWEST_EPOCHS:
         raise OwrError(
             f"Only {counted(int(known.sum()), 'blink')} of {len(known):,} matched {truth.file}. "
             + truth.contrast(source.names, blinks)
         )
-    if space.free == 2:
+    if space.axes == 2:
         place_m[np.isnan(place_m[:, 2]), 2] = space.height_m
     if np.isnan(place_m[known]).any():
         raise OwrError(f"{truth.file} has no z, which a bias needs. Add it, or give --height.")
@@ -105,18 +86,18 @@ def _at_known_places(
     chosen = chosen[spread_evenly(len(chosen), _MOST_TRUTH_BLINKS)]
     for window in source.windows:
         arrivals = source.read(window)
-        end = start + len(arrivals.blinks)
+        end = start + len(arrivals.epochs)
         parts.append(arrivals.select(chosen[(chosen >= start) & (chosen < end)] - start))
         start = end
     return join(parts), place_m[chosen]
 
 
-def _from_truth(arrivals: Arrivals, truth_m: Floats, anchors_m: Floats) -> tuple[Biases, float]:
+def _from_truth(arrivals: Measurements, truth_m: Floats, anchors_m: Floats) -> tuple[Biases, float]:
     """Split errors into blinks' send times and anchors' biases. Also returns the scatter left."""
-    heard, size, count = arrivals.heard.synced(), len(anchors_m), len(truth_m)
-    heard = take(heard, np.bincount(heard.blink)[heard.blink] > 1)
-    blink, anchor = heard.blink, heard.anchor
-    error_m = heard.range_m - np.linalg.norm(truth_m[blink] - anchors_m[anchor], axis=1)
+    heard, size, count = arrivals.synced(), len(anchors_m), len(truth_m)
+    heard = heard.where(heard.sizes[heard.epoch] > 1)
+    blink, anchor = heard.epoch, heard.anchor
+    error_m = heard.value_m - np.linalg.norm(truth_m[blink] - anchors_m[anchor], axis=1)
     bias_m: Floats = np.zeros(size)
     for _ in range(_ROUNDS):  # medians first, which a blocked path does not drag
         sent_m = group_quantile(blink, error_m - bias_m[anchor], count)
@@ -128,7 +109,7 @@ def _from_truth(arrivals: Arrivals, truth_m: Floats, anchors_m: Floats) -> tuple
         sent_m = group_mean(blink, error_m - bias_m[anchor], count, trust)
         bias_m = group_mean(anchor, error_m - sent_m[blink], size, trust)
     blinks = np.bincount(anchor, minlength=size)
-    bias_m[blinks < FEWEST_BLINKS] = np.nan
+    bias_m[blinks < FEWEST_EPOCHS] = np.nan
     if not np.isnan(bias_m).all():
         bias_m -= np.nanmedian(bias_m)
     sigma_m = scatter_m / np.sqrt(np.maximum(blinks, 1)) + 0 * bias_m

@@ -23,10 +23,10 @@ from owrcli.arrays import (
     stable_order,
     take,
 )
-from owrcli.arrivals.model import Blinks
 from owrcli.clocks.model import Timed
 from owrcli.limits import MAX_ANCHORS, MAX_LAG_S
 from owrcli.log.rows import Rows
+from owrcli.measurements.model import Epochs
 
 # Light crosses any site in far less than this, and no radio sends a frame in so little.
 SAME_BLINK_S = 1e-4
@@ -57,7 +57,7 @@ def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
     tag, home = rows.sender[head], np.arange(len(start))
     odd = (heard_by == 1) | (island[head] != island.max())
     own = np.flatnonzero(np.isin(tag, tag[odd]))
-    clusters = Blinks(tag[own], rows.seq[head[own]], log_time_s[head[own]])
+    clusters = Epochs(tag[own], rows.seq[head[own]], log_time_s[head[own]])
     if len(own):
         home[own] = own[_homes(clusters, island[head[own]], take(rows, head[own]), bits[own])]
     untidy = (heard_by < size) | (np.bincount(home, minlength=len(home)) != 1)
@@ -88,7 +88,7 @@ def _by_radio_time(tag: Ints, island: Ints, time_s: Floats) -> tuple[Ints, Ints]
     return order, np.flatnonzero(new_group | (step_s > SAME_BLINK_S) | untimed)
 
 
-def _homes(clusters: Blinks, island: Ints, heads: Rows, bits: Ints) -> Ints:
+def _homes(clusters: Epochs, island: Ints, heads: Rows, bits: Ints) -> Ints:
     """Return, for each cluster, the cluster whose blink it belongs to: usually itself.
 
     `bits` has one set for each of its anchors. No anchor hears one blink twice, so clusters that
@@ -139,7 +139,7 @@ def blink_key(tag: Ints, seq: Ints) -> Ints:
     return key
 
 
-def seq_reach_s(blinks: Blinks, witness: Ints) -> Floats:
+def seq_reach_s(blinks: Epochs, witness: Ints) -> Floats:
     """Return how far apart two rows of one blink may be: under half the time its number recurs in.
 
     Rows that share a tag, a number and a `witness` are known to be different blinks.

@@ -1,0 +1,1 @@
+"""The rows that locate and track write, and what is said about them."""

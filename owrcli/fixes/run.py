@@ -1,0 +1,58 @@
+"""Solve a source window by window, and say what came of it."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.context import Context, listing
+from owrcli.errors import OwrError
+from owrcli.fixes import advice
+from owrcli.fixes.table import Solved, fixes_table
+from owrcli.measurements.model import Measurements
+from owrcli.measurements.source import Source, each_window
+from owrcli.positions.space import Space
+from owrcli.site.model import Site
+from owrcli.spool import Window
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to solve one zone's measurements, and how far past a window that has to look."""
+
+    solve: Callable[[Measurements, Space, Site], Solved]
+    margin_s: int
+
+
+def tag_codes(source: Source, tags: Sequence[str]) -> list[int]:
+    if absent := [tag for tag in tags if tag not in source.tags]:
+        raise OwrError(
+            f'{source.file} has no tag "{absent[0]}". '
+            f"Give --tag one of {listing(sorted(source.tags))}."
+        )
+    return [source.names.index(tag) for tag in tags]
+
+
+def solve_windows(
+    source: Source, site: Site, method: Method, tags: list[int], context: Context
+) -> Iterator[Any]:
+    """Yield the rows of those tags, or of all if none is named, piece by piece."""
+
+    def work(window: Window) -> tuple[Any, Counter[str]]:
+        found = source.read(window, method.margin_s)
+        tables, counts = [], Counter(receptions=int(found.sizes[found.own].sum()))
+        if tags:
+            found = found.select(np.flatnonzero(np.isin(found.epochs.tag, tags)))
+        for space, part in site.by_zone(found):
+            table, more = fixes_table(method.solve(part, space, site), space, source.names)
+            tables.append(table)
+            counts.update(more)
+        return pa.concat_tables(tables).sort_by("time") if tables[1:] else tables[0], counts
+
+    tally: Counter[str] = Counter()
+    yield from each_window(source.windows, work, tally.update, context)
+    advice.on_fixes(tally, site, context)
+    context.summary = advice.summary(tally) + source.skipped(tally["receptions"])

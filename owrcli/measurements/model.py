@@ -1,0 +1,118 @@
+"""The one measurement that everything about a tag comes down to:
+
+    value = |p(t) - anchor| + clock term + bias + late + noise
+
+`late` is zero, or positive while that path is blocked. Measurements made at one instant form an
+epoch, and share its clock term. A blink is an epoch.
+"""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from owrcli.arrays import Bools, Floats, Ints, concatenate, ranges, take
+from owrcli.files.arrow import from_codes, from_floats, from_ints
+
+
+class Clock(IntEnum):
+    """The kinds of clock term."""
+
+    FREE = 0  # unknown, and new in each epoch: a blink's send time
+    TAG = 1  # the clock of a tag that listens, which is smooth
+    NONE = 2  # a two-way range
+
+
+@dataclass(frozen=True)
+class Epochs:
+    """Which tag, and when."""
+
+    tag: Ints
+    seq: Ints
+    time_s: Floats
+
+    def __len__(self) -> int:
+        return len(self.tag)
+
+    def columns(self, names: list[str]) -> dict[str, Any]:
+        return {
+            "tag": from_codes(self.tag, names),
+            "seq": from_ints(self.seq),
+            "time": from_floats(self.time_s),
+        }
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Epochs, and their measurements one after another."""
+
+    # One row an epoch.
+    epochs: Epochs
+    clock: Ints
+    own: Bools  # it belongs to the window that was read, and not to its margins
+    # One row a measurement.
+    epoch: Ints
+    anchor: Ints
+    value_m: Floats
+    variance_m2: Floats  # the clocks' part of the error: infinite where a clock is not known
+
+    @classmethod
+    def of(
+        cls,
+        epochs: Epochs,
+        clock: Clock,
+        epoch: Ints,
+        anchor: Ints,
+        value_m: Floats,
+        variance_m2: Floats,
+    ) -> "Measurements":
+        """Return measurements of one kind that are all the window's own."""
+        kind, own = np.full(len(epochs), clock, dtype=np.int8), np.ones(len(epochs), dtype=bool)
+        return cls(epochs, kind, own, epoch, anchor, value_m, variance_m2)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """How many measurements each epoch has."""
+        return np.bincount(self.epoch, minlength=len(self.epochs))
+
+    def rows_of(self, chosen: Ints) -> Ints:
+        """Return the measurements of these epochs, in this order."""
+        sizes = self.sizes
+        return ranges((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])
+
+    def select(self, chosen: Ints) -> "Measurements":
+        """Return these epochs, in this order."""
+        return replace(
+            self.where(self.rows_of(chosen)),
+            epochs=take(self.epochs, chosen),
+            clock=self.clock[chosen],
+            own=self.own[chosen],
+            epoch=np.repeat(np.arange(len(chosen)), self.sizes[chosen]),
+        )
+
+    def where(self, rows: Ints | Bools) -> "Measurements":
+        """Return all the epochs, with only these measurements."""
+        return replace(self, **{name: getattr(self, name)[rows] for name in _OF_A_MEASUREMENT})
+
+    def synced(self) -> "Measurements":
+        known = np.isfinite(self.variance_m2)
+        return self if known.all() else self.where(known)
+
+
+_OF_A_MEASUREMENT = ("epoch", "anchor", "value_m", "variance_m2")
+
+
+def no_measurements() -> Measurements:
+    code, value = np.zeros(0, dtype=int), np.zeros(0)
+    return Measurements.of(Epochs(code, code, value), Clock.FREE, code, code, value, value)
+
+
+def join(parts: list[Measurements]) -> Measurements:
+    parts = [no_measurements(), *parts]
+    starts = np.cumsum([0] + [len(part.epochs) for part in parts])
+    parts = [replace(p, epoch=p.epoch + n) for p, n in zip(parts, starts, strict=False)]
+    names = ("clock", "own", *_OF_A_MEASUREMENT)
+    columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return Measurements(concatenate([part.epochs for part in parts]), **columns)

@@ -1,0 +1,68 @@
+"""Everything that the solvers need to know of a site, as one value."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from owrcli.arrays import Floats, Ints
+from owrcli.calibration.document import Calibration, column
+from owrcli.files.anchors import Anchors
+from owrcli.measurements.model import Measurements
+from owrcli.measurements.replay import Sync
+from owrcli.positions.estimates import Noise
+from owrcli.positions.space import Space
+from owrcli.site.zones import zone_of_epochs
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """What is done to each anchor's measurements before anything is solved."""
+
+    bias_m: Floats  # taken off their values
+    survey_variance_m2: Floats  # added to their variances, for an anchor that seems misplaced
+
+    @classmethod
+    def none(cls, anchors: Anchors) -> "Corrections":
+        return cls(np.zeros(len(anchors.ids)), np.zeros(len(anchors.ids)))
+
+    @classmethod
+    def of(cls, calibration: Calibration, anchors: Anchors, sync: Sync) -> "Corrections":
+        """The paper's method knows of no biases."""
+        bias_m = np.nan_to_num(column(calibration, anchors.ids, "bias")) * (sync != "paper")
+        suggested_m = [
+            calibration.anchors[name].suggested_position or place_m
+            for name, place_m in zip(anchors.ids, anchors.position_m.tolist(), strict=True)
+        ]
+        return cls(bias_m, np.sum((anchors.position_m - suggested_m) ** 2, axis=1))
+
+    def apply(self, found: Measurements) -> Measurements:
+        if self.bias_m.any():
+            found = replace(found, value_m=found.value_m - self.bias_m[found.anchor])
+        if self.survey_variance_m2.any():
+            variance_m2 = found.variance_m2 + self.survey_variance_m2[found.anchor]
+            found = replace(found, variance_m2=variance_m2)
+        return found
+
+
+@dataclass(frozen=True)
+class Site:
+    """`zone` gives each anchor its entry in `spaces`. Most sites are one zone."""
+
+    anchors: Anchors
+    spaces: list[Space]
+    zone: Ints
+    corrections: Corrections
+    noise: Noise
+    max_sigma_m: float  # a position that is less certain is imprecise
+    troubled: bool  # enough measurements are wrong that fixes need their neighbours
+
+    def by_zone(self, found: Measurements) -> Iterator[tuple[Space, Measurements]]:
+        """Yield each zone's epochs, corrected."""
+        found = self.corrections.apply(found)
+        if len(self.spaces) == 1 or len(found.anchor) == 0:
+            yield self.spaces[0], found
+            return
+        zone = zone_of_epochs(found, self.zone)
+        for number in np.unique(zone):
+            yield self.spaces[number], found.select(np.flatnonzero(zone == number))

@@ -1,0 +1,65 @@
+"""Settle what is known of a site, from its calibration and a sample of its measurements."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from owrcli.calibration.document import Calibration, column
+from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.context import Context
+from owrcli.measurements.model import Measurements
+from owrcli.measurements.replay import Sync
+from owrcli.measurements.source import Source, sample
+from owrcli.positions.estimates import Noise
+from owrcli.positions.space import Space
+from owrcli.positions.status import default_max_sigma_m
+from owrcli.site import advice
+from owrcli.site.model import Corrections, Site
+from owrcli.site.noise import SAMPLE_EPOCHS, estimate_noise
+from owrcli.site.zones import find_zones
+
+# Where this share of epochs has a wrong measurement, some wrong ones will also pass the test.
+_TROUBLED_SHARE = 0.01
+# So will they where blocked paths are so common that they pass for this many times the usual noise.
+_TROUBLED_NOISE = 3.0
+
+
+def settle_site(
+    source: Source,
+    space: Space,
+    calibration: Calibration | None,
+    sync: Sync,
+    max_sigma_m: float | None,
+    context: Context,
+) -> Site:
+    """Ready-made measurements have no calibration."""
+    anchors, size = space.anchors, len(space.anchors_m)
+    corrections, bias_sigma_m, hint_m = Corrections.none(anchors), np.zeros(size), None
+    if calibration:
+        corrections = Corrections.of(calibration, anchors, sync)
+        hint_m = float(np.nanmedian(column(calibration, anchors.ids, "residual")))
+        if sync != "paper":
+            bias_sigma_m = np.nan_to_num(column(calibration, anchors.ids, "bias_sigma"))
+    found = corrections.apply(sample(source, SAMPLE_EPOCHS))
+    spaces, zone = find_zones(found, space)
+    advice.on_layout(spaces[1:] or spaces, context)
+    noise, wrong_share = _noise(found, space, hint_m, context)
+    advice.on_noise(noise.sigma_m, space, sync, context)
+    noisy = np.median(noise.sigma_m) > _TROUBLED_NOISE * USUAL_NOISE_M
+    # The paper's method is there to be compared, so its fixes are shown however its clocks do.
+    as_published = sync == "paper"
+    return Site(
+        *(anchors, spaces, zone, corrections, replace(noise, bias_sigma_m=bias_sigma_m)),
+        max_sigma_m=max_sigma_m or default_max_sigma_m(noise.sigma_m, capped=not as_published),
+        troubled=bool(wrong_share > _TROUBLED_SHARE or noisy) and not as_published,
+    )
+
+
+def _noise(
+    found: Measurements, space: Space, hint_m: float | None, context: Context
+) -> tuple[Noise, float]:
+    if estimated := estimate_noise(found, space, hint_m):
+        return estimated
+    assumed_m, size = hint_m or USUAL_NOISE_M, len(space.anchors_m)
+    advice.on_no_spare(assumed_m, space, context)
+    return Noise(np.full(size, assumed_m), np.zeros(size)), 0.0

@@ -1,0 +1,126 @@
+"""Which paths are blocked when: a two-state hidden Markov model for each tag and anchor.
+
+A clear path's residual is white noise on top of an error that lasts, so it stays near the one
+before. A blocked path's is late by any amount, and jitters. A spell therefore shows by its level
+and by the jumps at its ends, and the jumps still show where the trajectory is itself wrong.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from owrcli.arrays import Bools, Floats
+
+# The mean time that a path stays clear, and blocked.
+_CLEAR_S = 8.0
+_BLOCKED_S = 2.0
+# However close two measurements are, the state changes between them this often: a lone reflection.
+_LEAST_SWITCH = 0.01
+# How late a blocked path is: exponential, with this mean.
+_LATE_M = 1.0
+# In a spell, this share of measurements are as late as the one before, give or take this share.
+_STEADY_SHARE = 0.7
+_JITTER_SHARE = 0.2
+# The time over which a clear path's lasting error changes.
+LASTING_S = 2.0
+# This share of stamps are simply wrong, by a Cauchy error of this scale.
+_WILD_SHARE = 1e-3
+_WILD_M = 1.0
+# The logistic function of this many times x is close to the normal distribution function.
+_PROBIT = 1.7
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """One row a measurement, sorted by path and time."""
+
+    first: Bools  # it begins a path
+    since_s: Floats  # the time since the row before
+    residual_m: Floats
+    white_m2: Floats
+    lasting_m2: Floats
+
+
+def clear_probability(found: Residuals) -> tuple[Floats, Floats]:
+    """Return each measurement's chance of being sound, and its share of -2 log likelihood."""
+    steps, sound = _steps(found)
+    forwards = _scan(steps)
+    backwards = np.ones_like(forwards)
+    backwards[:, :-1] = _scan(steps.swapaxes(0, 1)[..., :0:-1])[:, ::-1]
+    before = np.roll(forwards, 1, axis=1)
+    joint = before[:, None] * steps
+    likelihood = joint.sum(axis=(0, 1))
+    joint *= backwards
+    clear = (joint[:, 0] * sound).sum(axis=0) / joint.sum(axis=(0, 1))
+    return clear, -2 * np.log(likelihood)
+
+
+def _normal(residual_m: Floats, variance_m2: Floats) -> Floats:
+    exponent = np.maximum(-0.5 * residual_m * residual_m / variance_m2, -80)
+    return np.asarray(np.exp(exponent) / np.sqrt(2 * np.pi * variance_m2))
+
+
+def _late(residual_m: Floats, variance_m2: Floats) -> Floats:
+    """The density of an exponential delay plus normal noise, closely enough."""
+    sigma_m = np.sqrt(variance_m2)
+    mean_m = _LATE_M + 2 * sigma_m
+    onset = 1 + np.exp(np.minimum(-_PROBIT * residual_m / sigma_m, 80))
+    return np.asarray(np.exp(-np.clip(residual_m / mean_m, 0, 80)) / (mean_m * onset))
+
+
+def _steps(found: Residuals) -> tuple[Floats, Floats]:
+    """Return P(state j and this residual | state i and the residual before), for clear and blocked.
+
+    Also returns, for each i, the share of the step into `clear` that is not a wild stamp.
+    """
+    now_m, before_m = found.residual_m, np.roll(found.residual_m, 1)
+    total_m2 = found.white_m2 + found.lasting_m2
+    before_m2 = np.roll(total_m2, 1)
+    since_s = np.where(found.first, np.inf, found.since_s)
+    shared_m2 = np.minimum(found.lasting_m2, np.roll(found.lasting_m2, 1))
+    shared_m2 *= np.exp(-since_s / LASTING_S)
+    wild = _WILD_SHARE / (np.pi * _WILD_M * (1 + (now_m / _WILD_M) ** 2))
+    alone, late = _normal(now_m, total_m2), _late(now_m, total_m2)
+
+    # The lasting error is a Gauss-Markov process. A wild stamp says nothing of it.
+    gain = shared_m2 / before_m2 * np.roll(alone / (alone + wild), 1)
+    news_m, news_m2 = now_m - gain * before_m, total_m2 - gain * shared_m2
+    stays_clear, begins = _normal(news_m, news_m2), _late(news_m, news_m2)
+    # The end of a spell is its beginning run backwards, by Bayes's rule.
+    back = shared_m2 / total_m2
+    drop = _late(before_m - back * now_m, before_m2 - back * shared_m2)
+    ends = alone * (drop + np.roll(wild, 1)) / np.roll(late + wild, 1)
+    # A spell's level is a lasting error too, and a blocked path is never early.
+    jitter_m2 = total_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
+    steady = _STEADY_SHARE * np.exp(-since_s / _BLOCKED_S)
+    onset = np.minimum(late * (_LATE_M + 2 * np.sqrt(total_m2)) * np.exp(np.clip(now_m, 0, 80)), 1)
+    stays_blocked = steady * _normal(now_m - before_m, jitter_m2) * onset + (1 - steady) * late
+
+    blocked_share = _BLOCKED_S / (_CLEAR_S + _BLOCKED_S)
+    forgotten = 1 - np.exp(-since_s / _CLEAR_S - since_s / _BLOCKED_S)
+    on = np.maximum(forgotten * blocked_share, _LEAST_SWITCH)
+    off = np.maximum(forgotten * (1 - blocked_share), _LEAST_SWITCH)
+    into_clear = np.stack([stays_clear, ends])
+    steps = np.array(
+        [
+            [(1 - on) * (stays_clear + wild), on * (begins + wild)],
+            [off * (ends + wild), (1 - off) * (stays_blocked + wild)],
+        ]
+    )
+    return steps, into_clear / (into_clear + wild)
+
+
+def _scan(steps: Floats) -> Floats:
+    """Return the running products (1, 1) M[0] M[1] ... M[n], each scaled to sum to 1.
+
+    Multiplying neighbours in pairs halves the problem, so it takes log n passes and no loop.
+    """
+    states = np.empty(steps.shape[1:])
+    even, odd = steps[..., ::2], steps[..., 1::2]
+    states[:, :1] = even[..., :1].sum(axis=0)
+    if pairs := odd.shape[-1]:
+        product = even[:, :1, :pairs] * odd[0] + even[:, 1:, :pairs] * odd[1]
+        states[:, 1::2] = _scan(product / product.sum(axis=(0, 1)))
+        states[:, 2::2] = (states[:, None, 1:-1:2] * even[..., 1:]).sum(axis=0)
+    states[:, ::2] /= states[:, ::2].sum(axis=0)
+    return states

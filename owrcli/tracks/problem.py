@@ -1,0 +1,93 @@
+"""Some tags' measurements laid out for fitting: cut into pieces, on a spline, and by path."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from owrcli.arrays import Bools, Floats, Ints, changes, group_bounds, group_numbers, stable_order
+from owrcli.files.arrow import MISSING
+from owrcli.measurements.model import Clock, Epochs, Measurements
+from owrcli.positions.block import Block, dense
+from owrcli.positions.least_squares import Linearisation, distances_m, linearise
+from owrcli.positions.space import Space
+from owrcli.tracks.spline import Basis, Grid
+
+
+@dataclass(frozen=True)
+class Paths:
+    """The measurements sorted by piece, anchor and time. All that is kept for each is so sorted."""
+
+    slot: Ints  # its place in the block, flattened
+    row: Ints  # its place among the measurements
+    epoch: Ints
+    anchor: Ints
+    first: Bools
+    since_s: Floats
+    variance_m2: Floats
+
+    @cached_property
+    def number(self) -> Ints:
+        return group_numbers(self.first)
+
+
+class Problem:
+    """`found` is sorted by tag and time, synced, and has a measurement in every epoch.
+
+    The unknowns are the position's axes, and then the tag's clock if any tag listens.
+    """
+
+    def __init__(self, found: Measurements, first: Bools, space: Space, searching: bool) -> None:
+        """`first` marks the epoch that begins each piece."""
+        self.found, self.first, self.space, self.searching = found, first, space, searching
+        time_s, count = found.epochs.time_s, len(first)
+        self.piece, self.grid = group_numbers(first), Grid.covering(time_s, first)
+        self.basis = self.grid.at(self.piece, time_s)
+        self.block = dense(found, np.arange(count), space.anchors_m, np.ones(len(found.anchor)))
+        self.listens = bool((found.clock == Clock.TAG).any())
+        self.unknowns = space.axes + self.listens
+        # Tags are numbered afresh, from 0. This is each piece's.
+        self.tag = group_numbers(changes(found.epochs.tag[first]))
+
+        row = stable_order(found.anchor)
+        row = row[stable_order(self.piece[found.epoch[row]])]
+        epoch, anchor = found.epoch[row], found.anchor[row]
+        slot = (row - self.block.row[0, epoch]) * count + epoch
+        since_s = np.diff(time_s[epoch], prepend=0)
+        begins = changes(self.piece[epoch], anchor)
+        self.paths = Paths(slot, row, epoch, anchor, begins, since_s, found.variance_m2[row])
+
+    def piece_at(self, epochs: Epochs) -> Ints:
+        """Return the piece that covers each epoch's tag and time, or MISSING."""
+        own, (heads, tails) = self.found.epochs, group_bounds(self.first)
+        # Complex numbers sort by their real part first, so one search serves both columns.
+        begins = own.tag[heads] + 1j * own.time_s[heads]
+        piece = np.searchsorted(begins, epochs.tag + 1j * epochs.time_s, "right") - 1
+        inside = (own.tag[heads][piece] == epochs.tag) & (epochs.time_s <= own.time_s[tails][piece])
+        return np.where(inside & (piece >= 0), piece, MISSING)
+
+    def weighted(self, weight: Floats) -> Block:
+        """Return the block with these weights, one for each row of `paths`."""
+        slots = np.zeros(self.block.weight.shape)
+        slots.ravel()[self.paths.slot] = weight
+        return replace(self.block, weight=slots)
+
+    def position_m(self, coefficients_m: Floats, basis: Basis | None = None) -> Floats:
+        return self.in_space((basis or self.basis).evaluate(coefficients_m[: self.space.axes]))
+
+    def in_space(self, solved_m: Floats) -> Floats:
+        """Return x, y and z, with the given height where z is not solved."""
+        if self.space.axes == 3:
+            return solved_m[:3]
+        return np.vstack([solved_m[:2], np.full(solved_m.shape[1], self.space.height_m)])
+
+    def unexplained_m(self, coefficients_m: Floats) -> Floats:
+        """Return each slot's value, less its distance and the tag's clock."""
+        left_m = self.block.value_m - distances_m(self.block, self.position_m(coefficients_m))[1]
+        if self.listens:
+            left_m -= (self.block.clock == Clock.TAG) * self.basis.evaluate(coefficients_m[-1])
+        return left_m
+
+    def linearise(self, block: Block, coefficients_m: Floats) -> Linearisation:
+        clock_m = self.basis.evaluate(coefficients_m[-1]) if self.listens else None
+        return linearise(block, self.position_m(coefficients_m), self.space.axes, clock_m)

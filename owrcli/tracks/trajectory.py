@@ -1,0 +1,147 @@
+"""Fit some tags' trajectories, and read positions with their statuses off them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from owrcli.arrays import Bools, Floats, Ints, order_by, take
+from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.measurements.model import Clock, Epochs, Measurements
+from owrcli.positions.block import pick
+from owrcli.positions.choice import MAX_VIOLATION
+from owrcli.positions.estimates import Estimates
+from owrcli.positions.neighbours import find_gaps
+from owrcli.positions.space import Space
+from owrcli.positions.status import Status, first_failure, is_imprecise
+from owrcli.site.model import Site
+from owrcli.tracks import fit as em
+from owrcli.tracks import motion_noise, sigmas
+from owrcli.tracks.errors import Errors
+from owrcli.tracks.fit import Fit
+from owrcli.tracks.problem import Problem
+from owrcli.tracks.search import search
+from owrcli.tracks.start import erratic_tags, starts_m
+
+# A track is held within the bounds as firmly as this, in this many steps.
+_HARD_WALL_M = 0.002
+_WALL_STEPS = 3
+
+
+@dataclass(frozen=True)
+class TrackOptions:
+    """What the user knows better than the data: the motion noise's root, and the longest gap."""
+
+    motion: float | None = None
+    max_gap_s: float | None = None
+
+
+@dataclass(frozen=True)
+class Along:
+    """Trajectories at some epochs, which the last axis counts. NaN where none covers one."""
+
+    covered: Bools
+    position_m: Floats
+    velocity_m_s: Floats
+    covariance_m2: Floats
+    status: Ints
+    at_bounds: Bools
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """`blocked` and `residual_m` have a row for each of the measurements that were given."""
+
+    problem: Problem
+    free_m: Floats  # the coefficients
+    held_m: Floats  # and those within the bounds
+    covariance_m2: Floats
+    verdict: Ints  # each coefficient's status, as far as the search could tell
+    max_sigma_m: float
+    blocked: Bools
+    residual_m: Floats
+
+    def at(self, epochs: Epochs) -> Along:
+        problem, space = self.problem, self.problem.space
+        piece = problem.piece_at(epochs)
+        covered = piece >= 0
+        basis = problem.grid.at(piece[covered], epochs.time_s[covered])
+        free_m, held_m = (problem.position_m(c, basis) for c in (self.free_m, self.held_m))
+        covariance_m2 = basis.between_knots(self.covariance_m2)
+        velocity_m_s = np.zeros(free_m.shape)
+        velocity_m_s[: space.axes] = basis.rate(self.held_m[: space.axes])
+        verdict = self.verdict[basis.cell + 1]
+        status = first_failure(
+            {
+                Status.OUTSIDE: space.violation(free_m, covariance_m2) > MAX_VIOLATION,
+                Status.IMPRECISE: is_imprecise(covariance_m2, self.max_sigma_m),
+            }
+        )
+
+        def spread(values: Floats | Ints | Bools, empty: float) -> Any:
+            found = np.full((*values.shape[:-1], len(covered)), empty, values.dtype)
+            found[..., covered] = values
+            return found
+
+        return Along(
+            covered,
+            position_m=spread(space.nearest_allowed(held_m), np.nan),
+            velocity_m_s=spread(velocity_m_s, np.nan),
+            covariance_m2=spread(covariance_m2, np.nan),
+            status=spread(np.where(verdict == Status.OK, status, verdict), Status.INSUFFICIENT),
+            at_bounds=spread((free_m != space.bounded(free_m)).any(axis=0), False),
+        )
+
+
+def fit_trajectories(
+    found: Measurements,
+    fixed: Epochs,
+    fixes: Estimates,
+    left_out: Bools,
+    space: Space,
+    site: Site,
+    options: TrackOptions,
+) -> Trajectories | None:
+    """Fit the synced measurements `found`, starting from the `fixes` of the epochs `fixed`.
+
+    Returns None if there is nothing to follow.
+    """
+    order = order_by(fixed.tag, fixed.time_s)
+    fixed, fixes = take(fixed, order), pick(fixes, order)
+    # A free clock term explains one measurement entirely.
+    telling = found.sizes > (found.clock == Clock.FREE)
+    chosen = np.flatnonzero(telling & ~np.isin(found.epochs.tag, erratic_tags(fixed, fixes)))
+    if len(chosen) == 0:
+        return None
+    chosen = chosen[order_by(found.epochs.tag[chosen], found.epochs.time_s[chosen])]
+    own = found.select(chosen)
+    first = find_gaps(own.epochs.tag, own.epochs.time_s, options.max_gap_s)
+    problem = Problem(own, first, space, site.troubled)
+    rows, site_m2 = found.rows_of(chosen)[problem.paths.row], site.noise.sigma_m**2
+
+    start_m, rival_m = starts_m(problem, fixed, fixes)
+    # On a troubled site, blocked paths have inflated the fixes' idea of the noise.
+    white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
+    errors = Errors(white_m2[problem.paths.anchor], np.zeros(len(rows)))
+    fit = Fit(start_m, motion_noise.walking(problem), 1.0 * ~left_out[rows], errors, 0.0 * rows)
+    fit, verdict = search(problem, fit, rival_m, white_m2)
+    fit = em.refine(problem, fit, white_m2, options.motion)
+    covariance_m2 = sigmas.covariance_m2(problem, fit, site.noise.bias_sigma_m)
+    held = fit if space.bounds_m is None else _held_in_bounds(problem, fit, covariance_m2)
+
+    blocked, residual_m = np.zeros(len(left_out), dtype=bool), np.zeros(len(left_out))
+    blocked[rows], residual_m[rows] = fit.clear < 0.5, em.residuals_m(problem, held)
+    return Trajectories(
+        *(problem, fit.coefficients_m, held.coefficients_m, covariance_m2, verdict),
+        *(site.max_sigma_m, blocked, residual_m),
+    )
+
+
+def _held_in_bounds(problem: Problem, fit: Fit, covariance_m2: Floats) -> Fit:
+    """Solve again under the constraint, wherever the track is only a few sigmas past it."""
+    position_m = problem.position_m(fit.coefficients_m)
+    violation = problem.space.violation(position_m, problem.basis.between_knots(covariance_m2))
+    wall_m = np.where(violation <= MAX_VIOLATION, _HARD_WALL_M, em.SOFT_WALL_M)
+    for _ in range(_WALL_STEPS):
+        fit = em.step(problem, fit, em.linearised(problem, fit), wall_m)
+    return fit
