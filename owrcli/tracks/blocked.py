@@ -14,8 +14,9 @@ from owrcli.arrays import Bools, Floats
 # The mean time that a path stays clear, and blocked.
 _CLEAR_S = 8.0
 _BLOCKED_S = 2.0
-# However close two measurements are, the state changes between them this often: a lone reflection.
-_LEAST_SWITCH = 0.01
+BLOCKED_SHARE = _BLOCKED_S / (_CLEAR_S + _BLOCKED_S)
+# This share of a clear path's measurements are lone reflections.
+_LONE_SHARE = 0.03
 # How late a blocked path is: exponential, with this mean.
 _LATE_M = 1.0
 # In a spell, this share of measurements are as late as the one before, give or take this share.
@@ -55,12 +56,12 @@ def clear_probability(found: Residuals) -> tuple[Floats, Floats]:
     return clear, -2 * np.log(likelihood)
 
 
-def _normal(residual_m: Floats, variance_m2: Floats) -> Floats:
+def normal_density(residual_m: Floats, variance_m2: Floats) -> Floats:
     exponent = np.maximum(-0.5 * residual_m * residual_m / variance_m2, -80)
     return np.asarray(np.exp(exponent) / np.sqrt(2 * np.pi * variance_m2))
 
 
-def _late(residual_m: Floats, variance_m2: Floats) -> Floats:
+def late_density(residual_m: Floats, variance_m2: Floats) -> Floats:
     """The density of an exponential delay plus normal noise, closely enough."""
     sigma_m = np.sqrt(variance_m2)
     mean_m = _LATE_M + 2 * sigma_m
@@ -80,26 +81,27 @@ def _steps(found: Residuals) -> tuple[Floats, Floats]:
     shared_m2 = np.minimum(found.lasting_m2, np.roll(found.lasting_m2, 1))
     shared_m2 *= np.exp(-since_s / LASTING_S)
     wild = _WILD_SHARE / (np.pi * _WILD_M * (1 + (now_m / _WILD_M) ** 2))
-    alone, late = _normal(now_m, total_m2), _late(now_m, total_m2)
+    alone, late = normal_density(now_m, total_m2), late_density(now_m, total_m2)
+    wild += _LONE_SHARE * late
 
     # The lasting error is a Gauss-Markov process. A wild stamp says nothing of it.
     gain = shared_m2 / before_m2 * np.roll(alone / (alone + wild), 1)
     news_m, news_m2 = now_m - gain * before_m, total_m2 - gain * shared_m2
-    stays_clear, begins = _normal(news_m, news_m2), _late(news_m, news_m2)
+    stays_clear, begins = normal_density(news_m, news_m2), late_density(news_m, news_m2)
     # The end of a spell is its beginning run backwards, by Bayes's rule.
     back = shared_m2 / total_m2
-    drop = _late(before_m - back * now_m, before_m2 - back * shared_m2)
+    drop = late_density(before_m - back * now_m, before_m2 - back * shared_m2)
     ends = alone * (drop + np.roll(wild, 1)) / np.roll(late + wild, 1)
     # A spell's level is a lasting error too, and a blocked path is never early.
     jitter_m2 = total_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
     steady = _STEADY_SHARE * np.exp(-since_s / _BLOCKED_S)
     onset = np.minimum(late * (_LATE_M + 2 * np.sqrt(total_m2)) * np.exp(np.clip(now_m, 0, 80)), 1)
-    stays_blocked = steady * _normal(now_m - before_m, jitter_m2) * onset + (1 - steady) * late
+    stays_blocked = (
+        steady * normal_density(now_m - before_m, jitter_m2) * onset + (1 - steady) * late
+    )
 
-    blocked_share = _BLOCKED_S / (_CLEAR_S + _BLOCKED_S)
     forgotten = 1 - np.exp(-since_s / _CLEAR_S - since_s / _BLOCKED_S)
-    on = np.maximum(forgotten * blocked_share, _LEAST_SWITCH)
-    off = np.maximum(forgotten * (1 - blocked_share), _LEAST_SWITCH)
+    on, off = forgotten * BLOCKED_SHARE, forgotten * (1 - BLOCKED_SHARE)
     into_clear = np.stack([stays_clear, ends])
     steps = np.array(
         [

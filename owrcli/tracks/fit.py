@@ -11,6 +11,7 @@ from owrcli.positions.least_squares import Linearisation, without_clock
 from owrcli.tracks import errors, motion_noise
 from owrcli.tracks.blocked import Residuals, clear_probability
 from owrcli.tracks.errors import Errors, leave_one_out
+from owrcli.tracks.height import UsualHeight
 from owrcli.tracks.normal import Normal, of_data, stiffness, with_prior
 from owrcli.tracks.problem import Problem
 
@@ -37,33 +38,14 @@ class Fit:
     clear: Floats
     errors: Errors
     cost: Floats  # each measurement's share of -2 log likelihood
+    height: UsualHeight | None = None
 
-    def part(self, coefficients: Bools, rows: Bools) -> "Fit":
-        return Fit(
-            self.coefficients_m[:, coefficients],
-            self.motion[:, coefficients],
-            self.clear[rows],
-            take(self.errors, rows),
-            self.cost[rows],
-        )
-
-    def merged(self, coefficients: Bools, rows: Bools, other: "Fit") -> "Fit":
-        """Return this fit with the marked coefficients and rows taken from a fit of those alone."""
-
-        def mixed(own: Floats, where: Bools, new: Floats) -> Floats:
-            found = own.copy()
-            found[..., where] = new
-            return found
-
-        return Fit(
-            mixed(self.coefficients_m, coefficients, other.coefficients_m),
-            mixed(self.motion, coefficients, other.motion),
-            mixed(self.clear, rows, other.clear),
-            Errors(
-                mixed(self.errors.white_m2, rows, other.errors.white_m2),
-                mixed(self.errors.lasting_m2, rows, other.errors.lasting_m2),
-            ),
-            mixed(self.cost, rows, other.cost),
+    def merged(self, other: "Fit", coefficients: Bools, rows: Bools) -> "Fit":
+        """Return this fit with the marked coefficients and rows taken from the other."""
+        return replace(
+            self,
+            coefficients_m=np.where(coefficients, other.coefficients_m, self.coefficients_m),
+            clear=np.where(rows, other.clear, self.clear),
         )
 
 
@@ -104,7 +86,13 @@ def normal(problem: Problem, fit: Fit, at: Linearisation, wall_m: Floats | float
             gradient + back_m / wall_m**2,
         )
     data, grid = of_data(problem.basis, information, gradient), problem.grid
-    return with_prior(data, grid, stiffness(grid, fit.motion), fit.coefficients_m)
+    found = with_prior(data, grid, stiffness(grid, fit.motion), fit.coefficients_m)
+    if fit.height and wall_m is not None:
+        height_m, heights = fit.coefficients_m[2], slice(2, None, problem.unknowns)
+        weight = fit.height.weight(height_m)
+        found.band[0, heights] += weight
+        found.right[heights] += weight * (fit.height.median_m - height_m)
+    return found
 
 
 def step(
@@ -115,6 +103,10 @@ def step(
     length_m = np.linalg.norm(step_m, axis=0)
     step_m *= np.minimum(1, problem.space.size_m / 4 / (length_m + 1e-30))
     return replace(fit, coefficients_m=fit.coefficients_m + step_m)
+
+
+def improve(problem: Problem, fit: Fit, doubt_m: float = 0.0) -> Fit:
+    return step(problem, fit, linearised(problem, fit, doubt_m))
 
 
 def reweigh(problem: Problem, fit: Fit, doubt_m: float = 0.0, site_m2: Floats | None = None) -> Fit:
@@ -129,7 +121,7 @@ def reweigh(problem: Problem, fit: Fit, doubt_m: float = 0.0, site_m2: Floats | 
     if site_m2 is not None:
         own_m2 = errors.white_m2(problem, left.residual_m, widened, fit.clear, site_m2)
         around_m2 = errors.lasting_m2(problem, residual_m.take(paths.slot), fit.clear, own_m2)
-        found = Errors(own_m2, around_m2[problem.basis.cell[paths.epoch] + 1] * (doubt_m == 0))
+        found = Errors(own_m2, around_m2[problem.nearest] * (doubt_m == 0))
         white_m2 = found.white_m2 + (_WHITE_SHARE * doubt_m) ** 2
         lasting_m2 = found.lasting_m2 + paths.variance_m2 + doubt_m**2
     residuals = Residuals(

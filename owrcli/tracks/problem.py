@@ -30,6 +30,13 @@ class Paths:
     def number(self) -> Ints:
         return group_numbers(self.first)
 
+    def mean(self, values: Floats, begin: int, end: int) -> Floats:
+        """Average over each row's own path, from `begin` to `end` rows after it."""
+        heads, tails = (edge[self.number] for edge in group_bounds(self.first))
+        row, total = np.arange(len(values)), np.append(0, np.cumsum(values))
+        low, high = np.maximum(row + begin, heads), np.minimum(row + end, tails) + 1
+        return np.asarray((total[high] - total[low]) / (high - low))
+
 
 class Problem:
     """`found` is sorted by tag and time, synced, and has a measurement in every epoch.
@@ -37,9 +44,10 @@ class Problem:
     The unknowns are the position's axes, and then the tag's clock if any tag listens.
     """
 
-    def __init__(self, found: Measurements, first: Bools, space: Space, searching: bool) -> None:
+    def __init__(self, found: Measurements, first: Bools, space: Space) -> None:
         """`first` marks the epoch that begins each piece."""
-        self.found, self.first, self.space, self.searching = found, first, space, searching
+        self.found, self.first, self.space = found, first, space
+        self.searching = False  # every path is in doubt, and not only those with large residuals
         time_s, count = found.epochs.time_s, len(first)
         self.piece, self.grid = group_numbers(first), Grid.covering(time_s, first)
         self.basis = self.grid.at(self.piece, time_s)
@@ -56,6 +64,8 @@ class Problem:
         since_s = np.diff(time_s[epoch], prepend=0)
         begins = changes(self.piece[epoch], anchor)
         self.paths = Paths(slot, row, epoch, anchor, begins, since_s, found.variance_m2[row])
+        # For each row of the paths, the coefficient that has most say at its time.
+        self.nearest = self.basis.cell[epoch] + 1
 
     def piece_at(self, epochs: Epochs) -> Ints:
         """Return the piece that covers each epoch's tag and time, or MISSING."""

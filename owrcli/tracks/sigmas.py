@@ -8,7 +8,7 @@ times its transpose, for each anchor, scaled by the variance of the anchor's las
 import numpy as np
 
 from owrcli import banded
-from owrcli.arrays import Floats, group_sum
+from owrcli.arrays import Floats, changes, group_places, group_sum
 from owrcli.positions.least_squares import reduced_jacobian
 from owrcli.tracks import fit as em
 from owrcli.tracks.fit import Fit
@@ -16,6 +16,10 @@ from owrcli.tracks.problem import Problem
 
 # The moves of this many anchors are found apart. Beyond that, anchors share one, with random signs.
 _MOST_MOVES = 16
+# A measurement that seems clear in the midst of a spell may only be its least late, by this much.
+# The midst has blocked measurements among this many on both sides.
+_LEAST_LATE_M = 0.5
+_SPELL_ROWS = 6
 
 
 def covariance_m2(problem: Problem, fit: Fit, bias_sigma_m: Floats) -> Floats:
@@ -27,20 +31,33 @@ def covariance_m2(problem: Problem, fit: Fit, bias_sigma_m: Floats) -> Floats:
     middle = np.tile(np.eye(axes, unknowns), 2) / 2
     found_m2 = banded.combination_covariances(band, unknowns * np.arange(grid.size - 1), middle)
 
-    sigma_m = np.sqrt(fit.errors.lasting_m2 + paths.variance_m2 + bias_sigma_m[paths.anchor] ** 2)
-    # A piece's paths are numbered from 0, in the order of their anchors.
-    turn = (
-        paths.number
-        - paths.number[np.searchsorted(problem.piece[paths.epoch], problem.piece[paths.epoch])]
-    )
+    sigma_m = np.sqrt(_lasting_m2(problem, fit) + bias_sigma_m[paths.anchor] ** 2)
     sigma_m *= np.random.default_rng(0).choice([-1, 1], len(bias_sigma_m))[paths.anchor]
     gradient = (reduced_jacobian(at.jacobian, block) * block.weight).reshape(unknowns, -1)
-    gradient, moves = gradient.take(paths.slot, axis=1) * sigma_m, min(turn.max() + 1, _MOST_MOVES)
-    key, count = paths.epoch * moves + turn % moves, len(problem.first)
-    right = np.stack([group_sum(key, row, count * moves).reshape(count, -1) for row in gradient], 1)
-    right = problem.basis.gather(right.reshape(count, -1)).reshape(-1, moves)
-    move_m = banded.solve(banded.factorise(band), right).reshape(grid.size, unknowns, moves)[
-        :, :axes
-    ]
-    move_m = (move_m[:-1] + move_m[1:]) / 2
+    right = _by_path(problem, gradient.take(paths.slot, axis=1) * sigma_m)
+    move_m = banded.solve(banded.factorise(band), right).reshape(grid.size, unknowns, -1)
+    move_m = (move_m[:-1, :axes] + move_m[1:, :axes]) / 2
     return np.asarray(found_m2 + np.einsum("nik,njk->ijn", move_m, move_m))
+
+
+def _lasting_m2(problem: Problem, fit: Fit) -> Floats:
+    paths, blocked = problem.paths, 1 - fit.clear
+    lasting_m2 = fit.errors.lasting_m2 + paths.variance_m2
+    if problem.searching:
+        midst = np.minimum(
+            paths.mean(blocked, -_SPELL_ROWS, 0), paths.mean(blocked, 0, _SPELL_ROWS)
+        )
+        lasting_m2 += (midst * _LEAST_LATE_M) ** 2
+    return lasting_m2
+
+
+def _by_path(problem: Problem, gradient: Floats) -> Floats:
+    """Return B' g, with a column for each of a piece's paths."""
+    paths, epochs = problem.paths, len(problem.first)
+    turn = group_places(changes(problem.piece[paths.epoch[paths.first]]))[paths.number]
+    moves = min(turn.max() + 1, _MOST_MOVES)
+    key = paths.epoch * moves + turn % moves
+    each = np.stack(
+        [group_sum(key, row, epochs * moves).reshape(epochs, -1) for row in gradient], 1
+    )
+    return problem.basis.gather(each.reshape(epochs, -1)).reshape(-1, moves)

@@ -9,7 +9,7 @@ from owrcli.arrays import Bools, Floats, Ints, order_by, take
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.measurements.model import Clock, Epochs, Measurements
 from owrcli.positions.block import pick
-from owrcli.positions.choice import MAX_VIOLATION
+from owrcli.positions.choice import MAX_VIOLATION, SAME_PLACE_M
 from owrcli.positions.estimates import Estimates
 from owrcli.positions.neighbours import find_gaps
 from owrcli.positions.space import Space
@@ -56,7 +56,7 @@ class Trajectories:
     free_m: Floats  # the coefficients
     held_m: Floats  # and those within the bounds
     covariance_m2: Floats
-    verdict: Ints  # each coefficient's status, as far as the search could tell
+    ambiguous: Bools  # for each coefficient
     max_sigma_m: float
     blocked: Bools
     residual_m: Floats
@@ -70,9 +70,9 @@ class Trajectories:
         covariance_m2 = basis.between_knots(self.covariance_m2)
         velocity_m_s = np.zeros(free_m.shape)
         velocity_m_s[: space.axes] = basis.rate(self.held_m[: space.axes])
-        verdict = self.verdict[basis.cell + 1]
         status = first_failure(
             {
+                Status.AMBIGUOUS: self.ambiguous[basis.cell + 1],
                 Status.OUTSIDE: space.violation(free_m, covariance_m2) > MAX_VIOLATION,
                 Status.IMPRECISE: is_imprecise(covariance_m2, self.max_sigma_m),
             }
@@ -88,7 +88,7 @@ class Trajectories:
             position_m=spread(space.nearest_allowed(held_m), np.nan),
             velocity_m_s=spread(velocity_m_s, np.nan),
             covariance_m2=spread(covariance_m2, np.nan),
-            status=spread(np.where(verdict == Status.OK, status, verdict), Status.INSUFFICIENT),
+            status=spread(status, Status.INSUFFICIENT),
             at_bounds=spread((free_m != space.bounded(free_m)).any(axis=0), False),
         )
 
@@ -116,7 +116,7 @@ def fit_trajectories(
     chosen = chosen[order_by(found.epochs.tag[chosen], found.epochs.time_s[chosen])]
     own = found.select(chosen)
     first = find_gaps(own.epochs.tag, own.epochs.time_s, options.max_gap_s)
-    problem = Problem(own, first, space, site.troubled)
+    problem = Problem(own, first, space)
     rows, site_m2 = found.rows_of(chosen)[problem.paths.row], site.noise.sigma_m**2
 
     start_m, rival_m = starts_m(problem, fixed, fixes)
@@ -124,7 +124,11 @@ def fit_trajectories(
     white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
     errors = Errors(white_m2[problem.paths.anchor], np.zeros(len(rows)))
     fit = Fit(start_m, motion_noise.walking(problem), 1.0 * ~left_out[rows], errors, 0.0 * rows)
-    fit, verdict = search(problem, fit, rival_m, white_m2)
+    problem.searching = site.troubled or bool(np.abs(rival_m - start_m).max() > SAME_PLACE_M)
+    if problem.searching:
+        fit, ambiguous = search(problem, fit, rival_m, white_m2)
+    else:
+        fit, ambiguous = em.improve(problem, fit), np.zeros(problem.grid.size, dtype=bool)
     fit = em.refine(problem, fit, white_m2, options.motion)
     covariance_m2 = sigmas.covariance_m2(problem, fit, site.noise.bias_sigma_m)
     held = fit if space.bounds_m is None else _held_in_bounds(problem, fit, covariance_m2)
@@ -132,7 +136,7 @@ def fit_trajectories(
     blocked, residual_m = np.zeros(len(left_out), dtype=bool), np.zeros(len(left_out))
     blocked[rows], residual_m[rows] = fit.clear < 0.5, em.residuals_m(problem, held)
     return Trajectories(
-        *(problem, fit.coefficients_m, held.coefficients_m, covariance_m2, verdict),
+        *(problem, fit.coefficients_m, held.coefficients_m, covariance_m2, ambiguous),
         *(site.max_sigma_m, blocked, residual_m),
     )
 
