@@ -13,6 +13,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
 import pytest
 from click.testing import CliRunner
 
@@ -147,3 +149,64 @@ def differences_to(anchors_m, tags_m, noise_m=0.03, late_m=0.0, seed=0):
             | dict(zip("xyz", tags_m.T, strict=True))
         ),
     )
+
+
+@dataclass
+class Figures:
+    """Of `ok` rows against the truth. Lengths are in centimetres."""
+
+    ok: float
+    count: int
+    p50: float
+    p95: float
+    rms: float
+    far: float  # the share over 1 m off
+    covered: float  # the share within 1.96 sigma, on the worst axis
+
+
+def read_table(path):
+    if path.suffix == ".parquet":
+        return pyarrow.parquet.read_table(path)
+    as_text = {name: pa.string() for name in ("tag", "sender", "receiver", "id", "anchor")}
+    return pyarrow.csv.read_csv(
+        path, convert_options=pyarrow.csv.ConvertOptions(column_types=as_text)
+    )
+
+
+def recording(name, log="log", truth="truth"):
+    """Return the paths of a shared log and its anchors, and its truth as a table."""
+    paths = [next(shared(name).glob(f"{stem}.*")) for stem in (log, "anchors", truth)]
+    return paths[0], paths[1], read_table(paths[2])
+
+
+def off_track_m(fixes, truth):
+    """Return each row minus the truth at its time. Shares no code with the report."""
+    error_m, tags = xyz(fixes), values(fixes, "tag")
+    for tag in set(tags):
+        own, known = tags == tag, of_tag(truth, tag).sort_by("time")
+        if len(known) == 0:
+            error_m[own] = np.nan
+            continue
+        at_s, known_s = values(fixes, "time")[own], values(known, "time")
+        for axis, known_m in enumerate(xyz(known).T):
+            error_m[own, axis] -= np.interp(at_s, known_s, known_m, np.nan, np.nan)
+    return error_m
+
+
+def figures(*runs, axes=3):
+    """Pool pairs of fixes and their true tracks."""
+    error_m = np.vstack([off_track_m(*run) for run in runs])[:, :axes]
+    sigma_m = np.vstack([xyz(fixes, "sigma_") for fixes, _ in runs])[:, :axes]
+    ok = np.concatenate([values(fixes, "status") == "ok" for fixes, _ in runs])
+    known = ~np.isnan(error_m[:, 0])
+    size = 100 * np.linalg.norm(error_m[known], axis=1) if known.any() else np.full(1, np.nan)
+    covered = (np.abs(error_m) <= 1.96 * sigma_m)[known].sum(axis=0).min() / len(size)
+    return Figures(
+        *(ok.mean(), int(ok.sum()), *np.percentile(size, [50, 95])),
+        *(np.sqrt(np.mean(size**2)), np.mean(size > 100), covered),
+    )
+
+
+def pooled(command, name, seeds=(1, 2, 3), **changes):
+    sites = [simulated(name, seed, **changes) for seed in seeds]
+    return figures(*((command(site.log, site.anchors), site.truth) for site in sites))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pytest
 
 import owrcli
@@ -10,6 +11,7 @@ from tests.support import (
     differences_to,
     errors_m,
     on_layout,
+    owr,
     simulated,
     sizes_m,
     values,
@@ -204,3 +206,54 @@ def test_a_low_ceiling():
         [(x, y, 2.5) for x, y, _ in CEILING], spots((1, 1, 1), (11, 7, 1.8), 2000)
     )
     assert np.isfinite(size_m).mean() > 0.95 and np.nanmax(values(fixes, "z")) < 2.5
+
+
+def test_a_fix_just_past_the_bounds_is_solved_within_them_and_counted(here):
+    free = owrcli.locate("log.csv", "anchors.csv")
+    held = owrcli.locate("log.csv", "anchors.csv", bounds=(0, 0, 0, 10, 10, 1.7))
+    past = (values(free, "z") > 1.7) & (values(held, "status") == "ok")
+    assert past.sum() > 20 and values(held, "z")[past] == pytest.approx(1.7)
+    level = owrcli.locate("log.csv", "anchors.csv", height=1.7)
+    near = past & (values(free, "z") < 1.75)
+    assert np.abs(xyz(held) - xyz(level))[near].max() < 0.005
+    assert np.mean(values(held, "residual")[past] > values(free, "residual")[past]) > 0.9
+    said = owr("locate", "log.csv", "--anchors", "anchors.csv", "--bounds", "0,0,0,10,10,1.7").err
+    assert f"{past.sum()} ok held at --bounds" in said
+
+
+def test_a_fix_with_nothing_to_spare_is_checked_by_its_neighbours(tmp_path):
+    late_m, walk_m = np.zeros((200, 4)), np.linspace((3, 3, 1), (7, 6, 1.4), 200)
+    late_m[10::20, 1] = 2.0
+    anchors, differences, truth = differences_to(
+        [BOX[n] for n in (0, 3, 5, 6)], walk_m, 0.03, late_m
+    )
+    fixes = owrcli.locate(differences, anchors)
+    assert set(values(fixes, "status")[10::20]) == {"outlier"}
+    assert np.nanmax(sizes_m(fixes, truth)) < 0.5
+    for name, table in (("a", anchors), ("d", differences)):
+        pyarrow.csv.write_csv(table, tmp_path / name)
+    said = owr("locate", tmp_path / "d", "--anchors", tmp_path / "a").err
+    assert "190 ok with no arrival to spare, unchecked" in said
+
+
+@pytest.mark.parametrize("name", ["office", "master"])
+def test_four_anchors_in_a_plane_get_one_warning(name):
+    site = on_layout([(0, 0, 3), (10, 0, 3), (10, 8, 3), (0, 8, 3)], name, reflected_links=0)
+    with collecting() as said:
+        owrcli.locate(site.log, site.anchors)
+    assert len(said) == 1 and "Give --height" in said[0]
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_tags_stay_on_the_floor_of_the_anchors_that_hear_them(seed):
+    site = simulated("two-floors", seed)
+    size_m = sizes_m(owrcli.locate(site.log, site.anchors), site.truth)
+    assert np.isfinite(size_m).mean() > 0.97 and np.mean(size_m > 1) < 0.005
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("command", [owrcli.locate, owrcli.track])
+def test_four_anchors_and_a_masters_whole_delay(seed, command):
+    layout = [BOX[n] for n in (0, 3, 5, 6)]
+    site = on_layout(layout, "master", seed, delay_m=(77.2, 77.4), reflected_links=0)
+    assert not (sizes_m(command(site.log, site.anchors), site.truth) > 1).any()

@@ -15,6 +15,8 @@ from owrcli.tracks.trajectory import TrackOptions, fit_trajectories
 
 # A fix this far from a sound track is not believed, however well its own measurements fit.
 _OFF_TRACK_M = 0.7
+# A fix has few measurements, so it keeps a blocked one that is no more than this late.
+_TOLERABLE_SIGMAS = 5.0
 # Where the track is in doubt, a fix stands only if all its measurements agree, with this many
 # degrees of freedom.
 _SELF_EVIDENT_DOF = 3
@@ -42,7 +44,8 @@ def _follow_tracks(solver: Solver, found: Measurements, space: Space, site: Site
         return
     along = tracks.at(found.epochs)
     sound = along.status == Status.OK
-    solver.solve_near(sound, along.position_m, ~tracks.blocked)
+    tolerable = np.abs(tracks.residual_m) < _TOLERABLE_SIGMAS * tracks.sigma_m
+    solver.solve_near(sound, along.position_m, ~tracks.blocked | tolerable)
     apart_m = np.linalg.norm(fixes.position_m - along.position_m, axis=0)
     fixes.status[fixes.ok & sound & (apart_m > max(_OFF_TRACK_M, site.max_sigma_m))] = (
         Status.OUTLIER

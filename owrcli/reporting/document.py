@@ -83,6 +83,8 @@ class AnchorFigures:
     differences: Annotated[int | None, "Matched differences that it is one end of."] = None
     bias: Annotated[Number, "How long it reads, against the median anchor."] = None
     spread: Annotated[Number, "The standard deviation of its differences, less the biases."] = None
+    spells: Annotated[int | None, "How often a tag's path to it was blocked for a while."] = None
+    longest_spell: Annotated[Number, "The longest of those (s)."] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,9 +13,10 @@ from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import from_codes, from_floats
 from owrcli.files.documents import optional
 from owrcli.graph import components, solve_levels
-from owrcli.measurements.differences import StoredDifferences, split_ids
+from owrcli.measurements.differences import StoredDifferences
 from owrcli.measurements.model import Epochs
 from owrcli.reporting import statistics
+from owrcli.reporting.blocked import find_blocked
 from owrcli.reporting.document import AnchorFigures, Counts, Errors, Group, Run
 from owrcli.reporting.offset import find_offset
 from owrcli.tracks.stored import OK, StoredFixes
@@ -136,7 +137,7 @@ def measure_fixes(
             for n in sorted(by_tag, key=lambda n: naturally(tags[n]))
         },
         stops=stops,
-        anchors=_left_out(stored, anchors) if anchors else {},
+        anchors=find_blocked(stored, anchors).figures,
         time_offset=offset,
     )
     _explain(run, fixes.blinks, tags, truth, context)
@@ -153,17 +154,6 @@ def measure_fixes(
             "or the truth, and count in the horizontal figures only.",
         )
     return Measured(run, tags, fixes.blinks, fixes.position_m, matches.position_m, sizes_m)
-
-
-def _left_out(stored: StoredFixes, anchors: Anchors) -> dict[str, AnchorFigures]:
-    fixes, times = stored.rows, np.zeros(len(anchors.ids), dtype=int)
-    solved = fixes.status == OK
-    for code, count in enumerate(np.bincount(fixes.left_out[solved & (fixes.left_out >= 0)])):
-        times[split_ids(stored.left_out[code], anchors.ids)] += count
-    return {
-        name: AnchorFigures(int(count), float(count / max(solved.sum(), 1)))
-        for name, count in zip(anchors.ids, times, strict=True)
-    }
 
 
 def measure_differences(

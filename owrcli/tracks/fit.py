@@ -27,6 +27,9 @@ _CLOCK_QUANTILE = 0.3
 SOFT_WALL_M = 0.2
 # Each round sharpens the turns. More than this gains under a millimetre.
 _TURN_ROUNDS = 3
+# Over a step this short, distances are linear to within the noise.
+_LINEAR_M = 0.4
+_MOST_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,13 @@ class Fit:
         )
 
 
+def variances_m2(problem: Problem, fit: Fit) -> Floats:
+    return fit.errors.white_m2 + fit.errors.lasting_m2 + problem.paths.variance_m2
+
+
 def weights(problem: Problem, fit: Fit, doubt_m: float = 0.0) -> Floats:
-    variance_m2 = fit.errors.white_m2 + fit.errors.lasting_m2 + problem.paths.variance_m2
-    return np.asarray(np.maximum(fit.clear, _LEAST_CLEAR) / (variance_m2 + doubt_m**2))
+    variance_m2 = variances_m2(problem, fit) + doubt_m**2
+    return np.asarray(np.maximum(fit.clear, _LEAST_CLEAR) / variance_m2)
 
 
 def first_guess(problem: Problem, fit: Fit, doubt_m: float) -> Fit:
@@ -107,6 +114,15 @@ def step(
 
 def improve(problem: Problem, fit: Fit, doubt_m: float = 0.0) -> Fit:
     return step(problem, fit, linearised(problem, fit, doubt_m))
+
+
+def converged(problem: Problem, fit: Fit) -> Fit:
+    """Take steps, with the weights as they are, until the trajectory is near its answer."""
+    for _ in range(_MOST_STEPS):
+        before_m, fit = fit.coefficients_m, improve(problem, fit)
+        if np.abs(fit.coefficients_m - before_m).max() < _LINEAR_M:
+            break
+    return fit
 
 
 def reweigh(problem: Problem, fit: Fit, doubt_m: float = 0.0, site_m2: Floats | None = None) -> Fit:

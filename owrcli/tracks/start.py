@@ -12,7 +12,7 @@ from owrcli.tracks.problem import Problem
 
 # The median takes this many fixes either side.
 _HALF_WIDTH = 3
-# A fix this many site sizes beyond the anchors is a worse start than the middle of them.
+# A failed fix this many site sizes beyond the anchors is a worse start than the middle of them.
 _FAR_SHARE = 0.5
 # A tag is erratic if its fixes typically miss their two neighbours' middle by this, and by this
 # many sigmas more. It takes this many fixes to tell.
@@ -44,20 +44,20 @@ def starts_m(problem: Problem, epochs: Epochs, fixes: Estimates) -> tuple[Floats
     """
     space, piece = problem.space, problem.piece_at(epochs)
     tied = fixes.status == Status.AMBIGUOUS
-    usable = np.flatnonzero(
-        (piece >= 0) & (space.beyond_m(fixes.position_m) < _FAR_SHARE * space.size_m)
-    )
-    best_m, other_m = fixes.position_m, np.where(tied, fixes.rival_m, fixes.position_m)
+    near = space.beyond_m(fixes.position_m) < _FAR_SHARE * space.size_m
+    usable = np.flatnonzero((piece >= 0) & (fixes.ok | tied | near))
+    piece, time_s = piece[usable], epochs.time_s[usable]
+    best_m = fixes.position_m[:, usable]
+    if not tied[usable].any():
+        start_m = _through(problem, piece, time_s, best_m)
+        return start_m, start_m
+    # Each start keeps to one side of the anchors' flattest direction.
+    other_m = np.where(tied, fixes.rival_m, fixes.position_m)[:, usable]
     swap = space.normal @ (best_m - other_m)[: space.axes] < 0
-    one, other = (
-        (
-            _through(problem, piece[usable], epochs.time_s[usable], place_m[:, usable])
-            for place_m in (np.where(swap, other_m, best_m), np.where(swap, best_m, other_m))
-        )
-        if tied.any()
-        else [_through(problem, piece[usable], epochs.time_s[usable], best_m[:, usable])] * 2
+    return (
+        _through(problem, piece, time_s, np.where(swap, other_m, best_m)),
+        _through(problem, piece, time_s, np.where(swap, best_m, other_m)),
     )
-    return one, other
 
 
 def _through(problem: Problem, piece: Ints, time_s: Floats, position_m: Floats) -> Floats:

@@ -50,7 +50,7 @@ class Along:
 
 @dataclass(frozen=True)
 class Trajectories:
-    """`blocked` and `residual_m` have a row for each of the measurements that were given."""
+    """The last three have a row for each of the measurements that were given."""
 
     problem: Problem
     free_m: Floats  # the coefficients
@@ -60,6 +60,7 @@ class Trajectories:
     max_sigma_m: float
     blocked: Bools
     residual_m: Floats
+    sigma_m: Floats  # if clear
 
     def at(self, epochs: Epochs) -> Along:
         problem, space = self.problem, self.problem.space
@@ -128,16 +129,17 @@ def fit_trajectories(
     if problem.searching:
         fit, ambiguous = search(problem, fit, rival_m, white_m2)
     else:
-        fit, ambiguous = em.improve(problem, fit), np.zeros(problem.grid.size, dtype=bool)
+        fit, ambiguous = em.converged(problem, fit), np.zeros(problem.grid.size, dtype=bool)
     fit = em.refine(problem, fit, white_m2, options.motion)
     covariance_m2 = sigmas.covariance_m2(problem, fit, site.noise.bias_sigma_m)
     held = fit if space.bounds_m is None else _held_in_bounds(problem, fit, covariance_m2)
 
-    blocked, residual_m = np.zeros(len(left_out), dtype=bool), np.zeros(len(left_out))
+    blocked, (residual_m, sigma_m) = np.zeros(len(left_out), bool), np.zeros((2, len(left_out)))
     blocked[rows], residual_m[rows] = fit.clear < 0.5, em.residuals_m(problem, held)
+    sigma_m[rows] = np.sqrt(em.variances_m2(problem, fit))
     return Trajectories(
         *(problem, fit.coefficients_m, held.coefficients_m, covariance_m2, ambiguous),
-        *(site.max_sigma_m, blocked, residual_m),
+        *(site.max_sigma_m, blocked, residual_m, sigma_m),
     )
 
 

@@ -199,12 +199,20 @@ def _anchors(out: Page, run: Run, unit: _Unit) -> None:
                 for n, a in run.anchors.items()
             ),
         )
-    elif run.anchors:
-        out.heading("Anchors left out of fixes")
-        blamed = sorted(run.anchors.items(), key=lambda item: -(item[1].left_out or 0))
+    elif blamed := [item for item in run.anchors.items() if item[1].left_out]:
+        out.heading("Anchors left out of fixes, as blocked")
         out.table(
-            ["anchor", "fixes", "share"],
-            ([n, f"{a.left_out:,}", percent(a.left_out_share)] for n, a in blamed),
+            ["anchor", "fixes", "share", "spells", "longest (s)"],
+            (
+                [
+                    n,
+                    f"{a.left_out:,}",
+                    percent(a.left_out_share),
+                    f"{a.spells:,}",
+                    number(a.longest_spell),
+                ]
+                for n, a in sorted(blamed, key=lambda item: -(item[1].left_out or 0))
+            ),
         )
 
 
