@@ -237,3 +237,37 @@ def test_a_master_site_with_an_anchor_that_is_always_blocked(late_m):
     late = (rng.uniform(*late_m, len(blocked)) / TICK_M).astype(int)
     log = shifted(site.log, "rx_ticks", blocked, late)
     assert_sound(owrcli.locate(log, site.anchors), site.truth, p95_m=0.16)
+
+
+def with_clock_error(log, anchor, ahead_m):
+    """Add `ahead_m(seconds)` to one anchor's counter."""
+    ticks = np.rint(ahead_m(since_s(log)) / TICK_M).astype(np.int64)
+    for stamp, owner in (("rx_ticks", "receiver"), ("tx_ticks", "sender")):
+        moved = pc.add(log[stamp], ticks * (values(log, owner) == anchor))
+        log = with_columns(log, **{stamp: pc.bit_wise_and(moved, WRAP - 1)})
+    return log
+
+
+def test_one_restless_clock_is_followed():
+    site = office(host_lag_s=0.0, wander=0.02)
+    walk_m = np.cumsum(np.cumsum(np.random.default_rng(0).normal(size=2500) * 0.3)) * 0.01
+    log = with_clock_error(site.log, "A3", lambda at_s: np.interp(100 * at_s, range(2500), walk_m))
+    assert owrcli.calibrate(log, site.anchors).anchors["A3"].residual < 0.04
+    assert_sound(owrcli.locate(log, site.anchors), site.truth, p95_m=0.103)
+
+
+def test_times_follow_a_host_clock_that_runs_fast():
+    site = office(duration_s=200.0, tags=1, frame_interval_s=0.2, host_lag_s=0.002)
+    log, truth = (
+        with_columns(t, time=values(t, "time") + 80e-6 * since_s(t)) for t in (site.log, site.truth)
+    )
+    late_s = values(owrcli.locate(log, site.anchors), "time") - values(truth, "time")
+    assert np.abs(late_s).max() < 0.002
+
+
+def test_a_reflection_on_one_of_several_one_way_links_is_outvoted():
+    site = office(reflected_links=2, delay_m=(0.0, 0.0))
+    sender, receiver = values(site.log, "sender"), values(site.log, "receiver")
+    log = site.log.filter((sender < receiver) | np.char.startswith(sender.astype(str), "T"))
+    found = owrcli.calibrate(log, site.anchors, truth=site.truth)
+    assert max(abs(anchor.bias) for anchor in found.anchors.values()) < 0.04

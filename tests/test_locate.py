@@ -257,3 +257,24 @@ def test_four_anchors_and_a_masters_whole_delay(seed, command):
     layout = [BOX[n] for n in (0, 3, 5, 6)]
     site = on_layout(layout, "master", seed, delay_m=(77.2, 77.4), reflected_links=0)
     assert not (sizes_m(command(site.log, site.anchors), site.truth) > 1).any()
+
+
+def with_late_anchors(anchors, late):
+    """Return how many of 3,000 scattered blinks are ok, and how many of those are a metre off."""
+    layout = [(0, 0, 0.3), (10, 0, 3), (10, 10, 0.3), (0, 10, 3), (5, 5, 3), (5, 0, 0.3)]
+    rng, late_m = np.random.default_rng(2), np.zeros((3000, anchors))
+    for row in np.flatnonzero(rng.random(3000) < 0.3):
+        late_m[row, rng.choice(anchors, late, replace=False)] = rng.uniform(0.5, 3, late)
+    layout = [*layout, (0, 5, 1.5), (10, 5, 2)][:anchors]
+    size_m = solved(layout, spots((1, 1, 0.8), (9, 9, 1.8), 3000), late_m=late_m)[1]
+    return np.isfinite(size_m).sum(), np.sum(size_m > 1)
+
+
+def test_the_search_follows_more_than_its_best_try():
+    ok, far = with_late_anchors(8, 2)
+    assert ok > 2950 and far < 20
+
+
+def test_a_rival_explanation_is_ambiguous_unless_it_is_outside_the_site():
+    ok, far = with_late_anchors(6, 1)
+    assert ok > 2930 and far == 0

@@ -134,3 +134,26 @@ def test_tiny_inputs():
         assert np.nanmax(sizes_m(*tracked(CIRCLE[:count]))) < 0.15
     anchors, differences, _ = differences_to(BOX[:2], CIRCLE[:30])
     assert "ok" not in owrcli.track(pa.table(differences), anchors)["status"].to_pylist()
+
+
+def test_a_track_that_is_held_at_a_wall_moves_along_it():
+    places_m = CIRCLE.copy()
+    places_m[:, 0] = 7 + 0.01 * np.sin(2 * TIME_S)
+    tracks, _ = tracked(places_m, noise_m=0.01, bounds=(0, 0, 0, 7, 10, 3))
+    past = places_m[:, 0] > 7.005
+    assert np.nanmedian(np.abs(values(tracks, "vx")[past])) < 0.006
+
+
+def test_blinks_that_never_reach_enough_anchors_for_a_fix():
+    rng = np.random.default_rng(0)
+    range_m = np.linalg.norm(CIRCLE[:, None] - BOX, axis=2) + rng.normal(0, 0.03, (400, 8))
+    rows = [
+        {"tag": "T", "seq": n, "time": n / 10, "anchor": f"A{a + 1}", "reference": f"A{first + 1}"}
+        | {"difference": range_m[n, a] - range_m[n, first]}
+        for n in range(400)
+        for first, *rest in [rng.choice(8, 3, replace=False)]
+        for a in rest
+    ]
+    anchors, _, truth = differences_to(BOX, CIRCLE)
+    found = figures((owrcli.track(pa.Table.from_pylist(rows), anchors), truth))
+    assert found.ok == 1 and found.p95 < 6 and found.covered > 0.9

@@ -20,9 +20,8 @@ from owrcli.files.arrow import from_codes, from_floats, from_ints
 class Clock(IntEnum):
     """The kinds of clock term."""
 
-    FREE = 0  # unknown, and new in each epoch: a blink's send time
-    TAG = 1  # the clock of a tag that listens, which is smooth
-    NONE = 2  # a two-way range
+    FREE = 0  # unknown, and new in each epoch: a blink's send time, or a listening tag's clock
+    NONE = 1  # a two-way range
 
 
 @dataclass(frozen=True)

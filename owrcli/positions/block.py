@@ -41,7 +41,7 @@ class Block:
 
 def unknowns(clock: Ints, axes: int) -> Ints:
     """Return how many measurements it takes to solve each epoch on its own."""
-    return np.asarray(axes + (clock != Clock.NONE))
+    return np.asarray(axes + (clock == Clock.FREE))
 
 
 def pick(columns: Columns, epochs: Ints | Bools) -> Columns:

@@ -24,7 +24,7 @@ _MOST_CONDITION = 1e4
 # first's, and this much more.
 _HOPELESS_RATIO = 30.0
 _HOPELESS_CHI2 = 300.0
-# A solution this share of the site's size beyond the anchors gets a second look.
+# A solution this share of the site's size beyond the anchors needs float64 too.
 _FAR_SHARE = 0.25
 
 
@@ -125,13 +125,4 @@ def solve(block: Block, space: Space) -> Solution:
     try_from((may_fit | ~best.allowed) & apart, second_m)
     if space.side:
         try_from(space.depth_m(best.position_m) < 0, space.folded(best.position_m))
-    # Both roots can be poor when a measurement is wrong. Then start from among the anchors.
-    if (diverged := _diverged(best, space)).any():
-        try_from(diverged, among_the_anchors_m(block, space))
     return best
-
-
-def among_the_anchors_m(block: Block, space: Space) -> Floats:
-    middle_m = np.einsum("ikn,kn->in", block.anchor_m, block.weight) / block.weight.sum(axis=0)
-    middle_m[space.axes :] = space.height_m
-    return space.nearest_allowed(space.folded(middle_m))

@@ -33,7 +33,7 @@ _FAR_M = 1e4
 
 def bancroft(block: Block, space: Space) -> tuple[Floats, Floats]:
     """Return the two positions that solve the squared equations."""
-    axes, free = space.axes, block.clock != Clock.NONE
+    axes, free = space.axes, block.clock == Clock.FREE
     rows = np.concatenate([block.anchor_m[:axes], block.value_m[None]])
     origin_m = np.einsum("ikn,kn->in", rows, block.weight) / block.weight.sum(axis=0)
     askew = np.append(space.normal + _ASKEW[:axes], _ASKEW_VALUE)[:, None]

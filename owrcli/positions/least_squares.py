@@ -18,7 +18,6 @@ import numpy as np
 
 from owrcli import algebra
 from owrcli.arrays import Bools, Floats
-from owrcli.measurements.model import Clock
 from owrcli.positions.block import Block, pick
 
 # A step this short is taken and ends the search; what is left is about a fiftieth of it.
@@ -58,19 +57,13 @@ def chi2_at(block: Block, position_m: Floats) -> Floats:
     return chi2
 
 
-def linearise(
-    block: Block, position_m: Floats, axes: int, tag_clock_m: Floats | None = None
-) -> Linearisation:
-    """The first `axes` coordinates are unknown. So is the tag's clock, if its value is given."""
+def linearise(block: Block, position_m: Floats, axes: int) -> Linearisation:
+    """The first `axes` coordinates are unknown."""
     towards_m, distance_m = distances_m(block, position_m)
     residual_m = block.value_m - distance_m
     distance_m += 1e-9
     jacobian = towards_m[:axes]
     jacobian *= np.reciprocal(distance_m, out=distance_m)  # eq. 2
-    if tag_clock_m is not None:
-        listens = block.clock == Clock.TAG
-        residual_m -= listens * tag_clock_m
-        jacobian = np.concatenate([jacobian, np.broadcast_to(listens, (1, *residual_m.shape))])
     weighted_m = block.weight * without_clock(residual_m, block)  # eq. 1
     chi2 = np.einsum("kn,kn->n", weighted_m, residual_m)
     gradient = np.einsum("ikn,kn->in", jacobian, weighted_m)  # eq. 5

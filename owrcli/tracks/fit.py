@@ -34,7 +34,7 @@ _MOST_STEPS = 8
 
 @dataclass(frozen=True)
 class Fit:
-    """Coefficients and `motion` have a row for each unknown; the rest follows the paths."""
+    """Coefficients and `motion` have a row for each axis; the rest follows the paths."""
 
     coefficients_m: Floats
     motion: Floats
@@ -85,8 +85,7 @@ def normal(problem: Problem, fit: Fit, at: Linearisation, wall_m: Floats | float
     information, gradient, space = at.information, at.gradient, problem.space
     if wall_m is not None and (space.side or space.bounds_m is not None):
         position_m = problem.position_m(fit.coefficients_m)
-        back_m = np.zeros(gradient.shape)
-        back_m[: space.axes] = (space.nearest_allowed(position_m) - position_m)[: space.axes]
+        back_m = (space.nearest_allowed(position_m) - position_m)[: space.axes]
         normal = back_m / np.maximum(np.linalg.norm(back_m, axis=0), 1e-9) / wall_m
         information, gradient = (
             information + normal * normal[:, None],
@@ -95,7 +94,7 @@ def normal(problem: Problem, fit: Fit, at: Linearisation, wall_m: Floats | float
     data, grid = of_data(problem.basis, information, gradient), problem.grid
     found = with_prior(data, grid, stiffness(grid, fit.motion), fit.coefficients_m)
     if fit.height and wall_m is not None:
-        height_m, heights = fit.coefficients_m[2], slice(2, None, problem.unknowns)
+        height_m, heights = fit.coefficients_m[2], slice(2, None, 3)
         weight = fit.height.weight(height_m)
         found.band[0, heights] += weight
         found.right[heights] += weight * (fit.height.median_m - height_m)
@@ -157,7 +156,7 @@ def refine(problem: Problem, fit: Fit, site_m2: Floats, motion: float | None) ->
     at = linearised(problem, fit)
     usual = motion_noise.most_likely(problem, at, fit.coefficients_m)
     if motion:
-        usual[: problem.space.axes] = motion**2
+        usual[:] = motion**2
     fit = step(problem, replace(fit, motion=usual), at)
     fit = reweigh(problem, fit, site_m2=site_m2)
     at = linearised(problem, fit)

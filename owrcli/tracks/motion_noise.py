@@ -30,7 +30,7 @@ _DETERMINED = np.mean(
 
 def walking(problem: Problem) -> Floats:
     """Return q for each axis and coefficient, before the data has had its say."""
-    usual = [WALKING, WALKING, WALKING_HEIGHT][: problem.space.axes] + [WALKING] * problem.listens
+    usual = [WALKING, WALKING, WALKING_HEIGHT][: problem.space.axes]
     return np.repeat(np.array(usual)[:, None], problem.grid.size, axis=1)
 
 
@@ -42,8 +42,8 @@ def most_likely(problem: Problem, at: Linearisation, coefficients_m: Floats) -> 
         -2 log likelihood = chi-squared + c' D' S D c - d' A d + log det A - log det S
     """
     grid, tags = problem.grid, problem.tag[-1] + 1
-    tag, cost = problem.tag[grid.piece], np.zeros((problem.unknowns, len(_CANDIDATES), tags))
-    for axis, own in enumerate(slice(n, n + 1) for n in range(problem.unknowns)):
+    tag, cost = problem.tag[grid.piece], np.zeros((problem.space.axes, len(_CANDIDATES), tags))
+    for axis, own in enumerate(slice(n, n + 1) for n in range(problem.space.axes)):
         data = of_data(problem.basis, at.information[own, own], at.gradient[own])
         bend_m2 = second_differences(coefficients_m[own])[0] ** 2
         for number, motion in enumerate(_CANDIDATES):

@@ -16,7 +16,7 @@ from owrcli import banded
 from owrcli.arrays import Floats
 from owrcli.tracks.spline import Basis, Grid
 
-# The first velocity's sigma. It need only be above anything that a tag or its clock does.
+# The first velocity's sigma. It need only be above anything that a tag does.
 _FIRST_SPEED_M_S = 30.0
 # No step is known to less than this, so that a piece that two anchors heard is not singular.
 _LONGEST_STEP_M = 100.0

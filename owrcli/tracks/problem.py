@@ -7,7 +7,7 @@ import numpy as np
 
 from owrcli.arrays import Bools, Floats, Ints, changes, group_bounds, group_numbers, stable_order
 from owrcli.files.arrow import MISSING
-from owrcli.measurements.model import Clock, Epochs, Measurements
+from owrcli.measurements.model import Epochs, Measurements
 from owrcli.positions.block import Block, dense
 from owrcli.positions.least_squares import Linearisation, distances_m, linearise
 from owrcli.positions.space import Space
@@ -39,10 +39,7 @@ class Paths:
 
 
 class Problem:
-    """`found` is sorted by tag and time, synced, and has a measurement in every epoch.
-
-    The unknowns are the position's axes, and then the tag's clock if any tag listens.
-    """
+    """`found` is sorted by tag and time, synced, and has a measurement in every epoch."""
 
     def __init__(self, found: Measurements, first: Bools, space: Space) -> None:
         """`first` marks the epoch that begins each piece."""
@@ -52,8 +49,6 @@ class Problem:
         self.piece, self.grid = group_numbers(first), Grid.covering(time_s, first)
         self.basis = self.grid.at(self.piece, time_s)
         self.block = dense(found, np.arange(count), space.anchors_m, np.ones(len(found.anchor)))
-        self.listens = bool((found.clock == Clock.TAG).any())
-        self.unknowns = space.axes + self.listens
         # Tags are numbered afresh, from 0. This is each piece's.
         self.tag = group_numbers(changes(found.epochs.tag[first]))
 
@@ -83,21 +78,15 @@ class Problem:
         return replace(self.block, weight=slots)
 
     def position_m(self, coefficients_m: Floats, basis: Basis | None = None) -> Floats:
-        return self.in_space((basis or self.basis).evaluate(coefficients_m[: self.space.axes]))
-
-    def in_space(self, solved_m: Floats) -> Floats:
         """Return x, y and z, with the given height where z is not solved."""
+        solved_m = (basis or self.basis).evaluate(coefficients_m)
         if self.space.axes == 3:
-            return solved_m[:3]
-        return np.vstack([solved_m[:2], np.full(solved_m.shape[1], self.space.height_m)])
+            return solved_m
+        return np.vstack([solved_m, np.full(solved_m.shape[1], self.space.height_m)])
 
     def unexplained_m(self, coefficients_m: Floats) -> Floats:
-        """Return each slot's value, less its distance and the tag's clock."""
-        left_m = self.block.value_m - distances_m(self.block, self.position_m(coefficients_m))[1]
-        if self.listens:
-            left_m -= (self.block.clock == Clock.TAG) * self.basis.evaluate(coefficients_m[-1])
-        return left_m
+        """Return each slot's value, less its distance."""
+        return self.block.value_m - distances_m(self.block, self.position_m(coefficients_m))[1]
 
     def linearise(self, block: Block, coefficients_m: Floats) -> Linearisation:
-        clock_m = self.basis.evaluate(coefficients_m[-1]) if self.listens else None
-        return linearise(block, self.position_m(coefficients_m), self.space.axes, clock_m)
+        return linearise(block, self.position_m(coefficients_m), self.space.axes)

@@ -57,7 +57,7 @@ def search(problem: Problem, start: Fit, mirror_m: Floats, site_m2: Floats) -> t
     ambiguous = _too_few_clear(problem, best)
     for other in tried:
         close = _gain(problem, best, other) > -_RIVAL_CHI2
-        ambiguous |= close & (_apart_m(problem, best, other) > SAME_PLACE_M)
+        ambiguous |= close & (_apart_m(best, other) > SAME_PLACE_M)
     return best, ambiguous
 
 
@@ -112,15 +112,14 @@ def _cost(problem: Problem, fit: Fit) -> Floats:
     return np.asarray(cost + (fit.height.cost(fit.coefficients_m[2]) if fit.height else 0))
 
 
-def _apart_m(problem: Problem, one: Fit, other: Fit) -> Floats:
-    apart_m = (one.coefficients_m - other.coefficients_m)[: problem.space.axes]
-    return np.asarray(np.linalg.norm(apart_m, axis=0))
+def _apart_m(one: Fit, other: Fit) -> Floats:
+    return np.asarray(np.linalg.norm(one.coefficients_m - other.coefficients_m, axis=0))
 
 
 def _gain(problem: Problem, best: Fit, other: Fit) -> Floats:
     """Return, for each coefficient, how much likelier `other` is over the stretch around it."""
     grid = problem.grid
-    differs = grid.local_sum(1.0 * (_apart_m(problem, best, other) > _APART_M), _AROUND_S) > 0
+    differs = grid.local_sum(1.0 * (_apart_m(best, other) > _APART_M), _AROUND_S) > 0
     stretch: Ints = group_numbers(changes(grid.piece, differs))
     return group_sum(stretch, (_cost(problem, best) - _cost(problem, other)) * differs, 0)[stretch]
 

@@ -24,19 +24,19 @@ _SPELL_ROWS = 6
 
 def covariance_m2(problem: Problem, fit: Fit, bias_sigma_m: Floats) -> Floats:
     """Return the position's covariance at the knot where each cell begins, or a piece ends."""
-    grid, paths, unknowns, axes = problem.grid, problem.paths, problem.unknowns, problem.space.axes
+    grid, paths, axes = problem.grid, problem.paths, problem.space.axes
     block = problem.weighted(em.weights(problem, fit))
     at = problem.linearise(block, fit.coefficients_m)
     band = em.normal(problem, fit, at, None).band
-    middle = np.tile(np.eye(axes, unknowns), 2) / 2
-    found_m2 = banded.combination_covariances(band, unknowns * np.arange(grid.size - 1), middle)
+    middle = np.tile(np.eye(axes), 2) / 2
+    found_m2 = banded.combination_covariances(band, axes * np.arange(grid.size - 1), middle)
 
     sigma_m = np.sqrt(_lasting_m2(problem, fit) + bias_sigma_m[paths.anchor] ** 2)
     sigma_m *= np.random.default_rng(0).choice([-1, 1], len(bias_sigma_m))[paths.anchor]
-    gradient = (reduced_jacobian(at.jacobian, block) * block.weight).reshape(unknowns, -1)
+    gradient = (reduced_jacobian(at.jacobian, block) * block.weight).reshape(axes, -1)
     right = _by_path(problem, gradient.take(paths.slot, axis=1) * sigma_m)
-    move_m = banded.solve(banded.factorise(band), right).reshape(grid.size, unknowns, -1)
-    move_m = (move_m[:-1, :axes] + move_m[1:, :axes]) / 2
+    move_m = banded.solve(banded.factorise(band), right).reshape(grid.size, axes, -1)
+    move_m = (move_m[:-1] + move_m[1:]) / 2
     return np.asarray(found_m2 + np.einsum("nik,njk->ijn", move_m, move_m))
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from owrcli.arrays import Floats, Ints, changes, group_bounds, group_quantile, rolling_median
-from owrcli.measurements.model import Clock, Epochs
-from owrcli.positions.block import pick
-from owrcli.positions.choice import among_the_anchors_m
+from owrcli.measurements.model import Epochs
+from owrcli.positions.block import Block, pick
 from owrcli.positions.estimates import Estimates
+from owrcli.positions.space import Space
 from owrcli.positions.status import Status
 from owrcli.tracks.problem import Problem
 
@@ -63,21 +63,18 @@ def starts_m(problem: Problem, epochs: Epochs, fixes: Estimates) -> tuple[Floats
 def _through(problem: Problem, piece: Ints, time_s: Floats, position_m: Floats) -> Floats:
     """A piece with no fix starts among the anchors that heard it."""
     if len(bare := np.flatnonzero(~np.isin(problem.piece, piece))):
-        middle_m = among_the_anchors_m(pick(problem.block, bare), problem.space)
+        middle_m = _among_the_anchors_m(pick(problem.block, bare), problem.space)
         order = np.argsort(piece := np.append(piece, problem.piece[bare]), kind="stable")
         time_s = np.append(time_s, problem.found.epochs.time_s[bare])[order]
         piece, position_m = piece[order], np.hstack([position_m, middle_m])[:, order]
-    found_m = [
-        _along(problem, piece, time_s, axis_m) for axis_m in position_m[: problem.space.axes]
-    ]
-    if problem.listens:
-        left_m = problem.unexplained_m(np.stack([*found_m, np.zeros(problem.grid.size)]))[0]
-        left_m *= (listened := problem.found.clock == Clock.TAG)
-        rows = listened | ~np.isin(problem.piece, problem.piece[listened])
-        found_m.append(
-            _along(problem, problem.piece[rows], problem.found.epochs.time_s[rows], left_m[rows])
-        )
-    return np.stack(found_m)
+    solved_m = position_m[: problem.space.axes]
+    return np.stack([_along(problem, piece, time_s, axis_m) for axis_m in solved_m])
+
+
+def _among_the_anchors_m(block: Block, space: Space) -> Floats:
+    middle_m = np.einsum("ikn,kn->in", block.anchor_m, block.weight) / block.weight.sum(axis=0)
+    middle_m[space.axes :] = space.height_m
+    return space.nearest_allowed(space.folded(middle_m))
 
 
 def _along(problem: Problem, piece: Ints, time_s: Floats, values_m: Floats) -> Floats:

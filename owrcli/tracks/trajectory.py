@@ -70,7 +70,7 @@ class Trajectories:
         free_m, held_m = (problem.position_m(c, basis) for c in (self.free_m, self.held_m))
         covariance_m2 = basis.between_knots(self.covariance_m2)
         velocity_m_s = np.zeros(free_m.shape)
-        velocity_m_s[: space.axes] = basis.rate(self.held_m[: space.axes])
+        velocity_m_s[: space.axes] = basis.rate(self.held_m)
         status = first_failure(
             {
                 Status.AMBIGUOUS: self.ambiguous[basis.cell + 1],
