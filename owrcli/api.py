@@ -17,14 +17,20 @@ from owrcli.files.reader import TableInput
 from owrcli.files.source import PathName
 from owrcli.ingestion.run import ingest_files
 from owrcli.inspection.document import Inspection as Inspection
-from owrcli.inspection.run import inspect_log
-from owrcli.pipeline import FixOptions, LogOptions, locate_tags, read_log, replay_log, track_tags
+from owrcli.pipeline import (
+    FixOptions,
+    LogOptions,
+    calibrate_input,
+    inspect_input,
+    locate_tags,
+    replay_log,
+    track_tags,
+)
 from owrcli.radio import choose_radio
 from owrcli.reporting.document import Report as Report
 from owrcli.reporting.run import make_report, measure_all
 from owrcli.simulation.run import play
 from owrcli.simulation.scenes import choose_scene
-from owrcli.site.calibrate import calibrate_log
 from owrcli.tracks.trajectory import TrackOptions
 from owrcli.truth import read_truth
 
@@ -91,13 +97,14 @@ def inspect(
     radio: str = "dw1000",
     tick_hz: float | None = None,
     counter_bits: int | None = None,
+    sync: Literal["smooth", "wired"] = "smooth",
     strict: bool = False,
 ) -> Inspection:
     """Summarise a log. Nothing is warned of: it is all in `findings`."""
     context = Context(strict=strict)
     site = None if anchors is None else read_anchors(anchors, context)
-    stored = read_log(_listed(log), site, choose_radio(radio, tick_hz, counter_bits), context)
-    return inspect_log(stored, site, None, context)
+    options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
+    return inspect_input(_listed(log), site, options, context)
 
 
 def calibrate(
@@ -110,14 +117,16 @@ def calibrate(
     radio: str = "dw1000",
     tick_hz: float | None = None,
     counter_bits: int | None = None,
+    sync: Literal["smooth", "wired"] = "smooth",
     strict: bool = False,
 ) -> Calibration:
     """Find the anchors' offsets and delays, and the suspect links."""
     with _warning(strict) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         known = None if truth is None else read_truth(truth, context)
-        stored = read_log(_listed(log), site, choose_radio(radio, tick_hz, counter_bits), context)
-        return calibrate_log(stored, site, reference, context, known, height).calibration
+        options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
+        found, _ = calibrate_input(_listed(log), site, options, known, height, context)
+        return found.calibration
 
 
 def replay(
@@ -125,7 +134,7 @@ def replay(
     anchors: TableInput,
     *,
     calibration: Calibration | PathName | None = None,
-    sync: Literal["smooth", "paper"] = "smooth",
+    sync: Literal["smooth", "paper", "wired"] = "smooth",
     reference: str | None = None,
     radio: str | None = None,
     tick_hz: float | None = None,
@@ -144,7 +153,7 @@ def locate(
     anchors: TableInput,
     *,
     calibration: Calibration | PathName | None = None,
-    sync: Literal["smooth", "paper"] = "smooth",
+    sync: Literal["smooth", "paper", "wired"] = "smooth",
     height: float | None = None,
     bounds: Sequence[float] | None = None,
     max_sigma: float | None = None,
@@ -154,7 +163,7 @@ def locate(
     counter_bits: int | None = None,
     strict: bool = False,
 ) -> pa.Table:
-    """Return a row of fixes for each blink of a log, or of a table of differences."""
+    """Return a row of fixes for each blink or round of a log, of differences or of ranges."""
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
     with _warning(strict) as context:
         site = read_anchors(anchors, context)
@@ -168,8 +177,9 @@ def track(
     *,
     motion: float | None = None,
     max_gap: float | None = None,
+    rate: float = 10.0,
     calibration: Calibration | PathName | None = None,
-    sync: Literal["smooth", "paper"] = "smooth",
+    sync: Literal["smooth", "paper", "wired"] = "smooth",
     height: float | None = None,
     bounds: Sequence[float] | None = None,
     max_sigma: float | None = None,
@@ -188,7 +198,7 @@ def track(
     wanted = FixOptions(height, None if bounds is None else list(bounds), max_sigma)
     with _warning(strict) as context:
         site = None if anchors is None else read_anchors(anchors, context)
-        moving = TrackOptions(motion, max_gap)
+        moving = TrackOptions(motion, max_gap, rate)
         return pa.concat_tables(track_tags(_listed(fixes), site, options, wanted, moving, context))
 
 

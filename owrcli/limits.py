@@ -6,6 +6,7 @@ MAX_ANCHORS = 1_000
 MAX_TAGS = 50_000
 # Rows that share one second of `time`. A UWB channel carries a few thousand frames a second.
 MAX_ROWS_PER_SECOND = 1_000_000
+MAX_RATE_HZ = 1_000
 # Unix seconds reach this in the year 5138; Unix milliseconds passed it in 1973.
 MAX_TIME_S = 1e11
 # A thousand times the Earth's radius would still be a typing mistake.
@@ -14,3 +15,5 @@ MAX_LENGTH_M = 1e10
 MAX_LAG_S = 2.5
 # Reading this many whole seconds past a window finds every row of a blink that began in it.
 BLINK_MARGIN_S = int(MAX_LAG_S) + 1
+# The farthest a radio reaches, with the whole of its own delays on top.
+MAX_RANGE_M = 2_000.0

@@ -5,32 +5,40 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, get_args
+
+import numpy as np
 
 from owrcli.calibration.document import Calibration
+from owrcli.calibration.frames import FromFrames
 from owrcli.calibration.saved import check_site, read_calibration
-from owrcli.clocks.whole import fit_clocks, require_clocks
+from owrcli.clocks.whole import fit_clocks
 from owrcli.context import Context, counted
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.reader import TableInput, TableReader, open_tables
 from owrcli.files.source import PathName, display_name
-from owrcli.files.tables import DIFFERENCES, FIXES, LOG
+from owrcli.files.tables import DIFFERENCES, FIXES, LOG, RANGES, TableSpec
 from owrcli.fixes.locate import locate
 from owrcli.fixes.run import Method, solve_windows, tag_codes
 from owrcli.fixes.track import track
+from owrcli.inspection.document import Inspection
+from owrcli.inspection.run import inspect_log, inspect_table
 from owrcli.log.store import Log, store_log
 from owrcli.measurements.differences import StoredDifferences, to_differences
-from owrcli.measurements.replay import Replay, Sync
+from owrcli.measurements.ranges import StoredRanges
+from owrcli.measurements.replay import Sync
 from owrcli.measurements.source import TRACK_MARGIN_S, Source, each_window
 from owrcli.positions.space import Space
 from owrcli.radio import Radio, choose_radio
-from owrcli.site.calibrate import Saved, calibrate_for_use
+from owrcli.site.calibrate import Saved, calibrate_for_use, calibrate_log, calibrate_recording
 from owrcli.site.model import Corrections, Site
+from owrcli.site.recording import Recording
 from owrcli.site.settle import settle_site
 from owrcli.spool import Window
 from owrcli.tracks.from_fixes import track_fixes
 from owrcli.tracks.trajectory import TrackOptions
+from owrcli.truth import Truth
 
 
 @dataclass(frozen=True)
@@ -45,8 +53,8 @@ class LogOptions:
     sync: Sync = "smooth"
 
     def __post_init__(self) -> None:
-        if self.sync not in ("smooth", "paper"):
-            raise OwrError(f'There is no sync method "{self.sync}". Choose smooth or paper.')
+        if self.sync not in get_args(Sync):
+            raise OwrError(f'There is no sync method "{self.sync}". Choose smooth, paper or wired.')
 
     def choose_radio(self, saved: Calibration | None = None) -> Radio:
         if saved and self.radio is None:
@@ -66,91 +74,133 @@ class FixOptions:
     tags: Sequence[str] = ()
 
 
-def read_log(
-    inputs: Sequence[TableInput], anchors: Anchors | None, radio: Radio, context: Context
-) -> Log:
-    return _store(open_tables(inputs, [LOG], context), anchors, radio, context)
+MEASURED = [LOG, DIFFERENCES, RANGES]
+Readers = tuple[TableReader, Iterator[TableReader]]
 
 
-def _store(
-    readers: Iterator[TableReader], anchors: Anchors | None, radio: Radio, context: Context
-) -> Log:
-    return store_log(((r.name, r.unit, r.batches()) for r in readers), anchors, radio, context)
+def _open(inputs: Sequence[TableInput], specs: list[TableSpec], context: Context) -> Readers:
+    """Return the first file, which decides what they all are, and then all of them."""
+    readers = open_tables(inputs, specs, context)
+    first = next(readers)
+    return first, chain([first], readers)
 
 
-def _replay(
-    readers: Iterator[TableReader], space: Space, options: LogOptions, context: Context
-) -> tuple[Replay, Calibration]:
+def _store(files: Readers, anchors: Anchors | None, radio: Radio, context: Context) -> Log:
+    return store_log(((r.name, r.unit, r.batches()) for r in files[1]), anchors, radio, context)
+
+
+def _ready_made(
+    files: Readers, anchors: Anchors | None, context: Context
+) -> StoredDifferences | StoredRanges:
+    first, readers = files
+    if anchors is None:
+        first.close()
+        raise OwrError(f"{first.name} holds {first.spec.name}, which need --anchors. Give it.")
+    kind = StoredRanges if first.spec is RANGES else StoredDifferences
+    return kind(first.name, (b.table for one in readers for b in one.batches()), anchors, context)
+
+
+def inspect_input(
+    inputs: Sequence[TableInput], anchors: Anchors | None, options: LogOptions, context: Context
+) -> Inspection:
+    files, radio = _open(inputs, MEASURED, context), options.choose_radio()
+    if files[0].spec is not LOG:
+        return inspect_table(_ready_made(files, anchors, context), radio, context)
+    log = _store(files, anchors, radio, context)
+    return inspect_log(log, anchors, options.reference, options.sync, context)
+
+
+def calibrate_input(
+    inputs: Sequence[TableInput],
+    anchors: Anchors | None,
+    options: LogOptions,
+    truth: Truth | None,
+    height_m: float | None,
+    context: Context,
+) -> tuple[FromFrames, Log | None]:
+    """Return the calibration, and the log if the input was one."""
+    files, radio = _open(inputs, MEASURED, context), options.choose_radio()
+    if files[0].spec is not LOG:
+        stored = _ready_made(files, anchors, context)
+        recording, space = Recording.of_table(stored, radio), Space(stored.anchors, height_m)
+        return calibrate_recording(recording, space, truth, context), None
+    log = _store(files, anchors, radio, context)
+    surveyed = Space(anchors, height_m) if anchors else None
+    return calibrate_log(log, surveyed, options.reference, options.sync, truth, context), log
+
+
+def _calibrated(
+    files: Readers, space: Space, options: LogOptions, context: Context
+) -> tuple[Recording, Calibration]:
     anchors, earlier, file = space.anchors, options.calibration, "the calibration"
     if earlier is not None and not isinstance(earlier, Calibration):
         file, earlier = display_name(earlier), read_calibration(earlier, context)
-    radio = options.choose_radio(earlier)
-    saved = Saved(check_site(earlier, file, anchors, radio, context), file) if earlier else None
-    log = _store(readers, anchors, radio, context)
-    clocks = fit_clocks(log, context)
-    require_clocks(clocks, context)
-    if log.blinks.rows == 0:
-        raise OwrError(
-            f"{log.name} has no blinks: no anchor heard a sender that is not in {anchors.file}. "
-            "Give the file with the tags' rows too, and keep tags out of the anchors file."
+    radio, first = options.choose_radio(earlier), files[0]
+    if first.spec is not LOG and (
+        options.sync != "smooth" or (earlier and earlier.made_from != first.spec.name)
+    ):
+        context.warn(
+            "already_synced",
+            f"{first.name} holds {first.spec.name}, so --sync and a calibration that was made from "
+            "anything else have no effect. Give them to owr replay.",
         )
-    calibration = calibrate_for_use(clocks, space, saved, options.reference, options.sync, context)
-    return Replay(clocks, anchors, calibration, options.sync), calibration
+        earlier = earlier if earlier and earlier.made_from == first.spec.name else None
+    saved = Saved(check_site(earlier, file, anchors, radio, context), file) if earlier else None
+    if first.spec is not LOG:
+        recording = Recording.of_table(_ready_made(files, anchors, context), radio)
+        return recording, calibrate_for_use(recording, space, saved, context)
+    log, reference = _store(files, anchors, radio, context), options.reference
+    if earlier and not reference and options.sync == "paper" and earlier.reference in anchors.ids:
+        reference = earlier.reference
+    recording = Recording.of_log(
+        fit_clocks(log, context), anchors, reference, options.sync, context
+    )
+    if (
+        log.blinks.rows
+        + len(log.roles.listeners)
+        + len(np.setdiff1d(log.roles.stamping, log.roles.not_tags))
+        == 0
+    ):
+        raise OwrError(
+            f"{log.name} has no blinks, and no tag that listens: it names only the anchors "
+            f"of {anchors.file}. Give the file with the tags' rows too, and keep tags out of the "
+            "anchors file."
+        )
+    return recording, calibrate_for_use(recording, space, saved, context)
 
 
 def replay_log(
     inputs: Sequence[TableInput], anchors: Anchors, options: LogOptions, context: Context
 ) -> Iterator[Any]:
     """Yield the differences, piece by piece."""
-    readers = open_tables(inputs, [LOG], context)
-    source, calibration = _replay(readers, Space(anchors), options, context)
-    corrections = Corrections.of(calibration, anchors, options.sync)
-    base = anchors.ids.index(calibration.reference)
+    files = _open(inputs, [LOG], context)
+    recording, calibration = _calibrated(files, Space(anchors), options, context)
+    source, base = recording.source(calibration), anchors.ids.index(calibration.reference)
+    corrections = Corrections.of(calibration, source, options.sync)
 
     def work(window: Window) -> tuple[Any, Counter[str]]:
         found = corrections.apply(source.read(window))
+        found = found if found.own.all() else found.select(np.flatnonzero(found.own))
         table = to_differences(found, source.names, anchors.ids, base)
         unpaired = table["difference"].null_count
-        counts = Counter(blinks=len(found.epochs), receptions=len(found.anchor))
-        return table, counts + Counter(pairs=len(table) - unpaired, unpaired=unpaired)
+        return table, Counter(blinks=len(found.own), pairs=len(table) - unpaired, unpaired=unpaired)
 
     tally: Counter[str] = Counter()
     yield from each_window(source.windows, work, tally.update, context)
     context.summary = (
         f"{counted(tally['blinks'], 'blink')}: {counted(tally['pairs'], 'difference')}, "
-        f"{tally['unpaired']:,} with no pair{source.skipped(tally['receptions'])}"
+        f"{tally['unpaired']:,} with no pair{source.skipped()}"
     )
 
 
-def _measured(
-    readers: Iterator[TableReader],
-    anchors: Anchors,
-    options: LogOptions,
-    wanted: FixOptions,
-    context: Context,
+def _settled(
+    files: Readers, anchors: Anchors, options: LogOptions, wanted: FixOptions, context: Context
 ) -> tuple[Source, Site, list[int]]:
-    """Return the measurements of a log or of differences, their site, and the tags to solve."""
-    space, first, calibration = (
-        Space(anchors, wanted.height_m, wanted.bounds_m),
-        next(readers),
-        None,
-    )
-    readers = chain([first], readers)
-    source: Source
-    if first.spec is LOG:
-        source, calibration = _replay(readers, space, options, context)
-    else:
-        if options.calibration is not None or options.sync != "smooth":
-            context.warn(
-                "already_synced",
-                f"{first.name} holds differences, so --calibration and --sync have no effect. "
-                "Give them to owr replay.",
-            )
-        tables = (batch.table for reader in readers for batch in reader.batches())
-        source = StoredDifferences(first.name, tables, anchors, context)
-    tags = tag_codes(source, wanted.tags)
-    site = settle_site(source, space, calibration, options.sync, wanted.max_sigma_m, context)
-    return source, site, tags
+    """Return the measurements, their site, and the tags to solve."""
+    space = Space(anchors, wanted.height_m, wanted.bounds_m)
+    recording, calibration = _calibrated(files, space, options, context)
+    source, site = settle_site(recording, space, calibration, wanted.max_sigma_m, context)
+    return source, site, tag_codes(source, wanted.tags)
 
 
 def locate_tags(
@@ -161,8 +211,9 @@ def locate_tags(
     context: Context,
 ) -> Iterator[Any]:
     """Yield the fixes, piece by piece."""
-    readers = open_tables(inputs, [LOG, DIFFERENCES], context)
-    source, site, tags = _measured(readers, anchors, options, wanted, context)
+    source, site, tags = _settled(
+        _open(inputs, MEASURED, context), anchors, options, wanted, context
+    )
     method = Method(locate, TRACK_MARGIN_S if site.troubled else 0)
     yield from solve_windows(source, site, method, tags, context)
 
@@ -176,9 +227,7 @@ def track_tags(
     context: Context,
 ) -> Iterator[Any]:
     """Yield the tracks, piece by piece: fitted to measurements, or smoothed from fixes."""
-    readers = open_tables(inputs, [FIXES, LOG, DIFFERENCES], context)
-    first = next(readers)
-    readers = chain([first], readers)
+    first, readers = files = _open(inputs, [FIXES, *MEASURED], context)
     if first.spec is FIXES:
         if anchors or options != LogOptions() or wanted != FixOptions(tags=wanted.tags):
             context.warn(
@@ -194,6 +243,6 @@ def track_tags(
             "Give --anchors to track from it."
         )
     else:
-        source, site, tags = _measured(readers, anchors, options, wanted, context)
+        source, site, tags = _settled(files, anchors, options, wanted, context)
         method = Method(partial(track, options=moving), TRACK_MARGIN_S)
         yield from solve_windows(source, site, method, tags, context)

@@ -75,6 +75,14 @@ class Window:
     index: int
     start: int
     end: int
+    # Whether no other window comes just before it, and just after.
+    opens: bool = False
+    closes: bool = False
+
+    def owns(self, since_start_s: Floats) -> Bools:
+        """As `holds`, for the radios' times, which may lie a little beyond all the host's."""
+        after, before = since_start_s >= 0, since_start_s < self.end - self.start
+        return (after | self.opens) & (before | self.closes)
 
     def holds(self, since_start_s: Floats, margin_s: float = 0) -> Bools:
         return (since_start_s >= -margin_s) & (since_start_s < self.end - self.start + margin_s)
@@ -140,12 +148,15 @@ def cut_windows(
         parts += parts % 2 * (parts > 1)  # two threads then finish together
         cuts = np.searchsorted(filled, filled[-1] * np.arange(1, parts) / parts)
         for low, high in pairwise(sorted({start, end, *seconds[head + cuts].tolist()})):
-            windows.append(Window(len(windows), low, high))
+            windows.append(Window(len(windows), low, high, low == start, high == end))
     return windows
 
 
-def sample_windows(spool: Spool, windows: Sequence[Window], most_rows: int) -> list[Window]:
+def sample_windows(
+    spools: Sequence[Spool], windows: Sequence[Window], most_rows: int
+) -> list[Window]:
     """Return short parts of windows, spread over the whole time, with about that many rows."""
+    spool = max(spools, key=lambda spool: spool.rows)
     if spool.rows <= most_rows:
         return list(windows)
     pieces = int(np.clip(most_rows / np.median(spool.counts), 1, _MOST_SAMPLES))

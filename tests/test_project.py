@@ -19,7 +19,7 @@ from tests.support import ROOT, SAMPLES, owr, shell
 
 # A module may import from its own layer and from those before it.
 LAYERS = """errors limits arrays context parallel algebra banded graph radio spool files log
-simulation ingestion clocks calibration measurements inspection truth positions site tracks fixes
+simulation ingestion clocks calibration measurements truth positions site inspection tracks fixes
 reporting plots pipeline api cli""".split()  # noqa: SIM905
 GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -9,7 +9,7 @@ from owrcli.arrays import Floats
 from owrcli.context import Finding
 from owrcli.radio import Radio
 
-VERSION = 1
+VERSION = 2
 
 Number = float | None
 
@@ -26,12 +26,20 @@ class AnchorCalibration:
     delay_sigma: Annotated[Number, "The delay's standard deviation (m)."] = None
     bias: Annotated[Number, "How late blinks still arrive after the delay (m)."] = None
     bias_sigma: Annotated[Number, "The standard deviation of what is left after that (m)."] = None
-    bias_from: Annotated[str | None, "truth, or blinks if it came from their misfits."] = None
+    bias_from: Annotated[str | None, "truth; or blinks or ranges, from their misfits."] = None
     residual: Annotated[Number, "The scatter of its frames about the fitted clocks (m)."] = None
     frames: Annotated[int, "Frames that it sent or heard and that were used."] = 0
     restarts: Annotated[int, "How often its counter restarted."] = 0
     position: Annotated[list[float] | None, "Where the anchors file put it (m)."] = None
     suggested_position: Annotated[list[float] | None, "Where its ranges put it instead."] = None
+
+
+@dataclass(frozen=True)
+class TagCalibration:
+    """A tag that ranges."""
+
+    delay: Annotated[float, "Its share of a two-way range (m)."]
+    delay_sigma: Annotated[float, "The delay's standard deviation (m)."]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,9 +79,19 @@ class Calibration:
     reference: Annotated[str, "The anchor that offsets are measured against."]
     anchors: dict[str, AnchorCalibration]
     links: list[LinkCalibration] = field(default_factory=list)
+    tags: dict[str, TagCalibration] = field(default_factory=dict)
+    made_from: Annotated[str, "log, differences or ranges: what its biases apply to."] = "log"
     exchanges: Annotated[int, "Double-sided exchanges found in the log."] = 0
     absolute: AbsoluteOffset | None = None
     findings: list[Finding] = field(default_factory=list)
+
+
+def blank_calibration(ids: list[str], radio: Radio, made_from: str = "log") -> Calibration:
+    anchors = dict.fromkeys(ids, AnchorCalibration())
+    reference = ids[0] if ids else ""
+    return Calibration(
+        version=VERSION, radio=radio, reference=reference, anchors=anchors, made_from=made_from
+    )
 
 
 def column(calibration: Calibration, ids: list[str], name: str) -> Floats:

@@ -12,7 +12,7 @@ from owrcli.calibration.document import AbsoluteOffset
 from owrcli.calibration.links import pair_key
 from owrcli.clocks.whole import log_windows
 from owrcli.files.arrow import from_codes
-from owrcli.limits import MAX_LAG_S
+from owrcli.limits import MAX_LAG_S, MAX_RANGE_M
 from owrcli.log.rows import Rows
 from owrcli.log.store import Log
 from owrcli.radio import MAX_RELATIVE_OFFSET, Radio
@@ -20,8 +20,6 @@ from owrcli.spool import Window
 
 # Frames further apart than this are not each other's replies.
 MAX_REPLY_S = 2.0
-# The farthest a radio reaches, with the whole of its own delays on top.
-MAX_RANGE_M = 2_000.0
 CRYSTAL_TOLERANCE_PPM = 20.0
 # No tape or antenna delay is known better than this.
 _BEST_SURVEY_M = 0.001

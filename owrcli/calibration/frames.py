@@ -43,6 +43,12 @@ class FromFrames:
     breaks: list[Break]
     doubt: Doubt
 
+    @classmethod
+    def without_clocks(cls, calibration: Calibration) -> "FromFrames":
+        nothing = np.zeros(0)
+        series = OffsetSeries(nothing.astype(int), nothing, nothing, nothing)
+        return cls(calibration, series, [], Doubt.none(len(calibration.anchors)))
+
 
 def calibrate_frames(clocks: Clocks, anchors: Anchors | None, reference: str | None) -> FromFrames:
     ids, radio = clocks.log.anchor_ids, clocks.log.radio

@@ -5,9 +5,8 @@ import numpy as np
 from owrcli.arrays import Floats, concatenate, group_quantile, group_scatter, group_sum
 from owrcli.calibration.document import VERSION, AnchorCalibration, Calibration, LinkCalibration
 from owrcli.calibration.exchanges import find_exchanges
-from owrcli.calibration.frames import Doubt, FromFrames, choose_reference
+from owrcli.calibration.frames import FromFrames, choose_reference
 from owrcli.calibration.links import pair_key
-from owrcli.calibration.offsets import OffsetSeries
 from owrcli.context import Finding
 from owrcli.files.documents import optional
 from owrcli.graph import components, solve_levels
@@ -58,10 +57,4 @@ def calibrate_exchanges(log: Log, reference: str | None) -> FromFrames:
         links=links,
         findings=[finding],
     )
-    nothing = np.zeros(0)
-    return FromFrames(
-        calibration,
-        OffsetSeries(nothing.astype(int), nothing, nothing, nothing),
-        [],
-        Doubt.none(size),
-    )
+    return FromFrames.without_clocks(calibration)

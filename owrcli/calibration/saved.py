@@ -127,4 +127,4 @@ def overlay(own: Calibration, saved: Calibration, file: str, context: Context) -
         )
     measured = {frozenset((link.a, link.b)) for link in own.links if link.range is not None}
     links = own.links + [n for n in saved.links if frozenset((n.a, n.b)) not in measured]
-    return replace(own, anchors=anchors, links=links, absolute=saved.absolute)
+    return replace(own, anchors=anchors, links=links, tags=saved.tags, absolute=saved.absolute)

@@ -9,12 +9,13 @@ from owrcli.cli.terminal import running
 
 
 @click.command("calibrate")
-@click.argument("log", nargs=-1)
+@click.argument("log", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
 @options.anchors()
 @click.option("--truth", metavar="FILE", help="Where tags were, to measure each anchor's bias.")
 @options.height
 @click.option("-o", "--output", metavar="FILE", help="Save the calibration (JSON).")
 @click.option("--exchanges", metavar="FILE", help="Write each double-sided exchange as a row.")
+@options.wired
 @options.as_json
 @options.plot
 @options.log
@@ -41,14 +42,14 @@ def command(
     from owrcli.calibration.exchanges import find_exchanges
     from owrcli.cli.show.calibration import show_calibration
     from owrcli.context import counted
+    from owrcli.errors import OwrError
     from owrcli.files.anchors import read_anchors
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import EXCHANGES
     from owrcli.files.writer import table_format, write_json, write_tables
-    from owrcli.pipeline import LogOptions, read_log
+    from owrcli.pipeline import LogOptions, calibrate_input
     from owrcli.plots.canvas import check_picture
     from owrcli.plots.clocks import draw_calibration
-    from owrcli.site.calibrate import calibrate_log
     from owrcli.truth import read_truth
 
     check_outputs([output, exchanges, plot], [*(log or ["-"]), anchors, truth])
@@ -59,10 +60,11 @@ def command(
     with running(strict, encoding) as context:
         survey = None if anchors is None else read_anchors(anchors, context)
         known = None if truth is None else read_truth(truth, context)
-        stored = read_log(log, survey, chosen.choose_radio(), context)
-        site = calibrate_log(stored, survey, chosen.reference, context, known, height)
+        site, stored = calibrate_input(log, survey, chosen, known, height, context)
         found = site.calibration
         if exchanges is not None:
+            if stored is None:
+                raise OwrError("--exchanges needs a log's stamps. Leave it off.")
             tables = (part.table(stored.anchor_ids) for part in find_exchanges(stored))
             write_tables(tables, EXCHANGES, exchanges)
         if plot is not None:

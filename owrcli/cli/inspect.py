@@ -9,8 +9,9 @@ from owrcli.cli.terminal import running
 
 
 @click.command("inspect")
-@click.argument("log", nargs=-1)
+@click.argument("log", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
 @options.anchors()
+@options.wired
 @options.as_json
 @options.log
 @options.reading
@@ -34,14 +35,12 @@ def command(
     from owrcli.context import counted
     from owrcli.files.anchors import read_anchors
     from owrcli.files.writer import write_json
-    from owrcli.inspection.run import inspect_log
-    from owrcli.pipeline import LogOptions, read_log
+    from owrcli.pipeline import LogOptions, inspect_input
 
     chosen = LogOptions(**settings)
     with running(strict, encoding, warn=as_json) as context:
         site = None if anchors is None else read_anchors(anchors, context)
-        stored = read_log(log, site, chosen.choose_radio(), context)
-        found = inspect_log(stored, site, chosen.reference, context)
+        found = inspect_input(log, site, chosen, context)
         context.summary = (
             f"{counted(found.counts['rows'], 'row')}, {counted(len(found.findings), 'finding')}"
         )

@@ -9,7 +9,7 @@ from owrcli.cli.terminal import running
 
 
 @click.command("locate")
-@click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES]")
+@click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
 @options.anchors(required=True)
 @options.sync
 @options.space
@@ -30,7 +30,7 @@ def command(
     encoding: str | None,
     **settings: Any,
 ) -> None:
-    """Solve a position for each blink, from a log or from differences.
+    """Solve a position for each blink, or each round of the anchors.
 
     \b
     Example:

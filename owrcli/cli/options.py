@@ -95,11 +95,19 @@ sync = _together(
     ),
     click.option(
         "--sync",
-        type=click.Choice(["smooth", "paper"]),
+        type=click.Choice(["smooth", "paper", "wired"]),
         default="smooth",
         show_default=True,
-        help="Fit all clocks together, or use the paper's one offset and last frame.",
+        help="Fit all clocks together; use the paper's one offset and last frame; or take the "
+        "anchors to share one cabled clock.",
     ),
+)
+wired = click.option(
+    "--sync",
+    type=click.Choice(["smooth", "wired"]),
+    default="smooth",
+    show_default=True,
+    help="wired: the anchors share one cabled clock.",
 )
 reading = _together(
     click.option("--strict", is_flag=True, help="Make a garbled line an error."),

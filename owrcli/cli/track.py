@@ -6,10 +6,11 @@ import click
 
 from owrcli.cli import options
 from owrcli.cli.terminal import running
+from owrcli.limits import MAX_RATE_HZ
 
 
 @click.command("track")
-@click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|FIXES]")
+@click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES|FIXES]")
 @options.anchors()
 @options.sync
 @options.space
@@ -26,6 +27,13 @@ from owrcli.cli.terminal import running
     metavar="S",
     help="Do not smooth across a longer gap. [default: 2, or 5 intervals]",
 )
+@click.option(
+    "--rate",
+    type=options.Number(1e-3, MAX_RATE_HZ),
+    default=10.0,
+    metavar="HZ",
+    help="Rows a second, for a tag that does not blink. [default: 10]",
+)
 @options.tag
 @options.table_output("fixes")
 @options.log
@@ -38,6 +46,7 @@ def command(
     max_sigma: float | None,
     motion: float | None,
     max_gap: float | None,
+    rate: float,
     tags: tuple[str, ...],
     output: str | None,
     to: str | None,
@@ -61,6 +70,7 @@ def command(
     check_outputs([output], [*(inputs or ["-"]), anchors, settings["calibration"]])
     with running(strict, encoding) as context:
         site = None if anchors is None else read_anchors(anchors, context)
-        wanted, moving = FixOptions(height, bounds, max_sigma, tags), TrackOptions(motion, max_gap)
+        wanted = FixOptions(height, bounds, max_sigma, tags)
+        moving = TrackOptions(motion, max_gap, rate)
         tables = track_tags(inputs, site, LogOptions(**settings), wanted, moving, context)
         write_tables(tables, FIXES, output, to)

@@ -48,8 +48,7 @@ class Clocks:
 
 def log_windows(log: Log) -> list[Window]:
     longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, 4, WINDOW_S[1]))
-    spools = [log.frames, log.blinks]
-    return cut_windows(spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s)
+    return cut_windows(log.spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s)
 
 
 def fit_clocks(log: Log, context: Context) -> Clocks:
@@ -84,12 +83,14 @@ def require_clocks(clocks: Clocks, context: Context) -> None:
     """Explain why frames gave no clocks, or warn of those that were of no use."""
     log, counts = clocks.log, clocks.counts
     if not counts["frames"]:
-        unlisted = f" {listing(log.stamping_tags)} gives tx_ticks but is not in the anchors file."
+        stamping = [log.names[code] for code in log.roles.stamping]
+        unlisted = f" {listing(stamping)} gives tx_ticks but is not in the anchors file."
         raise OwrError(
             f"{log.name} has no frames between anchors, so their clocks cannot be related. A frame "
             "is a row whose sender and receiver are both anchors, with tx_ticks in it or in the "
             f"sender's own row; {counts['frames_without_tx']:,} rows lack only tx_ticks."
-            f"{unlisted if log.stamping_tags else ''} Log the anchors' frames with their tx_ticks."
+            f"{unlisted if stamping else ''} Log the anchors' frames with their tx_ticks, or give "
+            "--sync wired if the anchors share one cabled clock."
         )
     if not clocks.hold:
         raise OwrError(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from owrcli.context import listing
 from owrcli.errors import OwrError
-from owrcli.files.tables import ANCHORS, DIFFERENCES, FIXES, LOG, TUM, TableSpec
+from owrcli.files.tables import ANCHORS, DIFFERENCES, FIXES, LOG, RANGES, TUM, TableSpec
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 # Titles and comments longer than this are more likely a file with no header at all.
@@ -15,6 +15,7 @@ MAX_LINES_ABOVE_HEADER = 200
 _OTHER_TABLES = (
     (LOG, ("a log", "owr locate turns a log into fixes")),
     (DIFFERENCES, ("differences", "Give them to owr locate or owr report")),
+    (RANGES, ("ranges", "Give them to owr locate or owr track")),
     (FIXES, ("fixes or truth", "Give them to owr track or owr report")),
     (ANCHORS, ("anchors", "Give that file with --anchors")),
 )

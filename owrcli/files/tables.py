@@ -85,7 +85,7 @@ ANCHORS = TableSpec(
 
 DIFFERENCES = TableSpec(
     "differences",
-    "One row a pair of anchors that heard a blink; a blink with no pair has one empty row.",
+    "One row a pair of anchors: several to a blink, or each at its own time.",
     (
         _TAG,
         _SEQ,
@@ -99,9 +99,21 @@ DIFFERENCES = TableSpec(
     ),
 )
 
+RANGES = TableSpec(
+    "ranges",
+    "One row a two-way range between a tag and an anchor.",
+    (
+        _TAG,
+        Column("seq", "integer", "The round's number, if the ranges of one round share it."),
+        _key("time", "time", "When it was measured (s)."),
+        _key("anchor", "id", "The anchor."),
+        Column("range", "number", "The distance between them (m).", required=True),
+    ),
+)
+
 FIXES = TableSpec(
     "fixes",
-    "One row a blink. The position is empty unless the status is ok.",
+    "One row a blink, a round or a step of a track. The position is empty unless the status is ok.",
     (
         _TAG,
         _SEQ,
@@ -178,4 +190,4 @@ ERRORS = TableSpec(
     ),
 )
 
-ALL_TABLES = (LOG, ANCHORS, DIFFERENCES, FIXES, TRUTH, EXCHANGES, ERRORS)
+ALL_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, FIXES, TRUTH, EXCHANGES, ERRORS)

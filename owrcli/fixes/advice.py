@@ -26,12 +26,12 @@ def on_fixes(tally: Counter[str], site: Site, context: Context) -> None:
     if poor_height > _NOTABLE_SHARE * total:
         context.warn(
             "poor_height",
-            f"Height is poorly determined in {poor_height / total:.0%} of the blinks. If the tags' "
-            "height is known, give --height.",
+            f"Height is poorly determined in {poor_height / total:.0%} of the {_noun(tally)}s. "
+            "If the tags' height is known, give --height.",
         )
     reasons = {
-        "insufficient": f"fewer than {space.axes + 1} anchors heard them."
-        + " Three do with --height." * (space.axes == 3),
+        "insufficient": f"fewer than {space.axes + 1} anchors heard them, or {space.axes} ranged."
+        + " One fewer will do with --height." * (space.axes == 3),
         "unsynced": "the anchors' clocks were not related just then. owr inspect shows the frames.",
         "ambiguous": "two places fit. --bounds or --height may choose between them.",
         "inconsistent": "their arrivals contradict each other. owr calibrate checks the survey.",
@@ -41,13 +41,17 @@ def on_fixes(tally: Counter[str], site: Site, context: Context) -> None:
     for status, reason in reasons.items():
         if tally[status] > _NOTABLE_SHARE * total:
             context.warn(
-                status, f"{tally[status] / total:.0%} of the blinks are {status}: {reason}"
+                status, f"{tally[status] / total:.0%} of the {_noun(tally)}s are {status}: {reason}"
             )
+
+
+def _noun(tally: Counter[str]) -> str:
+    return "blink" if tally["blinks"] == tally["rows"] else "row"
 
 
 def summary(tally: Counter[str]) -> str:
     failures = [name for name, count in tally.most_common() if count and name in STATUSES[1:]]
-    said = f"{counted(tally['rows'], 'blink')}: "
+    said = f"{counted(tally['rows'], _noun(tally))}: "
     said += ", ".join(f"{tally[name]:,} {name}" for name in ["ok", *failures])
     if unchecked := tally["unchecked"]:
         said += f"; {unchecked:,} ok with no arrival to spare, unchecked but by their neighbours"

@@ -11,6 +11,7 @@ from owrcli.positions.neighbours import find_gaps, strayness
 from owrcli.positions.space import Space
 from owrcli.positions.status import Status
 from owrcli.site.model import Site
+from owrcli.spool import Window
 from owrcli.tracks.trajectory import TrackOptions, fit_trajectories
 
 # A fix this far from a sound track is not believed, however well its own measurements fit.
@@ -22,7 +23,7 @@ _TOLERABLE_SIGMAS = 5.0
 _SELF_EVIDENT_DOF = 3
 
 
-def locate(found: Measurements, space: Space, site: Site) -> Solved:
+def locate(found: Measurements, space: Space, site: Site, _window: Window) -> Solved:
     synced = found.synced()
     solver = Solver(synced, space, site.noise, site.max_sigma_m)
     solver.solve()
@@ -37,9 +38,7 @@ def locate(found: Measurements, space: Space, site: Site) -> Solved:
 def _follow_tracks(solver: Solver, found: Measurements, space: Space, site: Site) -> None:
     """Let each tag's track say which measurements, and which of two solutions, to believe."""
     fixes = solver.estimates
-    tracks = fit_trajectories(
-        found, found.epochs, fixes, solver.left_out, space, site, TrackOptions()
-    )
+    tracks = fit_trajectories(found, fixes, solver.left_out, space, site, TrackOptions())
     if tracks is None:
         return
     along = tracks.at(found.epochs)

@@ -23,7 +23,7 @@ from owrcli.spool import Window
 class Method:
     """How to solve one zone's measurements, and how far past a window that has to look."""
 
-    solve: Callable[[Measurements, Space, Site], Solved]
+    solve: Callable[[Measurements, Space, Site, Window], Solved]
     margin_s: int
 
 
@@ -43,16 +43,21 @@ def solve_windows(
 
     def work(window: Window) -> tuple[Any, Counter[str]]:
         found = source.read(window, method.margin_s)
-        tables, counts = [], Counter(receptions=int(found.sizes[found.own].sum()))
+        tables, counts = [], Counter[str]()
         if tags:
             found = found.select(np.flatnonzero(np.isin(found.epochs.tag, tags)))
         for space, part in site.by_zone(found):
-            table, more = fixes_table(method.solve(part, space, site), space, source.names)
+            table, more = fixes_table(method.solve(part, space, site, window), space, source.names)
             tables.append(table)
             counts.update(more)
         return pa.concat_tables(tables).sort_by("time") if tables[1:] else tables[0], counts
 
     tally: Counter[str] = Counter()
     yield from each_window(source.windows, work, tally.update, context)
+    if not tally["rows"]:
+        raise OwrError(
+            f"{source.file} gives no measurement of a tag{source.skipped()}. "
+            "Check it with owr inspect."
+        )
     advice.on_fixes(tally, site, context)
-    context.summary = advice.summary(tally) + source.skipped(tally["receptions"])
+    context.summary = advice.summary(tally) + source.skipped()

@@ -68,6 +68,7 @@ def fixes_table(solved: Solved, space: Space, names: list[str]) -> tuple[Any, Co
     counts = Counter(dict(zip(STATUSES, np.bincount(status).tolist(), strict=False)))
     counts.update(
         rows=len(own),
+        blinks=int(np.count_nonzero(found.is_blink[own])),
         unchecked=int(np.count_nonzero(ok & solved.unchecked[own])),
         at_bounds=int(np.count_nonzero(ok & fixes.at_bounds)),
         poor_height=poor_heights(*fixes.dop),

@@ -25,10 +25,11 @@ class AnchorActivity:
 class TagActivity:
     """What was heard of one tag."""
 
-    blinks: int
+    blinks: Annotated[int, "Or rounds of the anchors, for a tag that does not blink."]
     rate_hz: Annotated[float | None, "From the median interval between its blinks."]
     anchors: Annotated[float, "How many anchors heard a blink, on average."]
     solvable: Annotated[int, "Blinks that four anchors or more heard."]
+    does: Annotated[str, "blinks, listens, ranges, or blinks and listens."] = "blinks"
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Inspection:
 
     version: int = VERSION
     name: str
+    kind: Annotated[str, "What kind of recording it is, in plain words."] = ""
+    has_stamps: Annotated[bool, "False for ready-made differences and ranges."] = True
     radio: Radio
     has_time: bool
     start: float

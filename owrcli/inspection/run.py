@@ -4,63 +4,86 @@ from collections import Counter
 
 import numpy as np
 
-from owrcli.arrays import Ints, changes, group_quantile, group_sum, stable_order
-from owrcli.calibration.document import VERSION, AnchorCalibration, Calibration
+from owrcli.arrays import Ints, group_sum
+from owrcli.calibration.document import blank_calibration
 from owrcli.calibration.findings import FEWEST_FRAMES
-from owrcli.calibration.frames import calibrate_frames
+from owrcli.calibration.frames import FromFrames, calibrate_frames
 from owrcli.clocks.breaks import Break
 from owrcli.clocks.whole import Clocks, fit_clocks, require_clocks
-from owrcli.context import Context, counted, listing, naturally
+from owrcli.context import Context, counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
-from owrcli.files.documents import optional
 from owrcli.inspection.document import AnchorActivity, Gap, Inspection, LinkActivity, TagActivity
+from owrcli.inspection.kind import kind_of_log, kind_of_table
+from owrcli.inspection.tags import ENOUGH_ANCHORS, count_epochs
 from owrcli.log.store import Log
-from owrcli.measurements.replay import Replay
-from owrcli.parallel import ordered_map
+from owrcli.measurements.differences import StoredDifferences
+from owrcli.measurements.ranges import StoredRanges
+from owrcli.measurements.replay import Replay, Sync
+from owrcli.measurements.source import sample
+from owrcli.positions.space import Space
+from owrcli.radio import Radio
+from owrcli.site.forgotten import name_forgotten_anchors
+from owrcli.site.noise import SAMPLE_EPOCHS
+from owrcli.site.recording import Recording
+from owrcli.spool import Spool
 
-ENOUGH_ANCHORS = 4
 _SILENCE_S = 5
 _HIGH_LOSS = 0.3
 
 
 def inspect_log(
-    log: Log, anchors: Anchors | None, reference: str | None, context: Context
+    log: Log, anchors: Anchors | None, reference: str | None, sync: Sync, context: Context
 ) -> Inspection:
     clocks, ids, breaks = fit_clocks(log, context), log.anchor_ids, list[Break]()
     if not clocks.windows:
         raise OwrError(f"{log.name} has no row with a receiver and rx_ticks. Check its columns.")
-    blank = dict.fromkeys(ids, AnchorCalibration())
-    calibration = Calibration(version=VERSION, radio=log.radio, reference="", anchors=blank)
+    calibration = blank_calibration(ids, log.radio)
     try:
-        require_clocks(clocks, context)
+        if anchors:
+            frames = Recording.of_log(clocks, anchors, reference, sync, context).frames
+            calibration = frames.calibration
+        elif sync != "wired":
+            require_clocks(clocks, context)
+            frames = calibrate_frames(clocks, None, reference)
+        else:
+            frames = FromFrames.without_clocks(calibration)
     except OwrError as error:
+        if clocks.hold:
+            raise
         context.warn("no_clocks", str(error))
     else:
-        site = calibrate_frames(clocks, anchors, reference)
-        breaks = site.breaks
-        for finding in site.calibration.findings:
+        breaks = frames.breaks
+        for finding in frames.calibration.findings:
             context.warn(finding.code, finding.text)
     # Telling blinks apart takes no survey.
-    source = Replay(clocks, anchors or Anchors(ids, np.zeros((len(ids), 3))), calibration, "smooth")
-    tags, heard_by, receptions = _blinks(source, context)
+    source = Replay(clocks, anchors or Anchors(ids, np.zeros((len(ids), 3))), calibration, sync)
+    if anchors and len(suspects := log.roles.like_anchors):
+        found = sample(source, SAMPLE_EPOCHS)
+        name_forgotten_anchors(found, suspects, source, Space(anchors), context)
+    tags, heard_by, receptions = count_epochs(source, context)
     links, wraps = _links(clocks), _wraps(clocks)
     sent, heard = Counter[str](), Counter[str]()
     for link in links:
         sent[link.sender] += link.frames
         heard[link.receiver] += link.frames
-    start_s, end_s, silences = _span(log)
+    start_s, end_s, silences = _span(log.spools)
+    unused = source.counts()
     counts = {
         "rows": log.counts["rows"],
         "frames": clocks.counts["frames"],
         "blinks": int(heard_by.sum()),
         "blink_receptions": int(receptions.sum()),
-        "repeats": source.repeats(int(receptions.sum())),
-        "frames_without_tx": clocks.counts["frames_without_tx"],
-    } | {n: log.counts[n] for n in ("own_transmissions", "missing_stamps", "unknown_receiver")}
+        "repeats": max(unused["repeats"], 0),
+        "frames_without_tx": clocks.counts["frames_without_tx"] + unused["without_tx"],
+        "incomplete_exchanges": unused["no_exchange"],
+    }
+    for name in ("own_transmissions", "missing_stamps", "unknown_receiver", "between_tags"):
+        counts[name] = log.counts[name]
     _conclude(tags, links, silences, context)
     return Inspection(
         name=log.name,
+        kind=kind_of_log(tags, links, sync == "wired"),
         radio=log.radio,
         has_time=log.has_time,
         start=start_s,
@@ -82,37 +105,31 @@ def inspect_log(
     )
 
 
-def _blinks(source: Replay, context: Context) -> tuple[dict[str, TagActivity], Ints, Ints]:
-    """Return the tags, the blinks by how many anchors heard them, and each anchor's receptions."""
-    size, anchors = len(source.names), len(source.anchors.ids)
-    blinks, rows, solvable, timed, interval_s = np.zeros((5, size))
-    heard_by, receptions = np.zeros(anchors + 1, dtype=int), np.zeros(anchors, dtype=int)
-    for done, found in enumerate(ordered_map(source.read, source.windows), 1):
-        context.progress("counting blinks", done, len(source.windows))
-        tag, count = found.epochs.tag, found.sizes
-        own = np.bincount(tag, minlength=size)
-        blinks += own
-        rows += group_sum(tag, count, size)
-        solvable += group_sum(tag, count >= ENOUGH_ANCHORS, size)
-        heard_by += np.bincount(count, minlength=anchors + 1)
-        receptions += np.bincount(found.anchor, minlength=anchors)
-        order = stable_order(tag)
-        again = ~changes(tag[order])[1:]
-        usual_s = group_quantile(
-            tag[order][1:][again], np.diff(found.epochs.time_s[order])[again], size
-        )
-        timed += own * (usual_s > 0)
-        interval_s += own * np.nan_to_num(usual_s)
-    tags = {
-        source.names[n]: TagActivity(
-            int(blinks[n]),
-            optional(timed[n] / interval_s[n]) if timed[n] else None,
-            float(rows[n] / blinks[n]),
-            int(solvable[n]),
-        )
-        for n in np.flatnonzero(blinks)
-    }
-    return {name: tags[name] for name in sorted(tags, key=naturally)}, heard_by, receptions
+def inspect_table(
+    stored: StoredDifferences | StoredRanges, radio: Radio, context: Context
+) -> Inspection:
+    tags, heard_by, receptions = count_epochs(stored, context)
+    start_s, end_s, silences = _span([stored.spool])
+    _conclude(tags, [], silences, context)
+    return Inspection(
+        name=stored.file,
+        kind=kind_of_table(stored),
+        has_stamps=False,
+        radio=radio,
+        has_time=True,
+        start=start_s,
+        span=end_s - start_s,
+        counts={"rows": stored.spool.rows, "blinks": int(heard_by.sum())},
+        anchors={
+            name: AnchorActivity(0, 0, int(count), 0, 0, 0)
+            for name, count in zip(stored.anchors.ids, receptions, strict=True)
+        },
+        tags=tags,
+        links=[],
+        gaps=silences,
+        heard_by={str(n): int(count) for n, count in enumerate(heard_by) if count},
+        findings=list(context.findings),
+    )
 
 
 def _links(clocks: Clocks) -> list[LinkActivity]:
@@ -147,13 +164,11 @@ def _wraps(clocks: Clocks) -> Ints:
     return np.asarray(wraps.astype(int) * (radio.counter_bits < 64))
 
 
-def _span(log: Log) -> tuple[float, float, list[Gap]]:
-    seconds = np.union1d(log.frames.seconds, log.blinks.seconds)
+def _span(spools: list[Spool]) -> tuple[float, float, list[Gap]]:
+    seconds = np.unique(np.concatenate([spool.seconds for spool in spools]))
 
     def times_s(second: int) -> Ints:
-        return np.concatenate(
-            [s.read(second, second + 1)["time"] for s in (log.frames, log.blinks)]
-        )
+        return np.concatenate([s.read(second, second + 1)["time"] for s in spools])
 
     gaps = [
         Gap(None, float(times_s(seconds[n]).max()), float(times_s(seconds[n + 1]).min()), False)
@@ -166,12 +181,16 @@ def _conclude(
     tags: dict[str, TagActivity], links: list[LinkActivity], silences: list[Gap], context: Context
 ) -> None:
     if not tags:
-        context.warn("no_blinks", "There are no blinks: every sender is an anchor.")
+        context.warn(
+            "no_blinks",
+            "There are no blinks, and no tag that listens: every node is an anchor. "
+            "If one is a tag, give --anchors with a file that leaves it out.",
+        )
     if weak := [name for name, tag in tags.items() if tag.solvable < 0.9 * tag.blinks]:
         context.warn(
             "few_anchors",
-            f"Over a tenth of the blinks of {listing(weak)} reached fewer than {ENOUGH_ANCHORS} "
-            "anchors, too few for a 3-D fix. Three do with --height.",
+            f"Over a tenth of the blinks or rounds of {listing(weak)} reached fewer than "
+            f"{ENOUGH_ANCHORS} anchors, too few for a 3-D fix. Three do with --height.",
         )
     if lossy := [
         f"{n.sender} to {n.receiver} ({n.loss:.0%})"

@@ -7,7 +7,7 @@ import numpy as np
 
 from owrcli.arrays import Bools, Ints, changes, nearest, order_by, take
 from owrcli.files.arrow import MISSING
-from owrcli.limits import MAX_ANCHORS, MAX_LAG_S
+from owrcli.limits import MAX_ANCHORS, MAX_LAG_S, MAX_TAGS
 from owrcli.log.rows import Rows
 
 
@@ -25,17 +25,23 @@ def repeated(group: Ints, ticks: Ints) -> Bools:
     return repeat
 
 
+def with_send_stamps(heard: Rows, own: Rows) -> Rows:
+    """Give receptions that lack `tx` that of their sender's own record, by `seq` and time."""
+    own, waiting = take(own, own.tx > 0), np.flatnonzero(heard.tx <= 0)
+    if len(own) == 0 or len(waiting) == 0:
+        return heard
+    found, apart_s = nearest(
+        _send_key(heard)[waiting], heard.time[waiting], _send_key(own), own.time
+    )
+    tx = heard.tx.copy()
+    tx[waiting] = np.where(apart_s <= MAX_LAG_S, own.tx[found], MISSING)
+    return replace(heard, tx=tx)
+
+
 def usable_frames(rows: Rows, counted: Bools) -> tuple[Rows, Counter[str]]:
     """Return frames sorted by link and time, and what became of the `counted` rows."""
     heard = rows.receiver != MISSING
-    own, frames, counted = take(rows, ~heard & (rows.tx > 0)), take(rows, heard), counted[heard]
-    if len(own) and len(waiting := np.flatnonzero(frames.tx <= 0)):
-        found, apart_s = nearest(
-            _send_key(frames)[waiting], frames.time[waiting], _send_key(own), own.time
-        )
-        tx = frames.tx.copy()
-        tx[waiting] = np.where(apart_s <= MAX_LAG_S, own.tx[found], MISSING)
-        frames = replace(frames, tx=tx)
+    frames, counted = with_send_stamps(take(rows, heard), take(rows, ~heard)), counted[heard]
     link, stamped = link_of(frames), frames.tx > 0
     # A short counter can show the same stamp twice, but not at both ends of a link.
     repeat = stamped & repeated(link, frames.rx ^ (frames.tx << 20))
@@ -49,4 +55,4 @@ def usable_frames(rows: Rows, counted: Bools) -> tuple[Rows, Counter[str]]:
 
 
 def _send_key(rows: Rows) -> Ints:
-    return np.asarray((rows.seq % (1 << 40)) * MAX_ANCHORS + rows.sender)
+    return np.asarray((rows.seq % (1 << 33)) * (MAX_ANCHORS + MAX_TAGS) + rows.sender)

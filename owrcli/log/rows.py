@@ -1,12 +1,12 @@
 """A log's rows as arrays, with ids as codes and MISSING for empty cells."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from owrcli.arrays import Floats, Ints, Records
-from owrcli.files.arrow import Names, floats, ints
+from owrcli.files.arrow import MISSING, Names, floats, ints
 
 FRAME_RECORD = np.dtype(
     [
@@ -46,7 +46,12 @@ class Rows:
 
     @classmethod
     def from_records(cls, records: Records) -> "Rows":
-        return cls(*(np.ascontiguousarray(records[field.name]) for field in fields(cls)))
+        sender, receiver, seq, rx = (
+            records[name].astype(np.int64) for name in ("sender", "receiver", "seq", "rx")
+        )
+        has_tx = "tx" in (records.dtype.names or ())
+        tx = records["tx"].copy() if has_tx else np.broadcast_to(np.int64(MISSING), len(records))
+        return cls(records["time"].copy(), sender, receiver, seq, tx, rx)
 
     def records(self, dtype: np.dtype[Any]) -> Records:
         records = np.empty(len(self), dtype)

@@ -18,10 +18,17 @@ _JITTERS = 10
 _LEAST_STEADY = 0.68
 
 
-def check_width(where: str, rows: Rows, lines: Ints, radio: Radio) -> None:
-    """Refuse stamps that do not fit the counter. A stray one is left to the outlier tests."""
-    for name, ticks in (("rx_ticks", rows.rx), ("tx_ticks", rows.tx)):
+def check_width(where: str, rows: Rows, lines: Ints, radio: Radio, anchors: int) -> None:
+    """Refuse stamps that do not fit the counter. A stray one is left to the outlier tests.
+
+    A tag's counter may be wider than the anchors', where they are known.
+    """
+    for name, ticks, node in (
+        ("rx_ticks", rows.rx, rows.receiver),
+        ("tx_ticks", rows.tx, rows.sender),
+    ):
         if radio.counter_bits < 63 and ticks.max() >> radio.counter_bits > 0:
+            ticks = np.where(node < anchors, ticks, 0) if anchors else ticks
             wide = np.flatnonzero(ticks >> radio.counter_bits > 0)
             if len(wide) > max(3, 0.02 * np.count_nonzero(ticks > 0)):
                 bits = int(np.quantile(ticks[wide], 0.9)).bit_length()

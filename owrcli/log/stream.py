@@ -33,6 +33,7 @@ class RowStream:
 
     def __init__(self, parts: Iterable[Part], names: Names, radio: Radio, context: Context) -> None:
         self._parts, self._names, self._radio, self._context = parts, names, radio, context
+        self._anchors = len(names)  # those that are known beforehand
         self.has_time = self._timed = True  # whether time is used, and whether the files have it
         self.files: list[str] = []
         self.counts: Counter[str] = Counter()
@@ -46,7 +47,8 @@ class RowStream:
         batches = self._checked()
         if (first := next(batches, None)) is None:
             raise OwrError(f"{self.name} has no rows. Check how it was written.")
-        check_counter(self.name, first, self._radio, self.has_time)
+        by_anchors = first.receiver < (self._anchors or MAX_ANCHORS + MAX_TAGS)
+        check_counter(self.name, take(first, by_anchors), self._radio, self.has_time)
         batches = chain([first], batches)
         start_s = float(first.time[0]) if self._timed else 0.0
         if self._timed and outruns_host(first, self._radio):
@@ -76,7 +78,7 @@ class RowStream:
                         f"{file} has more ids than the limit of {MAX_TAGS:,} tags. Check that "
                         "the sender and receiver columns hold ids."
                     )
-                check_width(f"{file}, {unit}", rows, batch.lines, self._radio)
+                check_width(f"{file}, {unit}", rows, batch.lines, self._radio, self._anchors)
                 # Files get joined, so any part of one may have been through a spreadsheet.
                 for part in (slice(_ROWS_TO_JUDGE), slice(-_ROWS_TO_JUDGE, None)):
                     check_rounding(

@@ -18,24 +18,19 @@ from owrcli.arrays import (
     ranges,
     take,
 )
-from owrcli.context import Context, counted, listing
-from owrcli.errors import OwrError
+from owrcli.context import Context
 from owrcli.files.anchors import Anchors
-from owrcli.files.arrow import MISSING, Names, floats, from_codes, from_floats, id_lists, ints
+from owrcli.files.arrow import MISSING, from_codes, from_floats, id_lists
 from owrcli.graph import components, solve_levels
-from owrcli.limits import BLINK_MARGIN_S, MAX_ANCHORS, MAX_TAGS
-from owrcli.log.identity import check_spelling
-from owrcli.log.timeline import mend_times, report_mended
+from owrcli.limits import BLINK_MARGIN_S, MAX_ANCHORS
+from owrcli.measurements import rounds
 from owrcli.measurements.grouping import blink_key, seq_reach_s
 from owrcli.measurements.model import Clock, Epochs, Measurements, no_measurements
-from owrcli.spool import Spool, Window, cut_windows, sample_windows
+from owrcli.measurements.ready_made import ReadyMade
+from owrcli.spool import Window
 
-_RECORD = np.dtype(
-    [(name, "f8") for name in ("time", "difference", "anchor_sigma", "reference_sigma")]
-    + [("seq", "i8")]
-    + [(name, "i4") for name in ("tag", "anchor", "reference", "unsynced")]
-)
-_WINDOW_ROWS = 200_000
+# Differences come one pair at a time if they have fewer rows than this to each blink.
+_FEWEST_PAIRS = 1.5
 
 
 def to_differences(found: Measurements, names: list[str], ids: list[str], reference: int) -> Any:
@@ -63,73 +58,41 @@ def to_differences(found: Measurements, names: list[str], ids: list[str], refere
     )
 
 
-def _check_pairs(file: str, ids: list[str], used: set[str], anchors: Anchors) -> None:
-    """`ids` lists the anchors file's ids, then any others that the differences name."""
-    if strangers := ids[len(anchors.ids) :]:
-        check_spelling(file, strangers, used, anchors)
-        if len(used & set(anchors.ids)) < 2:
-            raise OwrError(
-                f"{file}: its anchors ({listing(strangers)}) are not in {anchors.file}, which has "
-                f"{listing(anchors.ids)}. Give this site's anchors file."
-            )
-
-
-class StoredDifferences:
+class StoredDifferences(ReadyMade):
     """A source of measurements."""
+
+    record = np.dtype(
+        [(name, "f8") for name in ("time", "difference", "anchor_sigma", "reference_sigma")]
+        + [("seq", "i8")]
+        + [(name, "i4") for name in ("tag", "anchor", "reference", "unsynced")]
+    )
+    value, ends = "difference", ("anchor", "reference")
 
     def __init__(
         self, file: str, tables: Iterable[Any], anchors: Anchors, context: Context
     ) -> None:
-        self.file, self.anchors, self._spool = file, anchors, Spool(_RECORD)
-        tags, ids, lists = Names(), Names(anchors.ids), Names()
-        used, strange, mended = np.zeros(len(anchors.ids), dtype=bool), 0, 0
-        for table in tables:
-            records = _records(table, tags, ids, lists)
-            records["time"], wild = mend_times(records["time"])
-            mended += wild
-            if len(tags) > MAX_TAGS or len(ids) > 2 * MAX_ANCHORS:
-                raise OwrError(
-                    f"{file} has more ids than the limits of {MAX_TAGS:,} tags and "
-                    f"{MAX_ANCHORS:,} anchors. Check that its id columns hold ids."
-                )
-            ends = np.stack([records["anchor"], records["reference"]])
-            used[ends[ends < len(used)]] = True
-            foreign = (ends >= len(used)).any(axis=0)
-            records["difference"][foreign] = np.nan
-            strange += int(foreign.sum())
-            self._spool.append(records)
-        self._spool.seal()
-        if self._spool.rows == 0:
-            raise OwrError(f"{file} has a header but no rows. Check how it was written.")
-        _check_pairs(file, ids.names, {ids.names[n] for n in np.flatnonzero(used)}, anchors)
-        if strange:
-            context.warn(
-                "unknown_receiver",
-                f"{file}: anchor {listing(ids.names[len(used) :])} is not in {anchors.file}, "
-                f"so {counted(strange, 'difference')} cannot be used. Add its position.",
-            )
-        report_mended(file, mended, context)
-        self.names = self.tags = tags.names
-        self.windows = cut_windows([self._spool], _WINDOW_ROWS, 10, 3600)
-        members = [split_ids(text, anchors.ids) for text in lists.names]
+        super().__init__(file, tables, anchors, context)
+        members = [split_ids(text, anchors.ids) for text in self._lists.names]
         self._list_sizes = np.array([len(found) for found in members] + [0])
         self._list_members = np.array([n for found in members for n in found], dtype=int)
+        records, first = _by_blink(self.spool.read(self.windows[0].start, self.windows[0].end))
+        # What owr replay wrote has sigmas, and is blinks however few anchors heard them.
+        replayed = not np.isnan(records["anchor_sigma"]).all()
+        self.one_at_a_time = len(records) < _FEWEST_PAIRS * first.sum() and not replayed
 
     def everything(self) -> tuple[Records, Bools]:
         """Return all the rows, blink by blink, and a mark on each blink's first."""
-        return _by_blink(self._spool.read(self.windows[0].start, self.windows[-1].end))
-
-    def skipped(self, receptions: int) -> str:
-        return ""
-
-    def samples(self, rows: int) -> list[Window]:
-        return sample_windows(self._spool, self.windows, rows)
+        return _by_blink(self.spool.read(self.windows[0].start, self.windows[-1].end))
 
     def read(self, window: Window, margin_s: int = 0) -> Measurements:
         reach_s = BLINK_MARGIN_S + margin_s
-        records = self._spool.read(window.start - reach_s, window.end + reach_s)
+        records = self.spool.read(window.start - reach_s, window.end + reach_s)
         if len(records) == 0:
             return no_measurements()
+        if self.one_at_a_time:
+            found = _pair_rounds(records, window, len(self.anchors.ids))
+            near = window.holds(found.epochs.time_s - window.start, margin_s)
+            return found.select(np.flatnonzero(near | found.own)).in_order()
         records, first = _by_blink(records)
         blinks = Epochs(*(records[name][first] for name in ("tag", "seq", "time")))
         paired = _solve_pairs(records, group_numbers(first), len(self.anchors.ids))
@@ -161,16 +124,26 @@ def split_ids(text: str, ids: list[str]) -> list[int]:
     return found
 
 
-def _records(table: Any, tags: Names, ids: Names, lists: Names) -> Records:
-    records = np.empty(len(table), _RECORD)
-    for name in ("time", "difference", "anchor_sigma", "reference_sigma"):
-        records[name] = floats(table, name)
-    records["seq"], records["tag"] = ints(table, "seq"), tags.encode(table["tag"])
-    records["anchor"], records["reference"] = (
-        ids.encode(table[n]) for n in ("anchor", "reference")
+def _pair_rounds(records: Records, window: Window, anchors: int) -> Measurements:
+    """Chain pairs into rounds, so that a late anchor is one error and not two."""
+    records = records[
+        ~np.isnan(records["difference"]) & (records["anchor"] != records["reference"])
+    ]
+    if len(records) == 0:
+        return no_measurements()
+    records = records[order_by(records["tag"], records["time"])]
+    tag, anchor, other = (records[name].astype(int) for name in ("tag", "anchor", "reference"))
+    since_s = records["time"] - window.start
+    by_pair = rounds.Series(
+        tag, anchor * anchors + other, since_s, records["difference"], 0.0 * tag
     )
-    records["unsynced"] = lists.encode_column(table, "unsynced")
-    return records
+    # Pairs may be drawn at random, so it is the anchors that come round.
+    first = rounds.find_rounds(replace(by_pair, path=anchor), window)
+    round_ = group_numbers(first)
+    epochs = Epochs(tag[first], np.full(first.sum(), MISSING), rounds.mean_times_s(by_pair, round_))
+    records["difference"] = rounds.at_instants(by_pair, epochs.time_s[round_])
+    found = Measurements.of(epochs, Clock.FREE, *_solve_pairs(records, round_, anchors))
+    return rounds.as_rounds(found, window)
 
 
 def _by_blink(records: Records) -> tuple[Records, Bools]:

@@ -3,7 +3,7 @@
     value = |p(t) - anchor| + clock term + bias + late + noise
 
 `late` is zero, or positive while that path is blocked. Measurements made at one instant form an
-epoch, and share its clock term. A blink is an epoch.
+epoch, and share its clock term. A blink is an epoch, and so is a round of the anchors.
 """
 
 from dataclasses import dataclass, replace
@@ -50,7 +50,8 @@ class Measurements:
     # One row an epoch.
     epochs: Epochs
     clock: Ints
-    own: Bools  # it belongs to the window that was read, and not to its margins
+    is_blink: Bools
+    own: Bools  # it gets a row from the window that was read, and is not just there for a track
     # One row a measurement.
     epoch: Ints
     anchor: Ints
@@ -67,9 +68,9 @@ class Measurements:
         value_m: Floats,
         variance_m2: Floats,
     ) -> "Measurements":
-        """Return measurements of one kind that are all the window's own."""
+        """Return blinks of one kind that are all the window's own."""
         kind, own = np.full(len(epochs), clock, dtype=np.int8), np.ones(len(epochs), dtype=bool)
-        return cls(epochs, kind, own, epoch, anchor, value_m, variance_m2)
+        return cls(epochs, kind, own.copy(), own, epoch, anchor, value_m, variance_m2)
 
     @cached_property
     def sizes(self) -> Ints:
@@ -87,6 +88,7 @@ class Measurements:
             self.where(self.rows_of(chosen)),
             epochs=take(self.epochs, chosen),
             clock=self.clock[chosen],
+            is_blink=self.is_blink[chosen],
             own=self.own[chosen],
             epoch=np.repeat(np.arange(len(chosen)), self.sizes[chosen]),
         )
@@ -94,6 +96,9 @@ class Measurements:
     def where(self, rows: Ints | Bools) -> "Measurements":
         """Return all the epochs, with only these measurements."""
         return replace(self, **{name: getattr(self, name)[rows] for name in _OF_A_MEASUREMENT})
+
+    def in_order(self) -> "Measurements":
+        return self.select(np.argsort(self.epochs.time_s, kind="stable"))
 
     def synced(self) -> "Measurements":
         known = np.isfinite(self.variance_m2)
@@ -112,6 +117,6 @@ def join(parts: list[Measurements]) -> Measurements:
     parts = [no_measurements(), *parts]
     starts = np.cumsum([0] + [len(part.epochs) for part in parts])
     parts = [replace(p, epoch=p.epoch + n) for p, n in zip(parts, starts, strict=False)]
-    names = ("clock", "own", *_OF_A_MEASUREMENT)
+    names = ("clock", "is_blink", "own", *_OF_A_MEASUREMENT)
     columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     return Measurements(concatenate([part.epochs for part in parts]), **columns)

@@ -1,11 +1,12 @@
-"""Time a log's blinks by its fitted clocks."""
+"""A log as a source of measurements: its stamps, timed by its anchors' clocks or by each other."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, ranges
+from owrcli.arrays import Bools, Floats, Ints, group_mean, ranges, take
 from owrcli.calibration.document import Calibration, column
 from owrcli.calibration.levels import Flights
 from owrcli.clocks.model import Timed
@@ -13,88 +14,154 @@ from owrcli.clocks.whole import Clocks
 from owrcli.context import counted
 from owrcli.files.anchors import Anchors
 from owrcli.limits import BLINK_MARGIN_S
+from owrcli.log.counter import follow_counters
 from owrcli.log.rows import Rows
 from owrcli.measurements import paper
+from owrcli.measurements.dialogue import Dialogue, dialogue_of
 from owrcli.measurements.grouping import group_receptions
-from owrcli.measurements.model import Clock, Epochs, Measurements, no_measurements
+from owrcli.measurements.listening import listening_rounds
+from owrcli.measurements.model import Clock, Epochs, Measurements, join, no_measurements
+from owrcli.measurements.rounds import range_rounds
+from owrcli.measurements.two_way import two_way_ranges
 from owrcli.spool import Window, sample_windows
 
-Sync = Literal["smooth", "paper"]
+Sync = Literal["smooth", "paper", "wired"]
 
-# An arrival whose clock is known no better than this is left out.
+# A stamp whose clock is known no better than this is left out.
 MAX_CLOCK_SIGMA_M = 0.3
+# A tag that also sends is ranged anchor by anchor, unless this share of its frames can be timed.
+_TIMED_SHARE = 0.8
+_SKIPPED = {
+    "repeats": ("repeated row", ""),
+    "between_tags": ("row", " that one tag heard from another"),
+    "without_tx": ("frame", " to a tag with no tx_ticks"),
+    "no_exchange": ("frame", " of incomplete exchanges"),
+}
 
 
 class Replay:
-    """A source of measurements. A blink belongs to the window in which the host first logged it."""
+    """A blink belongs to the window in which the host first logged it."""
 
     def __init__(
         self, clocks: Clocks, anchors: Anchors, calibration: Calibration, sync: Sync
     ) -> None:
+        log = clocks.log
         self._clocks, self._calibration, self._sync = clocks, calibration, sync
-        self.anchors, self.names, self.windows = anchors, clocks.log.names, clocks.windows
-        self.file, self.tags = clocks.log.name, self.names[len(anchors.ids) :]
-        self._flights = Flights(calibration, anchors)
+        self.anchors, self.names, self.windows = anchors, log.names, clocks.windows
+        self.file, self.tags = log.name, self.names[len(anchors.ids) :]
+        self._flights, self._radio = Flights(calibration, anchors), log.radio
+        self.may_range = len(np.intersect1d(log.roles.listeners, log.roles.stamping)) > 0
+        self._counts: dict[Window, Counter[str]] = {}
         # The common scale runs at the clocks' mean rate, unless their true rate is known.
-        self._light_m_s = clocks.log.radio.light_m_s
+        self._light_m_s = log.radio.light_m_s
         if calibration.absolute and calibration.absolute.used:
             mean_ppm = np.nanmean(column(calibration, anchors.ids, "offset_ppm"))
             self._light_m_s /= 1 + 1e-6 * (calibration.absolute.offset_ppm + mean_ppm)
 
-    def repeats(self, receptions: int) -> int:
-        """Return how many of the log's rows were repeats, given the receptions of all windows."""
-        log = self._clocks.log
-        rows = log.blinks.rows
-        if len(log.not_tags):
-            rows = sum(len(log.read_blinks(window, 0)) for window in self.windows)
-        return max(rows - receptions, 0) + self._clocks.counts["repeats"]
+    def counts(self) -> Counter[str]:
+        """Return the rows that were of no use, by kind, once every window has been read."""
+        total = Counter(
+            repeats=self._clocks.counts["repeats"],
+            between_tags=self._clocks.log.counts["between_tags"],
+        )
+        for window in self.windows:
+            total.update(self._counts.get(window, {}))
+        return total
 
-    def skipped(self, receptions: int) -> str:
-        repeats = self.repeats(receptions)
-        return f"; skipped {counted(repeats, 'repeated row')}" if repeats else ""
+    def skipped(self) -> str:
+        counts = self.counts()
+        said = [
+            counted(counts[name], noun) + rest
+            for name, (noun, rest) in _SKIPPED.items()
+            if counts[name] > 0
+        ]
+        return f"; skipped {', '.join(said)}" if said else ""
 
     def samples(self, rows: int) -> list[Window]:
-        return sample_windows(self._clocks.log.blinks, self.windows, rows)
+        log = self._clocks.log
+        return sample_windows([log.blinks, log.tag_stamped], self.windows, rows)
 
     def read(self, window: Window, margin_s: int = 0) -> Measurements:
         """`window` may be part of one of `windows`."""
-        whole = self.windows[window.index]
-        rows = self._clocks.log.read_blinks(window, BLINK_MARGIN_S + margin_s)
-        if len(rows) == 0:
-            return no_measurements()
-        lead_s = window.start - whole.start
-        rows = replace(rows, time=rows.time + lead_s) if lead_s else rows
-        timed, log_time_s = self._time(rows, whole)
-        groups = group_receptions(rows, timed, log_time_s)
+        blinks, exchanged = self._clocks.log.read_tags(window, BLINK_MARGIN_S + margin_s)
+        found = self._blinks(blinks, window, margin_s) if len(blinks) else no_measurements()
+        repeats = np.count_nonzero(window.holds(blinks.time)) - found.sizes[found.own].sum()
+        counts = self._counts[window] = Counter(repeats=int(repeats))
+        if not exchanged:
+            return found
+        found = join([found, *self._rounds(exchanged, window, counts)])
+        # A tag that blinks gets a row for each blink, and its other rounds only serve its track.
+        blinking = np.isin(found.epochs.tag, found.epochs.tag[found.is_blink])
+        found = replace(found, own=found.own & (found.is_blink | ~blinking))
+        near = window.holds(found.epochs.time_s - window.start, margin_s)
+        return found.select(np.flatnonzero(near | found.own)).in_order()
 
+    def _blinks(self, rows: Rows, window: Window, margin_s: int) -> Measurements:
+        timed, log_time_s = self._time(rows.receiver, rows.rx, rows.time, window)
+        groups = group_receptions(rows, timed, log_time_s)
         head, host_s = groups.row[groups.start], np.append(rows.time.take(groups.row), 0)
         edges = np.column_stack([groups.start, groups.start + groups.size]).ravel()
         logged_s = np.minimum.reduceat(host_s, edges)[::2]
         sent_s = np.where(groups.usable[groups.start], log_time_s[head], logged_s)
-        kept = np.flatnonzero(window.holds(logged_s - lead_s, margin_s))
+        kept = np.flatnonzero(window.holds(logged_s, margin_s))
         kept = kept[np.argsort(sent_s[kept], kind="stable")]
         head, size = head[kept], groups.size[kept]
         place = ranges(groups.start[kept], size)
         row, blink = groups.row.take(place), np.repeat(np.arange(len(kept)), size)
         after_s = timed.time_s.take(row) - np.repeat(timed.time_s[head], size)
-        range_m, anchor = after_s * self._light_m_s, rows.receiver.take(row)  # eq. 10
+        range_m, anchor = after_s * self._light_m_s, rows.receiver.take(row)  # the paper's eq. 10
         variance_m2 = np.where(groups.usable.take(place), timed.variance_m2.take(row), np.inf)
-        blinks = Epochs(rows.sender[head], rows.seq[head], whole.start + sent_s[kept])
+        blinks = Epochs(rows.sender[head], rows.seq[head], window.start + sent_s[kept])
         found = Measurements.of(blinks, Clock.FREE, blink, anchor, range_m, variance_m2)
-        return replace(found, own=window.holds(logged_s[kept] - lead_s))
+        return replace(found, own=window.holds(logged_s[kept]))
 
-    def _time(self, rows: Rows, window: Window) -> tuple[Timed, Floats]:
-        """Return arrivals on the common scale, and on the log's: the host's time if untimed."""
-        fit = self._clocks.fits[window.index]
+    def _rounds(self, rows: Rows, window: Window, counts: Counter[str]) -> list[Measurements]:
+        frames, lacking, repeat = dialogue_of(rows, len(self.anchors.ids))
+        own = window.holds(rows.time)
+        counts.update(without_tx=int(np.sum(lacking & own)), repeats=int(np.sum(repeat & own)))
+        if len(frames) == 0:
+            return []
+        timed, log_time_s = self._time(frames.anchor, frames.anchor_ticks, frames.host_s, window)
+        # An anchor's stamp is its delay after the antenna on the way in, and before it going out.
+        sent_s = 2 * self._flights.delay_m[frames.anchor] * frames.down / self._light_m_s
+        timed, found = replace(timed, time_s=timed.time_s + sent_s), []
+        paired = _ranged_pair_by_pair(frames, np.isfinite(timed.variance_m2))
+        if not paired.all():
+            part = take(frames, ~paired), take(timed, ~paired), log_time_s[~paired]
+            found.append(listening_rounds(*part, self._radio, window))
+        if paired.any():
+            series, unused_s = two_way_ranges(take(frames, paired), self._radio)
+            counts.update(no_exchange=int(np.count_nonzero(window.holds(unused_s))))
+            series = replace(series, value_m=series.value_m - self._flights.delay_m[series.path])
+            found.append(range_rounds(series, window))
+        return found
+
+    def _time(
+        self, anchor: Ints, ticks: Ints, host_s: Floats, window: Window
+    ) -> tuple[Timed, Floats]:
+        """Return stamps on the common scale, and on the log's: the host's time if untimed."""
+        nothing: Ints = np.zeros(len(anchor), dtype=int)
+        if self._sync == "wired":
+            shared = follow_counters(nothing, ticks, host_s, self._radio, wary=False)
+            time_s = shared.ticks / self._radio.tick_hz
+            return Timed(
+                shared.life, shared.ticks, time_s, 0.0 * nothing, shared.life
+            ), shared.time_s
+        whole, fit = self.windows[window.index], self._clocks.fits[window.index]
         if fit is None:
-            nothing: Ints = np.zeros(len(rows), dtype=int)
-            return Timed(nothing, nothing, rows.time, nothing + np.inf, nothing), rows.time
-        level_m = self._flights.levels_m(fit)
-        timed = fit.convert(rows.receiver, rows.rx, rows.time, level_m)
-        log_time_s = fit.lives.log_time_s(timed.segment, timed.time_s)
+            return Timed(nothing, nothing, host_s, nothing + np.inf, nothing), host_s
+        lead_s = window.start - whole.start
+        timed = fit.convert(anchor, ticks, host_s + lead_s, self._flights.levels_m(fit))
+        log_time_s = fit.lives.log_time_s(timed.segment, timed.time_s) - lead_s
         if self._sync == "paper":
-            frames, _ = self._clocks.log.read_frames(window, self._clocks.margin_s)
-            timed = paper.retime(timed, rows.receiver, frames, fit, self._calibration, self.anchors)
+            frames, _ = self._clocks.log.read_frames(whole, self._clocks.margin_s)
+            timed = paper.retime(timed, anchor, frames, fit, self._calibration, self.anchors)
         else:
             timed.variance_m2[timed.variance_m2 > MAX_CLOCK_SIGMA_M**2] = np.inf
-        return timed, np.where(np.isfinite(timed.variance_m2), log_time_s, rows.time)
+        return timed, np.where(np.isfinite(timed.variance_m2), log_time_s, host_s)
+
+
+def _ranged_pair_by_pair(frames: Dialogue, timed: Bools) -> Bools:
+    size = frames.tag.max() + 1
+    sends = np.bincount(frames.tag[~frames.down], minlength=size) > 0
+    return np.asarray((sends & (group_mean(frames.tag, timed, size) < _TIMED_SHARE))[frames.tag])

@@ -18,7 +18,7 @@ Counts = TypeVar("Counts")
 
 # How far past a window a track looks. The clocks of a window are fitted a little further.
 TRACK_MARGIN_S = 5
-# Rows to read for each epoch of a sample: enough for a site of 16 anchors.
+# Rows to read for each epoch of a sample: enough for blinks at 16 anchors.
 _ROWS_AN_EPOCH = 16
 
 
@@ -34,11 +34,13 @@ class Source(Protocol):
     @property
     def names(self) -> list[str]: ...
     @property
+    def may_range(self) -> bool: ...
+    @property
     def windows(self) -> list[Window]: ...
     def samples(self, rows: int) -> list[Window]: ...
     def read(self, window: Window, margin_s: int = 0) -> Measurements: ...
-    def skipped(self, receptions: int) -> str:
-        """Return the end of a summary, given how many measurements all the windows held."""
+    def skipped(self) -> str:
+        """Return the end of a summary, once every window has been read."""
 
 
 def sample(source: Source, epochs: int) -> Measurements:

@@ -49,7 +49,7 @@ def on_layout(spaces: list[Space], context: Context) -> None:
         )
 
 
-def on_biases(calibration: Calibration, context: Context) -> None:
+def on_biases(calibration: Calibration, sync: str, context: Context) -> None:
     guessed = [
         f"{name} ({anchor.bias:+.2f} m)"
         for name, anchor in calibration.anchors.items()
@@ -60,7 +60,7 @@ def on_biases(calibration: Calibration, context: Context) -> None:
         for a in calibration.anchors.values()
         if a.bias_from == "blinks" and abs(a.bias or 0) > GROSS_M
     ]
-    if len(gross) > max(2, len(calibration.anchors) / 3):
+    if sync != "wired" and len(gross) > max(2, len(calibration.anchors) / 3):
         context.warn(
             "many_biases",
             f"{len(gross)} anchors need large biases, so fixes may be wrong. Check the survey, the "
@@ -69,7 +69,7 @@ def on_biases(calibration: Calibration, context: Context) -> None:
     if guessed:
         context.warn(
             "bias_from_blinks",
-            f"The frames do not settle every delay, so the bias of {listing(guessed)} was "
+            f"No frames settle every delay, so the bias of {listing(guessed)} was "
             "estimated from the blinks. A wrong survey looks the same; calibrate --truth checks.",
         )
 

@@ -8,23 +8,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.calibration.document import Calibration
+from owrcli.arrays import Bools
+from owrcli.calibration.document import Calibration, TagCalibration
 from owrcli.calibration.exchanges import find_exchanges
 from owrcli.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
-from owrcli.calibration.frames import Doubt, FromFrames, calibrate_frames
+from owrcli.calibration.frames import FromFrames, calibrate_frames
 from owrcli.calibration.isolated import calibrate_exchanges
 from owrcli.calibration.saved import overlay
-from owrcli.clocks.whole import Clocks, fit_clocks, require_clocks
+from owrcli.clocks.whole import fit_clocks, require_clocks
 from owrcli.context import Context
 from owrcli.errors import OwrError
-from owrcli.files.anchors import Anchors
 from owrcli.log.store import Log
-from owrcli.measurements.replay import Replay, Sync
-from owrcli.measurements.source import Source, sample
+from owrcli.measurements.model import Clock
+from owrcli.measurements.replay import Sync
+from owrcli.measurements.source import sample
 from owrcli.positions.space import Space
 from owrcli.site import advice
+from owrcli.site.delays import estimate_delays
 from owrcli.site.model import Corrections
 from owrcli.site.noise import SAMPLE_EPOCHS
+from owrcli.site.recording import Recording
 from owrcli.site.self_calibration import estimate_biases
 from owrcli.site.truth_bias import with_truth
 from owrcli.truth import Truth
@@ -40,67 +43,90 @@ class Saved:
 
 def calibrate_log(
     log: Log,
-    anchors: Anchors | None,
+    space: Space | None,
     reference: str | None,
+    sync: Sync,
+    truth: Truth | None,
     context: Context,
-    truth: Truth | None = None,
-    height_m: float | None = None,
 ) -> FromFrames:
-    """Return the calibration that `owr calibrate` shows and saves."""
-    if truth and anchors is None:
-        raise OwrError("--truth measures biases against the survey. Give --anchors too.")
+    """Return the calibration that `owr calibrate` shows and saves. `space` has the survey."""
+    if space is None and (truth or sync == "wired"):
+        raise OwrError(
+            f"{'--truth' if truth else '--sync wired'} measures biases against the survey. "
+            "Give --anchors too."
+        )
     clocks, exchanges = fit_clocks(log, context), sum(len(n.time_s) for n in find_exchanges(log))
     if not clocks.hold and truth is None and 3 * exchanges > clocks.counts["frames"] / 2:
         found = calibrate_exchanges(log, reference)
-    else:
+    elif space is None:
         require_clocks(clocks, context)
-        found = calibrate_frames(clocks, anchors, reference)
-    calibration = replace(found.calibration, exchanges=exchanges)
-    if anchors and clocks.hold:
-        source, space = Replay(clocks, anchors, calibration, "smooth"), Space(anchors, height_m)
-        if truth:
-            calibration = with_truth(calibration, source, space, found.doubt, truth, context)
-        else:
-            calibration = _self_calibrated(calibration, source, space, found.doubt)
-    return replace(found, calibration=calibration)
+        found = calibrate_frames(clocks, None, reference)
+    else:
+        recording = Recording.of_log(clocks, space.anchors, reference, sync, context)
+        found = calibrate_recording(recording, space, truth, context)
+    return replace(found, calibration=replace(found.calibration, exchanges=exchanges))
+
+
+def calibrate_recording(
+    recording: Recording, space: Space, truth: Truth | None, context: Context
+) -> FromFrames:
+    own, nothing = recording.frames, np.zeros(len(space.anchors_m), dtype=bool)
+    if truth:
+        return replace(own, calibration=with_truth(recording, space, truth, context))
+    return replace(own, calibration=_self_calibrated(recording, own.calibration, space, nothing))
 
 
 def calibrate_for_use(
-    clocks: Clocks,
-    space: Space,
-    saved: Saved | None,
-    reference: str | None,
-    sync: Sync,
-    context: Context,
+    recording: Recording, space: Space, saved: Saved | None, context: Context
 ) -> Calibration:
-    """Return the log's own calibration, under any saved one, and warn of what matters to fixes."""
-    anchors, earlier = space.anchors, saved.calibration if saved else None
-    if earlier and reference is None and sync == "paper" and earlier.reference in anchors.ids:
-        reference = earlier.reference
-    own = calibrate_frames(clocks, anchors, reference)
-    calibration, doubt = own.calibration, own.doubt
+    """Return the recording's own calibration, under any saved one, and warn of its faults."""
+    calibration, settled = recording.frames.calibration, []
     said = [finding for finding in calibration.findings if finding.code in WARNINGS]
-    if saved and earlier:
+    if saved:
+        earlier = saved.calibration
         calibration = overlay(calibration, earlier, saved.file, context)
         said += [finding for finding in earlier.findings if finding.code == DOUBTFUL_TRUTH]
         # A calibration made with the survey has already said all it can of each bias.
         settled = [name for name, one in earlier.anchors.items() if one.position or one.bias]
-        doubt = doubt.without(np.isin(anchors.ids, settled))
     for finding in said:
         context.warn(finding.code, finding.text)
-    if sync == "paper":
+    if recording.sync == "paper":
         return calibration
-    source = Replay(clocks, anchors, calibration, sync)
-    calibration = _self_calibrated(calibration, source, space, doubt)
-    advice.on_biases(calibration, context)
+    calibration = _self_calibrated(
+        recording, calibration, space, np.isin(space.anchors.ids, settled)
+    )
+    advice.on_biases(calibration, recording.sync, context)
     return calibration
 
 
 def _self_calibrated(
-    calibration: Calibration, source: Source, space: Space, doubt: Doubt
+    recording: Recording, calibration: Calibration, space: Space, settled: Bools
 ) -> Calibration:
-    if not doubt.open.any():
+    doubt, unlinked = recording.frames.doubt.without(settled), recording.unlinked & ~settled
+    source, ids = recording.source(calibration), space.anchors.ids
+    if not (doubt.open.any() or unlinked.any() or source.may_range):
         return calibration
-    known = Corrections.of(calibration, space.anchors, "smooth")
-    found = estimate_biases(known.apply(sample(source, SAMPLE_EPOCHS // 2)), space, doubt)
-    return found.added_to(calibration, space.anchors.ids, "blinks")
+    # Delays need every place that tags went to; a bias that stands out needs fewer.
+    found = sample(
+        source, SAMPLE_EPOCHS if source.may_range or unlinked.any() else SAMPLE_EPOCHS // 2
+    )
+    found = Corrections.of(replace(calibration, tags={}), source, recording.sync).apply(found)
+    ranges = found.clock == Clock.NONE
+    if doubt.open.any():
+        biases = estimate_biases(found.select(np.flatnonzero(~ranges)), space, doubt)
+        calibration = biases.added_to(calibration, ids, "blinks")
+    if not (ranges.any() or unlinked.any()):
+        return calibration
+    known = np.flatnonzero(np.isin(source.names, list(calibration.tags)))
+    own_m = np.zeros(len(source.names))
+    own_m[known] = [calibration.tags[source.names[n]].delay for n in known]
+    found = replace(found, value_m=found.value_m - (own_m[found.epochs.tag] * ranges)[found.epoch])
+    delays = estimate_delays(found, space, unlinked | (doubt.open & ranges.all()), known)
+    tags = {
+        source.names[tag]: TagCalibration(float(delay_m), float(sigma_m))
+        for tag, delay_m, sigma_m in zip(
+            delays.tag, delays.tags.bias_m, delays.tags.sigma_m, strict=True
+        )
+    }
+    calibration = delays.anchors.added_to(calibration, ids, "ranges" if ranges.any() else "blinks")
+    return replace(calibration, tags=calibration.tags | tags)

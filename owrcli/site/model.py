@@ -8,8 +8,9 @@ import numpy as np
 from owrcli.arrays import Floats, Ints
 from owrcli.calibration.document import Calibration, column
 from owrcli.files.anchors import Anchors
-from owrcli.measurements.model import Measurements
+from owrcli.measurements.model import Clock, Measurements
 from owrcli.measurements.replay import Sync
+from owrcli.measurements.source import Source
 from owrcli.positions.estimates import Noise
 from owrcli.positions.space import Space
 from owrcli.site.zones import zone_of_epochs
@@ -21,22 +22,25 @@ class Corrections:
 
     bias_m: Floats  # taken off their values
     survey_variance_m2: Floats  # added to their variances, for an anchor that seems misplaced
+    tag_delay_m: Floats  # taken off each tag's ranges
 
     @classmethod
-    def none(cls, anchors: Anchors) -> "Corrections":
-        return cls(np.zeros(len(anchors.ids)), np.zeros(len(anchors.ids)))
-
-    @classmethod
-    def of(cls, calibration: Calibration, anchors: Anchors, sync: Sync) -> "Corrections":
-        """The paper's method knows of no biases."""
+    def of(cls, calibration: Calibration, source: Source, sync: Sync) -> "Corrections":
+        """The paper's method knows of no biases. A tag that was not calibrated is a typical one."""
+        anchors, tags = source.anchors, calibration.tags
         bias_m = np.nan_to_num(column(calibration, anchors.ids, "bias")) * (sync != "paper")
         suggested_m = [
             calibration.anchors[name].suggested_position or place_m
             for name, place_m in zip(anchors.ids, anchors.position_m.tolist(), strict=True)
         ]
-        return cls(bias_m, np.sum((anchors.position_m - suggested_m) ** 2, axis=1))
+        usual_m = np.median([tag.delay for tag in tags.values()] or [0])
+        delay_m = np.array([tags[name].delay if name in tags else usual_m for name in source.names])
+        return cls(bias_m, np.sum((anchors.position_m - suggested_m) ** 2, axis=1), delay_m)
 
     def apply(self, found: Measurements) -> Measurements:
+        if self.tag_delay_m.any():
+            delay_m = self.tag_delay_m[found.epochs.tag] * (found.clock == Clock.NONE)
+            found = replace(found, value_m=found.value_m - delay_m[found.epoch])
         if self.bias_m.any():
             found = replace(found, value_m=found.value_m - self.bias_m[found.anchor])
         if self.survey_variance_m2.any():

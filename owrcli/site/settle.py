@@ -8,14 +8,15 @@ from owrcli.calibration.document import Calibration, column
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.context import Context
 from owrcli.measurements.model import Measurements
-from owrcli.measurements.replay import Sync
 from owrcli.measurements.source import Source, sample
 from owrcli.positions.estimates import Noise
 from owrcli.positions.space import Space
 from owrcli.positions.status import default_max_sigma_m
 from owrcli.site import advice
+from owrcli.site.forgotten import name_forgotten_anchors
 from owrcli.site.model import Corrections, Site
 from owrcli.site.noise import SAMPLE_EPOCHS, estimate_noise
+from owrcli.site.recording import Recording
 from owrcli.site.zones import find_zones
 
 # Where this share of epochs has a wrong measurement, some wrong ones will also pass the test.
@@ -25,21 +26,17 @@ _TROUBLED_NOISE = 3.0
 
 
 def settle_site(
-    source: Source,
+    recording: Recording,
     space: Space,
-    calibration: Calibration | None,
-    sync: Sync,
+    calibration: Calibration,
     max_sigma_m: float | None,
     context: Context,
-) -> Site:
-    """Ready-made measurements have no calibration."""
-    anchors, size = space.anchors, len(space.anchors_m)
-    corrections, bias_sigma_m, hint_m = Corrections.none(anchors), np.zeros(size), None
-    if calibration:
-        corrections = Corrections.of(calibration, anchors, sync)
-        hint_m = float(np.nanmedian(column(calibration, anchors.ids, "residual")))
-        if sync != "paper":
-            bias_sigma_m = np.nan_to_num(column(calibration, anchors.ids, "bias_sigma"))
+) -> tuple[Source, Site]:
+    anchors, sync, source = space.anchors, recording.sync, recording.source(calibration)
+    corrections = Corrections.of(calibration, source, sync)
+    bias_sigma_m = np.nan_to_num(column(calibration, anchors.ids, "bias_sigma")) * (sync != "paper")
+    jitter_m = column(calibration, anchors.ids, "residual")
+    hint_m = None if np.isnan(jitter_m).all() else float(np.nanmedian(jitter_m))
     found = corrections.apply(sample(source, SAMPLE_EPOCHS))
     spaces, zone = find_zones(found, space)
     advice.on_layout(spaces[1:] or spaces, context)
@@ -48,7 +45,8 @@ def settle_site(
     noisy = np.median(noise.sigma_m) > _TROUBLED_NOISE * USUAL_NOISE_M
     # The paper's method is there to be compared, so its fixes are shown however its clocks do.
     as_published = sync == "paper"
-    return Site(
+    name_forgotten_anchors(found, recording.like_anchors, source, space, context)
+    return source, Site(
         *(anchors, spaces, zone, corrections, replace(noise, bias_sigma_m=bias_sigma_m)),
         max_sigma_m=max_sigma_m or default_max_sigma_m(noise.sigma_m, capped=not as_published),
         troubled=bool(wrong_share > _TROUBLED_SHARE or noisy) and not as_published,

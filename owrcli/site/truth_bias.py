@@ -20,7 +20,9 @@ from owrcli.errors import OwrError
 from owrcli.measurements.model import Measurements, join
 from owrcli.measurements.source import Source
 from owrcli.positions.space import Space
-from owrcli.site.self_calibration import FEWEST_EPOCHS, Biases
+from owrcli.site.evidence import FEWEST_EPOCHS
+from owrcli.site.recording import Recording
+from owrcli.site.self_calibration import Biases
 from owrcli.truth import Truth
 
 _ROUNDS = 12
@@ -30,15 +32,13 @@ _WRONG_TRUTH_M = 0.6
 _MOST_TRUTH_BLINKS = 20_000
 
 
-def with_truth(
-    calibration: Calibration,
-    source: Source,
-    space: Space,
-    doubt: Doubt,
-    truth: Truth,
-    context: Context,
-) -> Calibration:
+def with_truth(recording: Recording, space: Space, truth: Truth, context: Context) -> Calibration:
     """Add the biases that the truth shows."""
+    calibration, doubt = recording.frames.calibration, recording.frames.doubt
+    source, doubt = (
+        recording.source(calibration),
+        replace(doubt, open=doubt.open | recording.unlinked),
+    )
     known, place_m = _at_known_places(source, space, truth, context)
     found, scatter_m = _from_truth(known, place_m, space.anchors_m)
     calibration = found.added_to(calibration, source.anchors.ids, "truth")

@@ -7,6 +7,8 @@ import numpy as np
 
 from owrcli.arrays import Bools, Floats, Ints, order_by, take
 from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.errors import OwrError
+from owrcli.limits import MAX_RATE_HZ
 from owrcli.measurements.model import Clock, Epochs, Measurements
 from owrcli.positions.block import pick
 from owrcli.positions.choice import MAX_VIOLATION, SAME_PLACE_M
@@ -30,10 +32,20 @@ _WALL_STEPS = 3
 
 @dataclass(frozen=True)
 class TrackOptions:
-    """What the user knows better than the data: the motion noise's root, and the longest gap."""
+    """What the user knows better than the data: the motion noise's root, and the longest gap.
+
+    `rate_hz` is of the rows for a tag that does not blink.
+    """
 
     motion: float | None = None
     max_gap_s: float | None = None
+    rate_hz: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.rate_hz <= MAX_RATE_HZ:
+            raise OwrError(
+                f"The rate is {self.rate_hz:g} Hz. Give more than 0, up to {MAX_RATE_HZ:,}."
+            )
 
 
 @dataclass(frozen=True)
@@ -96,25 +108,23 @@ class Trajectories:
 
 def fit_trajectories(
     found: Measurements,
-    fixed: Epochs,
     fixes: Estimates,
     left_out: Bools,
     space: Space,
     site: Site,
     options: TrackOptions,
 ) -> Trajectories | None:
-    """Fit the synced measurements `found`, starting from the `fixes` of the epochs `fixed`.
+    """Fit the synced measurements `found`, starting from their own `fixes`.
 
     Returns None if there is nothing to follow.
     """
-    order = order_by(fixed.tag, fixed.time_s)
-    fixed, fixes = take(fixed, order), pick(fixes, order)
+    order = order_by(found.epochs.tag, found.epochs.time_s)
+    fixed, fixes = take(found.epochs, order), pick(fixes, order)
     # A free clock term explains one measurement entirely.
     telling = found.sizes > (found.clock == Clock.FREE)
-    chosen = np.flatnonzero(telling & ~np.isin(found.epochs.tag, erratic_tags(fixed, fixes)))
+    chosen = order[telling[order] & ~np.isin(fixed.tag, erratic_tags(fixed, fixes))]
     if len(chosen) == 0:
         return None
-    chosen = chosen[order_by(found.epochs.tag[chosen], found.epochs.time_s[chosen])]
     own = found.select(chosen)
     first = find_gaps(own.epochs.tag, own.epochs.time_s, options.max_gap_s)
     problem = Problem(own, first, space)

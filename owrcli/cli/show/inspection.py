@@ -13,12 +13,14 @@ _UNIX_S = (1e9, 1e10)
 def show_inspection(found: Inspection) -> None:
     with page() as out:
         out.heading(found.name, first=True)
+        out.line(found.kind)
         radio, when = found.radio, "" if found.has_time else " (no time column: by the counters)"
         if _UNIX_S[0] < found.start < _UNIX_S[1]:
             when = f" from {datetime.fromtimestamp(found.start, UTC):%Y-%m-%d %H:%M:%S} UTC"
         out.line(f"{found.span:,.1f} s{when}")
         wraps = f"wrap every {radio.wrap_s:.3g} s" if radio.counter_bits < 64 else "never wrap"
-        out.line(f"{radio.name}: counters at {radio.tick_hz / 1e9:.6g} GHz that {wraps}")
+        if found.has_stamps:
+            out.line(f"{radio.name}: counters at {radio.tick_hz / 1e9:.6g} GHz that {wraps}")
         out.line(
             ", ".join(
                 f"{name.replace('_', ' ')} {n:,}"
@@ -81,9 +83,10 @@ def _links(out: Page, found: Inspection) -> None:
 def _tags(out: Page, found: Inspection) -> None:
     if not found.tags:
         return
+    noun = "blinks" if any("blinks" in tag.does for tag in found.tags.values()) else "rounds"
     out.heading(f"Tags ({len(found.tags):,})")
     out.table(
-        ["tag", "blinks", "rate Hz", "anchors a blink", "heard by 4 or more"],
+        ["tag", noun, "rate Hz", "anchors in each", "with 4 or more"],
         (
             [
                 n,
@@ -96,7 +99,7 @@ def _tags(out: Page, found: Inspection) -> None:
         ),
     )
     out.line(
-        "Blinks heard by "
+        f"{noun.capitalize()} with "
         + ", ".join(
             f"{counted(int(n), 'anchor')}: {blinks:,}" for n, blinks in found.heard_by.items()
         )

@@ -1,0 +1,64 @@
+"""A table of two-way ranges as a source of measurements."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from owrcli.arrays import changes, order_by
+from owrcli.context import Context, counted
+from owrcli.errors import OwrError
+from owrcli.files.anchors import Anchors
+from owrcli.files.arrow import MISSING
+from owrcli.limits import BLINK_MARGIN_S, MAX_RANGE_M
+from owrcli.measurements.model import Measurements
+from owrcli.measurements.ready_made import ReadyMade
+from owrcli.measurements.rounds import Series, range_rounds
+from owrcli.spool import Window
+
+# Ranges are in another unit if they are typically this many times the site's size, and longer than
+# the radios' whole delay would make them.
+_SITE_SIZES = 10.0
+_WHOLE_DELAY_M = 160.0
+
+
+class StoredRanges(ReadyMade):
+    record = np.dtype(
+        [("time", "f8"), ("range", "f8"), ("seq", "i8"), ("tag", "i4"), ("anchor", "i4")]
+    )
+    value, ends = "range", ("anchor",)
+
+    def __init__(
+        self, file: str, tables: Iterable[Any], anchors: Anchors, context: Context
+    ) -> None:
+        super().__init__(file, tables, anchors, context)
+        self._empty: dict[Window, int] = {}
+        range_m = self.spool.read(self.windows[0].start, self.windows[0].end)["range"]
+        usual_m = np.median(range_m[range_m > 0]) if (range_m > 0).any() else 0
+        size_m = np.linalg.norm(np.ptp(anchors.position_m, axis=0))
+        if size_m and usual_m > _SITE_SIZES * size_m + _WHOLE_DELAY_M:
+            raise OwrError(
+                f"{file}: a typical range is {usual_m:,.0f}, on a site that is {size_m:.0f} m "
+                "across, so these are not metres. Convert them, or give range_unit in the format."
+            )
+
+    def skipped(self) -> str:
+        empty = sum(self._empty.get(window, 0) for window in self.windows)
+        return f"; skipped {counted(empty, 'row')} with no usable range" if empty else ""
+
+    def read(self, window: Window, margin_s: int = 0) -> Measurements:
+        reach_s = BLINK_MARGIN_S + margin_s
+        records = self.spool.read(window.start - reach_s, window.end + reach_s)
+        # Radios print a failed exchange as zero, or as a huge or negative number.
+        usable = (records["range"] > 0) & (records["range"] < MAX_RANGE_M)
+        self._empty[window] = int(np.sum(~usable & window.holds(records["time"] - window.start)))
+        records = records[usable]
+        records = records[order_by(records["tag"], records["time"])]
+        tag, anchor = (records[name].astype(int) for name in ("tag", "anchor"))
+        series = Series(tag, anchor, records["time"] - window.start, records["range"], 0.0 * tag)
+        # A number that changes with every range counts exchanges, and not rounds.
+        seq = records["seq"]
+        numbered = len(seq) and (seq != MISSING).all() and changes(tag, seq).mean() <= 0.5
+        found = range_rounds(series, window, seq if numbered else None)
+        near = window.holds(found.epochs.time_s - window.start, margin_s)
+        return found.select(np.flatnonzero(near | found.own)).in_order()

@@ -1,0 +1,94 @@
+"""Tables of measurements that the radios or another program have already made, kept on disk."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from owrcli.arrays import Records
+from owrcli.context import Context, counted, listing
+from owrcli.errors import OwrError
+from owrcli.files.anchors import Anchors
+from owrcli.files.arrow import Names, floats, ints
+from owrcli.limits import MAX_ANCHORS, MAX_TAGS
+from owrcli.log.identity import check_spelling
+from owrcli.log.stream import seal
+from owrcli.log.timeline import mend_times, report_mended
+from owrcli.spool import Spool, Window, cut_windows, sample_windows
+
+_WINDOW_ROWS = 200_000
+_WINDOW_S = (10, 3600)
+
+
+class ReadyMade:
+    """The part of a source that is common to differences and ranges.
+
+    A row that names an anchor which is not in the anchors file loses its `value`.
+    """
+
+    record: np.dtype[Any]
+    value: str  # the column of the measurement
+    ends: tuple[str, ...]  # the columns of its anchors
+
+    def __init__(
+        self, file: str, tables: Iterable[Any], anchors: Anchors, context: Context
+    ) -> None:
+        self.file, self.anchors, self.spool = file, anchors, Spool(self.record)
+        tags, ids, self._lists = Names(), Names(anchors.ids), Names()
+        used, strange, mended = np.zeros(len(anchors.ids), dtype=bool), 0, 0
+        for table in tables:
+            records = self._records(table, tags, ids)
+            records["time"], wild = mend_times(records["time"])
+            mended += wild
+            if len(tags) > MAX_TAGS or len(ids) > 2 * MAX_ANCHORS:
+                raise OwrError(
+                    f"{file} has more ids than the limits of {MAX_TAGS:,} tags and "
+                    f"{MAX_ANCHORS:,} anchors. Check that its id columns hold ids."
+                )
+            ends = np.stack([records[name] for name in self.ends])
+            used[ends[ends < len(used)]] = True
+            foreign = (ends >= len(used)).any(axis=0)
+            records[self.value][foreign] = np.nan
+            strange += int(foreign.sum())
+            self.spool.append(records)
+        seal(self.spool, file)
+        if self.spool.rows == 0:
+            raise OwrError(f"{file} has a header but no rows. Check how it was written.")
+        if strangers := ids.names[len(used) :]:
+            _check_strangers(file, strangers, {ids.names[n] for n in np.flatnonzero(used)}, anchors)
+            context.warn(
+                "unknown_receiver",
+                f"{file}: anchor {listing(strangers)} is not in {anchors.file}, so "
+                f"{counted(strange, self.value)} cannot be used. Add its position.",
+            )
+        report_mended(file, mended, context)
+        self.names = self.tags = tags.names
+        self.may_range = self.value == "range"
+        self.windows = cut_windows([self.spool], _WINDOW_ROWS, *_WINDOW_S)
+
+    def _records(self, table: Any, tags: Names, ids: Names) -> Records:
+        records = np.empty(len(table), self.record)
+        records["seq"], records["tag"] = ints(table, "seq"), tags.encode(table["tag"])
+        for name in self.record.names or ():
+            if name in self.ends:
+                records[name] = ids.encode(table[name])
+            elif name == "unsynced":
+                records[name] = self._lists.encode_column(table, name)
+            elif name not in ("seq", "tag"):
+                records[name] = floats(table, name)
+        return records
+
+    def samples(self, rows: int) -> list[Window]:
+        return sample_windows([self.spool], self.windows, rows)
+
+    def skipped(self) -> str:
+        return ""
+
+
+def _check_strangers(file: str, strangers: list[str], used: set[str], anchors: Anchors) -> None:
+    check_spelling(file, strangers, used, anchors)
+    if len(used) < 2:
+        raise OwrError(
+            f"{file}: its anchors ({listing(strangers)}) are not in {anchors.file}, which has "
+            f"{listing(anchors.ids)}. Give this site's anchors file."
+        )

@@ -1,0 +1,59 @@
+"""One recording of any kind, opened: its measurements, and what its own frames say of the site."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from owrcli.arrays import Bools, Ints
+from owrcli.calibration.document import Calibration, blank_calibration
+from owrcli.calibration.frames import FromFrames, calibrate_frames
+from owrcli.clocks.whole import Clocks, require_clocks
+from owrcli.context import Context
+from owrcli.files.anchors import Anchors
+from owrcli.measurements.differences import StoredDifferences
+from owrcli.measurements.ranges import StoredRanges
+from owrcli.measurements.replay import Replay, Sync
+from owrcli.measurements.source import Source
+from owrcli.radio import Radio
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`source` gives the measurements under a calibration, whose delays time a log's stamps."""
+
+    frames: FromFrames
+    source: Callable[[Calibration], Source]
+    sync: Sync
+    unlinked: Bools  # anchors whose whole delay only the tags' measurements can show
+    like_anchors: Ints  # tags that send as the anchors do
+
+    @classmethod
+    def of_log(
+        cls, clocks: Clocks, anchors: Anchors, reference: str | None, sync: Sync, context: Context
+    ) -> "Recording":
+        roles = clocks.log.roles
+        ranging = len(np.intersect1d(roles.listeners, roles.stamping)) > 0
+        if sync == "wired" or (ranging and not clocks.hold):
+            frames = FromFrames.without_clocks(blank_calibration(anchors.ids, clocks.log.radio))
+            unlinked = np.ones(len(anchors.ids), dtype=bool)
+        else:
+            require_clocks(clocks, context)
+            frames = calibrate_frames(clocks, anchors, reference)
+            states = [frames.calibration.anchors[name].state for name in anchors.ids]
+            unlinked = ranging & (np.array(states) == "silent")
+        if unlinked.any():  # which is then no fault
+            said = [one for one in frames.calibration.findings if one.code != "silent_anchor"]
+            frames = replace(frames, calibration=replace(frames.calibration, findings=said))
+
+        def source(calibration: Calibration) -> Source:
+            return Replay(clocks, anchors, calibration, sync)
+
+        return cls(frames, source, sync, unlinked, roles.like_anchors)
+
+    @classmethod
+    def of_table(cls, stored: StoredDifferences | StoredRanges, radio: Radio) -> "Recording":
+        ids, kind = stored.anchors.ids, f"{stored.value}s"
+        frames = FromFrames.without_clocks(blank_calibration(ids, radio, kind))
+        unlinked = np.full(len(ids), kind == "ranges")
+        return cls(frames, lambda _: stored, "smooth", unlinked, np.zeros(0, dtype=int))
