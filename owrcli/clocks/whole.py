@@ -48,6 +48,7 @@ class Clocks:
 
 def log_windows(log: Log) -> list[Window]:
     longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, 4, WINDOW_S[1]))
+    longest_s = longest_s if log.frames.rows else WINDOW_S[1]
     return cut_windows(log.spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s)
 
 

@@ -18,7 +18,7 @@ from owrcli.arrays import (
     ranges,
     take,
 )
-from owrcli.context import Context
+from owrcli.context import Context, counted
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING, from_codes, from_floats, id_lists
 from owrcli.graph import components, solve_levels
@@ -79,6 +79,11 @@ class StoredDifferences(ReadyMade):
         # What owr replay wrote has sigmas, and is blinks however few anchors heard them.
         replayed = not np.isnan(records["anchor_sigma"]).all()
         self.one_at_a_time = len(records) < _FEWEST_PAIRS * first.sum() and not replayed
+        self._wild: dict[Window, int] = {}
+
+    def skipped(self) -> str:
+        wild = sum(self._wild.get(window, 0) for window in self.windows)
+        return f"; skipped {counted(wild, 'wild difference')}" if wild else ""
 
     def everything(self) -> tuple[Records, Bools]:
         """Return all the rows, blink by blink, and a mark on each blink's first."""
@@ -90,7 +95,7 @@ class StoredDifferences(ReadyMade):
         if len(records) == 0:
             return no_measurements()
         if self.one_at_a_time:
-            found = _pair_rounds(records, window, len(self.anchors.ids))
+            found, self._wild[window] = _pair_rounds(records, window, len(self.anchors.ids))
             near = window.holds(found.epochs.time_s - window.start, margin_s)
             return found.select(np.flatnonzero(near | found.own)).in_order()
         records, first = _by_blink(records)
@@ -124,26 +129,31 @@ def split_ids(text: str, ids: list[str]) -> list[int]:
     return found
 
 
-def _pair_rounds(records: Records, window: Window, anchors: int) -> Measurements:
-    """Chain pairs into rounds, so that a late anchor is one error and not two."""
+def _pair_rounds(records: Records, window: Window, anchors: int) -> tuple[Measurements, int]:
+    """Chain pairs into rounds, so that a late anchor is one error and not two.
+
+    A chain would spread a wild pair over all its anchors, so those go first, and are counted.
+    """
     records = records[
         ~np.isnan(records["difference"]) & (records["anchor"] != records["reference"])
     ]
     if len(records) == 0:
-        return no_measurements()
+        return no_measurements(), 0
     records = records[order_by(records["tag"], records["time"])]
     tag, anchor, other = (records[name].astype(int) for name in ("tag", "anchor", "reference"))
     since_s = records["time"] - window.start
     by_pair = rounds.Series(
         tag, anchor * anchors + other, since_s, records["difference"], 0.0 * tag
     )
+    wild = rounds.wild_values(by_pair)
+    records, by_pair, tag = records[~wild], take(by_pair, ~wild), tag[~wild]
     # Pairs may be drawn at random, so it is the anchors that come round.
-    first = rounds.find_rounds(replace(by_pair, path=anchor), window)
+    first = rounds.find_rounds(replace(by_pair, path=anchor[~wild]), window)
     round_ = group_numbers(first)
     epochs = Epochs(tag[first], np.full(first.sum(), MISSING), rounds.mean_times_s(by_pair, round_))
     records["difference"] = rounds.at_instants(by_pair, epochs.time_s[round_])
     found = Measurements.of(epochs, Clock.FREE, *_solve_pairs(records, round_, anchors))
-    return rounds.as_rounds(found, window)
+    return rounds.as_rounds(found, window), int(np.sum(wild & window.holds(since_s)))
 
 
 def _by_blink(records: Records) -> tuple[Records, Bools]:

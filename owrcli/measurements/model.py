@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, concatenate, ranges, take
+from owrcli.arrays import Bools, Floats, Ints, changes, concatenate, group_numbers, ranges, take
 from owrcli.files.arrow import from_codes, from_floats, from_ints
 
 
@@ -57,6 +57,9 @@ class Measurements:
     anchor: Ints
     value_m: Floats
     variance_m2: Floats  # the clocks' part of the error: infinite where a clock is not known
+    # A range of a slow round was made this long after its epoch, and changed this much to suit it.
+    after_s: Floats
+    moved_m: Floats
 
     @classmethod
     def of(
@@ -70,7 +73,8 @@ class Measurements:
     ) -> "Measurements":
         """Return blinks of one kind that are all the window's own."""
         kind, own = np.full(len(epochs), clock, dtype=np.int8), np.ones(len(epochs), dtype=bool)
-        return cls(epochs, kind, own.copy(), own, epoch, anchor, value_m, variance_m2)
+        as_made = np.zeros((2, len(epoch)))
+        return cls(epochs, kind, own.copy(), own, epoch, anchor, value_m, variance_m2, *as_made)
 
     @cached_property
     def sizes(self) -> Ints:
@@ -100,12 +104,26 @@ class Measurements:
     def in_order(self) -> "Measurements":
         return self.select(np.argsort(self.epochs.time_s, kind="stable"))
 
+    def as_made(self) -> "Measurements":
+        """Return the same rows, each that was moved in an epoch of its own, at its own time."""
+        if not self.after_s.any():
+            return self
+        first = changes(self.epoch, self.after_s)
+        old = self.epoch[first]
+        epochs = take(self.epochs, old)
+        return Measurements(
+            replace(epochs, time_s=epochs.time_s + self.after_s[first]),
+            *(self.clock[old], self.is_blink[old], self.own[old], group_numbers(first)),
+            *(self.anchor, self.value_m - self.moved_m, self.variance_m2),
+            *np.zeros((2, len(first))),
+        )
+
     def synced(self) -> "Measurements":
         known = np.isfinite(self.variance_m2)
         return self if known.all() else self.where(known)
 
 
-_OF_A_MEASUREMENT = ("epoch", "anchor", "value_m", "variance_m2")
+_OF_A_MEASUREMENT = ("epoch", "anchor", "value_m", "variance_m2", "after_s", "moved_m")
 
 
 def no_measurements() -> Measurements:

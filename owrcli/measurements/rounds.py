@@ -21,6 +21,7 @@ from owrcli.arrays import (
     group_numbers,
     group_quantile,
     group_scatter,
+    rolling_median,
     stable_order,
 )
 from owrcli.files.arrow import MISSING
@@ -35,8 +36,10 @@ _USUAL_PERIOD_S = 0.1
 _LEAST_SHARE = 0.75
 _SILENCE_SHARE = 0.5
 _SCRAP_SHARE = 0.5
-# No round is longer than this, in which a walker's path bends by a few centimetres.
-_LONGEST_PERIOD_S = 1.0
+# No round is longer than this. Ranges that are further from their round's instant than the second
+# figure keep their own times too, since a track can follow a bend that equation 1 cannot.
+_LONGEST_PERIOD_S = 4.0
+_STRAIGHT_S = 0.1
 # A path's rate is measured over this long either side, or this many periods; a clock's likewise.
 _PATH_REACH = (0.25, 1.5)
 _CLOCK_REACH = (0.6, 2.5)
@@ -46,6 +49,11 @@ _MOST_STEP_M = 30.0
 # A step this many sigmas from the rest is a blocked path's, or a wrong stamp's.
 _STEP_SIGMAS = 4.0
 _CLOCK_PASSES = 3
+# A value is wild if it misses the median of this many either side by this much, and by this many
+# of its path's usual steps more.
+_WILD_HALF_WIDTH = 3
+_WILD_M = 0.3
+_WILD_STEPS = 3.0
 
 
 @dataclass(frozen=True)
@@ -59,10 +67,15 @@ class Series:
     variance_m2: Floats
 
     @cached_property
+    def by_path(self) -> Ints:
+        """The order that sorts by tag, path and time."""
+        order = stable_order(self.path)
+        return order[stable_order(self.tag[order])]
+
+    @cached_property
     def steps(self) -> tuple[Ints, Ints]:
         """Each two successive rows of one tag and path, sorted by those."""
-        order = stable_order(self.path)
-        order = order[stable_order(self.tag[order])]
+        order = self.by_path
         again = ~changes(self.tag[order], self.path[order])[1:]
         return order[:-1][again], order[1:][again]
 
@@ -76,6 +89,17 @@ class Series:
             group_quantile(tag, step_s, size, _PERIOD_SHARE), nan=_USUAL_PERIOD_S
         )
         return np.asarray(np.clip(period_s, 1e-6, _LONGEST_PERIOD_S)[self.tag])
+
+
+def wild_values(series: Series) -> Bools:
+    """A Hampel filter along each path. A spell that lasts moves the median, and is kept."""
+    order = series.by_path
+    first, value_m = changes(series.tag[order], series.path[order]), series.value_m[order]
+    step_m = np.abs(np.diff(value_m, prepend=value_m[0])) * ~first
+    allowed_m = _WILD_M + _WILD_STEPS * rolling_median(step_m, first, 2 * _WILD_HALF_WIDTH)
+    wild = np.empty(len(order), dtype=bool)
+    wild[order] = np.abs(value_m - rolling_median(value_m, first, _WILD_HALF_WIDTH)) > allowed_m
+    return wild
 
 
 def find_rounds(series: Series, window: Window, cuts: Bools | None = None) -> Bools:
@@ -231,4 +255,12 @@ def range_rounds(series: Series, window: Window, seq: Ints | None = None) -> Mea
     round_ = group_numbers(first)
     epochs = Epochs(series.tag[first], seq[first], mean_times_s(series, round_))
     value_m = at_instants(series, epochs.time_s[round_])
-    return as_rounds(Measurements.of(epochs, Clock.NONE, *merged(series, round_, value_m)), window)
+    found = Measurements.of(epochs, Clock.NONE, *merged(series, round_, value_m))
+    after_s: Floats = series.time_s - epochs.time_s[round_]
+    if (slow := np.abs(after_s) > _STRAIGHT_S).any():
+        after_s, moved_m = (
+            merged(series, round_, values * slow)[2]
+            for values in (after_s, value_m - series.value_m)
+        )
+        found = replace(found, after_s=after_s, moved_m=moved_m)
+    return as_rounds(found, window)

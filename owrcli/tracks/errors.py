@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Floats, changes, group_numbers, group_sum
+from owrcli.arrays import Floats, changes, group_mean, group_numbers, group_sum
 from owrcli.measurements.model import Clock
 from owrcli.positions.block import Block
 from owrcli.tracks.problem import Problem
@@ -21,6 +21,8 @@ _MEAN_S = 1.0
 _POOL_S = 3.0
 # There, the tag's overall figure counts as this many degrees of freedom.
 _TAG_DOF = 20.0
+# A track averages a path over about this long.
+_AVERAGED_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,11 @@ class Errors:
 
     white_m2: Floats
     lasting_m2: Floats
+    evened_m2: Floats  # stands for `white_m2` in the weights
+
+    @classmethod
+    def white(cls, white_m2: Floats) -> "Errors":
+        return cls(white_m2, np.zeros(len(white_m2)), white_m2)
 
 
 @dataclass(frozen=True)
@@ -98,3 +105,17 @@ def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Float
     tag_m2 = group_sum(tag, excess_m2, tags) / np.maximum(group_sum(tag, dof, tags), 1)
     near_m2, near_dof = (grid.local_sum(values, _POOL_S) for values in (excess_m2, dof))
     return np.maximum((near_m2 + _TAG_DOF * tag_m2[tag]) / (near_dof + _TAG_DOF), 0)
+
+
+def evened_m2(problem: Problem, white: Floats, lasting: Floats) -> Floats:
+    """Return white variances whose ratios are those of the paths' errors once averaged.
+
+    The mean of n measurements has variance (white + n lasting) / n. So where errors last, a quiet
+    path is little better than a noisy one, and favouring it only gives its bias more say.
+    """
+    paths = problem.paths
+    tag, tags = problem.tag[problem.piece[paths.epoch]], problem.tag[-1] + 1
+    step_s = np.nan_to_num(group_mean(tag, paths.since_s, tags, ~paths.first), nan=_AVERAGED_S)
+    usual_m2, count = group_mean(tag, white, tags)[tag], _AVERAGED_S / np.maximum(step_s, 1e-3)
+    shared_m2 = lasting * count[tag]
+    return np.asarray(usual_m2 * (white + shared_m2) / (usual_m2 + shared_m2))

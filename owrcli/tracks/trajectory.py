@@ -120,9 +120,11 @@ def fit_trajectories(
     """
     order = order_by(found.epochs.tag, found.epochs.time_s)
     fixed, fixes = take(found.epochs, order), pick(fixes, order)
+    found = found.as_made()
+    order = order_by(found.epochs.tag, found.epochs.time_s)
     # A free clock term explains one measurement entirely.
     telling = found.sizes > (found.clock == Clock.FREE)
-    chosen = order[telling[order] & ~np.isin(fixed.tag, erratic_tags(fixed, fixes))]
+    chosen = order[telling[order] & ~np.isin(found.epochs.tag[order], erratic_tags(fixed, fixes))]
     if len(chosen) == 0:
         return None
     own = found.select(chosen)
@@ -133,7 +135,7 @@ def fit_trajectories(
     start_m, rival_m = starts_m(problem, fixed, fixes)
     # On a troubled site, blocked paths have inflated the fixes' idea of the noise.
     white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
-    errors = Errors(white_m2[problem.paths.anchor], np.zeros(len(rows)))
+    errors = Errors.white(white_m2[problem.paths.anchor])
     fit = Fit(start_m, motion_noise.walking(problem), 1.0 * ~left_out[rows], errors, 0.0 * rows)
     problem.searching = site.troubled or bool(np.abs(rival_m - start_m).max() > SAME_PLACE_M)
     if problem.searching:
