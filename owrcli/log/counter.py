@@ -14,6 +14,10 @@ _LEAST_LAG_SHARE = 0.03
 # jitter, and this much more.
 _JITTERS = 3.0
 _LEAST_JUMP_S = 0.05
+# Where the host's jitter reaches this share of a wrap, wraps get miscounted. The counter's own time
+# then strays further and further, so the host's is the better.
+_MISCOUNTING_SHARE = 0.25
+_WORST_SHARE = 0.98
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,9 @@ def follow_counters(
     time_s = (
         ticks / radio.tick_hz + group_quantile(life, lag_s, life[-1] + 1, _LEAST_LAG_SHARE)[life]
     )
+    jitter_s = np.quantile(np.abs(np.diff(lag_s, prepend=0)) * ~first, _WORST_SHARE)
+    if jitter_s > _MISCOUNTING_SHARE * radio.wrap_s:
+        time_s = host_s[order]
     back = np.argsort(order)
     return Followed(life[back], ticks[back], time_s[back])
 
@@ -52,5 +59,5 @@ def _steps(node: Ints, stamp: Ints, host_s: Floats, radio: Radio, wary: bool) ->
     since_s, first = np.diff(host_s, prepend=host_s[0]), changes(node)
     step = radio.unwrap(np.diff(stamp, prepend=0), since_s)
     apart_s = np.abs(step / radio.tick_hz - since_s) * ~first
-    limit_s = _JITTERS * np.quantile(apart_s, 0.98) + _LEAST_JUMP_S if wary else MAX_LAG_S
+    limit_s = _JITTERS * np.quantile(apart_s, _WORST_SHARE) + _LEAST_JUMP_S if wary else MAX_LAG_S
     return first | (apart_s > min(limit_s, MAX_LAG_S)), step

@@ -36,6 +36,8 @@ _USUAL_PERIOD_S = 0.1
 _LEAST_SHARE = 0.75
 _SILENCE_SHARE = 0.5
 _SCRAP_SHARE = 0.5
+# Two turns of one path in a round are averaged, so those shares are of this long at most.
+_LONGEST_AVERAGE_S = 1.0
 # No round is longer than this. Ranges that are further from their round's instant than the second
 # figure keep their own times too, since a track can follow a bend that equation 1 cannot.
 _LONGEST_PERIOD_S = 4.0
@@ -109,10 +111,10 @@ def find_rounds(series: Series, window: Window, cuts: Bools | None = None) -> Bo
     hard = changes(series.tag, window.owns(time_s)) | (silence if cuts is None else silence | cuts)
     again = np.full(count, count)
     again[series.steps[0]] = series.steps[1]
-    line_s = _on_one_line(series.tag, time_s)
+    line_s, span_s = _on_one_line(series.tag, time_s), np.minimum(period_s, _LONGEST_AVERAGE_S)
     ends = np.maximum(
         np.minimum.accumulate(again[::-1])[::-1],
-        np.searchsorted(line_s, line_s + _LEAST_SHARE * period_s),
+        np.searchsorted(line_s, line_s + _LEAST_SHARE * span_s),
     )
     # Rows of one instant stay together.
     ends = np.searchsorted(line_s, np.append(line_s, np.inf)[ends])
@@ -124,7 +126,7 @@ def find_rounds(series: Series, window: Window, cuts: Bools | None = None) -> Bo
         row = max(ends[row], row + 1)
     first = np.zeros(count, dtype=bool)
     first[starts] = True
-    scrap = time_s[last[stretch]] - time_s < _SCRAP_SHARE * period_s
+    scrap = time_s[last[stretch]] - time_s < _SCRAP_SHARE * span_s
     return np.asarray(hard | (first & ~scrap))
 
 

@@ -28,7 +28,8 @@ _LEAST_JUMP_M = 0.3
 def find_gaps(tag: Ints, time_s: Floats, max_gap_s: float | None = None) -> Bools:
     """Mark each fix that begins a tag's track or follows a gap."""
     first, step_s = changes(tag), np.diff(time_s, prepend=0)
-    usual_s = np.nan_to_num(group_quantile(tag[~first], step_s[~first], tag.max() + 1))[tag]
+    steps = ~first & (step_s > 0)
+    usual_s = np.nan_to_num(group_quantile(tag[steps], step_s[steps], tag.max() + 1))[tag]
     return first | (step_s > (max_gap_s or np.maximum(MAX_GAP_S, _MAX_GAP_INTERVALS * usual_s)))
 
 

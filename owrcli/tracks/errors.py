@@ -16,7 +16,8 @@ _CLOSE_S = 0.35
 _OWN_PAIRS = 30.0
 _TAG_PAIRS = 10.0
 _LEAST_WHITE_M = 0.001
-# What lasts is measured on means over this long, and pooled over this long either side.
+# What lasts is measured on means over this long, or for a slow tag over a path's usual step,
+# and pooled over this long either side.
 _MEAN_S = 1.0
 _POOL_S = 3.0
 # There, the tag's overall figure counts as this many degrees of freedom.
@@ -84,7 +85,8 @@ def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Float
         lasting variance = (sum(m^2) - sum(white / n) dof / paths) / dof,  dof = paths - unknowns
     """
     paths, grid, cell = problem.paths, problem.grid, problem.basis.cell
-    second = np.floor(problem.found.epochs.time_s / _MEAN_S)
+    mean_s = np.maximum(_MEAN_S, np.rint(_usual_steps_s(problem)))
+    second = np.floor(problem.found.epochs.time_s / mean_s[problem.tag[problem.piece]])
     begins = problem.first | changes(second)
     period, periods = group_numbers(begins)[paths.epoch], int(begins.sum())
     new = paths.first | changes(period)
@@ -113,9 +115,15 @@ def evened_m2(problem: Problem, white: Floats, lasting: Floats) -> Floats:
     The mean of n measurements has variance (white + n lasting) / n. So where errors last, a quiet
     path is little better than a noisy one, and favouring it only gives its bias more say.
     """
-    paths = problem.paths
-    tag, tags = problem.tag[problem.piece[paths.epoch]], problem.tag[-1] + 1
-    step_s = np.nan_to_num(group_mean(tag, paths.since_s, tags, ~paths.first), nan=_AVERAGED_S)
+    tag, tags = problem.tag[problem.piece[problem.paths.epoch]], problem.tag[-1] + 1
+    step_s = _usual_steps_s(problem)
     usual_m2, count = group_mean(tag, white, tags)[tag], _AVERAGED_S / np.maximum(step_s, 1e-3)
     shared_m2 = lasting * count[tag]
     return np.asarray(usual_m2 * (white + shared_m2) / (usual_m2 + shared_m2))
+
+
+def _usual_steps_s(problem: Problem) -> Floats:
+    """Return, for each tag, the mean time from one measurement of a path to the next."""
+    paths = problem.paths
+    tag = problem.tag[problem.piece[paths.epoch]]
+    return group_mean(tag, paths.since_s, problem.tag[-1] + 1, ~paths.first)

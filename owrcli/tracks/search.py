@@ -43,10 +43,11 @@ _SHORT_BY = 0.2
 _SEVERAL_BLOCKED = 1.5
 
 
-def search(problem: Problem, start: Fit, mirror_m: Floats, site_m2: Floats) -> tuple[Fit, Bools]:
-    """Return the best fit, and a mark on the coefficients at which it is ambiguous.
+def search(problem: Problem, start: Fit, mirror_m: Floats, site_m2: Floats) -> tuple[Fit, Floats]:
+    """Return the best fit, and how far from each coefficient another explanation may be.
 
-    `mirror_m` is a second start, through the other solutions of ambiguous fixes.
+    That is infinite where the data has run out. `mirror_m` is a second start, through the other
+    solutions of ambiguous fixes.
     """
     best = _from_steady_paths(problem, start, site_m2)
     tried = [best]
@@ -54,11 +55,11 @@ def search(problem: Problem, start: Fit, mirror_m: Floats, site_m2: Floats) -> t
         tried.append(other)
         if (better := _gain(problem, best, other) > 0).any():
             best = _settled(problem, best.merged(other, better, better[problem.nearest]))
-    ambiguous = _too_few_clear(problem, best)
+    rival_m: Floats = np.where(_too_few_clear(problem, best), np.inf, 0)
     for other in tried:
         close = _gain(problem, best, other) > -_RIVAL_CHI2
-        ambiguous |= close & (_apart_m(best, other) > SAME_PLACE_M)
-    return best, ambiguous
+        rival_m = np.maximum(rival_m, close * _apart_m(best, other))
+    return best, rival_m
 
 
 def _annealed(problem: Problem, fit: Fit, prior: Floats | float = 1.0) -> Fit:

@@ -3,12 +3,16 @@
 Averaging does not shrink a lasting error. A steady metre at anchor k moves the coefficients by
 A^-1 B' g_k, where g_k is the gradient that it adds to each epoch. The covariance gains that move
 times its transpose, for each anchor, scaled by the variance of the anchor's lasting error.
+
+Reflections only lengthen a path, so the lasting errors of ranges, which have no clock term to take
+what they share, also move the track all together.
 """
 
 import numpy as np
 
 from owrcli import banded
 from owrcli.arrays import Floats, changes, group_places, group_sum
+from owrcli.measurements.model import Clock
 from owrcli.positions.least_squares import reduced_jacobian
 from owrcli.tracks import fit as em
 from owrcli.tracks.fit import Fit
@@ -32,9 +36,14 @@ def covariance_m2(problem: Problem, fit: Fit, bias_sigma_m: Floats) -> Floats:
     found_m2 = banded.combination_covariances(band, axes * np.arange(grid.size - 1), middle)
 
     sigma_m = np.sqrt(_lasting_m2(problem, fit) + bias_sigma_m[paths.anchor] ** 2)
+    ranged = (problem.found.clock == Clock.NONE)[paths.epoch]
+    common_m = sigma_m * ranged
     sigma_m *= np.random.default_rng(0).choice([-1, 1], len(bias_sigma_m))[paths.anchor]
     gradient = (reduced_jacobian(at.jacobian, block) * block.weight).reshape(axes, -1)
-    right = _by_path(problem, gradient.take(paths.slot, axis=1) * sigma_m)
+    gradient = gradient.take(paths.slot, axis=1)
+    right = _by_path(problem, gradient * sigma_m)
+    if ranged.any():
+        right = np.column_stack([right, _by_path(problem, gradient * common_m).sum(axis=1)])
     move_m = banded.solve(banded.factorise(band), right).reshape(grid.size, axes, -1)
     move_m = (move_m[:-1] + move_m[1:]) / 2
     return np.asarray(found_m2 + np.einsum("nik,njk->ijn", move_m, move_m))

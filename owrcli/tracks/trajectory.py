@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, order_by, take
+from owrcli.arrays import Bools, Floats, Ints, changes, order_by, take
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.errors import OwrError
 from owrcli.limits import MAX_RATE_HZ
@@ -28,6 +28,8 @@ from owrcli.tracks.start import erratic_tags, starts_m
 # A track is held within the bounds as firmly as this, in this many steps.
 _HARD_WALL_M = 0.002
 _WALL_STEPS = 3
+# A rival within this many sigmas is an error that the sigmas already tell of.
+_COVERED_SIGMAS = 1.5
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Trajectories:
     free_m: Floats  # the coefficients
     held_m: Floats  # and those within the bounds
     covariance_m2: Floats
-    ambiguous: Bools  # for each coefficient
+    rival_m: Floats  # how far from each coefficient another explanation may be
     max_sigma_m: float
     blocked: Bools
     residual_m: Floats
@@ -83,9 +85,10 @@ class Trajectories:
         covariance_m2 = basis.between_knots(self.covariance_m2)
         velocity_m_s = np.zeros(free_m.shape)
         velocity_m_s[: space.axes] = basis.rate(self.held_m)
+        same_place_m = np.maximum(SAME_PLACE_M, _COVERED_SIGMAS * np.sqrt(np.trace(covariance_m2)))
         status = first_failure(
             {
-                Status.AMBIGUOUS: self.ambiguous[basis.cell + 1],
+                Status.AMBIGUOUS: self.rival_m[basis.cell + 1] > same_place_m,
                 Status.OUTSIDE: space.violation(free_m, covariance_m2) > MAX_VIOLATION,
                 Status.IMPRECISE: is_imprecise(covariance_m2, self.max_sigma_m),
             }
@@ -120,7 +123,7 @@ def fit_trajectories(
     """
     order = order_by(found.epochs.tag, found.epochs.time_s)
     fixed, fixes = take(found.epochs, order), pick(fixes, order)
-    found = found.as_made()
+    round_s, found = found.epochs.time_s[found.epoch], found.as_made()
     order = order_by(found.epochs.tag, found.epochs.time_s)
     # A free clock term explains one measurement entirely.
     telling = found.sizes > (found.clock == Clock.FREE)
@@ -128,20 +131,21 @@ def fit_trajectories(
     if len(chosen) == 0:
         return None
     own = found.select(chosen)
-    first = find_gaps(own.epochs.tag, own.epochs.time_s, options.max_gap_s)
+    rows = found.rows_of(chosen)
+    first = find_gaps(own.epochs.tag, round_s[rows][changes(own.epoch)], options.max_gap_s)
     problem = Problem(own, first, space)
-    rows, site_m2 = found.rows_of(chosen)[problem.paths.row], site.noise.sigma_m**2
+    rows, site_m2 = rows[problem.paths.row], site.noise.sigma_m**2
 
-    start_m, rival_m = starts_m(problem, fixed, fixes)
+    start_m, mirror_m = starts_m(problem, fixed, fixes)
     # On a troubled site, blocked paths have inflated the fixes' idea of the noise.
     white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
     errors = Errors.white(white_m2[problem.paths.anchor])
     fit = Fit(start_m, motion_noise.walking(problem), 1.0 * ~left_out[rows], errors, 0.0 * rows)
-    problem.searching = site.troubled or bool(np.abs(rival_m - start_m).max() > SAME_PLACE_M)
+    problem.searching = site.troubled or bool(np.abs(mirror_m - start_m).max() > SAME_PLACE_M)
     if problem.searching:
-        fit, ambiguous = search(problem, fit, rival_m, white_m2)
+        fit, rival_m = search(problem, fit, mirror_m, white_m2)
     else:
-        fit, ambiguous = em.converged(problem, fit), np.zeros(problem.grid.size, dtype=bool)
+        fit, rival_m = em.converged(problem, fit), np.zeros(problem.grid.size)
     fit = em.refine(problem, fit, white_m2, options.motion)
     covariance_m2 = sigmas.covariance_m2(problem, fit, site.noise.bias_sigma_m)
     held = fit if space.bounds_m is None else _held_in_bounds(problem, fit, covariance_m2)
@@ -150,7 +154,7 @@ def fit_trajectories(
     blocked[rows], residual_m[rows] = fit.clear < 0.5, em.residuals_m(problem, held)
     sigma_m[rows] = np.sqrt(em.variances_m2(problem, fit))
     return Trajectories(
-        *(problem, fit.coefficients_m, held.coefficients_m, covariance_m2, ambiguous),
+        *(problem, fit.coefficients_m, held.coefficients_m, covariance_m2, rival_m),
         *(site.max_sigma_m, blocked, residual_m, sigma_m),
     )
 
