@@ -84,10 +84,10 @@ def ingest(
     counter_bits: int | None = None,
     strict: bool = False,
 ) -> pa.Table:
-    """Turn raw files into a log. `format` is a shipped format's name or a TOML file."""
+    """Turn raw files into a table. `format` is a shipped format's name or a TOML file."""
     with _warning(strict) as context:
         chosen = choose_radio(radio, tick_hz, counter_bits)
-        return pa.concat_tables(ingest_files(_listed(raw), format, chosen, context))
+        return pa.concat_tables(ingest_files(_listed(raw), format, chosen, context)[1])
 
 
 def inspect(

@@ -14,7 +14,7 @@ from owrcli.cli.terminal import running
     "--format",
     "layout",
     metavar="NAME|FILE",
-    help="cle, ctu, ghent, or your own TOML description. [default: the files are logs]",
+    help="cle, ctu, dwm1001, ghent, or your own TOML description. [default: the files are logs]",
 )
 @options.table_output("log")
 @options.log
@@ -28,14 +28,13 @@ def command(
     encoding: str | None,
     **settings: Any,
 ) -> None:
-    """Turn raw files into one checked log, in order of time.
+    """Turn raw files into one checked log, in order of time; or into ranges or differences.
 
     \b
     Example:
       owr ingest syncs.csv blinks.csv --format ctu -o log.parquet
     """
     from owrcli.files.output import check_outputs
-    from owrcli.files.tables import LOG
     from owrcli.files.writer import write_tables
     from owrcli.ingestion.run import ingest_files
     from owrcli.radio import choose_radio
@@ -45,4 +44,5 @@ def command(
         settings["radio"] or "dw1000", settings["tick_hz"], settings["counter_bits"]
     )
     with running(strict, encoding) as context:
-        write_tables(ingest_files(raw, layout, radio, context), LOG, output, to)
+        spec, tables = ingest_files(raw, layout, radio, context)
+        write_tables(tables, spec, output, to)

@@ -109,7 +109,9 @@ def command(
         radio = chosen.radio
         needs = {"paper": "; read it with --radio paper"}.get(radio.name, "")
         needs += f"; read it with --counter-bits {radio.counter_bits}" * (radio.counter_bits < 40)
+        needs += "; read it with --sync wired" * (chosen.protocol == "wired")
+        count = counted(len(found.truth), "blink") if found.ideal else counted(chosen.tags, "tag")
         context.summary = (
             f"{output}: {counted(len(found.anchors), 'anchor')}, {counted(len(found.log), 'row')}, "
-            f"{counted(len(found.truth), 'blink')}{needs}"
+            f"{count}{needs}"
         )

@@ -187,6 +187,7 @@ ERRORS = TableSpec(
         Column("vertical", "number", "The error's size in z (m)."),
         Column("spatial", "number", "The error's length in 3-D (m)."),
         Column("difference", "number", "For differences, the only figure: the error's size (m)."),
+        Column("range", "number", "Likewise for ranges (m)."),
     ),
 )
 

@@ -13,8 +13,10 @@ from owrcli.context import Context, listing
 from owrcli.errors import OwrError
 from owrcli.files.documents import from_json
 from owrcli.files.source import PathName, read_text
+from owrcli.files.tables import DIFFERENCES, LOG, RANGES, TableSpec
 
 VERSION = 1
+_LONGEST_INTERVAL_S = 3600
 
 # A wheel carries the schemas inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).parent.parent
@@ -34,7 +36,10 @@ Row = dict[str, str | int | Constant]
 
 @dataclass(frozen=True, kw_only=True)
 class Reception:
-    """Where each column of a log row comes from: a name, a position from 1, or a constant."""
+    """Where each column of a row comes from: a name, a position from 1, or a constant.
+
+    A row is a log's; or with `difference` or `range`, of that table.
+    """
 
     time: Field = None
     sender: Field = None
@@ -42,6 +47,11 @@ class Reception:
     seq: Field = None
     tx_ticks: Field = None
     rx_ticks: Field = None
+    tag: Field = None
+    anchor: Field = None
+    reference: Field = None
+    difference: Field = None
+    range: Field = None
 
     def columns(self) -> Row:
         return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
@@ -52,6 +62,7 @@ class Record(Reception):
     """One kind of line or row. Each goes to the first kind that it fits."""
 
     pattern: Annotated[str | None, "For text lines: an RE2 expression with named groups."] = None
+    each: Annotated[str | None, "Likewise, for a part that repeats: a row for each match."] = None
     files: Annotated[str, "Only in files whose name fits this shell pattern."] = "*"
     when: Annotated[dict[str, str], "Only where these fields match these expressions, whole."] = (
         field(default_factory=dict)
@@ -83,12 +94,23 @@ class Description:
     stamps: Literal["ticks", "hex", "s", "ms", "us", "ns", "ps"] = "ticks"
     time_unit: Annotated[Literal["s", "ms", "us", "ns", "iso"], "Of the host's time."] = "s"
     seq_unit: Literal["decimal", "hex"] = "decimal"
+    range_unit: Annotated[Literal["m", "cm", "mm"], "Of ranges and differences."] = "m"
+    interval: Annotated[float | None, "Seconds between lines of those that have no time."] = None
     delimiter: Annotated[str | None, "For columns by position; found if left out."] = None
     file_name: Annotated[str | None, "An expression whose named groups become fields."] = None
     ignore: Annotated[list[str], "Expressions for text lines that are of no use."] = field(
         default_factory=list
     )
     record: list[Record]
+
+    @property
+    def table(self) -> TableSpec:
+        """The table that it gives."""
+        return _table_of(self.record[0].rows()[0])
+
+
+def _table_of(row: Row) -> TableSpec:
+    return RANGES if "range" in row else DIFFERENCES if "difference" in row else LOG
 
 
 def shipped_formats() -> list[str]:
@@ -124,6 +146,12 @@ def read_description(given: PathName, context: Context) -> Description:
     if found.file_name is not None:
         _check_pattern(f"{file}, file_name", found.file_name, extracts=True)
     records = [_completed(f"{file}, record {n}", r, found) for n, r in enumerate(found.record, 1)]
+    if len({_table_of(row).name for record in records for row in record.rows()}) > 1:
+        raise OwrError(
+            f"{file} mixes stamps, differences or ranges. Describe each in its own file."
+        )
+    if found.interval is not None and not 0 < found.interval <= _LONGEST_INTERVAL_S:
+        raise OwrError(f"{file}: interval must be over 0 and at most {_LONGEST_INTERVAL_S} s.")
     return replace(found, record=records)
 
 
@@ -143,14 +171,23 @@ def _completed(where: str, record: Record, description: Description) -> Record:
     """Let groups that are named after log columns stand for them, and check the result."""
     if record.pattern is not None:
         _check_pattern(where, record.pattern, extracts=True)
+    if record.each is not None:
+        _check_pattern(f"{where}, each", record.each, extracts=True)
+        if record.pattern is None:
+            raise OwrError(f"{where}: each needs a pattern too, which finds its lines. Add one.")
     for pattern in record.when.values():
         _check_pattern(where, f"^(?:{pattern})$", extracts=False)
     from_name = groups(description.file_name)
-    named = groups(record.pattern) + from_name
+    named = groups(record.pattern) + groups(record.each) + from_name
     implied = {f.name: f.name for f in fields(Reception) if f.name in named}
     record = replace(record, **{n: v for n, v in implied.items() if getattr(record, n) is None})  # type: ignore[arg-type]
     for row in record.rows():
-        if "sender" not in row or not ({"receiver", "rx_ticks"} <= set(row) or "tx_ticks" in row):
+        if (table := _table_of(row)) is not LOG:
+            needed = [n for n in table.required if n != "time" or description.interval is None]
+            if absent := [name for name in needed if name not in row]:
+                remedy = ", or give interval for lines with no time" * ("time" in absent)
+                raise OwrError(f"{where}: {table.name} need {listing(absent)}. Add that{remedy}.")
+        elif "sender" not in row or not ({"receiver", "rx_ticks"} <= set(row) or "tx_ticks" in row):
             raise OwrError(
                 f"{where}: a row needs sender, with receiver and rx_ticks or with tx_ticks; it has "
                 f"{listing(row)}. Add what is missing."

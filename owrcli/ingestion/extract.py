@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from owrcli.context import Context, counted
 from owrcli.errors import OwrError
-from owrcli.files.arrow import flags, whole
+from owrcli.files.arrow import flags, to_numpy, whole
 from owrcli.files.delimited import cell_pattern, split_lines
 from owrcli.files.header import DELIMITERS
 from owrcli.files.reader import Batch, TableReader, parquet_schema
@@ -22,7 +22,7 @@ from owrcli.files.skipped import BadLines, Skipped, quoted
 from owrcli.files.source import Block, Source
 from owrcli.files.tables import Column, TableSpec
 from owrcli.ingestion.description import Description, Record, groups
-from owrcli.ingestion.records import Converted, Converter, Fields
+from owrcli.ingestion.records import Converted, Converter, Fields, Found
 from owrcli.parallel import ordered_map
 from owrcli.radio import Radio
 
@@ -106,10 +106,11 @@ class RawFile:
             table, rows = batch.table, len(batch.table)
             columns = dict.fromkeys(every, pa.nulls(rows, pa.string()))
             columns |= {column: whole(table[column]) for column in table.column_names}
-            fields = [
+            fields: list[Found] = [
                 (
                     record,
                     self._with_name({n: columns[name(n)] for n in self._own(record.needs())}, rows),
+                    np.arange(rows),
                 )
                 for record, own in zip(self._records, vital, strict=True)
                 if own <= set(table.column_names)
@@ -137,7 +138,7 @@ class RawFile:
             wanted &= ~flags(pc.match_substring_regex(text, pattern))
         delimiter = self._layout.delimiter or _find_delimiter(block)
         fields = [
-            (r, self._with_name(self._fields(r, text, delimiter), block.lines))
+            _repeated(r, self._with_name(self._fields(r, text, delimiter), block.lines), text)
             for r in self._records
         ]
         lines = block.first_line + np.arange(block.lines)
@@ -160,6 +161,24 @@ class RawFile:
         row = (f"(?P<c{n}>{cell})" if n in places else cell for n in range(1, 1 + int(max(places))))
         parts = pc.extract_regex(text, f"^ *{gap.join(row)}(?:{gap}|$)")
         return {n: pc.utf8_trim(pc.struct_field(parts, f"c{n}"), '" ') for n in places}
+
+
+def _repeated(record: Record, fields: Fields, text: Any) -> Found:
+    """Give each match of `each`, on a line that fits the record's pattern, a row of fields."""
+    if record.each is None:
+        return record, fields, np.arange(len(text))
+    # RE2 finds only a line's first match, so lines are first cut into one piece for each.
+    fitting = np.flatnonzero(flags(pc.match_substring_regex(text, record.pattern)))
+    marked = pc.replace_substring_regex(text.take(fitting), record.each, "\n\\0\n")
+    pieces = pc.split_pattern(marked, "\n")
+    parts = pc.extract_regex(pc.list_flatten(pieces), record.each)
+    matched = flags(parts.is_valid())
+    place, parts = (
+        fitting[to_numpy(pc.list_parent_indices(pieces), 0)[matched]],
+        parts.filter(matched),
+    )
+    own = {name: pc.struct_field(parts, name) for name in groups(record.each)}
+    return record, {name: values.take(place) for name, values in fields.items()} | own, place
 
 
 def _find_delimiter(block: Block) -> str:

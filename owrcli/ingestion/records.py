@@ -1,4 +1,4 @@
-"""Give each line to the first kind of record that it fits, and turn its fields into log rows."""
+"""Give each line to the first kind of record that it fits, and turn its fields into rows."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,20 +12,23 @@ from owrcli.files import cells
 from owrcli.files.arrow import flags
 from owrcli.files.reader import Batch, cell_problem, rounded_stamps
 from owrcli.files.skipped import SHOWN, BadLines
-from owrcli.files.tables import LOG, Column
+from owrcli.files.tables import Column
 from owrcli.ingestion.description import Constant, Description, Record, Row
 from owrcli.ingestion.units import converters
 from owrcli.radio import Radio
 
 Fields = dict[str | int, Any]
+# A kind of record, its fields, and the line that each of their rows is from, counted from 0.
+Found = tuple[Record, Fields, Ints]
 
 # The key of the description that says how a column is spelled.
 _SPELLED_BY = {"time": "time_unit", "seq": "seq_unit", "tx_ticks": "stamps", "rx_ticks": "stamps"}
+_ENDS = ("sender", "receiver", "anchor", "reference")
 
 
 @dataclass(frozen=True)
 class Converted:
-    """Log rows, how many lines gave them, and the places of the lines that fit no record."""
+    """Rows, how many lines gave them, and the places of the lines that fit no record."""
 
     batch: Batch
     records: int
@@ -36,23 +39,32 @@ class Converter:
     def __init__(self, where: str, layout: Description, radio: Radio) -> None:
         """`where` names the file and its unit, for a line number to follow."""
         self._where, self._layout, self._converters = where, layout, converters(layout, radio)
+        self._columns = [
+            replace(column, filled=False) if column.name == "time" and layout.interval else column
+            for column in layout.table.columns
+            if column.name in self._converters or column.required
+        ]
 
-    def convert(self, found: list[tuple[Record, Fields]], lines: Ints, open_: Bools) -> Converted:
+    def convert(self, found: list[Found], lines: Ints, open_: Bools) -> Converted:
         """`open_` marks the lines to consider."""
         tables, numbers, problems, taken = [], [lines[:0]], dict[int, str](), int(open_.sum())
-        for record, fields in found:
-            fits = open_ & np.any([flags(values.is_valid()) for values in fields.values()], axis=0)
+        for record, fields, place in found:
+            fits = np.any([flags(values.is_valid()) for values in fields.values()], axis=0)
+            fits, at = fits & open_[place], lines[place]
             for need, pattern in record.conditions().items():
                 fits &= _matches(fields[need], f"^(?:{pattern})$")
             # A list of receptions may be shorter on one line than on the next.
             for row in record.rows():
                 own = fits.copy()
-                for end in (row.get("sender"), row.get("receiver")):
+                for end in map(row.get, _ENDS):
                     own &= _matches(fields[end], ".") if isinstance(end, str | int) else True
-                rows, open_ = np.flatnonzero(own), open_ & ~own
-                columns = (self._column(c, row, fields, rows, lines, problems) for c in LOG.columns)
-                tables.append(pa.table(dict(zip(_NAMES, columns, strict=True))))
-                numbers.append(lines[rows])
+                rows = np.flatnonzero(own)
+                open_ = open_ & (np.bincount(place[rows], minlength=len(open_)) == 0)
+                columns = {
+                    c.name: self._column(c, row, fields, rows, at, problems) for c in self._columns
+                }
+                tables.append(pa.table(columns))
+                numbers.append(at[rows])
         number = np.concatenate(numbers)
         order = np.argsort(number, kind="stable")
         order = order[~np.isin(number[order], list(problems))]
@@ -98,9 +110,6 @@ class Converter:
             )
             problems.setdefault(int(lines[rows[n]]), cause + hint)
         return values.cast(pa.string()) if column.kind == "id" else values
-
-
-_NAMES = [column.name for column in LOG.columns]
 
 
 def _matches(values: Any, pattern: str) -> Bools:

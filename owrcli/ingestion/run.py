@@ -1,4 +1,4 @@
-"""Join raw files into one checked log, in order of time."""
+"""Join raw files into one checked table, in order of time."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,9 +11,10 @@ from owrcli.context import Context, counted
 from owrcli.files.arrow import Names, from_codes, from_ints
 from owrcli.files.reader import open_tables
 from owrcli.files.source import PathName, Source
-from owrcli.files.tables import LOG
+from owrcli.files.tables import LOG, TableSpec
 from owrcli.ingestion.description import read_description
 from owrcli.ingestion.extract import RawFile
+from owrcli.ingestion.ready_made import ready_made
 from owrcli.log.rows import FRAME_RECORD, Rows
 from owrcli.log.stream import RowStream, seal
 from owrcli.radio import Radio
@@ -24,12 +25,18 @@ _WINDOW_ROWS = 200_000
 
 def ingest_files(
     paths: Sequence[PathName], layout: PathName | None, radio: Radio, context: Context
-) -> Iterator[Any]:
-    """Yield the log, piece by piece. Without a `layout`, the files are logs already."""
-    files: Iterator[Any] = open_tables(paths, [LOG], context)
-    if layout is not None:
-        found = read_description(layout, context)
-        files = (RawFile(Source(path, context), found, radio, context) for path in paths or ["-"])
+) -> tuple[TableSpec, Iterator[Any]]:
+    """Return the kind of table, and its pieces. Without a `layout`, the files are logs already."""
+    if layout is None:
+        return LOG, _log(open_tables(paths, [LOG], context), radio, context)
+    found = read_description(layout, context)
+    files = (RawFile(Source(path, context), found, radio, context) for path in paths or ["-"])
+    if found.table is LOG:
+        return LOG, _log(files, radio, context)
+    return found.table, ready_made(files, found, context)
+
+
+def _log(files: Iterator[Any], radio: Radio, context: Context) -> Iterator[Any]:
     names, spool = Names(), Spool(FRAME_RECORD)
     stream = RowStream(
         ((file.name, file.unit, file.batches()) for file in files), names, radio, context

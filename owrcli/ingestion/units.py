@@ -1,4 +1,4 @@
-"""Stamps and host times, from the units that firmware prints them in."""
+"""Stamps, lengths and host times, from the units that firmware prints them in."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,18 +17,22 @@ from owrcli.radio import Radio
 Converter = Callable[[Any], Any]
 
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12}
+_PER_METRE = {"m": 1.0, "cm": 100.0, "mm": 1000.0}
 
 
 def converters(layout: Description, radio: Radio) -> dict[str, Converter]:
-    """Return what reads each of a log's columns of numbers."""
+    """Return what reads each column of numbers."""
     stamps: Converter = _hex if layout.stamps == "hex" else cells.ticks
     if layout.stamps in _PER_SECOND:
         stamps = partial(_as_ticks, per_second=_PER_SECOND[layout.stamps], radio=radio)
+    lengths = partial(_as_metres, per_metre=_PER_METRE[layout.range_unit])
     return {
         "time": partial(_as_seconds, per_second=float(_PER_SECOND.get(layout.time_unit, 1))),
         "seq": _hex if layout.seq_unit == "hex" else cells.integers,
         "tx_ticks": stamps,
         "rx_ticks": stamps,
+        "difference": lengths,
+        "range": lengths,
     }
 
 
@@ -36,6 +40,10 @@ def _as_seconds(column: Any, per_second: float) -> Any:
     if per_second == 1 or pa.types.is_timestamp(column.type):
         return cells.times(column)
     return pc.divide(cells.numbers(column, MAX_TIME_S * per_second), per_second)
+
+
+def _as_metres(column: Any, per_metre: float) -> Any:
+    return pc.divide(cells.numbers(column), per_metre)
 
 
 def _hex(column: Any) -> Any:

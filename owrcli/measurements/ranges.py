@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import changes, order_by
+from owrcli.arrays import Bools, Records, changes, order_by
 from owrcli.context import Context, counted
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
@@ -42,6 +42,12 @@ class StoredRanges(ReadyMade):
                 "across, so these are not metres. Convert them, or give range_unit in the format."
             )
 
+    def everything(self) -> tuple[Records, Bools]:
+        """Return all the rows, each marked as an epoch of its own."""
+        records = self.spool.read(self.windows[0].start, self.windows[-1].end)
+        records["range"][~_usable(records)] = np.nan
+        return records, np.ones(len(records), dtype=bool)
+
     def skipped(self) -> str:
         empty = sum(self._empty.get(window, 0) for window in self.windows)
         return f"; skipped {counted(empty, 'row')} with no usable range" if empty else ""
@@ -49,8 +55,7 @@ class StoredRanges(ReadyMade):
     def read(self, window: Window, margin_s: int = 0) -> Measurements:
         reach_s = BLINK_MARGIN_S + margin_s
         records = self.spool.read(window.start - reach_s, window.end + reach_s)
-        # Radios print a failed exchange as zero, or as a huge or negative number.
-        usable = (records["range"] > 0) & (records["range"] < MAX_RANGE_M)
+        usable = _usable(records)
         self._empty[window] = int(np.sum(~usable & window.holds(records["time"] - window.start)))
         records = records[usable]
         records = records[order_by(records["tag"], records["time"])]
@@ -62,3 +67,8 @@ class StoredRanges(ReadyMade):
         found = range_rounds(series, window, seq if numbered else None)
         near = window.holds(found.epochs.time_s - window.start, margin_s)
         return found.select(np.flatnonzero(near | found.own)).in_order()
+
+
+def _usable(records: Records) -> Bools:
+    """Radios print a failed exchange as zero, or as a huge or negative number."""
+    return np.asarray((records["range"] > 0) & (records["range"] < MAX_RANGE_M))

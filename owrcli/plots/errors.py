@@ -131,7 +131,7 @@ def _error_map(axes: Any, run: Measured, size: Floats, name: str, anchors: Ancho
         zorder=2,
     )
     axes.figure.colorbar(dots, ax=axes, label=name, extend="max", shrink=0.8, pad=0.02)
-    what = "fixes" if fixes else "differences"
+    what = "fixes" if fixes else f"{next(iter(run.sizes_m))}s"
     axes.set_title(f"{label(run.run.name, 24)}: {_shown(len(rows), int(matched.sum()))} {what}")
     legend(axes, entries)
 

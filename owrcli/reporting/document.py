@@ -29,9 +29,11 @@ class Errors:
     vertical: Statistics | None = None
     spatial: Statistics | None = None
     difference: Annotated[Statistics | None, "Ranging errors, for differences."] = None
+    range: Annotated[Statistics | None, "Ranging errors, for two-way ranges."] = None
 
 
 KINDS = [kind.name for kind in fields(Errors)]
+RANGING = ("difference", "range")
 # What people call each kind.
 LABELS = {kind: kind for kind in KINDS} | {"spatial": "3-D"}
 STATISTICS = [one.name for one in fields(Statistics)]
@@ -80,8 +82,10 @@ class AnchorFigures:
 
     left_out: Annotated[int | None, "In how many ok fixes it was left out."] = None
     left_out_share: Number = None
-    differences: Annotated[int | None, "Matched differences that it is one end of."] = None
-    bias: Annotated[Number, "How long it reads, against the median anchor."] = None
+    differences: Annotated[int | None, "Matched differences, or ranges, that it is an end of."] = (
+        None
+    )
+    bias: Annotated[Number, "How long it reads; for differences, against the median anchor."] = None
     spread: Annotated[Number, "The standard deviation of its differences, less the biases."] = None
     spells: Annotated[int | None, "How often a tag's path to it was blocked for a while."] = None
     longest_spell: Annotated[Number, "The longest of those (s)."] = None

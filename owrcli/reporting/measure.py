@@ -1,4 +1,4 @@
-"""Measure one file, of fixes or of differences, against the truth."""
+"""Measure one file of fixes against the truth."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -6,18 +6,15 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import Bools, Floats, Ints, group_mean, group_numbers, group_sum
+from owrcli.arrays import Bools, Floats, Ints
 from owrcli.context import Context, counted, naturally
-from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import from_codes, from_floats
 from owrcli.files.documents import optional
-from owrcli.graph import components, solve_levels
-from owrcli.measurements.differences import StoredDifferences
 from owrcli.measurements.model import Epochs
 from owrcli.reporting import statistics
 from owrcli.reporting.blocked import find_blocked
-from owrcli.reporting.document import AnchorFigures, Counts, Errors, Group, Run
+from owrcli.reporting.document import RANGING, Counts, Group, Run
 from owrcli.reporting.offset import find_offset
 from owrcli.tracks.stored import OK, StoredFixes
 from owrcli.truth import REASONS, Matches, Truth
@@ -42,7 +39,7 @@ class Measured:
     @property
     def headline(self) -> tuple[str, Floats] | None:
         """The fullest kind of error that was measured."""
-        kinds = [k for k in ("difference", "spatial", "horizontal") if getattr(self.run.errors, k)]
+        kinds = [k for k in (*RANGING, "spatial", "horizontal") if getattr(self.run.errors, k)]
         return (kinds[0], self.sizes_m[kinds[0]]) if kinds else None
 
     def errors_table(self) -> Any:
@@ -57,7 +54,7 @@ class Measured:
         return table.filter(~np.isnan(next(iter(self.sizes_m.values()))))
 
 
-def _match(
+def match_truth(
     blinks: Epochs, tags: list[str], truth: Truth | None, offset_s: float, context: Context
 ) -> Matches:
     if truth is None:
@@ -67,14 +64,14 @@ def _match(
     return truth.match(coded, context)
 
 
-def _counts(solved: Bools, unsolved: dict[str, int], reason: Ints) -> Counts:
+def count_rows(solved: Bools, unsolved: dict[str, int], reason: Ints) -> Counts:
     reasons = np.bincount(reason[solved & (reason >= 0)], minlength=len(REASONS))
     unmatched = {name: int(n) for name, n in zip(REASONS[1:], reasons[1:], strict=True) if n}
     unsolved = {name: n for name, n in sorted(unsolved.items(), key=lambda item: -item[1]) if n}
     return Counts(len(solved), int(solved.sum()), int(reasons[0]), unsolved, unmatched)
 
 
-def _explain(
+def explain_misses(
     run: Run, blinks: Epochs, tags: list[str], truth: Truth | None, context: Context
 ) -> None:
     counts = run.counts
@@ -105,7 +102,7 @@ def measure_fixes(
         assert truth  # checked by the caller
         coded = replace(fixes.blinks, tag=truth.codes(tags, fixes.tag))
         offset = find_offset(coded, fixes.position_m, truth, context)
-    matches, solved = _match(fixes.blinks, tags, truth, offset, context), fixes.status == OK
+    matches, solved = match_truth(fixes.blinks, tags, truth, offset, context), fixes.status == OK
     error_m = fixes.position_m - matches.position_m
     sizes_m, errors = statistics.sizes_m(error_m), statistics.errors_of(error_m)
     unsolved = np.bincount(fixes.status[~solved], minlength=len(stored.statuses)).tolist()
@@ -126,7 +123,9 @@ def measure_fixes(
             stops.append(replace(found, start=start_s, end=end_s, truth=place))
     run = Run(
         name=stored.file,
-        counts=_counts(solved, dict(zip(stored.statuses, unsolved, strict=True)), matches.reason),
+        counts=count_rows(
+            solved, dict(zip(stored.statuses, unsolved, strict=True)), matches.reason
+        ),
         availability=float(solved.mean()),
         errors=errors,
         percentiles=statistics.percentiles(errors),
@@ -140,7 +139,7 @@ def measure_fixes(
         anchors=find_blocked(stored, anchors).figures,
         time_offset=offset,
     )
-    _explain(run, fixes.blinks, tags, truth, context)
+    explain_misses(run, fixes.blinks, tags, truth, context)
     if truth and errors.horizontal and errors.horizontal.p50 > _ANOTHER_FRAME_M:
         context.warn(
             "far_from_truth",
@@ -154,58 +153,3 @@ def measure_fixes(
             "or the truth, and count in the horizontal figures only.",
         )
     return Measured(run, tags, fixes.blinks, fixes.position_m, matches.position_m, sizes_m)
-
-
-def measure_differences(
-    stored: StoredDifferences, truth: Truth | None, offset: TimeOffset, context: Context
-) -> Measured:
-    """The paper's ranging error: each difference against the one that the truth implies."""
-    if offset == "auto":
-        raise OwrError(
-            "--time-offset auto needs fixes. Find it with those, and give it in seconds."
-        )
-    (rows, first), anchors, tags = stored.everything(), stored.anchors, stored.names
-    blink, paired = group_numbers(first), ~np.isnan(rows["difference"])
-    every = Epochs(rows["tag"], rows["seq"], rows["time"])
-    blinks = Epochs(every.tag[first], every.seq[first], every.time_s[first])
-    matches = _match(blinks, tags, truth, offset, context)
-    if truth and np.isnan(matches.position_m[matches.reason == 0]).any():
-        raise OwrError(f"{truth.file} has no z, which ranging errors need. Add it.")
-    true_m, size = matches.position_m[blink], len(anchors.ids)
-    head, tail = (np.minimum(rows[end], size - 1) for end in ("anchor", "reference"))
-    to_head_m, to_tail_m = (
-        np.linalg.norm(true_m - anchors.position_m[n], axis=1) for n in (head, tail)
-    )
-    error_m = rows["difference"] - (to_head_m - to_tail_m)
-    solved, known = group_sum(blink, paired, len(blinks)) > 0, ~np.isnan(error_m)
-    sizes_m = {"difference": np.abs(error_m)}
-    run = Run(
-        name=stored.file,
-        counts=_counts(solved, {"no_pair": int(np.count_nonzero(~solved))}, matches.reason),
-        availability=float(solved.mean()),
-        errors=Errors(difference=statistics.summarise(sizes_m["difference"])),
-        within=statistics.shares_within(sizes_m),
-        anchors=_anchor_errors(tail[known], head[known], error_m[known], anchors.ids),
-        time_offset=offset,
-    )
-    _explain(run, blinks, tags, truth, context)
-    return Measured(run, tags, every, np.full(true_m.shape, np.nan), true_m, sizes_m)
-
-
-def _anchor_errors(
-    tail: Ints, head: Ints, error_m: Floats, ids: list[str]
-) -> dict[str, AnchorFigures]:
-    if len(error_m) == 0:
-        return {}
-    size, ends = len(ids), np.append(tail, head)
-    bias_m = solve_levels(tail, head, error_m, np.ones(len(tail)), components(tail, head, size))
-    count = np.bincount(ends, minlength=size)
-    left_m = error_m - bias_m[head] + bias_m[tail]
-    spread_m = np.sqrt(group_mean(ends, np.tile(left_m**2, 2), size))
-    bias_m -= np.median(bias_m[count > 0])
-    return {
-        ids[n]: AnchorFigures(
-            differences=int(count[n]), bias=float(bias_m[n]), spread=float(spread_m[n])
-        )
-        for n in np.flatnonzero(count)
-    }

@@ -8,10 +8,12 @@ from owrcli.context import Context
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.reader import TableInput, TableReader, only_tags
-from owrcli.files.tables import DIFFERENCES, FIXES
+from owrcli.files.tables import DIFFERENCES, FIXES, RANGES
 from owrcli.measurements.differences import StoredDifferences
+from owrcli.measurements.ranges import StoredRanges
 from owrcli.reporting.document import Gate, Report, Run
-from owrcli.reporting.measure import Measured, TimeOffset, measure_differences, measure_fixes
+from owrcli.reporting.measure import Measured, TimeOffset, measure_fixes
+from owrcli.reporting.ranging import measure_ranging
 from owrcli.tracks.stored import collect_fixes
 from owrcli.truth import Truth
 
@@ -28,18 +30,19 @@ def measure_all(
         raise OwrError("--time-offset moves the fixes against the truth. Give --truth too.")
     measured = []
     for given in inputs or ["-"]:
-        reader = TableReader(given, [FIXES, DIFFERENCES], context)
+        reader = TableReader(given, [FIXES, DIFFERENCES, RANGES], context)
         if reader.spec is FIXES:
             fixes = collect_fixes(reader.name, only_tags(reader, tags))
             measured.append(measure_fixes(fixes, truth, anchors, offset, context))
         elif anchors is None:
             reader.close()
             raise OwrError(
-                f"{reader.name} holds differences, which need the survey. Give --anchors."
+                f"{reader.name} holds {reader.spec.name}, which need the survey. Give --anchors."
             )
         else:
-            stored = StoredDifferences(reader.name, only_tags(reader, tags), anchors, context)
-            measured.append(measure_differences(stored, truth, offset, context))
+            kind = StoredRanges if reader.spec is RANGES else StoredDifferences
+            stored = kind(reader.name, only_tags(reader, tags), anchors, context)
+            measured.append(measure_ranging(stored, truth, offset, context))
     names = [one.run.name for one in measured]
     return [
         replace(one, run=replace(one.run, name=f"{names[n]} ({n + 1})"))
@@ -51,8 +54,10 @@ def measure_all(
 
 def errors_tables(measured: list[Measured]) -> Iterator[Any]:
     """Yield each run's rows of errors. The run is named only where there are several."""
-    if len({"difference" in one.sizes_m for one in measured}) > 1:
-        raise OwrError("--errors cannot hold fixes and differences together. Report them apart.")
+    if len({next(iter(one.sizes_m)) for one in measured}) > 1:
+        raise OwrError(
+            "--errors cannot hold fixes and differences, or ranges, together. Report them apart."
+        )
     for one in measured:
         yield one.errors_table().drop_columns(["run"] if len(measured) == 1 else [])
 

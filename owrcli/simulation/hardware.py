@@ -40,6 +40,7 @@ class Hardware:
         rate_m_s = np.cumsum(kicks, axis=1) * scene.wander * np.sqrt(self._step_s)
         self._wander_m = np.cumsum(rate_m_s, axis=1) * self._step_s
         self.outages = _outages(scene, visit) if scene.outages else []
+        self._wired = scene.protocol == "wired"
 
     def is_on(self, anchor: Ints, time_s: Floats) -> Bools:
         on = np.ones(len(anchor), dtype=bool)
@@ -49,7 +50,7 @@ class Hardware:
 
     def stamp(self, anchor: Ints, true_ticks: Ints, later_m: Floats) -> Ints:
         """Read counters `later_m` of light travel after an instant given in ideal ticks."""
-        radio = self._radio
+        radio, anchor = self._radio, anchor * (not self._wired)
         time_s = true_ticks / radio.tick_hz + later_m / radio.light_m_s
         step, share = np.divmod(np.maximum(time_s, 0) / self._step_s, 1)
         before, after = (self._wander_m[anchor, step.astype(int) + side] for side in (0, 1))
@@ -67,7 +68,7 @@ def _reflections(scene: Scene, site: np.random.Generator) -> Floats:
     count = len(scene.anchors.ids)
     one, other = np.triu_indices(count, 1)
     used = scene.anchors.distance_m(one, other) <= scene.reach_m
-    if scene.protocol != "mesh":
+    if scene.protocol not in ("mesh", "random"):
         used &= one == 0
     chosen = site.permutation(np.flatnonzero(used))[: scene.reflected_links]
     excess_m = np.zeros((count, count))

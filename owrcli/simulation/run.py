@@ -10,7 +10,7 @@ from owrcli.arrays import Bools, Floats, Ints, concatenate, ranges, take
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, from_codes, from_ints
 from owrcli.log.rows import Rows
-from owrcli.simulation import traffic
+from owrcli.simulation import dialogue, traffic
 from owrcli.simulation.hardware import REFLECTION_M, Hardware
 from owrcli.simulation.paths import lateness_m
 from owrcli.simulation.scenes import Scene
@@ -38,7 +38,8 @@ class Simulation:
     log: Any
     truth: Any
     hardware: Hardware
-    ideal: IdealArrivals
+    ideal: IdealArrivals | None  # for tags that blink
+    tag_hardware: Hardware | None  # for the others
 
 
 def play(scene: Scene, seed: int, site_seed: int | None = None) -> Simulation:
@@ -48,19 +49,28 @@ def play(scene: Scene, seed: int, site_seed: int | None = None) -> Simulation:
     hardware = Hardware(scene, site, rng)
     blinks = traffic.blinks(scene, rng)
     blinks = take(blinks, np.argsort(blinks.time_s))
-    position_m = traffic.positions_m(scene, blinks, rng)
-    blink_rows, ideal = _hear_blinks(scene, hardware, blinks, position_m, rng)
-    frame_rows = _hear_frames(scene, hardware, traffic.frames(scene, blinks.time_s), rng)
+    tag_radios, ideal = None, None
+    if scene.tags_do == "blink":
+        known, position_m = blinks, traffic.positions_m(scene, blinks, rng)
+        tag_rows, ideal = _hear_blinks(scene, hardware, blinks, position_m, rng)
+        frames = traffic.frames(scene, blinks.time_s, rng)
+    else:
+        tag_radios, path_seed = dialogue.tag_hardware(scene, site, rng), int(rng.integers(1 << 32))
+        known, position_m = dialogue.true_track(scene, path_seed)
+        frames = traffic.frames(scene, blinks.time_s, rng)
+        legs = dialogue.legs(scene, frames, blinks)
+        tag_rows = dialogue.hear(scene, hardware, tag_radios, legs, path_seed, rng)
+    frame_rows = _hear_frames(scene, hardware, frames, rng)
     tags = [f"T{n}" for n in range(1, scene.tags + 1)]
     while set(tags) & set(scene.anchors.ids):
         tags = [f"tag-{name}" for name in tags]
     truth = {
-        "tag": from_codes(blinks.sender, tags),
-        "seq": blinks.seq,
-        "time": blinks.time_s + (EPOCH_S if scene.has_time else 0),
+        "tag": from_codes(known.sender, tags),
+        **({"seq": known.seq} if ideal else {}),
+        "time": known.time_s + (EPOCH_S if scene.has_time else 0),
     } | dict(zip("xyz", position_m.T, strict=True))
-    log = _logged(scene, concatenate([frame_rows, blink_rows]), scene.anchors.ids + tags, rng)
-    return Simulation(scene.anchors.table(), log, pa.table(truth), hardware, ideal)
+    log = _logged(scene, concatenate([frame_rows, tag_rows]), scene.anchors.ids + tags, rng)
+    return Simulation(scene.anchors.table(), log, pa.table(truth), hardware, ideal, tag_radios)
 
 
 def _check_size(scene: Scene) -> None:
@@ -70,6 +80,8 @@ def _check_size(scene: Scene) -> None:
     everyone = np.arange(count)
     links = (scene.anchors.distance_m(everyone[:, None], everyone) <= scene.reach_m).sum()
     per_s = links / scene.frame_interval_s + count * scene.tags / scene.blink_interval_s
+    if scene.tags_do != "blink":
+        per_s += count * scene.tags * (2 / scene.blink_interval_s + 1 / scene.frame_interval_s)
     if per_s * scene.duration_s > MAX_ROWS:
         raise OwrError(
             f"That would be about {per_s * scene.duration_s:,.0f} rows; the limit is "
@@ -94,7 +106,8 @@ def _hear_frames(
     send, sender, receiver = send[heard], sender[heard], receiver[heard]
 
     sent_ticks = scene.radio.to_ticks(sends.time_s)
-    late_m = rng.random(len(sent_ticks)) * scene.radio.tick_m
+    # A frame that tags hear too must have the one send stamp.
+    late_m = rng.random(len(sent_ticks)) * scene.radio.tick_m * (scene.tags_do == "blink")
     tx = hardware.stamp(sends.sender, sent_ticks, late_m - hardware.delay_m[sends.sender])
     path_m = (apart_m + hardware.excess_m)[sender, receiver] + hardware.delay_m[receiver]
     path_m += late_m[send] + rng.normal(0, scene.noise_m, len(send))

@@ -23,12 +23,21 @@ class Scene:
     anchors: Anchors
     radio: Radio = RADIOS["dw1000"]
     duration_s: float = 40.0
-    protocol: Literal["mesh", "master", "paper"] = "mesh"
+    # What anchors send to each other. Wired ones share a clock, and silent ones only answer tags.
+    protocol: Literal["mesh", "random", "master", "paper", "wired", "silent"] = "mesh"
     frame_interval_s: float = 0.1
     reach_m: float = math.inf
     storey_m: float | None = None  # tags take the floors in turn, and no signal crosses one
     tags: int = 4
-    blink_interval_s: float = 0.1
+    # Tags blink, listen to the anchors' frames or do both; or they range to each anchor, by poll,
+    # response and final, a poll and two replies, a poll and one, or a broadcast poll and final.
+    tags_do: Literal[
+        "blink", "listen", "both", "double-sided", "two replies", "single-sided", "broadcast"
+    ] = "blink"
+    tag_counter_bits: int | None = None  # where it is not the anchors'
+    tag_restarts: bool = False
+    reply_s: tuple[float, float] = (0.0005, 0.003)  # the anchor's, and then the tag's
+    blink_interval_s: float = 0.1  # also of rounds of ranging
     # Smooth loops; straight legs with sharp turns and pauses; or a new point for each blink.
     motion: Literal["loops", "legs", "random"] = "loops"
     tag_height_m: tuple[float, float] = (0.8, 1.8)
@@ -177,6 +186,25 @@ SCENES = {
         summary="ceiling anchors on two floors that do not hear each other",
         anchors=_TWO_FLOORS,
         storey_m=3.3,
+    ),
+    "downlink": replace(
+        _WALKS,
+        summary="room; anchors send at random, 25 times a second, and tags only listen",
+        protocol="random",
+        frame_interval_s=0.04,
+        tags_do="listen",
+    ),
+    "ranging": replace(
+        _WALKS,
+        summary="room; tags do double-sided exchanges with each anchor, 10 rounds a second",
+        protocol="silent",
+        tags_do="double-sided",
+    ),
+    "wired": replace(
+        _WALKS,
+        summary="room; anchors share a cabled clock, with cable delays, and send nothing",
+        protocol="wired",
+        delay_m=(0.0, 20.0),
     ),
     "busy": replace(_OFFICE, summary="office with 100 tags for 300 s", tags=100, duration_s=300.0),
 }

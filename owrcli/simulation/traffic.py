@@ -46,12 +46,15 @@ def blinks(scene: Scene, rng: np.random.Generator) -> Sends:
     )
 
 
-def frames(scene: Scene, blink_times_s: Floats) -> Sends:
+def frames(scene: Scene, blink_times_s: Floats, rng: np.random.Generator) -> Sends:
     count = len(scene.anchors.ids)
     if scene.protocol != "paper":
-        senders = count if scene.protocol == "mesh" else 1
-        slots_s = np.arange(senders) * scene.frame_interval_s / senders
-        return _periodic(slots_s, scene.frame_interval_s, scene.duration_s)
+        senders = {"master": 1, "wired": 0, "silent": 0}.get(scene.protocol, count)
+        slots_s = np.arange(senders) * scene.frame_interval_s / max(senders, 1)
+        sends = _periodic(slots_s, scene.frame_interval_s, scene.duration_s)
+        if scene.protocol == "random":
+            sends.time_s[:] += rng.uniform(0, scene.frame_interval_s, len(sends.time_s))
+        return sends
     # The paper's Figures 2 and 3: exchanges with the first anchor, then a report after each blink.
     starts_s = np.arange(0, EXCHANGES_S - 4 * REPLY_S, 10 * REPLY_S)
     partner = 1 + np.arange(len(starts_s)) % (count - 1)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.arrays import Bools
-from owrcli.calibration.document import Calibration, TagCalibration
+from owrcli.calibration.document import Calibration
 from owrcli.calibration.exchanges import find_exchanges
 from owrcli.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
 from owrcli.calibration.frames import FromFrames, calibrate_frames
@@ -122,11 +122,6 @@ def _self_calibrated(
     own_m[known] = [calibration.tags[source.names[n]].delay for n in known]
     found = replace(found, value_m=found.value_m - (own_m[found.epochs.tag] * ranges)[found.epoch])
     delays = estimate_delays(found, space, unlinked | (doubt.open & ranges.all()), known)
-    tags = {
-        source.names[tag]: TagCalibration(float(delay_m), float(sigma_m))
-        for tag, delay_m, sigma_m in zip(
-            delays.tag, delays.tags.bias_m, delays.tags.sigma_m, strict=True
-        )
-    }
+    tags = delays.tags.of_tags([source.names[tag] for tag in delays.tag])
     calibration = delays.anchors.added_to(calibration, ids, "ranges" if ranges.any() else "blinks")
     return replace(calibration, tags=calibration.tags | tags)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.arrays import Bools, Floats, group_quantile
-from owrcli.calibration.document import Calibration
+from owrcli.calibration.document import Calibration, TagCalibration
 from owrcli.calibration.frames import Doubt
 from owrcli.measurements.model import Measurements
 from owrcli.positions.space import Space
@@ -30,7 +30,7 @@ _SETTLED_M = 0.005
 
 @dataclass(frozen=True)
 class Biases:
-    """One row an anchor; NaN where the measurements say nothing."""
+    """One row an anchor, or a tag; NaN where the measurements say nothing."""
 
     bias_m: Floats
     sigma_m: Floats
@@ -43,6 +43,12 @@ class Biases:
                 anchors[ids[n]], bias=bias_m, bias_sigma=sigma_m, bias_from=origin
             )
         return replace(calibration, anchors=anchors)
+
+    def of_tags(self, names: list[str]) -> dict[str, TagCalibration]:
+        return {
+            names[n]: TagCalibration(float(self.bias_m[n]), float(self.sigma_m[n]))
+            for n in np.flatnonzero(~np.isnan(self.bias_m))
+        }
 
 
 def estimate_biases(sample: Measurements, space: Space, doubt: Doubt) -> Biases:

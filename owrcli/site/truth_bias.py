@@ -17,7 +17,7 @@ from owrcli.calibration.findings import DOUBTFUL_TRUTH, OPEN_DELAYS
 from owrcli.calibration.frames import Doubt
 from owrcli.context import Context, Finding, counted, listing
 from owrcli.errors import OwrError
-from owrcli.measurements.model import Measurements, join
+from owrcli.measurements.model import Clock, Measurements, join
 from owrcli.measurements.source import Source
 from owrcli.positions.space import Space
 from owrcli.site.evidence import FEWEST_EPOCHS
@@ -40,8 +40,9 @@ def with_truth(recording: Recording, space: Space, truth: Truth, context: Contex
         replace(doubt, open=doubt.open | recording.unlinked),
     )
     known, place_m = _at_known_places(source, space, truth, context)
-    found, scatter_m = _from_truth(known, place_m, space.anchors_m)
+    found, delays, scatter_m = _from_truth(known, place_m, space.anchors_m, len(source.names))
     calibration = found.added_to(calibration, source.anchors.ids, "truth")
+    calibration = replace(calibration, tags=delays.of_tags(source.names))
     said = [finding for finding in calibration.findings if finding.code not in OPEN_DELAYS]
     said += _doubts(found, scatter_m, doubt, truth.file)
     if unseen := [name for name, anchor in calibration.anchors.items() if anchor.bias is None]:
@@ -92,12 +93,18 @@ def _at_known_places(
     return join(parts), place_m[chosen]
 
 
-def _from_truth(arrivals: Measurements, truth_m: Floats, anchors_m: Floats) -> tuple[Biases, float]:
-    """Split errors into blinks' send times and anchors' biases. Also returns the scatter left."""
-    heard, size, count = arrivals.synced(), len(anchors_m), len(truth_m)
-    heard = heard.where(heard.sizes[heard.epoch] > 1)
-    blink, anchor = heard.epoch, heard.anchor
-    error_m = heard.value_m - np.linalg.norm(truth_m[blink] - anchors_m[anchor], axis=1)
+def _from_truth(
+    found: Measurements, truth_m: Floats, anchors_m: Floats, tags: int
+) -> tuple[Biases, Biases, float]:
+    """Split errors into anchors' biases, and blinks' send times or ranging tags' delays.
+
+    Also returns the scatter left.
+    """
+    heard, size, count = found.synced(), len(anchors_m), tags + len(truth_m)
+    heard = heard.where((heard.sizes > (heard.clock == Clock.FREE))[heard.epoch])
+    term = np.where(heard.clock == Clock.FREE, tags + np.arange(len(truth_m)), heard.epochs.tag)
+    blink, anchor = term[heard.epoch], heard.anchor
+    error_m = heard.value_m - np.linalg.norm(truth_m[heard.epoch] - anchors_m[anchor], axis=1)
     bias_m: Floats = np.zeros(size)
     for _ in range(_ROUNDS):  # medians first, which a blocked path does not drag
         sent_m = group_quantile(blink, error_m - bias_m[anchor], count)
@@ -110,7 +117,10 @@ def _from_truth(arrivals: Measurements, truth_m: Floats, anchors_m: Floats) -> t
         bias_m = group_mean(anchor, error_m - sent_m[blink], size, trust)
     blinks = np.bincount(anchor, minlength=size)
     bias_m[blinks < FEWEST_EPOCHS] = np.nan
-    if not np.isnan(bias_m).all():
-        bias_m -= np.nanmedian(bias_m)
+    usual_m = 0.0 if np.isnan(bias_m).all() else np.nanmedian(bias_m)
+    ranges = np.bincount(blink, minlength=count)[:tags]
+    delay_m = np.where(ranges < FEWEST_EPOCHS, np.nan, sent_m[:tags] + usual_m)
+    bias_m -= usual_m
     sigma_m = scatter_m / np.sqrt(np.maximum(blinks, 1)) + 0 * bias_m
-    return Biases(bias_m, sigma_m), float(np.median(scatter_m[anchor])) if len(anchor) else 0.0
+    left = float(np.median(scatter_m[anchor])) if len(anchor) else 0.0
+    return Biases(bias_m, sigma_m), Biases(delay_m, left / np.sqrt(np.maximum(ranges, 1))), left

@@ -12,11 +12,16 @@ _SHORT_ID = 7
 
 def show_calibration(found: Calibration) -> None:
     with page() as out:
-        out.heading(f"Anchors (reference {found.reference})", first=True)
-        _anchors(out, found)
-        _links(out, found)
-        out.heading("Exchanges")
-        out.line(f"{counted(found.exchanges, 'double-sided exchange')}.")
+        if found.links:
+            out.heading(f"Anchors (reference {found.reference})", first=True)
+            _anchors(out, found)
+        else:
+            out.line("No frames between anchors, so no offsets or links to show.")
+        _biases(out, found)
+        if found.links:
+            _links(out, found)
+            out.heading("Exchanges")
+            out.line(f"{counted(found.exchanges, 'double-sided exchange')}.")
         if absolute := found.absolute:
             out.line(
                 f"The paper's absolute offset of {found.reference} is {absolute.offset_ppm:+,.0f} "
@@ -62,6 +67,9 @@ def _anchors(out: Page, found: Calibration) -> None:
         out.table(header[:5], (row[:5] for row in table), left=(0, 1))
         out.line("")
         out.table(header[:1] + header[5:], (row[:1] + row[5:] for row in table))
+
+
+def _biases(out: Page, found: Calibration) -> None:
     if biased := {name: a for name, a in found.anchors.items() if a.bias is not None}:
         out.heading("Biases left after the delays")
         out.table(
@@ -71,6 +79,15 @@ def _anchors(out: Page, found: Calibration) -> None:
                 for n, a in biased.items()
             ),
             left=(0, 3),
+        )
+    if found.tags:
+        out.heading("Tags' antenna delays")
+        out.table(
+            ["tag", "delay cm", "sigma cm"],
+            (
+                [n, number(tag.delay, 1, 100, "+"), number(tag.delay_sigma, 1, 100)]
+                for n, tag in found.tags.items()
+            ),
         )
 
 

@@ -69,7 +69,7 @@ def _counts(out: Page, run: Run, has_truth: bool) -> None:
 
     counts = run.counts
     rows = [
-        ["blinks", f"{counts.frames:,}", ""],
+        ["ranges" if run.errors.range else "blinks", f"{counts.frames:,}", ""],
         ["solved", f"{counts.solved:,}", f"availability {percent(run.availability)}"],
         ["not solved", f"{counts.frames - counts.solved:,}", rest(counts.unsolved)],
         [
@@ -190,10 +190,10 @@ def _groups(out: Page, run: Run, unit: _Unit) -> None:
 
 
 def _anchors(out: Page, run: Run, unit: _Unit) -> None:
-    if run.anchors and run.errors.difference:
+    if run.anchors and (run.errors.difference or run.errors.range):
         out.heading(f"Anchors ({unit.name})")
         out.table(
-            ["anchor", "differences", "bias", "spread"],
+            ["anchor", "ranges" if run.errors.range else "differences", "bias", "spread"],
             (
                 [n, f"{a.differences:,}", unit(a.bias, "+"), unit(a.spread)]
                 for n, a in run.anchors.items()
