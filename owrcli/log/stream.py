@@ -15,7 +15,7 @@ from owrcli.files.reader import Batch
 from owrcli.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
 from owrcli.log.rows import Rows
 from owrcli.log.stamps import check_counter, check_rounding, check_swap, check_width, outruns_host
-from owrcli.log.timeline import mend_times, report_mended, time_from_counters
+from owrcli.log.timeline import is_dense, mend_times, report_mended, time_from_counters
 from owrcli.radio import Radio
 from owrcli.spool import Spool
 
@@ -51,7 +51,7 @@ class RowStream:
         check_counter(self.name, take(first, by_anchors), self._radio, self.has_time)
         batches = chain([first], batches)
         start_s = float(first.time[0]) if self._timed else 0.0
-        if self._timed and outruns_host(first, self._radio):
+        if self._timed and outruns_host(first, self._radio) and is_dense(first, self._radio):
             self.has_time = False
             self._context.warn(
                 "coarse_time",

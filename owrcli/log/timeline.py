@@ -31,6 +31,7 @@ _OVERLAP_ROWS = 1 << 13
 _NEIGHBOURS_S = 600.0
 # A counter that never wraps has restarted if it steps further than this.
 _LONGEST_STEP_S = 1e5
+_DENSE_SHARE = 0.9
 _LEAST_STEP_S = 1e-8
 _SILENCE_STEPS = 20
 _LONGEST_DETOUR = 50
@@ -102,6 +103,12 @@ def time_from_counters(batches: Iterable[Rows], radio: Radio, start_s: float) ->
             done, now_s = _OVERLAP_ROWS, float(ready.time[-1])
     if held is not None and len(held) > done:
         yield timed(held, len(held))
+
+
+def is_dense(rows: Rows, radio: Radio) -> bool:
+    """Say whether the rows' order shows every wrap: then counters account for the host's time."""
+    span_s = np.ptp(np.nanquantile(rows.time, [0.01, 0.99]))
+    return bool(_elapsed_s(rows, radio)[-1] > _DENSE_SHARE * span_s - MAX_LAG_S)
 
 
 def _elapsed_s(rows: Rows, radio: Radio) -> Floats:

@@ -61,10 +61,14 @@ class StoredRanges(ReadyMade):
         records = records[order_by(records["tag"], records["time"])]
         tag, anchor = (records[name].astype(int) for name in ("tag", "anchor"))
         series = Series(tag, anchor, records["time"] - window.start, records["range"], 0.0 * tag)
-        # A number that changes with every range counts exchanges, and not rounds.
-        seq = records["seq"]
-        numbered = len(seq) and (seq != MISSING).all() and changes(tag, seq).mean() <= 0.5
-        found = range_rounds(series, window, seq if numbered else None)
+        # A number or a time that changes with every range counts exchanges, and not rounds.
+        seq, time_s = records["seq"], records["time"]
+        if (seq != MISSING).all() and 2 * changes(tag, seq).sum() <= len(tag):
+            found = range_rounds(series, window, changes(tag, seq), seq)
+        elif 2 * changes(tag, time_s).sum() <= len(tag):
+            found = range_rounds(series, window, changes(tag, time_s))
+        else:
+            found = range_rounds(series, window)
         near = window.holds(found.epochs.time_s - window.start, margin_s)
         return found.select(np.flatnonzero(near | found.own)).in_order()
 

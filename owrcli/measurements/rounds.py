@@ -245,15 +245,15 @@ def as_rounds(found: Measurements, window: Window) -> Measurements:
     return replace(found, epochs=epochs, is_blink=np.zeros(len(own), dtype=bool), own=own)
 
 
-def range_rounds(series: Series, window: Window, seq: Ints | None = None) -> Measurements:
-    """Return two-way ranges round by round. With `seq`, the ranges' own numbers say which."""
+def range_rounds(
+    series: Series, window: Window, first: Bools | None = None, seq: Ints | None = None
+) -> Measurements:
+    """Return two-way ranges round by round. `first` marks where the table says that each begins."""
     if len(series.tag) == 0:
         return no_measurements()
-    if seq is None:
-        first, seq = find_rounds(series, window), np.full(len(series.tag), MISSING)
-    else:
-        silence = np.diff(series.time_s, prepend=0) > _LONGEST_PERIOD_S
-        first = changes(series.tag, seq) | silence
+    silence = np.diff(series.time_s, prepend=0) > _LONGEST_PERIOD_S
+    first = find_rounds(series, window) if first is None else first | silence
+    seq = np.full(len(first), MISSING) if seq is None else seq
     round_ = group_numbers(first)
     epochs = Epochs(series.tag[first], seq[first], mean_times_s(series, round_))
     value_m = at_instants(series, epochs.time_s[round_])

@@ -10,8 +10,10 @@ from owrcli.positions.space import Space
 from owrcli.positions.status import Status
 from owrcli.tracks.problem import Problem
 
-# The median takes this many fixes either side.
+# The median takes this many fixes either side, or fewer if those would reach further than this.
+# Over longer, it cuts corners by metres.
 _HALF_WIDTH = 3
+_MEDIAN_S = 2.0
 # A failed fix this many site sizes beyond the anchors is a worse start than the middle of them.
 _FAR_SHARE = 0.5
 # A tag is erratic if its fixes typically miss their two neighbours' middle by this, and by this
@@ -80,7 +82,12 @@ def _among_the_anchors_m(block: Block, space: Space) -> Floats:
 def _along(problem: Problem, piece: Ints, time_s: Floats, values_m: Floats) -> Floats:
     """Return each coefficient's value on the running median of its piece's."""
     grid, first = problem.grid, changes(piece)
-    smooth_m = rolling_median(values_m, first, _HALF_WIDTH)
+    step_s = group_quantile(piece[~first], np.diff(time_s)[~first[1:]], len(grid.cells))[piece]
+    width = np.fmin(_MEDIAN_S // np.maximum(step_s, 1e-6), _HALF_WIDTH).astype(int)
+    smooth_m = values_m.copy()
+    for half_width in np.unique(width):
+        own = width == half_width
+        smooth_m[own] = rolling_median(values_m[own], first[own], half_width)
     # Each piece is timed in its own coefficients, which puts them all on one line.
     place = grid.starts[piece] + time_s / grid.step_s[piece] - grid.first_knot[piece] + 0.5
     heads, tails = group_bounds(first)
