@@ -1,10 +1,12 @@
 """The schemas, the docs, the API and the layers stay true."""
 
 import ast
+import io
 import json
 import re
 import shutil
 import tomllib
+from contextlib import redirect_stdout
 
 import jsonschema
 import pytest
@@ -90,7 +92,9 @@ def test_a_guides_commands_run_and_print_what_it_shows(guide, tmp_path, monkeypa
         if name:
             (tmp_path / name).write_text(block)
         elif language == "python":
-            exec(block, {})
+            with redirect_stdout(io.StringIO()) as out:
+                exec(block, {})
+            printed = set(out.getvalue().splitlines())
         elif language == "sh":
             done = shell(f"exec 2>&1\n{block}")
             assert done.returncode == 0, done.stdout
@@ -99,6 +103,6 @@ def test_a_guides_commands_run_and_print_what_it_shows(guide, tmp_path, monkeypa
             assert {" ".join(line.split()) for line in block.splitlines()} - printed - {
                 "..."
             } == set()
-        printed = printed if language == "sh" else None
+        printed = printed if language in ("sh", "python") else None
     links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
     assert [link for link in links if not (guide.parent / link).exists()] == []

@@ -6,9 +6,10 @@ import numpy as np
 
 import owrcli
 from tests.benchmarks.cases import TARGETS, measure
-from tests.support import SHARED
+from tests.support import SHARED, figures, pooled, recording
 
 SEEDS = (1, 2, 3, 4, 5)
+COMMANDS = (owrcli.locate, owrcli.track)
 
 
 def row(*cells):
@@ -56,11 +57,10 @@ def scatter(fixes, tag):
     return f"{pair([found.scatter_p50, found.scatter_p95])} ({found.solved / found.frames:.1%})"
 
 
-def errors(fixes, truth):
+def errors(fixes, truth, kind="spatial"):
     found = owrcli.report(fixes, truth)
-    return (
-        f"{pair([found.errors.spatial.p50, found.errors.spatial.p95])} ({found.availability:.1%})"
-    )
+    sizes = getattr(found.errors, kind)
+    return f"{pair([sizes.p50, sizes.p95])} ({found.availability:.1%})"
 
 
 def recordings():
@@ -90,6 +90,43 @@ def recordings():
     row("`field-logs/drone`", "3-D error against Vicon, from its differences", "-", *figures)
 
 
+def cells(found):
+    return f"{found.p50:.1f} / {found.p95:.1f} ({found.ok:.1%})", f"{found.far:.1%}"
+
+
+def both(name, fixes, tracks):
+    row(name, *cells(fixes), *cells(tracks), f"{tracks.rms:.1f}", f"{tracks.covered:.0%}")
+
+
+BOTH = ("`locate`", "Over 1 m", "`track`", "Over 1 m", "RMS", "Within 1.96 sigma")
+
+
+def with_truth():
+    header("Log", *BOTH)
+    for folder, name, options in (
+        *(("field-logs/nesl", name, {}) for name in ("uplink", "downlink", "full")),
+        ("field-logs/miluv", "log", {"counter_bits": 32}),
+        *((f"field-logs/drone-{name}", "second", {}) for name in ("open", "tdoa3", "cluttered")),
+        *((f"scenes/{name}", "log", {}) for name in ("cluttered", "sparse", "downlink", "ranging")),
+        ("faults/body-shadow", "log", {}),
+        ("faults/wired-clock", "log", {"sync": "wired"}),
+    ):
+        log, anchors, truth = recording(folder, name)
+        found = (figures((run(log, anchors, **options), truth)) for run in COMMANDS)
+        both(f"`{folder.removeprefix('field-logs/')}{f'/{name}' * (name != 'log')}`", *found)
+    header("Log, with `--height 0`", "`locate`, horizontal", "`track`, horizontal")
+    for name, bits in (("muloc", 40), ("kuipers", 32)):
+        log, anchors, truth = recording(f"field-logs/{name}")
+        found = (run(log, anchors, height=0, counter_bits=bits) for run in COMMANDS)
+        row(f"`{name}`", *(errors(fixes, truth, "horizontal") for fixes in found))
+
+
+def walks():
+    header("Scene", *BOTH)
+    for name in ("room", "cluttered", "sparse", "body-shadow", "two-floors", "downlink", "ranging"):
+        both(f"`{name}`", *(pooled(run, name, SEEDS) for run in COMMANDS))
+
+
 def paper_scene():
     header("`scenes/paper` (cm)", "Mean difference error", "Largest", "Mean position error", "ok")
     row("the paper's own", "0.22", "0.918", "0.63", "-")
@@ -116,8 +153,10 @@ def paper_scene():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", owrcli.OwrWarning)
     if SHARED.is_dir():
+        with_truth()
         recordings()
         paper_scene()
     else:
         print("../shared is absent, so only the simulated scenes are measured.")
     scenes()
+    walks()

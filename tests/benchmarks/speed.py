@@ -80,6 +80,9 @@ def speed(folder):
         report(
             f"`owr locate`, whole process, {ending} in and out", run("locate", *files, repeats=5)[0]
         )
+    files = (busy / "log.parquet", "--anchors", busy / "anchors.csv", "-o", busy / "t.parquet")
+    seconds, peak = run("track", *files, repeats=2)
+    report(f"`owr track` from the log, Parquet, in {peak:.0f} MB", seconds)
     report("scipy loop, solver alone (scaled from 3 s of the site)", blinks / loop)
     if find_spec("gtsam"):
         report("gtsam, solver alone (scaled likewise)", blinks / solver_rate(baselines.gtsam_loop))
@@ -109,11 +112,25 @@ def growth(folder):
             on_pipe.append(run(command, *options, piped=at / "log.csv"))
         report(f"`{command}`, Parquet files", *on_file)
         report(f"`{command}`, CSV pipes", *on_pipe)
-    report("`track`", *(run("track", at / "out.parquet", "-o", at / "t.parquet") for at in sites))
+    report(
+        "`track` from fixes",
+        *(run("track", at / "out.parquet", "-o", at / "t.parquet") for at in sites),
+    )
+    report("`track` from the log", *(solve("track", at) for at in sites))
     report(
         "`report`",
         *(run("report", at / "out.parquet", "--truth", at / "truth.parquet") for at in sites),
     )
+    sites = [
+        site(folder / f"down{seconds}", "downlink", "--duration", seconds, "--tags", 20)
+        for seconds in (120, 1200)
+    ]
+    for command in ("locate", "track"):
+        report(f"`{command}`, downlink with 20 tags", *(solve(command, at) for at in sites))
+
+
+def solve(command, at):
+    return run(command, at / "log.parquet", "--anchors", at / "anchors.csv", "-o", at / "t.parquet")
 
 
 def halls(folder):
