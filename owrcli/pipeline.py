@@ -11,7 +11,7 @@ import numpy as np
 
 from owrcli.calibration.document import Calibration
 from owrcli.calibration.frames import FromFrames
-from owrcli.calibration.saved import check_site, read_calibration
+from owrcli.calibration.saved import check_site, read_calibration, without_biases
 from owrcli.clocks.whole import fit_clocks
 from owrcli.context import Context, counted
 from owrcli.errors import OwrError
@@ -24,6 +24,7 @@ from owrcli.fixes.run import Method, solve_windows, tag_codes
 from owrcli.fixes.track import track
 from owrcli.inspection.document import Inspection
 from owrcli.inspection.run import inspect_log, inspect_table
+from owrcli.learning.calibrate import calibrate_log, calibrate_recording
 from owrcli.log.store import Log, store_log
 from owrcli.measurements.differences import StoredDifferences, to_differences
 from owrcli.measurements.ranges import StoredRanges
@@ -31,7 +32,7 @@ from owrcli.measurements.replay import Sync
 from owrcli.measurements.source import TRACK_MARGIN_S, Source, each_window
 from owrcli.positions.space import Space
 from owrcli.radio import Radio, choose_radio
-from owrcli.site.calibrate import Saved, calibrate_for_use, calibrate_log, calibrate_recording
+from owrcli.site.calibrate import Saved, calibrate_for_use
 from owrcli.site.model import Corrections, Site
 from owrcli.site.recording import Recording
 from owrcli.site.settle import settle_site
@@ -136,15 +137,22 @@ def _calibrated(
     if earlier is not None and not isinstance(earlier, Calibration):
         file, earlier = display_name(earlier), read_calibration(earlier, context)
     radio, first = options.choose_radio(earlier), files[0]
-    if first.spec is not LOG and (
-        options.sync != "smooth" or (earlier and earlier.made_from != first.spec.name)
-    ):
+    foreign = earlier is not None and earlier.made_from != first.spec.name
+    mapped = earlier and earlier.learnt and earlier.learnt.surfaces and earlier.made_from == "log"
+    if earlier and foreign and mapped and first.spec is DIFFERENCES:
+        earlier = without_biases(earlier)  # owr replay has taken those off
+    elif first.spec is not LOG and (options.sync != "smooth" or foreign):
         context.warn(
             "already_synced",
             f"{first.name} holds {first.spec.name}, so --sync and a calibration that was made from "
             "anything else have no effect. Give them to owr replay.",
         )
-        earlier = earlier if earlier and earlier.made_from == first.spec.name else None
+        earlier = None if foreign else earlier
+    elif earlier and foreign:
+        raise OwrError(
+            f"{file} was made from {earlier.made_from}, whose biases are not those of a log's "
+            "stamps. Calibrate from a log, or leave off --calibration."
+        )
     saved = Saved(check_site(earlier, file, anchors, radio, context), file) if earlier else None
     if first.spec is not LOG:
         recording = Recording.of_table(_ready_made(files, anchors, context), radio)
@@ -214,7 +222,7 @@ def locate_tags(
     source, site, tags = _settled(
         _open(inputs, MEASURED, context), anchors, options, wanted, context
     )
-    method = Method(locate, TRACK_MARGIN_S if site.troubled else 0)
+    method = Method(locate, TRACK_MARGIN_S if site.troubled or site.bias_map else 0)
     yield from solve_windows(source, site, method, tags, context)
 
 

@@ -1,7 +1,7 @@
 """The calibration, as it is saved."""
 
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class AnchorCalibration:
     bias: Annotated[Number, "How late blinks still arrive after the delay (m)."] = None
     bias_sigma: Annotated[Number, "The standard deviation of what is left after that (m)."] = None
     bias_from: Annotated[str | None, "truth; or blinks or ranges, from their misfits."] = None
+    noise: Annotated[Number, "The scatter of its clear measurements about the truth (m)."] = None
     residual: Annotated[Number, "The scatter of its frames about the fitted clocks (m)."] = None
     frames: Annotated[int, "Frames that it sent or heard and that were used."] = 0
     restarts: Annotated[int, "How often its counter restarted."] = 0
@@ -70,6 +71,48 @@ class AbsoluteOffset:
     used: Annotated[bool, "Only where the sigma beats the crystals' tolerance."]
 
 
+Inputs = Literal["path", "direction", "distance", "power"]
+INPUTS = {"path": 4, "direction": 3, "distance": 1, "power": 1}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surface:
+    """A smooth part of the bias: the sum of weight * exp(-|inputs / width - centre|^2 / 2)."""
+
+    anchor: Annotated[str | None, "Null if all anchors share it."]
+    of: Annotated[Inputs, "The unit vector to the tag, log distance, or dBm; path: the first two."]
+    width: Annotated[float, "In a path, log distance counts a quarter as much."]
+    size: Annotated[float, "The standard deviation of this part, far from any centre (m)."]
+    centres: Annotated[list[float], "One after another, in widths."]
+    weights: Annotated[list[float], "One for each centre (m)."]
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """How weak a blocked path is. Clear ones have level - slope * log10(distance) dBm."""
+
+    levels: Annotated[dict[str, float], "For each anchor (dBm)."]
+    slope: float
+    even: Annotated[float, "This many dB weaker, the power says nothing either way."]
+    odds: Annotated[float, "What each dB more adds to the log odds of a blocked path."]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Learnt:
+    """What a run with truth showed, beyond each anchor's constant bias."""
+
+    model: Annotated[str, "The one that was kept, of those in held_out."]
+    held_out: Annotated[dict[str, float], "Each model's RMS error in a clear measurement (m)."]
+    fixes_before: Annotated[Number, "The median error of fixes without it (m)."] = None
+    fixes_after: Annotated[Number, "And with it, on held-out stretches (m)."] = None
+    low: Annotated[list[float], "One corner of the box that the truth stayed in (m)."]
+    high: list[float]
+    covered: Annotated[float, "The share of the floor among the anchors within 1 m of the truth."]
+    positions: Annotated[dict[str, list[float]], "The survey that these refer to (m)."]
+    surfaces: list[Surface] = field(default_factory=list)
+    power: PowerLaw | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Calibration:
     """What owr calibrate found out about a site."""
@@ -80,6 +123,7 @@ class Calibration:
     anchors: dict[str, AnchorCalibration]
     links: list[LinkCalibration] = field(default_factory=list)
     tags: dict[str, TagCalibration] = field(default_factory=dict)
+    learnt: Learnt | None = None
     made_from: Annotated[str, "log, differences or ranges: what its biases apply to."] = "log"
     exchanges: Annotated[int, "Double-sided exchanges found in the log."] = 0
     absolute: AbsoluteOffset | None = None

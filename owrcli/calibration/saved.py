@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.calibration.document import VERSION, Calibration, column
+from owrcli.calibration.document import INPUTS, VERSION, Calibration, column
 from owrcli.context import Context, listing
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
@@ -37,6 +37,12 @@ def read_calibration(path: PathName, context: Context) -> Calibration:
         choose_radio(saved.radio.name, saved.radio.tick_hz, saved.radio.counter_bits)
     except OwrError as error:
         raise OwrError(f"{file} has a wrong radio. {error}") from None
+    if learnt := saved.learnt:
+        sound = all(len(place) == 3 for place in learnt.positions.values())
+        for one in learnt.surfaces:
+            sound &= len(one.centres) == INPUTS[one.of] * len(one.weights) > 0 and one.width > 1e-6
+        if not sound:
+            raise OwrError(f"{file}: what is under learnt is damaged. Run owr calibrate again.")
     return saved
 
 
@@ -69,7 +75,16 @@ def check_site(
             "from the log itself. Run owr calibrate again.",
         )
     links = [link for link in saved.links if link.a in kept and link.b in kept]
-    return replace(saved, anchors=kept, links=links)
+    if learnt := saved.learnt:
+        surfaces = [one for one in learnt.surfaces if one.anchor is None or one.anchor in kept]
+        positions = {name: place for name, place in learnt.positions.items() if name in kept}
+        learnt = replace(learnt, surfaces=surfaces, positions=positions)
+    return replace(saved, anchors=kept, links=links, learnt=learnt)
+
+
+def without_biases(saved: Calibration) -> Calibration:
+    anchors = {name: replace(one, bias=None) for name, one in saved.anchors.items()}
+    return replace(saved, anchors=anchors, links=[])
 
 
 def _moved(saved: Calibration, shared: list[str], anchors: Anchors) -> list[str]:
@@ -104,7 +119,12 @@ def overlay(own: Calibration, saved: Calibration, file: str, context: Context) -
         )
     known_links = {frozenset((link.a, link.b)) for link in saved.links}
     new_links = [frozenset((link.a, link.b)) not in known_links for link in own.links]
-    if known_links and np.mean(new_links) > 0.5 and any(a.bias for a in saved.anchors.values()):
+    if (
+        known_links
+        and new_links
+        and np.mean(new_links) > 0.5
+        and any(a.bias for a in saved.anchors.values())
+    ):
         context.warn(
             "stale_calibration",
             f"Most of this log's links are not in {file} (another master?), so its biases may not "
@@ -127,4 +147,11 @@ def overlay(own: Calibration, saved: Calibration, file: str, context: Context) -
         )
     measured = {frozenset((link.a, link.b)) for link in own.links if link.range is not None}
     links = own.links + [n for n in saved.links if frozenset((n.a, n.b)) not in measured]
-    return replace(own, anchors=anchors, links=links, tags=saved.tags, absolute=saved.absolute)
+    return replace(
+        own,
+        anchors=anchors,
+        links=links,
+        tags=saved.tags,
+        learnt=saved.learnt,
+        absolute=saved.absolute,
+    )

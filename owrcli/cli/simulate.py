@@ -14,7 +14,7 @@ def _list_scenes(ctx: click.Context, _param: click.Parameter, wanted: bool) -> N
         from owrcli.simulation.scenes import SCENES
 
         for name, scene in SCENES.items():
-            click.echo(f"{name:13} {scene.summary}")
+            click.echo(f"{name:15} {scene.summary}")
         ctx.exit()
 
 

@@ -69,6 +69,7 @@ LOG = TableSpec(
         Column("seq", "integer", "The sender's sequence number, which may wrap."),
         Column("tx_ticks", "ticks", "The sender's counter at sending; 0 means missing."),
         Column("rx_ticks", "ticks", "The receiver's counter at arrival; 0 means missing.", True),
+        Column("power", "number", "The received power (dBm).", decimals=2),
     ),
 )
 

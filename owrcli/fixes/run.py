@@ -11,6 +11,7 @@ import pyarrow as pa
 from owrcli.context import Context, listing
 from owrcli.errors import OwrError
 from owrcli.fixes import advice
+from owrcli.fixes.mapped import less_mapped_biases
 from owrcli.fixes.table import Solved, fixes_table
 from owrcli.measurements.model import Measurements
 from owrcli.measurements.source import Source, each_window
@@ -47,6 +48,7 @@ def solve_windows(
         if tags:
             found = found.select(np.flatnonzero(np.isin(found.epochs.tag, tags)))
         for space, part in site.by_zone(found):
+            part = less_mapped_biases(part, space, site)
             table, more = fixes_table(method.solve(part, space, site, window), space, source.names)
             tables.append(table)
             counts.update(more)

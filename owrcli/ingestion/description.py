@@ -47,6 +47,7 @@ class Reception:
     seq: Field = None
     tx_ticks: Field = None
     rx_ticks: Field = None
+    power: Annotated[Field, "Received power (dBm)."] = None
     tag: Field = None
     anchor: Field = None
     reference: Field = None

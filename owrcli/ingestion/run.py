@@ -8,14 +8,14 @@ import pyarrow as pa
 
 from owrcli.arrays import take
 from owrcli.context import Context, counted
-from owrcli.files.arrow import Names, from_codes, from_ints
+from owrcli.files.arrow import Names, from_codes, from_floats, from_ints
 from owrcli.files.reader import open_tables
 from owrcli.files.source import PathName, Source
 from owrcli.files.tables import LOG, TableSpec
 from owrcli.ingestion.description import read_description
 from owrcli.ingestion.extract import RawFile
 from owrcli.ingestion.ready_made import ready_made
-from owrcli.log.rows import FRAME_RECORD, Rows
+from owrcli.log.rows import TAG_RECORD, Rows
 from owrcli.log.stream import RowStream, seal
 from owrcli.radio import Radio
 from owrcli.spool import Spool, cut_windows
@@ -37,12 +37,12 @@ def ingest_files(
 
 
 def _log(files: Iterator[Any], radio: Radio, context: Context) -> Iterator[Any]:
-    names, spool = Names(), Spool(FRAME_RECORD)
+    names, spool = Names(), Spool(TAG_RECORD)
     stream = RowStream(
         ((file.name, file.unit, file.batches()) for file in files), names, radio, context
     )
     for rows in stream:
-        spool.append(rows.records(FRAME_RECORD))
+        spool.append(rows.records(TAG_RECORD))
     seal(spool, stream.name)
     for window in cut_windows([spool], _WINDOW_ROWS, 1, 86_400):
         rows = Rows.from_records(spool.read(window.start, window.end))
@@ -58,6 +58,7 @@ def _log(files: Iterator[Any], radio: Radio, context: Context) -> Iterator[Any]:
                 "tx_ticks": from_ints(rows.tx),
                 "rx_ticks": from_ints(rows.rx),
             }
+            | ({"power": from_floats(rows.power)} if stream.has_power else {})
         )
     context.summary = (
         f"{counted(spool.rows, 'row')} with {counted(len(names), 'id')}, "

@@ -31,6 +31,7 @@ def converters(layout: Description, radio: Radio) -> dict[str, Converter]:
         "seq": _hex if layout.seq_unit == "hex" else cells.integers,
         "tx_ticks": stamps,
         "rx_ticks": stamps,
+        "power": cells.numbers,
         "difference": lengths,
         "range": lengths,
     }

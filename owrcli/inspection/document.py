@@ -19,6 +19,7 @@ class AnchorActivity:
     wraps: int
     restarts: int
     gaps: Annotated[int, "Silences of over a second that broke its clock's fit."]
+    power: Annotated[float | None, "The mean power of its tags' signals (dBm)."] = None
 
 
 @dataclass(frozen=True)

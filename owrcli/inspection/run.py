@@ -13,6 +13,7 @@ from owrcli.clocks.whole import Clocks, fit_clocks, require_clocks
 from owrcli.context import Context, counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
+from owrcli.files.documents import optional
 from owrcli.inspection.document import AnchorActivity, Gap, Inspection, LinkActivity, TagActivity
 from owrcli.inspection.kind import kind_of_log, kind_of_table
 from owrcli.inspection.tags import ENOUGH_ANCHORS, count_epochs
@@ -61,7 +62,7 @@ def inspect_log(
     if anchors and len(suspects := log.roles.like_anchors):
         found = sample(source, SAMPLE_EPOCHS)
         name_forgotten_anchors(found, suspects, source, Space(anchors), context)
-    tags, heard_by, receptions = count_epochs(source, context)
+    tags, heard_by, receptions, power_dbm = count_epochs(source, context)
     links, wraps = _links(clocks), _wraps(clocks)
     sent, heard = Counter[str](), Counter[str]()
     for link in links:
@@ -94,6 +95,7 @@ def inspect_log(
                 *(sent[name], heard[name], int(receptions[n]), int(wraps[n])),
                 restarts=sum(b.anchor == n and b.restart for b in breaks),
                 gaps=sum(b.anchor == n and b.end_s - b.start_s > 1 for b in breaks),
+                power=optional(power_dbm[n]),
             )
             for n, name in enumerate(ids)
         },
@@ -108,7 +110,7 @@ def inspect_log(
 def inspect_table(
     stored: StoredDifferences | StoredRanges, radio: Radio, context: Context
 ) -> Inspection:
-    tags, heard_by, receptions = count_epochs(stored, context)
+    tags, heard_by, receptions, _ = count_epochs(stored, context)
     start_s, end_s, silences = _span([stored.spool])
     _conclude(tags, [], silences, context)
     return Inspection(

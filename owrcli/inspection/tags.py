@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import Ints, changes, group_quantile, group_sum, stable_order
+from owrcli.arrays import Floats, Ints, changes, group_quantile, group_sum, stable_order
 from owrcli.context import Context, naturally
 from owrcli.files.documents import optional
 from owrcli.inspection.document import TagActivity
@@ -15,11 +15,14 @@ ENOUGH_ANCHORS = 4
 _HABIT_SHARE = 0.2
 
 
-def count_epochs(source: Source, context: Context) -> tuple[dict[str, TagActivity], Ints, Ints]:
-    """Return the tags, the epochs by how many anchors they have, and each anchor's share."""
+def count_epochs(
+    source: Source, context: Context
+) -> tuple[dict[str, TagActivity], Ints, Ints, Floats]:
+    """Return the tags, the epochs by their number of anchors, and each anchor's rows and power."""
     size, anchors = len(source.names), len(source.anchors.ids)
     epochs, rows, solvable, timed, interval_s, blinks, ranges, beside = np.zeros((8, size))
     heard_by, receptions = np.zeros(anchors + 1, dtype=int), np.zeros(anchors, dtype=int)
+    total_dbm, powers = np.zeros((2, anchors))
     for done, found in enumerate(ordered_map(source.read, source.windows), 1):
         context.progress("counting blinks", done, len(source.windows))
         beside += group_sum(found.epochs.tag, ~found.own, size)
@@ -33,6 +36,9 @@ def count_epochs(source: Source, context: Context) -> tuple[dict[str, TagActivit
         ranges += group_sum(tag, found.clock == Clock.NONE, size)
         heard_by += np.bincount(count, minlength=anchors + 1)
         receptions += np.bincount(found.anchor, minlength=anchors)
+        if found.power_dbm is not None:
+            total_dbm += group_sum(found.anchor, np.nan_to_num(found.power_dbm), anchors)
+            powers += group_sum(found.anchor, ~np.isnan(found.power_dbm), anchors)
         order = stable_order(tag)
         again = ~changes(tag[order])[1:]
         step_s = np.diff(found.epochs.time_s[order])[again]
@@ -58,4 +64,5 @@ def count_epochs(source: Source, context: Context) -> tuple[dict[str, TagActivit
         )
         for n in np.flatnonzero(epochs).tolist()
     }
-    return {name: tags[name] for name in sorted(tags, key=naturally)}, heard_by, receptions
+    power_dbm = total_dbm / np.where(powers > 0, powers, np.nan)
+    return {n: tags[n] for n in sorted(tags, key=naturally)}, heard_by, receptions, power_dbm

@@ -18,12 +18,17 @@ FRAME_RECORD = np.dtype(
         ("tx", "i8"),
     ]
 )
-BLINK_RECORD = np.dtype(FRAME_RECORD.descr[:-1])
+TAG_RECORD = np.dtype([*FRAME_RECORD.descr, ("power", "f8")])
+# Blinks are most of a log, and numpy moves records of 32 bytes fastest.
+BLINK_RECORD = np.dtype([*FRAME_RECORD.descr[:4], ("receiver", "i2"), ("power", "f2")])
 
 
 @dataclass(frozen=True)
 class Rows:
-    """`time` is in seconds, NaN where the log has none; `tx` and `rx` are raw ticks."""
+    """`time` is in seconds, NaN where the log has none; `tx` and `rx` are raw ticks.
+
+    `power` is in dBm, or NaN.
+    """
 
     time: Floats
     sender: Ints
@@ -31,6 +36,7 @@ class Rows:
     seq: Ints
     tx: Ints
     rx: Ints
+    power: Floats
 
     def __len__(self) -> int:
         return len(self.time)
@@ -41,7 +47,10 @@ class Rows:
             floats(table, "time"),
             names.encode(table["sender"]),
             names.encode(table["receiver"]),
-            *(ints(table, name) for name in ("seq", "tx_ticks", "rx_ticks")),
+            ints(table, "seq"),
+            ints(table, "tx_ticks"),
+            ints(table, "rx_ticks"),
+            floats(table, "power") if "power" in table.column_names else no_power(len(table)),
         )
 
     @classmethod
@@ -49,12 +58,17 @@ class Rows:
         sender, receiver, seq, rx = (
             records[name].astype(np.int64) for name in ("sender", "receiver", "seq", "rx")
         )
-        has_tx = "tx" in (records.dtype.names or ())
-        tx = records["tx"].copy() if has_tx else np.broadcast_to(np.int64(MISSING), len(records))
-        return cls(records["time"].copy(), sender, receiver, seq, tx, rx)
+        names, count = records.dtype.names or (), len(records)
+        tx = records["tx"].copy() if "tx" in names else np.broadcast_to(np.int64(MISSING), count)
+        power = records["power"].copy() if "power" in names else no_power(count)
+        return cls(records["time"].copy(), sender, receiver, seq, tx, rx, power)
 
     def records(self, dtype: np.dtype[Any]) -> Records:
         records = np.empty(len(self), dtype)
         for name in dtype.names or ():
             records[name] = getattr(self, name)
         return records
+
+
+def no_power(rows: int) -> Floats:
+    return np.broadcast_to(np.float16(np.nan), rows)

@@ -15,7 +15,7 @@ from owrcli.limits import MAX_ANCHORS
 from owrcli.log.frames import usable_frames, with_send_stamps
 from owrcli.log.hosts import HostCheck
 from owrcli.log.roles import Census, Roles, find_roles, report_strangers
-from owrcli.log.rows import BLINK_RECORD, FRAME_RECORD, Rows
+from owrcli.log.rows import BLINK_RECORD, FRAME_RECORD, TAG_RECORD, Rows
 from owrcli.log.stream import Part, RowStream, seal
 from owrcli.radio import Radio
 from owrcli.spool import Shelf, Spool, Window
@@ -30,6 +30,7 @@ class Log:
     names: list[str]
     anchor_count: int
     has_time: bool
+    has_power: bool
     frames: Spool  # between anchors, and anchors' own records
     blinks: Spool  # from tags, with no tx_ticks
     tag_stamped: Spool  # every row that has a tag's own counter in it
@@ -89,7 +90,7 @@ def store_log(
     count, names = len(known), None
     if anchors is None:
         batches, names, count = _anchors_first(stream, known)
-    frames, blinks, tag_stamped = Spool(FRAME_RECORD), Spool(BLINK_RECORD), Spool(FRAME_RECORD)
+    frames, blinks, tag_stamped = Spool(FRAME_RECORD), Spool(BLINK_RECORD), Spool(TAG_RECORD)
     census, hosts = Census(), HostCheck()
     for rows in batches:
         is_frame, is_blink, is_stamped = _sort_out(rows, count, stream.counts)
@@ -98,7 +99,7 @@ def store_log(
         hosts.add(between)
         frames.append(between.records(FRAME_RECORD))
         blinks.append(rows.records(BLINK_RECORD).take(np.flatnonzero(is_blink)))
-        tag_stamped.append(take(rows, np.flatnonzero(is_stamped)).records(FRAME_RECORD))
+        tag_stamped.append(take(rows, np.flatnonzero(is_stamped)).records(TAG_RECORD))
     for spool in (frames, blinks, tag_stamped):
         seal(spool, stream.name)
     names = names or known.names
@@ -114,8 +115,8 @@ def store_log(
             f"{stream.name}: skipped {counted(zeros, 'row')} whose stamp is 0 or empty.",
         )
     return Log(
-        stream.name, radio, names, count, stream.has_time, frames, blinks, tag_stamped,
-        stream.counts, roles,
+        stream.name, radio, names, count, stream.has_time, stream.has_power,
+        frames, blinks, tag_stamped, stream.counts, roles,
     )  # fmt: skip
 
 

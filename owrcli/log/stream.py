@@ -25,16 +25,19 @@ Part = tuple[str, str, Iterable[Batch]]
 # Receivers take turns in a log in time order; this many rows of each in a row means it is not.
 _SORTED_RUN_ROWS = 100
 _ROWS_TO_JUDGE = 2_000
+# A power beyond this, either way, is a firmware's mark for none.
+_MOST_DB = 200.0
 _ADD_TIME = "Give one file in the order it was recorded, or add a time column."
 
 
 class RowStream:
-    """Iterate once. `has_time`, `files` and `counts` are complete afterwards."""
+    """Iterate once. `has_time`, `has_power`, `files` and `counts` are complete afterwards."""
 
     def __init__(self, parts: Iterable[Part], names: Names, radio: Radio, context: Context) -> None:
         self._parts, self._names, self._radio, self._context = parts, names, radio, context
         self._anchors = len(names)  # those that are known beforehand
         self.has_time = self._timed = True  # whether time is used, and whether the files have it
+        self.has_power = False
         self.files: list[str] = []
         self.counts: Counter[str] = Counter()
 
@@ -87,6 +90,11 @@ class RowStream:
                 if number == 0:
                     check_swap(file, rows)
                     self._check_order(file, rows)
+                if "power" in batch.table.column_names:
+                    rows = replace(
+                        rows, power=np.where(np.abs(rows.power) < _MOST_DB, rows.power, np.nan)
+                    )
+                    self.has_power |= not np.isnan(rows.power).all()
                 self.counts["rows"] += len(rows)
                 if self._timed:
                     time_s, mended = mend_times(rows.time)

@@ -21,6 +21,7 @@ class Dialogue:
     anchor_ticks: Ints
     host_s: Floats
     seq: Ints
+    power_dbm: Floats
 
     def __len__(self) -> int:
         return len(self.tag)
@@ -35,7 +36,8 @@ def dialogue_of(rows: Rows, anchors: int) -> tuple[Dialogue, Bools, Bools]:
     down = rows.sender < anchors
     tag, anchor = np.where(down, [rows.receiver, rows.sender], [rows.sender, rows.receiver])
     tag_ticks, anchor_ticks = np.where(down, [rows.rx, rows.tx], [rows.tx, rows.rx])
-    found = Dialogue(tag, anchor, down, tag_ticks, anchor_ticks, rows.time, rows.seq)
+    power_dbm = rows.power.astype(float)
+    found = Dialogue(tag, anchor, down, tag_ticks, anchor_ticks, rows.time, rows.seq, power_dbm)
     lacking = rows.tx <= 0
     repeat = ~lacking & repeated(found.pair, rows.rx ^ (rows.tx << 20))
     return take(found, ~lacking & ~repeat), lacking, repeat

@@ -143,7 +143,7 @@ def _pair_rounds(records: Records, window: Window, anchors: int) -> tuple[Measur
     tag, anchor, other = (records[name].astype(int) for name in ("tag", "anchor", "reference"))
     since_s = records["time"] - window.start
     by_pair = rounds.Series(
-        tag, anchor * anchors + other, since_s, records["difference"], 0.0 * tag
+        tag, anchor * anchors + other, since_s, records["difference"], 0.0 * tag, np.nan * tag
     )
     wild = rounds.wild_values(by_pair)
     records, by_pair, tag = records[~wild], take(by_pair, ~wild), tag[~wild]

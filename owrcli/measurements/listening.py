@@ -35,6 +35,7 @@ from owrcli.measurements.rounds import (
     as_rounds,
     at_instants,
     find_rounds,
+    mean_power_dbm,
     mean_times_s,
     merged,
     wrapped,
@@ -58,7 +59,9 @@ def listening_rounds(
     order = order_by(frames.tag, time_s)
     frames, blink, island = take(frames, order), blink[order], timed.island[order]
     path = 2 * frames.anchor + frames.down
-    series = Series(frames.tag, path, time_s[order], lead_m[order], timed.variance_m2[order])
+    series = Series(
+        frames.tag, path, time_s[order], lead_m[order], timed.variance_m2[order], frames.power_dbm
+    )
 
     first = find_rounds(series, window, _between_blinks(series, blink))
     round_ = group_numbers(first)
@@ -116,7 +119,7 @@ def _about_each_round(
 
 
 def _resolved(
-    epochs: Epochs, epoch: Ints, path: Ints, lead_m: Floats, variance_m2: Floats
+    epochs: Epochs, epoch: Ints, path: Ints, lead_m: Floats, variance_m2: Floats, power_dbm: Floats
 ) -> Measurements:
     """Turn each round's leads into ranges if theta is known, else keep its fuller direction."""
     count, (anchor, down), known = len(epochs), np.divmod(path, 2), np.isfinite(variance_m2)
@@ -133,5 +136,13 @@ def _resolved(
         for values in (value_m, variance_m2)
     )
     variance_m2[np.bincount(row, known) == 0] = np.inf
-    found = Measurements.of(epochs, Clock.FREE, epoch[first], anchor[first], value_m, variance_m2)
+    found = Measurements.of(
+        epochs,
+        Clock.FREE,
+        epoch[first],
+        anchor[first],
+        value_m,
+        variance_m2,
+        mean_power_dbm(row, power_dbm),
+    )
     return replace(found, clock=np.where(ranged, Clock.NONE, Clock.FREE).astype(np.int8))

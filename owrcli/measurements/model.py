@@ -57,9 +57,12 @@ class Measurements:
     anchor: Ints
     value_m: Floats
     variance_m2: Floats  # the clocks' part of the error: infinite where a clock is not known
-    # A range of a slow round was made this long after its epoch, and changed this much to suit it.
-    after_s: Floats
-    moved_m: Floats
+    # Most recordings lack the rest. A range of a slow round was made this long after its epoch,
+    # and changed this much to suit it.
+    after_s: Floats | None = None
+    moved_m: Floats | None = None
+    power_dbm: Floats | None = None
+    blocked_odds: Floats | None = None  # the log of how much its power makes a block likelier
 
     @classmethod
     def of(
@@ -70,11 +73,12 @@ class Measurements:
         anchor: Ints,
         value_m: Floats,
         variance_m2: Floats,
+        power_dbm: Floats | None = None,
     ) -> "Measurements":
         """Return blinks of one kind that are all the window's own."""
         kind, own = np.full(len(epochs), clock, dtype=np.int8), np.ones(len(epochs), dtype=bool)
-        as_made = np.zeros((2, len(epoch)))
-        return cls(epochs, kind, own.copy(), own, epoch, anchor, value_m, variance_m2, *as_made)
+        columns = (epoch, anchor, value_m, variance_m2)
+        return cls(epochs, kind, own.copy(), own, *columns, power_dbm=power_dbm)
 
     @cached_property
     def sizes(self) -> Ints:
@@ -99,14 +103,15 @@ class Measurements:
 
     def where(self, rows: Ints | Bools) -> "Measurements":
         """Return all the epochs, with only these measurements."""
-        return replace(self, **{name: getattr(self, name)[rows] for name in _OF_A_MEASUREMENT})
+        given = {name: getattr(self, name) for name in (*_OF_A_MEASUREMENT, *_OPTIONAL)}
+        return replace(self, **{name: v[rows] for name, v in given.items() if v is not None})
 
     def in_order(self) -> "Measurements":
         return self.select(np.argsort(self.epochs.time_s, kind="stable"))
 
     def as_made(self) -> "Measurements":
         """Return the same rows, each that was moved in an epoch of its own, at its own time."""
-        if not self.after_s.any():
+        if self.after_s is None or self.moved_m is None:
             return self
         first = changes(self.epoch, self.after_s)
         old = self.epoch[first]
@@ -115,7 +120,8 @@ class Measurements:
             replace(epochs, time_s=epochs.time_s + self.after_s[first]),
             *(self.clock[old], self.is_blink[old], self.own[old], group_numbers(first)),
             *(self.anchor, self.value_m - self.moved_m, self.variance_m2),
-            *np.zeros((2, len(first))),
+            power_dbm=self.power_dbm,
+            blocked_odds=self.blocked_odds,
         )
 
     def synced(self) -> "Measurements":
@@ -123,7 +129,9 @@ class Measurements:
         return self if known.all() else self.where(known)
 
 
-_OF_A_MEASUREMENT = ("epoch", "anchor", "value_m", "variance_m2", "after_s", "moved_m")
+_OF_A_MEASUREMENT = ("epoch", "anchor", "value_m", "variance_m2")
+# With what stands for each where a part lacks it.
+_OPTIONAL = {"after_s": 0.0, "moved_m": 0.0, "power_dbm": np.nan, "blocked_odds": 0.0}
 
 
 def no_measurements() -> Measurements:
@@ -137,4 +145,11 @@ def join(parts: list[Measurements]) -> Measurements:
     parts = [replace(p, epoch=p.epoch + n) for p, n in zip(parts, starts, strict=False)]
     names = ("clock", "is_blink", "own", *_OF_A_MEASUREMENT)
     columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    for name, blank in _OPTIONAL.items():
+        given = [getattr(part, name) for part in parts]
+        if any(values is not None for values in given):
+            blanks = (np.full(len(part.epoch), blank) for part in parts)
+            columns[name] = np.concatenate(
+                [own if own is not None else b for own, b in zip(given, blanks, strict=True)]
+            )
     return Measurements(concatenate([part.epochs for part in parts]), **columns)

@@ -60,7 +60,9 @@ class StoredRanges(ReadyMade):
         records = records[usable]
         records = records[order_by(records["tag"], records["time"])]
         tag, anchor = (records[name].astype(int) for name in ("tag", "anchor"))
-        series = Series(tag, anchor, records["time"] - window.start, records["range"], 0.0 * tag)
+        series = Series(
+            tag, anchor, records["time"] - window.start, records["range"], 0.0 * tag, np.nan * tag
+        )
         # A number or a time that changes with every range counts exchanges, and not rounds.
         seq, time_s = records["seq"], records["time"]
         if (seq != MISSING).all() and 2 * changes(tag, seq).sum() <= len(tag):

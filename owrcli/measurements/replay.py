@@ -111,8 +111,9 @@ class Replay:
         after_s = timed.time_s.take(row) - np.repeat(timed.time_s[head], size)
         range_m, anchor = after_s * self._light_m_s, rows.receiver.take(row)  # the paper's eq. 10
         variance_m2 = np.where(groups.usable.take(place), timed.variance_m2.take(row), np.inf)
+        power_dbm = rows.power.take(row).astype(float) if self._clocks.log.has_power else None
         blinks = Epochs(rows.sender[head], rows.seq[head], window.start + sent_s[kept])
-        found = Measurements.of(blinks, Clock.FREE, blink, anchor, range_m, variance_m2)
+        found = Measurements.of(blinks, Clock.FREE, blink, anchor, range_m, variance_m2, power_dbm)
         return replace(found, own=window.holds(logged_s[kept]))
 
     def _rounds(self, rows: Rows, window: Window, counts: Counter[str]) -> list[Measurements]:

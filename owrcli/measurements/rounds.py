@@ -67,6 +67,7 @@ class Series:
     time_s: Floats
     value_m: Floats
     variance_m2: Floats
+    power_dbm: Floats
 
     @cached_property
     def by_path(self) -> Ints:
@@ -159,8 +160,16 @@ def at_instants(series: Series, instant_s: Floats, wrap_m: float | None = None) 
     return np.asarray(series.value_m + rate_m_s * (instant_s - time_s))
 
 
-def merged(series: Series, round_: Ints, value_m: Floats) -> tuple[Ints, Ints, Floats, Floats]:
-    """Average each round's rows of one path. Returns their round, path, value and variance."""
+def mean_power_dbm(group: Ints, power_dbm: Floats) -> Floats:
+    known = ~np.isnan(power_dbm)
+    mean_dbm = group_mean(group, np.nan_to_num(power_dbm), 0, known)
+    return np.where(np.bincount(group, known) > 0, mean_dbm, np.nan)
+
+
+def merged(
+    series: Series, round_: Ints, value_m: Floats
+) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+    """Average each round's rows of one path: returns round, path, value, variance and power."""
     paths = series.path.max() + 1
     keys, row = np.unique(round_ * paths + series.path, return_inverse=True)
     known = np.isfinite(series.variance_m2)
@@ -169,7 +178,7 @@ def merged(series: Series, round_: Ints, value_m: Floats) -> tuple[Ints, Ints, F
         for values in (value_m, series.variance_m2)
     )
     variance_m2[np.bincount(row, known) == 0] = np.inf
-    return keys // paths, keys % paths, mean_m, variance_m2
+    return keys // paths, keys % paths, mean_m, variance_m2, mean_power_dbm(row, series.power_dbm)
 
 
 def wrapped(length_m: Floats, wrap_m: float) -> Floats:

@@ -17,7 +17,7 @@ from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.limits import MAX_RANGE_M
 from owrcli.log.counter import follow_counters
 from owrcli.measurements.dialogue import Dialogue
-from owrcli.measurements.rounds import Series
+from owrcli.measurements.rounds import Series, mean_power_dbm
 from owrcli.radio import MAX_RELATIVE_OFFSET, Radio
 
 # How fast two crystals' relative rate changes while they warm up: about 1 ppm a minute.
@@ -61,7 +61,9 @@ def two_way_ranges(frames: Dialogue, radio: Radio) -> tuple[Series, Floats]:
     unused = np.ones(len(frames), dtype=bool)
     unused[np.concatenate([down[sound], up[sound], thirds[best][sound]])] = False
     time_s = (followed.time_s[down] + followed.time_s[up]) / 2
-    found = Series(frames.tag[one], frames.anchor[one], time_s, range_m, 0 * variance_m2)
+    both = np.append(down, up)
+    power_dbm = mean_power_dbm(np.tile(np.arange(len(one)), 2), frames.power_dbm[both])
+    found = Series(frames.tag[one], frames.anchor[one], time_s, range_m, 0 * variance_m2, power_dbm)
     return take(found, sound[order_by(found.tag[sound], time_s[sound])]), frames.host_s[unused]
 
 

@@ -9,7 +9,7 @@ from owrcli.files.anchors import Anchors
 from owrcli.log.rows import Rows
 from owrcli.simulation import traffic
 from owrcli.simulation.hardware import Hardware, Outage
-from owrcli.simulation.paths import lateness_m
+from owrcli.simulation.paths import by_power, lateness_m
 from owrcli.simulation.scenes import Scene
 from owrcli.simulation.traffic import Sends
 
@@ -85,11 +85,14 @@ def hear(
 ) -> Rows:
     sends = Sends(sent.time_s, sent.tag, sent.seq, sent.anchor)
     place_m = traffic.positions_m(scene, sends, np.random.default_rng(path_seed))
-    path_m = np.linalg.norm(place_m - scene.anchors.position_m[sent.anchor], axis=1)
+    towards_m = place_m - scene.anchors.position_m[sent.anchor]
+    path_m = np.linalg.norm(towards_m, axis=1)
     heard = (path_m <= scene.reach_m) & (rng.random(len(path_m)) >= scene.loss)
     heard &= anchors.is_on(sent.anchor, sent.time_s) & tags.is_on(sent.tag, sent.time_s)
     heard &= sent.time_s <= scene.duration_s
-    path_m += lateness_m(scene, sent.tag, sent.anchor, sent.time_s, place_m, rng)
+    late_m = lateness_m(scene, sent.tag, sent.anchor, sent.time_s, place_m, rng)
+    power_dbm, bias_m = by_power(scene, path_m, late_m > 0, rng)
+    path_m += late_m + bias_m + anchors.pattern_m(sent.anchor, towards_m)
     path_m += rng.normal(0, scene.noise_m, len(path_m))
     sent, path_m = take(sent, heard), path_m[heard]
     ticks = scene.radio.to_ticks(sent.time_s)
@@ -103,4 +106,4 @@ def hear(
     sender, receiver, tx, rx = np.where(
         sent.down, [sent.anchor, tag, other, own], [tag, sent.anchor, own, other]
     )
-    return Rows(sent.time_s, sender, receiver, sent.seq, tx, rx)
+    return Rows(sent.time_s, sender, receiver, sent.seq, tx, rx, power_dbm[heard])

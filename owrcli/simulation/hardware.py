@@ -10,6 +10,9 @@ from owrcli.simulation.scenes import Scene
 WARM_UP_S = 60.0
 OUTAGE_S = 25.0
 REFLECTION_M = (0.5, 3.0)
+# An antenna's bias is much the same over this angle.
+_PATTERN_RAD = 0.35
+_PATTERN_WAVES = 16
 _WANDER_STEP_S = 0.02
 _MOST_WANDER_STEPS = 200_000
 
@@ -32,6 +35,9 @@ class Hardware:
         self.offset_ppm = site.permutation(np.linspace(-1, 1, count)) * scene.offset_ppm
         self.delay_m = site.uniform(*scene.delay_m, count)
         self.excess_m = _reflections(scene, site)
+        waves = (count, _PATTERN_WAVES if scene.pattern_m else 0)
+        self._wave = site.normal(0, 1 / _PATTERN_RAD, (*waves, 3))
+        self._phase, self._pattern_m = site.uniform(0, 2 * np.pi, waves), scene.pattern_m
         self._warm_up_ppm = visit.uniform(-1, 1, count) * scene.warm_up_ppm
         self._origin_ticks = visit.integers(1, 1 << 40, count)
         self._origin_fraction = visit.random(count)
@@ -41,6 +47,12 @@ class Hardware:
         self._wander_m = np.cumsum(rate_m_s, axis=1) * self._step_s
         self.outages = _outages(scene, visit) if scene.outages else []
         self._wired = scene.protocol == "wired"
+
+    def pattern_m(self, anchor: Ints, towards_m: Floats) -> Floats:
+        """Return each antenna's bias in a direction: a sum of random waves over the sphere."""
+        unit = towards_m / np.linalg.norm(towards_m, axis=1, keepdims=True)
+        angle = np.einsum("nwi,ni->nw", self._wave[anchor], unit) + self._phase[anchor]
+        return np.asarray(self._pattern_m * np.sqrt(2 / _PATTERN_WAVES) * np.cos(angle).sum(axis=1))
 
     def is_on(self, anchor: Ints, time_s: Floats) -> Bools:
         on = np.ones(len(anchor), dtype=bool)

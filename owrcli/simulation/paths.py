@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, changes, group_bounds, order_by
+from owrcli.arrays import Bools, Floats, Ints, changes, group_bounds, order_by
+from owrcli.log.rows import no_power
 from owrcli.simulation.scenes import Scene
 
 # A blocked spell's mean length, how late it makes a path, and by what share of that it jitters.
@@ -13,6 +14,13 @@ SPELL_JITTER = 0.25
 SHADOW_RAD = 2 * np.pi / 3
 SHADOW_M = (0.3, 1.0)
 TURN_RAD_S = (0.1, 0.4)
+# Power at a metre, what a blocked path loses, and the noise of its measurement.
+POWER_DBM = -60.0
+BLOCKED_DB = (4.0, 14.0)
+POWER_NOISE_DB = 1.5
+# A signal is stamped this much earlier for each dB above this power.
+EARLY_M_DB = 0.012
+UNBIASED_DBM = -76.0
 
 
 def lateness_m(
@@ -29,6 +37,18 @@ def lateness_m(
         behind = np.cos(np.arctan2(y_m, x_m) - back_rad) > np.cos(SHADOW_RAD / 2)
         late_m += behind * rng.uniform(*SHADOW_M, len(tag))
     return late_m
+
+
+def by_power(
+    scene: Scene, distance_m: Floats, blocked: Bools, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Return each signal's logged power, and the bias that its true power gives its stamp."""
+    if not scene.power:
+        return no_power(len(blocked)), np.zeros(len(blocked))
+    power_dbm = POWER_DBM - 20 * np.log10(distance_m)
+    power_dbm -= blocked * rng.uniform(*BLOCKED_DB, len(blocked))
+    logged_dbm = np.round(power_dbm + rng.normal(0, POWER_NOISE_DB, len(blocked)), 1)
+    return logged_dbm, EARLY_M_DB * (UNBIASED_DBM - power_dbm)
 
 
 def _spells_m(scene: Scene, path: Ints, time_s: Floats, rng: np.random.Generator) -> Floats:

@@ -8,11 +8,11 @@ import pyarrow as pa
 
 from owrcli.arrays import Bools, Floats, Ints, concatenate, ranges, take
 from owrcli.errors import OwrError
-from owrcli.files.arrow import MISSING, from_codes, from_ints
-from owrcli.log.rows import Rows
+from owrcli.files.arrow import MISSING, from_codes, from_floats, from_ints
+from owrcli.log.rows import Rows, no_power
 from owrcli.simulation import dialogue, traffic
 from owrcli.simulation.hardware import REFLECTION_M, Hardware
-from owrcli.simulation.paths import lateness_m
+from owrcli.simulation.paths import by_power, lateness_m
 from owrcli.simulation.scenes import Scene
 
 EPOCH_S = 1_760_000_000.0
@@ -113,11 +113,15 @@ def _hear_frames(
     path_m += late_m[send] + rng.normal(0, scene.noise_m, len(send))
     rx = hardware.stamp(receiver, sent_ticks[send], path_m)
     if scene.protocol != "master":
-        return Rows(sends.time_s[send], sender, receiver, sends.seq[send], tx[send], rx)
+        return Rows(
+            sends.time_s[send], sender, receiver, sends.seq[send], tx[send], rx, no_power(len(rx))
+        )
     # A master's beacon does not carry its stamp: the master logs that itself.
     nothing = np.full(len(tx), MISSING)
-    own = Rows(sends.time_s, sends.sender, nothing, sends.seq, tx, nothing)
-    beacons = Rows(sends.time_s[send], sender, receiver, sends.seq[send], nothing[send], rx)
+    own = Rows(sends.time_s, sends.sender, nothing, sends.seq, tx, nothing, no_power(len(tx)))
+    beacons = Rows(
+        sends.time_s[send], sender, receiver, sends.seq[send], nothing[send], rx, no_power(len(rx))
+    )
     return concatenate([beacons, take(own, hardware.is_on(sends.sender, sends.time_s))])
 
 
@@ -144,13 +148,23 @@ def _hear_blinks(
     path = (sends.sender[blink], anchor, sends.time_s[blink], position_m[blink])
     range_m += (spell_m := lateness_m(scene, *path, rng))
     blocked |= spell_m > 0
+    power_dbm, bias_m = by_power(scene, apart_m[anchor, blink], blocked, rng)
+    range_m += bias_m
+    if scene.pattern_m:
+        range_m += hardware.pattern_m(anchor, position_m[blink] - scene.anchors.position_m[anchor])
     late_m = rng.random(blinks)[blink] * scene.radio.tick_m + hardware.delay_m[anchor]
     rx = hardware.stamp(anchor, scene.radio.to_ticks(sends.time_s)[blink], range_m + late_m)
     lost = rng.random(len(rx)) < scene.zero_stamps
     rx[lost] = 0
     nothing = np.full(len(rx), MISSING)
     rows = Rows(
-        sends.time_s[blink], count + sends.sender[blink], anchor, sends.seq[blink], nothing, rx
+        sends.time_s[blink],
+        count + sends.sender[blink],
+        anchor,
+        sends.seq[blink],
+        nothing,
+        rx,
+        power_dbm,
     )
     rounding_m = rng.uniform(-0.5, 0.5, len(rx)) * scene.radio.tick_m
     return rows, take(IdealArrivals(blink, anchor, range_m + rounding_m, blocked), ~lost)
@@ -171,5 +185,5 @@ def _logged(scene: Scene, rows: Rows, names: list[str], rng: np.random.Generator
         "seq": rows.seq,
         "tx_ticks": from_ints(rows.tx),
         "rx_ticks": from_ints(rows.rx),
-    }
+    } | ({"power": from_floats(rows.power)} if scene.power else {})
     return pa.table(columns).drop_columns([] if scene.has_time else ["time"])

@@ -50,6 +50,8 @@ class Scene:
     blocked_share: float = 0.0  # blinks in which one anchor hears only a reflection
     spell_share: float = 0.0  # of the time that each path is blocked, in spells
     body_shadow: bool = False  # the wearer blocks the anchors behind a turning sector
+    pattern_m: float = 0.0  # the RMS of each anchor's bias by direction
+    power: bool = False  # it is logged, and strong signals are stamped early
     blink_loss: float | None = None  # where it is not `loss`
     outages: bool = False
     loss: float = 0.03
@@ -176,6 +178,18 @@ SCENES = {
     "room": _WALKS,
     "cluttered": replace(
         _WALKS, summary="room; each path is blocked a quarter of the time", spell_share=0.25
+    ),
+    "cluttered-power": replace(
+        _WALKS,
+        summary="cluttered, with power logged; strong signals are stamped early",
+        spell_share=0.25,
+        power=True,
+    ),
+    "patterns": replace(
+        _WALKS,
+        summary="room; each antenna's bias varies with direction, by 8 cm RMS",
+        pattern_m=0.08,
+        duration_s=120.0,
     ),
     "sparse": replace(_WALKS, summary="room; each anchor misses 55% of blinks", blink_loss=0.55),
     "body-shadow": replace(

@@ -1,4 +1,4 @@
-"""Calibrate a site: from its frames first, then from the truth or the tags, where doubt is left.
+"""Calibrate a site: from its frames first, then from the tags, where doubt is left.
 
 On a one-master site that doubt is the master's delay and any reflected link. Tags at known places
 show it directly. Without them, blinks heard by anchors to spare show most of it.
@@ -10,17 +10,10 @@ import numpy as np
 
 from owrcli.arrays import Bools
 from owrcli.calibration.document import Calibration
-from owrcli.calibration.exchanges import find_exchanges
 from owrcli.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
-from owrcli.calibration.frames import FromFrames, calibrate_frames
-from owrcli.calibration.isolated import calibrate_exchanges
 from owrcli.calibration.saved import overlay
-from owrcli.clocks.whole import fit_clocks, require_clocks
 from owrcli.context import Context
-from owrcli.errors import OwrError
-from owrcli.log.store import Log
 from owrcli.measurements.model import Clock
-from owrcli.measurements.replay import Sync
 from owrcli.measurements.source import sample
 from owrcli.positions.space import Space
 from owrcli.site import advice
@@ -29,8 +22,6 @@ from owrcli.site.model import Corrections
 from owrcli.site.noise import SAMPLE_EPOCHS
 from owrcli.site.recording import Recording
 from owrcli.site.self_calibration import estimate_biases
-from owrcli.site.truth_bias import with_truth
-from owrcli.truth import Truth
 
 
 @dataclass(frozen=True)
@@ -41,39 +32,10 @@ class Saved:
     file: str
 
 
-def calibrate_log(
-    log: Log,
-    space: Space | None,
-    reference: str | None,
-    sync: Sync,
-    truth: Truth | None,
-    context: Context,
-) -> FromFrames:
-    """Return the calibration that `owr calibrate` shows and saves. `space` has the survey."""
-    if space is None and (truth or sync == "wired"):
-        raise OwrError(
-            f"{'--truth' if truth else '--sync wired'} measures biases against the survey. "
-            "Give --anchors too."
-        )
-    clocks, exchanges = fit_clocks(log, context), sum(len(n.time_s) for n in find_exchanges(log))
-    if not clocks.hold and truth is None and 3 * exchanges > clocks.counts["frames"] / 2:
-        found = calibrate_exchanges(log, reference)
-    elif space is None:
-        require_clocks(clocks, context)
-        found = calibrate_frames(clocks, None, reference)
-    else:
-        recording = Recording.of_log(clocks, space.anchors, reference, sync, context)
-        found = calibrate_recording(recording, space, truth, context)
-    return replace(found, calibration=replace(found.calibration, exchanges=exchanges))
-
-
-def calibrate_recording(
-    recording: Recording, space: Space, truth: Truth | None, context: Context
-) -> FromFrames:
-    own, nothing = recording.frames, np.zeros(len(space.anchors_m), dtype=bool)
-    if truth:
-        return replace(own, calibration=with_truth(recording, space, truth, context))
-    return replace(own, calibration=_self_calibrated(recording, own.calibration, space, nothing))
+def calibrate_alone(recording: Recording, space: Space) -> Calibration:
+    """Return what the recording shows with no truth, and no earlier calibration."""
+    nothing = np.zeros(len(space.anchors_m), dtype=bool)
+    return _self_calibrated(recording, recording.frames.calibration, space, nothing)
 
 
 def calibrate_for_use(

@@ -13,6 +13,7 @@ from owrcli.measurements.replay import Sync
 from owrcli.measurements.source import Source
 from owrcli.positions.estimates import Noise
 from owrcli.positions.space import Space
+from owrcli.site.bias_map import BiasMap
 from owrcli.site.zones import zone_of_epochs
 
 
@@ -60,6 +61,7 @@ class Site:
     noise: Noise
     max_sigma_m: float  # a position that is less certain is imprecise
     troubled: bool  # enough measurements are wrong that fixes need their neighbours
+    bias_map: BiasMap | None
 
     def by_zone(self, found: Measurements) -> Iterator[tuple[Space, Measurements]]:
         """Yield each zone's epochs, corrected."""

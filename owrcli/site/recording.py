@@ -35,7 +35,8 @@ class Recording:
         roles = clocks.log.roles
         ranging = len(np.intersect1d(roles.listeners, roles.stamping)) > 0
         if sync == "wired" or (ranging and not clocks.hold):
-            frames = FromFrames.without_clocks(blank_calibration(anchors.ids, clocks.log.radio))
+            blank = blank_calibration(anchors.ids, clocks.log.radio)
+            frames = FromFrames.without_clocks(_surveyed(blank, anchors))
             unlinked = np.ones(len(anchors.ids), dtype=bool)
         else:
             require_clocks(clocks, context)
@@ -54,6 +55,13 @@ class Recording:
     @classmethod
     def of_table(cls, stored: StoredDifferences | StoredRanges, radio: Radio) -> "Recording":
         ids, kind = stored.anchors.ids, f"{stored.value}s"
-        frames = FromFrames.without_clocks(blank_calibration(ids, radio, kind))
+        frames = FromFrames.without_clocks(
+            _surveyed(blank_calibration(ids, radio, kind), stored.anchors)
+        )
         unlinked = np.full(len(ids), kind == "ranges")
         return cls(frames, lambda _: stored, "smooth", unlinked, np.zeros(0, dtype=int))
+
+
+def _surveyed(blank: Calibration, anchors: Anchors) -> Calibration:
+    places = zip(blank.anchors.items(), anchors.position_m.tolist(), strict=True)
+    return replace(blank, anchors={name: replace(one, position=at) for (name, one), at in places})

@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from owrcli.arrays import Floats
 from owrcli.calibration.document import Calibration, column
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.context import Context
 from owrcli.measurements.model import Measurements
 from owrcli.measurements.source import Source, sample
-from owrcli.positions.estimates import Noise
+from owrcli.positions.estimates import Noise, Solver
 from owrcli.positions.space import Space
 from owrcli.positions.status import default_max_sigma_m
 from owrcli.site import advice
+from owrcli.site.bias_map import BiasMap
 from owrcli.site.forgotten import name_forgotten_anchors
 from owrcli.site.model import Corrections, Site
 from owrcli.site.noise import SAMPLE_EPOCHS, estimate_noise
@@ -23,6 +25,9 @@ from owrcli.site.zones import find_zones
 _TROUBLED_SHARE = 0.01
 # So will they where blocked paths are so common that they pass for this many times the usual noise.
 _TROUBLED_NOISE = 3.0
+# Before a bias map is applied, measurements are about this far off.
+_ROUGH_NOISE_M = 0.1
+_CHANGED_RATIO = 2.0
 
 
 def settle_site(
@@ -40,7 +45,14 @@ def settle_site(
     found = corrections.apply(sample(source, SAMPLE_EPOCHS))
     spaces, zone = find_zones(found, space)
     advice.on_layout(spaces[1:] or spaces, context)
+    learnt_m, bias_map = column(calibration, anchors.ids, "noise"), None
+    if sync != "paper" and (bias_map := BiasMap.of(calibration, anchors)):
+        found = bias_map.apply(found, _rough_m(found, space))
+    if not np.isnan(learnt_m).all() and sync != "paper":
+        hint_m = float(np.nanmedian(learnt_m))
     noise, wrong_share = _noise(found, space, hint_m, context)
+    if sync != "paper":
+        noise = replace(noise, sigma_m=_in_proportion_m(noise.sigma_m, learnt_m))
     advice.on_noise(noise.sigma_m, space, sync, context)
     noisy = np.median(noise.sigma_m) > _TROUBLED_NOISE * USUAL_NOISE_M
     # The paper's method is there to be compared, so its fixes are shown however its clocks do.
@@ -50,7 +62,23 @@ def settle_site(
         *(anchors, spaces, zone, corrections, replace(noise, bias_sigma_m=bias_sigma_m)),
         max_sigma_m=max_sigma_m or default_max_sigma_m(noise.sigma_m, capped=not as_published),
         troubled=bool(wrong_share > _TROUBLED_SHARE or noisy) and not as_published,
+        bias_map=bias_map,
     )
+
+
+def _rough_m(found: Measurements, space: Space) -> Floats:
+    noise_m = np.full(len(space.anchors_m), _ROUGH_NOISE_M)
+    solver = Solver(found.synced(), space, Noise(noise_m, 0 * noise_m), np.inf)
+    solver.solve()
+    return np.asarray(solver.estimates.position_m.T + space.origin_m)
+
+
+def _in_proportion_m(noise_m: Floats, learnt_m: Floats) -> Floats:
+    """Truth shows how the anchors compare far better than residuals do, unless one has changed."""
+    if np.isnan(learnt_m).all():
+        return noise_m
+    scaled_m = learnt_m * np.nanmedian(noise_m / np.maximum(learnt_m, 1e-6))
+    return np.where(noise_m < _CHANGED_RATIO * scaled_m, scaled_m, noise_m)
 
 
 def _noise(

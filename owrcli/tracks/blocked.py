@@ -40,6 +40,7 @@ class Residuals:
     residual_m: Floats
     white_m2: Floats
     lasting_m2: Floats
+    blocked_odds: Floats  # the log of how much likelier its power is if it is blocked
 
 
 def clear_probability(found: Residuals) -> tuple[Floats, Floats]:
@@ -109,6 +110,8 @@ def _steps(found: Residuals) -> tuple[Floats, Floats]:
             [off * (ends + wild), (1 - off) * (stays_blocked + wild)],
         ]
     )
+    if found.blocked_odds.any():
+        steps[:, 1] *= np.exp(found.blocked_odds)
     return steps, into_clear / (into_clear + wild)
 
 

@@ -141,7 +141,12 @@ def reweigh(problem: Problem, fit: Fit, doubt_m: float = 0.0, site_m2: Floats | 
         white_m2 = found.white_m2 + (_WHITE_SHARE * doubt_m) ** 2
         lasting_m2 = found.lasting_m2 + paths.variance_m2 + doubt_m**2
     residuals = Residuals(
-        paths.first, paths.since_s, left.residual_m, white_m2 * widened, lasting_m2 * widened
+        paths.first,
+        paths.since_s,
+        left.residual_m,
+        white_m2 * widened,
+        lasting_m2 * widened,
+        paths.blocked_odds,
     )
     far = left.residual_m**2 > _QUIET_SIGMAS**2 * found.white_m2 * widened
     rows = np.flatnonzero((group_sum(paths.number, far, 0) > 0)[paths.number] | problem.searching)

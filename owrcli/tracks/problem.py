@@ -25,6 +25,7 @@ class Paths:
     first: Bools
     since_s: Floats
     variance_m2: Floats
+    blocked_odds: Floats
 
     @cached_property
     def number(self) -> Ints:
@@ -58,7 +59,12 @@ class Problem:
         slot = (row - self.block.row[0, epoch]) * count + epoch
         since_s = np.diff(time_s[epoch], prepend=0)
         begins = changes(self.piece[epoch], anchor)
-        self.paths = Paths(slot, row, epoch, anchor, begins, since_s, found.variance_m2[row])
+        odds = (
+            np.broadcast_to(0.0, len(row))
+            if found.blocked_odds is None
+            else found.blocked_odds[row]
+        )
+        self.paths = Paths(slot, row, epoch, anchor, begins, since_s, found.variance_m2[row], odds)
         # For each row of the paths, the coefficient that has most say at its time.
         self.nearest = self.basis.cell[epoch] + 1
 

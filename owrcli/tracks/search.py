@@ -85,6 +85,7 @@ def _with_usual_height(problem: Problem, fit: Fit) -> Fit:
 def _from_steady_paths(problem: Problem, start: Fit, site_m2: Floats) -> Fit:
     fit = em.improve(problem, em.first_guess(problem, start, _START_DOUBT_M), _START_DOUBT_M)
     steady = steadiness(problem, fit.coefficients_m)
+    steady /= np.maximum(np.exp(problem.paths.blocked_odds), 1)
     fit = _with_usual_height(problem, replace(fit, clear=steady))
     fit = replace(fit, errors=em.reweigh(problem, fit, _STEADY_DOUBT_M, site_m2).errors)
     for _ in range(_STEADY_STEPS):

@@ -29,9 +29,14 @@ def show_inspection(found: Inspection) -> None:
             )
         )
         out.heading(f"Anchors ({len(found.anchors):,})")
+        power = any(anchor.power is not None for anchor in found.anchors.values())
         out.table(
-            ["anchor", "frames out", "frames in", "blinks", "wraps", "restarts", "gaps"],
-            ([name, *(f"{n:,}" for n in vars(a).values())] for name, a in found.anchors.items()),
+            ["anchor", "frames out", "frames in", "blinks", "wraps", "restarts", "gaps"]
+            + ["dBm"] * power,
+            (
+                [name, *(f"{n:,}" for n in list(vars(a).values())[:6]), *[number(a.power)] * power]
+                for name, a in found.anchors.items()
+            ),
         )
         _links(out, found)
         _tags(out, found)
