@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         replay,
         report,
         simulate,
+        survey,
         track,
     )
 
@@ -40,6 +41,7 @@ __all__ = [
     "replay",
     "report",
     "simulate",
+    "survey",
     "track",
 ]
 

@@ -12,7 +12,7 @@ from owrcli.calibration.document import Calibration as Calibration
 from owrcli.context import Context
 from owrcli.errors import OwrError as OwrError
 from owrcli.errors import OwrWarning as OwrWarning
-from owrcli.files.anchors import read_anchors
+from owrcli.files.anchors import read_anchors, read_known
 from owrcli.files.reader import TableInput
 from owrcli.files.source import PathName
 from owrcli.ingestion.run import ingest_files
@@ -24,6 +24,7 @@ from owrcli.pipeline import (
     inspect_input,
     locate_tags,
     replay_log,
+    survey_input,
     track_tags,
 )
 from owrcli.radio import choose_radio
@@ -127,6 +128,26 @@ def calibrate(
         options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
         found, _ = calibrate_input(_listed(log), site, options, known, height, context)
         return found.calibration
+
+
+def survey(
+    log: Inputs,
+    anchors: TableInput | None = None,
+    *,
+    height: float | None = None,
+    radio: str = "dw1000",
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    sync: Literal["smooth", "wired"] = "smooth",
+    strict: bool = False,
+) -> pa.Table:
+    """Return the anchors' positions, with sigmas and a status. `anchors` is what is known."""
+    with _warning(strict) as context:
+        known = None if anchors is None else read_known(anchors, context)
+        options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
+        found = survey_input(_listed(log), known, options, height, context)
+        context.findings += found.findings
+        return found.table()
 
 
 def replay(

@@ -37,6 +37,9 @@ from owrcli.site.model import Corrections, Site
 from owrcli.site.recording import Recording
 from owrcli.site.settle import settle_site
 from owrcli.spool import Window
+from owrcli.surveying.document import Survey
+from owrcli.surveying.mistakes import mended
+from owrcli.surveying.run import survey
 from owrcli.tracks.from_fixes import track_fixes
 from owrcli.tracks.trajectory import TrackOptions
 from owrcli.truth import Truth
@@ -123,16 +126,30 @@ def calibrate_input(
     files, radio = _open(inputs, MEASURED, context), options.choose_radio()
     if files[0].spec is not LOG:
         stored = _ready_made(files, anchors, context)
-        recording, space = Recording.of_table(stored, radio), Space(stored.anchors, height_m)
-        return calibrate_recording(recording, space, truth, context), None
+        opened, space = (
+            partial(Recording.of_table, stored, radio=radio),
+            Space(stored.anchors, height_m),
+        )
+        return calibrate_recording(opened, space, truth, context), None
     log = _store(files, anchors, radio, context)
     surveyed = Space(anchors, height_m) if anchors else None
     return calibrate_log(log, surveyed, options.reference, options.sync, truth, context), log
 
 
+def survey_input(
+    inputs: Sequence[TableInput],
+    known: Anchors | None,
+    options: LogOptions,
+    height_m: float | None,
+    context: Context,
+) -> Survey:
+    readers, radio = _open(inputs, MEASURED, context)[1], options.choose_radio()
+    return survey(readers, known, radio, options.sync, height_m, context)
+
+
 def _calibrated(
     files: Readers, space: Space, options: LogOptions, context: Context
-) -> tuple[Recording, Calibration]:
+) -> tuple[Recording, Space, Calibration]:
     anchors, earlier, file = space.anchors, options.calibration, "the calibration"
     if earlier is not None and not isinstance(earlier, Calibration):
         file, earlier = display_name(earlier), read_calibration(earlier, context)
@@ -155,14 +172,15 @@ def _calibrated(
         )
     saved = Saved(check_site(earlier, file, anchors, radio, context), file) if earlier else None
     if first.spec is not LOG:
-        recording = Recording.of_table(_ready_made(files, anchors, context), radio)
-        return recording, calibrate_for_use(recording, space, saved, context)
+        opened = partial(Recording.of_table, _ready_made(files, anchors, context), radio=radio)
+        recording, space = mended(opened, space)
+        return recording, space, calibrate_for_use(recording, space, saved, context)
     log, reference = _store(files, anchors, radio, context), options.reference
     if earlier and not reference and options.sync == "paper" and earlier.reference in anchors.ids:
         reference = earlier.reference
-    recording = Recording.of_log(
-        fit_clocks(log, context), anchors, reference, options.sync, context
-    )
+    clocks, sync = fit_clocks(log, context), options.sync
+    opened = partial(Recording.of_log, clocks, reference=reference, sync=sync, context=context)
+    recording, space = mended(opened, space)
     if (
         log.blinks.rows
         + len(log.roles.listeners)
@@ -174,7 +192,7 @@ def _calibrated(
             f"of {anchors.file}. Give the file with the tags' rows too, and keep tags out of the "
             "anchors file."
         )
-    return recording, calibrate_for_use(recording, space, saved, context)
+    return recording, space, calibrate_for_use(recording, space, saved, context)
 
 
 def replay_log(
@@ -182,7 +200,7 @@ def replay_log(
 ) -> Iterator[Any]:
     """Yield the differences, piece by piece."""
     files = _open(inputs, [LOG], context)
-    recording, calibration = _calibrated(files, Space(anchors), options, context)
+    recording, _, calibration = _calibrated(files, Space(anchors), options, context)
     source, base = recording.source(calibration), anchors.ids.index(calibration.reference)
     corrections = Corrections.of(calibration, source, options.sync)
 
@@ -206,7 +224,7 @@ def _settled(
 ) -> tuple[Source, Site, list[int]]:
     """Return the measurements, their site, and the tags to solve."""
     space = Space(anchors, wanted.height_m, wanted.bounds_m)
-    recording, calibration = _calibrated(files, space, options, context)
+    recording, space, calibration = _calibrated(files, space, options, context)
     source, site = settle_site(recording, space, calibration, wanted.max_sigma_m, context)
     return source, site, tag_codes(source, wanted.tags)
 

@@ -22,7 +22,7 @@ from tests.support import ROOT, SAMPLES, owr, shell
 # A module may import from its own layer and from those before it.
 LAYERS = """errors limits arrays context parallel algebra banded graph rigid radio spool files
 log simulation ingestion clocks calibration measurements truth positions site inspection tracks
-learning fixes reporting plots pipeline api cli""".split()  # noqa: SIM905
+surveying learning fixes reporting plots pipeline api cli""".split()  # noqa: SIM905
 GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

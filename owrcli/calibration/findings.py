@@ -18,7 +18,7 @@ MAX_LOSS = 0.5
 # A link heard less often than this is not judged.
 FEWEST_FRAMES = 10
 # The findings that bear on positions, so that replay and locate repeat them.
-WARNINGS = ("misplaced_anchor", "short_links", "tx_rounding", "silent_anchor")
+WARNINGS = ("swapped_anchors", "misplaced_anchor", "short_links", "tx_rounding", "silent_anchor")
 DOUBTFUL_TRUTH = "doubtful_truth"
 # The findings that biases measured against truth make void.
 OPEN_DELAYS = ("undetermined_delays", "assumed_delays")

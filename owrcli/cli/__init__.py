@@ -9,12 +9,12 @@ from typing import NoReturn
 import click
 
 from owrcli import __version__
-from owrcli.cli import calibrate, ingest, inspect, locate, replay, report, simulate, track
+from owrcli.cli import calibrate, ingest, inspect, locate, replay, report, simulate, survey, track
 from owrcli.cli.process import tune_process
 from owrcli.cli.terminal import say
 from owrcli.errors import OwrError
 
-_STAGES = (simulate, ingest, inspect, calibrate, replay, locate, track, report)
+_STAGES = (simulate, ingest, inspect, survey, calibrate, replay, locate, track, report)
 
 
 class _InOrder(click.Group):

@@ -11,7 +11,7 @@ from owrcli.cli.terminal import running
 @click.command("calibrate")
 @click.argument("log", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
 @options.anchors()
-@click.option("--truth", metavar="FILE", help="Where tags were, to measure each anchor's bias.")
+@click.option("--truth", metavar="FILE", help="Where tags were, to learn each anchor's bias.")
 @options.height
 @click.option("-o", "--output", metavar="FILE", help="Save the calibration (JSON).")
 @click.option("--exchanges", metavar="FILE", help="Write each double-sided exchange as a row.")
@@ -33,7 +33,7 @@ def command(
     encoding: str | None,
     **settings: Any,
 ) -> None:
-    """Measure clock offsets and antenna delays, and find bad links.
+    """Measure clock offsets, antenna delays and biases, and find bad links.
 
     \b
     Example:

@@ -7,17 +7,18 @@ import numpy as np
 import pyarrow as pa
 
 from owrcli.arrays import Floats, Ints
-from owrcli.context import Context
+from owrcli.context import Context, listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import floats
 from owrcli.files.reader import TableInput, TableReader
-from owrcli.files.tables import ANCHORS
+from owrcli.files.tables import ANCHORS, KNOWN_ANCHORS, TableSpec
 from owrcli.limits import MAX_ANCHORS
 
 # Anchors whose nearest neighbours are typically outside this range were not surveyed in metres:
 # UWB carries a few hundred metres at best, and two radios do not fit in a few centimetres.
 MIN_SPACING_M = 0.05
 MAX_SPACING_M = 150.0
+_NOT_OK = ("unheard", "ambiguous", "imprecise", "unchecked")
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Anchors:
     ids: list[str]
     position_m: Floats
     file: str = "the anchors file"
+    doubt_m: Floats | None = None  # how far off owr survey said that each may be, unless ok
 
     def distance_m(self, one: Ints, other: Ints) -> Floats:
         apart_m: Floats = np.linalg.norm(self.position_m[one] - self.position_m[other], axis=-1)
@@ -44,8 +46,36 @@ class Anchors:
 
 
 def read_anchors(given: TableInput, context: Context) -> Anchors:
-    """Read the anchors. A garbled line is an error here: no other row can stand in for it."""
-    reader = TableReader(given, [ANCHORS], context)
+    anchors, table, where = _read(given, ANCHORS, context)
+    status = table["status"].to_pylist() if "status" in table.column_names else [None] * len(table)
+    doubtful, placed = np.array([word in _NOT_OK for word in status]), ~np.isnan(anchors.position_m)
+    for row, axis in np.argwhere(~placed & ~doubtful[:, None])[:1]:
+        raise OwrError(
+            f"{where[row]}: {'xyz'[axis]} is empty. Fill it in, or let owr survey find it."
+        )
+    if doubtful.any():
+        context.warn(
+            "doubtful_survey",
+            f"{anchors.file} is not sure of {listing(np.array(anchors.ids)[doubtful])}, so that "
+            "counts only as far as its sigmas allow. Measure it, or survey again.",
+        )
+        sigma_m = np.linalg.norm([floats(table, f"sigma_{axis}") for axis in "xyz"], axis=0)
+        if len(kept := np.flatnonzero(placed.all(axis=1))) == 0:
+            raise OwrError(f"{anchors.file} has no anchor with a position. Survey again.")
+        ids, doubt_m = [anchors.ids[n] for n in kept], np.nan_to_num(sigma_m) * doubtful
+        anchors = Anchors(ids, anchors.position_m[kept], anchors.file, doubt_m[kept])
+    check_spacing(anchors, context)
+    return anchors
+
+
+def read_known(given: TableInput, context: Context) -> Anchors:
+    """Read what is known of the anchors, with NaN for each coordinate that is not."""
+    return _read(given, KNOWN_ANCHORS, context)[0]
+
+
+def _read(given: TableInput, spec: TableSpec, context: Context) -> tuple[Anchors, Any, list[str]]:
+    """A garbled line is an error here: no other row can stand in for it."""
+    reader = TableReader(given, [spec], context)
     batch = reader.read_all(strict=True)
     if len(batch.table) > MAX_ANCHORS:
         raise OwrError(
@@ -60,11 +90,10 @@ def read_anchors(given: TableInput, context: Context) -> Anchors:
                 f"{reader.unit} {batch.lines[first]}). Keep one row for each anchor."
             )
     anchors = Anchors(ids, np.stack([floats(batch.table, axis) for axis in "xyz"], 1), reader.name)
-    _check_spacing(anchors, context)
-    return anchors
+    return anchors, batch.table, [reader.where(line) for line in batch.lines]
 
 
-def _check_spacing(anchors: Anchors, context: Context) -> None:
+def check_spacing(anchors: Anchors, context: Context) -> None:
     rows = np.arange(len(anchors.ids))
     if len(rows) < 2:
         return

@@ -1,6 +1,6 @@
 """The columns of every table. The readers, the writers and `schemas/` all follow this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 Kind = Literal["id", "ids", "ticks", "integer", "number", "time", "raw"]
@@ -78,10 +78,16 @@ ANCHORS = TableSpec(
     "One row an anchor: where its antenna is.",
     (
         _key("id", "id", "The anchor's id, exactly as in the log."),
-        _key("x", "number", "Position (m)."),
-        _key("y", "number", "Position (m)."),
-        _key("z", "number", "Height (m), upwards."),
+        Column("x", "number", "Position (m).", required=True, decimals=4),
+        Column("y", "number", "Position (m).", required=True, decimals=4),
+        Column("z", "number", "Height (m), upwards.", required=True, decimals=4),
+        *(Column(f"sigma_{a}", "number", "From owr survey (m).", decimals=4) for a in "xyz"),
+        Column("status", "id", "From owr survey: ok, or one word that says why not."),
+        *(Column(f"move_{a}", "number", "From the survey checked (m).", decimals=4) for a in "xyz"),
     ),
+)
+KNOWN_ANCHORS = replace(
+    ANCHORS, columns=tuple(replace(c, required=c.name == "id") for c in ANCHORS.columns[:4])
 )
 
 DIFFERENCES = TableSpec(

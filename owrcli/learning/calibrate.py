@@ -1,6 +1,10 @@
 """The calibration that `owr calibrate` shows and saves."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from owrcli.calibration.exchanges import find_exchanges
 from owrcli.calibration.frames import FromFrames, calibrate_frames
@@ -8,12 +12,18 @@ from owrcli.calibration.isolated import calibrate_exchanges
 from owrcli.clocks.whole import fit_clocks, require_clocks
 from owrcli.context import Context
 from owrcli.errors import OwrError
+from owrcli.files.anchors import Anchors
 from owrcli.learning.run import learn
 from owrcli.log.store import Log
 from owrcli.measurements.replay import Sync
+from owrcli.measurements.source import sample
 from owrcli.positions.space import Space
 from owrcli.site.calibrate import calibrate_alone
+from owrcli.site.changes import changed_anchors
+from owrcli.site.model import Corrections
+from owrcli.site.noise import SAMPLE_EPOCHS, estimate_noise
 from owrcli.site.recording import Recording
+from owrcli.surveying.mistakes import mended
 from owrcli.truth import Truth
 
 
@@ -38,15 +48,21 @@ def calibrate_log(
         require_clocks(clocks, context)
         found = calibrate_frames(clocks, None, reference)
     else:
-        recording = Recording.of_log(clocks, space.anchors, reference, sync, context)
-        found = calibrate_recording(recording, space, truth, context)
+        opened = partial(Recording.of_log, clocks, reference=reference, sync=sync, context=context)
+        found = calibrate_recording(opened, space, truth, context)
     return replace(found, calibration=replace(found.calibration, exchanges=exchanges))
 
 
 def calibrate_recording(
-    recording: Recording, space: Space, truth: Truth | None, context: Context
+    opened: Callable[[Anchors], Recording], space: Space, truth: Truth | None, context: Context
 ) -> FromFrames:
+    recording, space = mended(opened, space)
     found = calibrate_alone(recording, space)
+    source = recording.source(found)
+    epochs = Corrections.of(found, source, recording.sync).apply(sample(source, SAMPLE_EPOCHS))
+    if estimated := estimate_noise(epochs, space, None):
+        said = changed_anchors(epochs, space, float(np.median(estimated[0].sigma_m)))
+        found = replace(found, findings=said + found.findings)
     if truth:
         found = learn(recording, found, space, truth, context)
     return replace(recording.frames, calibration=found)

@@ -61,7 +61,7 @@ def learn(
         covered=_covered_share(sample),
         positions=dict(zip(ids, space.anchors.position_m.tolist(), strict=True)),
     )
-    said = list(without.findings)
+    said = [finding for finding in without.findings if finding.code not in OPEN_DELAYS]
     if usual_m > _DOUBTFUL_TRUTH_M:
         said.append(_doubt(truth))
     if model.error_m >= errors_m["none"]:
@@ -77,7 +77,6 @@ def learn(
         name: replace(one, noise=None if one.bias is None else float(noise_m))
         for (name, one), noise_m in zip(calibration.anchors.items(), clearness.noise_m, strict=True)
     }
-    said = [finding for finding in said if finding.code not in OPEN_DELAYS]
     mean_m = group_mean(found.anchor, model.held_out_m, len(ids))
     settled = ~np.isnan(column(calibration, ids, "delay")) & ~recording.frames.doubt.open
     if (

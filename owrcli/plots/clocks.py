@@ -4,23 +4,30 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Floats
 from owrcli.calibration.frames import FromFrames
 from owrcli.files.anchors import Anchors
 from owrcli.files.source import PathName
-from owrcli.plots.canvas import floor_map, heat, label, legend, picture, short_ids, style
+from owrcli.plots.biases import biases_height_in, draw_biases
+from owrcli.plots.canvas import floor_map, label, legend, picture, short_ids, style
+from owrcli.plots.links import arc, draw_links
 
 _MOST_NAMED = 14
-_LEAST_SCALE_M = 0.5
-_BOW = 0.15
 
 
 def draw_calibration(site: FromFrames, anchors: Anchors | None, path: PathName) -> None:
-    with picture(path, (12.5 if anchors else 7, 6.2)) as figure:
-        panels = figure.subplot_mosaic("OL;WL" if anchors else "O;W")
-        _offsets(panels["O"], panels["W"], site)
-        if anchors:
-            _links(panels["L"], site, anchors)
+    """What the truth showed, if there was any, goes below; or alone, if there are no clocks."""
+    clocks = len(site.series.time_s) > 0 or anchors is None
+    biases = anchors is not None and (site.calibration.learnt is not None or not clocks)
+    heights = [6.2] * clocks + [biases_height_in(len(anchors.ids)) if anchors else 0] * biases
+    with picture(path, (12.5 if anchors else 7, sum(heights))) as figure:
+        parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+        if clocks:
+            panels = parts[0].subplot_mosaic("OL;WL" if anchors else "O;W")
+            _offsets(panels["O"], panels["W"], site)
+            if anchors:
+                _links(panels["L"], site, anchors)
+        if anchors and biases:
+            draw_biases(parts[-1], site.calibration, anchors)
 
 
 def _offsets(whole: Any, wander: Any, site: FromFrames) -> None:
@@ -62,13 +69,6 @@ def _offsets(whole: Any, wander: Any, site: FromFrames) -> None:
     )
 
 
-def _arc(start_m: Floats, end_m: Floats) -> Floats:
-    """Bow a link a little, so that it does not hide the shorter ones along the same wall."""
-    share, along_m = np.linspace(0, 1, 16)[:, None], end_m - start_m
-    aside_m = _BOW * np.array([-along_m[1], along_m[0]])
-    return np.asarray(start_m + share * along_m + share * (1 - share) * aside_m)
-
-
 def _links(axes: Any, site: FromFrames, anchors: Anchors) -> None:
     from matplotlib.collections import LineCollection
 
@@ -77,22 +77,13 @@ def _links(axes: Any, site: FromFrames, anchors: Anchors) -> None:
         dict(zip(anchors.ids, anchors.position_m[:, :2], strict=True)),
     )
     links = sorted(site.calibration.links, key=lambda link: abs(link.excess or 0))
-    if one_way := [_arc(place_m[n.a], place_m[n.b]) for n in links if n.excess is None]:
+    if one_way := [arc(place_m[n.a], place_m[n.b]) for n in links if n.excess is None]:
         lines = LineCollection(one_way, colors="0.6", linestyles=":", linewidths=0.8)
         entries.append((axes.add_collection(lines), "one-way: excess unknown"))
     if ranged := [link for link in links if link.excess is not None]:
-        excess_m = np.array([link.excess for link in ranged])
-        wrong = [bool({"long", "short"} & set(link.faults)) for link in ranged]
-        lines = LineCollection(
-            [_arc(place_m[n.a], place_m[n.b]) for n in ranged],
-            array=excess_m,
-            cmap=heat(),
-            clim=(min(excess_m.min(), 0), max(excess_m.max(), _LEAST_SCALE_M)),
-            linewidths=np.where(wrong, 2.8, 0.9 if len(ranged) < 100 else 0.3).tolist(),
-        )
-        axes.figure.colorbar(
-            axes.add_collection(lines), ax=axes, label="excess range (m)", shrink=0.8
-        )
+        ends_m = np.array([(place_m[link.a], place_m[link.b]) for link in ranged])
+        wrong = np.array([bool({"long", "short"} & set(link.faults)) for link in ranged])
+        draw_links(axes, ends_m, np.array([link.excess for link in ranged]), wrong)
     for name, anchor in site.calibration.anchors.items():
         if anchor.suggested_position:
             x_m, y_m = zip(place_m[name], anchor.suggested_position[:2], strict=True)

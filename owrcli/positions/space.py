@@ -68,6 +68,9 @@ class Space:
         """Four anchors in a level plane: every fix is a guess at its height, and none is tested."""
         return bool(self.side) and len(self.anchors_m) == 4
 
+    def resurveyed(self, anchors: Anchors) -> "Space":
+        return Space(anchors, self.given_height_m, self._given_bounds_m)
+
     def part(self, among: Bools) -> "Space":
         return Space(self.anchors, self.given_height_m, self._given_bounds_m, among)
 

@@ -85,7 +85,7 @@ def hear(
 ) -> Rows:
     sends = Sends(sent.time_s, sent.tag, sent.seq, sent.anchor)
     place_m = traffic.positions_m(scene, sends, np.random.default_rng(path_seed))
-    towards_m = place_m - scene.anchors.position_m[sent.anchor]
+    towards_m = place_m - traffic.anchors_m(scene, sent.anchor, sent.time_s)
     path_m = np.linalg.norm(towards_m, axis=1)
     heard = (path_m <= scene.reach_m) & (rng.random(len(path_m)) >= scene.loss)
     heard &= anchors.is_on(sent.anchor, sent.time_s) & tags.is_on(sent.tag, sent.time_s)

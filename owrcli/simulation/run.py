@@ -109,7 +109,9 @@ def _hear_frames(
     # A frame that tags hear too must have the one send stamp.
     late_m = rng.random(len(sent_ticks)) * scene.radio.tick_m * (scene.tags_do == "blink")
     tx = hardware.stamp(sends.sender, sent_ticks, late_m - hardware.delay_m[sends.sender])
-    path_m = (apart_m + hardware.excess_m)[sender, receiver] + hardware.delay_m[receiver]
+    ends_m = [traffic.anchors_m(scene, end, sends.time_s[send]) for end in (sender, receiver)]
+    path_m = np.linalg.norm(ends_m[0] - ends_m[1], axis=1) + hardware.excess_m[sender, receiver]
+    path_m += hardware.delay_m[receiver]
     path_m += late_m[send] + rng.normal(0, scene.noise_m, len(send))
     rx = hardware.stamp(receiver, sent_ticks[send], path_m)
     if scene.protocol != "master":
@@ -143,7 +145,8 @@ def _hear_blinks(
     blink, anchor = blink[on], anchor[on]
     shaded = np.where(rng.random(blinks) < scene.blocked_share, rng.integers(0, count, blinks), -1)
     blocked = shaded[blink] == anchor
-    range_m = apart_m[anchor, blink] + rng.normal(0, scene.noise_m, len(blink))
+    towards_m = position_m[blink] - traffic.anchors_m(scene, anchor, sends.time_s[blink])
+    range_m = np.linalg.norm(towards_m, axis=1) + rng.normal(0, scene.noise_m, len(blink))
     range_m += blocked * rng.uniform(*REFLECTION_M, len(blink))
     path = (sends.sender[blink], anchor, sends.time_s[blink], position_m[blink])
     range_m += (spell_m := lateness_m(scene, *path, rng))
@@ -151,7 +154,7 @@ def _hear_blinks(
     power_dbm, bias_m = by_power(scene, apart_m[anchor, blink], blocked, rng)
     range_m += bias_m
     if scene.pattern_m:
-        range_m += hardware.pattern_m(anchor, position_m[blink] - scene.anchors.position_m[anchor])
+        range_m += hardware.pattern_m(anchor, towards_m)
     late_m = rng.random(blinks)[blink] * scene.radio.tick_m + hardware.delay_m[anchor]
     rx = hardware.stamp(anchor, scene.radio.to_ticks(sends.time_s)[blink], range_m + late_m)
     lost = rng.random(len(rx)) < scene.zero_stamps

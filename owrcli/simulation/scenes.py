@@ -54,6 +54,7 @@ class Scene:
     power: bool = False  # it is logged, and strong signals are stamped early
     blink_loss: float | None = None  # where it is not `loss`
     outages: bool = False
+    bumped_m: tuple[float, float, float] = (0, 0, 0)  # the third anchor moves so, 60% of the way in
     loss: float = 0.03
     repeats: float = 0.0
     zero_stamps: float = 0.0

@@ -93,6 +93,12 @@ def positions_m(scene: Scene, sends: Sends, rng: np.random.Generator) -> Floats:
     return walk_m
 
 
+def anchors_m(scene: Scene, anchor: Ints, time_s: Floats) -> Floats:
+    """Return where those anchors really were at those times."""
+    moved = (anchor == 2) & (time_s > 0.6 * scene.duration_s)
+    return np.asarray(scene.anchors.position_m[anchor] + np.outer(moved, scene.bumped_m))
+
+
 def floor_of(scene: Scene, position_m: Floats) -> Ints:
     return np.asarray(np.abs(position_m[:, 2]) // (scene.storey_m or np.inf)).astype(int)
 

@@ -9,19 +9,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.arrays import Bools
-from owrcli.calibration.document import Calibration
+from owrcli.calibration.document import Calibration, column
 from owrcli.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
+from owrcli.calibration.frames import Doubt
 from owrcli.calibration.saved import overlay
 from owrcli.context import Context
-from owrcli.measurements.model import Clock
-from owrcli.measurements.source import sample
+from owrcli.measurements.model import Clock, Measurements
+from owrcli.measurements.source import sample, thinned
 from owrcli.positions.space import Space
 from owrcli.site import advice
 from owrcli.site.delays import estimate_delays
 from owrcli.site.model import Corrections
 from owrcli.site.noise import SAMPLE_EPOCHS
 from owrcli.site.recording import Recording
+from owrcli.site.screening import clear_only, misfits_m
 from owrcli.site.self_calibration import estimate_biases
+
+# Where even the better fixes have residuals this large, blocked paths have spoilt the estimate.
+_CLUTTERED_M = 0.08
+_JUDGED_EPOCHS = 300
 
 
 @dataclass(frozen=True)
@@ -73,17 +79,37 @@ def _self_calibrated(
         source, SAMPLE_EPOCHS if source.may_range or unlinked.any() else SAMPLE_EPOCHS // 2
     )
     found = Corrections.of(replace(calibration, tags={}), source, recording.sync).apply(found)
-    ranges = found.clock == Clock.NONE
+    plain = _estimated(found, calibration, space, doubt, unlinked, source.names)
+    added_m = np.nan_to_num(column(plain, ids, "bias")) - np.nan_to_num(
+        column(calibration, ids, "bias")
+    )
+    after = replace(Corrections.of(plain, source, recording.sync), bias_m=added_m).apply(found)
+    if np.median(misfits_m(thinned(after, _JUDGED_EPOCHS), space)) < _CLUTTERED_M:
+        return plain
+    ranged = (found.clock == Clock.NONE).any()
+    found = clear_only(found, space, (doubt.open | unlinked) & ~ranged)
+    return _estimated(found, calibration, space, doubt, unlinked, source.names)
+
+
+def _estimated(
+    found: Measurements,
+    calibration: Calibration,
+    space: Space,
+    doubt: Doubt,
+    unlinked: Bools,
+    names: list[str],
+) -> Calibration:
+    ranges, ids = found.clock == Clock.NONE, space.anchors.ids
     if doubt.open.any():
         biases = estimate_biases(found.select(np.flatnonzero(~ranges)), space, doubt)
         calibration = biases.added_to(calibration, ids, "blinks")
     if not (ranges.any() or unlinked.any()):
         return calibration
-    known = np.flatnonzero(np.isin(source.names, list(calibration.tags)))
-    own_m = np.zeros(len(source.names))
-    own_m[known] = [calibration.tags[source.names[n]].delay for n in known]
+    known = np.flatnonzero(np.isin(names, list(calibration.tags)))
+    own_m = np.zeros(len(names))
+    own_m[known] = [calibration.tags[names[n]].delay for n in known]
     found = replace(found, value_m=found.value_m - (own_m[found.epochs.tag] * ranges)[found.epoch])
     delays = estimate_delays(found, space, unlinked | (doubt.open & ranges.all()), known)
-    tags = delays.tags.of_tags([source.names[tag] for tag in delays.tag])
+    tags = delays.tags.of_tags([names[tag] for tag in delays.tag])
     calibration = delays.anchors.added_to(calibration, ids, "ranges" if ranges.any() else "blinks")
     return replace(calibration, tags=calibration.tags | tags)

@@ -36,7 +36,10 @@ class Corrections:
         ]
         usual_m = np.median([tag.delay for tag in tags.values()] or [0])
         delay_m = np.array([tags[name].delay if name in tags else usual_m for name in source.names])
-        return cls(bias_m, np.sum((anchors.position_m - suggested_m) ** 2, axis=1), delay_m)
+        survey_m2 = np.sum((anchors.position_m - suggested_m) ** 2, axis=1)
+        return cls(
+            bias_m, survey_m2 + (0 if anchors.doubt_m is None else anchors.doubt_m**2), delay_m
+        )
 
     def apply(self, found: Measurements) -> Measurements:
         if self.tag_delay_m.any():

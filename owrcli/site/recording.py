@@ -1,6 +1,7 @@
 """One recording of any kind, opened: its measurements, and what its own frames say of the site."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,13 +21,17 @@ from owrcli.radio import Radio
 
 @dataclass(frozen=True)
 class Recording:
-    """`source` gives the measurements under a calibration, whose delays time a log's stamps."""
+    """`source_at` gives the measurements under a survey and a calibration, which time stamps."""
 
     frames: FromFrames
-    source: Callable[[Calibration], Source]
+    anchors: Anchors
+    source_at: Callable[[Anchors, Calibration], Source]
     sync: Sync
     unlinked: Bools  # anchors whose whole delay only the tags' measurements can show
     like_anchors: Ints  # tags that send as the anchors do
+
+    def source(self, calibration: Calibration) -> Source:
+        return self.source_at(self.anchors, calibration)
 
     @classmethod
     def of_log(
@@ -47,19 +52,23 @@ class Recording:
             said = [one for one in frames.calibration.findings if one.code != "silent_anchor"]
             frames = replace(frames, calibration=replace(frames.calibration, findings=said))
 
-        def source(calibration: Calibration) -> Source:
-            return Replay(clocks, anchors, calibration, sync)
+        def source(survey: Anchors, calibration: Calibration) -> Source:
+            return Replay(clocks, survey, calibration, sync)
 
-        return cls(frames, source, sync, unlinked, roles.like_anchors)
+        return cls(frames, anchors, source, sync, unlinked, roles.like_anchors)
 
     @classmethod
-    def of_table(cls, stored: StoredDifferences | StoredRanges, radio: Radio) -> "Recording":
+    def of_table(
+        cls, stored: StoredDifferences | StoredRanges, anchors: Anchors, radio: Radio
+    ) -> "Recording":
+        stored = copy(stored)
+        stored.anchors = anchors
         ids, kind = stored.anchors.ids, f"{stored.value}s"
         frames = FromFrames.without_clocks(
             _surveyed(blank_calibration(ids, radio, kind), stored.anchors)
         )
         unlinked = np.full(len(ids), kind == "ranges")
-        return cls(frames, lambda _: stored, "smooth", unlinked, np.zeros(0, dtype=int))
+        return cls(frames, anchors, lambda *_: stored, "smooth", unlinked, np.zeros(0, dtype=int))
 
 
 def _surveyed(blank: Calibration, anchors: Anchors) -> Calibration:

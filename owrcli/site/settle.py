@@ -15,6 +15,7 @@ from owrcli.positions.space import Space
 from owrcli.positions.status import default_max_sigma_m
 from owrcli.site import advice
 from owrcli.site.bias_map import BiasMap
+from owrcli.site.changes import changed_anchors
 from owrcli.site.forgotten import name_forgotten_anchors
 from owrcli.site.model import Corrections, Site
 from owrcli.site.noise import SAMPLE_EPOCHS, estimate_noise
@@ -53,8 +54,14 @@ def settle_site(
     noise, wrong_share = _noise(found, space, hint_m, context)
     if sync != "paper":
         noise = replace(noise, sigma_m=_in_proportion_m(noise.sigma_m, learnt_m))
+    usual_m = float(np.median(noise.sigma_m))
+    if sync != "paper" and (
+        wrong_share > _TROUBLED_SHARE or noise.sigma_m.max() > _CHANGED_RATIO * usual_m
+    ):
+        for finding in changed_anchors(found, space, usual_m):
+            context.warn(finding.code, finding.text)
     advice.on_noise(noise.sigma_m, space, sync, context)
-    noisy = np.median(noise.sigma_m) > _TROUBLED_NOISE * USUAL_NOISE_M
+    noisy = usual_m > _TROUBLED_NOISE * USUAL_NOISE_M
     # The paper's method is there to be compared, so its fixes are shown however its clocks do.
     as_published = sync == "paper"
     name_forgotten_anchors(found, recording.like_anchors, source, space, context)

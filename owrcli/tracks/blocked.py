@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.arrays import Bools, Floats
+from owrcli.measurements.densities import LATE_M, late_density, normal_density
 
 # The mean time that a path stays clear, and blocked.
 _CLEAR_S = 8.0
@@ -17,8 +18,6 @@ _BLOCKED_S = 2.0
 BLOCKED_SHARE = _BLOCKED_S / (_CLEAR_S + _BLOCKED_S)
 # This share of a clear path's measurements are lone reflections.
 _LONE_SHARE = 0.03
-# How late a blocked path is: exponential, with this mean.
-_LATE_M = 1.0
 # In a spell, this share of measurements are as late as the one before, give or take this share.
 _STEADY_SHARE = 0.7
 _JITTER_SHARE = 0.2
@@ -27,8 +26,6 @@ LASTING_S = 2.0
 # This share of stamps are simply wrong, by a Cauchy error of this scale.
 _WILD_SHARE = 1e-3
 _WILD_M = 1.0
-# The logistic function of this many times x is close to the normal distribution function.
-_PROBIT = 1.7
 
 
 @dataclass(frozen=True)
@@ -57,19 +54,6 @@ def clear_probability(found: Residuals) -> tuple[Floats, Floats]:
     return clear, -2 * np.log(likelihood)
 
 
-def normal_density(residual_m: Floats, variance_m2: Floats) -> Floats:
-    exponent = np.maximum(-0.5 * residual_m * residual_m / variance_m2, -80)
-    return np.asarray(np.exp(exponent) / np.sqrt(2 * np.pi * variance_m2))
-
-
-def late_density(residual_m: Floats, variance_m2: Floats) -> Floats:
-    """The density of an exponential delay plus normal noise, closely enough."""
-    sigma_m = np.sqrt(variance_m2)
-    mean_m = _LATE_M + 2 * sigma_m
-    onset = 1 + np.exp(np.minimum(-_PROBIT * residual_m / sigma_m, 80))
-    return np.asarray(np.exp(-np.clip(residual_m / mean_m, 0, 80)) / (mean_m * onset))
-
-
 def _steps(found: Residuals) -> tuple[Floats, Floats]:
     """Return P(state j and this residual | state i and the residual before), for clear and blocked.
 
@@ -96,7 +80,7 @@ def _steps(found: Residuals) -> tuple[Floats, Floats]:
     # A spell's level is a lasting error too, and a blocked path is never early.
     jitter_m2 = total_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
     steady = _STEADY_SHARE * np.exp(-since_s / _BLOCKED_S)
-    onset = np.minimum(late * (_LATE_M + 2 * np.sqrt(total_m2)) * np.exp(np.clip(now_m, 0, 80)), 1)
+    onset = np.minimum(late * (LATE_M + 2 * np.sqrt(total_m2)) * np.exp(np.clip(now_m, 0, 80)), 1)
     stays_blocked = (
         steady * normal_density(now_m - before_m, jitter_m2) * onset + (1 - steady) * late
     )

@@ -1,6 +1,6 @@
 """A calibration, for people."""
 
-from owrcli.calibration.document import Calibration
+from owrcli.calibration.document import Calibration, Learnt
 from owrcli.cli.show.page import Page, number, page, percent
 from owrcli.context import counted
 
@@ -18,6 +18,8 @@ def show_calibration(found: Calibration) -> None:
         else:
             out.line("No frames between anchors, so no offsets or links to show.")
         _biases(out, found)
+        if found.learnt:
+            _learnt(out, found.learnt)
         if found.links:
             _links(out, found)
             out.heading("Exchanges")
@@ -71,11 +73,13 @@ def _anchors(out: Page, found: Calibration) -> None:
 
 def _biases(out: Page, found: Calibration) -> None:
     if biased := {name: a for name, a in found.anchors.items() if a.bias is not None}:
+        noisy = any(a.noise for a in biased.values())
         out.heading("Biases left after the delays")
         out.table(
-            ["anchor", "bias cm", "sigma cm", "from"],
+            ["anchor", "bias cm", "sigma cm", "from"] + ["noise cm"] * noisy,
             (
                 [n, number(a.bias, 1, 100, "+"), number(a.bias_sigma, 1, 100), a.bias_from or ""]
+                + [number(a.noise, 1, 100)] * noisy
                 for n, a in biased.items()
             ),
             left=(0, 3),
@@ -89,6 +93,30 @@ def _biases(out: Page, found: Calibration) -> None:
                 for n, tag in found.tags.items()
             ),
         )
+
+
+def _learnt(out: Page, learnt: Learnt) -> None:
+    out.heading("Error of one clear measurement, on held-out stretches")
+    out.table(
+        ["model", "RMS cm", ""],
+        ([n, number(e, 1, 100), "kept" * (n == learnt.model)] for n, e in learnt.held_out.items()),
+        left=(0, 2),
+    )
+    if learnt.fixes_before is not None:
+        before, after = (number(e, 1, 100) for e in (learnt.fixes_before, learnt.fixes_after))
+        out.line(f"Median error of held-out fixes: {before} cm before, {after} cm after.")
+    if learnt.power:
+        out.line(
+            f"A signal over {learnt.power.even:.1f} dB weak for its distance counts as likelier blocked."
+        )
+    box = ", ".join(
+        f"{axis} {low:z.1f} to {high:z.1f}"
+        for axis, low, high in zip("xyz", learnt.low, learnt.high, strict=True)
+    )
+    out.line(
+        f"The run covered {learnt.covered:.0%} of the floor among the anchors: {box} m."
+        + " Away from there the correction fades, and the sigmas grow." * bool(learnt.surfaces)
+    )
 
 
 def _links(out: Page, found: Calibration) -> None:

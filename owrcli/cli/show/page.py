@@ -75,10 +75,13 @@ class Page:
 
 
 @contextmanager
-def page() -> Iterator[Page]:
-    """Collect a page and print it whole. rich sees to NO_COLOR; a pipe gets no styles at all."""
+def page(aside: bool = False) -> Iterator[Page]:
+    """Collect a page and print it whole. rich sees to NO_COLOR; a pipe gets no styles at all.
+
+    A page `aside` goes to standard error, since standard output has a table.
+    """
     text, real = io.StringIO(), Console()
-    styled = sys.stdout.isatty() and not real.no_color and not real.is_dumb_terminal
+    styled = sys.stdout.isatty() and not aside and not real.no_color and not real.is_dumb_terminal
     width = min(real.width, WIDTH) if sys.stdout.isatty() else WIDTH
     yield Page(
         Console(
@@ -90,5 +93,8 @@ def page() -> Iterator[Page]:
         )
     )
     lines = "".join(line.rstrip() + "\n" for line in text.getvalue().splitlines())
+    if aside:
+        print(lines, end="", file=sys.stderr)
+        return
     with open_output(None) as stream:
         stream.write(lines.encode(sys.stdout.encoding or "utf-8", "backslashreplace"))

@@ -1,0 +1,62 @@
+"""owr survey"""
+
+from typing import Any
+
+import click
+
+from owrcli.cli import options
+from owrcli.cli.terminal import running
+
+
+@click.command("survey")
+@click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
+@click.option("--anchors", metavar="FILE", help="What is known: id, x, y, z. Any may be empty.")
+@options.height
+@options.table_output("anchors")
+@options.wired
+@options.plot
+@options.radio
+@options.reading
+def command(
+    inputs: tuple[str, ...],
+    anchors: str | None,
+    height: float | None,
+    output: str | None,
+    to: str | None,
+    plot: str | None,
+    strict: bool,
+    encoding: str | None,
+    **settings: Any,
+) -> None:
+    """Find the anchors' positions from a log, or check a complete anchors file.
+
+    \b
+    Example:
+      owr survey log.csv --anchors heights.csv -o anchors.csv
+    """
+    from owrcli.cli.show.survey import show_survey
+    from owrcli.context import counted
+    from owrcli.files.anchors import read_known
+    from owrcli.files.output import check_outputs
+    from owrcli.files.tables import ANCHORS
+    from owrcli.files.writer import table_format, write_tables
+    from owrcli.pipeline import LogOptions, survey_input
+    from owrcli.plots.canvas import check_picture
+    from owrcli.plots.survey import draw_survey
+
+    check_outputs([output, plot], [*(inputs or ["-"]), anchors])
+    table_format(output, to)
+    if plot is not None:
+        check_picture(plot)
+    with running(strict, encoding) as context:
+        known = None if anchors is None else read_known(anchors, context)
+        found = survey_input(inputs, known, LogOptions(**settings), height, context)
+        if plot is not None:
+            draw_survey(found, plot)
+        context.finish_progress()
+        write_tables([found.table()], ANCHORS, output, to)
+        if (saved := output not in (None, "-")) or found.move_m is not None:
+            show_survey(found, aside=not saved)
+        for finding in found.findings:
+            context.warn(finding.code, finding.text)
+        context.summary = f"{counted(len(found.ids), 'anchor')}: {found.status.count('ok'):,} ok"

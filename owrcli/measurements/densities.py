@@ -1,0 +1,23 @@
+"""How a measurement's error is distributed: normal if its path is clear, and late if blocked."""
+
+import numpy as np
+
+from owrcli.arrays import Floats
+
+# How late a blocked path is: exponential, with this mean.
+LATE_M = 1.0
+# The logistic function of this many times x is close to the normal distribution function.
+_PROBIT = 1.7
+
+
+def normal_density(residual_m: Floats, variance_m2: Floats) -> Floats:
+    exponent = np.maximum(-0.5 * residual_m * residual_m / variance_m2, -80)
+    return np.asarray(np.exp(exponent) / np.sqrt(2 * np.pi * variance_m2))
+
+
+def late_density(residual_m: Floats, variance_m2: Floats) -> Floats:
+    """The density of an exponential delay plus normal noise, closely enough."""
+    sigma_m = np.sqrt(variance_m2)
+    mean_m = LATE_M + 2 * sigma_m
+    onset = 1 + np.exp(np.minimum(-_PROBIT * residual_m / sigma_m, 80))
+    return np.asarray(np.exp(-np.clip(residual_m / mean_m, 0, 80)) / (mean_m * onset))

@@ -1,0 +1,43 @@
+"""Keep blocked paths out of a sample that biases are to be estimated from."""
+
+import numpy as np
+
+from owrcli.arrays import Bools, Floats, group_quantile
+from owrcli.measurements.model import Measurements
+from owrcli.positions.block import blocks
+from owrcli.positions.choice import solve
+from owrcli.positions.space import Space
+from owrcli.site.adjustment import mixture, unmoved
+from owrcli.site.evidence import FEWEST_EPOCHS
+from owrcli.site.observations import Observations, to_spare
+
+# Blocked paths spoil most epochs on some sites, but not this share.
+_BEST_SHARE = 0.25
+_EPOCHS = 800
+
+
+@np.errstate(all="ignore")
+def misfits_m(found: Measurements, space: Space) -> Floats:
+    """Return, for each anchor, the RMS residual of the better fixes that it has a part in."""
+    size, anchor, misfit_m = len(space.anchors_m), [np.zeros(0, int)], [np.zeros(0)]
+    for block in blocks(found.synced(), space.anchors_m, np.ones(size), 1, space.axes):
+        solved, heard = solve(block, space), block.weight > 0
+        anchor.append(found.synced().anchor[block.row[heard]])
+        misfit_m.append(np.sqrt(np.abs(solved.chi2) / solved.dof)[np.nonzero(heard)[1]])
+    every = np.concatenate(anchor)
+    each_m = group_quantile(
+        every, np.nan_to_num(np.concatenate(misfit_m), nan=1e3), size, _BEST_SHARE
+    )
+    each_m[np.bincount(every, minlength=size) < FEWEST_EPOCHS] = 0
+    return each_m
+
+
+def clear_only(found: Measurements, space: Space, any_size: Bools) -> Measurements:
+    """Where most epochs have a blocked path, only a fit of all the biases at once shows which."""
+    tags = to_spare(found, _EPOCHS)
+    if len(tags.epochs) < FEWEST_EPOCHS:
+        return found
+    seen = Observations.of_tags(tags, any_size)
+    layout = unmoved(seen, space.anchors.position_m, space.given_height_m)
+    assert layout.left_m is not None
+    return tags.where(mixture(layout.left_m, layout.tag_sigma_m)[0] > 0.5)

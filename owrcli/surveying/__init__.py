@@ -1,0 +1,1 @@
+"""Find the anchors' positions from a recording, or check a survey against it."""

@@ -1,0 +1,174 @@
+"""Learning a site's biases from a run with truth."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pytest
+
+import owrcli
+from owrcli.files.documents import to_json
+from tests.support import (
+    collecting,
+    differences_to,
+    figures,
+    owr,
+    recording,
+    simulated,
+    values,
+    with_columns,
+    xyz,
+)
+
+
+def calibrated(name, seed=1, **changes):
+    first = simulated(name, seed, **changes)
+    found = owrcli.calibrate(first.log, first.anchors, truth=first.truth)
+    return found, simulated(name, seed + 50, seed, **changes)
+
+
+def tracked(found, site):
+    return owrcli.track(site.log, site.anchors, calibration=found), site.truth
+
+
+def test_antenna_patterns_are_learnt_on_another_visit():
+    runs = [calibrated("patterns", seed) for seed in (1, 2, 3)]
+    found = figures(*(tracked(*run) for run in runs))
+    assert found.ok >= 0.99 and found.p50 <= 2.5 and found.p95 <= 6 and found.covered >= 0.9
+    for calibration, _ in runs:
+        learnt = calibration.learnt
+        assert "map" in learnt.model and learnt.fixes_after < learnt.fixes_before / 2
+        assert [a.noise for a in calibration.anchors.values()] == pytest.approx(
+            [0.03] * 8, abs=0.005
+        )
+        assert calibration.findings == []
+
+
+def test_power_in_a_cluttered_room():
+    runs = [calibrated("cluttered-power", seed) for seed in (1, 2)]
+    found = figures(*(tracked(*run) for run in runs))
+    assert found.ok >= 0.95 and found.p50 <= 3.5 and found.p95 <= 13
+    law = runs[0][0].learnt.power
+    assert law.slope == pytest.approx(20, abs=1) and law.even == pytest.approx(4.5, abs=0.5)
+
+
+def test_power_shows_blocked_paths_that_too_few_anchors_cannot():
+    found, site = calibrated("cluttered-power", spell_share=0.45)
+    blind = replace(found, learnt=replace(found.learnt, power=None))
+    seeing, blind = (figures(tracked(one, site)) for one in (found, blind))
+    assert seeing.rms < 0.7 * blind.rms and seeing.ok >= blind.ok
+
+
+def test_power_corrects_what_distance_cannot_and_is_ignored_if_it_is_noise():
+    site = simulated("room")
+    power = np.random.default_rng(0).normal(-80, 5, len(site.log))
+    blink = pc.is_null(site.log["tx_ticks"]).to_numpy()
+    late = np.rint(-2 * (power + 80) * blink).astype(int)  # about 1 cm a dB
+    noise = site.log.append_column("power", pa.array(power))
+    biased = with_columns(noise, rx_ticks=values(noise, "rx_ticks") + late)
+    assert "power" not in owrcli.calibrate(noise, site.anchors, truth=site.truth).learnt.model
+    found = owrcli.calibrate(biased, site.anchors, truth=site.truth)
+    assert "power" in found.learnt.model and found.learnt.power is None
+    fixes = owrcli.locate(biased, site.anchors, calibration=found)
+    assert figures((fixes, site.truth)).p50 <= 6.8
+
+
+def test_blocked_paths_are_not_taken_for_bias():
+    found, site = calibrated("cluttered")
+    assert max(abs(a.bias or 0) for a in found.anchors.values()) < 0.01
+    assert figures(tracked(found, site)).p50 <= 2.4
+    held_out = found.learnt.held_out
+    assert held_out[found.learnt.model] <= held_out["none"]
+
+
+def stops(places_m, late_m):
+    anchors_m = xyz(simulated("room").anchors)
+    return differences_to(
+        anchors_m, np.repeat(places_m, 60, axis=0), late_m=np.repeat(late_m, 60, axis=0)
+    )
+
+
+PLACES_M = [[2, 2, 1], [9, 2, 1], [9, 7, 1], [2, 7, 1], [5, 4, 1]]
+
+
+def test_a_few_stops_give_constants():
+    bias_m = np.array([0.1, -0.2, 0, 0.05, 0.3, -0.05, 0, 0])
+    anchors, differences, truth = stops(PLACES_M, [bias_m] * 5)
+    found = owrcli.calibrate(differences, anchors, truth=truth)
+    assert found.learnt.model == "constants" and found.learnt.surfaces == []
+    assert [a.bias for a in found.anchors.values()] == pytest.approx(bias_m, abs=0.01)
+
+
+def test_each_stops_own_multipath_is_not_saved():
+    late_m = np.random.default_rng(1).normal(0, 0.06, (5, 8))
+    anchors, differences, truth = stops(PLACES_M, late_m - late_m.mean(axis=0) / 2)
+    found = owrcli.calibrate(differences, anchors, truth=truth)
+    assert found.learnt.model == "none" and {a.bias for a in found.anchors.values()} == {None}
+    assert [finding.code for finding in found.findings] == ["nothing_learnt"]
+
+
+def test_the_correction_fades_and_the_sigmas_grow_where_the_truth_never_went():
+    site = simulated("patterns")
+    west = site.truth.filter(values(site.truth, "x") < 4)
+    found = owrcli.calibrate(site.log, site.anchors, truth=west)
+    assert found.learnt.high[0] <= 4 and found.learnt.covered < 0.45
+    tracks = tracked(found, site)[0]
+    near, far = (
+        tracks.filter(side) for side in (values(tracks, "x") < 3.5, values(tracks, "x") > 8)
+    )
+    assert np.median(values(far, "sigma_y")) > 2 * np.median(values(near, "sigma_y"))
+    assert figures((near, site.truth)).p50 < 3 and figures((far, site.truth)).covered > 0.8
+
+
+def test_a_map_follows_new_axes_and_replayed_differences(tmp_path):
+    found, site = calibrated("patterns", duration_s=60.0)
+    plain = figures(tracked(found, site)).p50
+
+    def turned(table):
+        return with_columns(table, x=100 - values(table, "y"), y=values(table, "x"))
+
+    tracks = owrcli.track(site.log, turned(site.anchors), calibration=found)
+    assert figures((tracks, turned(site.truth))).p50 == pytest.approx(plain, abs=0.1)
+    differences = owrcli.replay(site.log, site.anchors, calibration=found)
+    tracks = owrcli.track(differences, site.anchors, calibration=found)
+    assert figures((tracks, site.truth)).p50 == pytest.approx(plain, abs=0.3)
+    damaged = to_json(found)
+    damaged["learnt"]["surfaces"][0]["weights"].pop()
+    (tmp_path / "c.json").write_text(json.dumps(damaged))
+    with pytest.raises(owrcli.OwrError, match="damaged"):
+        tracked(tmp_path / "c.json", site)
+
+
+def test_power_passes_through_ingest_and_shows_in_inspect(here):
+    owr("simulate", "cluttered-power", "-o", "site", "--duration", 8)
+    owr("ingest", "site/log.csv", "-o", "again.csv")
+    before, after = (pa.csv.read_csv(name)["power"] for name in ("site/log.csv", "again.csv"))
+    assert sorted(before.drop_null().to_pylist()) == sorted(after.drop_null().to_pylist())
+    found = owrcli.inspect("again.csv", "site/anchors.csv")
+    assert all(-86 < anchor.power < -65 for anchor in found.anchors.values())
+    assert "dBm" in owr("inspect", "again.csv").out
+
+
+def test_a_cluttered_one_master_site_calibrates_itself():
+    site = simulated("cluttered", protocol="master", reflected_links=1)
+    with collecting():
+        found = figures((owrcli.track(site.log, site.anchors), site.truth))
+    assert found.ok >= 0.9 and found.p50 <= 5 and found.far == 0
+
+
+@pytest.mark.parametrize(("name", "most"), [("open", 4.2), ("tdoa3", 5.3), ("cluttered", 9)])
+def test_one_flight_calibrates_the_next(name, most):
+    first, anchors, truth = recording(f"field-logs/drone-{name}", "first", "first-truth")
+    calibration = owrcli.calibrate(first, anchors, truth=truth)
+    second, _, truth = recording(f"field-logs/drone-{name}", "second")
+    found = figures((owrcli.track(second, anchors, calibration=calibration), truth))
+    assert found.ok >= 0.95 and found.rms <= most and found.covered >= 0.8
+
+
+def test_range_bias():
+    log, anchors, truth = recording("faults/range-bias")
+    calibration = owrcli.calibrate(log, anchors, truth=truth)
+    found = figures((owrcli.locate(log, anchors, calibration=calibration), truth))
+    assert found.p50 <= 4.5 and found.covered >= 0.9

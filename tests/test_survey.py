@@ -1,0 +1,178 @@
+"""Finding the anchors, checking a survey, and mistakes in one."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from scipy.linalg import orthogonal_procrustes
+
+import owrcli
+from tests.support import (
+    collecting,
+    figures,
+    owr,
+    read_table,
+    recording,
+    shared,
+    simulated,
+    values,
+    with_columns,
+    xyz,
+)
+
+
+def placed(anchors, position_m):
+    return with_columns(anchors, **dict(zip("xyz", position_m.T.copy(), strict=True)))
+
+
+def heights(anchors, whole=0):
+    known_m = xyz(anchors)
+    known_m[whole:, :2] = np.nan
+    return placed(anchors, known_m)
+
+
+def surveyed(log, known, **options):
+    with collecting() as said:
+        return owrcli.survey(log, known, **options), " ".join(said)
+
+
+def after_a_rigid_fit_m(found, anchors):
+    one, other = (xyz(table) - xyz(table).mean(axis=0) for table in (found, anchors))
+    return np.linalg.norm(one @ orthogonal_procrustes(one, other)[0] - other, axis=1)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_room_with_reflected_links(seed):
+    site = simulated("room", seed, reflected_links=3)
+    found, said = surveyed(site.log, heights(site.anchors))
+    error_m = after_a_rigid_fit_m(found, site.anchors)
+    assert np.median(error_m) <= 0.05 and error_m.max() <= 0.15
+    assert set(values(found, "status")) == {"ok"} and xyz(found)[0, :2].tolist() == [0, 0]
+    assert "A1 is at x = y = 0" in said and "mirror image" in said and said.count(" m)") == 3
+
+
+def test_nothing_known_and_a_tag_that_talks_like_an_anchor():
+    site = simulated("room", tags_do="both", duration_s=40.0)
+    found, said = surveyed(site.log, None)
+    assert values(found, "id").tolist() == values(site.anchors, "id").tolist()
+    assert after_a_rigid_fit_m(found, site.anchors).max() <= 0.2 and "spread least" in said
+
+
+def test_three_whole_positions_fix_the_frame_and_the_output_locates(here):
+    site = simulated("room", reflected_links=2)
+    pa.csv.write_csv(site.log, "room.csv")
+    pa.csv.write_csv(heights(site.anchors, 3), "known.csv")
+    ran = owr("survey", "room.csv", "--anchors", "known.csv", "-o", "found.csv", "--plot", "s.png")
+    assert "mirror" not in ran.err and "8 ok" in ran.err and "sigma x" in ran.out
+    found = read_table(here / "found.csv")
+    assert np.abs(xyz(found) - xyz(site.anchors)).max() <= 0.08
+    assert np.all(np.abs(xyz(found) - xyz(site.anchors)) <= 3 * xyz(found, "sigma_") + 1e-4)
+    assert figures((owrcli.locate("room.csv", "found.csv"), site.truth)).p50 <= 8
+
+
+def test_anchors_that_the_log_does_not_determine_are_not_ok():
+    site = simulated("room")
+    sender, receiver = (values(site.log, name) for name in ("sender", "receiver"))
+    ends = np.char.add(sender.astype(str), receiver.astype(str))
+    two_links = (np.char.find(ends, "A8") < 0) | np.isin(ends, ["A1A8", "A8A1", "A5A8", "A8A5"])
+    log = site.log.filter(two_links & (np.char.find(ends, "A7") < 0))
+    found, said = surveyed(log, heights(site.anchors, 3))
+    status = values(found, "status").tolist()
+    assert status[:7] == ["ok"] * 6 + ["unheard"] and status[7] != "ok"
+    assert np.isnan(values(found, "x")[6]) and "measure" in said.lower()
+    with collecting() as said:
+        assert figures((owrcli.locate(log, found), site.truth)).p50 < 15
+    assert "not sure of A7, A8" in said[0]
+
+
+def test_differences_alone_are_never_a_confident_survey():
+    site = simulated("master", duration_s=10.0)
+    found, said = surveyed(site.log, None)
+    assert "ok" not in values(found, "status") and "only a guess" in said
+
+
+def test_ranging_tags_survey_anchors_that_never_hear_each_other():
+    site = simulated("ranging")
+    found = surveyed(site.log, heights(site.anchors))[0]
+    assert after_a_rigid_fit_m(found, site.anchors).max() <= 0.15
+    with pytest.raises(owrcli.OwrError, match="a row for each anchor"):
+        surveyed(site.log, None)
+
+
+def mistaken(anchors, swap=None, move=None):
+    position_m = xyz(anchors)
+    if swap:
+        position_m[list(swap)] = position_m[list(swap[::-1])]
+    if move is not None:
+        position_m[move, :2] += [0.6, -0.8]
+    return placed(anchors, position_m)
+
+
+def test_a_complete_file_is_checked(here):
+    site = simulated("room", reflected_links=2)
+    pa.csv.write_csv(site.log, "room.csv")
+    pa.csv.write_csv(mistaken(site.anchors, move=4), "given.csv")
+    ran = owr("survey", "room.csv", "--anchors", "given.csv", "--plot", "s.svg")
+    assert "Suggested moves" in ran.err and ran.err.count("moved") == 1 and "puts A5" in ran.err
+    found = pa.csv.read_csv(pa.py_buffer(ran.out.encode()))
+    assert xyz(found, "move_")[4] == pytest.approx([-0.6, 0.8, 0], abs=0.15)
+    assert np.delete(xyz(found) - xyz(site.anchors), 4, 0) == pytest.approx(0, abs=1e-4)
+
+
+SITES = {
+    "mesh": ("room", {}),
+    "master": ("room", {"protocol": "master", "reflected_links": 2}),
+    "ranging": ("ranging", {}),
+}
+
+
+@pytest.mark.parametrize("kind", SITES)
+@pytest.mark.parametrize(
+    ("mistake", "words"),
+    [
+        ({"swap": (0, 3)}, "A1 and A4 seem swapped"),
+        ({"move": 5}, "anchor A6"),
+    ],
+)
+def test_mistakes_in_a_survey_are_named_and_give_no_wrong_fix(kind, mistake, words):
+    site = simulated(SITES[kind][0], **SITES[kind][1])
+    anchors = mistaken(site.anchors, **mistake)
+    with collecting() as said:
+        found = figures((owrcli.locate(site.log, anchors), site.truth))
+    assert words in said[0] and found.ok > 0.95 and found.p50 <= 8 and found.far == 0
+    if kind == "mesh":
+        assert words in owrcli.calibrate(site.log, anchors).findings[0].text
+
+
+def test_a_swap_that_a_symmetric_layout_cannot_settle_is_refused():
+    site = simulated("office")
+    with pytest.raises(owrcli.OwrError, match="A1 and A4 seem swapped, or else A5 and A8"):
+        owrcli.locate(site.log, mistaken(site.anchors, swap=(0, 3)))
+
+
+@pytest.mark.parametrize("name", ["office", "master"])
+def test_an_anchor_that_is_moved_during_the_recording(name):
+    site = simulated(name, bumped_m=(1.2, 0.9, 0), reflected_links=0)
+    with collecting() as said:
+        found = figures((owrcli.locate(site.log, site.anchors), site.truth))
+    assert found.ok > 0.9 and found.p95 <= 25 and found.far <= 0.002
+    said += [finding.text for finding in owrcli.calibrate(site.log, site.anchors).findings]
+    assert " ".join(said).count("A3 disagrees with the others from about 24 s") == 2
+
+
+def test_the_shared_swap():
+    log, anchors, truth = recording("faults/swapped-anchors")
+    with collecting() as said:
+        found = figures((owrcli.locate(log, anchors), truth))
+    assert "A2 and A5 seem swapped" in said[0] and found.p50 <= 8 and found.far <= 0.005
+
+
+@pytest.mark.parametrize(
+    ("name", "log", "most_m"),
+    [("nesl", "uplink.parquet", (0.25, 0.45)), ("ctu-room", "log.csv", (0.15, 0.3))],
+)
+def test_real_sites(name, log, most_m):
+    anchors = read_table(shared(f"field-logs/{name}") / "anchors.csv")
+    found = surveyed(shared(f"field-logs/{name}") / log, heights(anchors))[0]
+    error_m = after_a_rigid_fit_m(found, anchors)
+    assert np.median(error_m) <= most_m[0] and error_m.max() <= most_m[1]
+    assert np.all(error_m <= np.maximum(3 * np.linalg.norm(xyz(found, "sigma_"), axis=1), 0.3))
