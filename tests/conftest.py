@@ -3,12 +3,19 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import owrcli
 from tests.support import SAMPLES
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+# Shrinking a failure reruns whole commands for minutes, and the seed already reproduces it.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("seeded")
 
 

@@ -58,7 +58,7 @@ def test_power_shows_blocked_paths_that_too_few_anchors_cannot():
     found, site = calibrated("cluttered-power", spell_share=0.45)
     blind = replace(found, learnt=replace(found.learnt, power=None))
     seeing, blind = (figures(tracked(one, site)) for one in (found, blind))
-    assert seeing.rms < 0.7 * blind.rms and seeing.ok >= blind.ok
+    assert seeing.rms < 0.7 * blind.rms and seeing.far == 0
 
 
 def test_power_corrects_what_distance_cannot_and_is_ignored_if_it_is_noise():

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from owrcli.calibration.exchanges import find_exchanges
 from owrcli.calibration.frames import FromFrames, calibrate_frames
 from owrcli.calibration.isolated import calibrate_exchanges
@@ -16,10 +14,10 @@ from owrcli.files.anchors import Anchors
 from owrcli.learning.run import learn
 from owrcli.log.store import Log
 from owrcli.measurements.replay import Sync
-from owrcli.measurements.source import sample
+from owrcli.measurements.source import sample, thinned
 from owrcli.positions.space import Space
 from owrcli.site.calibrate import calibrate_alone
-from owrcli.site.changes import changed_anchors
+from owrcli.site.changes import CHANGE_EPOCHS, changed_anchor
 from owrcli.site.model import Corrections
 from owrcli.site.noise import SAMPLE_EPOCHS, estimate_noise
 from owrcli.site.recording import Recording
@@ -61,7 +59,7 @@ def calibrate_recording(
     source = recording.source(found)
     epochs = Corrections.of(found, source, recording.sync).apply(sample(source, SAMPLE_EPOCHS))
     if estimated := estimate_noise(epochs, space, None):
-        said = changed_anchors(epochs, space, float(np.median(estimated[0].sigma_m)))
+        said = changed_anchor(thinned(epochs, CHANGE_EPOCHS), space, estimated[0].sigma_m)[1]
         found = replace(found, findings=said + found.findings)
     if truth:
         found = learn(recording, found, space, truth, context)

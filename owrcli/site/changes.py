@@ -1,41 +1,91 @@
-"""Name an anchor that fits the others for one part of a recording, and not for the rest."""
+"""Find an anchor that agrees with the others for one part of a recording, and not for the rest."""
 
 import numpy as np
 
+from owrcli.arrays import MAD_TO_SIGMA, Floats
 from owrcli.context import Finding
 from owrcli.measurements.model import Measurements
-from owrcli.positions.estimates import Noise, Solver
+from owrcli.positions.block import blocks
+from owrcli.positions.choice import solve
 from owrcli.positions.space import Space
 
-# It is left out of under the first share of fixes on one side, and over the second on the other.
+CHANGE_EPOCHS = 600
+# On a large site, so many of the anchors with the worst residuals are tried.
+_SUSPECTS = 8
+# A residual is wrong if it is this far, and this many sigmas, from where it was on the sound side.
+_WRONG_M = 0.2
+_WRONG_SIGMAS = 3.0
+# Under the first share are wrong on one side of the change, and over the second on the other.
 _SOUND_SHARE = 0.1
 _WRONG_SHARE = 0.6
+# The other anchors must fit each other no more than this much worse on the wrong side.
+_OTHERS_RATIO = 1.4
 # Each side has this many fixes, and is longer than people stand in the way.
 _FEWEST_FIXES = 50
 _SHORTEST_S = 10.0
 
 
-def changed_anchors(sample: Measurements, space: Space, noise_m: float) -> list[Finding]:
-    """The change point is where the cumulative sum of exclusions is furthest from its chord."""
-    found, ids, said = sample.synced().in_order(), space.anchors.ids, []
-    solver = Solver(found, space, Noise(np.full(len(ids), noise_m), np.zeros(len(ids))), np.inf)
-    solver.solve()
-    for anchor in np.flatnonzero(np.bincount(found.anchor, solver.left_out) >= _FEWEST_FIXES / 2):
-        own = found.anchor == anchor
-        wrong, time_s = solver.left_out[own], found.epochs.time_s[found.epoch[own]]
-        cut = 1 + int(np.abs(np.cumsum(wrong - wrong.mean()))[:-1].argmax())
-        before, after = wrong[:cut].mean(), wrong[cut:].mean()
-        if (
-            min(before, after) < _SOUND_SHARE
-            and max(before, after) > _WRONG_SHARE
-            and min(cut, len(wrong) - cut) >= _FEWEST_FIXES
-            and min(np.ptp(time_s[:cut]), np.ptp(time_s[cut:])) >= _SHORTEST_S
-        ):
-            side = "from" if after > before else "until"
-            text = (
-                f"Anchor {ids[anchor]} disagrees with the others {side} "
-                f"about {time_s[cut] - found.epochs.time_s[0]:,.0f} s into the recording, and is "
-                "left out there. It was moved then, or its path was blocked. Check where it stands."
-            )
-            said.append(Finding("moved_anchor", text))
-    return said
+def changed_anchor(
+    sample: Measurements, space: Space, noise_m: Floats
+) -> tuple[Floats, list[Finding]]:
+    """Return how far off each anchor's measurements went, which is 0 for nearly all."""
+    found, ids, off_m = sample.synced().in_order(), space.anchors.ids, np.zeros(len(noise_m))
+    changes = []
+    for anchor in np.argsort(-noise_m, kind="stable")[
+        : _SUSPECTS if len(ids) > 2 * _SUSPECTS else None
+    ]:
+        time_s, left_m, others_m = _against_the_others(found, space, int(anchor))
+        for side, way in (("from", slice(None)), ("until", slice(None, None, -1))):
+            if change := _change(time_s[way], left_m[way], others_m[way]):
+                changes.append((*change, side, int(anchor)))
+    if not changes:
+        return off_m, []
+    _, size_m, when_s, side, number = min(changes)
+    off_m[number] = size_m
+    text = (
+        f"Anchor {ids[number]} disagrees with the others {side} about "
+        f"{when_s - found.epochs.time_s[0]:,.0f} s into the recording, so fixes give it little "
+        "weight. It was moved then, or its path was blocked. Check where it stands."
+    )
+    return off_m, [Finding("moved_anchor", text)]
+
+
+@np.errstate(all="ignore")
+def _against_the_others(found: Measurements, space: Space, anchor: int) -> Floats:
+    """Return each epoch's time, the anchor's residual in a fix without it, and that fix's RMS."""
+    rows, noise_m = [np.zeros((3, 0))], np.ones(len(space.anchors_m))
+    found = found.select(found.epoch[found.anchor == anchor])
+    for block in blocks(found, space.anchors_m, noise_m, 2, space.axes):
+        own = (found.anchor[block.row] == anchor) & (block.weight > 0)
+        block.weight[own] = 0
+        solved = solve(block, space)
+        time_s, left_m = (
+            found.epochs.time_s[found.epoch[block.row[0]]],
+            (solved.residual_m * own).sum(axis=0),
+        )
+        rows.append(np.stack([time_s, left_m, np.sqrt(np.abs(solved.chi2) / solved.dof)]))
+    every = np.nan_to_num(np.hstack(rows))
+    return every[:, np.argsort(every[0])]
+
+
+def _change(time_s: Floats, left_m: Floats, others_m: Floats) -> tuple[float, float, float] | None:
+    """If the residuals start sound and go wrong, return the others' misfit, its size and its time.
+
+    The change point is where their cumulative sum is furthest from its chord.
+    """
+    if len(time_s) < 2 * _FEWEST_FIXES:
+        return None
+    first = np.abs(time_s - time_s[0]) < _SHORTEST_S
+    apart_m = np.abs(left_m - np.median(left_m[first]))
+    wrong = apart_m > max(_WRONG_M, _WRONG_SIGMAS * MAD_TO_SIGMA * np.median(apart_m[first]))
+    cut = 1 + int(np.cumsum(wrong - wrong.mean())[:-1].argmin())
+    misfit_m = float(np.median(others_m[cut:]))
+    if (
+        wrong[:cut].mean() < _SOUND_SHARE
+        and wrong[cut:].mean() > _WRONG_SHARE
+        and min(cut, len(wrong) - cut) >= _FEWEST_FIXES
+        and min(np.ptp(time_s[:cut]), np.ptp(time_s[cut:])) >= _SHORTEST_S
+        and misfit_m < _OTHERS_RATIO * np.median(others_m[:cut])
+    ):
+        return misfit_m, float(np.quantile(apart_m[cut:], 0.9)), float(time_s[cut])
+    return None

@@ -9,13 +9,13 @@ from owrcli.calibration.document import Calibration, column
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.context import Context
 from owrcli.measurements.model import Measurements
-from owrcli.measurements.source import Source, sample
+from owrcli.measurements.source import Source, sample, thinned
 from owrcli.positions.estimates import Noise, Solver
 from owrcli.positions.space import Space
 from owrcli.positions.status import default_max_sigma_m
 from owrcli.site import advice
 from owrcli.site.bias_map import BiasMap
-from owrcli.site.changes import changed_anchors
+from owrcli.site.changes import CHANGE_EPOCHS, changed_anchor
 from owrcli.site.forgotten import name_forgotten_anchors
 from owrcli.site.model import Corrections, Site
 from owrcli.site.noise import SAMPLE_EPOCHS, estimate_noise
@@ -58,8 +58,14 @@ def settle_site(
     if sync != "paper" and (
         wrong_share > _TROUBLED_SHARE or noise.sigma_m.max() > _CHANGED_RATIO * usual_m
     ):
-        for finding in changed_anchors(found, space, usual_m):
+        off_m, said = changed_anchor(thinned(found, CHANGE_EPOCHS), space, noise.sigma_m)
+        for finding in said:
             context.warn(finding.code, finding.text)
+            corrections = replace(
+                corrections, survey_variance_m2=corrections.survey_variance_m2 + off_m**2
+            )
+            found = replace(found, variance_m2=found.variance_m2 + off_m[found.anchor] ** 2)
+            noise, wrong_share = _noise(found, space, hint_m, context)
     advice.on_noise(noise.sigma_m, space, sync, context)
     noisy = usual_m > _TROUBLED_NOISE * USUAL_NOISE_M
     # The paper's method is there to be compared, so its fixes are shown however its clocks do.

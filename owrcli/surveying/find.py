@@ -92,6 +92,9 @@ def find(
             placed, seen, prior, DOUBTS_M[-3:] if placed.tags_m is not None else DOUBTS_M[5:]
         )
 
+        if frame.is_level:  # the adjustment has let it drift
+            best = replace(best, position_m=frame.placed(best.position_m, sound))
+
     variance_m2, rival_m = _variance_m2(best, frame, sound), np.zeros((size, 3))
     near = 1.0 * sound / (variance_m2.sum(axis=1) + SAME_M**2)
     for cost, other in tried:

@@ -107,7 +107,7 @@ def _learnt(out: Page, learnt: Learnt) -> None:
         out.line(f"Median error of held-out fixes: {before} cm before, {after} cm after.")
     if learnt.power:
         out.line(
-            f"A signal over {learnt.power.even:.1f} dB weak for its distance counts as likelier blocked."
+            f"Signals {learnt.power.even:.1f} dB weak for their distance count as likelier blocked."
         )
     box = ", ".join(
         f"{axis} {low:z.1f} to {high:z.1f}"
