@@ -29,6 +29,7 @@ def ordered_map(
     """Yield `function(item)` in order, working only a few items ahead so memory stays flat."""
     pool = ThreadPoolExecutor(threads)
     pending: deque[Future[Result]] = deque()
+    wait = True
     try:
         for item in items:
             pending.append(pool.submit(function, item))
@@ -36,5 +37,10 @@ def ordered_map(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    except GeneratorExit:
+        # The collector may close an abandoned map on any thread, even one that is just starting.
+        # Joining threads from there can deadlock.
+        wait = False
+        raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait, cancel_futures=True)

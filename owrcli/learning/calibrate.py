@@ -59,7 +59,9 @@ def calibrate_recording(
     source = recording.source(found)
     epochs = Corrections.of(found, source, recording.sync).apply(sample(source, SAMPLE_EPOCHS))
     if estimated := estimate_noise(epochs, space, None):
-        said = changed_anchor(thinned(epochs, CHANGE_EPOCHS), space, estimated[0].sigma_m)[1]
+        said = changed_anchor(
+            thinned(epochs, CHANGE_EPOCHS), space, estimated[0].sigma_m, recording.unlinked
+        )[1]
         found = replace(found, findings=said + found.findings)
     if truth:
         found = learn(recording, found, space, truth, context)

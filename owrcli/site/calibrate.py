@@ -80,6 +80,8 @@ def _self_calibrated(
     )
     found = Corrections.of(replace(calibration, tags={}), source, recording.sync).apply(found)
     plain = _estimated(found, calibration, space, doubt, unlinked, source.names)
+    if found.after_s is not None:  # the residuals of slow rounds are mostly the tag's own motion
+        return plain
     added_m = np.nan_to_num(column(plain, ids, "bias")) - np.nan_to_num(
         column(calibration, ids, "bias")
     )

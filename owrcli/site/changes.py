@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import MAD_TO_SIGMA, Floats
+from owrcli.arrays import MAD_TO_SIGMA, Bools, Floats
 from owrcli.context import Finding
 from owrcli.measurements.model import Measurements
 from owrcli.positions.block import blocks
@@ -20,15 +20,20 @@ _SOUND_SHARE = 0.1
 _WRONG_SHARE = 0.6
 # The other anchors must fit each other no more than this much worse on the wrong side.
 _OTHERS_RATIO = 1.4
+# In clutter, walking from one part of a room to another can look like this, but less plainly.
+_STANDS_OUT = 6.0
 # Each side has this many fixes, and is longer than people stand in the way.
 _FEWEST_FIXES = 50
 _SHORTEST_S = 10.0
 
 
 def changed_anchor(
-    sample: Measurements, space: Space, noise_m: Floats
+    sample: Measurements, space: Space, noise_m: Floats, guessed: Bools
 ) -> tuple[Floats, list[Finding]]:
-    """Return how far off each anchor's measurements went, which is 0 for nearly all."""
+    """Return how far off each anchor's measurements went, where fixes cannot cope by themselves.
+
+    They can if it only went late, as a blocked path does, unless its bias was `guessed` from that.
+    """
     found, ids, off_m = sample.synced().in_order(), space.anchors.ids, np.zeros(len(noise_m))
     changes = []
     for anchor in np.argsort(-noise_m, kind="stable")[
@@ -40,12 +45,12 @@ def changed_anchor(
                 changes.append((*change, side, int(anchor)))
     if not changes:
         return off_m, []
-    _, size_m, when_s, side, number = min(changes)
-    off_m[number] = size_m
+    _, size_m, when_s, late, side, number = min(changes)
+    off_m[number] = size_m * (guessed[number] or not late)
     text = (
         f"Anchor {ids[number]} disagrees with the others {side} about "
-        f"{when_s - found.epochs.time_s[0]:,.0f} s into the recording, so fixes give it little "
-        "weight. It was moved then, or its path was blocked. Check where it stands."
+        f"{when_s - found.epochs.time_s[0]:,.0f} s into the recording, so it counts for little. "
+        "It was moved then, or its path was blocked. Check where it stands."
     )
     return off_m, [Finding("moved_anchor", text)]
 
@@ -68,8 +73,11 @@ def _against_the_others(found: Measurements, space: Space, anchor: int) -> Float
     return every[:, np.argsort(every[0])]
 
 
-def _change(time_s: Floats, left_m: Floats, others_m: Floats) -> tuple[float, float, float] | None:
-    """If the residuals start sound and go wrong, return the others' misfit, its size and its time.
+def _change(
+    time_s: Floats, left_m: Floats, others_m: Floats
+) -> tuple[float, float, float, bool] | None:
+    """If the residuals start sound and go wrong, return the others' misfit, the change's size and
+    time, and whether it is late.
 
     The change point is where their cumulative sum is furthest from its chord.
     """
@@ -86,6 +94,8 @@ def _change(time_s: Floats, left_m: Floats, others_m: Floats) -> tuple[float, fl
         and min(cut, len(wrong) - cut) >= _FEWEST_FIXES
         and min(np.ptp(time_s[:cut]), np.ptp(time_s[cut:])) >= _SHORTEST_S
         and misfit_m < _OTHERS_RATIO * np.median(others_m[:cut])
+        and np.median(apart_m[cut:]) > _STANDS_OUT * misfit_m
     ):
-        return misfit_m, float(np.quantile(apart_m[cut:], 0.9)), float(time_s[cut])
+        late = np.quantile(left_m[cut:], _SOUND_SHARE) > np.median(left_m[first]) - _WRONG_M
+        return misfit_m, float(np.quantile(apart_m[cut:], 0.9)), float(time_s[cut]), bool(late)
     return None

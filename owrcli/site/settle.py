@@ -58,7 +58,9 @@ def settle_site(
     if sync != "paper" and (
         wrong_share > _TROUBLED_SHARE or noise.sigma_m.max() > _CHANGED_RATIO * usual_m
     ):
-        off_m, said = changed_anchor(thinned(found, CHANGE_EPOCHS), space, noise.sigma_m)
+        off_m, said = changed_anchor(
+            thinned(found, CHANGE_EPOCHS), space, noise.sigma_m, corrections.bias_m != 0
+        )
         for finding in said:
             context.warn(finding.code, finding.text)
             corrections = replace(

@@ -3,10 +3,12 @@
 import warnings
 
 import numpy as np
+import pyarrow as pa
 
 import owrcli
 from tests.benchmarks.cases import TARGETS, measure
-from tests.support import SHARED, figures, pooled, recording
+from tests.support import SHARED, figures, pooled, read_table, recording, simulated, values, xyz
+from tests.test_survey import after_a_rigid_fit_m, heights
 
 SEEDS = (1, 2, 3, 4, 5)
 COMMANDS = (owrcli.locate, owrcli.track)
@@ -121,6 +123,43 @@ def with_truth():
         row(f"`{name}`", *(errors(fixes, truth, "horizontal") for fixes in found))
 
 
+def calibrated():
+    header("Site", "Without", "RMS", "With", "RMS", "Within 1.96 sigma")
+    sites = {}
+    for name in ("drone-open", "drone-tdoa3", "drone-cluttered") if SHARED.is_dir() else ():
+        first, anchors, known = recording(f"field-logs/{name}", "first", "first-truth")
+        second, _, truth = recording(f"field-logs/{name}", "second")
+        sites[name] = [(anchors, first, known, second, truth)]
+    for name in ("patterns", "cluttered-power"):
+        visits = ((simulated(name, seed), simulated(name, seed + 50, seed)) for seed in SEEDS)
+        sites[name] = [(a.anchors, a.log, a.truth, b.log, b.truth) for a, b in visits]
+    for name, runs in sites.items():
+        without, learnt = [], []
+        for anchors, first, known, second, truth in runs:
+            found = owrcli.calibrate(first, anchors, truth=known)
+            without.append((owrcli.track(second, anchors), truth))
+            learnt.append((owrcli.track(second, anchors, calibration=found), truth))
+        before, after = figures(*without), figures(*learnt)
+        shown = (cell for one in (before, after) for cell in (cells(one)[0], f"{one.rms:.1f}"))
+        row(f"`{name}`", *shown, f"{after.covered:.0%}")
+
+
+def surveys():
+    header("Site", "Median error (cm)", "Worst", "Median sigma", "Anchors ok")
+    rooms = (simulated("room", seed, reflected_links=3) for seed in SEEDS)
+    sites = {"room": [(site.log, site.anchors) for site in rooms]}
+    for name, log in (("nesl", "uplink.parquet"), ("ctu-room", "log.csv")) * SHARED.is_dir():
+        folder = SHARED / "field-logs" / name
+        sites[name] = [(folder / log, read_table(folder / "anchors.csv"))]
+    for name, runs in sites.items():
+        found = [(owrcli.survey(log, heights(anchors)), anchors) for log, anchors in runs]
+        error_m = np.concatenate([after_a_rigid_fit_m(*one) for one in found])
+        table = pa.concat_tables(one for one, _ in found)
+        sigma_m = np.median(np.linalg.norm(xyz(table, "sigma_"), axis=1))
+        sizes = (pair([size_m], 0) for size_m in (np.median(error_m), error_m.max(), sigma_m))
+        row(f"`{name}`", *sizes, f"{np.mean(values(table, 'status') == 'ok'):.0%}")
+
+
 def walks():
     header("Scene", *BOTH)
     for name in ("room", "cluttered", "sparse", "body-shadow", "two-floors", "downlink", "ranging"):
@@ -160,3 +199,5 @@ if __name__ == "__main__":
         print("../shared is absent, so only the simulated scenes are measured.")
     scenes()
     walks()
+    calibrated()
+    surveys()
