@@ -1,7 +1,7 @@
 """The Python API: one function a command. Tables go in as file names or Arrow tables."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -15,6 +15,7 @@ from owrcli.errors import OwrWarning as OwrWarning
 from owrcli.files.anchors import read_anchors, read_known
 from owrcli.files.reader import TableInput
 from owrcli.files.source import PathName
+from owrcli.files.tables import check_columns
 from owrcli.ingestion.run import ingest_files
 from owrcli.inspection.document import Inspection as Inspection
 from owrcli.pipeline import (
@@ -48,8 +49,11 @@ class Simulated:
 
 
 @contextmanager
-def _warning(strict: bool = False) -> Iterator[Context]:
-    context = Context(strict=strict)
+def _warning(
+    strict: bool = False, columns: Mapping[str, str] | None = None, ok: Sequence[str] = ()
+) -> Iterator[Context]:
+    check_columns(columns or {})
+    context = Context(strict=strict, columns=columns or {}, ok_words=ok)
     try:
         yield context
     finally:
@@ -84,9 +88,10 @@ def ingest(
     tick_hz: float | None = None,
     counter_bits: int | None = None,
     strict: bool = False,
+    columns: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Turn raw files into a table. `format` is a shipped format's name or a TOML file."""
-    with _warning(strict) as context:
+    with _warning(strict, columns) as context:
         chosen = choose_radio(radio, tick_hz, counter_bits)
         return pa.concat_tables(ingest_files(_listed(raw), format, chosen, context)[1])
 
@@ -100,9 +105,10 @@ def inspect(
     counter_bits: int | None = None,
     sync: Literal["smooth", "wired"] = "smooth",
     strict: bool = False,
+    columns: Mapping[str, str] | None = None,
 ) -> Inspection:
     """Summarise a log. Nothing is warned of: it is all in `findings`."""
-    context = Context(strict=strict)
+    context = Context(strict=strict, columns=columns or {})
     site = None if anchors is None else read_anchors(anchors, context)
     options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
     return inspect_input(_listed(log), site, options, context)
@@ -120,9 +126,10 @@ def calibrate(
     counter_bits: int | None = None,
     sync: Literal["smooth", "wired"] = "smooth",
     strict: bool = False,
+    columns: Mapping[str, str] | None = None,
 ) -> Calibration:
     """Find the anchors' offsets and delays, and the suspect links."""
-    with _warning(strict) as context:
+    with _warning(strict, columns) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         known = None if truth is None else read_truth(truth, context)
         options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
@@ -140,9 +147,10 @@ def survey(
     counter_bits: int | None = None,
     sync: Literal["smooth", "wired"] = "smooth",
     strict: bool = False,
+    columns: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return the anchors' positions, with sigmas and a status. `anchors` is what is known."""
-    with _warning(strict) as context:
+    with _warning(strict, columns) as context:
         known = None if anchors is None else read_known(anchors, context)
         options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
         found = survey_input(_listed(log), known, options, height, context)
@@ -161,10 +169,11 @@ def replay(
     tick_hz: float | None = None,
     counter_bits: int | None = None,
     strict: bool = False,
+    columns: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return the differences of a log's blinks."""
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
-    with _warning(strict) as context:
+    with _warning(strict, columns) as context:
         site = read_anchors(anchors, context)
         return pa.concat_tables(replay_log(_listed(log), site, options, context))
 
@@ -183,10 +192,11 @@ def locate(
     tick_hz: float | None = None,
     counter_bits: int | None = None,
     strict: bool = False,
+    columns: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return a row of fixes for each blink or round of a log, of differences or of ranges."""
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
-    with _warning(strict) as context:
+    with _warning(strict, columns) as context:
         site = read_anchors(anchors, context)
         wanted = FixOptions(height, bounds, max_sigma)
         return pa.concat_tables(locate_tags(_listed(log), site, options, wanted, context))
@@ -199,6 +209,7 @@ def track(
     motion: float | None = None,
     max_gap: float | None = None,
     rate: float = 10.0,
+    ok: Sequence[str] = (),
     calibration: Calibration | PathName | None = None,
     sync: Literal["smooth", "paper", "wired"] = "smooth",
     height: float | None = None,
@@ -209,6 +220,7 @@ def track(
     tick_hz: float | None = None,
     counter_bits: int | None = None,
     strict: bool = False,
+    columns: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return each tag's track, with its velocity.
 
@@ -217,7 +229,7 @@ def track(
     """
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
     wanted = FixOptions(height, None if bounds is None else list(bounds), max_sigma)
-    with _warning(strict) as context:
+    with _warning(strict, columns, ok) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         moving = TrackOptions(motion, max_gap, rate)
         return pa.concat_tables(track_tags(_listed(fixes), site, options, wanted, moving, context))
@@ -231,9 +243,11 @@ def report(
     time_offset: float | Literal["auto"] = 0.0,
     max_gap: float | None = None,
     tags: Sequence[str] = (),
+    ok: Sequence[str] = (),
+    columns: Mapping[str, str] | None = None,
 ) -> Report:
     """Measure fixes, or differences, against the truth. Several are compared in `runs`."""
-    with _warning() as context:
+    with _warning(False, columns, ok) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         known = None if truth is None else read_truth(truth, context, max_gap)
         measured = measure_all(_listed(fixes), known, site, time_offset, tags, context)

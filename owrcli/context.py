@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 
@@ -22,6 +22,8 @@ class Context:
     encoding: str | None = None
     on_finding: Callable[[Finding], None] | None = None
     on_progress: Callable[[str, int, int | None], None] | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)  # the user's header for each
+    ok_words: Sequence[str] = ()  # other systems' statuses that mean ok
     findings: list[Finding] = field(default_factory=list)
     summary: str = ""  # the closing line of counts
     _lock: threading.Lock = field(default_factory=threading.Lock)

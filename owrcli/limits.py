@@ -17,3 +17,5 @@ MAX_LAG_S = 2.5
 BLINK_MARGIN_S = int(MAX_LAG_S) + 1
 # The farthest a radio reaches, with the whole of its own delays on top.
 MAX_RANGE_M = 2_000.0
+# Different keys in a few megabytes of JSON Lines.
+MAX_JSON_KEYS = 2_000

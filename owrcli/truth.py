@@ -22,7 +22,7 @@ from owrcli.files.arrow import MISSING, Names, floats, ints
 from owrcli.files.reader import TableInput, TableReader
 from owrcli.files.tables import TRUTH, TUM
 from owrcli.limits import MAX_LAG_S
-from owrcli.log.identity import look_alikes
+from owrcli.log.identity import look_alikes, report_respelled, respelled
 from owrcli.measurements.grouping import blink_key
 from owrcli.measurements.model import Epochs
 
@@ -62,7 +62,7 @@ class Matches:
 
 @dataclass(frozen=True)
 class Truth:
-    """A TUM file names no tag, so its `tags` is empty."""
+    """`tags` is empty for a file that names none."""
 
     file: str
     form: Form
@@ -70,14 +70,18 @@ class Truth:
     places: Places
     max_gap_s: float
 
-    def codes(self, names: list[str], tag: Ints) -> Ints:
+    def codes(self, names: list[str], tag: Ints, context: Context) -> Ints:
         """Translate blinks' tags into this truth's, with MISSING for those that it lacks."""
         if self.tags:
             known = {name: code for code, name in enumerate(self.tags)}
-            return np.array([known.get(name, MISSING) for name in names], dtype=int)[tag]
+            twins = respelled(names, self.tags)
+            report_respelled("the tags", self.file, twins, context)
+            return np.array(
+                [known.get(twins.get(name, name), MISSING) for name in names], dtype=int
+            )[tag]
         if len(present := np.unique(tag)) > 1:
             raise OwrError(
-                f"{self.file} is a TUM file, which holds one track, but there are tags "
+                f"{self.file} names no tag, so it holds one track, but there are tags "
                 f"{listing(names[code] for code in present)}. Choose one with --tag."
             )
         return np.zeros(len(tag), dtype=int)
@@ -200,7 +204,7 @@ def _unwrapped(tag: Ints, seq: Ints, time_s: Floats, first: Ints, modulus: int) 
 def read_truth(given: TableInput, context: Context, max_gap_s: float | None = None) -> Truth:
     reader = TableReader(given, [TRUTH, TUM], context)
     batch, names = reader.read_all(), Names()
-    table, has_tag = batch.table, reader.spec is TRUTH
+    table, has_tag = batch.table, "tag" in batch.table.column_names
     tag = names.encode(table["tag"]) if has_tag else np.zeros(len(table), dtype=int)
     seq, time_s = ints(table, "seq"), floats(table, "time")
     start_s, end_s = floats(table, "start"), floats(table, "end")

@@ -1,12 +1,14 @@
 """Judge the links, and say in plain words what a calibration shows."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
-from owrcli.arrays import Floats
+from owrcli.arrays import Floats, Ints
 from owrcli.calibration.document import Calibration, LinkCalibration
 from owrcli.calibration.links import Pairs
+from owrcli.clocks.whole import Clocks
 from owrcli.context import Finding, counted, listing
 from owrcli.radio import SEND_STEP_TICKS
 
@@ -15,10 +17,18 @@ MIN_EXCESS_M = 0.3
 MIN_JITTER_M = 0.15
 MAX_OUTLIERS = 0.1
 MAX_LOSS = 0.5
+MAX_UNSENT = 0.1
 # A link heard less often than this is not judged.
 FEWEST_FRAMES = 10
 # The findings that bear on positions, so that replay and locate repeat them.
-WARNINGS = ("swapped_anchors", "misplaced_anchor", "short_links", "tx_rounding", "silent_anchor")
+WARNINGS = (
+    "swapped_anchors",
+    "misplaced_anchor",
+    "short_links",
+    "tx_rounding",
+    "silent_anchor",
+    "frequency_steps",
+)
 DOUBTFUL_TRUTH = "doubtful_truth"
 # The findings that biases measured against truth make void.
 OPEN_DELAYS = ("undetermined_delays", "assumed_delays")
@@ -47,6 +57,43 @@ def describe(calibration: Calibration, assumed: list[str], surveyed: bool) -> li
         *_of_links(calibration),
         *_of_delays(calibration, assumed, surveyed),
     ]
+
+
+def of_clocks(clocks: Clocks) -> Iterator[Finding]:
+    ids, steps_ppm = clocks.log.anchor_ids, defaultdict[int, list[float]](list)
+    aired, unsent = sender_counts(clocks)
+    for fit in clocks:
+        for step in fit.steps:
+            if 0 <= step.host_s < fit.window.end - fit.window.start:
+                steps_ppm[step.anchor].append(abs(step.size_ppm))
+    if steps_ppm:
+        shown = (
+            f"{ids[n]} ({counted(len(sizes), 'time')}, up to {max(sizes):.2f} ppm)"
+            for n, sizes in sorted(steps_ppm.items())
+        )
+        yield Finding(
+            "frequency_steps",
+            f"Clocks stepped in frequency: {listing(shown)}. Each step is followed, and only the "
+            "stamps beside it are lost. Check the crystals, and any trimming by the firmware.",
+        )
+    if len(idle := np.flatnonzero(unsent > MAX_UNSENT * (aired + unsent) + FEWEST_FRAMES)):
+        shown = (f"{ids[n]} ({unsent[n] / (aired + unsent)[n]:.0%})" for n in idle)
+        yield Finding(
+            "unsent_frames",
+            f"All receivers miss the same frames of {listing(shown)}, so the sender skips them. "
+            "Check its power, and whether its delayed sends come too late.",
+        )
+
+
+def sender_counts(clocks: Clocks) -> tuple[Ints, Ints]:
+    """Return how many frames each anchor was heard to send, and how many beats it skipped."""
+    total = np.zeros((2, clocks.log.anchor_count), dtype=int)
+    for fit in clocks:
+        for counts, values in zip(total, (fit.links.aired, fit.links.unsent), strict=True):
+            most = np.zeros(len(fit.segments), dtype=int)
+            np.maximum.at(most, fit.links.source, values)
+            np.add.at(counts, fit.segments.anchor, most)
+    return total[0], total[1]
 
 
 def _of_anchors(calibration: Calibration) -> Iterator[Finding]:
@@ -103,7 +150,7 @@ def _of_links(calibration: Calibration) -> Iterator[Finding]:
     if links := having("tx_rounding"):
         yield Finding(
             "tx_rounding",
-            f"Frames on {listing(f'{n.a}-{n.b}' for n in links)} jitter evenly over "
+            f"Frames on {listing(f'{n.a}-{n.b}' for n in links)} jitter with tx_ticks, by up to "
             f"{SEND_STEP_TICKS * calibration.radio.tick_m:.1f} m. The radio rounds a delayed send "
             f"down to {SEND_STEP_TICKS} ticks, and tx_ticks seems to miss that. Clear the low 9 "
             "bits of the scheduled time before adding the antenna delay.",

@@ -106,6 +106,7 @@ def calibrate_frames(clocks: Clocks, anchors: Anchors | None, reference: str | N
     )
     assumed = [ids[n] for n in np.flatnonzero(delays.assumed)]
     said = findings.describe(calibration, assumed, anchors is not None)
+    said += findings.of_clocks(clocks)
     return FromFrames(replace(calibration, findings=said), series, breaks, _doubt(pairs, delays))
 
 

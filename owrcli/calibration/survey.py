@@ -21,6 +21,7 @@ _UNITS = {
     "feet": 0.3048,
     "kilometres": 1e3,
 }
+_MOST_SCALE_ERROR = 0.15
 _LEAST_MISFIT_M = 0.01
 # How far an anchor may plausibly be from its entry; holds still a direction that ranges miss.
 _USUAL_MOVE_M = 5.0
@@ -44,11 +45,15 @@ def check_scale(pairs: Pairs, anchors: Anchors) -> None:
     slopes = (range_m[:, None] - range_m)[longer] / (distance[:, None] - distance)[longer]
     low, scale, high = np.quantile(slopes, [0.25, 0.5, 0.75])
     spread_m = np.ptp(range_m)
-    if low > 0 and high < 1.5 * low and abs(np.log(scale)) > np.log(2) and spread_m > 2.0:
+    # A site so small that its ranges hardly differ shows no scale, unless they are all in step.
+    loose = high < 1.5 * low and max(scale, 1 / max(scale, 1e-9)) > 2 and spread_m > 2.0
+    tight = high < 1.15 * low and abs(scale - 1) > _MOST_SCALE_ERROR and np.ptp(distance) > 2.0
+    if low > 0 and (loose or tight):
         unit = min(_UNITS, key=lambda name: abs(np.log(_UNITS[name] / scale)))
         raise OwrError(
             f"{anchors.file}: the radios measure {scale:.3g} m for each unit between the anchors, "
-            f"so these are not metres ({unit}?). Convert x, y and z to metres."
+            f"so these are not metres ({unit}?). Convert x, y and z to metres. If they "
+            "are, the tick rate is wrong by that factor: give the right --tick-hz."
         )
 
 

@@ -44,7 +44,10 @@ def owr() -> None:
 
 def main() -> NoReturn:
     tune_process()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so a partial output is removed
+    # So that a partial output is removed. Under nohup, a hang-up stays ignored.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), signal.default_int_handler)
     try:
         with owr.make_context("owr", sys.argv[1:]) as context:
             owr.invoke(context)
@@ -61,7 +64,8 @@ def main() -> NoReturn:
         say("error: Out of memory. Split the input into shorter files.")
         status = 1
     except KeyboardInterrupt:
-        say("interrupted")
+        with suppress(OSError):  # the terminal may be gone
+            say("interrupted")
         status = 130
     except BrokenPipeError:  # the reader has what it wanted
         status = 0

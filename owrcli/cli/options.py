@@ -109,7 +109,33 @@ wired = click.option(
     show_default=True,
     help="wired: the anchors share one cabled clock.",
 )
+
+
+def _for_the_run(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> None:
+    """Keep an option where `terminal.running` finds it."""
+    if param.name == "columns" and (odd := [text for text in texts if "=" not in text]):
+        raise click.BadParameter(f"{odd[0]!r} is not like time=logged_at.")
+    ctx.meta[f"owr.{param.name}"] = texts
+
+
+ok = click.option(
+    "--ok",
+    metavar="WORD",
+    multiple=True,
+    expose_value=False,
+    callback=_for_the_run,
+    help="A status of another system's fixes that counts as ok. Repeatable.",
+)
 reading = _together(
+    click.option(
+        "--column",
+        "columns",
+        metavar="NAME=HEADER",
+        multiple=True,
+        expose_value=False,
+        callback=_for_the_run,
+        help="Read a column from this header, in any input that has it. Repeatable.",
+    ),
     click.option("--strict", is_flag=True, help="Make a garbled line an error."),
     click.option(
         "--encoding",

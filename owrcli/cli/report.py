@@ -51,6 +51,7 @@ def _limits(
     help="Do not interpolate truth across a longer gap. [default: 1, or 2.5 steps]",
 )
 @options.tag
+@options.ok
 @click.option(
     "--max",
     "limits",

@@ -74,9 +74,8 @@ def command(
     from owrcli.context import counted
     from owrcli.errors import OwrError
     from owrcli.files.anchors import read_anchors
-    from owrcli.files.output import check_outputs, make_folder
     from owrcli.files.tables import ANCHORS, LOG, TRUTH
-    from owrcli.files.writer import write_tables
+    from owrcli.simulation.folder import write_folder
     from owrcli.simulation.run import play
     from owrcli.simulation.scenes import choose_scene, noise_at_snr_m
 
@@ -91,21 +90,8 @@ def command(
             chosen, **{name: value for name, value in changes.items() if value is not None}
         )
         found = play(chosen, seed, site_seed)
-        make_folder(output)
         tables = {ANCHORS: found.anchors, LOG: found.log, TRUTH: found.truth}
-        paths = {spec: Path(output, f"{spec.name}.{to}") for spec in tables}
-        beside = anchors is not None and Path(anchors).resolve().parent == Path(output).resolve()
-        # What simulate wrote has all three files. A recording is seldom so complete.
-        foreign = beside or not all(path.exists() for path in paths.values())
-        if anchors and paths[ANCHORS].resolve() == Path(anchors).resolve():
-            del paths[ANCHORS]
-        if foreign and not force and (old := [str(p) for p in paths.values() if p.exists()]):
-            raise OwrError(
-                f"{old[0]} exists, and may be real data. Choose another folder, or give --force."
-            )
-        check_outputs(paths.values(), [anchors])
-        for spec, path in paths.items():
-            write_tables([tables[spec]], spec, path)
+        write_folder(Path(output), tables, to, anchors, force)
         radio = chosen.radio
         needs = {"paper": "; read it with --radio paper"}.get(radio.name, "")
         needs += f"; read it with --counter-bits {radio.counter_bits}" * (radio.counter_bits < 40)

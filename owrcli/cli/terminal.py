@@ -6,7 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import click
+
 from owrcli.context import Context, Finding, printable
+from owrcli.files.tables import check_columns
 
 # A run shorter than this shows no progress bar.
 _PATIENCE_S = 0.7
@@ -62,6 +65,10 @@ def running(strict: bool, encoding: str | None, warn: bool = True) -> Iterator[C
     bar = _Bar()
     on_progress = bar.update if sys.stderr.isatty() else None
     context = Context(strict, encoding, on_finding if warn else None, on_progress)
+    given = click.get_current_context().meta
+    context.columns = dict(text.split("=", 1) for text in given.get("owr.columns", ()))
+    context.ok_words = given.get("owr.ok", ())
+    check_columns(context.columns)
     try:
         yield context
     except Exception:

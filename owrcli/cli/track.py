@@ -35,6 +35,7 @@ from owrcli.limits import MAX_RATE_HZ
     help="Rows a second, for a tag that does not blink. [default: 10]",
 )
 @options.tag
+@options.ok
 @options.table_output("fixes")
 @options.log
 @options.reading

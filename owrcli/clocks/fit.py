@@ -3,27 +3,27 @@
 import numpy as np
 
 from owrcli.arrays import (
-    Bools,
     Floats,
     Ints,
     changes,
     group_bounds,
-    group_mean,
     group_numbers,
     group_quantile,
     group_scatter,
     take,
 )
 from owrcli.clocks.islands import find_islands
+from owrcli.clocks.links import describe_links
 from owrcli.clocks.lives import find_lives
-from owrcli.clocks.model import Links, WindowClocks
+from owrcli.clocks.model import WindowClocks
 from owrcli.clocks.noise import USUAL_NOISE_M, clock_wander, link_curvature, link_noise
 from owrcli.clocks.runs import find_runs
-from owrcli.clocks.segments import Placed, place_frames
+from owrcli.clocks.segments import place_frames
 from owrcli.clocks.spline import Grid, Network
+from owrcli.clocks.steps import cut_runs, find_steps
 from owrcli.graph import solve_levels
 from owrcli.log.rows import Rows
-from owrcli.radio import SEND_STEP_TICKS, Radio
+from owrcli.radio import Radio
 from owrcli.spool import Window
 
 KNOT_STEP_S = (0.05, 4.0)
@@ -31,7 +31,6 @@ _MOST_COEFFICIENTS = 200_000
 # A frame this many sigmas off has half weight; twice as far, almost none.
 OUTLIER_SIGMAS = 4.0
 _ROUNDS = (2, 10)
-_FEWEST_FOR_A_BEAT = 10
 # A fit is settled when the weights of no more than this share of frames still change.
 _SETTLED_SHARE = 0.002
 
@@ -41,7 +40,12 @@ def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> Wi
     rows, run, jitter_s = find_runs(frames, radio)
     if len(rows) < 2:
         return None
-    segments, placed = place_frames(take(frames, rows), run, jitter_s, radio)
+    frames = take(frames, rows)
+    if steps := find_steps(frames, radio):
+        rows, run = cut_runs(frames, run, steps, radio)
+        if len(frames := take(frames, rows)) < 2:
+            return None
+    segments, placed = place_frames(frames, run, jitter_s, radio)
     first = changes(placed.source, placed.target)
     link, (heads, tails) = group_numbers(first), group_bounds(first)
     source, target = placed.source[heads], placed.target[heads]
@@ -81,10 +85,11 @@ def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> Wi
         grid,
     )
     counted = window.holds(placed.host_s)
-    links = _describe_links(placed, link, flight_m, sigma_m, noise_m, trust < 0.5, counted, radio)
+    links = describe_links(placed, segments, link, flight_m, sigma_m, noise_m, trust < 0.5, counted)
     return WindowClocks(
         *(window, radio, segments, lives, grid, network.coefficients_m, network.variances_m2()),
         *(first_island_s, islands, links, jitter_s, float(np.sqrt(np.median(wander)))),
+        steps=steps,
     )
 
 
@@ -111,60 +116,3 @@ def _fit_robustly(
             break
         network.follow_warm_up()
     return flight_m, sigma_m, trust
-
-
-def _describe_links(
-    placed: Placed,
-    link: Ints,
-    flight_m: Floats,
-    sigma_m: Floats,
-    noise_m: Floats,
-    outlier: Bools,
-    counted: Bools,
-    radio: Radio,
-) -> Links:
-    size, heads = len(sigma_m), np.flatnonzero(changes(link))
-    lowest_m, low_m, lower_m, middle_m, upper_m, highest_m = group_quantile(
-        link, flight_m, size, np.array([[0.02], [0.15], [0.25], [0.5], [0.75], [0.98]])
-    )
-    # A link that flips between two paths is as long as the shorter one.
-    quiet_m = np.minimum(noise_m, np.median(noise_m))
-    short_m = group_scatter(link, flight_m - low_m[link], size, 0.2)
-    flips = (middle_m - low_m > 4 * quiet_m) & (short_m < (middle_m - low_m) / 2)
-    centre_m, width_m = np.where(flips, low_m, middle_m), np.where(flips, short_m, sigma_m)
-    apart_m = flight_m - centre_m[link]
-    direct = 1.0 * (np.abs(apart_m) <= 3 * width_m[link])
-    step_m = SEND_STEP_TICKS * radio.tick_m
-    uneven = (np.abs((upper_m - lower_m) / step_m - 0.5) < 0.13) & (
-        np.abs((highest_m - lowest_m) / step_m - 1) < 0.2
-    )
-    frames = np.bincount(link[counted], minlength=size)
-    return Links(
-        source=placed.source[heads],
-        target=placed.target[heads],
-        flight_m=centre_m + group_mean(link, apart_m, size, direct),
-        jitter_m=sigma_m,
-        frames=frames,
-        outliers=np.bincount(link[counted & outlier], minlength=size),
-        sent=_due(placed, link, heads, frames, counted),
-        uneven_sends=uneven & (np.bincount(link) >= 30),
-    )
-
-
-def _due(placed: Placed, link: Ints, heads: Ints, frames: Ints, counted: Bools) -> Ints:
-    """Count the frames that each link should have carried."""
-    due, source = frames + _missed(placed.sent_s, link, counted), placed.source[heads]
-    most = np.zeros(source.max() + 1, dtype=int)
-    np.maximum.at(most, source, due)
-    # A link too rare to show a beat has missed nearly all that its sender's others carried.
-    return np.where(np.bincount(link) < _FEWEST_FOR_A_BEAT, most[source], due)
-
-
-def _missed(sent_s: Floats, link: Ints, counted: Bools) -> Ints:
-    """Count the frames missing from links that keep a steady beat."""
-    size, step = link[-1] + 1, np.flatnonzero(~changes(link))
-    owner, step_s = link[step], sent_s[step] - sent_s[step - 1]
-    beats = step_s / np.maximum(group_quantile(owner, step_s, size, 0.2), 1e-9)[owner]
-    steady = group_mean(owner, np.abs(beats - np.rint(beats)) < 0.25, size) > 0.9
-    missed = np.bincount(owner, np.maximum(np.rint(beats) - 1, 0) * counted[step], size)
-    return (missed * steady).astype(int)

@@ -7,6 +7,7 @@ import numpy as np
 from owrcli.arrays import Bools, Floats, Ints
 from owrcli.clocks.segments import Segments
 from owrcli.clocks.spline import Grid, evaluate
+from owrcli.clocks.steps import DOUBT_S, Step
 from owrcli.limits import MAX_ANCHORS, MAX_LAG_S
 from owrcli.radio import Radio
 from owrcli.spool import Window
@@ -28,7 +29,9 @@ class Links:
     frames: Ints  # those in the window itself, without its margins
     outliers: Ints
     sent: Ints  # how many frames the link should have carried
-    uneven_sends: Bools  # jitter spread evenly over the step of a delayed send
+    uneven_sends: Bools  # its jitter follows the low bits that a delayed send ignores
+    aired: Ints  # its sender's frames that any anchor heard
+    unsent: Ints  # and the beats that none did
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ class WindowClocks:
     links: Links
     jitter_s: float
     wander: float
+    steps: list[Step]
 
     def bend_m(self, segment: Ints, rough_s: Floats) -> Floats:
         """Return what the splines add to the straight lines."""
@@ -83,6 +87,7 @@ class WindowClocks:
         """Time stamps, adding each segment's level."""
         radio, segments, grid = self.radio, self.segments, self.grid
         segment = self._segment_at(anchor, ticks, host_s)
+        clear = self._beside_steps(segment, anchor, ticks, host_s) if self.steps else True
         own_ticks = segments.own_ticks(segment, ticks, host_s, radio)
         rough_s = segments.rough_s(segment, own_ticks, radio)
         cell, share = grid.find(segment, rough_s)
@@ -91,6 +96,7 @@ class WindowClocks:
             & (cell >= grid.starts[segment])
             & (cell < (grid.starts + grid.cells)[segment])
             & (np.abs(rough_s - host_s) <= MAX_LAG_S)
+            & clear
         )
         levelled_m = self.coefficients_m + np.repeat(level_m, grid.cells + 3)
         time_s = rough_s + evaluate(levelled_m, cell, share) / radio.light_m_s
@@ -101,6 +107,34 @@ class WindowClocks:
         step = ((rough_s - self.first_island_s) / ISLAND_STEP_S).astype(int)
         island: Ints = self.islands.take(step * len(self.segments) + segment, mode="clip")
         return island
+
+    def _beside_steps(self, segment: Ints, anchor: Ints, ticks: Ints, host_s: Floats) -> Bools:
+        """Move stamps to the segment on their own side of a step. Marks those that have one."""
+        lives, clear = self.lives, np.ones(len(anchor), dtype=bool)
+        for step in self.steps:
+            own, rows = (
+                np.flatnonzero(self.segments.anchor == step.anchor),
+                np.flatnonzero(anchor == step.anchor),
+            )
+            if len(own) == 0:
+                continue
+            starts_s = step.after_s(lives.start_ticks[own], lives.start_s[own], self.radio)
+            boundary = own[0] + int(np.sum(starts_s < 0))  # the first segment after it
+            after_s = step.after_s(ticks[rows], host_s[rows], self.radio)
+            moved = np.where(
+                after_s > 0,
+                np.maximum(segment[rows], boundary),
+                np.minimum(segment[rows], boundary - 1),
+            )
+            segment[rows] = np.clip(moved, own[0], own[-1])
+            clear[rows] &= (np.abs(after_s) > DOUBT_S) & (moved == segment[rows])
+        for step in self.steps:  # between two steps, there may be no segment at all
+            rows = np.flatnonzero(anchor == step.anchor)
+            begun_s = step.after_s(lives.start_ticks, lives.start_s, self.radio)[segment[rows]]
+            clear[rows] &= (begun_s > 0) == (
+                step.after_s(ticks[rows], host_s[rows], self.radio) > 0
+            )
+        return clear
 
     def _segment_at(self, anchor: Ints, ticks: Ints, host_s: Floats) -> Ints:
         """Choose by host time; beside a restart, by which counter fits that time better."""

@@ -33,6 +33,9 @@ _FEWEST_SAMPLES = 5
 _LEAST_WEIGHT = (USUAL_NOISE_M / 10) ** 2
 # Wander is read off at the first spacing where it makes up most of the variance.
 _WANDER_SHOWS = 4.0
+# Where it shows on no link, though some have this many frames, it may be this much under the noise.
+_LONG_LINK = 200
+_STEADY_RATIO = 100.0
 # One clock gets its own wander only if that stands this far above the site's.
 _RESTLESS = 4.0
 
@@ -43,14 +46,20 @@ def link_noise(link: Ints, run: Ints, time_s: Floats, offset_m: Floats) -> tuple
     frames = np.bincount(link)
     base_m2, base_g = _third_differences(link, run, time_s, offset_m, frames, 1, _SAMPLES_A_LINK)
     wander, settled = np.full(size, np.nan), np.isnan(base_m2)
+    least = np.full(size, np.nan)
     lag, samples = 2, max(_WANDER_SAMPLES[0], _WANDER_SAMPLES[1] // size)
     while (open_ := ~settled & (frames >= 6 * lag)).any():
         variance_m2, g = _third_differences(link, run, time_s, offset_m, frames, lag, samples)
         open_ &= g > base_g
         excess_m2 = np.maximum(variance_m2 - base_m2, base_m2 / 3)
         wander[open_] = excess_m2[open_] / (g - base_g)[open_]
+        least[open_] = (
+            np.maximum(variance_m2 - base_m2, base_m2 / _STEADY_RATIO)[open_] / (g - base_g)[open_]
+        )
         settled |= open_ & (variance_m2 > _WANDER_SHOWS * base_m2)
         lag *= 2
+    if not (settled & ~np.isnan(wander)).any() and frames.max() >= _LONG_LINK:
+        wander = least
     if np.isnan(wander).all():
         # Too short to compare spacings: what a quiet radio's noise leaves is wander.
         pooled_m2, g = _third_differences(

@@ -105,7 +105,7 @@ def require_clocks(clocks: Clocks, context: Context) -> None:
         context.warn(
             "stray_frames",
             f"{log.name}: skipped {stray:,} of {counted(counts['frames'], 'frame')} between "
-            "anchors that fit no clock (a wrong stamp, or a link heard only now and then).",
+            "anchors that fit no clock (a wrong stamp, a step, or a link heard only now and then).",
         )
     if lacking := counts["frames_without_tx"]:
         context.warn(

@@ -1,6 +1,6 @@
 """The anchors file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class Anchors:
     position_m: Floats
     file: str = "the anchors file"
     doubt_m: Floats | None = None  # how far off owr survey said that each may be, unless ok
+    height_m: float | None = None  # of the tags, unless the user says: 0 if the file has no z
 
     def distance_m(self, one: Ints, other: Ints) -> Floats:
         apart_m: Floats = np.linalg.norm(self.position_m[one] - self.position_m[other], axis=-1)
@@ -47,6 +48,15 @@ class Anchors:
 
 def read_anchors(given: TableInput, context: Context) -> Anchors:
     anchors, table, where = _read(given, ANCHORS, context)
+    if "z" not in table.column_names:
+        anchors = replace(
+            anchors, position_m=np.pad(anchors.position_m[:, :2], ((0, 0), (0, 1))), height_m=0.0
+        )
+        context.warn(
+            "read_as",
+            f"{anchors.file} has no z, so anchors and tags are taken to be in one plane, at z = 0. "
+            "If the tags are 1.5 m lower, give --height=-1.5; or add z.",
+        )
     status = table["status"].to_pylist() if "status" in table.column_names else [None] * len(table)
     doubtful, placed = np.array([word in _NOT_OK for word in status]), ~np.isnan(anchors.position_m)
     for row, axis in np.argwhere(~placed & ~doubtful[:, None])[:1]:
@@ -63,7 +73,9 @@ def read_anchors(given: TableInput, context: Context) -> Anchors:
         if len(kept := np.flatnonzero(placed.all(axis=1))) == 0:
             raise OwrError(f"{anchors.file} has no anchor with a position. Survey again.")
         ids, doubt_m = [anchors.ids[n] for n in kept], np.nan_to_num(sigma_m) * doubtful
-        anchors = Anchors(ids, anchors.position_m[kept], anchors.file, doubt_m[kept])
+        anchors = replace(
+            anchors, ids=ids, position_m=anchors.position_m[kept], doubt_m=doubt_m[kept]
+        )
     check_spacing(anchors, context)
     return anchors
 
@@ -76,10 +88,10 @@ def read_known(given: TableInput, context: Context) -> Anchors:
 def _read(given: TableInput, spec: TableSpec, context: Context) -> tuple[Anchors, Any, list[str]]:
     """A garbled line is an error here: no other row can stand in for it."""
     reader = TableReader(given, [spec], context)
-    batch = reader.read_all(strict=True)
+    batch = reader.read_all(strict=True, enough=MAX_ANCHORS + 1)
     if len(batch.table) > MAX_ANCHORS:
         raise OwrError(
-            f"{reader.name} has {len(batch.table):,} anchors; the limit is {MAX_ANCHORS:,}. "
+            f"{reader.name} has too many anchors; the limit is {MAX_ANCHORS:,}. "
             "Split the site into parts."
         )
     ids: list[str] = batch.table["id"].to_pylist()

@@ -15,7 +15,8 @@ from owrcli.arrays import Ints
 from owrcli.errors import OwrError
 from owrcli.files.arrow import flags
 from owrcli.files.cells import EMPTY_NUMBERS
-from owrcli.files.header import Header, normalise, split_line
+from owrcli.files.header import Header, split_line
+from owrcli.files.naming import normalise
 from owrcli.files.source import Block
 
 _ARROW_TYPES = {
@@ -87,7 +88,7 @@ def parse_carefully(file: str, block: Block, header: Header, pad: bool) -> Cells
     cell = cell_pattern(delimiter)
     whole_row = matches(f"^{cell}{(escaped + cell) * (len(header.names) - 1)}$")
     ignored = matches(f'^[\\s"{escaped}]*$') | (matches(_COMMENT) & ~whole_row)
-    word = re.escape(max(header.spec.required, key=len, default="")).replace("_", ".")
+    word = re.escape(max(_vital(header), key=len, default="")).replace("_", ".?")
     for row in np.flatnonzero(matches(f"(?i)(^|[^a-z0-9]){word}($|[^a-z0-9])") & ~ignored).tolist():
         ignored[row] = _is_header(file, block.first_line + row, text[row].as_py(), header)
     odd = np.flatnonzero(~whole_row & ~ignored)
@@ -123,11 +124,18 @@ def is_comment(line: str) -> bool:
     return re.match(_COMMENT, line) is not None
 
 
+def _vital(header: Header) -> list[str]:
+    """Return the required columns, as this file names them."""
+    required = {normalise(name) for name in header.spec.required}
+    pairs = zip(header.cells or header.names, header.names, strict=True)
+    return [normalise(cell) for cell, name in pairs if name in required]
+
+
 def _is_header(file: str, number: int, line: str, header: Header) -> bool:
     names = [normalise(cell) for cell in split_line(line, header.delimiter)]
-    if not {normalise(name) for name in header.spec.required} <= set(names):
+    if not set(_vital(header)) <= set(names):
         return False
-    if names != header.names:
+    if names != [normalise(cell) for cell in header.cells or header.names]:
         raise OwrError(
             f"{file}, line {number}: a second header, with other columns than the first. "
             "Give the files separately instead of joining them."

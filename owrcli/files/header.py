@@ -2,16 +2,18 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from owrcli.context import listing
 from owrcli.errors import OwrError
+from owrcli.files.naming import match_columns, normalise
 from owrcli.files.tables import ANCHORS, DIFFERENCES, FIXES, LOG, RANGES, TUM, TableSpec
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 # Titles and comments longer than this are more likely a file with no header at all.
 MAX_LINES_ABOVE_HEADER = 200
+_MOST_COLUMNS = 2_000
 _OTHER_TABLES = (
     (LOG, ("a log", "owr locate turns a log into fixes")),
     (DIFFERENCES, ("differences", "Give them to owr locate or owr report")),
@@ -29,12 +31,7 @@ class Header:
     delimiter: str
     names: list[str]
     line: int
-
-
-def normalise(name: str) -> str:
-    """Match "RX Ticks", "rx-ticks" and "x (m)" to their columns. Other units do not match."""
-    name = re.sub(r"\s*[(\[](m|s|ticks)[)\]]$", "", name.strip().strip("\"'").lower())
-    return re.sub(r"[\s-]+", "_", name.lstrip("#% "))
+    cells: Sequence[str] = ()  # as they were written
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -45,19 +42,22 @@ def split_line(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def choose_spec(file: str, found: Sequence[str], specs: Sequence[TableSpec]) -> TableSpec:
+def choose_spec(
+    file: str, found: Sequence[str], specs: Sequence[TableSpec], chosen: Mapping[str, str]
+) -> TableSpec:
     """Return the first table whose required columns are all there, or explain what is missing."""
-    names, specs = [normalise(name) for name in found], [s for s in specs if s is not TUM]
-    spec = max(specs, key=lambda spec: _share_present(spec, names))
+    specs = [spec for spec in specs if spec is not TUM]
+    spec = max(specs, key=lambda spec: _share_present(spec, found, chosen))
+    names = match_columns(found, spec, chosen).names
     if missing := [name for name in spec.required if normalise(name) not in names]:
         for other, (what, remedy) in _OTHER_TABLES:
-            if other not in specs and spec.name != "raw" and _share_present(other, names) == 1:
+            if other not in specs and spec.name != "raw" and _share_present(other, found, {}) == 1:
                 raise OwrError(
                     f"{file}: these are the columns of {what}, where "
                     f"{' or '.join(s.name for s in specs)} should be: no column "
                     f"{listing(missing)}. Found: {listing((n[:40] for n in found), 20)}. {remedy}."
                 )
-        advice = "Rename the columns"
+        advice = f"Rename the columns, or give --column {missing[0]}=HEADER"
         if spec.name == "log":
             advice += ", or describe the layout to owr ingest --format"
         raise OwrError(
@@ -70,7 +70,9 @@ def choose_spec(file: str, found: Sequence[str], specs: Sequence[TableSpec]) -> 
     return spec
 
 
-def find_header(file: str, lines: Sequence[str], specs: Sequence[TableSpec]) -> Header:
+def find_header(
+    file: str, lines: Sequence[str], specs: Sequence[TableSpec], chosen: Mapping[str, str]
+) -> Header:
     """Return the line and delimiter that name most of a table's columns."""
     if TUM in specs:
         first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
@@ -81,8 +83,7 @@ def find_header(file: str, lines: Sequence[str], specs: Sequence[TableSpec]) -> 
         is_comment = line.lstrip().startswith(("#", "%", "//"))
         for delimiter in DELIMITERS if line.strip() else ():
             cells = split_line(line.lstrip("#%/ "), delimiter)
-            names = [normalise(cell) for cell in cells]
-            share = max(_share_present(spec, names) for spec in specs if spec is not TUM)
+            share = max(_share_present(spec, cells, chosen) for spec in specs if spec is not TUM)
             # A sentence can name the columns too, so split by spaces it is the last resort.
             score = (share, not is_comment and delimiter != " ", -number if share else 0)
             if best is None or score > best[0]:
@@ -92,9 +93,10 @@ def find_header(file: str, lines: Sequence[str], specs: Sequence[TableSpec]) -> 
     if best is None:
         raise OwrError(f"{file} is empty. Check the step that should have written it.")
     _, number, delimiter, cells = best
-    spec = choose_spec(f"{file}, line {number}", cells, specs)
-    return Header(spec, delimiter, [normalise(cell) for cell in cells], number)
+    spec = choose_spec(f"{file}, line {number}", cells, specs, chosen)
+    return Header(spec, delimiter, match_columns(cells, spec, chosen).names, number, cells)
 
 
-def _share_present(spec: TableSpec, names: Sequence[str]) -> float:
+def _share_present(spec: TableSpec, headers: Sequence[str], chosen: Mapping[str, str]) -> float:
+    names = match_columns(headers[:_MOST_COLUMNS], spec, chosen).names
     return sum(normalise(name) in names for name in spec.required) / max(len(spec.required), 1)

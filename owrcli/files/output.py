@@ -11,16 +11,16 @@ from pathlib import Path
 from typing import IO
 
 from owrcli.errors import OwrError
+from owrcli.files.inputs import expand
 from owrcli.files.source import PathName
 
 
 def check_outputs(outputs: Iterable[PathName | None], inputs: Iterable[PathName | None]) -> None:
     """Refuse, before any work, an output that is an input, another output, or has no folder."""
     read = []
-    for given in inputs:
+    for given, _ in expand(name for name in inputs if name is not None):
         with suppress(OSError, ValueError):
-            if given is not None:
-                read.append(os.fstat(sys.stdin.fileno()) if given == "-" else Path(given).stat())
+            read.append(os.fstat(sys.stdin.fileno()) if given == "-" else Path(given).stat())
     written: set[Path] = set()
     for path in (Path(name) for name in outputs if name not in (None, "-") and name is not None):
         if path.is_dir():

@@ -1,5 +1,6 @@
 """Read any table, as it was saved, into batches of checked and typed columns."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -14,13 +15,16 @@ from owrcli.context import Context, listing
 from owrcli.errors import OwrError
 from owrcli.files import delimited, jsonl
 from owrcli.files.arrow import flags, whole
-from owrcli.files.cells import LostDigitsError, as_text, convert
+from owrcli.files.cells import LostDigitsError, as_text, convert, convert_with, numbers
 from owrcli.files.delimited import Cells
-from owrcli.files.header import MAX_LINES_ABOVE_HEADER, choose_spec, find_header, normalise
+from owrcli.files.header import MAX_LINES_ABOVE_HEADER, choose_spec, find_header
+from owrcli.files.inputs import expand
+from owrcli.files.naming import Naming, match_columns, normalise
 from owrcli.files.skipped import SHOWN, BadLines, Skipped, quoted
 from owrcli.files.source import Block, PathName, Source
 from owrcli.files.tables import Column, TableSpec
-from owrcli.limits import MAX_ID_CHARACTERS
+from owrcli.files.times import Midnights, epoch_unit
+from owrcli.limits import MAX_ID_CHARACTERS, MAX_TIME_S
 from owrcli.parallel import ordered_map, read_ahead
 from owrcli.radio import RADIOS
 
@@ -28,6 +32,13 @@ from owrcli.radio import RADIOS
 TableInput: TypeAlias = PathName | pa.Table
 
 _BATCH_ROWS = 1 << 17
+_BYTES = 'stamps = "hex", with byte_order = "little" if the low byte is first,'
+# Stamps that a format description can read, and its keys for them.
+_DESCRIBED = {
+    r"-\d+": "signed = true",
+    r"(?i)(0x)?[\da-f]{2}([-: _](0x)?[\da-f]{2}){3,7}": _BYTES,
+    r"(?i)[\da-f]{6,16}": 'stamps = "hex"',
+}
 _EXPECTED = {
     "id": f"an id of up to {MAX_ID_CHARACTERS} characters",
     "ids": "ids joined by |",
@@ -56,6 +67,7 @@ class TableReader:
         self._context = context
         self._source: Source | None = None
         self.name, self.unit = "the table", "row"
+        self._naming, self._notes = Naming([]), list[str]()
         if isinstance(given, pa.Table):
             self._batches = self._open_arrow(given.schema, given.to_batches(_BATCH_ROWS), specs)
             return
@@ -78,19 +90,33 @@ class TableReader:
     def batches(self, strict: bool = False) -> Iterator[Batch]:
         """Yield the rows, then report what was skipped and close the file."""
         skipped = Skipped(self.name, self._context, strict or self._context.strict, self.unit)
+        midnights = Midnights()
         try:
             for batch in self._batches:
                 skipped.add(len(batch.table), batch.bad)
                 self._context.progress(f"reading {self.name}", skipped.good)
                 if len(batch.table):
-                    yield batch
+                    yield replace(batch, table=midnights.carried(batch.table))
             skipped.finish()
+            notes = (
+                self._naming.notes
+                + self._notes
+                + ["times of day on past midnight"] * bool(midnights.days)
+            )
+            if notes:
+                self._context.warn(
+                    "read_as", f"{self.name}: read {', '.join(dict.fromkeys(notes))}."
+                )
         finally:
             self.close()
 
-    def read_all(self, strict: bool = False) -> Batch:
-        """Return a table that fits in memory. It must have a row."""
-        batches = list(self.batches(strict))
+    def read_all(self, strict: bool = False, enough: float = np.inf) -> Batch:
+        """Return a table that fits in memory, or `enough` rows of it. It must have a row."""
+        batches: list[Batch] = []
+        for batch in self.batches(strict):
+            batches.append(batch)
+            if sum(len(one.table) for one in batches) >= enough:
+                break
         if not batches:
             raise OwrError(f"{self.name} has a header but no rows. Check how it was written.")
         table = pa.concat_tables([b.table for b in batches], promote_options="default")
@@ -102,8 +128,9 @@ class TableReader:
         def pieces() -> Iterator[Any]:
             try:
                 known = {normalise(column.name): column.kind for column in self.spec.columns}
-                wanted = [name for name in schema.names if normalise(name) in known]
-                ids = [name for name in wanted if known[normalise(name)] == "id"]
+                kinds = dict(zip(schema.names, map(known.get, self._naming.names), strict=True))
+                wanted = [name for name, kind in kinds.items() if kind]
+                ids = [name for name in wanted if kinds[name] == "id"]
                 parquet = pq.ParquetFile(
                     file, read_dictionary=ids, buffer_size=1 << 20, pre_buffer=False
                 )
@@ -117,28 +144,59 @@ class TableReader:
         return self._open_arrow(schema, pieces(), specs)
 
     def _open_arrow(self, schema: Any, pieces: Any, specs: Sequence[TableSpec]) -> Iterator[Batch]:
-        self.spec = choose_spec(self.name, schema.names, specs)
+        own = self._choose(schema.names, specs)
 
         def numbered() -> Iterator[Cells]:
             row = 1
             for piece in pieces:
+                piece = piece.rename_columns([own[name] for name in piece.schema.names])
                 yield Cells(piece, row + np.arange(len(piece)), [])
                 row += len(piece)
 
         return map(self._check, read_ahead(numbered()))
+
+    def _choose(self, headers: Sequence[str], specs: Sequence[TableSpec]) -> dict[str, str]:
+        """Settle which table this is. Returns each header's column."""
+        self.spec = choose_spec(self.name, headers, specs, self._context.columns)
+        self._naming = match_columns(headers, self.spec, self._context.columns)
+        return dict(zip(headers, self._naming.names, strict=True))
+
+    def _open_json(
+        self, blocks: Iterator[Block], first: Block, specs: Sequence[TableSpec]
+    ) -> Iterator[Batch]:
+        paths = [column.name for spec in specs for column in spec.columns if "." in column.name]
+        tops, keys = (
+            {normalise(path.split(".")[0]) for path in paths},
+            jsonl.find_keys(self.name, first),
+        )
+        self._choose(jsonl.parse(first, keys, True).table.column_names if paths else keys, specs)
+        known = {normalise(column.name) for column in self.spec.columns} | tops
+
+        def parse(block: Block) -> Batch:
+            keys = jsonl.find_keys(self.name, block)
+            own = dict(
+                zip(keys, match_columns(keys, self.spec, self._context.columns).names, strict=True)
+            )
+            cells = jsonl.parse(block, [key for key in keys if own[key] in known], bool(paths))
+            table = cells.table.rename_columns([own.get(n, n) for n in cells.table.column_names])
+            return self._check(replace(cells, table=table), block)
+
+        return ordered_map(parse, chain([first], blocks))
 
     def _open_text(self, source: Source, specs: Sequence[TableSpec]) -> Iterator[Batch]:
         self.unit = "line"
         blocks = source.blocks()
         first = next(blocks, Block(b"", 1, 0))
         if source.is_json:
-            self.spec = choose_spec(self.name, jsonl.parse(first).table.column_names, specs)
-            return (self._check(jsonl.parse(block), block) for block in chain([first], blocks))
+            return self._open_json(blocks, first, specs)
         if first.lines < MAX_LINES_ABOVE_HEADER and (second := next(blocks, None)):
             first = Block(first.data + second.data, 1, first.lines + second.lines, second.cut)
         top = first.data.split(b"\n", MAX_LINES_ABOVE_HEADER)
-        self._header = find_header(self.name, [line.decode() for line in top[:-1]], specs)
+        self._header = find_header(
+            self.name, [line.decode() for line in top[:-1]], specs, self._context.columns
+        )
         self.spec, skip = self._header.spec, self._header.line
+        self._naming = match_columns(self._header.cells, self.spec, self._context.columns)
         body = Block(first.data.split(b"\n", skip)[-1], skip + 1, first.lines - skip, first.cut)
         return ordered_map(self._parse, self._without_cut_line(chain([body], blocks)))
 
@@ -183,10 +241,18 @@ class TableReader:
         table = pa.table(converted)
         if not problems:
             return Batch(table, cells.lines, BadLines())
-        numbers = [number for number, _ in cells.broken] + cells.lines[bad].tolist()
-        return Batch(table.filter(~bad), cells.lines[~bad], _bad_lines(numbers, problems, block))
+        places = [number for number, _ in cells.broken] + cells.lines[bad].tolist()
+        return Batch(table.filter(~bad), cells.lines[~bad], _bad_lines(places, problems, block))
 
     def _convert(self, raw: Any, column: Column, lines: Ints) -> tuple[Any, Any]:
+        scale = self._naming.scales.get(column.name)
+        if column.kind == "time" and not scale and (unit := epoch_unit(raw)):
+            self._notes.append(f"{column.name} as {unit[0]} since 1970")
+            scale = unit[1]
+        if scale:
+            return convert_with(
+                raw, lambda values: pc.divide(numbers(values, MAX_TIME_S / scale), 1 / scale)
+            )
         try:
             return convert(raw, column.kind)
         except LostDigitsError as lost:
@@ -232,10 +298,23 @@ def open_tables(
     inputs: Sequence[TableInput], specs: Sequence[TableSpec], context: Context
 ) -> Iterator[TableReader]:
     """Open the files of one table in turn, or standard input. The first decides what they are."""
-    for given in inputs or ["-"]:
-        reader = TableReader(given, specs, context)
-        specs = [reader.spec]
+    opened, others = False, list[OwrError]()
+    for given, in_folder in expand(inputs or ["-"]):
+        try:
+            reader = TableReader(given, specs, context)
+        except OwrError as error:
+            if not in_folder:
+                raise
+            others.append(error)
+            context.warn(
+                "other_file",
+                f"Skipped {given}, which holds no {specs[-1 if opened else 0].name} table.",
+            )
+            continue
+        opened, specs = True, [reader.spec]
         yield reader
+    if not opened:
+        raise others[0]
 
 
 def rounded_stamps(where: str, name: str, raw: Any, lost: LostDigitsError) -> OwrError:
@@ -252,7 +331,11 @@ def cell_problem(raw: Any, row: int, column: Column) -> str:
     text = (as_text(raw[row : row + 1])[0].as_py() or "").strip()
     if not text:
         return f"{column.name} is empty"
-    return f"{column.name} is {quoted(text, 40)}, not {_EXPECTED[column.kind]}"
+    said = f"{column.name} is {quoted(text, 40)}, not {_EXPECTED[column.kind]}"
+    for pattern, key in _DESCRIBED.items() if column.kind == "ticks" else ():
+        if re.fullmatch(pattern, text):
+            return f"{said} ({key} in a format description reads that, through owr ingest)"
+    return said
 
 
 def _bad_lines(numbers: list[int], problems: dict[int, str], block: Block | None) -> BadLines:

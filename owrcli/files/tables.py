@@ -1,7 +1,11 @@
 """The columns of every table. The readers, the writers and `schemas/` all follow this."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
+
+from owrcli.context import listing
+from owrcli.errors import OwrError
 
 Kind = Literal["id", "ids", "ticks", "integer", "number", "time", "raw"]
 
@@ -80,7 +84,7 @@ ANCHORS = TableSpec(
         _key("id", "id", "The anchor's id, exactly as in the log."),
         Column("x", "number", "Position (m).", required=True, decimals=4),
         Column("y", "number", "Position (m).", required=True, decimals=4),
-        Column("z", "number", "Height (m), upwards.", required=True, decimals=4),
+        Column("z", "number", "Height (m), upwards; 0 if there is no such column.", decimals=4),
         *(Column(f"sigma_{a}", "number", "From owr survey (m).", decimals=4) for a in "xyz"),
         Column("status", "id", "From owr survey: ok, or one word that says why not."),
         *(Column(f"move_{a}", "number", "From the survey checked (m).", decimals=4) for a in "xyz"),
@@ -151,7 +155,7 @@ TRUTH = TableSpec(
     "truth",
     "Where tags really were: still, along a track (time), at each blink (seq) or at stops.",
     (
-        _TAG,
+        Column("tag", "id", "The tag's id. It may be left out if there is one tag.", filled=True),
         Column("seq", "integer", "The blink's sequence number; a time beside it settles wraps."),
         Column("time", "time", "When the tag was here (s)."),
         Column("start", "time", "When a stop began (s)."),
@@ -199,3 +203,9 @@ ERRORS = TableSpec(
 )
 
 ALL_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, FIXES, TRUTH, EXCHANGES, ERRORS)
+
+
+def check_columns(names: Iterable[str]) -> None:
+    known = dict.fromkeys(c.name for spec in ALL_TABLES[:6] for c in spec.columns)
+    if unknown := [name for name in names if name not in known]:
+        raise OwrError(f'There is no column "{unknown[0]}". Choose from {listing(known, 14)}.')

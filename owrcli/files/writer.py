@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.context import listing
+from owrcli.context import listing, printable
 from owrcli.errors import OwrError
 from owrcli.files.arrow import floats, whole
 from owrcli.files.cells import FORMULA_START
@@ -51,6 +51,8 @@ def write_tables(
         if found == "parquet":
             _write_parquet(tables, stream)
             return
+        if found == "csv" and stream.isatty():
+            tables = map(_printable, tables)
         for text in _TEXT_FORMATS[found](_pieces(tables), spec):
             # Compressed members may be joined, so each piece is packed on its own.
             stream.write(pa.compress(text, codec) if codec else text)
@@ -59,6 +61,16 @@ def write_tables(
 def write_json(document: Any, path: PathName | None) -> None:
     with open_output(path) as stream:
         stream.write(json.dumps(to_json(document), indent=2, allow_nan=False).encode() + b"\n")
+
+
+def _printable(table: Any) -> Any:
+    """Spell out control characters, which a terminal would obey."""
+    for place, column in enumerate(table.columns):
+        if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
+            coded = whole(column).dictionary_encode()
+            words = pa.array(map(printable, coded.dictionary.to_pylist()), pa.string())
+            table = table.set_column(place, table.column_names[place], words.take(coded.indices))
+    return table
 
 
 def _pieces(tables: Iterable[Any]) -> Iterator[Any]:

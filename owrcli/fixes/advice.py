@@ -6,9 +6,12 @@ import numpy as np
 
 from owrcli.arrays import Floats
 from owrcli.context import Context, counted
+from owrcli.positions.neighbours import sharing_warning
 from owrcli.positions.status import STATUSES
 from owrcli.site.model import Site
 
+# In a tally, this comes before the name of a tag that is two radios.
+SHARED = "shared:"
 # A height that is this many times worse than an arrival, and twice as bad as x and y, is poor.
 _POOR_VDOP = 3.0
 # A trouble is named once this share of the rows has it.
@@ -21,6 +24,8 @@ def poor_heights(hdop: Floats, vdop: Floats) -> int:
 
 def on_fixes(tally: Counter[str], site: Site, context: Context) -> None:
     space, total, poor_height = site.spaces[0], tally["rows"], tally["poor_height"]
+    if shared := [key.removeprefix(SHARED) for key in tally if key.startswith(SHARED)]:
+        context.warn(*sharing_warning(shared))
     if space.needs_height:  # which has been said, and explains the rest
         return
     if poor_height > _NOTABLE_SHARE * total:

@@ -11,10 +11,11 @@ import pyarrow as pa
 from owrcli import algebra
 from owrcli.arrays import Bools, Floats, take
 from owrcli.files.arrow import from_codes, from_floats, id_lists
-from owrcli.fixes.advice import poor_heights
+from owrcli.fixes.advice import SHARED, poor_heights
 from owrcli.measurements.model import Measurements
 from owrcli.positions.block import pick, unknowns
 from owrcli.positions.estimates import Estimates
+from owrcli.positions.neighbours import shared_tags
 from owrcli.positions.space import Space
 from owrcli.positions.status import STATUSES, Status
 
@@ -66,6 +67,8 @@ def fixes_table(solved: Solved, space: Space, names: list[str]) -> tuple[Any, Co
     if solved.velocity_m_s is not None:
         columns |= if_ok("vx vy vz", solved.velocity_m_s[:, own])
     counts = Counter(dict(zip(STATUSES, np.bincount(status).tolist(), strict=False)))
+    shared = shared_tags(take(found.epochs, own), np.where(ok, position_m, np.nan))
+    counts.update(f"{SHARED}{names[tag]}" for tag in shared)
     counts.update(
         rows=len(own),
         blinks=int(np.count_nonzero(found.is_blink[own])),

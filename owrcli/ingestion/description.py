@@ -93,6 +93,10 @@ class Description:
     version: int = VERSION
     title: str = ""
     stamps: Literal["ticks", "hex", "s", "ms", "us", "ns", "ps"] = "ticks"
+    byte_order: Annotated[Literal["big", "little"], "Of hex stamps; little: low byte first."] = (
+        "big"
+    )
+    signed: Annotated[bool, "Stamps were printed as signed numbers, and may be negative."] = False
     time_unit: Annotated[Literal["s", "ms", "us", "ns", "iso"], "Of the host's time."] = "s"
     seq_unit: Literal["decimal", "hex"] = "decimal"
     range_unit: Annotated[Literal["m", "cm", "mm"], "Of ranges and differences."] = "m"
@@ -147,6 +151,16 @@ def read_description(given: PathName, context: Context) -> Description:
     if found.file_name is not None:
         _check_pattern(f"{file}, file_name", found.file_name, extracts=True)
     records = [_completed(f"{file}, record {n}", r, found) for n, r in enumerate(found.record, 1)]
+    if found.byte_order == "little" and found.stamps != "hex":
+        raise OwrError(f'{file}: byte_order is for stamps in hex. Add stamps = "hex".')
+    for number, record in enumerate(records, 1):
+        named = groups(record.pattern) + groups(record.each)
+        if unused := [name for name in named if name not in record.needs()]:
+            context.warn(
+                "unused_group",
+                f"{file}, record {number}: the group {listing(unused)} fills no column. Name it "
+                'after one, or map it as in tx_ticks = "its_name"; or write (?:...) to drop it.',
+            )
     if len({_table_of(row).name for record in records for row in record.rows()}) > 1:
         raise OwrError(
             f"{file} mixes stamps, differences or ranges. Describe each in its own file."

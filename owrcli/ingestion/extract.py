@@ -21,6 +21,7 @@ from owrcli.files.reader import Batch, TableReader, parquet_schema
 from owrcli.files.skipped import BadLines, Skipped, quoted
 from owrcli.files.source import Block, Source
 from owrcli.files.tables import Column, TableSpec
+from owrcli.files.times import Midnights
 from owrcli.ingestion.description import Description, Record, groups
 from owrcli.ingestion.records import Converted, Converter, Fields, Found
 from owrcli.parallel import ordered_map
@@ -56,7 +57,7 @@ class RawFile:
             not r.pattern and isinstance(self._own(r.needs())[0], str) for r in self._records
         )
         pieces = self._from_table() if by_name or self._source.is_parquet else self._from_text()
-        unmatched, first = 0, ""
+        unmatched, first, midnights = 0, "", Midnights()
         try:
             for found, example in pieces:
                 skipped.add(found.records, found.batch.bad)
@@ -69,7 +70,7 @@ class RawFile:
                     )
                 unmatched += len(found.unmatched)
                 if len(found.batch.table):
-                    yield found.batch
+                    yield replace(found.batch, table=midnights.carried(found.batch.table))
         finally:
             self._source.close()
         skipped.finish()

@@ -9,6 +9,7 @@ import pyarrow as pa
 from owrcli.arrays import take
 from owrcli.context import Context, counted
 from owrcli.files.arrow import Names, from_codes, from_floats, from_ints
+from owrcli.files.inputs import expand
 from owrcli.files.reader import open_tables
 from owrcli.files.source import PathName, Source
 from owrcli.files.tables import LOG, TableSpec
@@ -30,7 +31,9 @@ def ingest_files(
     if layout is None:
         return LOG, _log(open_tables(paths, [LOG], context), radio, context)
     found = read_description(layout, context)
-    files = (RawFile(Source(path, context), found, radio, context) for path in paths or ["-"])
+    files = (
+        RawFile(Source(path, context), found, radio, context) for path, _ in expand(paths or ["-"])
+    )
     if found.table is LOG:
         return LOG, _log(files, radio, context)
     return found.table, ready_made(files, found, context)

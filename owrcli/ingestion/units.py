@@ -12,17 +12,21 @@ from owrcli.files import cells
 from owrcli.files.arrow import flags, to_numpy
 from owrcli.ingestion.description import Description
 from owrcli.limits import MAX_TIME_S
+from owrcli.log.stamps import swap_bytes
 from owrcli.radio import Radio
 
 Converter = Callable[[Any], Any]
 
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12}
+_FEW = 3
 _PER_METRE = {"m": 1.0, "cm": 100.0, "mm": 1000.0}
 
 
 def converters(layout: Description, radio: Radio) -> dict[str, Converter]:
     """Return what reads each column of numbers."""
-    stamps: Converter = _hex if layout.stamps == "hex" else cells.ticks
+    stamps: Converter = partial(_signed, radio=radio) if layout.signed else cells.ticks
+    if layout.stamps == "hex":
+        stamps = partial(_hex_stamps, little=layout.byte_order == "little", radio=radio)
     if layout.stamps in _PER_SECOND:
         stamps = partial(_as_ticks, per_second=_PER_SECOND[layout.stamps], radio=radio)
     lengths = partial(_as_metres, per_metre=_PER_METRE[layout.range_unit])
@@ -45,6 +49,30 @@ def _as_seconds(column: Any, per_second: float) -> Any:
 
 def _as_metres(column: Any, per_metre: float) -> Any:
     return pc.divide(cells.numbers(column), per_metre)
+
+
+def _signed(column: Any, radio: Radio) -> Any:
+    """A negative stamp is the counter less one wrap."""
+    text = cells.as_text(column)
+    size = cells.ticks(pc.replace_substring_regex(text, "^-", ""))
+    ticks = to_numpy(size, 0)
+    ticks = np.where(flags(pc.starts_with(text, "-")), radio.wrapped(-ticks), ticks)
+    return pa.array(ticks, mask=flags(size.is_null()))
+
+
+def _hex_stamps(column: Any, little: bool, radio: Radio) -> Any:
+    """Bytes may have separators, and then need no leading zero."""
+    text = pc.replace_substring_regex(cells.as_text(column), "0[xX]", "")
+    if pc.any(pc.match_substring_regex(text, "[-: _,]")).as_py():
+        text = pc.replace_substring_regex(pc.replace_substring(text, "_", ":"), r"\b(\w)\b", r"0\1")
+        text = pc.replace_substring_regex(text, "[-: ,]", "")
+    found = _hex(text)
+    if not little:
+        return found
+    # A number that was printed without its leading zeros is as wide as the widest.
+    count = min(-(-(pc.max(pc.utf8_length(text.filter(found.is_valid()))).as_py() or 2) // 2), 8)
+    count = count if len(text) > _FEW else max(count, min(-(-radio.counter_bits // 8), 8))
+    return pa.array(swap_bytes(to_numpy(found, 0), count), mask=flags(found.is_null()))
 
 
 def _hex(column: Any) -> Any:

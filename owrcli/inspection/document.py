@@ -13,7 +13,7 @@ VERSION = 1
 class AnchorActivity:
     """What one anchor did."""
 
-    frames_sent: Annotated[int, "Receptions of its frames by other anchors."]
+    frames_sent: Annotated[int, "Its frames that another anchor heard."]
     frames_heard: int
     blinks_heard: int
     wraps: int

@@ -6,7 +6,7 @@ import numpy as np
 
 from owrcli.arrays import Ints, group_sum
 from owrcli.calibration.document import blank_calibration
-from owrcli.calibration.findings import FEWEST_FRAMES
+from owrcli.calibration.findings import FEWEST_FRAMES, sender_counts
 from owrcli.calibration.frames import FromFrames, calibrate_frames
 from owrcli.clocks.breaks import Break
 from owrcli.clocks.whole import Clocks, fit_clocks, require_clocks
@@ -64,9 +64,8 @@ def inspect_log(
         name_forgotten_anchors(found, suspects, source, Space(anchors), context)
     tags, heard_by, receptions, power_dbm = count_epochs(source, context)
     links, wraps = _links(clocks), _wraps(clocks)
-    sent, heard = Counter[str](), Counter[str]()
+    sent, heard = sender_counts(clocks)[0], Counter[str]()
     for link in links:
-        sent[link.sender] += link.frames
         heard[link.receiver] += link.frames
     start_s, end_s, silences = _span(log.spools)
     unused = source.counts()
@@ -81,7 +80,7 @@ def inspect_log(
     }
     for name in ("own_transmissions", "missing_stamps", "unknown_receiver", "between_tags"):
         counts[name] = log.counts[name]
-    _conclude(tags, links, silences, context)
+    _conclude(tags, links, silences * log.has_time, context)
     return Inspection(
         name=log.name,
         kind=kind_of_log(tags, links, sync == "wired"),
@@ -92,7 +91,7 @@ def inspect_log(
         counts=counts,
         anchors={
             name: AnchorActivity(
-                *(sent[name], heard[name], int(receptions[n]), int(wraps[n])),
+                *(int(sent[n]), heard[name], int(receptions[n]), int(wraps[n])),
                 restarts=sum(b.anchor == n and b.restart for b in breaks),
                 gaps=sum(b.anchor == n and b.end_s - b.start_s > 1 for b in breaks),
                 power=optional(power_dbm[n]),

@@ -68,7 +68,7 @@ def at_known_places(source: Source, space: Space, truth: Truth, context: Context
     rng, seen, matched, ends = np.random.default_rng(0), 0, 0, list[Epochs]()
 
     def places_m(epochs: Epochs) -> Floats:
-        coded = replace(epochs, tag=truth.codes(source.names, epochs.tag))
+        coded = replace(epochs, tag=truth.codes(source.names, epochs.tag, context))
         return truth.match(coded, context).position_m - space.origin_m
 
     # Sequence numbers may have to be matched in order, and then the truth is as long as the log.

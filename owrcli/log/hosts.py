@@ -1,47 +1,142 @@
-"""Check that every receiver's `time` comes from one clock."""
+"""Put every `time` on one steady clock, where the host's stepped or each anchor had its own."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import group_quantile, take
-from owrcli.context import listing
-from owrcli.errors import OwrError
+from owrcli.arrays import (
+    Floats,
+    Ints,
+    changes,
+    concatenate,
+    group_quantile,
+    stable_order,
+    take,
+)
+from owrcli.files.arrow import MISSING
+from owrcli.graph import components, solve_levels
 from owrcli.limits import MAX_LAG_S
 from owrcli.log.rows import Rows
+from owrcli.radio import Radio
 
 _MOST_ROWS = 50_000
 _FEWEST_ROWS = 5
+# The host's clock has stepped if it parts from the counters by this, and by this many times its own
+# jitter, while they ran on for under `MAX_LAG_S`. Receivers see one step within this many rows.
+_LEAST_STEP_S = 0.3
+_JITTERS = 3.0
+_NEAR_ROWS = 2_000
 
 
-class HostCheck:
-    """Keeps a thinning sample of transmissions, each with all the rows that heard it."""
+class HostSteps:
+    """Takes steps out of one file's times, batch by batch. `steps` has their lines and sizes."""
+
+    def __init__(self, radio: Radio) -> None:
+        self._radio, self._shift_s = radio, 0.0
+        self._tail: Rows | None = None
+        self.steps: list[tuple[int, float]] = []
+
+    def mended(self, rows: Rows, lines: Ints) -> Rows:
+        if self._radio.wrap_s < 4 * MAX_LAG_S:  # too short to tell a step from a silence
+            return rows
+        time_s = rows.time - self._shift_s
+        before_s = time_s[:1] if self._tail is None else self._tail.time[-1:]
+        if np.abs(np.diff(time_s, prepend=before_s)).max() > _LEAST_STEP_S:
+            own = replace(rows, time=time_s)
+            both = own if self._tail is None else concatenate([self._tail, own])
+            for row, size_s in _find_steps(both, self._radio):
+                if (row := row - len(both) + len(rows)) >= 0:
+                    time_s[row:] -= size_s
+                    self._shift_s += size_s
+                    self.steps.append((int(lines[row]), size_s))
+        rows = replace(rows, time=time_s)
+        self._tail = take(rows, slice(-_NEAR_ROWS, None))
+        return rows
+
+
+def _find_steps(rows: Rows, radio: Radio) -> list[tuple[int, float]]:
+    """Return the first row after each step, and its size."""
+    heard = np.flatnonzero((rows.rx > 0) & (rows.receiver != MISSING))
+    heard = heard[stable_order(rows.receiver[heard])]
+    again = ~changes(rows.receiver[heard])[1:]
+    before, after = heard[:-1][again], heard[1:][again]
+    if len(after) < _FEWEST_ROWS:
+        return []
+    counter_s = radio.signed(rows.rx[after] - rows.rx[before]) / radio.tick_hz
+    jump_s = rows.time[after] - rows.time[before] - counter_s
+    least_s = max(_LEAST_STEP_S, _JITTERS * float(np.quantile(np.abs(jump_s), 0.9)))
+    # A silence of whole wraps looks the same to a counter, and is no step.
+    odd = np.abs((jump_s + radio.wrap_s / 2) % radio.wrap_s - radio.wrap_s / 2) > least_s
+    odd &= np.abs(counter_s) < MAX_LAG_S
+    step_s, found = np.diff(rows.time, prepend=rows.time[0]), []
+    begun, ended = (np.bincount(end[odd] + 1, minlength=len(rows) + 1) for end in (before, after))
+    for row in np.flatnonzero((np.abs(step_s) > least_s / 2) & (np.cumsum(begun - ended)[:-1] > 0)):
+        across = (before < row) & (after >= row) & (after - before < _NEAR_ROWS)
+        if (
+            across.any()
+            and abs((size_s := float(np.median(jump_s[across]))) - step_s[row]) < least_s
+        ):
+            agreeing = odd[across] & (np.abs(jump_s[across] - size_s) < least_s)
+            if agreeing.mean() > 0.5:
+                found.append((int(row), size_s))
+    return found
+
+
+def loggers(rows: Rows) -> Ints:
+    """Return the node that logged each row."""
+    return np.where(rows.receiver == MISSING, rows.sender, rows.receiver)
+
+
+class HostOffsets:
+    """Keeps a thinning sample of transmissions, each with all the rows that logged it."""
 
     def __init__(self) -> None:
-        self._kept = np.zeros((3, 0), dtype=np.int64)  # transmission, receiver, time in ms
+        self._kept = np.zeros((5, 0), dtype=np.int64)  # transmission, sender, logger, ms, stamp
         self._one_in = 1
 
-    def add(self, frames: Rows) -> None:
-        frames = take(frames, (frames.tx > 0) & (frames.receiver >= 0))
-        found = [frames.tx + frames.sender, frames.receiver, (frames.time * 1e3).astype(np.int64)]
+    def add(self, rows: Rows) -> None:
+        # A blink has no send stamp, but still shows its logger's counter beside that one's time.
+        key = np.where(rows.tx > 0, rows.tx + rows.sender, -rows.rx)
+        # Stamps may end in zeros, so they are stirred before they choose.
+        rows, key = (
+            take(rows, chosen := np.flatnonzero(key % 1_000_003 & self._one_in - 1 == 0)),
+            key[chosen],
+        )
+        found = [key, rows.sender, loggers(rows), (rows.time * 1e3).astype(np.int64), rows.rx]
         self._kept = np.hstack([self._kept, found])
-        while True:
-            # Stamps may end in zeros, so they are stirred before they choose.
-            self._kept = self._kept[:, self._kept[0] % 1_000_003 % self._one_in == 0]
-            if self._kept.shape[1] <= _MOST_ROWS or self._one_in > 1_000_003:
-                break
+        while self._kept.shape[1] > _MOST_ROWS and self._one_in < 1_000_003:
             self._one_in *= 2
+            self._kept = self._kept[:, self._kept[0] % 1_000_003 & self._one_in - 1 == 0]
         self._kept = self._kept[:, :_MOST_ROWS]
 
-    def check(self, file: str, names: list[str]) -> None:
-        sent, receiver, time_ms = self._kept
-        _, group, counts = np.unique(sent, return_inverse=True, return_counts=True)
-        apart_s = (time_ms - group_quantile(group, time_ms, len(counts))[group]) / 1e3
-        shared = counts[group] > 1
-        skew_s = group_quantile(receiver[shared], apart_s[shared], len(names))
-        enough = np.bincount(receiver[shared], minlength=len(names)) >= _FEWEST_ROWS
-        if len(off := np.flatnonzero(enough & (np.abs(skew_s) > MAX_LAG_S))):
-            raise OwrError(
-                f"{file}: receivers logged the same frames at different times: "
-                f"{listing(f'{names[n]} ({skew_s[n]:+,.1f} s)' for n in off)}. The time column "
-                "must come from one clock, such as the logging computer's, and not each anchor's "
-                "uptime. Shift those times."
-            )
+    def offsets_s(self, nodes: int, radio: Radio) -> Floats | None:
+        """Return how far each node's time is ahead of the first's, unless they all agree."""
+        key, sender, logger, time_ms, stamp = self._kept[:, np.lexsort(self._kept[2::-2])]
+        time_s, step = time_ms / 1e3, np.flatnonzero(~changes(key) & changes(logger) & (key > 0))
+        pairs, pair, count = np.unique(
+            logger[step - 1] * nodes + logger[step], return_inverse=True, return_counts=True
+        )
+        rise_s = group_quantile(pair, time_s[step] - time_s[step - 1], len(pairs))[
+            sound := count >= _FEWEST_ROWS
+        ]
+        if not (np.abs(rise_s) > MAX_LAG_S).any():
+            return None
+        tail, head = np.divmod(pairs[sound], nodes)
+        part = components(tail, head, nodes)
+        offset_s = solve_levels(tail, head, rise_s, 1.0 * count[sound], part)
+        main = part == np.bincount(part).argmax()
+        offset_s = (offset_s - offset_s[main.argmax()]) * main
+        # A master that hears no frames: its counter gives its offset but for whole wraps, and it
+        # logged over the same span as the rest.
+        common_s = time_s - offset_s[logger]
+        for node in np.unique(logger[~main[logger]]):
+            own, sent = (logger == node) & (stamp > 0), (sender == node) & (key > 0) & main[logger]
+            if own.any():
+                offset_s[node] = rough_s = time_s[own].mean() - common_s[main[logger]].mean()
+                if sent.any():
+                    ahead_s = time_s[own][0] - common_s[sent][0] - rough_s
+                    ticks = radio.unwrap(
+                        stamp[own][:1] - (key[sent][0] - node), np.array([ahead_s])
+                    )
+                    offset_s[node] += ahead_s - ticks[0] / radio.tick_hz
+        return np.asarray(offset_s)

@@ -11,7 +11,7 @@ from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING
 from owrcli.limits import MAX_ANCHORS, MAX_TAGS
-from owrcli.log.identity import check_spelling, look_alikes
+from owrcli.log.identity import look_alikes
 from owrcli.log.rows import Rows
 
 _MOST_NODES = MAX_ANCHORS + MAX_TAGS + 1
@@ -93,8 +93,6 @@ def report_strangers(
     count = len(anchors.ids)
     others = range(count, len(names))
     present = {names[code] for code in range(count) if census.sent[code] + census.heard[code]}
-    suspects = [names[code] for code in others if census.heard[code] or code in roles.stamping]
-    check_spelling(file, suspects, present, anchors)
     receivers = [code for code in others if census.heard[code]]
     if receivers and not present:
         raise OwrError(

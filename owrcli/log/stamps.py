@@ -1,15 +1,18 @@
 """Checks that stamps are what the radio settings say, before anything is built on them."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, changes, group_mean, order_by
+from owrcli.arrays import Floats, Ints, changes, group_mean, order_by, stable_order
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING
 from owrcli.limits import MAX_LAG_S
 from owrcli.log.rows import Rows
-from owrcli.radio import Radio
+from owrcli.radio import RADIOS, SEND_STEP_TICKS, Radio
 
 _ENOUGH_STAMPS = 30
+_ROWS_TO_JUDGE = 5_000
 # A host's clock and a crystal agree far better than this.
 _RATE_TOLERANCE = 0.02
 # Jitter stretches the span of each receiver's host times by up to this many times itself.
@@ -48,7 +51,8 @@ def check_rounding(file: str, rows: Rows, radio: Radio) -> None:
             continue
         # A delayed send is a multiple of 512 ticks, which float32 holds by chance below 2^33.
         large = stamps[stamps >= 1 << 36] if name == "tx_ticks" else stamps
-        if len(large) >= _ENOUGH_STAMPS and np.mean(large.astype(np.float32) == large) > 0.9:
+        exact = len(large) >= _ENOUGH_STAMPS and np.mean(large.astype(np.float32) == large) > 0.9
+        if exact and (name == "rx_ticks" or _coarser_when_larger(stamps)):
             culprit, step = "Storing them as float32", float(np.spacing(np.float32(stamps[-1])))
         elif np.mean(stamps % 100 == 0) > 0.9 and not _is_schedule(name, stamps):
             zeros = max(n for n in range(2, 19) if np.mean(stamps % 10**n == 0) > 0.5)
@@ -60,6 +64,54 @@ def check_rounding(file: str, rows: Rows, radio: Radio) -> None:
             f"(up to {step / 2 * radio.tick_m:,.1f} m). {culprit} probably rounded them. Use the "
             "original log, or import the column as text or 64-bit integers."
         )
+
+
+def _coarser_when_larger(stamps: Ints) -> bool:
+    """A float's step doubles with its size. That of a schedule does not."""
+    top = stamps >= 1 << int(stamps[-1]).bit_length() - 1
+    if min(top.sum(), (~top).sum()) < _ENOUGH_STAMPS // 3:
+        return False
+    return bool(np.gcd.reduce(stamps[top]) > np.gcd.reduce(stamps[~top]))
+
+
+def coarse_receivers(rows: Rows) -> Ints:
+    """Return the receivers whose stamps lack their low nine bits."""
+    heard = (rows.rx > 0) & (rows.receiver != MISSING)
+    receiver = rows.receiver[heard]
+    coarse = group_mean(receiver, rows.rx[heard] % SEND_STEP_TICKS == 0, 0) > 0.9
+    return np.flatnonzero(coarse & (np.bincount(receiver) >= _ENOUGH_STAMPS))
+
+
+def check_bytes(file: str, rows: Rows, radio: Radio) -> None:
+    """Refuse stamps that count steadily only with their bytes the other way round."""
+    heard = np.flatnonzero((rows.rx > 0) & (rows.receiver != MISSING))[:_ROWS_TO_JUDGE]
+    heard = heard[stable_order(rows.receiver[heard])]
+    if len(heard) < _ENOUGH_STAMPS:
+        return
+    count, same = (
+        -(-int(rows.rx[heard].max()).bit_length() // 8),
+        ~changes(rows.receiver[heard])[1:],
+    )
+
+    def typical_step(ticks: Ints) -> float:
+        """As a share of the counter: a quarter if the stamps are in no order."""
+        return float(np.median(np.abs((np.diff(ticks)[same] / 256.0**count + 0.5) % 1 - 0.5)))
+
+    if (
+        same.any()
+        and typical_step(swap_bytes(rows.rx[heard], count)) < typical_step(rows.rx[heard]) / 5
+    ):
+        raise OwrError(
+            f"{file}: the stamps count steadily only with their {count} bytes the other way round, "
+            'so the byte order is wrong. Read it through owr ingest, with byte_order = "little" '
+            "in a format description if the low byte comes first."
+        )
+
+
+def swap_bytes(ticks: Ints, count: int) -> Ints:
+    return np.asarray(
+        (ticks.astype(np.uint64).byteswap() >> np.uint64(64 - 8 * count)).astype(np.int64)
+    )
 
 
 def check_swap(file: str, rows: Rows) -> None:
@@ -103,7 +155,7 @@ def outruns_host(rows: Rows, radio: Radio) -> bool:
 
 def check_counter(file: str, rows: Rows, radio: Radio, has_time: bool) -> None:
     """Compare the counters' width and rate with the settings, on a stretch of the log."""
-    ticks, step, host_s = _steps(rows, has_time)
+    ticks, step, _ = _steps(rows, has_time)
     if len(step) < _ENOUGH_STAMPS:
         return
     bits = int(np.quantile(ticks, 0.99)).bit_length()
@@ -111,32 +163,54 @@ def check_counter(file: str, rows: Rows, radio: Radio, has_time: bool) -> None:
     wraps = np.count_nonzero(step < -0.75 * 2.0**bits)
     resets = np.count_nonzero((step < -0.1 * 2.0**bits) & (step >= -0.75 * 2.0**bits))
     if bits < radio.counter_bits and wraps >= 3 and (wraps > 2 * resets or wraps > _ENOUGH_STAMPS):
+        narrow = replace(radio, counter_bits=bits)
+        ratio = _rate_ratio(rows, narrow) if has_time else None
+        rate = ", and run at another rate" if ratio else ""
+        option = f" --tick-hz {_spelled_hz(radio, ratio)}" if ratio else ""
         raise OwrError(
-            f"{file}: the counters wrap at {bits} bits, not {radio.counter_bits}. "
-            f"Give --counter-bits {bits}."
+            f"{file}: the counters wrap at {bits} bits, not {radio.counter_bits}{rate}. "
+            f"Give --counter-bits {bits}{option}."
         )
-    # A step of a short counter may hold whole wraps, which only the rate itself could count.
-    dense = np.quantile(np.nan_to_num(host_s), 0.95) < radio.wrap_s / 8 and not outruns_host(
-        rows, radio
-    )
-    if has_time and (radio.wrap_s > 2 * MAX_LAG_S or dense):
-        _check_rate(file, radio.signed(step) / radio.tick_hz, host_s, len(ticks) - len(step), radio)
+    if has_time and (ratio := _rate_ratio(rows, radio)):
+        _refuse_rate(file, ratio, radio)
 
 
-def _check_rate(file: str, counter_s: Floats, host_s: Floats, receivers: int, radio: Radio) -> None:
+def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
+    """Return the counters' rate over the radio's, if the host's time shows that they differ."""
+    ticks, step, host_s = _steps(rows, True)
+    counter_s = radio.signed(step) / radio.tick_hz
+    # A step of a short counter may hold whole wraps. Then it is of any size, or is the host's.
+    if radio.wrap_s <= 2 * MAX_LAG_S and not (
+        np.quantile(np.abs(counter_s), 0.95) < radio.wrap_s / 8
+        and (np.quantile(host_s, 0.95) < radio.wrap_s / 8 or outruns_host(rows, radio))
+    ):
+        return None
     # Steps across a restart or a silence say nothing of the rate.
     usual = (np.abs(counter_s) <= 3 * np.quantile(np.abs(counter_s), 0.95)) & (
         host_s <= 3 * np.quantile(host_s, 0.95)
     )
     counter_s, host_s = counter_s[usual], host_s[usual]
     if host_s.sum() <= 0 or counter_s.sum() <= 0:
-        return
+        return None
     ratio = float(counter_s.sum() / host_s.sum())
     jitter_s = np.std(counter_s - ratio * host_s) * np.sqrt(1 + np.count_nonzero(~usual))
-    doubt = _JITTERS * jitter_s * receivers / counter_s.sum()
-    if abs(np.log(ratio)) < _RATE_TOLERANCE + doubt:
-        return
-    remedy = f"Give --tick-hz {radio.tick_hz * ratio:.3g} (its exact value), or check time's unit."
+    doubt = _JITTERS * jitter_s * (len(ticks) - len(step)) / counter_s.sum()
+    return ratio if abs(np.log(ratio)) >= _RATE_TOLERANCE + doubt else None
+
+
+def _spelled_hz(radio: Radio, ratio: float) -> str:
+    """A stamp with low bits dropped runs at a known rate over a power of two."""
+    found_hz, known_hz = radio.tick_hz * ratio, RADIOS["dw1000"].tick_hz
+    exact_hz = known_hz * 2.0 ** np.rint(np.log2(found_hz / known_hz))
+    return (
+        f"{exact_hz:.0f}" if abs(found_hz / exact_hz - 1) < _RATE_TOLERANCE else f"{found_hz:.4g}"
+    )
+
+
+def _refuse_rate(file: str, ratio: float, radio: Radio) -> None:
+    remedy = (
+        f"Give --tick-hz {_spelled_hz(radio, ratio)} (or its exact value), or check time's unit."
+    )
     for unit, per_second in (("milliseconds", 1e3), ("microseconds", 1e6)):
         if abs(ratio * per_second - 1) < _RATE_TOLERANCE:
             remedy = f"The time column seems to be in {unit}: convert it to seconds."

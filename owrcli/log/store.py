@@ -6,19 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, concatenate, take
-from owrcli.context import Context, counted, naturally
+from owrcli.arrays import Bools, Floats, concatenate, take
+from owrcli.context import Context, counted, listing, naturally
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING, Names
-from owrcli.limits import MAX_ANCHORS
+from owrcli.limits import MAX_ANCHORS, MAX_TAGS
 from owrcli.log.frames import usable_frames, with_send_stamps
-from owrcli.log.hosts import HostCheck
+from owrcli.log.hosts import HostOffsets, loggers
+from owrcli.log.identity import LooseNames
 from owrcli.log.roles import Census, Roles, find_roles, report_strangers
 from owrcli.log.rows import BLINK_RECORD, FRAME_RECORD, TAG_RECORD, Rows
-from owrcli.log.stream import Part, RowStream, seal
+from owrcli.log.stream import Part, RowStream, seal, too_many_tags
 from owrcli.radio import Radio
-from owrcli.spool import Shelf, Spool, Window
+from owrcli.spool import Shelf, Spool, Window, cut_windows
+
+_ROWS_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -84,27 +87,39 @@ def store_log(
     parts: Iterable[Part], anchors: Anchors | None, radio: Radio, context: Context
 ) -> Log:
     """Without `anchors`, every node that receives or gives transmit stamps is an anchor."""
-    known = Names(anchors.ids if anchors else ())
+    known = LooseNames(anchors.ids, anchors.file) if anchors else Names()
     stream = RowStream(parts, known, radio, context)
     batches: Iterable[Rows] = stream
     count, names = len(known), None
     if anchors is None:
         batches, names, count = _anchors_first(stream, known)
     frames, blinks, tag_stamped = Spool(FRAME_RECORD), Spool(BLINK_RECORD), Spool(TAG_RECORD)
-    census, hosts = Census(), HostCheck()
+    census, hosts = Census(), HostOffsets()
     for rows in batches:
         is_frame, is_blink, is_stamped = _sort_out(rows, count, stream.counts)
         census.add(rows, count)
-        between = take(rows, np.flatnonzero(is_frame))
-        hosts.add(between)
-        frames.append(between.records(FRAME_RECORD))
+        hosts.add(rows)
+        frames.append(take(rows, np.flatnonzero(is_frame)).records(FRAME_RECORD))
         blinks.append(rows.records(BLINK_RECORD).take(np.flatnonzero(is_blink)))
         tag_stamped.append(take(rows, np.flatnonzero(is_stamped)).records(TAG_RECORD))
     for spool in (frames, blinks, tag_stamped):
         seal(spool, stream.name)
     names = names or known.names
-    if stream.has_time:
-        hosts.check(stream.name, names)
+    if isinstance(known, LooseNames):
+        known.report(stream.name, context)
+    if stream.has_time and (ahead_s := hosts.offsets_s(len(names), radio)) is not None:
+        frames, blinks, tag_stamped = (
+            _shifted(s, ahead_s, stream.name) for s in (frames, blinks, tag_stamped)
+        )
+        shown = (f"{names[n]} ({ahead_s[n]:+,.1f} s)" for n in np.flatnonzero(np.abs(ahead_s) > 1))
+        context.warn(
+            "own_clocks",
+            f"{stream.name}: receivers logged the same frames at different times, as with each "
+            f"anchor's uptime: {listing(shown)}. All times are put on "
+            f"{names[int(np.abs(ahead_s).argmin())]}'s clock.",
+        )
+    if len(names) - count > MAX_TAGS:
+        raise too_many_tags(stream.name)
     roles = find_roles(census, count, len(names))
     stream.counts.update(unknown_receiver=roles.unusable_rows, between_tags=roles.overheard_rows)
     if anchors:
@@ -118,6 +133,17 @@ def store_log(
         stream.name, radio, names, count, stream.has_time, stream.has_power,
         frames, blinks, tag_stamped, stream.counts, roles,
     )  # fmt: skip
+
+
+def _shifted(spool: Spool, ahead_s: Floats, file: str) -> Spool:
+    """Return the spool with each row's time less its logger's offset."""
+    shifted = Spool(spool.dtype)
+    for window in cut_windows([spool], _ROWS_AT_ONCE, 1, 86_400) if spool.rows else ():
+        records = spool.read(window.start, window.end)
+        records["time"] -= ahead_s[loggers(Rows.from_records(records))]
+        shifted.append(records)
+    seal(shifted, file)
+    return shifted
 
 
 def _sort_out(rows: Rows, anchors: int, counts: Counter[str]) -> tuple[Bools, Bools, Bools]:

@@ -8,15 +8,25 @@ from itertools import chain
 import numpy as np
 
 from owrcli.arrays import Ints, changes, take
-from owrcli.context import Context, counted
+from owrcli.context import Context, counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, Names
 from owrcli.files.reader import Batch
 from owrcli.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
+from owrcli.log.hosts import HostSteps
 from owrcli.log.rows import Rows
-from owrcli.log.stamps import check_counter, check_rounding, check_swap, check_width, outruns_host
+from owrcli.log.stamps import (
+    check_bytes,
+    check_counter,
+    check_rounding,
+    check_swap,
+    check_width,
+    coarse_receivers,
+    outruns_host,
+)
 from owrcli.log.timeline import is_dense, mend_times, report_mended, time_from_counters
-from owrcli.radio import Radio
+from owrcli.log.twins import shared_ids
+from owrcli.radio import SEND_STEP_TICKS, Radio
 from owrcli.spool import Spool
 
 # A file's name, what its line numbers count, and its rows.
@@ -25,6 +35,11 @@ Part = tuple[str, str, Iterable[Batch]]
 # Receivers take turns in a log in time order; this many rows of each in a row means it is not.
 _SORTED_RUN_ROWS = 100
 _ROWS_TO_JUDGE = 2_000
+# A silence is this long, and this many of the longer steps between rows.
+_SILENCE_S = 1.0
+_SILENCE_STEPS = 3
+# Only a counter as fine as a DW1000's has a raw stamp of 512 ticks.
+_DW_STEP_M = 3.0
 # A power beyond this, either way, is a firmware's mark for none.
 _MOST_DB = 200.0
 _ADD_TIME = "Give one file in the order it was recorded, or add a time column."
@@ -38,6 +53,7 @@ class RowStream:
         self._anchors = len(names)  # those that are known beforehand
         self.has_time = self._timed = True  # whether time is used, and whether the files have it
         self.has_power = False
+        self._shared: set[int] = set()
         self.files: list[str] = []
         self.counts: Counter[str] = Counter()
 
@@ -47,7 +63,7 @@ class RowStream:
         return self.files[0] + (f" and {counted(more, 'more file')}" if more else "")
 
     def __iter__(self) -> Iterator[Rows]:
-        batches = self._checked()
+        batches: Iterator[Rows] = (rows for rows in self._checked() if len(rows))
         if (first := next(batches, None)) is None:
             raise OwrError(f"{self.name} has no rows. Check how it was written.")
         by_anchors = first.receiver < (self._anchors or MAX_ANCHORS + MAX_TAGS)
@@ -61,7 +77,10 @@ class RowStream:
                 f"{self.name}: time jitters too much to count wraps of {self._radio.wrap_s:.3g} s, "
                 "so they are counted from the rows' order, which must be true to half a wrap.",
             )
-        yield from batches if self.has_time else time_from_counters(batches, self._radio, start_s)
+        if self.has_time:
+            yield from batches
+        else:
+            yield from self._naming_silences(time_from_counters(batches, self._radio, start_s))
         report_mended(self.name, self.counts["mended_times"], self._context)
         if not self._timed and len(self.files) > 1:
             self._context.warn(
@@ -70,17 +89,31 @@ class RowStream:
                 "following one another in the order given.",
             )
 
+    def _naming_silences(self, batches: Iterator[Rows]) -> Iterator[Rows]:
+        longest_s = 0.0
+        for rows in batches:
+            step_s = np.diff(rows.time, prepend=rows.time[0])
+            if step_s.max() > max(_SILENCE_S, _SILENCE_STEPS * np.quantile(step_s, 0.99)):
+                longest_s = max(longest_s, float(step_s.max()))
+            yield rows
+        if longest_s and self._radio.counter_bits < 64:
+            self._context.warn(
+                "unknown_wraps",
+                f"{self.name} falls silent for {longest_s:.1f} s, or for whole wraps of "
+                f"{self._radio.wrap_s:.3g} s more: with no time column that is unknown, so later "
+                "times may be early by as much. Log the host's time too.",
+            )
+
     def _checked(self) -> Iterator[Rows]:
         for file, unit, batches in self._parts:
             self.files.append(file)
-            last_s = np.nan
+            last_s, host = np.nan, HostSteps(self._radio)
             for number, batch in enumerate(batches):
                 rows = Rows.from_table(batch.table, self._names)
                 if len(self._names) > MAX_ANCHORS + MAX_TAGS:
-                    raise OwrError(
-                        f"{file} has more ids than the limit of {MAX_TAGS:,} tags. Check that "
-                        "the sender and receiver columns hold ids."
-                    )
+                    raise too_many_tags(file)
+                if number == 0:
+                    check_bytes(file, rows, self._radio)
                 check_width(f"{file}, {unit}", rows, batch.lines, self._radio, self._anchors)
                 # Files get joined, so any part of one may have been through a spreadsheet.
                 for part in (slice(_ROWS_TO_JUDGE), slice(-_ROWS_TO_JUDGE, None)):
@@ -102,7 +135,43 @@ class RowStream:
                         time_s, mended = np.full(len(rows), last_s), len(rows)
                     self.counts["mended_times"] += mended
                     rows, last_s = replace(rows, time=time_s), time_s[-1]
-                yield rows
+                    rows = host.mended(rows, batch.lines)
+                if number == 0:
+                    self._name_coarse_stamps(file, rows)
+                    self._shared |= set(shared_ids(rows, self._radio).tolist())
+                yield self._without_shared(rows) if self._shared else rows
+            if host.steps:
+                shown = (f"{size_s:+,.1f} s at {unit} {line:,}" for line, size_s in host.steps)
+                self._context.warn(
+                    "host_step",
+                    f"{file}: the host's clock stepped by {listing(shown)}, while the counters ran "
+                    "on. Later times are carried on from before the step.",
+                )
+
+    def _name_coarse_stamps(self, file: str, rows: Rows) -> None:
+        if (
+            len(coarse := coarse_receivers(rows))
+            and self._radio.tick_m * SEND_STEP_TICKS < _DW_STEP_M
+        ):
+            names = self._names.names
+            self._context.warn(
+                "coarse_rx",
+                f"{file}: the rx_ticks of {listing(names[n] for n in coarse)} are all multiples of "
+                f"{SEND_STEP_TICKS}, which is {self._radio.tick_m * SEND_STEP_TICKS:.1f} m. That "
+                "is the radio's raw stamp (RX_RAWST). Log the adjusted one (RX_STAMP).",
+            )
+
+    def _without_shared(self, rows: Rows) -> Rows:
+        """No stamp shows which of two radios stands where the survey says, so neither is used."""
+        codes, names = sorted(self._shared), self._names.names
+        self._context.warn(
+            "shared_id",
+            f"Two counters share the id {listing(names[n] for n in codes)}: two radios were given "
+            "it. All its rows are skipped. Give each radio its own id.",
+        )
+        shared = np.isin(rows.receiver, codes) | np.isin(rows.sender, codes)
+        self.counts["shared_id"] += int(shared.sum())
+        return take(rows, ~shared)
 
     def _check_order(self, file: str, rows: Rows) -> None:
         has_time = not np.isnan(rows.time).all()
@@ -118,6 +187,13 @@ class RowStream:
                 f"{file} has no time column and {how}, so the order of the receptions is "
                 f"ambiguous. {_ADD_TIME}"
             )
+
+
+def too_many_tags(file: str) -> OwrError:
+    return OwrError(
+        f"{file} has more ids than the limit of {MAX_TAGS:,} tags. Check that the sender and "
+        "receiver columns hold ids."
+    )
 
 
 def seal(spool: Spool, file: str) -> None:

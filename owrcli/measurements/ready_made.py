@@ -11,7 +11,7 @@ from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import Names, floats, ints
 from owrcli.limits import MAX_ANCHORS, MAX_TAGS
-from owrcli.log.identity import check_spelling
+from owrcli.log.identity import LooseNames
 from owrcli.log.stream import seal
 from owrcli.log.timeline import mend_times, report_mended
 from owrcli.spool import Spool, Window, cut_windows, sample_windows
@@ -34,7 +34,7 @@ class ReadyMade:
         self, file: str, tables: Iterable[Any], anchors: Anchors, context: Context
     ) -> None:
         self.file, self.anchors, self.spool = file, anchors, Spool(self.record)
-        tags, ids, self._lists = Names(), Names(anchors.ids), Names()
+        tags, ids, self._lists = Names(), LooseNames(anchors.ids, anchors.file), Names()
         used, strange, mended = np.zeros(len(anchors.ids), dtype=bool), 0, 0
         for table in tables:
             records = self._records(table, tags, ids)
@@ -61,6 +61,7 @@ class ReadyMade:
                 f"{file}: anchor {listing(strangers)} is not in {anchors.file}, so "
                 f"{counted(strange, self.value)} cannot be used. Add its position.",
             )
+        ids.report(file, context)
         report_mended(file, mended, context)
         self.names = self.tags = tags.names
         self.may_range = self.value == "range"
@@ -86,7 +87,6 @@ class ReadyMade:
 
 
 def _check_strangers(file: str, strangers: list[str], used: set[str], anchors: Anchors) -> None:
-    check_spelling(file, strangers, used, anchors)
     if len(used) < 2:
         raise OwrError(
             f"{file}: its anchors ({listing(strangers)}) are not in {anchors.file}, which has "

@@ -11,10 +11,14 @@ from owrcli.arrays import (
     Ints,
     changes,
     group_bounds,
+    group_mean,
     group_numbers,
     group_quantile,
+    order_by,
     rolling_median,
 )
+from owrcli.context import listing
+from owrcli.measurements.model import Epochs
 
 # By default a track is cut where it has no fix for this long, or for this many usual intervals.
 MAX_GAP_S = 2.0
@@ -23,6 +27,14 @@ _MAX_GAP_INTERVALS = 5
 _HALF_WIDTH = 5
 _SIGMAS = 6.0
 _LEAST_JUMP_M = 0.3
+# A tag is two radios if this share of its fixes hop this far from the last, and land near one of
+# so many before; or a larger share, at a steady beat, if they have no sequence numbers.
+_BROKEN_SHARE = 0.08
+_HOPPING_SHARE = 0.4
+_STEADY_SHARE = 0.6
+_LEAST_HOP_M = 0.5
+_LOOK_BACK = 13
+_FEWEST_FIXES = 30
 
 
 def find_gaps(tag: Ints, time_s: Floats, max_gap_s: float | None = None) -> Bools:
@@ -69,3 +81,38 @@ def find_jumps(position_m: Floats, sigma_m: Floats, time_s: Floats, first: Bools
     limit_m = np.maximum(_SIGMAS * sigma_m, _LEAST_JUMP_M) + 2 * pace_m
     lasting = _steps_m(_median_path(position_m, first)) > limit_m / 2
     return np.asarray(~first & (step_m > limit_m) & lasting)
+
+
+def shared_tags(epochs: Epochs, position_m: Floats) -> Ints:
+    """Return the tags that are two radios: their fixes hop between two places, and back again.
+
+    Sequence numbers, where there are any, must break at those hops. Without them it takes more.
+    """
+    rows = np.flatnonzero(~np.isnan(position_m[0]))
+    rows = rows[order_by(epochs.tag[rows], epochs.time_s[rows])]
+    if len(rows) < _FEWEST_FIXES:
+        return rows[:0]
+    tag, seq, size = epochs.tag[rows], epochs.seq[rows], epochs.tag.max() + 1
+    numbered = (seq >= 0).all()
+    # Any narrower number wraps at a power of two, so its low bits still count up.
+    broken = ~np.isin(np.diff(seq, prepend=0) % 16, (1, 2, 3)) if numbered else tag >= 0
+    least = _BROKEN_SHARE if numbered else _HOPPING_SHARE
+    own = (group_mean(tag, broken, size) > least)[tag]
+    tag, broken, place_m = tag[own], broken[own], position_m[:2, rows[own]]
+    apart_m = np.stack(
+        [np.hypot(*(place_m - np.roll(place_m, n, 1))) for n in range(1, _LOOK_BACK)]
+    )
+    hops = broken & (apart_m[0] > _LEAST_HOP_M) & (apart_m[1:].min(axis=0) < apart_m[0] / 4)
+    counted = np.bincount(tag, minlength=size) >= _FEWEST_FIXES
+    # A tag that leaps at random comes back near some earlier place too, but not at one beat.
+    beat = apart_m[1:].argmin(axis=0)
+    steady = group_mean(tag, beat == np.roll(beat, 2), size, hops) > _STEADY_SHARE
+    return np.flatnonzero((group_mean(tag, hops, size) > least) & counted & (steady | numbered))
+
+
+def sharing_warning(names: list[str]) -> tuple[str, str]:
+    return (
+        "shared_tag",
+        f"Two tags seem to share the id {listing(names)}: its fixes hop between two places. They "
+        "are left as they are, with no track. Give each tag its own id.",
+    )

@@ -42,6 +42,7 @@ class Space:
         among: Bools | None = None,
     ) -> None:
         self.anchors, self._given_bounds_m = anchors, bounds_m
+        height_m = anchors.height_m if height_m is None else height_m
         self.origin_m: Floats = anchors.position_m.mean(axis=0)
         self.anchors_m: Floats = anchors.position_m - self.origin_m
         self.axes = 3 if height_m is None else 2

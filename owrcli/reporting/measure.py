@@ -60,7 +60,7 @@ def match_truth(
     if truth is None:
         nothing = np.zeros(len(blinks), dtype=int)
         return Matches(np.full((len(blinks), 3), np.nan), nothing - 1, nothing)
-    coded = Epochs(truth.codes(tags, blinks.tag), blinks.seq, blinks.time_s + offset_s)
+    coded = Epochs(truth.codes(tags, blinks.tag, context), blinks.seq, blinks.time_s + offset_s)
     return truth.match(coded, context)
 
 
@@ -100,7 +100,7 @@ def measure_fixes(
     fixes, tags = stored.rows, stored.tags
     if offset == "auto":
         assert truth  # checked by the caller
-        coded = replace(fixes.blinks, tag=truth.codes(tags, fixes.tag))
+        coded = replace(fixes.blinks, tag=truth.codes(tags, fixes.tag, context))
         offset = find_offset(coded, fixes.position_m, truth, context)
     matches, solved = match_truth(fixes.blinks, tags, truth, offset, context), fixes.status == OK
     error_m = fixes.position_m - matches.position_m
@@ -114,9 +114,11 @@ def measure_fixes(
     stops = []
     if truth and truth.form == "stops":
         places, by_stop = truth.places, statistics.members(matches.row, matches.reason == 0)
-        for row in np.flatnonzero([truth.tags[code] in tags for code in places.tag]):
+        for row in np.flatnonzero(
+            np.isin(places.tag, truth.codes(tags, np.arange(len(tags)), context))
+        ):
             found = group(
-                truth.tags[places.tag[row]], by_stop.get(int(row), np.zeros(0, dtype=int))
+                (truth.tags or tags)[places.tag[row]], by_stop.get(int(row), np.zeros(0, dtype=int))
             )
             place = [optional(value) for value in places.position_m[row]]
             start_s, end_s = float(places.time_s[row]), float(places.end_s[row])

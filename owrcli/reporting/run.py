@@ -7,6 +7,7 @@ from typing import Any
 from owrcli.context import Context
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
+from owrcli.files.inputs import expand
 from owrcli.files.reader import TableInput, TableReader, only_tags
 from owrcli.files.tables import DIFFERENCES, FIXES, RANGES
 from owrcli.measurements.differences import StoredDifferences
@@ -29,10 +30,10 @@ def measure_all(
     if offset != 0 and truth is None:
         raise OwrError("--time-offset moves the fixes against the truth. Give --truth too.")
     measured = []
-    for given in inputs or ["-"]:
+    for given, _ in expand(inputs or ["-"]):
         reader = TableReader(given, [FIXES, DIFFERENCES, RANGES], context)
         if reader.spec is FIXES:
-            fixes = collect_fixes(reader.name, only_tags(reader, tags))
+            fixes = collect_fixes(reader.name, only_tags(reader, tags), context)
             measured.append(measure_fixes(fixes, truth, anchors, offset, context))
         elif anchors is None:
             reader.close()

@@ -46,6 +46,10 @@ class Hardware:
         rate_m_s = np.cumsum(kicks, axis=1) * scene.wander * np.sqrt(self._step_s)
         self._wander_m = np.cumsum(rate_m_s, axis=1) * self._step_s
         self.outages = _outages(scene, visit) if scene.outages else []
+        stepping, times, size_ppm = scene.steps
+        self._step_at_s = visit.uniform(0.05, 0.95, (count, times)) * scene.duration_s
+        self._step_ppm = visit.choice([-size_ppm, size_ppm], (count, times))
+        self._step_ppm[stepping:] = 0
         self._wired = scene.protocol == "wired"
 
     def pattern_m(self, anchor: Ints, towards_m: Floats) -> Floats:
@@ -68,6 +72,8 @@ class Hardware:
         before, after = (self._wander_m[anchor, step.astype(int) + side] for side in (0, 1))
         warm_s = time_s + WARM_UP_S * np.expm1(-time_s / WARM_UP_S)
         gained_s = 1e-6 * (self.offset_ppm[anchor] * time_s + self._warm_up_ppm[anchor] * warm_s)
+        since_s = np.maximum(time_s[:, None] - self._step_at_s[anchor], 0)
+        gained_s += 1e-6 * np.sum(self._step_ppm[anchor] * since_s, axis=1)
         ahead_m = later_m + gained_s * radio.light_m_s + before + (after - before) * share
         ahead_ticks = np.rint(ahead_m / radio.tick_m + self._origin_fraction[anchor])
         ticks = true_ticks + self._origin_ticks[anchor] + ahead_ticks.astype(np.int64)

@@ -45,6 +45,7 @@ class Scene:
     offset_ppm: float = 20.0
     warm_up_ppm: float = 1.5
     wander: float = 0.1  # random walk of frequency, in m/s^1.5
+    steps: tuple[int, int, float] = (0, 0, 0.0)  # so many anchors step so often, by so many ppm
     delay_m: tuple[float, float] = (0.0, 0.25)
     reflected_links: int = 0
     blocked_share: float = 0.0  # blinks in which one anchor hears only a reflection

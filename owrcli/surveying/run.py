@@ -16,7 +16,7 @@ from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors, check_spacing
 from owrcli.files.reader import Batch, TableReader
 from owrcli.files.tables import LOG, RANGES
-from owrcli.log.identity import check_spelling
+from owrcli.log.identity import respelled
 from owrcli.log.store import store_log
 from owrcli.log.stream import Part
 from owrcli.measurements.differences import StoredDifferences
@@ -53,10 +53,8 @@ def survey(
         parts.append((reader.name, reader.unit, shelf))
     file = parts[0][0]
     found = _anchors_of_log(parts, known, radio, sync) if spec is LOG else _anchors_of_table(parts)
-    check_spelling(
-        file, [n for n in found if n not in known.ids], set(found) & set(known.ids), known
-    )
-    ids = known.ids + [name for name in found if name not in known.ids]
+    named = {*known.ids, *respelled(found, known.ids)}
+    ids = known.ids + [name for name in found if name not in named]
     known_m = np.vstack([known.position_m, np.full((len(ids) - len(known.ids), 3), np.nan)])
     if len(ids) < 3:
         raise OwrError(

@@ -75,14 +75,20 @@ def track_fixes(
     tables = (batch.table for one in chain([reader], readers) for batch in one.batches())
     for table in keep_tags(tables, tags, reader.name):
         shelf.append(table)
-    fixes = collect_fixes(reader.name, shelf).rows
-    ok = fixes.status == OK
+    stored = collect_fixes(reader.name, shelf, context)
+    fixes = stored.rows
+    if len(shared := neighbours.shared_tags(fixes.blinks, fixes.position_m.T)):
+        context.warn(*neighbours.sharing_warning([stored.tags[tag] for tag in shared]))
+    ok, kept = fixes.status == OK, np.isin(fixes.tag, shared)
     for row in np.flatnonzero(ok & np.isnan(fixes.time_s))[:1]:
         raise OwrError(f"{reader.name}: fix {row + 1:,} has no time, which a track needs. Add it.")
     figures, row, tags_in_all = (
         np.full((len(ok), len(_COLUMNS)), np.nan),
-        np.flatnonzero(ok),
+        np.flatnonzero(ok & ~kept),
         fixes.tag.max() + 1,
+    )
+    figures[kept, :9] = np.hstack(
+        [fixes.position_m[kept], fixes.sigma_m[kept], fixes.correlation[kept]]
     )
     row = row[order_by(fixes.tag[row], fixes.time_s[row])]
     # A few whole tags at a time, so that working arrays stay small.
@@ -197,5 +203,5 @@ def _rewritten(table: Any, figures: Floats, ok: Bools, rejected: Bools) -> Any:
         pc.fill_null(columns.get("status", pa.nulls(len(ok), pa.string())), "ok")
     )
     status = pc.if_else(pc.and_(pc.equal(status, "ok"), ~ok), "empty", status)
-    columns["status"] = pc.if_else(rejected, "outlier", status)
+    columns["status"] = pc.if_else(rejected, "outlier", pc.if_else(ok, "ok", status))
     return pa.table({c.name: columns[c.name] for c in FIXES.columns if c.name in columns})

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from owrcli.arrays import Floats, Ints, concatenate
+from owrcli.context import Context, listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import Names, floats, ints
 from owrcli.limits import MAX_TAGS
@@ -45,9 +46,10 @@ class StoredFixes:
     left_out: list[str]
 
 
-def collect_fixes(file: str, tables: Iterable[Any]) -> StoredFixes:
+def collect_fixes(file: str, tables: Iterable[Any], context: Context) -> StoredFixes:
     """A row with no status is ok if it has a position. An ok row without one is `empty`."""
     tags, statuses, lists, parts = Names(), Names(["ok", "empty"]), Names(), []
+    placed: set[int] = set()
     for table in tables:
 
         def columns(*names: str, table: Any = table) -> Floats:
@@ -55,10 +57,13 @@ def collect_fixes(file: str, tables: Iterable[Any]) -> StoredFixes:
 
         if "status" in table.column_names:
             lower = pc.utf8_lower(table["status"].cast(pa.string()))
+            good = pa.array([word.lower() for word in context.ok_words], pa.string())
+            lower = pc.if_else(pc.is_in(lower, good), "ok", lower)
             table = table.set_column(table.column_names.index("status"), "status", lower)
         position_m = columns("x", "y", "z")
         status = np.maximum(statuses.encode_column(table, "status"), OK)
         status[(status == OK) & np.isnan(position_m[:, :2]).any(axis=1)] = 1
+        placed.update(np.unique(status[~np.isnan(position_m[:, 0])]).tolist())
         position_m[status != OK] = np.nan
         parts.append(
             Fixes(
@@ -76,4 +81,10 @@ def collect_fixes(file: str, tables: Iterable[Any]) -> StoredFixes:
             )
     if not parts:
         raise OwrError(f"{file} has a header but no rows. Check the step that wrote it.")
+    if OK not in placed and (words := [statuses.names[code] for code in sorted(placed - {1})]):
+        context.warn(
+            "no_ok_status",
+            f"{file}: no row's status is ok, so none counts. Those with a position say "
+            f"{listing(words)}. To count them, give --ok with that word.",
+        )
     return StoredFixes(file, concatenate(parts), tags.names, statuses.names, lists.names)

@@ -13,7 +13,7 @@ from owrcli.measurements.model import Clock, Epochs, Measurements
 from owrcli.positions.block import pick
 from owrcli.positions.choice import MAX_VIOLATION, SAME_PLACE_M
 from owrcli.positions.estimates import Estimates
-from owrcli.positions.neighbours import find_gaps
+from owrcli.positions.neighbours import find_gaps, shared_tags
 from owrcli.positions.space import Space
 from owrcli.positions.status import Status, first_failure, is_imprecise
 from owrcli.site.model import Site
@@ -127,7 +127,10 @@ def fit_trajectories(
     order = order_by(found.epochs.tag, found.epochs.time_s)
     # A free clock term explains one measurement entirely.
     telling = found.sizes > (found.clock == Clock.FREE)
-    chosen = order[telling[order] & ~np.isin(found.epochs.tag[order], erratic_tags(fixed, fixes))]
+    shared = shared_tags(fixed, np.where(fixes.ok, fixes.position_m, np.nan))
+    chosen = order[
+        telling[order] & ~np.isin(found.epochs.tag[order], [*erratic_tags(fixed, fixes), *shared])
+    ]
     if len(chosen) == 0:
         return None
     own = found.select(chosen)

@@ -49,7 +49,8 @@ def show_inspection(found: Inspection) -> None:
                         g.anchor or "(whole log)",
                         number(g.start - found.start),
                         number(g.end - found.start),
-                        "restart" * g.restart,
+                        "restart" * g.restart
+                        + "or whole wraps more" * (g.anchor is None and not found.has_time),
                     ]
                     for g in sorted(found.gaps, key=lambda gap: gap.start)
                 ),

@@ -1,0 +1,55 @@
+"""Times as people log them: since the epoch in small units, or as a time of day."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from owrcli.files import cells
+from owrcli.files.arrow import floats, from_floats
+
+# Unix times from the year 2001 to 2286, in seconds. In a smaller unit they are unmistakable.
+_UNIX_S = (1e9, 1e10)
+_UNITS = {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
+_DAY_S = 86_400.0
+# A time of day has passed midnight if it goes from the last hour to the first.
+_HOUR_S = 3_600.0
+_CELLS_TO_JUDGE = 100
+
+
+def epoch_unit(column: Any) -> tuple[str, float] | None:
+    """Return the unit of times since the epoch, with its length, unless that is the second."""
+    values = cells.convert_with(column.slice(0, _CELLS_TO_JUDGE), lambda c: cells.numbers(c, 1e20))[
+        0
+    ]
+    usual = pc.approximate_median(values).as_py() or 0
+    return next(((n, s) for n, s in _UNITS.items() if _UNIX_S[0] < usual * s < _UNIX_S[1]), None)
+
+
+class Midnights:
+    """Carries one file's times of day on past midnight, batch by batch."""
+
+    def __init__(self) -> None:
+        self._last_s, self.days = np.nan, 0
+
+    def carried(self, table: Any) -> Any:
+        if "time" not in table.column_names or not pa.types.is_floating(table["time"].type):
+            return table
+        if (pc.max(table["time"]).as_py() or np.inf) > _DAY_S + 1:
+            return table
+        time_s = floats(table, "time").copy()
+        known = np.flatnonzero(time_s > 0)
+        if len(known) == 0:
+            return table
+        step_s = np.diff(time_s[known], prepend=self._last_s)
+        turns = 1 * (step_s < 2 * _HOUR_S - _DAY_S) - (step_s > _DAY_S - 2 * _HOUR_S)
+        days = np.maximum(self.days + np.cumsum(turns), 0)
+        self._last_s, self.days = time_s[known[-1]], int(days[-1])
+        if not days.any():
+            return table
+        # A time of exactly zero is midnight itself, on the day of the row after it.
+        time_s += (
+            _DAY_S * days[np.searchsorted(known, np.arange(len(time_s))).clip(max=len(known) - 1)]
+        )
+        return table.set_column(table.column_names.index("time"), "time", from_floats(time_s))
