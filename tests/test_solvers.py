@@ -92,6 +92,8 @@ def test_a_spell_is_found_from_its_first_measurement_to_its_last():
     residual_m[[80, 82]] += 1.0  # lone reflections, with a clear measurement between
     each = np.ones(101)
     clear, _ = blocked.clear_probability(
-        blocked.Residuals(np.arange(101) == 0, 0.1 * each, residual_m, 0.03**2 * each, 0 * each)
+        blocked.Residuals(
+            np.arange(101) == 0, 0.1 * each, residual_m, 0.03**2 * each, 0 * each, 0 * each
+        )
     )
     assert np.flatnonzero(clear < 0.5).tolist() == [*range(40, 60), 80, 82]

@@ -51,13 +51,13 @@ def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> Wi
     source, target = placed.source[heads], placed.target[heads]
     y_m = (placed.sent_s - placed.heard_s) * radio.light_m_s
 
-    noise_m, link_wander = link_noise(link, placed.run, placed.sent_s, y_m)
-    known = ~np.isnan(noise_m)
     floor_m = radio.tick_m / 3
+    noise_m, link_wander = link_noise(link, placed.run, placed.sent_s, y_m, 1.5 * floor_m)
+    known = ~np.isnan(noise_m)
     usual_m = max(float(np.median(noise_m[known])) if known.any() else USUAL_NOISE_M, floor_m)
     noise_m = np.maximum(np.where(known, noise_m, usual_m), floor_m)
     wander = clock_wander(source, target, link_wander, len(segments))
-    wander = np.maximum(wander, 1e-9)
+    wander = np.maximum(wander, 1e-11)
 
     lives = find_lives(segments, placed, radio, has_time)
     interval_s = (placed.sent_s[tails] - placed.sent_s[heads]) / np.maximum(tails - heads, 1)

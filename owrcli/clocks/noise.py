@@ -33,33 +33,35 @@ _FEWEST_SAMPLES = 5
 _LEAST_WEIGHT = (USUAL_NOISE_M / 10) ** 2
 # Wander is read off at the first spacing where it makes up most of the variance.
 _WANDER_SHOWS = 4.0
-# Where it shows on no link, though some have this many frames, it may be this much under the noise.
+# Where no link of this many frames shows it, it may be this many times less than they could show.
 _LONG_LINK = 200
-_STEADY_RATIO = 100.0
+_STEADY_RATIO = 1000.0
 # One clock gets its own wander only if that stands this far above the site's.
 _RESTLESS = 4.0
 
 
-def link_noise(link: Ints, run: Ints, time_s: Floats, offset_m: Floats) -> tuple[Floats, Floats]:
+def link_noise(
+    link: Ints, run: Ints, time_s: Floats, offset_m: Floats, floor_m: float
+) -> tuple[Floats, Floats]:
     """Return each link's noise (m) and wander (m^2/s^3); NaN where it has too few frames."""
     size = link[-1] + 1
     frames = np.bincount(link)
     base_m2, base_g = _third_differences(link, run, time_s, offset_m, frames, 1, _SAMPLES_A_LINK)
+    base_m2 = np.maximum(base_m2, floor_m**2)  # rounding can fall in step with the frames
     wander, settled = np.full(size, np.nan), np.isnan(base_m2)
-    least = np.full(size, np.nan)
+    measured = wander.copy()
     lag, samples = 2, max(_WANDER_SAMPLES[0], _WANDER_SAMPLES[1] // size)
     while (open_ := ~settled & (frames >= 6 * lag)).any():
         variance_m2, g = _third_differences(link, run, time_s, offset_m, frames, lag, samples)
         open_ &= g > base_g
         excess_m2 = np.maximum(variance_m2 - base_m2, base_m2 / 3)
         wander[open_] = excess_m2[open_] / (g - base_g)[open_]
-        least[open_] = (
-            np.maximum(variance_m2 - base_m2, base_m2 / _STEADY_RATIO)[open_] / (g - base_g)[open_]
-        )
+        measured[open_] = (variance_m2 - base_m2)[open_] / (g - base_g)[open_]
         settled |= open_ & (variance_m2 > _WANDER_SHOWS * base_m2)
         lag *= 2
-    if not (settled & ~np.isnan(wander)).any() and frames.max() >= _LONG_LINK:
-        wander = least
+    long = (frames >= _LONG_LINK) & ~np.isnan(wander)
+    if long.any() and not settled[long].any():
+        wander[:] = max(np.median(measured[long]), np.median(wander[long]) / _STEADY_RATIO)
     if np.isnan(wander).all():
         # Too short to compare spacings: what a quiet radio's noise leaves is wander.
         pooled_m2, g = _third_differences(

@@ -32,7 +32,7 @@ def changed_anchor(
 ) -> tuple[Floats, list[Finding]]:
     """Return how far off each anchor's measurements went, where fixes cannot cope by themselves.
 
-    They can if it only went late, as a blocked path does, unless its bias was `guessed` from that.
+    They can, by leaving it out, unless its bias was `guessed` from those very measurements.
     """
     found, ids, off_m = sample.synced().in_order(), space.anchors.ids, np.zeros(len(noise_m))
     changes = []
@@ -45,8 +45,8 @@ def changed_anchor(
                 changes.append((*change, side, int(anchor)))
     if not changes:
         return off_m, []
-    _, size_m, when_s, late, side, number = min(changes)
-    off_m[number] = size_m * (guessed[number] or not late)
+    _, size_m, when_s, side, number = min(changes)
+    off_m[number] = size_m * guessed[number]
     text = (
         f"Anchor {ids[number]} disagrees with the others {side} about "
         f"{when_s - found.epochs.time_s[0]:,.0f} s into the recording, so it counts for little. "
@@ -73,11 +73,8 @@ def _against_the_others(found: Measurements, space: Space, anchor: int) -> Float
     return every[:, np.argsort(every[0])]
 
 
-def _change(
-    time_s: Floats, left_m: Floats, others_m: Floats
-) -> tuple[float, float, float, bool] | None:
-    """If the residuals start sound and go wrong, return the others' misfit, the change's size and
-    time, and whether it is late.
+def _change(time_s: Floats, left_m: Floats, others_m: Floats) -> tuple[float, float, float] | None:
+    """If the residuals start sound and go wrong, return the others' misfit, its size and its time.
 
     The change point is where their cumulative sum is furthest from its chord.
     """
@@ -96,6 +93,5 @@ def _change(
         and misfit_m < _OTHERS_RATIO * np.median(others_m[:cut])
         and np.median(apart_m[cut:]) > _STANDS_OUT * misfit_m
     ):
-        late = np.quantile(left_m[cut:], _SOUND_SHARE) > np.median(left_m[first]) - _WRONG_M
-        return misfit_m, float(np.quantile(apart_m[cut:], 0.9)), float(time_s[cut]), bool(late)
+        return misfit_m, float(np.quantile(apart_m[cut:], 0.9)), float(time_s[cut])
     return None
