@@ -71,6 +71,12 @@ def stable_order(group: Ints) -> Ints:
     return np.argsort(group.astype(np.uint16) if small else group, kind="stable")
 
 
+def split_by(group: Ints) -> list[Ints]:
+    """Return the rows of each group that has any, in order."""
+    order = stable_order(group)
+    return np.split(order, np.flatnonzero(changes(group[order]))[1:])
+
+
 def group_sum(group: Ints, values: Numbers, size: int) -> Floats:
     return np.bincount(group, values, size).astype(float, copy=False)
 

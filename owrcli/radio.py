@@ -12,6 +12,8 @@ from owrcli.errors import OwrError
 MAX_RELATIVE_OFFSET = 250e-6
 # DW1000 and DW3000 radios ignore the low nine bits of a delayed send's time.
 SEND_STEP_TICKS = 512
+# A host's clock and a crystal agree far better than this.
+RATE_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,13 @@ class Radio:
         expected = self.to_ticks(about_s)
         unwrapped: Ints = expected + self.signed(ticks - expected)
         return unwrapped
+
+    def spelled_hz(self, ratio: float) -> str:
+        """Spell this rate times `ratio`: exactly, if it is a DW1000's with low bits dropped."""
+        found_hz, known_hz = self.tick_hz * ratio, RADIOS["dw1000"].tick_hz
+        exact_hz = known_hz * 2.0 ** np.rint(np.log2(found_hz / known_hz))
+        near = abs(found_hz / exact_hz - 1) < RATE_TOLERANCE
+        return f"{exact_hz:.0f}" if near else f"{found_hz:.4g}"
 
 
 RADIOS = {

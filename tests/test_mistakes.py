@@ -37,7 +37,7 @@ MISTAKES = {
         lambda t: t.replace("rx_ticks", "stamp"),
         ["rx_ticks", "Found: time, sender"],
     ),
-    "missing z": ("anchors", lambda t: t.replace(",z", ",height"), ["no column z", "height"]),
+    "missing y": ("anchors", lambda t: t.replace(",y", ",north"), ["no column y", "north"]),
     "no tx_ticks": (
         "log",
         lambda t: t.replace("tx_ticks", "sent"),
@@ -48,8 +48,6 @@ MISTAKES = {
         lambda t: re.sub("A8.*\n", "", t),
         ["receiver A8", "Add each position"],
     ),
-    "case": ("anchors", str.lower, ['"A1" for "a1"', "case or leading zeros"]),
-    "zeros": ("anchors", lambda t: t.replace("A3", "A03"), ['"A3" for "A03"']),
     "repeated id": ("anchors", lambda t: t.replace("A3", "A2"), ["line 4", '"A2" is repeated']),
     "millimetres": ("anchors", scaled(1000), ["not metres"]),
     "centimetres": ("anchors", scaled(100), ["not metres"]),
@@ -61,11 +59,6 @@ MISTAKES = {
         ["milliseconds"],
     ),
     "swapped": ("log", lambda t: t.replace("tx_ticks,rx_ticks", "rx_ticks,tx_ticks"), ["swapped"]),
-    "own uptimes": (
-        "log",
-        lambda t: re.sub(r"(?m)^17600000(\S+?,\w+,A3,)", r"17600001\1", t),
-        ["A3 (+100.0 s)", "one clock"],
-    ),
     "wrong slot": ("log", lambda t: Path("truth.csv").read_text(), ["fixes or truth"]),
     "empty": ("log", lambda t: "", ["log.csv is empty"]),
     "header only": ("log", lambda t: t[: t.index("\n") + 1], ["no rows"]),
@@ -77,7 +70,7 @@ MISTAKES = {
     ),
     "many tags": (
         "log",
-        lambda t: t + "".join(f"1760000001,X{n},A1,,,5\n" for n in range(60_000)),
+        lambda t: t + "".join(f"1760000001,X{n},A1,,,5\n" for n in range(50_500)),
         ["limit of 50,000"],
     ),
 }
@@ -103,12 +96,12 @@ def test_a_mistake_is_named(here, command, mistake):
         ("office", ["--counter-bits", 32], "--counter-bits 40"),
         ("office", ["--counter-bits", 48], "--counter-bits 40"),
         ("office-32bit", [], "--counter-bits 32"),
-        ("office", ["--tick-hz", 1e9], "--tick-hz 6.39e+10"),
+        ("office", ["--tick-hz", 1e9], "--tick-hz 63897600000"),
         ("paper", [], "--radio paper"),
     ],
 )
 def test_wrong_counter_settings(here, command, scene, options, remedy):
-    owr("simulate", scene, "-o", ".", "--duration", 5 if "32" in scene else 20)
+    owr("simulate", scene, "-o", ".", "--force", "--duration", 5 if "32" in scene else 20)
     assert remedy in owr(command, "log.csv", "--anchors", "anchors.csv", *options, status=1).err
 
 
@@ -119,7 +112,7 @@ def test_wrong_counter_settings(here, command, scene, options, remedy):
         ("tag,x,y\nT1,1,1\nT1,2,2\n", "line 3: a second position"),
         ("tag,start,end,x,y\nT1,5,4,1,1\n", "line 2: a stop needs"),
         ("tag,start,end,x,y\nT1,0,4,1,1\nT1,3,6,2,2\n", "line 3: stops overlap"),
-        ("tag,x,y\nt1,1,1\n", "differ only in case"),
+        ("tag,x,y\nX9,1,1\n", "X9"),
         ("tag,x,y\nT1,5000,7000\nT2,3000,4000\n", "metres"),
     ],
 )
@@ -193,7 +186,7 @@ USES = {
 
 @pytest.mark.parametrize("name", USES)
 def test_damage_never_gives_a_traceback(here, name):
-    owr("simulate", "office", "-o", ".", "--duration", 2, "--tags", 2)
+    owr("simulate", "office", "-o", ".", "--force", "--duration", 2, "--tags", 2)
     owr("ingest", "log.csv", "-o", "log.parquet")
     for command, output in (
         ("replay", "d.csv"),

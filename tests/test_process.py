@@ -37,7 +37,7 @@ def test_a_pipe_gives_the_files_fixes(here):
 
 
 def test_head_ends_quietly(here):
-    owr("simulate", "office", "-o", ".")
+    owr("simulate", "office", "-o", ".", "--force")
     done = shell(f"{LOCATE} | head -1")
     assert (done.returncode, done.stderr) == (0, "") and done.stdout.startswith(
         "tag,seq,time,x,y,z,status"
@@ -76,7 +76,7 @@ def test_a_full_disk_leaves_the_old_output(here):
     assert Path("out.csv").read_text() == "old" and sorted(os.listdir()) == before  # noqa: PTH208
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupt_leaves_nothing_behind(here, stop):
     command = [*OWR, "locate", "--anchors", "anchors.csv", "-o", "out.csv"]
     with subprocess.Popen(
@@ -143,6 +143,31 @@ def test_a_terminal_gets_progress_and_styles_unless_no_color(here):
     shown = on_a_terminal(run.format(0))
     assert "\x1b[1m" in shown and "counting blinks" in shown
     assert "\x1b" not in on_a_terminal(run.format(999), NO_COLOR="1")
+
+
+def test_control_characters_in_an_id_do_not_reach_a_terminal(here):
+    Path("log.csv").write_text(Path("log.csv").read_text().replace(",T1,", ",\x1b[2JT\x07,"))
+    run = f"import sys, owrcli.cli as c; sys.argv[1:] = {LOCATE.split()[1:]}; "
+    shown = on_a_terminal(run + "c.terminal._PATIENCE_S = 999; c.main()")
+    assert "\\x1b[2JT\\x07," in shown and "\x1b" not in shown and "\x07" not in shown
+    assert "\x1b[2JT\x07" in shell(LOCATE).stdout
+
+
+def test_simulate_replaces_only_what_it_wrote_and_writes_all_or_none(here):
+    def files(folder):
+        return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+    real, short = files("."), ("simulate", "office", "--duration", 1)
+    assert "may be real data" in owr(*short, "-o", ".", status=1).err and files(".") == real
+    owr(*short, "-o", "site")
+    first = files("site")
+    owr(*short, "-o", "site", "--seed", 2)
+    assert files("site")["log.csv"] != first["log.csv"]
+    Path("site/truth.csv").write_bytes(real["truth.csv"])
+    mixed = files("site")
+    assert "truth.csv exists" in owr(*short, "-o", "site", status=1).err and files("site") == mixed
+    owr(*short, "-o", "site", "--force")
+    assert files("site") == first
 
 
 def test_help_does_not_import_numpy():

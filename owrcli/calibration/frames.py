@@ -65,7 +65,7 @@ def calibrate_frames(clocks: Clocks, anchors: Anchors | None, reference: str | N
     nothing = np.zeros(0, dtype=int)
     delays, misplaced, absolute = fit_delays(nothing, nothing, nothing, nothing, size), None, None
     if anchors:
-        survey.check_scale(two_way, anchors)
+        survey.check_scale(two_way, anchors, radio)
         delays = survey.delays_of(two_way, anchors)
         misplaced = survey.find_misplaced(two_way, anchors, delays)
         delays = misplaced.delays if misplaced else delays

@@ -9,6 +9,7 @@ from owrcli.calibration.delays import USUAL_SPREAD_M, Delays, fit_delays, link_t
 from owrcli.calibration.links import Pairs
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
+from owrcli.radio import Radio
 
 # A smaller move is within what antennas' own patterns do to a range.
 MIN_MOVE_M = 0.2
@@ -35,7 +36,7 @@ class Misplaced:
     gain: float  # how much better the links then fit, in units of chi-squared
 
 
-def check_scale(pairs: Pairs, anchors: Anchors) -> None:
+def check_scale(pairs: Pairs, anchors: Anchors, radio: Radio) -> None:
     """Refuse a survey whose distances are in proportion to the ranges, but not one to one."""
     rows = spread_evenly(len(pairs.one), 200)
     distance, range_m = anchors.distance_m(pairs.one, pairs.other)[rows], pairs.range_m[rows]
@@ -53,7 +54,7 @@ def check_scale(pairs: Pairs, anchors: Anchors) -> None:
         raise OwrError(
             f"{anchors.file}: the radios measure {scale:.3g} m for each unit between the anchors, "
             f"so these are not metres ({unit}?). Convert x, y and z to metres. If they "
-            "are, the tick rate is wrong by that factor: give the right --tick-hz."
+            f"are, the tick rate is wrong by that factor. Give --tick-hz {radio.spelled_hz(scale)}."
         )
 
 

@@ -85,7 +85,9 @@ def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> Wi
         grid,
     )
     counted = window.holds(placed.host_s)
-    links = describe_links(placed, segments, link, flight_m, sigma_m, noise_m, trust < 0.5, counted)
+    links = describe_links(
+        placed, segments, link, flight_m, sigma_m, noise_m, trust < 0.5, counted, radio
+    )
     return WindowClocks(
         *(window, radio, segments, lives, grid, network.coefficients_m, network.variances_m2()),
         *(first_island_s, islands, links, jitter_s, float(np.sqrt(np.median(wander)))),

@@ -10,11 +10,10 @@ from owrcli.arrays import (
     group_mean,
     group_quantile,
     group_scatter,
-    group_sum,
 )
 from owrcli.clocks.model import Links
 from owrcli.clocks.segments import Placed, Segments
-from owrcli.radio import SEND_STEP_TICKS
+from owrcli.radio import SEND_STEP_TICKS, Radio
 
 _FEWEST_FOR_A_BEAT = 10
 # A send stamp misses the rounding if its low bits explain this share of the link's residuals, and
@@ -22,6 +21,8 @@ _FEWEST_FOR_A_BEAT = 10
 _ROUNDING_SHARE = 0.2
 _ROUNDING_FRAMES = 16.0
 _LEAST_ROUNDING_M = 0.1
+# Or its sender's quietest links jitter by the rounding's own sigma, to within this factor.
+_ROUNDING_RATIO = 1.4
 # What this many receivers all missed was never sent.
 _WITNESSES = 3
 
@@ -35,6 +36,7 @@ def describe_links(
     noise_m: Floats,
     outlier: Bools,
     counted: Bools,
+    radio: Radio,
 ) -> Links:
     size, heads = len(sigma_m), np.flatnonzero(changes(link))
     low_m, middle_m = group_quantile(link, flight_m, size, np.array([[0.15], [0.5]]))
@@ -58,25 +60,46 @@ def describe_links(
         frames=frames,
         outliers=np.bincount(link[counted & outlier], minlength=size),
         sent=np.where(shared, np.minimum(due, aired), due),
-        uneven_sends=_misses_rounding(placed, segments, link, flight_m - middle_m[link], noise_m),
+        uneven_sends=_misses_rounding(
+            placed, segments, link, flight_m - middle_m[link], noise_m, radio
+        ),
         aired=aired,
         unsent=np.maximum(due - aired, 0) * shared,
     )
 
 
 def _misses_rounding(
-    placed: Placed, segments: Segments, link: Ints, left_m: Floats, noise_m: Floats
+    placed: Placed, segments: Segments, link: Ints, left_m: Floats, noise_m: Floats, radio: Radio
 ) -> Bools:
     """Regress the residuals on a wave of the send stamp's low nine bits, of any phase."""
-    low_bits = (placed.sent_ticks + segments.phase_ticks[placed.source]) % SEND_STEP_TICKS
-    turn, count = 2 * np.pi * low_bits / SEND_STEP_TICKS, np.bincount(link)
+    count = np.bincount(link)
     if not (noise_m > _LEAST_ROUNDING_M).any():
         return np.zeros(len(count), dtype=bool)
+
+    def wave(ticks: Ints, segment: Ints, weight: Floats | float) -> Floats:
+        turn = (
+            2
+            * np.pi
+            * ((ticks + segments.phase_ticks[segment]) % SEND_STEP_TICKS)
+            / SEND_STEP_TICKS
+        )
+        return np.hypot(*(group_mean(link, weight * part(turn), 0) for part in (np.cos, np.sin)))
+
     left_m = left_m - group_mean(link, left_m, 0)[link]
-    wave_m2 = sum(group_sum(link, left_m * part(turn), 0) ** 2 for part in (np.cos, np.sin))
-    share = 2 * wave_m2 / (count * group_sum(link, left_m**2, 0) + 1e-12)
+    share = 2 * wave(placed.sent_ticks, placed.source, left_m) ** 2
+    share /= group_mean(link, left_m**2, 0) + 1e-12
     telling = (share > _ROUNDING_SHARE) & (share * count > _ROUNDING_FRAMES)
-    return np.asarray(telling & (noise_m > _LEAST_ROUNDING_M))
+
+    source = placed.source[changes(link)]
+    quiet_m = group_quantile(source, noise_m, source.max() + 1, 0.25)[source]
+    ratio = quiet_m / (SEND_STEP_TICKS * radio.tick_m / np.sqrt(12))
+    sized = (np.abs(np.log(ratio)) < np.log(_ROUNDING_RATIO)) & (
+        np.bincount(source)[source] >= _WITNESSES
+    )
+    # Stamps at either end whose low bits hold still are no evidence of it.
+    for ticks, end in ((placed.sent_ticks, placed.source), (placed.heard_ticks, placed.target)):
+        sized &= wave(ticks, end, 1.0) < 0.5
+    return np.asarray((telling | sized) & (noise_m > _LEAST_ROUNDING_M))
 
 
 def _aired(placed: Placed, heads: Ints, counted: Bools) -> tuple[Ints, Bools]:

@@ -36,7 +36,7 @@ _BYTES = 'stamps = "hex", with byte_order = "little" if the low byte is first,'
 # Stamps that a format description can read, and its keys for them.
 _DESCRIBED = {
     r"-\d+": "signed = true",
-    r"(?i)(0x)?[\da-f]{2}([-: _](0x)?[\da-f]{2}){3,7}": _BYTES,
+    r"(?i)(0x)?[\da-f]{1,2}([-: _](0x)?[\da-f]{1,2}){3,7}": _BYTES,
     r"(?i)[\da-f]{6,16}": 'stamps = "hex"',
 }
 _EXPECTED = {

@@ -90,11 +90,19 @@ def loggers(rows: Rows) -> Ints:
 class HostOffsets:
     """Keeps a thinning sample of transmissions, each with all the rows that logged it."""
 
-    def __init__(self) -> None:
+    def __init__(self, anchors: int) -> None:
         self._kept = np.zeros((5, 0), dtype=np.int64)  # transmission, sender, logger, ms, stamp
         self._one_in = 1
+        # When each anchor first and last logged a beacon that does not carry its send stamp.
+        self._first_s, self._last_s = np.full(anchors, np.inf), np.full(anchors, -np.inf)
 
     def add(self, rows: Rows) -> None:
+        bare = np.flatnonzero(rows.sender < len(self._first_s))
+        bare = bare[(rows.tx[bare] <= 0) | (rows.receiver[bare] == MISSING)]
+        logger = loggers(take(rows, bare))
+        bare, logger = bare[own := logger < len(self._first_s)], logger[own]
+        np.minimum.at(self._first_s, logger, rows.time[bare])
+        np.maximum.at(self._last_s, logger, rows.time[bare])
         # A blink has no send stamp, but still shows its logger's counter beside that one's time.
         key = np.where(rows.tx > 0, rows.tx + rows.sender, -rows.rx)
         # Stamps may end in zeros, so they are stirred before they choose.
@@ -119,6 +127,8 @@ class HostOffsets:
         rise_s = group_quantile(pair, time_s[step] - time_s[step - 1], len(pairs))[
             sound := count >= _FEWEST_ROWS
         ]
+        if not sound.any():
+            return self._by_spans_s(nodes)
         if not (np.abs(rise_s) > MAX_LAG_S).any():
             return None
         tail, head = np.divmod(pairs[sound], nodes)
@@ -140,3 +150,14 @@ class HostOffsets:
                     )
                     offset_s[node] += ahead_s - ticks[0] / radio.tick_hz
         return np.asarray(offset_s)
+
+    def _by_spans_s(self, nodes: int) -> Floats | None:
+        """With no stamp in common, spans of one length that lie apart are one span on two clocks."""
+        if len(known := np.flatnonzero(self._last_s > self._first_s)) == 0:
+            return None
+        first_s, last_s = self._first_s[known], self._last_s[known]
+        base = np.argsort(last_s - first_s)[len(known) // 2]
+        early_s, late_s = first_s - first_s[base], last_s - last_s[base]
+        offset_s = np.zeros(nodes)
+        offset_s[known] = (early_s + late_s) / 2 * (np.abs(early_s - late_s) < MAX_LAG_S)
+        return offset_s if np.abs(offset_s).max() > MAX_LAG_S else None

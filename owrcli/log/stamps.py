@@ -9,16 +9,16 @@ from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING
 from owrcli.limits import MAX_LAG_S
 from owrcli.log.rows import Rows
-from owrcli.radio import RADIOS, SEND_STEP_TICKS, Radio
+from owrcli.radio import RATE_TOLERANCE, SEND_STEP_TICKS, Radio
 
 _ENOUGH_STAMPS = 30
 _ROWS_TO_JUDGE = 5_000
-# A host's clock and a crystal agree far better than this.
-_RATE_TOLERANCE = 0.02
 # Jitter stretches the span of each receiver's host times by up to this many times itself.
 _JITTERS = 10
 # What jitter spread evenly over half a wrap leaves of a unit vector, and a little more.
 _LEAST_STEADY = 0.68
+# Rows a little out of order leave a counter going forwards at this share of its steps.
+_LEAST_FORWARDS = 0.75
 
 
 def check_width(where: str, rows: Rows, lines: Ints, radio: Radio, anchors: int) -> None:
@@ -93,13 +93,13 @@ def check_bytes(file: str, rows: Rows, radio: Radio) -> None:
         ~changes(rows.receiver[heard])[1:],
     )
 
-    def typical_step(ticks: Ints) -> float:
-        """As a share of the counter: a quarter if the stamps are in no order."""
-        return float(np.median(np.abs((np.diff(ticks)[same] / 256.0**count + 0.5) % 1 - 0.5)))
+    def forwards(ticks: Ints) -> float:
+        """The share of steps that go a little forwards: a quarter if the stamps are in no order."""
+        step = np.diff(ticks)[same] / 256.0**count % 1
+        return float(np.mean((step > 0) & (step < 0.25)))
 
-    if (
-        same.any()
-        and typical_step(swap_bytes(rows.rx[heard], count)) < typical_step(rows.rx[heard]) / 5
+    if same.any() and forwards(rows.rx[heard]) < 0.5 < _LEAST_FORWARDS < forwards(
+        swap_bytes(rows.rx[heard], count)
     ):
         raise OwrError(
             f"{file}: the stamps count steadily only with their {count} bytes the other way round, "
@@ -166,7 +166,7 @@ def check_counter(file: str, rows: Rows, radio: Radio, has_time: bool) -> None:
         narrow = replace(radio, counter_bits=bits)
         ratio = _rate_ratio(rows, narrow) if has_time else None
         rate = ", and run at another rate" if ratio else ""
-        option = f" --tick-hz {_spelled_hz(radio, ratio)}" if ratio else ""
+        option = f" --tick-hz {radio.spelled_hz(ratio)}" if ratio else ""
         raise OwrError(
             f"{file}: the counters wrap at {bits} bits, not {radio.counter_bits}{rate}. "
             f"Give --counter-bits {bits}{option}."
@@ -195,26 +195,15 @@ def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
     ratio = float(counter_s.sum() / host_s.sum())
     jitter_s = np.std(counter_s - ratio * host_s) * np.sqrt(1 + np.count_nonzero(~usual))
     doubt = _JITTERS * jitter_s * (len(ticks) - len(step)) / counter_s.sum()
-    return ratio if abs(np.log(ratio)) >= _RATE_TOLERANCE + doubt else None
-
-
-def _spelled_hz(radio: Radio, ratio: float) -> str:
-    """A stamp with low bits dropped runs at a known rate over a power of two."""
-    found_hz, known_hz = radio.tick_hz * ratio, RADIOS["dw1000"].tick_hz
-    exact_hz = known_hz * 2.0 ** np.rint(np.log2(found_hz / known_hz))
-    return (
-        f"{exact_hz:.0f}" if abs(found_hz / exact_hz - 1) < _RATE_TOLERANCE else f"{found_hz:.4g}"
-    )
+    return ratio if abs(np.log(ratio)) >= RATE_TOLERANCE + doubt else None
 
 
 def _refuse_rate(file: str, ratio: float, radio: Radio) -> None:
-    remedy = (
-        f"Give --tick-hz {_spelled_hz(radio, ratio)} (or its exact value), or check time's unit."
-    )
+    remedy = f"Give --tick-hz {radio.spelled_hz(ratio)} (or its exact value), or check time's unit."
     for unit, per_second in (("milliseconds", 1e3), ("microseconds", 1e6)):
-        if abs(ratio * per_second - 1) < _RATE_TOLERANCE:
+        if abs(ratio * per_second - 1) < RATE_TOLERANCE:
             remedy = f"The time column seems to be in {unit}: convert it to seconds."
-        if abs(ratio / per_second - 1) < _RATE_TOLERANCE:
+        if abs(ratio / per_second - 1) < RATE_TOLERANCE:
             remedy = f"Seconds seem to have been read as {unit}: check the format's time_unit."
     raise OwrError(
         f"{file}: the counters gain {radio.tick_hz * ratio:.3g} ticks for each second of time, "

@@ -94,7 +94,7 @@ def store_log(
     if anchors is None:
         batches, names, count = _anchors_first(stream, known)
     frames, blinks, tag_stamped = Spool(FRAME_RECORD), Spool(BLINK_RECORD), Spool(TAG_RECORD)
-    census, hosts = Census(), HostOffsets()
+    census, hosts = Census(), HostOffsets(count)
     for rows in batches:
         is_frame, is_blink, is_stamped = _sort_out(rows, count, stream.counts)
         census.add(rows, count)

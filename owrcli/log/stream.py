@@ -13,7 +13,7 @@ from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, Names
 from owrcli.files.reader import Batch
 from owrcli.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
-from owrcli.log.hosts import HostSteps
+from owrcli.log.hosts import HostSteps, loggers
 from owrcli.log.rows import Rows
 from owrcli.log.stamps import (
     check_bytes,
@@ -24,7 +24,7 @@ from owrcli.log.stamps import (
     coarse_receivers,
     outruns_host,
 )
-from owrcli.log.timeline import is_dense, mend_times, report_mended, time_from_counters
+from owrcli.log.timeline import is_dense, mend_each_clock, report_mended, time_from_counters
 from owrcli.log.twins import shared_ids
 from owrcli.radio import SEND_STEP_TICKS, Radio
 from owrcli.spool import Spool
@@ -130,7 +130,7 @@ class RowStream:
                     self.has_power |= not np.isnan(rows.power).all()
                 self.counts["rows"] += len(rows)
                 if self._timed:
-                    time_s, mended = mend_times(rows.time)
+                    time_s, mended = mend_each_clock(rows.time, loggers(rows))
                     if np.isnan(time_s[0]):
                         time_s, mended = np.full(len(rows), last_s), len(rows)
                     self.counts["mended_times"] += mended

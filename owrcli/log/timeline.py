@@ -11,12 +11,14 @@ import numpy as np
 from owrcli.arrays import (
     Bools,
     Floats,
+    Ints,
     concatenate,
     group_bounds,
     group_numbers,
     group_sum,
     order_by,
     rolling_median,
+    split_by,
     take,
 )
 from owrcli.context import Context, counted
@@ -55,6 +57,20 @@ def mend_times(time_s: Floats) -> tuple[Floats, int]:
         return time_s, 0
     before = np.maximum(np.searchsorted(known, np.arange(len(time_s)), "right") - 1, 0)
     return time_s[known[before]], len(time_s) - len(known)
+
+
+def mend_each_clock(time_s: Floats, logger: Ints) -> tuple[Floats, int]:
+    """Mend times as one clock's, or as each logger's own if far fewer of them are wild then."""
+    together_s, wild = mend_times(time_s)
+    if wild < _LONGEST_DETOUR:
+        return together_s, wild
+    apart_s, wild_apart = time_s.copy(), 0
+    for rows in split_by(logger):
+        apart_s[rows], count = mend_times(time_s[rows])
+        wild_apart += count
+    if wild_apart < wild / 2 and not np.isnan(apart_s).any():
+        return apart_s, wild_apart
+    return together_s, wild
 
 
 def report_mended(file: str, rows: int, context: Context) -> None:

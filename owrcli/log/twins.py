@@ -24,9 +24,9 @@ def shared_ids(rows: Rows, radio: Radio) -> Ints:
     if len(heard) == 0:
         return heard
     size = rows.receiver.max() + 1
-    frames = heard[rows.tx[heard] > 0]
-    frames = frames[order_by(rows.receiver[frames], rows.tx[frames])]
-    twice = ~changes(rows.receiver[frames], rows.tx[frames], rows.sender[frames])
+    frames = heard[(rows.tx[heard] > 0) | (rows.seq[heard] != MISSING)]
+    frames = frames[order_by(rows.receiver[frames], rows.sender[frames])]
+    twice = ~changes(*(key[frames] for key in (rows.receiver, rows.sender, rows.tx, rows.seq)))
     twice &= np.abs(radio.signed(np.diff(rows.rx[frames], prepend=0))) > _ECHO_S * radio.tick_hz
     found = group_mean(rows.receiver[frames], twice, size) > _TWICE_SHARE
 

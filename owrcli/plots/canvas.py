@@ -45,7 +45,7 @@ def check_picture(path: PathName) -> None:
     except ImportError:
         missing = True
     if missing:
-        raise OwrError("--plot needs matplotlib. Install it with: pip install 'owrcli[plot]'")
+        raise OwrError("--plot needs matplotlib, from owrcli[plot]. Run: pip install matplotlib")
 
 
 @contextmanager

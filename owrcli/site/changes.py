@@ -22,6 +22,8 @@ _WRONG_SHARE = 0.6
 _OTHERS_RATIO = 1.4
 # In clutter, walking from one part of a room to another can look like this, but less plainly.
 _STANDS_OUT = 6.0
+# Where the others misfit by more than this, the site is cluttered.
+_CLUTTERED_M = 0.09
 # Each side has this many fixes, and is longer than people stand in the way.
 _FEWEST_FIXES = 50
 _SHORTEST_S = 10.0
@@ -30,9 +32,10 @@ _SHORTEST_S = 10.0
 def changed_anchor(
     sample: Measurements, space: Space, noise_m: Floats, guessed: Bools
 ) -> tuple[Floats, list[Finding]]:
-    """Return how far off each anchor's measurements went, where fixes cannot cope by themselves.
+    """Return how far off each anchor's measurements went, if it is to count for little.
 
-    They can, by leaving it out, unless its bias was `guessed` from those very measurements.
+    In clutter it is needed whenever it is right, so the tracks are left to find when that is;
+    unless its bias was `guessed` from those very measurements.
     """
     found, ids, off_m = sample.synced().in_order(), space.anchors.ids, np.zeros(len(noise_m))
     changes = []
@@ -45,11 +48,12 @@ def changed_anchor(
                 changes.append((*change, side, int(anchor)))
     if not changes:
         return off_m, []
-    _, size_m, when_s, side, number = min(changes)
-    off_m[number] = size_m * guessed[number]
+    misfit_m, size_m, when_s, side, number = min(changes)
+    off_m[number] = size_m * (guessed[number] or misfit_m < _CLUTTERED_M)
     text = (
         f"Anchor {ids[number]} disagrees with the others {side} about "
-        f"{when_s - found.epochs.time_s[0]:,.0f} s into the recording, so it counts for little. "
+        f"{when_s - found.epochs.time_s[0]:,.0f} s into the recording"
+        f"{', so it counts for little' if off_m[number] else ''}. "
         "It was moved then, or its path was blocked. Check where it stands."
     )
     return off_m, [Finding("moved_anchor", text)]
