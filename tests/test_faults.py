@@ -243,7 +243,8 @@ def test_missing_send_rounding_is_named_at_any_beacon_rate(interval_s):
     site = office(duration_s=max(6, 100 * interval_s), frame_interval_s=interval_s)
     log = scheduled(site, 512)
     assert "tx_rounding" not in findings(log, site)
-    asked = with_ticks(log, lambda t: t + t % 1_000_003 * 2_654_435 % 999_983 % 512, ["tx_ticks"])
+    low_bits = np.random.default_rng(1).integers(0, 512, 100_003)
+    asked = with_ticks(log, lambda ticks: ticks + low_bits[ticks % len(low_bits)], ["tx_ticks"])
     to_a2 = (values(log, "receiver") == "A2") | (values(log, "sender") == "A2")
     assert "tx_rounding" in findings(asked, site)
     assert "A1-A2" in findings(asked.filter(to_a2), site)["tx_rounding"]

@@ -152,7 +152,7 @@ class HostOffsets:
         return np.asarray(offset_s)
 
     def _by_spans_s(self, nodes: int) -> Floats | None:
-        """With no stamp in common, spans of one length that lie apart are one span on two clocks."""
+        """With no stamp in common, equal spans that lie apart are one span on two clocks."""
         if len(known := np.flatnonzero(self._last_s > self._first_s)) == 0:
             return None
         first_s, last_s = self._first_s[known], self._last_s[known]
