@@ -9,7 +9,8 @@ from typing import Literal
 import pyarrow as pa
 
 from owrcli.calibration.document import Calibration as Calibration
-from owrcli.context import Context
+from owrcli.common.context import Context
+from owrcli.common.radio import choose_radio
 from owrcli.errors import OwrError as OwrError
 from owrcli.errors import OwrWarning as OwrWarning
 from owrcli.files.anchors import read_anchors, read_known
@@ -28,13 +29,12 @@ from owrcli.pipeline import (
     survey_input,
     track_tags,
 )
-from owrcli.radio import choose_radio
 from owrcli.reporting.document import Report as Report
 from owrcli.reporting.run import make_report, measure_all
 from owrcli.simulation.run import play
 from owrcli.simulation.scenes import choose_scene
 from owrcli.tracks.trajectory import TrackOptions
-from owrcli.truth import read_truth
+from owrcli.truth.matching import read_truth
 
 Inputs = TableInput | Sequence[TableInput]
 

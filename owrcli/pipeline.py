@@ -13,7 +13,10 @@ from owrcli.calibration.document import Calibration
 from owrcli.calibration.frames import FromFrames
 from owrcli.calibration.saved import check_site, read_calibration, without_biases
 from owrcli.clocks.whole import fit_clocks
-from owrcli.context import Context, counted
+from owrcli.common.context import Context
+from owrcli.common.radio import Radio, choose_radio
+from owrcli.common.spool import Window
+from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.reader import TableInput, TableReader, open_tables
@@ -31,18 +34,16 @@ from owrcli.measurements.ranges import StoredRanges
 from owrcli.measurements.replay import Sync
 from owrcli.measurements.source import TRACK_MARGIN_S, Source, each_window
 from owrcli.positions.space import Space
-from owrcli.radio import Radio, choose_radio
 from owrcli.site.calibrate import Saved, calibrate_for_use
 from owrcli.site.model import Corrections, Site
 from owrcli.site.recording import Recording
 from owrcli.site.settle import settle_site
-from owrcli.spool import Window
 from owrcli.surveying.document import Survey
 from owrcli.surveying.mistakes import mended
 from owrcli.surveying.run import survey
 from owrcli.tracks.from_fixes import track_fixes
 from owrcli.tracks.trajectory import TrackOptions
-from owrcli.truth import Truth
+from owrcli.truth.matching import Truth
 
 
 @dataclass(frozen=True)

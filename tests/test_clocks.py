@@ -189,11 +189,11 @@ def test_windows_leave_no_seams(monkeypatch):
 
 @pytest.mark.parametrize("radio", ["paper", "dw1000"])
 def test_three_days_keep_tick_precision(radio):
-    site = simulated("paper", duration_s=4.0, radio=owrcli.radio.RADIOS[radio])
+    site = simulated("paper", duration_s=4.0, radio=owrcli.common.radio.RADIOS[radio])
     days, parts = 3 * 86_400, [site.log]
     later = with_columns(site.log, time=values(site.log, "time") + days)
     for column in ("tx_ticks", "rx_ticks"):
-        ticks = pc.add(later[column], int(days * owrcli.radio.RADIOS[radio].tick_hz))
+        ticks = pc.add(later[column], int(days * owrcli.common.radio.RADIOS[radio].tick_hz))
         later = with_columns(
             later, **{column: pc.bit_wise_and(ticks, WRAP - 1) if radio == "dw1000" else ticks}
         )

@@ -13,14 +13,14 @@ import pytest
 
 import owrcli
 from owrcli.cli import owr as group
+from owrcli.common.radio import RADIOS
 from owrcli.files.tables import DIFFERENCES, FIXES
 from owrcli.positions.status import STATUSES
-from owrcli.radio import RADIOS
 from tests import generated
 from tests.support import ROOT, SAMPLES, owr, shell
 
 # A module may import from its own layer and from those before it.
-LAYERS = """errors limits arrays context parallel algebra banded graph rigid radio spool files
+LAYERS = """errors common files
 log simulation ingestion clocks calibration measurements truth positions site inspection tracks
 surveying learning fixes reporting plots pipeline api cli""".split()  # noqa: SIM905
 GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

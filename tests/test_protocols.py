@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 import pytest
 
 import owrcli
-from owrcli.radio import choose_radio
+from owrcli.common.radio import choose_radio
 from tests.support import (
     collecting,
     figures,

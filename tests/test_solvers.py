@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 from scipy.optimize import least_squares
 from scipy.stats import chi2
 
-from owrcli import algebra, banded
+from owrcli.common import algebra, banded
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.model import Clock
 from owrcli.positions.block import Block

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import MAD_TO_SIGMA, Bools, Floats, Ints, group_sum
+from owrcli.common.arrays import MAD_TO_SIGMA, Bools, Floats, Ints, group_sum
 
 # How much boards of one kind differ, where the log does not show it.
 USUAL_SPREAD_M = 0.15

@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from owrcli.arrays import Floats
-from owrcli.context import Finding
-from owrcli.radio import Radio
+from owrcli.common.arrays import Floats
+from owrcli.common.context import Finding
+from owrcli.common.radio import Radio
 
 VERSION = 2
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import Floats, Ints, changes, group_places, order_by, take
 from owrcli.calibration.document import AbsoluteOffset
 from owrcli.calibration.links import pair_key
 from owrcli.clocks.whole import log_windows
+from owrcli.common.arrays import Floats, Ints, changes, group_places, order_by, take
+from owrcli.common.limits import MAX_LAG_S, MAX_RANGE_M
+from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
+from owrcli.common.spool import Window
 from owrcli.files.arrow import from_codes
-from owrcli.limits import MAX_LAG_S, MAX_RANGE_M
 from owrcli.log.rows import Rows
 from owrcli.log.store import Log
-from owrcli.radio import MAX_RELATIVE_OFFSET, Radio
-from owrcli.spool import Window
 
 # Frames further apart than this are not each other's replies.
 MAX_REPLY_S = 2.0

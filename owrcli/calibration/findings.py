@@ -5,12 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints
 from owrcli.calibration.document import Calibration, LinkCalibration
 from owrcli.calibration.links import Pairs
 from owrcli.clocks.whole import Clocks
-from owrcli.context import Finding, counted, listing
-from owrcli.radio import SEND_STEP_TICKS
+from owrcli.common.arrays import Floats, Ints
+from owrcli.common.context import Finding
+from owrcli.common.radio import SEND_STEP_TICKS
+from owrcli.common.text import counted, listing
 
 # Signal strength alone moves a DW1000's range by a few decimetres.
 MIN_EXCESS_M = 0.3

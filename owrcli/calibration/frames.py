@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, group_mean, group_sum, take
 from owrcli.calibration import findings, survey
 from owrcli.calibration.delays import USUAL_SPREAD_M, Delays, fit_delays
 from owrcli.calibration.document import VERSION, AnchorCalibration, Calibration, LinkCalibration
@@ -13,7 +12,8 @@ from owrcli.calibration.links import Pairs, find_pairs
 from owrcli.calibration.offsets import OffsetSeries, find_offsets, offset_series
 from owrcli.clocks.breaks import Break, find_breaks
 from owrcli.clocks.whole import Clocks
-from owrcli.context import listing
+from owrcli.common.arrays import Bools, Floats, Ints, group_mean, group_sum, take
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.documents import optional

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats, concatenate, group_quantile, group_scatter, group_sum
 from owrcli.calibration.document import VERSION, AnchorCalibration, Calibration, LinkCalibration
 from owrcli.calibration.exchanges import find_exchanges
 from owrcli.calibration.frames import FromFrames, choose_reference
 from owrcli.calibration.links import pair_key
-from owrcli.context import Finding
+from owrcli.common.arrays import Floats, concatenate, group_quantile, group_scatter, group_sum
+from owrcli.common.context import Finding
+from owrcli.common.graph import components, solve_levels
+from owrcli.common.limits import MAX_ANCHORS
 from owrcli.files.documents import optional
-from owrcli.graph import components, solve_levels
-from owrcli.limits import MAX_ANCHORS
 from owrcli.log.store import Log
 
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats, lookup
 from owrcli.calibration.delays import USUAL_MISFIT_M, USUAL_SPREAD_M, link_trust
 from owrcli.calibration.document import Calibration, column
 from owrcli.calibration.links import flight_variance_m2, pair_key, reverse_links
 from owrcli.clocks.model import WindowClocks
+from owrcli.common.arrays import Floats, lookup
+from owrcli.common.graph import solve_levels
 from owrcli.files.anchors import Anchors
-from owrcli.graph import solve_levels
 
 _ROUNDS = 6
 # The two directions of a link differ by about this share of its jitter, however long it is heard.

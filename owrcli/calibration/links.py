@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.clocks.model import Links, WindowClocks
+from owrcli.clocks.whole import Clocks
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -16,9 +18,7 @@ from owrcli.arrays import (
     order_by,
     take,
 )
-from owrcli.clocks.model import Links, WindowClocks
-from owrcli.clocks.whole import Clocks
-from owrcli.limits import MAX_ANCHORS
+from owrcli.common.limits import MAX_ANCHORS
 
 _MOST_CHANGE_M = 1.0
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, concatenate, group_mean
 from owrcli.calibration.links import Pairs
 from owrcli.clocks.model import WindowClocks
 from owrcli.clocks.whole import Clocks
+from owrcli.common.arrays import Floats, Ints, concatenate, group_mean
 
 _MOST_POINTS = 1_000
 _SHORTEST_STEP_S = 1.0

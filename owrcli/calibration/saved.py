@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from owrcli.calibration.document import INPUTS, VERSION, Calibration, column
-from owrcli.context import Context, listing
+from owrcli.common.context import Context
+from owrcli.common.radio import Radio, choose_radio
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.documents import from_json
 from owrcli.files.source import PathName, display_name, read_text
-from owrcli.radio import Radio, choose_radio
 
 # Distances between anchors that changed by more than this are another layout.
 MAX_MOVE_M = 0.1

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Floats, group_mean, spread_evenly, take
 from owrcli.calibration.delays import USUAL_SPREAD_M, Delays, fit_delays, link_trust
 from owrcli.calibration.links import Pairs
+from owrcli.common.arrays import Floats, group_mean, spread_evenly, take
+from owrcli.common.radio import Radio
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
-from owrcli.radio import Radio
 
 # A smaller move is within what antennas' own patterns do to a range.
 MIN_MOVE_M = 0.2

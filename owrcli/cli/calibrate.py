@@ -41,7 +41,7 @@ def command(
     """
     from owrcli.calibration.exchanges import find_exchanges
     from owrcli.cli.show.calibration import show_calibration
-    from owrcli.context import counted
+    from owrcli.common.text import counted
     from owrcli.errors import OwrError
     from owrcli.files.anchors import read_anchors
     from owrcli.files.output import check_outputs
@@ -50,7 +50,7 @@ def command(
     from owrcli.pipeline import LogOptions, calibrate_input
     from owrcli.plots.canvas import check_picture
     from owrcli.plots.clocks import draw_calibration
-    from owrcli.truth import read_truth
+    from owrcli.truth.matching import read_truth
 
     check_outputs([output, exchanges, plot], [*(log or ["-"]), anchors, truth])
     table_format(exchanges)

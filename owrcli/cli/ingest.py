@@ -34,10 +34,10 @@ def command(
     Example:
       owr ingest syncs.csv blinks.csv --format ctu -o log.parquet
     """
+    from owrcli.common.radio import choose_radio
     from owrcli.files.output import check_outputs
     from owrcli.files.writer import write_tables
     from owrcli.ingestion.run import ingest_files
-    from owrcli.radio import choose_radio
 
     check_outputs([output], [*(raw or ["-"]), layout])
     radio = choose_radio(

@@ -32,7 +32,7 @@ def command(
       owr inspect log.csv --anchors anchors.csv
     """
     from owrcli.cli.show.inspection import show_inspection
-    from owrcli.context import counted
+    from owrcli.common.text import counted
     from owrcli.files.anchors import read_anchors
     from owrcli.files.writer import write_json
     from owrcli.pipeline import LogOptions, inspect_input

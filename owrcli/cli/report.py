@@ -87,7 +87,7 @@ def command(
       owr report fixes.csv --truth truth.csv --max horizontal.p95=0.3
     """
     from owrcli.cli.show.report import show_report
-    from owrcli.context import counted
+    from owrcli.common.text import counted
     from owrcli.files.anchors import read_anchors
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import ERRORS
@@ -95,7 +95,7 @@ def command(
     from owrcli.plots.canvas import check_picture
     from owrcli.plots.errors import draw_report
     from owrcli.reporting.run import errors_tables, make_report, measure_all
-    from owrcli.truth import read_truth
+    from owrcli.truth.matching import read_truth
 
     if errors is not None and truth is None:
         raise click.UsageError("--errors needs --truth.")

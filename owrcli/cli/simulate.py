@@ -71,7 +71,7 @@ def command(
     from dataclasses import replace
     from pathlib import Path
 
-    from owrcli.context import counted
+    from owrcli.common.text import counted
     from owrcli.errors import OwrError
     from owrcli.files.anchors import read_anchors
     from owrcli.files.tables import ANCHORS, LOG, TRUTH

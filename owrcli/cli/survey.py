@@ -35,7 +35,7 @@ def command(
       owr survey log.csv --anchors heights.csv -o anchors.csv
     """
     from owrcli.cli.show.survey import show_survey
-    from owrcli.context import counted
+    from owrcli.common.text import counted
     from owrcli.files.anchors import read_known
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import ANCHORS

@@ -8,7 +8,8 @@ from typing import Any
 
 import click
 
-from owrcli.context import Context, Finding, printable
+from owrcli.common.context import Context, Finding
+from owrcli.common.text import printable
 from owrcli.files.tables import check_columns
 
 # A run shorter than this shows no progress bar.

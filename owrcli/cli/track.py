@@ -6,7 +6,7 @@ import click
 
 from owrcli.cli import options
 from owrcli.cli.terminal import running
-from owrcli.limits import MAX_RATE_HZ
+from owrcli.common.limits import MAX_RATE_HZ
 
 
 @click.command("track")

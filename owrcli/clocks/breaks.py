@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.clocks.whole import Clocks
-from owrcli.radio import MAX_RELATIVE_OFFSET
+from owrcli.common.radio import MAX_RELATIVE_OFFSET
 
 
 @dataclass(frozen=True)

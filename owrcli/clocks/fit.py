@@ -2,16 +2,6 @@
 
 import numpy as np
 
-from owrcli.arrays import (
-    Floats,
-    Ints,
-    changes,
-    group_bounds,
-    group_numbers,
-    group_quantile,
-    group_scatter,
-    take,
-)
 from owrcli.clocks.islands import find_islands
 from owrcli.clocks.links import describe_links
 from owrcli.clocks.lives import find_lives
@@ -21,10 +11,20 @@ from owrcli.clocks.runs import find_runs
 from owrcli.clocks.segments import place_frames
 from owrcli.clocks.spline import Grid, Network
 from owrcli.clocks.steps import cut_runs, find_steps
-from owrcli.graph import solve_levels
+from owrcli.common.arrays import (
+    Floats,
+    Ints,
+    changes,
+    group_bounds,
+    group_numbers,
+    group_quantile,
+    group_scatter,
+    take,
+)
+from owrcli.common.graph import solve_levels
+from owrcli.common.radio import Radio
+from owrcli.common.spool import Window
 from owrcli.log.rows import Rows
-from owrcli.radio import Radio
-from owrcli.spool import Window
 
 KNOT_STEP_S = (0.05, 4.0)
 _MOST_COEFFICIENTS = 200_000

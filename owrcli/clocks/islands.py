@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, changes, group_numbers
 from owrcli.clocks.model import ISLAND_STEP_S
 from owrcli.clocks.segments import Placed
 from owrcli.clocks.spline import Grid
-from owrcli.graph import components
+from owrcli.common.arrays import Floats, Ints, changes, group_numbers
+from owrcli.common.graph import components
 
 
 def find_islands(frames: Placed, segments: int, reach_s: Floats, grid: Grid) -> tuple[float, Ints]:

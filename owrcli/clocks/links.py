@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.clocks.model import Links
+from owrcli.clocks.segments import Placed, Segments
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -11,9 +13,7 @@ from owrcli.arrays import (
     group_quantile,
     group_scatter,
 )
-from owrcli.clocks.model import Links
-from owrcli.clocks.segments import Placed, Segments
-from owrcli.radio import SEND_STEP_TICKS, Radio
+from owrcli.common.radio import SEND_STEP_TICKS, Radio
 
 _FEWEST_FOR_A_BEAT = 10
 # A send stamp misses the rounding if its low bits explain this share of the link's residuals, and

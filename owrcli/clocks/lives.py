@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats
 from owrcli.clocks.model import Lives
 from owrcli.clocks.segments import Placed, Segments
-from owrcli.radio import Radio
+from owrcli.common.arrays import Floats
+from owrcli.common.radio import Radio
 
 # A host's clock runs within this of the anchors' mean.
 _MAX_HOST_OFFSET = 100e-6

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints
 from owrcli.clocks.segments import Segments
 from owrcli.clocks.spline import Grid, evaluate
 from owrcli.clocks.steps import DOUBT_S, Step
-from owrcli.limits import MAX_ANCHORS, MAX_LAG_S
-from owrcli.radio import Radio
-from owrcli.spool import Window
+from owrcli.common.arrays import Bools, Floats, Ints
+from owrcli.common.limits import MAX_ANCHORS, MAX_LAG_S
+from owrcli.common.radio import Radio
+from owrcli.common.spool import Window
 
 ISLAND_STEP_S = 0.25
 

@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.common.arrays import (
     Floats,
     Ints,
     group_lines,

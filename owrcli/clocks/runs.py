@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -11,10 +11,10 @@ from owrcli.arrays import (
     group_quantile,
     rolling_median,
 )
-from owrcli.limits import MAX_LAG_S
+from owrcli.common.limits import MAX_LAG_S
+from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
 from owrcli.log.frames import link_of
 from owrcli.log.rows import Rows
-from owrcli.radio import MAX_RELATIVE_OFFSET, Radio
 
 # How far one frame may stray from the line through its neighbours before it is a jump: more than
 # any reflection, plus the error of that line's slope and its change as a crystal warms up.

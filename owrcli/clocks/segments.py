@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -18,10 +18,10 @@ from owrcli.arrays import (
     order_by,
     take,
 )
+from owrcli.common.graph import components, solve_levels
+from owrcli.common.radio import Radio
 from owrcli.files.arrow import MISSING
-from owrcli.graph import components, solve_levels
 from owrcli.log.rows import Rows
-from owrcli.radio import Radio
 
 # Crystals bend away from a straight line by far less than this within a window.
 _MAX_MISFIT_S = 1e-3

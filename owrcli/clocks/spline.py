@@ -6,8 +6,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.sparse import csr_array
 
-from owrcli import banded
-from owrcli.arrays import Floats, Ints, group_sum, ranges
+from owrcli.common import banded
+from owrcli.common.arrays import Floats, Ints, group_sum, ranges
 
 # Row p holds the four uniform B-splines' coefficients of u^p.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6

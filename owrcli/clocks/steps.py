@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -19,10 +19,10 @@ from owrcli.arrays import (
     group_scatter,
     rolling_median,
 )
-from owrcli.limits import MAX_LAG_S
+from owrcli.common.limits import MAX_LAG_S
+from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
 from owrcli.log.frames import link_of
 from owrcli.log.rows import Rows
-from owrcli.radio import MAX_RELATIVE_OFFSET, Radio
 
 # A link's rate is the median of this many intervals either side, which passes over one reflection.
 _SIDE = 3

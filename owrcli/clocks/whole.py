@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import changes
 from owrcli.clocks.fit import fit_window
 from owrcli.clocks.model import WindowClocks
-from owrcli.context import Context, counted, listing
+from owrcli.common.arrays import changes
+from owrcli.common.context import Context
+from owrcli.common.parallel import THREADS, ordered_map
+from owrcli.common.spool import Shelf, Window, cut_windows
+from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.log.frames import link_of
 from owrcli.log.store import Log
-from owrcli.parallel import THREADS, ordered_map
-from owrcli.spool import Shelf, Window, cut_windows
 
 # A window's rows set the memory in use; its length, how far a straight line must carry a clock.
 WINDOW_ROWS = 270_000

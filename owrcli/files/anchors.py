@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import Floats, Ints
-from owrcli.context import Context, listing
+from owrcli.common.arrays import Floats, Ints
+from owrcli.common.context import Context
+from owrcli.common.limits import MAX_ANCHORS
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import floats
 from owrcli.files.reader import TableInput, TableReader
 from owrcli.files.tables import ANCHORS, KNOWN_ANCHORS, TableSpec
-from owrcli.limits import MAX_ANCHORS
 
 # Anchors whose nearest neighbours are typically outside this range were not surveyed in metres:
 # UWB carries a few hundred metres at best, and two radios do not fit in a few centimetres.

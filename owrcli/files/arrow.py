@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from owrcli.arrays import Bools, Floats, Ints, changes
+from owrcli.common.arrays import Bools, Floats, Ints, changes
 
 # Stands for an empty cell in integer arrays: no id code, stamp or sequence number is negative.
 MISSING = -1

@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.arrays import Bools
+from owrcli.common.arrays import Bools
+from owrcli.common.limits import MAX_ID_CHARACTERS, MAX_LENGTH_M, MAX_LINE_BYTES, MAX_TIME_S
 from owrcli.files.arrow import flags, to_numpy, whole
 from owrcli.files.tables import Kind
-from owrcli.limits import MAX_ID_CHARACTERS, MAX_LENGTH_M, MAX_LINE_BYTES, MAX_TIME_S
 
 EMPTY_NUMBERS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "<NA>"]
 # A spreadsheet runs a cell that starts like this. Writers put an apostrophe before such an id,

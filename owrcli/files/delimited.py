@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from owrcli.arrays import Ints
+from owrcli.common.arrays import Ints
 from owrcli.errors import OwrError
 from owrcli.files.arrow import flags
 from owrcli.files.cells import EMPTY_NUMBERS

@@ -8,7 +8,7 @@ from dataclasses import MISSING, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
-from owrcli.context import listing
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 
 Document = TypeVar("Document")

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from owrcli.context import listing
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files.naming import match_columns, normalise
 from owrcli.files.tables import ANCHORS, DIFFERENCES, FIXES, LOG, RANGES, TUM, TableSpec

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TypeVar
 
-from owrcli.context import naturally
+from owrcli.common.text import naturally
 from owrcli.errors import OwrError
 
 Given = TypeVar("Given")

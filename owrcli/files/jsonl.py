@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from owrcli.common.limits import MAX_JSON_KEYS
 from owrcli.errors import OwrError
 from owrcli.files.delimited import Cells
 from owrcli.files.source import Block
-from owrcli.limits import MAX_JSON_KEYS
 
 _KEY = re.compile(rb'"([^"\\\n]{1,256})"\s*:')
 _NUMBER = rb'("\s*:\s*)(-?\d[\d.eE+-]*)(\s*[,}])'

@@ -10,8 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.arrays import Ints
-from owrcli.context import Context, listing
+from owrcli.common.arrays import Ints
+from owrcli.common.context import Context
+from owrcli.common.limits import MAX_ID_CHARACTERS, MAX_TIME_S
+from owrcli.common.parallel import ordered_map, read_ahead
+from owrcli.common.radio import RADIOS
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files import delimited, jsonl
 from owrcli.files.arrow import flags, whole
@@ -24,9 +28,6 @@ from owrcli.files.skipped import SHOWN, BadLines, Skipped, quoted
 from owrcli.files.source import Block, PathName, Source
 from owrcli.files.tables import Column, TableSpec
 from owrcli.files.times import Midnights, epoch_unit
-from owrcli.limits import MAX_ID_CHARACTERS, MAX_TIME_S
-from owrcli.parallel import ordered_map, read_ahead
-from owrcli.radio import RADIOS
 
 # A file's name, "-" for standard input, or an Arrow table.
 TableInput: TypeAlias = PathName | pa.Table

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from owrcli.context import Context, counted
+from owrcli.common.context import Context
+from owrcli.common.text import counted
 from owrcli.errors import OwrError
 
 # A serial capture garbles a line now and then. More than this share means a wrong layout.

@@ -16,9 +16,9 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.context import Context
+from owrcli.common.context import Context
+from owrcli.common.limits import MAX_LINE_BYTES
 from owrcli.errors import OwrError
-from owrcli.limits import MAX_LINE_BYTES
 
 PathName = str | PathLike[str]
 

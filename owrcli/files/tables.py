@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from owrcli.context import listing
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 
 Kind = Literal["id", "ids", "ticks", "integer", "number", "time", "raw"]

@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.context import listing, printable
+from owrcli.common.parallel import ordered_map
+from owrcli.common.text import listing, printable
 from owrcli.errors import OwrError
 from owrcli.files.arrow import floats, whole
 from owrcli.files.cells import FORMULA_START
@@ -18,7 +19,6 @@ from owrcli.files.documents import to_json
 from owrcli.files.output import open_output
 from owrcli.files.source import PathName
 from owrcli.files.tables import TableSpec
-from owrcli.parallel import ordered_map
 
 TABLE_FORMATS = ("csv", "parquet", "jsonl", "tum")
 _ENDINGS = {".pq": "parquet", ".ndjson": "jsonl", ".txt": "csv", "": "csv"}

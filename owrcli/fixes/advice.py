@@ -4,8 +4,9 @@ from collections import Counter
 
 import numpy as np
 
-from owrcli.arrays import Floats
-from owrcli.context import Context, counted
+from owrcli.common.arrays import Floats
+from owrcli.common.context import Context
+from owrcli.common.text import counted
 from owrcli.positions.neighbours import sharing_warning
 from owrcli.positions.status import STATUSES
 from owrcli.site.model import Site

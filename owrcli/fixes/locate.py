@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from owrcli import algebra
-from owrcli.arrays import Bools, stable_order
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, stable_order
+from owrcli.common.spool import Window
 from owrcli.fixes.table import Solved
 from owrcli.measurements.model import Epochs, Measurements
 from owrcli.positions.estimates import Estimates, Solver
@@ -11,7 +12,6 @@ from owrcli.positions.neighbours import find_gaps, strayness
 from owrcli.positions.space import Space
 from owrcli.positions.status import Status
 from owrcli.site.model import Site
-from owrcli.spool import Window
 from owrcli.tracks.trajectory import TrackOptions, fit_trajectories
 
 # A fix this far from a sound track is not believed, however well its own measurements fit.

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.context import Context, listing
+from owrcli.common.context import Context
+from owrcli.common.spool import Window
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.fixes import advice
 from owrcli.fixes.mapped import less_mapped_biases
@@ -17,7 +19,6 @@ from owrcli.measurements.model import Measurements
 from owrcli.measurements.source import Source, each_window
 from owrcli.positions.space import Space
 from owrcli.site.model import Site
-from owrcli.spool import Window
 
 
 @dataclass(frozen=True)

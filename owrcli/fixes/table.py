@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli import algebra
-from owrcli.arrays import Bools, Floats, take
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats, take
 from owrcli.files.arrow import from_codes, from_floats, id_lists
 from owrcli.fixes.advice import SHARED, poor_heights
 from owrcli.measurements.model import Measurements

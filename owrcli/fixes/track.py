@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import Ints, concatenate, group_bounds, group_mean, nearest, ranges, take
+from owrcli.common.arrays import Ints, concatenate, group_bounds, group_mean, nearest, ranges, take
+from owrcli.common.spool import Window
 from owrcli.files.arrow import MISSING
 from owrcli.fixes.table import Solved
 from owrcli.measurements.model import Epochs, Measurements
@@ -12,7 +13,6 @@ from owrcli.positions.block import pick
 from owrcli.positions.estimates import Solver
 from owrcli.positions.space import Space
 from owrcli.site.model import Site
-from owrcli.spool import Window
 from owrcli.tracks.trajectory import TrackOptions, Trajectories, fit_trajectories
 
 

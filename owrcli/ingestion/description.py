@@ -9,7 +9,8 @@ from typing import Annotated, Literal
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.context import Context, listing
+from owrcli.common.context import Context
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files.documents import from_json
 from owrcli.files.source import PathName, read_text

@@ -12,7 +12,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.context import Context, counted
+from owrcli.common.context import Context
+from owrcli.common.parallel import ordered_map
+from owrcli.common.radio import Radio
+from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.files.arrow import flags, to_numpy, whole
 from owrcli.files.delimited import cell_pattern, split_lines
@@ -24,8 +27,6 @@ from owrcli.files.tables import Column, TableSpec
 from owrcli.files.times import Midnights
 from owrcli.ingestion.description import Description, Record, groups
 from owrcli.ingestion.records import Converted, Converter, Fields, Found
-from owrcli.parallel import ordered_map
-from owrcli.radio import Radio
 
 # What a piece of the file gave, and the number and text of its first line that fit no record.
 Piece = tuple[Converted, tuple[int, str] | None]

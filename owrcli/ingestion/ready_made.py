@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import changes, group_numbers
-from owrcli.context import Context, counted
+from owrcli.common.arrays import changes, group_numbers
+from owrcli.common.context import Context
+from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.files.arrow import floats
 from owrcli.ingestion.description import Description

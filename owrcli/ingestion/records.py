@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.arrays import Bools, Ints
+from owrcli.common.arrays import Bools, Ints
+from owrcli.common.radio import Radio
 from owrcli.files import cells
 from owrcli.files.arrow import flags
 from owrcli.files.reader import Batch, cell_problem, rounded_stamps
@@ -15,7 +16,6 @@ from owrcli.files.skipped import SHOWN, BadLines
 from owrcli.files.tables import Column
 from owrcli.ingestion.description import Constant, Description, Record, Row
 from owrcli.ingestion.units import converters
-from owrcli.radio import Radio
 
 Fields = dict[str | int, Any]
 # A kind of record, its fields, and the line that each of their rows is from, counted from 0.

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import take
-from owrcli.context import Context, counted
+from owrcli.common.arrays import take
+from owrcli.common.context import Context
+from owrcli.common.radio import Radio
+from owrcli.common.spool import Spool, cut_windows
+from owrcli.common.text import counted
 from owrcli.files.arrow import Names, from_codes, from_floats, from_ints
 from owrcli.files.inputs import expand
 from owrcli.files.reader import open_tables
@@ -18,8 +21,6 @@ from owrcli.ingestion.extract import RawFile
 from owrcli.ingestion.ready_made import ready_made
 from owrcli.log.rows import TAG_RECORD, Rows
 from owrcli.log.stream import RowStream, seal
-from owrcli.radio import Radio
-from owrcli.spool import Spool, cut_windows
 
 _WINDOW_ROWS = 200_000
 

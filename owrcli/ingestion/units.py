@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from owrcli.common.limits import MAX_TIME_S
+from owrcli.common.radio import Radio
 from owrcli.files import cells
 from owrcli.files.arrow import flags, to_numpy
 from owrcli.ingestion.description import Description
-from owrcli.limits import MAX_TIME_S
 from owrcli.log.stamps import swap_bytes
-from owrcli.radio import Radio
 
 Converter = Callable[[Any], Any]
 

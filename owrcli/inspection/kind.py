@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from owrcli.context import counted
+from owrcli.common.text import counted
 from owrcli.inspection.document import LinkActivity, TagActivity
 from owrcli.measurements.differences import StoredDifferences
 from owrcli.measurements.ranges import StoredRanges

@@ -4,13 +4,16 @@ from collections import Counter
 
 import numpy as np
 
-from owrcli.arrays import Ints, group_sum
 from owrcli.calibration.document import blank_calibration
 from owrcli.calibration.findings import FEWEST_FRAMES, sender_counts
 from owrcli.calibration.frames import FromFrames, calibrate_frames
 from owrcli.clocks.breaks import Break
 from owrcli.clocks.whole import Clocks, fit_clocks, require_clocks
-from owrcli.context import Context, counted, listing
+from owrcli.common.arrays import Ints, group_sum
+from owrcli.common.context import Context
+from owrcli.common.radio import Radio
+from owrcli.common.spool import Spool
+from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.documents import optional
@@ -23,11 +26,9 @@ from owrcli.measurements.ranges import StoredRanges
 from owrcli.measurements.replay import Replay, Sync
 from owrcli.measurements.source import sample
 from owrcli.positions.space import Space
-from owrcli.radio import Radio
 from owrcli.site.forgotten import name_forgotten_anchors
 from owrcli.site.noise import SAMPLE_EPOCHS
 from owrcli.site.recording import Recording
-from owrcli.spool import Spool
 
 _SILENCE_S = 5
 _HIGH_LOSS = 0.3

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, changes, group_quantile, group_sum, stable_order
-from owrcli.context import Context, naturally
+from owrcli.common.arrays import Floats, Ints, changes, group_quantile, group_sum, stable_order
+from owrcli.common.context import Context
+from owrcli.common.parallel import ordered_map
+from owrcli.common.text import naturally
 from owrcli.files.documents import optional
 from owrcli.inspection.document import TagActivity
 from owrcli.measurements.model import Clock
 from owrcli.measurements.source import Source
-from owrcli.parallel import ordered_map
 
 ENOUGH_ANCHORS = 4
 # A tag does a thing if this share of its epochs shows it.

@@ -8,7 +8,7 @@ from owrcli.calibration.exchanges import find_exchanges
 from owrcli.calibration.frames import FromFrames, calibrate_frames
 from owrcli.calibration.isolated import calibrate_exchanges
 from owrcli.clocks.whole import fit_clocks, require_clocks
-from owrcli.context import Context
+from owrcli.common.context import Context
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.learning.run import learn
@@ -22,7 +22,7 @@ from owrcli.site.model import Corrections
 from owrcli.site.noise import SAMPLE_EPOCHS, estimate_noise
 from owrcli.site.recording import Recording
 from owrcli.surveying.mistakes import mended
-from owrcli.truth import Truth
+from owrcli.truth.matching import Truth
 
 
 def calibrate_log(

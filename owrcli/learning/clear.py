@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Floats, group_mean, group_quantile, group_sum
+from owrcli.common.arrays import Floats, group_mean, group_quantile, group_sum
 from owrcli.measurements.densities import late_density, normal_density
 from owrcli.measurements.model import Clock, Measurements
 from owrcli.tracks.blocked import BLOCKED_SHARE

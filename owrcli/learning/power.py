@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, group_mean
 from owrcli.calibration.document import PowerLaw
+from owrcli.common.arrays import Bools, group_mean
 from owrcli.learning.sample import Sample
 from owrcli.site.bias_map import weakness_db
 

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from owrcli.arrays import Floats, Ints, group_mean, group_sum
 from owrcli.calibration.document import Inputs, Surface
+from owrcli.common.arrays import Floats, Ints, group_mean, group_sum
 from owrcli.learning.clear import less_clock_m
 from owrcli.learning.sample import Sample
 from owrcli.measurements.model import Clock

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, group_mean
 from owrcli.calibration.document import Calibration, Learnt, column
 from owrcli.calibration.findings import DOUBTFUL_TRUTH, OPEN_DELAYS
 from owrcli.clocks.noise import USUAL_NOISE_M
-from owrcli.context import Context, Finding, listing
+from owrcli.common.arrays import Bools, Floats, group_mean
+from owrcli.common.context import Context, Finding
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.learning import selection
 from owrcli.learning.clear import first_look
@@ -20,7 +21,7 @@ from owrcli.site.evidence import FEWEST_EPOCHS
 from owrcli.site.model import Corrections
 from owrcli.site.recording import Recording
 from owrcli.site.self_calibration import Biases
-from owrcli.truth import Truth
+from owrcli.truth.matching import Truth
 
 # Multipath leaves a median error under the first of these, and never the second.
 _DOUBTFUL_TRUTH_M = 0.17

@@ -5,15 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, changes, concatenate, group_numbers, order_by, take
-from owrcli.context import Context, counted
+from owrcli.common.arrays import Floats, Ints, changes, concatenate, group_numbers, order_by, take
+from owrcli.common.context import Context
+from owrcli.common.parallel import ordered_map
+from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.measurements.model import Clock, Epochs, Measurements, join, no_measurements
 from owrcli.measurements.source import Source
-from owrcli.parallel import ordered_map
 from owrcli.positions.space import Space
 from owrcli.site.evidence import FEWEST_EPOCHS
-from owrcli.truth import Truth
+from owrcli.truth.matching import Truth
 
 _MOST_EPOCHS = 5_000
 # Multipath is much the same within a cell this wide.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats
+from owrcli.common.arrays import Bools, Floats
 from owrcli.learning.clear import Clearness, judged, less_clock_m
 from owrcli.learning.regression import Design, Term
 from owrcli.learning.sample import Sample

@@ -4,9 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_numbers, group_quantile, order_by
-from owrcli.limits import MAX_LAG_S
-from owrcli.radio import Radio
+from owrcli.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    changes,
+    group_numbers,
+    group_quantile,
+    order_by,
+)
+from owrcli.common.limits import MAX_LAG_S
+from owrcli.common.radio import Radio
 
 # Host time is only ever late. Its least lag is taken at this quantile, to pass over a stray row.
 _LEAST_LAG_SHARE = 0.03

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, Ints, changes, nearest, order_by, take
+from owrcli.common.arrays import Bools, Ints, changes, nearest, order_by, take
+from owrcli.common.limits import MAX_ANCHORS, MAX_LAG_S, MAX_TAGS
 from owrcli.files.arrow import MISSING
-from owrcli.limits import MAX_ANCHORS, MAX_LAG_S, MAX_TAGS
 from owrcli.log.rows import Rows
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.common.arrays import (
     Floats,
     Ints,
     changes,
@@ -13,11 +13,11 @@ from owrcli.arrays import (
     stable_order,
     take,
 )
+from owrcli.common.graph import components, solve_levels
+from owrcli.common.limits import MAX_LAG_S
+from owrcli.common.radio import Radio
 from owrcli.files.arrow import MISSING
-from owrcli.graph import components, solve_levels
-from owrcli.limits import MAX_LAG_S
 from owrcli.log.rows import Rows
-from owrcli.radio import Radio
 
 _MOST_ROWS = 50_000
 _FEWEST_ROWS = 5

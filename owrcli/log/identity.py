@@ -7,8 +7,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from owrcli.arrays import Ints
-from owrcli.context import Context, listing
+from owrcli.common.arrays import Ints
+from owrcli.common.context import Context
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import Names, whole
 

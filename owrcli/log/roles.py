@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Ints
-from owrcli.context import Context, counted, listing
+from owrcli.common.arrays import Ints
+from owrcli.common.context import Context
+from owrcli.common.limits import MAX_ANCHORS, MAX_TAGS
+from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING
-from owrcli.limits import MAX_ANCHORS, MAX_TAGS
 from owrcli.log.identity import look_alikes
 from owrcli.log.rows import Rows
 

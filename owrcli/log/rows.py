@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, Records
+from owrcli.common.arrays import Floats, Ints, Records
 from owrcli.files.arrow import MISSING, Names, floats, ints
 
 FRAME_RECORD = np.dtype(

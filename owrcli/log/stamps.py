@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, changes, group_mean, order_by, stable_order
+from owrcli.common.arrays import Floats, Ints, changes, group_mean, order_by, stable_order
+from owrcli.common.limits import MAX_LAG_S
+from owrcli.common.radio import RATE_TOLERANCE, SEND_STEP_TICKS, Radio
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING
-from owrcli.limits import MAX_LAG_S
 from owrcli.log.rows import Rows
-from owrcli.radio import RATE_TOLERANCE, SEND_STEP_TICKS, Radio
 
 _ENOUGH_STAMPS = 30
 _ROWS_TO_JUDGE = 5_000

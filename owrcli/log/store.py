@@ -6,20 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, concatenate, take
-from owrcli.context import Context, counted, listing, naturally
+from owrcli.common.arrays import Bools, Floats, concatenate, take
+from owrcli.common.context import Context
+from owrcli.common.limits import MAX_ANCHORS, MAX_TAGS
+from owrcli.common.radio import Radio
+from owrcli.common.spool import Shelf, Spool, Window, cut_windows
+from owrcli.common.text import counted, listing, naturally
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING, Names
-from owrcli.limits import MAX_ANCHORS, MAX_TAGS
 from owrcli.log.frames import usable_frames, with_send_stamps
 from owrcli.log.hosts import HostOffsets, loggers
 from owrcli.log.identity import LooseNames
 from owrcli.log.roles import Census, Roles, find_roles, report_strangers
 from owrcli.log.rows import BLINK_RECORD, FRAME_RECORD, TAG_RECORD, Rows
 from owrcli.log.stream import Part, RowStream, seal, too_many_tags
-from owrcli.radio import Radio
-from owrcli.spool import Shelf, Spool, Window, cut_windows
 
 _ROWS_AT_ONCE = 200_000
 

@@ -7,12 +7,15 @@ from itertools import chain
 
 import numpy as np
 
-from owrcli.arrays import Ints, changes, take
-from owrcli.context import Context, counted, listing
+from owrcli.common.arrays import Ints, changes, take
+from owrcli.common.context import Context
+from owrcli.common.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
+from owrcli.common.radio import SEND_STEP_TICKS, Radio
+from owrcli.common.spool import Spool
+from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, Names
 from owrcli.files.reader import Batch
-from owrcli.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
 from owrcli.log.hosts import HostSteps, loggers
 from owrcli.log.rows import Rows
 from owrcli.log.stamps import (
@@ -26,8 +29,6 @@ from owrcli.log.stamps import (
 )
 from owrcli.log.timeline import is_dense, mend_each_clock, report_mended, time_from_counters
 from owrcli.log.twins import shared_ids
-from owrcli.radio import SEND_STEP_TICKS, Radio
-from owrcli.spool import Spool
 
 # A file's name, what its line numbers count, and its rows.
 Part = tuple[str, str, Iterable[Batch]]

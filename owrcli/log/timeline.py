@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -21,11 +21,12 @@ from owrcli.arrays import (
     split_by,
     take,
 )
-from owrcli.context import Context, counted
+from owrcli.common.context import Context
+from owrcli.common.limits import MAX_LAG_S
+from owrcli.common.radio import Radio
+from owrcli.common.text import counted
 from owrcli.files.arrow import MISSING
-from owrcli.limits import MAX_LAG_S
 from owrcli.log.rows import Rows
-from owrcli.radio import Radio
 
 _CHUNK_ROWS = 1 << 16
 _OVERLAP_ROWS = 1 << 13

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from owrcli.arrays import Ints, changes, group_mean, order_by
+from owrcli.common.arrays import Ints, changes, group_mean, order_by
+from owrcli.common.radio import Radio
 from owrcli.files.arrow import MISSING
 from owrcli.log.rows import Rows
-from owrcli.radio import Radio
 
 _FEWEST_ROWS = 30
 # One radio stamps a frame once. Two that are in reach of it stamp this share of frames twice.

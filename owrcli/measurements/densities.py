@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats
+from owrcli.common.arrays import Floats
 
 # How late a blocked path is: exponential, with this mean.
 LATE_M = 1.0

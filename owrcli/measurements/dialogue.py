@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, take
-from owrcli.limits import MAX_ANCHORS
+from owrcli.common.arrays import Bools, Floats, Ints, take
+from owrcli.common.limits import MAX_ANCHORS
 from owrcli.log.frames import repeated
 from owrcli.log.rows import Rows
 

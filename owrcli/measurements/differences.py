@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import (
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -18,16 +18,17 @@ from owrcli.arrays import (
     ranges,
     take,
 )
-from owrcli.context import Context, counted
+from owrcli.common.context import Context
+from owrcli.common.graph import components, solve_levels
+from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS
+from owrcli.common.spool import Window
+from owrcli.common.text import counted
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING, from_codes, from_floats, id_lists
-from owrcli.graph import components, solve_levels
-from owrcli.limits import BLINK_MARGIN_S, MAX_ANCHORS
 from owrcli.measurements import rounds
 from owrcli.measurements.grouping import blink_key, seq_reach_s
 from owrcli.measurements.model import Clock, Epochs, Measurements, no_measurements
 from owrcli.measurements.ready_made import ReadyMade
-from owrcli.spool import Window
 
 # Differences come one pair at a time if they have fewer rows than this to each blink.
 _FEWEST_PAIRS = 1.5

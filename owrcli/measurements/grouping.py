@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.clocks.model import Timed
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -23,8 +24,7 @@ from owrcli.arrays import (
     stable_order,
     take,
 )
-from owrcli.clocks.model import Timed
-from owrcli.limits import MAX_ANCHORS, MAX_LAG_S
+from owrcli.common.limits import MAX_ANCHORS, MAX_LAG_S
 from owrcli.log.rows import Rows
 from owrcli.measurements.model import Epochs
 

@@ -14,7 +14,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.clocks.model import Timed
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -25,9 +26,10 @@ from owrcli.arrays import (
     order_by,
     take,
 )
-from owrcli.clocks.model import Timed
+from owrcli.common.limits import MAX_RANGE_M
+from owrcli.common.radio import Radio
+from owrcli.common.spool import Window
 from owrcli.files.arrow import MISSING
-from owrcli.limits import MAX_RANGE_M
 from owrcli.measurements.dialogue import Dialogue
 from owrcli.measurements.model import Clock, Epochs, Measurements
 from owrcli.measurements.rounds import (
@@ -40,8 +42,6 @@ from owrcli.measurements.rounds import (
     merged,
     wrapped,
 )
-from owrcli.radio import Radio
-from owrcli.spool import Window
 
 # Only this many bits of a tag's counter are read, so it may be wider or narrower than the anchors'.
 _TAG_BITS = 32

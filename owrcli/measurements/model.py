@@ -13,7 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, concatenate, group_numbers, ranges, take
+from owrcli.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    changes,
+    concatenate,
+    group_numbers,
+    ranges,
+    take,
+)
 from owrcli.files.arrow import from_codes, from_floats, from_ints
 
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import Ints, take
 from owrcli.calibration.document import Calibration, column
 from owrcli.clocks.model import Timed, WindowClocks
 from owrcli.clocks.runs import MAX_GAP_S
+from owrcli.common.arrays import Ints, take
 from owrcli.files.anchors import Anchors
 from owrcli.log.rows import Rows
 

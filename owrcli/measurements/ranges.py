@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Bools, Records, changes, order_by
-from owrcli.context import Context, counted
+from owrcli.common.arrays import Bools, Records, changes, order_by
+from owrcli.common.context import Context
+from owrcli.common.limits import BLINK_MARGIN_S, MAX_RANGE_M
+from owrcli.common.spool import Window
+from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING
-from owrcli.limits import BLINK_MARGIN_S, MAX_RANGE_M
 from owrcli.measurements.model import Measurements
 from owrcli.measurements.ready_made import ReadyMade
 from owrcli.measurements.rounds import Series, range_rounds
-from owrcli.spool import Window
 
 # Ranges are in another unit if they are typically this many times the site's size, and longer than
 # the radios' whole delay would make them.

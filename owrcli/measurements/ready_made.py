@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Records
-from owrcli.context import Context, counted, listing
+from owrcli.common.arrays import Records
+from owrcli.common.context import Context
+from owrcli.common.limits import MAX_ANCHORS, MAX_TAGS
+from owrcli.common.spool import Spool, Window, cut_windows, sample_windows
+from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import Names, floats, ints
-from owrcli.limits import MAX_ANCHORS, MAX_TAGS
 from owrcli.log.identity import LooseNames
 from owrcli.log.stream import seal
 from owrcli.log.timeline import mend_times, report_mended
-from owrcli.spool import Spool, Window, cut_windows, sample_windows
 
 _WINDOW_ROWS = 200_000
 _WINDOW_S = (10, 3600)

@@ -6,14 +6,15 @@ from typing import Literal
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, group_mean, ranges, take
 from owrcli.calibration.document import Calibration, column
 from owrcli.calibration.levels import Flights
 from owrcli.clocks.model import Timed
 from owrcli.clocks.whole import Clocks
-from owrcli.context import counted
+from owrcli.common.arrays import Bools, Floats, Ints, group_mean, ranges, take
+from owrcli.common.limits import BLINK_MARGIN_S
+from owrcli.common.spool import Window, sample_windows
+from owrcli.common.text import counted
 from owrcli.files.anchors import Anchors
-from owrcli.limits import BLINK_MARGIN_S
 from owrcli.log.counter import follow_counters
 from owrcli.log.rows import Rows
 from owrcli.measurements import paper
@@ -23,7 +24,6 @@ from owrcli.measurements.listening import listening_rounds
 from owrcli.measurements.model import Clock, Epochs, Measurements, join, no_measurements
 from owrcli.measurements.rounds import range_rounds
 from owrcli.measurements.two_way import two_way_ranges
-from owrcli.spool import Window, sample_windows
 
 Sync = Literal["smooth", "paper", "wired"]
 

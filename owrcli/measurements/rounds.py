@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -24,9 +24,9 @@ from owrcli.arrays import (
     rolling_median,
     stable_order,
 )
+from owrcli.common.spool import Window
 from owrcli.files.arrow import MISSING
 from owrcli.measurements.model import Clock, Epochs, Measurements, no_measurements
-from owrcli.spool import Window
 
 # A tag's period is the time within which this share of its paths come round again.
 _PERIOD_SHARE = 0.9

@@ -6,13 +6,13 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import spread_evenly
-from owrcli.context import Context
+from owrcli.common.arrays import spread_evenly
+from owrcli.common.context import Context
+from owrcli.common.parallel import ordered_map
+from owrcli.common.spool import Window
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import floats
 from owrcli.measurements.model import Measurements, join
-from owrcli.parallel import ordered_map
-from owrcli.spool import Window
 
 Counts = TypeVar("Counts")
 

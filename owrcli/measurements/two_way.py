@@ -12,13 +12,21 @@ whichever leaves the least error, from noise and from the rate's own change.
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, changes, group_numbers, order_by, rolling_median, take
 from owrcli.clocks.noise import USUAL_NOISE_M
-from owrcli.limits import MAX_RANGE_M
+from owrcli.common.arrays import (
+    Floats,
+    Ints,
+    changes,
+    group_numbers,
+    order_by,
+    rolling_median,
+    take,
+)
+from owrcli.common.limits import MAX_RANGE_M
+from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
 from owrcli.log.counter import follow_counters
 from owrcli.measurements.dialogue import Dialogue
 from owrcli.measurements.rounds import Series, mean_power_dbm
-from owrcli.radio import MAX_RELATIVE_OFFSET, Radio
 
 # How fast two crystals' relative rate changes while they warm up: about 1 ppm a minute.
 _USUAL_CURVATURE_M_S2 = 5.0

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from owrcli.context import printable
+from owrcli.common.text import printable
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.output import open_output

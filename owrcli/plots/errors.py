@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_quantile, order_by
+from owrcli.common.arrays import Bools, Floats, Ints, changes, group_quantile, order_by
 from owrcli.files.anchors import Anchors
 from owrcli.files.source import PathName
 from owrcli.plots.canvas import (

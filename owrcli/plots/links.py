@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats
+from owrcli.common.arrays import Bools, Floats
 from owrcli.plots.canvas import heat
 
 _LEAST_SCALE_M = 0.5

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from owrcli.arrays import Bools, Columns, Floats, Ints, stable_order
+from owrcli.common.arrays import Bools, Columns, Floats, Ints, stable_order
 from owrcli.measurements.model import Clock, Measurements
 
 # About a window's worth: every call into numpy is a turn at the interpreter lock.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli import algebra
-from owrcli.arrays import Bools, Floats, Ints
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.positions.block import Block, pick, put
 from owrcli.positions.closed_form import bancroft
 from owrcli.positions.least_squares import Linearisation, chi2_at, gauss_newton, two_steps

@@ -15,8 +15,8 @@ For two-way ranges b is zero, and the last column drops out of the least squares
 
 import numpy as np
 
-from owrcli import algebra
-from owrcli.arrays import Floats
+from owrcli.common import algebra
+from owrcli.common.arrays import Floats
 from owrcli.measurements.model import Clock
 from owrcli.positions.block import Block
 from owrcli.positions.space import Space

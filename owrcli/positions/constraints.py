@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli import algebra
-from owrcli.arrays import Bools, Floats
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats
 from owrcli.positions.block import Block, pick, put
 from owrcli.positions.choice import DECISIVE, Solution
 from owrcli.positions.least_squares import gauss_newton, linearise

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli import algebra
-from owrcli.arrays import Bools, Floats, Ints
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.measurements.model import Measurements
 from owrcli.positions.block import Block, dense, like_sized, unknowns
 from owrcli.positions.choice import Solution, solve_from, solve_quickly

@@ -9,7 +9,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_places, order_by
+from owrcli.common.arrays import Bools, Floats, Ints, changes, group_places, order_by
 from owrcli.positions.block import Block, pick, put
 from owrcli.positions.choice import Solution, differ, solve, solve_from
 from owrcli.positions.least_squares import leverage

@@ -16,8 +16,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli import algebra
-from owrcli.arrays import Bools, Floats
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats
 from owrcli.positions.block import Block, pick
 
 # A step this short is taken and ends the search; what is left is about a fiftieth of it.

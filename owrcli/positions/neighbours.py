@@ -5,7 +5,7 @@ A running median ignores a few wild fixes and still keeps the edge of a real jum
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -17,7 +17,7 @@ from owrcli.arrays import (
     order_by,
     rolling_median,
 )
-from owrcli.context import listing
+from owrcli.common.text import listing
 from owrcli.measurements.model import Epochs
 
 # By default a track is cut where it has no fix for this long, or for this many usual intervals.

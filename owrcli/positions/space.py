@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats
+from owrcli.common.arrays import Bools, Floats
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 

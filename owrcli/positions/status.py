@@ -4,8 +4,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from owrcli import algebra
-from owrcli.arrays import Bools, Floats, Ints
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.positions.block import Block, pick
 from owrcli.positions.choice import DECISIVE, Solution
 from owrcli.positions.exclusion import misfit

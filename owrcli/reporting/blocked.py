@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, changes, group_bounds, ranges
-from owrcli.context import naturally
+from owrcli.common.arrays import Floats, Ints, changes, group_bounds, ranges
+from owrcli.common.text import naturally
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.differences import split_ids
 from owrcli.reporting.document import AnchorFigures

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Annotated
 
-from owrcli.context import Finding
+from owrcli.common.context import Finding
 
 VERSION = 1
 

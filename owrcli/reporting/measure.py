@@ -6,8 +6,9 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import Bools, Floats, Ints
-from owrcli.context import Context, counted, naturally
+from owrcli.common.arrays import Bools, Floats, Ints
+from owrcli.common.context import Context
+from owrcli.common.text import counted, naturally
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import from_codes, from_floats
 from owrcli.files.documents import optional
@@ -17,7 +18,7 @@ from owrcli.reporting.blocked import find_blocked
 from owrcli.reporting.document import RANGING, Counts, Group, Run
 from owrcli.reporting.offset import find_offset
 from owrcli.tracks.stored import OK, StoredFixes
-from owrcli.truth import REASONS, Matches, Truth
+from owrcli.truth.matching import REASONS, Matches, Truth
 
 TimeOffset = float | Literal["auto"]
 

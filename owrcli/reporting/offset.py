@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import Floats, spread_evenly, take
-from owrcli.context import Context, listing
+from owrcli.common.arrays import Floats, spread_evenly, take
+from owrcli.common.context import Context
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.measurements.model import Epochs
-from owrcli.truth import Truth
+from owrcli.truth.matching import Truth
 
 _SAMPLE = 400
 _FINE_SAMPLE = 8_000

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, group_mean, group_numbers, group_sum, take
-from owrcli.context import Context
+from owrcli.common.arrays import Floats, Ints, group_mean, group_numbers, group_sum, take
+from owrcli.common.context import Context
+from owrcli.common.graph import components, solve_levels
 from owrcli.errors import OwrError
-from owrcli.graph import components, solve_levels
 from owrcli.measurements.differences import StoredDifferences
 from owrcli.measurements.model import Epochs
 from owrcli.measurements.ranges import StoredRanges
 from owrcli.reporting import statistics
 from owrcli.reporting.document import AnchorFigures, Errors, Run
 from owrcli.reporting.measure import Measured, TimeOffset, count_rows, explain_misses, match_truth
-from owrcli.truth import Truth
+from owrcli.truth.matching import Truth
 
 
 def measure_ranging(

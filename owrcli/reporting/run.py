@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-from owrcli.context import Context
+from owrcli.common.context import Context
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.inputs import expand
@@ -16,7 +16,7 @@ from owrcli.reporting.document import Gate, Report, Run
 from owrcli.reporting.measure import Measured, TimeOffset, measure_fixes
 from owrcli.reporting.ranging import measure_ranging
 from owrcli.tracks.stored import collect_fixes
-from owrcli.truth import Truth
+from owrcli.truth.matching import Truth
 
 
 def measure_all(

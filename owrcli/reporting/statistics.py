@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_bounds, stable_order
+from owrcli.common.arrays import Bools, Floats, Ints, changes, group_bounds, stable_order
 from owrcli.files.documents import optional
 from owrcli.reporting.document import Axis, Errors, Group, Statistics
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, concatenate, take
+from owrcli.common.arrays import Bools, Floats, Ints, concatenate, take
 from owrcli.files.anchors import Anchors
 from owrcli.log.rows import Rows
 from owrcli.simulation import traffic

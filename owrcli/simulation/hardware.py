@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints
+from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.simulation.scenes import Scene
 
 WARM_UP_S = 60.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_bounds, order_by
+from owrcli.common.arrays import Bools, Floats, Ints, changes, group_bounds, order_by
 from owrcli.log.rows import no_power
 from owrcli.simulation.scenes import Scene
 

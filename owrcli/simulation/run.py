@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.arrays import Bools, Floats, Ints, concatenate, ranges, take
+from owrcli.common.arrays import Bools, Floats, Ints, concatenate, ranges, take
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, from_codes, from_floats, from_ints
 from owrcli.log.rows import Rows, no_power

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, concatenate
+from owrcli.common.arrays import Floats, Ints, concatenate
 from owrcli.files.arrow import MISSING
 from owrcli.simulation.scenes import Scene
 

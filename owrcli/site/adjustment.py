@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli import algebra
-from owrcli.arrays import Bools, Floats, Ints, group_mean, group_quantile, group_sum
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats, Ints, group_mean, group_quantile, group_sum
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.densities import late_density, normal_density
 from owrcli.measurements.model import Clock, Measurements

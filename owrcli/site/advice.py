@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats
 from owrcli.calibration.document import Calibration
-from owrcli.context import Context, listing
+from owrcli.common.arrays import Floats
+from owrcli.common.context import Context
+from owrcli.common.text import listing
 from owrcli.positions.space import Space
 from owrcli.site.self_calibration import GROSS_M
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli import rigid
-from owrcli.arrays import Floats, Ints, changes, group_bounds, stable_order
 from owrcli.calibration.document import Calibration, Inputs, PowerLaw, Surface
+from owrcli.common import rigid
+from owrcli.common.arrays import Floats, Ints, changes, group_bounds, stable_order
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.model import Measurements
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Bools
 from owrcli.calibration.document import Calibration, column
 from owrcli.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
 from owrcli.calibration.frames import Doubt
 from owrcli.calibration.saved import overlay
-from owrcli.context import Context
+from owrcli.common.arrays import Bools
+from owrcli.common.context import Context
 from owrcli.measurements.model import Clock, Measurements
 from owrcli.measurements.source import sample, thinned
 from owrcli.positions.space import Space

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from owrcli.arrays import MAD_TO_SIGMA, Bools, Floats
-from owrcli.context import Finding
+from owrcli.common.arrays import MAD_TO_SIGMA, Bools, Floats
+from owrcli.common.context import Finding
 from owrcli.measurements.model import Measurements
 from owrcli.positions.block import blocks
 from owrcli.positions.choice import solve

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, group_quantile
+from owrcli.common.arrays import Bools, Floats, Ints, group_quantile
 from owrcli.measurements.model import Clock, Measurements
 from owrcli.positions.space import Space
 from owrcli.site.evidence import Evidence, gather_evidence

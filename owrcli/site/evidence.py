@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, group_quantile, group_sum
 from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.common.arrays import Floats, Ints, group_quantile, group_sum
 from owrcli.measurements.model import Measurements
 from owrcli.positions.block import Block, blocks, pick
 from owrcli.positions.choice import Solution, solve

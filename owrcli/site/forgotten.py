@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from owrcli.arrays import Ints
 from owrcli.clocks.noise import USUAL_NOISE_M
-from owrcli.context import Context
+from owrcli.common.arrays import Ints
+from owrcli.common.context import Context
 from owrcli.measurements.model import Measurements
 from owrcli.measurements.source import Source
 from owrcli.positions.estimates import Noise, Solver

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints
 from owrcli.calibration.document import Calibration, column
+from owrcli.common.arrays import Floats, Ints
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.model import Clock, Measurements
 from owrcli.measurements.replay import Sync

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, group_quantile, group_scatter, group_sum
 from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.common.arrays import Floats, Ints, group_quantile, group_scatter, group_sum
 from owrcli.measurements.model import Measurements
 from owrcli.positions.block import blocks
 from owrcli.positions.estimates import Noise

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints
 from owrcli.calibration.document import Calibration
 from owrcli.calibration.findings import FEWEST_FRAMES
+from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.model import Clock, Measurements
 from owrcli.measurements.source import Source, sample, thinned

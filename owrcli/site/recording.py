@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, Ints
 from owrcli.calibration.document import Calibration, blank_calibration
 from owrcli.calibration.frames import FromFrames, calibrate_frames
 from owrcli.clocks.whole import Clocks, require_clocks
-from owrcli.context import Context
+from owrcli.common.arrays import Bools, Ints
+from owrcli.common.context import Context
+from owrcli.common.radio import Radio
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.differences import StoredDifferences
 from owrcli.measurements.ranges import StoredRanges
 from owrcli.measurements.replay import Replay, Sync
 from owrcli.measurements.source import Source
-from owrcli.radio import Radio
 
 
 @dataclass(frozen=True)

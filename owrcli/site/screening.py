@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, group_quantile
+from owrcli.common.arrays import Bools, Floats, group_quantile
 from owrcli.measurements.model import Measurements
 from owrcli.positions.block import blocks
 from owrcli.positions.choice import solve

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, group_quantile
 from owrcli.calibration.document import Calibration, TagCalibration
 from owrcli.calibration.frames import Doubt
+from owrcli.common.arrays import Bools, Floats, group_quantile
 from owrcli.measurements.model import Measurements
 from owrcli.positions.space import Space
 from owrcli.site.evidence import gather_evidence

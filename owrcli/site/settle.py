@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import Floats
 from owrcli.calibration.document import Calibration, column
 from owrcli.clocks.noise import USUAL_NOISE_M
-from owrcli.context import Context
+from owrcli.common.arrays import Floats
+from owrcli.common.context import Context
 from owrcli.measurements.model import Measurements
 from owrcli.measurements.source import Source, sample, thinned
 from owrcli.positions.estimates import Noise, Solver

@@ -5,8 +5,8 @@ Each floor's anchors may be in a plane, with its tags below it, though the whole
 
 import numpy as np
 
-from owrcli.arrays import Ints, changes, order_by
-from owrcli.graph import components
+from owrcli.common.arrays import Ints, changes, order_by
+from owrcli.common.graph import components
 from owrcli.measurements.model import Measurements
 from owrcli.positions.space import Space
 

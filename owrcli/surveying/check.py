@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats
 from owrcli.calibration.survey import MIN_MOVE_M
-from owrcli.context import Finding, listing
+from owrcli.common.arrays import Bools, Floats
+from owrcli.common.context import Finding
+from owrcli.common.text import listing
 from owrcli.files.anchors import Anchors
 from owrcli.site.adjustment import (
     DOUBTS_M,

@@ -5,8 +5,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from owrcli.arrays import Floats
-from owrcli.context import Finding
+from owrcli.common.arrays import Floats
+from owrcli.common.context import Finding
 from owrcli.files.arrow import from_floats
 from owrcli.site.observations import Links
 

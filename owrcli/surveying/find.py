@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli import rigid
-from owrcli.arrays import Bools, Floats, group_sum
 from owrcli.calibration.findings import MIN_EXCESS_M
-from owrcli.context import Finding, listing
+from owrcli.common import rigid
+from owrcli.common.arrays import Bools, Floats, group_sum
+from owrcli.common.context import Finding
+from owrcli.common.graph import components
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
-from owrcli.graph import components
 from owrcli.measurements.model import Clock
 from owrcli.site.adjustment import DOUBTS_M, Layout, Prior, adjust, with_offsets
 from owrcli.site.noise import cells

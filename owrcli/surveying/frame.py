@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from owrcli import rigid
-from owrcli.arrays import Bools, Floats
+from owrcli.common import rigid
+from owrcli.common.arrays import Bools, Floats
 
 # With no height given, the lowest anchor is put this high. Under 1 m would mean "on the floor".
 _LOWEST_M = 0.0

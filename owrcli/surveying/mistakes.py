@@ -10,10 +10,11 @@ from itertools import combinations
 
 import numpy as np
 
-from owrcli.arrays import Floats, group_mean
 from owrcli.calibration.document import Calibration
 from owrcli.calibration.findings import MIN_EXCESS_M
-from owrcli.context import Finding, naturally
+from owrcli.common.arrays import Floats, group_mean
+from owrcli.common.context import Finding
+from owrcli.common.text import naturally
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.source import Source, sample

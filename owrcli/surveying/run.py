@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pyarrow.compute as pc
 
-from owrcli.arrays import Floats, group_quantile
 from owrcli.calibration.document import blank_calibration
 from owrcli.calibration.frames import calibrate_frames
 from owrcli.calibration.links import find_pairs
 from owrcli.clocks.whole import fit_clocks
-from owrcli.context import Context, listing, naturally
+from owrcli.common.arrays import Floats, group_quantile
+from owrcli.common.context import Context
+from owrcli.common.radio import Radio
+from owrcli.common.spool import Shelf
+from owrcli.common.text import listing, naturally
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors, check_spacing
 from owrcli.files.reader import Batch, TableReader
@@ -23,9 +26,7 @@ from owrcli.measurements.differences import StoredDifferences
 from owrcli.measurements.ranges import StoredRanges
 from owrcli.measurements.replay import Replay, Sync
 from owrcli.measurements.source import Source
-from owrcli.radio import Radio
 from owrcli.site.observations import Links, Observations, observe, without_delays
-from owrcli.spool import Shelf
 from owrcli.surveying.check import check
 from owrcli.surveying.document import Survey
 from owrcli.surveying.find import find

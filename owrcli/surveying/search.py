@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from owrcli.arrays import Bools, Floats, group_quantile
+from owrcli.common.arrays import Bools, Floats, group_quantile
 from owrcli.measurements.model import Measurements
 from owrcli.site.adjustment import DOUBTS_M, Layout, Prior, adjust, cost
 from owrcli.site.observations import Observations

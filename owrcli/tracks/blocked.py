@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats
+from owrcli.common.arrays import Bools, Floats
 from owrcli.measurements.densities import LATE_M, late_density, normal_density
 
 # The mean time that a path stays clear, and blocked.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Floats, changes, group_mean, group_numbers, group_sum
+from owrcli.common.arrays import Floats, changes, group_mean, group_numbers, group_sum
 from owrcli.measurements.model import Clock
 from owrcli.positions.block import Block
 from owrcli.tracks.problem import Problem

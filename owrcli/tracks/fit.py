@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, group_sum, take
+from owrcli.common.arrays import Bools, Floats, group_sum, take
 from owrcli.measurements.model import Clock
 from owrcli.positions.least_squares import Linearisation, without_clock
 from owrcli.tracks import errors, motion_noise

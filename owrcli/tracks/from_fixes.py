@@ -9,15 +9,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.arrays import Bools, Floats, Ints, changes, order_by, take
-from owrcli.context import Context, counted
+from owrcli.common.arrays import Bools, Floats, Ints, changes, order_by, take
+from owrcli.common.context import Context
+from owrcli.common.parallel import ordered_map
+from owrcli.common.spool import Shelf
+from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.files.arrow import from_floats
 from owrcli.files.reader import TableReader, keep_tags
 from owrcli.files.tables import FIXES
-from owrcli.parallel import ordered_map
 from owrcli.positions import neighbours
-from owrcli.spool import Shelf
 from owrcli.tracks.motion import choose_motion
 from owrcli.tracks.smoother import Chain, smooth
 from owrcli.tracks.stored import OK, Fixes, collect_fixes

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.arrays import Floats, group_quantile, group_scatter
+from owrcli.common.arrays import Floats, group_quantile, group_scatter
 from owrcli.tracks.spline import Grid
 
 _MEMORY_S = 1.0

@@ -6,7 +6,7 @@ trajectory is smooth, so it changes a residual's level and leaves its jitter as 
 
 import numpy as np
 
-from owrcli.arrays import Floats, group_mean, group_quantile
+from owrcli.common.arrays import Floats, group_mean, group_quantile
 from owrcli.measurements.model import Clock
 from owrcli.tracks.problem import Problem
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_places, group_sum
+from owrcli.common.arrays import Bools, Floats, Ints, changes, group_places, group_sum
 from owrcli.tracks.smoother import Chain, smooth
 
 # Spectral densities of acceleration (m^2/s^3), from a tag on a shelf to one that leaps about.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from owrcli import banded
-from owrcli.arrays import Floats, group_sum
+from owrcli.common import banded
+from owrcli.common.arrays import Floats, group_sum
 from owrcli.positions.least_squares import Linearisation
 from owrcli.tracks.normal import of_data, second_differences, stiffness, with_prior
 from owrcli.tracks.problem import Problem

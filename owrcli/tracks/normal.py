@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli import banded
-from owrcli.arrays import Floats
+from owrcli.common import banded
+from owrcli.common.arrays import Floats
 from owrcli.tracks.spline import Basis, Grid
 
 # The first velocity's sigma. It need only be above anything that a tag does.

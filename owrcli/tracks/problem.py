@@ -5,7 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_bounds, group_numbers, stable_order
+from owrcli.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    changes,
+    group_bounds,
+    group_numbers,
+    stable_order,
+)
 from owrcli.files.arrow import MISSING
 from owrcli.measurements.model import Epochs, Measurements
 from owrcli.positions.block import Block, dense

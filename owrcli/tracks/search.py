@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, group_numbers, group_sum
+from owrcli.common.arrays import Bools, Floats, Ints, changes, group_numbers, group_sum
 from owrcli.measurements.model import Clock
 from owrcli.positions.choice import SAME_PLACE_M
 from owrcli.tracks import fit as em

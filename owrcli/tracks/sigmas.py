@@ -10,8 +10,8 @@ what they share, also move the track all together.
 
 import numpy as np
 
-from owrcli import banded
-from owrcli.arrays import Floats, changes, group_places, group_sum
+from owrcli.common import banded
+from owrcli.common.arrays import Floats, changes, group_places, group_sum
 from owrcli.measurements.model import Clock
 from owrcli.positions.least_squares import reduced_jacobian
 from owrcli.tracks import fit as em

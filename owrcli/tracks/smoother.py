@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli import banded
-from owrcli.arrays import Bools, Floats
+from owrcli.common import banded
+from owrcli.common.arrays import Bools, Floats
 
 # Limits on how tightly one fix is tied to the next, beyond which float64 would lose the fixes.
 _LEAST_STEP_M2 = 1e-12

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from owrcli.arrays import Bools, Floats, Ints, group_bounds, group_numbers, group_quantile
+from owrcli.common.arrays import Bools, Floats, Ints, group_bounds, group_numbers, group_quantile
 
 # Knots are this far apart, doubled for as long as the epochs are still as close as the knots.
 SHORTEST_STEP_S = 0.1

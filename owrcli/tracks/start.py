@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, changes, group_bounds, group_quantile, rolling_median
+from owrcli.common.arrays import Floats, Ints, changes, group_bounds, group_quantile, rolling_median
 from owrcli.measurements.model import Epochs
 from owrcli.positions.block import Block, pick
 from owrcli.positions.estimates import Estimates

@@ -8,11 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.arrays import Floats, Ints, concatenate
-from owrcli.context import Context, listing
+from owrcli.common.arrays import Floats, Ints, concatenate
+from owrcli.common.context import Context
+from owrcli.common.limits import MAX_TAGS
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import Names, floats, ints
-from owrcli.limits import MAX_TAGS
 from owrcli.measurements.model import Epochs
 
 OK = 0

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, changes, order_by, take
 from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.common.arrays import Bools, Floats, Ints, changes, order_by, take
+from owrcli.common.limits import MAX_RATE_HZ
 from owrcli.errors import OwrError
-from owrcli.limits import MAX_RATE_HZ
 from owrcli.measurements.model import Clock, Epochs, Measurements
 from owrcli.positions.block import pick
 from owrcli.positions.choice import MAX_VIOLATION, SAME_PLACE_M

@@ -3,7 +3,7 @@
 import warnings
 
 import owrcli
-from owrcli.radio import RADIOS
+from owrcli.common.radio import RADIOS
 from owrcli.simulation.scenes import noise_at_snr_m
 from tests.benchmarks.accuracy import header, pair, row
 from tests.support import simulated

@@ -2,7 +2,7 @@
 
 from owrcli.calibration.document import Calibration, Learnt
 from owrcli.cli.show.page import Page, number, page, percent
-from owrcli.context import counted
+from owrcli.common.text import counted
 
 # Without a survey no link can be judged, so a small site shows them all.
 _FEW_LINKS = 30

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime
 
 from owrcli.cli.show.page import WIDTH, Page, number, page, percent
-from owrcli.context import counted, listing
+from owrcli.common.text import counted, listing
 from owrcli.inspection.document import Inspection
 
 # Times between these are taken for Unix times: the years 2001 to 2286.

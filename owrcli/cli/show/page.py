@@ -10,7 +10,8 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from owrcli.context import Finding, printable
+from owrcli.common.context import Finding
+from owrcli.common.text import printable
 from owrcli.files.output import open_output
 
 WIDTH = 80

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from owrcli.arrays import Floats
 from owrcli.cli.show.page import Page, number, page, percent
+from owrcli.common.arrays import Floats
 from owrcli.reporting.document import KINDS, LABELS, STATISTICS, Group, Report, Run
 from owrcli.reporting.measure import Measured
 from owrcli.reporting.statistics import WITHIN_M

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from owrcli.arrays import Bools, Floats, Ints, Records, changes, group_bounds, group_sum
+from owrcli.common.arrays import Bools, Floats, Ints, Records, changes, group_bounds, group_sum
 from owrcli.errors import OwrError
 
 Item = TypeVar("Item")

@@ -5,7 +5,7 @@ scipy's graph routines take a tenth of a second to import, so only large problem
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints, group_mean, group_sum
+from owrcli.common.arrays import Floats, Ints, group_mean, group_sum
 
 _MOST_DENSE = 300
 

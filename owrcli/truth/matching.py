@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from owrcli.arrays import (
+from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
@@ -16,12 +16,13 @@ from owrcli.arrays import (
     order_by,
     take,
 )
-from owrcli.context import Context, counted, listing
+from owrcli.common.context import Context
+from owrcli.common.limits import MAX_LAG_S
+from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, Names, floats, ints
 from owrcli.files.reader import TableInput, TableReader
 from owrcli.files.tables import TRUTH, TUM
-from owrcli.limits import MAX_LAG_S
 from owrcli.log.identity import look_alikes, report_respelled, respelled
 from owrcli.measurements.grouping import blink_key
 from owrcli.measurements.model import Epochs

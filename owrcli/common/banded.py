@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from owrcli import algebra
-from owrcli.arrays import Floats, Ints
+from owrcli.common import algebra
+from owrcli.common.arrays import Floats, Ints
 
 
 def factorise(band: Floats) -> Floats:

@@ -5,7 +5,7 @@ Written out entry by entry, which is tens of times faster than LAPACK called onc
 
 import numpy as np
 
-from owrcli.arrays import Floats
+from owrcli.common.arrays import Floats
 
 
 def cholesky(matrix: Floats) -> Floats:

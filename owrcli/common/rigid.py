@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.arrays import Floats
+from owrcli.common.arrays import Floats
 
 # Anchors in a line fit their mirror image too, so that is used only if a turn misses by this.
 _SAME_M = 0.2

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.arrays import Floats, Ints
+from owrcli.common.arrays import Floats, Ints
 from owrcli.errors import OwrError
 
 # Crystals are sold to 20 or 40 ppm, so two clocks further apart than this are not both sound.

@@ -1,0 +1,1 @@
+"""Helpers that every stage uses, and that know nothing of the stages."""

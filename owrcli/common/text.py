@@ -1,0 +1,26 @@
+"""Put counts and users' names into messages."""
+
+import re
+from collections.abc import Iterable
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    items = list(names)
+    shown = ", ".join(items[:most]) or "none"
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(number: int, noun: str) -> str:
+    """Return "1 row" or "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('x') else 's'}"
+
+
+def naturally(name: str) -> list[str | int]:
+    """A sort key that puts T2 before T10."""
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split("([0-9]{1,18})", name))]
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that users' text cannot drive a terminal or a plot."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

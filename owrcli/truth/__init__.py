@@ -1,0 +1,1 @@
+"""Where the tags really were."""

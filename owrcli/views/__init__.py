@@ -1,0 +1,1 @@
+"""Results for people, as headings, lines and tables that a terminal or a page can show."""
