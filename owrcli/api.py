@@ -19,7 +19,8 @@ from owrcli.files.source import PathName
 from owrcli.files.tables import check_columns
 from owrcli.ingestion.run import ingest_files
 from owrcli.inspection.document import Inspection as Inspection
-from owrcli.pipeline import (
+from owrcli.pipeline.report import ReportOptions, report_on
+from owrcli.pipeline.stages import (
     FixOptions,
     LogOptions,
     calibrate_input,
@@ -30,11 +31,12 @@ from owrcli.pipeline import (
     track_tags,
 )
 from owrcli.reporting.document import Report as Report
-from owrcli.reporting.run import make_report, measure_all
+from owrcli.reporting.gates import checked
 from owrcli.simulation.run import play
 from owrcli.simulation.scenes import choose_scene
 from owrcli.tracks.trajectory import TrackOptions
-from owrcli.truth.matching import read_truth
+from owrcli.truth.frame import Frame
+from owrcli.truth.stored import StoredTruth
 
 Inputs = TableInput | Sequence[TableInput]
 
@@ -119,6 +121,8 @@ def calibrate(
     anchors: TableInput | None = None,
     *,
     truth: TableInput | None = None,
+    truth_unit: str = "m",
+    truth_axes: str = "x,y,z",
     height: float | None = None,
     reference: str | None = None,
     radio: str = "dw1000",
@@ -131,7 +135,8 @@ def calibrate(
     """Find the anchors' offsets and delays, and the suspect links."""
     with _warning(strict, columns) as context:
         site = None if anchors is None else read_anchors(anchors, context)
-        known = None if truth is None else read_truth(truth, context)
+        frame = Frame(truth_unit, truth_axes)
+        known = None if truth is None else StoredTruth(truth, context, None, frame).whole()
         options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
         found, _ = calibrate_input(_listed(log), site, options, known, height, context)
         return found.calibration
@@ -240,15 +245,40 @@ def report(
     truth: TableInput | None = None,
     anchors: TableInput | None = None,
     *,
+    truth_unit: str = "m",
+    truth_axes: str = "x,y,z",
+    align: Literal["shift", "rigid"] | None = None,
     time_offset: float | Literal["auto"] = 0.0,
     max_gap: float | None = None,
     tags: Sequence[str] = (),
     ok: Sequence[str] = (),
+    limits: Mapping[str, float] | None = None,
+    html: PathName | None = None,
+    calibration: Calibration | PathName | None = None,
+    plot: PathName | None = None,
+    floor_plan: PathName | None = None,
+    floor_extent: Sequence[float] | None = None,
     columns: Mapping[str, str] | None = None,
 ) -> Report:
-    """Measure fixes, or differences, against the truth. Several are compared in `runs`."""
+    """Measure fixes, differences or ranges against the truth. Several are compared in `runs`.
+
+    `limits` are those of --max, and fill `gates`. `html` and `plot` name files to write.
+    """
+    wanted = ReportOptions(
+        truth=truth,
+        truth_unit=truth_unit,
+        truth_axes=truth_axes,
+        align=align,
+        time_offset=time_offset,
+        max_gap=max_gap,
+        anchors=anchors,
+        tags=tuple(tags),
+        limits=tuple(checked(*limit) for limit in (limits or {}).items()),
+        calibration=calibration,
+        floor_plan=floor_plan,
+        floor_extent=floor_extent,
+        plot=plot,
+        html=html,
+    )
     with _warning(False, columns, ok) as context:
-        site = None if anchors is None else read_anchors(anchors, context)
-        known = None if truth is None else read_truth(truth, context, max_gap)
-        measured = measure_all(_listed(fixes), known, site, time_offset, tags, context)
-        return make_report([one.run for one in measured], [], context)
+        return report_on(_listed(fixes), wanted, context)[0]

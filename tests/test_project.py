@@ -22,7 +22,7 @@ from tests.support import ROOT, SAMPLES, owr, shell
 # A module may import from its own layer and from those before it.
 LAYERS = """errors common files
 log simulation ingestion clocks calibration measurements truth positions site inspection tracks
-surveying learning fixes reporting plots pipeline api cli""".split()  # noqa: SIM905
+surveying learning fixes reporting views plots page pipeline api cli""".split()  # noqa: SIM905
 GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -166,7 +166,7 @@ def _of_links(calibration: Calibration) -> Iterator[Finding]:
 
 def _of_delays(calibration: Calibration, assumed: list[str], surveyed: bool) -> Iterator[Finding]:
     heard = {name: a for name, a in calibration.anchors.items() if a.state != "silent"}
-    advice = "Record a tag at known places and give --truth."
+    advice = "Record a tag at known places, and run owr calibrate --truth."
     if not surveyed:
         yield Finding("no_survey", "Delays and long links need the survey: give --anchors.")
     elif names := [name for name, anchor in heard.items() if anchor.delay is None]:

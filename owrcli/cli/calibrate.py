@@ -12,9 +12,11 @@ from owrcli.cli.terminal import running
 @click.argument("log", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
 @options.anchors()
 @click.option("--truth", metavar="FILE", help="Where tags were, to learn each anchor's bias.")
+@options.truth_frame
 @options.height
 @click.option("-o", "--output", metavar="FILE", help="Save the calibration (JSON).")
 @click.option("--exchanges", metavar="FILE", help="Write each double-sided exchange as a row.")
+@click.option("--absolute", is_flag=True, help="Show the paper's absolute offset, even if unused.")
 @options.wired
 @options.as_json
 @options.plot
@@ -24,9 +26,12 @@ def command(
     log: tuple[str, ...],
     anchors: str | None,
     truth: str | None,
+    truth_unit: str,
+    truth_axes: str,
     height: float | None,
     output: str | None,
     exchanges: str | None,
+    absolute: bool,
     as_json: bool,
     plot: str | None,
     strict: bool,
@@ -40,26 +45,28 @@ def command(
       owr calibrate log.csv --anchors anchors.csv -o calibration.json
     """
     from owrcli.calibration.exchanges import find_exchanges
-    from owrcli.cli.show.calibration import show_calibration
+    from owrcli.cli.screen import show
     from owrcli.common.text import counted
     from owrcli.errors import OwrError
     from owrcli.files.anchors import read_anchors
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import EXCHANGES
     from owrcli.files.writer import table_format, write_json, write_tables
-    from owrcli.pipeline import LogOptions, calibrate_input
+    from owrcli.pipeline.stages import LogOptions, calibrate_input
     from owrcli.plots.canvas import check_picture
     from owrcli.plots.clocks import draw_calibration
-    from owrcli.truth.matching import read_truth
+    from owrcli.truth.frame import Frame
+    from owrcli.truth.stored import StoredTruth
+    from owrcli.views.calibration import calibration_sheet
 
     check_outputs([output, exchanges, plot], [*(log or ["-"]), anchors, truth])
     table_format(exchanges)
     if plot is not None:
         check_picture(plot)
-    chosen = LogOptions(**settings)
+    chosen, frame = LogOptions(**settings), Frame(truth_unit, truth_axes)
     with running(strict, encoding) as context:
         survey = None if anchors is None else read_anchors(anchors, context)
-        known = None if truth is None else read_truth(truth, context)
+        known = None if truth is None else StoredTruth(truth, context, None, frame).whole()
         site, stored = calibrate_input(log, survey, chosen, known, height, context)
         found = site.calibration
         if exchanges is not None:
@@ -78,4 +85,4 @@ def command(
         )
         context.finish_progress()
         if "-" not in (output, exchanges):
-            write_json(found, None) if as_json else show_calibration(found)
+            write_json(found, None) if as_json else show(calibration_sheet(found, absolute))

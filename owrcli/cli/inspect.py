@@ -31,11 +31,12 @@ def command(
     Example:
       owr inspect log.csv --anchors anchors.csv
     """
-    from owrcli.cli.show.inspection import show_inspection
+    from owrcli.cli.screen import show
     from owrcli.common.text import counted
     from owrcli.files.anchors import read_anchors
     from owrcli.files.writer import write_json
-    from owrcli.pipeline import LogOptions, inspect_input
+    from owrcli.pipeline.stages import LogOptions, inspect_input
+    from owrcli.views.inspection import inspection_sheet
 
     chosen = LogOptions(**settings)
     with running(strict, encoding, warn=as_json) as context:
@@ -45,4 +46,4 @@ def command(
             f"{counted(found.counts['rows'], 'row')}, {counted(len(found.findings), 'finding')}"
         )
         context.finish_progress()
-        write_json(found, None) if as_json else show_inspection(found)
+        write_json(found, None) if as_json else show(inspection_sheet(found))

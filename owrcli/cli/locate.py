@@ -40,7 +40,7 @@ def command(
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import FIXES
     from owrcli.files.writer import write_tables
-    from owrcli.pipeline import FixOptions, LogOptions, locate_tags
+    from owrcli.pipeline.stages import FixOptions, LogOptions, locate_tags
 
     check_outputs([output], [*(inputs or ["-"]), anchors, settings["calibration"]])
     with running(strict, encoding) as context:

@@ -150,12 +150,38 @@ tag = click.option("--tag", "tags", metavar="ID", multiple=True, help="Keep this
 height = click.option("--height", type=Number(), metavar="Z", help="The tags' known height (m).")
 
 
-def _corners(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | None:
-    if text is None:
-        return None
-    if len(parts := text.split(",")) != 6:
-        raise click.BadParameter("Give six numbers joined by commas, such as 0,0,0,12,8,3.")
-    return [Number().convert(part, param, ctx) for part in parts]
+class Corners(click.ParamType):  # type: ignore[type-arg]
+    """As many numbers as the example has, joined by commas."""
+
+    name = "corners"
+
+    def __init__(self, example: str) -> None:
+        self._example = example
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> list[float]:
+        if len(parts := value.split(",")) != (count := len(self._example.split(","))):
+            self.fail(
+                f"Give {count} numbers joined by commas, such as {self._example}.", param, ctx
+            )
+        return [Number().convert(part, param, ctx) for part in parts]
+
+
+truth_frame = _together(
+    click.option(
+        "--truth-unit",
+        type=click.Choice(["m", "cm", "mm", "ft", "in"]),
+        default="m",
+        help="The unit of the truth's positions. [default: m]",
+    ),
+    click.option(
+        "--truth-axes",
+        metavar="AXES",
+        default="x,y,z",
+        help="The truth's columns that give x, y and z, as in x,-z,y; that one is also y-up.",
+    ),
+)
 
 
 space = _together(
@@ -163,7 +189,7 @@ space = _together(
     click.option(
         "--bounds",
         metavar="X0,Y0,Z0,X1,Y1,Z1",
-        callback=_corners,
+        type=Corners("0,0,0,12,8,3"),
         help="Two corners of the box that tags stay in (m).",
     ),
     click.option(

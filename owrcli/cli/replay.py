@@ -34,7 +34,7 @@ def command(
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import DIFFERENCES
     from owrcli.files.writer import write_tables
-    from owrcli.pipeline import LogOptions, replay_log
+    from owrcli.pipeline.stages import LogOptions, replay_log
 
     check_outputs([output], [*(log or ["-"]), anchors, settings["calibration"]])
     with running(strict, encoding) as context:

@@ -7,6 +7,7 @@ import click
 
 from owrcli.cli import options
 from owrcli.cli.terminal import running, say
+from owrcli.errors import OwrError
 
 
 def _offset(ctx: click.Context, param: click.Parameter, text: str) -> float | str:
@@ -15,28 +16,32 @@ def _offset(ctx: click.Context, param: click.Parameter, text: str) -> float | st
 
 def _limits(
     ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]
-) -> list[tuple[str, float]]:
+) -> tuple[tuple[str, float], ...]:
     if not texts:
-        return []
-    from owrcli.reporting.document import KINDS, STATISTICS
+        return ()
+    from owrcli.reporting.gates import checked
 
     limits = []
     for text in texts:
-        figure, equals, limit = text.removeprefix("errors.").partition("=")
-        kind, _, name = figure.partition(".")
-        if not equals or kind not in KINDS or name not in STATISTICS:
-            raise click.BadParameter(
-                f"{text!r} is not like spatial.p95=0.3. Before the dot: {', '.join(KINDS)}. "
-                f"After it: {', '.join(STATISTICS)}."
-            )
-        limits.append((figure, options.Number(0).convert(limit, param, ctx)))
-    return limits
+        figure, equals, limit = text.partition("=")
+        if not equals:
+            raise click.BadParameter(f"{text!r} is not like spatial.p95=0.3.")
+        try:
+            limits.append(checked(figure, options.Number(0).convert(limit, param, ctx)))
+        except OwrError as error:
+            raise click.BadParameter(str(error)) from None
+    return tuple(limits)
 
 
 @click.command("report")
-@click.argument("inputs", nargs=-1, metavar="[FIXES...|DIFFERENCES]")
+@click.argument("inputs", nargs=-1, metavar="[FIXES...|DIFFERENCES|RANGES]")
 @click.option("--truth", metavar="FILE", help="Where the tags really were: a table or a TUM file.")
-@options.anchors()
+@options.truth_frame
+@click.option(
+    "--align",
+    type=click.Choice(["shift", "rigid"]),
+    help="Fit the truth's frame to the fixes, and show the motion. [default: none]",
+)
 @click.option(
     "--time-offset",
     default="0",
@@ -50,6 +55,7 @@ def _limits(
     metavar="S",
     help="Do not interpolate truth across a longer gap. [default: 1, or 2.5 steps]",
 )
+@options.anchors()
 @options.tag
 @options.ok
 @click.option(
@@ -58,79 +64,60 @@ def _limits(
     multiple=True,
     metavar="FIGURE=LIMIT",
     callback=_limits,
-    help="Exit with 3 unless this holds, as in spatial.p95=0.3 (m). Repeatable.",
+    help="Exit with 3 unless this holds, as in spatial.p95=0.3 (m) or unavailability=0.05; "
+    "availability=0.95 is a lower limit. Repeatable.",
 )
 @click.option("--errors", metavar="FILE", help="Write each fix's error as a table.")
 @options.as_json
+@click.option("--html", metavar="FILE", help="Write one page that opens offline.")
+@click.option("--calibration", metavar="FILE", help="From owr calibrate -o, to show on the page.")
 @options.plot
+@click.option("--floor-plan", metavar="IMAGE", help="A picture to lay under the maps.")
+@click.option(
+    "--floor-extent",
+    type=options.Corners("0,0,12,8"),
+    metavar="X0,Y0,X1,Y1",
+    help="Where its bottom left and top right corners are (m).",
+)
 @options.reading
 def command(
     inputs: tuple[str, ...],
-    truth: str | None,
-    anchors: str | None,
-    time_offset: Any,
-    max_gap: float | None,
-    tags: tuple[str, ...],
-    limits: list[tuple[str, float]],
     errors: str | None,
     as_json: bool,
-    plot: str | None,
     strict: bool,
     encoding: str | None,
+    **settings: Any,
 ) -> None:
     """Measure errors against the truth, or scatter without it.
 
-    Several files are compared side by side. Differences need --anchors.
+    Several files are compared side by side. Differences and ranges need --anchors.
 
     \b
     Example:
       owr report fixes.csv --truth truth.csv --max horizontal.p95=0.3
+      owr report fixes.csv --truth truth.csv --anchors anchors.csv --html report.html
     """
-    from owrcli.cli.show.report import show_report
-    from owrcli.common.text import counted
-    from owrcli.files.anchors import read_anchors
-    from owrcli.files.output import check_outputs
-    from owrcli.files.tables import ERRORS
-    from owrcli.files.writer import table_format, write_json, write_tables
-    from owrcli.plots.canvas import check_picture
-    from owrcli.plots.errors import draw_report
-    from owrcli.reporting.run import errors_tables, make_report, measure_all
-    from owrcli.truth.matching import read_truth
+    from owrcli.cli.screen import bar, show
+    from owrcli.files.writer import write_json
+    from owrcli.pipeline.report import ReportOptions, report_on
+    from owrcli.reporting.gates import spelled
+    from owrcli.views.report import report_sheet
 
-    if errors is not None and truth is None:
+    if errors is not None and settings["truth"] is None:
         raise click.UsageError("--errors needs --truth.")
-    check_outputs([errors, plot], [*(inputs or ["-"]), truth, anchors])
-    table_format(errors)
-    if plot is not None:
-        check_picture(plot)
+    wanted = ReportOptions(errors=errors, **settings)
     with running(strict, encoding) as context:
-        site = None if anchors is None else read_anchors(anchors, context)
-        known = None if truth is None else read_truth(truth, context, max_gap)
-        measured = measure_all(inputs, known, site, time_offset, tags, context)
-        found = make_report([one.run for one in measured], limits, context)
-        if errors is not None:
-            write_tables(errors_tables(measured), ERRORS, errors)
-        if plot is not None:
-            draw_report(measured, site, plot)
-        context.summary = "; ".join(
-            f"{run.name}: " * (len(measured) > 1)
-            + f"{counted(run.counts.frames, 'blink')}: {run.counts.solved:,} solved"
-            + (f", {run.counts.matched:,} matched" if known else "; errors need --truth")
-            for run in (one.run for one in measured)
-        )
+        found, measured = report_on(inputs, wanted, context)
         context.finish_progress()
         # A reader that stops early must not hide a failed limit.
         with suppress(BrokenPipeError):
-            if errors != "-":
-                write_json(found, None) if as_json else show_report(
-                    found, measured, known is not None
-                )
+            if "-" in (errors, wanted.html):
+                pass
+            elif as_json:
+                write_json(found, None)
+            else:
+                show(report_sheet(found, measured[0], wanted.truth is not None, bar()))
     if failed := [gate for gate in found.gates if not gate.passed]:
         for gate in failed:
-            value = (
-                "could not be measured (no matches, or no z)"
-                if gate.value is None
-                else f"is {gate.value:.4g} m"
-            )
-            say(f"failed: {gate.run}: {gate.figure} {value}; the limit is {gate.limit:g} m.")
+            say(f"failed: {gate.run}: {spelled(gate)}")
         raise click.exceptions.Exit(3)

@@ -34,15 +34,16 @@ def command(
     Example:
       owr survey log.csv --anchors heights.csv -o anchors.csv
     """
-    from owrcli.cli.show.survey import show_survey
+    from owrcli.cli.screen import show
     from owrcli.common.text import counted
     from owrcli.files.anchors import read_known
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import ANCHORS
     from owrcli.files.writer import table_format, write_tables
-    from owrcli.pipeline import LogOptions, survey_input
+    from owrcli.pipeline.stages import LogOptions, survey_input
     from owrcli.plots.canvas import check_picture
     from owrcli.plots.survey import draw_survey
+    from owrcli.views.survey import survey_sheet
 
     check_outputs([output, plot], [*(inputs or ["-"]), anchors])
     table_format(output, to)
@@ -56,7 +57,7 @@ def command(
         context.finish_progress()
         write_tables([found.table()], ANCHORS, output, to)
         if (saved := output not in (None, "-")) or found.move_m is not None:
-            show_survey(found, aside=not saved)
+            show(survey_sheet(found), aside=not saved)
         for finding in found.findings:
             context.warn(finding.code, finding.text)
         context.summary = f"{counted(len(found.ids), 'anchor')}: {found.status.count('ok'):,} ok"

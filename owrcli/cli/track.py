@@ -65,7 +65,7 @@ def command(
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import FIXES
     from owrcli.files.writer import write_tables
-    from owrcli.pipeline import FixOptions, LogOptions, track_tags
+    from owrcli.pipeline.stages import FixOptions, LogOptions, track_tags
     from owrcli.tracks.trajectory import TrackOptions
 
     check_outputs([output], [*(inputs or ["-"]), anchors, settings["calibration"]])

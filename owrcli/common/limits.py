@@ -19,3 +19,5 @@ BLINK_MARGIN_S = int(MAX_LAG_S) + 1
 MAX_RANGE_M = 2_000.0
 # Different keys in a few megabytes of JSON Lines.
 MAX_JSON_KEYS = 2_000
+# Times between these are taken for Unix seconds: the years 2001 to 2286.
+UNIX_S = (1e9, 1e10)

@@ -14,10 +14,16 @@ def fit(
     """Return R and t that minimise sum(w |R p + t - target|^2), in any number of dimensions."""
     weight = np.ones(len(points_m)) if weight is None else weight
     middle_m, goal_m = (np.average(some_m, 0, weight) for some_m in (points_m, target_m))
-    left, _, right = np.linalg.svd((target_m - goal_m).T * weight @ (points_m - middle_m))
+    turn = best_turn((target_m - goal_m).T * weight @ (points_m - middle_m), mirror)
+    return turn, goal_m - turn @ middle_m
+
+
+def best_turn(covariance_m2: Floats, mirror: bool = False) -> Floats:
+    """Return R = U V' from the SVD of sum(target p'), about their means. It may be a stack."""
+    left, _, right = np.linalg.svd(covariance_m2)
     if not mirror:
-        left[:, -1] *= np.sign(np.linalg.det(left @ right))
-    return left @ right, goal_m - left @ right @ middle_m
+        left[..., -1] *= np.sign(np.linalg.det(left @ right))[..., None]
+    return np.asarray(left @ right)
 
 
 def upright_turn(points_m: Floats, target_m: Floats) -> Floats:

@@ -4,7 +4,7 @@ import pickle
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Generic, TypeVar
@@ -53,6 +53,13 @@ class Shelf(Generic[Item]):
         self._scratch = _Scratch()
         self._places: list[tuple[int, int]] = []
 
+    @classmethod
+    def of(cls, items: Iterable[Item]) -> "Shelf[Item]":
+        shelf = cls()
+        for item in items:
+            shelf.append(item)
+        return shelf
+
     def append(self, item: Item) -> None:
         data = pickle.dumps(item, protocol=pickle.HIGHEST_PROTOCOL)
         self._places.append((self._scratch.append(data), len(data)))
@@ -89,10 +96,13 @@ class Window:
 
 
 class Spool:
-    """Records with a `time` field, appended in any order and read back by whole seconds."""
+    """Records appended in any order, and read back by whole seconds of their `time`.
 
-    def __init__(self, dtype: np.dtype[Any]) -> None:
-        self.dtype = dtype
+    Another `key` field can stand in for the second.
+    """
+
+    def __init__(self, dtype: np.dtype[Any], key: str = "time") -> None:
+        self.dtype, self._key = dtype, key
         self.rows = 0
         self._scratch = _Scratch()
         self._pieces: list[Ints] = [np.zeros((3, 0), dtype=np.int64)]  # second, first row, rows
@@ -100,7 +110,7 @@ class Spool:
     def append(self, records: Records) -> None:
         if len(records) == 0:
             return
-        second = np.floor(records["time"]).astype(np.int64)
+        second = np.floor(records[self._key]).astype(np.int64)
         if (second[1:] < second[:-1]).any():
             order = np.argsort(second, kind="stable")
             records, second = records.take(order), second[order]

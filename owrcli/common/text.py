@@ -24,3 +24,10 @@ def naturally(name: str) -> list[str | int]:
 def printable(text: str) -> str:
     """Spell out control characters, so that users' text cannot drive a terminal or a plot."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def length(size_m: float) -> str:
+    """Return "4.2 cm", "31 cm" or "1.25 m"."""
+    if size_m >= 1:
+        return f"{size_m:,.{2 if size_m < 10 else 0}f} m"
+    return f"{100 * size_m:.{0 if size_m >= 0.1 else 1 if size_m >= 0.01 else 2}f} cm"

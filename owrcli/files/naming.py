@@ -22,6 +22,7 @@ _OTHER_NAMES = {
     "y": "pos_y y_pos position_y",
     "z": "pos_z z_pos position_z height",
 }
+LENGTH_UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254}
 _UNITS = {
     "time": {
         "s": 1.0,
@@ -32,7 +33,7 @@ _UNITS = {
         "\u03bcs": 1e-6,
         "ns": 1e-9,
     },
-    "number": {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254},
+    "number": LENGTH_UNITS,
     "power": {"dbm": 1.0},
 }
 _WITH_UNIT = re.compile(r"(.+?)_*(?:[(\[](\w+)[)\]]|_(\w{1,3}))")

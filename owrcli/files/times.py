@@ -6,11 +6,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from owrcli.common.limits import UNIX_S
 from owrcli.files import cells
 from owrcli.files.arrow import floats, from_floats
 
-# Unix times from the year 2001 to 2286, in seconds. In a smaller unit they are unmistakable.
-_UNIX_S = (1e9, 1e10)
 _UNITS = {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
 _DAY_S = 86_400.0
 # A time of day has passed midnight if it goes from the last hour to the first.
@@ -24,7 +23,7 @@ def epoch_unit(column: Any) -> tuple[str, float] | None:
         0
     ]
     usual = pc.approximate_median(values).as_py() or 0
-    return next(((n, s) for n, s in _UNITS.items() if _UNIX_S[0] < usual * s < _UNIX_S[1]), None)
+    return next(((n, s) for n, s in _UNITS.items() if UNIX_S[0] < usual * s < UNIX_S[1]), None)
 
 
 class Midnights:

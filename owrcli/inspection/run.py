@@ -192,7 +192,7 @@ def _conclude(
         context.warn(
             "few_anchors",
             f"Over a tenth of the blinks or rounds of {listing(weak)} reached fewer than "
-            f"{ENOUGH_ANCHORS} anchors, too few for a 3-D fix. Three do with --height.",
+            f"{ENOUGH_ANCHORS} anchors, too few for a 3-D fix. Three do for owr locate --height.",
         )
     if lossy := [
         f"{n.sender} to {n.receiver} ({n.loss:.0%})"

@@ -14,7 +14,7 @@ from owrcli.measurements.model import Clock, Epochs, Measurements, join, no_meas
 from owrcli.measurements.source import Source
 from owrcli.positions.space import Space
 from owrcli.site.evidence import FEWEST_EPOCHS
-from owrcli.truth.matching import Truth
+from owrcli.truth.matching import Span, Truth, contrast
 
 _MOST_EPOCHS = 5_000
 # Multipath is much the same within a cell this wide.
@@ -91,9 +91,11 @@ def at_known_places(source: Source, space: Space, truth: Truth, context: Context
         kept, lots = join([kept, found.select(known)]).select(chosen), lots[chosen]
         kept_m = np.vstack([kept_m, place_m[known]])[chosen]
     if matched < FEWEST_EPOCHS:
+        edge = concatenate([kept.epochs, *ends])
+        tags = [source.names[code] for code in np.unique(edge.tag)]
         raise OwrError(
             f"Only {counted(matched, 'blink')} of {seen:,} matched {truth.file}. "
-            + truth.contrast(source.names, concatenate([kept.epochs, *ends]))
+            + contrast(tags, Span.of(edge.time_s), truth.tags, truth.span)
         )
     if space.axes == 2:
         kept_m[np.isnan(kept_m[:, 2]), 2] = space.height_m

@@ -86,9 +86,9 @@ class StoredDifferences(ReadyMade):
         wild = sum(self._wild.get(window, 0) for window in self.windows)
         return f"; skipped {counted(wild, 'wild difference')}" if wild else ""
 
-    def everything(self) -> tuple[Records, Bools]:
-        """Return all the rows, blink by blink, and a mark on each blink's first."""
-        return _by_blink(self.spool.read(self.windows[0].start, self.windows[-1].end))
+    def as_epochs(self, records: Records) -> tuple[Records, Bools]:
+        """Return the rows blink by blink, and a mark on each blink's first."""
+        return _by_blink(records)
 
     def read(self, window: Window, margin_s: int = 0) -> Measurements:
         reach_s = BLINK_MARGIN_S + margin_s

@@ -43,9 +43,8 @@ class StoredRanges(ReadyMade):
                 "across, so these are not metres. Convert them, or give range_unit in the format."
             )
 
-    def everything(self) -> tuple[Records, Bools]:
-        """Return all the rows, each marked as an epoch of its own."""
-        records = self.spool.read(self.windows[0].start, self.windows[-1].end)
+    def as_epochs(self, records: Records) -> tuple[Records, Bools]:
+        """Return the rows, each marked as an epoch of its own."""
         records["range"][~_usable(records)] = np.nan
         return records, np.ones(len(records), dtype=bool)
 

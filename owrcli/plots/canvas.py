@@ -40,12 +40,20 @@ def check_picture(path: PathName) -> None:
     """Refuse, before any work, a picture that cannot be drawn."""
     if Path(path).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise OwrError(f"{path}: cannot tell the picture's format. End it in .png, .svg or .pdf.")
-    try:
-        missing = find_spec("matplotlib") is None
-    except ImportError:
-        missing = True
-    if missing:
-        raise OwrError("--plot needs matplotlib, from owrcli[plot]. Run: pip install matplotlib")
+    need("--plot", "matplotlib")
+
+
+def need(option: str, *packages: str) -> None:
+    """Refuse an option whose packages, from the plot extra, are not installed."""
+
+    def is_missing(package: str) -> bool:
+        try:
+            return find_spec(package) is None
+        except ImportError:
+            return True
+
+    if missing := " ".join(filter(is_missing, packages)):
+        raise OwrError(f"{option} needs the extra owrcli[plot]. Run: pip install {missing}")
 
 
 @contextmanager

@@ -68,12 +68,16 @@ class Group:
     solved: int
     matched: int
     centre: Annotated[list[Number], "The median of x, y and z."]
-    scatter_p50: Annotated[Number, "The median distance from the centre."]
+    scatter_p50: Annotated[Number, "The median 3-D distance from the centre, even if it moves."]
     scatter_p95: Number
     errors: Errors
     start: Number = None
     end: Number = None
     truth: list[Number] | None = None
+    moving: bool = False
+    scatter: Annotated[Errors, "Distances from the centre, unless it moves."] = Errors()
+    path_length: Annotated[Number, "If it moves: how far over the floor, gaps left out."] = None
+    speed: Annotated[Number, "Its mean along that path (m/s)."] = None
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,18 @@ class AnchorFigures:
     spread: Annotated[Number, "The standard deviation of its differences, less the biases."] = None
     spells: Annotated[int | None, "How often a tag's path to it was blocked for a while."] = None
     longest_spell: Annotated[Number, "The longest of those (s)."] = None
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """What --align did: the truth became rotation @ truth + translation."""
+
+    kind: Annotated[str, "shift or rigid."]
+    rotation: list[list[float]]
+    translation: list[float]
+    turn_deg: Annotated[float, "About the vertical, anticlockwise from above."]
+    tilt_deg: Annotated[float, "Of the vertical."]
+    before: Annotated[Errors, "The errors without it."]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +126,7 @@ class Run:
     stops: list[Group] = field(default_factory=list)
     anchors: dict[str, AnchorFigures] = field(default_factory=dict)
     time_offset: Annotated[float, "Seconds added to the fixes' times to match the truth."] = 0.0
+    alignment: Alignment | None = None
 
 
 @dataclass(frozen=True)
@@ -133,3 +150,6 @@ class Report(Run):
     )
     gates: list[Gate] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
+    fix_first: Annotated[list[Finding], "What would help the first file most, in order."] = field(
+        default_factory=list
+    )

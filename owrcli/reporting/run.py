@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, get_args
 
+from owrcli.calibration.document import Calibration
 from owrcli.common.context import Context
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
@@ -12,33 +13,48 @@ from owrcli.files.reader import TableInput, TableReader, only_tags
 from owrcli.files.tables import DIFFERENCES, FIXES, RANGES
 from owrcli.measurements.differences import StoredDifferences
 from owrcli.measurements.ranges import StoredRanges
-from owrcli.reporting.document import Gate, Report, Run
-from owrcli.reporting.measure import Measured, TimeOffset, measure_fixes
+from owrcli.reporting.alignment import Align
+from owrcli.reporting.document import Report, Run
+from owrcli.reporting.fixes import TimeOffset, measure_fixes
+from owrcli.reporting.gates import gate
+from owrcli.reporting.measured import Measured
 from owrcli.reporting.ranging import measure_ranging
-from owrcli.tracks.stored import collect_fixes
-from owrcli.truth.matching import Truth
+from owrcli.reporting.verdict import fix_first
+from owrcli.tracks.stored import StoredFixes
+from owrcli.truth.stored import StoredTruth
 
 
 def measure_all(
     inputs: Sequence[TableInput],
-    truth: Truth | None,
+    truth: StoredTruth | None,
     anchors: Anchors | None,
     offset: TimeOffset,
+    align: Align | None,
     tags: Sequence[str],
     context: Context,
 ) -> list[Measured]:
-    if offset != 0 and truth is None:
-        raise OwrError("--time-offset moves the fixes against the truth. Give --truth too.")
+    if align and align not in get_args(Align):
+        raise OwrError(f'There is no alignment "{align}". Choose shift or rigid.')
+    if (offset != 0 or align) and truth is None:
+        option = "--align" if align else "--time-offset"
+        raise OwrError(f"{option} moves the fixes against the truth. Give --truth too.")
     measured = []
     for given, _ in expand(inputs or ["-"]):
         reader = TableReader(given, [FIXES, DIFFERENCES, RANGES], context)
         if reader.spec is FIXES:
-            fixes = collect_fixes(reader.name, only_tags(reader, tags), context)
-            measured.append(measure_fixes(fixes, truth, anchors, offset, context))
+            fixes = StoredFixes(reader.name, only_tags(reader, tags), context)
+            measured.append(measure_fixes(fixes, truth, anchors, offset, align, context))
         elif anchors is None:
             reader.close()
             raise OwrError(
                 f"{reader.name} holds {reader.spec.name}, which need the survey. Give --anchors."
+            )
+        elif offset == "auto" or align:
+            reader.close()
+            raise OwrError(
+                "--align needs fixes. Locate the tags first, or leave it off."
+                if align
+                else "--time-offset auto needs fixes. Find it with those, and give it in seconds."
             )
         else:
             kind = StoredRanges if reader.spec is RANGES else StoredDifferences
@@ -55,25 +71,22 @@ def measure_all(
 
 def errors_tables(measured: list[Measured]) -> Iterator[Any]:
     """Yield each run's rows of errors. The run is named only where there are several."""
-    if len({next(iter(one.sizes_m)) for one in measured}) > 1:
+    if len({next(iter(one.sizes)) for one in measured}) > 1:
         raise OwrError(
             "--errors cannot hold fixes and differences, or ranges, together. Report them apart."
         )
     for one in measured:
-        yield one.errors_table().drop_columns(["run"] if len(measured) == 1 else [])
+        for table in one.errors_tables():
+            yield table.drop_columns(["run"] if len(measured) == 1 else [])
 
 
-def make_report(runs: list[Run], limits: Sequence[tuple[str, float]], context: Context) -> Report:
-    """A limit on a figure that could not be measured fails."""
-    gates = []
-    for run in runs:
-        for figure, limit_m in limits:
-            kind, name = figure.split(".")
-            value_m = getattr(getattr(run.errors, kind), name, None)
-            gates.append(
-                Gate(run.name, figure, limit_m, value_m, value_m is not None and value_m <= limit_m)
-            )
-    first = {field.name: getattr(runs[0], field.name) for field in fields(Run)}
+def make_report(
+    runs: list[Run], limits: Sequence[tuple[str, float]], site: Calibration | None, context: Context
+) -> Report:
     return Report(
-        **first, runs=runs if len(runs) > 1 else [], gates=gates, findings=list(context.findings)
+        **{field.name: getattr(runs[0], field.name) for field in fields(Run)},
+        runs=runs if len(runs) > 1 else [],
+        gates=[gate(run, *limit) for run in runs for limit in limits],
+        findings=list(context.findings),
+        fix_first=fix_first(runs[0], context.findings, site),
     )

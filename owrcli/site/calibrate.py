@@ -11,10 +11,16 @@ import numpy as np
 from owrcli.calibration.document import Calibration, column
 from owrcli.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
 from owrcli.calibration.frames import Doubt
-from owrcli.calibration.saved import overlay
+from owrcli.calibration.saved import check_site, overlay, without_biases
 from owrcli.common.arrays import Bools
 from owrcli.common.context import Context
+from owrcli.common.radio import Radio
+from owrcli.errors import OwrError
+from owrcli.files.anchors import Anchors
+from owrcli.files.reader import TableReader
+from owrcli.files.tables import DIFFERENCES, LOG
 from owrcli.measurements.model import Clock, Measurements
+from owrcli.measurements.replay import Sync
 from owrcli.measurements.source import sample, thinned
 from owrcli.positions.space import Space
 from owrcli.site import advice
@@ -36,6 +42,35 @@ class Saved:
 
     calibration: Calibration
     file: str
+
+
+def usable_part(
+    earlier: Calibration | None,
+    file: str,
+    given: TableReader,
+    sync: Sync,
+    anchors: Anchors,
+    radio: Radio,
+    context: Context,
+) -> Saved | None:
+    """Return what applies of a calibration. Its biases belong to the kind of input it came from."""
+    foreign = earlier is not None and earlier.made_from != given.spec.name
+    mapped = earlier and earlier.learnt and earlier.learnt.surfaces and earlier.made_from == "log"
+    if earlier and mapped and given.spec is DIFFERENCES:
+        earlier = without_biases(earlier)  # owr replay has taken those off
+    elif given.spec is not LOG and (sync != "smooth" or foreign):
+        context.warn(
+            "already_synced",
+            f"{given.name} holds {given.spec.name}, so --sync and a calibration that was made from "
+            "anything else have no effect. Give them to owr replay.",
+        )
+        earlier = None if foreign else earlier
+    elif earlier and foreign:
+        raise OwrError(
+            f"{file} was made from {earlier.made_from}, whose biases are not those of a log's "
+            "stamps. Calibrate from a log, or leave off --calibration."
+        )
+    return Saved(check_site(earlier, file, anchors, radio, context), file) if earlier else None
 
 
 def calibrate_alone(recording: Recording, space: Space) -> Calibration:

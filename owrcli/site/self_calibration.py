@@ -37,11 +37,10 @@ class Biases:
 
     def added_to(self, calibration: Calibration, ids: list[str], origin: str) -> Calibration:
         anchors = dict(calibration.anchors)
-        for n in np.flatnonzero(~np.isnan(self.bias_m)):
-            bias_m, sigma_m = float(self.bias_m[n]), float(self.sigma_m[n])
-            anchors[ids[n]] = replace(
-                anchors[ids[n]], bias=bias_m, bias_sigma=sigma_m, bias_from=origin
-            )
+        for n in np.flatnonzero(~np.isnan(self.sigma_m)):
+            anchors[ids[n]] = replace(anchors[ids[n]], bias_sigma=float(self.sigma_m[n]))
+            if not np.isnan(bias_m := float(self.bias_m[n])):
+                anchors[ids[n]] = replace(anchors[ids[n]], bias=bias_m, bias_from=origin)
         return replace(calibration, anchors=anchors)
 
     def of_tags(self, names: list[str]) -> dict[str, TagCalibration]:
@@ -88,7 +87,8 @@ def estimate_biases(sample: Measurements, space: Space, doubt: Doubt) -> Biases:
         mild = prior_m < _ANY_SIZE_M
         sigma_m[mild], bias_m[mild] = np.minimum(np.hypot(sigma_m, bias_m), prior_m)[mild], 0
     estimated = np.where(prior_m > 0, 0, np.nan)
-    return Biases(bias_m + estimated, sigma_m + estimated)
+    heard_any = np.bincount(sample.anchor, minlength=len(bias_m)) > 0
+    return Biases(np.where(heard_any, bias_m + estimated, np.nan), sigma_m + estimated)
 
 
 def _whole_delays_m(sample: Measurements, hubs: Bools, space: Space) -> Floats:

@@ -1,5 +1,6 @@
 """Smooth all the tags in a table of fixes, and write the result back into its rows."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -9,8 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.common.arrays import Bools, Floats, Ints, changes, order_by, take
+from owrcli.common.arrays import Bools, Floats, Ints, order_by, take
 from owrcli.common.context import Context
+from owrcli.common.grouped import Grouped
 from owrcli.common.parallel import ordered_map
 from owrcli.common.spool import Shelf
 from owrcli.common.text import counted
@@ -21,7 +23,7 @@ from owrcli.files.tables import FIXES
 from owrcli.positions import neighbours
 from owrcli.tracks.motion import choose_motion
 from owrcli.tracks.smoother import Chain, smooth
-from owrcli.tracks.stored import OK, Fixes, collect_fixes
+from owrcli.tracks.stored import OK, Fixes, StoredFixes
 
 # For fixes that come without sigmas. Their real jitter is estimated along with the motion.
 _ASSUMED_SIGMA_M = 0.1
@@ -39,7 +41,6 @@ _SWERVE_SIGMAS = 4.5
 _SWERVE_FIXES = 3
 _LOOSER = 30.0
 _LEAST_SWERVE = 0.01  # m^2/s^3
-_FIXES_AT_ONCE = 200_000
 _CHUNK = 20_000
 _OVERLAP = 1_500
 _PAIRS = ([0, 0, 1], [1, 2, 2])
@@ -64,6 +65,15 @@ class _Path:
         return np.asarray(np.sqrt(x_m**2 + y_m**2 + np.where(self.level, 0, z_m**2)))
 
 
+@dataclass(frozen=True)
+class _Smoothed:
+    """A row of `_COLUMNS` for each row of the file, and whether that was ok."""
+
+    row: Ints
+    figures: Floats
+    ok: Bools
+
+
 def track_fixes(
     readers: Iterator[TableReader],
     motion: float | None,
@@ -74,39 +84,49 @@ def track_fixes(
     """Yield the fixes, piece by piece, smoothed and with their velocity."""
     reader, shelf = next(readers), Shelf[Any]()
     tables = (batch.table for one in chain([reader], readers) for batch in one.batches())
+    starts = [0]
     for table in keep_tags(tables, tags, reader.name):
         shelf.append(table)
-    stored = collect_fixes(reader.name, shelf, context)
-    fixes = stored.rows
-    if len(shared := neighbours.shared_tags(fixes.blinks, fixes.position_m.T)):
-        context.warn(*neighbours.sharing_warning([stored.tags[tag] for tag in shared]))
-    ok, kept = fixes.status == OK, np.isin(fixes.tag, shared)
-    for row in np.flatnonzero(ok & np.isnan(fixes.time_s))[:1]:
-        raise OwrError(f"{reader.name}: fix {row + 1:,} has no time, which a track needs. Add it.")
-    figures, row, tags_in_all = (
-        np.full((len(ok), len(_COLUMNS)), np.nan),
-        np.flatnonzero(ok & ~kept),
-        fixes.tag.max() + 1,
-    )
-    figures[kept, :9] = np.hstack(
-        [fixes.position_m[kept], fixes.sigma_m[kept], fixes.correlation[kept]]
-    )
-    row = row[order_by(fixes.tag[row], fixes.time_s[row])]
-    # A few whole tags at a time, so that working arrays stay small.
-    starts = np.flatnonzero(changes(fixes.tag[row]))
-    parts, log_motion = np.split(row, starts[changes(starts // _FIXES_AT_ONCE)])[1:], 0.0
-    for done, part in enumerate(parts, 1):
-        log_motion += _smooth_tags(_path(fixes, part), tags_in_all, motion, max_gap_s, figures)
-        context.progress("smoothing", done, len(parts))
-    used = f"; motion noise {np.exp(log_motion / len(row)):.2g} m/s^1.5" if len(row) else ""
-    rejected, start = ok & np.isnan(figures[:, 0]), 0
-    for table in shelf:
-        rows = slice(start, start := start + len(table))
-        yield _rewritten(table, figures[rows], ok[rows], rejected[rows])
+        starts.append(starts[-1] + len(table))
+    stored, shared, log_motion = StoredFixes(reader.name, shelf, context), list[str](), 0.0
+    tally: Counter[str] = Counter()
+
+    def smoothed() -> Iterator[tuple[Ints, _Smoothed]]:
+        nonlocal log_motion
+        for fixes in stored:
+            for row in fixes.row[(fixes.status == OK) & np.isnan(fixes.time_s)][:1]:
+                raise OwrError(
+                    f"{reader.name}: fix {row + 1:,} has no time, which a track needs. Add it."
+                )
+            twice = neighbours.shared_tags(fixes.blinks, fixes.position_m.T)
+            shared.extend(stored.tags[tag] for tag in twice)
+            ok, kept = fixes.status == OK, np.isin(fixes.tag, twice)
+            figures = np.full((len(ok), len(_COLUMNS)), np.nan)
+            figures[kept, :9] = np.hstack(
+                [fixes.position_m[kept], fixes.sigma_m[kept], fixes.correlation[kept]]
+            )
+            if len(row := np.flatnonzero(ok & ~kept)):
+                path = _path(fixes, row[order_by(fixes.tag[row], fixes.time_s[row])])
+                log_motion += _smooth_tags(path, len(stored.tags), motion, max_gap_s, figures)
+            tally.update(rows=len(ok), ok=int(ok.sum()), tracked=len(row))
+            context.progress("smoothing", tally["rows"], stored.rows)
+            yield np.searchsorted(starts, fixes.row, "right") - 1, _Smoothed(fixes.row, figures, ok)
+
+    results = Grouped(smoothed())
+    if shared:
+        context.warn(*neighbours.sharing_warning(shared))
+    for number, table in enumerate(shelf):
+        found = results.read(number, number + 1)
+        found = take(found, np.argsort(found.row, kind="stable"))
+        rejected = found.ok & np.isnan(found.figures[:, 0])
+        tally["rejected"] += int(rejected.sum())
+        yield _rewritten(table, found.figures, found.ok, rejected)
     context.summary = (
-        f"{counted(len(ok), 'blink')}: {int(ok.sum() - rejected.sum()):,} smoothed, "
-        f"{int(rejected.sum()):,} rejected as outliers{used}"
+        f"{counted(stored.rows, 'blink')}: {tally['ok'] - tally['rejected']:,} smoothed, "
+        f"{tally['rejected']:,} rejected as outliers"
     )
+    if tally["tracked"]:
+        context.summary += f"; motion noise {np.exp(log_motion / tally['tracked']):.2g} m/s^1.5"
 
 
 def _path(fixes: Fixes, row: Ints) -> _Path:

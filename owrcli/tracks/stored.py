@@ -1,6 +1,6 @@
-"""Fixes read back from a file: a few numbers for each, in memory."""
+"""Fixes read back from a file: a few numbers for each, on disk by tag."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +8,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.common.arrays import Floats, Ints, concatenate
+from owrcli.common.arrays import Floats, Ints, take
 from owrcli.common.context import Context
+from owrcli.common.grouped import Grouped
 from owrcli.common.limits import MAX_TAGS
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import Names, floats, ints
 from owrcli.measurements.model import Epochs
 
-OK = 0
+OK, EMPTY = 0, 1
 _MOST_STATUSES = 100
 
 
@@ -24,12 +25,15 @@ _MOST_STATUSES = 100
 class Fixes:
     """`status` and `left_out` are codes into the lists beside them. `correlation`: xy, xz, yz."""
 
+    row: Ints  # in the file
     tag: Ints
     seq: Ints
     time_s: Floats
     position_m: Floats
     sigma_m: Floats
     correlation: Floats
+    hdop: Floats
+    anchors: Floats
     status: Ints
     left_out: Ints
 
@@ -38,54 +42,68 @@ class Fixes:
         return Epochs(self.tag, self.seq, self.time_s)
 
 
-@dataclass(frozen=True)
 class StoredFixes:
-    file: str
-    rows: Fixes
-    tags: list[str]
-    statuses: list[str]
-    left_out: list[str]
+    """Iterating gives a few whole tags at a time, each time in the file's order.
 
+    A row with no status is ok if it has a position. An ok row without one is `empty`.
+    """
 
-def collect_fixes(file: str, tables: Iterable[Any], context: Context) -> StoredFixes:
-    """A row with no status is ok if it has a position. An ok row without one is `empty`."""
-    tags, statuses, lists, parts = Names(), Names(["ok", "empty"]), Names(), []
-    placed: set[int] = set()
-    for table in tables:
+    def __init__(self, file: str, tables: Iterable[Any], context: Context) -> None:
+        self.file, self.rows = file, 0
+        self._tags, self._statuses, self._lists = Names(), Names(["ok", "empty"]), Names()
+        self._placed: set[int] = set()
+        self._parts = Grouped(self._pieces(tables, context))
+        self.tags, self.statuses = self._tags.names, self._statuses.names
+        self.left_out = self._lists.names
+        words = [self.statuses[code] for code in sorted(self._placed - {EMPTY})]
+        if OK not in self._placed and words:
+            context.warn(
+                "no_ok_status",
+                f"{file}: no row's status is ok, so none counts. Those with a position say "
+                f"{listing(words)}. To count them, give --ok with that word.",
+            )
 
-        def columns(*names: str, table: Any = table) -> Floats:
-            return np.stack([floats(table, name) for name in names], axis=1)
+    def __iter__(self) -> Iterator[Fixes]:
+        return (take(part, np.argsort(part.row, kind="stable")) for part in self._parts)
 
+    def _pieces(self, tables: Iterable[Any], context: Context) -> Iterator[tuple[Ints, Fixes]]:
+        for table in tables:
+            fixes = self._fixes(table, context)
+            self.rows += len(table)
+            if len(self._tags) > MAX_TAGS or len(self._statuses) > _MOST_STATUSES:
+                raise OwrError(
+                    f"{self.file} has more than the limits of {MAX_TAGS:,} tags or "
+                    f"{_MOST_STATUSES} statuses. Check that those columns hold what their names "
+                    "say."
+                )
+            yield fixes.tag, fixes
+        if self.rows == 0:
+            raise OwrError(f"{self.file} has a header but no rows. Check the step that wrote it.")
+
+    def _fixes(self, table: Any, context: Context) -> Fixes:
+        def columns(*names: str, kind: type = np.float32) -> Floats:
+            return np.stack([floats(table, name) for name in names], axis=1, dtype=kind)
+
+        status: Ints = np.full(len(table), OK, np.int32)
         if "status" in table.column_names:
             lower = pc.utf8_lower(table["status"].cast(pa.string()))
             good = pa.array([word.lower() for word in context.ok_words], pa.string())
-            lower = pc.if_else(pc.is_in(lower, good), "ok", lower)
-            table = table.set_column(table.column_names.index("status"), "status", lower)
-        position_m = columns("x", "y", "z")
-        status = np.maximum(statuses.encode_column(table, "status"), OK)
-        status[(status == OK) & np.isnan(position_m[:, :2]).any(axis=1)] = 1
-        placed.update(np.unique(status[~np.isnan(position_m[:, 0])]).tolist())
+            status = self._statuses.encode(pc.if_else(pc.is_in(lower, good), "ok", lower))
+            status = np.maximum(status, OK)
+        position_m = columns("x", "y", "z", kind=float)
+        status[(status == OK) & np.isnan(position_m[:, 0] + position_m[:, 1])] = EMPTY
+        self._placed.update(np.flatnonzero(np.bincount(status[~np.isnan(position_m[:, 0])])))
         position_m[status != OK] = np.nan
-        parts.append(
-            Fixes(
-                *(tags.encode(table["tag"]), ints(table, "seq"), floats(table, "time"), position_m),
-                sigma_m=columns("sigma_x", "sigma_y", "sigma_z").astype(np.float32),
-                correlation=columns("corr_xy", "corr_xz", "corr_yz").astype(np.float32),
-                status=status,
-                left_out=lists.encode_column(table, "left_out"),
-            )
+        return Fixes(
+            row=self.rows + np.arange(len(table)),
+            tag=self._tags.encode(table["tag"]),
+            seq=ints(table, "seq"),
+            time_s=floats(table, "time"),
+            position_m=position_m,
+            sigma_m=columns("sigma_x", "sigma_y", "sigma_z"),
+            correlation=columns("corr_xy", "corr_xz", "corr_yz"),
+            hdop=columns("hdop")[:, 0],
+            anchors=ints(table, "anchors").astype(np.float32),
+            status=status,
+            left_out=self._lists.encode_column(table, "left_out"),
         )
-        if len(tags) > MAX_TAGS or len(statuses) > _MOST_STATUSES:
-            raise OwrError(
-                f"{file} has more than the limits of {MAX_TAGS:,} tags or {_MOST_STATUSES} "
-                "statuses. Check that those columns hold what their names say."
-            )
-    if not parts:
-        raise OwrError(f"{file} has a header but no rows. Check the step that wrote it.")
-    if OK not in placed and (words := [statuses.names[code] for code in sorted(placed - {1})]):
-        context.warn(
-            "no_ok_status",
-            f"{file}: no row's status is ok, so none counts. Those with a position say "
-            f"{listing(words)}. To count them, give --ok with that word.",
-        )
-    return StoredFixes(file, concatenate(parts), tags.names, statuses.names, lists.names)

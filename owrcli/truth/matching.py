@@ -1,4 +1,4 @@
-"""Where the tags really were, in any of the forms of truth, looked up for each blink."""
+"""Look up each blink in any of the forms of truth."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -11,18 +11,14 @@ from owrcli.common.arrays import (
     Ints,
     changes,
     group_numbers,
-    group_quantile,
     nearest,
     order_by,
-    take,
 )
 from owrcli.common.context import Context
 from owrcli.common.limits import MAX_LAG_S
-from owrcli.common.text import counted, listing
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
-from owrcli.files.arrow import MISSING, Names, floats, ints
-from owrcli.files.reader import TableInput, TableReader
-from owrcli.files.tables import TRUTH, TUM
+from owrcli.files.arrow import MISSING
 from owrcli.log.identity import look_alikes, report_respelled, respelled
 from owrcli.measurements.grouping import blink_key
 from owrcli.measurements.model import Epochs
@@ -31,14 +27,33 @@ Form = Literal["still", "track", "seq", "stops"]
 
 # Why a blink has no truth. The first is for those that have.
 REASONS = ("matched", "tag_not_in_truth", "outside_truth", "gap_in_truth", "seq_not_in_truth")
-# By default a track is not interpolated over more than this, or this many of its usual steps.
-MAX_GAP_S = 1.0
-_MAX_GAP_STEPS = 2.5
 # Times are written to the microsecond.
 _SAME_TIME_S = 2e-6
 # Spans of time closer than this are on one clock.
 _SAME_CLOCK_S = 86_400.0
 _SHORTEST_LAP = 128
+
+
+@dataclass(frozen=True)
+class Span:
+    """The first and last of some times, if there are any. `|` joins two."""
+
+    start_s: float = np.inf
+    end_s: float = -np.inf
+
+    @classmethod
+    def of(cls, time_s: Floats) -> "Span":
+        known_s = time_s[~np.isnan(time_s)]
+        return cls(float(known_s.min(initial=np.inf)), float(known_s.max(initial=-np.inf)))
+
+    def __or__(self, other: "Span") -> "Span":
+        return Span(min(self.start_s, other.start_s), max(self.end_s, other.end_s))
+
+    def __bool__(self) -> bool:
+        return self.start_s <= self.end_s
+
+    def __str__(self) -> str:
+        return f"times {self.start_s:.3f} to {self.end_s:.3f} s" if self else "no times"
 
 
 @dataclass(frozen=True)
@@ -72,20 +87,11 @@ class Truth:
     max_gap_s: float
 
     def codes(self, names: list[str], tag: Ints, context: Context) -> Ints:
-        """Translate blinks' tags into this truth's, with MISSING for those that it lacks."""
-        if self.tags:
-            known = {name: code for code, name in enumerate(self.tags)}
-            twins = respelled(names, self.tags)
-            report_respelled("the tags", self.file, twins, context)
-            return np.array(
-                [known.get(twins.get(name, name), MISSING) for name in names], dtype=int
-            )[tag]
-        if len(present := np.unique(tag)) > 1:
-            raise OwrError(
-                f"{self.file} names no tag, so it holds one track, but there are tags "
-                f"{listing(names[code] for code in present)}. Choose one with --tag."
-            )
-        return np.zeros(len(tag), dtype=int)
+        return tag_codes(self.file, self.tags, names, tag, context)
+
+    @property
+    def span(self) -> Span:
+        return Span.of(self.places.time_s) | Span.of(self.places.end_s)
 
     def match(self, blinks: Epochs, context: Context) -> Matches:
         """`blinks.tag` must hold this truth's codes."""
@@ -106,18 +112,6 @@ class Truth:
         position_m = self.places.position_m[row] if position_m is None else position_m
         position_m[reason > 0] = np.nan
         return Matches(position_m, reason, row)
-
-    def contrast(self, names: list[str], blinks: Epochs) -> str:
-        """Set the blinks' tags and times beside the truth's, to show why few match."""
-        tags = [names[code] for code in np.unique(blinks.tag)]
-        end_s = self.places.end_s if self.form == "stops" else self.places.time_s
-        text = (
-            f"The blinks have tags {listing(tags)} and {_span(blinks.time_s, blinks.time_s)}; the "
-            f"truth has tags {listing(self.tags)} and {_span(self.places.time_s, end_s)}."
-        )
-        if self.tags and not set(tags) & set(self.tags):
-            return f"{text}{look_alikes(tags, self.tags)} Spell the tags alike in both."
-        return text
 
     def _last_before(self, blinks: Epochs) -> Ints:
         # Complex numbers sort by their real part first, so one search serves both columns.
@@ -176,10 +170,29 @@ class Truth:
         return row, apart == 0
 
 
-def _span(start_s: Floats, end_s: Floats) -> str:
-    if np.isnan(start_s).all():
-        return "no times"
-    return f"times {np.nanmin(start_s):.3f} to {np.nanmax(end_s):.3f} s"
+def tag_codes(file: str, tags: list[str], names: list[str], tag: Ints, context: Context) -> Ints:
+    """Translate codes of `names` into a truth's `tags`, with MISSING for those that it lacks."""
+    if tags:
+        known, twins = {name: code for code, name in enumerate(tags)}, respelled(names, tags)
+        report_respelled("the tags", file, twins, context)
+        return np.array([known.get(twins.get(name, name), MISSING) for name in names], int)[tag]
+    if len(present := np.unique(tag)) > 1:
+        raise OwrError(
+            f"{file} names no tag, so it holds one track, but there are tags "
+            f"{listing(names[code] for code in present)}. Choose one with --tag."
+        )
+    return np.zeros(len(tag), dtype=int)
+
+
+def contrast(tags: list[str], span: Span, true_tags: list[str], true_span: Span) -> str:
+    """Set the blinks' tags and times beside the truth's, to show why few match."""
+    text = (
+        f"The blinks have tags {listing(tags)} and {span}; the truth has tags "
+        f"{listing(true_tags)} and {true_span}."
+    )
+    if true_tags and not set(tags) & set(true_tags):
+        return f"{text}{look_alikes(tags, true_tags)} Spell the tags alike in both."
+    return text
 
 
 def _period_s(key: Ints, time_s: Floats) -> float:
@@ -200,46 +213,3 @@ def _unwrapped(tag: Ints, seq: Ints, time_s: Floats, first: Ints, modulus: int) 
     total, counted_on = np.cumsum(step), np.empty(len(seq))
     counted_on[order] = total - (total - step)[new][group_numbers(new)]
     return counted_on
-
-
-def read_truth(given: TableInput, context: Context, max_gap_s: float | None = None) -> Truth:
-    reader = TableReader(given, [TRUTH, TUM], context)
-    batch, names = reader.read_all(), Names()
-    table, has_tag = batch.table, "tag" in batch.table.column_names
-    tag = names.encode(table["tag"]) if has_tag else np.zeros(len(table), dtype=int)
-    seq, time_s = ints(table, "seq"), floats(table, "time")
-    start_s, end_s = floats(table, "start"), floats(table, "end")
-    position_m = np.stack([floats(table, axis) for axis in "xyz"], axis=1)
-    form: Form = "still"
-    filled = ~np.isnan(position_m[:, :2]).any(axis=1)
-    if not np.isnan(start_s).all() or not np.isnan(end_s).all():
-        form, time_s = "stops", start_s
-        for row in np.flatnonzero(filled & ~(start_s <= end_s))[:1]:
-            raise OwrError(
-                f"{reader.where(batch.lines[row])}: a stop needs a start, and an end that is not "
-                "before it. Correct the row."
-            )
-    elif (seq != MISSING).any():
-        form, filled = "seq", filled & (seq != MISSING)
-    elif not np.isnan(time_s).all():
-        form, filled = "track", filled & ~np.isnan(time_s)
-    if not filled.any():
-        raise OwrError(f"{reader.name} has no row with x and y. Fill in the positions.")
-    if blank := int(np.count_nonzero(~filled)):
-        context.warn("blank_truth", f"{reader.name}: skipped {counted(blank, 'incomplete row')}.")
-    rows = np.flatnonzero(filled)
-    present, tag[rows] = np.unique(tag[rows], return_inverse=True)
-    rows = rows[order_by(tag[rows], np.nan_to_num(time_s[rows]))]
-    places = take(Places(tag, seq, time_s, end_s, position_m), rows)
-    again, step_s = ~changes(places.tag), np.diff(places.time_s, prepend=0)
-    clashes = {
-        "still": (again, "a second position for one tag. Add a time, seq, or start and end column"),
-        "stops": (again & (places.time_s < np.roll(places.end_s, 1)), "stops overlap. Shorten one"),
-    }
-    if form in clashes and clashes[form][0].any():
-        line = batch.lines[rows[clashes[form][0].argmax()]]
-        raise OwrError(f"{reader.where(line)}: {clashes[form][1]}.")
-    usual_s = group_quantile(places.tag[again], step_s[again], len(present))
-    max_gap_s = max_gap_s or max(MAX_GAP_S, _MAX_GAP_STEPS * float(np.nan_to_num(usual_s).max()))
-    tags = [names.names[code] for code in present] if has_tag else []
-    return Truth(reader.name, form, tags, places, max_gap_s)

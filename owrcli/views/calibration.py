@@ -1,43 +1,43 @@
 """A calibration, for people."""
 
 from owrcli.calibration.document import Calibration, Learnt
-from owrcli.cli.show.page import Page, number, page, percent
 from owrcli.common.text import counted
+from owrcli.views.sheet import Sheet, number, percent
 
 # Without a survey no link can be judged, so a small site shows them all.
 _FEW_LINKS = 30
-# Longer ids leave no room for all the columns in one table.
-_SHORT_ID = 7
 
 
-def show_calibration(found: Calibration) -> None:
-    with page() as out:
-        if found.links:
-            out.heading(f"Anchors (reference {found.reference})", first=True)
-            _anchors(out, found)
-        else:
-            out.line("No frames between anchors, so no offsets or links to show.")
-        _biases(out, found)
-        if found.learnt:
-            _learnt(out, found.learnt)
-        if found.links:
-            _links(out, found)
-            out.heading("Exchanges")
-            out.line(f"{counted(found.exchanges, 'double-sided exchange')}.")
-        if absolute := found.absolute:
-            out.line(
-                f"The paper's absolute offset of {found.reference} is {absolute.offset_ppm:+,.0f} "
-                f"ppm with a sigma of {absolute.sigma_ppm:,.0f}: "
-                + (
-                    "used to scale ranges."
-                    if absolute.used
-                    else "no better than a crystal's tolerance, so only ratios are used."
-                )
+def calibration_sheet(found: Calibration, show_absolute: bool = False) -> Sheet:
+    out = Sheet()
+    if found.links:
+        out.heading(f"Anchors (reference {found.reference})")
+        _anchors(out, found)
+    else:
+        out.line("No frames between anchors, so no offsets or links to show.")
+    _biases(out, found)
+    if found.learnt:
+        _learnt(out, found.learnt)
+    if found.links:
+        _links(out, found)
+    if found.exchanges or show_absolute:
+        out.heading("Exchanges")
+        out.line(f"{counted(found.exchanges, 'double-sided exchange')}.")
+    if (absolute := found.absolute) and (absolute.used or show_absolute):
+        out.line(
+            f"The paper's absolute offset of {found.reference} is {absolute.offset_ppm:+,.0f} "
+            f"ppm with a sigma of {absolute.sigma_ppm:,.0f}: "
+            + (
+                "used to scale ranges."
+                if absolute.used
+                else "no better than a crystal's tolerance, so only ratios are used."
             )
-        out.findings(found.findings)
+        )
+    out.findings(found.findings)
+    return out
 
 
-def _anchors(out: Page, found: Calibration) -> None:
+def _anchors(out: Sheet, found: Calibration) -> None:
     header = [
         "\nanchor",
         "\nstate",
@@ -62,24 +62,22 @@ def _anchors(out: Page, found: Calibration) -> None:
         ]
         for name, a in found.anchors.items()
     )
-    if max(map(len, found.anchors)) <= _SHORT_ID:
-        out.table(header, rows, left=(0, 1))
-    else:
-        table = list(rows)
-        out.table(header[:5], (row[:5] for row in table), left=(0, 1))
-        out.line("")
-        out.table(header[:1] + header[5:], (row[:1] + row[5:] for row in table))
+    out.table(header, rows, left=(0, 1))
 
 
-def _biases(out: Page, found: Calibration) -> None:
+def _biases(out: Sheet, found: Calibration) -> None:
     if biased := {name: a for name, a in found.anchors.items() if a.bias is not None}:
-        noisy = any(a.noise for a in biased.values())
         out.heading("Biases left after the delays")
         out.table(
-            ["anchor", "bias cm", "sigma cm", "from"] + ["noise cm"] * noisy,
+            ["anchor", "bias cm", "sigma cm", "from", "noise cm"],
             (
-                [n, number(a.bias, 1, 100, "+"), number(a.bias_sigma, 1, 100), a.bias_from or ""]
-                + [number(a.noise, 1, 100)] * noisy
+                [
+                    n,
+                    number(a.bias, 1, 100, "+"),
+                    number(a.bias_sigma, 1, 100),
+                    a.bias_from or "",
+                    number(a.noise, 1, 100),
+                ]
                 for n, a in biased.items()
             ),
             left=(0, 3),
@@ -95,7 +93,7 @@ def _biases(out: Page, found: Calibration) -> None:
         )
 
 
-def _learnt(out: Page, learnt: Learnt) -> None:
+def _learnt(out: Sheet, learnt: Learnt) -> None:
     out.heading("Error of one clear measurement, on held-out stretches")
     out.table(
         ["model", "RMS cm", ""],
@@ -119,7 +117,7 @@ def _learnt(out: Page, learnt: Learnt) -> None:
     )
 
 
-def _links(out: Page, found: Calibration) -> None:
+def _links(out: Sheet, found: Calibration) -> None:
     everything = len(found.links) <= _FEW_LINKS and all(n.distance is None for n in found.links)
     links = [link for link in found.links if link.suspect or everything]
     out.heading(

@@ -1,4 +1,4 @@
-"""The stages from a log to fixes, joined up. The commands and the Python API both run these."""
+"""From a log, or from ready-made measurements, to calibrations, surveys, fixes and tracks."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ import numpy as np
 
 from owrcli.calibration.document import Calibration
 from owrcli.calibration.frames import FromFrames
-from owrcli.calibration.saved import check_site, read_calibration, without_biases
+from owrcli.calibration.saved import read_calibration
 from owrcli.clocks.whole import fit_clocks
 from owrcli.common.context import Context
 from owrcli.common.radio import Radio, choose_radio
@@ -34,7 +34,7 @@ from owrcli.measurements.ranges import StoredRanges
 from owrcli.measurements.replay import Sync
 from owrcli.measurements.source import TRACK_MARGIN_S, Source, each_window
 from owrcli.positions.space import Space
-from owrcli.site.calibrate import Saved, calibrate_for_use
+from owrcli.site.calibrate import calibrate_for_use, usable_part
 from owrcli.site.model import Corrections, Site
 from owrcli.site.recording import Recording
 from owrcli.site.settle import settle_site
@@ -155,23 +155,7 @@ def _calibrated(
     if earlier is not None and not isinstance(earlier, Calibration):
         file, earlier = display_name(earlier), read_calibration(earlier, context)
     radio, first = options.choose_radio(earlier), files[0]
-    foreign = earlier is not None and earlier.made_from != first.spec.name
-    mapped = earlier and earlier.learnt and earlier.learnt.surfaces and earlier.made_from == "log"
-    if earlier and foreign and mapped and first.spec is DIFFERENCES:
-        earlier = without_biases(earlier)  # owr replay has taken those off
-    elif first.spec is not LOG and (options.sync != "smooth" or foreign):
-        context.warn(
-            "already_synced",
-            f"{first.name} holds {first.spec.name}, so --sync and a calibration that was made from "
-            "anything else have no effect. Give them to owr replay.",
-        )
-        earlier = None if foreign else earlier
-    elif earlier and foreign:
-        raise OwrError(
-            f"{file} was made from {earlier.made_from}, whose biases are not those of a log's "
-            "stamps. Calibrate from a log, or leave off --calibration."
-        )
-    saved = Saved(check_site(earlier, file, anchors, radio, context), file) if earlier else None
+    saved = usable_part(earlier, file, first, options.sync, anchors, radio, context)
     if first.spec is not LOG:
         opened = partial(Recording.of_table, _ready_made(files, anchors, context), radio=radio)
         recording, space = mended(opened, space)

@@ -1,1 +1,0 @@
-"""What inspect, calibrate and report print for people."""

@@ -1,0 +1,1 @@
+"""The stages joined up. The commands and the Python API both run these."""

@@ -1,0 +1,102 @@
+"""From fixes to a report, and to the tables, pictures and page that go with it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+
+from owrcli.calibration.document import Calibration
+from owrcli.calibration.saved import read_calibration
+from owrcli.common.context import Context
+from owrcli.common.text import counted
+from owrcli.errors import OwrError
+from owrcli.files.anchors import read_anchors
+from owrcli.files.output import check_outputs
+from owrcli.files.reader import TableInput
+from owrcli.files.source import PathName
+from owrcli.files.tables import ERRORS
+from owrcli.files.writer import table_format, write_tables
+from owrcli.page.origin import Origin
+from owrcli.page.write import check_page, write_page
+from owrcli.plots.canvas import check_picture
+from owrcli.plots.errors import draw_report
+from owrcli.plots.floor_plan import read_floor_plan
+from owrcli.reporting.alignment import Align
+from owrcli.reporting.document import Report
+from owrcli.reporting.fixes import TimeOffset
+from owrcli.reporting.measured import Measured
+from owrcli.reporting.run import errors_tables, make_report, measure_all
+from owrcli.truth.frame import Frame
+from owrcli.truth.stored import StoredTruth
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportOptions:
+    """Each is the option of that name, but `tags` is --tag and `limits` is --max."""
+
+    truth: TableInput | None = None
+    truth_unit: str = "m"
+    truth_axes: str = "x,y,z"
+    align: Align | None = None
+    time_offset: TimeOffset = 0.0
+    max_gap: float | None = None
+    anchors: TableInput | None = None
+    tags: Sequence[str] = ()
+    limits: Sequence[tuple[str, float]] = ()
+    calibration: Calibration | PathName | None = None
+    floor_plan: PathName | None = None
+    floor_extent: Sequence[float] | None = None
+    errors: PathName | None = None
+    plot: PathName | None = None
+    html: PathName | None = None
+
+
+def report_on(
+    inputs: Sequence[TableInput], wanted: ReportOptions, context: Context
+) -> tuple[Report, list[Measured]]:
+    inputs, frame = inputs or ["-"], Frame(wanted.truth_unit, wanted.truth_axes)
+    _check(inputs, wanted)
+    plan = read_floor_plan(wanted.floor_plan, wanted.floor_extent)
+    site = wanted.calibration
+    if site is not None and not isinstance(site, Calibration):
+        site = read_calibration(site, context)
+    anchors = None if wanted.anchors is None else read_anchors(wanted.anchors, context)
+    truth = (
+        None if wanted.truth is None else StoredTruth(wanted.truth, context, wanted.max_gap, frame)
+    )
+    measured = measure_all(
+        inputs, truth, anchors, wanted.time_offset, wanted.align, wanted.tags, context
+    )
+    found = make_report([one.run for one in measured], wanted.limits, site, context)
+    if wanted.errors is not None:
+        write_tables(errors_tables(measured), ERRORS, wanted.errors)
+    if wanted.plot is not None:
+        draw_report(measured, anchors, plan, wanted.plot)
+    if wanted.html is not None:
+        given = {
+            k: v
+            for k, v in vars(wanted).items()
+            if v is not None and v != getattr(ReportOptions, k)
+        }
+        origin = Origin.of(inputs, given, context)
+        write_page(wanted.html, found, measured, truth is not None, anchors, site, plan, origin)
+    context.summary = "; ".join(
+        f"{run.name}: " * (len(measured) > 1)
+        + f"{counted(run.counts.frames, 'blink')}: {run.counts.solved:,} solved"
+        + (f", {run.counts.matched:,} matched" if truth else "; errors need --truth")
+        for run in (one.run for one in measured)
+    ) + f"; the page is {wanted.html}" * (wanted.html not in (None, "-"))
+    return found, measured
+
+
+def _check(inputs: Sequence[TableInput], wanted: ReportOptions) -> None:
+    """Refuse, before any work, what could not be written."""
+    read = (*inputs, wanted.truth, wanted.anchors, wanted.calibration, wanted.floor_plan)
+    named = [given for given in read if isinstance(given, str | PathLike)]
+    check_outputs([wanted.errors, wanted.plot, wanted.html], named)
+    table_format(wanted.errors)
+    if wanted.plot is not None:
+        check_picture(wanted.plot)
+    if wanted.html is not None:
+        check_page()
+    elif wanted.floor_plan is not None and wanted.plot is None:
+        raise OwrError("--floor-plan lies under a map. Give --html or --plot too.")
