@@ -1,9 +1,11 @@
 """Delays, links, the survey and saved calibrations."""
 
 import json
+import re
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pytest
 
 import owrcli
@@ -185,3 +187,18 @@ def test_truth_with_swapped_axes_is_refused():
     swapped = with_columns(site.truth, x=site.truth["y"], y=site.truth["x"])
     with pytest.raises(owrcli.OwrError, match="does not fit the blinks"):
         owrcli.calibrate(site.log, site.anchors, truth=swapped)
+
+
+def test_calibrate_and_inspect_print_only_what_tells(here):
+    site = simulated("master", duration_s=10.0)
+    deaf = (values(site.log, "receiver") == "A1") & (values(site.log, "sender") != "A1")
+    pyarrow.csv.write_csv(site.log.filter(~deaf), "master.csv")
+    given = ("master.csv", "--anchors", "anchors.csv")
+    assert owr("calibrate", *given, "--json").json["anchors"]["A1"]["bias"] is None
+    assert not re.search("exchange|starts|delay\n", owr("calibrate", *given).out)
+    for said in (owr("inspect", *given).out, owr("inspect", "master.csv").out):
+        advised = set(re.findall(r"(?<!calibrate )(?<!locate )--[a-z-]+", " ".join(said.split())))
+        assert advised <= set(re.findall("--[a-z-]+", owr("inspect", "--help").out))
+        assert "restarts" not in said
+    assert "absolute" not in owr("calibrate", "log.csv", *given[1:]).out
+    assert "absolute offset" in owr("calibrate", "log.csv", *given[1:], "--absolute").out

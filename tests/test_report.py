@@ -8,6 +8,7 @@ import pyarrow.csv
 import pytest
 
 import owrcli
+from owrcli.reporting.sizes import Sizes
 from tests.support import differences_to, owr, simulated, values, with_columns
 
 # Errors of (3, 4, 0), (0, 0, -12), (6, 8, 0) and (0, -30, 40) cm from (1, 1, 1).
@@ -224,3 +225,28 @@ def test_sequence_numbers_are_not_matched_a_wrap_away():
     assert owrcli.report(truth.filter(since_s > 26), truth.filter(since_s < 20)).counts.matched == 0
     twice = truth.take(np.arange(len(truth)).repeat(2))
     assert owrcli.report(truth, twice).counts.matched == len(truth)
+
+
+def test_percentiles_are_exact_however_the_sizes_come():
+    rng, sizes, shares = np.random.default_rng(0), Sizes(), [0, 0.3, 0.5, 0.95, 1]
+    parts = [
+        rng.lognormal(-3, 2, 5000),
+        np.zeros(900),
+        np.full(3000, 0.05),
+        np.array([np.nan, 1e9]),
+    ]
+    for part in parts:
+        sizes.add(part)
+    assert sizes.quantiles_m(shares) == pytest.approx(
+        np.nanquantile(np.concatenate(parts), shares), rel=1e-12
+    )
+
+
+def test_numbers_never_wrap(report, here):
+    for number in range(9):
+        (here / f"a-run-with-a-long-name-{number}.csv").write_text(
+            FIXES.replace("0.7,1.4", "7e6,1")
+        )
+    lines = report(STILL, "a-run-*.csv").out.splitlines()
+    assert max(map(len, lines)) <= 80
+    assert sum(line.count("699,999,900.0") for line in lines if line.startswith("  3-D max")) == 9

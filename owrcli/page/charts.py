@@ -8,6 +8,7 @@ from owrcli.common.arrays import Floats, Ints, order_by, split_by, take
 from owrcli.common.text import naturally, printable
 from owrcli.files.anchors import Anchors
 from owrcli.page.cells import Cells, floor_cells
+from owrcli.reporting.blocked import often_blocked
 from owrcli.reporting.document import LABELS
 from owrcli.reporting.measured import Measured
 from owrcli.reporting.points import FixPoints, Points
@@ -100,7 +101,7 @@ def _over_time(run: Measured) -> dict[str, Any]:
         row, anchor = run.blocked.pairs(points)
         np.add.at(statuses, (points.status, column), ~np.isnan(since))
         np.add.at(blocked, (anchor, column[row]), ~np.isnan(since[row]))
-    worst = np.argsort(-blocked.sum(axis=1), kind="stable")[:_MOST_BLOCKED]
+    worst = [ids.index(name) for name in often_blocked(run.run)[:_MOST_BLOCKED]]
     common = np.argsort(-statuses.sum(axis=1), kind="stable")[:_MOST_STATUSES]
     rows, solved = (np.where(n > 0, n, np.nan) for n in (statuses.sum(axis=0), statuses[OK]))
     return {
@@ -110,9 +111,7 @@ def _over_time(run: Measured) -> dict[str, Any]:
             for n in np.sort(common)
             if statuses[n].any()
         ],
-        "blocked": [
-            [printable(ids[n]), listed(blocked[n] / solved, 2)] for n in worst if blocked[n].any()
-        ],
+        "blocked": [[printable(ids[n]), listed(blocked[n] / solved, 3)] for n in worst],
     }
 
 

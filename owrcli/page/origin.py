@@ -19,7 +19,7 @@ _DIGEST_DIGITS = 16
 class Origin:
     """`inputs` has each one's role, name, size in bytes and the start of its SHA-256."""
 
-    command: str
+    command: list[str]  # each word quoted for a shell
     inputs: list[list[str]]
 
     @classmethod
@@ -37,7 +37,7 @@ class Origin:
         files = [("fixes", one) for one, _ in expand(fixes)]
         files += [(role.replace("_", " "), options[role]) for role in _READ if role in options]
         return cls(
-            shlex.join(["owr", "report", *names, *words, *["--strict"] * context.strict]),
+            [*map(shlex.quote, ["owr", "report", *names, *words, *["--strict"] * context.strict])],
             [[role, *_described(one)] for role, one in files],
         )
 

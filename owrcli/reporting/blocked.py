@@ -6,12 +6,21 @@ from owrcli.common.arrays import Ints, changes, group_bounds, ranges
 from owrcli.common.text import naturally
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.differences import split_ids
-from owrcli.reporting.document import AnchorFigures
+from owrcli.reporting.document import AnchorFigures, Run
 from owrcli.tracks.stored import OK, Fixes, StoredFixes
 
 # A spell goes on across a few blinks that the anchor missed. Fewer rows are lone reflections.
 _LONGEST_BREAK_S = 0.5
 _FEWEST_ROWS = 3
+# The test of each fix has false alarms, which leave an anchor out of fewer than this share.
+_FALSE_ALARMS = 0.005
+
+
+def often_blocked(run: Run) -> list[str]:
+    """Return the anchors that were left out by more than chance, the worst first."""
+    shares = {name: anchor.left_out_share or 0 for name, anchor in run.anchors.items()}
+    names = [name for name in shares if shares[name] > _FALSE_ALARMS or run.anchors[name].spells]
+    return sorted(names, key=lambda name: -shares[name])
 
 
 class Blocked:

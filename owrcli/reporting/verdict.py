@@ -6,6 +6,7 @@ from owrcli.calibration.document import Calibration
 from owrcli.calibration.findings import WARNINGS
 from owrcli.common.context import Finding
 from owrcli.common.text import length, listing
+from owrcli.reporting.blocked import often_blocked
 from owrcli.reporting.document import Run
 
 # While the truth is in doubt, so is every error.
@@ -45,11 +46,11 @@ def _of_blinks(run: Run) -> Iterator[Finding]:
             f"{count / run.counts.frames:.0%} are {status}. {_REMEDIES.get(status, '')}".rstrip(),
         )
     shares = {name: anchor.left_out_share or 0 for name, anchor in run.anchors.items()}
-    if worst := sorted((n for n in shares if shares[n] > _BLOCKED_SHARE), key=lambda n: -shares[n]):
+    if worst := [name for name in often_blocked(run) if shares[name] > _BLOCKED_SHARE]:
+        names = listing((f"{name} ({shares[name]:.0%})" for name in worst), 4)
         yield Finding(
             "blocked",
-            f"The way to {listing((f'{name} ({shares[name]:.0%})' for name in worst), 4)} is often "
-            "blocked. Raise or move each, so that it sees the tags.",
+            f"The way to anchor {names} is often blocked. Raise or move each to see the tags.",
         )
 
 

@@ -32,9 +32,9 @@ _SHORTEST_S = 10.0
 def changed_anchor(
     sample: Measurements, space: Space, noise_m: Floats, guessed: Bools
 ) -> tuple[Floats, list[Finding]]:
-    """Return how far off each anchor's measurements went, if it is to count for little.
+    """Return how far off each anchor's measurements went.
 
-    In clutter it is needed whenever it is right, so the tracks are left to find when that is;
+    In clutter that is weak evidence, and the tracks are left to find when an anchor is right;
     unless its bias was `guessed` from those very measurements.
     """
     found, ids, off_m = sample.synced().in_order(), space.anchors.ids, np.zeros(len(noise_m))
@@ -49,11 +49,12 @@ def changed_anchor(
     if not changes:
         return off_m, []
     misfit_m, size_m, when_s, side, number = min(changes)
-    off_m[number] = size_m * (guessed[number] or misfit_m < _CLUTTERED_M)
+    if misfit_m > _CLUTTERED_M and not guessed[number]:
+        return off_m, []
+    off_m[number] = size_m
     text = (
         f"Anchor {ids[number]} disagrees with the others {side} about "
-        f"{when_s - found.epochs.time_s[0]:,.0f} s into the recording"
-        f"{', so it counts for little' if off_m[number] else ''}. "
+        f"{when_s - found.epochs.time_s[0]:,.0f} s into the recording, so it counts for little. "
         "It was moved then, or its path was blocked. Check where it stands."
     )
     return off_m, [Finding("moved_anchor", text)]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from owrcli.reporting.blocked import often_blocked
 from owrcli.reporting.document import KINDS, LABELS, STATISTICS, Errors, Group, Report, Run
 from owrcli.reporting.gates import SHARES
 from owrcli.reporting.measured import Measured
@@ -226,7 +227,7 @@ def anchors(out: Sheet, run: Run, unit: Unit) -> None:
                 for n, a in run.anchors.items()
             ),
         )
-    elif blamed := [item for item in run.anchors.items() if item[1].left_out]:
+    elif blamed := [(name, run.anchors[name]) for name in often_blocked(run)]:
         out.heading("Anchors left out of fixes, as blocked")
         out.table(
             ["anchor", "fixes", "share", "spells", "longest (s)"],
@@ -238,7 +239,7 @@ def anchors(out: Sheet, run: Run, unit: Unit) -> None:
                     f"{a.spells:,}",
                     number(a.longest_spell),
                 ]
-                for n, a in sorted(blamed, key=lambda item: -(item[1].left_out or 0))
+                for n, a in blamed
             ),
         )
 

@@ -15,6 +15,7 @@ const CONFIG = {
   typesetMath: false,
   modeBarButtons: [["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "autoScale2d"]],
 };
+const FAULTS = ["#7a5195", "#d55e00", "#0072b2", "#e69f00", "#cc79a7", "#56b4e9", "#444"];
 const TOP_LEGEND = { orientation: "h", x: 0, y: 1, yanchor: "bottom" };
 
 let run = data.runs[0];
@@ -75,7 +76,7 @@ function anchorTrace(labelled) {
     mode: labelled && x.length <= MOST_LABELS ? "markers+text" : "markers",
     text: anchors.ids.map(label), textposition: "top center", hoverinfo: "text",
     hovertext: anchors.ids.map((id, n) => `${plain(id)} at ${x[n]}, ${y[n]}, ${z[n]}`),
-    marker: { symbol: "triangle-up", size: (labelled ? 11 : 8) - 3 * (x.length > MOST_LABELS), color: "#111", line: { color: "white", width: 0.7 } },
+    marker: { symbol: "triangle-up", size: labelled && x.length <= MOST_LABELS ? 11 : 8, color: "#111", line: { color: "white", width: 0.7 } },
   };
 }
 
@@ -110,13 +111,14 @@ function fixTraces(tags, stride) {
     const which = tag.fix[0].length ? "fix" : "truth";
     const [x, y] = [metres(tag, which, 0), metres(tag, which, 1)];
     const rows = [...x.keys()].filter((n) => known(x[n]) && (n + number) % stride === 0);
+    rows.sort((a, b) => known(tag.error[a]) - known(tag.error[b])); // those with truth on top
     const error = scaled(rows.map((n) => tag.error[n]), unit.scale / PER_METRE);
     const said = (n, k) =>
       `${short(tag.name)} at ${tag.time[n]}${run.timed ? " s" : ""}` +
       (known(error[k]) ? `: ${error[k].toPrecision(3)} ${unit.name} off` : "");
     const paint = byError ? { color: error.map((e) => e ?? "#b8c0c8"), coloraxis: "coloraxis" } : { color: colour(number) };
     return {
-      name: short(tag.name), meta: "fixes", mode: "markers", hoverinfo: "x+y+text",
+      name: `tag ${short(tag.name)}`, meta: "fixes", mode: "markers", hoverinfo: "x+y+text",
       showlegend: !byError && tags.length <= 2 * MOST_LINES,
       x: rows.map((n) => x[n]), y: rows.map((n) => y[n]), hovertext: rows.map(said),
       marker: { size: 4.5, ...paint },
@@ -167,10 +169,10 @@ function drawCells() {
   const names = ["error", "predicted", "availability"].filter((name) => cells[name]);
   byId("cells").hidden = names.length === 0;
   const shape = names.length ? cells.y.length / cells.x.length : 1;
-  const across = shape < 0.45 ? 1 : Math.max(names.length, 2);
+  const across = shape < 0.3 ? 1 : shape < 0.7 ? 2 : Math.max(names.length, 2);
   const width = Math.floor(WIDTH / across);
   const upTo = (name, share) => (cells[name] ? quantile(cells[name].flat(), share) : 0);
-  const most = unit.scale * Math.max(upTo("error", 0.95), upTo("predicted", 0.8));
+  const most = unit.scale * Math.max(upTo("error", 0.95), 2 * upTo("predicted", 0.5));
   const titles = {
     error: `Measured error (${unit.name})`,
     predicted: `Error that the layout predicts (${unit.name})`,
@@ -184,7 +186,7 @@ function drawCells() {
       zmin: 0, zmax: share ? 100 : most, colorscale: "Viridis", reversescale: share,
       colorbar: { thickness: 8, len: 0.9, xpad: 2 }, hovertemplate: "%{z:.3~r} at %{x}, %{y}<extra></extra>",
     };
-    draw(`cell-${name}`, heat ? [heat, ...(anchors ? [anchorTrace(false)] : [])] : [], {
+    draw(`cell-${name}`, heat ? [heat, ...(anchors?.ids.length <= MOST_LABELS ? [anchorTrace(false)] : [])] : [], {
       ...floorLayout(0.25, "above"), width, height: Math.min(100 + (width - 95) * shape, 480),
       margin: { l: 45, r: 50, t: 30, b: 45 }, title: { text: titles[name], font: { size: 13 }, x: 0.02 },
     });
@@ -200,7 +202,8 @@ function drawAxes() {
   const tags = chosenTags().slice(0, MOST_LINES);
   const traces = [];
   const layout = { xaxis: axis(timeTitle(), { anchor: "free", position: 0 }) };
-  const rows = [0, 1, 2, 3].filter((n) => tags.some((tag) => (n < 3 ? tag.fix[n] : tag.error).length));
+  // A height that was given is all zeros from its origin.
+  const rows = [0, 1, 2, 3].filter((n) => tags.some((tag) => (n < 3 ? tag.fix[n] : tag.error).some(Boolean)));
   rows.forEach((n, place) => {
     const yaxis = `y${place ? place + 1 : ""}`;
     const domain = [1 - (place + 0.9) / rows.length, 1 - place / rows.length];
@@ -214,7 +217,7 @@ function drawAxes() {
         traces.push({ ...common, name: "truth", legendgroup: "truth", showlegend, y: metres(tag, "truth", n), line });
       }
       traces.push({
-        ...common, name: short(tag.name), legendgroup: `tag ${number}`, showlegend: place === 0,
+        ...common, name: `tag ${short(tag.name)}`, legendgroup: `tag ${number}`, showlegend: place === 0,
         y: n < 3 ? metres(tag, "fix", n) : scaled(tag.error, unit.scale / PER_METRE),
         line: { color: colour(number), width: 1 },
       });
@@ -226,7 +229,7 @@ function drawAxes() {
 function drawStatuses() {
   const traces = (run.statuses || []).map(([name, shares], number) => ({
     type: "bar", name: short(name), x: run.bins, y: scaled(shares, 100),
-    marker: { color: name === "ok" ? "#bfe3d6" : colour(number), line: { width: 0 } },
+    marker: { color: name === "ok" ? "#bfe3d6" : FAULTS[number % FAULTS.length], line: { width: 0 } },
   }));
   const layout = { xaxis: axis(timeTitle()), yaxis: axis("status (%)", { range: [0, 100] }) };
   const legend = { ...TOP_LEGEND, traceorder: "normal" };
@@ -238,7 +241,7 @@ function drawBlocked() {
   byId("unblocked").hidden = rows.length > 0 || !run.blocked;
   const heat = {
     type: "heatmap", x: run.bins, z: rows.map(([, shares]) => scaled(shares, 100)), ygap: 2, hoverongaps: false,
-    zmin: 0, zmax: 100, colorscale: [[0, "#f6f8f9"], [0.2, "#f3c9a8"], [1, "#a84300"]],
+    zmin: 0, colorscale: [[0, "#f6f8f9"], [0.2, "#f3c9a8"], [1, "#a84300"]],
     colorbar: { thickness: 8 }, hovertemplate: "%{z:.0f}%<extra></extra>",
   };
   const names = { tickvals: [...rows.keys()], ticktext: rows.map(([id]) => short(id)) };
