@@ -17,9 +17,11 @@ from owrcli.common.context import Finding
 from owrcli.common.text import naturally
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
+from owrcli.measurements.model import Clock, Measurements
 from owrcli.measurements.source import Source, sample
 from owrcli.positions.space import Space
 from owrcli.site.adjustment import cost, unmoved
+from owrcli.site.delays import estimate_delays
 from owrcli.site.observations import Links, Observations, observe, without_delays
 from owrcli.site.recording import Recording
 from owrcli.site.screening import misfits_m
@@ -50,6 +52,17 @@ def _of_links(links: Links, anchors: Anchors) -> tuple[float, Floats]:
     return float(wrong_m.sum() + long * MIN_EXCESS_M), each_m
 
 
+def _delays_explain(found: Measurements, space: Space) -> bool:
+    """A swap leaves residuals that no delays remove. Seeing that they do spares a slow search."""
+    size = len(space.anchors_m)
+    if size > _MOST_ANCHORS or (found.clock == Clock.NONE).any():
+        return False
+    late = estimate_delays(found, space, np.ones(size, dtype=bool), np.zeros(0, dtype=int)).anchors
+    after = replace(found, value_m=found.value_m - late.bias_m[found.anchor])
+    # They remove anything that is measured at a few places only, but are then not settled.
+    return bool(late.sigma_m.max() < _GROSS_M and misfits_m(after, space).max() < _NOTABLE_M)
+
+
 def swapped_back(
     anchors: Anchors,
     bare: Calibration,
@@ -72,6 +85,9 @@ def swapped_back(
 
     before_m, each_m = misfit(anchors)
     if before_m < least_m:
+        return anchors, []
+    by_tags = least_m and len(links.one) <= size
+    if by_tags and _delays_explain(sample(source(anchors), _EPOCHS), Space(anchors, height_m)):
         return anchors, []
     swaps = []
     for pair in combinations(np.sort(np.argsort(-each_m)[:_SUSPECTS]).tolist(), 2):
