@@ -50,12 +50,23 @@ class Simulated:
     truth: pa.Table
 
 
+def _context(
+    strict: bool, columns: Mapping[str, str] | None, ok: Sequence[str], jobs: int | None
+) -> Context:
+    check_columns(columns or {})
+    if jobs is not None and jobs < 1:
+        raise OwrError(f"jobs is {jobs}. Give 1 or more, or None.")
+    return Context(strict=strict, columns=columns or {}, ok_words=ok, jobs=jobs)
+
+
 @contextmanager
 def _warning(
-    strict: bool = False, columns: Mapping[str, str] | None = None, ok: Sequence[str] = ()
+    strict: bool = False,
+    columns: Mapping[str, str] | None = None,
+    ok: Sequence[str] = (),
+    jobs: int | None = None,
 ) -> Iterator[Context]:
-    check_columns(columns or {})
-    context = Context(strict=strict, columns=columns or {}, ok_words=ok)
+    context = _context(strict, columns, ok, jobs)
     try:
         yield context
     finally:
@@ -106,11 +117,12 @@ def inspect(
     tick_hz: float | None = None,
     counter_bits: int | None = None,
     sync: Literal["smooth", "wired"] = "smooth",
+    jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
 ) -> Inspection:
     """Summarise a log. Nothing is warned of: it is all in `findings`."""
-    context = Context(strict=strict, columns=columns or {})
+    context = _context(strict, columns, (), jobs)
     site = None if anchors is None else read_anchors(anchors, context)
     options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
     return inspect_input(_listed(log), site, options, context)
@@ -129,11 +141,12 @@ def calibrate(
     tick_hz: float | None = None,
     counter_bits: int | None = None,
     sync: Literal["smooth", "wired"] = "smooth",
+    jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
 ) -> Calibration:
     """Find the anchors' offsets and delays, and the suspect links."""
-    with _warning(strict, columns) as context:
+    with _warning(strict, columns, jobs=jobs) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         frame = Frame(truth_unit, truth_axes)
         known = None if truth is None else StoredTruth(truth, context, None, frame).whole()
@@ -151,11 +164,12 @@ def survey(
     tick_hz: float | None = None,
     counter_bits: int | None = None,
     sync: Literal["smooth", "wired"] = "smooth",
+    jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return the anchors' positions, with sigmas and a status. `anchors` is what is known."""
-    with _warning(strict, columns) as context:
+    with _warning(strict, columns, jobs=jobs) as context:
         known = None if anchors is None else read_known(anchors, context)
         options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
         found = survey_input(_listed(log), known, options, height, context)
@@ -173,12 +187,13 @@ def replay(
     radio: str | None = None,
     tick_hz: float | None = None,
     counter_bits: int | None = None,
+    jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return the differences of a log's blinks."""
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
-    with _warning(strict, columns) as context:
+    with _warning(strict, columns, jobs=jobs) as context:
         site = read_anchors(anchors, context)
         return pa.concat_tables(replay_log(_listed(log), site, options, context))
 
@@ -196,12 +211,13 @@ def locate(
     radio: str | None = None,
     tick_hz: float | None = None,
     counter_bits: int | None = None,
+    jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return a row of fixes for each blink or round of a log, of differences or of ranges."""
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
-    with _warning(strict, columns) as context:
+    with _warning(strict, columns, jobs=jobs) as context:
         site = read_anchors(anchors, context)
         wanted = FixOptions(height, bounds, max_sigma)
         return pa.concat_tables(locate_tags(_listed(log), site, options, wanted, context))
@@ -224,6 +240,7 @@ def track(
     radio: str | None = None,
     tick_hz: float | None = None,
     counter_bits: int | None = None,
+    jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
 ) -> pa.Table:
@@ -234,7 +251,7 @@ def track(
     """
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
     wanted = FixOptions(height, None if bounds is None else list(bounds), max_sigma)
-    with _warning(strict, columns, ok) as context:
+    with _warning(strict, columns, ok, jobs) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         moving = TrackOptions(motion, max_gap, rate)
         return pa.concat_tables(track_tags(_listed(fixes), site, options, wanted, moving, context))

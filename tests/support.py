@@ -51,9 +51,7 @@ def owr(*arguments, stdin=None, status=0):
     """Run a command in this process. Anything that would be a traceback is raised."""
     result = CliRunner().invoke(group, [str(a) for a in arguments], input=stdin)
     ran = Ran(result.exit_code, result.stdout, result.stderr)
-    if isinstance(result.exception, owrcli.OwrError):
-        ran.err += str(result.exception)
-    elif result.exception and not isinstance(result.exception, SystemExit):
+    if result.exception and not isinstance(result.exception, SystemExit):
         raise result.exception
     assert status is None or ran.status == status, ran.err
     return ran

@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 from contextlib import suppress
-from typing import NoReturn
+from typing import Any
 
 import click
 
@@ -17,13 +17,32 @@ from owrcli.errors import OwrError
 _STAGES = (simulate, ingest, inspect, survey, calibrate, replay, locate, track, report)
 
 
-class _InOrder(click.Group):
+class _Owr(click.Group):
+    """Lists the commands in the order of their use, and ends each on one line if it fails."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except OwrError as error:
+            say(f"error: {error}")
+            status = 1
+        except MemoryError:
+            say("error: Out of memory. Give fewer --jobs, or split the input into shorter files.")
+            status = 1
+        except KeyboardInterrupt:
+            with suppress(OSError):  # the terminal may be gone
+                say("interrupted")
+            status = 130
+        except BrokenPipeError:  # the reader has what it wanted
+            status = 0
+        raise click.exceptions.Exit(status)
+
 
 @click.group(
-    cls=_InOrder,
+    cls=_Owr,
     commands=[stage.command for stage in _STAGES],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 88},
 )
@@ -42,36 +61,22 @@ def owr() -> None:
     """
 
 
-def main() -> NoReturn:
+def main() -> None:
     tune_process()
     # So that a partial output is removed. Under nohup, a hang-up stays ignored.
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), signal.default_int_handler)
     try:
-        with owr.make_context("owr", sys.argv[1:]) as context:
-            owr.invoke(context)
-        status = 0
-    except click.exceptions.Exit as done:
-        status = done.exit_code
-    except click.ClickException as error:
-        error.show()
-        status = error.exit_code
-    except OwrError as error:
-        say(f"error: {error}")
-        status = 1
-    except MemoryError:
-        say("error: Out of memory. Split the input into shorter files.")
-        status = 1
-    except KeyboardInterrupt:
-        with suppress(OSError):  # the terminal may be gone
-            say("interrupted")
-        status = 130
-    except BrokenPipeError:  # the reader has what it wanted
-        status = 0
-    for stream in (sys.stdout, sys.stderr):
-        with suppress(OSError):  # already reported, or a closed pipe
+        owr(prog_name="owr")
+    finally:
+        _drop_unwritable_output()
+
+
+def _drop_unwritable_output() -> None:
+    """A closed pipe or a full disk has been dealt with. Python would report it again on exit."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
             stream.flush()
-    # Outputs are closed and temporary files have no names, so Python's slow teardown has nothing
-    # to do. After an error it could also wait for ever on a thread that is reading a pipe.
-    os._exit(status)
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

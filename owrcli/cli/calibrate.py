@@ -21,6 +21,7 @@ from owrcli.cli.terminal import running
 @options.as_json
 @options.plot
 @options.log
+@options.jobs
 @options.reading
 def command(
     log: tuple[str, ...],

@@ -14,6 +14,7 @@ from owrcli.cli.terminal import running
 @options.wired
 @options.as_json
 @options.log
+@options.jobs
 @options.reading
 def command(
     log: tuple[str, ...],

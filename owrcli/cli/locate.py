@@ -16,6 +16,7 @@ from owrcli.cli.terminal import running
 @options.tag
 @options.table_output("fixes")
 @options.log
+@options.jobs
 @options.reading
 def command(
     inputs: tuple[str, ...],

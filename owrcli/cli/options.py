@@ -144,6 +144,14 @@ reading = _together(
         help="The code page of text that is not Unicode. [default: cp1252]",
     ),
 )
+jobs = click.option(
+    "--jobs",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    expose_value=False,
+    callback=_for_the_run,
+    help="Processes to share a long log among. [default: one a core]",
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead.")
 plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
 tag = click.option("--tag", "tags", metavar="ID", multiple=True, help="Keep this tag. Repeatable.")

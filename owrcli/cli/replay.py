@@ -14,6 +14,7 @@ from owrcli.cli.terminal import running
 @options.sync
 @options.table_output("differences")
 @options.log
+@options.jobs
 @options.reading
 def command(
     log: tuple[str, ...],

@@ -16,6 +16,7 @@ from owrcli.cli.terminal import running
 @options.wired
 @options.plot
 @options.radio
+@options.jobs
 @options.reading
 def command(
     inputs: tuple[str, ...],

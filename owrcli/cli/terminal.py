@@ -59,6 +59,7 @@ class _Bar:
 @contextmanager
 def running(strict: bool, encoding: str | None, warn: bool = True) -> Iterator[Context]:
     """Yield the context of one command. Without `warn`, the command shows the findings itself."""
+    from owrcli.common.workers import usable_cores
 
     def on_finding(finding: Finding) -> None:
         say(f"warning: {finding.text}")
@@ -69,6 +70,7 @@ def running(strict: bool, encoding: str | None, warn: bool = True) -> Iterator[C
     given = click.get_current_context().meta
     context.columns = dict(text.split("=", 1) for text in given.get("owr.columns", ()))
     context.ok_words = given.get("owr.ok", ())
+    context.jobs = given.get("owr.jobs") or usable_cores()
     check_columns(context.columns)
     try:
         yield context

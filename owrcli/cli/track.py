@@ -38,6 +38,7 @@ from owrcli.common.limits import MAX_RATE_HZ
 @options.ok
 @options.table_output("fixes")
 @options.log
+@options.jobs
 @options.reading
 def command(
     inputs: tuple[str, ...],

@@ -10,9 +10,9 @@ from owrcli.clocks.fit import fit_window
 from owrcli.clocks.model import WindowClocks
 from owrcli.common.arrays import changes
 from owrcli.common.context import Context
-from owrcli.common.parallel import THREADS, ordered_map
 from owrcli.common.spool import Shelf, Window, cut_windows
 from owrcli.common.text import counted, listing
+from owrcli.common.workers import share_out
 from owrcli.errors import OwrError
 from owrcli.log.frames import link_of
 from owrcli.log.store import Log
@@ -61,11 +61,13 @@ def fit_clocks(log: Log, context: Context) -> Clocks:
         return fit_window(frames, window, log.radio, log.has_time), counts
 
     clocks = Clocks(log, windows, margin_s, Shelf(), Counter())
-    # A large site fills even the shortest window, and two of those at once take too much memory.
+    # A large site fills even the shortest window, and two in one process take too much memory.
     crowded = log.frames.counts.max(initial=0) * (WINDOW_S[0] + 2 * margin_s) > 1.5 * WINDOW_ROWS
-    threads = 1 if crowded and log.frames.rows > WINDOW_ROWS else THREADS
+    one_by_one = crowded and log.frames.rows > WINDOW_ROWS and context.jobs is None
     before: WindowClocks | None = None
-    for done, (found, counts) in enumerate(ordered_map(fit, windows, threads), 1):
+    for done, (found, counts) in enumerate(
+        share_out(fit, windows, 1 if one_by_one else context.jobs), 1
+    ):
         if found and not _is_credible(found):
             found = None
         if found and before and not log.has_time:

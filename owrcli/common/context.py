@@ -23,6 +23,7 @@ class Context:
     on_progress: Callable[[str, int, int | None], None] | None = None
     columns: Mapping[str, str] = field(default_factory=dict)  # the user's header for each
     ok_words: Sequence[str] = ()  # other systems' statuses that mean ok
+    jobs: int | None = None  # worker processes; None for a few threads
     findings: list[Finding] = field(default_factory=list)
     summary: str = ""  # the closing line of counts
     _lock: threading.Lock = field(default_factory=threading.Lock)

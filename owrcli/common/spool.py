@@ -1,6 +1,8 @@
 """Temporary files that let a table larger than memory be read back a stretch of time at once."""
 
+import os
 import pickle
+import sys
 import tempfile
 import threading
 import weakref
@@ -19,20 +21,22 @@ Item = TypeVar("Item")
 _MOST_SAMPLES = 6
 
 
-class _Scratch:
-    """An append-only temporary file that threads share. It vanishes with the process."""
+class Scratch:
+    """A temporary file that threads and forked workers share. It vanishes with the process."""
 
     def __init__(self) -> None:
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115 (closed by the finaliser)
+        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (closed by the finaliser)
         self._lock = threading.Lock()
-        weakref.finalize(self, self._file.raw.close)
+        weakref.finalize(self, self._file.close)
 
-    def append(self, data: Any) -> int:
+    def write(self, data: Any, offset: int | None = None) -> int:
+        """Write at the end, unless told where, and return where. One process writes at a time."""
         with self._lock:
-            offset = self._file.seek(0, 2)
+            offset = self._file.seek(0, 2) if offset is None else self._file.seek(offset)
+            left = memoryview(data).cast("B")
             try:
-                self._file.write(data)
-                self._file.flush()
+                while left:
+                    left = left[self._file.write(left) :]
             except OSError as error:
                 raise OwrError(
                     f"Cannot write a temporary file in {tempfile.gettempdir()}: {error.strerror}. "
@@ -41,16 +45,19 @@ class _Scratch:
             return offset
 
     def read_into(self, offset: int, buffer: Any) -> None:
-        with self._lock:
-            self._file.seek(offset)
-            self._file.readinto(buffer)
+        if sys.platform == "linux":  # forked workers share the file's position, so it is not used
+            os.preadv(self._file.fileno(), [buffer], offset)
+        else:
+            with self._lock:
+                self._file.seek(offset)
+                self._file.readinto(buffer)
 
 
 class Shelf(Generic[Item]):
     """A list kept on disk, for one pass's results that the next pass needs."""
 
     def __init__(self) -> None:
-        self._scratch = _Scratch()
+        self._scratch = Scratch()
         self._places: list[tuple[int, int]] = []
 
     @classmethod
@@ -62,7 +69,7 @@ class Shelf(Generic[Item]):
 
     def append(self, item: Item) -> None:
         data = pickle.dumps(item, protocol=pickle.HIGHEST_PROTOCOL)
-        self._places.append((self._scratch.append(data), len(data)))
+        self._places.append((self._scratch.write(data), len(data)))
 
     def __getitem__(self, index: int) -> Item:
         offset, size = self._places[index]
@@ -104,7 +111,7 @@ class Spool:
     def __init__(self, dtype: np.dtype[Any], key: str = "time") -> None:
         self.dtype, self._key = dtype, key
         self.rows = 0
-        self._scratch = _Scratch()
+        self._scratch = Scratch()
         self._pieces: list[Ints] = [np.zeros((3, 0), dtype=np.int64)]  # second, first row, rows
 
     def append(self, records: Records) -> None:
@@ -116,7 +123,7 @@ class Spool:
             records, second = records.take(order), second[order]
         starts, ends = group_bounds(changes(second))
         self._pieces.append(np.stack([second[starts], self.rows + starts, ends - starts + 1]))
-        self._scratch.append(np.ascontiguousarray(records).view(np.uint8))
+        self._scratch.write(np.ascontiguousarray(records).view(np.uint8))
         self.rows += len(records)
 
     def seal(self) -> None:

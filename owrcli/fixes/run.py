@@ -16,7 +16,7 @@ from owrcli.fixes import advice
 from owrcli.fixes.mapped import less_mapped_biases
 from owrcli.fixes.table import Solved, fixes_table
 from owrcli.measurements.model import Measurements
-from owrcli.measurements.source import Source, each_window
+from owrcli.measurements.source import Source, each_table
 from owrcli.positions.space import Space
 from owrcli.site.model import Site
 
@@ -56,7 +56,7 @@ def solve_windows(
         return pa.concat_tables(tables).sort_by("time") if tables[1:] else tables[0], counts
 
     tally: Counter[str] = Counter()
-    yield from each_window(source.windows, work, tally.update, context)
+    yield from each_table(source, work, tally, context)
     if not tally["rows"]:
         raise OwrError(
             f"{source.file} gives no measurement of a tag{source.skipped()}. "

@@ -4,12 +4,11 @@ import numpy as np
 
 from owrcli.common.arrays import Floats, Ints, changes, group_quantile, group_sum, stable_order
 from owrcli.common.context import Context
-from owrcli.common.parallel import ordered_map
 from owrcli.common.text import naturally
 from owrcli.files.documents import optional
 from owrcli.inspection.document import TagActivity
 from owrcli.measurements.model import Clock
-from owrcli.measurements.source import Source
+from owrcli.measurements.source import Source, each_window
 
 ENOUGH_ANCHORS = 4
 # A tag does a thing if this share of its epochs shows it.
@@ -24,8 +23,7 @@ def count_epochs(
     epochs, rows, solvable, timed, interval_s, blinks, ranges, beside = np.zeros((8, size))
     heard_by, receptions = np.zeros(anchors + 1, dtype=int), np.zeros(anchors, dtype=int)
     total_dbm, powers = np.zeros((2, anchors))
-    for done, found in enumerate(ordered_map(source.read, source.windows), 1):
-        context.progress("counting blinks", done, len(source.windows))
+    for found in each_window(source, source.read, "counting blinks", context):
         beside += group_sum(found.epochs.tag, ~found.own, size)
         found = found.select(np.flatnonzero(found.own))
         tag, count = found.epochs.tag, found.sizes

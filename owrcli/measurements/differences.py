@@ -1,5 +1,6 @@
 """Arrivals as a table of differences, and back again from any connected set of pairs."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -80,10 +81,9 @@ class StoredDifferences(ReadyMade):
         # What owr replay wrote has sigmas, and is blinks however few anchors heard them.
         replayed = not np.isnan(records["anchor_sigma"]).all()
         self.one_at_a_time = len(records) < _FEWEST_PAIRS * first.sum() and not replayed
-        self._wild: dict[Window, int] = {}
 
     def skipped(self) -> str:
-        wild = sum(self._wild.get(window, 0) for window in self.windows)
+        wild = self._count_unused()
         return f"; skipped {counted(wild, 'wild difference')}" if wild else ""
 
     def as_epochs(self, records: Records) -> tuple[Records, Bools]:
@@ -96,7 +96,8 @@ class StoredDifferences(ReadyMade):
         if len(records) == 0:
             return no_measurements()
         if self.one_at_a_time:
-            found, self._wild[window] = _pair_rounds(records, window, len(self.anchors.ids))
+            found, wild = _pair_rounds(records, window, len(self.anchors.ids))
+            self.unused[window] = Counter(wild=wild)
             near = window.holds(found.epochs.time_s - window.start, margin_s)
             return found.select(np.flatnonzero(near | found.own)).in_order()
         records, first = _by_blink(records)

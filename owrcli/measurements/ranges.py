@@ -1,5 +1,6 @@
 """A table of two-way ranges as a source of measurements."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -33,7 +34,6 @@ class StoredRanges(ReadyMade):
         self, file: str, tables: Iterable[Any], anchors: Anchors, context: Context
     ) -> None:
         super().__init__(file, tables, anchors, context)
-        self._empty: dict[Window, int] = {}
         range_m = self.spool.read(self.windows[0].start, self.windows[0].end)["range"]
         usual_m = np.median(range_m[range_m > 0]) if (range_m > 0).any() else 0
         size_m = np.linalg.norm(np.ptp(anchors.position_m, axis=0))
@@ -49,14 +49,15 @@ class StoredRanges(ReadyMade):
         return records, np.ones(len(records), dtype=bool)
 
     def skipped(self) -> str:
-        empty = sum(self._empty.get(window, 0) for window in self.windows)
+        empty = self._count_unused()
         return f"; skipped {counted(empty, 'row')} with no usable range" if empty else ""
 
     def read(self, window: Window, margin_s: int = 0) -> Measurements:
         reach_s = BLINK_MARGIN_S + margin_s
         records = self.spool.read(window.start - reach_s, window.end + reach_s)
         usable = _usable(records)
-        self._empty[window] = int(np.sum(~usable & window.holds(records["time"] - window.start)))
+        empty = ~usable & window.holds(records["time"] - window.start)
+        self.unused[window] = Counter(empty=int(empty.sum()))
         records = records[usable]
         records = records[order_by(records["tag"], records["time"])]
         tag, anchor = (records[name].astype(int) for name in ("tag", "anchor"))

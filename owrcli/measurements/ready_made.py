@@ -1,5 +1,6 @@
 """Tables of measurements that the radios or another program have already made, kept on disk."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -65,6 +66,7 @@ class ReadyMade:
         ids.report(file, context)
         report_mended(file, mended, context)
         self.names = self.tags = tags.names
+        self.unused: dict[Window, Counter[str]] = {}
         self.may_range = self.value == "range"
         self.windows = cut_windows([self.spool], _WINDOW_ROWS, *_WINDOW_S)
 
@@ -83,8 +85,8 @@ class ReadyMade:
     def samples(self, rows: int) -> list[Window]:
         return sample_windows([self.spool], self.windows, rows)
 
-    def skipped(self) -> str:
-        return ""
+    def _count_unused(self) -> int:
+        return sum(self.unused[window].total() for window in self.windows if window in self.unused)
 
 
 def _check_strangers(file: str, strangers: list[str], used: set[str], anchors: Anchors) -> None:

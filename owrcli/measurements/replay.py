@@ -51,7 +51,7 @@ class Replay:
         self.file, self.tags = log.name, self.names[len(anchors.ids) :]
         self._flights, self._radio = Flights(calibration, anchors), log.radio
         self.may_range = len(np.intersect1d(log.roles.listeners, log.roles.stamping)) > 0
-        self._counts: dict[Window, Counter[str]] = {}
+        self.unused: dict[Window, Counter[str]] = {}
         # The common scale runs at the clocks' mean rate, unless their true rate is known.
         self._light_m_s = log.radio.light_m_s
         if calibration.absolute and calibration.absolute.used:
@@ -65,7 +65,7 @@ class Replay:
             between_tags=self._clocks.log.counts["between_tags"],
         )
         for window in self.windows:
-            total.update(self._counts.get(window, {}))
+            total.update(self.unused.get(window, {}))
         return total
 
     def skipped(self) -> str:
@@ -86,7 +86,7 @@ class Replay:
         blinks, exchanged = self._clocks.log.read_tags(window, BLINK_MARGIN_S + margin_s)
         found = self._blinks(blinks, window, margin_s) if len(blinks) else no_measurements()
         repeats = np.count_nonzero(window.holds(blinks.time)) - found.sizes[found.own].sum()
-        counts = self._counts[window] = Counter(repeats=int(repeats))
+        counts = self.unused[window] = Counter(repeats=int(repeats))
         if not exchanged:
             return found
         found = join([found, *self._rounds(exchanged, window, counts)])

@@ -1,5 +1,6 @@
 """What every source of measurements offers, and how the later stages read one."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeVar
 
@@ -10,11 +11,12 @@ from owrcli.common.arrays import spread_evenly
 from owrcli.common.context import Context
 from owrcli.common.parallel import ordered_map
 from owrcli.common.spool import Window
+from owrcli.common.workers import share_out
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import floats
 from owrcli.measurements.model import Measurements, join
 
-Counts = TypeVar("Counts")
+Result = TypeVar("Result")
 
 # How far past a window a track looks. The clocks of a window are fitted a little further.
 TRACK_MARGIN_S = 5
@@ -37,6 +39,10 @@ class Source(Protocol):
     def may_range(self) -> bool: ...
     @property
     def windows(self) -> list[Window]: ...
+    @property
+    def unused(self) -> dict[Window, Counter[str]]:
+        """The rows that were of no use in each window that has been read, by kind."""
+
     def samples(self, rows: int) -> list[Window]: ...
     def read(self, window: Window, margin_s: int = 0) -> Measurements: ...
     def skipped(self) -> str:
@@ -56,16 +62,30 @@ def thinned(found: Measurements, epochs: int) -> Measurements:
 
 
 def each_window(
-    windows: list[Window],
-    work: Callable[[Window], tuple[Any, Counts]],
-    tally: Callable[[Counts], None],
+    source: Source, work: Callable[[Window], Result], stage: str, context: Context
+) -> Iterator[Result]:
+    """Yield what `work` makes of each window, which it must read once."""
+
+    def counted_work(window: Window) -> tuple[Result, Counter[str]]:
+        return work(window), source.unused.get(window, Counter())
+
+    results = share_out(counted_work, source.windows, context.jobs)
+    for done, (result, unused) in enumerate(results, 1):
+        source.unused[source.windows[done - 1]] = unused
+        context.progress(stage, done, len(source.windows))
+        yield result
+
+
+def each_table(
+    source: Source,
+    work: Callable[[Window], tuple[Any, Counter[str]]],
+    tally: Counter[str],
     context: Context,
 ) -> Iterator[Any]:
-    """Yield each window's table, and pass its counts to `tally`. Rows stay in order of time."""
+    """Yield each window's table, and add its counts to `tally`. Rows stay in order of time."""
     held = None
-    for done, (table, counts) in enumerate(ordered_map(work, windows), 1):
-        context.progress("solving", done, len(windows))
-        tally(counts)
+    for table, counts in each_window(source, work, "solving", context):
+        tally.update(counts)
         if held is not None and len(table):
             cut = int(np.searchsorted(floats(held, "time"), table["time"][0].as_py(), "right"))
             if cut < len(held):

@@ -32,7 +32,7 @@ from owrcli.log.store import Log, store_log
 from owrcli.measurements.differences import StoredDifferences, to_differences
 from owrcli.measurements.ranges import StoredRanges
 from owrcli.measurements.replay import Sync
-from owrcli.measurements.source import TRACK_MARGIN_S, Source, each_window
+from owrcli.measurements.source import TRACK_MARGIN_S, Source, each_table
 from owrcli.positions.space import Space
 from owrcli.site.calibrate import calibrate_for_use, usable_part
 from owrcli.site.model import Corrections, Site
@@ -197,7 +197,7 @@ def replay_log(
         return table, Counter(blinks=len(found.own), pairs=len(table) - unpaired, unpaired=unpaired)
 
     tally: Counter[str] = Counter()
-    yield from each_window(source.windows, work, tally.update, context)
+    yield from each_table(source, work, tally, context)
     context.summary = (
         f"{counted(tally['blinks'], 'blink')}: {counted(tally['pairs'], 'difference')}, "
         f"{tally['unpaired']:,} with no pair{source.skipped()}"

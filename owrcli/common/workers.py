@@ -1,0 +1,116 @@
+"""Share a long log's windows out among processes, with results in order.
+
+Workers are forked, so they inherit the work and the temporary files, and import nothing. Where
+forking is not safe, and for a few windows, threads do the work instead.
+"""
+
+import gc
+import os
+import pickle
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+from owrcli.common.parallel import THREADS, ordered_map
+from owrcli.common.spool import Scratch
+from owrcli.errors import OwrError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Starting workers costs about as much as threads lose on this many windows.
+FEWEST_TO_FORK = 4
+
+# In a worker: its function, all the items, and the files that results go back in.
+_inherited: tuple[Callable[[Any], Any], Sequence[Any], list[Scratch]]
+
+
+def usable_cores() -> int:
+    """Count the cores that this process may use, within a container's quota too."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, -(-quota // period))
+    return cores
+
+
+def share_out(
+    function: Callable[[Item], Result], items: Sequence[Item], jobs: int | None
+) -> Iterator[Result]:
+    """Yield `function(item)` in order. `jobs` of None asks for no processes, and a few threads.
+
+    The function's side effects may be lost, so all that it finds must be in its result.
+    """
+    if jobs == 1:
+        return map(function, items)
+    if jobs is None or sys.platform != "linux" or len(items) < FEWEST_TO_FORK:
+        return ordered_map(function, items, jobs or THREADS)
+    return _in_processes(function, items, min(jobs, len(items)))
+
+
+def _in_processes(
+    function: Callable[[Item], Result], items: Sequence[Item], jobs: int
+) -> Iterator[Result]:
+    import multiprocessing  # only long logs pay for the import
+    from concurrent.futures import ProcessPoolExecutor
+
+    # A worker that dies halfway through a long message would leave the pool waiting for the rest.
+    # So results go through files, one for each that may be under way.
+    slots, others = [Scratch() for _ in range(2 * jobs)], multiprocessing.active_children()
+    pool = ProcessPoolExecutor(
+        jobs, multiprocessing.get_context("fork"), _start_worker, (function, items, slots)
+    )
+    pending: deque[Future[int]] = deque()
+    try:
+        for number in range(len(items) + len(slots)):
+            result = []
+            if number >= len(slots):
+                data = bytearray(pending.popleft().result())
+                slots[number % len(slots)].read_into(0, data)
+                result = [pickle.loads(data)]
+                del data
+            if number < len(items):
+                pending.append(pool.submit(_work, number))
+            yield from result
+    except BrokenExecutor:
+        raise OwrError(
+            "A worker process died, perhaps for lack of memory. Try again with fewer --jobs."
+        ) from None
+    except OSError as error:
+        raise OwrError(f"Cannot start a worker: {error.strerror}. Try --jobs 1.") from error
+    finally:
+        for worker in set(multiprocessing.active_children()) - set(others) if pending else ():
+            worker.kill()
+        pool.shutdown(cancel_futures=True)
+
+
+def _start_worker(*inherited: Any) -> None:
+    """Ctrl-C is the parent's to handle. If that is killed outright, its workers follow."""
+    import multiprocessing
+
+    global _inherited
+    _inherited = inherited
+    gc.freeze()  # the parent's garbage may own its files
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def follow_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    threading.Thread(target=follow_parent, daemon=True).start()
+
+
+def _work(number: int) -> int:
+    function, items, slots = _inherited
+    data = pickle.dumps(function(items[number]), pickle.HIGHEST_PROTOCOL)
+    slots[number % len(slots)].write(data, 0)
+    return len(data)
