@@ -19,17 +19,10 @@ from owrcli.files.source import PathName
 from owrcli.files.tables import check_columns
 from owrcli.ingestion.run import ingest_files
 from owrcli.inspection.document import Inspection as Inspection
+from owrcli.pipeline.inputs import LogOptions
 from owrcli.pipeline.report import ReportOptions, report_on
-from owrcli.pipeline.stages import (
-    FixOptions,
-    LogOptions,
-    calibrate_input,
-    inspect_input,
-    locate_tags,
-    replay_log,
-    survey_input,
-    track_tags,
-)
+from owrcli.pipeline.sites import calibrate_input, inspect_input, survey_input
+from owrcli.pipeline.tags import FixOptions, locate_tags, replay_log, track_tags
 from owrcli.reporting.document import Report as Report
 from owrcli.reporting.gates import checked
 from owrcli.simulation.run import play

@@ -53,7 +53,8 @@ def command(
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import EXCHANGES
     from owrcli.files.writer import table_format, write_json, write_tables
-    from owrcli.pipeline.stages import LogOptions, calibrate_input
+    from owrcli.pipeline.inputs import LogOptions
+    from owrcli.pipeline.sites import calibrate_input
     from owrcli.plots.canvas import check_picture
     from owrcli.plots.clocks import draw_calibration
     from owrcli.truth.frame import Frame

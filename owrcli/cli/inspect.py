@@ -36,7 +36,8 @@ def command(
     from owrcli.common.text import counted
     from owrcli.files.anchors import read_anchors
     from owrcli.files.writer import write_json
-    from owrcli.pipeline.stages import LogOptions, inspect_input
+    from owrcli.pipeline.inputs import LogOptions
+    from owrcli.pipeline.sites import inspect_input
     from owrcli.views.inspection import inspection_sheet
 
     chosen = LogOptions(**settings)

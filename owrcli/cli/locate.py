@@ -41,7 +41,8 @@ def command(
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import FIXES
     from owrcli.files.writer import write_tables
-    from owrcli.pipeline.stages import FixOptions, LogOptions, locate_tags
+    from owrcli.pipeline.inputs import LogOptions
+    from owrcli.pipeline.tags import FixOptions, locate_tags
 
     check_outputs([output], [*(inputs or ["-"]), anchors, settings["calibration"]])
     with running(strict, encoding) as context:

@@ -35,7 +35,8 @@ def command(
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import DIFFERENCES
     from owrcli.files.writer import write_tables
-    from owrcli.pipeline.stages import LogOptions, replay_log
+    from owrcli.pipeline.inputs import LogOptions
+    from owrcli.pipeline.tags import replay_log
 
     check_outputs([output], [*(log or ["-"]), anchors, settings["calibration"]])
     with running(strict, encoding) as context:

@@ -41,7 +41,8 @@ def command(
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import ANCHORS
     from owrcli.files.writer import table_format, write_tables
-    from owrcli.pipeline.stages import LogOptions, survey_input
+    from owrcli.pipeline.inputs import LogOptions
+    from owrcli.pipeline.sites import survey_input
     from owrcli.plots.canvas import check_picture
     from owrcli.plots.survey import draw_survey
     from owrcli.views.survey import survey_sheet

@@ -66,7 +66,8 @@ def command(
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import FIXES
     from owrcli.files.writer import write_tables
-    from owrcli.pipeline.stages import FixOptions, LogOptions, track_tags
+    from owrcli.pipeline.inputs import LogOptions
+    from owrcli.pipeline.tags import FixOptions, track_tags
     from owrcli.tracks.trajectory import TrackOptions
 
     check_outputs([output], [*(inputs or ["-"]), anchors, settings["calibration"]])

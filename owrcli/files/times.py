@@ -35,8 +35,9 @@ class Midnights:
     def carried(self, table: Any) -> Any:
         if "time" not in table.column_names or not pa.types.is_floating(table["time"].type):
             return table
-        if (pc.max(table["time"]).as_py() or np.inf) > _DAY_S + 1:
-            return table
+        for times in (table["time"][:1], table["time"]):  # the first row nearly always settles it
+            if (pc.max(times).as_py() or 0) > _DAY_S + 1:
+                return table
         time_s = floats(table, "time").copy()
         known = np.flatnonzero(time_s > 0)
         if len(known) == 0:

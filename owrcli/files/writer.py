@@ -85,10 +85,10 @@ def _write_parquet(tables: Iterable[Any], stream: IO[bytes]) -> None:
     remaining = iter(tables)
     first = next(remaining)
     text = [field.name for field in first.schema if pa.types.is_string(field.type)]
-    # Measured floats neither compress nor help a query to skip rows, and trying is slow.
+    # Measured floats do not compress, only time helps a query to skip rows, and trying is slow.
     plain = [f.name for f in first.schema if pa.types.is_floating(f.type) and f.name != "time"]
     codecs = {name: "none" if name in plain else "snappy" for name in first.column_names}
-    described = [name for name in first.column_names if name not in plain]
+    described = [name for name in first.column_names if name == "time"]
     with pq.ParquetWriter(
         stream, first.schema, use_dictionary=text, compression=codecs, write_statistics=described
     ) as writer:

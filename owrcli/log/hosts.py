@@ -21,6 +21,8 @@ from owrcli.log.rows import Rows
 
 _MOST_ROWS = 50_000
 _FEWEST_ROWS = 5
+_BLINKS_A_BATCH = 2_000
+_PRIME = 1_000_003
 # The host's clock has stepped if it parts from the counters by this, and by this many times its own
 # jitter, while they ran on for under `MAX_LAG_S`. Receivers see one step within this many rows.
 _LEAST_STEP_S = 0.3
@@ -97,24 +99,26 @@ class HostOffsets:
         self._first_s, self._last_s = np.full(anchors, np.inf), np.full(anchors, -np.inf)
 
     def add(self, rows: Rows) -> None:
-        bare = np.flatnonzero(rows.sender < len(self._first_s))
-        bare = bare[(rows.tx[bare] <= 0) | (rows.receiver[bare] == MISSING)]
+        bare = np.flatnonzero(
+            (rows.sender < len(self._first_s)) & ((rows.tx <= 0) | (rows.receiver == MISSING))
+        )
         logger = loggers(take(rows, bare))
         bare, logger = bare[own := logger < len(self._first_s)], logger[own]
         np.minimum.at(self._first_s, logger, rows.time[bare])
         np.maximum.at(self._last_s, logger, rows.time[bare])
         # A blink has no send stamp, but still shows its logger's counter beside that one's time.
-        key = np.where(rows.tx > 0, rows.tx + rows.sender, -rows.rx)
+        wanted = rows.tx > 0
+        wanted[:: 1 + len(rows) // _BLINKS_A_BATCH] = True
+        chosen = np.flatnonzero(wanted)
+        key = np.where(rows.tx[chosen] > 0, rows.tx[chosen] + rows.sender[chosen], -rows.rx[chosen])
         # Stamps may end in zeros, so they are stirred before they choose.
-        rows, key = (
-            take(rows, chosen := np.flatnonzero(key % 1_000_003 & self._one_in - 1 == 0)),
-            key[chosen],
-        )
+        kept = key % _PRIME & self._one_in - 1 == 0
+        rows, key = take(rows, chosen[kept]), key[kept]
         found = [key, rows.sender, loggers(rows), (rows.time * 1e3).astype(np.int64), rows.rx]
         self._kept = np.hstack([self._kept, found])
-        while self._kept.shape[1] > _MOST_ROWS and self._one_in < 1_000_003:
+        while self._kept.shape[1] > _MOST_ROWS and self._one_in < _PRIME:
             self._one_in *= 2
-            self._kept = self._kept[:, self._kept[0] % 1_000_003 & self._one_in - 1 == 0]
+            self._kept = self._kept[:, self._kept[0] % _PRIME & self._one_in - 1 == 0]
         self._kept = self._kept[:, :_MOST_ROWS]
 
     def offsets_s(self, nodes: int, radio: Radio) -> Floats | None:

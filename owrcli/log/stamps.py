@@ -45,8 +45,8 @@ def check_width(where: str, rows: Rows, lines: Ints, radio: Radio, anchors: int)
 def check_rounding(file: str, rows: Rows, radio: Radio) -> None:
     """Refuse stamps that were rounded and then written out in full."""
     for name, ticks in (("rx_ticks", rows.rx), ("tx_ticks", rows.tx)):
-        stamps = np.unique(ticks)
-        stamps = stamps[stamps >= 1 << 30]
+        stamps = np.sort(ticks[ticks >= 1 << 30])
+        stamps = stamps[changes(stamps)]
         if len(stamps) < _ENOUGH_STAMPS:
             continue
         # A delayed send is a multiple of 512 ticks, which float32 holds by chance below 2^33.

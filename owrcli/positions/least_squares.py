@@ -140,8 +140,11 @@ def gauss_newton(
         step_m, best = ahead_m, np.minimum(best, at.chi2)
         at_m[:axes] += step_m
         position_m[:, active] = at_m
-        if (done := length_m < _LAST_STEP_M).any():
-            converged[active[done]] = True
+        arrived = length_m < _LAST_STEP_M
+        # From further out than all the steps can carry, there is no way back to the site.
+        lost = (length_m > longest_m) & (np.abs(at_m[:axes]).max(axis=0) > _MOST_STEPS * longest_m)
+        if (done := arrived | lost).any():
+            converged[active[arrived]] = True
             if len(going := np.flatnonzero(~done)) == 0:
                 break
             block, active, best = pick(block, going), active[going], best[going]
