@@ -311,3 +311,15 @@ def test_a_troubled_log_of_the_second_simulator(folder, least_ok, message):
 def test_real_sends_that_were_rounded_are_not_accused():
     log, anchors, _ = recording("field-logs/nesl", "uplink")
     assert "tx_rounding" not in [f.code for f in owrcli.calibrate(log, anchors).findings]
+
+
+def test_a_send_stamp_that_recurs_is_no_sign_of_own_clocks():
+    site = office(duration_s=3.0)
+    laps = (with_columns(site.log, time=values(site.log, "time") + 240 * n) for n in range(3))
+    fixes, said = located(pa.concat_tables(laps), site)
+    assert said == "" and values(fixes, "status").tolist() == ["ok"] * 3 * len(site.truth)
+
+
+def test_beacons_over_half_a_wrap_apart_are_no_sign_of_a_wrong_rate():
+    site = office(1, "master", 900.0, frame_interval_s=5.0, blink_interval_s=30.0, wander=0.001)
+    assert figures((located(site.log, site)[0], site.truth)).p50 < 30

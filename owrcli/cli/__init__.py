@@ -1,5 +1,6 @@
 """The `owr` command. A command's module imports the library only when it runs."""
 
+import gc
 import os
 import signal
 import sys
@@ -71,6 +72,7 @@ def main() -> None:
         owr(prog_name="owr")
     finally:
         _drop_unwritable_output()
+        gc.freeze()  # or Python would search all its modules for garbage on the way out
 
 
 def _drop_unwritable_output() -> None:

@@ -18,8 +18,11 @@ from owrcli.log.frames import link_of
 from owrcli.log.store import Log
 
 # A window's rows set the memory in use; its length, how far a straight line must carry a clock.
-WINDOW_ROWS = 270_000
-WINDOW_S = (10, 240)
+WINDOW_ROWS = 700_000
+WINDOW_S = (10, 1_800)
+_USUAL_WINDOW_S = 240
+_CROWDED_ROWS = 400_000
+_ROWS_TO_JUDGE = 27_000
 # Within a window, a counter must stay within an eighth of a wrap of the host's clock at 100 ppm.
 _WRAPS_A_WINDOW = 1_250
 MARGIN_S = (6, 120)
@@ -50,7 +53,9 @@ class Clocks:
 def log_windows(log: Log) -> list[Window]:
     longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, 4, WINDOW_S[1]))
     longest_s = longest_s if log.frames.rows else WINDOW_S[1]
-    return cut_windows(log.spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s)
+    return cut_windows(
+        log.spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s, _USUAL_WINDOW_S
+    )
 
 
 def fit_clocks(log: Log, context: Context) -> Clocks:
@@ -62,8 +67,8 @@ def fit_clocks(log: Log, context: Context) -> Clocks:
 
     clocks = Clocks(log, windows, margin_s, Shelf(), Counter())
     # A large site fills even the shortest window, and two in one process take too much memory.
-    crowded = log.frames.counts.max(initial=0) * (WINDOW_S[0] + 2 * margin_s) > 1.5 * WINDOW_ROWS
-    one_by_one = crowded and log.frames.rows > WINDOW_ROWS and context.jobs is None
+    crowded = log.frames.counts.max(initial=0) * (WINDOW_S[0] + 2 * margin_s) > _CROWDED_ROWS
+    one_by_one = crowded and log.frames.rows > _CROWDED_ROWS and context.jobs is None
     before: WindowClocks | None = None
     for done, (found, counts) in enumerate(
         share_out(fit, windows, 1 if one_by_one else context.jobs), 1
@@ -122,7 +127,7 @@ def _margin_s(log: Log) -> int:
     seconds = log.frames.seconds
     if len(seconds) == 0:
         return MARGIN_S[0]
-    enough = int(np.searchsorted(np.cumsum(log.frames.counts), WINDOW_ROWS // 10))
+    enough = int(np.searchsorted(np.cumsum(log.frames.counts), _ROWS_TO_JUDGE))
     last = min(enough, len(seconds) - 1)
     frames, _ = log.read_frames(Window(0, int(seconds[0]), int(seconds[last]) + 1), 0)
     steps_s = np.diff(frames.time)[~changes(link_of(frames))[1:]]

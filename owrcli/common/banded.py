@@ -1,7 +1,8 @@
 """Symmetric positive definite banded matrices, stored as LAPACK does: band[d, i] = A[i + d, i]."""
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg import cholesky_banded
+from scipy.linalg.lapack import dpbtrs
 
 from owrcli.common import algebra
 from owrcli.common.arrays import Floats, Ints
@@ -14,7 +15,7 @@ def factorise(band: Floats) -> Floats:
 
 
 def solve(factor: Floats, right: Floats) -> Floats:
-    solution: Floats = cho_solve_banded((factor, True), right, check_finite=False)
+    solution: Floats = dpbtrs(factor, right, lower=True)[0]
     return solution
 
 

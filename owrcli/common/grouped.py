@@ -30,7 +30,9 @@ class Grouped(Generic[Columns]):
             spool.append(records)
         assert spool is not None
         spool.seal()
-        self._spool, self.rows = spool, spool.rows
+        self._spool, self.rows, keys = spool, spool.rows, spool.seconds
+        starts = keys[changes((np.cumsum(spool.counts) - spool.counts) // PART_ROWS)]
+        self.parts = list(pairwise([*starts.tolist(), *(keys[-1:] + 1).tolist()]))
 
     def read(self, low: int, high: int) -> Columns:
         """Return the rows with keys from `low` up to `high`, each key's in the order given."""
@@ -38,6 +40,4 @@ class Grouped(Generic[Columns]):
         return replace(self._like, **{f.name: records[f.name].copy() for f in fields(self._like)})
 
     def __iter__(self) -> Iterator[Columns]:
-        keys, counts = self._spool.seconds, self._spool.counts
-        starts = keys[changes((np.cumsum(counts) - counts) // PART_ROWS)]
-        return (self.read(*ends) for ends in pairwise([*starts, *(keys[-1:] + 1)]))
+        return (self.read(*ends) for ends in self.parts)

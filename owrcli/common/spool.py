@@ -19,6 +19,8 @@ from owrcli.errors import OwrError
 Item = TypeVar("Item")
 
 _MOST_SAMPLES = 6
+# Any window costs as much as this many rows.
+_FEW_ROWS = 30_000
 
 
 class Scratch:
@@ -148,9 +150,16 @@ class Spool:
 
 
 def cut_windows(
-    spools: Sequence[Spool], most_rows: int, shortest_s: int, longest_s: int
+    spools: Sequence[Spool],
+    most_rows: int,
+    shortest_s: int,
+    longest_s: int,
+    usual_s: int | None = None,
 ) -> list[Window]:
-    """Cut the time that has rows into even windows. Empty time costs nothing."""
+    """Cut the time that has rows into even windows. Empty time costs nothing.
+
+    A window lasts over `usual_s` only while it has too few rows to be worth its fixed cost.
+    """
     seconds, place = np.unique(np.concatenate([s.seconds for s in spools]), return_inverse=True)
     counts = group_sum(place, np.concatenate([spool.counts for spool in spools]), len(seconds))
     windows: list[Window] = []
@@ -160,9 +169,10 @@ def cut_windows(
         # Each second fills a share of a window, by its rows or by its length.
         length_s = np.diff(seconds[head : tail + 1], append=end)
         share = np.minimum(counts[head : tail + 1] / most_rows, length_s / shortest_s)
-        filled = np.cumsum(np.maximum(share, length_s / longest_s))
+        worthwhile = np.minimum(counts[head : tail + 1] / _FEW_ROWS, length_s / (usual_s or np.inf))
+        filled = np.cumsum(np.maximum.reduce([share, worthwhile, length_s / longest_s]))
         parts = int(np.ceil(filled[-1] - 1e-9))
-        parts += parts % 2 * (parts > 1)  # two threads then finish together
+        parts += parts % 2 * (parts > 1)  # two workers then finish together
         cuts = np.searchsorted(filled, filled[-1] * np.arange(1, parts) / parts)
         for low, high in pairwise(sorted({start, end, *seconds[head + cuts].tolist()})):
             windows.append(Window(len(windows), low, high, low == start, high == end))

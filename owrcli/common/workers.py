@@ -25,7 +25,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Starting workers costs about as much as threads lose on this many windows.
-FEWEST_TO_FORK = 4
+FEWEST_TO_FORK = 3
 
 # In a worker: its function, all the items, and the files that results go back in.
 _inherited: tuple[Callable[[Any], Any], Sequence[Any], list[Scratch]]
@@ -47,7 +47,7 @@ def share_out(
 
     The function's side effects may be lost, so all that it finds must be in its result.
     """
-    if jobs == 1:
+    if jobs == 1 or len(items) == 1:
         return map(function, items)
     if jobs is None or sys.platform != "linux" or len(items) < FEWEST_TO_FORK:
         return ordered_map(function, items, jobs or THREADS)

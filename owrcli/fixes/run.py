@@ -3,11 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from owrcli.common.arrays import split_by
 from owrcli.common.context import Context
 from owrcli.common.spool import Window
 from owrcli.common.text import listing
@@ -19,6 +21,9 @@ from owrcli.measurements.model import Measurements
 from owrcli.measurements.source import Source, each_table
 from owrcli.positions.space import Space
 from owrcli.site.model import Site
+
+# A track takes about 600 bytes for each of its measurements.
+_TRACKED_AT_ONCE = 150_000
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,16 @@ def tag_codes(source: Source, tags: Sequence[str]) -> list[int]:
     return [source.names.index(tag) for tag in tags]
 
 
+def _by_tags(found: Measurements) -> Iterator[Measurements]:
+    """Yield even shares of the tags, each few enough to track at once."""
+    if (shares := -(-len(found.anchor) // _TRACKED_AT_ONCE)) <= 1:
+        yield found
+        return
+    rows = np.bincount(found.epochs.tag, found.sizes)
+    share = ((np.cumsum(rows) - rows) * shares // rows.sum()).astype(int)
+    yield from map(found.select, split_by(share[found.epochs.tag]))
+
+
 def solve_windows(
     source: Source, site: Site, method: Method, tags: list[int], context: Context
 ) -> Iterator[Any]:
@@ -48,7 +63,8 @@ def solve_windows(
         tables, counts = [], Counter[str]()
         if tags:
             found = found.select(np.flatnonzero(np.isin(found.epochs.tag, tags)))
-        for space, part in site.by_zone(found):
+        parts = _by_tags(found) if method.margin_s else [found]
+        for space, part in chain.from_iterable(map(site.by_zone, parts)):
             part = less_mapped_biases(part, space, site)
             table, more = fixes_table(method.solve(part, space, site, window), space, source.names)
             tables.append(table)

@@ -124,7 +124,11 @@ class HostOffsets:
     def offsets_s(self, nodes: int, radio: Radio) -> Floats | None:
         """Return how far each node's time is ahead of the first's, unless they all agree."""
         key, sender, logger, time_ms, stamp = self._kept[:, np.lexsort(self._kept[2::-2])]
-        time_s, step = time_ms / 1e3, np.flatnonzero(~changes(key) & changes(logger) & (key > 0))
+        time_s = time_ms / 1e3
+        # Scheduled sends can repeat a stamp, which then ties no two rows together.
+        again = ~changes(key, logger) & (np.abs(np.diff(time_s, prepend=0)) > MAX_LAG_S)
+        once = (key > 0) & ~np.isin(key, key[again])
+        step = np.flatnonzero(~changes(key) & changes(logger) & once)
         pairs, pair, count = np.unique(
             logger[step - 1] * nodes + logger[step], return_inverse=True, return_counts=True
         )

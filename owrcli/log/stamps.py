@@ -185,6 +185,10 @@ def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
         and (np.quantile(host_s, 0.95) < radio.wrap_s / 8 or outruns_host(rows, radio))
     ):
         return None
+    # Slow frames are whole wraps apart. If the host's time foretells where they land, all is well.
+    off_s = radio.signed(step - radio.to_ticks(host_s))[host_s > radio.wrap_s / 4] / radio.tick_hz
+    if len(off_s) >= _ENOUGH_STAMPS and np.quantile(np.abs(off_s), 0.9) < radio.wrap_s / 20:
+        return None
     # Steps across a restart or a silence say nothing of the rate.
     usual = (np.abs(counter_s) <= 3 * np.quantile(np.abs(counter_s), 0.95)) & (
         host_s <= 3 * np.quantile(host_s, 0.95)

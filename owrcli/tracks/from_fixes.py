@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 from owrcli.common.arrays import Bools, Floats, Ints, order_by, take
 from owrcli.common.context import Context
 from owrcli.common.grouped import Grouped
-from owrcli.common.parallel import ordered_map
 from owrcli.common.spool import Shelf
 from owrcli.common.text import counted
+from owrcli.common.workers import share_out
 from owrcli.errors import OwrError
 from owrcli.files.arrow import from_floats
 from owrcli.files.reader import TableReader, keep_tags
@@ -91,26 +91,17 @@ def track_fixes(
     stored, shared, log_motion = StoredFixes(reader.name, shelf, context), list[str](), 0.0
     tally: Counter[str] = Counter()
 
+    def work(part: tuple[int, int]) -> tuple[_Smoothed, Ints, int, float]:
+        return _smooth_part(stored.read(part), stored, motion, max_gap_s)
+
     def smoothed() -> Iterator[tuple[Ints, _Smoothed]]:
         nonlocal log_motion
-        for fixes in stored:
-            for row in fixes.row[(fixes.status == OK) & np.isnan(fixes.time_s)][:1]:
-                raise OwrError(
-                    f"{reader.name}: fix {row + 1:,} has no time, which a track needs. Add it."
-                )
-            twice = neighbours.shared_tags(fixes.blinks, fixes.position_m.T)
+        for found, twice, tracked, more in share_out(work, stored.parts, context.jobs):
             shared.extend(stored.tags[tag] for tag in twice)
-            ok, kept = fixes.status == OK, np.isin(fixes.tag, twice)
-            figures = np.full((len(ok), len(_COLUMNS)), np.nan)
-            figures[kept, :9] = np.hstack(
-                [fixes.position_m[kept], fixes.sigma_m[kept], fixes.correlation[kept]]
-            )
-            if len(row := np.flatnonzero(ok & ~kept)):
-                path = _path(fixes, row[order_by(fixes.tag[row], fixes.time_s[row])])
-                log_motion += _smooth_tags(path, len(stored.tags), motion, max_gap_s, figures)
-            tally.update(rows=len(ok), ok=int(ok.sum()), tracked=len(row))
+            tally.update(rows=len(found.ok), ok=int(found.ok.sum()), tracked=tracked)
+            log_motion += more
             context.progress("smoothing", tally["rows"], stored.rows)
-            yield np.searchsorted(starts, fixes.row, "right") - 1, _Smoothed(fixes.row, figures, ok)
+            yield np.searchsorted(starts, found.row, "right") - 1, found
 
     results = Grouped(smoothed())
     if shared:
@@ -127,6 +118,26 @@ def track_fixes(
     )
     if tally["tracked"]:
         context.summary += f"; motion noise {np.exp(log_motion / tally['tracked']):.2g} m/s^1.5"
+
+
+def _smooth_part(
+    fixes: Fixes, stored: StoredFixes, motion: float | None, max_gap_s: float | None
+) -> tuple[_Smoothed, Ints, int, float]:
+    """Also returns the tags that are two radios, the fixes tracked, and their log motion noise."""
+    ok, log_motion = fixes.status == OK, 0.0
+    for number in fixes.row[ok & np.isnan(fixes.time_s)][:1]:
+        raise OwrError(
+            f"{stored.file}: fix {number + 1:,} has no time, which a track needs. Add it."
+        )
+    twice = neighbours.shared_tags(fixes.blinks, fixes.position_m.T)
+    kept, figures = np.isin(fixes.tag, twice), np.full((len(ok), len(_COLUMNS)), np.nan)
+    figures[kept, :9] = np.hstack(
+        [fixes.position_m[kept], fixes.sigma_m[kept], fixes.correlation[kept]]
+    )
+    if len(row := np.flatnonzero(ok & ~kept)):
+        path = _path(fixes, row[order_by(fixes.tag[row], fixes.time_s[row])])
+        log_motion = _smooth_tags(path, len(stored.tags), motion, max_gap_s, figures)
+    return _Smoothed(fixes.row, figures, ok), twice, len(row), log_motion
 
 
 def _path(fixes: Fixes, row: Ints) -> _Path:
@@ -165,9 +176,8 @@ def _smooth_tags(
         )
         return found[start - rows.start :][:_CHUNK]
 
-    starts = range(0, len(first), _CHUNK)
-    for start, found in zip(starts, ordered_map(work, starts), strict=True):
-        rows = slice(start, start + _CHUNK)
+    for start in range(0, len(first), _CHUNK):
+        found, rows = work(start), slice(start, start + _CHUNK)
         level = path.level[rows] & ~np.isnan(found[:, 0])
         found[level, 2] = height_m[rows][level]
         found[np.flatnonzero(level)[:, None], _OF_HEIGHT] = 0 * found[level, 2:3]

@@ -52,7 +52,8 @@ class StoredFixes:
         self.file, self.rows = file, 0
         self._tags, self._statuses, self._lists = Names(), Names(["ok", "empty"]), Names()
         self._placed: set[int] = set()
-        self._parts = Grouped(self._pieces(tables, context))
+        self._by_tag = Grouped(self._pieces(tables, context))
+        self.parts = self._by_tag.parts
         self.tags, self.statuses = self._tags.names, self._statuses.names
         self.left_out = self._lists.names
         words = [self.statuses[code] for code in sorted(self._placed - {EMPTY})]
@@ -64,7 +65,11 @@ class StoredFixes:
             )
 
     def __iter__(self) -> Iterator[Fixes]:
-        return (take(part, np.argsort(part.row, kind="stable")) for part in self._parts)
+        return map(self.read, self.parts)
+
+    def read(self, part: tuple[int, int]) -> Fixes:
+        fixes = self._by_tag.read(*part)
+        return take(fixes, np.argsort(fixes.row, kind="stable"))
 
     def _pieces(self, tables: Iterable[Any], context: Context) -> Iterator[tuple[Ints, Fixes]]:
         for table in tables:

@@ -1,0 +1,104 @@
+"""Long logs are shared among processes, and cost what their rows cost."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import owrcli
+from owrcli.clocks import whole
+from owrcli.common.context import Context
+from owrcli.common.workers import share_out
+from owrcli.pipeline.inputs import MEASURED, LogOptions, open_inputs, store
+from tests.support import collecting, figures, shell, simulated
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks workers")
+
+
+@pytest.mark.parametrize(
+    ("command", "scene"), [(owrcli.locate, "lossy"), (owrcli.track, "downlink")]
+)
+def test_results_do_not_depend_on_the_workers(monkeypatch, command, scene):
+    monkeypatch.setattr(whole, "WINDOW_ROWS", 5_000)
+    site, found = simulated(scene, duration_s=40.0, tags=1, repeats=0.05), []
+    for jobs in (1, 3, None):
+        with collecting() as said:
+            table = command(site.log, site.anchors, jobs=jobs)
+        found.append((table, said, owrcli.inspect(site.log, site.anchors, jobs=jobs).counts))
+    assert found[0] == found[1] == found[2] and found[0][2]["repeats"] > 100
+
+
+def test_only_a_long_log_starts_processes():
+    def workers(items, jobs):
+        return set(share_out(lambda _: time.sleep(0.05) or os.getpid(), range(items), jobs))
+
+    assert len(workers(9, 3) - {os.getpid()}) == 3
+    assert workers(2, 3) == workers(9, 1) == workers(9, None) == {os.getpid()}
+
+
+def test_a_workers_error_and_its_death_are_errors():
+    def refuse(number):
+        raise owrcli.OwrError(f"item {number}")
+
+    with pytest.raises(owrcli.OwrError, match="item 0"):
+        list(share_out(refuse, range(9), 2))
+    with pytest.raises(owrcli.OwrError, match="worker process died"):
+        list(share_out(lambda n: n == 5 and os.kill(os.getpid(), signal.SIGKILL), range(9), 2))
+
+
+# Runs `owr locate` on the sample as if it were long, with workers that never finish.
+STUCK = """
+import os, sys, time, owrcli.cli, owrcli.clocks.whole as whole
+whole.WINDOW_ROWS, whole.WINDOW_S = 500, (1, 240)
+whole.fit_window = lambda *_: os.write(1, b"%d\\n" % os.getpid()) and time.sleep(99)
+sys.argv[1:] = "locate log.csv --anchors anchors.csv --jobs 2 -o out.csv".split()
+owrcli.cli.main()
+"""
+
+
+@pytest.mark.parametrize(("whom", "status"), [("group", 130), ("parent", -9), ("worker", 1)])
+def test_whatever_stops_a_run_stops_all_its_workers(here, whom, status):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(
+        [sys.executable, "-c", STUCK], **pipes, text=True, start_new_session=True
+    ) as run:
+        workers = [int(run.stdout.readline()) for _ in range(2)]
+        if whom == "group":
+            os.killpg(run.pid, signal.SIGINT)
+        else:
+            os.kill(run.pid if whom == "parent" else workers[0], signal.SIGKILL)
+        err = run.communicate(timeout=30)[1]  # the pipes close only when every worker has gone
+    assert run.returncode == status and "Traceback" not in err and not Path("out.csv").exists()
+    assert {130: "owr: interrupted\n", -9: "", 1: "worker process died"}[status] in err
+
+
+def test_a_sparse_log_takes_few_windows_and_loses_nothing():
+    changes = {"frame_interval_s": 2.0, "blink_interval_s": 10.0, "wander": 0.02, "tags": 1}
+    site, context = simulated("office", duration_s=3600.0, protocol="master", **changes), Context()
+    log = store(
+        open_inputs([site.log], MEASURED, context), None, LogOptions().choose_radio(), context
+    )
+    assert len(whole.log_windows(log)) <= 4
+    found = figures((owrcli.locate(site.log, site.anchors), site.truth))
+    assert found.ok > 0.99 and found.p50 < 8
+
+
+def test_it_is_an_ordinary_click_program(here):
+    words = "COMP_WORDS='owr locate --jo' COMP_CWORD=2 _OWR_COMPLETE=bash_complete owr"
+    assert shell(words).stdout == "plain,--jobs\n"
+    assert shell("python -m cProfile -m owrcli --version").stdout.count("function calls") == 1
+
+
+def test_an_error_does_not_wait_for_the_rest_of_a_pipe(here):
+    command = [sys.executable, "-m", "owrcli", "inspect", "--strict"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, bufsize=0) as run:
+        header, rows = Path("log.csv").read_bytes().split(b"\n", 1)
+        with pytest.raises(BrokenPipeError):
+            run.stdin.write(header + b"\nbad line\n")
+            for _ in range(400):
+                run.stdin.write(rows)
+        assert run.wait(30) == 1 and b"line 2" in run.stderr.read()
