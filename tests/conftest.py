@@ -6,7 +6,10 @@ import pytest
 from hypothesis import Phase, settings
 
 import owrcli
+from owrcli.cli.process import tune_process
 from tests.support import SAMPLES
+
+tune_process()
 
 # Shrinking a failure reruns whole commands for minutes, and the seed already reproduces it.
 settings.register_profile(

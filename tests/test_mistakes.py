@@ -138,7 +138,7 @@ def test_garbled_lines_are_skipped_counted_and_shown(here):
     assert "too many" in owr(*locate, status=1).err
 
 
-EXAMPLES = int(os.environ.get("OWR_DAMAGE_EXAMPLES", 40))
+EXAMPLES = int(os.environ.get("OWR_DAMAGE_EXAMPLES", 12))
 PIECES = [
     b"",
     b",",

@@ -12,8 +12,8 @@ from owrcli.common.arrays import Floats, Ints, group_sum, ranges
 # Row p holds the four uniform B-splines' coefficients of u^p.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _MOST_ITERATIONS = 500
-# Iteration stops once what is left would move the fit by about a three-hundredth of its sigma.
-_TOLERANCE = 1e-5
+# Iteration stops once what is left would move the fit by a few thousandths of its sigma.
+_TOLERANCE = 1e-6
 _RIDGE = 1e-12
 # A spline keeps about this close to its straight line. Without such a pull, slowing all clocks to
 # a standstill would be the best fit, since it shrinks every residual to nothing.

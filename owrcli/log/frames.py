@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Ints, changes, nearest, order_by, take
+from owrcli.common.arrays import Bools, Floats, Ints, changes, nearest, order_by, take
 from owrcli.common.limits import MAX_ANCHORS, MAX_LAG_S, MAX_TAGS
 from owrcli.files.arrow import MISSING
 from owrcli.log.rows import Rows
@@ -16,12 +16,13 @@ def link_of(rows: Rows) -> Ints:
     return rows.sender.astype(np.int64) * MAX_ANCHORS + rows.receiver
 
 
-def repeated(group: Ints, ticks: Ints) -> Bools:
-    """Mark each row that has the group and the stamp of an earlier row."""
+def repeated(group: Ints, ticks: Ints, time_s: Floats) -> Bools:
+    """Mark each row that has the group and the stamp of a row just before it."""
     repeat = np.zeros(len(group), dtype=bool)
     if not changes(np.sort(ticks + group)).all():
         order = order_by(group, ticks)
-        repeat[order] = ~changes(group[order], ticks[order])
+        near = np.abs(np.diff(time_s[order], prepend=0)) <= 2 * MAX_LAG_S
+        repeat[order] = ~changes(group[order], ticks[order]) & near
     return repeat
 
 
@@ -44,7 +45,7 @@ def usable_frames(rows: Rows, counted: Bools) -> tuple[Rows, Counter[str]]:
     frames, counted = with_send_stamps(take(rows, heard), take(rows, ~heard)), counted[heard]
     link, stamped = link_of(frames), frames.tx > 0
     # A short counter can show the same stamp twice, but not at both ends of a link.
-    repeat = stamped & repeated(link, frames.rx ^ (frames.tx << 20))
+    repeat = stamped & repeated(link, frames.rx ^ (frames.tx << 20), frames.time)
     counts = Counter(
         frames=int(np.count_nonzero(counted & stamped & ~repeat)),
         frames_without_tx=int(np.count_nonzero(counted & ~stamped)),

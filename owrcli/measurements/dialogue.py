@@ -39,5 +39,5 @@ def dialogue_of(rows: Rows, anchors: int) -> tuple[Dialogue, Bools, Bools]:
     power_dbm = rows.power.astype(float)
     found = Dialogue(tag, anchor, down, tag_ticks, anchor_ticks, rows.time, rows.seq, power_dbm)
     lacking = rows.tx <= 0
-    repeat = ~lacking & repeated(found.pair, rows.rx ^ (rows.tx << 20))
+    repeat = ~lacking & repeated(found.pair, rows.rx ^ (rows.tx << 20), rows.time)
     return take(found, ~lacking & ~repeat), lacking, repeat

@@ -42,7 +42,7 @@ class Settings:
         """Return each cause, and its option, in which these differ from those given."""
         unit, axes, offset_s = self.frame.unit, self.frame.axes, self.offset_s
         found = [
-            (unit != given.frame.unit, f"is in {unit}", f"--truth-unit {unit}"),
+            (unit != given.frame.unit, f"is in {unit}, not metres", f"--truth-unit {unit}"),
             (
                 axes != given.frame.axes,
                 "has y up" if axes == Y_UP else "has other axes",
