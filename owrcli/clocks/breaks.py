@@ -20,12 +20,16 @@ class Break:
 
 # How well two windows agree on the log's time scale.
 _SCALE_ERROR_S = 0.005
+# A shorter gap is a break only if the counter restarted in it.
 _SHORTEST_SILENCE_S = 1.0
 # A few stray frames are no life of a counter.
 _SHORTEST_LIFE_S = 0.1
+# Jitter in host time widens the scale's error by one part in this many.
+_JITTER_DIVISOR = 10
 
 
 def find_breaks(clocks: Clocks) -> list[Break]:
+    """Compare each anchor's successive lives: a restart if the ticks do not match the gap."""
     radio, lives = clocks.log.radio, list[tuple[int, float, float, int, int, float]]()
     for fit in clocks:
         every, found = np.arange(len(fit.segments)), fit.lives
@@ -33,7 +37,7 @@ def find_breaks(clocks: Clocks) -> list[Break]:
             fit.window.start + found.log_time_s(every, edge_s)
             for edge_s in (found.start_s, found.end_s)
         )
-        slack_s = np.full(len(every), _SCALE_ERROR_S + fit.jitter_s / 10)
+        slack_s = np.full(len(every), _SCALE_ERROR_S + fit.jitter_s / _JITTER_DIVISOR)
         columns = (fit.segments.anchor, start_s, end_s, found.start_ticks, found.end_ticks, slack_s)
         lives += zip(*(values.tolist() for values in columns), strict=True)
     breaks: list[Break] = []

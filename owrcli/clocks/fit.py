@@ -26,45 +26,66 @@ from owrcli.common.radio import Radio
 from owrcli.common.spool import Window
 from owrcli.log.rows import Rows
 
-KNOT_STEP_S = (0.05, 4.0)
+KNOT_STEP_S = (0.05, 4.0)  # least and most
+# Knots are a little closer than the time over which noise and wander weigh the same.
+_KNOT_SHARE = 0.75
 _MOST_COEFFICIENTS = 200_000
 # A frame this many sigmas off has half weight; twice as far, almost none.
 OUTLIER_SIGMAS = 4.0
-_ROUNDS = (2, 10)
-# A fit is settled when the weights of no more than this share of frames still change.
+_ROUNDS = (2, 10)  # of reweighting: least and most
+# A fit is settled when the weights of no more than this share of frames still change by this much.
 _SETTLED_SHARE = 0.002
+_WEIGHT_CHANGE = 0.2
+# Below this weight a frame is counted as an outlier; below the next, it keeps no link alive.
+_OUTLIER_WEIGHT = 0.5
+_ALIVE_WEIGHT = 0.1
+# It takes two frames to show a rate.
+_FEWEST_FRAMES = 2
+# Stamps are whole ticks, so noise is at least a tick over this, about the rounding's sigma.
+_SIGMAS_A_TICK = 3
+# Third differences are held this many times above that: rounding can fall in step with the frames.
+_DIFFERENCE_FLOOR_RATIO = 1.5
+# A link's noise from before the fit is a floor on its sigma, up to this many times the usual noise.
+_MOST_FLOOR_RATIO = 1.5
+# A spline's stiffness is 1 / wander, and must stay finite.
+_LEAST_WANDER_M2_S3 = 1e-11
+# Splines and links reach this many frame intervals past their frames; splines, this long at least.
+_REACH_INTERVALS = 3
+_LEAST_REACH_S = 2.0
 
 
 def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> WindowClocks | None:
     """Return the clocks, or None if no frames here follow on from each other."""
     rows, run, jitter_s = find_runs(frames, radio)
-    if len(rows) < 2:
+    if len(rows) < _FEWEST_FRAMES:
         return None
     frames = take(frames, rows)
     if steps := find_steps(frames, radio):
         rows, run = cut_runs(frames, run, steps, radio)
-        if len(frames := take(frames, rows)) < 2:
+        if len(frames := take(frames, rows)) < _FEWEST_FRAMES:
             return None
     segments, placed = place_frames(frames, run, jitter_s, radio)
     first = changes(placed.source, placed.target)
     link, (heads, tails) = group_numbers(first), group_bounds(first)
     source, target = placed.source[heads], placed.target[heads]
-    y_m = (placed.sent_s - placed.heard_s) * radio.light_m_s
+    offset_m = (placed.sent_s - placed.heard_s) * radio.light_m_s
 
-    floor_m = radio.tick_m / 3
-    noise_m, link_wander = link_noise(link, placed.run, placed.sent_s, y_m, 1.5 * floor_m)
+    floor_m = radio.tick_m / _SIGMAS_A_TICK
+    noise_m, link_wander = link_noise(
+        link, placed.run, placed.sent_s, offset_m, _DIFFERENCE_FLOOR_RATIO * floor_m
+    )
     known = ~np.isnan(noise_m)
     usual_m = max(float(np.median(noise_m[known])) if known.any() else USUAL_NOISE_M, floor_m)
     noise_m = np.maximum(np.where(known, noise_m, usual_m), floor_m)
     wander = clock_wander(source, target, link_wander, len(segments))
-    wander = np.maximum(wander, 1e-11)
+    wander = np.maximum(wander, _LEAST_WANDER_M2_S3)
 
     lives = find_lives(segments, placed, radio, has_time)
     interval_s = (placed.sent_s[tails] - placed.sent_s[heads]) / np.maximum(tails - heads, 1)
-    beyond_s = max(2.0, 3 * float(np.median(interval_s)))
+    beyond_s = max(_LEAST_REACH_S, _REACH_INTERVALS * float(np.median(interval_s)))
     lived_s = float(np.sum(lives.end_s - lives.start_s + 2 * beyond_s))
-    # Knots a little closer than the time over which noise and wander weigh the same.
-    step_s = 0.75 * (usual_m**2 * lived_s / (2 * len(link) * wander.max())) ** 0.25
+    # Noise and wander weigh the same over (noise^2 * interval between stamps / wander)^(1/4).
+    step_s = _KNOT_SHARE * (usual_m**2 * lived_s / (2 * len(link) * wander.max())) ** 0.25
     step_s = max(float(np.clip(step_s, *KNOT_STEP_S)), lived_s / _MOST_COEFFICIENTS)
     grid = Grid.covering(lives.start_s - beyond_s, lives.end_s + beyond_s, step_s)
     ends, times_s = (
@@ -72,21 +93,30 @@ def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> Wi
         np.stack([placed.sent_s, placed.heard_s]),
     )
     network = Network(grid, ends, times_s, link, wander, segments.component)
-    rise_m_s2, weight = link_curvature(link, placed.sent_s, y_m)
-    network.expect_warm_up(solve_levels(source, target, rise_m_s2, weight, segments.component))
-    flight_m, sigma_m, trust = _fit_robustly(network, link, y_m, noise_m, usual_m)
+    curvature_m_s2, weight = link_curvature(link, placed.sent_s, offset_m)
+    network.expect_warm_up(solve_levels(source, target, curvature_m_s2, weight, segments.component))
+    flight_m, sigma_m, robust_weight = _fit_robustly(network, link, offset_m, noise_m, usual_m)
 
-    # Beyond its frames, a link relates its two clocks until wander outgrows the noise.
+    # Beyond its frames, a link relates its two clocks until wander outgrows the noise:
+    # wander * t^3 / 3 = noise^2.
     blind_s = np.cbrt(3 * USUAL_NOISE_M**2 / (wander[source] + wander[target]))
     first_island_s, islands = find_islands(
-        take(placed, trust > 0.1),
+        take(placed, robust_weight > _ALIVE_WEIGHT),
         len(segments),
-        np.maximum(blind_s, 3 * interval_s)[link][trust > 0.1],
+        np.maximum(blind_s, _REACH_INTERVALS * interval_s)[link][robust_weight > _ALIVE_WEIGHT],
         grid,
     )
     counted = window.holds(placed.host_s)
     links = describe_links(
-        placed, segments, link, flight_m, sigma_m, noise_m, trust < 0.5, counted, radio
+        placed,
+        segments,
+        link,
+        flight_m,
+        sigma_m,
+        noise_m,
+        robust_weight < _OUTLIER_WEIGHT,
+        counted,
+        radio,
     )
     return WindowClocks(
         *(window, radio, segments, lives, grid, network.coefficients_m, network.variances_m2()),
@@ -96,25 +126,31 @@ def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> Wi
 
 
 def _fit_robustly(
-    network: Network, link: Ints, y_m: Floats, noise_m: Floats, usual_m: float
+    network: Network, link: Ints, offset_m: Floats, noise_m: Floats, usual_m: float
 ) -> tuple[Floats, Floats, Floats]:
-    """Reweight until outliers are out. Returns frames' flights, links' sigmas, frames' trust."""
+    """Iteratively reweighted least squares, with weight 1 / (1 + (r / (OUTLIER_SIGMAS sigma))^4).
+
+    Returns each frame's flight, each link's sigma, and each frame's robust weight.
+    """
     size = len(noise_m)
-    sigma_m, trust = noise_m, np.ones(len(link))
+    sigma_m, robust_weight = noise_m, np.ones(len(link))
     for round_ in range(1, _ROUNDS[1] + 1):
-        network.solve(y_m, trust / sigma_m[link] ** 2)
-        flight_m = network.fitted_m() - y_m
+        network.solve(offset_m, robust_weight / sigma_m[link] ** 2)
+        flight_m = network.fitted_m() - offset_m
         residual_m = flight_m - group_quantile(link, flight_m, size)[link]
         # Residuals alone would shrink to nothing where the spline can pass through every frame.
         sigma_m = np.maximum(
-            group_scatter(link, residual_m, size), np.minimum(noise_m, 1.5 * usual_m)
+            group_scatter(link, residual_m, size), np.minimum(noise_m, _MOST_FLOOR_RATIO * usual_m)
         )
-        before, trust = (
-            trust,
+        before, robust_weight = (
+            robust_weight,
             1 / (1 + np.square(np.square(residual_m / (OUTLIER_SIGMAS * sigma_m[link])))),
         )
-        trust = np.maximum(trust, 1e-12)
-        if round_ >= _ROUNDS[0] and np.mean(np.abs(trust - before) > 0.2) <= _SETTLED_SHARE:
+        robust_weight = np.maximum(robust_weight, 1e-12)
+        if (
+            round_ >= _ROUNDS[0]
+            and np.mean(np.abs(robust_weight - before) > _WEIGHT_CHANGE) <= _SETTLED_SHARE
+        ):
             break
         network.follow_warm_up()
-    return flight_m, sigma_m, trust
+    return flight_m, sigma_m, robust_weight

@@ -25,6 +25,7 @@ def find_islands(frames: Placed, segments: int, reach_s: Floats, grid: Grid) -> 
         + link * (steps + 1)
         for side in (-1, 1)
     )
+    # Count the frames whose reach covers each step: +1 where one begins, -1 after it ends.
     alive = np.cumsum(np.bincount(begin, minlength=size) - np.bincount(end + 1, minlength=size))
     link, step = np.divmod(np.flatnonzero(alive), steps + 1)
     label = components(

@@ -9,6 +9,14 @@ from owrcli.common.radio import Radio
 
 # A host's clock runs within this of the anchors' mean.
 _MAX_HOST_OFFSET = 100e-6
+# The line under the lags is drawn through one row before and one after these quantiles of time.
+_EARLY_QUANTILE = 0.3
+_LATE_QUANTILE = 0.7
+# Two rows closer than this would give a slope that is mostly jitter.
+_LEAST_BASELINE_S = 1.0
+# The very lowest lags may be strays: one is passed over for so many rows, up to this many.
+_ROWS_A_STRAY = 20
+_MOST_STRAYS = 2
 
 
 def find_lives(segments: Segments, frames: Placed, radio: Radio, has_time: bool) -> Lives:
@@ -38,15 +46,21 @@ def find_lives(segments: Segments, frames: Placed, radio: Radio, has_time: bool)
 
 
 def _least_lag(sent_s: Floats, lag_s: Floats) -> tuple[float, float]:
-    """Host time is only ever late, so the line under the lags is free of their jitter."""
+    """Return the intercept (s) and slope of the line under the lags (host time less radio time).
 
-    def under(values_s: Floats) -> int:
-        rank = min(2, len(values_s) // 20)  # passes over a stray early row or two
+    Host time is only ever late, so that line is free of its jitter.
+    """
+
+    def lowest(values_s: Floats) -> int:
+        rank = min(_MOST_STRAYS, len(values_s) // _ROWS_A_STRAY)
         return int(np.argpartition(values_s, rank)[rank])
 
-    early, late = (sent_s <= np.quantile(sent_s, 0.3)), (sent_s >= np.quantile(sent_s, 0.7))
-    one, other = (np.flatnonzero(part)[under(lag_s[part])] for part in (early, late))
-    slope = (lag_s[other] - lag_s[one]) / max(sent_s[other] - sent_s[one], 1.0)
+    early, late = (
+        (sent_s <= np.quantile(sent_s, _EARLY_QUANTILE)),
+        (sent_s >= np.quantile(sent_s, _LATE_QUANTILE)),
+    )
+    one, other = (np.flatnonzero(part)[lowest(lag_s[part])] for part in (early, late))
+    slope = (lag_s[other] - lag_s[one]) / max(sent_s[other] - sent_s[one], _LEAST_BASELINE_S)
     slope = float(np.clip(slope, -_MAX_HOST_OFFSET, _MAX_HOST_OFFSET))
     level_s = lag_s - slope * sent_s
-    return float(level_s[under(level_s)]), slope
+    return float(level_s[lowest(level_s)]), slope

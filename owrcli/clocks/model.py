@@ -12,7 +12,10 @@ from owrcli.common.limits import MAX_ANCHORS, MAX_LAG_S
 from owrcli.common.radio import Radio
 from owrcli.common.spool import Window
 
+# Islands are worked out once for each interval of this length.
 ISLAND_STEP_S = 0.25
+# Host time cannot choose a segment within half its jitter, and this, of a change of segment.
+_HANDOVER_MARGIN_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Timed:
 
 @dataclass(frozen=True)
 class WindowClocks:
-    """Times count from the window's start. `islands` has a row per step, a column per segment."""
+    """Times count from the window's start. `islands` has a row per time, a column per segment."""
 
     window: Window
     radio: Radio
@@ -76,7 +79,7 @@ class WindowClocks:
     islands: Ints
     links: Links
     jitter_s: float
-    wander: float
+    wander: float  # the median clock's, as a square root: m/s^1.5
     steps: list[Step]
 
     def bend_m(self, segment: Ints, rough_s: Floats) -> Floats:
@@ -146,7 +149,8 @@ class WindowClocks:
             return segment
         takes_over_s = np.append(0, (lives.end_s[:-1] + lives.start_s[1:]) / 2)
         takes_over_s[first[owner] == np.arange(len(owner))] = -1e18
-        margin_s = self.jitter_s / 2 + 0.1
+        margin_s = self.jitter_s / 2 + _HANDOVER_MARGIN_S
+        # Complex numbers sort by real part, then imaginary: here by anchor, then time.
         early, late = (
             np.searchsorted(owner + 1j * takes_over_s, anchor[rows] + 1j * (host_s[rows] + by_s))
             - 1

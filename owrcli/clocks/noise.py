@@ -23,8 +23,10 @@ from owrcli.common.arrays import (
 # For logs too short to tell: typical of DW1000 boards.
 USUAL_NOISE_M = 0.05
 USUAL_WANDER_M2_S3 = 0.1**2
+# There, scatter beyond a quiet radio's noise is taken for wander, up to this for each clock.
 _QUIET_M = 0.03
-_MOST_GUESSED = 1.0
+_MOST_GUESSED_M_S1_5 = 1.0
+_POOLED_SAMPLES = 2_000
 # Noise is judged link by link. Wander is pooled over links, so each needs fewer samples.
 _SAMPLES_A_LINK = 200
 _WANDER_SAMPLES = (25, 1_500)  # for each link at least, and in all if that allows more
@@ -38,6 +40,14 @@ _LONG_LINK = 200
 _STEADY_RATIO = 1000.0
 # One clock gets its own wander only if that stands this far above the site's.
 _RESTLESS = 4.0
+# A link has the wander of both its ends, so a clock's own shows in its quieter links.
+_QUIET_QUANTILE = 0.25
+# A third difference spans three lags; a link must be twice as long to give enough of them.
+_FEWEST_LAGS = 6
+# Wander too small to show is taken as the variance at lag 1 over this, never as zero or less.
+_LEAST_EXCESS_DIVISOR = 3
+# Taking wander off that variance leaves at least one part in this many as noise.
+_LEAST_NOISE_DIVISOR = 8
 
 
 def link_noise(
@@ -51,13 +61,13 @@ def link_noise(
     wander, settled = np.full(size, np.nan), np.isnan(base_m2)
     measured = wander.copy()
     lag, samples = 2, max(_WANDER_SAMPLES[0], _WANDER_SAMPLES[1] // size)
-    while (open_ := ~settled & (frames >= 6 * lag)).any():
+    while (pending := ~settled & (frames >= _FEWEST_LAGS * lag)).any():
         variance_m2, g = _third_differences(link, run, time_s, offset_m, frames, lag, samples)
-        open_ &= g > base_g
-        excess_m2 = np.maximum(variance_m2 - base_m2, base_m2 / 3)
-        wander[open_] = excess_m2[open_] / (g - base_g)[open_]
-        measured[open_] = (variance_m2 - base_m2)[open_] / (g - base_g)[open_]
-        settled |= open_ & (variance_m2 > _WANDER_SHOWS * base_m2)
+        pending &= g > base_g
+        excess_m2 = np.maximum(variance_m2 - base_m2, base_m2 / _LEAST_EXCESS_DIVISOR)
+        wander[pending] = excess_m2[pending] / (g - base_g)[pending]
+        measured[pending] = (variance_m2 - base_m2)[pending] / (g - base_g)[pending]
+        settled |= pending & (variance_m2 > _WANDER_SHOWS * base_m2)
         lag *= 2
     long = (frames >= _LONG_LINK) & ~np.isnan(wander)
     if long.any() and not settled[long].any():
@@ -65,24 +75,24 @@ def link_noise(
     if np.isnan(wander).all():
         # Too short to compare spacings: what a quiet radio's noise leaves is wander.
         pooled_m2, g = _third_differences(
-            0 * link, run, time_s, offset_m, frames.sum()[None], 1, 2_000
+            0 * link, run, time_s, offset_m, frames.sum()[None], 1, _POOLED_SAMPLES
         )
         if g[0] > 0 and pooled_m2[0] > _QUIET_M**2:
             wander[:] = np.clip(
-                (pooled_m2 - _QUIET_M**2) / g, typical_wander(wander), 2 * _MOST_GUESSED**2
+                (pooled_m2 - _QUIET_M**2) / g, typical_wander(wander), 2 * _MOST_GUESSED_M_S1_5**2
             )
     typical = typical_wander(wander)
-    return np.sqrt(np.maximum(base_m2 - typical * base_g, base_m2 / 8)), wander
+    return np.sqrt(np.maximum(base_m2 - typical * base_g, base_m2 / _LEAST_NOISE_DIVISOR)), wander
 
 
 def link_curvature(link: Ints, time_s: Floats, offset_m: Floats) -> tuple[Floats, Floats]:
-    """Fit a parabola to each link. Returns its second derivative (m/s^2), and that's weight."""
+    """Fit a parabola to each link. Returns its second derivative (m/s^2) and its weight."""
     size = link[-1] + 1
     since_s = time_s - group_mean(link, time_s, size)[link]
     _, middle_s2, slope_s = group_lines(link, since_s, since_s**2, size)
-    bow_s2 = (since_s**2 - middle_s2[link] - slope_s[link] * since_s) / 2
-    weight = group_sum(link, bow_s2**2, size) + _LEAST_WEIGHT
-    return group_sum(link, bow_s2 * offset_m, size) / weight, weight
+    quadratic_s2 = (since_s**2 - middle_s2[link] - slope_s[link] * since_s) / 2
+    weight = group_sum(link, quadratic_s2**2, size) + _LEAST_WEIGHT
+    return group_sum(link, quadratic_s2 * offset_m, size) / weight, weight
 
 
 def typical_wander(wander: Floats) -> float:
@@ -93,14 +103,20 @@ def typical_wander(wander: Floats) -> float:
 def clock_wander(source: Ints, target: Ints, wander: Floats, size: int) -> Floats:
     """Share the links' wander out among the clocks at their ends."""
     typical, known = typical_wander(wander), np.tile(~np.isnan(wander), 2)
-    own = group_quantile(np.append(source, target)[known], np.tile(wander, 2)[known], size, 0.25)
+    own = group_quantile(
+        np.append(source, target)[known], np.tile(wander, 2)[known], size, _QUIET_QUANTILE
+    )
     return np.where(own > _RESTLESS * typical, own, typical / 2)
 
 
 def _third_differences(
     link: Ints, run: Ints, time_s: Floats, offset_m: Floats, frames: Ints, lag: int, samples: int
 ) -> tuple[Floats, Floats]:
-    """Return each link's robust variance of third differences `lag` frames apart, and its g."""
+    """Return each link's robust variance of third differences `lag` frames apart, and its g.
+
+    The weights w are those of a divided difference, scaled to unit length so that noise passes
+    unchanged. Then g = sum over i < j of w_i w_j (t_j - t_i)^3 / 6.
+    """
     size, room = len(frames), np.maximum(frames - 3 * lag, 0)
     taken = np.minimum(room, samples)
     owner = np.repeat(np.arange(size), taken)

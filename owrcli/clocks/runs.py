@@ -21,10 +21,14 @@ from owrcli.log.rows import Rows
 STRAY_M = 30.0
 STRAY_M_S = 75.0
 STRAY_M_S2 = 15.0
-# A clock is not carried across a silence longer than this, or than four of its usual intervals.
+# A clock is not carried across a silence longer than this, or than so many of its usual intervals.
 MAX_GAP_S = 15.0
-_SHORTEST_RUN = 3
+_MAX_GAP_INTERVALS = 4
+# The median rate comes from this many intervals either side, and warm-up acts over as many.
 _RATE_HALF_WIDTH = 3
+_WARM_UP_INTERVALS = 3
+# Shorter runs are dropped as outliers, unless they are all that their link has.
+_SHORTEST_RUN = 3
 
 
 def find_runs(frames: Rows, radio: Radio) -> tuple[Ints, Ints, float]:
@@ -34,7 +38,7 @@ def find_runs(frames: Rows, radio: Radio) -> tuple[Ints, Ints, float]:
     """
     link = link_of(frames)
     rows = np.arange(len(frames))
-    first, jitter_s = _breaks(frames, rows, link, radio)
+    first, jitter_s = _run_starts(frames, rows, link, radio)
     # Lone outliers go first, so that the frames on either side can join up again.
     for shortest in (2, _SHORTEST_RUN):
         run = group_numbers(first)
@@ -43,11 +47,11 @@ def find_runs(frames: Rows, radio: Radio) -> tuple[Ints, Ints, float]:
         kept = np.bincount(run)[run] >= np.minimum(shortest, link_size)
         if not kept.all():
             rows = rows[kept]
-            first, jitter_s = _breaks(frames, rows, link, radio)
+            first, jitter_s = _run_starts(frames, rows, link, radio)
     return rows, group_numbers(first), jitter_s
 
 
-def _breaks(frames: Rows, rows: Ints, link: Ints, radio: Radio) -> tuple[Bools, float]:
+def _run_starts(frames: Rows, rows: Ints, link: Ints, radio: Radio) -> tuple[Bools, float]:
     """Mark the first row of each run."""
     first = changes(link[rows])
     step = np.flatnonzero(~first)
@@ -64,11 +68,13 @@ def _breaks(frames: Rows, rows: Ints, link: Ints, radio: Radio) -> tuple[Bools, 
     )
     length_s, late_s = np.abs(step_s), np.abs(step_s - host_s)
     usual_s = _usual_interval_s(group_numbers(new_link), host_s)
-    allowed_m = STRAY_M + length_s * (STRAY_M_S + STRAY_M_S2 * np.maximum(length_s, 3 * usual_s))
+    allowed_m = STRAY_M + length_s * (
+        STRAY_M_S + STRAY_M_S2 * np.maximum(length_s, _WARM_UP_INTERVALS * usual_s)
+    )
     joined = (
         (np.abs(gained_m - rate_m_s * step_s) <= allowed_m)
         & (np.abs(rate_m_s) <= MAX_RELATIVE_OFFSET * radio.light_m_s)
-        & (length_s <= np.maximum(MAX_GAP_S, 4 * usual_s))
+        & (length_s <= np.maximum(MAX_GAP_S, _MAX_GAP_INTERVALS * usual_s))
         & (late_s <= MAX_LAG_S)
     )
     first[step[~joined]] = True

@@ -14,13 +14,14 @@ _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]])
 _MOST_ITERATIONS = 500
 # Iteration stops once what is left would move the fit by a few thousandths of its sigma.
 _TOLERANCE = 1e-6
+# Added to the diagonals, as a share of them, so that they can be factorised.
 _RIDGE = 1e-12
+_SHARED_RIDGE = 1e-9
 # A spline keeps about this close to its straight line. Without such a pull, slowing all clocks to
 # a standstill would be the best fit, since it shrinks every residual to nothing.
 _MOST_BEND_M = 1e4
 # Beyond a clock's frames, its curvature is uncertain by this share.
 _CURVATURE_DOUBT = 0.3
-_SHARED_RIDGE = 1e-9
 # Curvature that lasts this long is warm-up, and is not penalised as wander.
 _WARM_UP_S = 8.0
 
@@ -65,7 +66,9 @@ def evaluate(coefficients: Floats, cell: Ints, share: Floats) -> Floats:
 
 
 class Network:
-    """Minimises `sum w (spline[target] - spline[source] - constant[link] - y)^2 + roughness`.
+    """Minimises `sum w (spline[target] - spline[source] - constant[link] - offset)^2 + roughness`.
+
+    Roughness is sum (second difference of coefficients - warm-up)^2 / (wander step^3).
 
     Each directed link's constant is free and is eliminated. Conjugate gradients solve the rest,
     so the cost follows the frames that exist. They are preconditioned by each clock's own banded
@@ -115,13 +118,14 @@ class Network:
         fitted: Floats = self._design @ self.coefficients_m
         return fitted
 
-    def solve(self, y_m: Floats, weight: Floats) -> None:
+    def solve(self, offset_m: Floats, weight: Floats) -> None:
         """Improve the coefficients for these weights."""
         self._band = self._own_blocks(weight)
         factor = banded.factorise(self._band)
         total = np.add.reduceat(weight, self._link_starts)
 
-        def pull(misfit_m: Floats, bend_m: Floats) -> Floats:
+        def gradient_of(misfit_m: Floats, bend_m: Floats) -> Floats:
+            """Return half the cost's gradient, with each link's weighted mean taken out."""
             weighted = weight * misfit_m
             mean_m = np.add.reduceat(weighted, self._link_starts) / total
             weighted -= weight * np.repeat(mean_m, self._sizes)
@@ -130,22 +134,25 @@ class Network:
             return gradient
 
         bend_m = np.diff(self.coefficients_m, 2) - self._warm_up_m
-        residual = -pull(self.fitted_m() - y_m, bend_m) - self.coefficients_m / _MOST_BEND_M**2
+        residual = (
+            -gradient_of(self.fitted_m() - offset_m, bend_m) - self.coefficients_m / _MOST_BEND_M**2
+        )
         direction, previous = np.zeros(len(residual)), 1.0
         for _ in range(_MOST_ITERATIONS):
             step = banded.solve(factor, residual)
             together = group_sum(self._shared, residual, 0)
             step += banded.solve(self._shared_factor, together)[self._shared]
+            # r' M^-1 r, for residual r and preconditioner M
             energy = float(np.sum(residual * step))
             if energy < _TOLERANCE * len(residual):
                 break
             direction = step + energy / previous * direction
-            pushed = pull(self._design @ direction, np.diff(direction, 2))
-            pushed += direction / _MOST_BEND_M**2
-            if (curvature := float(np.sum(direction * pushed))) <= 0:
+            hessian_direction = gradient_of(self._design @ direction, np.diff(direction, 2))
+            hessian_direction += direction / _MOST_BEND_M**2
+            if (curvature := float(np.sum(direction * hessian_direction))) <= 0:
                 break
             self.coefficients_m += energy / curvature * direction
-            residual -= energy / curvature * pushed
+            residual -= energy / curvature * hessian_direction
             previous = energy
 
     def follow_warm_up(self) -> None:

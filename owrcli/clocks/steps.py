@@ -39,6 +39,14 @@ DOUBT_S = 0.04
 # Across a silence of this many intervals, warm-up alone could do as much.
 _LONGEST_INTERVALS = 6
 _MOST_STEPS = 400
+# Each corner is compared with all others, so only this many are tried for each step allowed.
+_CORNERS_A_STEP = 20
+# The scatter of a link's rate is read at this quantile, high enough to see flips between paths.
+_RESTLESS_QUANTILE = 0.8
+# A corner must lie within this share of its span from the middle: inside it, or nearly.
+_MOST_OFF_CENTRE = 0.7
+# What is left of a run must still show a rate.
+_FEWEST_FRAMES = 2
 
 
 @dataclass(frozen=True)
@@ -60,15 +68,15 @@ class Step:
 
 
 def find_steps(frames: Rows, radio: Radio) -> list[Step]:
-    """Frames must be sorted by link and time."""
+    """Blame each corner on the end whose other links show it too. Sort frames by link and time."""
     row, after_s, size_m_s = _corners(frames, radio)
     if not len(row) > 0:
         return []
     ends = np.stack([frames.sender[row], frames.receiver[row]])
     ticks = np.stack([frames.tx[row], frames.rx[row]]) + radio.to_ticks(after_s)
     host_s, (heads, tails) = frames.time[row] + after_s, group_bounds(changes(link_of(frames)))
-    options = []
-    for side, corner in np.ndindex(2, min(len(row), 20 * _MOST_STEPS)):
+    candidates = []
+    for side, corner in np.ndindex(2, min(len(row), _CORNERS_A_STEP * _MOST_STEPS)):
         size_ppm = (2 * side - 1) * size_m_s[corner] / radio.light_m_s * 1e6
         step = Step(
             int(ends[side, corner]),
@@ -85,10 +93,10 @@ def find_steps(frames: Rows, radio: Radio) -> list[Step]:
         alive &= (frames.sender[heads] == step.anchor) | (frames.receiver[heads] == step.anchor)
         if same.sum() >= max(_AGREEING_SHARE * np.sum(alive & (tails - heads > 2 * _SIDE)), 1):
             middle = step.ticks + int(np.median(apart_s[same]) * radio.tick_hz)
-            options.append((own[same], Step(step.anchor, step.host_s, middle, step.size_ppm)))
+            candidates.append((own[same], Step(step.anchor, step.host_s, middle, step.size_ppm)))
     # A master's step shows on every link, and is not each receiver's as well.
     steps, explained = [], np.zeros(len(row), dtype=bool)
-    for corners, step in sorted(options, key=lambda option: -len(option[0])):
+    for corners, step in sorted(candidates, key=lambda option: -len(option[0])):
         if explained[corners].mean() < _AGREEING_SHARE:
             explained[corners] = True
             steps.append(step)
@@ -105,12 +113,13 @@ def _corners(frames: Rows, radio: Radio) -> tuple[Ints, Floats, Floats]:
     gained_m = radio.signed(np.diff(frames.rx) - sent) * radio.tick_m
     rate_m_s = gained_m / np.where(step_s == 0, 1e-9, step_s)
     low, middle, high = rate_m_s[:-2], rate_m_s[1:-1], rate_m_s[2:]
-    side_m_s = np.maximum(np.minimum(low, middle), np.minimum(np.maximum(low, middle), high))
+    # The median of each three successive rates.
+    median_m_s = np.maximum(np.minimum(low, middle), np.minimum(np.maximum(low, middle), high))
     # Row n stands for the intervals n to n + 6, and compares the first three with the last three.
     row = np.flatnonzero(link[:-reach] == link[reach:])
     if len(row) == 0:
         return row, np.zeros(0), np.zeros(0)
-    before_m_s, after_m_s, owner = side_m_s[row], side_m_s[row + _SIDE + 1], link[row]
+    before_m_s, after_m_s, owner = median_m_s[row], median_m_s[row + _SIDE + 1], link[row]
     total_s = np.append(0, np.cumsum(step_s))
     apart_s = np.maximum(total_s[row + reach - 1] - total_s[row + 1], 1e-6)
     bend_m_s2 = (after_m_s - before_m_s) / apart_s
@@ -122,7 +131,9 @@ def _corners(frames: Rows, radio: Radio) -> tuple[Ints, Floats, Floats]:
     ) * apart_s
     sigma_m_s = group_scatter(owner, change_m_s, link[-1] + 1)[owner]
     # A link that flips between paths has medians that jump about, but no lasting change.
-    restless_m_s = group_scatter(link[2:], np.diff(rate_m_s), link[-1] + 1, 0.8)[owner] / 2
+    restless_m_s = (
+        group_scatter(link[2:], np.diff(rate_m_s), link[-1] + 1, _RESTLESS_QUANTILE)[owner] / 2
+    )
     limit_m_s = np.maximum(_STEP_SIGMAS * np.maximum(sigma_m_s, restless_m_s / 2), _LEAST_STEP_M_S)
     found: Bools = (np.abs(change_m_s) > limit_m_s) & (
         np.abs(change_m_s) < MAX_RELATIVE_OFFSET * radio.light_m_s
@@ -142,10 +153,10 @@ def _corners(frames: Rows, radio: Radio) -> tuple[Ints, Floats, Floats]:
     gain_m = sum(gained_m[first + n] for n in range(_SIDE))
     after_s = (after_m_s[best] * span_s - gain_m) / (after_m_s - before_m_s)[best]
     usual_s = group_quantile(link[1:], step_s, link[-1] + 1)[owner[best]]
-    sound = (np.abs(after_s / np.maximum(span_s, 1e-9) - 0.5) < 0.7) & (
+    plausible = (np.abs(after_s / np.maximum(span_s, 1e-9) - 0.5) < _MOST_OFF_CENTRE) & (
         span_s < _LONGEST_INTERVALS * usual_s
     )
-    return first[sound], after_s[sound], change_m_s[best][sound]
+    return first[plausible], after_s[plausible], change_m_s[best][plausible]
 
 
 def cut_runs(frames: Rows, run: Ints, steps: list[Step], radio: Radio) -> tuple[Ints, Ints]:
@@ -158,5 +169,5 @@ def cut_runs(frames: Rows, run: Ints, steps: list[Step], radio: Radio) -> tuple[
         kept[own[np.abs(after_s) < DOUBT_S]] = False
         first[own[changes(after_s > 0)]] = True
     run = group_numbers(first)
-    rows = np.flatnonzero(kept & (np.bincount(run, kept)[run] >= 2))
+    rows = np.flatnonzero(kept & (np.bincount(run, kept)[run] >= _FEWEST_FRAMES))
     return rows, group_numbers(changes(run[rows]))

@@ -19,16 +19,24 @@ from owrcli.log.store import Log
 
 # A window's rows set the memory in use; its length, how far a straight line must carry a clock.
 WINDOW_ROWS = 700_000
-WINDOW_S = (10, 1_800)
+WINDOW_S = (10, 1_800)  # least and most
 _USUAL_WINDOW_S = 240
 _CROWDED_ROWS = 400_000
 _ROWS_TO_JUDGE = 27_000
 # Within a window, a counter must stay within an eighth of a wrap of the host's clock at 100 ppm.
 _WRAPS_A_WINDOW = 1_250
-MARGIN_S = (6, 120)
+MARGIN_S = (6, 120)  # least and most
 # A fit this much worse than any crystal (m/s^1.5) or radio has misread the stamps.
 MAX_WANDER = 30.0
 MAX_JITTER_M = 3.0
+# The clocks mean nothing unless at least one frame in this many was used.
+_MOST_FRAMES_A_USED = 4
+# However fast the counter wraps, a window may be this long.
+_LEAST_WINDOW_LIMIT_S = 4
+# A margin is this long plus so many intervals, taken at a high quantile to suit the slow links.
+_BASE_MARGIN_S = 5
+_MARGIN_INTERVALS = 4
+_INTERVAL_QUANTILE = 0.9
 
 
 @dataclass(frozen=True)
@@ -44,14 +52,14 @@ class Clocks:
     @property
     def hold(self) -> bool:
         """Whether enough frames follow on from each other for the fit to mean anything."""
-        return 0 < self.counts["frames"] <= 4 * self.counts["frames_used"]
+        return 0 < self.counts["frames"] <= _MOST_FRAMES_A_USED * self.counts["frames_used"]
 
     def __iter__(self) -> Iterator[WindowClocks]:
         return (fit for fit in self.fits if fit)
 
 
 def log_windows(log: Log) -> list[Window]:
-    longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, 4, WINDOW_S[1]))
+    longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, _LEAST_WINDOW_LIMIT_S, WINDOW_S[1]))
     longest_s = longest_s if log.frames.rows else WINDOW_S[1]
     return cut_windows(
         log.spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s, _USUAL_WINDOW_S
@@ -131,8 +139,8 @@ def _margin_s(log: Log) -> int:
     last = min(enough, len(seconds) - 1)
     frames, _ = log.read_frames(Window(0, int(seconds[0]), int(seconds[last]) + 1), 0)
     steps_s = np.diff(frames.time)[~changes(link_of(frames))[1:]]
-    interval_s = np.quantile(steps_s, 0.9) if len(steps_s) else 0
-    return int(np.clip(5 + 4 * interval_s, *MARGIN_S))
+    interval_s = np.quantile(steps_s, _INTERVAL_QUANTILE) if len(steps_s) else 0
+    return int(np.clip(_BASE_MARGIN_S + _MARGIN_INTERVALS * interval_s, *MARGIN_S))
 
 
 def _continuing(before: WindowClocks, after: WindowClocks) -> WindowClocks:

@@ -2,6 +2,9 @@
 
 The radios' own time decides, so wrapped or missing sequence numbers and a late host do no harm.
 Only a reception that cannot be timed is placed by its sequence number and host time.
+
+A cluster is the receptions of one tag, on one island of clocks, that are close in radio time.
+Clusters of one blink are merged into one of them, their home.
 """
 
 from dataclasses import dataclass
@@ -31,6 +34,8 @@ from owrcli.measurements.model import Epochs
 # Light crosses any site in far less than this, and no radio sends a frame in so little.
 SAME_BLINK_S = 1e-4
 _NO_ISLAND = -1
+# A few rows logged twice must not pass for a number that recurs: it takes this share of a tag's.
+_RECURRING_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -49,17 +54,20 @@ def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
     island = np.where(known, timed.island, _NO_ISLAND)
     order, start = _by_radio_time(rows.sender, island, log_time_s)
     size, head = np.diff(start, append=len(order)), order[start]
-    bits = np.uint64(1) << (rows.receiver.take(order) & 63).astype(np.uint64)
-    bits = np.bitwise_or.reduceat(bits, start)
-    heard_by = np.bitwise_count(bits)
+    # Anchors whose codes are 64 apart share a bit.
+    anchor_bits = np.uint64(1) << (rows.receiver.take(order) & 63).astype(np.uint64)
+    anchor_bits = np.bitwise_or.reduceat(anchor_bits, start)
+    heard_by = np.bitwise_count(anchor_bits)
 
     # Nearly every cluster is a whole blink already. Only the rest are looked at row by row.
     tag, home = rows.sender[head], np.arange(len(start))
-    odd = (heard_by == 1) | (island[head] != island.max())
-    own = np.flatnonzero(np.isin(tag, tag[odd]))
+    doubtful = (heard_by == 1) | (island[head] != island.max())
+    own = np.flatnonzero(np.isin(tag, tag[doubtful]))
     clusters = Epochs(tag[own], rows.seq[head[own]], log_time_s[head[own]])
     if len(own):
-        home[own] = own[_homes(clusters, island[head[own]], take(rows, head[own]), bits[own])]
+        home[own] = own[
+            _homes(clusters, island[head[own]], take(rows, head[own]), anchor_bits[own])
+        ]
     untidy = (heard_by < size) | (np.bincount(home, minlength=len(home)) != 1)
     cluster = np.repeat(np.flatnonzero(untidy), size[untidy])
     row, blink = order[ranges(start[untidy], size[untidy])], home[cluster]
@@ -88,49 +96,54 @@ def _by_radio_time(tag: Ints, island: Ints, time_s: Floats) -> tuple[Ints, Ints]
     return order, np.flatnonzero(new_group | (step_s > SAME_BLINK_S) | untimed)
 
 
-def _homes(clusters: Epochs, island: Ints, heads: Rows, bits: Ints) -> Ints:
+def _homes(clusters: Epochs, island: Ints, heads: Rows, anchor_bits: Ints) -> Ints:
     """Return, for each cluster, the cluster whose blink it belongs to: usually itself.
 
-    `bits` has one set for each of its anchors. No anchor hears one blink twice, so clusters that
-    share an anchor stay apart.
+    `anchor_bits` has a bit set for each of its anchors. No anchor hears one blink twice, so
+    clusters that share an anchor stay apart.
     """
     key, time_s = blink_key(clusters.tag, clusters.seq), clusters.time_s
-    heard_by, home = np.bitwise_count(bits).astype(int), np.arange(len(key))
-    solid = heard_by > 1
-    reach_s = seq_reach_s(clusters, np.where(solid, island, -1 - heads.receiver))
+    heard_by, home = np.bitwise_count(anchor_bits).astype(int), np.arange(len(key))
+    several = heard_by > 1
+    reach_s = seq_reach_s(clusters, np.where(several, island, -1 - heads.receiver))
 
     # Across a split network, the side with more anchors keeps the blink.
-    rows = np.flatnonzero(solid)
+    rows = np.flatnonzero(several)
     rows = rows[order_by(key[rows], time_s[rows])]
-    apart = changes(key[rows]) | ~changes(island[rows]) | (bits[rows] & np.roll(bits[rows], 1) > 0)
-    _chain(rows, apart | (np.diff(time_s[rows], prepend=0) > reach_s[rows]), heard_by, home)
+    apart = (
+        changes(key[rows])
+        | ~changes(island[rows])
+        | (anchor_bits[rows] & np.roll(anchor_bits[rows], 1) > 0)
+    )
+    _merge(rows, apart | (np.diff(time_s[rows], prepend=0) > reach_s[rows]), heard_by, home)
 
-    weak = np.flatnonzero(~solid)
-    near, apart_s = nearest(key[weak], time_s[weak], key[rows], time_s[rows])
-    attached = apart_s <= reach_s[weak]
-    attached[attached] = bits[weak[attached]] & bits[rows[near[attached]]] == 0
-    home[weak[attached]] = home[rows[near[attached]]]
+    single = np.flatnonzero(~several)
+    near, apart_s = nearest(key[single], time_s[single], key[rows], time_s[rows])
+    attached = apart_s <= reach_s[single]
+    attached[attached] = anchor_bits[single[attached]] & anchor_bits[rows[near[attached]]] == 0
+    home[single[attached]] = home[rows[near[attached]]]
 
-    # Of the rest, each anchor's first stamp in a run is one blink, its second the next, and so on.
-    rows = weak[~attached]
+    # Of the rest, each anchor's first stamp in a batch (one tag and number, with no long gap) is
+    # one blink, its second the next, and so on.
+    rows = single[~attached]
     rows = rows[order_by(key[rows], time_s[rows])]
-    run = group_numbers(changes(key[rows]) | (np.diff(time_s[rows], prepend=0) > MAX_LAG_S))
-    witness = run * MAX_ANCHORS + heads.receiver[rows]
+    batch = group_numbers(changes(key[rows]) | (np.diff(time_s[rows], prepend=0) > MAX_LAG_S))
+    witness = batch * MAX_ANCHORS + heads.receiver[rows]
     _, first, same = np.unique(
         [witness, heads.rx[rows]], axis=1, return_index=True, return_inverse=True
     )
     order = np.lexsort((first, witness[first]))
     new, turn = changes(witness[first][order]), np.empty(len(first), dtype=int)
     turn[order] = group_places(new)
-    order = np.lexsort((turn := turn[same.ravel()], run))
-    _chain(rows[order], changes(run[order], turn[order]), 1 * (island != _NO_ISLAND), home)
+    order = np.lexsort((turn := turn[same.ravel()], batch))
+    _merge(rows[order], changes(batch[order], turn[order]), 1 * (island != _NO_ISLAND), home)
     return home
 
 
-def _chain(rows: Ints, first: Bools, merit: Ints, home: Ints) -> None:
-    """Give each run of rows the one with most merit as its home."""
-    run = group_numbers(first)
-    home[rows] = rows[order_by(run, -merit[rows])][first][run]
+def _merge(rows: Ints, first: Bools, merit: Ints, home: Ints) -> None:
+    """Make the row with most merit the home of its batch. `first` marks where batches begin."""
+    batch = group_numbers(first)
+    home[rows] = rows[order_by(batch, -merit[rows])][first][batch]
 
 
 def blink_key(tag: Ints, seq: Ints) -> Ints:
@@ -150,7 +163,7 @@ def seq_reach_s(blinks: Epochs, witness: Ints) -> Floats:
     again = ~changes(rows.tag, rows.seq, witness[order]) & (gap_s > SAME_BLINK_S)
     size = blinks.tag.max(initial=0) + 1
     period_s = group_quantile(rows.tag[again], gap_s[again], size, 0.5)
-    # A few rows logged twice must not pass for a number that recurs.
-    period_s[np.bincount(rows.tag[again], minlength=size) < 0.2 * np.bincount(rows.tag)] = np.nan
+    rare = np.bincount(rows.tag[again], minlength=size) < _RECURRING_SHARE * np.bincount(rows.tag)
+    period_s[rare] = np.nan
     reach_s: Floats = np.fmin(period_s / 2, MAX_LAG_S)[blinks.tag]
     return reach_s

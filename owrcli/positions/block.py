@@ -62,7 +62,7 @@ def dense(
     epochs: Ints,
     anchors_m: Floats,
     weight: Floats,
-    real: type[np.floating] = np.float64,
+    dtype: type[np.floating] = np.float64,
 ) -> Block:
     """Return these epochs, each of which must have a measurement. `weight` has a row for each."""
     sizes = found.sizes
@@ -71,9 +71,9 @@ def dense(
     row = (np.cumsum(sizes) - sizes)[epochs] + np.minimum(place, size - 1)
     return Block(
         row,
-        anchors_m.T.astype(real).take(found.anchor.take(row), axis=1),
-        found.value_m.astype(real, copy=False).take(row),
-        weight.astype(real, copy=False).take(row) * (place < size),
+        anchors_m.T.astype(dtype).take(found.anchor.take(row), axis=1),
+        found.value_m.astype(dtype, copy=False).take(row),
+        weight.astype(dtype, copy=False).take(row) * (place < size),
         found.clock[epochs],
     )
 

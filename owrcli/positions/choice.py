@@ -39,7 +39,7 @@ class Solution:
     chi2: Floats
     information: Floats
     covariance_m2: Floats
-    violation: Floats
+    violation: Floats  # how far from where a tag may be, in sigmas squared
     converged: Bools
     dof: Ints  # degrees of freedom: how many more measurements there are than unknowns
     ambiguous: Bools  # another solution fits as well
@@ -70,6 +70,7 @@ def as_solution(
 
 
 def differ(one: Solution, other_m: Floats, least_m: float = SAME_PLACE_M) -> Bools:
+    """Mark the positions that are far from `one`, both in metres and in its sigmas."""
     apart_m = (one.position_m - other_m)[: len(one.jacobian)]
     far: Bools = np.linalg.norm(apart_m, axis=0) > least_m
     return far & (algebra.quadratic(one.information, apart_m) > _SAME_PLACE_SIGMAS**2)
@@ -98,9 +99,11 @@ def solve_quickly(block: Block, space: Space) -> tuple[Solution, Bools]:
     """Return solutions, and a mark on those that `solve` would not improve: usually nearly all."""
     first_m, _, apart, may_fit = _starts(block, space)
     found = as_solution(block, space, *two_steps(block, first_m, space.axes, space.size_m / 2))
-    weak = ~(np.trace(found.covariance_m2) * np.trace(found.information) < _MOST_CONDITION)
+    ill_conditioned = ~(
+        np.trace(found.covariance_m2) * np.trace(found.information) < _MOST_CONDITION
+    )
     mirrored = space.depth_m(found.position_m) < 0 if space.side else False
-    return found, ~(_diverged(found, space) | mirrored | weak | (apart & may_fit))
+    return found, ~(_diverged(found, space) | mirrored | ill_conditioned | (apart & may_fit))
 
 
 def solve(block: Block, space: Space) -> Solution:
@@ -109,18 +112,22 @@ def solve(block: Block, space: Space) -> Solution:
     best = solve_from(block, first_m, space)
 
     def try_from(epochs: Bools, start_m: Floats) -> None:
+        """Solve again from this start, keep the better, and mark a near tie as ambiguous."""
         if len(chosen := np.flatnonzero(epochs)) == 0:
             return
-        held, found = pick(best, chosen), solve_from(pick(block, chosen), start_m[:, chosen], space)
+        current, found = (
+            pick(best, chosen),
+            solve_from(pick(block, chosen), start_m[:, chosen], space),
+        )
         # With no degree of freedom, the prior alone would decide, and that is a guess.
-        prior = space.prior_chi2(held.position_m) - space.prior_chi2(found.position_m)
-        gain = held.cost - found.cost + prior * (held.dof > 0)
-        close = (np.abs(gain) < DECISIVE) & held.allowed & found.allowed
-        tied = close & differ(held, found.position_m) & differ(found, held.position_m)
+        prior = space.prior_chi2(current.position_m) - space.prior_chi2(found.position_m)
+        gain = current.cost - found.cost + prior * (current.dof > 0)
+        close = (np.abs(gain) < DECISIVE) & current.allowed & found.allowed
+        tied = close & differ(current, found.position_m) & differ(found, current.position_m)
         put(best, chosen[gain > 0], pick(found, gain > 0))
-        best.ambiguous[chosen] = tied | (held.ambiguous & (gain < DECISIVE))
-        loser_m = np.where(gain > 0, held.position_m, found.position_m)
-        best.rival_m[:, chosen] = np.where(tied, loser_m, held.rival_m)
+        best.ambiguous[chosen] = tied | (current.ambiguous & (gain < DECISIVE))
+        loser_m = np.where(gain > 0, current.position_m, found.position_m)
+        best.rival_m[:, chosen] = np.where(tied, loser_m, current.rival_m)
 
     try_from((may_fit | ~best.allowed) & apart, second_m)
     if space.side:

@@ -41,7 +41,7 @@ def bancroft(block: Block, space: Space) -> tuple[Floats, Floats]:
     origin_m[axes] *= free
     rows -= origin_m[:, None]
     square_m2 = np.einsum("ikn,ikn->kn", rows[:axes], rows[:axes]) - rows[axes] ** 2
-    if axes == 2:
+    if axes == 2:  # the height is known
         square_m2 += (block.anchor_m[2] - float(space.height_m)) ** 2
     if not free.all():
         rows[axes] *= free
@@ -59,7 +59,7 @@ def bancroft(block: Block, space: Space) -> tuple[Floats, Floats]:
     root = np.sqrt(np.abs(b * b - a * c))
     starts_m = np.full((2, 3, len(a)), space.height_m, a.dtype)
     for start_m, sign in zip(starts_m, (1, -1), strict=True):
-        amount = (sign * root - b) / np.where(a == 0, 1e-30, a)
-        found_m = np.clip(base[:axes] + amount * along[:axes], -_FAR_M, _FAR_M)
+        multiplier = (sign * root - b) / np.where(a == 0, 1e-30, a)
+        found_m = np.clip(base[:axes] + multiplier * along[:axes], -_FAR_M, _FAR_M)
         start_m[:axes] = found_m + origin_m[:axes]
     return starts_m[0], starts_m[1]

@@ -17,13 +17,17 @@ _MEAN_DEPTH = 0.58
 _PROBE_M = 0.5
 # Each round pins or frees a coordinate, and there are three.
 _ACTIVE_SET_ROUNDS = 4
+# A lift may raise chi-squared by this much, which makes the fix ten times less likely.
+_MOST_LIFT_CHI2 = DECISIVE / 2
 
 
 def lift_off_plane(block: Block, found: Solution, space: Space) -> Solution:
     """Move fixes in the plane to their mean likely depth, which is nearer the truth.
 
     The measurements show depth squared. Noise often makes that negative, and then the best fit is
-    the plane itself, with an infinite sigma.
+    the plane itself, with an infinite sigma. Depth d is the distance from the plane, and
+
+        sigma(d^2) = 2 d sigma(d),    mean depth = _MEAN_DEPTH sqrt(sigma(d^2))
     """
 
     def sigma_m(covariance_m2: Floats) -> Floats:
@@ -34,16 +38,16 @@ def lift_off_plane(block: Block, found: Solution, space: Space) -> Solution:
     shallow = np.abs(space.depth_m(found.position_m)) < reach_m
     if len(epochs := np.flatnonzero(shallow & found.allowed)) == 0:
         return found
-    held = pick(found, epochs)
-    block = replace(pick(block, epochs), weight=held.weight)
-    probe = linearise(block, space.at_depth(held.position_m, _PROBE_M), 3)
+    current = pick(found, epochs)
+    block = replace(pick(block, epochs), weight=current.weight)
+    probe = linearise(block, space.at_depth(current.position_m, _PROBE_M), 3)
     depth_m = _MEAN_DEPTH * np.sqrt(2 * _PROBE_M * sigma_m(algebra.inverse(probe.information)))
-    position_m = space.at_depth(held.position_m, depth_m)
+    position_m = space.at_depth(current.position_m, depth_m)
     at = linearise(block, position_m, 3)
     position_m[:2] += algebra.solve(algebra.cholesky(at.information[:2, :2]), at.gradient[:2])
     at = linearise(block, position_m, 3)
     moved = replace(
-        held,
+        current,
         position_m=position_m,
         residual_m=at.residual_m,
         jacobian=at.jacobian,
@@ -51,8 +55,10 @@ def lift_off_plane(block: Block, found: Solution, space: Space) -> Solution:
         covariance_m2=algebra.inverse(at.information),
         converged=np.ones(len(epochs), dtype=bool),
     )
-    sound = (at.chi2 < held.chi2 + DECISIVE / 2) & (depth_m > space.depth_m(held.position_m))
-    put(found, epochs[sound], pick(moved, sound))
+    accepted = (at.chi2 < current.chi2 + _MOST_LIFT_CHI2) & (
+        depth_m > space.depth_m(current.position_m)
+    )
+    put(found, epochs[accepted], pick(moved, accepted))
     return found
 
 

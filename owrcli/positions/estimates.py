@@ -105,6 +105,7 @@ class Solver:
         self.left_out[too_few[found.epoch]] = ~believed[too_few[found.epoch]]
 
     def _keep(self, epochs: Ints, block: Block, solution: Solution) -> None:
+        """Apply the priors to these solutions, judge them, and write them into `estimates`."""
         space, out = self._space, self.estimates
         if self._noise.late_tail:
             solution = down_weight_late(block, solution, space)

@@ -34,6 +34,10 @@ _EPOCHS_AT_ONCE = 1024
 # Where errors have a late tail, a measurement this many sigmas late has half weight.
 LATE_SIGMAS = 2.0
 _REWEIGHTINGS = 3
+# One degree of freedom is too weak a check on anything but a single late anchor.
+_CHECKED_DOF = 2
+# An explanation that did not converge loses to any allowed one that did.
+_UNCONVERGED_COST = 1e6
 
 
 def misfit(chi2: Floats, dof: Ints | Floats) -> Floats:
@@ -72,29 +76,35 @@ def down_weight_late(block: Block, found: Solution, space: Space) -> Solution:
     The test of the fix, and the list of what it used, stay as they were.
     """
     epochs = np.flatnonzero((found.dof > 1) & found.converged & found.allowed)
-    block, held = pick(block, epochs), pick(found, epochs)
-    moved = held
+    block, current = pick(block, epochs), pick(found, epochs)
+    moved = current
     for _ in range(_REWEIGHTINGS):
-        late2 = np.maximum(moved.residual_m, 0) ** 2 * held.weight / LATE_SIGMAS**2
-        lighter = replace(block, weight=held.weight / (1 + late2))
+        lateness_squared = np.maximum(moved.residual_m, 0) ** 2 * current.weight / LATE_SIGMAS**2
+        lighter = replace(block, weight=current.weight / (1 + lateness_squared))
         moved = solve_from(lighter, moved.position_m, space)
     moved = replace(
-        moved, weight=held.weight, chi2=held.chi2, ambiguous=held.ambiguous, rival_m=held.rival_m
+        moved,
+        weight=current.weight,
+        chi2=current.chi2,
+        ambiguous=current.ambiguous,
+        rival_m=current.rival_m,
     )
-    sound = moved.converged & moved.allowed
-    put(found, epochs[sound], pick(moved, sound))
+    accepted = moved.converged & moved.allowed
+    put(found, epochs[accepted], pick(moved, accepted))
     return found
 
 
 def _cost(found: Solution, heard: Bools, space: Space) -> tuple[Floats, Bools]:
-    """Return how unlikely each explanation is, and whether it has only late anchors left out."""
+    """Return how unlikely each explanation is, and whether it has only late anchors left out.
+
+    An explanation is a choice of anchors to leave out, with the solution of the rest.
+    """
     out = heard & (found.weight == 0)
     early = np.count_nonzero(out & (found.residual_m < 0), axis=0)
     outside = (space.beyond_m(found.position_m) / (1 + _OUTSIDE_SHARE * space.size_m)) ** 2
-    cost = found.cost + np.minimum(outside, _EARLY_COST) + 1e6 * ~found.converged
+    cost = found.cost + np.minimum(outside, _EARLY_COST) + _UNCONVERGED_COST * ~found.converged
     cost += _LATE_COST * (out.sum(axis=0) - early) + _EARLY_COST * early
-    # One degree of freedom is too weak a check on anything but a single late anchor.
-    unchecked = (found.dof < 2) & ((early > 0) | (out.sum(axis=0) > 1))
+    unchecked = (found.dof < _CHECKED_DOF) & ((early > 0) | (out.sum(axis=0) > 1))
     return np.where(unchecked, np.inf, cost), early == 0
 
 
@@ -121,7 +131,7 @@ def _search(block: Block, best: Solution, space: Space) -> Solution:
         explained, passes = np.zeros(count, dtype=bool), misfit(found.chi2, found.dof) <= 1
         explained[owner[winners]] = (passes & all_late & found.allowed)[winners]
         rank = group_places(first)
-        beam = order[(rank < _BEAM) & ~explained[owner[order]] & (found.dof[order] > 2)]
+        beam = order[(rank < _BEAM) & ~explained[owner[order]] & (found.dof[order] > _CHECKED_DOF)]
         if len(beam) == 0:
             break
         owner, parents = owner[beam], pick(found, beam)

@@ -27,6 +27,11 @@ _MAX_GAP_INTERVALS = 5
 _HALF_WIDTH = 5
 _SIGMAS = 6.0
 _LEAST_JUMP_M = 0.3
+# A tag's pace is its median step. A step must pass this many paces, and noise, to leap or to jump.
+_LEAP_PACES = 1.5
+_JUMP_PACES = 2
+# With fewer steps than this, a stretch has no majority to judge a fix by.
+_FEWEST_STEPS = 2
 # A tag is two radios if this share of its fixes hop this far from the last, and land near one of
 # so many before; or a larger share, at a steady beat, if they have no sequence numbers.
 _BROKEN_SHARE = 0.08
@@ -35,6 +40,12 @@ _STEADY_SHARE = 0.6
 _LEAST_HOP_M = 0.5
 _LOOK_BACK = 13
 _FEWEST_FIXES = 30
+# A hop lands back if an earlier fix is this many times nearer than the last one.
+_RETURN_RATIO = 4
+# Any narrower number wraps at a power of two, so its low bits still count up.
+_SEQ_MODULUS = 16
+# Sequence numbers are unbroken across up to two lost blinks.
+_UNBROKEN_SEQ_STEPS = (1, 2, 3)
 
 
 def find_gaps(tag: Ints, time_s: Floats, max_gap_s: float | None = None) -> Bools:
@@ -64,13 +75,15 @@ def strayness(position_m: Floats, sigma_m: Floats, first: Bools) -> Floats:
     step_m = _steps_m(position_m)
     pace_m = rolling_median(step_m, first, 2 * _HALF_WIDTH)
     # A tag in a sharp turn is far from the median too, but it got there by its usual steps.
-    leaps = (step_m > 1.5 * pace_m + _SIGMAS / 2 * sigma_m) & ~first
+    leaps = (step_m > _LEAP_PACES * pace_m + _SIGMAS / 2 * sigma_m) & ~first
     start, end = (edge[group_numbers(first)] for edge in group_bounds(first))
     # The median lags at the ends of a stretch, and by half its half width in a turn.
-    inside = np.minimum(np.arange(len(first)) - start, end - np.arange(len(first)))
-    lag = np.maximum(_HALF_WIDTH + 1 - inside, _HALF_WIDTH / 2)
+    from_end = np.minimum(np.arange(len(first)) - start, end - np.arange(len(first)))
+    lag = np.maximum(_HALF_WIDTH + 1 - from_end, _HALF_WIDTH / 2)
     allowed_m = _SIGMAS * sigma_m + lag * pace_m
-    return np.where((end - start >= 2) & nearby(leaps, _HALF_WIDTH), apart_m / allowed_m, 0)
+    return np.where(
+        (end - start >= _FEWEST_STEPS) & nearby(leaps, _HALF_WIDTH), apart_m / allowed_m, 0
+    )
 
 
 def find_jumps(position_m: Floats, sigma_m: Floats, time_s: Floats, first: Bools) -> Bools:
@@ -78,7 +91,7 @@ def find_jumps(position_m: Floats, sigma_m: Floats, time_s: Floats, first: Bools
     step_m, step_s = _steps_m(position_m), np.diff(time_s, prepend=time_s[0])
     usual_m, usual_s = (rolling_median(step, first, 2 * _HALF_WIDTH) for step in (step_m, step_s))
     pace_m = usual_m * np.maximum(step_s / np.maximum(usual_s, 1e-6), 1)
-    limit_m = np.maximum(_SIGMAS * sigma_m, _LEAST_JUMP_M) + 2 * pace_m
+    limit_m = np.maximum(_SIGMAS * sigma_m, _LEAST_JUMP_M) + _JUMP_PACES * pace_m
     lasting = _steps_m(_median_path(position_m, first)) > limit_m / 2
     return np.asarray(~first & (step_m > limit_m) & lasting)
 
@@ -94,15 +107,22 @@ def shared_tags(epochs: Epochs, position_m: Floats) -> Ints:
         return rows[:0]
     tag, seq, size = epochs.tag[rows], epochs.seq[rows], epochs.tag.max() + 1
     numbered = (seq >= 0).all()
-    # Any narrower number wraps at a power of two, so its low bits still count up.
-    broken = ~np.isin(np.diff(seq, prepend=0) % 16, (1, 2, 3)) if numbered else tag >= 0
+    broken = (
+        ~np.isin(np.diff(seq, prepend=0) % _SEQ_MODULUS, _UNBROKEN_SEQ_STEPS)
+        if numbered
+        else tag >= 0
+    )
     least = _BROKEN_SHARE if numbered else _HOPPING_SHARE
-    own = (group_mean(tag, broken, size) > least)[tag]
-    tag, broken, place_m = tag[own], broken[own], position_m[:2, rows[own]]
+    suspect = (group_mean(tag, broken, size) > least)[tag]
+    tag, broken, place_m = tag[suspect], broken[suspect], position_m[:2, rows[suspect]]
     apart_m = np.stack(
         [np.hypot(*(place_m - np.roll(place_m, n, 1))) for n in range(1, _LOOK_BACK)]
     )
-    hops = broken & (apart_m[0] > _LEAST_HOP_M) & (apart_m[1:].min(axis=0) < apart_m[0] / 4)
+    hops = (
+        broken
+        & (apart_m[0] > _LEAST_HOP_M)
+        & (apart_m[1:].min(axis=0) < apart_m[0] / _RETURN_RATIO)
+    )
     counted = np.bincount(tag, minlength=size) >= _FEWEST_FIXES
     # A tag that leaps at random comes back near some earlier place too, but not at one beat.
     beat = apart_m[1:].argmin(axis=0)

@@ -14,7 +14,7 @@ FLAT_M = 0.8
 # Anchors are in a line if they are within this share of that distance from it.
 _LINE_SHARE = 1 / 3
 # A plane tilted more than this is a wall, which has no "below".
-_LEVEL = np.cos(np.radians(30))
+_LEVEL_COSINE = np.cos(np.radians(30))
 # Anchors this close to z = 0 stand on the floor, and tags are above them.
 FLOOR_LEVEL_M = 1.0
 # A start in the plane itself has no gradient to leave it by.
@@ -26,12 +26,18 @@ _STOREY_M = 3.0
 _THROUGH_THE_FLOOR_M = 0.375
 # The prior decides between solutions that fit alike, and must not overrule the measurements.
 _MOST_PRIOR_CHI2 = 18.0
+# Three coordinates and a clock term use up this many anchors, leaving none for a test.
+_FEWEST_ANCHORS_3D = 4
+# Step lengths and priors scale with the site's size, so it must not vanish.
+_LEAST_SIZE_M = 1.0
 
 
 class Space:
     """Works in coordinates about the anchors' centre, so a survey in UTM loses no precision.
 
     With `among`, the priors are those of a part of the site, such as one floor.
+    Where the anchors lie in a level plane, `side` is 1 if tags are above it and -1 if below, and
+    depth is the distance from it on that side. Otherwise `side` is 0.
     """
 
     def __init__(
@@ -48,7 +54,7 @@ class Space:
         self.axes = 3 if height_m is None else 2
         self.height_m = 0.0 if height_m is None else height_m - self.origin_m[2]
         self.given_height_m = height_m
-        self.size_m = max(float(np.linalg.norm(np.ptp(self.anchors_m, axis=0))), 1.0)
+        self.size_m = max(float(np.linalg.norm(np.ptp(self.anchors_m, axis=0))), _LEAST_SIZE_M)
         self.bounds_m = None if bounds_m is None else self._checked(bounds_m, height_m)
 
         own_m = self.anchors_m if among is None else self.anchors_m[among]
@@ -62,12 +68,12 @@ class Space:
         flat_m = min(FLAT_SHARE * Anchors(anchors.ids[: len(own_m)], own_m).spacing_m, FLAT_M)
         self.is_line = bool(thickness_m[self.axes - 2] < _LINE_SHARE * flat_m)
         self.is_flat = self.axes == 3 and not self.is_line and bool(thickness_m[0] < flat_m)
-        self.side = self._side() if self.is_flat and self.normal[2] > _LEVEL else 0
+        self.side = self._side() if self.is_flat and self.normal[2] > _LEVEL_COSINE else 0
 
     @property
     def needs_height(self) -> bool:
         """Four anchors in a level plane: every fix is a guess at its height, and none is tested."""
-        return bool(self.side) and len(self.anchors_m) == 4
+        return bool(self.side) and len(self.anchors_m) == _FEWEST_ANCHORS_3D
 
     def resurveyed(self, anchors: Anchors) -> "Space":
         return Space(anchors, self.given_height_m, self._given_bounds_m)

@@ -55,23 +55,24 @@ def first_failure(failures: dict[Status, Bools]) -> Ints:
 
 def judge(block: Block, found: Solution, covariance_m2: Floats, max_sigma_m: float) -> Ints:
     """Return each solution's status."""
-    vague = ~found.converged | is_imprecise(covariance_m2, max_sigma_m)
-    in_line = np.zeros(len(vague), dtype=bool)
-    if len(doubtful := np.flatnonzero((vague | ~found.allowed) & np.isfinite(found.chi2))):
+    imprecise = ~found.converged | is_imprecise(covariance_m2, max_sigma_m)
+    in_line = np.zeros(len(imprecise), dtype=bool)
+    if len(doubtful := np.flatnonzero((imprecise | ~found.allowed) & np.isfinite(found.chi2))):
         in_line[doubtful] = _in_line(pick(block, doubtful), len(covariance_m2))
-    wrong = ~(misfit(found.chi2, found.dof) <= MAX_MISFIT)
+    inconsistent = ~(misfit(found.chi2, found.dof) <= MAX_MISFIT)
     return first_failure(
         {
-            Status.AMBIGUOUS: in_line | (found.ambiguous & ~wrong),
+            Status.AMBIGUOUS: in_line | (found.ambiguous & ~inconsistent),
             # With no degree of freedom, a true solution fits exactly.
-            Status.INCONSISTENT: wrong | ((found.dof == 0) & (found.chi2 > DECISIVE)),
+            Status.INCONSISTENT: inconsistent | ((found.dof == 0) & (found.chi2 > DECISIVE)),
             Status.OUTSIDE: ~found.allowed,
-            Status.IMPRECISE: vague,
+            Status.IMPRECISE: imprecise,
         }
     )
 
 
 def _in_line(block: Block, axes: int) -> Bools:
+    """Mark the epochs whose anchors are collinear, by the eigenvalues of their scatter matrix."""
     used = block.weight > 0
     at_m = block.anchor_m[:axes]
     at_m = (at_m - (at_m * used).sum(axis=1, keepdims=True) / block.used) * used
