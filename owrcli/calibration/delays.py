@@ -21,6 +21,20 @@ _START_QUANTILE = 0.2
 # A link this many sigmas long has half weight.
 _LONG_SIGMAS = 3.0
 _ROUNDS = 30
+# The start smooths residuals under this size, which shrinks by this factor each round.
+_START_WIDTH_M = 0.3
+_SHRINK = 0.8
+# The start's misfit is judged at this quantile, under the reflections.
+_MISFIT_QUANTILE = 0.3
+# A scatter is not estimated from less: spare links at the start, those later, and delays.
+_FEWEST_START_LINKS = 3
+_FEWEST_SPARE_LINKS = 2
+_FEWEST_DELAYS = 4
+# Under a prior this wide, a delay that keeps this much variance is not settled by the links.
+_WIDE_PRIOR_M = 100.0
+_UNSETTLED_M2 = 1.0
+# An open delay is allowed this many times the spread of those that were found.
+_SPREAD_MARGIN = 1.5
 
 
 @dataclass(frozen=True)
@@ -58,22 +72,28 @@ def fit_delays(one: Ints, other: Ints, over_m: Floats, noise_m: Floats, size: in
     left_m: Floats = over_m - np.quantile(over_m, _START_QUANTILE)
     for round_ in range(_ROUNDS):
         side = np.where(left_m > 0, _START_QUANTILE, 1 - _START_QUANTILE)
-        found_m, left_m = solve(side / np.maximum(np.abs(left_m), 0.3 * 0.8**round_) / _LEAST_M)
+        found_m, left_m = solve(
+            side / np.maximum(np.abs(left_m), _START_WIDTH_M * _SHRINK**round_) / _LEAST_M
+        )
     misfit_m = _start_misfit_m(left_m, count)
     for _ in range(_ROUNDS // 2):
         link_m = np.hypot(misfit_m, noise_m)
         trust = link_trust(left_m / link_m)
         found_m, left_m = solve(trust / link_m**2)
         # Only the short side is free of reflections, and it holds half the squares.
-        if (spare := trust.sum() - count) >= 2:
+        if (spare := trust.sum() - count) >= _FEWEST_SPARE_LINKS:
             short_m2 = np.sum(np.minimum(trust * left_m, 0) ** 2)
             misfit_m = float(np.clip(np.sqrt(2 * short_m2 / spare), _LEAST_M, _MOST_MISFIT_M))
 
     weight = trust / link_m**2
-    wide_m2 = np.diag(np.linalg.inv(normal(weight, 100.0)))
-    assumed[linked] = wide_m2 > 1.0
+    wide_m2 = np.diag(np.linalg.inv(normal(weight, _WIDE_PRIOR_M)))
+    assumed[linked] = wide_m2 > _UNSETTLED_M2
     # Where the rest agree closely, an anchor that the links leave open probably does too.
-    spread_m = float(np.std(found_m, ddof=1)) * 1.5 if count > 3 else USUAL_SPREAD_M
+    spread_m = (
+        float(np.std(found_m, ddof=1)) * _SPREAD_MARGIN
+        if count >= _FEWEST_DELAYS
+        else USUAL_SPREAD_M
+    )
     prior_m = max(spread_m, _LEAST_M) if assumed.any() else USUAL_SPREAD_M
     delay_m[linked] = found_m
     sigma_m[linked] = np.sqrt(np.diag(np.linalg.inv(normal(weight, prior_m))))
@@ -90,6 +110,8 @@ def link_trust(sigmas: Floats) -> Floats:
 def _start_misfit_m(left_m: Floats, unknowns: int) -> float:
     """Judge by the links that the start does not pass through, the shorter ones among them."""
     spare_m = np.sort(np.abs(left_m))[unknowns:]
-    if len(spare_m) < 3:
+    if len(spare_m) < _FEWEST_START_LINKS:
         return USUAL_MISFIT_M
-    return float(np.clip(MAD_TO_SIGMA * np.quantile(spare_m, 0.3), _LEAST_M, _MOST_MISFIT_M))
+    return float(
+        np.clip(MAD_TO_SIGMA * np.quantile(spare_m, _MISFIT_QUANTILE), _LEAST_M, _MOST_MISFIT_M)
+    )

@@ -24,6 +24,12 @@ CRYSTAL_TOLERANCE_PPM = 20.0
 # No tape or antenna delay is known better than this.
 _BEST_SURVEY_M = 0.001
 _DISORDERED = 0.1
+# A counter that wraps within this may do so between frames.
+_SHORT_WRAP_S = 2 * MAX_LAG_S
+# A jump in a counter is replaced by a gap this long, which no reply spans.
+_JUMP_S = 4 * MAX_LAG_S
+# No crystal is further off than this.
+_IMPOSSIBLE_PPM = 2 * CRYSTAL_TOLERANCE_PPM
 
 
 @dataclass(frozen=True)
@@ -87,13 +93,13 @@ def _in_order(frames: Rows, radio: Radio, has_time: bool) -> tuple[Rows, Ints, I
     frames, pair = take(frames, order := order_by(number, frames.time)), number[order]
     stamp = np.where(frames.sender < frames.receiver, frames.tx, frames.rx)
     # Time that was made from the counters adds nothing to them, unless they wrap between frames.
-    host_s = np.diff(frames.time, prepend=0) * (has_time or radio.wrap_s < 2 * MAX_LAG_S)
+    host_s = np.diff(frames.time, prepend=0) * (has_time or radio.wrap_s < _SHORT_WRAP_S)
     step = radio.unwrap(np.diff(stamp, prepend=0), host_s)
     jumps = changes(pair) | (np.abs(step / radio.tick_hz - host_s) > MAX_LAG_S)
     back = (step < 0) & ~jumps
     if not has_time and np.count_nonzero(back) < _DISORDERED * len(back):
         jumps |= back  # in rows that are otherwise in order, that is a gap of nearly a wrap
-    ticks = np.cumsum(np.where(jumps, int(4 * MAX_LAG_S * radio.tick_hz), step))
+    ticks = np.cumsum(np.where(jumps, int(_JUMP_S * radio.tick_hz), step))
     order = order_by(pair, ticks)
     return take(frames, order), pair[order], ticks[order]
 
@@ -114,6 +120,6 @@ def absolute_offset(
     stretch = np.sum(weight * distance_m * (range_m - distance_m)) / information
     misfit = np.sum(weight * (range_m - distance_m * (1 + stretch)) ** 2) / max(len(weight) - 1, 1)
     offset_ppm = float(stretch * 1e6 + reference_ppm)
-    beyond_ppm = abs(offset_ppm) - 2 * CRYSTAL_TOLERANCE_PPM
+    beyond_ppm = abs(offset_ppm) - _IMPOSSIBLE_PPM
     sigma_ppm = max(float(np.sqrt(max(misfit, 1) / information)) * 1e6, beyond_ppm)
     return AbsoluteOffset(offset_ppm, sigma_ppm, sigma_ppm < CRYSTAL_TOLERANCE_PPM)

@@ -33,16 +33,22 @@ WARNINGS = (
 DOUBTFUL_TRUTH = "doubtful_truth"
 # The findings that biases measured against truth make void.
 OPEN_DELAYS = ("undetermined_delays", "assumed_delays")
+# A faulty link also stands out: by sigmas of excess, by times the usual jitter, or by more
+# outliers than a few frames give by chance.
+_EXCESS_SIGMAS = 4
+_JITTER_RATIO = 3
+_CHANCE_OUTLIERS = 2
 
 
 def link_faults(pairs: Pairs, excess_m: Floats, misfit_m: float) -> list[list[str]]:
-    limit_m = np.maximum(MIN_EXCESS_M, 4 * np.hypot(misfit_m, pairs.sigma_m))
+    limit_m = np.maximum(MIN_EXCESS_M, _EXCESS_SIGMAS * np.hypot(misfit_m, pairs.sigma_m))
     tests = {
         "long": excess_m > limit_m,
         "short": excess_m < -limit_m,
         "tx_rounding": pairs.uneven_sends,
-        "jitter": pairs.jitter_m > max(MIN_JITTER_M, 3 * float(np.median(pairs.jitter_m))),
-        "flips": pairs.outliers > MAX_OUTLIERS * pairs.frames + 2,
+        "jitter": pairs.jitter_m
+        > max(MIN_JITTER_M, _JITTER_RATIO * float(np.median(pairs.jitter_m))),
+        "flips": pairs.outliers > MAX_OUTLIERS * pairs.frames + _CHANCE_OUTLIERS,
         "loss": pairs.frames < (1 - MAX_LOSS) * pairs.sent,
     }
     return [

@@ -18,6 +18,9 @@ from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.documents import optional
 
+# A delay that is assumed or unknown may shift times by this many of its sigmas.
+_DOUBT_SIGMAS = 2
+
 
 @dataclass(frozen=True)
 class Doubt:
@@ -153,7 +156,7 @@ def _doubt(pairs: Pairs, delays: Delays) -> Doubt:
     size, ends = len(delays.delay_m), np.append(pairs.one, pairs.other)
     sends = group_sum(ends, np.append(pairs.from_one, pairs.frames - pairs.from_one), size) > 0
     unknown, links = np.isnan(delays.delay_m), np.bincount(ends, minlength=size)
-    sigma_m = np.where(delays.assumed & (links > 1), 2 * delays.sigma_m, 0.0)
+    sigma_m = np.where(delays.assumed & (links > 1), _DOUBT_SIGMAS * delays.sigma_m, 0.0)
     relayed = np.count_nonzero(unknown & sends) > 1
-    sigma_m[unknown & (links > 0) & (sends | relayed)] = 2 * USUAL_SPREAD_M
+    sigma_m[unknown & (links > 0) & (sends | relayed)] = _DOUBT_SIGMAS * USUAL_SPREAD_M
     return Doubt((unknown | delays.assumed) & (links > 0), sigma_m)

@@ -13,6 +13,10 @@ from owrcli.files.anchors import Anchors
 _ROUNDS = 6
 # The two directions of a link differ by about this share of its jitter, however long it is heard.
 _ASYMMETRY = 0.1
+# Links within this many sigmas agree, so need no reweighting. A two-way one has half weight there.
+_AGREEING_SIGMAS = 2
+# A one-way link keeps this much weight, so that the levels stay joined.
+_LEAST_TRUST = 1e-3
 
 
 class Flights:
@@ -51,8 +55,12 @@ class Flights:
                 links.source, links.target, rise_m, trust / sigma_m**2, fit.segments.component
             )
             sigmas = (level_m[links.target] - level_m[links.source] - rise_m) / sigma_m
-            if np.abs(sigmas).max() < 2:
+            if np.abs(sigmas).max() < _AGREEING_SIGMAS:
                 break
-            trust = np.where(two_way, 1 / (1 + (sigmas / 2) ** 2), link_trust(sigmas) + 1e-3)
+            trust = np.where(
+                two_way,
+                1 / (1 + (sigmas / _AGREEING_SIGMAS) ** 2),
+                link_trust(sigmas) + _LEAST_TRUST,
+            )
         antenna_m: Floats = level_m - self.delay_m[anchor]
         return antenna_m

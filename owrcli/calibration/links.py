@@ -21,6 +21,8 @@ from owrcli.common.arrays import (
 from owrcli.common.limits import MAX_ANCHORS
 
 _MOST_CHANGE_M = 1.0
+# A pair's sends are uneven if the rows that say so hold this share of its frames.
+_UNEVEN_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,6 @@ def _merged(rows: Pairs) -> Pairs:
         frames=total(rows.frames),
         outliers=total(rows.outliers),
         sent=total(rows.sent),
-        uneven_sends=group_mean(pair, rows.uneven_sends, size, rows.frames + 1e-9) > 0.25,
+        uneven_sends=group_mean(pair, rows.uneven_sends, size, rows.frames + 1e-9) > _UNEVEN_SHARE,
         from_one=total(rows.from_one),
     )

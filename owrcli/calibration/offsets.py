@@ -11,6 +11,8 @@ from owrcli.common.arrays import Floats, Ints, concatenate, group_mean
 
 _MOST_POINTS = 1_000
 _SHORTEST_STEP_S = 1.0
+# Times with less variance than this are too close together to show a drift.
+_LEAST_SPREAD_S2 = 0.1
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ def _summarise(series: OffsetSeries, noise_s: Floats) -> Offsets:
     apart_ppm = series.offset_ppm - offset_ppm[anchor]
     since_s = series.time_s - mean(series.time_s)[anchor]
     spread_s2 = mean(since_s**2)
-    drift_ppm_s = mean(apart_ppm * since_s) / np.where(spread_s2 > 0.1, spread_s2, np.nan)
+    spread_s2 = np.where(spread_s2 > _LEAST_SPREAD_S2, spread_s2, np.nan)
+    drift_ppm_s = mean(apart_ppm * since_s) / spread_s2
     sigma_ppm = np.sqrt(mean(apart_ppm**2) + 2 * (1e6 * noise_s / span_s) ** 2)
     return Offsets(np.where(span_s > 0, offset_ppm, np.nan), sigma_ppm, 60 * drift_ppm_s)

@@ -19,6 +19,10 @@ MAX_MOVE_M = 0.1
 # Two-way ranges that typically changed by more than this are other radios.
 MAX_RANGE_CHANGE_M = 0.1
 _AGAIN = "Give this site's calibration, or leave off --calibration."
+# Tick rates within this share of each other are one rate, spelled two ways.
+_SAME_RATE_SHARE = 1e-6
+# A surface with narrower bases than this is damaged.
+_LEAST_WIDTH = 1e-6
 
 
 def read_calibration(path: PathName, context: Context) -> Calibration:
@@ -41,7 +45,10 @@ def read_calibration(path: PathName, context: Context) -> Calibration:
     if learnt := saved.learnt:
         sound = all(len(place) == 3 for place in learnt.positions.values())
         for one in learnt.surfaces:
-            sound &= len(one.centres) == INPUTS[one.of] * len(one.weights) > 0 and one.width > 1e-6
+            sound &= (
+                len(one.centres) == INPUTS[one.of] * len(one.weights) > 0
+                and one.width > _LEAST_WIDTH
+            )
         if not sound:
             raise OwrError(f"{file}: what is under learnt is damaged. Run owr calibrate again.")
     return saved
@@ -51,7 +58,7 @@ def check_site(
     saved: Calibration, file: str, anchors: Anchors, radio: Radio, context: Context
 ) -> Calibration:
     """Return the part that applies to these anchors, or refuse another site's."""
-    if abs(saved.radio.tick_hz / radio.tick_hz - 1) > 1e-6:
+    if abs(saved.radio.tick_hz / radio.tick_hz - 1) > _SAME_RATE_SHARE:
         raise OwrError(
             f"{file} was made for counters of {saved.radio.tick_hz:.6g} Hz, but the log is read "
             f"at {radio.tick_hz:.6g} Hz. Give the same --radio and --tick-hz for both."

@@ -21,6 +21,8 @@ _OTHER_TABLES = (
     (FIXES, ("fixes or truth", "Give them to owr track or owr report")),
     (ANCHORS, ("anchors", "Give that file with --anchors")),
 )
+# This much of a line holds the eight numbers of a TUM row, and bounds the pattern's work.
+_TUM_CHARACTERS = 400
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def find_header(
     """Return the line and delimiter that name most of a table's columns."""
     if TUM in specs:
         first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
-        if re.fullmatch(r"\s*([-+]?[\d.]+([eE][-+]?\d+)?(\s+|$)){8}", first[:400]):
+        if re.fullmatch(r"\s*([-+]?[\d.]+([eE][-+]?\d+)?(\s+|$)){8}", first[:_TUM_CHARACTERS]):
             return Header(TUM, " ", ["time", "x", "y", "z", "qx", "qy", "qz", "qw"], 0)
     best: tuple[tuple[float, bool, int], int, str, list[str]] | None = None
     for number, line in enumerate(lines[:MAX_LINES_ABOVE_HEADER], 1):

@@ -31,6 +31,10 @@ _BOMS = (
 _SNIFF_BYTES = 512
 _BLOCK_BYTES = 1 << 22
 _READ_ERRORS = (OSError, EOFError, zlib.error, pa.ArrowException)
+# In UTF-16 with no mark, zeros fill every other byte: over one in the first many on one side, and
+# under one in the second many on the other.
+_BYTES_A_ZERO = 3
+_BYTES_A_STRAY_ZERO = 20
 
 
 @dataclass(frozen=True)
@@ -175,7 +179,10 @@ class Source:
             if self._head.startswith(mark):
                 return encoding
         even, odd = (self._head[side::2].count(0) for side in (0, 1))
-        if max(even, odd) > len(self._head) / 3 and min(even, odd) < len(self._head) / 20:
+        if (
+            max(even, odd) > len(self._head) / _BYTES_A_ZERO
+            and min(even, odd) < len(self._head) / _BYTES_A_STRAY_ZERO
+        ):
             return "utf-16-le" if odd > even else "utf-16-be"
         return None
 

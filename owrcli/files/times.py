@@ -15,13 +15,15 @@ _DAY_S = 86_400.0
 # A time of day has passed midnight if it goes from the last hour to the first.
 _HOUR_S = 3_600.0
 _CELLS_TO_JUDGE = 100
+# Above any Unix time, even in nanoseconds.
+_LARGEST_TIME = 1e20
 
 
 def epoch_unit(column: Any) -> tuple[str, float] | None:
     """Return the unit of times since the epoch, with its length, unless that is the second."""
-    values = cells.convert_with(column.slice(0, _CELLS_TO_JUDGE), lambda c: cells.numbers(c, 1e20))[
-        0
-    ]
+    values = cells.convert_with(
+        column.slice(0, _CELLS_TO_JUDGE), lambda c: cells.numbers(c, _LARGEST_TIME)
+    )[0]
     usual = pc.approximate_median(values).as_py() or 0
     return next(((n, s) for n, s in _UNITS.items() if UNIX_S[0] < usual * s < UNIX_S[1]), None)
 

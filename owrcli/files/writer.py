@@ -24,6 +24,8 @@ TABLE_FORMATS = ("csv", "parquet", "jsonl", "tum")
 _ENDINGS = {".pq": "parquet", ".ndjson": "jsonl", ".txt": "csv", "": "csv"}
 _CODECS = {".gz": "gzip", ".zst": "zstd"}
 _ROWS_AT_ONCE = 1 << 15
+# Just under what an int64 holds.
+_LARGEST_SCALED = 9e18
 
 
 def table_format(path: PathName | None, chosen: str | None = None) -> tuple[str, str | None]:
@@ -118,7 +120,7 @@ def _spell(table: Any, spec: TableSpec, spell_text: Callable[[str], str]) -> lis
 def _fixed_point(values: Any, decimals: int) -> Any:
     """Spell numbers with a fixed count of decimals, through Arrow's fast integer printing."""
     scaled = np.rint(values * 10.0**decimals)
-    empty = ~(np.abs(scaled) < 9e18)
+    empty = ~(np.abs(scaled) < _LARGEST_SCALED)
     size = np.abs(np.where(empty, 0, scaled)).astype(np.int64)
     digits = pc.ascii_lpad(pa.array(size, mask=empty).cast(pa.string()), decimals + 1, "0")
     text = pc.binary_replace_slice(digits, -decimals, -decimals, ".")

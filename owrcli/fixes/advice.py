@@ -15,12 +15,13 @@ from owrcli.site.model import Site
 SHARED = "shared:"
 # A height that is this many times worse than an arrival, and twice as bad as x and y, is poor.
 _POOR_VDOP = 3.0
+_POOR_RATIO = 2
 # A trouble is named once this share of the rows has it.
 _NOTABLE_SHARE = 0.25
 
 
 def poor_heights(hdop: Floats, vdop: Floats) -> int:
-    return int(np.count_nonzero((vdop > _POOR_VDOP) & (vdop > 2 * hdop)))
+    return int(np.count_nonzero((vdop > _POOR_VDOP) & (vdop > _POOR_RATIO * hdop)))
 
 
 def on_fixes(tally: Counter[str], site: Site, context: Context) -> None:

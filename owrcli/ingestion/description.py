@@ -22,6 +22,8 @@ _LONGEST_INTERVAL_S = 3600
 # A wheel carries the schemas inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).parent.parent
 SHIPPED = next(p for p in (_PACKAGE / "schemas", _PACKAGE.parent / "schemas") if p.is_dir())
+# No log is this wide, so such a column position is a mistake.
+_TOO_MANY_COLUMNS = 1000
 
 
 @dataclass(frozen=True)
@@ -213,7 +215,8 @@ def _completed(where: str, record: Record, description: Description) -> Record:
         raise OwrError(f"{where}: the pattern has no group {listing(unknown)}. Add or rename it.")
     places = [need for need in own if isinstance(need, int)]
     if not own or (
-        places and (len(places) < len(own) or not 0 < min(places) <= max(places) < 1000)
+        places
+        and (len(places) < len(own) or not 0 < min(places) <= max(places) < _TOO_MANY_COLUMNS)
     ):
         raise OwrError(f"{where}: give its columns all by name, or all by position from 1 to 999.")
     return record

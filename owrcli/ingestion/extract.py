@@ -32,6 +32,10 @@ from owrcli.ingestion.records import Converted, Converter, Fields, Found
 Piece = tuple[Converted, tuple[int, str] | None]
 
 _COLOUR_CODES = "\x1b\\[[0-9;]*[A-Za-z]"
+# A last line's ending is compared with those of the lines above. Too few may differ by chance.
+_LINES_TO_JUDGE = 200
+_FEW_LINES = 20
+_ENDING_CHARACTERS = 30
 
 
 class RawFile:
@@ -191,5 +195,7 @@ def _find_delimiter(block: Block) -> str:
 
 def _looks_cut(text: Any) -> bool:
     """A last line with no line end is whole if a line above has its shape, digit for digit."""
-    shapes = pc.replace_substring_regex(text[-200:], "[0-9A-Fa-f]", "0").to_pylist()
-    return len(shapes) > 20 and not any(shapes[-1][-30:] == shape[-30:] for shape in shapes[:-1])
+    shapes = pc.replace_substring_regex(text[-_LINES_TO_JUDGE:], "[0-9A-Fa-f]", "0").to_pylist()
+    return len(shapes) > _FEW_LINES and not any(
+        shapes[-1][-_ENDING_CHARACTERS:] == shape[-_ENDING_CHARACTERS:] for shape in shapes[:-1]
+    )

@@ -23,6 +23,8 @@ from owrcli.log.rows import TAG_RECORD, Rows
 from owrcli.log.stream import RowStream, seal
 
 _WINDOW_ROWS = 200_000
+# Rows are only copied, so a window may be as long as their number allows, up to a day.
+_LONGEST_WINDOW_S = 86_400
 
 
 def ingest_files(
@@ -48,7 +50,7 @@ def _log(files: Iterator[Any], radio: Radio, context: Context) -> Iterator[Any]:
     for rows in stream:
         spool.append(rows.records(TAG_RECORD))
     seal(spool, stream.name)
-    for window in cut_windows([spool], _WINDOW_ROWS, 1, 86_400):
+    for window in cut_windows([spool], _WINDOW_ROWS, 1, _LONGEST_WINDOW_S):
         rows = Rows.from_records(spool.read(window.start, window.end))
         rows = take(rows, np.argsort(rows.time, kind="stable"))
         yield pa.table(

@@ -20,6 +20,8 @@ Converter = Callable[[Any], Any]
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12}
 _FEW = 3
 _PER_METRE = {"m": 1.0, "cm": 100.0, "mm": 1000.0}
+# Just under what an int64 holds.
+_LARGEST_NUMBER = 9e18
 
 
 def converters(layout: Description, radio: Radio) -> dict[str, Converter]:
@@ -85,7 +87,7 @@ def _as_ticks(column: Any, per_second: int, radio: Radio) -> Any:
     """Whole seconds and the rest are converted apart, since one float64 may not hold both."""
     if pa.types.is_float32(column.type):
         raise cells.LostDigitsError(0, radio.tick_hz * 1e-6, "Storing it as float32")
-    value = cells.numbers(column, 9e18)
+    value = cells.numbers(column, _LARGEST_NUMBER)
     whole, part = np.divmod(to_numpy(value, 0), 1)
     digits = pc.extract_regex(
         pc.replace_substring(cells.as_text(column), ",", "."),

@@ -32,6 +32,10 @@ from owrcli.site.recording import Recording
 
 _SILENCE_S = 5
 _HIGH_LOSS = 0.3
+# A tag is named if under this share of its blinks reach enough anchors: the warning's "a tenth".
+_SOLVABLE_SHARE = 0.9
+# A counter this wide never wraps.
+_ENDLESS_BITS = 64
 
 
 def inspect_log(
@@ -163,7 +167,7 @@ def _wraps(clocks: Clocks) -> Ints:
         )
         before, after = (count >> min(radio.counter_bits, 63) for count in ticks)
         wraps += group_sum(fit.segments.anchor, after - before, len(wraps))
-    return np.asarray(wraps.astype(int) * (radio.counter_bits < 64))
+    return np.asarray(wraps.astype(int) * (radio.counter_bits < _ENDLESS_BITS))
 
 
 def _span(spools: list[Spool]) -> tuple[float, float, list[Gap]]:
@@ -188,7 +192,7 @@ def _conclude(
             "There are no blinks, and no tag that listens: every node is an anchor. "
             "If one is a tag, give --anchors with a file that leaves it out.",
         )
-    if weak := [name for name, tag in tags.items() if tag.solvable < 0.9 * tag.blinks]:
+    if weak := [name for name, tag in tags.items() if tag.solvable < _SOLVABLE_SHARE * tag.blinks]:
         context.warn(
             "few_anchors",
             f"Over a tenth of the blinks or rounds of {listing(weak)} reached fewer than "

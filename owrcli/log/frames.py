@@ -10,6 +10,9 @@ from owrcli.common.limits import MAX_ANCHORS, MAX_LAG_S, MAX_TAGS
 from owrcli.files.arrow import MISSING
 from owrcli.log.rows import Rows
 
+# Two copies of a row are this close in time, since each may be late.
+_REPEAT_S = 2 * MAX_LAG_S
+
 
 def link_of(rows: Rows) -> Ints:
     """Number each directed link."""
@@ -21,7 +24,7 @@ def repeated(group: Ints, ticks: Ints, time_s: Floats) -> Bools:
     repeat = np.zeros(len(group), dtype=bool)
     if not changes(np.sort(ticks + group)).all():
         order = order_by(group, ticks)
-        near = np.abs(np.diff(time_s[order], prepend=0)) <= 2 * MAX_LAG_S
+        near = np.abs(np.diff(time_s[order], prepend=0)) <= _REPEAT_S
         repeat[order] = ~changes(group[order], ticks[order]) & near
     return repeat
 

@@ -28,6 +28,12 @@ _PRIME = 1_000_003
 _LEAST_STEP_S = 0.3
 _JITTERS = 3.0
 _NEAR_ROWS = 2_000
+# A counter that wraps sooner than this cannot tell a step from a silence.
+_SHORTEST_WRAP_S = 4 * MAX_LAG_S
+# The host's jitter is this quantile of its jumps, which leaves out the steps themselves.
+_JITTER_QUANTILE = 0.9
+# Two successive rows show a step less exactly, so this share of the least one makes a candidate.
+_CANDIDATE_SHARE = 0.5
 
 
 class HostSteps:
@@ -39,7 +45,7 @@ class HostSteps:
         self.steps: list[tuple[int, float]] = []
 
     def mended(self, rows: Rows, lines: Ints) -> Rows:
-        if self._radio.wrap_s < 4 * MAX_LAG_S:  # too short to tell a step from a silence
+        if self._radio.wrap_s < _SHORTEST_WRAP_S:
             return rows
         time_s = rows.time - self._shift_s
         before_s = time_s[:1] if self._tail is None else self._tail.time[-1:]
@@ -66,13 +72,15 @@ def _find_steps(rows: Rows, radio: Radio) -> list[tuple[int, float]]:
         return []
     counter_s = radio.signed(rows.rx[after] - rows.rx[before]) / radio.tick_hz
     jump_s = rows.time[after] - rows.time[before] - counter_s
-    least_s = max(_LEAST_STEP_S, _JITTERS * float(np.quantile(np.abs(jump_s), 0.9)))
+    least_s = max(_LEAST_STEP_S, _JITTERS * float(np.quantile(np.abs(jump_s), _JITTER_QUANTILE)))
     # A silence of whole wraps looks the same to a counter, and is no step.
     odd = np.abs((jump_s + radio.wrap_s / 2) % radio.wrap_s - radio.wrap_s / 2) > least_s
     odd &= np.abs(counter_s) < MAX_LAG_S
     step_s, found = np.diff(rows.time, prepend=rows.time[0]), []
     begun, ended = (np.bincount(end[odd] + 1, minlength=len(rows) + 1) for end in (before, after))
-    for row in np.flatnonzero((np.abs(step_s) > least_s / 2) & (np.cumsum(begun - ended)[:-1] > 0)):
+    for row in np.flatnonzero(
+        (np.abs(step_s) > least_s * _CANDIDATE_SHARE) & (np.cumsum(begun - ended)[:-1] > 0)
+    ):
         across = (before < row) & (after >= row) & (after - before < _NEAR_ROWS)
         if (
             across.any()

@@ -19,6 +19,46 @@ _JITTERS = 10
 _LEAST_STEADY = 0.68
 # Rows a little out of order leave a counter going forwards at this share of its steps.
 _LEAST_FORWARDS = 0.75
+# Stamps too wide for the counter are strays up to this many, or this share.
+_MOST_STRAYS = 3
+_STRAY_SHARE = 0.02
+# Widths are read at these quantiles, under the strays: of the stamps too wide, and of all.
+_WIDE_QUANTILE = 0.9
+_TOP_QUANTILE = 0.99
+# Stamps were rounded if this share are round. Small ones may have kept every digit.
+_ROUNDED_SHARE = 0.9
+_LEAST_ROUNDED_TICKS = 1 << 30
+# A delayed send is a multiple of 512 ticks, which float32 holds by chance below 2^33.
+_LEAST_ROUNDED_SEND_TICKS = 1 << 36
+# Fewer stamps than this may share a divisor by chance.
+_FEWEST_FOR_DIVISOR = _ENOUGH_STAMPS // 3
+# A step under this share of a wrap is a little forwards. Stamps in no order seldom take one.
+_SMALL_STEP_WRAPS = 0.25
+_DISORDERED_FORWARDS = 0.5
+# Each reception has its own stamp, so this few for each send stamp means swapped columns.
+_SWAPPED_RATIO = 0.7
+# Sends are on a schedule if this share of their steps are equal.
+_SCHEDULED_SHARE = 0.8
+# A counter that wraps within this may hide whole wraps in the host's lag.
+_SHORT_WRAP_S = 2 * MAX_LAG_S
+# A wrap steps from the counter's very top to its very bottom; a restart comes from anywhere.
+_WRAP_FALL_SHARE = 0.75
+_RESTART_FALL_SHARE = 0.1
+# So a few long falls may be restarts, unless they outnumber the shorter ones by this much.
+_FEWEST_WRAPS = 3
+_WRAPS_A_RESTART = 2
+# Usual steps reach this quantile. One this many times as long spans a restart or a silence.
+_STEP_QUANTILE = 0.95
+_UNUSUAL_STEPS = 3
+# Steps under the first share of a wrap hide no wraps; those over the second are slow.
+_FAST_STEP_WRAPS = 1 / 8
+_SLOW_STEP_WRAPS = 1 / 4
+# The rate is right if the host's time foretells this share of slow steps to one part in this many
+# of a wrap.
+_FORETOLD_SHARE = 0.9
+_FORETOLD_PARTS = 20
+# A stamp is held in an int64, so it cannot outgrow a counter this wide.
+_INT64_BITS = 63
 
 
 def check_width(where: str, rows: Rows, lines: Ints, radio: Radio, anchors: int) -> None:
@@ -30,11 +70,11 @@ def check_width(where: str, rows: Rows, lines: Ints, radio: Radio, anchors: int)
         ("rx_ticks", rows.rx, rows.receiver),
         ("tx_ticks", rows.tx, rows.sender),
     ):
-        if radio.counter_bits < 63 and ticks.max() >> radio.counter_bits > 0:
+        if radio.counter_bits < _INT64_BITS and ticks.max() >> radio.counter_bits > 0:
             ticks = np.where(node < anchors, ticks, 0) if anchors else ticks
             wide = np.flatnonzero(ticks >> radio.counter_bits > 0)
-            if len(wide) > max(3, 0.02 * np.count_nonzero(ticks > 0)):
-                bits = int(np.quantile(ticks[wide], 0.9)).bit_length()
+            if len(wide) > max(_MOST_STRAYS, _STRAY_SHARE * np.count_nonzero(ticks > 0)):
+                bits = int(np.quantile(ticks[wide], _WIDE_QUANTILE)).bit_length()
                 raise OwrError(
                     f"{where} {lines[wide[0]]}: {name} is {ticks[wide[0]]}, too large for a "
                     f"{radio.counter_bits}-bit counter; stamps reach {bits} bits. Give "
@@ -45,16 +85,18 @@ def check_width(where: str, rows: Rows, lines: Ints, radio: Radio, anchors: int)
 def check_rounding(file: str, rows: Rows, radio: Radio) -> None:
     """Refuse stamps that were rounded and then written out in full."""
     for name, ticks in (("rx_ticks", rows.rx), ("tx_ticks", rows.tx)):
-        stamps = np.sort(ticks[ticks >= 1 << 30])
+        stamps = np.sort(ticks[ticks >= _LEAST_ROUNDED_TICKS])
         stamps = stamps[changes(stamps)]
         if len(stamps) < _ENOUGH_STAMPS:
             continue
-        # A delayed send is a multiple of 512 ticks, which float32 holds by chance below 2^33.
-        large = stamps[stamps >= 1 << 36] if name == "tx_ticks" else stamps
-        exact = len(large) >= _ENOUGH_STAMPS and np.mean(large.astype(np.float32) == large) > 0.9
+        large = stamps[stamps >= _LEAST_ROUNDED_SEND_TICKS] if name == "tx_ticks" else stamps
+        exact = (
+            len(large) >= _ENOUGH_STAMPS
+            and np.mean(large.astype(np.float32) == large) > _ROUNDED_SHARE
+        )
         if exact and (name == "rx_ticks" or _coarser_when_larger(stamps)):
             culprit, step = "Storing them as float32", float(np.spacing(np.float32(stamps[-1])))
-        elif np.mean(stamps % 100 == 0) > 0.9 and not _is_schedule(name, stamps):
+        elif np.mean(stamps % 100 == 0) > _ROUNDED_SHARE and not _is_schedule(name, stamps):
             zeros = max(n for n in range(2, 19) if np.mean(stamps % 10**n == 0) > 0.5)
             culprit, step = "A spreadsheet or float32", 10.0**zeros
         else:
@@ -69,7 +111,7 @@ def check_rounding(file: str, rows: Rows, radio: Radio) -> None:
 def _coarser_when_larger(stamps: Ints) -> bool:
     """A float's step doubles with its size. That of a schedule does not."""
     top = stamps >= 1 << int(stamps[-1]).bit_length() - 1
-    if min(top.sum(), (~top).sum()) < _ENOUGH_STAMPS // 3:
+    if min(top.sum(), (~top).sum()) < _FEWEST_FOR_DIVISOR:
         return False
     return bool(np.gcd.reduce(stamps[top]) > np.gcd.reduce(stamps[~top]))
 
@@ -78,7 +120,7 @@ def coarse_receivers(rows: Rows) -> Ints:
     """Return the receivers whose stamps lack their low nine bits."""
     heard = (rows.rx > 0) & (rows.receiver != MISSING)
     receiver = rows.receiver[heard]
-    coarse = group_mean(receiver, rows.rx[heard] % SEND_STEP_TICKS == 0, 0) > 0.9
+    coarse = group_mean(receiver, rows.rx[heard] % SEND_STEP_TICKS == 0, 0) > _ROUNDED_SHARE
     return np.flatnonzero(coarse & (np.bincount(receiver) >= _ENOUGH_STAMPS))
 
 
@@ -96,9 +138,9 @@ def check_bytes(file: str, rows: Rows, radio: Radio) -> None:
     def forwards(ticks: Ints) -> float:
         """The share of steps that go a little forwards: a quarter if the stamps are in no order."""
         step = np.diff(ticks)[same] / 256.0**count % 1
-        return float(np.mean((step > 0) & (step < 0.25)))
+        return float(np.mean((step > 0) & (step < _SMALL_STEP_WRAPS)))
 
-    if same.any() and forwards(rows.rx[heard]) < 0.5 < _LEAST_FORWARDS < forwards(
+    if same.any() and forwards(rows.rx[heard]) < _DISORDERED_FORWARDS < _LEAST_FORWARDS < forwards(
         swap_bytes(rows.rx[heard], count)
     ):
         raise OwrError(
@@ -118,7 +160,7 @@ def check_swap(file: str, rows: Rows) -> None:
     """All who hear a frame share its transmit stamp, and each has a receive stamp of its own."""
     frames = np.flatnonzero((rows.tx > 0) & (rows.rx > 0))
     sent, heard = (len(np.unique(ticks[frames])) for ticks in (rows.tx, rows.rx))
-    if sent > _ENOUGH_STAMPS and heard < 0.7 * sent:
+    if sent > _ENOUGH_STAMPS and heard < _SWAPPED_RATIO * sent:
         raise OwrError(
             f"{file}: receivers of one frame share its rx_ticks and differ in tx_ticks, so the two "
             "columns seem to be swapped. Swap them back."
@@ -128,7 +170,7 @@ def check_swap(file: str, rows: Rows) -> None:
 def _is_schedule(name: str, stamps: Ints) -> bool:
     """Sends may be timed for round numbers; then they are evenly spaced too."""
     steps = np.diff(stamps)
-    return name == "tx_ticks" and bool(np.mean(steps == np.median(steps)) > 0.8)
+    return name == "tx_ticks" and bool(np.mean(steps == np.median(steps)) > _SCHEDULED_SHARE)
 
 
 def _steps(rows: Rows, by_time: bool) -> tuple[Ints, Ints, Floats]:
@@ -142,7 +184,7 @@ def _steps(rows: Rows, by_time: bool) -> tuple[Ints, Ints, Floats]:
 def outruns_host(rows: Rows, radio: Radio) -> bool:
     """Say whether a counter wraps too fast for the host's jittery time to count its wraps."""
     heard = np.flatnonzero((rows.rx > 0) & (rows.receiver != MISSING) & ~np.isnan(rows.time))
-    if radio.wrap_s > 2 * MAX_LAG_S or len(heard) < _ENOUGH_STAMPS:
+    if radio.wrap_s > _SHORT_WRAP_S or len(heard) < _ENOUGH_STAMPS:
         return False
     # Counter minus host time, as an angle, holds still while the jitter is well within a wrap.
     lead_s = rows.rx[heard] / radio.tick_hz - (rows.time[heard] - rows.time[heard[0]])
@@ -158,11 +200,16 @@ def check_counter(file: str, rows: Rows, radio: Radio, has_time: bool) -> None:
     ticks, step, _ = _steps(rows, has_time)
     if len(step) < _ENOUGH_STAMPS:
         return
-    bits = int(np.quantile(ticks, 0.99)).bit_length()
-    # A wrap steps from the counter's very top to its very bottom; a restart comes from anywhere.
-    wraps = np.count_nonzero(step < -0.75 * 2.0**bits)
-    resets = np.count_nonzero((step < -0.1 * 2.0**bits) & (step >= -0.75 * 2.0**bits))
-    if bits < radio.counter_bits and wraps >= 3 and (wraps > 2 * resets or wraps > _ENOUGH_STAMPS):
+    bits = int(np.quantile(ticks, _TOP_QUANTILE)).bit_length()
+    wraps = np.count_nonzero(step < -_WRAP_FALL_SHARE * 2.0**bits)
+    resets = np.count_nonzero(
+        (step < -_RESTART_FALL_SHARE * 2.0**bits) & (step >= -_WRAP_FALL_SHARE * 2.0**bits)
+    )
+    if (
+        bits < radio.counter_bits
+        and wraps >= _FEWEST_WRAPS
+        and (wraps > _WRAPS_A_RESTART * resets or wraps > _ENOUGH_STAMPS)
+    ):
         narrow = replace(radio, counter_bits=bits)
         ratio = _rate_ratio(rows, narrow) if has_time else None
         rate = ", and run at another rate" if ratio else ""
@@ -180,19 +227,28 @@ def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
     ticks, step, host_s = _steps(rows, True)
     counter_s = radio.signed(step) / radio.tick_hz
     # A step of a short counter may hold whole wraps. Then it is of any size, or is the host's.
-    if radio.wrap_s <= 2 * MAX_LAG_S and not (
-        np.quantile(np.abs(counter_s), 0.95) < radio.wrap_s / 8
-        and (np.quantile(host_s, 0.95) < radio.wrap_s / 8 or outruns_host(rows, radio))
+    if radio.wrap_s <= _SHORT_WRAP_S and not (
+        np.quantile(np.abs(counter_s), _STEP_QUANTILE) < radio.wrap_s * _FAST_STEP_WRAPS
+        and (
+            np.quantile(host_s, _STEP_QUANTILE) < radio.wrap_s * _FAST_STEP_WRAPS
+            or outruns_host(rows, radio)
+        )
     ):
         return None
     # Slow frames are whole wraps apart. If the host's time foretells where they land, all is well.
-    off_s = radio.signed(step - radio.to_ticks(host_s))[host_s > radio.wrap_s / 4] / radio.tick_hz
-    if len(off_s) >= _ENOUGH_STAMPS and np.quantile(np.abs(off_s), 0.9) < radio.wrap_s / 20:
+    off_s = (
+        radio.signed(step - radio.to_ticks(host_s))[host_s > radio.wrap_s * _SLOW_STEP_WRAPS]
+        / radio.tick_hz
+    )
+    if (
+        len(off_s) >= _ENOUGH_STAMPS
+        and np.quantile(np.abs(off_s), _FORETOLD_SHARE) < radio.wrap_s / _FORETOLD_PARTS
+    ):
         return None
     # Steps across a restart or a silence say nothing of the rate.
-    usual = (np.abs(counter_s) <= 3 * np.quantile(np.abs(counter_s), 0.95)) & (
-        host_s <= 3 * np.quantile(host_s, 0.95)
-    )
+    usual = (
+        np.abs(counter_s) <= _UNUSUAL_STEPS * np.quantile(np.abs(counter_s), _STEP_QUANTILE)
+    ) & (host_s <= _UNUSUAL_STEPS * np.quantile(host_s, _STEP_QUANTILE))
     counter_s, host_s = counter_s[usual], host_s[usual]
     if host_s.sum() <= 0 or counter_s.sum() <= 0:
         return None

@@ -44,6 +44,10 @@ _DW_STEP_M = 3.0
 # A power beyond this, either way, is a firmware's mark for none.
 _MOST_DB = 200.0
 _ADD_TIME = "Give one file in the order it was recorded, or add a time column."
+# The longer steps between rows are at this quantile, which leaves out the silences.
+_LONG_STEP_QUANTILE = 0.99
+# A counter this wide never wraps.
+_ENDLESS_BITS = 64
 
 
 class RowStream:
@@ -94,10 +98,12 @@ class RowStream:
         longest_s = 0.0
         for rows in batches:
             step_s = np.diff(rows.time, prepend=rows.time[0])
-            if step_s.max() > max(_SILENCE_S, _SILENCE_STEPS * np.quantile(step_s, 0.99)):
+            if step_s.max() > max(
+                _SILENCE_S, _SILENCE_STEPS * np.quantile(step_s, _LONG_STEP_QUANTILE)
+            ):
                 longest_s = max(longest_s, float(step_s.max()))
             yield rows
-        if longest_s and self._radio.counter_bits < 64:
+        if longest_s and self._radio.counter_bits < _ENDLESS_BITS:
             self._context.warn(
                 "unknown_wraps",
                 f"{self.name} falls silent for {longest_s:.1f} s, or for whole wraps of "

@@ -38,6 +38,24 @@ _DENSE_SHARE = 0.9
 _LEAST_STEP_S = 1e-8
 _SILENCE_STEPS = 20
 _LONGEST_DETOUR = 50
+# A time is judged by the median of this many rows either side, so it takes that many to judge.
+_MEDIAN_HALF_WIDTH = 2
+_FEWEST_TIMES = 2 * _MEDIAN_HALF_WIDTH + 1
+# A time of zero is real only among times this near zero, since rows may be late.
+_NEAR_ZERO_S = 2 * MAX_LAG_S
+# Each logger has a clock of its own if that leaves under this share of the wild times.
+_OWN_CLOCKS_SHARE = 0.5
+# The host's span is taken between these quantiles, which leave out wild times.
+_SPAN_QUANTILES = [0.01, 0.99]
+# Stamps come thick and fast if this share of steps are under one part in this many of a wrap.
+_THICK_SHARE = 0.75
+_THICK_PARTS = 5
+# Elsewhere, a step back of over one part in this many of a wrap is most of a wrap forwards.
+_DISORDER_PARTS = 4
+# Each round drops the steps that the other nodes contradict.
+_TRUST_ROUNDS = 3
+# One untrusted step may be a restart; more than this many at once are a silence.
+_SILENT_WITNESSES = 1.5
 
 
 def mend_times(time_s: Floats) -> tuple[Floats, int]:
@@ -46,13 +64,13 @@ def mend_times(time_s: Floats) -> tuple[Floats, int]:
         return time_s, 0
     known = np.flatnonzero(~np.isnan(time_s))
     values = time_s[known]
-    if len(known) >= 5:
-        usual_s = rolling_median(values, np.arange(len(known)) == 0, 2)
+    if len(known) >= _FEWEST_TIMES:
+        usual_s = rolling_median(values, np.arange(len(known)) == 0, _MEDIAN_HALF_WIDTH)
         # Far from the median and from both rows beside it: not the edge of a real gap.
         step_s = np.abs(np.diff(values, prepend=np.inf, append=np.inf))
         alone = np.minimum(step_s[1:], step_s[:-1]) > _NEIGHBOURS_S
         wild = (np.abs(values - usual_s) > _NEIGHBOURS_S) & alone
-        wild |= (values == 0) & (np.abs(usual_s) > 2 * MAX_LAG_S)
+        wild |= (values == 0) & (np.abs(usual_s) > _NEAR_ZERO_S)
         known = known[~(wild | _detours(values))]
     if len(known) == 0:
         return time_s, 0
@@ -69,7 +87,7 @@ def mend_each_clock(time_s: Floats, logger: Ints) -> tuple[Floats, int]:
     for rows in split_by(logger):
         apart_s[rows], count = mend_times(time_s[rows])
         wild_apart += count
-    if wild_apart < wild / 2 and not np.isnan(apart_s).any():
+    if wild_apart < wild * _OWN_CLOCKS_SHARE and not np.isnan(apart_s).any():
         return apart_s, wild_apart
     return together_s, wild
 
@@ -124,7 +142,7 @@ def time_from_counters(batches: Iterable[Rows], radio: Radio, start_s: float) ->
 
 def is_dense(rows: Rows, radio: Radio) -> bool:
     """Say whether the rows' order shows every wrap: then counters account for the host's time."""
-    span_s = np.ptp(np.nanquantile(rows.time, [0.01, 0.99]))
+    span_s = np.ptp(np.nanquantile(rows.time, _SPAN_QUANTILES))
     return bool(_elapsed_s(rows, radio)[-1] > _DENSE_SHARE * span_s - MAX_LAG_S)
 
 
@@ -141,8 +159,10 @@ def _elapsed_s(rows: Rows, radio: Radio) -> Floats:
     node, ticks, row = node[stamped], ticks[stamped], stamped % count
     step_s = radio.signed(np.diff(ticks)) / radio.tick_hz
     # Where stamps come thick and fast, a step back is disorder, not most of a wrap forwards.
-    dense = len(step_s) > 0 and np.quantile(np.abs(step_s), 0.75) < radio.wrap_s / 5
-    disorder_s = min(MAX_LAG_S, radio.wrap_s / (2 if dense else 4))
+    dense = (
+        len(step_s) > 0 and np.quantile(np.abs(step_s), _THICK_SHARE) < radio.wrap_s / _THICK_PARTS
+    )
+    disorder_s = min(MAX_LAG_S, radio.wrap_s / (2 if dense else _DISORDER_PARTS))
     step_s[step_s < -disorder_s] += radio.wrap_s
     usable = (np.diff(node) == 0) & (np.diff(row) > 0) & (step_s < _LONGEST_STEP_S)
     first, last, step_s = row[:-1][usable], row[1:][usable], step_s[usable]
@@ -154,12 +174,12 @@ def _elapsed_s(rows: Rows, radio: Radio) -> Floats:
     # A silence must not be smeared over the rows around it.
     usual = step_s < max(disorder_s, _SILENCE_STEPS * np.quantile(np.append(step_s, 0), 0.5))
     trusted = 1.0 * usual
-    for _ in range(3):
+    for _ in range(_TRUST_ROUNDS):
         rate_s = spread(trusted * step_s / (last - first)) / np.maximum(spread(trusted), 1)
         elapsed_s: Floats = np.cumsum(rate_s)
         trusted = 1.0 * usual * (np.abs(elapsed_s[last] - elapsed_s[first] - step_s) < disorder_s)
     # Where the whole site fell silent, no step is trusted, yet they all say how long it was.
-    silent = (spread(trusted) < 0.5) & (spread(1 - trusted) > 1.5)
+    silent = (spread(trusted) < 0.5) & (spread(1 - trusted) > _SILENT_WITNESSES)
     silences = np.cumsum(silent)
     spanned = silences[last] - silences[first]
     weight = (spanned > 0) * (1 - trusted) / np.maximum(spanned, 1) ** 3  # the tightest know best

@@ -17,10 +17,17 @@ _APART_S = 1.0
 _LOOK_BACK = 12
 # Stamps of one frame further apart than this are not an echo.
 _ECHO_S = 1e-4
+# Two radios under one id show from the start, so only this many rows are judged.
+_ROWS_TO_JUDGE = 1 << 15
+# Leads are alike within one part in this many of `_APART_S`, and have hopped beyond the second
+# figure. A wrap must leave room for both.
+_ALIKE_PARTS = 10
+_HOP_S = 2 * _APART_S
+_SHORTEST_WRAP_S = 8 * _APART_S
 
 
 def shared_ids(rows: Rows, radio: Radio) -> Ints:
-    heard = np.flatnonzero((rows.rx > 0) & (rows.receiver != MISSING))[: 1 << 15]
+    heard = np.flatnonzero((rows.rx > 0) & (rows.receiver != MISSING))[:_ROWS_TO_JUDGE]
     if len(heard) == 0:
         return heard
     size = rows.receiver.max() + 1
@@ -30,14 +37,15 @@ def shared_ids(rows: Rows, radio: Radio) -> Ints:
     twice &= np.abs(radio.signed(np.diff(rows.rx[frames], prepend=0))) > _ECHO_S * radio.tick_hz
     found = group_mean(rows.receiver[frames], twice, size) > _TWICE_SHARE
 
-    if radio.wrap_s > 8 * _APART_S and not np.isnan(rows.time).any():
+    if radio.wrap_s > _SHORTEST_WRAP_S and not np.isnan(rows.time).any():
         heard = heard[order_by(rows.receiver[heard], rows.time[heard])]
         lead = rows.rx[heard] - radio.to_ticks(rows.time[heard] - rows.time.min())
         same = [
-            np.abs(radio.signed(lead - np.roll(lead, back))) < _APART_S * radio.tick_hz / 10
+            np.abs(radio.signed(lead - np.roll(lead, back)))
+            < _APART_S * radio.tick_hz / _ALIKE_PARTS
             for back in range(1, _LOOK_BACK)
         ]
-        hops = np.abs(radio.signed(lead - np.roll(lead, 1))) > 2 * _APART_S * radio.tick_hz
+        hops = np.abs(radio.signed(lead - np.roll(lead, 1))) > _HOP_S * radio.tick_hz
         receiver = rows.receiver[heard]
         returning = group_mean(receiver, np.any(same, axis=0), size, hops) > _RETURNING_SHARE
         found |= returning & (group_mean(receiver, hops, size) > _HOPPING_SHARE)

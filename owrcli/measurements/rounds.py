@@ -56,6 +56,14 @@ _CLOCK_PASSES = 3
 _WILD_HALF_WIDTH = 3
 _WILD_M = 0.3
 _WILD_STEPS = 3.0
+# A path heard for less than this share of its reach is taken to be nearly still.
+_LEAST_HEARD_SHARE = 0.5
+# Steps within one part in this many of a clock's reach are too close together to show a slope.
+_SLOPE_PARTS = 100
+# The scatter of steps is read at this quantile, under the blocked and wrong ones.
+_SCATTER_QUANTILE = 0.75
+# Windows and their margins span far less than this.
+_GROUP_SPACING_S = 1e4
 
 
 @dataclass(frozen=True)
@@ -155,8 +163,7 @@ def at_instants(series: Series, instant_s: Floats, wrap_m: float | None = None) 
         at_s,
         reach_s,
     )
-    # A path that was seldom heard is taken to be nearly still.
-    rate_m_s += sums[0] / np.maximum(sums[1], reach_s / 2)
+    rate_m_s += sums[0] / np.maximum(sums[1], reach_s * _LEAST_HEARD_SHARE)
     return np.asarray(series.value_m + rate_m_s * (instant_s - time_s))
 
 
@@ -212,7 +219,7 @@ def _clock_rates(
     def fitted(tag: Ints, time_s: Floats) -> Floats:
         n, x, xx, y, xy = _local_sums(steps.tag, x_s, terms * usual, tag, time_s, reach_s[tag])
         x, xx, y, xy = np.stack([x, xx, y, xy]) / np.maximum(n, 1e-9)
-        slope = (xy - x * y) / (np.maximum(xx - x * x, 0) + (reach_s[tag] / 100) ** 2)
+        slope = (xy - x * y) / (np.maximum(xx - x * x, 0) + (reach_s[tag] / _SLOPE_PARTS) ** 2)
         return np.asarray(y + slope * (time_s - x) * (n > 1e-9))
 
     for _ in range(_CLOCK_PASSES):
@@ -222,13 +229,13 @@ def _clock_rates(
 
 
 def _is_usual(tag: Ints, left_m: Floats) -> Bools:
-    sigma_m = group_scatter(tag, left_m, tag.max() + 1, 0.75)
+    sigma_m = group_scatter(tag, left_m, tag.max() + 1, _SCATTER_QUANTILE)
     return np.asarray(np.abs(left_m) <= _STEP_SIGMAS * sigma_m[tag])
 
 
 def _on_one_line(group: Ints, time_s: Floats) -> Floats:
-    """Return times that sort by group first. Windows and their margins span far less than this."""
-    return np.asarray(group * 1e4 + time_s)
+    """Return times that sort by group first."""
+    return np.asarray(group * _GROUP_SPACING_S + time_s)
 
 
 def _local_sums(

@@ -33,6 +33,10 @@ _USUAL_CURVATURE_M_S2 = 5.0
 # An exchange is dropped if its rate may put it further out than this.
 _MOST_RATE_ERROR_M = 0.3
 _RATE_HALF_WIDTH = 2
+# A rate is wrong if it and its neighbours' give ranges further apart than both may be out.
+_WRONG_RATE_M = 2 * _MOST_RATE_ERROR_M
+# A miscounted wrap is only a risk, so it adds too little to drop an exchange by itself.
+_MOST_MISCOUNT_M = _MOST_RATE_ERROR_M / 2
 
 
 def two_way_ranges(frames: Dialogue, radio: Radio) -> tuple[Series, Floats]:
@@ -63,9 +67,7 @@ def two_way_ranges(frames: Dialogue, radio: Radio) -> tuple[Series, Floats]:
     if len(sound):
         # A wrong stamp in the third frame shows as a rate unlike those of the exchanges around it.
         usual_m_s = rolling_median(rate_m_s[sound], changes(pair[one[sound]]), _RATE_HALF_WIDTH)
-        sound = sound[
-            np.abs((rate_m_s[sound] - usual_m_s) * apart_s[sound]) < 2 * _MOST_RATE_ERROR_M
-        ]
+        sound = sound[np.abs((rate_m_s[sound] - usual_m_s) * apart_s[sound]) < _WRONG_RATE_M]
     unused = np.ones(len(frames), dtype=bool)
     unused[np.concatenate([down[sound], up[sound], thirds[best][sound]])] = False
     time_s = (followed.time_s[down] + followed.time_s[up]) / 2
@@ -96,6 +98,6 @@ def _rate_from(
     variance_m2 = (USUAL_NOISE_M**2 * (1 + (1 - share) ** 2 + share**2) + bend_m**2) / 4
     # Past half a wrap, the span rests on the host's count of wraps, which may be one out.
     miscount_m = rate_m_s * share * radio.wrap_s * (np.abs(span_s) > radio.wrap_s / 2)
-    variance_m2 += np.minimum(miscount_m / 2, _MOST_RATE_ERROR_M / 2) ** 2
+    variance_m2 += np.minimum(miscount_m / 2, _MOST_MISCOUNT_M) ** 2
     usable &= np.abs(rate_m_s) < MAX_RELATIVE_OFFSET * radio.light_m_s
     return rate_m_s, np.where(usable, variance_m2, np.inf), third

@@ -40,6 +40,12 @@ _ANYWHERE_M = 10.0
 _ROUGH_M = 3.0
 # A surveyed anchor is this near its entry, by Student's t with one degree of freedom.
 SURVEYED_M = 0.05
+# A path this many sigmas too short has half its weight in leading the fit back.
+_SHORT_SIGMAS = 3
+# Each anchor's place takes two or three of the links, and its delay part of one.
+_LINKS_AN_ANCHOR = 2.5
+# A tag that is solved this share of the site's size outside it restarts among its anchors.
+_LOST_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ def mixture(left_m: Floats, sigma_m: float) -> tuple[Floats, Floats]:
     # A path that is far too short is likelier a little less so, which leads the fit back to it.
     short = _WILD_DENSITY / (1 + left_m**2)
     total = clear + _BLOCKED_SHARE * late_density(left_m, variance_m2) + short
-    pull = np.where(left_m < 0, short / total / (1 + (left_m / (3 * sigma_m)) ** 2), 0)
+    pull = np.where(left_m < 0, short / total / (1 + (left_m / (_SHORT_SIGMAS * sigma_m)) ** 2), 0)
     return clear / total + pull + 1e-9, -2 * np.log(total)
 
 
@@ -188,8 +194,7 @@ def _add_links(
     _add(normal, column[:, None], column, slope[:, None] * slope * chance / sigma_m**2)
     right += group_sum(column.ravel(), (slope * chance * left_m).ravel(), len(right)) / sigma_m**2
     if doubt_m == 0:
-        # Each anchor's place takes two or three of the links, and its delay part of one.
-        sigma_m = _sigma_m(left_m, chance, 2.5 * len(layout.position_m) - 3)
+        sigma_m = _sigma_m(left_m, chance, _LINKS_AN_ANCHOR * len(layout.position_m) - 3)
         layout = replace(layout, link_sigma_m=sigma_m)
     return replace(layout, excess_m=left_m)
 
@@ -222,7 +227,7 @@ class _Bundle:
         space = Space(Anchors(ids, layout.position_m), self._height_m)
         block = self._at(layout, space.origin_m)
         found_m = solve(replace(block, weight=block.weight / DOUBTS_M[0] ** 2), space).position_m
-        lost = ~(space.beyond_m(found_m) < space.size_m / 4)
+        lost = ~(space.beyond_m(found_m) < space.size_m * _LOST_SHARE)
         middle_m = space.folded(np.einsum("ikn,kn->in", block.anchor_m, block.weight) / block.used)
         middle_m[space.axes :] = space.height_m
         return np.asarray(np.where(lost, middle_m, found_m) + space.origin_m[:, None])

@@ -12,6 +12,9 @@ from owrcli.site.self_calibration import GROSS_M
 # Multipath does not make arrivals this noisy.
 _NOISY_M = 0.3
 _NOTABLE_BIAS_M = 0.1
+# Gross biases on more anchors than this, and than one in this many, point to the survey.
+_FEW_GROSS = 2
+_ANCHORS_A_GROSS = 3
 
 
 def on_layout(spaces: list[Space], context: Context) -> None:
@@ -61,7 +64,9 @@ def on_biases(calibration: Calibration, sync: str, context: Context) -> None:
         for a in calibration.anchors.values()
         if a.bias_from == "blinks" and abs(a.bias or 0) > GROSS_M
     ]
-    if sync != "wired" and len(gross) > max(2, len(calibration.anchors) / 3):
+    if sync != "wired" and len(gross) > max(
+        _FEW_GROSS, len(calibration.anchors) / _ANCHORS_A_GROSS
+    ):
         context.warn(
             "many_biases",
             f"{len(gross)} anchors need large biases, so fixes may be wrong. Check the survey, the "

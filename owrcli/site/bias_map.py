@@ -20,6 +20,8 @@ _NEAREST_M = 0.1
 # Successive powers of one path are not independent, so each may shift the log odds this far.
 _MOST_ODDS = 3.0
 _ROWS_AT_ONCE = 1 << 14
+# A basis is as good as zero from here down.
+_LEAST_EXPONENT = -60
 
 
 def inputs(of: Inputs, towards_m: Floats, power_dbm: Floats) -> Floats:
@@ -37,7 +39,7 @@ def bases(scaled: Floats, centres: Floats) -> Floats:
     """Return exp(-|x - centre|^2 / 2) for each row and centre, or 0 where x is not known."""
     exponent = scaled @ centres.T - np.sum(centres**2, axis=1) / 2
     exponent -= np.sum(scaled**2, axis=1, keepdims=True) / 2
-    return np.asarray(np.exp(np.fmax(exponent, -60, out=exponent), out=exponent))
+    return np.asarray(np.exp(np.fmax(exponent, _LEAST_EXPONENT, out=exponent), out=exponent))
 
 
 def surface_at(surface: Surface, towards_m: Floats, power_dbm: Floats) -> tuple[Floats, Floats]:

@@ -27,6 +27,10 @@ _CLUTTERED_M = 0.09
 # Each side has this many fixes, and is longer than people stand in the way.
 _FEWEST_FIXES = 50
 _SHORTEST_S = 10.0
+# A site of up to this many anchors is small enough to try them all.
+_SMALL_SITE_ANCHORS = 2 * _SUSPECTS
+# A change's size is this quantile of the residuals after it, since not all of them show it.
+_SIZE_QUANTILE = 0.9
 
 
 def changed_anchor(
@@ -40,7 +44,7 @@ def changed_anchor(
     found, ids, off_m = sample.synced().in_order(), space.anchors.ids, np.zeros(len(noise_m))
     changes = []
     for anchor in np.argsort(-noise_m, kind="stable")[
-        : _SUSPECTS if len(ids) > 2 * _SUSPECTS else None
+        : _SUSPECTS if len(ids) > _SMALL_SITE_ANCHORS else None
     ]:
         time_s, left_m, others_m = _against_the_others(found, space, int(anchor))
         for side, way in (("from", slice(None)), ("until", slice(None, None, -1))):
@@ -98,5 +102,5 @@ def _change(time_s: Floats, left_m: Floats, others_m: Floats) -> tuple[float, fl
         and misfit_m < _OTHERS_RATIO * np.median(others_m[:cut])
         and np.median(apart_m[cut:]) > _STANDS_OUT * misfit_m
     ):
-        return misfit_m, float(np.quantile(apart_m[cut:], 0.9)), float(time_s[cut])
+        return misfit_m, float(np.quantile(apart_m[cut:], _SIZE_QUANTILE)), float(time_s[cut])
     return None

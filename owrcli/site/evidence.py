@@ -28,6 +28,9 @@ FEWEST_EPOCHS = 10
 # this many times as much has half weight.
 _USUAL_QUANTILE = 0.3
 _HALF_WEIGHT_RATIO = 3.0
+# Floors that keep exact data, and a measurement that nothing checks, from infinite weight.
+_LEAST_USUAL_CHI2 = 1e-4
+_LEAST_REDUNDANCY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,7 @@ def gather_evidence(
     if sum(len(found.chi2) for _, found in solved) < FEWEST_EPOCHS:
         return None
     ratio = np.concatenate([found.chi2 / found.dof for _, found in solved])
-    usual = max(2 * float(np.quantile(ratio, _USUAL_QUANTILE)), 1e-4)
+    usual = max(2 * float(np.quantile(ratio, _USUAL_QUANTILE)), _LEAST_USUAL_CHI2)
     cell = cells(np.concatenate([found.position_m for _, found in solved], axis=1))
     crowd = np.bincount(cell)[cell]
     trust = 1 / (1 + (ratio / usual / _HALF_WEIGHT_RATIO) ** 2) / crowd / usual
@@ -87,7 +90,9 @@ def gather_evidence(
             gradient += group_sum(one.ravel(), pull.ravel(), size)
             for other in columns:
                 schur += group_sum((one[:, None] * size + other).ravel(), kept.ravel(), size**2)
-        left = found.chi2 - block.weight * found.residual_m**2 / (redundancy(block, found) + 1e-3)
+        left = found.chi2 - block.weight * found.residual_m**2 / (
+            redundancy(block, found) + _LEAST_REDUNDANCY
+        )
         share = left / (found.chi2 + 1e-9) * found.dof / np.maximum(found.dof - 1, 1)
         anchors.append(anchor[telling := (block.weight > 0) & (found.dof > 1)])
         shares.append(share[telling])

@@ -24,6 +24,10 @@ _WHOLE_DELAY_M = 154.6
 _COMMON_DELAY_M = 0.25
 _OWN_DELAY_M = 0.08
 _ANY_DELAY_M = 100.0
+# Ranges hold the whole delay if even the shortest is this long. Their common part is then less
+# sure, by this many times `_COMMON_DELAY_M`.
+_LEAST_WHOLE_M = 0.9 * _WHOLE_DELAY_M
+_WHOLE_WIDENING = 3
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Observations:
 
     @classmethod
     def of_links(cls, links: Links, anchors: int) -> "Observations":
-        whole = len(links.one) > 0 and links.range_m.min() > 0.9 * _WHOLE_DELAY_M
+        whole = len(links.one) > 0 and links.range_m.min() > _LEAST_WHOLE_M
         return cls(links, None, *_delay_prior(np.zeros(anchors, dtype=bool), None, whole))
 
     @classmethod
@@ -82,7 +86,7 @@ def tag_slots(tags: Measurements) -> Ints:
 def _delay_prior(any_size: Bools, tags: Measurements | None, whole: bool) -> tuple[Floats, Floats]:
     slots = 1 if tags is None else tag_slots(tags).max(initial=0) + 1
     own_m = np.append(np.where(any_size, _ANY_DELAY_M, _OWN_DELAY_M), [_COMMON_DELAY_M] * slots)
-    common_m = _COMMON_DELAY_M * (1 + 3 * whole)
+    common_m = _COMMON_DELAY_M * (1 + _WHOLE_WIDENING * whole)
     covariance_m2 = np.diag(own_m**2) + common_m**2
     return np.full(len(own_m), whole * _WHOLE_DELAY_M / 2), np.linalg.inv(covariance_m2)
 

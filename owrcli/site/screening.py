@@ -14,6 +14,8 @@ from owrcli.site.observations import Observations, to_spare
 # Blocked paths spoil most epochs on some sites, but not this share.
 _BEST_SHARE = 0.25
 _EPOCHS = 800
+# A fix that failed counts as fitting worse than any other.
+_FAILED_M = 1e3
 
 
 @np.errstate(all="ignore")
@@ -26,7 +28,7 @@ def misfits_m(found: Measurements, space: Space) -> Floats:
         misfit_m.append(np.sqrt(np.abs(solved.chi2) / solved.dof)[np.nonzero(heard)[1]])
     every = np.concatenate(anchor)
     each_m = group_quantile(
-        every, np.nan_to_num(np.concatenate(misfit_m), nan=1e3), size, _BEST_SHARE
+        every, np.nan_to_num(np.concatenate(misfit_m), nan=_FAILED_M), size, _BEST_SHARE
     )
     each_m[np.bincount(every, minlength=size) < FEWEST_EPOCHS] = 0
     return each_m

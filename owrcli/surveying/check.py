@@ -28,6 +28,9 @@ _SIGMAS = 4.0
 # An anchor is unchecked if it could be this far off on the floor and not show.
 _MOST_SIGMA_M = 0.3
 _UNBOUNDED_M = 10.0
+# One search starts wider than usual, to reach far moves; one from the survey starts narrower.
+_WIDE_DOUBTS_M = (2.0, 1.4, *DOUBTS_M)
+_NARROW_DOUBTS_M = DOUBTS_M[4:]
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,8 @@ def find_moves(seen: Observations, given_m: Floats, height_m: float | None) -> M
     still = unmoved(seen, given_m, height_m)
     prior = Prior(np.zeros((size, 3), dtype=bool), given_m, height_m)
     tried = [
-        adjust(start, seen, prior, (2.0, 1.4, *DOUBTS_M)),
-        adjust(still, seen, prior, DOUBTS_M[4:]),
+        adjust(start, seen, prior, _WIDE_DOUBTS_M),
+        adjust(still, seen, prior, _NARROW_DOUBTS_M),
     ]
 
     def total(one: Layout, like: Layout) -> float:

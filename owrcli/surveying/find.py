@@ -44,6 +44,12 @@ _REMEDIES = {
     "unchecked": "Too few clear links reach {} to show a reflection on one of them. Record a tag "
     "that walks all round it, or measure its position and give it.",
 }
+# With this many links at each anchor the start is near. With fewer, the search begins wider.
+_ENOUGH_LINKS = 3
+_WIDE_DOUBTS_M = (2.0,) * 4 + DOUBTS_M
+# A rival's place for an anchor is another place only beyond this, and beyond this many sigmas.
+_AMBIGUOUS_M = 2 * SAME_M
+_AMBIGUOUS_SIGMAS = 3
 
 
 def joined(seen: Observations, size: int) -> Bools:
@@ -72,7 +78,9 @@ def find(
         )
     found = starts(seen, frame, sound, len(links.one) > 0)
     if seen.tags:
-        doubts_m = DOUBTS_M[3:] if links.counts(size)[sound].min() >= 3 else (2.0,) * 4 + DOUBTS_M
+        doubts_m = (
+            DOUBTS_M[3:] if links.counts(size)[sound].min() >= _ENOUGH_LINKS else _WIDE_DOUBTS_M
+        )
         found = [adjust(with_offsets(one, seen), seen, prior, doubts_m) for one in found]
     tried = [
         (cost + _RIVAL_CHI2 * _is_buried(one, frame, sound), one)
@@ -102,7 +110,8 @@ def find(
         if cost < least + _RIVAL_CHI2:
             apart_m = frame.onto(other.position_m, best.position_m, near) - best.position_m
             rival_m = np.maximum(rival_m, np.abs(apart_m) * ~frame.held)
-    ambiguous = (rival_m > np.maximum(2 * SAME_M, 3 * np.sqrt(variance_m2))).any(axis=1)
+    allowed_m = np.maximum(_AMBIGUOUS_M, _AMBIGUOUS_SIGMAS * np.sqrt(variance_m2))
+    ambiguous = (rival_m > allowed_m).any(axis=1)
     sigma_m = np.sqrt(variance_m2 + (rival_m / 2) ** 2)
     # Differences alone fit a shrunken site nearly as well, and the fit cannot be trusted to say so.
     ranged = seen.tags is not None and (seen.tags.clock == Clock.NONE).any()

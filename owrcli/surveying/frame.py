@@ -15,6 +15,10 @@ _FLAT_M = 1.0
 _FIRMLY = 1e6
 # Known points within this of a line leave its two sides alike.
 _IN_LINE_M = 0.3
+# An anchor is far enough from the origin to mark x at one part in this many of the farthest.
+_MARKER_PARTS = 3
+# A rigid motion that moves the known coordinates less than this does so only by rounding.
+_OPEN_STRENGTH = 1e-9
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ class Frame:
         """Return the anchor at the origin, and the first that is well away from it."""
         first = int(np.argmax(2 * self.pinned + sound))
         apart_m = np.linalg.norm((position_m - position_m[first])[:, :2], axis=1) * sound
-        return first, int(np.argmax(apart_m >= apart_m.max() / 3))
+        return first, int(np.argmax(apart_m >= apart_m.max() / _MARKER_PARTS))
 
     def _levelled(self, position_m: Floats, sound: Bools, flip: bool) -> Floats:
         """The direction in which the anchors are spread least is taken for the vertical."""
@@ -103,7 +107,7 @@ class Frame:
         turns = [np.cross(axis, about_m).ravel() for axis in axes]
         motions = np.linalg.qr(np.array(shifts + turns).T)[0]
         strength, mixes = np.linalg.eigh(motions[self.held.ravel()].T @ motions[self.held.ravel()])
-        return np.asarray(motions @ mixes[:, strength < 1e-9])
+        return np.asarray(motions @ mixes[:, strength < _OPEN_STRENGTH])
 
     def describe(self, position_m: Floats, sound: Bools) -> str | None:
         """Say what was chosen, if anything was."""

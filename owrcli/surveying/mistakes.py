@@ -40,15 +40,21 @@ _NOTABLE_M = 0.045
 _LEAST_GAIN = 30.0
 # On a larger site that search takes too long for every run, and is left to owr survey.
 _MOST_ANCHORS = 60
+# The links' common delay is read at this quantile, under the reflections.
+_DELAY_QUANTILE = 0.3
+# A long link may be a reflection, so it counts only beyond this.
+_LONG_M = 2 * MIN_EXCESS_M
+# Moves are not believed if more than one anchor in this many needs one.
+_ANCHORS_A_MOVE = 3
 
 
 def _of_links(links: Links, anchors: Anchors) -> tuple[float, Floats]:
     """Only links that read short count in full, since a reflection explains long ones."""
     size, over_m = len(anchors.ids), links.range_m - anchors.distance_m(links.one, links.other)
-    left_m = over_m - np.quantile(over_m, 0.3)
+    left_m = over_m - np.quantile(over_m, _DELAY_QUANTILE)
     wrong_m = np.where(left_m < 0, np.maximum(-left_m - MIN_EXCESS_M, 0), 0)
     each_m = group_mean(np.append(links.one, links.other), np.tile(np.abs(left_m), 2), size)
-    long = np.count_nonzero(left_m > 2 * MIN_EXCESS_M)
+    long = np.count_nonzero(left_m > _LONG_M)
     return float(wrong_m.sum() + long * MIN_EXCESS_M), each_m
 
 
@@ -163,7 +169,7 @@ def _moved_back(
     if seen.tags is None:
         return anchors, []
     moves = find_moves(seen, anchors.position_m, space.given_height_m)
-    if moves.gain < _LEAST_GAIN or moves.needed.sum() > len(anchors.ids) / 3:
+    if moves.gain < _LEAST_GAIN or moves.needed.sum() > len(anchors.ids) / _ANCHORS_A_MOVE:
         return anchors, []
     position_m = np.where(moves.needed[:, None], moves.layout.position_m, anchors.position_m)
     said = [

@@ -35,6 +35,8 @@ from owrcli.surveying.mistakes import swapped_back
 
 # A node whose links typically jitter by this much is on the move.
 _MOVING_M = 0.5
+# The best of an anchor's links are steady, however many moving tags it has links to.
+_BEST_SHARE = 0.25
 
 
 def survey(
@@ -117,8 +119,7 @@ def _anchors_of_log(parts: list[Part], known: Anchors, radio: Radio, sync: Sync)
         return []
     pairs = find_pairs(clocks)
     ends, two_way = np.append(pairs.one, pairs.other), np.tile(~np.isnan(pairs.range_m), 2)
-    # The best of an anchor's links are steady, however many moving tags it has links to.
-    steady = group_quantile(ends, np.tile(pairs.jitter_m, 2), len(ids), 0.25) < _MOVING_M
+    steady = group_quantile(ends, np.tile(pairs.jitter_m, 2), len(ids), _BEST_SHARE) < _MOVING_M
     among = np.tile(steady[pairs.one] & steady[pairs.other], 2) & two_way
     if among.any():
         steady &= np.bincount(ends[among], minlength=len(ids)) > 0

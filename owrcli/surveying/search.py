@@ -25,6 +25,16 @@ _JOLT_M = 0.3
 # Layouts in which no anchor differs by this are one.
 SAME_M = 0.25
 _FEWEST_EPOCHS = 5
+# A baseline is read between these quantiles of the differences, which leave out wild ones.
+_SPAN_QUANTILES = [[0.02], [0.98]]
+# The first start is the plain one, so its jolt is this many times smaller.
+_FIRST_CALM = 10
+# Unknown heights start scattered this much about the known ones.
+_HEIGHT_JOLT_M = 1
+# A link keeps this length whatever its delay, since the graph takes zero for no link.
+_SHORTEST_LINK_M = 0.1
+# One start in this many goes on to the tags, within `_FOLLOWED`.
+_STARTS_A_FOLLOWED = 4
 
 
 def _spans_m(tags: Measurements, size: int) -> Floats:
@@ -35,7 +45,7 @@ def _spans_m(tags: Measurements, size: int) -> Floats:
     for anchor in range(size):
         other, epoch = np.nonzero(~np.isnan(apart_m := value_m - value_m[anchor]))
         low_m, high_m = group_quantile(
-            other, apart_m[other, epoch], size, np.array([[0.02], [0.98]])
+            other, apart_m[other, epoch], size, np.array(_SPAN_QUANTILES)
         )
         span_m[anchor] = np.where(
             np.bincount(other, minlength=size) >= _FEWEST_EPOCHS, (high_m - low_m) / 2, 0
@@ -54,12 +64,16 @@ def _start_m(
     height_m, axes = frame.known_m[:, 2].copy(), 3
     if frame.is_level:
         given, axes = frame.held[:, 2], 2
-        height_m[~given] = height_m[given].mean() + rng.normal(0, 1, int(np.count_nonzero(~given)))
+        height_m[~given] = height_m[given].mean() + rng.normal(
+            0, _HEIGHT_JOLT_M, int(np.count_nonzero(~given))
+        )
         square_m2 = np.maximum(square_m2 - (height_m[:, None] - height_m) ** 2, 0)
     centring = np.eye(size) - 1 / size
     spread_m2, directions = np.linalg.eigh(-centring @ square_m2 @ centring / 2)
     position_m = (directions * np.sqrt(np.maximum(spread_m2, 0)))[:, :-4:-1]
-    position_m = position_m + rng.normal(0, _JOLT_M / (1 + 9 * first), position_m.shape)
+    position_m = position_m + rng.normal(
+        0, _JOLT_M / (_FIRST_CALM if first else 1), position_m.shape
+    )
     position_m[:, axes:] = height_m[:, None]
     return frame.placed(position_m, sound, flip=rng.random() < 0.5 and not first)
 
@@ -88,7 +102,7 @@ def starts(seen: Observations, frame: Frame, sound: Bools, real_links: bool) -> 
     if real_links:
         linked = links.counts(size) > 0
         lengths_m[np.ix_(linked, linked)] = 0
-        length_m = np.maximum(links.range_m - 2 * seen.delay_m[0], 0.1)
+        length_m = np.maximum(links.range_m - 2 * seen.delay_m[0], _SHORTEST_LINK_M)
         lengths_m[links.one, links.other] = lengths_m[links.other, links.one] = length_m
     count = _STARTS_TIMES_ANCHORS // size
     found = [
@@ -99,4 +113,4 @@ def starts(seen: Observations, frame: Frame, sound: Bools, real_links: bool) -> 
         alone, prior = replace(seen, tags=None), Prior(frame.held)
         found = [adjust(one, alone, prior, DOUBTS_M[n % 3 * 2 :]) for n, one in enumerate(found)]
         found = _distinct([one for _, one in ranked(found, alone)], frame, sound)
-    return found[: np.clip(count // 4, *_FOLLOWED)]
+    return found[: np.clip(count // _STARTS_A_FOLLOWED, *_FOLLOWED)]

@@ -26,6 +26,8 @@ LASTING_S = 2.0
 # This share of stamps are simply wrong, by a Cauchy error of this scale.
 _WILD_SHARE = 1e-3
 _WILD_M = 1.0
+# Exponents stop here, well short of overflow.
+_MOST_EXPONENT = 80
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,9 @@ def _steps(found: Residuals) -> tuple[Floats, Floats]:
     # A spell's level is a lasting error too, and a blocked path is never early.
     jitter_m2 = total_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
     steady = _STEADY_SHARE * np.exp(-since_s / _BLOCKED_S)
-    onset = np.minimum(late * (LATE_M + 2 * np.sqrt(total_m2)) * np.exp(np.clip(now_m, 0, 80)), 1)
+    onset = np.minimum(
+        late * (LATE_M + 2 * np.sqrt(total_m2)) * np.exp(np.clip(now_m, 0, _MOST_EXPONENT)), 1
+    )
     stays_blocked = (
         steady * normal_density(now_m - before_m, jitter_m2) * onset + (1 - steady) * late
     )

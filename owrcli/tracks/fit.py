@@ -30,6 +30,8 @@ _TURN_ROUNDS = 3
 # Over a step this short, distances are linear to within the noise.
 _LINEAR_M = 0.4
 _MOST_STEPS = 8
+# A step is trusted up to this share of the site's size.
+_LONGEST_STEP_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,7 @@ def step(
     """The maximisation step. No coefficient moves further than a quarter of the site."""
     step_m = normal(problem, fit, at, wall_m).step()
     length_m = np.linalg.norm(step_m, axis=0)
-    step_m *= np.minimum(1, problem.space.size_m / 4 / (length_m + 1e-30))
+    step_m *= np.minimum(1, problem.space.size_m * _LONGEST_STEP_SHARE / (length_m + 1e-30))
     return replace(fit, coefficients_m=fit.coefficients_m + step_m)
 
 

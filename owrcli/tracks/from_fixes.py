@@ -46,6 +46,11 @@ _OVERLAP = 1_500
 _PAIRS = ([0, 0, 1], [1, 2, 2])
 _COLUMNS = "x y z sigma_x sigma_y sigma_z corr_xy corr_xz corr_yz vx vy vz".split()  # noqa: SIM905
 _OF_HEIGHT = [n for n, name in enumerate(_COLUMNS) if name != "z" and name.endswith("z")]
+# A fix this unsure already has no weight.
+_MOST_SIGMA_M = 1e3
+# Rounded in a file, correlations near 1 may no longer make a covariance.
+_MOST_CORRELATION = 0.999
+_LEAST_DETERMINANT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -143,10 +148,12 @@ def _smooth_part(
 def _path(fixes: Fixes, row: Ints) -> _Path:
     position_m, sigma_m = fixes.position_m[row], fixes.sigma_m[row].astype(float)
     level = np.isnan(position_m[:, 2]) | (sigma_m[:, 2] == 0)
-    sigma_m = np.where(sigma_m > 0, np.clip(sigma_m, _LEAST_SIGMA_M, 1e3), _ASSUMED_SIGMA_M)
-    # Rounded in a file, correlations near 1 may no longer make a covariance.
-    xy, xz, yz = (correlation := np.nan_to_num(fixes.correlation[row]).clip(-1, 1) * 0.999).T
-    correlation[1 + 2 * xy * xz * yz - xy**2 - xz**2 - yz**2 < 1e-7] = 0
+    sigma_m = np.where(
+        sigma_m > 0, np.clip(sigma_m, _LEAST_SIGMA_M, _MOST_SIGMA_M), _ASSUMED_SIGMA_M
+    )
+    correlation = np.nan_to_num(fixes.correlation[row]).clip(-1, 1) * _MOST_CORRELATION
+    xy, xz, yz = correlation.T
+    correlation[1 + 2 * xy * xz * yz - xy**2 - xz**2 - yz**2 < _LEAST_DETERMINANT] = 0
     return _Path(row, fixes.tag[row], fixes.time_s[row], position_m, sigma_m, correlation, level)
 
 

@@ -12,6 +12,9 @@ _SAMPLE = (500, 40_000)  # fixes for each tag at least, and in all if that allow
 _PIECE = 250
 # The fixes' jitter is at least this share of their variance, and at most this many times it.
 _SCALE = (0.05, 1e4)
+# Imagined fixes that match their sigmas, and a leaning to walking, settle short tracks.
+_IMAGINED_FIXES = 10
+_LEANING = 0.01
 
 
 def choose_motion(
@@ -32,11 +35,12 @@ def choose_motion(
             found = smooth(Chain(time_s, first, position_m[rows, axis, None], weight, motion))
             cost[n, :, axis // 2] += group_sum(tag, found.cost, tags)
             penalty[n, :, axis // 2] += group_sum(tag, found.log_determinant, tags)
-    # Ten imagined fixes that match their sigmas, and a leaning to walking, settle short tracks.
-    count = spare[:, None] * [2, 1] + 10
-    scale = np.clip((cost + 10) / count, *_SCALE)
-    leaning = 0.01 * np.log(_CANDIDATES / _WALKING)[:, None, None] ** 2
-    best = np.argmin((cost + 10) / scale + count * np.log(scale) + penalty + leaning, axis=0)
+    count = spare[:, None] * [2, 1] + _IMAGINED_FIXES
+    scale = np.clip((cost + _IMAGINED_FIXES) / count, *_SCALE)
+    leaning = _LEANING * np.log(_CANDIDATES / _WALKING)[:, None, None] ** 2
+    best = np.argmin(
+        (cost + _IMAGINED_FIXES) / scale + count * np.log(scale) + penalty + leaning, axis=0
+    )
     chosen = np.take_along_axis(scale, best[None], axis=0)[0]
     return (_CANDIDATES[best] * chosen)[:, [0, 0, 1]], chosen[:, [0, 0, 1]]
 
