@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test bench accuracy paper generate
+.PHONY: setup demo test test-all bench accuracy paper generate
 
 setup: .venv/.installed
 
@@ -15,13 +15,17 @@ demo: setup
 	mkdir -p demo
 	$(BIN)/owr calibrate sample_logs/log.csv --anchors sample_logs/anchors.csv -o demo/calibration.json
 	$(BIN)/owr locate sample_logs/log.csv --anchors sample_logs/anchors.csv --calibration demo/calibration.json -o demo/fixes.csv
-	$(BIN)/owr report demo/fixes.csv --truth sample_logs/truth.csv --anchors sample_logs/anchors.csv --plot demo/report.png
+	$(BIN)/owr report demo/fixes.csv --truth sample_logs/truth.csv --anchors sample_logs/anchors.csv --calibration demo/calibration.json --plot demo/report.png --html demo/report.html
+	@echo "Open demo/report.html in a browser."
 
 test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'not slow'
+
+test-all: test
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow
 
 bench: setup
 	$(BIN)/python -m tests.benchmarks.speed

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         track,
     )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Calibration",
     "Inspection",

@@ -208,3 +208,8 @@ def figures(*runs, axes=3):
 def pooled(command, name, seeds=(1, 2, 3), **changes):
     sites = [simulated(name, seed, **changes) for seed in seeds]
     return figures(*((command(site.log, site.anchors), site.truth) for site in sites))
+
+
+def slow(*case):
+    """Mark one case of a test as a further example, which only `make test-all` runs."""
+    return pytest.param(*case, marks=pytest.mark.slow)

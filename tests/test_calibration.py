@@ -94,7 +94,7 @@ def test_a_logs_own_calibration_changes_nothing(here, sync):
 
 
 def test_a_version_1_calibration_opens(sample_fixes):
-    released = SAMPLES.parent / "tests/data/calibration-1.json"
+    released = SAMPLES.parent / "tests/data/0.1.0/calibration.json"
     found = owrcli.locate(SAMPLES / "log.csv", SAMPLES / "anchors.csv", calibration=released)
     assert_same_fixes(found, sample_fixes, within_m=0.02)
 

@@ -21,6 +21,7 @@ def test_cluttered_fixes():
     assert found.ok >= 0.85 and found.p95 <= 36 and found.far <= 0.002
 
 
+@pytest.mark.slow
 def test_spells_that_do_not_jitter(monkeypatch):
     monkeypatch.setattr(paths, "SPELL_JITTER", 0.0)
     sites = [play(SCENES["cluttered"], seed) for seed in (21, 22, 23)]

@@ -20,11 +20,13 @@ from tests.support import (
     read_table,
     recording,
     simulated,
+    slow,
     values,
     with_columns,
 )
 
 SEEDS = (1, 2, 3)
+EACH_SEED = (1, slow(2), slow(3))
 
 
 def office(seed=1, name="office", duration_s=20.0, **changes):
@@ -79,7 +81,7 @@ def test_clocks_that_do_not_wander_are_fitted_stiffly():
 
 
 @pytest.mark.parametrize("step_s", [-5.0, -0.8, 3600.0])
-@pytest.mark.parametrize("seed", SEEDS[:2])
+@pytest.mark.parametrize("seed", EACH_SEED)
 def test_the_hosts_clock_steps(seed, step_s):
     site = office(seed)
     time_s = values(site.log, "time")
@@ -91,7 +93,7 @@ def test_the_hosts_clock_steps(seed, step_s):
 
 
 @pytest.mark.parametrize("name", ["office", "master"])
-@pytest.mark.parametrize("seed", SEEDS[:2])
+@pytest.mark.parametrize("seed", EACH_SEED)
 def test_each_anchor_logs_its_own_uptime(name, seed):
     site = office(seed, name)
     logger = pc.coalesce(*(site.log[n].cast(pa.string()) for n in ("receiver", "sender")))
@@ -151,7 +153,7 @@ def test_advice_on_the_counters_gives_right_fixes(here, name, options):
     assert errors and found.ok > 0.99 and found.p95 < 13
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", EACH_SEED)
 def test_the_top_32_bits_of_40(here, seed):
     """A tick is then 1.2 m, so fixes can only be coarse; their sigmas must say so."""
     site = office(seed, duration_s=40.0)
@@ -205,7 +207,7 @@ def test_raw_receive_stamps_are_named_and_tx_ticks_is_not():
 
 
 @pytest.mark.parametrize("name", ["office", "master"])
-@pytest.mark.parametrize("seed", SEEDS[:2])
+@pytest.mark.parametrize("seed", EACH_SEED)
 def test_two_anchors_with_one_id(name, seed):
     site = office(seed, name, reflected_links=0)
     fixes, said = located(renamed(site.log, "A6", "A3"), site)
@@ -213,7 +215,7 @@ def test_two_anchors_with_one_id(name, seed):
     assert figures((fixes, site.truth)).far <= 0.005
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", EACH_SEED)
 def test_two_tags_with_one_id_get_no_midpoint(seed):
     site = office(seed)
     log = renamed(site.log, "T2", "T1")

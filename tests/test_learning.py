@@ -17,6 +17,7 @@ from tests.support import (
     owr,
     recording,
     simulated,
+    slow,
     values,
     with_columns,
     xyz,
@@ -33,8 +34,9 @@ def tracked(found, site):
     return owrcli.track(site.log, site.anchors, calibration=found), site.truth
 
 
-def test_antenna_patterns_are_learnt_on_another_visit():
-    runs = [calibrated("patterns", seed) for seed in (1, 2, 3)]
+@pytest.mark.parametrize("seeds", [(1,), slow((2, 3))])
+def test_antenna_patterns_are_learnt_on_another_visit(seeds):
+    runs = [calibrated("patterns", seed) for seed in seeds]
     found = figures(*(tracked(*run) for run in runs))
     assert found.ok >= 0.99 and found.p50 <= 2.5 and found.p95 <= 6 and found.covered >= 0.9
     for calibration, _ in runs:
@@ -46,6 +48,7 @@ def test_antenna_patterns_are_learnt_on_another_visit():
         assert calibration.findings == []
 
 
+@pytest.mark.slow
 def test_power_in_a_cluttered_room():
     runs = [calibrated("cluttered-power", seed) for seed in (1, 2)]
     found = figures(*(tracked(*run) for run in runs))
@@ -54,6 +57,7 @@ def test_power_in_a_cluttered_room():
     assert law.slope == pytest.approx(20, abs=1) and law.even == pytest.approx(4.5, abs=0.5)
 
 
+@pytest.mark.slow
 def test_power_shows_blocked_paths_that_too_few_anchors_cannot():
     found, site = calibrated("cluttered-power", spell_share=0.45)
     blind = replace(found, learnt=replace(found.learnt, power=None))
@@ -122,6 +126,7 @@ def test_the_correction_fades_and_the_sigmas_grow_where_the_truth_never_went():
     assert figures((near, site.truth)).p50 < 3 and figures((far, site.truth)).covered > 0.8
 
 
+@pytest.mark.slow
 def test_a_map_follows_new_axes_and_replayed_differences(tmp_path):
     found, site = calibrated("patterns", duration_s=60.0)
     plain = figures(tracked(found, site)).p50
@@ -151,6 +156,7 @@ def test_power_passes_through_ingest_and_shows_in_inspect(here):
     assert "dBm" in owr("inspect", "again.csv").out
 
 
+@pytest.mark.slow
 def test_a_cluttered_one_master_site_calibrates_itself():
     site = simulated("cluttered", protocol="master", reflected_links=1)
     with collecting():
@@ -158,7 +164,9 @@ def test_a_cluttered_one_master_site_calibrates_itself():
     assert found.ok >= 0.9 and found.p50 <= 5 and found.far == 0
 
 
-@pytest.mark.parametrize(("name", "most"), [("open", 4.2), ("tdoa3", 5.3), ("cluttered", 9)])
+@pytest.mark.parametrize(
+    ("name", "most"), [slow("open", 4.2), ("tdoa3", 5.3), slow("cluttered", 9)]
+)
 def test_one_flight_calibrates_the_next(name, most):
     first, anchors, truth = recording(f"field-logs/drone-{name}", "first", "first-truth")
     calibration = owrcli.calibrate(first, anchors, truth=truth)

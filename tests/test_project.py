@@ -7,6 +7,7 @@ import re
 import shutil
 import tomllib
 from contextlib import redirect_stdout
+from importlib.util import resolve_name
 
 import jsonschema
 import pytest
@@ -51,17 +52,46 @@ def test_documents_and_tables_follow_their_schemas(here, sample_fixes):
         jsonschema.validate(tomllib.loads(path.read_text()), schema("format"))
 
 
+def imported(source, package):
+    """Yield the full name of all that a module imports, however it spells that."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def wrong_way(source, package, layer):
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
+    return [
+        ".".join([top, *inner])
+        for top, *inner in (name.split(".") for name in imported(source, package))
+        if (top in ("click", "rich") and layer != "cli")
+        or (top == "owrcli" and not allowed & set(inner[:1]))
+    ]
+
+
 def test_imports_point_one_way():
     for path in (ROOT / "owrcli").rglob("*.py"):
-        layer = path.relative_to(ROOT / "owrcli").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())) if layer in LAYERS else ():
-            names = [node.module] if isinstance(node, ast.ImportFrom) else []
-            names += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            for top, *inner in (name.split(".") for name in names):
-                assert layer == "cli" or top not in ("click", "rich"), path
-                assert (
-                    top != "owrcli" or not inner or LAYERS.index(inner[0]) <= LAYERS.index(layer)
-                ), path
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        if not parts[1].startswith("__"):
+            assert wrong_way(path.read_text(), ".".join(parts[:-1]), parts[1]) == [], path
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from owrcli import pipeline",
+        "from owrcli import locate",
+        "import owrcli",
+        "import owrcli.pipeline.tags",
+        "from ..pipeline import tags",
+        "from rich.text import Text",
+    ],
+)
+def test_the_layers_catch_every_spelling(line):
+    assert len(wrong_way(line, "owrcli.clocks", "clocks")) == 1
 
 
 def test_the_public_api_is_one_function_a_command():

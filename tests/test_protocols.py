@@ -14,6 +14,7 @@ from tests.support import (
     owr,
     recording,
     simulated,
+    slow,
     values,
     with_columns,
     xyz,
@@ -53,14 +54,14 @@ def test_tags_that_listen(changes):
     "changes",
     [
         {},
-        {"tags_do": "two replies"},
+        slow({"tags_do": "two replies"}),
         {"tags_do": "single-sided"},
-        {"tags_do": "broadcast"},
-        {"reply_s": (0.0003, 0.06)},
-        {"radio": BITS_32},
-        {"tag_restarts": True},
+        slow({"tags_do": "broadcast"}),
+        slow({"reply_s": (0.0003, 0.06)}),
+        slow({"radio": BITS_32}),
+        slow({"tag_restarts": True}),
         {"protocol": "mesh"},
-        {"delay_m": (77.0, 77.3)},
+        slow({"delay_m": (77.0, 77.3)}),
     ],
 )
 def test_tags_that_range(changes):
@@ -72,7 +73,7 @@ def test_tags_that_range(changes):
     assert said == []
 
 
-@pytest.mark.parametrize("truth", [False, True])
+@pytest.mark.parametrize("truth", [False, slow(True)])
 def test_the_delays_of_ranges_are_found(truth):
     site = simulated("ranging")
     found = owrcli.calibrate(site.log, site.anchors, truth=site.truth if truth else None)
@@ -93,6 +94,7 @@ def test_a_tag_that_blinks_and_listens_uses_both():
     assert tracks.rms < 0.9 * alone.rms
 
 
+@pytest.mark.slow
 def test_wired_clocks_with_cable_delays():
     site, later = simulated("wired"), simulated("wired", 2, 1, **SHORT)
     with pytest.raises(owrcli.OwrError, match="--sync wired"):

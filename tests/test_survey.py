@@ -14,6 +14,7 @@ from tests.support import (
     recording,
     shared,
     simulated,
+    slow,
     values,
     with_columns,
     xyz,
@@ -41,7 +42,7 @@ def after_a_rigid_fit_m(found, anchors):
     return np.linalg.norm(one @ orthogonal_procrustes(one, other)[0] - other, axis=1)
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, slow(2)])
 def test_a_room_with_reflected_links(seed):
     site = simulated("room", seed, reflected_links=3)
     found, said = surveyed(site.log, heights(site.anchors))
@@ -58,6 +59,7 @@ def test_nothing_known_and_a_tag_that_talks_like_an_anchor():
     assert after_a_rigid_fit_m(found, site.anchors).max() <= 0.2 and "spread least" in said
 
 
+@pytest.mark.slow
 def test_three_whole_positions_fix_the_frame_and_the_output_locates(here):
     site = simulated("room", reflected_links=2)
     pa.csv.write_csv(site.log, "room.csv")
@@ -91,6 +93,7 @@ def test_differences_alone_are_never_a_confident_survey():
     assert "ok" not in values(found, "status") and "only a guess" in said
 
 
+@pytest.mark.slow
 def test_ranging_tags_survey_anchors_that_never_hear_each_other():
     site = simulated("ranging")
     found = surveyed(site.log, heights(site.anchors))[0]
@@ -126,7 +129,7 @@ SITES = {
 }
 
 
-@pytest.mark.parametrize("kind", SITES)
+@pytest.mark.parametrize("kind", ["mesh", "master", slow("ranging")])
 @pytest.mark.parametrize(
     ("mistake", "words"),
     [
@@ -169,7 +172,7 @@ def test_the_shared_swap():
 
 @pytest.mark.parametrize(
     ("name", "log", "most_m"),
-    [("nesl", "uplink.parquet", (0.25, 0.45)), ("ctu-room", "log.csv", (0.15, 0.3))],
+    [("nesl", "uplink.parquet", (0.25, 0.45)), slow("ctu-room", "log.csv", (0.15, 0.3))],
 )
 def test_real_sites(name, log, most_m):
     anchors = read_table(shared(f"field-logs/{name}") / "anchors.csv")

@@ -73,6 +73,9 @@ class Network:
     Each directed link's constant is free and is eliminated. Conjugate gradients solve the rest,
     so the cost follows the frames that exist. They are preconditioned by each clock's own banded
     block, and by the bend that all clocks of a component share, which no frame can see.
+
+    scipy's `cg` can stop only on the plain residual, which the stiffest terms swamp. It took 1.5
+    times as long at best, and on a hall of 26 anchors it left errors of metres.
     """
 
     def __init__(

@@ -93,7 +93,7 @@ def group_quantile(
 ) -> Floats:
     """Return each group's quantile (by default the median), or NaN for an empty group.
 
-    A column of shares gives a row for each.
+    A column of shares gives a row for each. numpy's and scipy's take one group a call.
     """
     count = np.bincount(group, minlength=size)
     start, widest = np.cumsum(count) - count, int(count.max(initial=0))

@@ -30,6 +30,10 @@ class Radio:
         return self.light_m_s / self.tick_hz
 
     @property
+    def wraps(self) -> bool:
+        return self.counter_bits < 64
+
+    @property
     def wrap_s(self) -> float:
         return math.ldexp(1.0, self.counter_bits) / self.tick_hz
 

@@ -34,8 +34,6 @@ _SILENCE_S = 5
 _HIGH_LOSS = 0.3
 # A tag is named if under this share of its blinks reach enough anchors: the warning's "a tenth".
 _SOLVABLE_SHARE = 0.9
-# A counter this wide never wraps.
-_ENDLESS_BITS = 64
 
 
 def inspect_log(
@@ -167,7 +165,7 @@ def _wraps(clocks: Clocks) -> Ints:
         )
         before, after = (count >> min(radio.counter_bits, 63) for count in ticks)
         wraps += group_sum(fit.segments.anchor, after - before, len(wraps))
-    return np.asarray(wraps.astype(int) * (radio.counter_bits < _ENDLESS_BITS))
+    return np.asarray(wraps.astype(int) * (radio.wraps))
 
 
 def _span(spools: list[Spool]) -> tuple[float, float, list[Gap]]:

@@ -46,8 +46,6 @@ _MOST_DB = 200.0
 _ADD_TIME = "Give one file in the order it was recorded, or add a time column."
 # The longer steps between rows are at this quantile, which leaves out the silences.
 _LONG_STEP_QUANTILE = 0.99
-# A counter this wide never wraps.
-_ENDLESS_BITS = 64
 
 
 class RowStream:
@@ -103,7 +101,7 @@ class RowStream:
             ):
                 longest_s = max(longest_s, float(step_s.max()))
             yield rows
-        if longest_s and self._radio.counter_bits < _ENDLESS_BITS:
+        if longest_s and self._radio.wraps:
             self._context.warn(
                 "unknown_wraps",
                 f"{self.name} falls silent for {longest_s:.1f} s, or for whole wraps of "

@@ -43,7 +43,7 @@ _UNCONVERGED_COST = 1e6
 def misfit(chi2: Floats, dof: Ints | Floats) -> Floats:
     """Return chi-squared over the most that the test passes, or 0 where there is no test.
 
-    The quantile is Wilson and Hilferty's: scipy.special would add 40 ms to every start.
+    The quantile is Wilson and Hilferty's: scipy.special would add 60 ms to every start.
     """
     tested = np.maximum(dof, 1)
     spread = 2 / (9 * tested)

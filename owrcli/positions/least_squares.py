@@ -10,6 +10,8 @@ For an epoch at position p, with weights w = 1 / variance and anchors a:
 
 A Gauss-Newton step is N^-1 g, and N^-1 is the covariance. Without a free clock term, b and the
 second term of (4) are zero.
+
+scipy's `least_squares` takes one epoch a call, which `make bench` finds tens of times slower.
 """
 
 from dataclasses import dataclass, replace

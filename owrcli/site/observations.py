@@ -105,7 +105,7 @@ def to_spare(found: Measurements, epochs: int) -> Measurements:
 
 
 def observe(
-    source: Source, calibration: Calibration, assumed: Anchors, wired: bool
+    source: Source, calibration: Calibration, assumed: Anchors, wired: bool, epochs: int = _EPOCHS
 ) -> Observations:
     """`source` timed its one-way links by the `assumed` positions, and took off no delays.
 
@@ -113,7 +113,7 @@ def observe(
     short by arrives with the receiver's blinks, as a delay would.
     """
     size, links = len(assumed.ids), Links.two_way(calibration, assumed.ids)
-    tags = to_spare(sample(source, _SAMPLE_EPOCHS), max(_EPOCHS, _EPOCHS_AN_ANCHOR * size))
+    tags = to_spare(sample(source, _SAMPLE_EPOCHS), max(epochs, _EPOCHS_AN_ANCHOR * size))
     ends = np.array([[assumed.ids.index(n.a), assumed.ids.index(n.b)] for n in calibration.links])
     ranges = tags.clock[tags.epoch] == Clock.NONE
     lengths_m = np.append(links.range_m, tags.value_m[ranges])

@@ -48,11 +48,16 @@ _LONG_M = 2 * MIN_EXCESS_M
 _ANCHORS_A_MOVE = 3
 
 
+def _excess_m(links: Links, anchors: Anchors) -> Floats:
+    """Return how long each link reads, less the delays that they typically share."""
+    over_m = links.range_m - anchors.distance_m(links.one, links.other)
+    return np.asarray(over_m - np.quantile(over_m, _DELAY_QUANTILE))
+
+
 def _of_links(links: Links, anchors: Anchors) -> tuple[float, Floats]:
     """Only links that read short count in full, since a reflection explains long ones."""
-    size, over_m = len(anchors.ids), links.range_m - anchors.distance_m(links.one, links.other)
-    left_m = over_m - np.quantile(over_m, _DELAY_QUANTILE)
-    wrong_m = np.where(left_m < 0, np.maximum(-left_m - MIN_EXCESS_M, 0), 0)
+    size, left_m = len(anchors.ids), _excess_m(links, anchors)
+    wrong_m = np.maximum(-left_m - MIN_EXCESS_M, 0)
     each_m = group_mean(np.append(links.one, links.other), np.tile(np.abs(left_m), 2), size)
     long = np.count_nonzero(left_m > _LONG_M)
     return float(wrong_m.sum() + long * MIN_EXCESS_M), each_m
@@ -91,6 +96,9 @@ def swapped_back(
 
     before_m, each_m = misfit(anchors)
     if before_m < least_m:
+        return anchors, []
+    # A swap shortens as many links as it lengthens, and reflections shorten none.
+    if len(links.one) > size and _excess_m(links, anchors).min() > -MIN_EXCESS_M:
         return anchors, []
     by_tags = least_m and len(links.one) <= size
     if by_tags and _delays_explain(sample(source(anchors), _EPOCHS), Space(anchors, height_m)):

@@ -38,6 +38,9 @@ _MOVING_M = 0.5
 # The best of an anchor's links are steady, however many moving tags it has links to.
 _BEST_SHARE = 0.25
 
+# Twice what the check in every run takes: in clutter, a smaller sample shows in the result.
+_EPOCHS = 600
+
 
 def survey(
     readers: Iterable[TableReader],
@@ -86,7 +89,7 @@ def survey(
 
     def observer(position_m: Floats) -> Observations:
         anchors = replace(listed, position_m=position_m)
-        return observe(source(anchors), calibration, anchors, sync == "wired")
+        return observe(source(anchors), calibration, anchors, sync == "wired", _EPOCHS)
 
     links = Links.two_way(calibration, ids)
     if np.isnan(known_m).any():

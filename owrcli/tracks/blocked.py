@@ -83,7 +83,10 @@ def _steps(found: Residuals) -> tuple[Floats, Floats]:
     jitter_m2 = total_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
     steady = _STEADY_SHARE * np.exp(-since_s / _BLOCKED_S)
     onset = np.minimum(
-        late * (LATE_M + 2 * np.sqrt(total_m2)) * np.exp(np.clip(now_m, 0, _MOST_EXPONENT)), 1
+        late
+        * (LATE_M + 2 * np.sqrt(total_m2))
+        * np.exp(np.clip(now_m / LATE_M, 0, _MOST_EXPONENT)),
+        1,
     )
     stays_blocked = (
         steady * normal_density(now_m - before_m, jitter_m2) * onset + (1 - steady) * late

@@ -18,7 +18,7 @@ def inspection_sheet(found: Inspection) -> Sheet:
     if UNIX_S[0] < found.start < UNIX_S[1]:
         when = f" from {datetime.fromtimestamp(found.start, UTC):%Y-%m-%d %H:%M:%S} UTC"
     out.line(f"{found.span:,.1f} s{when}")
-    wraps = f"wrap every {radio.wrap_s:.3g} s" if radio.counter_bits < 64 else "never wrap"
+    wraps = f"wrap every {radio.wrap_s:.3g} s" if radio.wraps else "never wrap"
     if found.has_stamps:
         out.line(f"{radio.name}: counters at {radio.tick_hz / 1e9:.6g} GHz that {wraps}")
     out.line(", ".join(f"{name.replace('_', ' ')} {n:,}" for name, n in found.counts.items() if n))

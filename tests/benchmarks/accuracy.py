@@ -54,9 +54,10 @@ def scenes():
         )
 
 
-def scatter(fixes, tag):
+def scatter(fixes, tag, kind="horizontal"):
     found = owrcli.report(fixes).tags[tag]
-    return f"{pair([found.scatter_p50, found.scatter_p95])} ({found.solved / found.frames:.1%})"
+    sizes = getattr(found.scatter, kind)
+    return f"{pair([sizes.p50, sizes.p95])} ({found.solved / found.frames:.1%})"
 
 
 def errors(fixes, truth, kind="spatial"):
@@ -74,10 +75,11 @@ def recordings():
         "then `owr track`",
     )
     for folder, figure, options, summarise in (
-        ("field-logs/cube", "scatter of still tag 131", {}, lambda f, _: scatter(f, "131")),
+        ("field-logs/cube", "horizontal scatter of tag 131", {}, lambda f, _: scatter(f, "131")),
+        ("field-logs/cube", "its vertical scatter", {}, lambda f, _: scatter(f, "131", "vertical")),
         (
             "field-logs/ctu-room",
-            "scatter of still tag 30, `--height 1.2`",
+            "horizontal scatter of tag 30, `--height 1.2`",
             {"height": 1.2},
             lambda f, _: scatter(f, "30"),
         ),

@@ -14,7 +14,7 @@ import pyarrow.parquet
 from owrcli.simulation.scenes import hall
 from tests.benchmarks import baselines
 from tests.benchmarks.accuracy import header, row
-from tests.support import OWR, SAMPLES, simulated, xyz
+from tests.support import OWR, ROOT, SAMPLES, simulated, xyz
 
 # A child's peak memory starts from its parent's, so a small process does the launching.
 LAUNCHER = """
@@ -27,9 +27,12 @@ sys.exit(done.returncode)
 """
 
 
-def run(*arguments, piped="", repeats=1):
-    """Return the best time (s) and the peak memory (MB) of a command."""
-    command = [sys.executable, "-c", LAUNCHER, str(piped), *OWR, *map(str, arguments)]
+FIRST_RELEASE = "2429a75"
+
+
+def run(*arguments, piped="", repeats=1, program=OWR):
+    """Return the best time (s) of a command, and the peak memory (MB) of its largest process."""
+    command = [sys.executable, "-c", LAUNCHER, str(piped), *program, *map(str, arguments)]
     runs = [subprocess.run(command, capture_output=True, check=True) for _ in range(repeats)]
     seconds, peak = np.array([done.stdout.split() for done in runs], dtype=float).T
     return seconds.min(), peak.max() * (1 if sys.platform == "darwin" else 1024) / 1e6
@@ -121,6 +124,14 @@ def growth(folder):
         "`report`",
         *(run("report", at / "out.parquet", "--truth", at / "truth.parquet") for at in sites),
     )
+    page = ("--anchors", sites[0] / "anchors.csv", "--html", folder / "r.html")
+    report(
+        "`report --html`",
+        *(
+            run("report", at / "out.parquet", "--truth", at / "truth.parquet", *page)
+            for at in sites
+        ),
+    )
     sites = [
         site(folder / f"down{seconds}", "downlink", "--duration", seconds, "--tags", 20)
         for seconds in (120, 1200)
@@ -131,6 +142,60 @@ def growth(folder):
 
 def solve(command, at):
     return run(command, at / "log.parquet", "--anchors", at / "anchors.csv", "-o", at / "t.parquet")
+
+
+def release(folder):
+    """Time this version and the first release turn about, since the machine's speed drifts."""
+    archive = subprocess.run(
+        ["git", "archive", FIRST_RELEASE, "owrcli"], cwd=ROOT, capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    then = ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "owrcli"]
+    run("simulate", "busy", "--duration", 1200, "-o", folder, "--to", "parquet")
+    slow = {"frame_interval_s": 2.0, "blink_interval_s": 10.0, "wander": 0.02, "tags": 1}
+    days = simulated("office", duration_s=3 * 86_400.0, protocol="master", **slow)
+    pyarrow.parquet.write_table(days.log, folder / "days.parquet")
+    header("`owr locate`, Parquet", "0.1.0 (s)", "Now (s)", "Times as fast: median, range")
+    for name, log, turns, options in (
+        ("Busy site, 1,200 s", "log", 9, ()),
+        ("The same, now with `--jobs 1`", "log", 2, ("--jobs", 1)),
+        (f"Three days, {len(days.log):,} rows", "days", 1, ()),
+    ):
+        given = (
+            "locate",
+            folder / f"{log}.parquet",
+            "--anchors",
+            folder / "anchors.parquet",
+            "--to",
+            "parquet",
+        )
+        seconds = np.array(
+            [[run(*given, program=then)[0], run(*given, *options)[0]] for _ in range(turns)]
+        )
+        ratio = seconds[:, 0] / seconds[:, 1]
+        spans = (
+            f"{one.min():.1f} to {one.max():.1f}" if turns > 1 else f"{one[0]:.1f}"
+            for one in seconds.T
+        )
+        row(
+            name,
+            *spans,
+            f"{np.median(ratio):.2f}" + f", {ratio.min():.2f} to {ratio.max():.2f}" * (turns > 1),
+        )
+
+
+def allocator(folder):
+    """What `cli/process.py` is worth."""
+    untuned = "import owrcli.cli as c; c.process._reuse_freed_memory = lambda: None; c.main()"
+    at = site(folder, "busy")
+    given = ("locate", at / "log.parquet", "--anchors", at / "anchors.csv", "--to", "parquet")
+    header("`owr locate`, busy site, 300 s", "Seconds", "Memory (MB)")
+    for name, program in (
+        ("one heap", OWR),
+        ("default allocators", [sys.executable, "-c", untuned]),
+    ):
+        seconds, peak = run(*given, repeats=5, program=program)
+        row(name, f"{seconds:.2f}", f"{peak:.0f}")
 
 
 def halls(folder):
@@ -162,7 +227,7 @@ def halls(folder):
 
 
 if __name__ == "__main__":
-    for part in (speed, growth, halls):
+    for part in (speed, release, allocator, growth, halls):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -1,0 +1,45 @@
+"""All that a program may rely on, as a flat list. A release keeps its own in `tests/data/`."""
+
+import dataclasses
+import inspect
+import typing
+
+import owrcli
+from owrcli.cli import owr
+from owrcli.files.tables import ALL_TABLES
+from owrcli.simulation.scenes import SCENES
+
+
+def _fields(kind, path):
+    for inner in typing.get_args(kind):
+        yield from _fields(inner, path)
+    if dataclasses.is_dataclass(kind):
+        for name, hint in typing.get_type_hints(kind).items():
+            yield f"{path}.{name}"
+            yield from _fields(hint, f"{path}.{name}")
+
+
+def interface():
+    for name, command in owr.commands.items():
+        for option in command.params:
+            for flag in (flag for flag in option.opts if flag.startswith("-")):
+                yield f"owr {name} {flag}" + " VALUE" * (not option.is_flag)
+                yield from (f"owr {name} {flag}={c}" for c in getattr(option.type, "choices", ()))
+    yield from (f"owr simulate {scene}" for scene in SCENES)
+    yield from (f"{t.name} column {column.name}" for t in ALL_TABLES for column in t.columns)
+    for name in owrcli.__all__:
+        yield name
+        yield from _fields(thing := getattr(owrcli, name), name)
+        signature = inspect.signature(thing).parameters if inspect.isfunction(thing) else {}
+        for place, one in enumerate(signature.values()):
+            yield (
+                f"{name}({one.name}"
+                + ("" if one.default is one.empty else f"={one.default!r}")
+                + ")"
+            )
+            if one.kind != one.KEYWORD_ONLY:
+                yield f"{name}({one.name}) at {place}"
+
+
+if __name__ == "__main__":
+    print("\n".join(interface()))

@@ -1,0 +1,50 @@
+"""What release 0.1.0 wrote still opens, and what it offered is still there."""
+
+import json
+
+import pytest
+
+import owrcli
+from tests.interface import interface
+from tests.support import ROOT, SAMPLES, assert_same_fixes, collecting, owr, read_table, values
+
+RELEASED = ROOT / "tests/data/0.1.0"
+ANCHORS, TRUTH = SAMPLES / "anchors.csv", SAMPLES / "truth.csv"
+
+
+def test_every_flag_column_and_public_name_is_kept():
+    then = (RELEASED / "interface.txt").read_text().splitlines()
+    assert len(then) > 400 and sorted(set(then) - set(interface())) == []
+
+
+def test_its_differences_give_its_fixes():
+    with collecting() as said:
+        fixes = owrcli.locate(RELEASED / "differences.csv", ANCHORS)
+    assert said == []
+    assert_same_fixes(fixes, read_table(RELEASED / "fixes.csv"))
+
+
+def test_its_calibration_applies(sample_fixes):
+    fixes = owrcli.locate(SAMPLES / "log.csv", ANCHORS, calibration=RELEASED / "calibration.json")
+    assert_same_fixes(fixes, sample_fixes, within_m=0.05)
+
+
+def test_its_fixes_give_its_report():
+    def leaves(value, path=""):
+        if not isinstance(value, dict | list):
+            return {path: value}
+        items = value.items() if isinstance(value, dict) else enumerate(value)
+        return {k: v for key, inner in items for k, v in leaves(inner, f"{path}.{key}").items()}
+
+    now = owr("report", RELEASED / "fixes.csv", "--truth", TRUTH, "--anchors", ANCHORS, "--json")
+    then, now = leaves(json.loads((RELEASED / "report.json").read_text())), leaves(now.json)
+    del then[".name"]
+    assert {key: now[key] for key in then} == pytest.approx(then)
+
+
+@pytest.mark.parametrize("name", ["tracks.parquet", "tracks.jsonl"])
+def test_its_tracks_are_those_of_its_fixes(name):
+    tracks = owrcli.track(RELEASED / "fixes.csv")
+    found = owrcli.report(RELEASED / name, tracks.select(["tag", "seq", "time", "x", "y", "z"]))
+    assert found.counts.matched == len(tracks) == 32 and found.errors.spatial.max < 0.001
+    assert set(values(tracks, "status")) == {"ok"}
