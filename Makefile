@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Compiling these too, as pip would, doubles the time that setting up takes.
+NEVER_RUN := /(tests|plotly|pip|setuptools|mypy|mypyc|fontTools|pygments/lexers|async_api)/
 
 .PHONY: setup demo test test-all bench accuracy paper generate
 
@@ -7,8 +9,8 @@ setup: .venv/.installed
 
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
-	$(BIN)/python -m compileall -q owrcli
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[dev]'
+	$(BIN)/python -m compileall -q -j0 -x '$(NEVER_RUN)' owrcli .venv/lib
 	touch $@
 
 demo: setup

@@ -18,7 +18,7 @@ from owrcli.common.radio import RADIOS
 from owrcli.files.tables import DIFFERENCES, FIXES
 from owrcli.positions.status import STATUSES
 from tests import generated
-from tests.support import ROOT, SAMPLES, owr, shell
+from tests.support import ROOT, SAMPLES, owr, shell, slow
 
 # A module may import from its own layer and from those before it.
 LAYERS = """errors common files
@@ -111,7 +111,9 @@ def test_every_status_is_documented():
     assert [name for name in STATUSES if f"| `{name}` |" not in text] == []
 
 
-@pytest.mark.parametrize("guide", GUIDES, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "guide", [slow(g) if g.stem == "recipes" else g for g in GUIDES], ids=lambda path: path.name
+)
 def test_a_guides_commands_run_and_print_what_it_shows(guide, tmp_path, monkeypatch):
     """`sh` and `python` blocks are run in order. A `text` block after one is part of its output."""
     shutil.copytree(SAMPLES, tmp_path / "sample_logs")

@@ -18,6 +18,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", "--", ":", "-.")
 MARKERS = ("o", "s", "D", "v")
 _MOST_LABELS = 60
+_CROWDED_CELLS = 3
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in an id is a dollar
     "text.usetex": False,
@@ -126,7 +127,15 @@ def floor_map(axes: Any, anchors: Anchors | None) -> list[tuple[Any, str]]:
         if not near:
             spots.append((x, y, []))
         (near or spots[-1:])[0][2].append(name)
-    for x, y, names in spots[:: -(-len(spots) // _MOST_LABELS)]:
+    # On a crowded map, only anchors this far from every other label get one.
+    apart_m, shown = (
+        _CROWDED_CELLS * cell_m * (len(spots) > _MOST_LABELS),
+        list[tuple[float, float]](),
+    )
+    for x, y, names in spots:
+        if any(max(abs(x - at[0]), abs(y - at[1])) < apart_m for at in shown):
+            continue
+        shown.append((x, y))
         axes.annotate(
             label(", ".join(names)),
             (x, y),
