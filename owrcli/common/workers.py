@@ -14,8 +14,11 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from owrcli.common.parallel import THREADS, ordered_map
 from owrcli.common.spool import Scratch
@@ -66,15 +69,12 @@ def _in_processes(
     pool = ProcessPoolExecutor(
         jobs, multiprocessing.get_context("fork"), _start_worker, (function, items, slots)
     )
-    pending: deque[Future[int]] = deque()
+    pending: deque[Future[list[int]]] = deque()
     try:
         for number in range(len(items) + len(slots)):
             result = []
             if number >= len(slots):
-                data = bytearray(pending.popleft().result())
-                slots[number % len(slots)].read_into(0, data)
-                result = [pickle.loads(data)]
-                del data
+                result = [_fetch(slots[number % len(slots)], pending.popleft().result())]
             if number < len(items):
                 pending.append(pool.submit(_work, number))
             yield from result
@@ -109,8 +109,19 @@ def _start_worker(*inherited: Any) -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _work(number: int) -> int:
-    function, items, slots = _inherited
-    data = pickle.dumps(function(items[number]), pickle.HIGHEST_PROTOCOL)
-    slots[number % len(slots)].write(data, 0)
-    return len(data)
+def _work(number: int) -> list[int]:
+    """Leave the result in its slot, its arrays apart and uncopied. Returns the parts' sizes."""
+    (function, items, slots), arrays = _inherited, list[pickle.PickleBuffer]()
+    data = pickle.dumps(function(items[number]), 5, buffer_callback=arrays.append)
+    parts = [memoryview(data), *(array.raw() for array in arrays)]
+    sizes = [part.nbytes for part in parts]
+    for part, offset in zip(parts, accumulate(sizes, initial=0), strict=False):
+        slots[number % len(slots)].write(part, offset)
+    return sizes
+
+
+def _fetch(slot: Scratch, sizes: list[int]) -> Any:
+    parts = [np.empty(size, np.uint8).data for size in sizes]
+    for part, offset in zip(parts, accumulate(sizes, initial=0), strict=False):
+        slot.read_into(offset, part)
+    return pickle.loads(parts[0], buffers=parts[1:])

@@ -46,8 +46,9 @@ def fixes_table(solved: Solved, space: Space, names: list[str]) -> tuple[Any, Co
 
     def listed(rows: Any) -> Any:
         rows = rows[np.lexsort((found.anchor[rows], found.epoch[rows]))]
-        lists = id_lists(found.epoch[rows], found.anchor[rows], len(found.own), space.anchors.ids)
-        return lists.take(own)
+        rows = rows[found.own[found.epoch[rows]]]
+        place = np.searchsorted(own, found.epoch[rows])
+        return id_lists(place, found.anchor[rows], len(own), space.anchors.ids)
 
     position_m = fixes.position_m + space.origin_m[:, None]
     if space.given_height_m is not None:
@@ -61,7 +62,13 @@ def fixes_table(solved: Solved, space: Space, names: list[str]) -> tuple[Any, Co
         | if_ok("sigma_x sigma_y sigma_z", sigma_m)
         | if_ok("corr_xy corr_xz corr_yz", correlation)
         | {"hdop": from_floats(fixes.dop[0]), "vdop": from_floats(fixes.dop[1])}
-        | {"left_out": listed(np.flatnonzero(synced)[solved.left_out])}
+        | {
+            "left_out": listed(
+                np.flatnonzero(solved.left_out)
+                if synced.all()
+                else np.flatnonzero(synced)[solved.left_out]
+            )
+        }
         | {"unsynced": listed(np.flatnonzero(~synced))}
     )
     if solved.velocity_m_s is not None:

@@ -72,8 +72,8 @@ def dense(
     return Block(
         row,
         anchors_m.T.astype(dtype).take(found.anchor.take(row), axis=1),
-        found.value_m.astype(dtype, copy=False).take(row),
-        weight.astype(dtype, copy=False).take(row) * (place < size),
+        found.value_m.take(row).astype(dtype, copy=False),
+        weight.take(row).astype(dtype, copy=False) * (place < size),
         found.clock[epochs],
     )
 

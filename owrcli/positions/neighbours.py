@@ -113,7 +113,8 @@ def shared_tags(epochs: Epochs, position_m: Floats) -> Ints:
         else tag >= 0
     )
     least = _BROKEN_SHARE if numbered else _HOPPING_SHARE
-    suspect = (group_mean(tag, broken, size) > least)[tag]
+    if not (suspect := (group_mean(tag, broken, size) > least)[tag]).any():
+        return rows[:0]
     tag, broken, place_m = tag[suspect], broken[suspect], position_m[:2, rows[suspect]]
     apart_m = np.stack(
         [np.hypot(*(place_m - np.roll(place_m, n, 1))) for n in range(1, _LOOK_BACK)]
