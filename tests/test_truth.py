@@ -137,6 +137,12 @@ def test_the_offset_is_found_in_another_frame():
     assert found.time_offset == pytest.approx(7.3, abs=0.005) and found.errors.spatial.p50 < 0.07
 
 
+def test_an_aligned_offset_is_not_won_by_matching_fewer_stops():
+    log, anchors, truth = recording("field-logs/muloc")
+    fixes = owrcli.locate(log, anchors, height=0)
+    assert abs(owrcli.report(fixes, truth, time_offset="auto", align="shift").time_offset) < 1
+
+
 def test_laps_that_repeat_give_the_offset_a_rival():
     turn = np.arange(600) / 10 * 2 * np.pi / 12
     true_m = np.stack([3 * np.cos(turn), 2 * np.sin(turn), 0 * turn], 1)

@@ -79,7 +79,9 @@ class OffsetSearch:
             found.append(misfits_m(true_m[:, :, :axes], self.position_m[rows, :axes], align))
             counts.append(np.count_nonzero(~np.isnan(true_m[:, :, 0]), axis=1))
         count = np.concatenate(counts)
-        return np.where((count > 0) & (count >= count.max() / 2), np.concatenate(found), np.inf)
+        # A frame fits a part of the path better than the whole, so with one the share counts too.
+        misfit_m = np.concatenate(found) * (np.sqrt(len(rows) / count.clip(1)) if align else 1)
+        return np.where((count > 0) & (count >= count.max() / 2), misfit_m, np.inf)
 
     def _refined(
         self, offset_s: float, width_s: float, most: int, align: Align | None

@@ -49,7 +49,8 @@ class StoredTruth:
             usable, step_s = usable + len(part.tag), max(step_s, self._check(part))
             self.span |= Span.of(part.time_s) | Span.of(part.end_s)
         if usable == 0:
-            raise OwrError(f"{self.file} has no row with x and y. Fill in the positions.")
+            remedy = ", or check --truth-axes" * (frame.axes != Frame().axes)
+            raise OwrError(f"{self.file} has no row with x and y. Fill in the positions{remedy}.")
         if blank := self._lines.rows - usable:
             context.warn("blank_truth", f"{self.file}: skipped {counted(blank, 'incomplete row')}.")
         self._keys, names = np.concatenate(present), self._names.names
