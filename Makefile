@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Compiling these too, as pip would, doubles the time that setting up takes.
 NEVER_RUN := /(tests|plotly|pip|setuptools|mypy|mypyc|fontTools|pygments/lexers|async_api)/
 
-.PHONY: setup demo test test-all bench accuracy paper generate
+.PHONY: setup demo test lint quick-tests test-all bench accuracy paper generate
 
 setup: .venv/.installed
 
@@ -20,10 +20,16 @@ demo: setup
 	$(BIN)/owr report demo/fixes.csv --truth sample_logs/truth.csv --anchors sample_logs/anchors.csv --calibration demo/calibration.json --plot demo/report.png --html demo/report.html
 	@echo "Open demo/report.html in a browser."
 
+# The linters use one core, so they run beside the tests.
 test: setup
+	$(MAKE) --no-print-directory -j2 lint quick-tests
+
+lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+quick-tests: setup
 	$(BIN)/pytest -q -n auto --dist worksteal -m 'not slow'
 
 test-all: test

@@ -231,6 +231,7 @@ def test_wraps_that_cannot_be_counted_are_refused():
 
 
 @pytest.mark.parametrize("late_m", [(1, 1), (0.5, 3)])
+@pytest.mark.slow
 def test_a_master_site_with_an_anchor_that_is_always_blocked(late_m):
     site, rng = simulated("master", reflected_links=0), np.random.default_rng(1)
     blocked = ~from_anchor(site.log) & (values(site.log, "receiver") == "A3")

@@ -55,8 +55,8 @@ def renamed(log, old, new):
     ("name", "steps", "least_ok"),
     [
         ("office", (1, 1, 0.05), 0.95),
-        ("office", (1, 1, 5.0), 0.95),
-        ("master", (1, 1, 0.1), 0.95),
+        slow("office", (1, 1, 5.0), 0.95),
+        slow("master", (1, 1, 0.1), 0.95),
         ("master", (1, 1, 5.0), 0.95),
         ("office", (8, 4, 0.1), 0.9),
     ],
@@ -165,7 +165,7 @@ def test_the_top_32_bits_of_40(here, seed):
 
 
 @pytest.mark.parametrize("has_time", [True, False])
-@pytest.mark.parametrize("ratio", [1 / 256, 0.5, 0.8, 1.25, 2, 128])
+@pytest.mark.parametrize("ratio", [slow(1 / 256), 0.5, 0.8, 1.25, 2, 128])
 def test_a_wrong_tick_rate_gives_no_ok_fix(ratio, has_time):
     site = office(has_time=has_time)
     with pytest.raises(owrcli.OwrError, match="tick-hz"):

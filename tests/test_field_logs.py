@@ -111,6 +111,7 @@ def test_raw_cube_gives_the_logs_fixes():
     assert_same_fixes(owrcli.locate(ingested, anchors), owrcli.locate(log, anchors))
 
 
+@pytest.mark.slow
 def test_raw_room_gives_the_logs_fixes(room_fixes):
     log, anchors = files("field-logs/ctu-room")
     ingested = owrcli.ingest(sorted((log.parent / "raw").iterdir()), "ctu")

@@ -113,6 +113,7 @@ def test_each_stops_own_multipath_is_not_saved():
     assert [finding.code for finding in found.findings] == ["nothing_learnt"]
 
 
+@pytest.mark.slow
 def test_the_correction_fades_and_the_sigmas_grow_where_the_truth_never_went():
     site = simulated("patterns")
     west = site.truth.filter(values(site.truth, "x") < 4)
@@ -164,9 +165,8 @@ def test_a_cluttered_one_master_site_calibrates_itself():
     assert found.ok >= 0.9 and found.p50 <= 5 and found.far == 0
 
 
-@pytest.mark.parametrize(
-    ("name", "most"), [slow("open", 4.2), ("tdoa3", 5.3), slow("cluttered", 9)]
-)
+@pytest.mark.parametrize(("name", "most"), [("open", 4.2), ("tdoa3", 5.3), ("cluttered", 9)])
+@pytest.mark.slow
 def test_one_flight_calibrates_the_next(name, most):
     first, anchors, truth = recording(f"field-logs/drone-{name}", "first", "first-truth")
     calibration = owrcli.calibrate(first, anchors, truth=truth)

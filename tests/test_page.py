@@ -126,6 +126,7 @@ def test_a_page_without_truth_times_or_any_fix(here, opened):
     assert page.inner_text("#shown").startswith("0 points")
 
 
+@pytest.mark.slow
 def test_many_fixes_of_many_tags_and_a_photograph_stay_under_8_mb(here):
     rng, row = np.random.default_rng(0), np.arange(200_000)
     place = {axis: rng.uniform(0, 900, len(row)) + 5e6 for axis in "xyz"}

@@ -55,7 +55,7 @@ def test_tags_that_listen(changes):
     [
         {},
         slow({"tags_do": "two replies"}),
-        {"tags_do": "single-sided"},
+        slow({"tags_do": "single-sided"}),
         slow({"tags_do": "broadcast"}),
         slow({"reply_s": (0.0003, 0.06)}),
         slow({"radio": BITS_32}),
@@ -73,7 +73,8 @@ def test_tags_that_range(changes):
     assert said == []
 
 
-@pytest.mark.parametrize("truth", [False, slow(True)])
+@pytest.mark.parametrize("truth", [False, True])
+@pytest.mark.slow
 def test_the_delays_of_ranges_are_found(truth):
     site = simulated("ranging")
     found = owrcli.calibrate(site.log, site.anchors, truth=site.truth if truth else None)
@@ -180,10 +181,10 @@ def test_ranges_in_millimetres_are_refused():
 @pytest.mark.parametrize(
     ("scene", "options", "words"),
     [
-        ("room", [], "Uplink"),
+        slow("room", [], "Uplink"),
         ("downlink", [], "Downlink"),
-        ("ranging", [], "do not hear each other"),
-        ("wired", ["--sync", "wired"], "cabled clock"),
+        slow("ranging", [], "do not hear each other"),
+        slow("wired", ["--sync", "wired"], "cabled clock"),
     ],
 )
 def test_every_command_takes_every_kind(tmp_path, scene, options, words):
@@ -219,6 +220,7 @@ def test_a_log_that_yields_no_row_says_why():
         ("faults/wired-clock", "log", "locate", {"sync": "wired"}, 0.98, (4.5, 11, 99)),
     ],
 )
+@pytest.mark.slow
 def test_shared_logs(name, log, command, options, ok, most):
     log, anchors, truth = recording(name, log)
     found = figures((getattr(owrcli, command)(log, anchors, **options), truth))

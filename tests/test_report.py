@@ -9,7 +9,7 @@ import pytest
 
 import owrcli
 from owrcli.reporting.sizes import Sizes
-from tests.support import differences_to, owr, simulated, values, with_columns
+from tests.support import differences_to, owr, simulated, slow, values, with_columns
 
 # Errors of (3, 4, 0), (0, 0, -12), (6, 8, 0) and (0, -30, 40) cm from (1, 1, 1).
 FIXES = """tag,seq,time,x,y,z,status,sigma_x,sigma_y,sigma_z,left_out
@@ -195,7 +195,7 @@ def test_the_terminal_gets_80_plain_columns(report):
 
 
 @pytest.mark.parametrize(
-    ("ending", "magic"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")]
+    ("ending", "magic"), [("png", b"\x89PNG"), slow("svg", b"<?xml"), slow("pdf", b"%PDF")]
 )
 def test_pictures(report, here, ending, magic):
     report(STILL, "--anchors", "anchors.csv", "--plot", f"r.{ending}")

@@ -72,6 +72,7 @@ def test_three_whole_positions_fix_the_frame_and_the_output_locates(here):
     assert figures((owrcli.locate("room.csv", "found.csv"), site.truth)).p50 <= 8
 
 
+@pytest.mark.slow
 def test_anchors_that_the_log_does_not_determine_are_not_ok():
     site = simulated("room")
     sender, receiver = (values(site.log, name) for name in ("sender", "receiver"))
@@ -87,6 +88,7 @@ def test_anchors_that_the_log_does_not_determine_are_not_ok():
     assert "not sure of A7, A8" in said[0]
 
 
+@pytest.mark.slow
 def test_differences_alone_are_never_a_confident_survey():
     site = simulated("master", duration_s=10.0)
     found, said = surveyed(site.log, None)
@@ -153,7 +155,7 @@ def test_a_swap_that_a_symmetric_layout_cannot_settle_is_refused():
         owrcli.locate(site.log, mistaken(site.anchors, swap=(0, 3)))
 
 
-@pytest.mark.parametrize("name", ["office", "master"])
+@pytest.mark.parametrize("name", [slow("office"), "master"])
 def test_an_anchor_that_is_moved_during_the_recording(name):
     site = simulated(name, bumped_m=(1.2, 0.9, 0), reflected_links=0)
     with collecting() as said:
@@ -172,8 +174,9 @@ def test_the_shared_swap():
 
 @pytest.mark.parametrize(
     ("name", "log", "most_m"),
-    [("nesl", "uplink.parquet", (0.25, 0.45)), slow("ctu-room", "log.csv", (0.15, 0.3))],
+    [("nesl", "uplink.parquet", (0.25, 0.45)), ("ctu-room", "log.csv", (0.15, 0.3))],
 )
+@pytest.mark.slow
 def test_real_sites(name, log, most_m):
     anchors = read_table(shared(f"field-logs/{name}") / "anchors.csv")
     found = surveyed(shared(f"field-logs/{name}") / log, heights(anchors))[0]

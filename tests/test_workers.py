@@ -14,13 +14,13 @@ from owrcli.clocks import whole
 from owrcli.common.context import Context
 from owrcli.common.workers import share_out
 from owrcli.pipeline.inputs import MEASURED, LogOptions, open_inputs, store
-from tests.support import collecting, figures, shell, simulated
+from tests.support import collecting, figures, shell, simulated, slow
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks workers")
 
 
 @pytest.mark.parametrize(
-    ("command", "scene"), [(owrcli.locate, "lossy"), (owrcli.track, "downlink")]
+    ("command", "scene"), [(owrcli.locate, "lossy"), slow(owrcli.track, "downlink")]
 )
 def test_results_do_not_depend_on_the_workers(monkeypatch, command, scene):
     monkeypatch.setattr(whole, "WINDOW_ROWS", 5_000)
