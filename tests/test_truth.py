@@ -246,3 +246,37 @@ def test_a_report_in_many_parts_equals_one_in_a_single_part(here, monkeypatch, f
     for module in ("common.grouped", "truth.stored", "reporting.measured"):
         monkeypatch.setattr(f"owrcli.{module}.PART_ROWS", 150)
     assert everything() == pytest.approx(whole, abs=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("true_m", "fixed_m"),
+    [
+        (np.eye(3) * 4, np.eye(3) * 4 + 0.2),
+        (np.tile([2.0, 2.1, 1], (50, 1)), np.tile([2.1, 2.0, 1], (50, 1))),
+    ],
+    ids=["three fixes would fit a shift", "a small error would fit swapped axes"],
+)
+def test_a_fit_by_chance_gets_no_explanation(true_m, fixed_m):
+    assert owrcli.report(track(fixed_m), track(true_m)).findings == []
+
+
+def test_truth_far_off_with_no_explanation_is_still_warned_of():
+    found = owrcli.report(track(np.zeros((50, 3))), track(np.full((50, 3), 400.0)).slice(0, 10))
+    assert [finding.code for finding in found.findings] == ["few_matched", "far_from_truth"]
+
+
+def test_a_tag_that_stays_put_gets_no_time_offset():
+    fixes = track(np.random.default_rng(0).normal(0, 0.03, (300, 3)))
+    with pytest.warns(owrcli.OwrWarning, match="found no offset"):
+        assert owrcli.report(fixes, track(np.zeros((300, 3))), time_offset="auto").time_offset == 0
+
+
+def test_a_still_tags_track_may_drift_a_little():
+    assert not owrcli.report(track(np.outer(np.linspace(0, 0.3, 200), [1, 0, 0]))).tags["T"].moving
+
+
+def test_a_centimetre_of_bias_and_a_false_alarm_are_nothing_to_fix_first(here):
+    fixes = track(np.full((400, 3), 0.01), left_out=["A2"] + [None] * 399)
+    assert owrcli.report(fixes, track(np.zeros((400, 3)))).fix_first == []
+    pyarrow.csv.write_csv(fixes, "f.csv")
+    assert "A2" not in owr("report", "f.csv").out

@@ -110,13 +110,12 @@ def command(
         found, measured = report_on(inputs, wanted, context)
         context.finish_progress()
         # A reader that stops early must not hide a failed limit.
-        with suppress(BrokenPipeError):
-            if "-" in (errors, wanted.html):
-                pass
-            elif as_json:
-                write_json(found, None)
-            else:
-                show(report_sheet(found, measured[0], wanted.truth is not None, bar()))
+        if "-" not in (errors, wanted.html):
+            with suppress(BrokenPipeError):
+                if as_json:
+                    write_json(found, None)
+                else:
+                    show(report_sheet(found, measured[0], wanted.truth is not None, bar()))
     if failed := [gate for gate in found.gates if not gate.passed]:
         for gate in failed:
             say(f"failed: {gate.run}: {spelled(gate)}")
