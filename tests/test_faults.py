@@ -77,7 +77,7 @@ def test_clocks_that_do_not_wander_are_fitted_stiffly():
     for seed in SEEDS:
         site = simulated("paper", seed)
         differences = owrcli.replay(site.log, site.anchors, radio="paper")
-        assert owrcli.report(differences, site.truth, site.anchors).errors.difference.max < 0.0058
+        assert owrcli.report(differences, site.truth, site.anchors).errors.difference.max < 0.0053
 
 
 @pytest.mark.parametrize("step_s", [-5.0, -0.8, 3600.0])
@@ -325,3 +325,21 @@ def test_a_send_stamp_that_recurs_is_no_sign_of_own_clocks():
 def test_beacons_over_half_a_wrap_apart_are_no_sign_of_a_wrong_rate():
     site = office(1, "master", 900.0, frame_interval_s=5.0, blink_interval_s=30.0, wander=0.001)
     assert figures((located(site.log, site)[0], site.truth)).p50 < 30
+
+
+def test_missing_send_rounding_is_named_on_a_single_link():
+    site = office()
+    low_bits = np.random.default_rng(1).integers(0, 512, 100_003)
+    log = with_ticks(scheduled(site, 512), lambda t: t + low_bits[t % len(low_bits)], ["tx_ticks"])
+    pair = np.isin([values(log, "sender"), values(log, "receiver")], ["A1", "A2"]).all(axis=0)
+    assert "A1-A2" in findings(log.filter(pair), site)["tx_rounding"]
+
+
+def test_two_anchors_with_one_id_that_never_hear_the_same_frame():
+    """Only their counters' leads over the host's time, seconds apart, tell them from one."""
+    site = office()
+    receiver, odd = values(site.log, "receiver"), values(site.log, "seq") % 2 == 1
+    log = site.log.filter(~((receiver == "A3") & odd) & ~((receiver == "A6") & ~odd))
+    ahead = 6 * 63_897_600_000 * (values(log, "receiver") == "A6")
+    log = with_ticks(log, lambda ticks: (ticks + ahead) % 2**40, ["rx_ticks"])
+    assert "Two counters share the id A3" in located(renamed(log, "A6", "A3"), site)[1]
