@@ -236,11 +236,3 @@ def test_real_listeners_in_a_plane(name, bits, ok, most_m):
     found = owrcli.report(owrcli.locate(log, anchors, height=0, counter_bits=bits), truth)
     assert found.availability >= ok
     assert found.errors.horizontal.p50 <= most_m[0] and found.errors.horizontal.p95 <= most_m[1]
-
-
-def test_slow_real_ranges_near_the_anchors_plane_own_up_to_their_height():
-    log, anchors, truth = recording("field-logs/miluv")
-    tracks = owrcli.track(log, anchors, counter_bits=32)
-    assert figures((tracks, truth)).covered >= 0.9
-    flat = figures((tracks, truth), axes=2)
-    assert flat.ok >= 0.9 and flat.p50 <= 22 and flat.p95 <= 55

@@ -44,7 +44,7 @@ def _follow_tracks(solver: Solver, found: Measurements, space: Space, site: Site
     along = tracks.at(found.epochs)
     sound = along.status == Status.OK
     tolerable = np.abs(tracks.residual_m) < _TOLERABLE_SIGMAS * tracks.sigma_m
-    solver.solve_near(sound, along.position_m, ~tracks.blocked | tolerable)
+    solver.solve_near(sound, along.position_m, ~tracks.blocked | tolerable, tracks.excess_m)
     apart_m = np.linalg.norm(fixes.position_m - along.position_m, axis=0)
     fixes.status[fixes.ok & sound & (apart_m > max(_OFF_TRACK_M, site.max_sigma_m))] = (
         Status.OUTLIER

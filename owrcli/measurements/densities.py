@@ -6,6 +6,11 @@ from owrcli.common.arrays import Floats
 
 # How late a blocked path is: exponential, with this mean.
 LATE_M = 1.0
+# How large a delay is left in a radio's stamps, once its firmware has taken off the nominal one.
+USUAL_DELAY_M = 0.05
+# This share of stamps are simply wrong, by a Cauchy error of this scale.
+_WILD_SHARE = 1e-3
+_WILD_M = 1.0
 # The logistic function of this many times x is close to the normal distribution function.
 _PROBIT = 1.7
 # Exponents stop here, so that no density overflows or becomes zero.
@@ -23,3 +28,8 @@ def late_density(residual_m: Floats, variance_m2: Floats) -> Floats:
     mean_m = LATE_M + 2 * sigma_m
     onset = 1 + np.exp(np.minimum(-_PROBIT * residual_m / sigma_m, _MOST_EXPONENT))
     return np.asarray(np.exp(-np.clip(residual_m / mean_m, 0, _MOST_EXPONENT)) / (mean_m * onset))
+
+
+def wild_density(residual_m: Floats) -> Floats:
+    """The density of wrong stamps, times their share."""
+    return np.asarray(_WILD_SHARE / (np.pi * _WILD_M * (1 + (residual_m / _WILD_M) ** 2)))

@@ -89,9 +89,12 @@ class Solver:
             block = dense(found, epochs, space.anchors_m, self._weight)
             self._keep(epochs, block, solve_with_exclusion(block, space))
 
-    def solve_near(self, chosen: Bools, start_m: Floats, believed: Bools) -> None:
-        """Solve the chosen epochs again from these starts, with only the measurements believed."""
-        found, space = self._found, self._space
+    def solve_near(
+        self, chosen: Bools, start_m: Floats, believed: Bools, less_m: Floats | float = 0.0
+    ) -> None:
+        """Solve the chosen epochs again from these starts, with only the measurements believed,
+        and this much taken off each."""
+        found, space = replace(self._found, value_m=self._found.value_m - less_m), self._space
         used = np.bincount(found.epoch[believed], minlength=len(chosen))
         enough = used >= unknowns(found.clock, space.axes)
         for epochs in like_sized(found.sizes, chosen & enough):

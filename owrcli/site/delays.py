@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, group_quantile
+from owrcli.measurements.densities import USUAL_DELAY_M
 from owrcli.measurements.model import Clock, Measurements
 from owrcli.positions.space import Space
 from owrcli.site.evidence import Evidence, gather_evidence
@@ -19,7 +20,6 @@ from owrcli.site.self_calibration import Biases
 # The sizes to choose from. The choice leans towards the usual one, by one unit of chi-squared a
 # decade; a delay of the radios' whole, or of long cables, is of the last size.
 _SIZES_M = (0.001, 0.01, 0.03, 0.1, 0.3, 1.0, 10.0, 100.0)
-_USUAL_M = 0.05
 # Of more tags than this, the least heard share one delay.
 _MOST_TAGS = 200
 _MOST_STEPS = 12
@@ -57,7 +57,7 @@ def estimate_delays(sample: Measurements, space: Space, unknown: Bools, known_ta
     elif np.abs(rough_m).max() > space.size_m:
         delay_m, covariance_m2 = rough_m, np.diag(free * (space.size_m / 2) ** 2)
     else:
-        delay_m, covariance_m2 = 0 * rough_m, np.diag(free * _USUAL_M**2)
+        delay_m, covariance_m2 = 0 * rough_m, np.diag(free * USUAL_DELAY_M**2)
 
     # What matters is an anchor's delay with a tag's, or against the other anchors' for a blink.
     against = np.arange(len(free)) >= anchors if len(tag) else np.arange(len(free)) < anchors
@@ -110,7 +110,7 @@ def _likeliest(found: Evidence, free: Bools) -> Floats:
         return np.column_stack([np.diag(free * sizes_m[0]), free * sizes_m[1]])
 
     def cost(sizes_m: tuple[float, float]) -> float:
-        decades = np.log10(np.divide(sizes_m, _USUAL_M))
+        decades = np.log10(np.divide(sizes_m, USUAL_DELAY_M))
         return found.cost(root_m(sizes_m)) + float(decades @ decades)
 
     return root_m(min(product(_SIZES_M, _SIZES_M), key=cost))

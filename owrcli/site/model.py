@@ -66,6 +66,11 @@ class Site:
     troubled: bool  # enough measurements are wrong that fixes need their neighbours
     bias_map: BiasMap | None
 
+    def range_delay_m(self, found: Measurements) -> Floats:
+        """Return the delay that is taken off each measurement, if it is a range."""
+        tag, taken = found.epochs.tag[found.epoch], self.corrections
+        return np.asarray(taken.bias_m[found.anchor] + taken.tag_delay_m[tag])
+
     def by_zone(self, found: Measurements) -> Iterator[tuple[Space, Measurements]]:
         """Yield each zone's epochs, corrected."""
         found = self.corrections.apply(found)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats
-from owrcli.measurements.densities import LATE_M, late_density, normal_density
+from owrcli.measurements.densities import LATE_M, late_density, normal_density, wild_density
 
 # The mean time that a path stays clear, and blocked.
 _CLEAR_S = 8.0
@@ -23,9 +23,6 @@ _STEADY_SHARE = 0.7
 _JITTER_SHARE = 0.2
 # The time over which a clear path's lasting error changes.
 LASTING_S = 2.0
-# This share of stamps are simply wrong, by a Cauchy error of this scale.
-_WILD_SHARE = 1e-3
-_WILD_M = 1.0
 # Exponents stop here, well short of overflow.
 _MOST_EXPONENT = 80
 
@@ -67,7 +64,7 @@ def _steps(found: Residuals) -> tuple[Floats, Floats]:
     since_s = np.where(found.first, np.inf, found.since_s)
     shared_m2 = np.minimum(found.lasting_m2, np.roll(found.lasting_m2, 1))
     shared_m2 *= np.exp(-since_s / LASTING_S)
-    wild = _WILD_SHARE / (np.pi * _WILD_M * (1 + (now_m / _WILD_M) ** 2))
+    wild = wild_density(now_m)
     alone, late = normal_density(now_m, total_m2), late_density(now_m, total_m2)
     wild += _LONE_SHARE * late
 

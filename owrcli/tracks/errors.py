@@ -10,7 +10,7 @@ from owrcli.positions.block import Block
 from owrcli.tracks.problem import Problem
 
 # Successive residuals further apart than this do not show the noise: the track takes a share.
-_CLOSE_S = 0.35
+CLOSE_S = 0.35
 # An anchor's own figure counts as much as its tag's once it has this many pairs of residuals, and
 # a tag's as much as the site's.
 _OWN_PAIRS = 30.0
@@ -64,8 +64,8 @@ def white_m2(
     """
     paths, share = problem.paths, 2 / (widened + np.roll(widened, 1))
     step_m2 = np.diff(residual_m, prepend=0) ** 2
-    count = clear * np.roll(clear, 1) * ~paths.first * (paths.since_s < _CLOSE_S) * share
-    tag, tags = problem.tag[problem.piece[paths.epoch]], problem.tag[-1] + 1
+    count = clear * np.roll(clear, 1) * ~paths.first * (paths.since_s < CLOSE_S) * share
+    tag, tags = problem.path_tag, problem.tag[-1] + 1
     key, size = tag * len(site_m2) + paths.anchor, tags * len(site_m2)
     total_m2 = group_sum(key, count * share * step_m2 / 2, size).reshape(tags, -1)
     pairs = group_sum(key, count, size).reshape(tags, -1)
@@ -85,7 +85,7 @@ def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Float
         lasting variance = (sum(m^2) - sum(white / n) dof / paths) / dof,  dof = paths - unknowns
     """
     paths, grid, cell = problem.paths, problem.grid, problem.basis.cell
-    mean_s = np.maximum(_MEAN_S, np.rint(_usual_steps_s(problem)))
+    mean_s = np.maximum(_MEAN_S, np.rint(usual_steps_s(problem)))
     second = np.floor(problem.found.epochs.time_s / mean_s[problem.tag[problem.piece]])
     begins = problem.first | changes(second)
     period, periods = group_numbers(begins)[paths.epoch], int(begins.sum())
@@ -115,15 +115,15 @@ def evened_m2(problem: Problem, white: Floats, lasting: Floats) -> Floats:
     The mean of n measurements has variance (white + n lasting) / n. So where errors last, a quiet
     path is little better than a noisy one, and favouring it only gives its bias more say.
     """
-    tag, tags = problem.tag[problem.piece[problem.paths.epoch]], problem.tag[-1] + 1
-    step_s = _usual_steps_s(problem)
+    tag, tags = problem.path_tag, problem.tag[-1] + 1
+    step_s = usual_steps_s(problem)
     usual_m2, count = group_mean(tag, white, tags)[tag], _AVERAGED_S / np.maximum(step_s, 1e-3)
     shared_m2 = lasting * count[tag]
     return np.asarray(usual_m2 * (white + shared_m2) / (usual_m2 + shared_m2))
 
 
-def _usual_steps_s(problem: Problem) -> Floats:
+def usual_steps_s(problem: Problem) -> Floats:
     """Return, for each tag, the mean time from one measurement of a path to the next."""
     paths = problem.paths
-    tag = problem.tag[problem.piece[paths.epoch]]
+    tag = problem.path_tag
     return group_mean(tag, paths.since_s, problem.tag[-1] + 1, ~paths.first)

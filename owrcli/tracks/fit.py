@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Floats, group_sum, take
+from owrcli.common.arrays import Bools, Floats, group_sum, take, with_rows
 from owrcli.measurements.model import Clock
 from owrcli.positions.least_squares import Linearisation, without_clock
 from owrcli.tracks import errors, motion_noise
@@ -53,6 +53,30 @@ class Fit:
             clear=np.where(rows, other.clear, self.clear),
         )
 
+    def part(self, coefficients: Bools, rows: Bools) -> "Fit":
+        """Return the marked coefficients and rows alone."""
+        return Fit(
+            self.coefficients_m[:, coefficients],
+            self.motion[:, coefficients],
+            self.clear[rows],
+            take(self.errors, rows),
+            self.cost[rows],
+            self.height and take(self.height, coefficients),
+        )
+
+    def with_part(self, part: "Fit", coefficients: Bools, rows: Bools) -> "Fit":
+        """Return this fit with such a part put back."""
+        coefficients_m, motion = self.coefficients_m.copy(), self.motion.copy()
+        coefficients_m[:, coefficients], motion[:, coefficients] = part.coefficients_m, part.motion
+        height = self.height or UsualHeight.none(len(coefficients))
+        return replace(
+            self,
+            coefficients_m=coefficients_m,
+            motion=motion,
+            errors=with_rows(self.errors, rows, part.errors),
+            height=part.height and with_rows(height, coefficients, part.height),
+        )
+
 
 def variances_m2(problem: Problem, fit: Fit) -> Floats:
     return fit.errors.evened_m2 + fit.errors.lasting_m2 + problem.paths.variance_m2
@@ -96,20 +120,20 @@ def normal(problem: Problem, fit: Fit, at: Linearisation, wall_m: Floats | float
     data, grid = of_data(problem.basis, information, gradient), problem.grid
     found = with_prior(data, grid, stiffness(grid, fit.motion), fit.coefficients_m)
     if fit.height and wall_m is not None:
-        height_m, heights = fit.coefficients_m[2], slice(2, None, 3)
-        weight = fit.height.weight(height_m)
-        found.band[0, heights] += weight
-        found.right[heights] += weight * (fit.height.median_m - height_m)
+        return fit.height.added(found, fit.coefficients_m)
     return found
 
 
 def step(
     problem: Problem, fit: Fit, at: Linearisation, wall_m: Floats | float = SOFT_WALL_M
 ) -> Fit:
-    """The maximisation step. No coefficient moves further than a quarter of the site."""
-    step_m = normal(problem, fit, at, wall_m).step()
+    """The maximisation step."""
+    return moved(problem, fit, normal(problem, fit, at, wall_m).step())
+
+
+def moved(problem: Problem, fit: Fit, step_m: Floats) -> Fit:
     length_m = np.linalg.norm(step_m, axis=0)
-    step_m *= np.minimum(1, problem.space.size_m * _LONGEST_STEP_SHARE / (length_m + 1e-30))
+    step_m = step_m * np.minimum(1, problem.space.size_m * _LONGEST_STEP_SHARE / (length_m + 1e-30))
     return replace(fit, coefficients_m=fit.coefficients_m + step_m)
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Floats, group_quantile, group_scatter
+from owrcli.tracks.normal import Normal
 from owrcli.tracks.spline import Grid
 
 _MEMORY_S = 1.0
@@ -33,6 +34,10 @@ class UsualHeight:
         spread_m = np.maximum(group_scatter(piece, height_m - median_m, pieces), _LEAST_SPREAD_M)
         return cls(median_m, spread_m[piece], grid.step_s[piece] / _MEMORY_S)
 
+    @classmethod
+    def none(cls, size: int) -> "UsualHeight":
+        return cls(np.zeros(size), np.ones(size), share=np.zeros(size))
+
     def cost(self, height_m: Floats) -> Floats:
         """Return -2 log density, but for a constant."""
         sigmas2 = ((height_m - self.median_m) / self.spread_m) ** 2
@@ -42,3 +47,11 @@ class UsualHeight:
         """Return the weight of `median_m` as a measurement, by iterative reweighting."""
         apart_m2 = (height_m - self.median_m) ** 2
         return np.asarray(self.share * (_DOF + 1) / (_DOF * self.spread_m**2 + apart_m2))
+
+    def added(self, normal: Normal, coefficients_m: Floats) -> Normal:
+        """Add this prior, in place, to equations whose last axis is height."""
+        height_m, axes = coefficients_m[-1], len(coefficients_m)
+        weight = self.weight(height_m)
+        normal.band[0, axes - 1 :: axes] += weight
+        normal.right[axes - 1 :: axes] += weight * (self.median_m - height_m)
+        return normal

@@ -34,6 +34,11 @@ def walking(problem: Problem) -> Floats:
     return np.repeat(np.array(usual)[:, None], problem.grid.size, axis=1)
 
 
+def leaning(ratio: Floats) -> Floats:
+    """Return the chi-squared of a variance that is so many times the usual."""
+    return np.asarray((np.log10(ratio) / _LEANING_DECADES) ** 2)
+
+
 def most_likely(problem: Problem, at: Linearisation, coefficients_m: Floats) -> Floats:
     """Return each tag's q by maximum marginal likelihood, for each axis and coefficient.
 
@@ -54,8 +59,7 @@ def most_likely(problem: Problem, at: Linearisation, coefficients_m: Floats) -> 
             each += 2 * np.log(factor[0]) + grid.is_cell * np.log(motion)
             cost[axis, number] = group_sum(tag, each, tags)
     cost[:2] = cost[:2].sum(axis=0)  # x and y share their q
-    decades = np.log10(_CANDIDATES[:, None] / walking(problem)[:, None, :1])
-    cost += (decades / _LEANING_DECADES) ** 2
+    cost += leaning(_CANDIDATES[:, None] / walking(problem)[:, None, :1])
     # The vertex of the parabola through the best candidate and its neighbours.
     best = np.clip(cost.argmin(axis=1), 1, len(_CANDIDATES) - 2)
     low, middle, high = (np.take_along_axis(cost, best[:, None] + n, 1)[:, 0] for n in (-1, 0, 1))

@@ -32,8 +32,7 @@ def covariance_m2(problem: Problem, fit: Fit, bias_sigma_m: Floats) -> Floats:
     block = problem.weighted(em.weights(problem, fit))
     at = problem.linearise(block, fit.coefficients_m)
     band = em.normal(problem, fit, at, None).band
-    middle = np.tile(np.eye(axes), 2) / 2
-    found_m2 = banded.combination_covariances(band, axes * np.arange(grid.size - 1), middle)
+    found_m2 = at_knots_m2(problem, band)
 
     sigma_m = np.sqrt(_lasting_m2(problem, fit) + bias_sigma_m[paths.anchor] ** 2)
     ranged = (problem.found.clock == Clock.NONE)[paths.epoch]
@@ -47,6 +46,13 @@ def covariance_m2(problem: Problem, fit: Fit, bias_sigma_m: Floats) -> Floats:
     move_m = banded.solve(banded.factorise(band), right).reshape(grid.size, axes, -1)
     move_m = (move_m[:-1] + move_m[1:]) / 2
     return np.asarray(found_m2 + np.einsum("nik,njk->ijn", move_m, move_m))
+
+
+def at_knots_m2(problem: Problem, band: Floats) -> Floats:
+    """Return the covariance at each knot that these normal equations give."""
+    axes = problem.space.axes
+    middle = np.tile(np.eye(axes), 2) / 2
+    return banded.combination_covariances(band, axes * np.arange(problem.grid.size - 1), middle)
 
 
 def _lasting_m2(problem: Problem, fit: Fit) -> Floats:

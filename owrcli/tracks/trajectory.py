@@ -23,6 +23,7 @@ from owrcli.tracks.errors import Errors
 from owrcli.tracks.fit import Fit
 from owrcli.tracks.problem import Problem
 from owrcli.tracks.search import search
+from owrcli.tracks.slow_ranges import allow_for_excess
 from owrcli.tracks.start import erratic_tags, starts_m
 
 # A track is held within the bounds as firmly as this, in this many steps.
@@ -64,7 +65,7 @@ class Along:
 
 @dataclass(frozen=True)
 class Trajectories:
-    """The last three have a row for each of the measurements that were given."""
+    """The last four have a row for each of the measurements that were given."""
 
     problem: Problem
     free_m: Floats  # the coefficients
@@ -75,6 +76,7 @@ class Trajectories:
     blocked: Bools
     residual_m: Floats
     sigma_m: Floats  # if clear
+    excess_m: Floats  # by how much a range reads long, on average
 
     def at(self, epochs: Epochs) -> Along:
         problem, space = self.problem, self.problem.space
@@ -150,15 +152,19 @@ def fit_trajectories(
     else:
         fit, rival_m = em.converged(problem, fit), np.zeros(problem.grid.size)
     fit = em.refine(problem, fit, white_m2, options.motion)
-    covariance_m2 = sigmas.covariance_m2(problem, fit, site.noise.bias_sigma_m)
-    held = fit if space.bounds_m is None else _held_in_bounds(problem, fit, covariance_m2)
+    taken_m = site.range_delay_m(own)[problem.paths.row]
+    last = allow_for_excess(problem, fit, taken_m, bool(options.motion))
+    fit = last.fit
+    covariance_m2 = sigmas.covariance_m2(last.problem, fit, site.noise.bias_sigma_m)
+    held = fit if space.bounds_m is None else _held_in_bounds(last.problem, fit, covariance_m2)
 
-    blocked, (residual_m, sigma_m) = np.zeros(len(left_out), bool), np.zeros((2, len(left_out)))
+    blocked = np.zeros(len(left_out), bool)
+    residual_m, sigma_m, excess_m = np.zeros((3, len(left_out)))
     blocked[rows], residual_m[rows] = fit.clear < 0.5, em.residuals_m(problem, held)
-    sigma_m[rows] = np.sqrt(em.variances_m2(problem, fit))
+    sigma_m[rows], excess_m[rows] = np.sqrt(em.variances_m2(problem, fit)), last.excess_m
     return Trajectories(
         *(problem, fit.coefficients_m, held.coefficients_m, covariance_m2, rival_m),
-        *(site.max_sigma_m, blocked, residual_m, sigma_m),
+        *(site.max_sigma_m, blocked, residual_m, sigma_m, excess_m),
     )
 
 
