@@ -91,7 +91,8 @@ def test_an_excess_that_a_calibration_has_taken_is_not_taken_twice():
 def test_wild_slow_ranges_beside_a_fast_clear_tag(options):
     (slow, truth), (fast, own) = flight(climb_m=0), flight("U", 0, 0.03, 0.2, 0, span_s=30)
     range_m = values(slow, "range") + np.resize([0] * 40 + [30, 0, 0, -1.5], len(slow))
-    ranges = pa.concat_tables([slow.set_column(3, "range", pa.array(range_m)), fast])
+    lone = slow.take([0, 2, 4]).set_column(1, "time", pa.array([300.0, 300.3, 300.9]))
+    ranges = pa.concat_tables([slow.set_column(3, "range", pa.array(range_m)), lone, fast])
     tracks = owrcli.track(ranges, ANCHORS, **options)
     one, other = figures((of_tag(tracks, "T"), truth)), figures((of_tag(tracks, "U"), own))
     assert one.ok >= 0.9 and one.p50 <= 15 and one.far == 0 and other.p50 <= 10
@@ -102,3 +103,5 @@ def test_slow_real_ranges_near_the_anchors_plane():
     tracks = figures((owrcli.track(log, anchors, counter_bits=32), truth))
     assert tracks.ok >= 0.9 and tracks.p50 <= 32 and tracks.p95 <= 62
     assert tracks.far == 0 and tracks.covered >= 0.9
+    fixes = figures((owrcli.locate(log, anchors, counter_bits=32), truth))
+    assert fixes.ok >= 0.9 and fixes.p50 <= 38 and fixes.far <= 0.02

@@ -21,9 +21,7 @@ from owrcli.measurements.densities import late_density, wild_density
 
 # Before the ranges have their say, one in this many is blocked. That counts as so many ranges.
 _PRIOR_RANGES = 20
-# No scoring step changes the noise or the excess by more than this factor, or takes either below
-# a stamp's rounding.
-_LARGEST_FACTOR = 1.5
+# Neither the noise nor the excess is taken below a stamp's rounding.
 _LEAST_M = 0.002
 _SCORING_STEPS = 8
 # Far from the answer, the two have nearly one score. Levenberg's damping, for each range, keeps a
@@ -96,8 +94,7 @@ class Shape:
         total = np.stack([group_sum(tag, score, tags) for score in scores], axis=1)
         outer = np.array([[group_sum(tag, a * b, tags) for a in scores] for b in scores])
         damped = outer.T + _DAMPING * np.bincount(tag)[:, None, None] * np.eye(2)
-        step = np.linalg.solve(damped, total[..., None])[..., 0].T
-        factor = np.exp(np.clip(step, -np.log(_LARGEST_FACTOR), np.log(_LARGEST_FACTOR)))
+        factor = np.exp(np.linalg.solve(damped, total[..., None])[..., 0].T)
         noise_m, excess_m = np.maximum(np.stack([self.noise_m, self.excess_m]) * factor, _LEAST_M)
         blocked = (group_sum(tag, 1 - found.clear, tags) + 1) / (np.bincount(tag) + _PRIOR_RANGES)
         return Shape(noise_m, excess_m, blocked)

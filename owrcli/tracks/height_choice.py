@@ -46,13 +46,12 @@ def likelier_choice(
         return fit
     grid, tag, height_m = problem.grid, problem.tag[problem.grid.piece], fit.coefficients_m[2:]
     data = of_data(problem.basis, at.information[2:, 2:], at.gradient[2:])
-    nothing, excess = (
-        Normal(0 * data.band, 0 * data.right),
-        replace(excess, column=excess.column[2::3]),
-    )
+    nothing = Normal(0 * data.band, 0 * data.right)
+    excess = replace(excess, column=excess.column[2::3])
 
     def scaled(motion: Floats, variance: Floats) -> tuple[Floats, UsualHeight]:
-        return fit.motion[2] * motion, replace(height, spread_m=height.spread_m * np.sqrt(variance))
+        usual = replace(height, spread_m=height.spread_m * np.sqrt(variance))
+        return np.maximum(fit.motion[2] * motion, motion_noise.STIFFEST), usual
 
     def cost(motion: Floats, usual: UsualHeight) -> Floats:
         stiff, level = stiffness(grid, motion[None]), level_border(grid, usual, height_m)

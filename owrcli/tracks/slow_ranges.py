@@ -31,10 +31,9 @@ from owrcli.tracks.fit import Fit
 from owrcli.tracks.problem import Problem
 
 # All the stand-ins change at once, which overshoots unless each goes this share of the way.
+# It also leaves some weight to a range so far out in the tail that it has no curvature.
 _DAMPING = 0.5
 _ROUNDS = 14
-# A range far out in the tail has no curvature. It keeps this share of the usual weight.
-_LEAST_WEIGHT = 0.005
 # A range that nothing checks is all of its own fit; this keeps its variance finite when left out.
 _MOST_LEVERAGE = 0.95
 
@@ -77,8 +76,8 @@ class _Propagation:
         self._problem, self._tag, self._motion_given = problem, problem.path_tag, motion_given
         self._piece = problem.piece[problem.paths.epoch]
         self._taken_m = np.abs(group_mean(self._piece, taken_m, 0))
-        self._usual_m2 = group_mean(self._tag, em.variances_m2(problem, fit), 0)
-        self._lasting_m2, self._shape = fit.errors.lasting_m2, Shape.guessed(self._usual_m2)
+        self._shape = Shape.guessed(group_mean(self._tag, em.variances_m2(problem, fit), 0))
+        self._lasting_m2 = fit.errors.lasting_m2
         self.fit = height_choice.first_choice(problem, fit, motion_given)
         self.shift_m, self.mean_m = np.zeros(len(self._tag)), np.zeros(len(self._tag))
 
@@ -138,7 +137,6 @@ class _Propagation:
         fit, clocks_m2 = self.fit, self._problem.paths.variance_m2
         doubt_m2, before = left.doubt_m2 - clocks_m2, 1 / em.variances_m2(self._problem, fit)
         weight = found.curvature / (1 - found.curvature * doubt_m2)
-        weight = np.maximum(weight, _LEAST_WEIGHT / self._usual_m2[self._tag])
         pull = weight * left.residual_m - found.slope * (weight * doubt_m2 + 1)
         weight, pull, clear = (
             old + _DAMPING * (new - old)
