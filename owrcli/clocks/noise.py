@@ -132,7 +132,8 @@ def _third_differences(
         weight[j] /= at_s[j] - at_s[i]
     weight /= np.linalg.norm(weight, axis=0)
     for i, j in combinations(range(4), 2):
-        g += weight[i] * weight[j] * (at_s[j] - at_s[i]) ** 3 / 6
+        apart_s = at_s[j] - at_s[i]
+        g += weight[i] * weight[j] * apart_s**2 * apart_s / 6  # a cube would call pow
     third_m, owner = (weight * (offset_m[rows] - offset_m[rows[0]])).sum(axis=0), link[rows[0]]
     enough = np.bincount(owner, minlength=size) >= _FEWEST_SAMPLES
     variance_m2 = np.where(enough, group_scatter(owner, third_m, size) ** 2, np.nan)

@@ -5,6 +5,7 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
@@ -25,6 +26,8 @@ _MEDIANS_AT_ONCE = 1 << 14
 
 def take(columns: Columns, rows: Ints | Bools | slice) -> Columns:
     """Select rows from a dataclass of equally long arrays."""
+    if not isinstance(rows, slice) and rows.dtype == bool:  # numpy would search it for each array
+        rows = np.flatnonzero(rows)
     return replace(columns, **{f.name: getattr(columns, f.name)[rows] for f in fields(columns)})
 
 
@@ -76,7 +79,9 @@ def order_by(group: Ints, values: Numbers) -> Ints:
 def stable_order(group: Ints) -> Ints:
     """Stable argsort of non-negative labels; numpy sorts 16-bit ones in linear time."""
     small = len(group) > 0 and group.max() < 1 << 16
-    return np.argsort(group.astype(np.uint16) if small else group, kind="stable")
+    return np.argsort(
+        group.astype(np.uint16) if small and group.itemsize > 2 else group, kind="stable"
+    )
 
 
 def split_by(group: Ints) -> list[Ints]:
@@ -137,20 +142,25 @@ def group_lines(group: Ints, x: Floats, y: Floats, size: int) -> tuple[Floats, F
 
 
 def rolling_median(values: Floats, first: Bools, half_width: int) -> Floats:
-    """Return the median about each row; near a group's end the span slides to stay inside."""
+    """Return the median about each row; near a group's end the span slides to stay inside.
+
+    A group shorter than the span is repeated to fill it.
+    """
     starts, ends = group_bounds(first)
-    group = group_numbers(first)
+    group, width = group_numbers(first), 2 * half_width + 1
     low, high = starts[group], ends[group]
     begin = np.maximum(np.minimum(np.arange(len(values)) - half_width, high - 2 * half_width), low)
+    if len(short := np.flatnonzero(ends - starts + 1 < width)):
+        rows = starts[short, None] + np.arange(width) % (ends - starts + 1)[short, None]
+        place = np.full(len(starts), -1)
+        place[short] = len(values) + width * np.arange(len(short))
+        begin = np.where(place[group] < 0, begin, place[group])
+        values = np.append(values, values[rows])
     median = np.empty(len(values))
-    for part in (slice(n, n + _MEDIANS_AT_ONCE) for n in range(0, len(values), _MEDIANS_AT_ONCE)):
-        rows, base = begin[part, None] + np.arange(2 * half_width + 1), low[part, None]
-        short = np.flatnonzero(rows[:, -1] > high[part])
-        rows[short] = (
-            base[short] + (rows[short] - base[short]) % (high[part, None] - base + 1)[short]
-        )
-        median[part] = np.sort(values[rows], axis=1)[:, half_width]
-    return median
+    for start in range(0, len(values) - width + 1, _MEDIANS_AT_ONCE):
+        spans = sliding_window_view(values[start : start + _MEDIANS_AT_ONCE + width - 1], width)
+        median[start : start + len(spans)] = np.sort(spans, axis=1)[:, half_width]
+    return median[begin]
 
 
 def ranges(starts: Ints, counts: Ints) -> Ints:

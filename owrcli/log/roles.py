@@ -32,12 +32,11 @@ class Census:
         self._strangers_heard: Counter[int] = Counter()
 
     def add(self, rows: Rows, anchors: int = _MOST_NODES) -> None:
-        for total, codes in (
-            (self.sent, rows.sender),
-            (self.heard, rows.receiver[rows.receiver != MISSING]),
-            (self.stamped, rows.sender[rows.tx > 0]),
+        for total, found in (
+            (self.sent, np.bincount(rows.sender)),
+            (self.heard, np.bincount(rows.receiver - MISSING)[-MISSING:]),
+            (self.stamped, np.bincount(rows.sender.take(np.flatnonzero(rows.tx > 0)))),
         ):
-            found = np.bincount(codes)
             total[: len(found)] += found
         if len(strange := np.flatnonzero(rows.receiver >= anchors)):
             link = rows.sender[strange].astype(np.int64) * _MOST_NODES + rows.receiver[strange]

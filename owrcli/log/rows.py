@@ -54,14 +54,15 @@ class Rows:
         )
 
     @classmethod
-    def from_records(cls, records: Records) -> "Rows":
-        sender, receiver, seq, rx = (
-            records[name].astype(np.int64) for name in ("sender", "receiver", "seq", "rx")
-        )
+    def from_records(cls, records: Records, start_s: float = 0) -> "Rows":
+        """Time counts from `start_s`. Columns that are read only once or twice are not copied."""
+        sender, receiver = (records[name].astype(np.int64) for name in ("sender", "receiver"))
         names, count = records.dtype.names or (), len(records)
-        tx = records["tx"].copy() if "tx" in names else np.broadcast_to(np.int64(MISSING), count)
-        power = records["power"].copy() if "power" in names else no_power(count)
-        return cls(records["time"].copy(), sender, receiver, seq, tx, rx, power)
+        tx = records["tx"] if "tx" in names else np.broadcast_to(np.int64(MISSING), count)
+        power = records["power"] if "power" in names else no_power(count)
+        return cls(
+            records["time"] - start_s, sender, receiver, records["seq"], tx, records["rx"], power
+        )
 
     def records(self, dtype: np.dtype[Any]) -> Records:
         records = np.empty(len(self), dtype)

@@ -82,8 +82,8 @@ class Log:
 
 
 def _read(spool: Spool, window: Window, margin_s: int) -> Rows:
-    rows = Rows.from_records(spool.read(window.start - margin_s, window.end + margin_s))
-    return replace(rows, time=rows.time - window.start)
+    records = spool.read(window.start - margin_s, window.end + margin_s)
+    return Rows.from_records(records, window.start)
 
 
 def store_log(
@@ -102,9 +102,9 @@ def store_log(
         is_frame, is_blink, is_stamped = _sort_out(rows, count, stream.counts)
         census.add(rows, count)
         hosts.add(rows)
-        frames.append(take(rows, np.flatnonzero(is_frame)).records(FRAME_RECORD))
+        frames.append(take(rows, is_frame).records(FRAME_RECORD))
         blinks.append(rows.records(BLINK_RECORD).take(np.flatnonzero(is_blink)))
-        tag_stamped.append(take(rows, np.flatnonzero(is_stamped)).records(TAG_RECORD))
+        tag_stamped.append(take(rows, is_stamped).records(TAG_RECORD))
     for spool in (frames, blinks, tag_stamped):
         seal(spool, stream.name)
     names = names or known.names

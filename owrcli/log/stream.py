@@ -16,7 +16,7 @@ from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, Names
 from owrcli.files.reader import Batch
-from owrcli.log.hosts import HostSteps, loggers
+from owrcli.log.hosts import HostSteps
 from owrcli.log.rows import Rows
 from owrcli.log.stamps import (
     check_bytes,
@@ -135,7 +135,7 @@ class RowStream:
                     self.has_power |= not np.isnan(rows.power).all()
                 self.counts["rows"] += len(rows)
                 if self._timed:
-                    time_s, mended = mend_each_clock(rows.time, loggers(rows))
+                    time_s, mended = mend_each_clock(rows)
                     if np.isnan(time_s[0]):
                         time_s, mended = np.full(len(rows), last_s), len(rows)
                     self.counts["mended_times"] += mended

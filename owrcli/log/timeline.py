@@ -11,7 +11,6 @@ import numpy as np
 from owrcli.common.arrays import (
     Bools,
     Floats,
-    Ints,
     concatenate,
     group_bounds,
     group_numbers,
@@ -26,6 +25,7 @@ from owrcli.common.limits import MAX_LAG_S
 from owrcli.common.radio import Radio
 from owrcli.common.text import counted
 from owrcli.files.arrow import MISSING
+from owrcli.log.hosts import loggers
 from owrcli.log.rows import Rows
 
 _CHUNK_ROWS = 1 << 16
@@ -78,14 +78,15 @@ def mend_times(time_s: Floats) -> tuple[Floats, int]:
     return time_s[known[before]], len(time_s) - len(known)
 
 
-def mend_each_clock(time_s: Floats, logger: Ints) -> tuple[Floats, int]:
+def mend_each_clock(rows: Rows) -> tuple[Floats, int]:
     """Mend times as one clock's, or as each logger's own if far fewer of them are wild then."""
+    time_s = rows.time
     together_s, wild = mend_times(time_s)
     if wild < _LONGEST_DETOUR:
         return together_s, wild
     apart_s, wild_apart = time_s.copy(), 0
-    for rows in split_by(logger):
-        apart_s[rows], count = mend_times(time_s[rows])
+    for own in split_by(loggers(rows)):
+        apart_s[own], count = mend_times(time_s[own])
         wild_apart += count
     if wild_apart < wild * _OWN_CLOCKS_SHARE and not np.isnan(apart_s).any():
         return apart_s, wild_apart

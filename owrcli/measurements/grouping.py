@@ -8,6 +8,7 @@ Clusters of one blink are merged into one of them, their home.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,40 +35,69 @@ from owrcli.measurements.model import Epochs
 # Light crosses any site in far less than this, and no radio sends a frame in so little.
 SAME_BLINK_S = 1e-4
 _NO_ISLAND = -1
+_WORD_BITS = 64
 # A few rows logged twice must not pass for a number that recurs: it takes this share of a tag's.
 _RECURRING_SHARE = 0.2
 
 
 @dataclass(frozen=True)
 class Groups:
-    """Blink n has the rows `row[start[n]:][:size[n]]`, those that can be compared first."""
+    """Blink n has the rows `row[start[n]:][:size[n]]`, those that can be compared first.
+
+    `apart` lists the rows that were timed, but on another island than the rest of their blink.
+    """
 
     row: Ints
-    usable: Bools
     start: Ints
     size: Ints
+    apart: Ints
+
+
+@dataclass(frozen=True)
+class _Clusters:
+    """One row a cluster. Its first reception speaks for it."""
+
+    tag: Ints
+    seq: Ints
+    time_s: Floats
+    island: Ints
+    receiver: Ints
+    rx: Ints
+    anchors: Ints  # a row of words, with a bit for each anchor that it has
+
+    @cached_property
+    def key(self) -> Ints:
+        return blink_key(self.tag, self.seq)
+
+    @cached_property
+    def heard_by(self) -> Ints:
+        return np.asarray(np.bitwise_count(self.anchors).sum(axis=1, dtype=int))
+
+    def share_an_anchor(self, ones: Ints, others: Ints) -> Bools:
+        """No anchor hears one blink twice, so such clusters stay apart."""
+        return np.asarray((self.anchors[ones] & self.anchors[others]).any(axis=1))
+
+    def by_number(self, chosen: Ints) -> Ints:
+        """Sort these clusters by tag, sequence number and time."""
+        return chosen[order_by(self.key[chosen], self.time_s[chosen])]
 
 
 def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
     """Where an anchor has several rows for one blink, the earliest is kept."""
     known = np.isfinite(timed.variance_m2)
-    island = np.where(known, timed.island, _NO_ISLAND)
+    island = timed.island if known.all() else np.where(known, timed.island, _NO_ISLAND)
     order, start = _by_radio_time(rows.sender, island, log_time_s)
     size, head = np.diff(start, append=len(order)), order[start]
-    # Anchors whose codes are 64 apart share a bit.
-    anchor_bits = np.uint64(1) << (rows.receiver.take(order) & 63).astype(np.uint64)
-    anchor_bits = np.bitwise_or.reduceat(anchor_bits, start)
-    heard_by = np.bitwise_count(anchor_bits)
+    clusters = _Clusters(
+        *(rows.sender[head], rows.seq[head], log_time_s[head], island[head]),
+        *(rows.receiver[head], rows.rx[head], _anchor_bits(rows.receiver, order, start)),
+    )
 
     # Nearly every cluster is a whole blink already. Only the rest are looked at row by row.
-    tag, home = rows.sender[head], np.arange(len(start))
-    doubtful = (heard_by == 1) | (island[head] != island.max())
-    own = np.flatnonzero(np.isin(tag, tag[doubtful]))
-    clusters = Epochs(tag[own], rows.seq[head[own]], log_time_s[head[own]])
-    if len(own):
-        home[own] = own[
-            _homes(clusters, island[head[own]], take(rows, head[own]), anchor_bits[own])
-        ]
+    home, heard_by = np.arange(len(start)), clusters.heard_by
+    doubtful = (heard_by == 1) | (clusters.island != clusters.island.max())
+    if len(own := np.flatnonzero(np.isin(clusters.tag, clusters.tag[doubtful]))):
+        home[own] = own[_homes(take(clusters, own))]
     untidy = (heard_by < size) | (np.bincount(home, minlength=len(home)) != 1)
     cluster = np.repeat(np.flatnonzero(untidy), size[untidy])
     row, blink = order[ranges(start[untidy], size[untidy])], home[cluster]
@@ -78,66 +108,90 @@ def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
     first, last = group_bounds(changes(blink[kept]))
     return Groups(
         np.append(order, row[kept]),
-        np.append(known.take(order), usable[kept]),
         np.append(start[~untidy], len(order) + first),
         np.append(size[~untidy], last - first + 1),
+        apart=row[known[row] & ~usable],
     )
 
 
 def _by_radio_time(tag: Ints, island: Ints, time_s: Floats) -> tuple[Ints, Ints]:
     """Cluster rows of one tag and island that are close in time. Untimed rows stay single."""
-    group = tag.astype(np.int64) * (island.max() + 2) + island + 1
+    islands = int(island.max()) + 2
+    small = np.min_scalar_type((int(tag.max()) + 1) * islands)  # which sorts and gathers faster
+    group = tag.astype(small) * small.type(islands) + (island - _NO_ISLAND).astype(small)
     order = stable_order(group)
-    new_group, step_s = changes(group.take(order)), np.diff(time_s.take(order), prepend=0)
-    if ((step_s < -SAME_BLINK_S) & ~new_group).any():  # the host logged them out of order
+    begins, step_s = changes(group.take(order)), np.diff(time_s.take(order))
+    if ((step_s < -SAME_BLINK_S) & ~begins[1:]).any():  # the host logged them out of order
         order = order_by(group, time_s)
-        step_s = np.diff(time_s.take(order), prepend=0)
-    untimed = (island == _NO_ISLAND).take(order)
-    return order, np.flatnonzero(new_group | (step_s > SAME_BLINK_S) | untimed)
+        step_s = np.diff(time_s.take(order))
+    begins[1:] |= step_s > SAME_BLINK_S
+    if island.min() == _NO_ISLAND:
+        begins |= (island == _NO_ISLAND).take(order)
+    return order, np.flatnonzero(begins)
 
 
-def _homes(clusters: Epochs, island: Ints, heads: Rows, anchor_bits: Ints) -> Ints:
-    """Return, for each cluster, the cluster whose blink it belongs to: usually itself.
-
-    `anchor_bits` has a bit set for each of its anchors. No anchor hears one blink twice, so
-    clusters that share an anchor stay apart.
-    """
-    key, time_s = blink_key(clusters.tag, clusters.seq), clusters.time_s
-    heard_by, home = np.bitwise_count(anchor_bits).astype(int), np.arange(len(key))
-    several = heard_by > 1
-    reach_s = seq_reach_s(clusters, np.where(several, island, -1 - heads.receiver))
-
-    # Across a split network, the side with more anchors keeps the blink.
-    rows = np.flatnonzero(several)
-    rows = rows[order_by(key[rows], time_s[rows])]
-    apart = (
-        changes(key[rows])
-        | ~changes(island[rows])
-        | (anchor_bits[rows] & np.roll(anchor_bits[rows], 1) > 0)
+def _anchor_bits(receiver: Ints, order: Ints, start: Ints) -> Ints:
+    """Return a row of words for each cluster, in which each of its anchors has set a bit."""
+    anchors = int(receiver.max()) + 1
+    word = np.min_scalar_type((1 << min(anchors, _WORD_BITS)) - 1)
+    place, bit = np.divmod(np.arange(anchors), _WORD_BITS)
+    bits = (place == np.arange(place[-1] + 1)[:, None]).astype(word) << bit.astype(word)
+    return np.column_stack(
+        [np.bitwise_or.reduceat(each.take(receiver).take(order), start) for each in bits]
     )
-    _merge(rows, apart | (np.diff(time_s[rows], prepend=0) > reach_s[rows]), heard_by, home)
 
-    single = np.flatnonzero(~several)
-    near, apart_s = nearest(key[single], time_s[single], key[rows], time_s[rows])
-    attached = apart_s <= reach_s[single]
-    attached[attached] = anchor_bits[single[attached]] & anchor_bits[rows[near[attached]]] == 0
-    home[single[attached]] = home[rows[near[attached]]]
 
-    # Of the rest, each anchor's first stamp in a batch (one tag and number, with no long gap) is
-    # one blink, its second the next, and so on.
-    rows = single[~attached]
-    rows = rows[order_by(key[rows], time_s[rows])]
-    batch = group_numbers(changes(key[rows]) | (np.diff(time_s[rows], prepend=0) > MAX_LAG_S))
-    witness = batch * MAX_ANCHORS + heads.receiver[rows]
-    _, first, same = np.unique(
-        [witness, heads.rx[rows]], axis=1, return_index=True, return_inverse=True
+def _homes(clusters: _Clusters) -> Ints:
+    """Return, for each cluster, the cluster whose blink it belongs to: usually itself."""
+    home, several = np.arange(len(clusters.tag)), clusters.heard_by > 1
+    reach_s = seq_reach_s(
+        Epochs(clusters.tag, clusters.seq, clusters.time_s),
+        np.where(several, clusters.island, -1 - clusters.receiver),
     )
-    order = np.lexsort((first, witness[first]))
-    new, turn = changes(witness[first][order]), np.empty(len(first), dtype=int)
-    turn[order] = group_places(new)
-    order = np.lexsort((turn := turn[same.ravel()], batch))
-    _merge(rows[order], changes(batch[order], turn[order]), 1 * (island != _NO_ISLAND), home)
+    large = clusters.by_number(np.flatnonzero(several))
+    _join_islands(clusters, large, reach_s, home)
+    left = _attach_singles(clusters, np.flatnonzero(~several), large, reach_s, home)
+    _pair_by_turns(clusters, clusters.by_number(left), home)
     return home
+
+
+def _join_islands(clusters: _Clusters, large: Ints, reach_s: Floats, home: Ints) -> None:
+    """Across a split network, the side with more anchors keeps the blink."""
+    apart = changes(clusters.key[large]) | ~changes(clusters.island[large])
+    apart |= clusters.share_an_anchor(large, np.roll(large, 1))
+    apart |= np.diff(clusters.time_s[large], prepend=0) > reach_s[large]
+    _merge(large, apart, clusters.heard_by, home)
+
+
+def _attach_singles(
+    clusters: _Clusters, single: Ints, large: Ints, reach_s: Floats, home: Ints
+) -> Ints:
+    """Add each lone reception to the nearest large cluster of its number. Returns the rest."""
+    key, time_s = clusters.key, clusters.time_s
+    near, apart_s = nearest(key[single], time_s[single], key[large], time_s[large])
+    attached = apart_s <= reach_s[single]
+    attached[attached] = ~clusters.share_an_anchor(single[attached], large[near[attached]])
+    home[single[attached]] = home[large[near[attached]]]
+    return single[~attached]
+
+
+def _pair_by_turns(clusters: _Clusters, single: Ints, home: Ints) -> None:
+    """Make one blink of each anchor's first stamp in a batch, the next of its second, and so on.
+
+    A batch is the lone receptions of one tag and number, with no long gap.
+    """
+    gap_s = np.diff(clusters.time_s[single], prepend=0)
+    batch = group_numbers(changes(clusters.key[single]) | (gap_s > MAX_LAG_S))
+    witness = batch * MAX_ANCHORS + clusters.receiver[single]
+    # A row that was logged twice takes one turn.
+    _, first, same = np.unique(
+        [witness, clusters.rx[single]], axis=1, return_index=True, return_inverse=True
+    )
+    order, turn = np.lexsort((first, witness[first])), np.empty(len(first), dtype=int)
+    turn[order] = group_places(changes(witness[first][order]))
+    order = np.lexsort((turn := turn[same.ravel()], batch))
+    timed = 1 * (clusters.island != _NO_ISLAND)
+    _merge(single[order], changes(batch[order], turn[order]), timed, home)
 
 
 def _merge(rows: Ints, first: Bools, merit: Ints, home: Ints) -> None:

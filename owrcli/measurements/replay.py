@@ -99,18 +99,19 @@ class Replay:
     def _blinks(self, rows: Rows, window: Window, margin_s: int) -> Measurements:
         timed, log_time_s = self._time(rows.receiver, rows.rx, rows.time, window)
         groups = group_receptions(rows, timed, log_time_s)
+        timed.variance_m2[groups.apart] = np.inf
         head, host_s = groups.row[groups.start], np.append(rows.time.take(groups.row), 0)
         edges = np.column_stack([groups.start, groups.start + groups.size]).ravel()
         logged_s = np.minimum.reduceat(host_s, edges)[::2]
-        sent_s = np.where(groups.usable[groups.start], log_time_s[head], logged_s)
+        sent_s = np.where(np.isfinite(timed.variance_m2[head]), log_time_s[head], logged_s)
         kept = np.flatnonzero(window.holds(logged_s, margin_s))
         kept = kept[np.argsort(sent_s[kept], kind="stable")]
         head, size = head[kept], groups.size[kept]
-        place = ranges(groups.start[kept], size)
-        row, blink = groups.row.take(place), np.repeat(np.arange(len(kept)), size)
+        row = groups.row.take(ranges(groups.start[kept], size))
+        blink = np.repeat(np.arange(len(kept)), size)
         after_s = timed.time_s.take(row) - np.repeat(timed.time_s[head], size)
         range_m, anchor = after_s * self._light_m_s, rows.receiver.take(row)  # the paper's eq. 10
-        variance_m2 = np.where(groups.usable.take(place), timed.variance_m2.take(row), np.inf)
+        variance_m2 = timed.variance_m2.take(row)
         power_dbm = rows.power.take(row).astype(float) if self._clocks.log.has_power else None
         blinks = Epochs(rows.sender[head], rows.seq[head], window.start + sent_s[kept])
         found = Measurements.of(blinks, Clock.FREE, blink, anchor, range_m, variance_m2, power_dbm)
