@@ -12,10 +12,7 @@ def cholesky(matrix: Floats) -> Floats:
     """Return the factors in the lower half, with the reciprocals of their diagonals."""
     size = len(matrix)
     # A singular system gets a huge answer instead of NaN.
-    low, floor = (
-        np.empty_like(matrix),
-        np.abs(np.finfo(matrix.dtype).eps * np.trace(matrix)) + 1e-30,
-    )
+    low, floor = np.empty_like(matrix), np.abs(trace(matrix)) * np.finfo(matrix.dtype).eps + 1e-30
     for row in range(size):
         for col in range(row + 1):
             entry = matrix[row, col]
@@ -43,7 +40,20 @@ def solve(low: Floats, right: Floats) -> Floats:
 
 
 def inverse(matrix: Floats) -> Floats:
-    return solve(cholesky(matrix), np.broadcast_to(np.eye(len(matrix))[:, :, None], matrix.shape))
+    """With X the inverse of the Cholesky factor, which is triangular too, it is X' X."""
+    size, low, found = len(matrix), cholesky(matrix), np.empty_like(matrix)
+    for col in range(size):
+        for row in range(col + 1, size):
+            low[row, col] = -low[row, row] * _dot(low[row, col:row], low[col:row, col])
+    for row in range(size):
+        for col in range(row + 1):
+            found[row, col] = found[col, row] = _dot(low[row:, row], low[row:, col])
+    return found
+
+
+def _dot(one: Floats, other: Floats) -> Floats:
+    found: Floats = np.einsum("in,in->n", one, other)
+    return found
 
 
 def gram(weighted: Floats, plain: Floats) -> Floats:
@@ -57,6 +67,11 @@ def gram(weighted: Floats, plain: Floats) -> Floats:
 
 def diagonal(matrix: Floats) -> Floats:
     found: Floats = np.einsum("iin->in", matrix)
+    return found
+
+
+def trace(matrix: Floats) -> Floats:
+    found: Floats = np.einsum("iin->n", matrix)
     return found
 
 

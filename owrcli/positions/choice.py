@@ -100,7 +100,7 @@ def solve_quickly(block: Block, space: Space) -> tuple[Solution, Bools]:
     first_m, _, apart, may_fit = _starts(block, space)
     found = as_solution(block, space, *two_steps(block, first_m, space.axes, space.size_m / 2))
     ill_conditioned = ~(
-        np.trace(found.covariance_m2) * np.trace(found.information) < _MOST_CONDITION
+        algebra.trace(found.covariance_m2) * algebra.trace(found.information) < _MOST_CONDITION
     )
     mirrored = space.depth_m(found.position_m) < 0 if space.side else False
     return found, ~(_diverged(found, space) | mirrored | ill_conditioned | (apart & may_fit))
@@ -109,16 +109,19 @@ def solve_quickly(block: Block, space: Space) -> tuple[Solution, Bools]:
 def solve(block: Block, space: Space) -> Solution:
     """Return each epoch's best allowed solution, using all its measurements that have weight."""
     first_m, second_m, apart, may_fit = _starts(block, space)
-    best = solve_from(block, first_m, space)
+    # Few epochs cost by the step and not by their number, so both starts go side by side.
+    count, twice = len(apart), np.flatnonzero(may_fit & apart)
+    both = solve_from(
+        pick(block, np.append(np.arange(count), twice)),
+        np.hstack([first_m, second_m[:, twice]]),
+        space,
+    )
+    best = pick(both, np.arange(count))
+    unlikely = apart & ~may_fit & ~best.allowed
 
-    def try_from(epochs: Bools, start_m: Floats) -> None:
-        """Solve again from this start, keep the better, and mark a near tie as ambiguous."""
-        if len(chosen := np.flatnonzero(epochs)) == 0:
-            return
-        current, found = (
-            pick(best, chosen),
-            solve_from(pick(block, chosen), start_m[:, chosen], space),
-        )
+    def compare(chosen: Ints, found: Solution) -> None:
+        """Keep the better of these epochs' two solutions, and mark a near tie as ambiguous."""
+        current = pick(best, chosen)
         # With no degree of freedom, the prior alone would decide, and that is a guess.
         prior = space.prior_chi2(current.position_m) - space.prior_chi2(found.position_m)
         gain = current.cost - found.cost + prior * (current.dof > 0)
@@ -129,7 +132,12 @@ def solve(block: Block, space: Space) -> Solution:
         loser_m = np.where(gain > 0, current.position_m, found.position_m)
         best.rival_m[:, chosen] = np.where(tied, loser_m, current.rival_m)
 
-    try_from((may_fit | ~best.allowed) & apart, second_m)
+    def try_from(epochs: Bools, start_m: Floats) -> None:
+        if len(chosen := np.flatnonzero(epochs)):
+            compare(chosen, solve_from(pick(block, chosen), start_m[:, chosen], space))
+
+    compare(twice, pick(both, count + np.arange(len(twice))))
+    try_from(unlikely, second_m)
     if space.side:
         try_from(space.depth_m(best.position_m) < 0, space.folded(best.position_m))
     return best
