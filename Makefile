@@ -7,8 +7,10 @@ NEVER_RUN := /(tests|plotly|pip|setuptools|mypy|mypyc|fontTools|pygments/lexers|
 
 setup: .venv/.installed
 
+# A current pip installs the rest in half the time that Python 3.11's own takes.
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --upgrade pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[dev]'
 	$(BIN)/python -m compileall -q -j0 -x '$(NEVER_RUN)' owrcli .venv/lib
 	touch $@

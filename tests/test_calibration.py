@@ -51,6 +51,7 @@ def test_stamps_that_carry_the_radios_whole_delay(scene):
     assert np.isfinite(size_m).mean() > 0.98 and np.nanpercentile(size_m, 95) < 0.15
 
 
+@pytest.mark.slow
 def test_it_says_what_the_log_cannot_determine():
     master, star = (simulated(name, duration_s=10.0) for name in ("master", "paper-wander"))
     found = owrcli.calibrate(master.log, master.anchors)
@@ -67,6 +68,7 @@ def test_truth_measures_the_masters_delay_and_the_reflections():
     assert "undetermined_delays" not in codes(found)
 
 
+@pytest.mark.slow
 def test_a_saved_calibration_applies_to_a_later_log_with_restarts(here):
     owr("simulate", "master", "-o", "monday")
     owr(
@@ -189,6 +191,7 @@ def test_truth_with_swapped_axes_is_refused():
         owrcli.calibrate(site.log, site.anchors, truth=swapped)
 
 
+@pytest.mark.slow
 def test_calibrate_and_inspect_print_only_what_tells(here):
     site = simulated("master", duration_s=10.0)
     deaf = (values(site.log, "receiver") == "A1") & (values(site.log, "sender") != "A1")

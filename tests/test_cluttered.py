@@ -16,6 +16,7 @@ def test_cluttered_tracks():
     assert found.covered >= 0.93
 
 
+@pytest.mark.slow
 def test_cluttered_fixes():
     found = pooled(owrcli.locate, "cluttered", (1, 2))
     assert found.ok >= 0.85 and found.p95 <= 36 and found.far <= 0.002
@@ -44,6 +45,7 @@ def test_left_out_lists_the_spells_and_report_counts_them(tmp_path):
         assert 1 < report.anchors[name].longest_spell < 20
 
 
+@pytest.mark.slow
 def test_a_wearers_shadow_is_left_out_or_covered():
     found = pooled(owrcli.track, "body-shadow", (1, 2), tags=2)
     assert found.ok >= 0.8 and found.p50 <= 3 and found.covered >= 0.8

@@ -57,7 +57,7 @@ def renamed(log, old, new):
         ("office", (1, 1, 0.05), 0.95),
         slow("office", (1, 1, 5.0), 0.95),
         slow("master", (1, 1, 0.1), 0.95),
-        ("master", (1, 1, 5.0), 0.95),
+        slow("master", (1, 1, 5.0), 0.95),
         ("office", (8, 4, 0.1), 0.9),
     ],
 )
@@ -92,7 +92,7 @@ def test_the_hosts_clock_steps(seed, step_s):
     assert_same_fixes(fixes, owrcli.locate(site.log, site.anchors))
 
 
-@pytest.mark.parametrize("name", ["office", "master"])
+@pytest.mark.parametrize("name", ["office", slow("master")])
 @pytest.mark.parametrize("seed", EACH_SEED)
 def test_each_anchor_logs_its_own_uptime(name, seed):
     site = office(seed, name)

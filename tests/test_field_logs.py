@@ -105,6 +105,7 @@ def test_independent_office_plain_and_tracked():
     assert np.nanpercentile(tracked, 95) <= 0.4 * np.nanpercentile(plain, 95)
 
 
+@pytest.mark.slow
 def test_raw_cube_gives_the_logs_fixes():
     log, anchors = files("field-logs/cube")
     ingested = owrcli.ingest(list((log.parent / "raw").iterdir()), "cle")

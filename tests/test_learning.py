@@ -65,6 +65,7 @@ def test_power_shows_blocked_paths_that_too_few_anchors_cannot():
     assert seeing.rms < 0.7 * blind.rms and seeing.far == 0
 
 
+@pytest.mark.slow
 def test_power_corrects_what_distance_cannot_and_is_ignored_if_it_is_noise():
     site = simulated("room")
     power = np.random.default_rng(0).normal(-80, 5, len(site.log))

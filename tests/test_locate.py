@@ -14,6 +14,7 @@ from tests.support import (
     owr,
     simulated,
     sizes_m,
+    slow,
     values,
     with_columns,
     xyz,
@@ -154,7 +155,7 @@ def test_dilution_at_the_centre_of_a_cube():
     assert values(fixes, "vdop") == pytest.approx(np.sqrt(3 / 8), abs=1e-3)
 
 
-@pytest.mark.parametrize("scene", ["lossy", "restarts", "master"])
+@pytest.mark.parametrize("scene", ["lossy", "restarts", slow("master")])
 def test_replay_then_locate_is_locate(scene):
     site = simulated(scene)
     direct = owrcli.locate(site.log, site.anchors)

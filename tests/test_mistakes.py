@@ -9,7 +9,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
-from tests.support import SAMPLES, owr
+from tests.support import SAMPLES, owr, slow
 
 
 def edit(name, change):
@@ -184,7 +184,9 @@ USES = {
 }
 
 
-@pytest.mark.parametrize("name", USES)
+@pytest.mark.parametrize(
+    "name", [slow(n) if n in ("d.csv", "truth.csv", "f.jsonl") else n for n in USES]
+)
 def test_damage_never_gives_a_traceback(here, name):
     owr("simulate", "office", "-o", ".", "--force", "--duration", 2, "--tags", 2)
     owr("ingest", "log.csv", "-o", "log.parquet")

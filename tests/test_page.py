@@ -113,6 +113,7 @@ def test_ids_and_file_names_stay_text_in_each_of_several_runs(here, opened):
     assert "difference" in page.inner_text("#distribution") and page.is_hidden("#cells")
 
 
+@pytest.mark.slow
 def test_a_page_without_truth_times_or_any_fix(here, opened):
     Path("f.csv").write_text("tag,x,y\n" + "".join(f"T,{5 + n % 3 / 100},2\n" for n in range(30)))
     Path("none.csv").write_text("tag,x,y,status\nT,,,ambiguous\n")

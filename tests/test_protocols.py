@@ -60,7 +60,7 @@ def test_tags_that_listen(changes):
         slow({"reply_s": (0.0003, 0.06)}),
         slow({"radio": BITS_32}),
         slow({"tag_restarts": True}),
-        {"protocol": "mesh"},
+        slow({"protocol": "mesh"}),
         slow({"delay_m": (77.0, 77.3)}),
     ],
 )

@@ -5,10 +5,10 @@ import pytest
 
 import owrcli
 from tests.benchmarks.cases import TARGETS, measure
-from tests.support import SAMPLES, owr, simulated, values
+from tests.support import SAMPLES, owr, simulated, slow, values
 
 
-@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize("name", [slow(name) if name == "master" else name for name in TARGETS])
 def test_scene_is_near_its_limit_with_honest_sigmas(name):
     found, (ratio, ok) = measure(name), TARGETS[name]
     assert (found.error_m <= ratio * found.limit_m).all()

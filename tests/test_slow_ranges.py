@@ -78,6 +78,7 @@ def test_a_level_tag_is_tracked_as_level():
     assert np.nanstd(xyz(owrcli.track(ranges, ANCHORS))[:, 2]) <= 0.04
 
 
+@pytest.mark.slow
 def test_an_excess_that_a_calibration_has_taken_is_not_taken_twice():
     (first, known), (second, truth) = flight(seed=2), flight(seed=3)
     found = owrcli.calibrate(first, ANCHORS, truth=known)

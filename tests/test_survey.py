@@ -42,7 +42,8 @@ def after_a_rigid_fit_m(found, anchors):
     return np.linalg.norm(one @ orthogonal_procrustes(one, other)[0] - other, axis=1)
 
 
-@pytest.mark.parametrize("seed", [1, slow(2)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2])
 def test_a_room_with_reflected_links(seed):
     site = simulated("room", seed, reflected_links=3)
     found, said = surveyed(site.log, heights(site.anchors))
@@ -155,7 +156,8 @@ def test_a_swap_that_a_symmetric_layout_cannot_settle_is_refused():
         owrcli.locate(site.log, mistaken(site.anchors, swap=(0, 3)))
 
 
-@pytest.mark.parametrize("name", [slow("office"), "master"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["office", "master"])
 def test_an_anchor_that_is_moved_during_the_recording(name):
     site = simulated(name, bumped_m=(1.2, 0.9, 0), reflected_links=0)
     with collecting() as said:

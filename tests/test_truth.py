@@ -11,7 +11,17 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import owrcli
-from tests.support import collecting, of_tag, owr, recording, simulated, values, with_columns, xyz
+from tests.support import (
+    collecting,
+    of_tag,
+    owr,
+    recording,
+    simulated,
+    slow,
+    values,
+    with_columns,
+    xyz,
+)
 
 
 @cache
@@ -152,6 +162,7 @@ def test_laps_that_repeat_give_the_offset_a_rival():
     assert (found.time_offset - 0.4 + 6) % 12 == pytest.approx(6, abs=0.01)
 
 
+@pytest.mark.slow
 def test_calibrate_takes_the_truths_unit_and_axes():
     site = simulated("master", duration_s=10.0)
     odd = placed(site.truth, xyz(site.truth)[:, [0, 2, 1]] * [1000, 1000, -1000])
@@ -223,7 +234,7 @@ def test_what_to_fix_first(change, code):
     assert [finding.code for finding in found.fix_first] == [code] * bool(code)
 
 
-@pytest.mark.parametrize("form", ["seq", "track"])
+@pytest.mark.parametrize("form", [slow("seq"), "track"])
 def test_a_report_in_many_parts_equals_one_in_a_single_part(here, monkeypatch, form):
     site = simulated("blocked", duration_s=10.0, tags=6)
     owr("simulate", "blocked", "-o", "s", "--duration", 10, "--tags", 6)
