@@ -1,19 +1,31 @@
 """Sites where paths are blocked for seconds: fixes that lean on their neighbours, and tracks."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import owrcli
 from owrcli.simulation import paths
 from owrcli.simulation.run import play
 from owrcli.simulation.scenes import SCENES
-from tests.support import figures, owr, pooled, recording, simulated, values
+from tests.support import figures, owr, pooled, recording, simulated, values, xyz
 
 
 def test_cluttered_tracks():
     found = pooled(owrcli.track, "cluttered")
     assert found.ok >= 0.95 and found.p50 <= 2.4 and found.p95 <= 6.5 and found.far == 0
     assert found.covered >= 0.93
+
+
+@pytest.mark.filterwarnings("ignore::owrcli.OwrWarning")
+def test_rounding_does_not_choose_between_two_exact_solutions():
+    site = simulated("sparse", 1)
+    first = owrcli.locate(site.log, site.anchors)
+    ok = values(first, "status") == "ok"
+    column = site.anchors.schema.get_field_index("x")
+    for nudge_m in (1e-9, 2e-9):
+        moved = site.anchors.set_column(column, "x", pa.array(values(site.anchors, "x") + nudge_m))
+        assert np.abs(xyz(owrcli.locate(site.log, moved)) - xyz(first))[ok].max() < 0.01
 
 
 @pytest.mark.slow

@@ -122,13 +122,15 @@ def solve(block: Block, space: Space) -> Solution:
     def compare(chosen: Ints, found: Solution) -> None:
         """Keep the better of these epochs' two solutions, and mark a near tie as ambiguous."""
         current = pick(best, chosen)
-        # With no degree of freedom, the prior alone would decide, and that is a guess.
         prior = space.prior_chi2(current.position_m) - space.prior_chi2(found.position_m)
-        gain = current.cost - found.cost + prior * (current.dof > 0)
-        close = (np.abs(gain) < DECISIVE) & current.allowed & found.allowed
+        gain = current.cost - found.cost + prior
+        # With no degree of freedom both fit exactly, and the prior alone decides. That is better
+        # than letting rounding choose, but it is a guess, so it is no evidence against a tie.
+        evidence = gain - prior * (current.dof == 0)
+        close = (np.abs(evidence) < DECISIVE) & current.allowed & found.allowed
         tied = close & differ(current, found.position_m) & differ(found, current.position_m)
         put(best, chosen[gain > 0], pick(found, gain > 0))
-        best.ambiguous[chosen] = tied | (current.ambiguous & (gain < DECISIVE))
+        best.ambiguous[chosen] = tied | (current.ambiguous & (evidence < DECISIVE))
         loser_m = np.where(gain > 0, current.position_m, found.position_m)
         best.rival_m[:, chosen] = np.where(tied, loser_m, current.rival_m)
 
