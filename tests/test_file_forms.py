@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import owrcli
+from owrcli.files import cells
 from tests.support import SAMPLES, assert_same_fixes, collecting, owr, values, with_columns
 
 
@@ -110,6 +111,17 @@ def test_parquet_types(here, clean_error_m):
     assert error_m("log.parquet", "anchors.parquet", "truth.parquet") == pytest.approx(
         clean_error_m, abs=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("kind", "good", "bad"),
+    [("ticks", 5, -1), ("integer", 0, -1), ("number", 1.5, 1e30), ("time", 1.5, -np.inf)],
+)
+def test_a_column_that_needs_no_converting_is_still_checked(kind, good, bad):
+    column = pa.array([good, good, None, bad])
+    converted, wrong = cells.convert(column.slice(1), kind)
+    assert converted.to_pylist() == [good, None, None] and wrong.tolist() == [False, False, True]
+    assert cells.convert(pa.array([1.0, np.nan]), kind)[0].to_pylist() == [1, None]
 
 
 @pytest.mark.parametrize(

@@ -37,11 +37,21 @@ class LostDigitsError(Exception):
 def convert(column: Any, kind: Kind) -> tuple[Any, Bools]:
     """Return the converted column, and a mark on each cell that is neither empty nor valid."""
     column = whole(column)
-    if kind == "raw":
+    if kind == "raw" or _is_ready(column, kind):
         return column, np.zeros(len(column), dtype=bool)
     if kind in ("id", "ids"):
         return _ids(column, MAX_ID_CHARACTERS if kind == "id" else MAX_LINE_BYTES)
     return convert_with(column, _CONVERTERS[kind])
+
+
+def _is_ready(column: Any, kind: Kind) -> bool:
+    """Whether a column has its final type and lies within bounds, as most of Parquet's do."""
+    final, low, high = _READY.get(kind, (None, 0, 0))
+    if final is None or column.type != final or len(column) == 0:
+        return False
+    # Whatever lies under an empty cell is tested too: at worst that takes the long way.
+    stored = np.frombuffer(column.buffers()[1], str(final), column.offset + len(column))
+    return bool(low < stored[column.offset :].min() and stored[column.offset :].max() < high)
 
 
 def convert_with(column: Any, converter: Callable[[Any], Any]) -> tuple[Any, Bools]:
@@ -201,4 +211,11 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "integer": integers,
     "number": numbers,
     "time": times,
+}
+# Each kind's type when converted, and the bounds that its valid values lie strictly between.
+_READY = {
+    "ticks": (pa.int64(), -1, np.inf),
+    "integer": (pa.int64(), -1, np.inf),
+    "number": (pa.float64(), -MAX_LENGTH_M, MAX_LENGTH_M),
+    "time": (pa.float64(), -MAX_TIME_S, MAX_TIME_S),
 }

@@ -32,7 +32,7 @@ from owrcli.files.times import Midnights, epoch_unit
 # A file's name, "-" for standard input, or an Arrow table.
 TableInput: TypeAlias = PathName | pa.Table
 
-_BATCH_ROWS = 1 << 17
+_BATCH_ROWS = 1 << 18
 _BYTES = 'stamps = "hex", with byte_order = "little" if the low byte is first,'
 # Stamps that a format description can read, and its keys for them.
 _DESCRIBED = {

@@ -92,7 +92,12 @@ def _write_parquet(tables: Iterable[Any], stream: IO[bytes]) -> None:
     codecs = {name: "none" if name in plain else "snappy" for name in first.column_names}
     described = [name for name in first.column_names if name == "time"]
     with pq.ParquetWriter(
-        stream, first.schema, use_dictionary=text, compression=codecs, write_statistics=described
+        stream,
+        first.schema,
+        use_dictionary=text,
+        compression=codecs,
+        write_statistics=described,
+        write_batch_size=_ROWS_AT_ONCE,
     ) as writer:
         writer.write_table(first)
         del first

@@ -71,7 +71,7 @@ class _Clusters:
 
     @cached_property
     def heard_by(self) -> Ints:
-        return np.asarray(np.bitwise_count(self.anchors).sum(axis=1, dtype=int))
+        return _count_bits(self.anchors)
 
     def share_an_anchor(self, ones: Ints, others: Ints) -> Bools:
         """No anchor hears one blink twice, so such clusters stay apart."""
@@ -88,16 +88,19 @@ def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
     island = timed.island if known.all() else np.where(known, timed.island, _NO_ISLAND)
     order, start = _by_radio_time(rows.sender, island, log_time_s)
     size, head = np.diff(start, append=len(order)), order[start]
-    clusters = _Clusters(
-        *(rows.sender[head], rows.seq[head], log_time_s[head], island[head]),
-        *(rows.receiver[head], rows.rx[head], _anchor_bits(rows.receiver, order, start)),
-    )
+    tag, on_island = rows.sender[head], island[head]
+    anchors = _anchor_bits(rows.receiver, order, start)
 
     # Nearly every cluster is a whole blink already. Only the rest are looked at row by row.
-    home, heard_by = np.arange(len(start)), clusters.heard_by
-    doubtful = (heard_by == 1) | (clusters.island != clusters.island.max())
-    if len(own := np.flatnonzero(np.isin(clusters.tag, clusters.tag[doubtful]))):
-        home[own] = own[_homes(take(clusters, own))]
+    home, heard_by = np.arange(len(start)), _count_bits(anchors)
+    doubtful = (heard_by == 1) | (on_island != on_island.max())
+    if len(own := np.flatnonzero(np.isin(tag, tag[doubtful]))):
+        lead = take(rows, head[own])
+        clusters = _Clusters(
+            *(lead.sender, lead.seq, log_time_s[head[own]], on_island[own]),
+            *(lead.receiver, lead.rx, anchors[own]),
+        )
+        home[own] = own[_homes(clusters)]
     untidy = (heard_by < size) | (np.bincount(home, minlength=len(home)) != 1)
     cluster = np.repeat(np.flatnonzero(untidy), size[untidy])
     row, blink = order[ranges(start[untidy], size[untidy])], home[cluster]
@@ -116,16 +119,17 @@ def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
 
 def _by_radio_time(tag: Ints, island: Ints, time_s: Floats) -> tuple[Ints, Ints]:
     """Cluster rows of one tag and island that are close in time. Untimed rows stay single."""
-    islands = int(island.max()) + 2
+    lowest = int(island.min())
+    islands = int(island.max()) - lowest + 1
     small = np.min_scalar_type((int(tag.max()) + 1) * islands)  # which sorts and gathers faster
-    group = tag.astype(small) * small.type(islands) + (island - _NO_ISLAND).astype(small)
+    group = tag.astype(small) * small.type(islands) + (island - lowest).astype(small)
     order = stable_order(group)
     begins, step_s = changes(group.take(order)), np.diff(time_s.take(order))
     if ((step_s < -SAME_BLINK_S) & ~begins[1:]).any():  # the host logged them out of order
         order = order_by(group, time_s)
         step_s = np.diff(time_s.take(order))
     begins[1:] |= step_s > SAME_BLINK_S
-    if island.min() == _NO_ISLAND:
+    if lowest == _NO_ISLAND:
         begins |= (island == _NO_ISLAND).take(order)
     return order, np.flatnonzero(begins)
 
@@ -139,6 +143,10 @@ def _anchor_bits(receiver: Ints, order: Ints, start: Ints) -> Ints:
     return np.column_stack(
         [np.bitwise_or.reduceat(each.take(receiver).take(order), start) for each in bits]
     )
+
+
+def _count_bits(words: Ints) -> Ints:
+    return np.asarray(np.bitwise_count(words).sum(axis=1, dtype=int))
 
 
 def _homes(clusters: _Clusters) -> Ints:

@@ -89,9 +89,16 @@ def each_table(
         if held is not None and len(table):
             cut = int(np.searchsorted(floats(held, "time"), table["time"][0].as_py(), "right"))
             if cut < len(held):
-                table = pa.concat_tables([held.slice(cut), table]).sort_by("time")
+                table = _merged(held.slice(cut), table)
             if cut:
                 yield held.slice(0, cut)
         if held is None or len(table):
             held = table
     yield held
+
+
+def _merged(earlier: Any, later: Any) -> Any:
+    """Join two tables that are in order of time, sorting only where they overlap."""
+    overlap = int(np.searchsorted(floats(later, "time"), earlier["time"][-1].as_py(), "right"))
+    mixed = pa.concat_tables([earlier, later.slice(0, overlap)]).sort_by("time")
+    return pa.concat_tables([mixed, later.slice(overlap)])

@@ -1,5 +1,6 @@
 """Time and weigh whole processes: `make bench`. Needs about 2 GB of temporary files."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -150,6 +151,8 @@ def release(folder):
         ["git", "archive", FIRST_RELEASE, "owrcli"], cwd=ROOT, capture_output=True, check=True
     )
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    for package in (folder / "owrcli", ROOT / "owrcli"):  # as an installed one is
+        compileall.compile_dir(package, quiet=1)
     then = ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "owrcli"]
     run("simulate", "busy", "--duration", 1200, "-o", folder, "--to", "parquet")
     slow = {"frame_interval_s": 2.0, "blink_interval_s": 10.0, "wander": 0.02, "tags": 1}
