@@ -49,8 +49,9 @@ class Lives:
     stretch: Floats
 
     def log_time_s(self, segment: Ints, time_s: Floats) -> Floats:
-        shifted_s: Floats = time_s * self.stretch[segment] + self.shift_s[segment]
-        return shifted_s
+        # Segments of one component share their line, and most sites are one component.
+        row = segment if np.ptp(self.shift_s) or np.ptp(self.stretch) else 0
+        return np.asarray(time_s * self.stretch[row] + self.shift_s[row])
 
 
 @dataclass(frozen=True)
@@ -96,13 +97,12 @@ class WindowClocks:
         cell, share = grid.find(segment, rough_s)
         covered = (
             (segments.anchor[segment] == anchor)
-            & (cell >= grid.starts[segment])
-            & (cell < (grid.starts + grid.cells)[segment])
+            & grid.covers(segment, cell)
             & (np.abs(rough_s - host_s) <= MAX_LAG_S)
             & clear
         )
         levelled_m = self.coefficients_m + np.repeat(level_m, grid.cells + 3)
-        time_s = rough_s + evaluate(levelled_m, cell, share) / radio.light_m_s
+        time_s = rough_s + evaluate(levelled_m / radio.light_m_s, cell, share)
         variance_m2 = np.where(covered, self.variance_m2.take(cell, mode="clip"), np.inf)
         return Timed(segment, own_ticks, time_s, variance_m2, self.island_at(segment, rough_s))
 
@@ -144,9 +144,9 @@ class WindowClocks:
         owner, lives = self.segments.anchor, self.lives
         first = np.minimum(np.searchsorted(owner, np.arange(MAX_ANCHORS)), len(owner) - 1)
         segment: Ints = first[anchor]
-        rows = np.flatnonzero((np.bincount(owner, minlength=MAX_ANCHORS) > 1)[anchor])
-        if len(rows) == 0:
+        if not (restarted := np.bincount(owner, minlength=MAX_ANCHORS) > 1).any():
             return segment
+        rows = np.flatnonzero(restarted[anchor])
         takes_over_s = np.append(0, (lives.end_s[:-1] + lives.start_s[1:]) / 2)
         takes_over_s[first[owner] == np.arange(len(owner))] = -1e18
         margin_s = self.jitter_s / 2 + _HANDOVER_MARGIN_S

@@ -1,13 +1,13 @@
 """One cubic spline per clock on a shared grid, and the least-squares problem that couples them."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 
 from owrcli.common import banded
-from owrcli.common.arrays import Floats, Ints, group_sum, ranges
+from owrcli.common.arrays import Bools, Floats, Ints, group_sum, ranges
 
 # Row p holds the four uniform B-splines' coefficients of u^p.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -54,6 +54,12 @@ class Grid:
         whole = np.floor(place)
         return whole.astype(int) + (self.starts - self.first_cell)[segment], place - whole
 
+    def covers(self, segment: Ints, cell: Ints) -> Bools:
+        """Mark the cells, as `find` numbers them, that are their segment's own."""
+        owner = np.full(self.size, -1)
+        owner[ranges(self.starts, self.cells)] = np.repeat(np.arange(len(self.cells)), self.cells)
+        return np.asarray((owner.take(cell, mode="clip") == segment) & (cell >= 0))
+
 
 def evaluate(coefficients: Floats, cell: Ints, share: Floats) -> Floats:
     padded = np.append(coefficients, np.zeros(3))
@@ -85,11 +91,10 @@ class Network:
         self.grid, self._sizes = grid, np.bincount(link)
         self._link_starts = np.cumsum(self._sizes) - self._sizes
         self._cell, share = grid.find(ends, times_s)
-        self._basis = np.tensordot(
-            _POWERS, np.stack([share**0, share, share**2, share * share**2]), (0, 0)
-        )
-        values = (self._basis * [[-1], [1]]).transpose(2, 1, 0)
-        columns = (self._cell.T[:, :, None] + np.arange(4)).astype(np.int32)
+        self._powers = _powers(share.T.ravel(), 6)
+        values = self._powers[:, :4] @ _POWERS
+        values[::2] *= -1  # the sources
+        columns = self._cell.T.astype(np.int32)[:, :, None] + np.arange(4, dtype=np.int32)
         self._design = csr_array(
             (values.ravel(), columns.ravel(), np.arange(0, values.size + 1, 8, dtype=np.int32)),
             shape=(len(link), grid.size),
@@ -180,15 +185,24 @@ class Network:
         return variance_m2
 
     def _own_blocks(self, weight: Floats) -> Floats:
-        size = self.grid.size
-        band, cell = np.zeros((4, size)), self._cell.ravel()
-        weighted = self._basis * weight
+        """Two B-splines' product is of degree 6, so each cell needs only sum(w u^p) up to that."""
+        size, stamps = self.grid.size, len(self._powers)
+        by_cell = (np.repeat(weight, 2), self._cell.T.ravel(), np.arange(stamps + 1))
+        band, moments = np.zeros((4, size)), csc_array(by_cell, (size, stamps)) @ self._powers
         for low, high in combinations_with_replacement(range(4), 2):
-            total = group_sum(cell, (weighted[low] * self._basis[high]).ravel(), size)
+            total = moments @ np.convolve(_POWERS[:, low], _POWERS[:, high])
             band[high - low, low:] += total[: size - low]
         band[:3] += _roughness(self._stiffness)
         band[0] = band[0] * (1 + _RIDGE) + 1 / _MOST_BEND_M**2
         return band
+
+
+def _powers(share: Floats, highest: int) -> Floats:
+    """Return a column for each power from 0 up. np.vander takes twice as long."""
+    powers = np.ones((highest + 1, len(share)))
+    for lower, higher in pairwise(powers):
+        np.multiply(lower, share, out=higher)
+    return np.ascontiguousarray(powers.T)
 
 
 def _roughness(stiffness: Floats) -> Floats:

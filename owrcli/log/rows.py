@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.common.arrays import Floats, Ints, Records
+from owrcli.common.arrays import Bools, Floats, Ints, Records, take
 from owrcli.files.arrow import MISSING, Names, floats, ints
 
 FRAME_RECORD = np.dtype(
@@ -21,6 +21,8 @@ FRAME_RECORD = np.dtype(
 TAG_RECORD = np.dtype([*FRAME_RECORD.descr, ("power", "f8")])
 # Blinks are most of a log, and numpy moves records of 32 bytes fastest.
 BLINK_RECORD = np.dtype([*FRAME_RECORD.descr[:4], ("receiver", "i2"), ("power", "f2")])
+# Records are filled a field at a time, which is faster while they fit in the processor's cache.
+_PACKED_AT_ONCE = 12_000
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,16 @@ class Rows:
         records = np.empty(len(self), dtype)
         for name in dtype.names or ():
             records[name] = getattr(self, name)
+        return records
+
+    def most_records(self, dtype: np.dtype[Any], chosen: Bools) -> Records:
+        """Return the chosen rows' records. Where those are most, it is faster to pack all."""
+        records, done = np.empty(np.count_nonzero(chosen), dtype), 0
+        for start in range(0, len(self), _PACKED_AT_ONCE):
+            part = slice(start, start + _PACKED_AT_ONCE)
+            rows = np.flatnonzero(chosen[part])
+            into = records[done : (done := done + len(rows))]
+            take(self, part).records(dtype).take(rows, out=into, mode="clip")
         return records
 
 

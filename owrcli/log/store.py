@@ -103,7 +103,7 @@ def store_log(
         census.add(rows, count)
         hosts.add(rows)
         frames.append(take(rows, is_frame).records(FRAME_RECORD))
-        blinks.append(rows.records(BLINK_RECORD).take(np.flatnonzero(is_blink)))
+        blinks.append(rows.most_records(BLINK_RECORD, is_blink))
         tag_stamped.append(take(rows, is_stamped).records(TAG_RECORD))
     for spool in (frames, blinks, tag_stamped):
         seal(spool, stream.name)

@@ -7,7 +7,6 @@ share of the links, with the rest filled in by shortest paths.
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
 
 from owrcli.common.arrays import Bools, Floats, group_quantile
 from owrcli.measurements.model import Measurements
@@ -56,6 +55,8 @@ def _spans_m(tags: Measurements, size: int) -> Floats:
 def _start_m(
     lengths_m: Floats, frame: Frame, sound: Bools, rng: np.random.Generator, first: bool
 ) -> Floats:
+    from scipy.sparse.csgraph import shortest_path  # 20 ms, which only a survey should pay
+
     size, whole_m = len(lengths_m), shortest_path(lengths_m, directed=False)
     kept = np.triu(rng.random(lengths_m.shape) >= _DROPPED_SHARE * (not first))
     apart_m = shortest_path(lengths_m * kept, directed=False)
