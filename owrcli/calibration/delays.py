@@ -35,6 +35,8 @@ _WIDE_PRIOR_M = 100.0
 _UNSETTLED_M2 = 1.0
 # An open delay is allowed this many times the spread of those that were found.
 _SPREAD_MARGIN = 1.5
+# Trust in a long link falls by this power of its excess: steeply, but with no jump between rounds.
+_LONG_POWER = 6
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def fit_delays(one: Ints, other: Ints, over_m: Floats, noise_m: Floats, size: in
 def link_trust(sigmas: Floats) -> Floats:
     """A long link soon counts for nothing. A short one, which no reflection explains, fades."""
     scaled = sigmas / _LONG_SIGMAS
-    trust: Floats = np.where(scaled > 0, 1 / (1 + scaled**6), 1 / np.maximum(-scaled, 1))
+    trust: Floats = np.where(scaled > 0, 1 / (1 + scaled**_LONG_POWER), 1 / np.maximum(-scaled, 1))
     return np.maximum(trust, 1e-9)
 
 

@@ -43,6 +43,8 @@ _QUIET_QUANTILE = 0.25
 _STILL_AMPLITUDE = 0.5
 # What this many receivers all missed was never sent.
 _WITNESSES = 3
+# The short path must also be distinct: its scatter under this share of the gap to the median.
+_DISTINCT_SHARE = 0.5
 
 
 def describe_links(
@@ -64,7 +66,8 @@ def describe_links(
     # A link that flips between two paths is as long as the shorter one.
     quiet_m = np.minimum(noise_m, np.median(noise_m))
     short_m = group_scatter(link, flight_m - low_m[link], size, _SHORT_PATH_SHARE)
-    two_paths = (middle_m - low_m > _TWO_PATH_SIGMAS * quiet_m) & (short_m < (middle_m - low_m) / 2)
+    gap_m = middle_m - low_m
+    two_paths = (gap_m > _TWO_PATH_SIGMAS * quiet_m) & (short_m < _DISTINCT_SHARE * gap_m)
     centre_m, width_m = np.where(two_paths, low_m, middle_m), np.where(two_paths, short_m, sigma_m)
     apart_m = flight_m - centre_m[link]
     direct = 1.0 * (np.abs(apart_m) <= _DIRECT_SIGMAS * width_m[link])

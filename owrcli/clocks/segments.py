@@ -121,14 +121,22 @@ def _join(end_anchor: Ints, start_s: Floats, end_s: Floats, jitter_s: float) -> 
     segment = np.full(len(end_anchor), MISSING)
     segment[order] = group_numbers(first)
     heads, tails = group_bounds(first)
-    owner, loose = end_anchor[order[heads]], np.flatnonzero(~firm)
+    loose = np.flatnonzero(~firm)
     begin_s, finish_s = start_s[order[heads]], reach_s[tails] - apart_s[order[heads]] + jitter_s
     middle_s = (start_s + end_s)[loose] / 2
-    edges_s = np.append(begin_s, finish_s)
-    near = nearest(end_anchor[loose], middle_s, np.tile(owner, 2), edges_s)[0] % len(owner)
-    inside = (begin_s[near] - jitter_s <= middle_s) & (middle_s <= finish_s[near])
-    segment[loose[inside]] = near[inside]
+    segment[loose] = _segment_around(
+        end_anchor[loose], middle_s, end_anchor[order[heads]], begin_s, finish_s, jitter_s
+    )
     return segment, firm
+
+
+def _segment_around(
+    anchor: Ints, time_s: Floats, owner: Ints, begin_s: Floats, finish_s: Floats, jitter_s: float
+) -> Ints:
+    """Return the segment of each anchor that its time lies in, or MISSING."""
+    near = nearest(anchor, time_s, np.tile(owner, 2), np.append(begin_s, finish_s))[0] % len(owner)
+    inside = (begin_s[near] - jitter_s <= time_s) & (time_s <= finish_s[near])
+    return np.where(inside, near, MISSING)
 
 
 def _straighten(

@@ -47,6 +47,8 @@ _RESTLESS_QUANTILE = 0.8
 _MOST_OFF_CENTRE = 0.7
 # What is left of a run must still show a rate.
 _FEWEST_FRAMES = 2
+# Taking off warm-up is dear. It is skipped if no rough change of rate comes even this near a step.
+_LEAST_HINT_M_S = _LEAST_STEP_M_S / 2
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ def _corners(frames: Rows, radio: Radio) -> tuple[Ints, Floats, Floats]:
     apart_s = np.maximum(total_s[row + reach - 1] - total_s[row + 1], 1e-6)
     bend_m_s2 = (after_m_s - before_m_s) / apart_s
     usual_m_s2 = group_quantile(owner, bend_m_s2, link[-1] + 1)[owner]
-    if np.abs((bend_m_s2 - usual_m_s2) * apart_s).max() < _LEAST_STEP_M_S / 2:
+    if np.abs((bend_m_s2 - usual_m_s2) * apart_s).max() < _LEAST_HINT_M_S:
         return row[:0], np.zeros(0), np.zeros(0)
     change_m_s = (
         bend_m_s2 - rolling_median(bend_m_s2, changes(owner), _WARM_UP_HALF_WIDTH)

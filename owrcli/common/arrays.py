@@ -78,7 +78,7 @@ def order_by(group: Ints, values: Numbers) -> Ints:
 
 def stable_order(group: Ints) -> Ints:
     """Stable argsort of non-negative labels; numpy sorts 16-bit ones in linear time."""
-    small = len(group) > 0 and group.max() < 1 << 16
+    small = len(group) > 0 and group.max() <= np.iinfo(np.uint16).max
     return np.argsort(
         group.astype(np.uint16) if small and group.itemsize > 2 else group, kind="stable"
     )

@@ -14,6 +14,11 @@ MAX_RELATIVE_OFFSET = 250e-6
 SEND_STEP_TICKS = 512
 # A host's clock and a crystal agree far better than this.
 RATE_TOLERANCE = 0.02
+# Stamps are held in this many bits. A counter as wide never wraps within a log.
+_WIDEST_BITS = 64
+# Options outside these are slips: a rate in MHz or as a period, a width in bytes.
+_NARROWEST_BITS = 16
+_TICK_HZ = (1e6, 1e13)
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class Radio:
 
     @property
     def wraps(self) -> bool:
-        return self.counter_bits < 64
+        return self.counter_bits < _WIDEST_BITS
 
     @property
     def wrap_s(self) -> float:
@@ -76,9 +81,9 @@ def choose_radio(
     """Return a known radio, with its tick rate or counter width replaced where given."""
     if name not in RADIOS:
         raise OwrError(f'There is no radio "{name}". Choose one of {", ".join(RADIOS)}.')
-    if tick_hz is not None and not 1e6 <= tick_hz <= 1e13:
+    if tick_hz is not None and not _TICK_HZ[0] <= tick_hz <= _TICK_HZ[1]:
         raise OwrError(f"--tick-hz is {tick_hz:g}. Give ticks a second, from 1e6 to 1e13.")
-    if counter_bits is not None and not 16 <= counter_bits <= 64:
+    if counter_bits is not None and not _NARROWEST_BITS <= counter_bits <= _WIDEST_BITS:
         raise OwrError(f"--counter-bits is {counter_bits}. Give 16 to 63, or 64 for no wrap.")
     radio = RADIOS[name]
     return replace(

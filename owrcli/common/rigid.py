@@ -6,6 +6,8 @@ from owrcli.common.arrays import Floats
 
 # Anchors in a line fit their mirror image too, so that is used only if a turn misses by this.
 _SAME_M = 0.2
+# The mirror image must then miss by less than this share as much, or noise could have chosen it.
+_MIRROR_SHARE = 0.5
 
 
 def fit(
@@ -32,5 +34,5 @@ def upright_turn(points_m: Floats, target_m: Floats) -> Floats:
     if len(points_m) > 1:
         fits = [fit(points_m[:, :2], target_m[:, :2], mirror=mirror) for mirror in (False, True)]
         left_m = [np.abs(points_m[:, :2] @ r.T + t - target_m[:, :2]).max() for r, t in fits]
-        turn[:2, :2] = fits[int(left_m[1] < left_m[0] / 2 and left_m[0] > _SAME_M)][0]
+        turn[:2, :2] = fits[int(left_m[1] < _MIRROR_SHARE * left_m[0] and left_m[0] > _SAME_M)][0]
     return turn

@@ -21,6 +21,8 @@ Item = TypeVar("Item")
 _MOST_SAMPLES = 6
 # Any window costs as much as this many rows.
 _FEW_ROWS = 30_000
+# A window ends at a silence of this share of the longest window, so as not to span empty time.
+_SILENT_SHARE = 0.25
 
 
 class Scratch:
@@ -163,7 +165,7 @@ def cut_windows(
     seconds, place = np.unique(np.concatenate([s.seconds for s in spools]), return_inverse=True)
     counts = group_sum(place, np.concatenate([spool.counts for spool in spools]), len(seconds))
     windows: list[Window] = []
-    resumes = np.diff(seconds, prepend=-np.inf) > longest_s // 4
+    resumes = np.diff(seconds, prepend=-np.inf) > _SILENT_SHARE * longest_s
     for head, tail in zip(*group_bounds(resumes), strict=True):
         start, end = int(seconds[head]), int(seconds[tail]) + 1
         # Each second fills a share of a window, by its rows or by its length.

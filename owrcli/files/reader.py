@@ -1,7 +1,6 @@
 """Read any table, as it was saved, into batches of checked and typed columns."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, TypeAlias
@@ -12,19 +11,17 @@ import pyarrow.compute as pc
 
 from owrcli.common.arrays import Ints
 from owrcli.common.context import Context
-from owrcli.common.limits import MAX_ID_CHARACTERS, MAX_TIME_S
+from owrcli.common.limits import MAX_TIME_S
 from owrcli.common.parallel import ordered_map, read_ahead
-from owrcli.common.radio import RADIOS
-from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files import delimited, jsonl
 from owrcli.files.arrow import flags, whole
-from owrcli.files.cells import LostDigitsError, as_text, convert, convert_with, numbers
+from owrcli.files.cells import LostDigitsError, convert, convert_with, numbers
 from owrcli.files.delimited import Cells
 from owrcli.files.header import MAX_LINES_ABOVE_HEADER, choose_spec, find_header
-from owrcli.files.inputs import expand
 from owrcli.files.naming import Naming, match_columns, normalise
-from owrcli.files.skipped import SHOWN, BadLines, Skipped, quoted
+from owrcli.files.problems import bad_lines, cell_problem, rounded_stamps
+from owrcli.files.skipped import SHOWN, BadLines, Skipped
 from owrcli.files.source import Block, PathName, Source
 from owrcli.files.tables import Column, TableSpec
 from owrcli.files.times import Midnights, epoch_unit
@@ -33,21 +30,6 @@ from owrcli.files.times import Midnights, epoch_unit
 TableInput: TypeAlias = PathName | pa.Table
 
 _BATCH_ROWS = 1 << 18
-_BYTES = 'stamps = "hex", with byte_order = "little" if the low byte is first,'
-# Stamps that a format description can read, and its keys for them.
-_DESCRIBED = {
-    r"-\d+": "signed = true",
-    r"(?i)(0x)?[\da-f]{1,2}([-: _](0x)?[\da-f]{1,2}){3,7}": _BYTES,
-    r"(?i)[\da-f]{6,16}": 'stamps = "hex"',
-}
-_EXPECTED = {
-    "id": f"an id of up to {MAX_ID_CHARACTERS} characters",
-    "ids": "ids joined by |",
-    "ticks": "a whole number of ticks",
-    "integer": "a whole number",
-    "number": "a number",
-    "time": "seconds or an ISO 8601 time",
-}
 
 
 @dataclass(frozen=True)
@@ -243,7 +225,7 @@ class TableReader:
         if not problems:
             return Batch(table, cells.lines, BadLines())
         places = [number for number, _ in cells.broken] + cells.lines[bad].tolist()
-        return Batch(table.filter(~bad), cells.lines[~bad], _bad_lines(places, problems, block))
+        return Batch(table.filter(~bad), cells.lines[~bad], bad_lines(places, problems, block))
 
     def _convert(self, raw: Any, column: Column, lines: Ints) -> tuple[Any, Any]:
         scale = self._naming.scales.get(column.name)
@@ -260,26 +242,6 @@ class TableReader:
             raise rounded_stamps(self.where(lines[lost.row]), column.name, raw, lost) from None
 
 
-def only_tags(reader: TableReader, tags: Sequence[str]) -> Iterator[Any]:
-    """Yield a reader's tables, cut down to those tags' rows if any are named."""
-    return keep_tags((batch.table for batch in reader.batches()), tags, reader.name)
-
-
-def keep_tags(tables: Iterable[Any], tags: Sequence[str], file: str) -> Iterator[Any]:
-    seen: set[str] = set()
-    for table in tables:
-        if tags:
-            column = table["tag"].cast(pa.string())
-            seen.update(pc.unique(column).to_pylist())
-            table = table.filter(pc.is_in(column, pa.array(tags, pa.string())))
-        if len(table) or not tags:
-            yield table
-    if absent := [tag for tag in tags if tag not in seen]:
-        raise OwrError(
-            f'{file} has no tag "{absent[0]}". Give --tag one of {listing(sorted(seen))}.'
-        )
-
-
 def parquet_schema(source: Source) -> Any:
     import pyarrow.parquet as pq  # only Parquet's users pay for the import
 
@@ -293,60 +255,3 @@ def parquet_schema(source: Source) -> Any:
 
 def _damaged(source: Source, error: Exception) -> OwrError:
     return OwrError(f"{source.name} is damaged Parquet ({error}). Copy it again.")
-
-
-def open_tables(
-    inputs: Sequence[TableInput], specs: Sequence[TableSpec], context: Context
-) -> Iterator[TableReader]:
-    """Open the files of one table in turn, or standard input. The first decides what they are."""
-    opened, others = False, list[OwrError]()
-    for given, in_folder in expand(inputs or ["-"]):
-        try:
-            reader = TableReader(given, specs, context)
-        except OwrError as error:
-            if not in_folder:
-                raise
-            others.append(error)
-            context.warn(
-                "other_file",
-                f"Skipped {given}, which holds no {specs[-1 if opened else 0].name} table.",
-            )
-            continue
-        opened, specs = True, [reader.spec]
-        yield reader
-    if not opened:
-        raise others[0]
-
-
-def rounded_stamps(where: str, name: str, raw: Any, lost: LostDigitsError) -> OwrError:
-    lost_m = lost.lost_ticks * RADIOS["dw1000"].tick_m
-    size = f"{lost_m / 1000:,.0f} km" if lost_m >= 1000 else f"{lost_m:.3g} m"
-    return OwrError(
-        f"{where}: {name} is {quoted(str(raw[lost.row]))}, which has lost its last digits (up to "
-        f"{size}). {lost.culprit} probably rounded it. Use the original log, or import the column "
-        "as text or 64-bit integers."
-    )
-
-
-def cell_problem(raw: Any, row: int, column: Column) -> str:
-    text = (as_text(raw[row : row + 1])[0].as_py() or "").strip()
-    if not text:
-        return f"{column.name} is empty"
-    said = f"{column.name} is {quoted(text, 40)}, not {_EXPECTED[column.kind]}"
-    for pattern, key in _DESCRIBED.items() if column.kind == "ticks" else ():
-        if re.fullmatch(pattern, text):
-            return f"{said} ({key} in a format description reads that, through owr ingest)"
-    return said
-
-
-def _bad_lines(numbers: list[int], problems: dict[int, str], block: Block | None) -> BadLines:
-    """Show each problem with its line. A comment that has a row's shape is no problem."""
-    if block is None:
-        return BadLines(len(numbers), tuple(problems.items()))
-    text = block.data.decode().split("\n")
-    real = {n for n in numbers if not delimited.is_comment(text[n - block.first_line])}
-    shown = (
-        (n, f"{problems.get(n, 'an invalid cell')}, in {quoted(text[n - block.first_line])}")
-        for n in sorted(real)[:SHOWN]
-    )
-    return BadLines(len(real), tuple(shown))

@@ -12,8 +12,10 @@ from owrcli.files.arrow import floats, from_floats
 
 _UNITS = {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
 _DAY_S = 86_400.0
-# A time of day has passed midnight if it goes from the last hour to the first.
-_HOUR_S = 3_600.0
+# A time of day has passed midnight if it falls this far, as from the last hour to the first.
+_MIDNIGHT_FALL_S = _DAY_S - 2 * 3_600.0
+# A leap second makes a day this long.
+_LONGEST_DAY_S = _DAY_S + 1
 _CELLS_TO_JUDGE = 100
 # Above any Unix time, even in nanoseconds.
 _LARGEST_TIME = 1e20
@@ -38,14 +40,14 @@ class Midnights:
         if "time" not in table.column_names or not pa.types.is_floating(table["time"].type):
             return table
         for times in (table["time"][:1], table["time"]):  # the first row nearly always settles it
-            if (pc.max(times).as_py() or 0) > _DAY_S + 1:
+            if (pc.max(times).as_py() or 0) > _LONGEST_DAY_S:
                 return table
         time_s = floats(table, "time").copy()
         known = np.flatnonzero(time_s > 0)
         if len(known) == 0:
             return table
         step_s = np.diff(time_s[known], prepend=self._last_s)
-        turns = 1 * (step_s < 2 * _HOUR_S - _DAY_S) - (step_s > _DAY_S - 2 * _HOUR_S)
+        turns = 1 * (step_s < -_MIDNIGHT_FALL_S) - (step_s > _MIDNIGHT_FALL_S)
         days = np.maximum(self.days + np.cumsum(turns), 0)
         self._last_s, self.days = time_s[known[-1]], int(days[-1])
         if not days.any():

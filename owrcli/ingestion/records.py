@@ -11,7 +11,8 @@ from owrcli.common.arrays import Bools, Ints
 from owrcli.common.radio import Radio
 from owrcli.files import cells
 from owrcli.files.arrow import flags
-from owrcli.files.reader import Batch, cell_problem, rounded_stamps
+from owrcli.files.problems import cell_problem, rounded_stamps
+from owrcli.files.reader import Batch
 from owrcli.files.skipped import SHOWN, BadLines
 from owrcli.files.tables import Column
 from owrcli.ingestion.description import Constant, Description, Record, Row

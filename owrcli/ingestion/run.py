@@ -13,7 +13,7 @@ from owrcli.common.spool import Spool, cut_windows
 from owrcli.common.text import counted
 from owrcli.files.arrow import Names, from_codes, from_floats, from_ints
 from owrcli.files.inputs import expand
-from owrcli.files.reader import open_tables
+from owrcli.files.selection import open_tables
 from owrcli.files.source import PathName, Source
 from owrcli.files.tables import LOG, TableSpec
 from owrcli.ingestion.description import read_description

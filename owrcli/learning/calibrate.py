@@ -24,6 +24,9 @@ from owrcli.site.recording import Recording
 from owrcli.surveying.mistakes import mended
 from owrcli.truth.matching import Truth
 
+# Poll, response and final. A log is one of exchanges if they make up most of its frames.
+_FRAMES_AN_EXCHANGE = 3
+
 
 def calibrate_log(
     log: Log,
@@ -40,7 +43,8 @@ def calibrate_log(
             "Give --anchors too."
         )
     clocks, exchanges = fit_clocks(log, context), sum(len(n.time_s) for n in find_exchanges(log))
-    if not clocks.hold and truth is None and 3 * exchanges > clocks.counts["frames"] / 2:
+    mostly_exchanges = _FRAMES_AN_EXCHANGE * exchanges > clocks.counts["frames"] / 2
+    if not clocks.hold and truth is None and mostly_exchanges:
         found = calibrate_exchanges(log, reference)
     elif space is None:
         require_clocks(clocks, context)

@@ -20,6 +20,9 @@ _WILD_DENSITY = 1e-3
 _LEAST_NOISE_M = 0.001
 # An anchor's own noise counts as much as the site's once it has this many measurements.
 _OWN_ROWS = 50.0
+# The first chances fall steeply beyond the usual residual, but leave every group some weight.
+_FIRST_POWER = 4
+_LEAST_CHANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ def first_look(found: Measurements, error_m: Floats, anchors: int) -> tuple[Clea
         bias_m = group_quantile(anchor, error_m - term_m[term], anchors, share)
     left_m = error_m - bias_m[anchor] - term_m[term]
     usual_m = float(np.median(np.abs(left_m)))
-    now = Clearness(1 / (1 + (left_m / max(usual_m, _DOUBTS_M[0])) ** 2) ** 4 + 1e-9, 0 * bias_m)
+    scaled = left_m / max(usual_m, _DOUBTS_M[0])
+    now = Clearness(1 / (1 + scaled**2) ** _FIRST_POWER + _LEAST_CHANCE, 0 * bias_m)
     for doubt_m in _DOUBTS_M:
         term_m = group_mean(term, error_m - bias_m[anchor], terms, now.chance)
         bias_m = group_mean(anchor, error_m - term_m[term], anchors, now.chance)

@@ -59,6 +59,10 @@ _FORETOLD_SHARE = 0.9
 _FORETOLD_PARTS = 20
 # A stamp is held in an int64, so it cannot outgrow a counter this wide.
 _INT64_BITS = 63
+# Rounded stamps end in this many zeros or more; one zero comes by chance too often.
+_FEWEST_ZEROS = 2
+# A 64-bit stamp cannot end in more.
+_MOST_ZEROS = 18
 
 
 def check_width(where: str, rows: Rows, lines: Ints, radio: Radio, anchors: int) -> None:
@@ -96,8 +100,8 @@ def check_rounding(file: str, rows: Rows, radio: Radio) -> None:
         )
         if exact and (name == "rx_ticks" or _coarser_when_larger(stamps)):
             culprit, step = "Storing them as float32", float(np.spacing(np.float32(stamps[-1])))
-        elif np.mean(stamps % 100 == 0) > _ROUNDED_SHARE and not _is_schedule(name, stamps):
-            zeros = max(n for n in range(2, 19) if np.mean(stamps % 10**n == 0) > 0.5)
+        elif _ending_in(stamps, _FEWEST_ZEROS) > _ROUNDED_SHARE and not _is_schedule(name, stamps):
+            zeros = max(n for n in range(_MOST_ZEROS + 1) if _ending_in(stamps, n) > 0.5)
             culprit, step = "A spreadsheet or float32", 10.0**zeros
         else:
             continue
@@ -165,6 +169,11 @@ def check_swap(file: str, rows: Rows) -> None:
             f"{file}: receivers of one frame share its rx_ticks and differ in tx_ticks, so the two "
             "columns seem to be swapped. Swap them back."
         )
+
+
+def _ending_in(stamps: Ints, zeros: int) -> float:
+    """Return the share of stamps that end in that many decimal zeros."""
+    return float(np.mean(stamps % 10**zeros == 0))
 
 
 def _is_schedule(name: str, stamps: Ints) -> bool:

@@ -25,6 +25,8 @@ from owrcli.log.stream import Part, RowStream, seal, too_many_tags
 _ROWS_AT_ONCE = 200_000
 # Rows are only copied, so a window may be as long as their number allows, up to a day.
 _LONGEST_WINDOW_S = 86_400
+# A receiver's logger is named if its time is this far off; less is ordinary latency.
+_NAMED_OFFSET_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,10 @@ def store_log(
         frames, blinks, tag_stamped = (
             _shifted(s, ahead_s, stream.name) for s in (frames, blinks, tag_stamped)
         )
-        shown = (f"{names[n]} ({ahead_s[n]:+,.1f} s)" for n in np.flatnonzero(np.abs(ahead_s) > 1))
+        shown = (
+            f"{names[n]} ({ahead_s[n]:+,.1f} s)"
+            for n in np.flatnonzero(np.abs(ahead_s) > _NAMED_OFFSET_S)
+        )
         context.warn(
             "own_clocks",
             f"{stream.name}: receivers logged the same frames at different times, as with each "

@@ -6,6 +6,8 @@ from owrcli.common.arrays import Floats
 
 # How late a blocked path is: exponential, with this mean.
 LATE_M = 1.0
+# A delay of this many sigmas of the noise does not show.
+_HIDDEN_SIGMAS = 2
 # How large a delay is left in a radio's stamps, once its firmware has taken off the nominal one.
 USUAL_DELAY_M = 0.05
 # This share of stamps are simply wrong, by a Cauchy error of this scale.
@@ -22,10 +24,15 @@ def normal_density(residual_m: Floats, variance_m2: Floats) -> Floats:
     return np.asarray(np.exp(exponent) / np.sqrt(2 * np.pi * variance_m2))
 
 
+def mean_late_m(sigma_m: Floats) -> Floats:
+    """A path that is late within its noise passes for clear, so noise lengthens the mean delay."""
+    return LATE_M + _HIDDEN_SIGMAS * sigma_m
+
+
 def late_density(residual_m: Floats, variance_m2: Floats) -> Floats:
     """The density of an exponential delay plus normal noise, closely enough."""
     sigma_m = np.sqrt(variance_m2)
-    mean_m = LATE_M + 2 * sigma_m
+    mean_m = mean_late_m(sigma_m)
     onset = 1 + np.exp(np.minimum(-_PROBIT * residual_m / sigma_m, _MOST_EXPONENT))
     return np.asarray(np.exp(-np.clip(residual_m / mean_m, 0, _MOST_EXPONENT)) / (mean_m * onset))
 

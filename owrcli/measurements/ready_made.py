@@ -20,6 +20,8 @@ from owrcli.log.timeline import mend_times, report_mended
 
 _WINDOW_ROWS = 200_000
 _WINDOW_S = (10, 3600)
+# A table may name as many anchors again as a site can have, whose rows are skipped and counted.
+_MOST_IDS = 2 * MAX_ANCHORS
 
 
 class ReadyMade:
@@ -42,7 +44,7 @@ class ReadyMade:
             records = self._records(table, tags, ids)
             records["time"], wild = mend_times(records["time"])
             mended += wild
-            if len(tags) > MAX_TAGS or len(ids) > 2 * MAX_ANCHORS:
+            if len(tags) > MAX_TAGS or len(ids) > _MOST_IDS:
                 raise OwrError(
                     f"{file} has more ids than the limits of {MAX_TAGS:,} tags and "
                     f"{MAX_ANCHORS:,} anchors. Check that its id columns hold ids."

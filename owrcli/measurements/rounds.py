@@ -64,6 +64,8 @@ _SLOPE_PARTS = 100
 _SCATTER_QUANTILE = 0.75
 # Windows and their margins span far less than this.
 _GROUP_SPACING_S = 1e4
+# Running sums leave about this much where there is nothing to sum.
+_NO_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -218,9 +220,9 @@ def _clock_rates(
 
     def fitted(tag: Ints, time_s: Floats) -> Floats:
         n, x, xx, y, xy = _local_sums(steps.tag, x_s, terms * usual, tag, time_s, reach_s[tag])
-        x, xx, y, xy = np.stack([x, xx, y, xy]) / np.maximum(n, 1e-9)
+        x, xx, y, xy = np.stack([x, xx, y, xy]) / np.maximum(n, _NO_WEIGHT)
         slope = (xy - x * y) / (np.maximum(xx - x * x, 0) + (reach_s[tag] / _SLOPE_PARTS) ** 2)
-        return np.asarray(y + slope * (time_s - x) * (n > 1e-9))
+        return np.asarray(y + slope * (time_s - x) * (n > _NO_WEIGHT))
 
     for _ in range(_CLOCK_PASSES):
         left_m = step_m - fitted(steps.tag, x_s) * step_s

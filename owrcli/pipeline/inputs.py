@@ -10,7 +10,8 @@ from owrcli.common.context import Context
 from owrcli.common.radio import Radio, choose_radio
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
-from owrcli.files.reader import TableInput, TableReader, open_tables
+from owrcli.files.reader import TableInput, TableReader
+from owrcli.files.selection import open_tables
 from owrcli.files.source import PathName
 from owrcli.files.tables import DIFFERENCES, LOG, RANGES, TableSpec
 from owrcli.log.store import Log, store_log

@@ -77,7 +77,7 @@ def differ(one: Solution, other_m: Floats, least_m: float = SAME_PLACE_M) -> Boo
 
 
 def solve_from(block: Block, start_m: Floats, space: Space) -> Solution:
-    return as_solution(block, space, *gauss_newton(block, start_m, space.axes, space.size_m / 2))
+    return as_solution(block, space, *gauss_newton(block, start_m, space.axes, space.radius_m))
 
 
 def _starts(block: Block, space: Space) -> tuple[Floats, Floats, Bools, Bools]:
@@ -98,7 +98,7 @@ def _diverged(found: Solution, space: Space) -> Bools:
 def solve_quickly(block: Block, space: Space) -> tuple[Solution, Bools]:
     """Return solutions, and a mark on those that `solve` would not improve: usually nearly all."""
     first_m, _, apart, may_fit = _starts(block, space)
-    found = as_solution(block, space, *two_steps(block, first_m, space.axes, space.size_m / 2))
+    found = as_solution(block, space, *two_steps(block, first_m, space.axes, space.radius_m))
     ill_conditioned = ~(
         algebra.trace(found.covariance_m2) * algebra.trace(found.information) < _MOST_CONDITION
     )

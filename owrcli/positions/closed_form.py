@@ -37,7 +37,7 @@ def bancroft(block: Block, space: Space) -> tuple[Floats, Floats]:
     rows = np.concatenate([block.anchor_m[:axes], block.value_m[None]])
     origin_m = np.einsum("ikn,kn->in", rows, block.weight) / block.weight.sum(axis=0)
     askew = np.append(space.normal + _ASKEW[:axes], _ASKEW_VALUE)[:, None]
-    origin_m += min(space.size_m / 2, _MOST_OFFSET_M) * askew
+    origin_m += min(space.radius_m, _MOST_OFFSET_M) * askew
     origin_m[axes] *= free
     rows -= origin_m[:, None]
     square_m2 = np.einsum("ikn,ikn->kn", rows[:axes], rows[:axes]) - rows[axes] ** 2

@@ -77,6 +77,6 @@ def hold_in_bounds(block: Block, found: Solution, space: Space) -> Bools:
         position_m = space.bounded(position_m)
         gradient = linearise(block, position_m, axes).gradient
         pinned = np.where(gradient > 0, (position_m >= high_m)[:axes], (position_m <= low_m)[:axes])
-        position_m, at, _ = gauss_newton(block, position_m, axes, space.size_m / 2, pinned)
+        position_m, at, _ = gauss_newton(block, position_m, axes, space.radius_m, pinned)
     found.position_m[:, epochs], found.residual_m[:, epochs] = position_m, at.residual_m
     return past

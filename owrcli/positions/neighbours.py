@@ -46,6 +46,10 @@ _RETURN_RATIO = 4
 _SEQ_MODULUS = 16
 # Sequence numbers are unbroken across up to two lost blinks.
 _UNBROKEN_SEQ_STEPS = (1, 2, 3)
+# A leap only says where to look for wild fixes, so it needs fewer sigmas than they do.
+_LEAP_SIGMAS = 3.0
+# A jump lasts if the median path, which a few wild fixes do not move, makes this share of it.
+_LASTING_SHARE = 0.5
 
 
 def find_gaps(tag: Ints, time_s: Floats, max_gap_s: float | None = None) -> Bools:
@@ -75,7 +79,7 @@ def strayness(position_m: Floats, sigma_m: Floats, first: Bools) -> Floats:
     step_m = _steps_m(position_m)
     pace_m = rolling_median(step_m, first, 2 * _HALF_WIDTH)
     # A tag in a sharp turn is far from the median too, but it got there by its usual steps.
-    leaps = (step_m > _LEAP_PACES * pace_m + _SIGMAS / 2 * sigma_m) & ~first
+    leaps = (step_m > _LEAP_PACES * pace_m + _LEAP_SIGMAS * sigma_m) & ~first
     start, end = (edge[group_numbers(first)] for edge in group_bounds(first))
     # The median lags at the ends of a stretch, and by half its half width in a turn.
     from_end = np.minimum(np.arange(len(first)) - start, end - np.arange(len(first)))
@@ -92,7 +96,7 @@ def find_jumps(position_m: Floats, sigma_m: Floats, time_s: Floats, first: Bools
     usual_m, usual_s = (rolling_median(step, first, 2 * _HALF_WIDTH) for step in (step_m, step_s))
     pace_m = usual_m * np.maximum(step_s / np.maximum(usual_s, 1e-6), 1)
     limit_m = np.maximum(_SIGMAS * sigma_m, _LEAST_JUMP_M) + _JUMP_PACES * pace_m
-    lasting = _steps_m(_median_path(position_m, first)) > limit_m / 2
+    lasting = _steps_m(_median_path(position_m, first)) > _LASTING_SHARE * limit_m
     return np.asarray(~first & (step_m > limit_m) & lasting)
 
 

@@ -55,6 +55,8 @@ class Space:
         self.height_m = 0.0 if height_m is None else height_m - self.origin_m[2]
         self.given_height_m = height_m
         self.size_m = max(float(np.linalg.norm(np.ptp(self.anchors_m, axis=0))), _LEAST_SIZE_M)
+        # How far a tag may be from a guess at the middle: the scale of priors, the longest step.
+        self.radius_m = self.size_m / 2
         self.bounds_m = None if bounds_m is None else self._checked(bounds_m, height_m)
 
         own_m = self.anchors_m if among is None else self.anchors_m[among]
@@ -131,7 +133,7 @@ class Space:
             return np.zeros(position_m.shape[1])
         low_m, high_m = self._box_m[0].copy(), self._box_m[1]
         low_m[2] = min(low_m[2], high_m[2] - _STOREY_M)
-        scale_m = np.array([[self.size_m / 2], [self.size_m / 2], [_THROUGH_THE_FLOOR_M]])
+        scale_m = np.array([[self.radius_m], [self.radius_m], [_THROUGH_THE_FLOOR_M]])
         outside = ((position_m - np.clip(position_m, low_m, high_m)) / scale_m)[: self.axes]
         chi2: Floats = np.minimum(np.einsum("in,in->n", outside, outside), _MOST_PRIOR_CHI2)
         return chi2

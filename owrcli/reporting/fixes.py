@@ -22,7 +22,7 @@ from owrcli.reporting.measured import Measured, Tally, explain_misses
 from owrcli.reporting.offset import OffsetSearch, find_offset
 from owrcli.reporting.points import KINDS_OF_FIX, FixPoints, Matcher, move, moved, sample
 from owrcli.tracks.stored import OK, StoredFixes
-from owrcli.truth.matching import Truth
+from owrcli.truth.matching import MATCHED, Truth
 from owrcli.truth.stored import StoredTruth
 
 TimeOffset = float | Literal["auto"]
@@ -110,7 +110,7 @@ def _percentiles(errors: Errors) -> dict[str, float]:
 def _axis_sums(points: FixPoints) -> Floats:
     """By axis: the errors' count, sum and sum of squares; those with a sigma, and within it."""
     known, error_m = ~np.isnan(points.error_m), np.nan_to_num(points.error_m)
-    stated = known & (points.sigma_m > 0)
+    stated = known & points.has_sigma
     inside = stated & (np.abs(error_m) <= _SIGMAS_95 * points.sigma_m)
     return np.array([np.ones(len(known)) @ v for v in (known, error_m, error_m**2, stated, inside)])
 
@@ -124,7 +124,7 @@ def _axes(sums: Floats) -> Iterator[tuple[str, Axis]]:
 
 def _stops(truth: Truth, points: FixPoints, matcher: Matcher, tags: list[str]) -> dict[int, Group]:
     """Return a group for each stop of these points' tags, by its row of the truth."""
-    places, matched = truth.places, np.flatnonzero(points.reason == 0)
+    places, matched = truth.places, np.flatnonzero(points.reason == MATCHED)
     parts = split_by(points.stop[matched]) if len(matched) else []
     members = {points.stop[matched[rows[0]]]: matched[rows] for rows in parts}
     return {

@@ -27,13 +27,25 @@ _AS_GOOD = 1.01
 _NEARLY_AS_GOOD = 1.5
 # The best offset must beat the typical one by this ratio.
 _CLEARLY_BETTER = 1.5
+# A time is wild if it lies this many times the span of these quantiles from their middle.
+_SPAN_QUANTILES = (0.01, 0.99)
+_WILD_SPANS = 10
+# A short search still takes this many steps, and each closer look is this wide at least.
+_FEWEST_STEPS = 20
+_LEAST_WIDTH_S = 4 * _COARSE_STEP_S
+# A closer look zooms in this often. Each zoom tries these shares of its width, which is this many
+# times narrower than the last (so it still spans that one's steps), on this many times the fixes.
+_ZOOMS = 4
+_ZOOM_GRID = np.linspace(-1, 1, 21)
+_ZOOM_NARROWING = 6
+_ZOOM_GROWTH = 4
 
 
 def _span_s(time_s: Floats) -> tuple[float, float]:
     """Return the first and last time, passing over a few wild ones."""
     time_s = time_s[~np.isnan(time_s)]
-    low_s, high_s = np.quantile(time_s, [0.01, 0.99])
-    time_s = time_s[np.abs(time_s - (low_s + high_s) / 2) <= 10 * (high_s - low_s)]
+    low_s, high_s = np.quantile(time_s, _SPAN_QUANTILES)
+    time_s = time_s[np.abs(time_s - (low_s + high_s) / 2) <= _WILD_SPANS * (high_s - low_s)]
     return float(time_s.min()), float(time_s.max())
 
 
@@ -86,9 +98,10 @@ class OffsetSearch:
     def _refined(
         self, offset_s: float, width_s: float, most: int, align: Align | None
     ) -> tuple[float, float]:
-        for zoom in range(4):
-            tried_s = offset_s + np.linspace(-1, 1, 21) * width_s / 6**zoom
-            fine_m = self.misfits_m(tried_s, max(most // 4 ** (3 - zoom), _SAMPLE), align)
+        for zoom in range(_ZOOMS):
+            tried_s = offset_s + _ZOOM_GRID * width_s / _ZOOM_NARROWING**zoom
+            fixes = max(most // _ZOOM_GROWTH ** (_ZOOMS - 1 - zoom), _SAMPLE)
+            fine_m = self.misfits_m(tried_s, fixes, align)
             flat = np.flatnonzero(fine_m == fine_m.min())
             offset_s = tried_s[flat[spread_evenly(len(flat), 1)[0]]]
         return float(offset_s), float(fine_m.min())
@@ -106,14 +119,14 @@ class OffsetSearch:
         begin_s, end_s = _span_s(self.blinks.time_s)
         shorter_s = min(last_s - first_s, end_s - begin_s)
         low_s, high_s = first_s - end_s + shorter_s / 2, last_s - begin_s - shorter_s / 2
-        steps = int(np.clip((high_s - low_s) / _COARSE_STEP_S, 20, _MOST_STEPS))
+        steps = int(np.clip((high_s - low_s) / _COARSE_STEP_S, _FEWEST_STEPS, _MOST_STEPS))
         likely_s = np.add.outer(
             [0, first_s - begin_s], np.arange(-_NEAR_S, _NEAR_S, _COARSE_STEP_S)
         )
         offsets_s = np.append(np.linspace(low_s, high_s, steps + 1), likely_s)
         coarse_m = self.misfits_m(offsets_s, _SAMPLE, align)
         # A tag that goes round and round fits at every lap, so several offsets get a closer look.
-        width_s, starts_s = max((high_s - low_s) / steps, 4 * _COARSE_STEP_S), list[float]()
+        width_s, starts_s = max((high_s - low_s) / steps, _LEAST_WIDTH_S), list[float]()
         best_first = np.argsort(coarse_m, kind="stable")
         likeliest = len(offsets_s) - likely_s.size + coarse_m[-likely_s.size :].argmin()
         for offset_s in offsets_s[[likeliest, *best_first]].tolist():

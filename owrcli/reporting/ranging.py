@@ -16,6 +16,7 @@ from owrcli.measurements.ranges import StoredRanges
 from owrcli.reporting.document import AnchorFigures
 from owrcli.reporting.measured import Measured, Tally, explain_misses
 from owrcli.reporting.points import Matcher, RangingPoints
+from owrcli.truth.matching import MATCHED
 from owrcli.truth.stored import StoredTruth
 
 
@@ -39,7 +40,7 @@ def measure_ranging(
         blink, value_m = group_numbers(first), rows[stored.value]
         every = Epochs(rows["tag"], rows["seq"], rows["time"])
         matches = matcher.match(take(every, first), offset_s)
-        if truth and np.isnan(matches.position_m[matches.reason == 0]).any():
+        if truth and np.isnan(matches.position_m[matches.reason == MATCHED]).any():
             raise OwrError(f"{truth.file} has no z, which ranging errors need. Add it.")
         true_m = matches.position_m[blink]
         ends = np.minimum([rows[end] for end in stored.ends], size - 1).astype(int)

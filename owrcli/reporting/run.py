@@ -9,7 +9,8 @@ from owrcli.common.context import Context
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
 from owrcli.files.inputs import expand
-from owrcli.files.reader import TableInput, TableReader, only_tags
+from owrcli.files.reader import TableInput, TableReader
+from owrcli.files.selection import only_tags
 from owrcli.files.tables import DIFFERENCES, FIXES, RANGES
 from owrcli.measurements.differences import StoredDifferences
 from owrcli.measurements.ranges import StoredRanges

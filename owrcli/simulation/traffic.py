@@ -19,6 +19,9 @@ TURN_S = 0.5
 PAUSE_SHARE = 0.4
 PAUSE_S = (1.0, 4.0)
 _PATH_STEP_S = 0.02
+# The anchor that is bumped, and after what share of the scene.
+_BUMPED_ANCHOR = 2
+_BUMPED_AFTER = 0.6
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,7 @@ def positions_m(scene: Scene, sends: Sends, rng: np.random.Generator) -> Floats:
 
 def anchors_m(scene: Scene, anchor: Ints, time_s: Floats) -> Floats:
     """Return where those anchors really were at those times."""
-    moved = (anchor == 2) & (time_s > 0.6 * scene.duration_s)
+    moved = (anchor == _BUMPED_ANCHOR) & (time_s > _BUMPED_AFTER * scene.duration_s)
     return np.asarray(scene.anchors.position_m[anchor] + np.outer(moved, scene.bumped_m))
 
 

@@ -23,6 +23,7 @@ from owrcli.positions.space import Space
 from owrcli.site.noise import cells
 from owrcli.site.observations import Observations, tag_slots
 
+# Annealing: a doubt is added to every sigma, and shrinks, so that the fit can leave poor optima.
 DOUBTS_M = (1.0, 0.7, 0.5, 0.35, 0.25, 0.18, 0.12, 0.09, 0.06, 0.04, 0.0, 0.0, 0.0)
 _STEPS_A_DOUBT = 3
 _LONGEST_STEP_M = 1.0
@@ -40,6 +41,8 @@ _ANYWHERE_M = 10.0
 _ROUGH_M = 3.0
 # A surveyed anchor is this near its entry, by Student's t with one degree of freedom.
 SURVEYED_M = 0.05
+# That density falls as the distance to this power: the degree of freedom plus three axes.
+SURVEYED_POWER = 4
 # A path this many sigmas too short has half its weight in leading the fit back.
 _SHORT_SIGMAS = 3
 # Each anchor's place takes two or three of the links, and its delay part of one.
@@ -157,6 +160,11 @@ def with_offsets(start: Layout, seen: Observations) -> Layout:
     return replace(start, delay_m=delay_m)
 
 
+def doubts_from(first_m: float) -> tuple[float, ...]:
+    """Return the rest of the annealing, for a start that is good to `first_m`."""
+    return tuple(doubt_m for doubt_m in DOUBTS_M if doubt_m <= first_m)
+
+
 def unmoved(seen: Observations, position_m: Floats, height_m: float | None) -> Layout:
     """Adjust the delays alone."""
     start = Layout(position_m, seen.delay_m)
@@ -165,7 +173,7 @@ def unmoved(seen: Observations, position_m: Floats, height_m: float | None) -> L
 
 
 def surveyed_weight(move_m: Floats, doubt_m: float = 0.0) -> Floats:
-    return np.asarray(4 / (max(SURVEYED_M, doubt_m) ** 2 + np.sum(move_m**2, axis=1)))
+    return np.asarray(SURVEYED_POWER / (max(SURVEYED_M, doubt_m) ** 2 + np.sum(move_m**2, axis=1)))
 
 
 def _sigma_m(left_m: Floats, chance: Floats, unknowns: float) -> float:

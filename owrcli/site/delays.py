@@ -55,7 +55,7 @@ def estimate_delays(sample: Measurements, space: Space, unknown: Bools, known_ta
     if fitted := [fit for fit in fits if fit]:
         _, delay_m, covariance_m2 = min(fitted, key=lambda fit: fit[0])
     elif np.abs(rough_m).max() > space.size_m:
-        delay_m, covariance_m2 = rough_m, np.diag(free * (space.size_m / 2) ** 2)
+        delay_m, covariance_m2 = rough_m, np.diag(free * space.radius_m**2)
     else:
         delay_m, covariance_m2 = 0 * rough_m, np.diag(free * USUAL_DELAY_M**2)
 

@@ -54,7 +54,7 @@ def estimate_biases(sample: Measurements, space: Space, doubt: Doubt) -> Biases:
     sample = sample.synced()
     prior_m, bias_m = doubt.sigma_m.copy(), _whole_delays_m(sample, doubt.sigma_m > 0, space)
     # Until residuals refine it, such a delay is known only as well as the tags' positions are.
-    sigma_m = np.where(bias_m != 0, space.size_m / 2, prior_m)
+    sigma_m = np.where(bias_m != 0, space.radius_m, prior_m)
     aside, places = np.zeros(len(prior_m), dtype=bool), 0.0
     prior_m[bias_m != 0] = _ANY_SIZE_M
     for _ in range(_MOST_CHANGES):

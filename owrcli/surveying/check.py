@@ -11,10 +11,12 @@ from owrcli.common.text import listing
 from owrcli.files.anchors import Anchors
 from owrcli.site.adjustment import (
     DOUBTS_M,
+    SURVEYED_POWER,
     Layout,
     Prior,
     adjust,
     cost,
+    doubts_from,
     surveyed_weight,
     unmoved,
     with_offsets,
@@ -30,7 +32,7 @@ _MOST_SIGMA_M = 0.3
 _UNBOUNDED_M = 10.0
 # One search starts wider than usual, to reach far moves; one from the survey starts narrower.
 _WIDE_DOUBTS_M = (2.0, 1.4, *DOUBTS_M)
-_NARROW_DOUBTS_M = DOUBTS_M[4:]
+_NARROW_DOUBTS_M = doubts_from(0.25)
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def find_moves(seen: Observations, given_m: Floats, height_m: float | None) -> M
 
     def total(one: Layout, like: Layout) -> float:
         weight = surveyed_weight(one.position_m - given_m) / surveyed_weight(0 * given_m)
-        return cost(one, seen, like) - 4 * float(np.log(weight).sum())
+        return cost(one, seen, like) - SURVEYED_POWER * float(np.log(weight).sum())
 
     best = min(tried, key=lambda one: total(one, one))
     move_m = best.position_m - given_m

@@ -13,7 +13,7 @@ from owrcli.common.graph import components
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.measurements.model import Clock
-from owrcli.site.adjustment import DOUBTS_M, Layout, Prior, adjust, with_offsets
+from owrcli.site.adjustment import DOUBTS_M, Layout, Prior, adjust, doubts_from, with_offsets
 from owrcli.site.noise import cells
 from owrcli.site.observations import Links, Observations
 from owrcli.surveying.document import Survey
@@ -47,6 +47,10 @@ _REMEDIES = {
 # With this many links at each anchor the start is near. With fewer, the search begins wider.
 _ENOUGH_LINKS = 3
 _WIDE_DOUBTS_M = (2.0,) * 4 + DOUBTS_M
+_NEAR_DOUBTS_M = doubts_from(0.35)
+# A layout that was only moved into its frame is nearer still, and exact if its tags moved with it.
+_PLACED_DOUBTS_M = doubts_from(0.18)
+_NO_DOUBTS_M = doubts_from(0.0)
 # A rival's place for an anchor is another place only beyond this, and beyond this many sigmas.
 _AMBIGUOUS_M = 2 * SAME_M
 _AMBIGUOUS_SIGMAS = 3
@@ -79,7 +83,7 @@ def find(
     found = starts(seen, frame, sound, len(links.one) > 0)
     if seen.tags:
         doubts_m = (
-            DOUBTS_M[3:] if links.counts(size)[sound].min() >= _ENOUGH_LINKS else _WIDE_DOUBTS_M
+            _NEAR_DOUBTS_M if links.counts(size)[sound].min() >= _ENOUGH_LINKS else _WIDE_DOUBTS_M
         )
         found = [adjust(with_offsets(one, seen), seen, prior, doubts_m) for one in found]
     tried = [
@@ -98,7 +102,7 @@ def find(
         if frame.is_level and best.tags_m is not None:
             placed = replace(placed, tags_m=_carried(best, placed.position_m))
         best = adjust(
-            placed, seen, prior, DOUBTS_M[-3:] if placed.tags_m is not None else DOUBTS_M[5:]
+            placed, seen, prior, _NO_DOUBTS_M if placed.tags_m is not None else _PLACED_DOUBTS_M
         )
 
         if frame.is_level:  # the adjustment has let it drift

@@ -5,12 +5,13 @@ share of the links, with the rest filled in by shortest paths.
 """
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_quantile
 from owrcli.measurements.model import Measurements
-from owrcli.site.adjustment import DOUBTS_M, Layout, Prior, adjust, cost
+from owrcli.site.adjustment import Layout, Prior, adjust, cost, doubts_from
 from owrcli.site.observations import Observations
 from owrcli.surveying.frame import Frame
 
@@ -34,6 +35,8 @@ _HEIGHT_JOLT_M = 1
 _SHORTEST_LINK_M = 0.1
 # One start in this many goes on to the tags, within `_FOLLOWED`.
 _STARTS_A_FOLLOWED = 4
+# Starts take turns at these annealings, since a wide doubt leads them all to one optimum.
+_ANNEALINGS = [doubts_from(first_m) for first_m in (1.0, 0.5, 0.25)]
 
 
 def _spans_m(tags: Measurements, size: int) -> Floats:
@@ -112,6 +115,8 @@ def starts(seen: Observations, frame: Frame, sound: Bools, real_links: bool) -> 
     ]
     if real_links:
         alone, prior = replace(seen, tags=None), Prior(frame.held)
-        found = [adjust(one, alone, prior, DOUBTS_M[n % 3 * 2 :]) for n, one in enumerate(found)]
+        found = [
+            adjust(one, alone, prior, doubts_m) for one, doubts_m in zip(found, cycle(_ANNEALINGS))
+        ]
         found = _distinct([one for _, one in ranked(found, alone)], frame, sound)
     return found[: np.clip(count // _STARTS_A_FOLLOWED, *_FOLLOWED)]

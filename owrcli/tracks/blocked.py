@@ -10,7 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats
-from owrcli.measurements.densities import LATE_M, late_density, normal_density, wild_density
+from owrcli.measurements.densities import (
+    LATE_M,
+    late_density,
+    mean_late_m,
+    normal_density,
+    wild_density,
+)
 
 # The mean time that a path stays clear, and blocked.
 _CLEAR_S = 8.0
@@ -80,9 +86,7 @@ def _steps(found: Residuals) -> tuple[Floats, Floats]:
     jitter_m2 = total_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
     steady = _STEADY_SHARE * np.exp(-since_s / _BLOCKED_S)
     onset = np.minimum(
-        late
-        * (LATE_M + 2 * np.sqrt(total_m2))
-        * np.exp(np.clip(now_m / LATE_M, 0, _MOST_EXPONENT)),
+        late * mean_late_m(np.sqrt(total_m2)) * np.exp(np.clip(now_m / LATE_M, 0, _MOST_EXPONENT)),
         1,
     )
     stays_blocked = (

@@ -18,7 +18,8 @@ from owrcli.common.text import counted
 from owrcli.common.workers import share_out
 from owrcli.errors import OwrError
 from owrcli.files.arrow import from_floats
-from owrcli.files.reader import TableReader, keep_tags
+from owrcli.files.reader import TableReader
+from owrcli.files.selection import keep_tags
 from owrcli.files.tables import FIXES
 from owrcli.positions import neighbours
 from owrcli.tracks.motion import choose_motion
@@ -147,9 +148,9 @@ def _smooth_part(
 
 def _path(fixes: Fixes, row: Ints) -> _Path:
     position_m, sigma_m = fixes.position_m[row], fixes.sigma_m[row].astype(float)
-    level = np.isnan(position_m[:, 2]) | (sigma_m[:, 2] == 0)
+    level = ~fixes.height_solved[row]
     sigma_m = np.where(
-        sigma_m > 0, np.clip(sigma_m, _LEAST_SIGMA_M, _MOST_SIGMA_M), _ASSUMED_SIGMA_M
+        fixes.has_sigma[row], np.clip(sigma_m, _LEAST_SIGMA_M, _MOST_SIGMA_M), _ASSUMED_SIGMA_M
     )
     correlation = np.nan_to_num(fixes.correlation[row]).clip(-1, 1) * _MOST_CORRELATION
     xy, xz, yz = correlation.T

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.common.arrays import Floats, Ints, take
+from owrcli.common.arrays import Bools, Floats, Ints, take
 from owrcli.common.context import Context
 from owrcli.common.grouped import Grouped
 from owrcli.common.limits import MAX_TAGS
@@ -40,6 +40,16 @@ class Fixes:
     @property
     def blinks(self) -> Epochs:
         return Epochs(self.tag, self.seq, self.time_s)
+
+    @property
+    def has_sigma(self) -> Bools:
+        """Mark, axis by axis, the sigmas that were estimated."""
+        return self.sigma_m > 0
+
+    @property
+    def height_solved(self) -> Bools:
+        """A fixes table has no z where it is flat, and a sigma_z of 0 where z was given."""
+        return np.asarray(~np.isnan(self.position_m[:, 2]) & (self.sigma_m[:, 2] != 0))
 
 
 class StoredFixes:

@@ -27,11 +27,14 @@ Form = Literal["still", "track", "seq", "stops"]
 
 # Why a blink has no truth. The first is for those that have.
 REASONS = ("matched", "tag_not_in_truth", "outside_truth", "gap_in_truth", "seq_not_in_truth")
+MATCHED, _NO_TAG, _OUTSIDE, _GAP, _NO_SEQ = range(len(REASONS))
 # Times are written to the microsecond.
 _SAME_TIME_S = 2e-6
 # Spans of time closer than this are on one clock.
 _SAME_CLOCK_S = 86_400.0
 _SHORTEST_LAP = 128
+# A sequence number that falls by under one part in this many of its lap is late, not wrapped.
+_LATE_PARTS = 8
 
 
 @dataclass(frozen=True)
@@ -104,13 +107,13 @@ class Truth:
             inside = (self.places.tag[row] == blinks.tag) & (
                 self.places.time_s[row] <= blinks.time_s
             )
-            reason[~(inside & (blinks.time_s <= self.places.end_s[row]))] = 2
+            reason[~(inside & (blinks.time_s <= self.places.end_s[row]))] = _OUTSIDE
         elif self.form == "seq":
             row, found = self._by_seq(blinks, context)
-            reason[~found] = 4
-        reason[blinks.tag == MISSING] = 1
+            reason[~found] = _NO_SEQ
+        reason[blinks.tag == MISSING] = _NO_TAG
         position_m = self.places.position_m[row] if position_m is None else position_m
-        position_m[reason > 0] = np.nan
+        position_m[reason != MATCHED] = np.nan
         return Matches(position_m, reason, row)
 
     def _last_before(self, blinks: Epochs) -> Ints:
@@ -132,7 +135,8 @@ class Truth:
         share = np.where(between & ~exact, since_s / np.where(between, gap_s, 1), 0)[:, None]
         start_m, end_m = places.position_m[before], places.position_m[after]
         position_m = np.where(share > 0, start_m + share * (end_m - start_m), start_m)
-        reason = np.select([exact, ~between, gap_s > self.max_gap_s + _SAME_TIME_S], [0, 2, 3], 0)
+        in_gap = gap_s > self.max_gap_s + _SAME_TIME_S
+        reason = np.select([exact, ~between, in_gap], [MATCHED, _OUTSIDE, _GAP], MATCHED)
         return position_m, before, reason
 
     def _by_seq(self, blinks: Epochs, context: Context) -> tuple[Ints, Bools]:
@@ -208,7 +212,7 @@ def _unwrapped(tag: Ints, seq: Ints, time_s: Floats, first: Ints, modulus: int) 
     order = order_by(tag + 1, np.nan_to_num(time_s))
     new = changes(tag[order])
     step = seq[order] - np.where(new, first[tag[order]], np.roll(seq[order], 1))
-    back = np.where(new, modulus // 2, modulus // 8)
+    back = np.where(new, modulus // 2, modulus // _LATE_PARTS)
     step = (step + back) % modulus - back
     total, counted_on = np.cumsum(step), np.empty(len(seq))
     counted_on[order] = total - (total - step)[new][group_numbers(new)]

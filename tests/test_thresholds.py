@@ -1,0 +1,49 @@
+"""A number that decides something has a name."""
+
+import ast
+from pathlib import Path
+
+import owrcli
+
+PACKAGE = Path(owrcli.__file__).parent
+# A majority, and the counts that geometry needs.
+PLAIN = {0, 0.5, 1, 2, 3}
+# These choose only how a result looks: digits, type sizes, column gaps.
+LAYOUT = ("cli/", "plots/", "views/", "common/text.py")
+ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+
+
+def numbers(node):
+    if isinstance(node, ast.Constant) and isinstance(node.value, int | float):
+        yield node.value
+    elif isinstance(node, ast.BinOp):
+        yield from numbers(node.left)
+        yield from numbers(node.right)
+    elif isinstance(node, ast.UnaryOp):
+        yield from numbers(node.operand)
+
+
+def bare_thresholds(source):
+    return [
+        (node.lineno, number)
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.Compare) and any(isinstance(op, ORDERINGS) for op in node.ops)
+        for side in (node.left, *node.comparators)
+        for number in numbers(side)
+        if number not in PLAIN
+    ]
+
+
+def test_a_bare_threshold_is_found_inside_arithmetic():
+    assert bare_thresholds("a = x < LIMIT / 2\nb = -4.5 * sigma + 1 > x") == [(2, 4.5)]
+
+
+def test_no_comparison_has_a_bare_threshold():
+    names = [path.relative_to(PACKAGE).as_posix() for path in PACKAGE.rglob("*.py")]
+    found = {
+        name: bare_thresholds((PACKAGE / name).read_text(encoding="utf-8"))
+        for name in names
+        if not name.startswith(LAYOUT)
+    }
+    assert "clocks/steps.py" in found
+    assert {name: lines for name, lines in found.items() if lines} == {}
