@@ -176,7 +176,7 @@ def test_the_shared_swap():
 
 @pytest.mark.parametrize(
     ("name", "log", "most_m"),
-    [("nesl", "uplink.parquet", (0.25, 0.45)), ("ctu-room", "log.csv", (0.15, 0.3))],
+    [("nesl", "uplink.parquet", (0.15, 0.3)), ("ctu-room", "log.csv", (0.15, 0.3))],
 )
 @pytest.mark.slow
 def test_real_sites(name, log, most_m):

@@ -45,8 +45,6 @@ SURVEYED_M = 0.05
 SURVEYED_POWER = 4
 # A path this many sigmas too short has half its weight in leading the fit back.
 _SHORT_SIGMAS = 3
-# Each anchor's place takes two or three of the links, and its delay part of one.
-_LINKS_AN_ANCHOR = 2.5
 # A tag that is solved this share of the site's size outside it restarts among its anchors.
 _LOST_SHARE = 0.25
 
@@ -111,6 +109,7 @@ def adjust(
     for doubt_m in np.repeat(doubts_m, _STEPS_A_DOUBT):
         normal, right = np.zeros((len(free), len(free))), np.zeros(len(free))
         layout = _add_links(layout, seen, doubt_m, normal, right)
+        of_links = normal[np.ix_(free, free)]
         if bundle:
             layout = bundle.add(layout, doubt_m, normal, right)
         normal[np.ix_(delays, delays)] += seen.delay_precision
@@ -122,8 +121,10 @@ def adjust(
             weight = surveyed_weight(back_m, doubt_m)
             normal[places, places] += np.repeat(weight, 3)
             right[places] += (back_m * weight[:, None]).ravel()
-        step = np.zeros(len(free))
-        step[free] = np.linalg.solve(normal[np.ix_(free, free)], right[free])
+        step, of_all = np.zeros(len(free)), normal[np.ix_(free, free)]
+        step[free] = np.linalg.solve(of_all, right[free])
+        if doubt_m == 0 and len(seen.links.one):
+            layout = replace(layout, link_sigma_m=_link_sigma_m(layout, of_links, of_all))
         step *= min(1, _LONGEST_STEP_M / (np.abs(step[places]).max() + 1e-9))
         layout = replace(
             layout,
@@ -181,6 +182,16 @@ def _sigma_m(left_m: Floats, chance: Floats, unknowns: float) -> float:
     return float(np.sqrt((chance @ left_m**2 + _USUAL_DOF * _USUAL_ERROR_M**2) / dof))
 
 
+def _link_sigma_m(layout: Layout, of_links: Floats, of_all: Floats) -> float:
+    """Helmert's variance component: the links pay for trace(N^-1 N_links) of the unknowns.
+
+    Charged for those that the tags fix too, their noise would grow until it took in reflections.
+    """
+    assert layout.excess_m is not None
+    chance = mixture(layout.excess_m, layout.link_sigma_m)[0]
+    return _sigma_m(layout.excess_m, chance, float(np.trace(np.linalg.solve(of_all, of_links))))
+
+
 def _add(normal: Floats, row: Ints, column: Ints, values: Floats) -> None:
     row, column, values = np.broadcast_arrays(row, column, values)
     size = len(normal)
@@ -201,9 +212,6 @@ def _add_links(
     column = np.vstack([4 * end + np.arange(4)[:, None] for end in (one, other)])
     _add(normal, column[:, None], column, slope[:, None] * slope * chance / sigma_m**2)
     right += group_sum(column.ravel(), (slope * chance * left_m).ravel(), len(right)) / sigma_m**2
-    if doubt_m == 0:
-        sigma_m = _sigma_m(left_m, chance, _LINKS_AN_ANCHOR * len(layout.position_m) - 3)
-        layout = replace(layout, link_sigma_m=sigma_m)
     return replace(layout, excess_m=left_m)
 
 
