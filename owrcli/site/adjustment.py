@@ -23,7 +23,7 @@ from owrcli.positions.space import Space
 from owrcli.site.noise import cells
 from owrcli.site.observations import Observations, tag_slots
 
-# Annealing: a doubt is added to every sigma, and shrinks, so that the fit can leave poor optima.
+# Annealing: no sigma is under the doubt, which shrinks, so that the fit can leave poor optima.
 DOUBTS_M = (1.0, 0.7, 0.5, 0.35, 0.25, 0.18, 0.12, 0.09, 0.06, 0.04, 0.0, 0.0, 0.0)
 _STEPS_A_DOUBT = 3
 _LONGEST_STEP_M = 1.0
@@ -109,7 +109,8 @@ def adjust(
     for doubt_m in np.repeat(doubts_m, _STEPS_A_DOUBT):
         normal, right = np.zeros((len(free), len(free))), np.zeros(len(free))
         layout = _add_links(layout, seen, doubt_m, normal, right)
-        of_links = normal[np.ix_(free, free)]
+        learns_noise = doubt_m == 0 and len(seen.links.one) > 0
+        of_links = normal[np.ix_(free, free)] if learns_noise else None
         if bundle:
             layout = bundle.add(layout, doubt_m, normal, right)
         normal[np.ix_(delays, delays)] += seen.delay_precision
@@ -123,7 +124,7 @@ def adjust(
             right[places] += (back_m * weight[:, None]).ravel()
         step, of_all = np.zeros(len(free)), normal[np.ix_(free, free)]
         step[free] = np.linalg.solve(of_all, right[free])
-        if doubt_m == 0 and len(seen.links.one):
+        if of_links is not None:
             layout = replace(layout, link_sigma_m=_link_sigma_m(layout, of_links, of_all))
         step *= min(1, _LONGEST_STEP_M / (np.abs(step[places]).max() + 1e-9))
         layout = replace(

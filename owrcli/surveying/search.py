@@ -35,7 +35,7 @@ _HEIGHT_JOLT_M = 1
 _SHORTEST_LINK_M = 0.1
 # One start in this many goes on to the tags, within `_FOLLOWED`.
 _STARTS_A_FOLLOWED = 4
-# Starts take turns at these annealings, since a wide doubt leads them all to one optimum.
+# Starts take turns at these annealings: a wide doubt reaches far, a narrow one keeps to its start.
 _ANNEALINGS = [doubts_from(first_m) for first_m in (1.0, 0.5, 0.25)]
 
 

@@ -98,7 +98,7 @@ class Truth:
 
     def match(self, blinks: Epochs, context: Context) -> Matches:
         """`blinks.tag` must hold this truth's codes."""
-        position_m, row, reason = None, np.maximum(blinks.tag, 0), np.zeros(len(blinks), dtype=int)
+        position_m, row, reason = None, np.maximum(blinks.tag, 0), np.full(len(blinks), MATCHED)
         unnumbered = (blinks.seq == MISSING).all() and not np.isnan(self.places.time_s).any()
         if self.form == "track" or (self.form == "seq" and unnumbered):
             position_m, row, reason = self.interpolate(blinks)
