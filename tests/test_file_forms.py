@@ -122,6 +122,7 @@ def test_a_column_that_needs_no_converting_is_still_checked(kind, good, bad):
     converted, wrong = cells.convert(column.slice(1), kind)
     assert converted.to_pylist() == [good, None, None] and wrong.tolist() == [False, False, True]
     assert cells.convert(pa.array([1.0, np.nan]), kind)[0].to_pylist() == [1, None]
+    assert cells.convert(column.slice(0, 0), kind)[0].to_pylist() == []
 
 
 @pytest.mark.parametrize(
