@@ -29,7 +29,8 @@ from owrcli.files.times import Midnights, epoch_unit
 # A file's name, "-" for standard input, or an Arrow table.
 TableInput: TypeAlias = PathName | pa.Table
 
-_BATCH_ROWS = 1 << 18
+# Twice as many read a log a little faster, but cost a long report about 60 MB more.
+_BATCH_ROWS = 1 << 17
 
 
 @dataclass(frozen=True)
