@@ -121,12 +121,13 @@ class Spool:
     def append(self, records: Records) -> None:
         if len(records) == 0:
             return
-        second = np.floor(records[self._key]).astype(np.int64)
+        second = np.floor(records[self._key])
         if (second[1:] < second[:-1]).any():
             order = np.argsort(second, kind="stable")
             records, second = records.take(order), second[order]
         starts, ends = group_bounds(changes(second))
-        self._pieces.append(np.stack([second[starts], self.rows + starts, ends - starts + 1]))
+        seconds = second[starts].astype(np.int64)
+        self._pieces.append(np.stack([seconds, self.rows + starts, ends - starts + 1]))
         self._scratch.write(np.ascontiguousarray(records).view(np.uint8))
         self.rows += len(records)
 

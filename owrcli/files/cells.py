@@ -3,6 +3,7 @@
 Every converter leaves null where a cell is empty or makes no sense; `convert` tells which.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,8 @@ FORMULA_START = r"'*(?:[=@\t\r]|[-+](?:$|.*[^0-9]))"
 
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
 _ISO_TIME = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z|[-+]\d\d(:?\d\d)?)?)?$"
+# Ids without these bytes need no trimming or unescaping, and hold no zero byte.
+_ODD_BYTES = re.compile(rb"[ \t\xa0'\0]")
 _FLOAT64_WHOLE = 2.0**53
 _STRAY_SHARE = 1e-4
 
@@ -37,21 +40,22 @@ class LostDigitsError(Exception):
 def convert(column: Any, kind: Kind) -> tuple[Any, Bools]:
     """Return the converted column, and a mark on each cell that is neither empty nor valid."""
     column = whole(column)
-    if kind == "raw" or _is_ready(column, kind):
+    if kind == "raw" or is_ready(column, kind):
         return column, np.zeros(len(column), dtype=bool)
     if kind in ("id", "ids"):
         return _ids(column, MAX_ID_CHARACTERS if kind == "id" else MAX_LINE_BYTES)
     return convert_with(column, _CONVERTERS[kind])
 
 
-def _is_ready(column: Any, kind: Kind) -> bool:
+def is_ready(column: Any, kind: Kind) -> bool:
     """Whether a column has its final type and lies within bounds, as most of Parquet's do."""
     final, low, high = _READY.get(kind, (None, 0, 0))
     if final is None or column.type != final or len(column) == 0:
         return False
     # Whatever lies under an empty cell is tested too: at worst that takes the long way.
     stored = np.frombuffer(column.buffers()[1], str(final), column.offset + len(column))
-    return bool(low < stored[column.offset :].min() and stored[column.offset :].max() < high)
+    stored = stored[column.offset :]
+    return bool(low < stored.min() and (high == np.inf or stored.max() < high))
 
 
 def convert_with(column: Any, converter: Callable[[Any], Any]) -> tuple[Any, Bools]:
@@ -104,15 +108,24 @@ def _ids(column: Any, longest: int) -> tuple[Any, Bools]:
         if pa.types.is_floating(column.type):  # pandas makes floats of integers with gaps
             column = _only(column, pc.invert(pc.is_nan(column)))
         column = as_text(column).dictionary_encode()
-    names = pc.utf8_trim(as_text(column.dictionary), " \t\u00a0")
+    names, place = as_text(column.dictionary), column.indices.cast(pa.int32())
+    if _are_plain(names, longest):
+        return pa.DictionaryArray.from_arrays(place, names, safe=False), np.zeros(len(place), bool)
+    names = pc.utf8_trim(names, " \t\u00a0")
     names = pc.replace_substring_regex(names, f"(?s)^'({FORMULA_START})", r"\1")
     wrong = pc.or_(pc.match_substring(names, "\0"), pc.greater(pc.utf8_length(names), longest))
     usable = pc.fill_null(pc.and_not(pc.not_equal(names, ""), wrong), False)
-    place = column.indices.cast(pa.int32())
-    if pc.all(usable).as_py() is not False:
-        return pa.DictionaryArray.from_arrays(place, names), np.zeros(len(place), dtype=bool)
     kept = _only(place, usable.take(place))
     return pa.DictionaryArray.from_arrays(kept, pc.fill_null(names, "")), flags(wrong.take(place))
+
+
+def _are_plain(names: Any, longest: int) -> bool:
+    """Whether ids can stand as they are. Their bytes show that before a pattern has compiled."""
+    if len(names) == 0 or names.null_count:
+        return False
+    _, offsets, text = names.buffers()
+    sizes = np.diff(np.frombuffer(offsets, np.int32, len(names) + 1, 4 * names.offset))
+    return bool(sizes.min() > 0 and sizes.max() <= longest and not _ODD_BYTES.search(text))
 
 
 def plain_decimal(text: Any) -> Any:

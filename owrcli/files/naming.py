@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from owrcli.files.tables import TableSpec
 
@@ -39,6 +40,7 @@ _UNITS = {
 _WITH_UNIT = re.compile(r"(.+?)_*(?:[(\[](\w+)[)\]]|_(\w{1,3}))")
 
 
+@lru_cache(1024)
 def normalise(name: str) -> str:
     """Match "RX Ticks", "rx-ticks" and "x (m)" to their columns."""
     name = re.sub(r"\s*[(\[](m|s|ticks)[)\]]$", "", name.strip().strip("\"'").lower())

@@ -134,7 +134,7 @@ class TableReader:
             row = 1
             for piece in pieces:
                 piece = piece.rename_columns([own[name] for name in piece.schema.names])
-                yield Cells(piece, row + np.arange(len(piece)), [])
+                yield Cells(piece, np.arange(row, row + len(piece)), [])
                 row += len(piece)
 
         return map(self._check, read_ahead(numbered()))

@@ -23,9 +23,9 @@ _LARGEST_TIME = 1e20
 
 def epoch_unit(column: Any) -> tuple[str, float] | None:
     """Return the unit of times since the epoch, with its length, unless that is the second."""
-    values = cells.convert_with(
-        column.slice(0, _CELLS_TO_JUDGE), lambda c: cells.numbers(c, _LARGEST_TIME)
-    )[0]
+    if cells.is_ready(first := column.slice(0, _CELLS_TO_JUDGE), "time"):
+        return None
+    values = cells.convert_with(first, lambda c: cells.numbers(c, _LARGEST_TIME))[0]
     usual = pc.approximate_median(values).as_py() or 0
     return next(((n, s) for n, s in _UNITS.items() if UNIX_S[0] < usual * s < UNIX_S[1]), None)
 

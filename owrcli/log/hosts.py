@@ -48,8 +48,9 @@ class HostSteps:
         if self._radio.wrap_s < _SHORTEST_WRAP_S:
             return rows
         time_s = rows.time - self._shift_s
-        before_s = time_s[:1] if self._tail is None else self._tail.time[-1:]
-        if np.abs(np.diff(time_s, prepend=before_s)).max() > _LEAST_STEP_S:
+        first_s = 0.0 if self._tail is None else abs(time_s[0] - self._tail.time[-1])
+        step_s = np.diff(time_s)
+        if np.abs(step_s, out=step_s).max(initial=first_s) > _LEAST_STEP_S:
             own = replace(rows, time=time_s)
             both = own if self._tail is None else concatenate([self._tail, own])
             for row, size_s in _find_steps(both, self._radio):
@@ -101,7 +102,7 @@ class HostOffsets:
     """Keeps a thinning sample of transmissions, each with all the rows that logged it."""
 
     def __init__(self, anchors: int) -> None:
-        self._kept = np.zeros((5, 0), dtype=np.int64)  # transmission, sender, logger, ms, stamp
+        self._kept = [np.zeros((5, 0), dtype=np.int64)]  # transmission, sender, logger, ms, stamp
         self._one_in = 1
         # When each anchor first and last logged a beacon that does not carry its send stamp.
         self._first_s, self._last_s = np.full(anchors, np.inf), np.full(anchors, -np.inf)
@@ -118,20 +119,29 @@ class HostOffsets:
         wanted = rows.tx > 0
         wanted[:: 1 + len(rows) // _BLINKS_A_BATCH] = True
         chosen = np.flatnonzero(wanted)
-        key = np.where(rows.tx[chosen] > 0, rows.tx[chosen] + rows.sender[chosen], -rows.rx[chosen])
+        key = rows.tx.take(chosen)
+        blinks = np.flatnonzero(key <= 0)
+        key += rows.sender.take(chosen)
+        key[blinks] = -rows.rx[chosen[blinks]]
         # Stamps may end in zeros, so they are stirred before they choose.
         kept = key % _PRIME & self._one_in - 1 == 0
         rows, key = take(rows, chosen[kept]), key[kept]
         found = [key, rows.sender, loggers(rows), (rows.time * 1e3).astype(np.int64), rows.rx]
-        self._kept = np.hstack([self._kept, found])
-        while self._kept.shape[1] > _MOST_ROWS and self._one_in < _PRIME:
+        self._kept.append(np.stack(found))
+        if sum(part.shape[1] for part in self._kept) > _MOST_ROWS:
+            self._thin()
+
+    def _thin(self) -> None:
+        kept = np.hstack(self._kept)
+        while kept.shape[1] > _MOST_ROWS and self._one_in < _PRIME:
             self._one_in *= 2
-            self._kept = self._kept[:, self._kept[0] % _PRIME & self._one_in - 1 == 0]
-        self._kept = self._kept[:, :_MOST_ROWS]
+            kept = kept[:, kept[0] % _PRIME & self._one_in - 1 == 0]
+        self._kept = [kept[:, :_MOST_ROWS]]
 
     def offsets_s(self, nodes: int, radio: Radio) -> Floats | None:
         """Return how far each node's time is ahead of the first's, unless they all agree."""
-        key, sender, logger, time_ms, stamp = self._kept[:, np.lexsort(self._kept[2::-2])]
+        kept = np.hstack(self._kept)
+        key, sender, logger, time_ms, stamp = kept[:, np.lexsort(kept[2::-2])]
         time_s = time_ms / 1e3
         # Scheduled sends can repeat a stamp, which then ties no two rows together.
         again = ~changes(key, logger) & (np.abs(np.diff(time_s, prepend=0)) > MAX_LAG_S)

@@ -159,11 +159,12 @@ def _sort_out(rows: Rows, anchors: int, counts: Counter[str]) -> tuple[Bools, Bo
     # Some firmware logs its own transmission with itself as the receiver.
     rows.receiver[rows.receiver == rows.sender] = MISSING
     own, from_anchor = rows.receiver == MISSING, rows.sender < anchors
-    to_tag, stamped = rows.receiver >= anchors, np.where(own, rows.tx, rows.rx) > 0
+    to_tag, has_tx = rows.receiver >= anchors, rows.tx > 0
+    stamped = (own & has_tx) | (~own & (rows.rx > 0))
     counts["missing_stamps"] += int(np.count_nonzero(~stamped))
     counts["own_transmissions"] += int(np.count_nonzero(own & stamped))
     from_tag = stamped & ~from_anchor & ~to_tag
-    by_tag = (from_tag & (rows.tx > 0)) | (stamped & from_anchor & to_tag)
+    by_tag = (from_tag & has_tx) | (stamped & from_anchor & to_tag)
     return stamped & from_anchor & ~to_tag, from_tag & ~by_tag, by_tag
 
 
