@@ -91,24 +91,34 @@ class WindowClocks:
         """Time stamps, adding each segment's level."""
         radio, segments, grid = self.radio, self.segments, self.grid
         segment = self._segment_at(anchor, ticks, host_s)
-        clear = self._beside_steps(segment, anchor, ticks, host_s) if self.steps else True
+        clear = self._beside_steps(segment, anchor, ticks, host_s) if self.steps else None
         own_ticks = segments.own_ticks(segment, ticks, host_s, radio)
         rough_s = segments.rough_s(segment, own_ticks, radio)
         cell, share = grid.find(segment, rough_s)
-        covered = (
-            (segments.anchor[segment] == anchor)
-            & grid.covers(segment, cell)
-            & (np.abs(rough_s - host_s) <= MAX_LAG_S)
-            & clear
-        )
+        covered = np.abs(rough_s - host_s) <= MAX_LAG_S
+        if clear is not None:
+            covered &= clear
+        # In most windows every anchor has a clock throughout, which saves asking for each stamp.
+        if not np.isin(np.arange(anchor.max(initial=0) + 1), segments.anchor).all():
+            covered &= segments.anchor.take(segment) == anchor
+        if not grid.spans(rough_s.min(initial=np.inf), rough_s.max(initial=-np.inf)):
+            covered &= grid.covers(segment, cell)
         levelled_m = self.coefficients_m + np.repeat(level_m, grid.cells + 3)
-        time_s = rough_s + evaluate(levelled_m / radio.light_m_s, cell, share)
-        variance_m2 = np.where(covered, self.variance_m2.take(cell, mode="clip"), np.inf)
+        time_s = evaluate(levelled_m / radio.light_m_s, cell, share)
+        time_s += rough_s
+        variance_m2 = self.variance_m2.take(cell, mode="clip")
+        variance_m2[~covered] = np.inf
         return Timed(segment, own_ticks, time_s, variance_m2, self.island_at(segment, rough_s))
 
     def island_at(self, segment: Ints, rough_s: Floats) -> Ints:
-        step = ((rough_s - self.first_island_s) / ISLAND_STEP_S).astype(int)
-        island: Ints = self.islands.take(step * len(self.segments) + segment, mode="clip")
+        def step(time_s: Floats) -> Ints:
+            return ((time_s - self.first_island_s) / ISLAND_STEP_S).astype(int)
+
+        if len(segment):  # most sites are one island throughout
+            first, last = step(np.array([rough_s.min(), rough_s.max()]))
+            if first >= 0 and last < len(self.islands) and not self.islands[first : last + 1].any():
+                return np.zeros(len(segment), self.islands.dtype)
+        island: Ints = self.islands.take(step(rough_s) * len(self.segments) + segment, mode="clip")
         return island
 
     def _beside_steps(self, segment: Ints, anchor: Ints, ticks: Ints, host_s: Floats) -> Bools:
@@ -143,7 +153,7 @@ class WindowClocks:
         """Choose by host time; beside a restart, by which counter fits that time better."""
         owner, lives = self.segments.anchor, self.lives
         first = np.minimum(np.searchsorted(owner, np.arange(MAX_ANCHORS)), len(owner) - 1)
-        segment: Ints = first[anchor]
+        segment: Ints = first.take(anchor)
         if not (restarted := np.bincount(owner, minlength=MAX_ANCHORS) > 1).any():
             return segment
         rows = np.flatnonzero(restarted[anchor])

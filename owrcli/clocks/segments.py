@@ -51,10 +51,11 @@ class Segments:
         return len(self.anchor)
 
     def own_ticks(self, segment: Ints, ticks: Ints, host_s: Floats, radio: Radio) -> Ints:
-        return radio.unwrap(ticks - self.phase_ticks[segment], host_s)
+        return radio.unwrap(ticks - self.phase_ticks.take(segment), host_s)
 
     def rough_s(self, segment: Ints, own_ticks: Ints, radio: Radio) -> Floats:
-        time_s: Floats = own_ticks * (self.scale / radio.tick_hz)[segment] + self.offset_s[segment]
+        time_s: Floats = own_ticks * (self.scale / radio.tick_hz).take(segment)
+        time_s += self.offset_s.take(segment)
         return time_s
 
 

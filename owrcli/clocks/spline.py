@@ -52,7 +52,13 @@ class Grid:
         """Return each time's first coefficient, and how far through its cell it is."""
         place = time_s / self.step_s
         whole = np.floor(place)
-        return whole.astype(int) + (self.starts - self.first_cell)[segment], place - whole
+        place -= whole
+        return whole.astype(int) + (self.starts - self.first_cell).take(segment), place
+
+    def spans(self, first_s: float, last_s: float) -> bool:
+        """Whether every segment covers all of this time."""
+        first, last = np.floor([first_s / self.step_s, last_s / self.step_s])
+        return bool(first >= self.first_cell.max() and last < (self.first_cell + self.cells).min())
 
     def covers(self, segment: Ints, cell: Ints) -> Bools:
         """Mark the cells, as `find` numbers them, that are their segment's own."""

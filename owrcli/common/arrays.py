@@ -166,7 +166,8 @@ def rolling_median(values: Floats, first: Bools, half_width: int) -> Floats:
 def ranges(starts: Ints, counts: Ints) -> Ints:
     """Concatenate `arange(start, start + count)` for each pair."""
     offset: Ints = np.repeat(starts - (np.cumsum(counts) - counts), counts)
-    return offset + np.arange(len(offset))
+    offset += np.arange(len(offset))
+    return offset
 
 
 def nearest(

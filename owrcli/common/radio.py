@@ -45,7 +45,9 @@ class Radio:
     def signed(self, ticks: Ints) -> Ints:
         """Reduce a difference of stamps to within half a wrap of zero."""
         spare_bits = 64 - self.counter_bits
-        return (ticks << spare_bits) >> spare_bits
+        ticks = ticks << spare_bits
+        ticks >>= spare_bits
+        return ticks
 
     def wrapped(self, ticks: Ints) -> Ints:
         """Return what the counter shows after this many ticks."""
@@ -57,7 +59,8 @@ class Radio:
     def unwrap(self, ticks: Ints, about_s: Floats) -> Ints:
         """Add the whole wraps that bring `ticks` closest to `about_s` seconds."""
         expected = self.to_ticks(about_s)
-        unwrapped: Ints = expected + self.signed(ticks - expected)
+        unwrapped = self.signed(ticks - expected)
+        unwrapped += expected
         return unwrapped
 
     def spelled_hz(self, ratio: float) -> str:

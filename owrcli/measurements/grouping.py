@@ -50,6 +50,7 @@ class Groups:
     row: Ints
     start: Ints
     size: Ints
+    logged_s: Floats  # when the host logged the first of them
     apart: Ints
 
 
@@ -86,9 +87,8 @@ def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
     """Where an anchor has several rows for one blink, the earliest is kept."""
     known = np.isfinite(timed.variance_m2)
     island = timed.island if known.all() else np.where(known, timed.island, _NO_ISLAND)
-    order, start = _by_radio_time(rows.sender, island, log_time_s)
+    order, start, tag, on_island = _by_radio_time(rows.sender, island, log_time_s)
     size, head = np.diff(start, append=len(order)), order[start]
-    tag, on_island = rows.sender[head], island[head]
     anchors = _anchor_bits(rows.receiver, order, start)
 
     # Nearly every cluster is a whole blink already. Only the rest are looked at row by row.
@@ -113,25 +113,44 @@ def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
         np.append(order, row[kept]),
         np.append(start[~untidy], len(order) + first),
         np.append(size[~untidy], last - first + 1),
+        np.append(
+            _first_logged_s(rows.time, order, start)[~untidy],
+            np.minimum.reduceat(rows.time[row[kept]], first),
+        ),
         apart=row[known[row] & ~usable],
     )
 
 
-def _by_radio_time(tag: Ints, island: Ints, time_s: Floats) -> tuple[Ints, Ints]:
-    """Cluster rows of one tag and island that are close in time. Untimed rows stay single."""
+def _first_logged_s(host_s: Floats, order: Ints, start: Ints) -> Floats:
+    """Return each cluster's least host time: its first row's, if all is in order of logging."""
+    falls = order[1:] < order[:-1]
+    falls[start[1:] - 1] = False
+    if falls.any() or (host_s[1:] < host_s[:-1]).any():
+        return np.minimum.reduceat(host_s.take(order), start)
+    return host_s.take(order.take(start))
+
+
+def _by_radio_time(tag: Ints, island: Ints, time_s: Floats) -> tuple[Ints, Ints, Ints, Ints]:
+    """Cluster rows of one tag and island that are close in time. Untimed rows stay single.
+
+    Returns the rows cluster by cluster, and each cluster's start among them, tag and island.
+    """
     lowest = int(island.min())
     islands = int(island.max()) - lowest + 1
     small = np.min_scalar_type((int(tag.max()) + 1) * islands)  # which sorts and gathers faster
     group = tag.astype(small) * small.type(islands) + (island - lowest).astype(small)
     order = stable_order(group)
-    begins, step_s = changes(group.take(order)), np.diff(time_s.take(order))
+    in_order = group.take(order)
+    begins, step_s = changes(in_order), np.diff(time_s.take(order))
     if ((step_s < -SAME_BLINK_S) & ~begins[1:]).any():  # the host logged them out of order
         order = order_by(group, time_s)
         step_s = np.diff(time_s.take(order))
     begins[1:] |= step_s > SAME_BLINK_S
     if lowest == _NO_ISLAND:
         begins |= (island == _NO_ISLAND).take(order)
-    return order, np.flatnonzero(begins)
+    start = np.flatnonzero(begins)
+    tag, above_lowest = np.divmod(in_order.take(start), small.type(islands))
+    return order, start, tag.astype(int), above_lowest.astype(int) + lowest
 
 
 def _anchor_bits(receiver: Ints, order: Ints, start: Ints) -> Ints:

@@ -100,18 +100,16 @@ class Replay:
         timed, log_time_s = self._time(rows.receiver, rows.rx, rows.time, window)
         groups = group_receptions(rows, timed, log_time_s)
         timed.variance_m2[groups.apart] = np.inf
-        head, host_s = groups.row[groups.start], np.append(rows.time.take(groups.row), 0)
-        edges = np.column_stack([groups.start, groups.start + groups.size]).ravel()
-        logged_s = np.minimum.reduceat(host_s, edges)[::2]
-        sent_s = np.where(np.isfinite(timed.variance_m2[head]), log_time_s[head], logged_s)
+        head, logged_s = groups.row.take(groups.start), groups.logged_s
+        sent_s = np.where(np.isfinite(timed.variance_m2).take(head), log_time_s[head], logged_s)
         kept = np.flatnonzero(window.holds(logged_s, margin_s))
         kept = kept[np.argsort(sent_s[kept], kind="stable")]
         head, size = head[kept], groups.size[kept]
         row = groups.row.take(ranges(groups.start[kept], size))
         blink = np.repeat(np.arange(len(kept)), size)
-        after_s = timed.time_s.take(row) - np.repeat(timed.time_s[head], size)
-        range_m, anchor = after_s * self._light_m_s, rows.receiver.take(row)  # the paper's eq. 10
-        variance_m2 = timed.variance_m2.take(row)
+        range_m = timed.time_s.take(row) - np.repeat(timed.time_s.take(head), size)
+        range_m *= self._light_m_s  # the paper's eq. 10
+        anchor, variance_m2 = rows.receiver.take(row), timed.variance_m2.take(row)
         power_dbm = rows.power.take(row).astype(float) if self._clocks.log.has_power else None
         blinks = Epochs(rows.sender[head], rows.seq[head], window.start + sent_s[kept])
         found = Measurements.of(blinks, Clock.FREE, blink, anchor, range_m, variance_m2, power_dbm)
@@ -160,7 +158,8 @@ class Replay:
             timed = paper.retime(timed, anchor, frames, fit, self._calibration, self.anchors)
         else:
             timed.variance_m2[timed.variance_m2 > MAX_CLOCK_SIGMA_M**2] = np.inf
-        return timed, np.where(np.isfinite(timed.variance_m2), log_time_s, host_s)
+        np.copyto(log_time_s, host_s, where=~np.isfinite(timed.variance_m2))
+        return timed, log_time_s
 
 
 def _ranged_pair_by_pair(frames: Dialogue, timed: Bools) -> Bools:
