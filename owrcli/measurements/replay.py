@@ -19,7 +19,7 @@ from owrcli.log.counter import follow_counters
 from owrcli.log.rows import Rows
 from owrcli.measurements import paper
 from owrcli.measurements.dialogue import Dialogue, dialogue_of
-from owrcli.measurements.grouping import group_receptions
+from owrcli.measurements.grouping import Groups, group_receptions
 from owrcli.measurements.listening import listening_rounds
 from owrcli.measurements.model import Clock, Epochs, Measurements, join, no_measurements
 from owrcli.measurements.rounds import range_rounds
@@ -96,24 +96,30 @@ class Replay:
         near = window.holds(found.epochs.time_s - window.start, margin_s)
         return found.select(np.flatnonzero(near | found.own)).in_order()
 
-    def _blinks(self, rows: Rows, window: Window, margin_s: int) -> Measurements:
+    def _grouped(self, rows: Rows, window: Window) -> tuple[Groups, Floats, Floats, Floats]:
+        """Return the blinks and when each was sent, and each stamp's time and its variance."""
         timed, log_time_s = self._time(rows.receiver, rows.rx, rows.time, window)
         groups = group_receptions(rows, timed, log_time_s)
         timed.variance_m2[groups.apart] = np.inf
-        head, logged_s = groups.row.take(groups.start), groups.logged_s
-        sent_s = np.where(np.isfinite(timed.variance_m2).take(head), log_time_s[head], logged_s)
-        kept = np.flatnonzero(window.holds(logged_s, margin_s))
+        head = groups.row.take(groups.start)
+        known = np.isfinite(timed.variance_m2).take(head)
+        sent_s = np.where(known, log_time_s.take(head), groups.logged_s)
+        return groups, sent_s, timed.time_s, timed.variance_m2
+
+    def _blinks(self, rows: Rows, window: Window, margin_s: int) -> Measurements:
+        groups, sent_s, time_s, variance_m2 = self._grouped(rows, window)
+        kept = np.flatnonzero(window.holds(groups.logged_s, margin_s))
         kept = kept[np.argsort(sent_s[kept], kind="stable")]
-        head, size = head[kept], groups.size[kept]
+        size = groups.size[kept]
         row = groups.row.take(ranges(groups.start[kept], size))
+        time_s, variance_m2, first = time_s.take(row), variance_m2.take(row), np.cumsum(size) - size
+        range_m = (time_s - np.repeat(time_s[first], size)) * self._light_m_s  # the paper's eq. 10
+        head, anchor = row[first], rows.receiver.take(row)
         blink = np.repeat(np.arange(len(kept)), size)
-        range_m = timed.time_s.take(row) - np.repeat(timed.time_s.take(head), size)
-        range_m *= self._light_m_s  # the paper's eq. 10
-        anchor, variance_m2 = rows.receiver.take(row), timed.variance_m2.take(row)
         power_dbm = rows.power.take(row).astype(float) if self._clocks.log.has_power else None
         blinks = Epochs(rows.sender[head], rows.seq[head], window.start + sent_s[kept])
         found = Measurements.of(blinks, Clock.FREE, blink, anchor, range_m, variance_m2, power_dbm)
-        return replace(found, own=window.holds(logged_s[kept]))
+        return replace(found, own=window.holds(groups.logged_s[kept]))
 
     def _rounds(self, rows: Rows, window: Window, counts: Counter[str]) -> list[Measurements]:
         frames, lacking, repeat = dialogue_of(rows, len(self.anchors.ids))

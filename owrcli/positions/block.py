@@ -68,12 +68,15 @@ def dense(
     sizes = found.sizes
     size = sizes[epochs]
     place = np.arange(size.max())[:, None]
-    row = (np.cumsum(sizes) - sizes)[epochs] + np.minimum(place, size - 1)
+    row = np.minimum(place, size - 1)
+    row += (np.cumsum(sizes) - sizes).take(epochs)
+    weight = weight.take(row).astype(dtype, copy=False)
+    weight[size.min() :] *= place[size.min() :] < size
     return Block(
         row,
         anchors_m.T.astype(dtype).take(found.anchor.take(row), axis=1),
         found.value_m.take(row).astype(dtype, copy=False),
-        weight.take(row).astype(dtype, copy=False) * (place < size),
+        weight,
         found.clock[epochs],
     )
 

@@ -121,7 +121,7 @@ class Solver:
         out.status[epochs] = judge(block, solution, covariance_m2, self._max_sigma_m)
         out.position_m[:, epochs] = space.nearest_allowed(solution.position_m)
         out.rival_m[:, epochs], out.dof[epochs] = solution.rival_m, solution.dof
-        used = replace(block, weight=np.sign(solution.weight))
+        used = replace(block, weight=(solution.weight > 0).astype(solution.weight.dtype))
         out.used[epochs] = count = used.used
         square_m2 = np.einsum("kn,kn->n", used.weight * solution.residual_m, solution.residual_m)
         out.residual_m[epochs] = np.sqrt(square_m2 / count)

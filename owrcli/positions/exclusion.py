@@ -40,15 +40,16 @@ _CHECKED_DOF = 2
 _UNCONVERGED_COST = 1e6
 
 
-def misfit(chi2: Floats, dof: Ints | Floats) -> Floats:
+def misfit(chi2: Floats, dof: Ints) -> Floats:
     """Return chi-squared over the most that the test passes, or 0 where there is no test.
 
     The quantile is Wilson and Hilferty's: scipy.special would add 60 ms to every start.
     """
-    tested = np.maximum(dof, 1)
+    tested = np.arange(1, np.max(dof, initial=0) + 1)
     spread = 2 / (9 * tested)
     root = 1 - spread + NormalDist().inv_cdf(1 - FALSE_ALARMS) * np.sqrt(spread)
-    return np.where(dof > 0, chi2 / (tested * root * root * root), 0)
+    most = np.append(1, tested * root * root * root)
+    return np.where(dof > 0, chi2 / most.take(dof, mode="clip"), 0)
 
 
 def needs_exclusion(found: Solution) -> Bools:

@@ -65,7 +65,7 @@ def linearise(block: Block, position_m: Floats, axes: int) -> Linearisation:
     residual_m = block.value_m - distance_m
     distance_m += 1e-9
     jacobian = towards_m[:axes]
-    jacobian *= np.reciprocal(distance_m, out=distance_m)  # eq. 2
+    jacobian *= np.divide(1, distance_m, out=distance_m)  # eq. 2
     weighted_m = block.weight * without_clock(residual_m, block)  # eq. 1
     chi2 = np.einsum("kn,kn->n", weighted_m, residual_m)
     gradient = np.einsum("ikn,kn->in", jacobian, weighted_m)  # eq. 5
@@ -76,8 +76,8 @@ def information(jacobian: Floats, block: Block) -> Floats:
     """Equation 4."""
     weighted = jacobian * block.weight
     total = weighted.sum(axis=1)
-    shared = total[:, None] * (total * block.clock_variance_m2)
-    matrix: Floats = algebra.gram(weighted, jacobian) - shared
+    matrix = algebra.gram(weighted, jacobian)
+    matrix -= total[:, None] * (total * block.clock_variance_m2)
     return matrix
 
 
