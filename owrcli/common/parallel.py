@@ -12,28 +12,36 @@ Result = TypeVar("Result")
 
 # Each thread holds a window in memory, and the interpreter lock limits what more would gain.
 THREADS = min(2, os.cpu_count() or 1)
+# Making items and using them both go in bursts, which this many in hand even out.
+_READ_AHEAD = 3
 
 
 def read_ahead(items: Iterable[Item]) -> Iterator[Item]:
-    """Yield the items, making the next on another thread while the caller uses this one."""
+    """Yield the items, making the next few on another thread while the caller uses this one."""
     remaining, end = iter(items), object()
-    for item in ordered_map(lambda _: next(remaining, end), repeat(None), threads=1):
+    for item in ordered_map(lambda _: next(remaining, end), repeat(None), 1, _READ_AHEAD):
         if item is end:
             return
         yield cast(Item, item)
 
 
 def ordered_map(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int = THREADS
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    threads: int = THREADS,
+    ahead: int | None = None,
 ) -> Iterator[Result]:
-    """Yield `function(item)` in order, working only a few items ahead so memory stays flat."""
+    """Yield `function(item)` in order, working only a few items ahead so memory stays flat.
+
+    That is one for each thread, unless `ahead` says how many.
+    """
     pool = ThreadPoolExecutor(threads)
     pending: deque[Future[Result]] = deque()
     wait = True
     try:
         for item in items:
             pending.append(pool.submit(function, item))
-            if len(pending) > threads:
+            if len(pending) > (ahead or threads):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

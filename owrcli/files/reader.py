@@ -29,8 +29,8 @@ from owrcli.files.times import Midnights, epoch_unit
 # A file's name, "-" for standard input, or an Arrow table.
 TableInput: TypeAlias = PathName | pa.Table
 
-# Twice as many read a log a little faster, but cost a long report about 60 MB more.
-_BATCH_ROWS = 1 << 17
+# A batch takes about the same memory however wide its table is.
+_BATCH_CELLS = 6 << 17
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ class TableReader:
         self.name, self.unit = "the table", "row"
         self._naming, self._notes = Naming([]), list[str]()
         if isinstance(given, pa.Table):
-            self._batches = self._open_arrow(given.schema, given.to_batches(_BATCH_ROWS), specs)
+            pieces = given.to_batches(_batch_rows(given.column_names))
+            self._batches = self._open_arrow(given.schema, pieces, specs)
             return
         self._source = given if isinstance(given, Source) else Source(given, context)
         self.name = self._source.name
@@ -118,7 +119,8 @@ class TableReader:
                 parquet = pq.ParquetFile(
                     file, read_dictionary=ids, buffer_size=1 << 20, pre_buffer=False
                 )
-                for piece in parquet.iter_batches(_BATCH_ROWS, columns=wanted, use_threads=False):
+                rows = _batch_rows(wanted)
+                for piece in parquet.iter_batches(rows, columns=wanted, use_threads=False):
                     piece.validate(full=True)
                     yield piece
             except (OSError, ValueError, KeyError, pa.ArrowException) as error:
@@ -241,6 +243,10 @@ class TableReader:
             return convert(raw, column.kind)
         except LostDigitsError as lost:
             raise rounded_stamps(self.where(lines[lost.row]), column.name, raw, lost) from None
+
+
+def _batch_rows(columns: Sequence[str]) -> int:
+    return -(-_BATCH_CELLS // max(len(columns), 1))
 
 
 def parquet_schema(source: Source) -> Any:
