@@ -185,3 +185,27 @@ def test_two_garbled_ids_do_not_make_a_tag_an_anchor(here):
         text.replace(",A1,A2,", ",T1,A2,", 1).replace(",A1,A3,", ",A1,T1,", 1)
     )
     assert owrcli.report(owrcli.locate("log.csv", "anchors.csv")).tags["T1"].solved == 75
+
+
+@pytest.mark.parametrize(
+    ("cell", "read", "wrong"),
+    [
+        ("A2 ", "A2", False),
+        ("\tA2", "A2", False),
+        ("A2\u00a0", "A2", False),
+        ("'=A2", "=A2", False),
+        ("", None, False),
+        ("A\0", None, True),
+        ("A" * 257, None, True),
+    ],
+)
+def test_one_odd_id_among_plain_ones_is_cleaned_or_refused(cell, read, wrong):
+    ids, marks = cells.convert(pa.array(["A1", cell]), "id")
+    assert ids.to_pylist() == ["A1", read] and marks.tolist() == [False, wrong]
+
+
+def test_a_dictionary_of_ids_may_hold_an_empty_entry():
+    _, offsets, text = pa.array(["A1", "A2"]).buffers()
+    entries = pa.Array.from_buffers(pa.string(), 2, [pa.py_buffer(b"\x01"), offsets, text])
+    column = pa.DictionaryArray.from_arrays(pa.array([0, 1]), entries)
+    assert cells.convert(column, "id")[0].indices.to_pylist() == [0, None]

@@ -30,3 +30,18 @@ def test_anchors_a_whole_word_apart_are_not_taken_for_one(apart):
 def test_no_anchor_hears_one_blink_on_two_islands(twice):
     found = blinks_of([0, 1, twice, twice, 140], [0, 0, 0, 1, 1])
     assert sorted(found) == [[0, 1, twice], [twice, 140]]
+
+
+@pytest.mark.parametrize(
+    ("host_s", "radio_s", "logged_s"),
+    [
+        ([1.0, 2.0, 3.0, 4.0], [0.0, 0.0, 0.5, 0.5], [1.0, 3.0]),
+        ([2.0, 1.0, 4.0, 3.0], [0.0, 0.0, 0.5, 0.5], [1.0, 3.0]),  # rows not in the host's order
+        ([1.0, 2.0, 3.0, 4.0], [0.5 + 1e-8, 0.5, 1e-8, 0.0], [3.0, 1.0]),  # nor in the radios'
+    ],
+)
+def test_a_blink_was_logged_when_the_first_of_its_rows_was(host_s, radio_s, logged_s):
+    zero, radio_s = np.zeros(4, dtype=int), np.array(radio_s)
+    rows = Rows(np.array(host_s), zero + 9, np.arange(4), zero, zero - 1, zero + 1, zero * np.nan)
+    groups = group_receptions(rows, Timed(zero, zero, radio_s, 0.0 * zero, zero), radio_s)
+    assert groups.logged_s.tolist() == logged_s

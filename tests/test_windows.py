@@ -1,6 +1,7 @@
 """What must hold where windows, and the segments of clocks in them, meet."""
 
 from collections import Counter
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,9 +10,19 @@ import pytest
 
 from owrcli.clocks.model import Lives
 from owrcli.clocks.spline import Grid
+from owrcli.clocks.whole import fit_clocks
+from owrcli.common.arrays import take
 from owrcli.common.context import Context
+from owrcli.common.radio import choose_radio
 from owrcli.common.spool import Window
+from owrcli.files.anchors import read_anchors
+from owrcli.files.arrow import Names
+from owrcli.files.tables import LOG
+from owrcli.log.hosts import HostSteps
+from owrcli.log.rows import Rows
 from owrcli.measurements.source import each_table
+from owrcli.pipeline.inputs import open_inputs, store
+from tests.support import simulated
 
 
 def test_rows_of_windows_that_overlap_come_out_in_order_of_time():
@@ -42,3 +53,49 @@ def test_a_spline_covers_no_time_before_or_after_its_own_cells(segment):
     time_s = np.arange(-20.5, 30)
     own = np.full(len(time_s), segment)
     assert time_s[grid.covers(own, grid.find(own, time_s)[0])].tolist() == [5.5, 6.5, 7.5]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    site, context = simulated("office", duration_s=20.0), Context()
+    files = open_inputs([site.log], [LOG], context)
+    log = store(files, read_anchors(site.anchors, context), choose_radio(), context)
+    return fit_clocks(log, context).fits[0]
+
+
+def is_timed(fit, segment, anchor, time_s):
+    """Time what a segment's counter showed just then, as stamps of this anchor."""
+    time_s = np.array(time_s)
+    ticks = fit.segments.phase_ticks[segment] + fit.radio.to_ticks(time_s)
+    timed = fit.convert(np.full(len(time_s), anchor), ticks, time_s, np.zeros(len(fit.segments)))
+    return np.isfinite(timed.variance_m2).tolist()
+
+
+def test_an_anchor_with_no_clock_does_not_borrow_its_neighbours(fit):
+    last = fit.segments.anchor[-1]
+    assert is_timed(fit, -1, last, [10.0]) == [True]
+    assert is_timed(fit, -1, last + 1, [10.0]) == [False]
+
+
+@pytest.mark.parametrize("beyond_s", [-15.0, 35.0])
+def test_a_stamp_beyond_its_clocks_spline_is_not_timed_by_the_next_clocks(fit, beyond_s):
+    assert is_timed(fit, 3, 3, [10.0, beyond_s]) == [True, False]
+
+
+@pytest.mark.parametrize("time_s", [0.1, 1.1, -9.0, 9.0])
+def test_a_split_at_either_end_of_the_stamps_is_seen(fit, time_s):
+    islands = np.zeros((5, len(fit.segments)), dtype=np.int32)
+    islands[[0, -1]] = 1
+    split = replace(fit, first_island_s=0.0, islands=islands)
+    assert split.island_at(np.array([1, 1]), np.array([0.6, time_s])).tolist() == [0, 1]
+    assert split.island_at(np.array([1]), np.array([time_s])).tolist() == [1]
+
+
+def test_a_step_of_the_hosts_clock_between_two_batches_is_taken_out():
+    rows = Rows.from_table(simulated("office", duration_s=20.0).log, Names())
+    host, half = HostSteps(choose_radio()), len(rows) // 2
+    before, after = take(rows, slice(half)), take(rows, slice(half, None))
+    host.mended(before, np.arange(half))
+    mended = host.mended(replace(after, time=after.time + 60), np.arange(half, len(rows)))
+    assert host.steps == [(half, pytest.approx(60, abs=0.02))]
+    assert mended.time == pytest.approx(after.time, abs=0.02)

@@ -115,8 +115,9 @@ class WindowClocks:
             return ((time_s - self.first_island_s) / ISLAND_STEP_S).astype(int)
 
         if len(segment):  # most sites are one island throughout
-            first, last = step(np.array([rough_s.min(), rough_s.max()]))
-            if first >= 0 and last < len(self.islands) and not self.islands[first : last + 1].any():
+            ends_s = np.array([rough_s.min(), rough_s.max()])
+            first, last = step(ends_s).clip(0, len(self.islands) - 1)
+            if not self.islands[first : last + 1].any():
                 return np.zeros(len(segment), self.islands.dtype)
         island: Ints = self.islands.take(step(rough_s) * len(self.segments) + segment, mode="clip")
         return island

@@ -1,6 +1,6 @@
 """Read any table, as it was saved, into batches of checked and typed columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, TypeAlias
@@ -30,7 +30,7 @@ from owrcli.files.times import Midnights, epoch_unit
 TableInput: TypeAlias = PathName | pa.Table
 
 # A batch takes about the same memory however wide its table is.
-_BATCH_CELLS = 6 << 17
+_BATCH_CELLS = 7 << 17
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,7 @@ class TableReader:
         self.name, self.unit = "the table", "row"
         self._naming, self._notes = Naming([]), list[str]()
         if isinstance(given, pa.Table):
-            pieces = given.to_batches(_batch_rows(given.column_names))
-            self._batches = self._open_arrow(given.schema, pieces, specs)
+            self._batches = self._open_arrow(given.schema, given.to_batches, specs)
             return
         self._source = given if isinstance(given, Source) else Source(given, context)
         self.name = self._source.name
@@ -110,7 +109,7 @@ class TableReader:
     def _open_parquet(self, source: Source, specs: Sequence[TableSpec]) -> Iterator[Batch]:
         import pyarrow.parquet as pq  # only Parquet's users pay for the import
 
-        def pieces() -> Iterator[Any]:
+        def pieces(rows: int) -> Iterator[Any]:
             try:
                 known = {normalise(column.name): column.kind for column in self.spec.columns}
                 kinds = dict(zip(schema.names, map(known.get, self._naming.names), strict=True))
@@ -119,7 +118,6 @@ class TableReader:
                 parquet = pq.ParquetFile(
                     file, read_dictionary=ids, buffer_size=1 << 20, pre_buffer=False
                 )
-                rows = _batch_rows(wanted)
                 for piece in parquet.iter_batches(rows, columns=wanted, use_threads=False):
                     piece.validate(full=True)
                     yield piece
@@ -127,14 +125,17 @@ class TableReader:
                 raise _damaged(source, error) from error
 
         schema, file = parquet_schema(source), source.seekable()
-        return self._open_arrow(schema, pieces(), specs)
+        return self._open_arrow(schema, pieces, specs)
 
-    def _open_arrow(self, schema: Any, pieces: Any, specs: Sequence[TableSpec]) -> Iterator[Batch]:
+    def _open_arrow(
+        self, schema: Any, pieces: Callable[[int], Iterable[Any]], specs: Sequence[TableSpec]
+    ) -> Iterator[Batch]:
+        """`pieces` gives the table so many rows at a time."""
         own = self._choose(schema.names, specs)
 
         def numbered() -> Iterator[Cells]:
             row = 1
-            for piece in pieces:
+            for piece in pieces(_BATCH_CELLS // len(self.spec.columns)):
                 piece = piece.rename_columns([own[name] for name in piece.schema.names])
                 yield Cells(piece, np.arange(row, row + len(piece)), [])
                 row += len(piece)
@@ -243,10 +244,6 @@ class TableReader:
             return convert(raw, column.kind)
         except LostDigitsError as lost:
             raise rounded_stamps(self.where(lines[lost.row]), column.name, raw, lost) from None
-
-
-def _batch_rows(columns: Sequence[str]) -> int:
-    return -(-_BATCH_CELLS // max(len(columns), 1))
 
 
 def parquet_schema(source: Source) -> Any:

@@ -47,7 +47,7 @@ class ReadyMade:
             if len(tags) > MAX_TAGS or len(ids) > _MOST_IDS:
                 raise OwrError(
                     f"{file} has more ids than the limits of {MAX_TAGS:,} tags and "
-                    f"{MAX_ANCHORS:,} anchors. Check that its id columns hold ids."
+                    f"{_MOST_IDS:,} anchors. Check that its id columns hold ids."
                 )
             ends = np.stack([records[name] for name in self.ends])
             used[ends[ends < len(used)]] = True
