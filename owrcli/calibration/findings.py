@@ -7,6 +7,7 @@ import numpy as np
 
 from owrcli.calibration.document import Calibration, LinkCalibration
 from owrcli.calibration.links import Pairs
+from owrcli.clocks.steps import MOST_STEPS
 from owrcli.clocks.whole import Clocks
 from owrcli.common.arrays import Floats, Ints
 from owrcli.common.context import Finding
@@ -69,7 +70,13 @@ def describe(calibration: Calibration, assumed: list[str], surveyed: bool) -> li
 def of_clocks(clocks: Clocks) -> Iterator[Finding]:
     ids, steps_ppm = clocks.log.anchor_ids, defaultdict[int, list[float]](list)
     aired, unsent = sender_counts(clocks)
+    followed = "Each step is followed, and only the stamps beside it are lost."
     for fit in clocks:
+        if len(fit.steps) >= MOST_STEPS:
+            followed = (
+                f"At most {MOST_STEPS} steps are followed in a few minutes, and that limit was "
+                "reached: any more cost accuracy."
+            )
         for step in fit.steps:
             if 0 <= step.host_s < fit.window.end - fit.window.start:
                 steps_ppm[step.anchor].append(abs(step.size_ppm))
@@ -80,8 +87,8 @@ def of_clocks(clocks: Clocks) -> Iterator[Finding]:
         )
         yield Finding(
             "frequency_steps",
-            f"Clocks stepped in frequency: {listing(shown)}. Each step is followed, and only the "
-            "stamps beside it are lost. Check the crystals, and any trimming by the firmware.",
+            f"Clocks stepped in frequency: {listing(shown)}. {followed} Check the crystals, and "
+            "any trimming by the firmware.",
         )
     if len(idle := np.flatnonzero(unsent > MAX_UNSENT * (aired + unsent) + FEWEST_FRAMES)):
         shown = (f"{ids[n]} ({unsent[n] / (aired + unsent)[n]:.0%})" for n in idle)

@@ -38,7 +38,8 @@ _SAME_STEP_S = 0.15
 DOUBT_S = 0.04
 # Across a silence of this many intervals, warm-up alone could do as much.
 _LONGEST_INTERVALS = 6
-_MOST_STEPS = 400
+# Each step costs a pass over the stamps, so a window follows only this many.
+MOST_STEPS = 400
 # Each corner is compared with all others, so only this many are tried for each step allowed.
 _CORNERS_A_STEP = 20
 # The scatter of a link's rate is read at this quantile, high enough to see flips between paths.
@@ -78,7 +79,7 @@ def find_steps(frames: Rows, radio: Radio) -> list[Step]:
     ticks = np.stack([frames.tx[row], frames.rx[row]]) + radio.to_ticks(after_s)
     host_s, (heads, tails) = frames.time[row] + after_s, group_bounds(changes(link_of(frames)))
     candidates = []
-    for side, corner in np.ndindex(2, min(len(row), _CORNERS_A_STEP * _MOST_STEPS)):
+    for side, corner in np.ndindex(2, min(len(row), _CORNERS_A_STEP * MOST_STEPS)):
         size_ppm = (2 * side - 1) * size_m_s[corner] / radio.light_m_s * 1e6
         step = Step(
             int(ends[side, corner]),
@@ -102,7 +103,7 @@ def find_steps(frames: Rows, radio: Radio) -> list[Step]:
         if explained[corners].mean() < _AGREEING_SHARE:
             explained[corners] = True
             steps.append(step)
-    return steps[:_MOST_STEPS]
+    return steps[:MOST_STEPS]
 
 
 def _corners(frames: Rows, radio: Radio) -> tuple[Ints, Floats, Floats]:
@@ -149,6 +150,7 @@ def _corners(frames: Rows, radio: Radio) -> tuple[Ints, Floats, Floats]:
     # A real corner shows in several rows running.
     heads, tails = (edge[tails - heads >= _SIDE - 1] for edge in (heads, tails))
     best = rows[(heads + tails) // 2]
+    best = best[after_m_s[best] != before_m_s[best]]  # parallel lines do not meet
     # The lines before and after meet where  before t + after (span - t) = what was gained.
     first, last = row[best] + _SIDE - 1, row[best] + _SIDE + 2
     span_s = total_s[last] - total_s[first]
