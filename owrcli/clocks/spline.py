@@ -62,9 +62,8 @@ class Grid:
 
     def covers(self, segment: Ints, cell: Ints) -> Bools:
         """Mark the cells, as `find` numbers them, that are their segment's own."""
-        owner = np.full(self.size, -1)
-        owner[ranges(self.starts, self.cells)] = np.repeat(np.arange(len(self.cells)), self.cells)
-        return np.asarray((owner.take(cell, mode="clip") == segment) & (cell >= 0))
+        place = cell - self.starts.take(segment)
+        return np.asarray((place >= 0) & (place < self.cells.take(segment)))
 
 
 def evaluate(coefficients: Floats, cell: Ints, share: Floats) -> Floats:
