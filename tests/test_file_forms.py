@@ -13,6 +13,7 @@ import pytest
 
 import owrcli
 from owrcli.files import cells
+from owrcli.files.times import epoch_unit
 from tests.support import SAMPLES, assert_same_fixes, collecting, owr, values, with_columns
 
 
@@ -209,3 +210,9 @@ def test_a_dictionary_of_ids_may_hold_an_empty_entry():
     entries = pa.Array.from_buffers(pa.string(), 2, [pa.py_buffer(b"\x01"), offsets, text])
     column = pa.DictionaryArray.from_arrays(pa.array([0, 1]), entries)
     assert cells.convert(column, "id")[0].indices.to_pylist() == [0, None]
+
+
+@pytest.mark.parametrize("unit_s", [1.0, 1e-3, 1e-6, 1e-9])
+def test_times_stored_as_floats_may_count_small_units_since_1970(unit_s):
+    found = epoch_unit(pa.array((1_760_000_000 + np.arange(5.0)) / unit_s))
+    assert (found[1] if found else 1.0) == unit_s

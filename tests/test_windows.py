@@ -1,5 +1,6 @@
 """What must hold where windows, and the segments of clocks in them, meet."""
 
+import pickle
 from collections import Counter
 from dataclasses import replace
 from types import SimpleNamespace
@@ -18,7 +19,7 @@ from owrcli.common.spool import Window
 from owrcli.files.anchors import read_anchors
 from owrcli.files.arrow import Names
 from owrcli.files.tables import LOG
-from owrcli.log.hosts import HostSteps
+from owrcli.log.hosts import HostOffsets, HostSteps
 from owrcli.log.rows import Rows
 from owrcli.measurements.source import each_table
 from owrcli.pipeline.inputs import open_inputs, store
@@ -99,3 +100,15 @@ def test_a_step_of_the_hosts_clock_between_two_batches_is_taken_out():
     mended = host.mended(replace(after, time=after.time + 60), np.arange(half, len(rows)))
     assert host.steps == [(half, pytest.approx(60, abs=0.02))]
     assert mended.time == pytest.approx(after.time, abs=0.02)
+
+
+def test_the_sample_of_loggers_times_stays_small_and_still_gives_their_offsets():
+    site = simulated("office", duration_s=20.0)
+    names = Names(site.anchors["id"].to_pylist())
+    rows, hosts = Rows.from_table(site.log, names), HostOffsets(8)
+    for lap in range(30):
+        later_s = 20.0 * lap + 100.0 * (rows.receiver == 3)
+        hosts.add(replace(rows, time=rows.time + later_s, tx=rows.tx + 64 * lap * (rows.tx > 0)))
+    assert len(pickle.dumps(hosts)) < 2.1e6  # 50,000 rows of 40 bytes
+    offset_s = hosts.offsets_s(len(names), choose_radio())
+    assert offset_s[:8] == pytest.approx(100.0 * (np.arange(8) == 3), abs=0.02)
