@@ -19,7 +19,7 @@ def _reuse_freed_memory() -> None:
     """Put numpy, Arrow and all threads on one heap that keeps what is freed.
 
     By default each has its own, and glibc returns large arrays to the kernel only to fault their
-    pages in again. On the busy site one heap takes 202 MB instead of 278 (`make bench`).
+    pages in again. On the busy site one heap takes 200 MB instead of 286 (`make bench`).
     """
     import ctypes
 

@@ -160,7 +160,7 @@ def release(folder):
     pyarrow.parquet.write_table(days.log, folder / "days.parquet")
     header("`owr locate`, Parquet", "0.1.0 (s)", "Now (s)", "Times as fast: median, range")
     for name, log, turns, options in (
-        ("Busy site, 1,200 s", "log", 9, ()),
+        ("Busy site, 1,200 s", "log", 45, ()),  # the median of nine moved by a tenth
         ("The same, now with `--jobs 1`", "log", 2, ("--jobs", 1)),
         (f"Three days, {len(days.log):,} rows", "days", 1, ()),
     ):
