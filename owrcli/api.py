@@ -8,12 +8,13 @@ from typing import Literal
 
 import pyarrow as pa
 
-from owrcli.calibration.document import Calibration as Calibration
 from owrcli.common.context import Context
 from owrcli.common.radio import choose_radio
 from owrcli.errors import OwrError as OwrError
 from owrcli.errors import OwrWarning as OwrWarning
+from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.files.anchors import read_anchors, read_known
+from owrcli.files.calibration import Calibration as Calibration
 from owrcli.files.reader import TableInput
 from owrcli.files.source import PathName
 from owrcli.files.tables import check_columns
@@ -27,7 +28,6 @@ from owrcli.reporting.document import Report as Report
 from owrcli.reporting.gates import checked
 from owrcli.simulation.run import play
 from owrcli.simulation.scenes import choose_scene
-from owrcli.tracks.trajectory import TrackOptions
 from owrcli.truth.frame import Frame
 from owrcli.truth.stored import StoredTruth
 

@@ -15,15 +15,16 @@ import pytest
 import owrcli
 from owrcli.cli import owr as group
 from owrcli.common.radio import RADIOS
+from owrcli.estimation.fixes.status import STATUSES
 from owrcli.files.tables import DIFFERENCES, FIXES
-from owrcli.positions.status import STATUSES
 from tests import generated
 from tests.support import ROOT, SAMPLES, owr, shell, slow
 
 # A module may import from its own layer and from those before it.
-LAYERS = """errors common files
-log simulation ingestion clocks calibration measurements truth positions site inspection tracks
-surveying learning fixes reporting views plots page pipeline api cli""".split()  # noqa: SIM905
+LAYERS = """errors common files log simulation ingestion clocks measurements truth
+estimation.error_model estimation.calibration estimation.fixes estimation.site estimation.tracks
+estimation.survey estimation.learning estimation.rows
+inspection reporting views plots page pipeline api cli""".split()  # noqa: SIM905
 GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -62,21 +63,25 @@ def imported(source, package):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
+def layer_of(parts):
+    return ".".join(parts[: 2 if "estimation" in parts[:1] else 1])
+
+
 def wrong_way(source, package, layer):
     allowed = {*LAYERS[: LAYERS.index(layer) + 1], "__version__"}
     return [
         ".".join([top, *inner])
         for top, *inner in (name.split(".") for name in imported(source, package))
         if (top in ("click", "rich") and layer != "cli")
-        or (top == "owrcli" and not allowed & set(inner[:1]))
+        or (top == "owrcli" and layer_of(inner) not in allowed)
     ]
 
 
 def test_imports_point_one_way():
     for path in (ROOT / "owrcli").rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
-        if not parts[1].startswith("__"):
-            assert wrong_way(path.read_text(), ".".join(parts[:-1]), parts[1]) == [], path
+        if "__" not in (layer := layer_of(parts[1:])):
+            assert wrong_way(path.read_text(), ".".join(parts[:-1]), layer) == [], path
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import exponnorm
 
 import owrcli
-from owrcli.tracks.excess import LeftOut, Shape, has_excess
+from owrcli.estimation.tracks.excess import LeftOut, Shape, has_excess
 from tests.support import figures, of_tag, off_track_m, recording, values, xyz
 
 CEILING_M = np.array(

@@ -9,15 +9,15 @@ from scipy.optimize import least_squares
 from scipy.stats import chi2
 
 from owrcli.common import algebra, banded
+from owrcli.estimation.fixes.block import Block
+from owrcli.estimation.fixes.closed_form import bancroft
+from owrcli.estimation.fixes.exclusion import FALSE_ALARMS, misfit
+from owrcli.estimation.fixes.least_squares import gauss_newton, leverage, linearise
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.tracks import blocked
+from owrcli.estimation.tracks.spline import Grid
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.model import Clock
-from owrcli.positions.block import Block
-from owrcli.positions.closed_form import bancroft
-from owrcli.positions.exclusion import FALSE_ALARMS, misfit
-from owrcli.positions.least_squares import gauss_newton, leverage, linearise
-from owrcli.positions.space import Space
-from owrcli.tracks import blocked
-from owrcli.tracks.spline import Grid
 
 CUBE = np.array(list(product((-2.0, 2.0), repeat=3)))
 TAG = np.array([0.7, -1.1, 0.4])

@@ -3,7 +3,7 @@ import pyarrow as pa
 import pytest
 
 import owrcli
-from owrcli.tracks import from_fixes
+from owrcli.estimation.tracks import from_fixes
 from tests.support import values, with_columns, xyz
 
 TIME_S = np.arange(600) / 10

@@ -45,8 +45,8 @@ def command(
     Example:
       owr calibrate log.csv --anchors anchors.csv -o calibration.json
     """
-    from owrcli.calibration.exchanges import find_exchanges
     from owrcli.cli.screen import show
+    from owrcli.clocks.exchanges import find_exchanges
     from owrcli.common.text import counted
     from owrcli.errors import OwrError
     from owrcli.files.anchors import read_anchors

@@ -62,13 +62,13 @@ def command(
     Example:
       owr track log.csv --anchors anchors.csv -o tracks.csv
     """
+    from owrcli.estimation.tracks.trajectory import TrackOptions
     from owrcli.files.anchors import read_anchors
     from owrcli.files.output import check_outputs
     from owrcli.files.tables import FIXES
     from owrcli.files.writer import write_tables
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.tags import FixOptions, track_tags
-    from owrcli.tracks.trajectory import TrackOptions
 
     check_outputs([output], [*(inputs or ["-"]), anchors, settings["calibration"]])
     with running(strict, encoding) as context:

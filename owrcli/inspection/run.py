@@ -4,9 +4,6 @@ from collections import Counter
 
 import numpy as np
 
-from owrcli.calibration.document import blank_calibration
-from owrcli.calibration.findings import FEWEST_FRAMES, sender_counts
-from owrcli.calibration.frames import FromFrames, calibrate_frames
 from owrcli.clocks.breaks import Break
 from owrcli.clocks.whole import Clocks, fit_clocks, require_clocks
 from owrcli.common.arrays import Ints, group_sum
@@ -15,7 +12,14 @@ from owrcli.common.radio import Radio
 from owrcli.common.spool import Spool
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
+from owrcli.estimation.calibration.findings import FEWEST_FRAMES, sender_counts
+from owrcli.estimation.calibration.frames import FromFrames, calibrate_frames
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.forgotten import name_forgotten_anchors
+from owrcli.estimation.site.noise import SAMPLE_EPOCHS
+from owrcli.estimation.site.recording import Recording
 from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import blank_calibration
 from owrcli.files.documents import optional
 from owrcli.inspection.document import AnchorActivity, Gap, Inspection, LinkActivity, TagActivity
 from owrcli.inspection.kind import kind_of_log, kind_of_table
@@ -25,10 +29,6 @@ from owrcli.measurements.differences import StoredDifferences
 from owrcli.measurements.ranges import StoredRanges
 from owrcli.measurements.replay import Replay, Sync
 from owrcli.measurements.source import sample
-from owrcli.positions.space import Space
-from owrcli.site.forgotten import name_forgotten_anchors
-from owrcli.site.noise import SAMPLE_EPOCHS
-from owrcli.site.recording import Recording
 
 _SILENCE_S = 5
 _HIGH_LOSS = 0.3

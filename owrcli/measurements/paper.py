@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.calibration.document import Calibration, column
 from owrcli.clocks.model import Timed, WindowClocks
 from owrcli.clocks.runs import MAX_GAP_S
 from owrcli.common.arrays import Ints, take
 from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import Calibration, column
 from owrcli.log.rows import Rows
 
 

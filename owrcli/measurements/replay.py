@@ -6,8 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from owrcli.calibration.document import Calibration, column
-from owrcli.calibration.levels import Flights
+from owrcli.clocks.levels import Flights
 from owrcli.clocks.model import Timed
 from owrcli.clocks.whole import Clocks
 from owrcli.common.arrays import Bools, Floats, Ints, group_mean, ranges, take
@@ -15,6 +14,7 @@ from owrcli.common.limits import BLINK_MARGIN_S
 from owrcli.common.spool import Window, sample_windows
 from owrcli.common.text import counted
 from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import Calibration, column
 from owrcli.log.counter import follow_counters
 from owrcli.log.rows import Rows
 from owrcli.measurements import paper

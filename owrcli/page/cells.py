@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 
 from owrcli.common.arrays import Floats, group_sum, nearest
+from owrcli.estimation.tracks.stored import OK
 from owrcli.files.anchors import Anchors
 from owrcli.reporting.measured import Measured
 from owrcli.reporting.points import FixPoints
-from owrcli.tracks.stored import OK
 
 _MOST_ACROSS = 30
 _SIZES_M = np.outer(10.0 ** np.arange(-1, 11), [1, 2, 2.5, 5]).ravel()

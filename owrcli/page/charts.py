@@ -6,13 +6,13 @@ import numpy as np
 
 from owrcli.common.arrays import Floats, Ints, order_by, split_by, take
 from owrcli.common.text import naturally, printable
+from owrcli.estimation.tracks.stored import OK
 from owrcli.files.anchors import Anchors
 from owrcli.page.cells import Cells, floor_cells
 from owrcli.reporting.blocked import often_blocked
 from owrcli.reporting.document import LABELS
 from owrcli.reporting.measured import Measured
 from owrcli.reporting.points import FixPoints, Points
-from owrcli.tracks.stored import OK
 
 # For all runs together. A point takes about 45 bytes.
 MOST_POINTS = 24_000

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from owrcli import __version__
-from owrcli.calibration.document import Calibration
 from owrcli.common.limits import UNIX_S
 from owrcli.common.text import counted, printable
 from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import Calibration
 from owrcli.files.output import open_output
 from owrcli.files.source import PathName
 from owrcli.page.charts import MOST_POINTS, chart_data, listed

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import get_args
 
-from owrcli.calibration.document import Calibration
 from owrcli.common.context import Context
 from owrcli.common.radio import Radio, choose_radio
 from owrcli.errors import OwrError
 from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import Calibration
 from owrcli.files.reader import TableInput, TableReader
 from owrcli.files.selection import open_tables
 from owrcli.files.source import PathName

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 
-from owrcli.calibration.document import Calibration
-from owrcli.calibration.saved import read_calibration
 from owrcli.common.context import Context
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
+from owrcli.estimation.calibration.saved import read_calibration
 from owrcli.files.anchors import read_anchors
+from owrcli.files.calibration import Calibration
 from owrcli.files.output import check_outputs
 from owrcli.files.reader import TableInput
 from owrcli.files.source import PathName

@@ -3,20 +3,20 @@
 from collections.abc import Sequence
 from functools import partial
 
-from owrcli.calibration.frames import FromFrames
 from owrcli.common.context import Context
+from owrcli.estimation.calibration.frames import FromFrames
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.learning.calibrate import calibrate_log, calibrate_recording
+from owrcli.estimation.site.recording import Recording
+from owrcli.estimation.survey.document import Survey
+from owrcli.estimation.survey.run import survey
 from owrcli.files.anchors import Anchors
 from owrcli.files.reader import TableInput
 from owrcli.files.tables import LOG
 from owrcli.inspection.document import Inspection
 from owrcli.inspection.run import inspect_log, inspect_table
-from owrcli.learning.calibrate import calibrate_log, calibrate_recording
 from owrcli.log.store import Log
 from owrcli.pipeline.inputs import MEASURED, LogOptions, open_inputs, ready_made, store
-from owrcli.positions.space import Space
-from owrcli.site.recording import Recording
-from owrcli.surveying.document import Survey
-from owrcli.surveying.run import survey
 from owrcli.truth.matching import Truth
 
 

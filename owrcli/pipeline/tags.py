@@ -8,31 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.calibration.document import Calibration
-from owrcli.calibration.saved import read_calibration
 from owrcli.clocks.whole import fit_clocks
 from owrcli.common.context import Context
 from owrcli.common.spool import Window
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
+from owrcli.estimation.calibration.saved import read_calibration
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.rows.locate import locate
+from owrcli.estimation.rows.run import Method, solve_windows, tag_codes
+from owrcli.estimation.rows.track import track
+from owrcli.estimation.site.calibrate import calibrate_for_use, usable_part
+from owrcli.estimation.site.model import Corrections, Site
+from owrcli.estimation.site.recording import Recording
+from owrcli.estimation.site.settle import settle_site
+from owrcli.estimation.survey.mistakes import mended
+from owrcli.estimation.tracks.from_fixes import track_fixes
+from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import Calibration
 from owrcli.files.reader import TableInput
 from owrcli.files.source import display_name
 from owrcli.files.tables import FIXES, LOG
-from owrcli.fixes.locate import locate
-from owrcli.fixes.run import Method, solve_windows, tag_codes
-from owrcli.fixes.track import track
 from owrcli.measurements.differences import to_differences
 from owrcli.measurements.source import TRACK_MARGIN_S, Source, each_table
 from owrcli.pipeline.inputs import MEASURED, LogOptions, Readers, open_inputs, ready_made, store
-from owrcli.positions.space import Space
-from owrcli.site.calibrate import calibrate_for_use, usable_part
-from owrcli.site.model import Corrections, Site
-from owrcli.site.recording import Recording
-from owrcli.site.settle import settle_site
-from owrcli.surveying.mistakes import mended
-from owrcli.tracks.from_fixes import track_fixes
-from owrcli.tracks.trajectory import TrackOptions
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.calibration.document import Calibration, column
+from owrcli.estimation.site.bias_map import BiasMap
 from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import Calibration, column
 from owrcli.plots.canvas import label
-from owrcli.site.bias_map import BiasMap
 
 _ACROSS = 4
 _MOST_PANELS = 16

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.calibration.frames import FromFrames
+from owrcli.estimation.calibration.frames import FromFrames
 from owrcli.files.anchors import Anchors
 from owrcli.files.source import PathName
 from owrcli.plots.biases import biases_height_in, draw_biases

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from owrcli.calibration.findings import MIN_EXCESS_M
+from owrcli.estimation.calibration.findings import MIN_EXCESS_M
+from owrcli.estimation.survey.document import Survey
 from owrcli.files.anchors import Anchors
 from owrcli.files.source import PathName
 from owrcli.plots.canvas import COLOURS, floor_map, legend, picture
 from owrcli.plots.links import draw_links
-from owrcli.surveying.document import Survey
 
 
 def draw_survey(found: Survey, path: PathName) -> None:

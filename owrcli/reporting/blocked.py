@@ -4,10 +4,10 @@ import numpy as np
 
 from owrcli.common.arrays import Ints, changes, group_bounds, ranges
 from owrcli.common.text import naturally
+from owrcli.estimation.tracks.stored import OK, Fixes, StoredFixes
 from owrcli.files.anchors import Anchors
 from owrcli.measurements.differences import split_ids
 from owrcli.reporting.document import AnchorFigures, Run
-from owrcli.tracks.stored import OK, Fixes, StoredFixes
 
 # A spell goes on across a few blinks that the anchor missed. Fewer rows are lone reflections.
 _LONGEST_BREAK_S = 0.5

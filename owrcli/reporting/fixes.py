@@ -10,6 +10,7 @@ from owrcli.common.arrays import Floats, split_by
 from owrcli.common.context import Context
 from owrcli.common.spool import Shelf
 from owrcli.common.text import counted, naturally
+from owrcli.estimation.tracks.stored import OK, StoredFixes
 from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import MISSING
 from owrcli.files.documents import optional
@@ -21,7 +22,6 @@ from owrcli.reporting.groups import group_of
 from owrcli.reporting.measured import Measured, Tally, explain_misses
 from owrcli.reporting.offset import OffsetSearch, find_offset
 from owrcli.reporting.points import KINDS_OF_FIX, FixPoints, Matcher, move, moved, sample
-from owrcli.tracks.stored import OK, StoredFixes
 from owrcli.truth.matching import MATCHED, Truth
 from owrcli.truth.stored import StoredTruth
 

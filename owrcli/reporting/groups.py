@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from owrcli.common.arrays import Floats, Ints, changes, group_mean, group_numbers
+from owrcli.estimation.fixes.neighbours import find_gaps
 from owrcli.files.documents import optional
-from owrcli.positions.neighbours import find_gaps
 from owrcli.reporting.document import Errors, Group, Statistics
 from owrcli.reporting.points import FixPoints, sizes_of
 

@@ -8,10 +8,10 @@ from owrcli.common.arrays import Floats, spread_evenly, take
 from owrcli.common.context import Context
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
+from owrcli.estimation.tracks.stored import Fixes, StoredFixes
 from owrcli.measurements.model import Epochs
 from owrcli.reporting.alignment import Align, misfits_m
 from owrcli.reporting.points import Matcher
-from owrcli.tracks.stored import Fixes, StoredFixes
 from owrcli.truth.matching import Truth
 
 _SAMPLE = 400

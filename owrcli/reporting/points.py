@@ -8,8 +8,8 @@ import numpy as np
 
 from owrcli.common.arrays import Columns, Floats, Ints, concatenate, take
 from owrcli.common.context import Context
+from owrcli.estimation.tracks.stored import Fixes, StoredFixes
 from owrcli.measurements.model import Epochs
-from owrcli.tracks.stored import Fixes, StoredFixes
 from owrcli.truth.matching import Matches
 from owrcli.truth.stored import StoredTruth
 

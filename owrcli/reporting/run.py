@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import fields, replace
 from typing import Any, get_args
 
-from owrcli.calibration.document import Calibration
 from owrcli.common.context import Context
 from owrcli.errors import OwrError
+from owrcli.estimation.tracks.stored import StoredFixes
 from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import Calibration
 from owrcli.files.inputs import expand
 from owrcli.files.reader import TableInput, TableReader
 from owrcli.files.selection import only_tags
@@ -21,7 +22,6 @@ from owrcli.reporting.gates import gate
 from owrcli.reporting.measured import Measured
 from owrcli.reporting.ranging import measure_ranging
 from owrcli.reporting.verdict import fix_first
-from owrcli.tracks.stored import StoredFixes
 from owrcli.truth.stored import StoredTruth
 
 

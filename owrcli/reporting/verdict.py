@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-from owrcli.calibration.document import Calibration
-from owrcli.calibration.findings import WARNINGS
 from owrcli.common.context import Finding
 from owrcli.common.text import length, listing
+from owrcli.estimation.calibration.findings import WARNINGS
+from owrcli.files.calibration import Calibration
 from owrcli.reporting.blocked import often_blocked
 from owrcli.reporting.document import Run
 

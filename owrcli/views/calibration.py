@@ -1,7 +1,7 @@
 """A calibration, for people."""
 
-from owrcli.calibration.document import Calibration, Learnt
 from owrcli.common.text import counted
+from owrcli.files.calibration import Calibration, Learnt
 from owrcli.views.sheet import Sheet, number, percent
 
 # Without a survey no link can be judged, so a small site shows them all.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from owrcli.estimation.survey.document import Survey
 from owrcli.files.documents import optional
-from owrcli.surveying.document import Survey
 from owrcli.views.sheet import Sheet, number
 
 

@@ -1,0 +1,1 @@
+"""From measurements to positions: one error model, the site, and then fixes and tracks."""

@@ -1,0 +1,196 @@
+"""Judge the links, and say in plain words what a calibration shows."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from owrcli.clocks.pairs import Pairs
+from owrcli.clocks.steps import MOST_STEPS
+from owrcli.clocks.whole import Clocks
+from owrcli.common.arrays import Floats, Ints
+from owrcli.common.context import Finding
+from owrcli.common.radio import SEND_STEP_TICKS
+from owrcli.common.text import counted, listing
+from owrcli.files.calibration import Calibration, LinkCalibration
+
+# Signal strength alone moves a DW1000's range by a few decimetres.
+MIN_EXCESS_M = 0.3
+MIN_JITTER_M = 0.15
+MAX_OUTLIERS = 0.1
+MAX_LOSS = 0.5
+MAX_UNSENT = 0.1
+# A link heard less often than this is not judged.
+FEWEST_FRAMES = 10
+# The findings that bear on positions, so that replay and locate repeat them.
+WARNINGS = (
+    "swapped_anchors",
+    "misplaced_anchor",
+    "short_links",
+    "tx_rounding",
+    "silent_anchor",
+    "frequency_steps",
+)
+DOUBTFUL_TRUTH = "doubtful_truth"
+# The findings that biases measured against truth make void.
+OPEN_DELAYS = ("undetermined_delays", "assumed_delays")
+# A faulty link also stands out: by sigmas of excess, by times the usual jitter, or by more
+# outliers than a few frames give by chance.
+_EXCESS_SIGMAS = 4
+_JITTER_RATIO = 3
+_CHANCE_OUTLIERS = 2
+
+
+def link_faults(pairs: Pairs, excess_m: Floats, misfit_m: float) -> list[list[str]]:
+    limit_m = np.maximum(MIN_EXCESS_M, _EXCESS_SIGMAS * np.hypot(misfit_m, pairs.sigma_m))
+    tests = {
+        "long": excess_m > limit_m,
+        "short": excess_m < -limit_m,
+        "tx_rounding": pairs.uneven_sends,
+        "jitter": pairs.jitter_m
+        > max(MIN_JITTER_M, _JITTER_RATIO * float(np.median(pairs.jitter_m))),
+        "flips": pairs.outliers > MAX_OUTLIERS * pairs.frames + _CHANCE_OUTLIERS,
+        "loss": pairs.frames < (1 - MAX_LOSS) * pairs.sent,
+    }
+    return [
+        [name for name, failed in tests.items() if failed[n] and frames >= FEWEST_FRAMES]
+        for n, frames in enumerate(pairs.frames)
+    ]
+
+
+def describe(calibration: Calibration, assumed: list[str], surveyed: bool) -> list[Finding]:
+    """`assumed` lists the anchors whose delays the links alone do not settle."""
+    return [
+        *_of_anchors(calibration),
+        *_of_links(calibration),
+        *_of_delays(calibration, assumed, surveyed),
+    ]
+
+
+def of_clocks(clocks: Clocks) -> Iterator[Finding]:
+    ids, steps_ppm = clocks.log.anchor_ids, defaultdict[int, list[float]](list)
+    aired, unsent = sender_counts(clocks)
+    followed = "Each step is followed, and only the stamps beside it are lost."
+    for fit in clocks:
+        if len(fit.steps) >= MOST_STEPS:
+            followed = (
+                f"At most {MOST_STEPS} steps are followed in a few minutes, and that limit was "
+                "reached: any more cost accuracy."
+            )
+        for step in fit.steps:
+            if 0 <= step.host_s < fit.window.end - fit.window.start:
+                steps_ppm[step.anchor].append(abs(step.size_ppm))
+    if steps_ppm:
+        shown = (
+            f"{ids[n]} ({counted(len(sizes), 'time')}, up to {max(sizes):.2f} ppm)"
+            for n, sizes in sorted(steps_ppm.items())
+        )
+        yield Finding(
+            "frequency_steps",
+            f"Clocks stepped in frequency: {listing(shown)}. {followed} Check the crystals, and "
+            "any trimming by the firmware.",
+        )
+    if len(idle := np.flatnonzero(unsent > MAX_UNSENT * (aired + unsent) + FEWEST_FRAMES)):
+        shown = (f"{ids[n]} ({unsent[n] / (aired + unsent)[n]:.0%})" for n in idle)
+        yield Finding(
+            "unsent_frames",
+            f"All receivers miss the same frames of {listing(shown)}, so the sender skips them. "
+            "Check its power, and whether its delayed sends come too late.",
+        )
+
+
+def sender_counts(clocks: Clocks) -> tuple[Ints, Ints]:
+    """Return how many frames each anchor was heard to send, and how many beats it skipped."""
+    total = np.zeros((2, clocks.log.anchor_count), dtype=int)
+    for fit in clocks:
+        for counts, values in zip(total, (fit.links.aired, fit.links.unsent), strict=True):
+            most = np.zeros(len(fit.segments), dtype=int)
+            np.maximum.at(most, fit.links.source, values)
+            np.add.at(counts, fit.segments.anchor, most)
+    return total[0], total[1]
+
+
+def _of_anchors(calibration: Calibration) -> Iterator[Finding]:
+    anchors = calibration.anchors
+    for name, anchor in anchors.items():
+        if anchor.suggested_position and anchor.position:
+            move_m = np.linalg.norm(np.subtract(anchor.suggested_position, anchor.position))
+            place = ", ".join(f"{value:.2f}" for value in anchor.suggested_position)
+            yield Finding(
+                "misplaced_anchor",
+                f"The links of anchor {name} disagree with the survey. Its ranges put it at "
+                f"({place}), {move_m:.2f} m from its entry, so fixes give it little weight. "
+                "Measure it again and correct the anchors file.",
+            )
+    if names := [name for name, anchor in anchors.items() if anchor.state == "silent"]:
+        yield Finding(
+            "silent_anchor",
+            f"No usable frames came from or to {listing(names)}, so blinks heard there cannot be "
+            "used. Check that it was on, and in reach of another anchor.",
+        )
+    if names := [name for name, anchor in anchors.items() if anchor.state == "apart"]:
+        yield Finding(
+            "apart",
+            f"No chain of links joins {listing(names)} to the reference, {calibration.reference}.",
+        )
+    if names := [f"{n} ({counted(a.restarts, 'time')})" for n, a in anchors.items() if a.restarts]:
+        remedy = "Check their power, unless the log has gaps that no time column shows."
+        yield Finding("restarts", f"Counters restarted: {listing(names)}. {remedy}")
+
+
+def _of_links(calibration: Calibration) -> Iterator[Finding]:
+    misplaced = {name for name, a in calibration.anchors.items() if a.state == "misplaced"}
+
+    def having(*faults: str) -> list[LinkCalibration]:
+        return [link for link in calibration.links if set(faults) & set(link.faults)]
+
+    def excesses(fault: str) -> str:
+        links = [link for link in having(fault) if not {link.a, link.b} & misplaced]
+        links.sort(key=lambda link: -abs(link.excess or 0))
+        return listing((f"{n.a}-{n.b} ({n.excess:+.2f} m)" for n in links), 12) if links else ""
+
+    if shown := excesses("long"):
+        yield Finding(
+            "long_links",
+            f"Links that read long, as a reflection does: {shown}. They do not bias the delays. "
+            "Look for something in the way.",
+        )
+    if shown := excesses("short"):
+        yield Finding(
+            "short_links",
+            f"Links that read shorter than surveyed, which no reflection explains: {shown}. Check "
+            "these anchors' coordinates, that they are metres, and that no two ids are swapped.",
+        )
+    if links := having("tx_rounding"):
+        yield Finding(
+            "tx_rounding",
+            f"Frames on {listing(f'{n.a}-{n.b}' for n in links)} jitter with tx_ticks, by up to "
+            f"{SEND_STEP_TICKS * calibration.radio.tick_m:.1f} m. The radio rounds a delayed send "
+            f"down to {SEND_STEP_TICKS} ticks, and tx_ticks seems to miss that. Clear the low 9 "
+            "bits of the scheduled time before adding the antenna delay.",
+        )
+    if links := [link for link in having("jitter", "flips") if "tx_rounding" not in link.faults]:
+        yield Finding(
+            "unsteady_links",
+            f"Unsteady links, probably flipping between paths: "
+            f"{listing(f'{n.a}-{n.b}' for n in links)}. The clock fit gives them less weight.",
+        )
+
+
+def _of_delays(calibration: Calibration, assumed: list[str], surveyed: bool) -> Iterator[Finding]:
+    heard = {name: a for name, a in calibration.anchors.items() if a.state != "silent"}
+    advice = "Record a tag at known places, and run owr calibrate --truth."
+    if not surveyed:
+        yield Finding("no_survey", "Delays and long links need the survey: give --anchors.")
+    elif names := [name for name, anchor in heard.items() if anchor.delay is None]:
+        yield Finding(
+            "undetermined_delays",
+            f"The log cannot determine the delay of {listing(names)}, or show a reflection on the "
+            f"way there: that takes frames in both directions. {advice}",
+        )
+    if assumed:
+        yield Finding(
+            "assumed_delays",
+            f"The links cannot determine the delays of {listing(assumed)} one by one: that takes "
+            f"three anchors that hear each other. They are assumed to be alike. {advice}",
+        )

@@ -1,0 +1,145 @@
+"""Choose between an epoch's two solutions, and notice when its measurements cannot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats, Ints
+from owrcli.estimation.fixes.block import Block, pick, put
+from owrcli.estimation.fixes.closed_form import bancroft
+from owrcli.estimation.fixes.least_squares import Linearisation, chi2_at, gauss_newton, two_steps
+from owrcli.estimation.fixes.space import Space
+
+# A solution must fit better by this much chi-squared to be a hundred times likelier.
+DECISIVE = 9.2
+# Further than this from where a tag may be (in sigmas squared), a solution is not allowed.
+MAX_VIOLATION = 16.0
+# Solutions closer than this, or than six sigmas, are the same answer.
+SAME_PLACE_M = 0.3
+_SAME_PLACE_SIGMAS = 6.0
+# Geometry that is worse conditioned than this needs float64.
+_MOST_CONDITION = 1e4
+# A start is rough, so the second is passed over only if its chi-squared is this many times the
+# first's, and this much more.
+_HOPELESS_RATIO = 30.0
+_HOPELESS_CHI2 = 300.0
+# A solution this share of the site's size beyond the anchors needs float64 too.
+_FAR_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`weight` is the block's, less what was left out."""
+
+    position_m: Floats
+    weight: Floats
+    residual_m: Floats
+    jacobian: Floats
+    chi2: Floats
+    information: Floats
+    covariance_m2: Floats
+    violation: Floats  # how far from where a tag may be, in sigmas squared
+    converged: Bools
+    dof: Ints  # degrees of freedom: how many more measurements there are than unknowns
+    ambiguous: Bools  # another solution fits as well
+    rival_m: Floats  # that one, where there is one
+
+    @property
+    def allowed(self) -> Bools:
+        return self.violation <= MAX_VIOLATION
+
+    @property
+    def cost(self) -> Floats:
+        """Lower is better, and anything allowed beats anything that is not."""
+        cost: Floats = self.chi2 + np.where(self.allowed, self.violation, 1e12)
+        return cost
+
+
+def as_solution(
+    block: Block, space: Space, position_m: Floats, at: Linearisation, converged: Bools
+) -> Solution:
+    covariance_m2 = algebra.inverse(at.information)
+    return Solution(
+        *(position_m, block.weight.copy(), at.residual_m, at.jacobian, at.chi2, at.information),
+        *(covariance_m2, space.violation(position_m, covariance_m2), converged),
+        dof=block.degrees_of_freedom(space.axes),
+        ambiguous=np.zeros(len(converged), dtype=bool),
+        rival_m=position_m.copy(),
+    )
+
+
+def differ(one: Solution, other_m: Floats, least_m: float = SAME_PLACE_M) -> Bools:
+    """Mark the positions that are far from `one`, both in metres and in its sigmas."""
+    apart_m = (one.position_m - other_m)[: len(one.jacobian)]
+    far: Bools = np.linalg.norm(apart_m, axis=0) > least_m
+    return far & (algebra.quadratic(one.information, apart_m) > _SAME_PLACE_SIGMAS**2)
+
+
+def solve_from(block: Block, start_m: Floats, space: Space) -> Solution:
+    return as_solution(block, space, *gauss_newton(block, start_m, space.axes, space.radius_m))
+
+
+def _starts(block: Block, space: Space) -> tuple[Floats, Floats, Bools, Bools]:
+    """Return the better start, the other, whether that is elsewhere, and whether it may fit."""
+    one_m, other_m = (space.folded(root_m) for root_m in bancroft(block, space))
+    one, other = chi2_at(block, one_m), chi2_at(block, other_m)
+    first_m = np.where(one <= other, one_m, other_m)
+    second_m = np.where(one <= other, other_m, one_m)
+    may_fit = np.maximum(one, other) < _HOPELESS_RATIO * np.minimum(one, other) + _HOPELESS_CHI2
+    return first_m, second_m, np.abs(second_m - first_m).max(axis=0) > SAME_PLACE_M, may_fit
+
+
+def _diverged(found: Solution, space: Space) -> Bools:
+    far = space.beyond_m(found.position_m) > _FAR_SHARE * space.size_m
+    return np.asarray(~found.converged | ~found.allowed | far)
+
+
+def solve_quickly(block: Block, space: Space) -> tuple[Solution, Bools]:
+    """Return solutions, and a mark on those that `solve` would not improve: usually nearly all."""
+    first_m, _, apart, may_fit = _starts(block, space)
+    found = as_solution(block, space, *two_steps(block, first_m, space.axes, space.radius_m))
+    ill_conditioned = ~(
+        algebra.trace(found.covariance_m2) * algebra.trace(found.information) < _MOST_CONDITION
+    )
+    mirrored = space.depth_m(found.position_m) < 0 if space.side else False
+    return found, ~(_diverged(found, space) | mirrored | ill_conditioned | (apart & may_fit))
+
+
+def solve(block: Block, space: Space) -> Solution:
+    """Return each epoch's best allowed solution, using all its measurements that have weight."""
+    first_m, second_m, apart, may_fit = _starts(block, space)
+    # Few epochs cost by the step and not by their number, so both starts go side by side.
+    count, twice = len(apart), np.flatnonzero(may_fit & apart)
+    both = solve_from(
+        pick(block, np.append(np.arange(count), twice)),
+        np.hstack([first_m, second_m[:, twice]]),
+        space,
+    )
+    best = pick(both, np.arange(count))
+    unlikely = apart & ~may_fit & ~best.allowed
+
+    def compare(chosen: Ints, found: Solution) -> None:
+        """Keep the better of these epochs' two solutions, and mark a near tie as ambiguous."""
+        current = pick(best, chosen)
+        prior = space.prior_chi2(current.position_m) - space.prior_chi2(found.position_m)
+        gain = current.cost - found.cost + prior
+        # With no degree of freedom both fit exactly, and the prior alone decides. That is better
+        # than letting rounding choose, but it is a guess, so it is no evidence against a tie.
+        evidence = gain - prior * (current.dof == 0)
+        close = (np.abs(evidence) < DECISIVE) & current.allowed & found.allowed
+        tied = close & differ(current, found.position_m) & differ(found, current.position_m)
+        put(best, chosen[gain > 0], pick(found, gain > 0))
+        best.ambiguous[chosen] = tied | (current.ambiguous & (evidence < DECISIVE))
+        loser_m = np.where(gain > 0, current.position_m, found.position_m)
+        best.rival_m[:, chosen] = np.where(tied, loser_m, current.rival_m)
+
+    def try_from(epochs: Bools, start_m: Floats) -> None:
+        if len(chosen := np.flatnonzero(epochs)):
+            compare(chosen, solve_from(pick(block, chosen), start_m[:, chosen], space))
+
+    compare(twice, pick(both, count + np.arange(len(twice))))
+    try_from(unlikely, second_m)
+    if space.side:
+        try_from(space.depth_m(best.position_m) < 0, space.folded(best.position_m))
+    return best

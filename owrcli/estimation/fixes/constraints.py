@@ -1,0 +1,82 @@
+"""Fixes at the edge of where a tag may be: in the anchors' own plane, or just past the bounds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats
+from owrcli.estimation.fixes.block import Block, pick, put
+from owrcli.estimation.fixes.choice import DECISIVE, Solution
+from owrcli.estimation.fixes.least_squares import gauss_newton, linearise
+from owrcli.estimation.fixes.space import Space
+
+# The mean of depth, over the root of the sigma of depth squared, when the best fit is depth 0.
+_MEAN_DEPTH = 0.58
+# The depth at which that sigma is measured.
+_PROBE_M = 0.5
+# Each round pins or frees a coordinate, and there are three.
+_ACTIVE_SET_ROUNDS = 4
+# A lift may raise chi-squared by this much, which makes the fix ten times less likely.
+_MOST_LIFT_CHI2 = DECISIVE / 2
+
+
+def lift_off_plane(block: Block, found: Solution, space: Space) -> Solution:
+    """Move fixes in the plane to their mean likely depth, which is nearer the truth.
+
+    The measurements show depth squared. Noise often makes that negative, and then the best fit is
+    the plane itself, with an infinite sigma. Depth d is the distance from the plane, and
+
+        sigma(d^2) = 2 d sigma(d),    mean depth = _MEAN_DEPTH sqrt(sigma(d^2))
+    """
+
+    def sigma_m(covariance_m2: Floats) -> Floats:
+        across_m2 = np.einsum("i,ijn,j->n", space.normal, covariance_m2, space.normal)
+        return np.asarray(np.sqrt(np.abs(across_m2)))
+
+    reach_m = 2 * _MEAN_DEPTH**2 * sigma_m(found.covariance_m2)
+    shallow = np.abs(space.depth_m(found.position_m)) < reach_m
+    if len(epochs := np.flatnonzero(shallow & found.allowed)) == 0:
+        return found
+    current = pick(found, epochs)
+    block = replace(pick(block, epochs), weight=current.weight)
+    probe = linearise(block, space.at_depth(current.position_m, _PROBE_M), 3)
+    depth_m = _MEAN_DEPTH * np.sqrt(2 * _PROBE_M * sigma_m(algebra.inverse(probe.information)))
+    position_m = space.at_depth(current.position_m, depth_m)
+    at = linearise(block, position_m, 3)
+    position_m[:2] += algebra.solve(algebra.cholesky(at.information[:2, :2]), at.gradient[:2])
+    at = linearise(block, position_m, 3)
+    moved = replace(
+        current,
+        position_m=position_m,
+        residual_m=at.residual_m,
+        jacobian=at.jacobian,
+        information=at.information,
+        covariance_m2=algebra.inverse(at.information),
+        converged=np.ones(len(epochs), dtype=bool),
+    )
+    accepted = (at.chi2 < current.chi2 + _MOST_LIFT_CHI2) & (
+        depth_m > space.depth_m(current.position_m)
+    )
+    put(found, epochs[accepted], pick(moved, accepted))
+    return found
+
+
+def hold_in_bounds(block: Block, found: Solution, space: Space) -> Bools:
+    """Solve fixes that are a few sigmas past the bounds again, within them. Returns which.
+
+    An active set: a coordinate is pinned while it is at its bound and the gradient points out.
+    The covariance stays that of the free fix, since the tag need not be on the box.
+    """
+    past: Bools = (found.position_m != space.bounded(found.position_m)).any(axis=0) & found.allowed
+    if space.bounds_m is None or len(epochs := np.flatnonzero(past)) == 0:
+        return past
+    block, axes = replace(pick(block, epochs), weight=found.weight[:, epochs]), space.axes
+    position_m, (low_m, high_m) = found.position_m[:, epochs].astype(float), space.bounds_m
+    for _ in range(_ACTIVE_SET_ROUNDS):
+        position_m = space.bounded(position_m)
+        gradient = linearise(block, position_m, axes).gradient
+        pinned = np.where(gradient > 0, (position_m >= high_m)[:axes], (position_m <= low_m)[:axes])
+        position_m, at, _ = gauss_newton(block, position_m, axes, space.radius_m, pinned)
+    found.position_m[:, epochs], found.residual_m[:, epochs] = position_m, at.residual_m
+    return past

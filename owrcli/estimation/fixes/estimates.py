@@ -1,0 +1,152 @@
+"""Solve each epoch on its own: the least squares, then each named step in turn."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats, Ints
+from owrcli.estimation.fixes.block import Block, dense, like_sized, unknowns
+from owrcli.estimation.fixes.choice import Solution, solve_from, solve_quickly
+from owrcli.estimation.fixes.constraints import hold_in_bounds, lift_off_plane
+from owrcli.estimation.fixes.exclusion import (
+    down_weight_late,
+    misfit,
+    needs_exclusion,
+    solve_with_exclusion,
+)
+from owrcli.estimation.fixes.least_squares import information, reduced_jacobian
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.fixes.status import Status, judge
+from owrcli.measurements.model import Measurements
+
+# A dilution beyond this is a singular geometry, and is left empty.
+_MOST_DOP = 1e4
+# With this many degrees of freedom, float32 settles nearly every epoch, at twice the speed.
+_FLOAT32_DOF = 2
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Each anchor's errors, as standard deviations."""
+
+    sigma_m: Floats  # of one measurement
+    bias_sigma_m: Floats  # of what all its measurements share; it only widens the fixes' sigmas
+    late_tail: bool = False  # of the measurements kept, clearly more are late than early
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Positions, in the coordinates of a `Space`. The last axis counts them."""
+
+    position_m: Floats
+    rival_m: Floats  # where else an ambiguous one may be
+    covariance_m2: Floats
+    status: Ints
+    used: Ints
+    dof: Ints
+    residual_m: Floats
+    dop: Floats  # horizontal and vertical
+    at_bounds: Bools
+
+    @classmethod
+    def unsolved(cls, status: Ints, used: Ints, axes: int) -> "Estimates":
+        def empty(*shape: int) -> Floats:
+            return np.full((*shape, len(status)), np.nan)
+
+        dof, at_bounds = np.full(len(status), -1), np.zeros(len(status), dtype=bool)
+        return cls(
+            empty(3), empty(3), empty(axes, axes), status, used, dof, empty(), empty(2), at_bounds
+        )
+
+    @property
+    def ok(self) -> Bools:
+        return np.asarray(self.status == Status.OK)
+
+
+class Solver:
+    """Solves the epochs of `found`, which must all be synced, into `estimates` and `left_out`."""
+
+    def __init__(self, found: Measurements, space: Space, noise: Noise, max_sigma_m: float) -> None:
+        self._found, self._space, self._noise, self._max_sigma_m = found, space, noise, max_sigma_m
+        self._weight = 1 / (np.square(noise.sigma_m).take(found.anchor) + found.variance_m2)
+        status = np.full(len(found.epochs), int(Status.INSUFFICIENT))
+        self.estimates = Estimates.unsolved(status, found.sizes.copy(), space.axes)
+        self.left_out = np.zeros(len(found.anchor), dtype=bool)
+
+    @np.errstate(all="ignore")  # a wild stamp can overflow float32; the second pass replaces it
+    def solve(self) -> None:
+        """Solve every epoch quickly, then the doubtful ones with care."""
+        found, space = self._found, self._space
+        dof = found.sizes - unknowns(found.clock, space.axes)
+        careful = dof >= 0
+        for epochs in like_sized(found.sizes, dof >= _FLOAT32_DOF):
+            block = dense(found, epochs, space.anchors_m, self._weight, np.float32)
+            solution, final = solve_quickly(block, space)
+            careful[epochs] = ~final | needs_exclusion(solution)
+            self._keep(epochs, block, solution)
+        for epochs in like_sized(found.sizes, careful):
+            block = dense(found, epochs, space.anchors_m, self._weight)
+            self._keep(epochs, block, solve_with_exclusion(block, space))
+
+    def solve_near(
+        self, chosen: Bools, start_m: Floats, believed: Bools, less_m: Floats | float = 0.0
+    ) -> None:
+        """Solve the chosen epochs again from these starts, with only the measurements believed,
+        and this much taken off each."""
+        found, space = replace(self._found, value_m=self._found.value_m - less_m), self._space
+        used = np.bincount(found.epoch[believed], minlength=len(chosen))
+        enough = used >= unknowns(found.clock, space.axes)
+        for epochs in like_sized(found.sizes, chosen & enough):
+            block = dense(found, epochs, space.anchors_m, self._weight)
+            kept = replace(block, weight=block.weight * believed[block.row])
+            self._keep(epochs, block, solve_from(kept, start_m[:, epochs], space))
+        # What is left of these epochs solves nothing, and all of it together is wrong.
+        too_few = chosen & ~enough & (self.estimates.dof >= 0)
+        self.estimates.status[too_few] = Status.INCONSISTENT
+        self.estimates.used[too_few] = used[too_few]
+        self.left_out[too_few[found.epoch]] = ~believed[too_few[found.epoch]]
+
+    def _keep(self, epochs: Ints, block: Block, solution: Solution) -> None:
+        """Apply the priors to these solutions, judge them, and write them into `estimates`."""
+        space, out = self._space, self.estimates
+        if self._noise.late_tail:
+            solution = down_weight_late(block, solution, space)
+        if space.side:
+            solution = lift_off_plane(block, solution, space)
+        if space.bounds_m is not None:
+            out.at_bounds[epochs] = hold_in_bounds(block, solution, space)
+        kept = replace(block, weight=solution.weight)
+        out.covariance_m2[..., epochs] = covariance_m2 = self._covariance_m2(kept, solution)
+        out.status[epochs] = judge(block, solution, covariance_m2, self._max_sigma_m)
+        out.position_m[:, epochs] = space.nearest_allowed(solution.position_m)
+        out.rival_m[:, epochs], out.dof[epochs] = solution.rival_m, solution.dof
+        used = replace(block, weight=(solution.weight > 0).astype(solution.weight.dtype))
+        out.used[epochs] = count = used.used
+        square_m2 = np.einsum("kn,kn->n", used.weight * solution.residual_m, solution.residual_m)
+        out.residual_m[epochs] = np.sqrt(square_m2 / count)
+        out.dop[:, epochs] = dilution(information(solution.jacobian, used))
+        dropped = block.weight != solution.weight
+        if self.left_out.any():
+            self.left_out[block.row] = False
+        self.left_out[block.row[dropped]] = True
+
+    def _covariance_m2(self, block: Block, solution: Solution) -> Floats:
+        """Widen N^-1 by a failed test's variance factor, and by the doubt in each bias."""
+        failed = misfit(solution.chi2, solution.dof) > 1
+        factor = np.where(failed, solution.chi2 / np.maximum(solution.dof, 1), 1)
+        covariance_m2: Floats = solution.covariance_m2 * factor
+        if self._noise.bias_sigma_m.any():
+            bias_m = self._noise.bias_sigma_m[self._found.anchor[block.row]]
+            gradient = reduced_jacobian(solution.jacobian, block) * block.weight * bias_m
+            moves_m = np.einsum("ijn,jkn->ikn", solution.covariance_m2, gradient)
+            covariance_m2 += algebra.gram(moves_m, moves_m)
+        return covariance_m2
+
+
+def dilution(unweighted: Floats) -> Floats:
+    """Return the horizontal and vertical dilution of precision, from unit weights' information."""
+    variance = algebra.diagonal(algebra.inverse(unweighted))
+    dop: Floats = np.sqrt(np.abs([variance[:2].sum(axis=0), variance[2:].sum(axis=0)]))
+    dop[dop > _MOST_DOP] = np.nan
+    return dop

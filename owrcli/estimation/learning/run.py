@@ -1,0 +1,140 @@
+"""Add to a calibration what a run with truth shows, if that does better than none."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.common.arrays import Bools, Floats, group_mean
+from owrcli.common.context import Context, Finding
+from owrcli.common.text import listing
+from owrcli.errors import OwrError
+from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, OPEN_DELAYS
+from owrcli.estimation.fixes.estimates import Noise, Solver
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.learning import selection
+from owrcli.estimation.learning.clear import first_look
+from owrcli.estimation.learning.power import power_law
+from owrcli.estimation.learning.sample import CELL_M, Sample, at_known_places
+from owrcli.estimation.site.evidence import FEWEST_EPOCHS
+from owrcli.estimation.site.model import Corrections
+from owrcli.estimation.site.recording import Recording
+from owrcli.estimation.site.self_calibration import Biases
+from owrcli.files.calibration import Calibration, Learnt, column
+from owrcli.truth.matching import Truth
+
+# Multipath leaves a median error under the first of these, and never the second.
+_DOUBTFUL_TRUTH_M = 0.17
+_WRONG_TRUTH_M = 0.4
+# Anchors whose frames settle their delays have no bias as large as this.
+_RULED_OUT_M = 0.25
+_COVERED_M = 1.0
+_FLOOR_POINTS = 50
+_REMEDY = "Check its axes, heights, units and times; owr report shows how it differs from fixes."
+
+
+def learn(
+    recording: Recording, without: Calibration, space: Space, truth: Truth, context: Context
+) -> Calibration:
+    """`without` is the best calibration that the recording gives alone."""
+    source, ids = recording.source(without), space.anchors.ids
+    sample = at_known_places(source, space, truth, context)
+    found = sample.found
+    clearness, usual_m = first_look(found, sample.error_m, len(ids))
+    if usual_m > _WRONG_TRUTH_M:
+        raise OwrError(
+            f"{truth.file} does not fit the blinks: at best, arrivals are still {usual_m:.2f} m "
+            f"off. {_REMEDY}"
+        )
+    clear = clearness.chance > 0.5
+    none_m = found.value_m - Corrections.of(without, source, "smooth").apply(found).value_m
+    name, model, errors_m = selection.choose(sample, clearness)
+    errors_m = {"none": selection.rms_m(sample, none_m, clear)} | errors_m
+    before_m = _fix_error_m(sample, none_m, clear)
+    place_m = sample.place_m + space.origin_m
+    learnt = Learnt(
+        model="none",
+        held_out=errors_m,
+        fixes_before=before_m,
+        fixes_after=before_m,
+        low=place_m.min(axis=0).tolist(),
+        high=place_m.max(axis=0).tolist(),
+        covered=_covered_share(sample),
+        positions=dict(zip(ids, space.anchors.position_m.tolist(), strict=True)),
+    )
+    said = [finding for finding in without.findings if finding.code not in OPEN_DELAYS]
+    if usual_m > _DOUBTFUL_TRUTH_M:
+        said.append(_doubt(truth))
+    if model.error_m >= errors_m["none"]:
+        text = f"No bias learnt from {truth.file} did better than none on held-out stretches, so "
+        said.append(Finding("nothing_learnt", f"{text}none is saved. A longer walk may show more."))
+        learnt = replace(learnt, power=power_law(sample, clear))
+        return replace(without, learnt=learnt, findings=said)
+
+    weights_m, clearness = selection.refitted(model, clearness)
+    anchors, tags = _constants(model, weights_m)
+    calibration = anchors.added_to(recording.frames.calibration, ids, "truth")
+    noisy = {
+        name: replace(one, noise=None if one.bias is None else float(noise_m))
+        for (name, one), noise_m in zip(calibration.anchors.items(), clearness.noise_m, strict=True)
+    }
+    mean_m = group_mean(found.anchor, model.held_out_m, len(ids))
+    settled = ~np.isnan(column(calibration, ids, "delay")) & ~recording.frames.doubt.open
+    if (
+        np.sum(settled & (np.abs(mean_m - np.median(mean_m)) > _RULED_OUT_M)) > 1
+        and _doubt(truth) not in said
+    ):
+        said.append(_doubt(truth))
+    if unseen := [name for name, anchor in noisy.items() if anchor.bias is None]:
+        text = f"Too few blinks with truth reached {listing(unseen)} to measure a bias."
+        said.append(Finding("no_bias", f"{text} Record a tag near there too."))
+    learnt = replace(
+        learnt,
+        model=name,
+        fixes_after=_fix_error_m(sample, model.held_out_m, clear),
+        surfaces=model.design.surfaces(weights_m),
+        power=power_law(sample, clearness.chance > 0.5),
+    )
+    delays = tags.of_tags([source.names[tag] for tag in model.design.tags])
+    return replace(calibration, anchors=noisy, tags=delays, learnt=learnt, findings=said)
+
+
+def _doubt(truth: Truth) -> Finding:
+    text = f"The biases may be wrong, since {truth.file} fits the blinks and frames poorly."
+    return Finding(DOUBTFUL_TRUTH, f"{text} {_REMEDY}")
+
+
+def _constants(model: selection.Model, weights_m: Floats) -> tuple[Biases, Biases]:
+    """Return the anchors' biases about their median, and the tags' delays.
+
+    Sigmas are the jackknife's, from how each anchor's mean bias moves as each fold is left out.
+    """
+    design, anchor = model.design, model.design.sample.found.anchor
+    heard = np.bincount(anchor, minlength=design.anchors) >= FEWEST_EPOCHS
+    heard = heard if heard.any() else np.bincount(anchor, minlength=design.anchors) > 0
+    bias_m, delay_m = weights_m[: design.anchors], weights_m[design.anchors : design.constants]
+    means_m = np.stack([group_mean(anchor, own_m, design.anchors) for own_m in model.by_fold_m.T])
+    common_m, root = means_m[:, heard].mean(axis=1, keepdims=True), np.sqrt(len(means_m) - 1)
+    usual_m, blank = np.median(bias_m[heard]), np.where(heard, 0, np.nan)
+    return (
+        Biases(bias_m - usual_m + blank, root * np.std(means_m - common_m, axis=0) + blank),
+        Biases(delay_m + usual_m, np.full(len(delay_m), root * np.std(common_m))),
+    )
+
+
+def _fix_error_m(sample: Sample, bias_m: Floats, clear: Bools) -> float | None:
+    """Return the median error of the fixes from the clear measurements, less these biases."""
+    found = replace(sample.found, value_m=sample.found.value_m - bias_m).where(clear)
+    noise_m = np.full(len(sample.space.anchors_m), USUAL_NOISE_M)
+    solver = Solver(found, sample.space, Noise(noise_m, 0 * noise_m), np.inf)
+    solver.solve_near(found.sizes > 0, sample.place_m.T.copy(), np.ones(len(found.anchor), bool))
+    size_m = np.linalg.norm(solver.estimates.position_m.T - sample.place_m, axis=1)
+    return None if np.isnan(size_m).all() else float(np.nanmedian(size_m))
+
+
+def _covered_share(sample: Sample) -> float:
+    corners_m = sample.space.anchors_m[:, :2]
+    x_m, y_m = np.linspace(corners_m.min(axis=0), corners_m.max(axis=0), _FLOOR_POINTS).T
+    cells_m = np.unique(np.rint(sample.place_m[:, :2] / CELL_M), axis=0) * CELL_M
+    apart_m = (np.hypot(x - cells_m[:, 0], y_m[:, None] - cells_m[:, 1]).min(axis=1) for x in x_m)
+    return float(np.mean([row_m <= _COVERED_M for row_m in apart_m]))

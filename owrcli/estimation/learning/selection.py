@@ -1,0 +1,101 @@
+"""Choose how much detail to keep, by each model's error on stretches that it has not seen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from owrcli.common.arrays import Bools, Floats
+from owrcli.estimation.learning.clear import Clearness, judged, less_clock_m
+from owrcli.estimation.learning.regression import Design, Term
+from owrcli.estimation.learning.sample import Sample
+
+_SHARED = (Term("direction", 0.5), Term("distance", 0.5))
+_POWER = Term("power", 6.0)
+# In radians. Each map is tried only if the one before was not much worse than the best.
+_MAPS = {"coarse map": 0.5, "map": 0.26, "fine map": 0.15}
+_SIZES_M = (0.01, 0.025, 0.06, 0.15)
+# More detail must lower the held-out error by this share.
+_WORTHWHILE = 0.02
+# Fewer cells than this are a few stops, which give only constants.
+_FEWEST_CELLS = 20
+# A dense solution of more than this takes too long.
+_MOST_COLUMNS = 2_000
+# Errors within one cell are correlated about this much, so a long stay counts for little more.
+_CORRELATION = 0.2
+_REFITS = 3
+
+
+@dataclass(frozen=True)
+class Model:
+    """`by_fold_m` has each measurement's bias without each fold; `held_out_m`, without its own."""
+
+    design: Design
+    size_m: float
+    by_fold_m: Floats
+    held_out_m: Floats
+    error_m: float
+
+
+def rms_m(sample: Sample, bias_m: Floats, clear: Bools) -> float:
+    left_m = less_clock_m(sample.found, sample.error_m - bias_m, clear + 1e-9)
+    return float(np.sqrt(np.mean(left_m[clear] ** 2)))
+
+
+def _weight(sample: Sample, now: Clearness) -> Floats:
+    crowd = np.bincount(sample.cell)[sample.cell][sample.found.epoch]
+    noise_m2 = now.noise_m[sample.found.anchor] ** 2
+    return np.asarray(now.chance / noise_m2 / (1 + _CORRELATION * (crowd - 1)))
+
+
+def _validated(design: Design, now: Clearness) -> Model:
+    """Return the design with the prior that does best."""
+    sample, tried = design.sample, []
+    matrix, right = design.normal(_weight(sample, now))
+    for size_m in _SIZES_M[: 1 if design.size == design.constants else None]:
+        without = zip(matrix.sum(axis=0) - matrix, right.sum(axis=0) - right, strict=True)
+        by_fold_m = design.predict_m(np.stack([design.solve(*one, size_m) for one in without], 1))
+        held_out_m = by_fold_m[np.arange(len(by_fold_m)), sample.fold]
+        error_m = rms_m(sample, held_out_m, now.chance > 0.5)
+        tried.append(Model(design, size_m, by_fold_m, held_out_m, error_m))
+    return min(tried, key=lambda model: model.error_m)
+
+
+def choose(sample: Sample, now: Clearness) -> tuple[str, Model, dict[str, float]]:
+    """Return the best model with its name, and each one's held-out error."""
+    best = _validated(Design(sample, ()), now)
+    kept, errors_m = "constants", {"constants": best.error_m}
+
+    def tried(name: str, terms: tuple[Term, ...]) -> bool:
+        nonlocal kept, best
+        if (design := Design(sample, terms)).size > _MOST_COLUMNS:
+            return False
+        model = _validated(design, now)
+        errors_m[name] = model.error_m
+        # Once there is a map, a finer one is only another width.
+        if better := model.error_m < (1 - _WORTHWHILE * ("map" not in kept)) * best.error_m:
+            kept, best = name, model
+        return better
+
+    roaming = sample.cell.max() + 1 >= _FEWEST_CELLS
+    base: tuple[Term, ...] = _SHARED if roaming else ()
+    if roaming:
+        tried("shared curves", base)
+    suffix = ""
+    name = f"{'shared curves' if roaming else 'constants'} and power"
+    if not np.isnan(sample.power_dbm).all() and tried(name, (*base, _POWER)):
+        base, suffix = (*base, _POWER), " and power"
+    for name, width in _MAPS.items() if roaming else ():
+        tried(name + suffix, (*base, Term("path", width, own=True)))
+        if errors_m.get(name + suffix, np.inf) > best.error_m * (1 + _WORTHWHILE):
+            break
+    return kept, best, errors_m
+
+
+def refitted(model: Model, now: Clearness) -> tuple[Floats, Clearness]:
+    """Fit the whole run. As the bias goes, so does the noise, and more blocked paths show."""
+    design, sample = model.design, model.design.sample
+    for _ in range(_REFITS):
+        matrix, right = design.normal(_weight(sample, now))
+        weights_m = design.solve(matrix.sum(axis=0), right.sum(axis=0), model.size_m)
+        now = judged(sample.found, sample.error_m - design.predict_m(weights_m), now)
+    return weights_m, now

@@ -1,0 +1,66 @@
+"""Fixes: each epoch solved from its own measurements, with its neighbours as witnesses."""
+
+import numpy as np
+
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, stable_order
+from owrcli.common.spool import Window
+from owrcli.estimation.fixes.estimates import Estimates, Solver
+from owrcli.estimation.fixes.neighbours import find_gaps, strayness
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.fixes.status import Status
+from owrcli.estimation.rows.table import Solved
+from owrcli.estimation.site.model import Site
+from owrcli.estimation.tracks.trajectory import TrackOptions, fit_trajectories
+from owrcli.measurements.model import Epochs, Measurements
+
+# A fix this far from a sound track is not believed, however well its own measurements fit.
+_OFF_TRACK_M = 0.7
+# A fix has few measurements, so it keeps a blocked one that is no more than this late.
+_TOLERABLE_SIGMAS = 5.0
+# Where the track is in doubt, a fix stands only if all its measurements agree, with this many
+# degrees of freedom.
+_SELF_EVIDENT_DOF = 3
+
+
+def locate(found: Measurements, space: Space, site: Site, _window: Window) -> Solved:
+    synced = found.synced()
+    solver = Solver(synced, space, site.noise, site.max_sigma_m)
+    solver.solve()
+    fixes = solver.estimates
+    if site.troubled:
+        _follow_tracks(solver, synced, space, site)
+    else:
+        _reject_strays(found.epochs, fixes, fixes.ok & (fixes.dof == 0))
+    return Solved(found, fixes, solver.left_out, unchecked=fixes.dof == 0)
+
+
+def _follow_tracks(solver: Solver, found: Measurements, space: Space, site: Site) -> None:
+    """Let each tag's track say which measurements, and which of two solutions, to believe."""
+    fixes = solver.estimates
+    tracks = fit_trajectories(found, fixes, solver.left_out, space, site, TrackOptions())
+    if tracks is None:
+        return
+    along = tracks.at(found.epochs)
+    sound = along.status == Status.OK
+    tolerable = np.abs(tracks.residual_m) < _TOLERABLE_SIGMAS * tracks.sigma_m
+    solver.solve_near(sound, along.position_m, ~tracks.blocked | tolerable, tracks.excess_m)
+    apart_m = np.linalg.norm(fixes.position_m - along.position_m, axis=0)
+    fixes.status[fixes.ok & sound & (apart_m > max(_OFF_TRACK_M, site.max_sigma_m))] = (
+        Status.OUTLIER
+    )
+    self_evident = (fixes.dof >= _SELF_EVIDENT_DOF) & (fixes.used == found.sizes)
+    in_doubt = fixes.ok & along.covered & ~sound & ~self_evident
+    fixes.status[in_doubt] = along.status[in_doubt]
+
+
+def _reject_strays(epochs: Epochs, fixes: Estimates, suspects: Bools) -> None:
+    """Mark as outliers the suspects that their tags' neighbouring fixes contradict."""
+    if not suspects.any():
+        return
+    rows = np.flatnonzero(fixes.ok & np.isin(epochs.tag, epochs.tag[suspects]))
+    rows = rows[stable_order(epochs.tag[rows])]
+    sigma_m = np.sqrt(algebra.diagonal(fixes.covariance_m2[..., rows]).sum(axis=0))
+    first = find_gaps(epochs.tag[rows], epochs.time_s[rows])
+    stray = strayness(fixes.position_m[:, rows].T, sigma_m, first) > 1
+    fixes.status[rows[stray & suspects[rows]]] = Status.OUTLIER

@@ -1,0 +1,82 @@
+"""Solve a source window by window, and say what came of it."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.common.arrays import split_by
+from owrcli.common.context import Context
+from owrcli.common.spool import Window
+from owrcli.common.text import listing
+from owrcli.errors import OwrError
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.rows import advice
+from owrcli.estimation.rows.mapped import less_mapped_biases
+from owrcli.estimation.rows.table import Solved, fixes_table
+from owrcli.estimation.site.model import Site
+from owrcli.measurements.model import Measurements
+from owrcli.measurements.source import Source, each_table
+
+# A track takes about 600 bytes for each of its measurements.
+_TRACKED_AT_ONCE = 150_000
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to solve one zone's measurements, and how far past a window that has to look."""
+
+    solve: Callable[[Measurements, Space, Site, Window], Solved]
+    margin_s: int
+
+
+def tag_codes(source: Source, tags: Sequence[str]) -> list[int]:
+    if absent := [tag for tag in tags if tag not in source.tags]:
+        raise OwrError(
+            f'{source.file} has no tag "{absent[0]}". '
+            f"Give --tag one of {listing(sorted(source.tags))}."
+        )
+    return [source.names.index(tag) for tag in tags]
+
+
+def _by_tags(found: Measurements) -> Iterator[Measurements]:
+    """Yield even shares of the tags, each few enough to track at once."""
+    if (shares := -(-len(found.anchor) // _TRACKED_AT_ONCE)) <= 1:
+        yield found
+        return
+    rows = np.bincount(found.epochs.tag, found.sizes)
+    share = ((np.cumsum(rows) - rows) * shares // rows.sum()).astype(int)
+    yield from map(found.select, split_by(share[found.epochs.tag]))
+
+
+def solve_windows(
+    source: Source, site: Site, method: Method, tags: list[int], context: Context
+) -> Iterator[Any]:
+    """Yield the rows of those tags, or of all if none is named, piece by piece."""
+
+    def work(window: Window) -> tuple[Any, Counter[str]]:
+        found = source.read(window, method.margin_s)
+        tables, counts = [], Counter[str]()
+        if tags:
+            found = found.select(np.flatnonzero(np.isin(found.epochs.tag, tags)))
+        parts = _by_tags(found) if method.margin_s else [found]
+        for space, part in chain.from_iterable(map(site.by_zone, parts)):
+            part = less_mapped_biases(part, space, site)
+            table, more = fixes_table(method.solve(part, space, site, window), space, source.names)
+            tables.append(table)
+            counts.update(more)
+        return pa.concat_tables(tables).sort_by("time") if tables[1:] else tables[0], counts
+
+    tally: Counter[str] = Counter()
+    yield from each_table(source, work, tally, context)
+    if not tally["rows"]:
+        raise OwrError(
+            f"{source.file} gives no measurement of a tag{source.skipped()}. "
+            "Check it with owr inspect."
+        )
+    advice.on_fixes(tally, site, context)
+    context.summary = advice.summary(tally) + source.skipped()

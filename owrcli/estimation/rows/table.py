@@ -1,0 +1,96 @@
+"""Give each epoch its row: a position with its sigmas, or a status that says why not."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.common import algebra
+from owrcli.common.arrays import Bools, Floats, take
+from owrcli.estimation.fixes.block import pick, unknowns
+from owrcli.estimation.fixes.estimates import Estimates
+from owrcli.estimation.fixes.neighbours import shared_tags
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.fixes.status import STATUSES, Status
+from owrcli.estimation.rows.advice import SHARED, poor_heights
+from owrcli.files.arrow import from_codes, from_floats, id_lists
+from owrcli.measurements.model import Measurements
+
+
+@dataclass(frozen=True)
+class Solved:
+    """An estimate for each epoch of `found`. `left_out` marks its synced measurements."""
+
+    found: Measurements
+    estimates: Estimates
+    left_out: Bools
+    unchecked: Bools
+    velocity_m_s: Floats | None = None
+
+
+def fixes_table(solved: Solved, space: Space, names: list[str]) -> tuple[Any, Counter[str]]:
+    """Return the rows of the window's own epochs, and their counts."""
+    found, own, fixes = solved.found, np.flatnonzero(solved.found.own), solved.estimates
+    heard_enough = found.sizes >= unknowns(found.clock, space.axes)
+    lacks_clocks = (fixes.status == Status.INSUFFICIENT) & heard_enough
+    status = np.where(lacks_clocks, int(Status.UNSYNCED), fixes.status)[own]
+    fixes = fixes if len(own) == len(found.own) else pick(fixes, own)
+    ok, synced = status == Status.OK, np.isfinite(found.variance_m2)
+
+    def if_ok(labels: str, values: Floats) -> dict[str, Any]:
+        shown = np.where(ok, values, np.nan)
+        return {name: from_floats(row) for name, row in zip(labels.split(), shown, strict=True)}
+
+    def listed(rows: Any) -> Any:
+        rows = rows[np.lexsort((found.anchor[rows], found.epoch[rows]))]
+        rows = rows[found.own[found.epoch[rows]]]
+        place = np.searchsorted(own, found.epoch[rows])
+        return id_lists(place, found.anchor[rows], len(own), space.anchors.ids)
+
+    position_m = fixes.position_m + space.origin_m[:, None]
+    if space.given_height_m is not None:
+        position_m[2] = space.given_height_m
+    sigma_m, correlation = _sigmas(fixes.covariance_m2)
+    columns = (
+        take(found.epochs, own).columns(names)
+        | if_ok("x y z", position_m)
+        | {"status": from_codes(status, STATUSES), "anchors": fixes.used}
+        | {"residual": from_floats(fixes.residual_m)}
+        | if_ok("sigma_x sigma_y sigma_z", sigma_m)
+        | if_ok("corr_xy corr_xz corr_yz", correlation)
+        | {"hdop": from_floats(fixes.dop[0]), "vdop": from_floats(fixes.dop[1])}
+        | {
+            "left_out": listed(
+                np.flatnonzero(solved.left_out)
+                if synced.all()
+                else np.flatnonzero(synced)[solved.left_out]
+            )
+        }
+        | {"unsynced": listed(np.flatnonzero(~synced))}
+    )
+    if solved.velocity_m_s is not None:
+        columns |= if_ok("vx vy vz", solved.velocity_m_s[:, own])
+    counts = Counter(dict(zip(STATUSES, np.bincount(status).tolist(), strict=False)))
+    shared = shared_tags(take(found.epochs, own), np.where(ok, position_m, np.nan))
+    counts.update(f"{SHARED}{names[tag]}" for tag in shared)
+    counts.update(
+        rows=len(own),
+        blinks=int(np.count_nonzero(found.is_blink[own])),
+        unchecked=int(np.count_nonzero(ok & solved.unchecked[own])),
+        at_bounds=int(np.count_nonzero(ok & fixes.at_bounds)),
+        poor_height=poor_heights(*fixes.dop),
+    )
+    return pa.table(columns), counts
+
+
+def _sigmas(covariance_m2: Floats) -> tuple[Floats, Floats]:
+    """Return three sigmas and three correlations. Those of a given height are zero."""
+    axes = len(covariance_m2)
+    sigma_m, correlation = np.zeros((2, 3, covariance_m2.shape[-1]))
+    sigma_m[:axes] = np.sqrt(np.maximum(algebra.diagonal(covariance_m2), 1e-30))
+    for row, (i, j) in enumerate(combinations(range(axes), 2)):
+        correlation[row] = covariance_m2[i, j] / (sigma_m[i] * sigma_m[j])
+    return sigma_m, correlation

@@ -1,0 +1,70 @@
+"""Tracks as rows: each tag's trajectory, read off at its blinks, or else at a steady rate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from owrcli.common.arrays import Ints, concatenate, group_bounds, group_mean, nearest, ranges, take
+from owrcli.common.spool import Window
+from owrcli.estimation.fixes.block import pick
+from owrcli.estimation.fixes.estimates import Solver
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.rows.table import Solved
+from owrcli.estimation.site.model import Site
+from owrcli.estimation.tracks.trajectory import TrackOptions, Trajectories, fit_trajectories
+from owrcli.files.arrow import MISSING
+from owrcli.measurements.model import Epochs, Measurements
+
+
+def track(
+    found: Measurements, space: Space, site: Site, window: Window, options: TrackOptions
+) -> Solved:
+    """An epoch that no trajectory covers keeps its own fix. The dilutions are always its own."""
+    synced = found.synced()
+    solver = Solver(synced, space, site.noise, site.max_sigma_m)
+    solver.solve()
+    fixes, left_out = solver.estimates, solver.left_out
+    tracks = fit_trajectories(synced, fixes, left_out, space, site, options)
+    if tracks is None:
+        return Solved(found, fixes, left_out, fixes.dof == 0, np.full((3, len(fixes.dof)), np.nan))
+    blocked, residual_m = tracks.blocked, tracks.residual_m
+    if not found.is_blink.all():
+        # A row between rounds borrows its anchors, residual and dilutions from the nearest.
+        epochs, source = _rows(found, tracks, window, options.rate_hz)
+        found = replace(found.select(source), epochs=epochs, own=np.ones(len(source), dtype=bool))
+        rows, synced, fixes = synced.rows_of(source), found.synced(), pick(fixes, source)
+        left_out, blocked, residual_m = left_out[rows], blocked[rows], residual_m[rows]
+    along, count = tracks.at(found.epochs), len(found.epochs)
+    covered = along.covered
+    left_out = np.where(covered[synced.epoch], blocked, left_out)
+    residual_m = np.sqrt(group_mean(synced.epoch, residual_m**2, count, ~left_out))
+    estimates = replace(
+        fixes,
+        position_m=np.where(covered, along.position_m, fixes.position_m),
+        covariance_m2=np.where(covered, along.covariance_m2, fixes.covariance_m2),
+        status=np.where(covered, along.status, fixes.status),
+        at_bounds=np.where(covered, along.at_bounds, fixes.at_bounds),
+        residual_m=np.where(covered, residual_m, fixes.residual_m),
+        used=np.bincount(synced.epoch[~left_out], minlength=count),
+    )
+    return Solved(found, estimates, left_out, ~covered & (fixes.dof == 0), along.velocity_m_s)
+
+
+def _rows(
+    found: Measurements, tracks: Trajectories, window: Window, rate_hz: float
+) -> tuple[Epochs, Ints]:
+    """Return the window's rows in order of time, and the epoch that is nearest to each."""
+    fitted, (heads, tails) = tracks.problem.found.epochs, group_bounds(tracks.problem.first)
+    steady = ~np.isin(fitted.tag[heads], found.epochs.tag[found.is_blink])
+    begin = np.ceil(fitted.time_s[heads] * rate_hz).astype(np.int64)
+    count = (np.floor(fitted.time_s[tails] * rate_hz).astype(np.int64) - begin + 1) * steady
+    tag = np.repeat(fitted.tag[heads], count)
+    steps = Epochs(tag, np.full(len(tag), MISSING), ranges(begin, count) / rate_hz)
+    covered = tracks.problem.piece_at(steps) >= 0
+    steps = take(steps, covered & window.owns(steps.time_s - window.start))
+    beside = nearest(steps.tag, steps.time_s, found.epochs.tag, found.epochs.time_s)[0]
+    piece = tracks.problem.piece_at(found.epochs)
+    kept = np.flatnonzero(found.own & ((piece < 0) | (count[piece] == 0)))
+    epochs = concatenate([take(found.epochs, kept), steps])
+    order = np.argsort(epochs.time_s, kind="stable")
+    return take(epochs, order), np.append(kept, beside)[order]

@@ -1,0 +1,42 @@
+"""Name a tag that is probably an anchor which was left out of the anchors file."""
+
+import numpy as np
+
+from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.common.arrays import Ints
+from owrcli.common.context import Context
+from owrcli.estimation.fixes.estimates import Noise, Solver
+from owrcli.estimation.fixes.space import Space
+from owrcli.measurements.model import Measurements
+from owrcli.measurements.source import Source
+
+# It is still if this share of its fixes lie within this distance of their median, over the floor.
+_STILL_SHARE = 0.9
+_STILL_M = 0.5
+_FEWEST_FIXES = 10
+
+
+def name_forgotten_anchors(
+    sample: Measurements, suspects: Ints, source: Source, space: Space, context: Context
+) -> None:
+    """`suspects` are the tags that send as the anchors do."""
+    found = sample.select(np.flatnonzero(np.isin(sample.epochs.tag, suspects))).synced()
+    if len(found.anchor) == 0:
+        return
+    noise_m = np.full(len(space.anchors_m), USUAL_NOISE_M)
+    solver = Solver(found, space, Noise(noise_m, 0 * noise_m), np.inf)
+    solver.solve()
+    position_m = solver.estimates.position_m.T + space.origin_m
+    for tag in suspects:
+        own_m = position_m[(found.epochs.tag == tag) & ~np.isnan(position_m[:, 0])]
+        if len(own_m) < _FEWEST_FIXES:
+            continue
+        middle_m = np.median(own_m, axis=0)
+        if np.quantile(np.linalg.norm((own_m - middle_m)[:, :2], axis=1), _STILL_SHARE) < _STILL_M:
+            context.warn(
+                "stamping_tag",
+                f"{source.file}: {source.names[tag]} sends as the anchors do, and stands still "
+                f"near ({', '.join(f'{v:z.1f}' for v in middle_m)}). It is not in "
+                f"{space.anchors.file}, so it is taken for a tag. "
+                "If it is an anchor, add its position.",
+            )

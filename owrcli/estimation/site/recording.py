@@ -1,0 +1,76 @@
+"""One recording of any kind, opened: its measurements, and what its own frames say of the site."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from owrcli.clocks.whole import Clocks, require_clocks
+from owrcli.common.arrays import Bools, Ints
+from owrcli.common.context import Context
+from owrcli.common.radio import Radio
+from owrcli.estimation.calibration.frames import FromFrames, calibrate_frames
+from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import Calibration, blank_calibration
+from owrcli.measurements.differences import StoredDifferences
+from owrcli.measurements.ranges import StoredRanges
+from owrcli.measurements.replay import Replay, Sync
+from owrcli.measurements.source import Source
+
+
+@dataclass(frozen=True)
+class Recording:
+    """`source_at` gives the measurements under a survey and a calibration, which time stamps."""
+
+    frames: FromFrames
+    anchors: Anchors
+    source_at: Callable[[Anchors, Calibration], Source]
+    sync: Sync
+    unlinked: Bools  # anchors whose whole delay only the tags' measurements can show
+    like_anchors: Ints  # tags that send as the anchors do
+
+    def source(self, calibration: Calibration) -> Source:
+        return self.source_at(self.anchors, calibration)
+
+    @classmethod
+    def of_log(
+        cls, clocks: Clocks, anchors: Anchors, reference: str | None, sync: Sync, context: Context
+    ) -> "Recording":
+        roles = clocks.log.roles
+        ranging = len(np.intersect1d(roles.listeners, roles.stamping)) > 0
+        if sync == "wired" or (ranging and not clocks.hold):
+            blank = blank_calibration(anchors.ids, clocks.log.radio)
+            frames = FromFrames.without_clocks(_surveyed(blank, anchors))
+            unlinked = np.ones(len(anchors.ids), dtype=bool)
+        else:
+            require_clocks(clocks, context)
+            frames = calibrate_frames(clocks, anchors, reference)
+            states = [frames.calibration.anchors[name].state for name in anchors.ids]
+            unlinked = ranging & (np.array(states) == "silent")
+        if unlinked.any():  # which is then no fault
+            said = [one for one in frames.calibration.findings if one.code != "silent_anchor"]
+            frames = replace(frames, calibration=replace(frames.calibration, findings=said))
+
+        def source(survey: Anchors, calibration: Calibration) -> Source:
+            return Replay(clocks, survey, calibration, sync)
+
+        return cls(frames, anchors, source, sync, unlinked, roles.like_anchors)
+
+    @classmethod
+    def of_table(
+        cls, stored: StoredDifferences | StoredRanges, anchors: Anchors, radio: Radio
+    ) -> "Recording":
+        stored = copy(stored)
+        stored.anchors = anchors
+        ids, kind = stored.anchors.ids, f"{stored.value}s"
+        frames = FromFrames.without_clocks(
+            _surveyed(blank_calibration(ids, radio, kind), stored.anchors)
+        )
+        unlinked = np.full(len(ids), kind == "ranges")
+        return cls(frames, anchors, lambda *_: stored, "smooth", unlinked, np.zeros(0, dtype=int))
+
+
+def _surveyed(blank: Calibration, anchors: Anchors) -> Calibration:
+    places = zip(blank.anchors.items(), anchors.position_m.tolist(), strict=True)
+    return replace(blank, anchors={name: replace(one, position=at) for (name, one), at in places})

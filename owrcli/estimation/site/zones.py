@@ -1,0 +1,55 @@
+"""Parts of a site that do not hear the same tags, such as the floors of a building.
+
+Each floor's anchors may be in a plane, with its tags below it, though the whole site is not flat.
+"""
+
+import numpy as np
+
+from owrcli.common.arrays import Ints, changes, order_by
+from owrcli.common.graph import components
+from owrcli.estimation.fixes.space import Space
+from owrcli.measurements.model import Measurements
+
+# Two anchors are of one zone if the less busy shares this much of what it hears with the other.
+# A signal that leaks up a stairwell now and then does not join two floors.
+_SHARED_SHARE = 0.2
+# Fewer anchors than this are in a plane whatever their layout.
+_FEWEST_ANCHORS = 4
+# An anchor that the sample missed joins its nearest neighbour, with height counted this much more.
+_HEIGHT_WEIGHT = 10.0
+
+
+def find_zones(sample: Measurements, whole: Space) -> tuple[list[Space], Ints]:
+    """Return the spaces, the whole site's first, and each anchor's place among them."""
+    size, sample = len(whole.anchors_m), sample.synced()
+    spaces, zone = [whole], np.zeros(size, dtype=int)
+    if whole.axes == 2 or whole.is_flat or len(sample.anchor) == 0:
+        return spaces, zone
+    heard = np.zeros((size, len(sample.epochs)), dtype=np.float32)
+    heard[sample.anchor, sample.epoch] = 1
+    together = heard @ heard.T
+    own = np.diag(together)
+    one, other = np.nonzero(together > _SHARED_SHARE * np.minimum.outer(own, own))
+    label = components(one, other, size)
+    seen, scaled_m = np.flatnonzero(own), whole.anchors_m * [1, 1, _HEIGHT_WEIGHT]
+    for anchor in np.flatnonzero(own == 0):
+        apart_m = np.linalg.norm(scaled_m[seen] - scaled_m[anchor], axis=1)
+        label[anchor] = label[seen[apart_m.argmin()]]
+    for among in (label == n for n in np.unique(label)):
+        if _FEWEST_ANCHORS <= among.sum() < size and (part := whole.part(among)).side:
+            zone[among] = len(spaces)
+            spaces.append(part)
+    return spaces, zone
+
+
+def zone_of_epochs(found: Measurements, zone: Ints) -> Ints:
+    """Give each epoch the zone that most of its tag's measurements in that second came from."""
+    second = np.floor(found.epochs.time_s).astype(np.int64)
+    span, zones = np.ptp(second) + 1, zone.max() + 1
+    keys, turn = np.unique(found.epochs.tag * span + second - second.min(), return_inverse=True)
+    votes, count = np.unique(turn[found.epoch] * zones + zone[found.anchor], return_counts=True)
+    votes = votes[order_by(votes // zones, -count)]
+    voter, choice = np.divmod(votes[changes(votes // zones)], zones)
+    winner = np.zeros(len(keys), dtype=int)
+    winner[voter] = choice
+    return winner[turn]

@@ -1,0 +1,122 @@
+"""Find a layout with no survey to start from, and the others that fit nearly as well.
+
+Reflected links make many local optima. Each start is classical multidimensional scaling on a random
+share of the links, with the rest filled in by shortest paths.
+"""
+
+from dataclasses import replace
+from itertools import cycle
+
+import numpy as np
+
+from owrcli.common.arrays import Bools, Floats, group_quantile
+from owrcli.estimation.site.adjustment import Layout, Prior, adjust, cost, doubts_from
+from owrcli.estimation.site.observations import Observations
+from owrcli.estimation.survey.frame import Frame
+from owrcli.measurements.model import Measurements
+
+# A small site gets this many starts on its links, and this many of the best go on to the tags.
+# A larger one gets fewer, since each costs more and its many links leave fewer optima.
+_STARTS = (4, 60)
+_FOLLOWED = (2, 10)
+_STARTS_TIMES_ANCHORS = 700
+_DROPPED_SHARE = 0.2
+_JOLT_M = 0.3
+# Layouts in which no anchor differs by this are one.
+SAME_M = 0.25
+_FEWEST_EPOCHS = 5
+# A baseline is read between these quantiles of the differences, which leave out wild ones.
+_SPAN_QUANTILES = [[0.02], [0.98]]
+# The first start is the plain one, so its jolt is this many times smaller.
+_FIRST_CALM = 10
+# Unknown heights start scattered this much about the known ones.
+_HEIGHT_JOLT_M = 1
+# A link keeps this length whatever its delay, since the graph takes zero for no link.
+_SHORTEST_LINK_M = 0.1
+# One start in this many goes on to the tags, within `_FOLLOWED`.
+_STARTS_A_FOLLOWED = 4
+# Starts take turns at these annealings: a wide doubt reaches far, a narrow one keeps to its start.
+_ANNEALINGS = [doubts_from(first_m) for first_m in (1.0, 0.5, 0.25)]
+
+
+def _spans_m(tags: Measurements, size: int) -> Floats:
+    """A difference of two distances lies within plus and minus the baseline, and may reach both."""
+    value_m = np.full((size, len(tags.epochs)), np.nan)
+    value_m[tags.anchor, tags.epoch] = tags.value_m
+    span_m = np.zeros((size, size))
+    for anchor in range(size):
+        other, epoch = np.nonzero(~np.isnan(apart_m := value_m - value_m[anchor]))
+        low_m, high_m = group_quantile(
+            other, apart_m[other, epoch], size, np.array(_SPAN_QUANTILES)
+        )
+        span_m[anchor] = np.where(
+            np.bincount(other, minlength=size) >= _FEWEST_EPOCHS, (high_m - low_m) / 2, 0
+        )
+    return span_m
+
+
+def _start_m(
+    lengths_m: Floats, frame: Frame, sound: Bools, rng: np.random.Generator, first: bool
+) -> Floats:
+    from scipy.sparse.csgraph import shortest_path  # 20 ms, which only a survey should pay
+
+    size, whole_m = len(lengths_m), shortest_path(lengths_m, directed=False)
+    kept = np.triu(rng.random(lengths_m.shape) >= _DROPPED_SHARE * (not first))
+    apart_m = shortest_path(lengths_m * kept, directed=False)
+    apart_m = np.where(np.isfinite(apart_m), apart_m, whole_m)
+    square_m2 = np.where(np.isfinite(apart_m), apart_m, lengths_m.max()) ** 2
+    height_m, axes = frame.known_m[:, 2].copy(), 3
+    if frame.is_level:
+        given, axes = frame.held[:, 2], 2
+        height_m[~given] = height_m[given].mean() + rng.normal(
+            0, _HEIGHT_JOLT_M, int(np.count_nonzero(~given))
+        )
+        square_m2 = np.maximum(square_m2 - (height_m[:, None] - height_m) ** 2, 0)
+    centring = np.eye(size) - 1 / size
+    spread_m2, directions = np.linalg.eigh(-centring @ square_m2 @ centring / 2)
+    position_m = (directions * np.sqrt(np.maximum(spread_m2, 0)))[:, :-4:-1]
+    position_m = position_m + rng.normal(
+        0, _JOLT_M / (_FIRST_CALM if first else 1), position_m.shape
+    )
+    position_m[:, axes:] = height_m[:, None]
+    return frame.placed(position_m, sound, flip=rng.random() < 0.5 and not first)
+
+
+def ranked(layouts: list[Layout], seen: Observations) -> list[tuple[float, Layout]]:
+    """Sort by cost. All are judged by the noise of the one that fits best by its own."""
+    like = min(layouts, key=lambda layout: cost(layout, seen, layout))
+    return sorted(((cost(one, seen, like), one) for one in layouts), key=lambda pair: pair[0])
+
+
+def _distinct(layouts: list[Layout], frame: Frame, sound: Bools) -> list[Layout]:
+    kept: list[Layout] = []
+    for one in layouts:
+        moves_m = (
+            frame.onto(one.position_m, k.position_m, 1.0 * sound) - k.position_m for k in kept
+        )
+        if all(np.linalg.norm(move_m[sound], axis=1).max() > SAME_M for move_m in moves_m):
+            kept.append(one)
+    return kept
+
+
+def starts(seen: Observations, frame: Frame, sound: Bools, real_links: bool) -> list[Layout]:
+    """Return the different layouts that the links allow, best first, or guesses if none do."""
+    size, links, rng = len(frame.ids), seen.links, np.random.default_rng(0)
+    lengths_m = _spans_m(seen.tags, size) if seen.tags else np.zeros((size, size))
+    if real_links:
+        linked = links.counts(size) > 0
+        lengths_m[np.ix_(linked, linked)] = 0
+        length_m = np.maximum(links.range_m - 2 * seen.delay_m[0], _SHORTEST_LINK_M)
+        lengths_m[links.one, links.other] = lengths_m[links.other, links.one] = length_m
+    count = _STARTS_TIMES_ANCHORS // size
+    found = [
+        Layout(_start_m(lengths_m, frame, sound, rng, n == 0), seen.delay_m)
+        for n in range(np.clip(count, *_STARTS))
+    ]
+    if real_links:
+        alone, prior = replace(seen, tags=None), Prior(frame.held)
+        found = [
+            adjust(one, alone, prior, doubts_m) for one, doubts_m in zip(found, cycle(_ANNEALINGS))
+        ]
+        found = _distinct([one for _, one in ranked(found, alone)], frame, sound)
+    return found[: np.clip(count // _STARTS_A_FOLLOWED, *_FOLLOWED)]

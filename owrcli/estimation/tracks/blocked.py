@@ -1,0 +1,123 @@
+"""Which paths are blocked when: a two-state hidden Markov model for each tag and anchor.
+
+A clear path's residual is white noise on top of an error that lasts, so it stays near the one
+before. A blocked path's is late by any amount, and jitters. A spell therefore shows by its level
+and by the jumps at its ends, and the jumps still show where the trajectory is itself wrong.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from owrcli.common.arrays import Bools, Floats
+from owrcli.estimation.error_model import (
+    LATE_M,
+    late_density,
+    mean_late_m,
+    normal_density,
+    wild_density,
+)
+
+# The mean time that a path stays clear, and blocked.
+_CLEAR_S = 8.0
+_BLOCKED_S = 2.0
+BLOCKED_SHARE = _BLOCKED_S / (_CLEAR_S + _BLOCKED_S)
+# This share of a clear path's measurements are lone reflections.
+_LONE_SHARE = 0.03
+# In a spell, this share of measurements are as late as the one before, give or take this share.
+_STEADY_SHARE = 0.7
+_JITTER_SHARE = 0.2
+# The time over which a clear path's lasting error changes.
+LASTING_S = 2.0
+# Exponents stop here, well short of overflow.
+_MOST_EXPONENT = 80
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """One row a measurement, sorted by path and time."""
+
+    first: Bools  # it begins a path
+    since_s: Floats  # the time since the row before
+    residual_m: Floats
+    white_m2: Floats
+    lasting_m2: Floats
+    blocked_odds: Floats  # the log of how much likelier its power is if it is blocked
+
+
+def clear_probability(found: Residuals) -> tuple[Floats, Floats]:
+    """Return each measurement's chance of being sound, and its share of -2 log likelihood."""
+    steps, sound = _steps(found)
+    forwards = _scan(steps)
+    backwards = np.ones_like(forwards)
+    backwards[:, :-1] = _scan(steps.swapaxes(0, 1)[..., :0:-1])[:, ::-1]
+    before = np.roll(forwards, 1, axis=1)
+    joint = before[:, None] * steps
+    likelihood = joint.sum(axis=(0, 1))
+    joint *= backwards
+    clear = (joint[:, 0] * sound).sum(axis=0) / joint.sum(axis=(0, 1))
+    return clear, -2 * np.log(likelihood)
+
+
+def _steps(found: Residuals) -> tuple[Floats, Floats]:
+    """Return P(state j and this residual | state i and the residual before), for clear and blocked.
+
+    Also returns, for each i, the share of the step into `clear` that is not a wild stamp.
+    """
+    now_m, before_m = found.residual_m, np.roll(found.residual_m, 1)
+    total_m2 = found.white_m2 + found.lasting_m2
+    before_m2 = np.roll(total_m2, 1)
+    since_s = np.where(found.first, np.inf, found.since_s)
+    shared_m2 = np.minimum(found.lasting_m2, np.roll(found.lasting_m2, 1))
+    shared_m2 *= np.exp(-since_s / LASTING_S)
+    wild = wild_density(now_m)
+    alone, late = normal_density(now_m, total_m2), late_density(now_m, total_m2)
+    wild += _LONE_SHARE * late
+
+    # The lasting error is a Gauss-Markov process. A wild stamp says nothing of it.
+    gain = shared_m2 / before_m2 * np.roll(alone / (alone + wild), 1)
+    news_m, news_m2 = now_m - gain * before_m, total_m2 - gain * shared_m2
+    stays_clear, begins = normal_density(news_m, news_m2), late_density(news_m, news_m2)
+    # The end of a spell is its beginning run backwards, by Bayes's rule.
+    back = shared_m2 / total_m2
+    drop = late_density(before_m - back * now_m, before_m2 - back * shared_m2)
+    ends = alone * (drop + np.roll(wild, 1)) / np.roll(late + wild, 1)
+    # A spell's level is a lasting error too, and a blocked path is never early.
+    jitter_m2 = total_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
+    steady = _STEADY_SHARE * np.exp(-since_s / _BLOCKED_S)
+    onset = np.minimum(
+        late * mean_late_m(np.sqrt(total_m2)) * np.exp(np.clip(now_m / LATE_M, 0, _MOST_EXPONENT)),
+        1,
+    )
+    stays_blocked = (
+        steady * normal_density(now_m - before_m, jitter_m2) * onset + (1 - steady) * late
+    )
+
+    forgotten = 1 - np.exp(-since_s / _CLEAR_S - since_s / _BLOCKED_S)
+    on, off = forgotten * BLOCKED_SHARE, forgotten * (1 - BLOCKED_SHARE)
+    into_clear = np.stack([stays_clear, ends])
+    steps = np.array(
+        [
+            [(1 - on) * (stays_clear + wild), on * (begins + wild)],
+            [off * (ends + wild), (1 - off) * (stays_blocked + wild)],
+        ]
+    )
+    if found.blocked_odds.any():
+        steps[:, 1] *= np.exp(found.blocked_odds)
+    return steps, into_clear / (into_clear + wild)
+
+
+def _scan(steps: Floats) -> Floats:
+    """Return the running products (1, 1) M[0] M[1] ... M[n], each scaled to sum to 1.
+
+    Multiplying neighbours in pairs halves the problem, so it takes log n passes and no loop.
+    """
+    states = np.empty(steps.shape[1:])
+    even, odd = steps[..., ::2], steps[..., 1::2]
+    states[:, :1] = even[..., :1].sum(axis=0)
+    if pairs := odd.shape[-1]:
+        product = even[:, :1, :pairs] * odd[0] + even[:, 1:, :pairs] * odd[1]
+        states[:, 1::2] = _scan(product / product.sum(axis=(0, 1)))
+        states[:, 2::2] = (states[:, None, 1:-1:2] * even[..., 1:]).sum(axis=0)
+    states[:, ::2] /= states[:, ::2].sum(axis=0)
+    return states

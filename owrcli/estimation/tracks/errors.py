@@ -1,0 +1,129 @@
+"""What a track's residuals say of its errors: the part that is white, and the part that lasts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from owrcli.common.arrays import Floats, changes, group_mean, group_numbers, group_sum
+from owrcli.estimation.fixes.block import Block
+from owrcli.estimation.tracks.problem import Problem
+from owrcli.measurements.model import Clock
+
+# Successive residuals further apart than this do not show the noise: the track takes a share.
+CLOSE_S = 0.35
+# An anchor's own figure counts as much as its tag's once it has this many pairs of residuals, and
+# a tag's as much as the site's.
+_OWN_PAIRS = 30.0
+_TAG_PAIRS = 10.0
+_LEAST_WHITE_M = 0.001
+# What lasts is measured on means over this long, or for a slow tag over a path's usual step,
+# and pooled over this long either side.
+_MEAN_S = 1.0
+_POOL_S = 3.0
+# There, the tag's overall figure counts as this many degrees of freedom.
+_TAG_DOF = 20.0
+# A track averages a path over about this long.
+_AVERAGED_S = 0.5
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Variances, for each row of a problem's paths. `white_m2` is without the clocks' part."""
+
+    white_m2: Floats
+    lasting_m2: Floats
+    evened_m2: Floats  # stands for `white_m2` in the weights
+
+    @classmethod
+    def white(cls, white_m2: Floats) -> "Errors":
+        return cls(white_m2, np.zeros(len(white_m2)), white_m2)
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Each residual as if it had had no say in its epoch's clock term, and that term's variance."""
+
+    residual_m: Floats
+    clock_m2: Floats
+
+
+def leave_one_out(problem: Problem, block: Block, residual_m: Floats) -> LeftOut:
+    paths, total = problem.paths, block.weight.sum(axis=0)[problem.paths.epoch]
+    free = (block.clock == Clock.FREE)[paths.epoch]
+    weight = block.weight.take(paths.slot)
+    others = np.maximum(total - weight, 1e-9 * total)
+    return LeftOut(residual_m.take(paths.slot) * (1 + free * weight / others), free / others)
+
+
+def white_m2(
+    problem: Problem, residual_m: Floats, widened: Floats, clear: Floats, site_m2: Floats
+) -> Floats:
+    """Return each path's white variance, from the steps between its successive clear residuals.
+
+    A residual's variance is `widened` times its own, by its epoch's clock term.
+    """
+    paths, share = problem.paths, 2 / (widened + np.roll(widened, 1))
+    step_m2 = np.diff(residual_m, prepend=0) ** 2
+    count = clear * np.roll(clear, 1) * ~paths.first * (paths.since_s < CLOSE_S) * share
+    tag, tags = problem.path_tag, problem.tag[-1] + 1
+    key, size = tag * len(site_m2) + paths.anchor, tags * len(site_m2)
+    total_m2 = group_sum(key, count * share * step_m2 / 2, size).reshape(tags, -1)
+    pairs = group_sum(key, count, size).reshape(tags, -1)
+    tag_m2 = (total_m2.sum(axis=1, keepdims=True) + _TAG_PAIRS * site_m2) / (
+        pairs.sum(axis=1, keepdims=True) + _TAG_PAIRS
+    )
+    own_m2 = (total_m2 + _OWN_PAIRS * tag_m2) / (pairs + _OWN_PAIRS)
+    return np.asarray(np.maximum(own_m2, _LEAST_WHITE_M**2).take(key))
+
+
+def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Floats) -> Floats:
+    """Return the variance of lasting errors around each coefficient.
+
+    Over a second, a tag's position and clock absorb as many of its paths' mean errors as they have
+    unknowns. The rest stay in the mean residuals m, of n measurements each:
+
+        lasting variance = (sum(m^2) - sum(white / n) dof / paths) / dof,  dof = paths - unknowns
+    """
+    paths, grid, cell = problem.paths, problem.grid, problem.basis.cell
+    mean_s = np.maximum(_MEAN_S, np.rint(usual_steps_s(problem)))
+    second = np.floor(problem.found.epochs.time_s / mean_s[problem.tag[problem.piece]])
+    begins = problem.first | changes(second)
+    period, periods = group_numbers(begins)[paths.epoch], int(begins.sum())
+    new = paths.first | changes(period)
+    group, owner = group_numbers(new), period[new]
+    count = group_sum(group, clear, len(owner)) + 1e-9
+    mean_m = group_sum(group, clear * residual_m, len(owner)) / count
+    noise_m2 = group_sum(group, clear * clear * white, len(owner)) / count**2
+    weight = np.minimum(count, 1)
+    heard = group_sum(owner, weight, periods)
+    has_clock = group_sum(group_numbers(begins), problem.found.clock == Clock.NONE, periods) == 0
+    dof = np.maximum(heard - problem.space.axes - has_clock, 0)
+    excess_m2 = group_sum(owner, weight * mean_m**2, periods) * (dof > 0)
+    excess_m2 -= group_sum(owner, weight * noise_m2, periods) * dof / np.maximum(heard, 1)
+
+    middle = (cell[begins] + cell[np.append(begins[1:], True)]) // 2 + 1
+    tag, tags = problem.tag[grid.piece], problem.tag[-1] + 1
+    excess_m2, dof = (group_sum(middle, values, grid.size) for values in (excess_m2, dof))
+    tag_m2 = group_sum(tag, excess_m2, tags) / np.maximum(group_sum(tag, dof, tags), 1)
+    near_m2, near_dof = (grid.local_sum(values, _POOL_S) for values in (excess_m2, dof))
+    return np.maximum((near_m2 + _TAG_DOF * tag_m2[tag]) / (near_dof + _TAG_DOF), 0)
+
+
+def evened_m2(problem: Problem, white: Floats, lasting: Floats) -> Floats:
+    """Return white variances whose ratios are those of the paths' errors once averaged.
+
+    The mean of n measurements has variance (white + n lasting) / n. So where errors last, a quiet
+    path is little better than a noisy one, and favouring it only gives its bias more say.
+    """
+    tag, tags = problem.path_tag, problem.tag[-1] + 1
+    step_s = usual_steps_s(problem)
+    usual_m2, count = group_mean(tag, white, tags)[tag], _AVERAGED_S / np.maximum(step_s, 1e-3)
+    shared_m2 = lasting * count[tag]
+    return np.asarray(usual_m2 * (white + shared_m2) / (usual_m2 + shared_m2))
+
+
+def usual_steps_s(problem: Problem) -> Floats:
+    """Return, for each tag, the mean time from one measurement of a path to the next."""
+    paths = problem.paths
+    tag = problem.path_tag
+    return group_mean(tag, paths.since_s, problem.tag[-1] + 1, ~paths.first)

@@ -1,0 +1,201 @@
+"""Fit trajectories by expectation-maximisation: weigh each measurement by its chance of being
+clear, take a Gauss-Newton step, and repeat."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from owrcli.common.arrays import Bools, Floats, group_sum, take, with_rows
+from owrcli.estimation.fixes.least_squares import Linearisation, without_clock
+from owrcli.estimation.tracks import errors, motion_noise
+from owrcli.estimation.tracks.blocked import Residuals, clear_probability
+from owrcli.estimation.tracks.errors import Errors, leave_one_out
+from owrcli.estimation.tracks.height import UsualHeight
+from owrcli.estimation.tracks.normal import Normal, of_data, stiffness, with_prior
+from owrcli.estimation.tracks.problem import Problem
+from owrcli.measurements.model import Clock
+
+# Every measurement keeps this much weight, so that each epoch's clock term stays defined.
+_LEAST_CLEAR = 1e-9
+# A path whose residuals all lie within this many sigmas is clear, with no need of the model.
+_QUIET_SIGMAS = 4.0
+# An error in the trajectory changes by about this share of itself from one epoch to the next.
+_WHITE_SHARE = 0.15
+# A first guess at a free clock term: the residual this far up its epoch's, under the late ones.
+_CLOCK_QUANTILE = 0.3
+# How firmly a trajectory is kept where a tag may be: enough to choose a side, and no more.
+SOFT_WALL_M = 0.2
+# Each round sharpens the turns. More than this gains under a millimetre.
+_TURN_ROUNDS = 3
+# Over a step this short, distances are linear to within the noise.
+_LINEAR_M = 0.4
+_MOST_STEPS = 8
+# A step is trusted up to this share of the site's size.
+_LONGEST_STEP_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Coefficients and `motion` have a row for each axis; the rest follows the paths."""
+
+    coefficients_m: Floats
+    motion: Floats
+    clear: Floats
+    errors: Errors
+    cost: Floats  # each measurement's share of -2 log likelihood
+    height: UsualHeight | None = None
+
+    def merged(self, other: "Fit", coefficients: Bools, rows: Bools) -> "Fit":
+        """Return this fit with the marked coefficients and rows taken from the other."""
+        return replace(
+            self,
+            coefficients_m=np.where(coefficients, other.coefficients_m, self.coefficients_m),
+            clear=np.where(rows, other.clear, self.clear),
+        )
+
+    def part(self, coefficients: Bools, rows: Bools) -> "Fit":
+        """Return the marked coefficients and rows alone."""
+        return Fit(
+            self.coefficients_m[:, coefficients],
+            self.motion[:, coefficients],
+            self.clear[rows],
+            take(self.errors, rows),
+            self.cost[rows],
+            self.height and take(self.height, coefficients),
+        )
+
+    def with_part(self, part: "Fit", coefficients: Bools, rows: Bools) -> "Fit":
+        """Return this fit with such a part put back."""
+        coefficients_m, motion = self.coefficients_m.copy(), self.motion.copy()
+        coefficients_m[:, coefficients], motion[:, coefficients] = part.coefficients_m, part.motion
+        height = self.height or UsualHeight.none(len(coefficients))
+        return replace(
+            self,
+            coefficients_m=coefficients_m,
+            motion=motion,
+            errors=with_rows(self.errors, rows, part.errors),
+            height=part.height and with_rows(height, coefficients, part.height),
+        )
+
+
+def variances_m2(problem: Problem, fit: Fit) -> Floats:
+    return fit.errors.evened_m2 + fit.errors.lasting_m2 + problem.paths.variance_m2
+
+
+def weights(problem: Problem, fit: Fit, doubt_m: float = 0.0) -> Floats:
+    variance_m2 = variances_m2(problem, fit) + doubt_m**2
+    return np.asarray(np.maximum(fit.clear, _LEAST_CLEAR) / variance_m2)
+
+
+def first_guess(problem: Problem, fit: Fit, doubt_m: float) -> Fit:
+    """Weigh the measurements by a trajectory that may be `doubt_m` off, as a first guess."""
+    block, left_m = problem.block, problem.unexplained_m(fit.coefficients_m)
+    ranked_m = np.sort(np.where(block.weight > 0, left_m, np.inf), axis=0)
+    rank = np.rint(_CLOCK_QUANTILE * (problem.found.sizes - 1)).astype(int)
+    left_m -= (block.clock == Clock.FREE) * ranked_m[rank, np.arange(len(rank))]
+    sigmas2 = left_m.take(problem.paths.slot) ** 2 / (fit.errors.white_m2 + doubt_m**2)
+    return replace(fit, clear=1 / (1 + sigmas2) ** 2)
+
+
+def linearised(problem: Problem, fit: Fit, doubt_m: float = 0.0) -> Linearisation:
+    return problem.linearise(problem.weighted(weights(problem, fit, doubt_m)), fit.coefficients_m)
+
+
+def residuals_m(problem: Problem, fit: Fit) -> Floats:
+    block = problem.weighted(weights(problem, fit))
+    return without_clock(problem.unexplained_m(fit.coefficients_m), block).take(problem.paths.slot)
+
+
+def normal(problem: Problem, fit: Fit, at: Linearisation, wall_m: Floats | float | None) -> Normal:
+    """Return the normal equations. A position past a wall is pulled back, with sigma `wall_m`."""
+    information, gradient, space = at.information, at.gradient, problem.space
+    if wall_m is not None and (space.side or space.bounds_m is not None):
+        position_m = problem.position_m(fit.coefficients_m)
+        back_m = (space.nearest_allowed(position_m) - position_m)[: space.axes]
+        normal = back_m / np.maximum(np.linalg.norm(back_m, axis=0), 1e-9) / wall_m
+        information, gradient = (
+            information + normal * normal[:, None],
+            gradient + back_m / wall_m**2,
+        )
+    data, grid = of_data(problem.basis, information, gradient), problem.grid
+    found = with_prior(data, grid, stiffness(grid, fit.motion), fit.coefficients_m)
+    if fit.height and wall_m is not None:
+        return fit.height.added(found, fit.coefficients_m)
+    return found
+
+
+def step(
+    problem: Problem, fit: Fit, at: Linearisation, wall_m: Floats | float = SOFT_WALL_M
+) -> Fit:
+    """The maximisation step."""
+    return moved(problem, fit, normal(problem, fit, at, wall_m).step())
+
+
+def moved(problem: Problem, fit: Fit, step_m: Floats) -> Fit:
+    length_m = np.linalg.norm(step_m, axis=0)
+    step_m = step_m * np.minimum(1, problem.space.size_m * _LONGEST_STEP_SHARE / (length_m + 1e-30))
+    return replace(fit, coefficients_m=fit.coefficients_m + step_m)
+
+
+def improve(problem: Problem, fit: Fit, doubt_m: float = 0.0) -> Fit:
+    return step(problem, fit, linearised(problem, fit, doubt_m))
+
+
+def converged(problem: Problem, fit: Fit) -> Fit:
+    """Take steps, with the weights as they are, until the trajectory is near its answer."""
+    for _ in range(_MOST_STEPS):
+        before_m, fit = fit.coefficients_m, improve(problem, fit)
+        if np.abs(fit.coefficients_m - before_m).max() < _LINEAR_M:
+            break
+    return fit
+
+
+def reweigh(problem: Problem, fit: Fit, doubt_m: float = 0.0, site_m2: Floats | None = None) -> Fit:
+    """The expectation step. With the site's noise, the errors are estimated afresh as well."""
+    paths, block = problem.paths, problem.weighted(weights(problem, fit, doubt_m))
+    residual_m = without_clock(problem.unexplained_m(fit.coefficients_m), block)
+    left, found = leave_one_out(problem, block, residual_m), fit.errors
+    white_m2 = found.white_m2 + (_WHITE_SHARE * doubt_m) ** 2
+    lasting_m2 = found.lasting_m2 + paths.variance_m2 + doubt_m**2
+    # The clock term's error is made of the same two parts as the measurements that set it.
+    widened = 1 + left.clock_m2 / (white_m2 + lasting_m2)
+    if site_m2 is not None:
+        own_m2 = errors.white_m2(problem, left.residual_m, widened, fit.clear, site_m2)
+        around_m2 = errors.lasting_m2(problem, residual_m.take(paths.slot), fit.clear, own_m2)
+        around_m2 = around_m2[problem.nearest] * (doubt_m == 0)
+        found = Errors(own_m2, around_m2, errors.evened_m2(problem, own_m2, around_m2))
+        white_m2 = found.white_m2 + (_WHITE_SHARE * doubt_m) ** 2
+        lasting_m2 = found.lasting_m2 + paths.variance_m2 + doubt_m**2
+    residuals = Residuals(
+        paths.first,
+        paths.since_s,
+        left.residual_m,
+        white_m2 * widened,
+        lasting_m2 * widened,
+        paths.blocked_odds,
+    )
+    far = left.residual_m**2 > _QUIET_SIGMAS**2 * found.white_m2 * widened
+    rows = np.flatnonzero((group_sum(paths.number, far, 0) > 0)[paths.number] | problem.searching)
+    clear, cost = np.ones(len(far)), np.zeros(len(far))
+    if len(rows):
+        clear[rows], cost[rows] = clear_probability(take(residuals, rows))
+    return replace(fit, clear=clear, errors=found, cost=cost)
+
+
+def refine(problem: Problem, fit: Fit, site_m2: Floats, motion: float | None) -> Fit:
+    """From near the answer: settle the errors, the motion noise, and then the turns."""
+    fit = reweigh(problem, fit, site_m2=site_m2)
+    at = linearised(problem, fit)
+    usual = motion_noise.most_likely(problem, at, fit.coefficients_m)
+    if motion:
+        usual[:] = motion**2
+    fit = step(problem, replace(fit, motion=usual), at)
+    fit = reweigh(problem, fit, site_m2=site_m2)
+    at = linearised(problem, fit)
+    for _ in range(_TURN_ROUNDS):
+        local = motion_noise.local(problem, at, fit.coefficients_m, usual, fit.motion)
+        fit = step(problem, replace(fit, motion=local), at)
+        if problem.searching:
+            fit = reweigh(problem, fit, site_m2=site_m2)
+        at = linearised(problem, fit)
+    return replace(fit, motion=np.maximum(fit.motion, usual))

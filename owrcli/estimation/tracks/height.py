@@ -1,0 +1,57 @@
+"""A prior on height: a tag is usually about as high as it is the rest of the time.
+
+Height is the weak axis of most sites, so it is where a blocked path hides best: a late anchor
+near the floor looks like a tag that was lifted. The prior is Student's t about each piece's median
+height, with its own spread, and counts once for each `_MEMORY_S` of time.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from owrcli.common.arrays import Floats, group_quantile, group_scatter
+from owrcli.estimation.tracks.normal import Normal
+from owrcli.estimation.tracks.spline import Grid
+
+_MEMORY_S = 1.0
+# The tails are heavy, since tags are put down and taken upstairs.
+_DOF = 4.0
+_LEAST_SPREAD_M = 0.15
+
+
+@dataclass(frozen=True)
+class UsualHeight:
+    """One row a coefficient. `share` is how much of the prior each one carries."""
+
+    median_m: Floats
+    spread_m: Floats
+    share: Floats
+
+    @classmethod
+    def of(cls, grid: Grid, height_m: Floats) -> "UsualHeight":
+        piece, pieces = grid.piece, len(grid.cells)
+        median_m = group_quantile(piece, height_m, pieces)[piece]
+        spread_m = np.maximum(group_scatter(piece, height_m - median_m, pieces), _LEAST_SPREAD_M)
+        return cls(median_m, spread_m[piece], grid.step_s[piece] / _MEMORY_S)
+
+    @classmethod
+    def none(cls, size: int) -> "UsualHeight":
+        return cls(np.zeros(size), np.ones(size), share=np.zeros(size))
+
+    def cost(self, height_m: Floats) -> Floats:
+        """Return -2 log density, but for a constant."""
+        sigmas2 = ((height_m - self.median_m) / self.spread_m) ** 2
+        return np.asarray(self.share * (_DOF + 1) * np.log1p(sigmas2 / _DOF))
+
+    def weight(self, height_m: Floats) -> Floats:
+        """Return the weight of `median_m` as a measurement, by iterative reweighting."""
+        apart_m2 = (height_m - self.median_m) ** 2
+        return np.asarray(self.share * (_DOF + 1) / (_DOF * self.spread_m**2 + apart_m2))
+
+    def added(self, normal: Normal, coefficients_m: Floats) -> Normal:
+        """Add this prior, in place, to equations whose last axis is height."""
+        height_m, axes = coefficients_m[-1], len(coefficients_m)
+        weight = self.weight(height_m)
+        normal.band[0, axes - 1 :: axes] += weight
+        normal.right[axes - 1 :: axes] += weight * (self.median_m - height_m)
+        return normal

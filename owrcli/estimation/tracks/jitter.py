@@ -1,0 +1,39 @@
+"""A first look at which paths are blocked, which does not depend on where the tag is.
+
+A path that comes by way of reflections jitters from one measurement to the next. An error in the
+trajectory is smooth, so it changes a residual's level and leaves its jitter as it is.
+"""
+
+import numpy as np
+
+from owrcli.common.arrays import Floats, group_mean, group_quantile
+from owrcli.estimation.tracks.problem import Problem
+from owrcli.measurements.model import Clock
+
+# Levels and jitter are measured over this many of a path's measurements either side.
+_HALF_WIDTH = 3
+# Each round gives the jittery paths less say in the clock terms, which steadies the others.
+_ROUNDS = 5
+# At least this share of a tag's measurements is taken to be clear, and to show the usual jitter.
+_CLEAR_SHARE = 0.3
+# A path whose jitter has this many times the usual variance has half weight.
+_HALF_WEIGHT_RATIO = 6.0
+_LEAST_JITTER_M = 0.002
+
+
+def steadiness(problem: Problem, coefficients_m: Floats) -> Floats:
+    """Return a weight for each row of the paths: near 1 where it jitters no more than usual."""
+    paths, epochs = problem.paths, len(problem.first)
+    left_m = problem.unexplained_m(coefficients_m).take(paths.slot)
+    free, tag = (problem.found.clock == Clock.FREE), problem.tag[problem.piece[paths.epoch]]
+    weight: Floats = np.ones(len(left_m))
+    level_m: Floats = np.zeros(len(left_m))
+    for _ in range(_ROUNDS):
+        clock_m = group_mean(paths.epoch, left_m - level_m, epochs, weight) * free
+        residual_m = left_m - clock_m[paths.epoch]
+        level_m = paths.mean(residual_m, -_HALF_WIDTH, _HALF_WIDTH)
+        jitter_m2 = paths.mean((residual_m - level_m) ** 2, -_HALF_WIDTH, _HALF_WIDTH)
+        jitter_m2 += _LEAST_JITTER_M**2
+        usual_m2 = group_quantile(tag, jitter_m2, tag[-1] + 1, _CLEAR_SHARE)[tag]
+        weight = 1 / (1 + (jitter_m2 / (_HALF_WEIGHT_RATIO * usual_m2)) ** 2)
+    return weight

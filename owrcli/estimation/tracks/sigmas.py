@@ -1,0 +1,78 @@
+"""A trajectory's covariance, at its knots: from white noise, and from errors that last.
+
+Averaging does not shrink a lasting error. A steady metre at anchor k moves the coefficients by
+A^-1 B' g_k, where g_k is the gradient that it adds to each epoch. The covariance gains that move
+times its transpose, for each anchor, scaled by the variance of the anchor's lasting error.
+
+Reflections only lengthen a path, so the lasting errors of ranges, which have no clock term to take
+what they share, also move the track all together.
+"""
+
+import numpy as np
+
+from owrcli.common import banded
+from owrcli.common.arrays import Floats, changes, group_places, group_sum
+from owrcli.estimation.fixes.least_squares import reduced_jacobian
+from owrcli.estimation.tracks import fit as em
+from owrcli.estimation.tracks.fit import Fit
+from owrcli.estimation.tracks.problem import Problem
+from owrcli.measurements.model import Clock
+
+# The moves of this many anchors are found apart. Beyond that, anchors share one, with random signs.
+_MOST_MOVES = 16
+# A measurement that seems clear in the midst of a spell may only be its least late, by this much.
+# The midst has blocked measurements among this many on both sides.
+_LEAST_LATE_M = 0.5
+_SPELL_ROWS = 6
+
+
+def covariance_m2(problem: Problem, fit: Fit, bias_sigma_m: Floats) -> Floats:
+    """Return the position's covariance at the knot where each cell begins, or a piece ends."""
+    grid, paths, axes = problem.grid, problem.paths, problem.space.axes
+    block = problem.weighted(em.weights(problem, fit))
+    at = problem.linearise(block, fit.coefficients_m)
+    band = em.normal(problem, fit, at, None).band
+    found_m2 = at_knots_m2(problem, band)
+
+    sigma_m = np.sqrt(_lasting_m2(problem, fit) + bias_sigma_m[paths.anchor] ** 2)
+    ranged = (problem.found.clock == Clock.NONE)[paths.epoch]
+    common_m = sigma_m * ranged
+    sigma_m *= np.random.default_rng(0).choice([-1, 1], len(bias_sigma_m))[paths.anchor]
+    gradient = (reduced_jacobian(at.jacobian, block) * block.weight).reshape(axes, -1)
+    gradient = gradient.take(paths.slot, axis=1)
+    right = _by_path(problem, gradient * sigma_m)
+    if ranged.any():
+        right = np.column_stack([right, _by_path(problem, gradient * common_m).sum(axis=1)])
+    move_m = banded.solve(banded.factorise(band), right).reshape(grid.size, axes, -1)
+    move_m = (move_m[:-1] + move_m[1:]) / 2
+    return np.asarray(found_m2 + np.einsum("nik,njk->ijn", move_m, move_m))
+
+
+def at_knots_m2(problem: Problem, band: Floats) -> Floats:
+    """Return the covariance at each knot that these normal equations give."""
+    axes = problem.space.axes
+    middle = np.tile(np.eye(axes), 2) / 2
+    return banded.combination_covariances(band, axes * np.arange(problem.grid.size - 1), middle)
+
+
+def _lasting_m2(problem: Problem, fit: Fit) -> Floats:
+    paths, blocked = problem.paths, 1 - fit.clear
+    lasting_m2 = fit.errors.lasting_m2 + paths.variance_m2
+    if problem.searching:
+        midst = np.minimum(
+            paths.mean(blocked, -_SPELL_ROWS, 0), paths.mean(blocked, 0, _SPELL_ROWS)
+        )
+        lasting_m2 += (midst * _LEAST_LATE_M) ** 2
+    return lasting_m2
+
+
+def _by_path(problem: Problem, gradient: Floats) -> Floats:
+    """Return B' g, with a column for each of a piece's paths."""
+    paths, epochs = problem.paths, len(problem.first)
+    turn = group_places(changes(problem.piece[paths.epoch[paths.first]]))[paths.number]
+    moves = min(turn.max() + 1, _MOST_MOVES)
+    key = paths.epoch * moves + turn % moves
+    each = np.stack(
+        [group_sum(key, row, epochs * moves).reshape(epochs, -1) for row in gradient], 1
+    )
+    return problem.basis.gather(each.reshape(epochs, -1)).reshape(-1, moves)

@@ -1,0 +1,178 @@
+"""Fit some tags' trajectories, and read positions with their statuses off them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.common.arrays import Bools, Floats, Ints, changes, order_by, take
+from owrcli.common.limits import MAX_RATE_HZ
+from owrcli.errors import OwrError
+from owrcli.estimation.fixes.block import pick
+from owrcli.estimation.fixes.choice import MAX_VIOLATION, SAME_PLACE_M
+from owrcli.estimation.fixes.estimates import Estimates
+from owrcli.estimation.fixes.neighbours import find_gaps, shared_tags
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.fixes.status import Status, first_failure, is_imprecise
+from owrcli.estimation.site.model import Site
+from owrcli.estimation.tracks import fit as em
+from owrcli.estimation.tracks import motion_noise, sigmas
+from owrcli.estimation.tracks.errors import Errors
+from owrcli.estimation.tracks.fit import Fit
+from owrcli.estimation.tracks.problem import Problem
+from owrcli.estimation.tracks.search import search
+from owrcli.estimation.tracks.slow_ranges import allow_for_excess
+from owrcli.estimation.tracks.start import erratic_tags, starts_m
+from owrcli.measurements.model import Clock, Epochs, Measurements
+
+# A track is held within the bounds as firmly as this, in this many steps.
+_HARD_WALL_M = 0.002
+_WALL_STEPS = 3
+# A rival within this many sigmas is an error that the sigmas already tell of.
+_COVERED_SIGMAS = 1.5
+
+
+@dataclass(frozen=True)
+class TrackOptions:
+    """What the user knows better than the data: the motion noise's root, and the longest gap.
+
+    `rate_hz` is of the rows for a tag that does not blink.
+    """
+
+    motion: float | None = None
+    max_gap_s: float | None = None
+    rate_hz: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.rate_hz <= MAX_RATE_HZ:
+            raise OwrError(
+                f"The rate is {self.rate_hz:g} Hz. Give more than 0, up to {MAX_RATE_HZ:,}."
+            )
+
+
+@dataclass(frozen=True)
+class Along:
+    """Trajectories at some epochs, which the last axis counts. NaN where none covers one."""
+
+    covered: Bools
+    position_m: Floats
+    velocity_m_s: Floats
+    covariance_m2: Floats
+    status: Ints
+    at_bounds: Bools
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """The last four have a row for each of the measurements that were given."""
+
+    problem: Problem
+    free_m: Floats  # the coefficients
+    held_m: Floats  # and those within the bounds
+    covariance_m2: Floats
+    rival_m: Floats  # how far from each coefficient another explanation may be
+    max_sigma_m: float
+    blocked: Bools
+    residual_m: Floats
+    sigma_m: Floats  # if clear
+    excess_m: Floats  # by how much a range reads long, on average
+
+    def at(self, epochs: Epochs) -> Along:
+        problem, space = self.problem, self.problem.space
+        piece = problem.piece_at(epochs)
+        covered = piece >= 0
+        basis = problem.grid.at(piece[covered], epochs.time_s[covered])
+        free_m, held_m = (problem.position_m(c, basis) for c in (self.free_m, self.held_m))
+        covariance_m2 = basis.between_knots(self.covariance_m2)
+        velocity_m_s = np.zeros(free_m.shape)
+        velocity_m_s[: space.axes] = basis.rate(self.held_m)
+        same_place_m = np.maximum(SAME_PLACE_M, _COVERED_SIGMAS * np.sqrt(np.trace(covariance_m2)))
+        status = first_failure(
+            {
+                Status.AMBIGUOUS: self.rival_m[basis.cell + 1] > same_place_m,
+                Status.OUTSIDE: space.violation(free_m, covariance_m2) > MAX_VIOLATION,
+                Status.IMPRECISE: is_imprecise(covariance_m2, self.max_sigma_m),
+            }
+        )
+
+        def spread(values: Floats | Ints | Bools, empty: float) -> Any:
+            found = np.full((*values.shape[:-1], len(covered)), empty, values.dtype)
+            found[..., covered] = values
+            return found
+
+        return Along(
+            covered,
+            position_m=spread(space.nearest_allowed(held_m), np.nan),
+            velocity_m_s=spread(velocity_m_s, np.nan),
+            covariance_m2=spread(covariance_m2, np.nan),
+            status=spread(status, Status.INSUFFICIENT),
+            at_bounds=spread((free_m != space.bounded(free_m)).any(axis=0), False),
+        )
+
+
+def fit_trajectories(
+    found: Measurements,
+    fixes: Estimates,
+    left_out: Bools,
+    space: Space,
+    site: Site,
+    options: TrackOptions,
+) -> Trajectories | None:
+    """Fit the synced measurements `found`, starting from their own `fixes`.
+
+    Returns None if there is nothing to follow.
+    """
+    order = order_by(found.epochs.tag, found.epochs.time_s)
+    fixed, fixes = take(found.epochs, order), pick(fixes, order)
+    round_s, found = found.epochs.time_s[found.epoch], found.as_made()
+    order = order_by(found.epochs.tag, found.epochs.time_s)
+    # A free clock term explains one measurement entirely.
+    telling = found.sizes > (found.clock == Clock.FREE)
+    shared = shared_tags(fixed, np.where(fixes.ok, fixes.position_m, np.nan))
+    chosen = order[
+        telling[order] & ~np.isin(found.epochs.tag[order], [*erratic_tags(fixed, fixes), *shared])
+    ]
+    if len(chosen) == 0:
+        return None
+    own = found.select(chosen)
+    rows = found.rows_of(chosen)
+    first = find_gaps(own.epochs.tag, round_s[rows][changes(own.epoch)], options.max_gap_s)
+    problem = Problem(own, first, space)
+    rows, site_m2 = rows[problem.paths.row], site.noise.sigma_m**2
+
+    start_m, mirror_m = starts_m(problem, fixed, fixes)
+    # On a troubled site, blocked paths have inflated the fixes' idea of the noise.
+    white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
+    errors = Errors.white(white_m2[problem.paths.anchor])
+    fit = Fit(start_m, motion_noise.walking(problem), 1.0 * ~left_out[rows], errors, 0.0 * rows)
+    problem.searching = site.troubled or bool(np.abs(mirror_m - start_m).max() > SAME_PLACE_M)
+    if problem.searching:
+        fit, rival_m = search(problem, fit, mirror_m, white_m2)
+    else:
+        fit, rival_m = em.converged(problem, fit), np.zeros(problem.grid.size)
+    fit = em.refine(problem, fit, white_m2, options.motion)
+    taken_m = site.range_delay_m(own)[problem.paths.row]
+    last = allow_for_excess(problem, fit, taken_m, bool(options.motion))
+    fit = last.fit
+    covariance_m2 = sigmas.covariance_m2(last.problem, fit, site.noise.bias_sigma_m)
+    held = fit if space.bounds_m is None else _held_in_bounds(last.problem, fit, covariance_m2)
+
+    blocked = np.zeros(len(left_out), bool)
+    residual_m, sigma_m, excess_m = np.zeros((3, len(left_out)))
+    blocked[rows], residual_m[rows] = fit.clear < 0.5, em.residuals_m(problem, held)
+    sigma_m[rows], excess_m[rows] = np.sqrt(em.variances_m2(problem, fit)), last.excess_m
+    return Trajectories(
+        *(problem, fit.coefficients_m, held.coefficients_m, covariance_m2, rival_m),
+        *(site.max_sigma_m, blocked, residual_m, sigma_m, excess_m),
+    )
+
+
+def _held_in_bounds(problem: Problem, fit: Fit, covariance_m2: Floats) -> Fit:
+    """Solve again under the constraint, wherever the track is only a few sigmas past it."""
+    position_m = problem.position_m(fit.coefficients_m)
+    violation = problem.space.violation(position_m, problem.basis.between_knots(covariance_m2))
+    wall_m = np.where(violation <= MAX_VIOLATION, _HARD_WALL_M, em.SOFT_WALL_M)
+    for _ in range(_WALL_STEPS):
+        fit = em.step(problem, fit, em.linearised(problem, fit), wall_m)
+    return fit
