@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Compiling these too, as pip would, doubles the time that setting up takes.
 NEVER_RUN := /(tests|plotly|pip|setuptools|mypy|mypyc|fontTools|pygments/lexers|async_api)/
 
-.PHONY: setup demo test lint quick-tests test-all bench accuracy paper generate
+.PHONY: setup demo test lint quick-tests slow-tests test-all corpus bench accuracy paper generate
 
 setup: .venv/.installed
 
@@ -34,8 +34,15 @@ lint: setup
 quick-tests: setup
 	$(BIN)/pytest -q -n auto --dist worksteal -m 'not slow'
 
+slow-tests: setup
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'slow and not corpus'
+
+# Prints each real run's figures, and fails if the pooled ones miss their limits.
+corpus: setup
+	$(BIN)/pytest -q -s -m corpus
+
 test-all: test
-	$(BIN)/pytest -q -n auto --dist worksteal -m slow
+	$(MAKE) --no-print-directory slow-tests corpus
 
 bench: setup
 	$(BIN)/python -m tests.benchmarks.speed

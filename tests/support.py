@@ -211,5 +211,5 @@ def pooled(command, name, seeds=(1, 2, 3), **changes):
 
 
 def slow(*case):
-    """Mark one case of a test as a further example, which only `make test-all` runs."""
+    """Mark one case of a test as a further example, which `make test` leaves out."""
     return pytest.param(*case, marks=pytest.mark.slow)
