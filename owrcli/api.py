@@ -18,6 +18,7 @@ from owrcli.files.calibration import Calibration as Calibration
 from owrcli.files.reader import TableInput
 from owrcli.files.source import PathName
 from owrcli.files.tables import check_columns
+from owrcli.files.units import check_units
 from owrcli.ingestion.run import ingest_files
 from owrcli.inspection.document import Inspection as Inspection
 from owrcli.pipeline.inputs import LogOptions
@@ -44,22 +45,28 @@ class Simulated:
 
 
 def _context(
-    strict: bool, columns: Mapping[str, str] | None, ok: Sequence[str], jobs: int | None
+    strict: bool,
+    columns: Mapping[str, str] | None,
+    units: Mapping[str, str] | None,
+    ok: Sequence[str],
+    jobs: int | None,
 ) -> Context:
     check_columns(columns or {})
+    check_units(units or {})
     if jobs is not None and jobs < 1:
         raise OwrError(f"jobs is {jobs}. Give 1 or more, or None.")
-    return Context(strict=strict, columns=columns or {}, ok_words=ok, jobs=jobs)
+    return Context(strict=strict, columns=columns or {}, units=units or {}, ok_words=ok, jobs=jobs)
 
 
 @contextmanager
 def _warning(
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
     ok: Sequence[str] = (),
     jobs: int | None = None,
 ) -> Iterator[Context]:
-    context = _context(strict, columns, ok, jobs)
+    context = _context(strict, columns, units, ok, jobs)
     try:
         yield context
     finally:
@@ -95,9 +102,10 @@ def ingest(
     counter_bits: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Turn raw files into a table. `format` is a shipped format's name or a TOML file."""
-    with _warning(strict, columns) as context:
+    with _warning(strict, columns, units) as context:
         chosen = choose_radio(radio, tick_hz, counter_bits)
         return pa.concat_tables(ingest_files(_listed(raw), format, chosen, context)[1])
 
@@ -113,9 +121,10 @@ def inspect(
     jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> Inspection:
     """Summarise a log. Nothing is warned of: it is all in `findings`."""
-    context = _context(strict, columns, (), jobs)
+    context = _context(strict, columns, units, (), jobs)
     site = None if anchors is None else read_anchors(anchors, context)
     options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
     return inspect_input(_listed(log), site, options, context)
@@ -137,9 +146,10 @@ def calibrate(
     jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> Calibration:
     """Find the anchors' offsets and delays, and the suspect links."""
-    with _warning(strict, columns, jobs=jobs) as context:
+    with _warning(strict, columns, units, jobs=jobs) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         frame = Frame(truth_unit, truth_axes)
         known = None if truth is None else StoredTruth(truth, context, None, frame).whole()
@@ -160,9 +170,10 @@ def survey(
     jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return the anchors' positions, with sigmas and a status. `anchors` is what is known."""
-    with _warning(strict, columns, jobs=jobs) as context:
+    with _warning(strict, columns, units, jobs=jobs) as context:
         known = None if anchors is None else read_known(anchors, context)
         options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
         found = survey_input(_listed(log), known, options, height, context)
@@ -183,10 +194,11 @@ def replay(
     jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return the differences of a log's blinks."""
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
-    with _warning(strict, columns, jobs=jobs) as context:
+    with _warning(strict, columns, units, jobs=jobs) as context:
         site = read_anchors(anchors, context)
         return pa.concat_tables(replay_log(_listed(log), site, options, context))
 
@@ -207,10 +219,11 @@ def locate(
     jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return a row of fixes for each blink or round of a log, of differences or of ranges."""
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
-    with _warning(strict, columns, jobs=jobs) as context:
+    with _warning(strict, columns, units, jobs=jobs) as context:
         site = read_anchors(anchors, context)
         wanted = FixOptions(height, bounds, max_sigma)
         return pa.concat_tables(locate_tags(_listed(log), site, options, wanted, context))
@@ -236,6 +249,7 @@ def track(
     jobs: int | None = None,
     strict: bool = False,
     columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> pa.Table:
     """Return each tag's track, with its velocity.
 
@@ -244,7 +258,7 @@ def track(
     """
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
     wanted = FixOptions(height, None if bounds is None else list(bounds), max_sigma)
-    with _warning(strict, columns, ok, jobs) as context:
+    with _warning(strict, columns, units, ok, jobs) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         moving = TrackOptions(motion, max_gap, rate)
         return pa.concat_tables(track_tags(_listed(fixes), site, options, wanted, moving, context))
@@ -269,6 +283,7 @@ def report(
     floor_plan: PathName | None = None,
     floor_extent: Sequence[float] | None = None,
     columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> Report:
     """Measure fixes, differences or ranges against the truth. Several are compared in `runs`.
 
@@ -290,5 +305,5 @@ def report(
         plot=plot,
         html=html,
     )
-    with _warning(False, columns, ok) as context:
+    with _warning(False, columns, units, ok) as context:
         return report_on(_listed(fixes), wanted, context)[0]

@@ -196,13 +196,24 @@ def figures(*runs, axes=3):
     error_m = np.vstack([off_track_m(*run) for run in runs])[:, :axes]
     sigma_m = np.vstack([xyz(fixes, "sigma_") for fixes, _ in runs])[:, :axes]
     ok = np.concatenate([values(fixes, "status") == "ok" for fixes, _ in runs])
-    known = ~np.isnan(error_m[:, 0])
+    known = ~np.isnan(error_m).any(axis=1)
     size = 100 * np.linalg.norm(error_m[known], axis=1) if known.any() else np.full(1, np.nan)
     covered = (np.abs(error_m) <= 1.96 * sigma_m)[known].sum(axis=0).min() / len(size)
     return Figures(
         *(ok.mean(), int(ok.sum()), *np.percentile(size, [50, 95])),
         *(np.sqrt(np.mean(size**2)), np.mean(size > 100), covered),
     )
+
+
+def misleading(fixes, truth):
+    """Return the share of placed rows that are off by over 0.5 m and three sigmas on some axis."""
+    error_m = np.abs(off_track_m(fixes, truth))
+    wrong = (error_m > np.fmax(0.5, 3 * xyz(fixes, "sigma_"))).any(axis=1)
+    return wrong.sum() / max(np.isfinite(error_m[:, 0]).sum(), 1)
+
+
+def share(fixes, *statuses):
+    return np.isin(values(fixes, "status"), statuses).mean()
 
 
 def pooled(command, name, seeds=(1, 2, 3), **changes):

@@ -92,7 +92,7 @@ def test_a_logs_own_calibration_changes_nothing(here, sync):
     found = (
         owrcli.locate("log.csv", "anchors.csv", calibration=c, sync=sync) for c in ("c.json", None)
     )
-    assert_same_fixes(*found, within_m=1e-5)
+    assert_same_fixes(*found)
 
 
 def test_a_version_1_calibration_opens(sample_fixes):
@@ -115,7 +115,7 @@ def test_a_misplaced_anchor_is_named_with_its_position(scene, move_m):
     )
     with collecting() as said:
         size_m = sizes_m(owrcli.locate(site.log, anchors), site.truth)
-    assert any("anchor A3 disagree with the survey" in text for text in said)
+    assert any("anchor A3 stands at" in text for text in said)
     assert np.nanmedian(size_m) < (0.25 if scene == "ceiling" else 0.07)
 
 

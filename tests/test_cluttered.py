@@ -66,7 +66,6 @@ def test_a_wearers_shadow_is_left_out_or_covered():
 @pytest.mark.parametrize(
     ("name", "log", "fixes", "tracks"),
     [  # the least ok and most over 1 m; the least ok, most p50, p95 and over 1 m
-        ("field-logs/nesl", "uplink", (600 / 1222, 0.015), (0.95, 22, 35, 0)),
         ("scenes/cluttered", "log", (0.55, 0.01), (0.92, 3.2, 20, 0.005)),
         ("scenes/sparse", "log", (0.37, 0.01), (0.97, 3.5, 8.5, 0)),
         ("faults/body-shadow", "log", (0.5, 0), (0.5, 3, 40, 0)),

@@ -11,21 +11,21 @@ from tests.support import shared
 # The least and the most of each figure. docs/results.md says what they mean.
 LIMITS = {
     "plain": {
-        "placed": (0.82, 1),
+        "placed": (0.95, 1),
         "ok": (0.70, 1),
-        "misleading": (0, 0.073),
-        "cover": (0.67, 1),
+        "misleading": (0, 0.02),
+        "cover": (0.88, 1),
         "slack": (0, 1.8),
-        "h_rms": (0, 1.01),
-        "v_rms": (0, 1.01),
+        "h_rms": (0, 1),
+        "v_rms": (0, 0.8),
     },
     "calibrated": {
-        "placed": (0.77, 1),
-        "misleading": (0, 0.106),
-        "cover": (0.76, 1),
+        "placed": (0.90, 1),
+        "misleading": (0, 0.02),
+        "cover": (0.88, 1),
         "slack": (0, 2),
         "h_rms": (0, 1.05),
-        "v_rms": (0, 1.01),
+        "v_rms": (0, 1),
     },
 }
 

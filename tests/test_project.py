@@ -22,7 +22,8 @@ from tests.support import ROOT, SAMPLES, owr, shell, slow
 
 # A module may import from its own layer and from those before it.
 LAYERS = """errors common files log simulation ingestion clocks measurements truth
-estimation.error_model estimation.calibration estimation.fixes estimation.site estimation.tracks
+estimation.error_model estimation.fixes estimation.site estimation.calibration
+estimation.tracks
 estimation.survey estimation.learning estimation.rows
 inspection reporting views plots page pipeline api cli""".split()  # noqa: SIM905
 GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

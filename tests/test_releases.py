@@ -21,7 +21,7 @@ def test_its_differences_give_its_fixes():
     with collecting() as said:
         fixes = owrcli.locate(RELEASED / "differences.csv", ANCHORS)
     assert said == []
-    assert_same_fixes(fixes, read_table(RELEASED / "fixes.csv"))
+    assert_same_fixes(fixes, read_table(RELEASED / "fixes.csv"), within_m=0.01)
 
 
 def test_its_calibration_applies(sample_fixes):

@@ -4,12 +4,14 @@ import math
 import sys
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.csv
 import pytest
 
 import owrcli
 from owrcli.reporting.sizes import Sizes
-from tests.support import differences_to, owr, simulated, slow, values, with_columns
+from tests.support import differences_to, owr, share, simulated, slow, values, with_columns
+from tests.walks import CEILING, walk
 
 # Errors of (3, 4, 0), (0, 0, -12), (6, 8, 0) and (0, -30, 40) cm from (1, 1, 1).
 FIXES = """tag,seq,time,x,y,z,status,sigma_x,sigma_y,sigma_z,left_out
@@ -250,3 +252,18 @@ def test_numbers_never_wrap(report, here):
     lines = report(STILL, "a-run-*.csv").out.splitlines()
     assert max(map(len, lines)) <= 80
     assert sum(line.count("699,999,900.0") for line in lines if line.startswith("  3-D max")) == 9
+
+
+def test_horizontal_rows_are_available_and_count_in_the_horizontal_errors_only(here):
+    site = walk([(x, y, 1.5) for x, y, _ in CEILING], low=(1, 1, 0.5), high=(7, 5, 0.5), span_s=20)
+    fixes = site.solved(owrcli.locate)[0]
+    assert share(fixes, "horizontal") > 0.95
+    for rows in (fixes, owrcli.track(fixes)):
+        found = owrcli.report(rows, site.truth, html="page.html", plot="plot.png")
+        assert share(rows, "ok") == 0 and found.availability > 0.95
+        assert found.errors.horizontal.p95 < 0.15 and found.errors.vertical is None
+    mixed = pa.concat_tables(
+        [fixes.slice(0, 100), site.solved(owrcli.locate, bounds=(0, 0, 0, 8, 6, 1.5))[0].slice(100)]
+    )
+    found = owrcli.report(mixed, site.truth, html="page.html", plot="plot.png")
+    assert found.counts.horizontal == pytest.approx(100, abs=5) and found.errors.vertical.p95 < 0.5

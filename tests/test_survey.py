@@ -9,9 +9,11 @@ import owrcli
 from tests.support import (
     collecting,
     figures,
+    misleading,
     owr,
     read_table,
     recording,
+    share,
     shared,
     simulated,
     slow,
@@ -19,6 +21,7 @@ from tests.support import (
     with_columns,
     xyz,
 )
+from tests.walks import walk
 
 
 def placed(anchors, position_m):
@@ -119,7 +122,11 @@ def test_a_complete_file_is_checked(here):
     pa.csv.write_csv(site.log, "room.csv")
     pa.csv.write_csv(mistaken(site.anchors, move=4), "given.csv")
     ran = owr("survey", "room.csv", "--anchors", "given.csv", "--plot", "s.svg")
-    assert "Suggested moves" in ran.err and ran.err.count("moved") == 1 and "puts A5" in ran.err
+    assert (
+        "Suggested moves" in ran.err
+        and ran.err.count("moved") == 1
+        and "anchor A5 stands at" in ran.err
+    )
     found = pa.csv.read_csv(pa.py_buffer(ran.out.encode()))
     assert xyz(found, "move_")[4] == pytest.approx([-0.6, 0.8, 0], abs=0.15)
     assert np.delete(xyz(found) - xyz(site.anchors), 4, 0) == pytest.approx(0, abs=1e-4)
@@ -150,10 +157,13 @@ def test_mistakes_in_a_survey_are_named_and_give_no_wrong_fix(kind, mistake, wor
         assert words in owrcli.calibrate(site.log, anchors).findings[0].text
 
 
-def test_a_swap_that_a_symmetric_layout_cannot_settle_is_refused():
-    site = simulated("office")
-    with pytest.raises(owrcli.OwrError, match="A1 and A4 seem swapped, or else A5 and A8"):
-        owrcli.locate(site.log, mistaken(site.anchors, swap=(0, 3)))
+def test_swaps_that_a_symmetric_layout_cannot_settle_are_both_named():
+    site = simulated("office", duration_s=20.0)
+    with collecting() as said:
+        fixes = owrcli.locate(site.log, mistaken(site.anchors, swap=(0, 3)))
+    tie = next(text for text in said if "several explanations" in text)
+    assert "A1 and A4 seem swapped" in tie and "A5 and A8 seem swapped" in tie
+    assert misleading(fixes, site.truth) <= 0.01 and share(fixes, "ok") < 0.2
 
 
 @pytest.mark.slow
@@ -185,3 +195,41 @@ def test_real_sites(name, log, most_m):
     error_m = after_a_rigid_fit_m(found, anchors)
     assert np.median(error_m) <= most_m[0] and error_m.max() <= most_m[1]
     assert np.all(error_m <= np.maximum(3 * np.linalg.norm(xyz(found, "sigma_"), axis=1), 0.3))
+
+
+def ranges_between(anchors, both_ways):
+    position_m, ids, rng = xyz(anchors), values(anchors, "id"), np.random.default_rng(1)
+    one, other = np.tile(np.nonzero(~np.eye(8, dtype=bool) if both_ways else np.tri(8, k=-1).T), 20)
+    range_m = np.linalg.norm(position_m[one] - position_m[other], axis=1) + 0.3
+    range_m += rng.normal(0, 0.03, len(one))
+    time_s = np.arange(len(one)) / 50
+    return pa.table({"tag": ids[one], "time": time_s, "anchor": ids[other], "range": range_m})
+
+
+@pytest.mark.parametrize("both_ways", [True, slow(False)])
+def test_ranges_between_anchors_are_enough(both_ways):
+    anchors = simulated("room").anchors
+    ranges = ranges_between(anchors, both_ways)
+    assert values(surveyed(ranges, None)[0], "id").tolist() == values(anchors, "id").tolist()
+    found = surveyed(ranges, heights(anchors, 3))[0]
+    assert np.abs(xyz(found) - xyz(anchors)).max() <= 0.08
+    assert "anchor A5 stands at" in surveyed(ranges, mistaken(anchors, move=4))[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moving", [True, False])
+def test_a_tag_among_ranges_between_anchors_is_not_listed(moving):
+    anchors = simulated("room").anchors
+    site = walk(xyz(anchors), low=(2, 2, 1), high=(9, 7, 1) if moving else (2, 2, 1), span_s=20)
+    tables = [ranges_between(anchors, True), site.ranges]
+    if moving:  # anchors may range to it too
+        tables.append(site.ranges.rename_columns(["anchor", "time", "tag", "range"]))
+    found = surveyed(pa.concat_tables(tables, promote_options="default"), None)[0]
+    assert values(found, "id").tolist() == values(anchors, "id").tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["gesture-1", "gesture-3", "gesture-4"])
+def test_a_real_tag_that_barely_moves_is_not_listed(name):
+    log, anchors, _ = recording(f"field-logs/{name}")
+    assert "8" not in values(surveyed(log, anchors)[0], "id")

@@ -113,8 +113,9 @@ wired = click.option(
 
 def _for_the_run(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> None:
     """Keep an option where `terminal.running` finds it."""
-    if param.name == "columns" and (odd := [text for text in texts if "=" not in text]):
-        raise click.BadParameter(f"{odd[0]!r} is not like time=logged_at.")
+    example = {"columns": "time=logged_at", "units": "range=mm"}.get(param.name or "")
+    if example and (odd := [text for text in texts if "=" not in text]):
+        raise click.BadParameter(f"{odd[0]!r} is not like {example}.")
     ctx.meta[f"owr.{param.name}"] = texts
 
 
@@ -135,6 +136,16 @@ reading = _together(
         expose_value=False,
         callback=_for_the_run,
         help="Read a column from this header, in any input that has it. Repeatable.",
+    ),
+    click.option(
+        "--unit",
+        "units",
+        metavar="[FILE.]NAME=UNIT",
+        multiple=True,
+        expose_value=False,
+        callback=_for_the_run,
+        help="The unit of a column or a file, as in range=mm, time=ms, anchors=ft or "
+        "truth.time=ms. Repeatable.",
     ),
     click.option("--strict", is_flag=True, help="Make a garbled line an error."),
     click.option(
@@ -204,7 +215,7 @@ space = _together(
         "--max-sigma",
         type=POSITIVE,
         metavar="M",
-        help="A fix with a larger horizontal sigma, or 2.5 times this in height, is imprecise. "
-        "[default: from the noise]",
+        help="A fix with a larger horizontal sigma is imprecise, and one with 2.5 times this in "
+        "height is horizontal. [default: from the noise and the site's size]",
     ),
 )

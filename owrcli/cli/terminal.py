@@ -11,6 +11,7 @@ import click
 from owrcli.common.context import Context, Finding
 from owrcli.common.text import printable
 from owrcli.files.tables import check_columns
+from owrcli.files.units import check_units
 
 # A run shorter than this shows no progress bar.
 _PATIENCE_S = 0.7
@@ -69,9 +70,11 @@ def running(strict: bool, encoding: str | None, warn: bool = True) -> Iterator[C
     context = Context(strict, encoding, on_finding if warn else None, on_progress)
     given = click.get_current_context().meta
     context.columns = dict(text.split("=", 1) for text in given.get("owr.columns", ()))
+    context.units = dict(text.split("=", 1) for text in given.get("owr.units", ()))
     context.ok_words = given.get("owr.ok", ())
     context.jobs = given.get("owr.jobs") or usable_cores()
     check_columns(context.columns)
+    check_units(context.units)
     try:
         yield context
     except Exception:

@@ -31,14 +31,6 @@ def take(columns: Columns, rows: Ints | Bools | slice) -> Columns:
     return replace(columns, **{f.name: getattr(columns, f.name)[rows] for f in fields(columns)})
 
 
-def with_rows(columns: Columns, rows: Bools, others: Columns) -> Columns:
-    """Return a dataclass of equally long arrays, with the marked rows replaced by the others."""
-    found = {field.name: getattr(columns, field.name).copy() for field in fields(columns)}
-    for name, values in found.items():
-        values[rows] = getattr(others, name)
-    return replace(columns, **found)
-
-
 def concatenate(parts: list[Columns]) -> Columns:
     """Join dataclasses of equally long arrays, row after row."""
     names = [f.name for f in fields(parts[0])]

@@ -22,6 +22,7 @@ class Context:
     on_finding: Callable[[Finding], None] | None = None
     on_progress: Callable[[str, int, int | None], None] | None = None
     columns: Mapping[str, str] = field(default_factory=dict)  # the user's header for each
+    units: Mapping[str, str] = field(default_factory=dict)  # and the unit that it is in
     ok_words: Sequence[str] = ()  # other systems' statuses that mean ok
     jobs: int | None = None  # worker processes; None for a few threads
     findings: list[Finding] = field(default_factory=list)

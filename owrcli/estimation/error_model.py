@@ -1,9 +1,15 @@
 """How a measurement's error is distributed: normal if its path is clear, and late if blocked."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from owrcli.common.arrays import Floats
 
+# A clear path's error on a real site, antennas and multipath included.
+USUAL_ERROR_M = 0.08
+# The share of the time that a path is blocked, on a site that has blocked paths.
+BLOCKED_SHARE = 0.2
 # How late a blocked path is: exponential, with this mean.
 LATE_M = 1.0
 # A delay of this many sigmas of the noise does not show.
@@ -13,6 +19,8 @@ USUAL_DELAY_M = 0.05
 # This share of stamps are simply wrong, by a Cauchy error of this scale.
 _WILD_SHARE = 1e-3
 _WILD_M = 1.0
+# A path this many sigmas too short has half its weight in leading a fit back to it.
+_SHORT_SIGMAS = 3
 # The logistic function of this many times x is close to the normal distribution function.
 _PROBIT = 1.7
 # Exponents stop here, so that no density overflows or becomes zero.
@@ -40,3 +48,27 @@ def late_density(residual_m: Floats, variance_m2: Floats) -> Floats:
 def wild_density(residual_m: Floats) -> Floats:
     """The density of wrong stamps, times their share."""
     return np.asarray(_WILD_SHARE / (np.pi * _WILD_M * (1 + (residual_m / _WILD_M) ** 2)))
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """What the error model makes of each residual."""
+
+    clear: Floats  # the chance that its path is clear
+    late: Floats  # and that it is blocked
+    weight: Floats  # in a least squares: its inverse variance, as far as it is believed
+    cost: Floats  # -2 log likelihood
+
+
+def mixture(residual_m: Floats, variance_m2: Floats, blocked_share: Floats | float) -> Mixture:
+    """p(r) = (1 - blocked share) normal(r) + blocked share * late(r) + wild(r)"""
+    clear = (1 - blocked_share) * normal_density(residual_m, variance_m2)
+    late, wild = blocked_share * late_density(residual_m, variance_m2), wild_density(residual_m)
+    total = clear + late + wild
+    # No reflection shortens a path, so one that is far too short says that the fit is wrong.
+    short = wild * (residual_m < 0) / (1 + residual_m**2 / (_SHORT_SIGMAS**2 * variance_m2))
+    # An exponential's log density has a steady slope, which is this weight times the residual.
+    weight = (
+        (clear + short) / variance_m2 + late / (LATE_M * np.maximum(residual_m, LATE_M))
+    ) / total
+    return Mixture(clear / total, late / total, weight, cost=-2 * np.log(total))

@@ -119,7 +119,8 @@ def check_spacing(anchors: Anchors, context: Context) -> None:
         )
         raise OwrError(
             f"{anchors.file}: neighbouring anchors are {spacing_m:,.5g} apart and the site is "
-            f"{plan_m:,.5g} wide, so these are not metres ({unit}?). Convert x, y and z to metres."
+            f"{plan_m:,.5g} wide, so these are not metres ({unit}?). "
+            "Give their unit, as in --unit anchors=mm."
         )
     for one, other in np.argwhere(np.triu(anchors.distance_m(rows[:, None], rows) == 0, 1))[:1]:
         context.warn(

@@ -9,7 +9,7 @@ from owrcli.common.arrays import Floats
 from owrcli.common.context import Finding
 from owrcli.common.radio import Radio
 
-VERSION = 2
+VERSION = 3
 
 Number = float | None
 
@@ -123,6 +123,7 @@ class Calibration:
     anchors: dict[str, AnchorCalibration]
     links: list[LinkCalibration] = field(default_factory=list)
     tags: dict[str, TagCalibration] = field(default_factory=dict)
+    scale: Annotated[float, "The share by which every distance reads long."] = 0.0
     learnt: Learnt | None = None
     made_from: Annotated[str, "log, differences or ranges: what its biases apply to."] = "log"
     exchanges: Annotated[int, "Double-sided exchanges found in the log."] = 0

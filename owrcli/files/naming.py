@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from owrcli.files.tables import TableSpec
+from owrcli.files.units import LENGTH_UNITS, TIME_UNITS
 
 # Another name stands for a column only if the table lacks the column's own.
 _OTHER_NAMES = {
@@ -23,17 +24,8 @@ _OTHER_NAMES = {
     "y": "pos_y y_pos position_y",
     "z": "pos_z z_pos position_z height",
 }
-LENGTH_UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254}
 _UNITS = {
-    "time": {
-        "s": 1.0,
-        "sec": 1.0,
-        "ms": 1e-3,
-        "us": 1e-6,
-        "\u00b5s": 1e-6,
-        "\u03bcs": 1e-6,
-        "ns": 1e-9,
-    },
+    "time": TIME_UNITS | {"sec": 1.0, "\u00b5s": 1e-6, "\u03bcs": 1e-6},
     "number": LENGTH_UNITS,
     "power": {"dbm": 1.0},
 }

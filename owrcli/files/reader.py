@@ -25,6 +25,7 @@ from owrcli.files.skipped import SHOWN, BadLines, Skipped
 from owrcli.files.source import Block, PathName, Source
 from owrcli.files.tables import Column, TableSpec
 from owrcli.files.times import Midnights, epoch_unit
+from owrcli.files.units import chosen_scale
 
 # A file's name, "-" for standard input, or an Arrow table.
 TableInput: TypeAlias = PathName | pa.Table
@@ -232,7 +233,8 @@ class TableReader:
         return Batch(table.filter(~bad), cells.lines[~bad], bad_lines(places, problems, block))
 
     def _convert(self, raw: Any, column: Column, lines: Ints) -> tuple[Any, Any]:
-        scale = self._naming.scales.get(column.name)
+        scale = chosen_scale(self._context.units, self.spec, column)
+        scale = scale or self._naming.scales.get(column.name)
         if column.kind == "time" and not scale and (unit := epoch_unit(raw)):
             self._notes.append(f"{column.name} as {unit[0]} since 1970")
             scale = unit[1]

@@ -12,12 +12,13 @@ from owrcli.common.radio import Radio
 from owrcli.common.spool import Spool
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
+from owrcli.estimation.calibration.calibrate import check_links
 from owrcli.estimation.calibration.findings import FEWEST_FRAMES, sender_counts
+from owrcli.estimation.calibration.forgotten import name_forgotten_anchors
 from owrcli.estimation.calibration.frames import FromFrames, calibrate_frames
+from owrcli.estimation.calibration.recording import Recording
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.site.forgotten import name_forgotten_anchors
-from owrcli.estimation.site.noise import SAMPLE_EPOCHS
-from owrcli.estimation.site.recording import Recording
+from owrcli.estimation.site.observations import SAMPLE_EPOCHS
 from owrcli.files.anchors import Anchors
 from owrcli.files.calibration import blank_calibration
 from owrcli.files.documents import optional
@@ -47,6 +48,8 @@ def inspect_log(
         if anchors:
             frames = Recording.of_log(clocks, anchors, reference, sync, context).frames
             calibration = frames.calibration
+            for finding in check_links(calibration, anchors):
+                context.warn(finding.code, finding.text)
         elif sync != "wired":
             require_clocks(clocks, context)
             frames = calibrate_frames(clocks, None, reference)

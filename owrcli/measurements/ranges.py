@@ -40,7 +40,7 @@ class StoredRanges(ReadyMade):
         if size_m and usual_m > _SITE_SIZES * size_m + _WHOLE_DELAY_M:
             raise OwrError(
                 f"{file}: a typical range is {usual_m:,.0f}, on a site that is {size_m:.0f} m "
-                "across, so these are not metres. Convert them, or give range_unit in the format."
+                "across, so these are not metres. Give their unit, as in --unit range=mm."
             )
 
     def as_epochs(self, records: Records) -> tuple[Records, Bools]:

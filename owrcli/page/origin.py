@@ -29,6 +29,7 @@ class Origin:
         given += [("max", f"{figure}={limit}") for figure, limit in options.get("limits", ())]
         given += [("ok", word) for word in context.ok_words]
         given += [("column", "=".join(pair)) for pair in context.columns.items()]
+        given += [("unit", "=".join(pair)) for pair in context.units.items()]
         given += [("encoding", context.encoding)] * bool(context.encoding)
         others = [(k, _spelled(v)) for k, v in options.items() if k not in ("tags", "limits")]
         words = [f"--{name.replace('_', '-')}={value}" for name, value in others + given]

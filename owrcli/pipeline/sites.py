@@ -5,9 +5,9 @@ from functools import partial
 
 from owrcli.common.context import Context
 from owrcli.estimation.calibration.frames import FromFrames
+from owrcli.estimation.calibration.recording import Recording
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.learning.calibrate import calibrate_log, calibrate_recording
-from owrcli.estimation.site.recording import Recording
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.run import survey
 from owrcli.files.anchors import Anchors

@@ -13,16 +13,16 @@ from owrcli.common.context import Context
 from owrcli.common.spool import Window
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
-from owrcli.estimation.calibration.saved import read_calibration
+from owrcli.estimation.calibration.calibrate import Calibrated, calibrate_site
+from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
+from owrcli.estimation.calibration.recording import Recording
+from owrcli.estimation.calibration.saved import read_calibration, usable_part
+from owrcli.estimation.calibration.settle import settle_site
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.rows.locate import locate
 from owrcli.estimation.rows.run import Method, solve_windows, tag_codes
 from owrcli.estimation.rows.track import track
-from owrcli.estimation.site.calibrate import calibrate_for_use, usable_part
 from owrcli.estimation.site.model import Corrections, Site
-from owrcli.estimation.site.recording import Recording
-from owrcli.estimation.site.settle import settle_site
-from owrcli.estimation.survey.mistakes import mended
 from owrcli.estimation.tracks.from_fixes import track_fixes
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.files.anchors import Anchors
@@ -45,9 +45,7 @@ class FixOptions:
     tags: Sequence[str] = ()
 
 
-def _calibrated(
-    files: Readers, space: Space, options: LogOptions, context: Context
-) -> tuple[Recording, Space, Calibration]:
+def _calibrated(files: Readers, space: Space, options: LogOptions, context: Context) -> Calibrated:
     anchors, earlier, file = space.anchors, options.calibration, "the calibration"
     if earlier is not None and not isinstance(earlier, Calibration):
         file, earlier = display_name(earlier), read_calibration(earlier, context)
@@ -55,14 +53,13 @@ def _calibrated(
     saved = usable_part(earlier, file, first, options.sync, anchors, radio, context)
     if first.spec is not LOG:
         opened = partial(Recording.of_table, ready_made(files, anchors, context), radio=radio)
-        recording, space = mended(opened, space)
-        return recording, space, calibrate_for_use(recording, space, saved, context)
+        return _warned(calibrate_site(opened, space, saved, context), context)
     log, reference = store(files, anchors, radio, context), options.reference
     if earlier and not reference and options.sync == "paper" and earlier.reference in anchors.ids:
         reference = earlier.reference
     clocks, sync = fit_clocks(log, context), options.sync
     opened = partial(Recording.of_log, clocks, reference=reference, sync=sync, context=context)
-    recording, space = mended(opened, space)
+    calibrated = calibrate_site(opened, space, saved, context)
     if (
         log.blinks.rows
         + len(log.roles.listeners)
@@ -74,7 +71,15 @@ def _calibrated(
             f"of {anchors.file}. Give the file with the tags' rows too, and keep tags out of the "
             "anchors file."
         )
-    return recording, space, calibrate_for_use(recording, space, saved, context)
+    return _warned(calibrated, context)
+
+
+def _warned(calibrated: Calibrated, context: Context) -> Calibrated:
+    """Repeat the calibration's findings that bear on positions."""
+    for finding in calibrated.calibration.findings:
+        if finding.code in (*WARNINGS, DOUBTFUL_TRUTH):
+            context.warn(finding.code, finding.text)
+    return calibrated
 
 
 def replay_log(
@@ -82,8 +87,9 @@ def replay_log(
 ) -> Iterator[Any]:
     """Yield the differences, piece by piece."""
     files = open_inputs(inputs, [LOG], context)
-    recording, _, calibration = _calibrated(files, Space(anchors), options, context)
-    source, base = recording.source(calibration), anchors.ids.index(calibration.reference)
+    calibrated = _calibrated(files, Space(anchors), options, context)
+    source, calibration = calibrated.observed.source, calibrated.calibration
+    base = anchors.ids.index(calibration.reference)
     corrections = Corrections.of(calibration, source, options.sync)
 
     def work(window: Window) -> tuple[Any, Counter[str]]:
@@ -106,9 +112,9 @@ def _settled(
 ) -> tuple[Source, Site, list[int]]:
     """Return the measurements, their site, and the tags to solve."""
     space = Space(anchors, wanted.height_m, wanted.bounds_m)
-    recording, space, calibration = _calibrated(files, space, options, context)
-    source, site = settle_site(recording, space, calibration, wanted.max_sigma_m, context)
-    return source, site, tag_codes(source, wanted.tags)
+    calibrated = _calibrated(files, space, options, context)
+    site = settle_site(calibrated, wanted.max_sigma_m, context)
+    return calibrated.observed.source, site, tag_codes(calibrated.observed.source, wanted.tags)
 
 
 def locate_tags(

@@ -44,10 +44,11 @@ class Counts:
     """What became of the blinks."""
 
     frames: Annotated[int, "Blinks."]
-    solved: Annotated[int, "Blinks with an ok fix, or with a difference."]
+    solved: Annotated[int, "Blinks with an ok or horizontal fix, or with a difference."]
     matched: Annotated[int, "Solved blinks that have truth."]
     unsolved: Annotated[dict[str, int], "The rest of the blinks, by status."]
     unmatched: Annotated[dict[str, int], "The rest of the solved blinks, by reason."]
+    horizontal: Annotated[int, "Solved blinks whose height is not known."] = 0
 
 
 @dataclass(frozen=True)

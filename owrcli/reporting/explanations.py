@@ -9,7 +9,7 @@ import numpy as np
 from owrcli.common.arrays import Floats, take
 from owrcli.common.context import Context
 from owrcli.common.text import length
-from owrcli.files.naming import LENGTH_UNITS
+from owrcli.files.units import LENGTH_UNITS
 from owrcli.reporting.alignment import Align, misfits_m
 from owrcli.reporting.offset import OffsetSearch
 from owrcli.reporting.points import FixPoints

@@ -74,6 +74,7 @@ def measure_fixes(
     run = tally.run(name, offset_s)
     run = replace(
         run,
+        counts=replace(run.counts, horizontal=stored.horizontal),
         percentiles=_percentiles(run.errors),
         axes=dict(_axes(sums)),
         tags={tag: tags[tag] for tag in sorted(tags, key=naturally)},

@@ -93,6 +93,8 @@ def counts(out: Sheet, run: Run, has_truth: bool) -> None:
     rows = [
         ["ranges" if run.errors.range else "blinks", f"{found.frames:,}", ""],
         ["solved", f"{found.solved:,}", f"availability {percent(run.availability)}"],
+        *[["with no height", f"{found.horizontal:,}", "status horizontal"]]
+        * bool(found.horizontal),
         ["not solved", f"{found.frames - found.solved:,}", rest(found.unsolved)],
         [
             "matched to truth",

@@ -71,7 +71,7 @@ def measure(name, seed=1):
         counter_bits=radio.counter_bits,
     ).sort_by([("tag", "ascending"), ("time", "ascending")])
     error_m, limit_m = errors_m(fixes, site.truth), limit_errors_m(site)
-    ok = ~np.isnan(error_m[:, 0])
+    ok = ~np.isnan(error_m[:, 2])
     size_m = np.linalg.norm(error_m[ok], axis=1)
     return Outcome(
         fixes,

@@ -26,6 +26,13 @@ FEWEST_FRAMES = 10
 WARNINGS = (
     "swapped_anchors",
     "misplaced_anchor",
+    "blocked_anchor",
+    "scale_error",
+    "rival_explanations",
+    "moved_anchor",
+    "stale_calibration",
+    "bias_from_ranges",
+    "bias_from_blinks",
     "short_links",
     "tx_rounding",
     "silent_anchor",
@@ -33,7 +40,7 @@ WARNINGS = (
 )
 DOUBTFUL_TRUTH = "doubtful_truth"
 # The findings that biases measured against truth make void.
-OPEN_DELAYS = ("undetermined_delays", "assumed_delays")
+SETTLED_BY_TRUTH = ("undetermined_delays", "assumed_delays", "bias_from_blinks", "bias_from_ranges")
 # A faulty link also stands out: by sigmas of excess, by times the usual jitter, or by more
 # outliers than a few frames give by chance.
 _EXCESS_SIGMAS = 4
@@ -112,16 +119,6 @@ def sender_counts(clocks: Clocks) -> tuple[Ints, Ints]:
 
 def _of_anchors(calibration: Calibration) -> Iterator[Finding]:
     anchors = calibration.anchors
-    for name, anchor in anchors.items():
-        if anchor.suggested_position and anchor.position:
-            move_m = np.linalg.norm(np.subtract(anchor.suggested_position, anchor.position))
-            place = ", ".join(f"{value:.2f}" for value in anchor.suggested_position)
-            yield Finding(
-                "misplaced_anchor",
-                f"The links of anchor {name} disagree with the survey. Its ranges put it at "
-                f"({place}), {move_m:.2f} m from its entry, so fixes give it little weight. "
-                "Measure it again and correct the anchors file.",
-            )
     if names := [name for name, anchor in anchors.items() if anchor.state == "silent"]:
         yield Finding(
             "silent_anchor",
@@ -139,13 +136,11 @@ def _of_anchors(calibration: Calibration) -> Iterator[Finding]:
 
 
 def _of_links(calibration: Calibration) -> Iterator[Finding]:
-    misplaced = {name for name, a in calibration.anchors.items() if a.state == "misplaced"}
-
     def having(*faults: str) -> list[LinkCalibration]:
         return [link for link in calibration.links if set(faults) & set(link.faults)]
 
     def excesses(fault: str) -> str:
-        links = [link for link in having(fault) if not {link.a, link.b} & misplaced]
+        links = having(fault)
         links.sort(key=lambda link: -abs(link.excess or 0))
         return listing((f"{n.a}-{n.b} ({n.excess:+.2f} m)" for n in links), 12) if links else ""
 

@@ -10,31 +10,17 @@ from owrcli.clocks.offsets import OffsetSeries, find_offsets, offset_series
 from owrcli.clocks.pairs import Pairs, find_pairs
 from owrcli.clocks.whole import Clocks
 from owrcli.common.arrays import Bools, Floats, Ints, group_mean, group_sum, take
+from owrcli.common.graph import components
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
-from owrcli.estimation.calibration import findings, survey
-from owrcli.estimation.calibration.delays import USUAL_SPREAD_M, Delays, fit_delays
+from owrcli.estimation.calibration import findings
+from owrcli.estimation.calibration.naming import refuse_another_unit
+from owrcli.estimation.site.explain import gross_scale
+from owrcli.estimation.site.fit import fit_links
+from owrcli.estimation.site.observations import Links
 from owrcli.files.anchors import Anchors
 from owrcli.files.calibration import VERSION, AnchorCalibration, Calibration, LinkCalibration
 from owrcli.files.documents import optional
-
-# A delay that is assumed or unknown may shift times by this many of its sigmas.
-_DOUBT_SIGMAS = 2
-
-
-@dataclass(frozen=True)
-class Doubt:
-    """How far off the frames may leave each anchor's measurements."""
-
-    open: Bools  # the frames do not settle its bias: a reflection on a one-way link, at least
-    sigma_m: Floats  # the bias to expect even so, from delays that are not known
-
-    @classmethod
-    def none(cls, anchors: int) -> "Doubt":
-        return cls(np.zeros(anchors, dtype=bool), np.zeros(anchors))
-
-    def without(self, settled: Bools) -> "Doubt":
-        return Doubt(self.open & ~settled, self.sigma_m * ~settled)
 
 
 @dataclass(frozen=True)
@@ -44,13 +30,12 @@ class FromFrames:
     calibration: Calibration
     series: OffsetSeries
     breaks: list[Break]
-    doubt: Doubt
 
     @classmethod
     def without_clocks(cls, calibration: Calibration) -> "FromFrames":
         nothing = np.zeros(0)
         series = OffsetSeries(nothing.astype(int), nothing, nothing, nothing)
-        return cls(calibration, series, [], Doubt.none(len(calibration.anchors)))
+        return cls(calibration, series, [])
 
 
 def calibrate_frames(clocks: Clocks, anchors: Anchors | None, reference: str | None) -> FromFrames:
@@ -65,17 +50,22 @@ def calibrate_frames(clocks: Clocks, anchors: Anchors | None, reference: str | N
 
     two_way = take(pairs, ~np.isnan(pairs.range_m))
     distance_m, excess_m = np.full((2, len(pairs.one)), np.nan)
-    nothing = np.zeros(0, dtype=int)
-    delays, misplaced, absolute = fit_delays(nothing, nothing, nothing, nothing, size), None, None
+    delay_m, sigma_m = np.full((2, size), np.nan)
+    noise_m, absolute, assumed = 0.0, None, np.zeros(size, dtype=bool)
     if anchors:
-        survey.check_scale(two_way, anchors, radio)
-        delays = survey.delays_of(two_way, anchors)
-        misplaced = survey.find_misplaced(two_way, anchors, delays)
-        delays = misplaced.delays if misplaced else delays
         distance_m = anchors.distance_m(pairs.one, pairs.other)
-        excess_m = survey.excess_m(pairs, anchors, delays)
+    if anchors and len(two_way.one):
+        found = fit_links(Links(two_way.one, two_way.other, two_way.range_m), anchors)
+        refuse_another_unit(gross_scale(found), anchors, radio)
+        linked = np.where(found.seen.links.counts(size) > 0, 0, np.nan)
+        delay_m, noise_m = found.state.delay_m + linked, float(found.state.links.noise_m[0])
+        sigma_m = np.sqrt(np.diag(found.covariance_of(found.model.columns.delay))) + linked
+        excess_m[~np.isnan(pairs.range_m)] = found.excess_m
+        assumed = _unsettled(two_way, size)
         absolute = absolute_offset(
-            *(two_way.range_m, two_way.sigma_m, anchors.distance_m(two_way.one, two_way.other)),
+            two_way.range_m,
+            two_way.sigma_m,
+            anchors.distance_m(two_way.one, two_way.other),
             reference_ppm=-float(np.nanmean(offsets.offset_ppm)),
         )
 
@@ -87,8 +77,8 @@ def calibrate_frames(clocks: Clocks, anchors: Anchors | None, reference: str | N
             offset_ppm=optional(offsets.offset_ppm[n]),
             offset_sigma_ppm=optional(offsets.sigma_ppm[n]),
             drift_ppm_min=optional(offsets.drift_ppm_min[n]),
-            delay=optional(delays.delay_m[n]),
-            delay_sigma=optional(delays.sigma_m[n]),
+            delay=optional(delay_m[n]),
+            delay_sigma=optional(sigma_m[n]),
             residual=float(residual_m[n]) if frames[n] else None,
             frames=int(frames[n]),
             restarts=sum(found.anchor == n and found.restart for found in breaks),
@@ -96,21 +86,19 @@ def calibrate_frames(clocks: Clocks, anchors: Anchors | None, reference: str | N
         )
         for n, name in enumerate(ids)
     }
-    if misplaced:
-        name, place = ids[misplaced.anchor], misplaced.position_m.tolist()
-        described[name] = replace(described[name], state="misplaced", suggested_position=place)
     calibration = Calibration(
         version=VERSION,
         radio=radio,
         reference=ids[base],
         anchors=described,
-        links=_describe_links(ids, pairs, distance_m, excess_m, delays.misfit_m),
+        links=_describe_links(ids, pairs, distance_m, excess_m, noise_m),
         absolute=absolute,
     )
-    assumed = [ids[n] for n in np.flatnonzero(delays.assumed)]
-    said = findings.describe(calibration, assumed, anchors is not None)
+    said = findings.describe(
+        calibration, [ids[n] for n in np.flatnonzero(assumed)], anchors is not None
+    )
     said += findings.of_clocks(clocks)
-    return FromFrames(replace(calibration, findings=said), series, breaks, _doubt(pairs, delays))
+    return FromFrames(replace(calibration, findings=said), series, breaks)
 
 
 def choose_reference(
@@ -151,12 +139,12 @@ def _describe_links(
     ]
 
 
-def _doubt(pairs: Pairs, delays: Delays) -> Doubt:
-    """An anchor that passes time on shifts the others by its delay, and itself the other way."""
-    size, ends = len(delays.delay_m), np.append(pairs.one, pairs.other)
-    sends = group_sum(ends, np.append(pairs.from_one, pairs.frames - pairs.from_one), size) > 0
-    unknown, links = np.isnan(delays.delay_m), np.bincount(ends, minlength=size)
-    sigma_m = np.where(delays.assumed & (links > 1), _DOUBT_SIGMAS * delays.sigma_m, 0.0)
-    relayed = np.count_nonzero(unknown & sends) > 1
-    sigma_m[unknown & (links > 0) & (sends | relayed)] = _DOUBT_SIGMAS * USUAL_SPREAD_M
-    return Doubt((unknown | delays.assumed) & (links > 0), sigma_m)
+def _unsettled(links: Pairs, size: int) -> Bools:
+    """Mark the linked anchors whose delays only come in sums: those in no loop of odd length.
+
+    In the graph's double cover, where each link crosses sides, only such a loop joins an anchor
+    to its own copy.
+    """
+    ends = np.append(links.one, links.other)
+    part = components(ends, np.append(links.other, links.one) + size, 2 * size)
+    return np.asarray((part[:size] != part[size:]) & (np.bincount(ends, minlength=size) > 0))

@@ -1,7 +1,7 @@
 """Read a saved calibration, check that it is this site's, and lay it over the log's own."""
 
 import json
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,10 +9,14 @@ from owrcli.common.context import Context
 from owrcli.common.radio import Radio, choose_radio
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
+from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH
 from owrcli.files.anchors import Anchors
 from owrcli.files.calibration import INPUTS, VERSION, Calibration, column
 from owrcli.files.documents import from_json
+from owrcli.files.reader import TableReader
 from owrcli.files.source import PathName, display_name, read_text
+from owrcli.files.tables import DIFFERENCES, LOG
+from owrcli.measurements.replay import Sync
 
 # Distances between anchors that changed by more than this are another layout.
 MAX_MOVE_M = 0.1
@@ -23,6 +27,14 @@ _AGAIN = "Give this site's calibration, or leave off --calibration."
 _SAME_RATE_SHARE = 1e-6
 # A surface with narrower bases than this is damaged.
 _LEAST_WIDTH = 1e-6
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A calibration from an earlier run, checked against this site, and what to call it."""
+
+    calibration: Calibration
+    file: str
 
 
 def read_calibration(path: PathName, context: Context) -> Calibration:
@@ -43,7 +55,9 @@ def read_calibration(path: PathName, context: Context) -> Calibration:
     except OwrError as error:
         raise OwrError(f"{file} has a wrong radio. {error}") from None
     if learnt := saved.learnt:
-        sound = all(len(place) == 3 for place in learnt.positions.values())
+        sound = all(
+            len(place) == 3 for place in (*learnt.positions.values(), learnt.low, learnt.high)
+        )
         for one in learnt.surfaces:
             sound &= (
                 len(one.centres) == INPUTS[one.of] * len(one.weights) > 0
@@ -52,6 +66,35 @@ def read_calibration(path: PathName, context: Context) -> Calibration:
         if not sound:
             raise OwrError(f"{file}: what is under learnt is damaged. Run owr calibrate again.")
     return saved
+
+
+def usable_part(
+    earlier: Calibration | None,
+    file: str,
+    given: TableReader,
+    sync: Sync,
+    anchors: Anchors,
+    radio: Radio,
+    context: Context,
+) -> Saved | None:
+    """Return what applies of a calibration. Its biases belong to the kind of input it came from."""
+    foreign = earlier is not None and earlier.made_from != given.spec.name
+    mapped = earlier and earlier.learnt and earlier.learnt.surfaces and earlier.made_from == "log"
+    if earlier and mapped and given.spec is DIFFERENCES:
+        earlier = without_biases(earlier)  # owr replay has taken those off
+    elif given.spec is not LOG and (sync != "smooth" or foreign):
+        context.warn(
+            "already_synced",
+            f"{given.name} holds {given.spec.name}, so --sync and a calibration that was made from "
+            "anything else have no effect. Give them to owr replay.",
+        )
+        earlier = None if foreign else earlier
+    elif earlier and foreign:
+        raise OwrError(
+            f"{file} was made from {earlier.made_from}, whose biases are not those of a log's "
+            "stamps. Calibrate from a log, or leave off --calibration."
+        )
+    return Saved(check_site(earlier, file, anchors, radio, context), file) if earlier else None
 
 
 def check_site(
@@ -92,7 +135,7 @@ def check_site(
 
 def without_biases(saved: Calibration) -> Calibration:
     anchors = {name: replace(one, bias=None) for name, one in saved.anchors.items()}
-    return replace(saved, anchors=anchors, links=[])
+    return replace(saved, anchors=anchors, links=[], scale=0.0)
 
 
 def _moved(saved: Calibration, shared: list[str], anchors: Anchors) -> list[str]:
@@ -111,8 +154,9 @@ def _moved(saved: Calibration, shared: list[str], anchors: Anchors) -> list[str]
     return moved
 
 
-def overlay(own: Calibration, saved: Calibration, file: str, context: Context) -> Calibration:
-    """Take offsets, delays and biases from `saved`, and the state of the links from the log."""
+def overlay(own: Calibration, earlier: Saved, context: Context) -> Calibration:
+    """Take offsets, delays and biases from `earlier`, and the state of the links from the log."""
+    saved, file = earlier.calibration, earlier.file
     ranges_m = {frozenset((n.a, n.b)): n.range for n in saved.links if n.range is not None}
     change_m = [
         abs(link.range - ranges_m[pair])
@@ -160,6 +204,8 @@ def overlay(own: Calibration, saved: Calibration, file: str, context: Context) -
         anchors=anchors,
         links=links,
         tags=saved.tags,
+        scale=saved.scale,
+        findings=own.findings + [one for one in saved.findings if one.code == DOUBTFUL_TRUTH],
         learnt=saved.learnt,
         absolute=saved.absolute,
     )

@@ -43,7 +43,7 @@ class Solution:
     converged: Bools
     dof: Ints  # degrees of freedom: how many more measurements there are than unknowns
     ambiguous: Bools  # another solution fits as well
-    rival_m: Floats  # that one, where there is one
+    rival_m: Floats  # that one, even if the sigmas cover it; NaN if there is none
 
     @property
     def allowed(self) -> Bools:
@@ -65,7 +65,7 @@ def as_solution(
         *(covariance_m2, space.violation(position_m, covariance_m2), converged),
         dof=block.degrees_of_freedom(space.axes),
         ambiguous=np.zeros(len(converged), dtype=bool),
-        rival_m=position_m.copy(),
+        rival_m=np.full_like(position_m, np.nan),
     )
 
 
@@ -128,11 +128,12 @@ def solve(block: Block, space: Space) -> Solution:
         # than letting rounding choose, but it is a guess, so it is no evidence against a tie.
         evidence = gain - prior * (current.dof == 0)
         close = (np.abs(evidence) < DECISIVE) & current.allowed & found.allowed
+        apart = np.linalg.norm(current.position_m - found.position_m, axis=0) > SAME_PLACE_M
         tied = close & differ(current, found.position_m) & differ(found, current.position_m)
         put(best, chosen[gain > 0], pick(found, gain > 0))
         best.ambiguous[chosen] = tied | (current.ambiguous & (evidence < DECISIVE))
         loser_m = np.where(gain > 0, current.position_m, found.position_m)
-        best.rival_m[:, chosen] = np.where(tied, loser_m, current.rival_m)
+        best.rival_m[:, chosen] = np.where(close & apart, loser_m, current.rival_m)
 
     def try_from(epochs: Bools, start_m: Floats) -> None:
         if len(chosen := np.flatnonzero(epochs)):

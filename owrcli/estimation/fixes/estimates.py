@@ -17,7 +17,7 @@ from owrcli.estimation.fixes.exclusion import (
 )
 from owrcli.estimation.fixes.least_squares import information, reduced_jacobian
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import Status, judge
+from owrcli.estimation.fixes.status import Precision, Status, is_placed, judge
 from owrcli.measurements.model import Measurements
 
 # A dilution beyond this is a singular geometry, and is left empty.
@@ -31,8 +31,19 @@ class Noise:
     """Each anchor's errors, as standard deviations."""
 
     sigma_m: Floats  # of one measurement
-    bias_sigma_m: Floats  # of what all its measurements share; it only widens the fixes' sigmas
+    # What all an anchor's measurements may share only widens the positions' sigmas. Its covariance
+    # is diag(bias_sigma^2) + modes modes'.
+    bias_sigma_m: Floats
+    bias_modes_m: Floats
     late_tail: bool = False  # of the measurements kept, clearly more are late than early
+
+    @classmethod
+    def white(cls, sigma_m: Floats) -> "Noise":
+        return cls(sigma_m, np.zeros(len(sigma_m)), np.zeros((len(sigma_m), 0)))
+
+    @classmethod
+    def alike(cls, sigma_m: float, anchors: int) -> "Noise":
+        return cls.white(np.full(anchors, sigma_m))
 
 
 @dataclass(frozen=True)
@@ -40,7 +51,7 @@ class Estimates:
     """Positions, in the coordinates of a `Space`. The last axis counts them."""
 
     position_m: Floats
-    rival_m: Floats  # where else an ambiguous one may be
+    rival_m: Floats  # where else it may be, or NaN
     covariance_m2: Floats
     status: Ints
     used: Ints
@@ -61,14 +72,17 @@ class Estimates:
 
     @property
     def ok(self) -> Bools:
-        return np.asarray(self.status == Status.OK)
+        """Marks those whose x and y can be used."""
+        return is_placed(self.status)
 
 
 class Solver:
     """Solves the epochs of `found`, which must all be synced, into `estimates` and `left_out`."""
 
-    def __init__(self, found: Measurements, space: Space, noise: Noise, max_sigma_m: float) -> None:
-        self._found, self._space, self._noise, self._max_sigma_m = found, space, noise, max_sigma_m
+    def __init__(
+        self, found: Measurements, space: Space, noise: Noise, precision: Precision
+    ) -> None:
+        self._found, self._space, self._noise, self._precision = found, space, noise, precision
         self._weight = 1 / (np.square(noise.sigma_m).take(found.anchor) + found.variance_m2)
         status = np.full(len(found.epochs), int(Status.INSUFFICIENT))
         self.estimates = Estimates.unsolved(status, found.sizes.copy(), space.axes)
@@ -89,12 +103,9 @@ class Solver:
             block = dense(found, epochs, space.anchors_m, self._weight)
             self._keep(epochs, block, solve_with_exclusion(block, space))
 
-    def solve_near(
-        self, chosen: Bools, start_m: Floats, believed: Bools, less_m: Floats | float = 0.0
-    ) -> None:
-        """Solve the chosen epochs again from these starts, with only the measurements believed,
-        and this much taken off each."""
-        found, space = replace(self._found, value_m=self._found.value_m - less_m), self._space
+    def solve_near(self, chosen: Bools, start_m: Floats, believed: Bools) -> None:
+        """Solve the chosen epochs again from these starts, with only the measurements believed."""
+        found, space = self._found, self._space
         used = np.bincount(found.epoch[believed], minlength=len(chosen))
         enough = used >= unknowns(found.clock, space.axes)
         for epochs in like_sized(found.sizes, chosen & enough):
@@ -114,13 +125,18 @@ class Solver:
             solution = down_weight_late(block, solution, space)
         if space.side:
             solution = lift_off_plane(block, solution, space)
+        held_m = np.abs(space.bounded(solution.position_m) - solution.position_m)
         if space.bounds_m is not None:
             out.at_bounds[epochs] = hold_in_bounds(block, solution, space)
         kept = replace(block, weight=solution.weight)
         out.covariance_m2[..., epochs] = covariance_m2 = self._covariance_m2(kept, solution)
-        out.status[epochs] = judge(block, solution, covariance_m2, self._max_sigma_m)
+        max_sigma_m = self._precision.at(solution.position_m, space)
+        out.status[epochs] = judge(
+            block, solution, covariance_m2, held_m * solution.allowed, max_sigma_m
+        )
         out.position_m[:, epochs] = space.nearest_allowed(solution.position_m)
-        out.rival_m[:, epochs], out.dof[epochs] = solution.rival_m, solution.dof
+        out.rival_m[:, epochs] = solution.rival_m
+        out.dof[epochs] = solution.dof
         used = replace(block, weight=(solution.weight > 0).astype(solution.weight.dtype))
         out.used[epochs] = count = used.used
         square_m2 = np.einsum("kn,kn->n", used.weight * solution.residual_m, solution.residual_m)
@@ -136,10 +152,14 @@ class Solver:
         failed = misfit(solution.chi2, solution.dof) > 1
         factor = np.where(failed, solution.chi2 / np.maximum(solution.dof, 1), 1)
         covariance_m2: Floats = solution.covariance_m2 * factor
-        if self._noise.bias_sigma_m.any():
-            bias_m = self._noise.bias_sigma_m[self._found.anchor[block.row]]
-            gradient = reduced_jacobian(solution.jacobian, block) * block.weight * bias_m
-            moves_m = np.einsum("ijn,jkn->ikn", solution.covariance_m2, gradient)
+        sigma_m, modes_m = self._noise.bias_sigma_m, self._noise.bias_modes_m
+        if modes_m.size:
+            anchor = self._found.anchor[block.row]
+            gradient = reduced_jacobian(solution.jacobian, block) * block.weight
+            pulls = np.einsum("ikn,mkn->imn", gradient, modes_m.T.astype(gradient.dtype)[:, anchor])
+            if sigma_m.any():
+                pulls = np.hstack([pulls, gradient * sigma_m[anchor]])
+            moves_m = np.einsum("ijn,jkn->ikn", solution.covariance_m2, pulls)
             covariance_m2 += algebra.gram(moves_m, moves_m)
         return covariance_m2
 
@@ -150,3 +170,10 @@ def dilution(unweighted: Floats) -> Floats:
     dop: Floats = np.sqrt(np.abs([variance[:2].sum(axis=0), variance[2:].sum(axis=0)]))
     dop[dop > _MOST_DOP] = np.nan
     return dop
+
+
+def plain_fixes_m(found: Measurements, space: Space, noise_m: float) -> Floats:
+    """Return a row of x, y and z for each epoch, in the survey's coordinates, however poor."""
+    solver = Solver(found.synced(), space, Noise.alike(noise_m, len(space.anchors_m)), Precision())
+    solver.solve()
+    return np.asarray(solver.estimates.position_m.T + space.origin_m)

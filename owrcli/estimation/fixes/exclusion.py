@@ -17,6 +17,8 @@ from owrcli.estimation.fixes.space import Space
 
 # The share of sound fixes that fail the test.
 FALSE_ALARMS = 1e-3
+# A residual that keeps less of its error than this shows only rounding.
+LEAST_REDUNDANCY = 0.02
 # What leaving an anchor out must gain, in chi-squared.
 _LATE_COST = 10.0
 _EARLY_COST = 25.0

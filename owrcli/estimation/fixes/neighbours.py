@@ -60,7 +60,7 @@ def find_gaps(tag: Ints, time_s: Floats, max_gap_s: float | None = None) -> Bool
     return first | (step_s > (max_gap_s or np.maximum(MAX_GAP_S, _MAX_GAP_INTERVALS * usual_s)))
 
 
-def _median_path(position_m: Floats, first: Bools) -> Floats:
+def median_path(position_m: Floats, first: Bools) -> Floats:
     return np.stack([rolling_median(axis_m, first, _HALF_WIDTH) for axis_m in position_m.T], axis=1)
 
 
@@ -75,7 +75,7 @@ def nearby(marks: Bools, reach: int) -> Bools:
 
 def strayness(position_m: Floats, sigma_m: Floats, first: Bools) -> Floats:
     """Return how far each fix is from its neighbours, over what its sigma and their pace allow."""
-    apart_m = np.linalg.norm(position_m - _median_path(position_m, first), axis=1)
+    apart_m = np.linalg.norm(position_m - median_path(position_m, first), axis=1)
     step_m = _steps_m(position_m)
     pace_m = rolling_median(step_m, first, 2 * _HALF_WIDTH)
     # A tag in a sharp turn is far from the median too, but it got there by its usual steps.
@@ -96,7 +96,7 @@ def find_jumps(position_m: Floats, sigma_m: Floats, time_s: Floats, first: Bools
     usual_m, usual_s = (rolling_median(step, first, 2 * _HALF_WIDTH) for step in (step_m, step_s))
     pace_m = usual_m * np.maximum(step_s / np.maximum(usual_s, 1e-6), 1)
     limit_m = np.maximum(_SIGMAS * sigma_m, _LEAST_JUMP_M) + _JUMP_PACES * pace_m
-    lasting = _steps_m(_median_path(position_m, first)) > _LASTING_SHARE * limit_m
+    lasting = _steps_m(median_path(position_m, first)) > _LASTING_SHARE * limit_m
     return np.asarray(~first & (step_m > limit_m) & lasting)
 
 

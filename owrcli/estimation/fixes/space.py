@@ -17,6 +17,9 @@ _LINE_SHARE = 1 / 3
 _LEVEL_COSINE = np.cos(np.radians(30))
 # Anchors this close to z = 0 stand on the floor, and tags are above them.
 FLOOR_LEVEL_M = 1.0
+# Anchors above this are over people's heads, and tags are below them. Between the two they are on
+# tripods or furniture, and tags may be on either side.
+_HEAD_HEIGHT_M = 2.0
 # A start in the plane itself has no gradient to leave it by.
 _LEAST_DEPTH_M = 0.3
 # No radio reaches this far beyond its site.
@@ -37,7 +40,8 @@ class Space:
 
     With `among`, the priors are those of a part of the site, such as one floor.
     Where the anchors lie in a level plane, `side` is 1 if tags are above it and -1 if below, and
-    depth is the distance from it on that side. Otherwise `side` is 0.
+    depth is the distance from it on that side. Otherwise `side` is 0. If nothing implies a side,
+    `side_is_open`, and the tags are solved on the side given, or else below.
     """
 
     def __init__(
@@ -46,8 +50,9 @@ class Space:
         height_m: float | None = None,
         bounds_m: Sequence[float] | None = None,
         among: Bools | None = None,
+        side: int = -1,
     ) -> None:
-        self.anchors, self._given_bounds_m = anchors, bounds_m
+        self.anchors, self._given_bounds_m, self._open_side = anchors, bounds_m, side
         height_m = anchors.height_m if height_m is None else height_m
         self.origin_m: Floats = anchors.position_m.mean(axis=0)
         self.anchors_m: Floats = anchors.position_m - self.origin_m
@@ -70,7 +75,10 @@ class Space:
         flat_m = min(FLAT_SHARE * Anchors(anchors.ids[: len(own_m)], own_m).spacing_m, FLAT_M)
         self.is_line = bool(thickness_m[self.axes - 2] < _LINE_SHARE * flat_m)
         self.is_flat = self.axes == 3 and not self.is_line and bool(thickness_m[0] < flat_m)
-        self.side = self._side() if self.is_flat and self.normal[2] > _LEVEL_COSINE else 0
+        is_level = self.is_flat and self.normal[2] > _LEVEL_COSINE
+        implied = self._implied_side() if is_level else 0
+        self.side_is_open = bool(is_level and not implied)
+        self.side = side if self.side_is_open else implied
 
     @property
     def needs_height(self) -> bool:
@@ -78,10 +86,16 @@ class Space:
         return bool(self.side) and len(self.anchors_m) == _FEWEST_ANCHORS_3D
 
     def resurveyed(self, anchors: Anchors) -> "Space":
-        return Space(anchors, self.given_height_m, self._given_bounds_m)
+        return Space(anchors, self.given_height_m, self._given_bounds_m, side=self._open_side)
 
-    def part(self, among: Bools) -> "Space":
-        return Space(self.anchors, self.given_height_m, self._given_bounds_m, among)
+    def mirrored(self) -> "Space":
+        """Return the space with its tags on the other side, if that is open."""
+        return Space(self.anchors, self.given_height_m, self._given_bounds_m, side=-self.side)
+
+    def with_parts(self, zones: Sequence[Bools]) -> list["Space"]:
+        """Return this space, and then one for each set of anchors."""
+        given = (self.anchors, self.given_height_m, self._given_bounds_m)
+        return [self, *(Space(*given, among) for among in zones)]
 
     def _checked(self, bounds_m: Sequence[float], height_m: float | None) -> Floats:
         corners_m = np.sort(np.reshape(bounds_m, (2, 3)), axis=0)
@@ -89,14 +103,16 @@ class Space:
             raise OwrError(f"--height {height_m:g} is outside --bounds. Change one of them.")
         return np.asarray((corners_m - self.origin_m)[:, :, None])
 
-    def _side(self) -> int:
-        """Return 1 if tags are above the anchors' plane, -1 if below."""
-        level_m = self.centre_m[2, 0]
+    def _implied_side(self) -> int:
+        """Return 1 if tags are above the anchors' plane, -1 if below, and 0 if nothing says."""
+        level_m = self.origin_m[2] + self.centre_m[2, 0]
         if self.bounds_m is not None:
-            low_m, high_m = self.bounds_m[:, 2, 0] - level_m
-            if low_m > -FLOOR_LEVEL_M or high_m < FLOOR_LEVEL_M:
+            low_m, high_m = self.bounds_m[:, 2, 0] - self.centre_m[2, 0]
+            if low_m > -_LEAST_DEPTH_M or high_m < _LEAST_DEPTH_M:
                 return 1 if low_m + high_m > 0 else -1
-        return 1 if abs(self.origin_m[2] + level_m) < FLOOR_LEVEL_M else -1
+        if abs(level_m) < FLOOR_LEVEL_M:
+            return 1
+        return 0 if 0 < level_m < _HEAD_HEIGHT_M else -1
 
     @property
     def inwards(self) -> Floats:
@@ -116,8 +132,13 @@ class Space:
         """Mirror positions to the tags' side of the plane, if there is one."""
         if not self.side:
             return position_m
-        depth_m = np.maximum(np.abs(self.depth_m(position_m)), _LEAST_DEPTH_M)
-        return self.at_depth(position_m, depth_m)
+        return self.off_plane(self.at_depth(position_m, np.abs(self.depth_m(position_m))))
+
+    def off_plane(self, position_m: Floats, least_m: float = _LEAST_DEPTH_M) -> Floats:
+        """Move positions that are near the plane, or past it, to where they have a gradient."""
+        if not self.side:
+            return position_m
+        return self.at_depth(position_m, np.maximum(self.depth_m(position_m), least_m))
 
     def bounded(self, position_m: Floats) -> Floats:
         return position_m if self.bounds_m is None else np.clip(position_m, *self.bounds_m)
@@ -129,19 +150,20 @@ class Space:
 
     def prior_chi2(self, position_m: Floats) -> Floats:
         """Return a mild prior. Tags stray sideways, but seldom through the floor or the ceiling."""
-        if self.bounds_m is not None:
-            return np.zeros(position_m.shape[1])
         low_m, high_m = self._box_m[0].copy(), self._box_m[1]
         low_m[2] = min(low_m[2], high_m[2] - _STOREY_M)
+        if low_m[2] + self.origin_m[2] < _STOREY_M:  # z counts from the floor under the anchors
+            low_m[2] = min(low_m[2], -self.origin_m[2])
         scale_m = np.array([[self.radius_m], [self.radius_m], [_THROUGH_THE_FLOOR_M]])
         outside = ((position_m - np.clip(position_m, low_m, high_m)) / scale_m)[: self.axes]
         chi2: Floats = np.minimum(np.einsum("in,in->n", outside, outside), _MOST_PRIOR_CHI2)
         return chi2
 
-    def beyond_m(self, position_m: Floats) -> Floats:
-        """Return how far each position is from the box around the anchors."""
+    def beyond_m(self, position_m: Floats, axes: int = 3) -> Floats:
+        """Return how far each position is from the box around the anchors, along the first axes."""
         low_m, high_m = (corner_m.astype(position_m.dtype) for corner_m in self._box_m)
-        outside_m = (position_m - np.minimum(np.maximum(position_m, low_m), high_m))[: self.axes]
+        outside_m = position_m - np.minimum(np.maximum(position_m, low_m), high_m)
+        outside_m = outside_m[: min(axes, self.axes)]
         beyond_m: Floats = np.sqrt(np.einsum("in,in->n", outside_m, outside_m))
         return beyond_m
 

@@ -1,5 +1,6 @@
 """Decide whether a solution can be believed. docs/files.md says what each status means."""
 
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.estimation.fixes.block import Block, pick
-from owrcli.estimation.fixes.choice import DECISIVE, Solution
+from owrcli.estimation.fixes.choice import DECISIVE, SAME_PLACE_M, Solution
 from owrcli.estimation.fixes.exclusion import misfit
+from owrcli.estimation.fixes.space import Space
 
 
 class Status(IntEnum):
@@ -20,6 +22,7 @@ class Status(IntEnum):
     IMPRECISE = 5
     OUTSIDE = 6
     OUTLIER = 7
+    HORIZONTAL = 8
 
 
 STATUSES = tuple(status.name.lower() for status in Status)
@@ -29,6 +32,11 @@ STATUSES = tuple(status.name.lower() for status in Status)
 MAX_DILUTION = 12.0
 MAX_SIGMA_M = (0.3, 0.75)
 HEIGHT_ALLOWANCE = 2.5
+# That limit grows to this share of the anchors' spacing, and by this share of the way out of them.
+_SPACING_SHARE = 0.05
+_OUTSIDE_SHARE = 0.15
+# A rival within this many sigmas is an error that the sigmas already tell of.
+_COVERED_SIGMAS = 1.5
 # Real errors have long tails. Up to this many times the test's limit, a fix only has its sigmas
 # widened.
 MAX_MISFIT = 2.0
@@ -36,39 +44,68 @@ MAX_MISFIT = 2.0
 _LINE_WIDTH = 0.02
 
 
-def default_max_sigma_m(noise_m: Floats, capped: bool) -> float:
-    """Without the cap, only poor geometry counts against a fix, and not poor clocks."""
-    most_m = MAX_SIGMA_M[1] if capped else np.inf
-    return float(np.clip(MAX_DILUTION * np.median(noise_m), MAX_SIGMA_M[0], most_m))
+@dataclass(frozen=True)
+class Precision:
+    """A position's sigma may be `sigma_m`, plus `growth` for each metre outside the site."""
+
+    sigma_m: float = np.inf
+    growth: float = 0.0
+
+    @classmethod
+    def chosen(
+        cls, given_m: float | None, noise_m: Floats, spacing_m: float, uncapped: bool
+    ) -> "Precision":
+        """Without the cap, only poor geometry counts against a fix, and not poor clocks."""
+        if given_m:
+            return cls(given_m)
+        most_m = np.inf if uncapped else MAX_SIGMA_M[1]
+        sigma_m = float(np.clip(MAX_DILUTION * np.median(noise_m), MAX_SIGMA_M[0], most_m))
+        return cls(max(sigma_m, _SPACING_SHARE * spacing_m), _OUTSIDE_SHARE)
+
+    def at(self, position_m: Floats, space: Space) -> Floats:
+        return self.sigma_m + self.growth * space.beyond_m(position_m, axes=2)
 
 
-def is_imprecise(covariance_m2: Floats, max_sigma_m: float) -> Bools:
+def status_of(
+    covariance_m2: Floats, apart_m: Floats, max_sigma_m: Floats, others: dict[Status, Bools]
+) -> Ints:
+    """Return the first status that applies, or OK.
+
+    `apart_m` is how far away another answer that fits as well may be, along each axis.
+    """
     variance_m2 = algebra.diagonal(covariance_m2)
-    height_m2 = variance_m2[2:].sum(axis=0) / HEIGHT_ALLOWANCE**2
-    return np.asarray(~(np.maximum(variance_m2[:2].sum(axis=0), height_m2) <= max_sigma_m**2))
-
-
-def first_failure(failures: dict[Status, Bools]) -> Ints:
-    """Return the first status whose mark is set, or OK."""
+    floor_m, height_m = (np.sqrt(part.sum(axis=0)) for part in (variance_m2[:2], variance_m2[2:]))
+    elsewhere = np.hypot(*apart_m[:2]) > np.maximum(SAME_PLACE_M, _COVERED_SIGMAS * floor_m)
+    higher = apart_m[2] > np.maximum(SAME_PLACE_M, _COVERED_SIGMAS * height_m)
+    failures = {
+        Status.AMBIGUOUS: elsewhere,
+        **others,
+        Status.IMPRECISE: ~(floor_m <= max_sigma_m),
+        Status.HORIZONTAL: higher | ~(height_m <= HEIGHT_ALLOWANCE * max_sigma_m),
+    }
     return np.select(list(failures.values()), [int(name) for name in failures], int(Status.OK))
 
 
-def judge(block: Block, found: Solution, covariance_m2: Floats, max_sigma_m: float) -> Ints:
-    """Return each solution's status."""
-    imprecise = ~found.converged | is_imprecise(covariance_m2, max_sigma_m)
-    in_line = np.zeros(len(imprecise), dtype=bool)
-    if len(doubtful := np.flatnonzero((imprecise | ~found.allowed) & np.isfinite(found.chi2))):
-        in_line[doubtful] = _in_line(pick(block, doubtful), len(covariance_m2))
+def is_placed(status: Ints) -> Bools:
+    return np.asarray((status == Status.OK) | (status == Status.HORIZONTAL))
+
+
+def judge(
+    block: Block, found: Solution, covariance_m2: Floats, held_m: Floats, max_sigma_m: Floats
+) -> Ints:
+    """Return each solution's status. `held_m` is how far the bounds have moved it."""
     inconsistent = ~(misfit(found.chi2, found.dof) <= MAX_MISFIT)
-    return first_failure(
-        {
-            Status.AMBIGUOUS: in_line | (found.ambiguous & ~inconsistent),
-            # With no degree of freedom, a true solution fits exactly.
-            Status.INCONSISTENT: inconsistent | ((found.dof == 0) & (found.chi2 > DECISIVE)),
-            Status.OUTSIDE: ~found.allowed,
-            Status.IMPRECISE: imprecise,
-        }
-    )
+    apart_m = np.where(found.ambiguous & ~inconsistent, np.abs(found.rival_m - found.position_m), 0)
+    others = {
+        # With no degree of freedom, a true solution fits exactly.
+        Status.INCONSISTENT: inconsistent | ((found.dof == 0) & (found.chi2 > DECISIVE)),
+        Status.OUTSIDE: ~found.allowed,
+    }
+    status = status_of(covariance_m2, np.maximum(apart_m, held_m), max_sigma_m, others)
+    status[is_placed(status) & ~found.converged] = Status.IMPRECISE
+    if len(failed := np.flatnonzero((status != Status.OK) & np.isfinite(found.chi2))):
+        status[failed[_in_line(pick(block, failed), len(covariance_m2))]] = Status.AMBIGUOUS
+    return status
 
 
 def _in_line(block: Block, axes: int) -> Bools:

@@ -8,20 +8,15 @@ from owrcli.clocks.exchanges import find_exchanges
 from owrcli.clocks.whole import fit_clocks, require_clocks
 from owrcli.common.context import Context
 from owrcli.errors import OwrError
+from owrcli.estimation.calibration.calibrate import calibrate_site
 from owrcli.estimation.calibration.frames import FromFrames, calibrate_frames
 from owrcli.estimation.calibration.isolated import calibrate_exchanges
+from owrcli.estimation.calibration.recording import Recording
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.learning.run import learn
-from owrcli.estimation.site.calibrate import calibrate_alone
-from owrcli.estimation.site.changes import CHANGE_EPOCHS, changed_anchor
-from owrcli.estimation.site.model import Corrections
-from owrcli.estimation.site.noise import SAMPLE_EPOCHS, estimate_noise
-from owrcli.estimation.site.recording import Recording
-from owrcli.estimation.survey.mistakes import mended
 from owrcli.files.anchors import Anchors
 from owrcli.log.store import Log
 from owrcli.measurements.replay import Sync
-from owrcli.measurements.source import sample, thinned
 from owrcli.truth.matching import Truth
 
 # Poll, response and final. A log is one of exchanges if they make up most of its frames.
@@ -58,15 +53,6 @@ def calibrate_log(
 def calibrate_recording(
     opened: Callable[[Anchors], Recording], space: Space, truth: Truth | None, context: Context
 ) -> FromFrames:
-    recording, space = mended(opened, space)
-    found = calibrate_alone(recording, space)
-    source = recording.source(found)
-    epochs = Corrections.of(found, source, recording.sync).apply(sample(source, SAMPLE_EPOCHS))
-    if estimated := estimate_noise(epochs, space, None):
-        said = changed_anchor(
-            thinned(epochs, CHANGE_EPOCHS), space, estimated[0].sigma_m, recording.unlinked
-        )[1]
-        found = replace(found, findings=said + found.findings)
-    if truth:
-        found = learn(recording, found, space, truth, context)
-    return replace(recording.frames, calibration=found)
+    calibrated = calibrate_site(opened, space, None, context)
+    found = learn(calibrated, truth, context) if truth else calibrated.calibration
+    return replace(calibrated.observed.recording.frames, calibration=found)

@@ -1,36 +1,40 @@
 """Tell a run's clear measurements from its blocked ones, given the truth.
 
-Errors are a mixture: normal if clear, late by an exponential if blocked. A median would sit above
-the clear ones wherever several paths are blocked at once, so the fit starts below and is annealed.
+This is the site's fit with the tags held at their true places. It also finds any scale error.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 
-from owrcli.common.arrays import Floats, group_mean, group_quantile, group_sum
-from owrcli.estimation.error_model import late_density, normal_density
-from owrcli.estimation.tracks.blocked import BLOCKED_SHARE
+from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_mean, group_sum
+from owrcli.estimation.error_model import mixture
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.errors import Errors
+from owrcli.estimation.site.explain import TIE
+from owrcli.estimation.site.fit import fit
+from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, with_scale
+from owrcli.estimation.site.observations import Observations
+from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.priors import ANY_SIZE_M, DelayPrior, Model
+from owrcli.estimation.site.start import rough_delays_m, started
 from owrcli.measurements.model import Clock, Measurements
 
-_LOW_QUANTILE = 0.3
-_QUANTILE_ROUNDS = 8
-_DOUBTS_M = (0.2, 0.14, 0.1, 0.07, 0.05, 0.03, 0.02, 0.0, 0.0, 0.0, 0.0, 0.0)
-_WILD_DENSITY = 1e-3
-_LEAST_NOISE_M = 0.001
-# An anchor's own noise counts as much as the site's once it has this many measurements.
-_OWN_ROWS = 50.0
-# The first chances fall steeply beyond the usual residual, but leave every group some weight.
-_FIRST_POWER = 4
-_LEAST_CHANCE = 1e-9
+# The short residuals are read this many sigmas out: past the clear ones, and short of wild ones.
+_SHORT_SIGMAS = 1.5
 
 
 @dataclass(frozen=True)
 class Clearness:
-    """Each measurement's chance of being clear, and each anchor's noise."""
+    """Each measurement's chance of being clear, and each anchor's errors."""
 
     chance: Floats
-    noise_m: Floats
+    errors: Errors
+
+    @classmethod
+    def of(cls, found: Fit) -> "Clearness":
+        return cls(found.of_tags.clear + 1e-9, found.state.tags)
 
 
 def less_clock_m(found: Measurements, error_m: Floats, weight: Floats) -> Floats:
@@ -38,39 +42,36 @@ def less_clock_m(found: Measurements, error_m: Floats, weight: Floats) -> Floats
     return np.asarray(error_m - (clock_m * (found.clock == Clock.FREE))[found.epoch])
 
 
-def judged(
-    found: Measurements, error_m: Floats, before: Clearness, doubt_m: float = 0.0
-) -> Clearness:
+def judged(found: Measurements, error_m: Floats, before: Clearness) -> Clearness:
     """One round of expectation-maximisation, for errors that have had their biases taken off."""
-    size, anchor, chance = len(before.noise_m), found.anchor, before.chance
-    left_m = less_clock_m(found, error_m, chance)
-    heard = group_sum(found.epoch, chance, len(found.epochs))
-    kept = np.clip(1 - (found.clock == Clock.FREE) / heard, 0, 1)[found.epoch]
-    square_m2, dof = (group_sum(anchor, chance * values, size) for values in (left_m**2, kept))
-    site_m2 = square_m2.sum() / max(dof.sum(), 1)
-    noise_m2 = (square_m2 + _OWN_ROWS * site_m2) / (dof + _OWN_ROWS) + _LEAST_NOISE_M**2
-    variance_m2 = np.maximum(noise_m2[anchor], doubt_m**2)
-    clear = (1 - BLOCKED_SHARE) * normal_density(left_m, variance_m2)
-    other = BLOCKED_SHARE * late_density(left_m, variance_m2) + _WILD_DENSITY
-    return Clearness(clear / (clear + other) + 1e-9, np.sqrt(noise_m2))
+    anchor, errors = found.anchor, before.errors
+    left_m = less_clock_m(found, error_m, before.chance)
+    heard = group_sum(found.epoch, before.chance, len(found.epochs))
+    redundancy = np.clip(1 - (found.clock == Clock.FREE) / heard, 0, 1)[found.epoch]
+    now = mixture(left_m, errors.noise_m[anchor] ** 2, errors.blocked_share[anchor])
+    errors = errors.estimated(anchor, left_m, now, np.ones(len(anchor)), redundancy)
+    return Clearness(now.clear + 1e-9, errors)
 
 
-def first_look(found: Measurements, error_m: Floats, anchors: int) -> tuple[Clearness, float]:
-    """Judge with a constant for each anchor. Also returns the median error that is left."""
-    free, count = found.clock == Clock.FREE, len(found.epochs)
-    # The ranges of one tag share its delay, as a blink's arrivals share their send time.
-    term = np.where(free, np.arange(count), count + found.epochs.tag)[found.epoch]
-    anchor, terms = found.anchor, term.max() + 1
-    bias_m: Floats = np.zeros(anchors)
-    for share in (0.5, *[_LOW_QUANTILE] * _QUANTILE_ROUNDS):
-        term_m = group_quantile(term, error_m - bias_m[anchor], terms, share)
-        bias_m = group_quantile(anchor, error_m - term_m[term], anchors, share)
-    left_m = error_m - bias_m[anchor] - term_m[term]
-    usual_m = float(np.median(np.abs(left_m)))
-    scaled = left_m / max(usual_m, _DOUBTS_M[0])
-    now = Clearness(1 / (1 + scaled**2) ** _FIRST_POWER + _LEAST_CHANCE, 0 * bias_m)
-    for doubt_m in _DOUBTS_M:
-        term_m = group_mean(term, error_m - bias_m[anchor], terms, now.chance)
-        bias_m = group_mean(anchor, error_m - term_m[term], anchors, now.chance)
-        now = judged(found, error_m - bias_m[anchor] - term_m[term], now, doubt_m)
-    return now, usual_m
+def fit_to_truth(found: Measurements, truth_m: Floats, space: Space) -> Fit:
+    """Give each radio a delay of any size. `truth_m` has a column for each epoch."""
+    seen = Observations(tags=found, truth_m=truth_m)
+    delays = DelayPrior.of(seen, len(space.anchors_m))
+    model = Model.as_surveyed(space, replace(delays, fixed_m=delays.fixed_m + ANY_SIZE_M))
+    plain = Explanation(fit(seen, started(seen, model, rough_delays_m(seen, model))))
+    scaled = with_scale(plain, plain.fit.state.delay_m)
+    wins = scaled.cost + TIE < plain.cost and abs(scaled.fit.state.scale) < MOST_SCALE
+    return scaled.fit if wins else plain.fit
+
+
+def unexplained_m(held: Fit) -> float:
+    """Return the sigma of the errors that last, as wrong truth gives.
+
+    It is read off the short residuals, which no reflection explains. White noise is taken out, as
+    the steps between a path's successive residuals show it.
+    """
+    tags, residual_m = held.seen.tags, held.residual_m
+    order = np.lexsort((tags.epochs.time_s[tags.epoch], tags.anchor, tags.epochs.tag[tags.epoch]))
+    white_m = MAD_TO_SIGMA * np.median(np.abs(np.diff(residual_m[order]))) / np.sqrt(2)
+    short_m = np.quantile(residual_m, NormalDist().cdf(-_SHORT_SIGMAS)) / _SHORT_SIGMAS
+    return float(np.sqrt(max(min(float(short_m), 0.0) ** 2 - white_m**2, 0)))

@@ -18,11 +18,10 @@ from owrcli.common.arrays import Floats, Ints, group_mean, group_sum
 from owrcli.estimation.learning.clear import less_clock_m
 from owrcli.estimation.learning.sample import Sample
 from owrcli.estimation.site.bias_map import bases, inputs
+from owrcli.estimation.site.priors import ANY_SIZE_M
 from owrcli.files.calibration import Inputs, Surface
 from owrcli.measurements.model import Clock
 
-# Constants may be as large as the radios' whole delay, or a long cable's.
-_ANY_SIZE_M = 300.0
 _MOST_TAGS = 200
 
 
@@ -44,9 +43,16 @@ class _Part:
 
 
 class Design:
-    """The columns are the anchors' constants, the ranging tags' delays, and then the surfaces."""
+    """The columns are the anchors' constants, the ranging tags' delays, and then the surfaces.
 
-    def __init__(self, sample: Sample, terms: Sequence[Term]) -> None:
+    Beside surfaces, the constants stay near `constants_m`, which is what they were alone. Otherwise
+    the two could cancel, and leave a wrong constant where the surfaces fade.
+    """
+
+    def __init__(
+        self, sample: Sample, terms: Sequence[Term], constants_m: Floats | None = None
+    ) -> None:
+        self._constants_m = constants_m
         self.sample, found, self.anchors = sample, sample.found, len(sample.space.anchors_m)
         self._rows = {int(n): np.flatnonzero(found.anchor == n) for n in np.unique(found.anchor)}
         self._tag = np.where(found.clock == Clock.NONE, found.epochs.tag, -1)[found.epoch]
@@ -110,8 +116,10 @@ class Design:
 
     def solve(self, matrix: Floats, right: Floats, size_m: float) -> Floats:
         """Equation 2. `size_m` is the prior of the surfaces' weights."""
-        prior_m = np.where(np.arange(self.size) < self.constants, _ANY_SIZE_M, size_m)
+        prior_m = np.full(self.size, ANY_SIZE_M if self._constants_m is None else size_m)
         ridge = np.diag(prior_m**-2.0 + 1e-12 * np.diag(matrix).max())
+        if self._constants_m is not None:
+            right = right + ridge[:, : self.constants] @ self._constants_m
         return np.asarray(cho_solve(cho_factor(matrix + ridge, check_finite=False), right))
 
     def surfaces(self, weights_m: Floats) -> list[Surface]:

@@ -9,23 +9,21 @@ from owrcli.common.arrays import Bools, Floats, group_mean
 from owrcli.common.context import Context, Finding
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
-from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, OPEN_DELAYS
+from owrcli.estimation.calibration.calibrate import Calibrated
+from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, SETTLED_BY_TRUTH
 from owrcli.estimation.fixes.estimates import Noise, Solver
-from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.learning import selection
-from owrcli.estimation.learning.clear import first_look
+from owrcli.estimation.learning.clear import Clearness, fit_to_truth, unexplained_m
 from owrcli.estimation.learning.power import power_law
-from owrcli.estimation.learning.sample import CELL_M, Sample, at_known_places
-from owrcli.estimation.site.evidence import FEWEST_EPOCHS
+from owrcli.estimation.learning.sample import CELL_M, FEWEST_EPOCHS, Sample, at_known_places
 from owrcli.estimation.site.model import Corrections
-from owrcli.estimation.site.recording import Recording
-from owrcli.estimation.site.self_calibration import Biases
-from owrcli.files.calibration import Calibration, Learnt, column
+from owrcli.files.calibration import Calibration, Learnt, TagCalibration, column
 from owrcli.truth.matching import Truth
 
-# Multipath leaves a median error under the first of these, and never the second.
-_DOUBTFUL_TRUTH_M = 0.17
-_WRONG_TRUTH_M = 0.4
+# Multipath leaves a lasting error under the first of these, and never the second.
+_DOUBTFUL_TRUTH_M = 0.25
+_WRONG_TRUTH_M = 0.8
 # Anchors whose frames settle their delays have no bias as large as this.
 _RULED_OUT_M = 0.25
 _COVERED_M = 1.0
@@ -33,21 +31,23 @@ _FLOOR_POINTS = 50
 _REMEDY = "Check its axes, heights, units and times; owr report shows how it differs from fixes."
 
 
-def learn(
-    recording: Recording, without: Calibration, space: Space, truth: Truth, context: Context
-) -> Calibration:
-    """`without` is the best calibration that the recording gives alone."""
-    source, ids = recording.source(without), space.anchors.ids
+def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration:
+    """`calibrated` is the best that the recording gives alone."""
+    without, source = calibrated.calibration, calibrated.observed.source
+    space, ids = calibrated.fit.model.space, source.anchors.ids
     sample = at_known_places(source, space, truth, context)
-    found = sample.found
-    clearness, usual_m = first_look(found, sample.error_m, len(ids))
+    held = fit_to_truth(sample.found, (sample.place_m + space.origin_m).T, space)
+    clearness, usual_m = Clearness.of(held), unexplained_m(held)
     if usual_m > _WRONG_TRUTH_M:
         raise OwrError(
             f"{truth.file} does not fit the blinks: at best, arrivals are still {usual_m:.2f} m "
             f"off. {_REMEDY}"
         )
     clear = clearness.chance > 0.5
-    none_m = found.value_m - Corrections.of(without, source, "smooth").apply(found).value_m
+    corrected = Corrections.of(without, source, "smooth").apply(sample.found)
+    stretch_m = held.state.scale * np.linalg.norm(sample.towards_m, axis=1)
+    found = replace(sample.found, value_m=sample.found.value_m - stretch_m)
+    sample, none_m = replace(sample, found=found), found.value_m - corrected.value_m
     name, model, errors_m = selection.choose(sample, clearness)
     errors_m = {"none": selection.rms_m(sample, none_m, clear)} | errors_m
     before_m = _fix_error_m(sample, none_m, clear)
@@ -62,7 +62,7 @@ def learn(
         covered=_covered_share(sample),
         positions=dict(zip(ids, space.anchors.position_m.tolist(), strict=True)),
     )
-    said = [finding for finding in without.findings if finding.code not in OPEN_DELAYS]
+    said = [finding for finding in without.findings if finding.code not in SETTLED_BY_TRUTH]
     if usual_m > _DOUBTFUL_TRUTH_M:
         said.append(_doubt(truth))
     if model.error_m >= errors_m["none"]:
@@ -72,20 +72,15 @@ def learn(
         return replace(without, learnt=learnt, findings=said)
 
     weights_m, clearness = selection.refitted(model, clearness)
-    anchors, tags = _constants(model, weights_m)
-    calibration = anchors.added_to(recording.frames.calibration, ids, "truth")
-    noisy = {
-        name: replace(one, noise=None if one.bias is None else float(noise_m))
-        for (name, one), noise_m in zip(calibration.anchors.items(), clearness.noise_m, strict=True)
-    }
+    calibration = _with_constants(without, model, weights_m, clearness, source.names)
     mean_m = group_mean(found.anchor, model.held_out_m, len(ids))
-    settled = ~np.isnan(column(calibration, ids, "delay")) & ~recording.frames.doubt.open
+    settled = column(calibration, ids, "delay_sigma") < USUAL_NOISE_M
     if (
         np.sum(settled & (np.abs(mean_m - np.median(mean_m)) > _RULED_OUT_M)) > 1
         and _doubt(truth) not in said
     ):
         said.append(_doubt(truth))
-    if unseen := [name for name, anchor in noisy.items() if anchor.bias is None]:
+    if unseen := [name for name, anchor in calibration.anchors.items() if anchor.bias is None]:
         text = f"Too few blinks with truth reached {listing(unseen)} to measure a bias."
         said.append(Finding("no_bias", f"{text} Record a tag near there too."))
     learnt = replace(
@@ -95,8 +90,7 @@ def learn(
         surfaces=model.design.surfaces(weights_m),
         power=power_law(sample, clearness.chance > 0.5),
     )
-    delays = tags.of_tags([source.names[tag] for tag in model.design.tags])
-    return replace(calibration, anchors=noisy, tags=delays, learnt=learnt, findings=said)
+    return replace(calibration, scale=held.state.scale, learnt=learnt, findings=said)
 
 
 def _doubt(truth: Truth) -> Finding:
@@ -104,8 +98,14 @@ def _doubt(truth: Truth) -> Finding:
     return Finding(DOUBTFUL_TRUTH, f"{text} {_REMEDY}")
 
 
-def _constants(model: selection.Model, weights_m: Floats) -> tuple[Biases, Biases]:
-    """Return the anchors' biases about their median, and the tags' delays.
+def _with_constants(
+    without: Calibration,
+    model: selection.Model,
+    weights_m: Floats,
+    clearness: Clearness,
+    names: list[str],
+) -> Calibration:
+    """Put in the anchors' biases about their median, their noise, and the tags' delays.
 
     Sigmas are the jackknife's, from how each anchor's mean bias moves as each fold is left out.
     """
@@ -115,18 +115,30 @@ def _constants(model: selection.Model, weights_m: Floats) -> tuple[Biases, Biase
     bias_m, delay_m = weights_m[: design.anchors], weights_m[design.anchors : design.constants]
     means_m = np.stack([group_mean(anchor, own_m, design.anchors) for own_m in model.by_fold_m.T])
     common_m, root = means_m[:, heard].mean(axis=1, keepdims=True), np.sqrt(len(means_m) - 1)
-    usual_m, blank = np.median(bias_m[heard]), np.where(heard, 0, np.nan)
-    return (
-        Biases(bias_m - usual_m + blank, root * np.std(means_m - common_m, axis=0) + blank),
-        Biases(delay_m + usual_m, np.full(len(delay_m), root * np.std(common_m))),
-    )
+    usual_m, sigma_m = np.median(bias_m[heard]), root * np.std(means_m - common_m, axis=0)
+    anchors = {}
+    for n, (name, one) in enumerate(without.anchors.items()):
+        anchors[name] = replace(one, bias=None, bias_sigma=None, bias_from=None)
+        if heard[n]:
+            anchors[name] = replace(
+                one,
+                bias=float(bias_m[n] - usual_m),
+                bias_sigma=float(sigma_m[n]),
+                bias_from="truth",
+                noise=float(clearness.errors.noise_m[n]),
+            )
+    tags = {
+        names[tag]: TagCalibration(float(own_m + usual_m), float(root * np.std(common_m)))
+        for tag, own_m in zip(design.tags, delay_m, strict=True)
+    }
+    return replace(without, anchors=anchors, tags=tags)
 
 
 def _fix_error_m(sample: Sample, bias_m: Floats, clear: Bools) -> float | None:
     """Return the median error of the fixes from the clear measurements, less these biases."""
     found = replace(sample.found, value_m=sample.found.value_m - bias_m).where(clear)
-    noise_m = np.full(len(sample.space.anchors_m), USUAL_NOISE_M)
-    solver = Solver(found, sample.space, Noise(noise_m, 0 * noise_m), np.inf)
+    noise = Noise.alike(USUAL_NOISE_M, len(sample.space.anchors_m))
+    solver = Solver(found, sample.space, noise, Precision())
     solver.solve_near(found.sizes > 0, sample.place_m.T.copy(), np.ones(len(found.anchor), bool))
     size_m = np.linalg.norm(solver.estimates.position_m.T - sample.place_m, axis=1)
     return None if np.isnan(size_m).all() else float(np.nanmedian(size_m))

@@ -11,11 +11,12 @@ from owrcli.common.parallel import ordered_map
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.site.evidence import FEWEST_EPOCHS
 from owrcli.measurements.model import Clock, Epochs, Measurements, join, no_measurements
 from owrcli.measurements.source import Source
 from owrcli.truth.matching import Span, Truth, contrast
 
+# A bias is learnt from this many epochs at least, and at most.
+FEWEST_EPOCHS = 10
 _MOST_EPOCHS = 5_000
 # Multipath is much the same within a cell this wide.
 CELL_M = 0.5

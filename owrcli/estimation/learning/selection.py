@@ -43,7 +43,7 @@ def rms_m(sample: Sample, bias_m: Floats, clear: Bools) -> float:
 
 def _weight(sample: Sample, now: Clearness) -> Floats:
     crowd = np.bincount(sample.cell)[sample.cell][sample.found.epoch]
-    noise_m2 = now.noise_m[sample.found.anchor] ** 2
+    noise_m2 = now.errors.noise_m[sample.found.anchor] ** 2
     return np.asarray(now.chance / noise_m2 / (1 + _CORRELATION * (crowd - 1)))
 
 
@@ -60,14 +60,21 @@ def _validated(design: Design, now: Clearness) -> Model:
     return min(tried, key=lambda model: model.error_m)
 
 
+def _weights_m(model: Model, now: Clearness) -> Floats:
+    """Fit the whole run."""
+    matrix, right = model.design.normal(_weight(model.design.sample, now))
+    return model.design.solve(matrix.sum(axis=0), right.sum(axis=0), model.size_m)
+
+
 def choose(sample: Sample, now: Clearness) -> tuple[str, Model, dict[str, float]]:
     """Return the best model with its name, and each one's held-out error."""
     best = _validated(Design(sample, ()), now)
+    constants_m = _weights_m(best, now)
     kept, errors_m = "constants", {"constants": best.error_m}
 
     def tried(name: str, terms: tuple[Term, ...]) -> bool:
         nonlocal kept, best
-        if (design := Design(sample, terms)).size > _MOST_COLUMNS:
+        if (design := Design(sample, terms, constants_m)).size > _MOST_COLUMNS:
             return False
         model = _validated(design, now)
         errors_m[name] = model.error_m
@@ -95,7 +102,6 @@ def refitted(model: Model, now: Clearness) -> tuple[Floats, Clearness]:
     """Fit the whole run. As the bias goes, so does the noise, and more blocked paths show."""
     design, sample = model.design, model.design.sample
     for _ in range(_REFITS):
-        matrix, right = design.normal(_weight(sample, now))
-        weights_m = design.solve(matrix.sum(axis=0), right.sum(axis=0), model.size_m)
+        weights_m = _weights_m(model, now)
         now = judged(sample.found, sample.error_m - design.predict_m(weights_m), now)
     return weights_m, now

@@ -28,7 +28,7 @@ def on_fixes(tally: Counter[str], site: Site, context: Context) -> None:
     space, total, poor_height = site.spaces[0], tally["rows"], tally["poor_height"]
     if shared := [key.removeprefix(SHARED) for key in tally if key.startswith(SHARED)]:
         context.warn(*sharing_warning(shared))
-    if space.needs_height:  # which has been said, and explains the rest
+    if site.needs_height:  # which has been said, and explains the rest
         return
     if poor_height > _NOTABLE_SHARE * total:
         context.warn(
@@ -42,7 +42,8 @@ def on_fixes(tally: Counter[str], site: Site, context: Context) -> None:
         "unsynced": "the anchors' clocks were not related just then. owr inspect shows the frames.",
         "ambiguous": "two places fit. --bounds or --height may choose between them.",
         "inconsistent": "their arrivals contradict each other. owr calibrate checks the survey.",
-        "imprecise": f"their sigma is over --max-sigma, which is {site.max_sigma_m:.2f} m.",
+        "imprecise": f"their sigma is over --max-sigma, which is {site.precision.sigma_m:.2f} m "
+        "among the anchors.",
         "outside": "they solve where no tag should be. Check --bounds, --height and the survey.",
     }
     for status, reason in reasons.items():

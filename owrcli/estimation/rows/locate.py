@@ -8,7 +8,7 @@ from owrcli.common.spool import Window
 from owrcli.estimation.fixes.estimates import Estimates, Solver
 from owrcli.estimation.fixes.neighbours import find_gaps, strayness
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import Status
+from owrcli.estimation.fixes.status import Status, is_placed
 from owrcli.estimation.rows.table import Solved
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.tracks.trajectory import TrackOptions, fit_trajectories
@@ -25,7 +25,7 @@ _SELF_EVIDENT_DOF = 3
 
 def locate(found: Measurements, space: Space, site: Site, _window: Window) -> Solved:
     synced = found.synced()
-    solver = Solver(synced, space, site.noise, site.max_sigma_m)
+    solver = Solver(synced, space, site.noise, site.precision)
     solver.solve()
     fixes = solver.estimates
     if site.troubled:
@@ -35,6 +35,10 @@ def locate(found: Measurements, space: Space, site: Site, _window: Window) -> So
     return Solved(found, fixes, solver.left_out, unchecked=fixes.dof == 0)
 
 
+def self_evident(fixes: Estimates, found: Measurements) -> Bools:
+    return np.asarray((fixes.dof >= _SELF_EVIDENT_DOF) & (fixes.used == found.sizes))
+
+
 def _follow_tracks(solver: Solver, found: Measurements, space: Space, site: Site) -> None:
     """Let each tag's track say which measurements, and which of two solutions, to believe."""
     fixes = solver.estimates
@@ -42,15 +46,15 @@ def _follow_tracks(solver: Solver, found: Measurements, space: Space, site: Site
     if tracks is None:
         return
     along = tracks.at(found.epochs)
-    sound = along.status == Status.OK
+    sound = is_placed(along.status)
     tolerable = np.abs(tracks.residual_m) < _TOLERABLE_SIGMAS * tracks.sigma_m
-    solver.solve_near(sound, along.position_m, ~tracks.blocked | tolerable, tracks.excess_m)
+    solver.solve_near(sound, along.position_m, ~tracks.blocked | tolerable)
     apart_m = np.linalg.norm(fixes.position_m - along.position_m, axis=0)
-    fixes.status[fixes.ok & sound & (apart_m > max(_OFF_TRACK_M, site.max_sigma_m))] = (
+    fixes.status[fixes.ok & sound & (apart_m > max(_OFF_TRACK_M, site.precision.sigma_m))] = (
         Status.OUTLIER
     )
-    self_evident = (fixes.dof >= _SELF_EVIDENT_DOF) & (fixes.used == found.sizes)
-    in_doubt = fixes.ok & along.covered & ~sound & ~self_evident
+    fixes.status[fixes.ok & (along.status == Status.HORIZONTAL)] = Status.HORIZONTAL
+    in_doubt = fixes.ok & along.covered & ~sound & ~self_evident(fixes, found)
     fixes.status[in_doubt] = along.status[in_doubt]
 
 

@@ -4,12 +4,10 @@ import numpy as np
 
 from owrcli.estimation.fixes.estimates import Solver
 from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.bias_map import PASSES
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.tracks.trajectory import TrackOptions, fit_trajectories
 from owrcli.measurements.model import Measurements
-
-# The first track is off by the biases themselves. The second is off by far less.
-_PASSES = 2
 
 
 def less_mapped_biases(found: Measurements, space: Space, site: Site) -> Measurements:
@@ -17,9 +15,9 @@ def less_mapped_biases(found: Measurements, space: Space, site: Site) -> Measure
         return found
     # With no position, only the power is corrected for, and every other bias counts as an error.
     corrected = site.bias_map.apply(found, np.full((len(found.epochs), 3), np.nan))
-    for _ in range(_PASSES):
+    for _ in range(PASSES):
         synced = corrected.synced()
-        solver = Solver(synced, space, site.noise, site.max_sigma_m)
+        solver = Solver(synced, space, site.noise, site.precision)
         solver.solve()
         fixes, position_m = solver.estimates, solver.estimates.position_m
         if tracks := fit_trajectories(synced, fixes, solver.left_out, space, site, TrackOptions()):

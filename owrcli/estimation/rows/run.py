@@ -66,7 +66,8 @@ def solve_windows(
         parts = _by_tags(found) if method.margin_s else [found]
         for space, part in chain.from_iterable(map(site.by_zone, parts)):
             part = less_mapped_biases(part, space, site)
-            table, more = fixes_table(method.solve(part, space, site, window), space, source.names)
+            solved = method.solve(part, space, site, window)
+            table, more = fixes_table(solved, space, site, source.names)
             tables.append(table)
             counts.update(more)
         return pa.concat_tables(tables).sort_by("time") if tables[1:] else tables[0], counts

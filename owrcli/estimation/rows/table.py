@@ -1,7 +1,7 @@
 """Give each epoch its row: a position with its sigmas, or a status that says why not."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -14,8 +14,9 @@ from owrcli.estimation.fixes.block import pick, unknowns
 from owrcli.estimation.fixes.estimates import Estimates
 from owrcli.estimation.fixes.neighbours import shared_tags
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import STATUSES, Status
+from owrcli.estimation.fixes.status import STATUSES, Status, is_placed, status_of
 from owrcli.estimation.rows.advice import SHARED, poor_heights
+from owrcli.estimation.site.model import Site
 from owrcli.files.arrow import from_codes, from_floats, id_lists
 from owrcli.measurements.model import Measurements
 
@@ -31,18 +32,39 @@ class Solved:
     velocity_m_s: Floats | None = None
 
 
-def fixes_table(solved: Solved, space: Space, names: list[str]) -> tuple[Any, Counter[str]]:
+def _under_the_rivals(fixes: Estimates, space: Space, site: Site) -> Estimates:
+    """Give no position that depends on a choice which the site's fit could not make."""
+    status, covariance_m2 = fixes.status, fixes.covariance_m2
+    if site.rivals:
+        apart_m, variance_m2 = site.rivals.at(fixes.position_m + space.origin_m[:, None])
+        worse = status_of(covariance_m2, apart_m, site.precision.at(fixes.position_m, space), {})
+        status = np.where(fixes.ok & (worse != Status.OK), worse, status)
+        covariance_m2 = covariance_m2 + np.eye(space.axes)[..., None] * variance_m2[: space.axes]
+    if site.side_ties and space.side_is_open:
+        status = np.where(status == Status.OK, int(Status.HORIZONTAL), status)
+    if not site.fits:
+        status = np.where(is_placed(status), int(Status.INCONSISTENT), status)
+    return replace(fixes, status=status, covariance_m2=covariance_m2)
+
+
+def fixes_table(
+    solved: Solved, space: Space, site: Site, names: list[str]
+) -> tuple[Any, Counter[str]]:
     """Return the rows of the window's own epochs, and their counts."""
-    found, own, fixes = solved.found, np.flatnonzero(solved.found.own), solved.estimates
+    found, own = solved.found, np.flatnonzero(solved.found.own)
+    fixes = _under_the_rivals(solved.estimates, space, site)
     heard_enough = found.sizes >= unknowns(found.clock, space.axes)
     lacks_clocks = (fixes.status == Status.INSUFFICIENT) & heard_enough
     status = np.where(lacks_clocks, int(Status.UNSYNCED), fixes.status)[own]
     fixes = fixes if len(own) == len(found.own) else pick(fixes, own)
-    ok, synced = status == Status.OK, np.isfinite(found.variance_m2)
+    ok, synced = is_placed(status), np.isfinite(found.variance_m2)
 
     def if_ok(labels: str, values: Floats) -> dict[str, Any]:
-        shown = np.where(ok, values, np.nan)
-        return {name: from_floats(row) for name, row in zip(labels.split(), shown, strict=True)}
+        """A horizontal row has no figure that involves z."""
+        return {
+            name: from_floats(np.where(status == Status.OK if "z" in name else ok, row, np.nan))
+            for name, row in zip(labels.split(), values, strict=True)
+        }
 
     def listed(rows: Any) -> Any:
         rows = rows[np.lexsort((found.anchor[rows], found.epoch[rows]))]

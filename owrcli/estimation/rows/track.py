@@ -4,16 +4,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.common.arrays import Ints, concatenate, group_bounds, group_mean, nearest, ranges, take
+from owrcli.common.arrays import (
+    Bools,
+    Ints,
+    concatenate,
+    group_bounds,
+    group_mean,
+    nearest,
+    ranges,
+    take,
+)
 from owrcli.common.spool import Window
 from owrcli.estimation.fixes.block import pick
-from owrcli.estimation.fixes.estimates import Solver
+from owrcli.estimation.fixes.estimates import Estimates, Solver
 from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.fixes.status import Status
+from owrcli.estimation.rows.locate import self_evident
 from owrcli.estimation.rows.table import Solved
 from owrcli.estimation.site.model import Site
-from owrcli.estimation.tracks.trajectory import TrackOptions, Trajectories, fit_trajectories
+from owrcli.estimation.tracks.trajectory import Along, TrackOptions, Trajectories, fit_trajectories
 from owrcli.files.arrow import MISSING
 from owrcli.measurements.model import Epochs, Measurements
+
+# A fix is kept if its variance is this many times less than the track's. A track counts errors
+# that last more fully than a fix does, so a little less is no reason.
+_SURER_RATIO = 4.0
 
 
 def track(
@@ -21,21 +36,25 @@ def track(
 ) -> Solved:
     """An epoch that no trajectory covers keeps its own fix. The dilutions are always its own."""
     synced = found.synced()
-    solver = Solver(synced, space, site.noise, site.max_sigma_m)
+    solver = Solver(synced, space, site.noise, site.precision)
     solver.solve()
     fixes, left_out = solver.estimates, solver.left_out
     tracks = fit_trajectories(synced, fixes, left_out, space, site, options)
     if tracks is None:
         return Solved(found, fixes, left_out, fixes.dof == 0, np.full((3, len(fixes.dof)), np.nan))
     blocked, residual_m = tracks.blocked, tracks.residual_m
+    along = tracks.at(found.epochs)
+    alone = _better_alone(fixes, along) & (self_evident(fixes, synced) | (not site.troubled))
     if not found.is_blink.all():
+        alone &= found.is_blink | (along.status == Status.IMPRECISE)
         # A row between rounds borrows its anchors, residual and dilutions from the nearest.
-        epochs, source = _rows(found, tracks, window, options.rate_hz)
+        epochs, source = _rows(found, tracks, alone, window, options.rate_hz)
+        alone = alone[source] & (epochs.time_s == found.epochs.time_s[source])
         found = replace(found.select(source), epochs=epochs, own=np.ones(len(source), dtype=bool))
         rows, synced, fixes = synced.rows_of(source), found.synced(), pick(fixes, source)
         left_out, blocked, residual_m = left_out[rows], blocked[rows], residual_m[rows]
-    along, count = tracks.at(found.epochs), len(found.epochs)
-    covered = along.covered
+        along = tracks.at(found.epochs)
+    covered, count = along.covered & ~alone, len(found.epochs)
     left_out = np.where(covered[synced.epoch], blocked, left_out)
     residual_m = np.sqrt(group_mean(synced.epoch, residual_m**2, count, ~left_out))
     estimates = replace(
@@ -50,8 +69,14 @@ def track(
     return Solved(found, estimates, left_out, ~covered & (fixes.dof == 0), along.velocity_m_s)
 
 
+def _better_alone(fixes: Estimates, along: Along) -> Bools:
+    """Mark the good fixes that are too far apart for a track to be nearly as sure as they are."""
+    surer = _SURER_RATIO * np.trace(fixes.covariance_m2) < np.trace(along.covariance_m2)
+    return np.asarray(fixes.ok & (along.status != Status.AMBIGUOUS) & surer)
+
+
 def _rows(
-    found: Measurements, tracks: Trajectories, window: Window, rate_hz: float
+    found: Measurements, tracks: Trajectories, alone: Bools, window: Window, rate_hz: float
 ) -> tuple[Epochs, Ints]:
     """Return the window's rows in order of time, and the epoch that is nearest to each."""
     fitted, (heads, tails) = tracks.problem.found.epochs, group_bounds(tracks.problem.first)
@@ -64,7 +89,7 @@ def _rows(
     steps = take(steps, covered & window.owns(steps.time_s - window.start))
     beside = nearest(steps.tag, steps.time_s, found.epochs.tag, found.epochs.time_s)[0]
     piece = tracks.problem.piece_at(found.epochs)
-    kept = np.flatnonzero(found.own & ((piece < 0) | (count[piece] == 0)))
+    kept = np.flatnonzero(found.own & ((piece < 0) | (count[piece] == 0) | alone))
     epochs = concatenate([take(found.epochs, kept), steps])
     order = np.argsort(epochs.time_s, kind="stable")
     return take(epochs, order), np.append(kept, beside)[order]

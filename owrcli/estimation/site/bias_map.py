@@ -9,9 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.common import rigid
-from owrcli.common.arrays import Floats, Ints, changes, group_bounds, stable_order
+from owrcli.common.arrays import Floats, Ints, changes, group_bounds, order_by, stable_order
+from owrcli.estimation.error_model import USUAL_ERROR_M
+from owrcli.estimation.fixes.estimates import plain_fixes_m
+from owrcli.estimation.fixes.neighbours import find_gaps, median_path
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.observations import CELL_M
 from owrcli.files.anchors import Anchors
-from owrcli.files.calibration import Calibration, Inputs, PowerLaw, Surface
+from owrcli.files.calibration import Calibration, Inputs, Learnt, PowerLaw, Surface
 from owrcli.measurements.model import Measurements
 
 # Along one direction a bias changes slowly, so log distance counts this much against an angle.
@@ -22,6 +27,10 @@ _MOST_ODDS = 3.0
 _ROWS_AT_ONCE = 1 << 14
 # A basis is as good as zero from here down.
 _LEAST_EXPONENT = -60
+# The first places are off by the biases themselves. The second are off by far less.
+PASSES = 2
+# Fixes further apart than this are too far along the path to share a median.
+_MEDIAN_GAP_S = 0.2
 
 
 def inputs(of: Inputs, towards_m: Floats, power_dbm: Floats) -> Floats:
@@ -112,3 +121,38 @@ class BiasMap:
             variance_m2=found.variance_m2 + variance_m2,
             blocked_odds=odds,
         )
+
+
+def covered_share(learnt: Learnt, anchors: Anchors, place_m: Floats) -> float:
+    """Return the share of these places that are over the floor which the truth spanned."""
+    known = [n for n, name in enumerate(anchors.ids) if name in learnt.positions]
+    if not known or len(place_m) == 0:
+        return 1.0
+    now_m, then_m = (
+        anchors.position_m[known],
+        np.array([learnt.positions[anchors.ids[n]] for n in known]),
+    )
+    place_m = (place_m - now_m.mean(axis=0)) @ rigid.upright_turn(now_m, then_m).T + then_m.mean(
+        axis=0
+    )
+    outside_m = (place_m - np.clip(place_m, learnt.low, learnt.high))[:, :2]
+    return float(np.mean(np.linalg.norm(outside_m, axis=1) < CELL_M / 2))
+
+
+def less_roughly(found: Measurements, bias_map: BiasMap | None, space: Space) -> Measurements:
+    """Take off the biases along the running median of each tag's plain fixes.
+
+    At a single fix, the map's slope would turn that fix's noise into a bias.
+    """
+    if bias_map is None or len(found.anchor) == 0:
+        return found
+    corrected, epochs = found, found.epochs
+    for _ in range(PASSES):
+        place_m = plain_fixes_m(corrected, space, USUAL_ERROR_M)
+        rows = np.flatnonzero(~np.isnan(place_m[:, 0]))
+        rows = rows[order_by(epochs.tag[rows], epochs.time_s[rows])]
+        if len(rows):
+            first = find_gaps(epochs.tag[rows], epochs.time_s[rows], _MEDIAN_GAP_S)
+            place_m[rows] = median_path(place_m[rows], first)
+        corrected = bias_map.apply(found, place_m)
+    return corrected

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.common.arrays import Floats, Ints
+from owrcli.common.arrays import Bools, Floats
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.site.bias_map import BiasMap
+from owrcli.estimation.site.rivals import Rivals
 from owrcli.estimation.site.zones import zone_of_epochs
-from owrcli.files.anchors import Anchors
 from owrcli.files.calibration import Calibration, column
 from owrcli.measurements.model import Clock, Measurements
 from owrcli.measurements.replay import Sync
@@ -22,24 +23,19 @@ class Corrections:
     """What is done to each anchor's measurements before anything is solved."""
 
     bias_m: Floats  # taken off their values
-    survey_variance_m2: Floats  # added to their variances, for an anchor that seems misplaced
     tag_delay_m: Floats  # taken off each tag's ranges
+    scale: float  # by how much what is left reads long
+    variance_m2: Floats  # added to their variances, for an anchor that is not to be trusted
 
     @classmethod
     def of(cls, calibration: Calibration, source: Source, sync: Sync) -> "Corrections":
         """The paper's method knows of no biases. A tag that was not calibrated is a typical one."""
-        anchors, tags = source.anchors, calibration.tags
-        bias_m = np.nan_to_num(column(calibration, anchors.ids, "bias")) * (sync != "paper")
-        suggested_m = [
-            calibration.anchors[name].suggested_position or place_m
-            for name, place_m in zip(anchors.ids, anchors.position_m.tolist(), strict=True)
-        ]
+        anchors, tags, biased = source.anchors, calibration.tags, sync != "paper"
+        bias_m = np.nan_to_num(column(calibration, anchors.ids, "bias")) * biased
         usual_m = np.median([tag.delay for tag in tags.values()] or [0])
         delay_m = np.array([tags[name].delay if name in tags else usual_m for name in source.names])
-        survey_m2 = np.sum((anchors.position_m - suggested_m) ** 2, axis=1)
-        return cls(
-            bias_m, survey_m2 + (0 if anchors.doubt_m is None else anchors.doubt_m**2), delay_m
-        )
+        sigma_m = 0 * bias_m if anchors.doubt_m is None else anchors.doubt_m
+        return cls(bias_m, delay_m, calibration.scale * biased, sigma_m**2)
 
     def apply(self, found: Measurements) -> Measurements:
         if self.tag_delay_m.any():
@@ -47,29 +43,28 @@ class Corrections:
             found = replace(found, value_m=found.value_m - delay_m[found.epoch])
         if self.bias_m.any():
             found = replace(found, value_m=found.value_m - self.bias_m[found.anchor])
-        if self.survey_variance_m2.any():
-            variance_m2 = found.variance_m2 + self.survey_variance_m2[found.anchor]
-            found = replace(found, variance_m2=variance_m2)
+        if self.scale:
+            found = replace(found, value_m=found.value_m / (1 + self.scale))
+        if self.variance_m2.any():
+            found = replace(found, variance_m2=found.variance_m2 + self.variance_m2[found.anchor])
         return found
 
 
 @dataclass(frozen=True)
 class Site:
-    """`zone` gives each anchor its entry in `spaces`. Most sites are one zone."""
+    """`spaces` has the whole site, and then each of its `zones`. Most sites have none."""
 
-    anchors: Anchors
     spaces: list[Space]
-    zone: Ints
+    zones: tuple[Bools, ...]
     corrections: Corrections
     noise: Noise
-    max_sigma_m: float  # a position that is less certain is imprecise
+    precision: Precision
     troubled: bool  # enough measurements are wrong that fixes need their neighbours
     bias_map: BiasMap | None
-
-    def range_delay_m(self, found: Measurements) -> Floats:
-        """Return the delay that is taken off each measurement, if it is a range."""
-        tag, taken = found.epochs.tag[found.epoch], self.corrections
-        return np.asarray(taken.bias_m[found.anchor] + taken.tag_delay_m[tag])
+    rivals: Rivals | None
+    needs_height: bool  # every height is a guess, and no fix can be tested
+    side_ties: bool  # the tags may be on either side of the anchors' plane
+    fits: bool  # some explanation leaves residuals of a believable size
 
     def by_zone(self, found: Measurements) -> Iterator[tuple[Space, Measurements]]:
         """Yield each zone's epochs, corrected."""
@@ -77,6 +72,6 @@ class Site:
         if len(self.spaces) == 1 or len(found.anchor) == 0:
             yield self.spaces[0], found
             return
-        zone = zone_of_epochs(found, self.zone)
+        zone = zone_of_epochs(found, self.zones)
         for number in np.unique(zone):
             yield self.spaces[number], found.select(np.flatnonzero(zone == number))

@@ -1,42 +1,74 @@
-"""What a recording says of where the anchors are: links between them, and tags' measurements."""
+"""What the site is fitted to: the ranges between anchors, and a sample of the tags' epochs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Floats, Ints
-from owrcli.estimation.calibration.findings import FEWEST_FRAMES
-from owrcli.estimation.site.evidence import FEWEST_EPOCHS
+from owrcli.common.arrays import Floats, Ints
+from owrcli.estimation.fixes.block import unknowns
+from owrcli.estimation.site.slow_rounds import at_one_instant
 from owrcli.files.anchors import Anchors
 from owrcli.files.calibration import Calibration
-from owrcli.measurements.model import Clock, Measurements
-from owrcli.measurements.source import Source, sample, thinned
+from owrcli.measurements.model import Clock, Measurements, no_measurements
 
-_SAMPLE_EPOCHS = 3_000
-# Enough for each place that tags went to, and few enough to adjust many times over.
-_EPOCHS = 300
+# A sample of a recording has this many epochs.
+SAMPLE_EPOCHS = 3_000
+# The site is fitted to this many measurements, or to so many epochs an anchor if that is more.
+ROWS = 3_200
 _EPOCHS_AN_ANCHOR = 15
-_FEWEST_HEARD = 5
-_MOST_TAGS = 50
-# What a DW1000's two antenna delays add to a range, if the firmware takes none of it off.
-_WHOLE_DELAY_M = 154.6
-# Delays that were taken off leave about this much; radios of one kind differ by this much.
-_COMMON_DELAY_M = 0.25
-_OWN_DELAY_M = 0.08
-_ANY_DELAY_M = 100.0
-# Ranges hold the whole delay if even the shortest is this long. Their common part is then less
-# sure, by this many times `_COMMON_DELAY_M`.
-_LEAST_WHOLE_M = 0.9 * _WHOLE_DELAY_M
-_WHOLE_WIDENING = 3
+# Of more tags than this, some share their unknowns.
+_MOST_TAGS = 200
+# Multipath is much the same within a cell this wide.
+CELL_M = 1.0
+_CELL_HEIGHT_M = 2.0
+# The middle of a walk, between these quantiles, is cut into this many cells each way at least.
+_WALK_QUANTILES = (0.1, 0.9)
+_CELLS_ACROSS = 4
+# Antenna patterns are wider than a cell, so a whole walk is worth this many places an anchor.
+_PLACES_AN_ANCHOR = 3
+
+
+def cells(position_m: Floats, least_m: Floats | float = 0.0) -> Ints:
+    """Number the cells that positions (x, y and z first) lie in.
+
+    A short walk gets small cells, but none narrower than `least_m`.
+    """
+    if position_m.size == 0:
+        return np.zeros(0, dtype=int)
+    low_m, high_m = np.quantile(position_m, _WALK_QUANTILES, axis=1, keepdims=True)
+    floor_m = min((high_m - low_m)[:2].max() / _CELLS_ACROSS, CELL_M)
+    width_m = np.maximum([[floor_m], [floor_m], [_CELL_HEIGHT_M]], least_m) + 1e-3
+    x, y, z = np.rint((position_m - (low_m + high_m) / 2) / width_m).astype(np.int64)
+    cell: Ints = np.unique((x * 100_003 + y) * 100_003 + z, return_inverse=True)[1]
+    return cell
+
+
+def crowds(cell: Ints, anchors: int) -> Floats:
+    """Return how many epochs share each one's errors."""
+    count = np.bincount(cell)
+    # A stray fix is alone in its cell, and must not count for as much as a whole place.
+    count = np.maximum(count, len(cell) / max(len(count), 1))
+    places = np.sum(1 / count[cell])
+    return np.asarray(count[cell] * max(1, places / (_PLACES_AN_ANCHOR * anchors)))
 
 
 @dataclass(frozen=True)
 class Links:
-    """range = distance + the delays at both ends + any excess."""
+    """range = distance + the delays at both ends + any excess.
 
-    one: Ints
-    other: Ints
-    range_m: Floats
+    A `master`'s beacons, which get no answer, were timed by the survey. Each acts as a link from
+    the master whose range is the distance assumed: whatever that is short by arrives with the
+    receiver's blinks, as a delay would. Such a link has the delay of its `other` end alone.
+    """
+
+    one: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+    other: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+    range_m: Floats = field(default_factory=lambda: np.zeros(0))
+    master: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.one)
 
     @classmethod
     def two_way(cls, calibration: Calibration, ids: list[str]) -> "Links":
@@ -44,87 +76,70 @@ class Links:
         rows = [
             (code[link.a], code[link.b], link.range)
             for link in calibration.links
-            if link.range is not None and link.frames >= FEWEST_FRAMES
+            if link.range is not None and link.a in code and link.b in code
         ]
         one, other, range_m = np.array(rows, dtype=float).reshape(-1, 3).T
         return cls(one.astype(int), other.astype(int), range_m)
+
+    @classmethod
+    def of(cls, calibration: Calibration, assumed: Anchors) -> "Links":
+        """Return the two-way links; or if one master sends all the frames, its beacons."""
+        links = cls.two_way(calibration, assumed.ids)
+        if len(links) or len(ends := linked_pairs(calibration, assumed.ids)) == 0:
+            return links
+        master = int(np.bincount(ends.ravel()).argmax())
+        if not (ends == master).any(axis=1).all():
+            return links
+        other = ends.sum(axis=1) - master
+        one = np.full(len(other), master)
+        return cls(one, other, assumed.distance_m(one, other), master)
 
     def counts(self, anchors: int) -> Ints:
         return np.bincount(np.append(self.one, self.other), minlength=anchors)
 
 
+def linked_pairs(calibration: Calibration, ids: list[str]) -> Ints:
+    """Return a row for each two anchors of which at least one heard the other."""
+    code = {name: n for n, name in enumerate(ids)}
+    pairs = [(code[n.a], code[n.b]) for n in calibration.links if n.a in code and n.b in code]
+    return np.array(pairs, dtype=int).reshape(-1, 2)
+
+
 @dataclass(frozen=True)
 class Observations:
-    """The delays' prior has an entry for each anchor, and then for each tag that ranges."""
+    """The tags' measurements still hold the anchors' delays. `truth_m` has a column an epoch."""
 
-    links: Links
-    tags: Measurements | None
-    delay_m: Floats
-    delay_precision: Floats
+    links: Links = field(default_factory=Links)
+    tags: Measurements = field(default_factory=no_measurements)
+    truth_m: Floats | None = None
 
-    @classmethod
-    def of_links(cls, links: Links, anchors: int) -> "Observations":
-        whole = len(links.one) > 0 and links.range_m.min() > _LEAST_WHOLE_M
-        return cls(links, None, *_delay_prior(np.zeros(anchors, dtype=bool), None, whole))
+    @cached_property
+    def tag_codes(self) -> Ints:
+        return np.unique(self.tags.epochs.tag)
 
-    @classmethod
-    def of_tags(cls, tags: Measurements, any_size: Bools) -> "Observations":
-        nothing, ranges = np.zeros(0, dtype=int), tags.clock[tags.epoch] == Clock.NONE
-        whole = ranges.any() and np.median(tags.value_m[ranges]) > _WHOLE_DELAY_M
-        return cls(
-            Links(nothing, nothing, np.zeros(0)), tags, *_delay_prior(any_size, tags, bool(whole))
-        )
+    @cached_property
+    def slot(self) -> Ints:
+        """Which of the tags' unknowns each epoch has."""
+        return np.searchsorted(self.tag_codes, self.tags.epochs.tag) % _MOST_TAGS
 
+    @property
+    def slots(self) -> int:
+        return min(len(self.tag_codes), _MOST_TAGS)
 
-def tag_slots(tags: Measurements) -> Ints:
-    """Number the tags that range, for each epoch. Past the limit they share a delay."""
-    slot, ranged = np.zeros(len(tags.epochs), dtype=int), tags.clock == Clock.NONE
-    slot[ranged] = np.unique(tags.epochs.tag[ranged], return_inverse=True)[1]
-    return np.minimum(slot, _MOST_TAGS - 1)
+    @cached_property
+    def is_range(self) -> Floats:
+        """1 for each measurement that is a range, and 0 for one with a free clock term."""
+        return np.asarray(1.0 * (self.tags.clock == Clock.NONE)[self.tags.epoch])
 
 
-def _delay_prior(any_size: Bools, tags: Measurements | None, whole: bool) -> tuple[Floats, Floats]:
-    slots = 1 if tags is None else tag_slots(tags).max(initial=0) + 1
-    own_m = np.append(np.where(any_size, _ANY_DELAY_M, _OWN_DELAY_M), [_COMMON_DELAY_M] * slots)
-    common_m = _COMMON_DELAY_M * (1 + _WHOLE_WIDENING * whole)
-    covariance_m2 = np.diag(own_m**2) + common_m**2
-    return np.full(len(own_m), whole * _WHOLE_DELAY_M / 2), np.linalg.inv(covariance_m2)
-
-
-def without_delays(calibration: Calibration) -> Calibration:
-    """Under this, a source leaves each anchor's delay in its measurements."""
-    anchors = {n: replace(one, delay=None, bias=None) for n, one in calibration.anchors.items()}
-    return replace(calibration, anchors=anchors)
-
-
-def to_spare(found: Measurements, epochs: int) -> Measurements:
-    """Return up to that many epochs that have a measurement to spare."""
+def solvable(found: Measurements, axes: int, anchors: int, rows: int = ROWS) -> Measurements:
+    """Return a share of the epochs that have enough measurements for a position."""
     found = found.synced()
-    found = found.select(np.flatnonzero(found.sizes + (found.clock == Clock.NONE) >= _FEWEST_HEARD))
-    return thinned(found, epochs)
-
-
-def observe(
-    source: Source, calibration: Calibration, assumed: Anchors, wired: bool, epochs: int = _EPOCHS
-) -> Observations:
-    """`source` timed its one-way links by the `assumed` positions, and took off no delays.
-
-    A master's beacon then acts as a link whose range is the distance assumed: whatever that is
-    short by arrives with the receiver's blinks, as a delay would.
-    """
-    size, links = len(assumed.ids), Links.two_way(calibration, assumed.ids)
-    tags = to_spare(sample(source, _SAMPLE_EPOCHS), max(epochs, _EPOCHS_AN_ANCHOR * size))
-    ends = np.array([[assumed.ids.index(n.a), assumed.ids.index(n.b)] for n in calibration.links])
-    ranges = tags.clock[tags.epoch] == Clock.NONE
-    lengths_m = np.append(links.range_m, tags.value_m[ranges])
-    whole = len(lengths_m) > 0 and np.median(lengths_m) > _WHOLE_DELAY_M
-    any_size = wired | ((links.counts(size) == 0) & np.isin(np.arange(size), ends))
-    if len(ends) and not len(links.one) and tags.is_blink.all():
-        master = np.bincount(ends.ravel()).argmax()
-        if (ends == master).any(axis=1).all():
-            links = Links(ends[:, 0], ends[:, 1], assumed.distance_m(*ends.T))
-    return Observations(links, _if_any(tags), *_delay_prior(any_size, tags, whole))
-
-
-def _if_any(tags: Measurements) -> Measurements | None:
-    return tags if len(tags.epochs) >= FEWEST_EPOCHS else None
+    most = max(rows * len(found.epochs) // max(len(found.anchor), 1), _EPOCHS_AN_ANCHOR * anchors)
+    enough = found.sizes >= unknowns(found.clock, axes)
+    if found.after_s is not None:  # a slow round can borrow from its neighbours
+        enough |= found.clock == Clock.NONE
+    # A steady stride could fall in step with the tags' turns, and meet the same few each time.
+    chosen = np.random.default_rng(0).permutation(np.flatnonzero(enough))[:most]
+    found = at_one_instant(found, np.sort(chosen))
+    return found.select(np.flatnonzero(found.sizes >= unknowns(found.clock, axes)))

@@ -3,11 +3,15 @@
 Each floor's anchors may be in a plane, with its tags below it, though the whole site is not flat.
 """
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
-from owrcli.common.arrays import Ints, changes, order_by
+from owrcli.common.arrays import Bools, Ints, changes, order_by
 from owrcli.common.graph import components
 from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.observations import Observations
+from owrcli.estimation.site.priors import Model
 from owrcli.measurements.model import Measurements
 
 # Two anchors are of one zone if the less busy shares this much of what it hears with the other.
@@ -19,12 +23,11 @@ _FEWEST_ANCHORS = 4
 _HEIGHT_WEIGHT = 10.0
 
 
-def find_zones(sample: Measurements, whole: Space) -> tuple[list[Space], Ints]:
-    """Return the spaces, the whole site's first, and each anchor's place among them."""
+def find_zones(sample: Measurements, whole: Space) -> tuple[Bools, ...]:
+    """Mark the anchors of each floor that has a level plane of its own."""
     size, sample = len(whole.anchors_m), sample.synced()
-    spaces, zone = [whole], np.zeros(size, dtype=int)
     if whole.axes == 2 or whole.is_flat or len(sample.anchor) == 0:
-        return spaces, zone
+        return ()
     heard = np.zeros((size, len(sample.epochs)), dtype=np.float32)
     heard[sample.anchor, sample.epoch] = 1
     together = heard @ heard.T
@@ -35,15 +38,18 @@ def find_zones(sample: Measurements, whole: Space) -> tuple[list[Space], Ints]:
     for anchor in np.flatnonzero(own == 0):
         apart_m = np.linalg.norm(scaled_m[seen] - scaled_m[anchor], axis=1)
         label[anchor] = label[seen[apart_m.argmin()]]
-    for among in (label == n for n in np.unique(label)):
-        if _FEWEST_ANCHORS <= among.sum() < size and (part := whole.part(among)).side:
-            zone[among] = len(spaces)
-            spaces.append(part)
-    return spaces, zone
+    parts = [label == n for n in np.unique(label)]
+    parts = [among for among in parts if _FEWEST_ANCHORS <= among.sum() < size]
+    spaces = whole.with_parts(parts)[1:]
+    return tuple(among for among, space in zip(parts, spaces, strict=True) if space.side)
 
 
-def zone_of_epochs(found: Measurements, zone: Ints) -> Ints:
-    """Give each epoch the zone that most of its tag's measurements in that second came from."""
+def zone_of_epochs(found: Measurements, parts: Sequence[Bools]) -> Ints:
+    """Give each epoch the zone that most of its tag's measurements in that second came from.
+
+    Zones count from 1. An anchor that is in none is in zone 0, the whole site.
+    """
+    zone = np.arange(1, len(parts) + 1) @ np.array(parts)
     second = np.floor(found.epochs.time_s).astype(np.int64)
     span, zones = np.ptp(second) + 1, zone.max() + 1
     keys, turn = np.unique(found.epochs.tag * span + second - second.min(), return_inverse=True)
@@ -53,3 +59,13 @@ def zone_of_epochs(found: Measurements, zone: Ints) -> Ints:
     winner = np.zeros(len(keys), dtype=int)
     winner[voter] = choice
     return winner[turn]
+
+
+def by_zone(seen: Observations, model: Model) -> Iterator[tuple[Space, Ints]]:
+    """Yield each zone's priors on position, and its epochs."""
+    if not model.zones or len(seen.slot) == 0:
+        yield model.space, np.arange(len(seen.slot))
+        return
+    zone = zone_of_epochs(seen.tags, model.zones)
+    for number, space in enumerate(model.space.with_parts(model.zones)):
+        yield space, np.flatnonzero(zone == number)

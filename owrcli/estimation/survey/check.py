@@ -1,111 +1,70 @@
 """Check a complete survey: where would each anchor be, if all the others are where it says?"""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Floats
+from owrcli.common.arrays import Floats
 from owrcli.common.context import Finding
+from owrcli.common.radio import Radio
 from owrcli.common.text import listing
-from owrcli.estimation.calibration.survey import MIN_MOVE_M
-from owrcli.estimation.site.adjustment import (
-    DOUBTS_M,
-    SURVEYED_POWER,
-    Layout,
-    Prior,
-    adjust,
-    cost,
-    doubts_from,
-    surveyed_weight,
-    unmoved,
-    with_offsets,
-)
-from owrcli.estimation.site.observations import Links, Observations
+from owrcli.estimation.calibration import naming
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.explain import explain
+from owrcli.estimation.site.fit import first_fit
+from owrcli.estimation.site.observations import Links
+from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.priors import Model
+from owrcli.estimation.site.start import started
 from owrcli.estimation.survey.document import Survey
-from owrcli.estimation.survey.find import joined, link_findings, place_information
+from owrcli.estimation.survey.find import MOST_SIGMA_M, Observer, joined, link_findings
+from owrcli.estimation.survey.search import ANYWHERE_M
 from owrcli.files.anchors import Anchors
 
-# A move counts if it is this many sigmas.
-_SIGMAS = 4.0
-# An anchor is unchecked if it could be this far off on the floor and not show.
-_MOST_SIGMA_M = 0.3
-_UNBOUNDED_M = 10.0
-# One search starts wider than usual, to reach far moves; one from the survey starts narrower.
-_WIDE_DOUBTS_M = (2.0, 1.4, *DOUBTS_M)
-_NARROW_DOUBTS_M = doubts_from(0.25)
+# While one anchor is free, each of the others is about this near its entry.
+_SURVEYED_M = 0.05
 
 
-@dataclass(frozen=True)
-class Moves:
-    """`gain` is how much better everything fits with the moves, in units of chi-squared."""
-
-    layout: Layout
-    move_m: Floats
-    sigma_m: Floats
-    needed: Bools
-    gain: float
-
-
-def find_moves(seen: Observations, given_m: Floats, height_m: float | None) -> Moves:
-    size, start = len(given_m), Layout(given_m, seen.delay_m)
-    start = with_offsets(start, seen) if seen.tags else start
-    still = unmoved(seen, given_m, height_m)
-    prior = Prior(np.zeros((size, 3), dtype=bool), given_m, height_m)
-    tried = [
-        adjust(start, seen, prior, _WIDE_DOUBTS_M),
-        adjust(still, seen, prior, _NARROW_DOUBTS_M),
-    ]
-
-    def total(one: Layout, like: Layout) -> float:
-        weight = surveyed_weight(one.position_m - given_m) / surveyed_weight(0 * given_m)
-        return cost(one, seen, like) - SURVEYED_POWER * float(np.log(weight).sum())
-
-    best = min(tried, key=lambda one: total(one, one))
-    move_m = best.position_m - given_m
-    weight = surveyed_weight(move_m)
-    covariance_m2 = np.linalg.inv(place_information(best) + np.diag(np.repeat(weight, 3)))
-    # Take each anchor's own prior out again, so that its move and sigma are the log's alone.
-    own = np.linalg.inv(
-        covariance_m2.reshape(size, 3, size, 3)[np.arange(size), :, np.arange(size)]
-    )
-    information = own - (weight[:, None, None] - _UNBOUNDED_M**-2) * np.eye(3)
-    move_m = np.linalg.solve(information, own @ move_m[:, :, None])[:, :, 0]
-    sigma_m = np.sqrt(np.abs(np.einsum("nii->ni", np.linalg.inv(information))))
-    sigmas2 = np.einsum("ni,nij,nj->n", move_m, information, move_m)
-    far = np.linalg.norm(best.position_m - given_m, axis=1) > MIN_MOVE_M
-    return Moves(
-        best, move_m, sigma_m, far & (sigmas2 > _SIGMAS**2), total(still, best) - total(best, best)
-    )
+def _moves_m(found: Fit) -> tuple[Floats, Floats]:
+    """Return the move that the recording alone suggests for each anchor, and its sigmas."""
+    state, size = found.state, found.model.columns.anchors
+    model = found.model.placed(state.position_m)
+    model = replace(model, position_sigma_m=np.full((size, 3), _SURVEYED_M), scale=state.scale)
+    start = started(found.seen, model, state.delay_m, state.epochs_m, state.crowd)
+    start = replace(start, links=state.links, tags=state.tags, lasting=state.lasting)
+    freed, columns = Fit(found.seen, start), model.columns.position
+    step_m = (model.basis @ freed.step)[columns]
+    # Each anchor's own prior is taken out again, and a vague one put in its place.
+    own = np.linalg.inv([freed.covariance_of(three) for three in columns])
+    information = own - (_SURVEYED_M**-2 - ANYWHERE_M**-2) * np.eye(3)
+    move_m = np.linalg.solve(information, own @ step_m[:, :, None])[:, :, 0]
+    return move_m, np.sqrt(np.abs(np.einsum("nii->ni", np.linalg.inv(information))))
 
 
-def check(seen: Observations, links: Links, anchors: Anchors, height_m: float | None) -> Survey:
-    """Only an anchor that the log is sure of is moved."""
-    found, ids = find_moves(seen, anchors.position_m, height_m), anchors.ids
-    position_m = np.where(found.needed[:, None], found.layout.position_m, anchors.position_m)
-    vague = ~joined(seen, len(ids)) | (np.hypot(*found.sigma_m.T[:2]) > _MOST_SIGMA_M)
-    said = [
-        Finding(
-            "misplaced_anchor",
-            f"The log puts {ids[n]} at ({', '.join(f'{v:z.2f}' for v in position_m[n])}), "
-            f"{np.linalg.norm(position_m[n] - anchors.position_m[n]):.2f} m from its entry, and "
-            "the output has it there. Measure it again.",
-        )
-        for n in np.flatnonzero(found.needed)
-    ]
+def check(
+    observer: Observer, links: Links, anchors: Anchors, height_m: float | None, radio: Radio | None
+) -> Survey:
+    """Only an anchor that the recording is sure of is moved."""
+    seen, delays = observer(anchors.position_m)
+    verdict = explain(first_fit(seen, Model.as_surveyed(Space(anchors, height_m), delays)))
+    naming.refuse_another_unit(verdict.fit.state.scale, anchors, radio)
+    found, ids, said = verdict.fit, anchors.ids, list(naming.findings(verdict, anchors))
+    position_m, (move_m, sigma_m) = found.state.position_m, _moves_m(found)
+    moved = found.model.position_sigma_m.any(axis=1)
+    vague = ~joined(seen, len(ids)) | (np.hypot(*sigma_m.T[:2]) > MOST_SIGMA_M[0])
     if names := [ids[n] for n in np.flatnonzero(vague)]:
         text = f"The log says too little to check {listing(names)}. Walk a tag round it."
         said.append(Finding("unchecked", text))
-    assert found.layout.excess_m is not None
-    excess_m = found.layout.excess_m[: len(links.one)]
+    excess_m = found.excess_m[: len(links)]
     return Survey(
-        ids,
-        position_m,
-        found.sigma_m,
-        np.where(vague, np.where(found.needed, "imprecise", "unchecked"), "ok").tolist(),
-        links,
-        excess_m,
-        found.layout.tags_m,
-        said + link_findings(ids, links, excess_m),
+        ids=ids,
+        position_m=position_m,
+        sigma_m=sigma_m,
+        status=np.where(vague, np.where(moved, "imprecise", "unchecked"), "ok").tolist(),
+        links=links,
+        excess_m=excess_m,
+        tags_m=found.state.epochs_m[:3] if len(seen.slot) else None,
+        findings=said + link_findings(ids, links, excess_m),
         given_m=anchors.position_m,
-        move_m=found.move_m,
+        move_m=position_m - anchors.position_m + move_m,
     )

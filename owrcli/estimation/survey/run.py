@@ -1,26 +1,35 @@
 """Survey a recording: work out which nodes are anchors, then find them or check them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.clocks.pairs import find_pairs
 from owrcli.clocks.whole import fit_clocks
-from owrcli.common.arrays import Floats, group_quantile
+from owrcli.common.arrays import Floats
 from owrcli.common.context import Context
 from owrcli.common.radio import Radio
 from owrcli.common.spool import Shelf
-from owrcli.common.text import listing, naturally
+from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.frames import calibrate_frames
-from owrcli.estimation.site.observations import Links, Observations, observe, without_delays
+from owrcli.estimation.fixes.block import unknowns
+from owrcli.estimation.site.observations import (
+    SAMPLE_EPOCHS,
+    Links,
+    Observations,
+    linked_pairs,
+    solvable,
+)
+from owrcli.estimation.site.priors import ANY_SIZE_M, DelayPrior
+from owrcli.estimation.survey import nodes
 from owrcli.estimation.survey.check import check
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.find import find
 from owrcli.estimation.survey.frame import Frame
-from owrcli.estimation.survey.mistakes import swapped_back
 from owrcli.files.anchors import Anchors, check_spacing
 from owrcli.files.calibration import blank_calibration
 from owrcli.files.reader import Batch, TableReader
@@ -29,17 +38,13 @@ from owrcli.log.identity import respelled
 from owrcli.log.store import store_log
 from owrcli.log.stream import Part
 from owrcli.measurements.differences import StoredDifferences
+from owrcli.measurements.model import Measurements, no_measurements
 from owrcli.measurements.ranges import StoredRanges
 from owrcli.measurements.replay import Replay, Sync
-from owrcli.measurements.source import Source
+from owrcli.measurements.source import sample
 
-# A node whose links typically jitter by this much is on the move.
-_MOVING_M = 0.5
-# The best of an anchor's links are steady, however many moving tags it has links to.
-_BEST_SHARE = 0.25
-
-# Twice what the check in every run takes: in clutter, a smaller sample shows in the result.
-_EPOCHS = 600
+# More than the site's usual sample: in clutter, a smaller one shows in the result.
+_ROWS = 4_800
 
 
 def survey(
@@ -57,8 +62,13 @@ def survey(
         for batch in reader.batches():
             shelf.append(batch)
         parts.append((reader.name, reader.unit, shelf))
-    file = parts[0][0]
-    found = _anchors_of_log(parts, known, radio, sync) if spec is LOG else _anchors_of_table(parts)
+    file, ranged = parts[0][0], nodes.RangedPairs(_tables(parts)) if spec is RANGES else None
+    if spec is LOG:
+        found = _anchors_of_log(parts, radio, sync)
+    else:
+        found = (
+            ranged.anchors(known.ids) if ranged else nodes.anchors_of_differences(_tables(parts))
+        )
     named = {*known.ids, *respelled(found, known.ids)}
     ids = known.ids + [name for name in found if name not in named]
     known_m = np.vstack([known.position_m, np.full((len(ids) - len(known.ids), 3), np.nan)])
@@ -67,63 +77,68 @@ def survey(
             f"{file}: of its nodes, {listing(ids)} can be told to stand still, and a survey takes "
             "three. Give --anchors with a row for each anchor; x, y and z may be empty."
         )
-    listed = Anchors(ids, np.nan_to_num(known_m), known.file)
-    calibration = blank_calibration(ids, radio)
-    source: Callable[[Anchors], Source]
+    listed, calibration = (
+        Anchors(ids, np.nan_to_num(known_m), known.file),
+        blank_calibration(ids, radio),
+    )
+    sampled: Callable[[Anchors], Measurements]
     if spec is LOG:
         clocks = fit_clocks(store_log(parts, listed, radio, context), context)
         if clocks.hold and sync != "wired":
-            calibration = without_delays(calibrate_frames(clocks, None, None).calibration)
+            calibration = calibrate_frames(clocks, None, None).calibration
 
-        def source(anchors: Anchors) -> Source:
-            return Replay(clocks, anchors, calibration, sync)
+        def sampled(anchors: Anchors) -> Measurements:
+            return sample(Replay(clocks, anchors, calibration, sync), SAMPLE_EPOCHS)
     else:
-        tables = (batch.table for _, _, shelf in parts for batch in shelf)
-        unplaced = replace(listed, position_m=0 * listed.position_m)
-        stored = (StoredRanges if spec is RANGES else StoredDifferences)(
-            file, tables, unplaced, context
-        )
+        of_table = _sample_of_table(parts, listed, spec is RANGES, context)
 
-        def source(anchors: Anchors) -> Source:
-            return stored
+        def sampled(anchors: Anchors) -> Measurements:
+            return of_table
 
-    def observer(position_m: Floats) -> Observations:
+    links = ranged.links(ids) if ranged else Links.two_way(calibration, ids)
+
+    def observer(position_m: Floats) -> tuple[Observations, DelayPrior]:
         anchors = replace(listed, position_m=position_m)
-        return observe(source(anchors), calibration, anchors, sync == "wired", _EPOCHS)
+        axes = 3 if height_m is None else 2
+        tags = solvable(sampled(anchors), axes, len(ids), _ROWS)
+        tags = tags.select(np.flatnonzero(tags.sizes > unknowns(tags.clock, axes)))
+        seen = Observations(links if len(links) else Links.of(calibration, anchors), tags)
+        # A cable, or a one-way link that was timed by a guess, may add anything.
+        one_way = np.isin(np.arange(len(ids)), linked_pairs(calibration, ids))
+        any_size = (sync == "wired") | (one_way & (seen.links.counts(len(ids)) == 0))
+        delays = DelayPrior.of(seen, len(ids))
+        fixed_m = np.maximum(delays.fixed_m, np.pad(any_size, (0, seen.slots)) * ANY_SIZE_M)
+        return seen, replace(delays, fixed_m=fixed_m)
 
-    links = Links.two_way(calibration, ids)
     if np.isnan(known_m).any():
         return find(observer, links, Frame(ids, known_m), height_m, file)
     check_spacing(listed, context)
-    mended, said = swapped_back(listed, calibration, source, height_m, sync == "wired")
-    checked = check(observer(mended.position_m), links, mended, height_m)
-    assert checked.move_m is not None
-    move_m = checked.move_m + mended.position_m - known_m
-    return replace(checked, given_m=known_m, move_m=move_m, findings=said + checked.findings)
+    return check(observer, links, listed, height_m, radio if spec is LOG else None)
 
 
-def _anchors_of_table(parts: list[Part]) -> list[str]:
-    tables = (batch.table for _, _, batches in parts for batch in batches)
-    columns = (
-        t[name] for t in tables for name in ("anchor", "reference") if name in t.column_names
-    )
-    return sorted(
-        {name for column in columns for name in pc.unique(column).to_pylist()}, key=naturally
-    )
+def _tables(parts: list[Part]) -> Iterator[Any]:
+    return (batch.table for _, _, batches in parts for batch in batches)
 
 
-def _anchors_of_log(parts: list[Part], known: Anchors, radio: Radio, sync: Sync) -> list[str]:
-    """Return the nodes that stand still and are linked as the site's anchors are."""
+def _sample_of_table(
+    parts: list[Part], listed: Anchors, of_ranges: bool, context: Context
+) -> Measurements:
+    """Rows with an anchor under `tag` are links, and no part of the tags' sample."""
+    ids = pa.array(listed.ids)
+
+    def of_tags() -> Iterator[Any]:
+        for table in _tables(parts):
+            yield table.filter(pc.invert(pc.is_in(table["tag"].cast(pa.string()), ids)))
+
+    if not any(map(len, of_tags())):
+        return no_measurements()
+    unplaced = replace(listed, position_m=0 * listed.position_m)
+    kind = StoredRanges if of_ranges else StoredDifferences
+    return sample(kind(parts[0][0], filter(len, of_tags()), unplaced, context), SAMPLE_EPOCHS)
+
+
+def _anchors_of_log(parts: list[Part], radio: Radio, sync: Sync) -> list[str]:
     clocks = fit_clocks(store_log(parts, None, radio, Context()), Context())
-    ids = clocks.log.anchor_ids
     if sync == "wired":
-        return ids
-    if not clocks.hold:
-        return []
-    pairs = find_pairs(clocks)
-    ends, two_way = np.append(pairs.one, pairs.other), np.tile(~np.isnan(pairs.range_m), 2)
-    steady = group_quantile(ends, np.tile(pairs.jitter_m, 2), len(ids), _BEST_SHARE) < _MOVING_M
-    among = np.tile(steady[pairs.one] & steady[pairs.other], 2) & two_way
-    if among.any():
-        steady &= np.bincount(ends[among], minlength=len(ids)) > 0
-    return [name for name, still in zip(ids, steady, strict=True) if still]
+        return clocks.log.anchor_ids
+    return nodes.anchors_of_log(clocks) if clocks.hold else []

@@ -10,9 +10,14 @@ from itertools import cycle
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_quantile
-from owrcli.estimation.site.adjustment import Layout, Prior, adjust, cost, doubts_from
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.observations import Observations
+from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.priors import DelayPrior, Model
+from owrcli.estimation.site.start import rough_delays_m, started
 from owrcli.estimation.survey.frame import Frame
+from owrcli.files.anchors import Anchors
 from owrcli.measurements.model import Measurements
 
 # A small site gets this many starts on its links, and this many of the best go on to the tags.
@@ -35,8 +40,25 @@ _HEIGHT_JOLT_M = 1
 _SHORTEST_LINK_M = 0.1
 # One start in this many goes on to the tags, within `_FOLLOWED`.
 _STARTS_A_FOLLOWED = 4
-# Starts take turns at these annealings: a wide doubt reaches far, a narrow one keeps to its start.
-_ANNEALINGS = [doubts_from(first_m) for first_m in (1.0, 0.5, 0.25)]
+# Starts take turns at annealing from these: much noise reaches far, and little keeps to its start.
+_EXTRA_NOISE_M = (1.0, 0.5, 0.25)
+_STEPS_A_LEVEL = 3
+# An anchor that is being surveyed is about this near its start.
+ANYWHERE_M = 10.0
+
+
+def free_model(
+    position_m: Floats, frame: Frame, delays: DelayPrior, height_m: float | None
+) -> Model:
+    """Return the model in which every coordinate that is not known is free."""
+    model = Model.as_surveyed(Space(Anchors(frame.ids, position_m), height_m), delays)
+    return replace(model, position_sigma_m=ANYWHERE_M * ~frame.held)
+
+
+def adjusted(seen: Observations, model: Model, extra_m: float, crowd: Floats | None = None) -> Fit:
+    """Delays that may be of any size start where the tags show them, and the rest at their mean."""
+    delay_m = np.where(model.delays.fixed_m > 0, rough_delays_m(seen, model), model.delays.mean_m)
+    return fit(seen, started(seen, model, delay_m, crowd=crowd), extra_m, _STEPS_A_LEVEL)
 
 
 def _spans_m(tags: Measurements, size: int) -> Floats:
@@ -82,41 +104,34 @@ def _start_m(
     return frame.placed(position_m, sound, flip=rng.random() < 0.5 and not first)
 
 
-def ranked(layouts: list[Layout], seen: Observations) -> list[tuple[float, Layout]]:
-    """Sort by cost. All are judged by the noise of the one that fits best by its own."""
-    like = min(layouts, key=lambda layout: cost(layout, seen, layout))
-    return sorted(((cost(one, seen, like), one) for one in layouts), key=lambda pair: pair[0])
-
-
-def _distinct(layouts: list[Layout], frame: Frame, sound: Bools) -> list[Layout]:
-    kept: list[Layout] = []
-    for one in layouts:
-        moves_m = (
-            frame.onto(one.position_m, k.position_m, 1.0 * sound) - k.position_m for k in kept
-        )
+def _distinct(layouts_m: list[Floats], frame: Frame, sound: Bools) -> list[Floats]:
+    kept: list[Floats] = []
+    for one_m in layouts_m:
+        moves_m = (frame.onto(one_m, other_m, 1.0 * sound) - other_m for other_m in kept)
         if all(np.linalg.norm(move_m[sound], axis=1).max() > SAME_M for move_m in moves_m):
-            kept.append(one)
+            kept.append(one_m)
     return kept
 
 
-def starts(seen: Observations, frame: Frame, sound: Bools, real_links: bool) -> list[Layout]:
+def starts_m(seen: Observations, frame: Frame, sound: Bools) -> list[Floats]:
     """Return the different layouts that the links allow, best first, or guesses if none do."""
     size, links, rng = len(frame.ids), seen.links, np.random.default_rng(0)
-    lengths_m = _spans_m(seen.tags, size) if seen.tags else np.zeros((size, size))
+    lengths_m, alone = _spans_m(seen.tags, size), Observations(links)
+    delays, real_links = DelayPrior.of(alone, size), len(links) > 0 and links.master is None
     if real_links:
         linked = links.counts(size) > 0
         lengths_m[np.ix_(linked, linked)] = 0
-        length_m = np.maximum(links.range_m - 2 * seen.delay_m[0], _SHORTEST_LINK_M)
+        length_m = np.maximum(links.range_m - 2 * delays.mean_m[0], _SHORTEST_LINK_M)
         lengths_m[links.one, links.other] = lengths_m[links.other, links.one] = length_m
     count = _STARTS_TIMES_ANCHORS // size
     found = [
-        Layout(_start_m(lengths_m, frame, sound, rng, n == 0), seen.delay_m)
-        for n in range(np.clip(count, *_STARTS))
+        _start_m(lengths_m, frame, sound, rng, n == 0) for n in range(np.clip(count, *_STARTS))
     ]
     if real_links:
-        alone, prior = replace(seen, tags=None), Prior(frame.held)
-        found = [
-            adjust(one, alone, prior, doubts_m) for one, doubts_m in zip(found, cycle(_ANNEALINGS))
+        fits = [
+            adjusted(alone, free_model(start_m, frame, delays, None), extra_m)
+            for start_m, extra_m in zip(found, cycle(_EXTRA_NOISE_M))
         ]
-        found = _distinct([one for _, one in ranked(found, alone)], frame, sound)
+        fits.sort(key=lambda one: one.cost)
+        found = _distinct([one.state.position_m for one in fits], frame, sound)
     return found[: np.clip(count // _STARTS_A_FOLLOWED, *_FOLLOWED)]

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats
+from owrcli.common.markov import forwards_backwards
 from owrcli.estimation.error_model import (
+    BLOCKED_SHARE,
     LATE_M,
     late_density,
     mean_late_m,
@@ -18,10 +20,9 @@ from owrcli.estimation.error_model import (
     wild_density,
 )
 
-# The mean time that a path stays clear, and blocked.
-_CLEAR_S = 8.0
+# The mean time that a path stays blocked, and clear.
 _BLOCKED_S = 2.0
-BLOCKED_SHARE = _BLOCKED_S / (_CLEAR_S + _BLOCKED_S)
+_CLEAR_S = _BLOCKED_S * (1 / BLOCKED_SHARE - 1)
 # This share of a clear path's measurements are lone reflections.
 _LONE_SHARE = 0.03
 # In a spell, this share of measurements are as late as the one before, give or take this share.
@@ -48,9 +49,7 @@ class Residuals:
 def clear_probability(found: Residuals) -> tuple[Floats, Floats]:
     """Return each measurement's chance of being sound, and its share of -2 log likelihood."""
     steps, sound = _steps(found)
-    forwards = _scan(steps)
-    backwards = np.ones_like(forwards)
-    backwards[:, :-1] = _scan(steps.swapaxes(0, 1)[..., :0:-1])[:, ::-1]
+    forwards, backwards = forwards_backwards(steps)
     before = np.roll(forwards, 1, axis=1)
     joint = before[:, None] * steps
     likelihood = joint.sum(axis=(0, 1))
@@ -105,19 +104,3 @@ def _steps(found: Residuals) -> tuple[Floats, Floats]:
     if found.blocked_odds.any():
         steps[:, 1] *= np.exp(found.blocked_odds)
     return steps, into_clear / (into_clear + wild)
-
-
-def _scan(steps: Floats) -> Floats:
-    """Return the running products (1, 1) M[0] M[1] ... M[n], each scaled to sum to 1.
-
-    Multiplying neighbours in pairs halves the problem, so it takes log n passes and no loop.
-    """
-    states = np.empty(steps.shape[1:])
-    even, odd = steps[..., ::2], steps[..., 1::2]
-    states[:, :1] = even[..., :1].sum(axis=0)
-    if pairs := odd.shape[-1]:
-        product = even[:, :1, :pairs] * odd[0] + even[:, 1:, :pairs] * odd[1]
-        states[:, 1::2] = _scan(product / product.sum(axis=(0, 1)))
-        states[:, 2::2] = (states[:, None, 1:-1:2] * even[..., 1:]).sum(axis=0)
-    states[:, ::2] /= states[:, ::2].sum(axis=0)
-    return states

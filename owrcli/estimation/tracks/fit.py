@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Floats, group_sum, take, with_rows
+from owrcli.common.arrays import Bools, Floats, group_sum, take
 from owrcli.estimation.fixes.least_squares import Linearisation, without_clock
 from owrcli.estimation.tracks import errors, motion_noise
 from owrcli.estimation.tracks.blocked import Residuals, clear_probability
@@ -14,6 +14,7 @@ from owrcli.estimation.tracks.height import UsualHeight
 from owrcli.estimation.tracks.normal import Normal, of_data, stiffness, with_prior
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.measurements.model import Clock
+from owrcli.measurements.replay import MAX_CLOCK_SIGMA_M
 
 # Every measurement keeps this much weight, so that each epoch's clock term stays defined.
 _LEAST_CLEAR = 1e-9
@@ -51,30 +52,6 @@ class Fit:
             self,
             coefficients_m=np.where(coefficients, other.coefficients_m, self.coefficients_m),
             clear=np.where(rows, other.clear, self.clear),
-        )
-
-    def part(self, coefficients: Bools, rows: Bools) -> "Fit":
-        """Return the marked coefficients and rows alone."""
-        return Fit(
-            self.coefficients_m[:, coefficients],
-            self.motion[:, coefficients],
-            self.clear[rows],
-            take(self.errors, rows),
-            self.cost[rows],
-            self.height and take(self.height, coefficients),
-        )
-
-    def with_part(self, part: "Fit", coefficients: Bools, rows: Bools) -> "Fit":
-        """Return this fit with such a part put back."""
-        coefficients_m, motion = self.coefficients_m.copy(), self.motion.copy()
-        coefficients_m[:, coefficients], motion[:, coefficients] = part.coefficients_m, part.motion
-        height = self.height or UsualHeight.none(len(coefficients))
-        return replace(
-            self,
-            coefficients_m=coefficients_m,
-            motion=motion,
-            errors=with_rows(self.errors, rows, part.errors),
-            height=part.height and with_rows(height, coefficients, part.height),
         )
 
 
@@ -160,8 +137,10 @@ def reweigh(problem: Problem, fit: Fit, doubt_m: float = 0.0, site_m2: Floats | 
     # The clock term's error is made of the same two parts as the measurements that set it.
     widened = 1 + left.clock_m2 / (white_m2 + lasting_m2)
     if site_m2 is not None:
-        own_m2 = errors.white_m2(problem, left.residual_m, widened, fit.clear, site_m2)
-        around_m2 = errors.lasting_m2(problem, residual_m.take(paths.slot), fit.clear, own_m2)
+        # An anchor that the site distrusts says nothing of the others' errors.
+        trusted = fit.clear * (paths.variance_m2 <= MAX_CLOCK_SIGMA_M**2)
+        own_m2 = errors.white_m2(problem, left.residual_m, widened, trusted, site_m2)
+        around_m2 = errors.lasting_m2(problem, residual_m.take(paths.slot), trusted, own_m2)
         around_m2 = around_m2[problem.nearest] * (doubt_m == 0)
         found = Errors(own_m2, around_m2, errors.evened_m2(problem, own_m2, around_m2))
         white_m2 = found.white_m2 + (_WHITE_SHARE * doubt_m) ** 2

@@ -13,14 +13,14 @@ import pyarrow.compute as pc
 from owrcli.common.arrays import Bools, Floats, Ints, order_by, take
 from owrcli.common.context import Context
 from owrcli.common.grouped import Grouped
+from owrcli.common.smoother import Chain, smooth
 from owrcli.common.spool import Shelf
 from owrcli.common.text import counted
 from owrcli.common.workers import share_out
 from owrcli.errors import OwrError
 from owrcli.estimation.fixes import neighbours
 from owrcli.estimation.tracks.motion import choose_motion
-from owrcli.estimation.tracks.smoother import Chain, smooth
-from owrcli.estimation.tracks.stored import OK, Fixes, StoredFixes
+from owrcli.estimation.tracks.stored import HORIZONTAL, OK, Fixes, StoredFixes
 from owrcli.files.arrow import from_floats
 from owrcli.files.reader import TableReader
 from owrcli.files.selection import keep_tags
@@ -242,5 +242,6 @@ def _rewritten(table: Any, figures: Floats, ok: Bools, rejected: Bools) -> Any:
         pc.fill_null(columns.get("status", pa.nulls(len(ok), pa.string())), "ok")
     )
     status = pc.if_else(pc.and_(pc.equal(status, "ok"), ~ok), "empty", status)
-    columns["status"] = pc.if_else(rejected, "outlier", pc.if_else(ok, "ok", status))
+    placed = pc.if_else(pc.equal(status, HORIZONTAL), HORIZONTAL, "ok")
+    columns["status"] = pc.if_else(rejected, "outlier", pc.if_else(ok, placed, status))
     return pa.table({c.name: columns[c.name] for c in FIXES.columns if c.name in columns})

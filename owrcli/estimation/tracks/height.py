@@ -34,10 +34,6 @@ class UsualHeight:
         spread_m = np.maximum(group_scatter(piece, height_m - median_m, pieces), _LEAST_SPREAD_M)
         return cls(median_m, spread_m[piece], grid.step_s[piece] / _MEMORY_S)
 
-    @classmethod
-    def none(cls, size: int) -> "UsualHeight":
-        return cls(np.zeros(size), np.ones(size), share=np.zeros(size))
-
     def cost(self, height_m: Floats) -> Floats:
         """Return -2 log density, but for a constant."""
         sigmas2 = ((height_m - self.median_m) / self.spread_m) ** 2

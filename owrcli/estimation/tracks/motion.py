@@ -3,7 +3,7 @@
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, changes, group_places, group_sum
-from owrcli.estimation.tracks.smoother import Chain, smooth
+from owrcli.common.smoother import Chain, smooth
 
 # Spectral densities of acceleration (m^2/s^3), from a tag on a shelf to one that leaps about.
 _CANDIDATES = 10.0 ** np.arange(-7, 5.1, 0.5)

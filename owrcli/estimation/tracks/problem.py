@@ -1,6 +1,5 @@
 """Some tags' measurements laid out for fitting: cut into pieces, on a spline, and by path."""
 
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -81,18 +80,6 @@ class Problem:
     def path_tag(self) -> Ints:
         """The tag of each row of the paths."""
         return np.asarray(self.tag[self.piece[self.paths.epoch]])
-
-    def of_tags(self, chosen: Bools) -> "Problem":
-        """Return the marked tags alone. Their coefficients and paths keep their order."""
-        epochs = np.flatnonzero(chosen[self.tag[self.piece]])
-        return Problem(self.found.select(epochs), self.first[epochs], self.space)
-
-    def less(self, shift_m: Floats) -> "Problem":
-        """Return the problem with this taken off the values, for each row of the paths."""
-        found, value_m = copy(self), self.block.value_m.copy()
-        value_m.ravel()[self.paths.slot] -= shift_m
-        found.block = replace(self.block, value_m=value_m)
-        return found
 
     def piece_at(self, epochs: Epochs) -> Ints:
         """Return the piece that covers each epoch's tag and time, or MISSING."""

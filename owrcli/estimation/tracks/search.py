@@ -55,10 +55,10 @@ def search(problem: Problem, start: Fit, mirror_m: Floats, site_m2: Floats) -> t
         tried.append(other)
         if (better := _gain(problem, best, other) > 0).any():
             best = _settled(problem, best.merged(other, better, better[problem.nearest]))
-    rival_m: Floats = np.where(_too_few_clear(problem, best), np.inf, 0)
+    rival_m: Floats = np.where(_too_few_clear(problem, best), np.inf, 0 * mirror_m)
     for other in tried:
         close = _gain(problem, best, other) > -_RIVAL_CHI2
-        rival_m = np.maximum(rival_m, close * _apart_m(best, other))
+        rival_m = np.maximum(rival_m, close * np.abs(best.coefficients_m - other.coefficients_m))
     return best, rival_m
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from owrcli.common import banded
 from owrcli.common.arrays import Floats, changes, group_places, group_sum
+from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.least_squares import reduced_jacobian
 from owrcli.estimation.tracks import fit as em
 from owrcli.estimation.tracks.fit import Fit
@@ -26,7 +27,7 @@ _LEAST_LATE_M = 0.5
 _SPELL_ROWS = 6
 
 
-def covariance_m2(problem: Problem, fit: Fit, bias_sigma_m: Floats) -> Floats:
+def covariance_m2(problem: Problem, fit: Fit, noise: Noise) -> Floats:
     """Return the position's covariance at the knot where each cell begins, or a piece ends."""
     grid, paths, axes = problem.grid, problem.paths, problem.space.axes
     block = problem.weighted(em.weights(problem, fit))
@@ -34,15 +35,15 @@ def covariance_m2(problem: Problem, fit: Fit, bias_sigma_m: Floats) -> Floats:
     band = em.normal(problem, fit, at, None).band
     found_m2 = at_knots_m2(problem, band)
 
-    sigma_m = np.sqrt(_lasting_m2(problem, fit) + bias_sigma_m[paths.anchor] ** 2)
+    sigma_m = np.sqrt(_lasting_m2(problem, fit) + noise.bias_sigma_m[paths.anchor] ** 2)
     ranged = (problem.found.clock == Clock.NONE)[paths.epoch]
     common_m = sigma_m * ranged
-    sigma_m *= np.random.default_rng(0).choice([-1, 1], len(bias_sigma_m))[paths.anchor]
+    sigma_m *= np.random.default_rng(0).choice([-1, 1], len(noise.sigma_m))[paths.anchor]
     gradient = (reduced_jacobian(at.jacobian, block) * block.weight).reshape(axes, -1)
     gradient = gradient.take(paths.slot, axis=1)
     right = _by_path(problem, gradient * sigma_m)
-    if ranged.any():
-        right = np.column_stack([right, _by_path(problem, gradient * common_m).sum(axis=1)])
+    shared_m = [*noise.bias_modes_m.T[:, paths.anchor], *([common_m] if ranged.any() else [])]
+    right = np.column_stack([right, *(_together(problem, gradient * one_m) for one_m in shared_m)])
     move_m = banded.solve(banded.factorise(band), right).reshape(grid.size, axes, -1)
     move_m = (move_m[:-1] + move_m[1:]) / 2
     return np.asarray(found_m2 + np.einsum("nik,njk->ijn", move_m, move_m))
@@ -64,6 +65,12 @@ def _lasting_m2(problem: Problem, fit: Fit) -> Floats:
         )
         lasting_m2 += (midst * _LEAST_LATE_M) ** 2
     return lasting_m2
+
+
+def _together(problem: Problem, gradient: Floats) -> Floats:
+    """Return B' g, for an error that all the paths share."""
+    each = [group_sum(problem.paths.epoch, row, len(problem.first)) for row in gradient]
+    return problem.basis.gather(np.stack(each, axis=1)).ravel()
 
 
 def _by_path(problem: Problem, gradient: Floats) -> Floats:

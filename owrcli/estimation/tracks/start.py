@@ -1,9 +1,22 @@
 """Where a trajectory's fit starts: on the running median of the tag's own fixes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from owrcli.common.arrays import Floats, Ints, changes, group_bounds, group_quantile, rolling_median
+from owrcli.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    changes,
+    group_bounds,
+    group_quantile,
+    nearest,
+    rolling_median,
+)
+from owrcli.common.markov import forwards_backwards
 from owrcli.estimation.fixes.block import Block, pick
+from owrcli.estimation.fixes.choice import SAME_PLACE_M
 from owrcli.estimation.fixes.estimates import Estimates
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Status
@@ -21,6 +34,13 @@ _FAR_SHARE = 0.5
 _ERRATIC_M = 0.7
 _ERRATIC_SIGMAS = 3.0
 _FEWEST_FIXES = 5
+# A step from one fix to the next has Student's t density, which falls by this power.
+_USUAL_SPEED_M_S = 1.0
+_LEAP_POWER = 3
+# The choice between two solutions is open if the less likely one has this probability. That is
+# judged over this long either side.
+_OPEN_CHANCE = 0.05
+_OPEN_S = 0.5
 
 
 def erratic_tags(epochs: Epochs, fixes: Estimates) -> Ints:
@@ -39,27 +59,58 @@ def erratic_tags(epochs: Epochs, fixes: Estimates) -> Ints:
     return np.flatnonzero(erratic & (count >= _FEWEST_FIXES))
 
 
-def starts_m(problem: Problem, epochs: Epochs, fixes: Estimates) -> tuple[Floats, Floats]:
-    """Return two sets of coefficients, which differ where the fixes have two solutions.
+@dataclass(frozen=True)
+class Starts:
+    """Coefficients. The two sets differ where the fixes have two solutions."""
 
-    The fixes must be sorted by tag and time.
-    """
+    likelier_m: Floats
+    other_m: Floats
+    open_m: Floats  # how far apart those are, where the fixes before and after do not choose
+
+
+def starts(problem: Problem, epochs: Epochs, fixes: Estimates, troubled: bool) -> Starts:
+    """The fixes must be sorted by tag and time."""
     space, piece = problem.space, problem.piece_at(epochs)
-    tied = fixes.status == Status.AMBIGUOUS
+    tied = ~np.isnan(fixes.rival_m[0])
+    if troubled:  # blocked paths give second solutions of all kinds, most of them no use
+        tied &= np.isin(fixes.status, [Status.AMBIGUOUS, Status.HORIZONTAL])
     near = space.beyond_m(fixes.position_m) < _FAR_SHARE * space.size_m
     usable = np.flatnonzero((piece >= 0) & (fixes.ok | tied | near))
     piece, time_s = piece[usable], epochs.time_s[usable]
     best_m = fixes.position_m[:, usable]
     if not tied[usable].any():
         start_m = _through(problem, piece, time_s, best_m)
-        return start_m, start_m
-    # Each start keeps to one side of the anchors' flattest direction.
-    other_m = np.where(tied, fixes.rival_m, fixes.position_m)[:, usable]
-    swap = space.normal @ (best_m - other_m)[: space.axes] < 0
-    return (
-        _through(problem, piece, time_s, np.where(swap, other_m, best_m)),
-        _through(problem, piece, time_s, np.where(swap, best_m, other_m)),
+        return Starts(start_m, start_m, np.zeros(start_m.shape))
+    both_m = np.stack([best_m, np.where(tied, fixes.rival_m, fixes.position_m)[:, usable]])
+    chance = _chances(both_m, time_s, changes(piece))
+    if troubled:  # the fixes leap about, so each start keeps to one side of the anchors instead
+        height_m = space.normal @ both_m[:, : space.axes]
+        chance = 1.0 * (height_m > height_m[::-1])
+    both_m = np.where(chance[0] >= chance[1], both_m, both_m[::-1])
+    apart_m = np.abs(both_m[0] - both_m[1]) * (chance.min(axis=0) > _OPEN_CHANCE)
+    likelier_m, other_m = (_through(problem, piece, time_s, one_m) for one_m in both_m)
+    grid = problem.grid
+    closest, _ = nearest(grid.piece, grid.time_s, piece, time_s)
+    open_m = apart_m[: space.axes, closest] * (piece[closest] == grid.piece)
+    # Noise merges or splits the solutions of a fix now and then, so its neighbours have a say.
+    count = grid.local_sum(1.0 * open_m.any(axis=0), _OPEN_S)
+    mostly = count > grid.local_sum(np.ones(grid.size), _OPEN_S) / 3
+    return Starts(
+        likelier_m, other_m, mostly * grid.local_sum(open_m, _OPEN_S) / np.maximum(count, 1)
     )
+
+
+def _chances(both_m: Floats, time_s: Floats, first: Bools) -> Floats:
+    """Return the probability of each of the fixes' two solutions, given that tags do not leap.
+
+    Where the two come close, the tag may pass from one to the other. So between two such places
+    nothing chooses, unless a fix has only one solution.
+    """
+    step_m2 = np.sum((both_m[None] - np.roll(both_m, 1, axis=-1)[:, None]) ** 2, axis=2)
+    usual_m2 = SAME_PLACE_M**2 + (_USUAL_SPEED_M_S * np.diff(time_s, prepend=0)) ** 2
+    steps = np.where(first, 1.0, (1 + step_m2 / usual_m2) ** -_LEAP_POWER)
+    chance = np.prod(forwards_backwards(steps), axis=0)
+    return np.asarray(chance / chance.sum(axis=0))
 
 
 def _through(problem: Problem, piece: Ints, time_s: Floats, position_m: Floats) -> Floats:

@@ -18,6 +18,7 @@ from owrcli.files.arrow import Names, floats, ints
 from owrcli.measurements.model import Epochs
 
 OK, EMPTY = 0, 1
+HORIZONTAL = "horizontal"
 _MOST_STATUSES = 100
 
 
@@ -55,11 +56,12 @@ class Fixes:
 class StoredFixes:
     """Iterating gives a few whole tags at a time, each time in the file's order.
 
-    A row with no status is ok if it has a position. An ok row without one is `empty`.
+    A row with no status is ok if it has a position. An ok row without one is `empty`. A
+    horizontal row is read as ok with no z, and counted in `horizontal`.
     """
 
     def __init__(self, file: str, tables: Iterable[Any], context: Context) -> None:
-        self.file, self.rows = file, 0
+        self.file, self.rows, self.horizontal = file, 0, 0
         self._tags, self._statuses, self._lists = Names(), Names(["ok", "empty"]), Names()
         self._placed: set[int] = set()
         self._by_tag = Grouped(self._pieces(tables, context))
@@ -100,15 +102,18 @@ class StoredFixes:
             return np.stack([floats(table, name) for name in names], axis=1, dtype=kind)
 
         status: Ints = np.full(len(table), OK, np.int32)
+        level = np.zeros(len(table), dtype=bool)
         if "status" in table.column_names:
             lower = pc.utf8_lower(table["status"].cast(pa.string()))
-            good = pa.array([word.lower() for word in context.ok_words], pa.string())
+            good = pa.array([HORIZONTAL, *(word.lower() for word in context.ok_words)])
+            level = pc.fill_null(pc.equal(lower, HORIZONTAL), False).to_numpy(zero_copy_only=False)
             status = self._statuses.encode(pc.if_else(pc.is_in(lower, good), "ok", lower))
             status = np.maximum(status, OK)
         position_m = columns("x", "y", "z", kind=float)
         status[(status == OK) & np.isnan(position_m[:, 0] + position_m[:, 1])] = EMPTY
         self._placed.update(np.flatnonzero(np.bincount(status[~np.isnan(position_m[:, 0])])))
-        position_m[status != OK] = np.nan
+        position_m[status != OK], position_m[level, 2] = np.nan, np.nan
+        self.horizontal += int(np.count_nonzero(level & (status == OK)))
         return Fixes(
             row=self.rows + np.arange(len(table)),
             tag=self._tags.encode(table["tag"]),

@@ -14,7 +14,7 @@ from owrcli.estimation.fixes.choice import MAX_VIOLATION, SAME_PLACE_M
 from owrcli.estimation.fixes.estimates import Estimates
 from owrcli.estimation.fixes.neighbours import find_gaps, shared_tags
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import Status, first_failure, is_imprecise
+from owrcli.estimation.fixes.status import Precision, Status, status_of
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.tracks import fit as em
 from owrcli.estimation.tracks import motion_noise, sigmas
@@ -22,15 +22,12 @@ from owrcli.estimation.tracks.errors import Errors
 from owrcli.estimation.tracks.fit import Fit
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.estimation.tracks.search import search
-from owrcli.estimation.tracks.slow_ranges import allow_for_excess
-from owrcli.estimation.tracks.start import erratic_tags, starts_m
+from owrcli.estimation.tracks.start import erratic_tags, starts
 from owrcli.measurements.model import Clock, Epochs, Measurements
 
 # A track is held within the bounds as firmly as this, in this many steps.
 _HARD_WALL_M = 0.002
 _WALL_STEPS = 3
-# A rival within this many sigmas is an error that the sigmas already tell of.
-_COVERED_SIGMAS = 1.5
 
 
 @dataclass(frozen=True)
@@ -65,18 +62,17 @@ class Along:
 
 @dataclass(frozen=True)
 class Trajectories:
-    """The last four have a row for each of the measurements that were given."""
+    """The last three have a row for each of the measurements that were given."""
 
     problem: Problem
     free_m: Floats  # the coefficients
     held_m: Floats  # and those within the bounds
     covariance_m2: Floats
-    rival_m: Floats  # how far from each coefficient another explanation may be
-    max_sigma_m: float
+    rival_m: Floats  # how far from each coefficient another explanation may be, by axis
+    precision: Precision
     blocked: Bools
     residual_m: Floats
     sigma_m: Floats  # if clear
-    excess_m: Floats  # by how much a range reads long, on average
 
     def at(self, epochs: Epochs) -> Along:
         problem, space = self.problem, self.problem.space
@@ -87,14 +83,12 @@ class Trajectories:
         covariance_m2 = basis.between_knots(self.covariance_m2)
         velocity_m_s = np.zeros(free_m.shape)
         velocity_m_s[: space.axes] = basis.rate(self.held_m)
-        same_place_m = np.maximum(SAME_PLACE_M, _COVERED_SIGMAS * np.sqrt(np.trace(covariance_m2)))
-        status = first_failure(
-            {
-                Status.AMBIGUOUS: self.rival_m[basis.cell + 1] > same_place_m,
-                Status.OUTSIDE: space.violation(free_m, covariance_m2) > MAX_VIOLATION,
-                Status.IMPRECISE: is_imprecise(covariance_m2, self.max_sigma_m),
-            }
-        )
+        apart_m = np.abs(free_m - space.bounded(free_m))
+        outside = space.violation(free_m, covariance_m2) > MAX_VIOLATION
+        apart_m[:, outside] = 0
+        apart_m[: space.axes] = np.maximum(apart_m[: space.axes], self.rival_m[:, basis.cell + 1])
+        max_sigma_m = self.precision.at(free_m, space)
+        status = status_of(covariance_m2, apart_m, max_sigma_m, {Status.OUTSIDE: outside})
 
         def spread(values: Floats | Ints | Bools, empty: float) -> Any:
             found = np.full((*values.shape[:-1], len(covered)), empty, values.dtype)
@@ -141,7 +135,8 @@ def fit_trajectories(
     problem = Problem(own, first, space)
     rows, site_m2 = rows[problem.paths.row], site.noise.sigma_m**2
 
-    start_m, mirror_m = starts_m(problem, fixed, fixes)
+    start = starts(problem, fixed, fixes, site.troubled)
+    start_m, mirror_m = start.likelier_m, start.other_m
     # On a troubled site, blocked paths have inflated the fixes' idea of the noise.
     white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
     errors = Errors.white(white_m2[problem.paths.anchor])
@@ -150,21 +145,25 @@ def fit_trajectories(
     if problem.searching:
         fit, rival_m = search(problem, fit, mirror_m, white_m2)
     else:
-        fit, rival_m = em.converged(problem, fit), np.zeros(problem.grid.size)
+        fit, rival_m = em.converged(problem, fit), np.zeros(start_m.shape)
     fit = em.refine(problem, fit, white_m2, options.motion)
-    taken_m = site.range_delay_m(own)[problem.paths.row]
-    last = allow_for_excess(problem, fit, taken_m, bool(options.motion))
-    fit = last.fit
-    covariance_m2 = sigmas.covariance_m2(last.problem, fit, site.noise.bias_sigma_m)
-    held = fit if space.bounds_m is None else _held_in_bounds(last.problem, fit, covariance_m2)
+    covariance_m2 = sigmas.covariance_m2(problem, fit, site.noise)
+    held = fit if space.bounds_m is None else _held_in_bounds(problem, fit, covariance_m2)
 
     blocked = np.zeros(len(left_out), bool)
-    residual_m, sigma_m, excess_m = np.zeros((3, len(left_out)))
+    residual_m, sigma_m = np.zeros((2, len(left_out)))
     blocked[rows], residual_m[rows] = fit.clear < 0.5, em.residuals_m(problem, held)
-    sigma_m[rows], excess_m[rows] = np.sqrt(em.variances_m2(problem, fit)), last.excess_m
+    sigma_m[rows] = np.sqrt(em.variances_m2(problem, fit))
     return Trajectories(
-        *(problem, fit.coefficients_m, held.coefficients_m, covariance_m2, rival_m),
-        *(site.max_sigma_m, blocked, residual_m, sigma_m, excess_m),
+        problem=problem,
+        free_m=fit.coefficients_m,
+        held_m=held.coefficients_m,
+        covariance_m2=covariance_m2,
+        rival_m=np.maximum(rival_m, start.open_m),
+        precision=site.precision,
+        blocked=blocked,
+        residual_m=residual_m,
+        sigma_m=sigma_m,
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.clocks.whole import Clocks, require_clocks
-from owrcli.common.arrays import Bools, Ints
+from owrcli.common.arrays import Ints
 from owrcli.common.context import Context
 from owrcli.common.radio import Radio
 from owrcli.estimation.calibration.frames import FromFrames, calibrate_frames
@@ -27,7 +27,6 @@ class Recording:
     anchors: Anchors
     source_at: Callable[[Anchors, Calibration], Source]
     sync: Sync
-    unlinked: Bools  # anchors whose whole delay only the tags' measurements can show
     like_anchors: Ints  # tags that send as the anchors do
 
     def source(self, calibration: Calibration) -> Source:
@@ -42,20 +41,17 @@ class Recording:
         if sync == "wired" or (ranging and not clocks.hold):
             blank = blank_calibration(anchors.ids, clocks.log.radio)
             frames = FromFrames.without_clocks(_surveyed(blank, anchors))
-            unlinked = np.ones(len(anchors.ids), dtype=bool)
         else:
             require_clocks(clocks, context)
             frames = calibrate_frames(clocks, anchors, reference)
-            states = [frames.calibration.anchors[name].state for name in anchors.ids]
-            unlinked = ranging & (np.array(states) == "silent")
-        if unlinked.any():  # which is then no fault
+        if ranging:  # an anchor need not hear the others then
             said = [one for one in frames.calibration.findings if one.code != "silent_anchor"]
             frames = replace(frames, calibration=replace(frames.calibration, findings=said))
 
         def source(survey: Anchors, calibration: Calibration) -> Source:
             return Replay(clocks, survey, calibration, sync)
 
-        return cls(frames, anchors, source, sync, unlinked, roles.like_anchors)
+        return cls(frames, anchors, source, sync, roles.like_anchors)
 
     @classmethod
     def of_table(
@@ -67,8 +63,7 @@ class Recording:
         frames = FromFrames.without_clocks(
             _surveyed(blank_calibration(ids, radio, kind), stored.anchors)
         )
-        unlinked = np.full(len(ids), kind == "ranges")
-        return cls(frames, anchors, lambda *_: stored, "smooth", unlinked, np.zeros(0, dtype=int))
+        return cls(frames, anchors, lambda *_: stored, "smooth", np.zeros(0, dtype=int))
 
 
 def _surveyed(blank: Calibration, anchors: Anchors) -> Calibration:

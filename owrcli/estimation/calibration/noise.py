@@ -1,31 +1,36 @@
 """Estimate each anchor's arrival noise from the residuals of a sample of blinks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.common.arrays import Floats, Ints, group_quantile, group_scatter, group_sum
 from owrcli.estimation.fixes.block import blocks
 from owrcli.estimation.fixes.estimates import Noise
-from owrcli.estimation.fixes.exclusion import LATE_SIGMAS, misfit, redundancy, solve_with_exclusion
+from owrcli.estimation.fixes.exclusion import (
+    LATE_SIGMAS,
+    LEAST_REDUNDANCY,
+    misfit,
+    redundancy,
+    solve_with_exclusion,
+)
 from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.observations import CELL_M, cells
 from owrcli.measurements.model import Measurements
 
-SAMPLE_EPOCHS = 3_000
 # Iteration ends when the anchors' figures change by less than this share.
 _ROUNDS = 12
 _SETTLED = 0.05
 # Residuals beyond this are outliers, unless fewer than this share are within it.
 _CORE_SIGMAS = 3.5
 _LEAST_CORE_SHARE = 0.25
-# A residual that keeps less of its error than this shows only rounding.
-_LEAST_REDUNDANCY = 0.02
 # Where the clocks seem to explain all the error, this share of it is still the anchor's.
 _LEAST_OWN_SHARE = 0.1
 # An anchor's own figure counts as much as the site's once it has this many residuals and cells.
 _OWN_RESIDUALS = 50
 _OWN_PLACES = 20
-# Multipath is much the same within a cell this wide, so more blinks from there soon add nothing.
-_CELL_M = 1.0
+# This many residuals from one cell show what varies within it.
 _CROWD = 8
 # Variances closer than this are taken as equal, since weighting by them gains next to nothing.
 _VARYING_RATIO = 1.3
@@ -39,13 +44,6 @@ _FEWEST_RESIDUALS = 30
 _LEAST_NOISE_M = 0.0005
 # Real errors have long tails, which the median would make light of.
 _JUDGED_SHARE = 0.75
-
-
-def cells(position_m: Floats) -> Ints:
-    """Number the cells that positions (x, y and z first) lie in."""
-    x, y, z = np.floor(position_m / _CELL_M).astype(np.int64)
-    cell: Ints = np.unique((x * 100_003 + y) * 100_003 + z, return_inverse=True)[1]
-    return cell
 
 
 def estimate_noise(
@@ -70,14 +68,14 @@ def estimate_noise(
             noise_m = noise_m * _CORE_SIGMAS
             continue
         error_m = sigmas * np.sqrt(noise_m**2 + clock_m2)[anchor]
-        total_m2 = _variances_m2(anchor, cells(place_m[:, core]), error_m, size)
+        total_m2 = _variances_m2(anchor, cells(place_m[:, core], CELL_M), error_m, size)
         own_m2 = np.maximum(total_m2 - clock_m2, _LEAST_OWN_SHARE * total_m2)
         before_m, noise_m = noise_m, np.sqrt(own_m2)
         if np.abs(np.log(noise_m / before_m)[anchor]).mean() < _SETTLED:
             break
     late, early = (np.count_nonzero(side * sigmas > LATE_SIGMAS) for side in (1, -1))
     late_tail = late > _TAIL_RATIO * early + _TAIL_SIGMAS * np.sqrt(late + early)
-    return Noise(noise_m, np.zeros(size), bool(late_tail)), wrong_share
+    return replace(Noise.white(noise_m), late_tail=bool(late_tail)), wrong_share
 
 
 def _studentised(
@@ -96,7 +94,7 @@ def _studentised(
         failed = (found.weight != block.weight).any(axis=0) | (misfit(found.chi2, found.dof) > 1)
         tested, wrong = tested + len(failed), wrong + int(failed.sum())
         share = redundancy(block, found)
-        telling = (found.weight > 0) & (share > _LEAST_REDUNDANCY) & found.allowed
+        telling = (found.weight > 0) & (share > LEAST_REDUNDANCY) & found.allowed
         anchors.append(sample.anchor[block.row[telling]])
         sigmas.append(found.residual_m[telling] * np.sqrt(found.weight[telling] / share[telling]))
         places_m.append(found.position_m[:, np.nonzero(telling)[1]])

@@ -5,7 +5,7 @@ import numpy as np
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.common.arrays import Ints
 from owrcli.common.context import Context
-from owrcli.estimation.fixes.estimates import Noise, Solver
+from owrcli.estimation.fixes.estimates import plain_fixes_m
 from owrcli.estimation.fixes.space import Space
 from owrcli.measurements.model import Measurements
 from owrcli.measurements.source import Source
@@ -20,13 +20,8 @@ def name_forgotten_anchors(
     sample: Measurements, suspects: Ints, source: Source, space: Space, context: Context
 ) -> None:
     """`suspects` are the tags that send as the anchors do."""
-    found = sample.select(np.flatnonzero(np.isin(sample.epochs.tag, suspects))).synced()
-    if len(found.anchor) == 0:
-        return
-    noise_m = np.full(len(space.anchors_m), USUAL_NOISE_M)
-    solver = Solver(found, space, Noise(noise_m, 0 * noise_m), np.inf)
-    solver.solve()
-    position_m = solver.estimates.position_m.T + space.origin_m
+    found = sample.select(np.flatnonzero(np.isin(sample.epochs.tag, suspects)))
+    position_m = plain_fixes_m(found, space, USUAL_NOISE_M)
     for tag in suspects:
         own_m = position_m[(found.epochs.tag == tag) & ~np.isnan(position_m[:, 0])]
         if len(own_m) < _FEWEST_FIXES:

@@ -1,0 +1,147 @@
+"""Fit the site to a recording, and put the posterior into a calibration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from owrcli.common.context import Context, Finding
+from owrcli.estimation.calibration import advice, naming
+from owrcli.estimation.calibration.observe import Observed, observe, timing_delays_m
+from owrcli.estimation.calibration.recording import Recording
+from owrcli.estimation.calibration.saved import Saved
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.bias_map import covered_share
+from owrcli.estimation.site.explain import TIE, Verdict, explain
+from owrcli.estimation.site.fit import first_fit, fit, fit_links, sharpened
+from owrcli.estimation.site.model import Corrections
+from owrcli.estimation.site.observations import Links
+from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.start import started
+from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import Calibration, TagCalibration, column
+from owrcli.measurements.model import Clock
+
+# Where the truth went, a calibration is twenty times likelier to hold than not, and is dropped only
+# if it then loses clearly. Elsewhere it is used only if it fits better.
+_HOLDS_COST = 2 * TIE
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """A recording on the survey that fits it, and the final `fit` on that survey."""
+
+    observed: Observed
+    calibration: Calibration
+    verdict: Verdict
+    fit: Fit
+
+
+def calibrate_site(
+    open_on: Callable[[Anchors], Recording], space: Space, saved: Saved | None, context: Context
+) -> Calibrated:
+    """`open_on` opens the recording on a survey, which is mended if the recording shows how."""
+    given, recording = space.anchors, open_on(space.anchors)
+    observed = observe(recording, space, saved, context)
+    found = first_fit(observed.seen, observed.model)
+    if saved and saved.calibration.learnt:
+        # What truth showed of a room holds only while the room does, and where the truth went.
+        other = observe(recording, space, None, context)
+        rival = _from_the_places(other, found)
+        found = min(found, _from_the_places(observed, rival), key=lambda one: one.cost)
+        places_m = rival.state.epochs_m[:3].T
+        was_here = covered_share(saved.calibration.learnt, given, places_m) > 0.5
+        if rival.cost + was_here * _HOLDS_COST < found.cost:
+            advice.on_a_changed_room(saved, context)
+            saved, observed, found = None, other, rival
+    verdict = explain(found)
+    own = recording.frames.calibration
+    naming.refuse_another_unit(verdict.fit.state.scale, given, own.radio if own.links else None)
+
+    found, mended = verdict.fit, _mended(verdict.fit, given)
+    if recording.sync != "paper" and (mended.position_m != given.position_m).any():
+        observed = observe(open_on(mended), found.model.space.resurveyed(mended), saved, context)
+        found = _refitted(found, observed)
+    calibration = _with_moves(_with_biases(observed, found), verdict, given)
+    said = list(naming.findings(verdict, given))
+    said += advice.on_delays(found, observed.calibration, calibration, saved)
+    calibration = replace(calibration, findings=said + calibration.findings)
+    return Calibrated(observed, calibration, verdict, found)
+
+
+def _from_the_places(observed: Observed, like: Fit) -> Fit:
+    """Fit the same epochs under another prior."""
+    state = like.state
+    start = started(observed.seen, observed.model, epochs_m=state.epochs_m, crowd=state.crowd)
+    return fit(observed.seen, start)
+
+
+def check_links(calibration: Calibration, anchors: Anchors) -> list[Finding]:
+    """Return the mistakes in a survey that the ranges between its anchors show by themselves."""
+    verdict = explain(fit_links(Links.two_way(calibration, anchors.ids), anchors))
+    return list(naming.findings(verdict, anchors))
+
+
+def _mended(found: Fit, given: Anchors) -> Anchors:
+    """Return the anchors where the fit has them. One that it moved keeps that move's sigma."""
+    sigma_m = np.zeros(len(given.ids)) if given.doubt_m is None else given.doubt_m.copy()
+    for anchor in np.flatnonzero(found.model.position_sigma_m.any(axis=1)):
+        # A range changes by the part of the move that is along it: a third of the variance.
+        variance_m2 = np.trace(found.covariance_of(found.model.columns.position[anchor])) / 3
+        sigma_m[anchor] = np.sqrt(variance_m2)
+    return replace(given, position_m=found.state.position_m, doubt_m=sigma_m)
+
+
+def _refitted(found: Fit, observed: Observed) -> Fit:
+    """One-way links are timed by the survey, so a mended one gives other measurements."""
+    before = found.model
+    model = replace(observed.model, blocked=before.blocked, scale_sigma=before.scale_sigma)
+    delay_m = found.state.delay_m if observed.seen.links.master is None else None
+    return sharpened(fit(observed.seen, started(observed.seen, model, delay_m)))
+
+
+def _with_moves(calibration: Calibration, verdict: Verdict, given: Anchors) -> Calibration:
+    anchors = dict(calibration.anchors)
+    for n in np.flatnonzero(verdict.fit.model.position_sigma_m.any(axis=1)):
+        anchors[given.ids[n]] = replace(
+            anchors[given.ids[n]],
+            state="misplaced",
+            position=given.position_m[n].tolist(),
+            suggested_position=verdict.fit.state.position_m[n].tolist(),
+        )
+    return replace(calibration, anchors=anchors)
+
+
+def _with_biases(observed: Observed, found: Fit) -> Calibration:
+    """Add what the tags showed to the calibration that they were corrected by."""
+    calibration, seen, survey = observed.calibration, found.seen, found.model.space.anchors
+    if len(seen.tags.anchor) == 0:
+        return calibration
+    size, delay_m = len(survey.ids), found.state.delay_m
+    covariance_m2 = found.covariance_of(found.model.columns.delay)
+    bias_m = delay_m[:size] - timing_delays_m(calibration, survey)
+    bias_m += np.nan_to_num(column(calibration, survey.ids, "bias"))
+    heard, centring = np.isin(np.arange(size), seen.tags.anchor), np.eye(size)
+    if not (ranges := seen.is_range.any()):  # blinks show only how the anchors differ
+        bias_m -= np.median(bias_m[heard])
+        centring -= heard / heard.sum()
+    sigma_m = np.sqrt(np.abs(np.diag(centring @ covariance_m2[:size, :size] @ centring.T)))
+    anchors, tags = dict(calibration.anchors), dict(calibration.tags)
+    for n in np.flatnonzero(heard):
+        before = anchors[survey.ids[n]]
+        anchors[survey.ids[n]] = replace(
+            before,
+            bias=float(bias_m[n]),
+            bias_sigma=float(sigma_m[n]),
+            bias_from=before.bias_from or ("ranges" if ranges else "blinks"),
+        )
+    before_m = Corrections.of(calibration, observed.source, observed.recording.sync).tag_delay_m
+    ranged = seen.tags.clock == Clock.NONE
+    radios = dict(zip(seen.tags.epochs.tag[ranged], size + seen.slot[ranged], strict=True))
+    for code, radio in sorted(radios.items()):
+        tags[observed.source.names[code]] = TagCalibration(
+            float(before_m[code] + delay_m[radio]), float(np.sqrt(covariance_m2[radio, radio]))
+        )
+    return replace(
+        calibration, anchors=anchors, tags=tags, scale=calibration.scale or found.state.scale
+    )

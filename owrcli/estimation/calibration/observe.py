@@ -1,0 +1,96 @@
+"""Take one sample of a recording, and state the prior that it is fitted under.
+
+A saved calibration is taken off the sample. It is then the prior: what is left is near zero, but
+a site that has changed can overrule that.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from owrcli.common.arrays import Floats
+from owrcli.common.context import Context
+from owrcli.estimation.calibration.recording import Recording
+from owrcli.estimation.calibration.saved import Saved, overlay
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.bias_map import BiasMap, less_roughly
+from owrcli.estimation.site.model import Corrections
+from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Links, Observations, solvable
+from owrcli.estimation.site.priors import DelayPrior, Model
+from owrcli.estimation.site.zones import find_zones
+from owrcli.files.anchors import Anchors
+from owrcli.files.calibration import Calibration, column
+from owrcli.measurements.model import Measurements, no_measurements
+from owrcli.measurements.source import Source, sample
+
+# A delay usually changes by this much between one recording and the next.
+_DRIFT_M = 0.02
+# Up to this much of a saved bias may be the room's, and this share of that changes with the room.
+_MOST_ROOM_M = 0.5
+_ROOM_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Observed:
+    """`calibration` is the recording's own, under any saved one. It has timed the `source`."""
+
+    recording: Recording
+    calibration: Calibration
+    source: Source
+    sample: Measurements
+    seen: Observations
+    model: Model
+
+
+def observe(recording: Recording, space: Space, saved: Saved | None, context: Context) -> Observed:
+    calibration, anchors = recording.frames.calibration, space.anchors
+    if saved:
+        calibration = overlay(calibration, saved, context)
+    source = recording.source(calibration)
+    found, tags = sample(source, SAMPLE_EPOCHS), no_measurements()
+    if recording.sync != "paper":  # whose clocks' errors would pass for biases
+        tags = Corrections.of(calibration, source, recording.sync).apply(found)
+        tags = less_roughly(tags, BiasMap.of(calibration, anchors), space)
+        tags = solvable(tags, space.axes, len(anchors.ids))
+    delay_m = timing_delays_m(calibration, anchors)
+    tags = replace(tags, value_m=tags.value_m + delay_m[tags.anchor])
+    seen = Observations(Links.of(calibration, anchors), tags)
+    delays = DelayPrior.of(seen, len(anchors.ids))
+    if saved:
+        names = [source.names[code] for code in seen.tag_codes[: seen.slots]]
+        delays = _after(saved.calibration, delays, delay_m, anchors.ids, names)
+    model = replace(
+        Model.as_surveyed(space, delays),
+        scale_is_known=bool(calibration.scale),
+        zones=find_zones(found, space),
+    )
+    return Observed(recording, calibration, source, found, seen, model)
+
+
+def timing_delays_m(calibration: Calibration, anchors: Anchors) -> Floats:
+    """Return the delays that a source takes off. An anchor that has none is a typical one."""
+    delay_m = column(calibration, anchors.ids, "delay")
+    return np.nan_to_num(
+        delay_m, nan=0 if np.isnan(delay_m).all() else float(np.nanmedian(delay_m))
+    )
+
+
+def _after(
+    saved: Calibration, fresh: DelayPrior, delay_m: Floats, ids: list[str], tags: list[str]
+) -> DelayPrior:
+    """Narrow the prior of each radio whose bias was saved, to that bias's sigma and its drift."""
+    tag_sigma_m = [saved.tags[name].delay_sigma if name in saved.tags else np.nan for name in tags]
+    sigma_m = np.append(column(saved, ids, "bias_sigma"), tag_sigma_m)
+    known, is_tag = ~np.isnan(sigma_m), np.arange(len(sigma_m)) >= len(ids)
+    room_m2 = np.nan_to_num(column(saved, ids, "bias")) ** 2
+    for surface in saved.learnt.surfaces if saved.learnt else ():
+        room_m2 += surface.size**2 * np.array([surface.anchor in (None, name) for name in ids])
+    room_m = np.append(np.fmin(np.sqrt(room_m2), _MOST_ROOM_M), np.zeros(len(tags)))
+    # A tag that was not calibrated has lost a typical tag's delay.
+    corrected = known | (is_tag & bool(saved.tags))
+    return DelayPrior(
+        mean_m=np.where(corrected, np.append(delay_m, np.zeros(len(tags))), fresh.mean_m),
+        common_m=np.where(corrected, np.minimum(fresh.common_m, _DRIFT_M), fresh.common_m),
+        own_m=np.where(known, np.hypot(_DRIFT_M, _ROOM_SHARE * room_m), fresh.own_m),
+        fixed_m=np.fmax(sigma_m, fresh.fixed_m),
+    )

@@ -1,0 +1,131 @@
+"""Where a fit of the site starts: rough delays, and each epoch's own fix."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from owrcli.clocks.noise import USUAL_NOISE_M
+from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_mean, group_quantile
+from owrcli.estimation.fixes.block import Block, dense, like_sized, unknowns
+from owrcli.estimation.fixes.choice import Solution, solve
+from owrcli.estimation.fixes.exclusion import solve_with_exclusion
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.equations import link_rows, tag_residuals_m
+from owrcli.estimation.site.errors import Errors
+from owrcli.estimation.site.observations import Observations, cells, crowds
+from owrcli.estimation.site.posterior import State
+from owrcli.estimation.site.priors import Model
+from owrcli.estimation.site.zones import by_zone
+from owrcli.measurements.model import Clock
+
+# Delays and clock terms are first read at this quantile of the residuals, under the blocked paths.
+LOW_QUANTILE = 0.3
+# A fix from arrival times that is this many site sizes outside the anchors has run off.
+_LOST_SIZES = 0.5
+# Before the site is fitted, measurements are about this far off.
+_ROUGH_M = 0.3
+
+Solver = Callable[[Block, Space], Solution]
+
+
+def _among_the_anchors_m(seen: Observations, model: Model, x: Floats) -> Floats:
+    """Return each epoch at the middle of the anchors that heard it, on the tags' side."""
+    tags, epochs_m = seen.tags, np.zeros((4, len(seen.slot)))
+    for axis, at_m in enumerate(x[model.columns.position][tags.anchor].T):
+        epochs_m[axis] = group_mean(tags.epoch, at_m, len(seen.slot))
+    for space, chosen in by_zone(seen, model):
+        middle_m = space.folded(epochs_m[:3, chosen] - space.origin_m[:, None])
+        middle_m[space.axes :] = space.height_m
+        epochs_m[:3, chosen] = middle_m + space.origin_m[:, None]
+    return epochs_m
+
+
+@np.errstate(all="ignore")
+def first_epochs_m(seen: Observations, model: Model, x: Floats, solver: Solver) -> Floats:
+    """Return each epoch's x, y, z and clock term, on the site that `x` describes."""
+    tags, columns, epochs_m = seen.tags, model.columns, _among_the_anchors_m(seen, model, x)
+    value_m = tags.value_m - x[tags.anchor]
+    value_m -= seen.is_range * x[columns.anchors + seen.slot[tags.epoch]]
+    used = replace(tags, value_m=value_m / (1 + x[columns.scale]))
+    used = used.where(~model.blocked[tags.anchor])
+    enough = used.sizes >= unknowns(used.clock, model.space.axes)
+    if seen.truth_m is not None:
+        epochs_m[:3], enough[:] = seen.truth_m, False
+    for space, chosen in by_zone(seen, model):
+        origin_m, wanted = space.origin_m, enough & np.isin(np.arange(len(enough)), chosen)
+        for epochs in like_sized(used.sizes, wanted):
+            block = dense(used, epochs, x[columns.position] - origin_m, np.ones(len(used.anchor)))
+            found_m = space.folded(
+                solver(replace(block, weight=block.weight / _ROUGH_M**2), space).position_m
+            )
+            # Ranges cannot run off, so a tag that they put far away is far away.
+            reach_m = np.where(block.clock == Clock.NONE, np.inf, _LOST_SIZES * space.size_m)
+            near = space.beyond_m(found_m) < reach_m
+            epochs_m[:3, epochs[near]] = found_m[:, near] + origin_m[:, None]
+    left_m = tag_residuals_m(seen, model, x, epochs_m)
+    clock_m = group_quantile(tags.epoch, left_m, len(enough), LOW_QUANTILE)
+    epochs_m[3] = clock_m * (tags.clock == Clock.FREE)
+    return epochs_m
+
+
+def leaving_out_late(block: Block, space: Space) -> Solution:
+    """Once the delays are roughly known, each epoch can be searched for its blocked paths."""
+    weight = block.weight * (_ROUGH_M / USUAL_NOISE_M / 2) ** 2
+    return solve_with_exclusion(replace(block, weight=weight), space)
+
+
+def rough_delays_m(seen: Observations, model: Model) -> Floats:
+    """Return each radio's delay if the tags were, on the whole, in the middle of their anchors."""
+    tags, x, links = seen.tags, model.mean.copy(), seen.links
+    anchors, radios = model.columns.anchors, model.columns.radios
+    epochs_m = _among_the_anchors_m(seen, model, x)
+    if seen.truth_m is not None:
+        epochs_m[:3] = seen.truth_m
+    if len(links) and links.master is None:
+        x[:radios] += np.quantile(link_rows(seen, model, x).residual_m, LOW_QUANTILE) / 2
+    else:
+        left_m = tag_residuals_m(seen, model, x, epochs_m)
+        left_m -= group_quantile(tags.epoch, left_m, len(seen.slot))[tags.epoch]
+        x[:anchors] += np.nan_to_num(group_quantile(tags.anchor, left_m, anchors))
+    ranges = seen.is_range > 0
+    left_m = tag_residuals_m(seen, model, x, epochs_m)[ranges]
+    slot = seen.slot[tags.epoch[ranges]]
+    x[anchors:radios] += np.nan_to_num(group_quantile(slot, left_m, seen.slots))
+    return x[:radios]
+
+
+def started(
+    seen: Observations,
+    model: Model,
+    delay_m: Floats | None = None,
+    epochs_m: Floats | None = None,
+    crowd: Floats | None = None,
+    solver: Solver = solve,
+) -> State:
+    """Start at the prior's mean, or at these delays. Fits that are compared share one `crowd`."""
+    columns, x = model.columns, model.mean.copy()
+    if delay_m is not None:
+        x[columns.delay] = delay_m
+    if epochs_m is None:
+        epochs_m = first_epochs_m(seen, model, x, solver)
+    # The least weights that give those delays, and sizes that allow them.
+    basis, wanted = model.basis[columns.delay].toarray(), (x - model.mean)[columns.delay]
+    weights = basis.T @ np.linalg.solve(basis @ basis.T + 1e-9 * np.eye(len(basis)), wanted)
+    sizes = [np.abs(weights[model.block_of == n]).max(initial=1) for n in (0, 1)]
+    if crowd is None:
+        crowd = crowds(cells(epochs_m[:3]), columns.anchors)
+    errors = Errors.usual(1), Errors.usual(columns.anchors)
+    return State(model, weights, np.array([*sizes, 1.0]), epochs_m, *errors, crowd)
+
+
+def misfit_m(seen: Observations, state: State) -> float:
+    """Return the scatter of a state's residuals: the tags' or the links', whichever is wider."""
+    spare = seen.tags.sizes > unknowns(seen.tags.clock, state.model.space.axes)
+    residuals_m = (
+        link_rows(seen, state.model, state.x).residual_m,
+        tag_residuals_m(seen, state.model, state.x, state.epochs_m)[spare[seen.tags.epoch]],
+    )
+    return MAD_TO_SIGMA * max(
+        (float(np.median(np.abs(r))) for r in residuals_m if len(r)), default=0
+    )
