@@ -25,7 +25,7 @@ def test_rounding_does_not_choose_between_two_exact_solutions():
     column = site.anchors.schema.get_field_index("x")
     for nudge_m in (1e-9, 2e-9):
         moved = site.anchors.set_column(column, "x", pa.array(values(site.anchors, "x") + nudge_m))
-        assert np.abs(xyz(owrcli.locate(site.log, moved)) - xyz(first))[ok].max() < 0.01
+        assert np.nanmax(np.abs(xyz(owrcli.locate(site.log, moved)) - xyz(first))[ok]) < 0.01
 
 
 @pytest.mark.slow

@@ -10,8 +10,10 @@ from tests.support import (
     collecting,
     differences_to,
     errors_m,
+    figures,
     on_layout,
     owr,
+    share,
     simulated,
     sizes_m,
     slow,
@@ -19,6 +21,7 @@ from tests.support import (
     with_columns,
     xyz,
 )
+from tests.walks import SIX_ON_THE_CEILING, walk
 
 BOX = [(x, y, z) for z in (0.2, 3) for x in (0, 10) for y in (0, 10)]
 CEILING = [(x, y, 3) for x in (0, 6, 12) for y in (0, 8)]
@@ -280,3 +283,14 @@ def test_the_search_follows_more_than_its_best_try():
 def test_a_rival_explanation_is_ambiguous_unless_it_is_outside_the_site():
     ok, far = with_late_anchors(6, 1)
     assert ok > 2930 and far == 0
+
+
+@pytest.mark.parametrize("command", [owrcli.locate, owrcli.track])
+def test_a_true_box_makes_nothing_worse_and_a_false_one_pins_nothing(command):
+    site = walk(SIX_ON_THE_CEILING, span_s=20)
+    free, boxed = (
+        figures((site.solved(command, bounds=box)[0], site.truth))
+        for box in (None, (0, 0, 0, 8, 6, 3))
+    )
+    assert boxed.ok >= free.ok and boxed.rms <= 1.02 * free.rms
+    assert share(site.solved(command, bounds=(0, 0, 1.5, 8, 6, 2.4))[0], "ok") < 0.1

@@ -1,4 +1,4 @@
-"""What release 0.1.0 wrote still opens, and what it offered is still there."""
+"""What earlier releases wrote still opens, and what they offered is still there."""
 
 import json
 
@@ -12,8 +12,12 @@ RELEASED = ROOT / "tests/data/0.1.0"
 ANCHORS, TRUTH = SAMPLES / "anchors.csv", SAMPLES / "truth.csv"
 
 
-def test_every_flag_column_and_public_name_is_kept():
-    then = (RELEASED / "interface.txt").read_text().splitlines()
+each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+
+
+@each_release
+def test_every_flag_column_and_public_name_is_kept(release):
+    then = (RELEASED.with_name(release) / "interface.txt").read_text().splitlines()
     assert len(then) > 400 and sorted(set(then) - set(interface())) == []
 
 
@@ -24,8 +28,10 @@ def test_its_differences_give_its_fixes():
     assert_same_fixes(fixes, read_table(RELEASED / "fixes.csv"), within_m=0.01)
 
 
-def test_its_calibration_applies(sample_fixes):
-    fixes = owrcli.locate(SAMPLES / "log.csv", ANCHORS, calibration=RELEASED / "calibration.json")
+@each_release
+def test_its_calibration_applies(sample_fixes, release):
+    saved = RELEASED.with_name(release) / "calibration.json"
+    fixes = owrcli.locate(SAMPLES / "log.csv", ANCHORS, calibration=saved)
     assert_same_fixes(fixes, sample_fixes, within_m=0.05)
 
 

@@ -11,7 +11,7 @@ import pytest
 import owrcli
 from owrcli.reporting.sizes import Sizes
 from tests.support import differences_to, owr, share, simulated, slow, values, with_columns
-from tests.walks import CEILING, walk
+from tests.walks import SIX_ON_THE_CEILING, walk
 
 # Errors of (3, 4, 0), (0, 0, -12), (6, 8, 0) and (0, -30, 40) cm from (1, 1, 1).
 FIXES = """tag,seq,time,x,y,z,status,sigma_x,sigma_y,sigma_z,left_out
@@ -39,6 +39,7 @@ def test_statistics_by_hand(report):
     found = report(STILL, "--json", "--anchors", "anchors.csv").json
     assert found["counts"] == {
         "frames": 6,
+        "horizontal": 0,
         "solved": 5,
         "matched": 4,
         "unsolved": {"ambiguous": 1},
@@ -255,7 +256,12 @@ def test_numbers_never_wrap(report, here):
 
 
 def test_horizontal_rows_are_available_and_count_in_the_horizontal_errors_only(here):
-    site = walk([(x, y, 1.5) for x, y, _ in CEILING], low=(1, 1, 0.5), high=(7, 5, 0.5), span_s=20)
+    site = walk(
+        [(x, y, 1.5) for x, y, _ in SIX_ON_THE_CEILING],
+        low=(1, 1, 0.5),
+        high=(7, 5, 0.5),
+        span_s=20,
+    )
     fixes = site.solved(owrcli.locate)[0]
     assert share(fixes, "horizontal") > 0.95
     for rows in (fixes, owrcli.track(fixes)):

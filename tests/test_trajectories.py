@@ -10,8 +10,11 @@ from tests.support import (
     differences_to,
     errors_m,
     figures,
+    of_tag,
     owr,
     pooled,
+    share,
+    shared,
     simulated,
     sizes_m,
     values,
@@ -157,3 +160,14 @@ def test_blinks_that_never_reach_enough_anchors_for_a_fix():
     anchors, _, truth = differences_to(BOX, CIRCLE)
     found = figures((owrcli.track(pa.Table.from_pylist(rows), anchors), truth))
     assert found.ok == 1 and found.p95 < 6 and found.covered > 0.9
+
+
+def test_one_wild_stamp_does_not_make_a_tags_noise_metres_wide():
+    """The track would then follow its motion prior, and cut the corners."""
+    log, anchors = (shared("field-logs/ctu-room") / f"{name}.csv" for name in ("log", "anchors"))
+    fixes, tracks = (
+        of_tag(run(log, anchors, height=1.2), "5") for run in (owrcli.locate, owrcli.track)
+    )
+    diagonal = slice(670, 720)
+    assert share(tracks, "ok") >= share(fixes, "ok") and share(tracks[diagonal], "ok") > 0.9
+    assert np.nanmax(np.abs(xyz(tracks) - xyz(fixes))[diagonal]) < 0.3

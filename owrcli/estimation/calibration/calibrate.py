@@ -14,6 +14,7 @@ from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.bias_map import covered_share
 from owrcli.estimation.site.explain import TIE, Verdict, explain
 from owrcli.estimation.site.fit import first_fit, fit, fit_links, sharpened
+from owrcli.estimation.site.hypotheses import Explanation
 from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import Links
 from owrcli.estimation.site.posterior import Fit
@@ -44,6 +45,12 @@ def calibrate_site(
     given, recording = space.anchors, open_on(space.anchors)
     observed = observe(recording, space, saved, context)
     found = first_fit(observed.seen, observed.model)
+    if recording.sync == "paper":  # the method as it was published mends nothing
+        found, own = sharpened(found), observed.calibration
+        own = replace(own, findings=check_links(own, given) + own.findings)
+        return Calibrated(
+            observed, own, Verdict(Explanation(found), found, [], space.side_is_open), found
+        )
     if saved and saved.calibration.learnt:
         # What truth showed of a room holds only while the room does, and where the truth went.
         other = observe(recording, space, None, context)
@@ -59,7 +66,7 @@ def calibrate_site(
     naming.refuse_another_unit(verdict.fit.state.scale, given, own.radio if own.links else None)
 
     found, mended = verdict.fit, _mended(verdict.fit, given)
-    if recording.sync != "paper" and (mended.position_m != given.position_m).any():
+    if (mended.position_m != given.position_m).any():
         observed = observe(open_on(mended), found.model.space.resurveyed(mended), saved, context)
         found = _refitted(found, observed)
     calibration = _with_moves(_with_biases(observed, found), verdict, given)

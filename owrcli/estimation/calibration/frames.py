@@ -58,8 +58,8 @@ def calibrate_frames(clocks: Clocks, anchors: Anchors | None, reference: str | N
         found = fit_links(Links(two_way.one, two_way.other, two_way.range_m), anchors)
         refuse_another_unit(gross_scale(found), anchors, radio)
         linked = np.where(found.seen.links.counts(size) > 0, 0, np.nan)
-        delay_m, noise_m = found.state.delay_m + linked, float(found.state.links.noise_m[0])
-        sigma_m = np.sqrt(np.diag(found.covariance_of(found.model.columns.delay))) + linked
+        delay_m, noise_m = found.state.delay_m[:size] + linked, float(found.state.links.noise_m[0])
+        sigma_m = np.sqrt(np.diag(found.covariance_of(found.model.columns.delay[:size]))) + linked
         excess_m[~np.isnan(pairs.range_m)] = found.excess_m
         assumed = _unsettled(two_way, size)
         absolute = absolute_offset(

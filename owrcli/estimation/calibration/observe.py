@@ -13,14 +13,14 @@ from owrcli.common.context import Context
 from owrcli.estimation.calibration.recording import Recording
 from owrcli.estimation.calibration.saved import Saved, overlay
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.site.bias_map import BiasMap, less_roughly
+from owrcli.estimation.site.bias_map import BiasMap, less_biases
 from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Links, Observations, solvable
 from owrcli.estimation.site.priors import DelayPrior, Model
 from owrcli.estimation.site.zones import find_zones
 from owrcli.files.anchors import Anchors
 from owrcli.files.calibration import Calibration, column
-from owrcli.measurements.model import Measurements, no_measurements
+from owrcli.measurements.model import Measurements
 from owrcli.measurements.source import Source, sample
 
 # A delay usually changes by this much between one recording and the next.
@@ -47,17 +47,22 @@ def observe(recording: Recording, space: Space, saved: Saved | None, context: Co
     if saved:
         calibration = overlay(calibration, saved, context)
     source = recording.source(calibration)
-    found, tags = sample(source, SAMPLE_EPOCHS), no_measurements()
-    if recording.sync != "paper":  # whose clocks' errors would pass for biases
-        tags = Corrections.of(calibration, source, recording.sync).apply(found)
-        tags = less_roughly(tags, BiasMap.of(calibration, anchors), space)
-        tags = solvable(tags, space.axes, len(anchors.ids))
+    found = sample(source, SAMPLE_EPOCHS)
+    tags = Corrections.of(calibration, source, recording.sync).apply(found)
+    if recording.sync == "paper":  # which knows of no delays, so the fit shows only the noise
+        seen = Observations(tags=solvable(tags, space.axes, len(anchors.ids)))
+        model = Model.as_surveyed(
+            space, DelayPrior(*np.full((4, len(anchors.ids) + seen.slots), 1e-9))
+        )
+        return Observed(recording, calibration, source, found, seen, model)
+    tags = less_biases(tags, BiasMap.of(calibration, anchors), space)
+    tags = solvable(tags, space.axes, len(anchors.ids))
     delay_m = timing_delays_m(calibration, anchors)
     tags = replace(tags, value_m=tags.value_m + delay_m[tags.anchor])
     seen = Observations(Links.of(calibration, anchors), tags)
     delays = DelayPrior.of(seen, len(anchors.ids))
     if saved:
-        names = [source.names[code] for code in seen.tag_codes[: seen.slots]]
+        names = [source.names[code] for code in seen.tag_codes[: seen.slots]] or [""]
         delays = _after(saved.calibration, delays, delay_m, anchors.ids, names)
     model = replace(
         Model.as_surveyed(space, delays),

@@ -11,24 +11,20 @@ from owrcli.estimation.calibration import advice
 from owrcli.estimation.calibration.calibrate import Calibrated
 from owrcli.estimation.calibration.changes import changed_anchor
 from owrcli.estimation.calibration.forgotten import name_forgotten_anchors
-from owrcli.estimation.calibration.noise import estimate_noise
 from owrcli.estimation.error_model import BLOCKED_SHARE, LATE_M
 from owrcli.estimation.fixes.estimates import Noise
-from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Precision
-from owrcli.estimation.site.bias_map import BiasMap, less_roughly
+from owrcli.estimation.site.bias_map import BiasMap
+from owrcli.estimation.site.errors import FEWEST_RESIDUALS
 from owrcli.estimation.site.model import Corrections, Site
 from owrcli.estimation.site.posterior import Fit
 from owrcli.estimation.site.rivals import Rivals
-from owrcli.files.calibration import column
-from owrcli.measurements.model import Measurements
+from owrcli.files.calibration import Calibration, column
 
 # Where this share of epochs has a wrong measurement, some wrong ones will also pass the test.
 _TROUBLED_SHARE = 0.01
 # So will they where blocked paths are so common that they pass for this many times the usual noise.
 _TROUBLED_NOISE = 3.0
-# An anchor whose noise is this many times what truth once showed has changed.
-_CHANGED_RATIO = 2.0
 # The posterior's largest modes are followed one by one, and the rest as if independent. One under
 # this share of the noise would cost time and change no sigma.
 _MOST_MODES = 8
@@ -52,19 +48,18 @@ def settle_site(calibrated: Calibrated, max_sigma_m: float | None, context: Cont
         + changed_anchor(calibrated.verdict.best.fit)[0]
     )
     corrections = replace(corrections, variance_m2=corrections.variance_m2 + off_m**2)
-    bias_map = None if as_published else BiasMap.of(calibration, anchors)
-    found = less_roughly(corrections.apply(observed.sample), bias_map, space)
-
-    learnt_m = column(calibration, anchors.ids, "noise") + (np.nan if as_published else 0)
-    known_m = (
-        learnt_m if np.isfinite(learnt_m).any() else column(calibration, anchors.ids, "residual")
-    )
-    noise, wrong_share = _noise(found, space, known_m, None if needs_height else context)
-    noise = _with_posterior(replace(noise, sigma_m=_in_proportion_m(noise.sigma_m, learnt_m)), fit)
+    noise = Noise.white(_noise_m(fit, calibration, needs_height, context))
+    noise = noise if as_published else _with_posterior(noise, fit)
     advice.on_noise(noise.sigma_m, space, sync, context)
-    name_forgotten_anchors(found, observed.recording.like_anchors, source, space, context)
+    suspects = observed.recording.like_anchors
+    name_forgotten_anchors(corrections.apply(observed.sample), suspects, source, space, context)
+    wrong = np.bincount(fit.seen.tags.epoch, fit.of_tags.clear < 0.5) > 0
     noisy = np.median(noise.sigma_m) > _TROUBLED_NOISE * USUAL_NOISE_M
-    precision = Precision.chosen(max_sigma_m, noise.sigma_m, anchors.spacing_m, as_published)
+    troubled = bool(noisy or wrong.sum() > _TROUBLED_SHARE * len(wrong)) and not as_published
+    precision = Precision.usual(
+        noise.sigma_m, anchors.spacing_m, bool(fit.seen.is_range.any()), as_published
+    )
+    precision = Precision(max_sigma_m) if max_sigma_m else precision
     rivals = Rivals.of(calibrated.verdict, precision)
     if not needs_height:
         advice.on_heights(rivals, context)
@@ -74,8 +69,8 @@ def settle_site(calibrated: Calibrated, max_sigma_m: float | None, context: Cont
         corrections=corrections,
         noise=noise,
         precision=precision,
-        troubled=bool(wrong_share > _TROUBLED_SHARE or noisy) and not as_published,
-        bias_map=bias_map,
+        troubled=troubled,
+        bias_map=None if as_published else BiasMap.of(calibration, anchors),
         rivals=rivals,
         needs_height=needs_height,
         side_ties=calibrated.verdict.side_ties,
@@ -94,8 +89,6 @@ def _seldom_clear_m(fit: Fit) -> Floats:
 def _with_posterior(noise: Noise, fit: Fit) -> Noise:
     """Add the covariance of what is still wrong in each anchor's measurements."""
     seen, columns, size = fit.seen, fit.model.columns, len(noise.sigma_m)
-    if len(seen.slot) == 0 and len(seen.links):
-        return noise
     ranges = seen.is_range.any()
     # Each anchor's error is its own delay's, a typical tag's, and the scale's at a typical range.
     mix = np.hstack([np.eye(size), np.zeros((size, columns.tags + 1))])
@@ -117,22 +110,13 @@ def _with_posterior(noise: Noise, fit: Fit) -> Noise:
     return replace(noise, bias_sigma_m=rest_m, bias_modes_m=modes_m[:, -_MOST_MODES:])
 
 
-def _in_proportion_m(noise_m: Floats, learnt_m: Floats) -> Floats:
-    """Truth shows how the anchors compare far better than residuals do, unless one has changed."""
-    if np.isnan(learnt_m).all():
-        return noise_m
-    scaled_m = learnt_m * np.nanmedian(noise_m / np.maximum(learnt_m, 1e-6))
-    return np.where(noise_m < _CHANGED_RATIO * scaled_m, scaled_m, noise_m)
-
-
-def _noise(
-    found: Measurements, space: Space, known_m: Floats, context: Context | None
-) -> tuple[Noise, float]:
-    """`known_m` is what else has shown each anchor's noise, or NaN."""
-    hint_m = None if np.isnan(known_m).all() else float(np.nanmedian(known_m))
-    if estimated := estimate_noise(found, space, hint_m):
-        return estimated
-    assumed_m = hint_m or USUAL_NOISE_M
-    if context:
-        advice.on_no_spare(assumed_m, context)
-    return Noise.alike(assumed_m, len(known_m)), 0.0
+def _noise_m(fit: Fit, calibration: Calibration, needs_height: bool, context: Context) -> Floats:
+    """Where no residual shows the noise, it is what truth or the anchors' own frames have shown."""
+    if np.count_nonzero(fit.epochs.telling) >= FEWEST_RESIDUALS:
+        return fit.state.tags.noise_m
+    ids = fit.model.space.anchors.ids
+    known_m = (column(calibration, ids, name) for name in ("noise", "residual"))
+    assumed_m = next((np.nanmedian(m) for m in known_m if np.isfinite(m).any()), USUAL_NOISE_M)
+    if not needs_height:  # which has been said, and is the remedy
+        advice.on_no_spare(float(assumed_m), context)
+    return np.full(len(ids), assumed_m)

@@ -10,7 +10,6 @@ from owrcli.estimation.fixes.block import Block, dense, like_sized, unknowns
 from owrcli.estimation.fixes.choice import Solution, solve_from, solve_quickly
 from owrcli.estimation.fixes.constraints import hold_in_bounds, lift_off_plane
 from owrcli.estimation.fixes.exclusion import (
-    down_weight_late,
     misfit,
     needs_exclusion,
     solve_with_exclusion,
@@ -35,7 +34,6 @@ class Noise:
     # is diag(bias_sigma^2) + modes modes'.
     bias_sigma_m: Floats
     bias_modes_m: Floats
-    late_tail: bool = False  # of the measurements kept, clearly more are late than early
 
     @classmethod
     def white(cls, sigma_m: Floats) -> "Noise":
@@ -121,8 +119,6 @@ class Solver:
     def _keep(self, epochs: Ints, block: Block, solution: Solution) -> None:
         """Apply the priors to these solutions, judge them, and write them into `estimates`."""
         space, out = self._space, self.estimates
-        if self._noise.late_tail:
-            solution = down_weight_late(block, solution, space)
         if space.side:
             solution = lift_off_plane(block, solution, space)
         held_m = np.abs(space.bounded(solution.position_m) - solution.position_m)

@@ -11,7 +11,7 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, changes, group_places, order_by
 from owrcli.estimation.fixes.block import Block, pick, put
-from owrcli.estimation.fixes.choice import Solution, differ, solve, solve_from
+from owrcli.estimation.fixes.choice import Solution, differ, solve
 from owrcli.estimation.fixes.least_squares import leverage
 from owrcli.estimation.fixes.space import Space
 
@@ -33,9 +33,6 @@ _BEAM = 3
 _RIVAL_GAP = 5.0
 _RIVAL_M = 0.6
 _EPOCHS_AT_ONCE = 1024
-# Where errors have a late tail, a measurement this many sigmas late has half weight.
-LATE_SIGMAS = 2.0
-_REWEIGHTINGS = 3
 # One degree of freedom is too weak a check on anything but a single late anchor.
 _CHECKED_DOF = 2
 # An explanation that did not converge loses to any allowed one that did.
@@ -71,30 +68,6 @@ def solve_with_exclusion(block: Block, space: Space) -> Solution:
         epochs = failed[start : start + _EPOCHS_AT_ONCE]
         put(best, epochs, _search(pick(block, epochs), pick(best, epochs), space))
     return best
-
-
-def down_weight_late(block: Block, found: Solution, space: Space) -> Solution:
-    """Move fixes away from measurements that are a little late, by a one-sided Cauchy loss.
-
-    The test of the fix, and the list of what it used, stay as they were.
-    """
-    epochs = np.flatnonzero((found.dof > 1) & found.converged & found.allowed)
-    block, current = pick(block, epochs), pick(found, epochs)
-    moved = current
-    for _ in range(_REWEIGHTINGS):
-        lateness_squared = np.maximum(moved.residual_m, 0) ** 2 * current.weight / LATE_SIGMAS**2
-        lighter = replace(block, weight=current.weight / (1 + lateness_squared))
-        moved = solve_from(lighter, moved.position_m, space)
-    moved = replace(
-        moved,
-        weight=current.weight,
-        chi2=current.chi2,
-        ambiguous=current.ambiguous,
-        rival_m=current.rival_m,
-    )
-    accepted = moved.converged & moved.allowed
-    put(found, epochs[accepted], pick(moved, accepted))
-    return found
 
 
 def _cost(found: Solution, heard: Bools, space: Space) -> tuple[Floats, Bools]:

@@ -32,7 +32,8 @@ STATUSES = tuple(status.name.lower() for status in Status)
 MAX_DILUTION = 12.0
 MAX_SIGMA_M = (0.3, 0.75)
 HEIGHT_ALLOWANCE = 2.5
-# That limit grows to this share of the anchors' spacing, and by this share of the way out of them.
+# That limit grows to this share of the anchors' spacing. With ranges it also grows by this share of
+# the way out of them. Arrival times give no distance out there, however small their sigma looks.
 _SPACING_SHARE = 0.05
 _OUTSIDE_SHARE = 0.15
 # A rival within this many sigmas is an error that the sigmas already tell of.
@@ -52,15 +53,11 @@ class Precision:
     growth: float = 0.0
 
     @classmethod
-    def chosen(
-        cls, given_m: float | None, noise_m: Floats, spacing_m: float, uncapped: bool
-    ) -> "Precision":
+    def usual(cls, noise_m: Floats, spacing_m: float, ranges: bool, uncapped: bool) -> "Precision":
         """Without the cap, only poor geometry counts against a fix, and not poor clocks."""
-        if given_m:
-            return cls(given_m)
         most_m = np.inf if uncapped else MAX_SIGMA_M[1]
         sigma_m = float(np.clip(MAX_DILUTION * np.median(noise_m), MAX_SIGMA_M[0], most_m))
-        return cls(max(sigma_m, _SPACING_SHARE * spacing_m), _OUTSIDE_SHARE)
+        return cls(max(sigma_m, _SPACING_SHARE * spacing_m), _OUTSIDE_SHARE * ranges)
 
     def at(self, position_m: Floats, space: Space) -> Floats:
         return self.sigma_m + self.growth * space.beyond_m(position_m, axes=2)

@@ -3,15 +3,13 @@
 This is the site's fit with the tags held at their true places. It also finds any scale error.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
 
-from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_mean, group_sum
-from owrcli.estimation.error_model import mixture
+from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_mean
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.site.errors import Errors
 from owrcli.estimation.site.explain import TIE
 from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, with_scale
@@ -25,32 +23,9 @@ from owrcli.measurements.model import Clock, Measurements
 _SHORT_SIGMAS = 1.5
 
 
-@dataclass(frozen=True)
-class Clearness:
-    """Each measurement's chance of being clear, and each anchor's errors."""
-
-    chance: Floats
-    errors: Errors
-
-    @classmethod
-    def of(cls, found: Fit) -> "Clearness":
-        return cls(found.of_tags.clear + 1e-9, found.state.tags)
-
-
 def less_clock_m(found: Measurements, error_m: Floats, weight: Floats) -> Floats:
     clock_m = group_mean(found.epoch, error_m, len(found.epochs), weight)
     return np.asarray(error_m - (clock_m * (found.clock == Clock.FREE))[found.epoch])
-
-
-def judged(found: Measurements, error_m: Floats, before: Clearness) -> Clearness:
-    """One round of expectation-maximisation, for errors that have had their biases taken off."""
-    anchor, errors = found.anchor, before.errors
-    left_m = less_clock_m(found, error_m, before.chance)
-    heard = group_sum(found.epoch, before.chance, len(found.epochs))
-    redundancy = np.clip(1 - (found.clock == Clock.FREE) / heard, 0, 1)[found.epoch]
-    now = mixture(left_m, errors.noise_m[anchor] ** 2, errors.blocked_share[anchor])
-    errors = errors.estimated(anchor, left_m, now, np.ones(len(anchor)), redundancy)
-    return Clearness(now.clear + 1e-9, errors)
 
 
 def fit_to_truth(found: Measurements, truth_m: Floats, space: Space) -> Fit:

@@ -14,11 +14,12 @@ from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, SETTLED_BY_TR
 from owrcli.estimation.fixes.estimates import Noise, Solver
 from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.learning import selection
-from owrcli.estimation.learning.clear import Clearness, fit_to_truth, unexplained_m
+from owrcli.estimation.learning.clear import fit_to_truth, less_clock_m, unexplained_m
 from owrcli.estimation.learning.power import power_law
 from owrcli.estimation.learning.sample import CELL_M, FEWEST_EPOCHS, Sample, at_known_places
 from owrcli.estimation.site.model import Corrections
 from owrcli.files.calibration import Calibration, Learnt, TagCalibration, column
+from owrcli.measurements.model import Clock
 from owrcli.truth.matching import Truth
 
 # Multipath leaves a lasting error under the first of these, and never the second.
@@ -37,18 +38,18 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
     space, ids = calibrated.fit.model.space, source.anchors.ids
     sample = at_known_places(source, space, truth, context)
     held = fit_to_truth(sample.found, (sample.place_m + space.origin_m).T, space)
-    clearness, usual_m = Clearness.of(held), unexplained_m(held)
+    usual_m = unexplained_m(held)
     if usual_m > _WRONG_TRUTH_M:
         raise OwrError(
             f"{truth.file} does not fit the blinks: at best, arrivals are still {usual_m:.2f} m "
             f"off. {_REMEDY}"
         )
-    clear = clearness.chance > 0.5
+    clear = held.of_tags.clear > 0.5
     corrected = Corrections.of(without, source, "smooth").apply(sample.found)
     stretch_m = held.state.scale * np.linalg.norm(sample.towards_m, axis=1)
     found = replace(sample.found, value_m=sample.found.value_m - stretch_m)
     sample, none_m = replace(sample, found=found), found.value_m - corrected.value_m
-    name, model, errors_m = selection.choose(sample, clearness)
+    name, model, errors_m = selection.choose(sample, held)
     errors_m = {"none": selection.rms_m(sample, none_m, clear)} | errors_m
     before_m = _fix_error_m(sample, none_m, clear)
     place_m = sample.place_m + space.origin_m
@@ -59,6 +60,7 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
         fixes_after=before_m,
         low=place_m.min(axis=0).tolist(),
         high=place_m.max(axis=0).tolist(),
+        power=power_law(sample, clear),
         covered=_covered_share(sample),
         positions=dict(zip(ids, space.anchors.position_m.tolist(), strict=True)),
     )
@@ -68,11 +70,10 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
     if model.error_m >= errors_m["none"]:
         text = f"No bias learnt from {truth.file} did better than none on held-out stretches, so "
         said.append(Finding("nothing_learnt", f"{text}none is saved. A longer walk may show more."))
-        learnt = replace(learnt, power=power_law(sample, clear))
         return replace(without, learnt=learnt, findings=said)
 
-    weights_m, clearness = selection.refitted(model, clearness)
-    calibration = _with_constants(without, model, weights_m, clearness, source.names)
+    weights_m = selection.weights_m(model, held)
+    calibration = _with_constants(without, model, weights_m, clear, source.names)
     mean_m = group_mean(found.anchor, model.held_out_m, len(ids))
     settled = column(calibration, ids, "delay_sigma") < USUAL_NOISE_M
     if (
@@ -88,7 +89,6 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
         model=name,
         fixes_after=_fix_error_m(sample, model.held_out_m, clear),
         surfaces=model.design.surfaces(weights_m),
-        power=power_law(sample, clearness.chance > 0.5),
     )
     return replace(calibration, scale=held.state.scale, learnt=learnt, findings=said)
 
@@ -102,7 +102,7 @@ def _with_constants(
     without: Calibration,
     model: selection.Model,
     weights_m: Floats,
-    clearness: Clearness,
+    clear: Bools,
     names: list[str],
 ) -> Calibration:
     """Put in the anchors' biases about their median, their noise, and the tags' delays.
@@ -116,7 +116,12 @@ def _with_constants(
     means_m = np.stack([group_mean(anchor, own_m, design.anchors) for own_m in model.by_fold_m.T])
     common_m, root = means_m[:, heard].mean(axis=1, keepdims=True), np.sqrt(len(means_m) - 1)
     usual_m, sigma_m = np.median(bias_m[heard]), root * np.std(means_m - common_m, axis=0)
-    anchors = {}
+    found, anchors = design.sample.found, {}
+    left_m = less_clock_m(found, design.sample.error_m - design.predict_m(weights_m), clear + 1e-9)
+    free = (found.clock == Clock.FREE) / np.maximum(found.sizes, 2)
+    noise_m = np.sqrt(
+        group_mean(anchor, left_m**2 / (1 - free[found.epoch]), design.anchors, clear)
+    )
     for n, (name, one) in enumerate(without.anchors.items()):
         anchors[name] = replace(one, bias=None, bias_sigma=None, bias_from=None)
         if heard[n]:
@@ -125,7 +130,7 @@ def _with_constants(
                 bias=float(bias_m[n] - usual_m),
                 bias_sigma=float(sigma_m[n]),
                 bias_from="truth",
-                noise=float(clearness.errors.noise_m[n]),
+                noise=float(noise_m[n]),
             )
     tags = {
         names[tag]: TagCalibration(float(own_m + usual_m), float(root * np.std(common_m)))

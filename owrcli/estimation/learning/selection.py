@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats
-from owrcli.estimation.learning.clear import Clearness, judged, less_clock_m
+from owrcli.estimation.learning.clear import less_clock_m
 from owrcli.estimation.learning.regression import Design, Term
 from owrcli.estimation.learning.sample import Sample
+from owrcli.estimation.site.posterior import Fit
 
 _SHARED = (Term("direction", 0.5), Term("distance", 0.5))
 _POWER = Term("power", 6.0)
@@ -22,7 +23,6 @@ _FEWEST_CELLS = 20
 _MOST_COLUMNS = 2_000
 # Errors within one cell are correlated about this much, so a long stay counts for little more.
 _CORRELATION = 0.2
-_REFITS = 3
 
 
 @dataclass(frozen=True)
@@ -41,42 +41,42 @@ def rms_m(sample: Sample, bias_m: Floats, clear: Bools) -> float:
     return float(np.sqrt(np.mean(left_m[clear] ** 2)))
 
 
-def _weight(sample: Sample, now: Clearness) -> Floats:
+def _weight(sample: Sample, held: Fit) -> Floats:
     crowd = np.bincount(sample.cell)[sample.cell][sample.found.epoch]
-    noise_m2 = now.errors.noise_m[sample.found.anchor] ** 2
-    return np.asarray(now.chance / noise_m2 / (1 + _CORRELATION * (crowd - 1)))
+    noise_m2 = held.state.tags.noise_m[sample.found.anchor] ** 2
+    return np.asarray((held.of_tags.clear + 1e-9) / noise_m2 / (1 + _CORRELATION * (crowd - 1)))
 
 
-def _validated(design: Design, now: Clearness) -> Model:
+def _validated(design: Design, held: Fit) -> Model:
     """Return the design with the prior that does best."""
     sample, tried = design.sample, []
-    matrix, right = design.normal(_weight(sample, now))
+    matrix, right = design.normal(_weight(sample, held))
     for size_m in _SIZES_M[: 1 if design.size == design.constants else None]:
         without = zip(matrix.sum(axis=0) - matrix, right.sum(axis=0) - right, strict=True)
         by_fold_m = design.predict_m(np.stack([design.solve(*one, size_m) for one in without], 1))
         held_out_m = by_fold_m[np.arange(len(by_fold_m)), sample.fold]
-        error_m = rms_m(sample, held_out_m, now.chance > 0.5)
+        error_m = rms_m(sample, held_out_m, held.of_tags.clear > 0.5)
         tried.append(Model(design, size_m, by_fold_m, held_out_m, error_m))
     return min(tried, key=lambda model: model.error_m)
 
 
-def _weights_m(model: Model, now: Clearness) -> Floats:
+def weights_m(model: Model, held: Fit) -> Floats:
     """Fit the whole run."""
-    matrix, right = model.design.normal(_weight(model.design.sample, now))
+    matrix, right = model.design.normal(_weight(model.design.sample, held))
     return model.design.solve(matrix.sum(axis=0), right.sum(axis=0), model.size_m)
 
 
-def choose(sample: Sample, now: Clearness) -> tuple[str, Model, dict[str, float]]:
+def choose(sample: Sample, held: Fit) -> tuple[str, Model, dict[str, float]]:
     """Return the best model with its name, and each one's held-out error."""
-    best = _validated(Design(sample, ()), now)
-    constants_m = _weights_m(best, now)
+    best = _validated(Design(sample, ()), held)
+    constants_m = weights_m(best, held)
     kept, errors_m = "constants", {"constants": best.error_m}
 
     def tried(name: str, terms: tuple[Term, ...]) -> bool:
         nonlocal kept, best
         if (design := Design(sample, terms, constants_m)).size > _MOST_COLUMNS:
             return False
-        model = _validated(design, now)
+        model = _validated(design, held)
         errors_m[name] = model.error_m
         # Once there is a map, a finer one is only another width.
         if better := model.error_m < (1 - _WORTHWHILE * ("map" not in kept)) * best.error_m:
@@ -96,12 +96,3 @@ def choose(sample: Sample, now: Clearness) -> tuple[str, Model, dict[str, float]
         if errors_m.get(name + suffix, np.inf) > best.error_m * (1 + _WORTHWHILE):
             break
     return kept, best, errors_m
-
-
-def refitted(model: Model, now: Clearness) -> tuple[Floats, Clearness]:
-    """Fit the whole run. As the bias goes, so does the noise, and more blocked paths show."""
-    design, sample = model.design, model.design.sample
-    for _ in range(_REFITS):
-        weights_m = _weights_m(model, now)
-        now = judged(sample.found, sample.error_m - design.predict_m(weights_m), now)
-    return weights_m, now

@@ -16,8 +16,8 @@ from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.rows import advice
-from owrcli.estimation.rows.mapped import less_mapped_biases
 from owrcli.estimation.rows.table import Solved, fixes_table
+from owrcli.estimation.site.bias_map import less_biases
 from owrcli.estimation.site.model import Site
 from owrcli.measurements.model import Measurements
 from owrcli.measurements.source import Source, each_table
@@ -65,7 +65,7 @@ def solve_windows(
             found = found.select(np.flatnonzero(np.isin(found.epochs.tag, tags)))
         parts = _by_tags(found) if method.margin_s else [found]
         for space, part in chain.from_iterable(map(site.by_zone, parts)):
-            part = less_mapped_biases(part, space, site)
+            part = less_biases(part, site.bias_map, space)
             solved = method.solve(part, space, site, window)
             table, more = fixes_table(solved, space, site, source.names)
             tables.append(table)

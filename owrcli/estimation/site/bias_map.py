@@ -28,7 +28,7 @@ _ROWS_AT_ONCE = 1 << 14
 # A basis is as good as zero from here down.
 _LEAST_EXPONENT = -60
 # The first places are off by the biases themselves. The second are off by far less.
-PASSES = 2
+_PASSES = 2
 # Fixes further apart than this are too far along the path to share a median.
 _MEDIAN_GAP_S = 0.2
 
@@ -139,7 +139,7 @@ def covered_share(learnt: Learnt, anchors: Anchors, place_m: Floats) -> float:
     return float(np.mean(np.linalg.norm(outside_m, axis=1) < CELL_M / 2))
 
 
-def less_roughly(found: Measurements, bias_map: BiasMap | None, space: Space) -> Measurements:
+def less_biases(found: Measurements, bias_map: BiasMap | None, space: Space) -> Measurements:
     """Take off the biases along the running median of each tag's plain fixes.
 
     At a single fix, the map's slope would turn that fix's noise into a bias.
@@ -147,7 +147,7 @@ def less_roughly(found: Measurements, bias_map: BiasMap | None, space: Space) ->
     if bias_map is None or len(found.anchor) == 0:
         return found
     corrected, epochs = found, found.epochs
-    for _ in range(PASSES):
+    for _ in range(_PASSES):
         place_m = plain_fixes_m(corrected, space, USUAL_ERROR_M)
         rows = np.flatnonzero(~np.isnan(place_m[:, 0]))
         rows = rows[order_by(epochs.tag[rows], epochs.time_s[rows])]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.common.arrays import MAD_TO_SIGMA, Floats, Ints, group_sum
+from owrcli.common.arrays import Floats, Ints, group_scatter, group_sum
 from owrcli.estimation.error_model import BLOCKED_SHARE, USUAL_ERROR_M, Mixture
 from owrcli.estimation.fixes.exclusion import LEAST_REDUNDANCY
 
@@ -15,7 +15,7 @@ _SITE_COUNT = 10.0
 # No measurement is taken to be better than a stamp's rounding.
 _LEAST_NOISE_M = 0.002
 # Where there are this many rows to judge by, no residual counts for more sigmas than this.
-_FEWEST_ROWS = 100
+FEWEST_RESIDUALS = 30
 _MOST_SIGMAS = 2.5
 
 
@@ -41,9 +41,11 @@ class Errors:
         # An epoch that has settled on a wrong path must not widen the noise until that passes.
         telling = (judged.clear > 0.5) & (redundancy > LEAST_REDUNDANCY)
         sizes_m = np.abs(residual_m[telling]) / np.sqrt(redundancy[telling])
-        if len(sizes_m) > _FEWEST_ROWS:
-            most_m = _MOST_SIGMAS * MAD_TO_SIGMA * np.median(sizes_m) * np.sqrt(redundancy)
-            residual_m = np.minimum(np.abs(residual_m), most_m)
+        usual_m = group_scatter(group[telling], sizes_m, len(self.noise_m))
+        usual_m[np.bincount(group[telling], minlength=len(usual_m)) < FEWEST_RESIDUALS] = np.nan
+        residual_m = np.fmin(
+            np.abs(residual_m), _MOST_SIGMAS * usual_m[group] * np.sqrt(redundancy)
+        )
         each = (1, judged.late, judged.clear * redundancy, judged.clear * residual_m**2)
         rows, late, dof, square_m2 = (group_sum(group, count * v, len(self.noise_m)) for v in each)
         site_m = _leaning_m(square_m2.sum(), dof.sum(), USUAL_ERROR_M, _USUAL_COUNT)

@@ -67,7 +67,15 @@ class Explanation:
         state = self.fit.state
         shared = self.fit.model.block_of == 1
         delay_m = model.delays.mean_m + model.delays.common_m * state.weights[shared]
-        return started(self.fit.seen, model, delay_m, epochs_m, state.crowd)
+        starts, links = [delay_m], self.fit.seen.links
+        if links.master is not None:
+            # Beacons that a wrong survey timed delay their receivers, and so do reflections.
+            wrong_m = links.range_m - model.space.anchors.distance_m(links.one, links.other)
+            delay_m[links.other] = wrong_m
+            starts.append(delay_m.copy())
+            starts[1][links.other] -= np.maximum(self.fit.excess_m, 0)
+        tried = [started(self.fit.seen, model, one_m, epochs_m, state.crowd) for one_m in starts]
+        return min(tried, key=lambda start: _roughness(self, start)) if tried[1:] else tried[0]
 
     def also(self, mistake: Mistake, start: State, extra_m: float | None = None) -> "Explanation":
         """Fit a start that assumes one more mistake."""
@@ -117,7 +125,9 @@ def _roughness(base: Explanation, start: State) -> float:
     seen, model = base.fit.seen, start.model
     links, kept = seen.links, ~model.blocked
     excess_m = link_rows(seen, model, start.x).residual_m[kept[links.one] & kept[links.other]]
-    if len(excess_m) and links.master is None:
+    if links.master is not None:  # its links are only a prior on the delays
+        excess_m = excess_m[:0]
+    elif len(excess_m):
         excess_m -= np.quantile(excess_m, LOW_QUANTILE)
     left_m = tag_residuals_m(seen, model, start.x, start.epochs_m)[kept[seen.tags.anchor]]
     return sum(float(np.log(r**2 + USUAL_ERROR_M**2).mean()) for r in (excess_m, left_m) if len(r))

@@ -115,16 +115,17 @@ class Observations:
 
     @cached_property
     def tag_codes(self) -> Ints:
-        return np.unique(self.tags.epochs.tag)
+        """The tags that range, and so have a delay."""
+        return np.unique(self.tags.epochs.tag[self.tags.clock == Clock.NONE])
 
     @cached_property
     def slot(self) -> Ints:
-        """Which of the tags' unknowns each epoch has."""
-        return np.searchsorted(self.tag_codes, self.tags.epochs.tag) % _MOST_TAGS
+        """Which of the tags' delays each epoch has, if it is of ranges."""
+        return np.searchsorted(self.tag_codes, self.tags.epochs.tag) % self.slots
 
     @property
     def slots(self) -> int:
-        return min(len(self.tag_codes), _MOST_TAGS)
+        return int(np.clip(len(self.tag_codes), 1, _MOST_TAGS))
 
     @cached_property
     def is_range(self) -> Floats:
@@ -136,7 +137,9 @@ def solvable(found: Measurements, axes: int, anchors: int, rows: int = ROWS) -> 
     """Return a share of the epochs that have enough measurements for a position."""
     found = found.synced()
     most = max(rows * len(found.epochs) // max(len(found.anchor), 1), _EPOCHS_AN_ANCHOR * anchors)
-    enough = found.sizes >= unknowns(found.clock, axes)
+    spare = found.sizes - unknowns(found.clock, axes)
+    # An epoch with nothing to spare says nothing of the site, so is taken only for lack of others.
+    enough = spare > 0 if np.count_nonzero(spare > 0) > most / 2 else spare >= 0
     if found.after_s is not None:  # a slow round can borrow from its neighbours
         enough |= found.clock == Clock.NONE
     # A steady stride could fall in step with the tags' turns, and meet the same few each time.

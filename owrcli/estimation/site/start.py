@@ -7,6 +7,7 @@ import numpy as np
 
 from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_mean, group_quantile
+from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.block import Block, dense, like_sized, unknowns
 from owrcli.estimation.fixes.choice import Solution, solve
 from owrcli.estimation.fixes.exclusion import solve_with_exclusion
@@ -56,12 +57,13 @@ def first_epochs_m(seen: Observations, model: Model, x: Floats, solver: Solver) 
         origin_m, wanted = space.origin_m, enough & np.isin(np.arange(len(enough)), chosen)
         for epochs in like_sized(used.sizes, wanted):
             block = dense(used, epochs, x[columns.position] - origin_m, np.ones(len(used.anchor)))
-            found_m = space.folded(
-                solver(replace(block, weight=block.weight / _ROUGH_M**2), space).position_m
-            )
-            # Ranges cannot run off, so a tag that they put far away is far away.
-            reach_m = np.where(block.clock == Clock.NONE, np.inf, _LOST_SIZES * space.size_m)
-            near = space.beyond_m(found_m) < reach_m
+            found = solver(replace(block, weight=block.weight / _ROUGH_M**2), space)
+            found_m = space.folded(found.position_m)
+            # Ranges cannot run off, and nor have arrival times that fit as well as clear ones do.
+            fits = found.chi2 * _ROUGH_M**2 < found.dof * USUAL_ERROR_M**2
+            near = space.beyond_m(found_m) < _LOST_SIZES * space.size_m
+            near |= (fits & found.allowed) | (block.clock == Clock.NONE)
+            near &= np.isfinite(found_m).all(axis=0)
             epochs_m[:3, epochs[near]] = found_m[:, near] + origin_m[:, None]
     left_m = tag_residuals_m(seen, model, x, epochs_m)
     clock_m = group_quantile(tags.epoch, left_m, len(enough), LOW_QUANTILE)

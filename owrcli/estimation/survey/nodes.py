@@ -25,13 +25,16 @@ def _steady(one: Ints, other: Ints, jitter_m: Floats, size: int) -> Bools:
     return np.asarray(group_quantile(ends, np.tile(jitter_m, 2), size, _BEST_SHARE) < _MOVING_M)
 
 
-def anchors_of_log(clocks: Clocks) -> list[str]:
+def anchors_of_log(clocks: Clocks, listed: list[str]) -> list[str]:
     """Return the nodes that stand still and are linked as the site's anchors are."""
     ids, pairs = clocks.log.anchor_ids, find_pairs(clocks)
     steady = _steady(pairs.one, pairs.other, pairs.jitter_m, len(ids))
     among = steady[pairs.one] & steady[pairs.other] & ~np.isnan(pairs.range_m)
     if among.any():
         steady &= np.isin(np.arange(len(ids)), [pairs.one[among], pairs.other[among]])
+    # A node that is at one end of every link, and that the user has left out, is a tag.
+    hub = np.bincount(np.append(pairs.one, pairs.other), minlength=len(ids)) == len(pairs.one)
+    steady &= ~hub | np.isin(ids, listed or ids)
     return [name for name, still in zip(ids, steady, strict=True) if still]
 
 

@@ -64,7 +64,7 @@ def survey(
         parts.append((reader.name, reader.unit, shelf))
     file, ranged = parts[0][0], nodes.RangedPairs(_tables(parts)) if spec is RANGES else None
     if spec is LOG:
-        found = _anchors_of_log(parts, radio, sync)
+        found = _anchors_of_log(parts, known.ids, radio, sync)
     else:
         found = (
             ranged.anchors(known.ids) if ranged else nodes.anchors_of_differences(_tables(parts))
@@ -137,8 +137,8 @@ def _sample_of_table(
     return sample(kind(parts[0][0], filter(len, of_tags()), unplaced, context), SAMPLE_EPOCHS)
 
 
-def _anchors_of_log(parts: list[Part], radio: Radio, sync: Sync) -> list[str]:
+def _anchors_of_log(parts: list[Part], listed: list[str], radio: Radio, sync: Sync) -> list[str]:
     clocks = fit_clocks(store_log(parts, None, radio, Context()), Context())
     if sync == "wired":
         return clocks.log.anchor_ids
-    return nodes.anchors_of_log(clocks) if clocks.hold else []
+    return nodes.anchors_of_log(clocks, listed) if clocks.hold else []

@@ -32,8 +32,6 @@ _MEAN_S = 1.0
 _POOL_S = 3.0
 # There, the tag's overall figure counts as this many degrees of freedom.
 _TAG_DOF = 20.0
-# A track averages a path over about this long.
-_AVERAGED_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -42,11 +40,6 @@ class Errors:
 
     white_m2: Floats
     lasting_m2: Floats
-    evened_m2: Floats  # stands for `white_m2` in the weights
-
-    @classmethod
-    def white(cls, white_m2: Floats) -> "Errors":
-        return cls(white_m2, np.zeros(len(white_m2)), white_m2)
 
 
 @dataclass(frozen=True)
@@ -123,19 +116,6 @@ def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Float
     tag_m2 = group_sum(tag, excess_m2, tags) / np.maximum(group_sum(tag, dof, tags), 1)
     near_m2, near_dof = (grid.local_sum(values, _POOL_S) for values in (excess_m2, dof))
     return np.maximum((near_m2 + _TAG_DOF * tag_m2[tag]) / (near_dof + _TAG_DOF), 0)
-
-
-def evened_m2(problem: Problem, white: Floats, lasting: Floats) -> Floats:
-    """Return white variances whose ratios are those of the paths' errors once averaged.
-
-    The mean of n measurements has variance (white + n lasting) / n. So where errors last, a quiet
-    path is little better than a noisy one, and favouring it only gives its bias more say.
-    """
-    tag, tags = problem.path_tag, problem.tag[-1] + 1
-    step_s = usual_steps_s(problem)
-    usual_m2, count = group_mean(tag, white, tags)[tag], _AVERAGED_S / np.maximum(step_s, 1e-3)
-    shared_m2 = lasting * count[tag]
-    return np.asarray(usual_m2 * (white + shared_m2) / (usual_m2 + shared_m2))
 
 
 def usual_steps_s(problem: Problem) -> Floats:

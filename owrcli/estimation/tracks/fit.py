@@ -56,7 +56,7 @@ class Fit:
 
 
 def variances_m2(problem: Problem, fit: Fit) -> Floats:
-    return fit.errors.evened_m2 + fit.errors.lasting_m2 + problem.paths.variance_m2
+    return fit.errors.white_m2 + fit.errors.lasting_m2 + problem.paths.variance_m2
 
 
 def weights(problem: Problem, fit: Fit, doubt_m: float = 0.0) -> Floats:
@@ -142,7 +142,7 @@ def reweigh(problem: Problem, fit: Fit, doubt_m: float = 0.0, site_m2: Floats | 
         own_m2 = errors.white_m2(problem, left.residual_m, widened, trusted, site_m2)
         around_m2 = errors.lasting_m2(problem, residual_m.take(paths.slot), trusted, own_m2)
         around_m2 = around_m2[problem.nearest] * (doubt_m == 0)
-        found = Errors(own_m2, around_m2, errors.evened_m2(problem, own_m2, around_m2))
+        found = Errors(own_m2, around_m2)
         white_m2 = found.white_m2 + (_WHITE_SHARE * doubt_m) ** 2
         lasting_m2 = found.lasting_m2 + paths.variance_m2 + doubt_m**2
     residuals = Residuals(

@@ -92,9 +92,9 @@ def starts(problem: Problem, epochs: Epochs, fixes: Estimates, troubled: bool) -
     grid = problem.grid
     closest, _ = nearest(grid.piece, grid.time_s, piece, time_s)
     open_m = apart_m[: space.axes, closest] * (piece[closest] == grid.piece)
-    # Noise merges or splits the solutions of a fix now and then, so its neighbours have a say.
+    # Noise merges or splits the solutions of a fix now and then, so the majority near it counts.
     count = grid.local_sum(1.0 * open_m.any(axis=0), _OPEN_S)
-    mostly = count > grid.local_sum(np.ones(grid.size), _OPEN_S) / 3
+    mostly = count > grid.local_sum(np.ones(grid.size), _OPEN_S) / 2
     return Starts(
         likelier_m, other_m, mostly * grid.local_sum(open_m, _OPEN_S) / np.maximum(count, 1)
     )

@@ -139,7 +139,7 @@ def fit_trajectories(
     start_m, mirror_m = start.likelier_m, start.other_m
     # On a troubled site, blocked paths have inflated the fixes' idea of the noise.
     white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
-    errors = Errors.white(white_m2[problem.paths.anchor])
+    errors = Errors(white_m2[problem.paths.anchor], np.zeros(len(rows)))
     fit = Fit(start_m, motion_noise.walking(problem), 1.0 * ~left_out[rows], errors, 0.0 * rows)
     problem.searching = site.troubled or bool(np.abs(mirror_m - start_m).max() > SAME_PLACE_M)
     if problem.searching:
