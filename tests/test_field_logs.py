@@ -91,7 +91,7 @@ def test_drone_against_vicon_and_an_independent_computation():
     true_m = np.stack([np.interp(when_s, known_s, n, np.nan, np.nan) for n in xyz(truth).T], axis=1)
     size_m = np.linalg.norm(xyz(fixes) - true_m, axis=1)
     size_m = size_m[np.isfinite(size_m)]
-    assert found.counts.matched == len(size_m)
+    assert found.counts.matched == len(size_m) + found.counts.horizontal
     expected = [size_m.mean(), np.sqrt(np.mean(size_m**2)), *np.percentile(size_m, [50, 95, 100])]
     assert list(vars(found.errors.spatial).values()) == pytest.approx(expected, abs=1e-9)
 

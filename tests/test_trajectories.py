@@ -170,4 +170,5 @@ def test_one_wild_stamp_does_not_make_a_tags_noise_metres_wide():
     )
     diagonal = slice(670, 720)
     assert share(tracks, "ok") >= share(fixes, "ok") and share(tracks[diagonal], "ok") > 0.9
-    assert np.nanmax(np.abs(xyz(tracks) - xyz(fixes))[diagonal]) < 0.3
+    apart_m = np.abs(xyz(tracks) - xyz(fixes)).max(axis=1)[diagonal]
+    assert np.nanpercentile(apart_m, 95) < 0.1  # one fix there is itself a stray

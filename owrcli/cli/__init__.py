@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -64,6 +65,8 @@ def owr() -> None:
 
 def main() -> None:
     tune_process()
+    if not sys.warnoptions:  # what bears on a result is said as a finding, in the user's terms
+        warnings.simplefilter("ignore")
     # So that a partial output is removed. Under nohup, a hang-up stays ignored.
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:

@@ -104,8 +104,8 @@ def require_clocks(clocks: Clocks, context: Context) -> None:
         unlisted = f" {listing(stamping)} gives tx_ticks but is not in the anchors file."
         raise OwrError(
             f"{log.name} has no frames between anchors, so their clocks cannot be related. A frame "
-            "is a row whose sender and receiver are both anchors, with tx_ticks in it or in the "
-            f"sender's own row; {counts['frames_without_tx']:,} rows lack only tx_ticks."
+            "is a row whose sender and receiver are both anchors, with tx_ticks in it or in "
+            f"another of its seq; {counts['frames_without_tx']:,} rows lack only tx_ticks."
             f"{unlisted if stamping else ''} Log the anchors' frames with their tx_ticks, or give "
             "--sync wired if the anchors share one cabled clock."
         )

@@ -14,8 +14,6 @@ BLOCKED_SHARE = 0.2
 LATE_M = 1.0
 # A delay of this many sigmas of the noise does not show.
 _HIDDEN_SIGMAS = 2
-# How large a delay is left in a radio's stamps, once its firmware has taken off the nominal one.
-USUAL_DELAY_M = 0.05
 # This share of stamps are simply wrong, by a Cauchy error of this scale.
 _WILD_SHARE = 1e-3
 _WILD_M = 1.0

@@ -12,13 +12,14 @@ from owrcli.common.limits import MAX_ANCHORS
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import floats
-from owrcli.files.reader import TableInput, TableReader
+from owrcli.files.reader import Batch, TableInput, TableReader
 from owrcli.files.tables import ANCHORS, KNOWN_ANCHORS, TableSpec
 
 # Anchors whose nearest neighbours are typically outside this range were not surveyed in metres:
 # UWB carries a few hundred metres at best, and two radios do not fit in a few centimetres.
 MIN_SPACING_M = 0.05
 MAX_SPACING_M = 150.0
+_SUMS = ("total", "totals", "grand total", "sum", "average", "mean")
 _NOT_OK = ("unheard", "ambiguous", "imprecise", "unchecked")
 
 
@@ -95,6 +96,7 @@ def _read(given: TableInput, spec: TableSpec, context: Context) -> tuple[Anchors
             f"{reader.name} has too many anchors; the limit is {MAX_ANCHORS:,}. "
             "Split the site into parts."
         )
+    batch = _without_sums(batch, reader, context)
     ids: list[str] = batch.table["id"].to_pylist()
     for row, name in enumerate(ids):
         if (first := ids.index(name)) != row:
@@ -104,6 +106,18 @@ def _read(given: TableInput, spec: TableSpec, context: Context) -> tuple[Anchors
             )
     anchors = Anchors(ids, np.stack([floats(batch.table, axis) for axis in "xyz"], 1), reader.name)
     return anchors, batch.table, [reader.where(line) for line in batch.lines]
+
+
+def _without_sums(batch: Batch, reader: TableReader, context: Context) -> Batch:
+    ids = batch.table["id"].to_pylist()
+    is_sum = np.array([name.lower().rstrip(":") in _SUMS for name in ids]) & (len(ids) > 1)
+    for row in np.flatnonzero(is_sum):
+        context.warn(
+            "total_row",
+            f'{reader.where(batch.lines[row])}: skipped "{ids[row]}", which is a spreadsheet\'s '
+            "sum and no anchor.",
+        )
+    return replace(batch, table=batch.table.filter(~is_sum), lines=batch.lines[~is_sum])
 
 
 def check_spacing(anchors: Anchors, context: Context) -> None:

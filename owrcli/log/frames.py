@@ -29,23 +29,30 @@ def repeated(group: Ints, ticks: Ints, time_s: Floats) -> Bools:
     return repeat
 
 
-def with_send_stamps(heard: Rows, own: Rows) -> Rows:
-    """Give receptions that lack `tx` that of their sender's own record, by `seq` and time."""
-    own, waiting = take(own, own.tx > 0), np.flatnonzero(heard.tx <= 0)
-    if len(own) == 0 or len(waiting) == 0:
+def with_send_stamps(heard: Rows, others: Rows) -> Rows:
+    """Give receptions that lack `tx` that of another row of the same frame, by `seq` and time."""
+    if len(waiting := np.flatnonzero(heard.tx <= 0)) == 0:
+        return heard
+    # Without `seq`, only the sender's own record says that it is the same frame.
+    others = take(
+        others, (others.tx > 0) & ((others.receiver == MISSING) | (others.seq != MISSING))
+    )
+    if len(others) == 0:
         return heard
     found, apart_s = nearest(
-        _send_key(heard)[waiting], heard.time[waiting], _send_key(own), own.time
+        _send_key(heard)[waiting], heard.time[waiting], _send_key(others), others.time
     )
+    # A receiver hears a frame once, so its other row of that `seq` is another part of an exchange.
+    same = (apart_s <= MAX_LAG_S) & (others.receiver[found] != heard.receiver[waiting])
     tx = heard.tx.copy()
-    tx[waiting] = np.where(apart_s <= MAX_LAG_S, own.tx[found], MISSING)
+    tx[waiting] = np.where(same, others.tx[found], MISSING)
     return replace(heard, tx=tx)
 
 
 def usable_frames(rows: Rows, counted: Bools) -> tuple[Rows, Counter[str]]:
     """Return frames sorted by link and time, and what became of the `counted` rows."""
     heard = rows.receiver != MISSING
-    frames, counted = with_send_stamps(take(rows, heard), take(rows, ~heard)), counted[heard]
+    frames, counted = with_send_stamps(take(rows, heard), rows), counted[heard]
     link, stamped = link_of(frames), frames.tx > 0
     # A short counter can show the same stamp twice, but not at both ends of a link.
     repeat = stamped & repeated(link, frames.rx ^ (frames.tx << 20), frames.time)

@@ -10,6 +10,7 @@ from owrcli.common.arrays import (
     changes,
     concatenate,
     group_quantile,
+    lookup,
     stable_order,
     take,
 )
@@ -28,6 +29,13 @@ _PRIME = 1_000_003
 _LEAST_STEP_S = 0.3
 _JITTERS = 3.0
 _NEAR_ROWS = 2_000
+# A row can be late but never early, so the least delay over this long shows the host's clock. That
+# takes this many rows of the batch before, and rows for this long after a jump to judge it by.
+_LEAST_DELAY_S = 2 * MAX_LAG_S
+_TAIL_ROWS = 20_000
+_CATCH_UP_S = 0.5
+# The least delay is read at this quantile, above wrong stamps.
+_LEAST_QUANTILE = 0.05
 # A counter that wraps sooner than this cannot tell a step from a silence.
 _SHORTEST_WRAP_S = 4 * MAX_LAG_S
 # The host's jitter is this quantile of its jumps, which leaves out the steps themselves.
@@ -37,15 +45,19 @@ _CANDIDATE_SHARE = 0.5
 
 
 class HostSteps:
-    """Takes steps out of one file's times, batch by batch. `steps` has their lines and sizes."""
+    """Takes steps out of one file's times, batch by batch. `steps` has their lines and sizes.
 
-    def __init__(self, radio: Radio) -> None:
-        self._radio, self._shift_s = radio, 0.0
+    A jump that does not last is a stall, which leaves the rows late and needs no mending.
+    """
+
+    def __init__(self) -> None:
+        self._shift_s = 0.0
         self._tail: Rows | None = None
         self.steps: list[tuple[int, float]] = []
+        self.stalls_s: list[float] = []
 
-    def mended(self, rows: Rows, lines: Ints) -> Rows:
-        if self._radio.wrap_s < _SHORTEST_WRAP_S:
+    def mended(self, rows: Rows, lines: Ints, radio: Radio) -> Rows:
+        if radio.wrap_s < _SHORTEST_WRAP_S:
             return rows
         time_s = rows.time - self._shift_s
         first_s = 0.0 if self._tail is None else abs(time_s[0] - self._tail.time[-1])
@@ -53,18 +65,22 @@ class HostSteps:
         if np.abs(step_s, out=step_s).max(initial=first_s) > _LEAST_STEP_S:
             own = replace(rows, time=time_s)
             both = own if self._tail is None else concatenate([self._tail, own])
-            for row, size_s in _find_steps(both, self._radio):
-                if (row := row - len(both) + len(rows)) >= 0:
-                    time_s[row:] -= size_s
-                    self._shift_s += size_s
-                    self.steps.append((int(lines[row]), size_s))
+            for row, jump_s, lasting_s in _find_jumps(both, radio):
+                if (row := row - len(both) + len(rows)) < 0:
+                    continue
+                if lasting_s:
+                    time_s[row:] -= lasting_s
+                    self._shift_s += lasting_s
+                    self.steps.append((int(lines[row]), lasting_s))
+                elif jump_s > 0:
+                    self.stalls_s.append(jump_s)
         rows = replace(rows, time=time_s)
-        self._tail = take(rows, slice(-_NEAR_ROWS, None))
+        self._tail = take(rows, slice(-_TAIL_ROWS, None))
         return rows
 
 
-def _find_steps(rows: Rows, radio: Radio) -> list[tuple[int, float]]:
-    """Return the first row after each step, and its size."""
+def _find_jumps(rows: Rows, radio: Radio) -> list[tuple[int, float, float]]:
+    """Return the first row after each jump of the time, its size, and how much of it lasts."""
     heard = np.flatnonzero((rows.rx > 0) & (rows.receiver != MISSING))
     heard = heard[stable_order(rows.receiver[heard])]
     again = ~changes(rows.receiver[heard])[1:]
@@ -89,8 +105,29 @@ def _find_steps(rows: Rows, radio: Radio) -> list[tuple[int, float]]:
         ):
             agreeing = odd[across] & (np.abs(jump_s[across] - size_s) < least_s)
             if agreeing.mean() > 0.5:
-                found.append((int(row), size_s))
+                moved_s = _least_delay_moved_s(rows, int(row), before[across], radio)
+                found.append((int(row), size_s, moved_s * (abs(moved_s) > least_s)))
     return found
+
+
+def _least_delay_moved_s(rows: Rows, row: int, last: Ints, radio: Radio) -> float:
+    """Return how far the least delay between host and counters moves at this row.
+
+    A step moves it, and a stall does not. `last` has some receivers' last rows before this one.
+    """
+    least_s = []
+    for side in (np.arange(row - 1, -1, -1), np.arange(row, len(rows))):
+        waited_s = np.abs(rows.time[side] - rows.time[side[0]])
+        near = side[np.maximum.accumulate(waited_s) < _LEAST_DELAY_S]
+        place, known = lookup(rows.receiver[near], rows.receiver[last])
+        near, place = near[known := known & (rows.rx[near] > 0)], place[known]
+        counter_s = radio.signed(rows.rx[near] - rows.rx[last[place]]) / radio.tick_hz
+        delay_s = rows.time[near] - rows.time[last[place]] - counter_s
+        least_s.append(group_quantile(place, delay_s, len(last), _LEAST_QUANTILE))
+    moves_s = (least_s[1] - least_s[0])[~np.isnan(least_s[1] + least_s[0])]
+    moved_s = float(np.median(moves_s)) if len(moves_s) else 0.0
+    # The rows may end while the logger is still catching up.
+    return 0.0 if waited_s.max() < _CATCH_UP_S and 0 < moved_s < MAX_LAG_S else moved_s
 
 
 def loggers(rows: Rows) -> Ints:

@@ -1,14 +1,13 @@
 """Checks that stamps are what the radio settings say, before anything is built on them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from owrcli.common.arrays import Floats, Ints, changes, group_mean, order_by, stable_order
 from owrcli.common.limits import MAX_LAG_S
-from owrcli.common.radio import RATE_TOLERANCE, SEND_STEP_TICKS, Radio
+from owrcli.common.radio import RADIOS, RATE_TOLERANCE, SEND_STEP_TICKS, Radio
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING
+from owrcli.files.units import TIME_UNITS
 from owrcli.log.rows import Rows
 
 _ENOUGH_STAMPS = 30
@@ -47,6 +46,10 @@ _RESTART_FALL_SHARE = 0.1
 # So a few long falls may be restarts, unless they outnumber the shorter ones by this much.
 _FEWEST_WRAPS = 3
 _WRAPS_A_RESTART = 2
+# Stamps that are whole wraps apart are in no order, and fall at over this share of their steps.
+_DISORDERED_FALLS = 0.25
+# A logger may stall this long and then catch up, so such a step of its clock counts in the rate.
+_LONGEST_STALL_S = 8.0
 # Usual steps reach this quantile. One this many times as long spans a restart or a silence.
 _STEP_QUANTILE = 0.95
 _UNUSUAL_STEPS = 3
@@ -63,6 +66,7 @@ _INT64_BITS = 63
 _FEWEST_ZEROS = 2
 # A 64-bit stamp cannot end in more.
 _MOST_ZEROS = 18
+_TIME_UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds", "days": "days"}
 
 
 def check_width(where: str, rows: Rows, lines: Ints, radio: Radio, anchors: int) -> None:
@@ -204,31 +208,33 @@ def outruns_host(rows: Rows, radio: Radio) -> bool:
     return bool(np.median(steady[receiver]) < _LEAST_STEADY)
 
 
-def check_counter(file: str, rows: Rows, radio: Radio, has_time: bool) -> None:
-    """Compare the counters' width and rate with the settings, on a stretch of the log."""
-    ticks, step, _ = _steps(rows, has_time)
+def narrower_bits(rows: Rows, radio: Radio) -> int | None:
+    """Return the counters' width, if the stamps plainly wrap sooner than the radio's would."""
+    ticks, step, _ = _steps(rows, not np.isnan(rows.time).any())
     if len(step) < _ENOUGH_STAMPS:
-        return
+        return None
     bits = int(np.quantile(ticks, _TOP_QUANTILE)).bit_length()
+    falls = np.count_nonzero(step < -_RESTART_FALL_SHARE * 2.0**bits)
     wraps = np.count_nonzero(step < -_WRAP_FALL_SHARE * 2.0**bits)
-    resets = np.count_nonzero(
-        (step < -_RESTART_FALL_SHARE * 2.0**bits) & (step >= -_WRAP_FALL_SHARE * 2.0**bits)
-    )
-    if (
-        bits < radio.counter_bits
-        and wraps >= _FEWEST_WRAPS
-        and (wraps > _WRAPS_A_RESTART * resets or wraps > _ENOUGH_STAMPS)
-    ):
-        narrow = replace(radio, counter_bits=bits)
-        ratio = _rate_ratio(rows, narrow) if has_time else None
+    often = wraps > _WRAPS_A_RESTART * (falls - wraps) or wraps > _ENOUGH_STAMPS
+    plain = (wraps >= _FEWEST_WRAPS and often) or falls > _DISORDERED_FALLS * len(step)
+    return bits if plain and bits < radio.counter_bits else None
+
+
+def check_counter(file: str, rows: Rows, given: Radio, found: Radio, has_time: bool) -> None:
+    """Refuse a width that the user chose wrongly, and counters that run at another rate."""
+    enough = len(_steps(rows, False)[1]) >= _ENOUGH_STAMPS
+    ratio = _rate_ratio(rows, found) if has_time and enough else None
+    chosen = given.name not in RADIOS or given.counter_bits != RADIOS[given.name].counter_bits
+    if found != given and (ratio or chosen):
         rate = ", and run at another rate" if ratio else ""
-        option = f" --tick-hz {radio.spelled_hz(ratio)}" if ratio else ""
+        option = f" --tick-hz {given.spelled_hz(ratio)}" if ratio else ""
         raise OwrError(
-            f"{file}: the counters wrap at {bits} bits, not {radio.counter_bits}{rate}. "
-            f"Give --counter-bits {bits}{option}."
+            f"{file}: the counters wrap at {found.counter_bits} bits, not {given.counter_bits}"
+            f"{rate}. Give --counter-bits {found.counter_bits}{option}."
         )
-    if has_time and (ratio := _rate_ratio(rows, radio)):
-        _refuse_rate(file, ratio, radio)
+    if ratio:
+        _refuse_rate(file, ratio, given)
 
 
 def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
@@ -255,9 +261,9 @@ def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
     ):
         return None
     # Steps across a restart or a silence say nothing of the rate.
-    usual = (
-        np.abs(counter_s) <= _UNUSUAL_STEPS * np.quantile(np.abs(counter_s), _STEP_QUANTILE)
-    ) & (host_s <= _UNUSUAL_STEPS * np.quantile(host_s, _STEP_QUANTILE))
+    stall_s = min(_LONGEST_STALL_S, radio.wrap_s / 2)
+    usual = np.abs(counter_s) <= _UNUSUAL_STEPS * np.quantile(np.abs(counter_s), _STEP_QUANTILE)
+    usual &= host_s <= np.maximum(_UNUSUAL_STEPS * np.quantile(host_s, _STEP_QUANTILE), stall_s)
     counter_s, host_s = counter_s[usual], host_s[usual]
     if host_s.sum() <= 0 or counter_s.sum() <= 0:
         return None
@@ -269,11 +275,11 @@ def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
 
 def _refuse_rate(file: str, ratio: float, radio: Radio) -> None:
     remedy = f"Give --tick-hz {radio.spelled_hz(ratio)} (or its exact value), or check time's unit."
-    for unit, per_second in (("milliseconds", 1e3), ("microseconds", 1e6)):
-        if abs(ratio * per_second - 1) < RATE_TOLERANCE:
-            remedy = f"The time column seems to be in {unit}: convert it to seconds."
-        if abs(ratio / per_second - 1) < RATE_TOLERANCE:
-            remedy = f"Seconds seem to have been read as {unit}: check the format's time_unit."
+    for unit, name in _TIME_UNITS.items():
+        if abs(np.log(ratio / TIME_UNITS[unit])) < RATE_TOLERANCE:
+            remedy = f"The time column seems to be in {name}. Give --unit time={unit}."
+        if abs(np.log(ratio * TIME_UNITS[unit])) < RATE_TOLERANCE:
+            remedy = f"Seconds seem to have been read as {name}: check the format's time_unit."
     raise OwrError(
         f"{file}: the counters gain {radio.tick_hz * ratio:.3g} ticks for each second of time, "
         f"but --tick-hz is {radio.tick_hz:.6g}. {remedy}"

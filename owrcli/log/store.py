@@ -56,6 +56,8 @@ class Log:
     def read_frames(self, window: Window, margin_s: int) -> tuple[Rows, Counter[str]]:
         """Return usable frames, timed from the window's start, and counts for the window itself."""
         rows = _read(self.frames, window, margin_s)
+        if self.tag_stamped.rows and (rows.tx <= 0).any():
+            rows = with_send_stamps(rows, _read(self.tag_stamped, window, margin_s))
         return usable_frames(rows, window.holds(rows.time))
 
     def read_tags(self, window: Window, margin_s: int) -> tuple[Rows, Rows | None]:
@@ -70,15 +72,14 @@ class Log:
             blinks = take(blinks, ~np.isin(blinks.sender, roles.not_tags))
         if not self.tag_stamped.rows:
             return blinks, None
-        rows, own = blinks, take(blinks, blinks.receiver == MISSING)
+        rows = others = blinks
         to_anchor = (rows.receiver != MISSING) & (rows.receiver < self.anchor_count)
         if len(roles.listeners) == 0:
             return take(rows, to_anchor), None
         to_listener = np.isin(rows.receiver, roles.listeners)
         if (rows.tx[to_listener] <= 0).any():
-            frames = _read(self.frames, window, margin_s)
-            own = concatenate([own, take(frames, frames.receiver == MISSING)])
-        rows = with_send_stamps(rows, own)
+            others = concatenate([rows, _read(self.frames, window, margin_s)])
+        rows = with_send_stamps(rows, others)
         from_listener = to_anchor & np.isin(rows.sender, roles.listeners) & (rows.tx > 0)
         return take(rows, to_anchor & ~from_listener), take(rows, to_listener | from_listener)
 
@@ -109,7 +110,7 @@ def store_log(
         tag_stamped.append(take(rows, is_stamped).records(TAG_RECORD))
     for spool in (frames, blinks, tag_stamped):
         seal(spool, stream.name)
-    names = names or known.names
+    names, radio = names or known.names, stream.radio
     if isinstance(known, LooseNames):
         known.report(stream.name, context)
     if stream.has_time and (ahead_s := hosts.offsets_s(len(names), radio)) is not None:

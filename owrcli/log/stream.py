@@ -16,6 +16,7 @@ from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING, Names
 from owrcli.files.reader import Batch
+from owrcli.log.carried import late_stampers, with_next_stamps
 from owrcli.log.hosts import HostSteps
 from owrcli.log.rows import Rows
 from owrcli.log.stamps import (
@@ -25,6 +26,7 @@ from owrcli.log.stamps import (
     check_swap,
     check_width,
     coarse_receivers,
+    narrower_bits,
     outruns_host,
 )
 from owrcli.log.timeline import is_dense, mend_each_clock, report_mended, time_from_counters
@@ -36,6 +38,7 @@ Part = tuple[str, str, Iterable[Batch]]
 # Receivers take turns in a log in time order; this many rows of each in a row means it is not.
 _SORTED_RUN_ROWS = 100
 _ROWS_TO_JUDGE = 2_000
+_ROWS_FOR_LINKS = 50_000
 # A silence is this long, and this many of the longer steps between rows.
 _SILENCE_S = 1.0
 _SILENCE_STEPS = 3
@@ -49,10 +52,11 @@ _LONG_STEP_QUANTILE = 0.99
 
 
 class RowStream:
-    """Iterate once. `has_time`, `has_power`, `files` and `counts` are complete afterwards."""
+    """Iterate once. `radio`, `has_time`, `has_power`, `files` and `counts` are then complete."""
 
     def __init__(self, parts: Iterable[Part], names: Names, radio: Radio, context: Context) -> None:
-        self._parts, self._names, self._radio, self._context = parts, names, radio, context
+        self._parts, self._names, self.radio, self._context = parts, names, radio, context
+        self._given = radio
         self._anchors = len(names)  # those that are known beforehand
         self.has_time = self._timed = True  # whether time is used, and whether the files have it
         self.has_power = False
@@ -69,21 +73,26 @@ class RowStream:
         batches: Iterator[Rows] = (rows for rows in self._checked() if len(rows))
         if (first := next(batches, None)) is None:
             raise OwrError(f"{self.name} has no rows. Check how it was written.")
-        by_anchors = first.receiver < (self._anchors or MAX_ANCHORS + MAX_TAGS)
-        check_counter(self.name, take(first, by_anchors), self._radio, self.has_time)
+        check_counter(self.name, self._by_anchors(first), self._given, self.radio, self.has_time)
+        if self.radio != self._given:
+            self._context.warn(
+                "counter_bits",
+                f"{self.name}: the counters wrap at {self.radio.counter_bits} bits, so it is read "
+                f"as with --counter-bits {self.radio.counter_bits}.",
+            )
         batches = chain([first], batches)
         start_s = float(first.time[0]) if self._timed else 0.0
-        if self._timed and outruns_host(first, self._radio) and is_dense(first, self._radio):
+        if self._timed and outruns_host(first, self.radio) and is_dense(first, self.radio):
             self.has_time = False
             self._context.warn(
                 "coarse_time",
-                f"{self.name}: time jitters too much to count wraps of {self._radio.wrap_s:.3g} s, "
+                f"{self.name}: time jitters too much to count wraps of {self.radio.wrap_s:.3g} s, "
                 "so they are counted from the rows' order, which must be true to half a wrap.",
             )
         if self.has_time:
             yield from batches
         else:
-            yield from self._naming_silences(time_from_counters(batches, self._radio, start_s))
+            yield from self._naming_silences(time_from_counters(batches, self.radio, start_s))
         report_mended(self.name, self.counts["mended_times"], self._context)
         if not self._timed and len(self.files) > 1:
             self._context.warn(
@@ -91,6 +100,11 @@ class RowStream:
                 "The files have no time column, so their order is ambiguous. They were read as "
                 "following one another in the order given.",
             )
+
+    def _by_anchors(self, rows: Rows) -> Rows:
+        """A tag's counter may differ from the anchors', so it counts only if none of theirs do."""
+        theirs = (rows.receiver != MISSING) & (rows.receiver < self._anchors)
+        return take(rows, theirs) if theirs.any() else rows
 
     def _naming_silences(self, batches: Iterator[Rows]) -> Iterator[Rows]:
         longest_s = 0.0
@@ -101,33 +115,37 @@ class RowStream:
             ):
                 longest_s = max(longest_s, float(step_s.max()))
             yield rows
-        if longest_s and self._radio.wraps:
+        if longest_s and self.radio.wraps:
             self._context.warn(
                 "unknown_wraps",
                 f"{self.name} falls silent for {longest_s:.1f} s, or for whole wraps of "
-                f"{self._radio.wrap_s:.3g} s more: with no time column that is unknown, so later "
+                f"{self.radio.wrap_s:.3g} s more: with no time column that is unknown, so later "
                 "times may be early by as much. Log the host's time too.",
             )
 
     def _checked(self) -> Iterator[Rows]:
         for file, unit, batches in self._parts:
             self.files.append(file)
-            last_s, host = np.nan, HostSteps(self._radio)
+            last_s, host, late = np.nan, HostSteps(), np.zeros(0, dtype=int)
             for number, batch in enumerate(batches):
                 rows = Rows.from_table(batch.table, self._names)
                 if len(self._names) > MAX_ANCHORS + MAX_TAGS:
                     raise too_many_tags(file)
                 if number == 0:
-                    check_bytes(file, rows, self._radio)
-                check_width(f"{file}, {unit}", rows, batch.lines, self._radio, self._anchors)
+                    check_bytes(file, rows, self.radio)
+                check_width(f"{file}, {unit}", rows, batch.lines, self.radio, self._anchors)
                 # Files get joined, so any part of one may have been through a spreadsheet.
                 for part in (slice(_ROWS_TO_JUDGE), slice(-_ROWS_TO_JUDGE, None)):
                     check_rounding(
-                        f"{file}, near {unit} {batch.lines[part][0]}", take(rows, part), self._radio
+                        f"{file}, near {unit} {batch.lines[part][0]}", take(rows, part), self.radio
                     )
                 if number == 0:
                     check_swap(file, rows)
                     self._check_order(file, rows)
+                if not self.counts["rows"] and (
+                    bits := narrower_bits(self._by_anchors(rows), self.radio)
+                ):
+                    self.radio = replace(self.radio, counter_bits=bits)
                 if "power" in batch.table.column_names:
                     rows = replace(
                         rows, power=np.where(np.abs(rows.power) < _MOST_DB, rows.power, np.nan)
@@ -140,11 +158,21 @@ class RowStream:
                         time_s, mended = np.full(len(rows), last_s), len(rows)
                     self.counts["mended_times"] += mended
                     rows, last_s = replace(rows, time=time_s), time_s[-1]
-                    rows = host.mended(rows, batch.lines)
+                    rows = host.mended(rows, batch.lines, self.radio)
                 if number == 0:
                     self._name_coarse_stamps(file, rows)
-                    self._shared |= set(shared_ids(rows, self._radio).tolist())
+                    late = self._late_stampers(file, rows)
+                rows = with_next_stamps(rows, late) if len(late) else rows
+                if number == 0:
+                    self._shared |= set(shared_ids(rows, self.radio).tolist())
                 yield self._without_shared(rows) if self._shared else rows
+            if host.stalls_s:
+                self._context.warn(
+                    "logger_stalls",
+                    f"{file}: the logger stalled {counted(len(host.stalls_s), 'time')}, for up to "
+                    f"{max(host.stalls_s):.1f} s, and then caught up. Positions are timed by the "
+                    "counters, so that does no harm.",
+                )
             if host.steps:
                 shown = (f"{size_s:+,.1f} s at {unit} {line:,}" for line, size_s in host.steps)
                 self._context.warn(
@@ -153,16 +181,25 @@ class RowStream:
                     "on. Later times are carried on from before the step.",
                 )
 
+    def _late_stampers(self, file: str, rows: Rows) -> Ints:
+        if len(late := late_stampers(take(rows, slice(_ROWS_FOR_LINKS)), self.radio)):
+            self._context.warn(
+                "stamp_in_next_frame",
+                f"{file}: each frame of {listing(self._names.names[n] for n in late)} carries the "
+                "send stamp of the one before, so each was given the stamp in the next frame.",
+            )
+        return late
+
     def _name_coarse_stamps(self, file: str, rows: Rows) -> None:
         if (
             len(coarse := coarse_receivers(rows))
-            and self._radio.tick_m * SEND_STEP_TICKS < _DW_STEP_M
+            and self.radio.tick_m * SEND_STEP_TICKS < _DW_STEP_M
         ):
             names = self._names.names
             self._context.warn(
                 "coarse_rx",
                 f"{file}: the rx_ticks of {listing(names[n] for n in coarse)} are all multiples of "
-                f"{SEND_STEP_TICKS}, which is {self._radio.tick_m * SEND_STEP_TICKS:.1f} m. That "
+                f"{SEND_STEP_TICKS}, which is {self.radio.tick_m * SEND_STEP_TICKS:.1f} m. That "
                 "is the radio's raw stamp (RX_RAWST). Log the adjusted one (RX_STAMP).",
             )
 

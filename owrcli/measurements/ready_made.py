@@ -16,7 +16,7 @@ from owrcli.files.anchors import Anchors
 from owrcli.files.arrow import Names, floats, ints
 from owrcli.log.identity import LooseNames
 from owrcli.log.stream import seal
-from owrcli.log.timeline import mend_times, report_mended
+from owrcli.screening.tables import Screen
 
 _WINDOW_ROWS = 200_000
 _WINDOW_S = (10, 3600)
@@ -27,7 +27,8 @@ _MOST_IDS = 2 * MAX_ANCHORS
 class ReadyMade:
     """The part of a source that is common to differences and ranges.
 
-    A row that names an anchor which is not in the anchors file loses its `value`.
+    A row that names an anchor which is not in the anchors file loses its `value`, and so does one
+    that the screen finds to hold no measurement.
     """
 
     record: np.dtype[Any]
@@ -39,16 +40,9 @@ class ReadyMade:
     ) -> None:
         self.file, self.anchors, self.spool = file, anchors, Spool(self.record)
         tags, ids, self._lists = Names(), LooseNames(anchors.ids, anchors.file), Names()
-        used, strange, mended = np.zeros(len(anchors.ids), dtype=bool), 0, 0
-        for table in tables:
-            records = self._records(table, tags, ids)
-            records["time"], wild = mend_times(records["time"])
-            mended += wild
-            if len(tags) > MAX_TAGS or len(ids) > _MOST_IDS:
-                raise OwrError(
-                    f"{file} has more ids than the limits of {MAX_TAGS:,} tags and "
-                    f"{_MOST_IDS:,} anchors. Check that its id columns hold ids."
-                )
+        used, strange = np.zeros(len(anchors.ids), dtype=bool), 0
+        screen = Screen(file, self.value, self.ends, context)
+        for records in screen.screened(self._records(table, tags, ids) for table in tables):
             ends = np.stack([records[name] for name in self.ends])
             used[ends[ends < len(used)]] = True
             foreign = (ends >= len(used)).any(axis=0)
@@ -66,10 +60,9 @@ class ReadyMade:
                 f"{counted(strange, self.value)} cannot be used. Add its position.",
             )
         ids.report(file, context)
-        report_mended(file, mended, context)
+        screen.report(ids.names)
         self.names = self.tags = tags.names
         self.unused: dict[Window, Counter[str]] = {}
-        self.may_range = self.value == "range"
         self.windows = cut_windows([self.spool], _WINDOW_ROWS, *_WINDOW_S)
 
     def _records(self, table: Any, tags: Names, ids: Names) -> Records:
@@ -82,6 +75,11 @@ class ReadyMade:
                 records[name] = self._lists.encode_column(table, name)
             elif name not in ("seq", "tag"):
                 records[name] = floats(table, name)
+        if len(tags) > MAX_TAGS or len(ids) > _MOST_IDS:
+            raise OwrError(
+                f"{self.file} has more ids than the limits of {MAX_TAGS:,} tags and "
+                f"{_MOST_IDS:,} anchors. Check that its id columns hold ids."
+            )
         return records
 
     def samples(self, rows: int) -> list[Window]:

@@ -50,7 +50,6 @@ class Replay:
         self.anchors, self.names, self.windows = anchors, log.names, clocks.windows
         self.file, self.tags = log.name, self.names[len(anchors.ids) :]
         self._flights, self._radio = Flights(calibration, anchors), log.radio
-        self.may_range = len(np.intersect1d(log.roles.listeners, log.roles.stamping)) > 0
         self.unused: dict[Window, Counter[str]] = {}
         # The common scale runs at the clocks' mean rate, unless their true rate is known.
         self._light_m_s = log.radio.light_m_s

@@ -8,6 +8,7 @@ from typing import get_args
 from owrcli.common.context import Context
 from owrcli.common.radio import Radio, choose_radio
 from owrcli.errors import OwrError
+from owrcli.estimation.calibration.spacing import space_turns
 from owrcli.files.anchors import Anchors
 from owrcli.files.calibration import Calibration
 from owrcli.files.reader import TableInput, TableReader
@@ -59,11 +60,13 @@ def store(files: Readers, anchors: Anchors | None, radio: Radio, context: Contex
 
 
 def ready_made(
-    files: Readers, anchors: Anchors | None, context: Context
+    files: Readers, anchors: Anchors | None, height_m: float | None, context: Context
 ) -> StoredDifferences | StoredRanges:
     first, readers = files
     if anchors is None:
         first.close()
         raise OwrError(f"{first.name} holds {first.spec.name}, which need --anchors. Give it.")
     kind = StoredRanges if first.spec is RANGES else StoredDifferences
-    return kind(first.name, (b.table for one in readers for b in one.batches()), anchors, context)
+    stored = kind(first.name, (b.table for one in readers for b in one.batches()), anchors, context)
+    space_turns(stored, height_m, context)
+    return stored

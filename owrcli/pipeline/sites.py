@@ -25,7 +25,7 @@ def inspect_input(
 ) -> Inspection:
     files, radio = open_inputs(inputs, MEASURED, context), options.choose_radio()
     if files[0].spec is not LOG:
-        return inspect_table(ready_made(files, anchors, context), radio, context)
+        return inspect_table(ready_made(files, anchors, None, context), radio, context)
     log = store(files, anchors, radio, context)
     return inspect_log(log, anchors, options.reference, options.sync, context)
 
@@ -41,7 +41,7 @@ def calibrate_input(
     """Return the calibration, and the log if the input was one."""
     files, radio = open_inputs(inputs, MEASURED, context), options.choose_radio()
     if files[0].spec is not LOG:
-        stored = ready_made(files, anchors, context)
+        stored = ready_made(files, anchors, height_m, context)
         opened, space = (
             partial(Recording.of_table, stored, radio=radio),
             Space(stored.anchors, height_m),

@@ -52,7 +52,8 @@ def _calibrated(files: Readers, space: Space, options: LogOptions, context: Cont
     radio, first = options.choose_radio(earlier), files[0]
     saved = usable_part(earlier, file, first, options.sync, anchors, radio, context)
     if first.spec is not LOG:
-        opened = partial(Recording.of_table, ready_made(files, anchors, context), radio=radio)
+        stored = ready_made(files, anchors, space.given_height_m, context)
+        opened = partial(Recording.of_table, stored, radio=radio)
         return _warned(calibrate_site(opened, space, saved, context), context)
     log, reference = store(files, anchors, radio, context), options.reference
     if earlier and not reference and options.sync == "paper" and earlier.reference in anchors.ids:

@@ -40,9 +40,11 @@ def measure_ranging(
         blink, value_m = group_numbers(first), rows[stored.value]
         every = Epochs(rows["tag"], rows["seq"], rows["time"])
         matches = matcher.match(take(every, first), offset_s)
-        if truth and np.isnan(matches.position_m[matches.reason == MATCHED]).any():
-            raise OwrError(f"{truth.file} has no z, which ranging errors need. Add it.")
         true_m = matches.position_m[blink]
+        if truth and (flat := np.isnan(true_m[:, 2]) & (matches.reason[blink] == MATCHED)).any():
+            if anchors.position_m[:, 2].any():
+                raise OwrError(f"{truth.file} has no z, which ranging errors need. Add it.")
+            true_m[flat, 2] = 0  # a site in one plane
         ends = np.minimum([rows[end] for end in stored.ends], size - 1).astype(int)
         distance_m = np.linalg.norm(true_m - anchors.position_m[ends], axis=2)
         error_m = value_m - distance_m[0] + distance_m[1:].sum(axis=0)

@@ -5,7 +5,16 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Ints, changes, concatenate, group_quantile, order_by, take
+from owrcli.common.arrays import (
+    Bools,
+    Ints,
+    changes,
+    concatenate,
+    group_numbers,
+    group_quantile,
+    order_by,
+    take,
+)
 from owrcli.common.context import Context
 from owrcli.common.grouped import PART_ROWS, Grouped
 from owrcli.common.text import counted
@@ -19,6 +28,9 @@ from owrcli.truth.matching import Form, Places, Span, Truth, tag_codes
 # By default a track is not interpolated over more than this, or this many of its usual steps.
 MAX_GAP_S = 1.0
 _MAX_GAP_STEPS = 2.5
+# A step is a leap if it is this many times the tag's long steps, which are at this quantile.
+_LEAP_STEPS = 3.0
+_LONG_QUANTILE = 0.95
 
 
 @dataclass(frozen=True)
@@ -42,16 +54,23 @@ class StoredTruth:
         self._lines = Grouped(self._pieces())
         order: list[Form] = ["stops", "seq", "track", "still"]
         self.form = next(form for form in order if form in self._forms)
-        present, usable, step_s = [], 0, 0.0
-        for part in self._lines:
-            part = self._usable(part)
+        present, usable, dropouts, step_s = [], 0, 0, 0.0
+        for whole in self._lines:
+            part, lost = self._usable(whole)
+            dropouts += lost
             present.append(np.unique(part.tag))
             usable, step_s = usable + len(part.tag), max(step_s, self._check(part))
             self.span |= Span.of(part.time_s) | Span.of(part.end_s)
         if usable == 0:
             remedy = ", or check --truth-axes" * (frame.axes != Frame().axes)
             raise OwrError(f"{self.file} has no row with x and y. Fill in the positions{remedy}.")
-        if blank := self._lines.rows - usable:
+        if dropouts:
+            context.warn(
+                "truth_dropouts",
+                f"{self.file}: the track leaps to 0, 0, 0 in {counted(dropouts, 'row')}, which is "
+                "how a lost marker is written. Those are taken as gaps.",
+            )
+        if blank := self._lines.rows - usable - dropouts:
             context.warn("blank_truth", f"{self.file}: skipped {counted(blank, 'incomplete row')}.")
         self._keys, names = np.concatenate(present), self._names.names
         self.tags = [names[key] for key in self._keys] if names else []
@@ -75,7 +94,7 @@ class StoredTruth:
         return self._truth(lines, keys), np.where(code < 0, code, np.searchsorted(wanted, code))
 
     def _truth(self, lines: _Lines, keys: Ints) -> Truth:
-        lines = self._usable(lines)
+        lines = self._usable(lines)[0]
         places = Places(**{field.name: getattr(lines, field.name) for field in fields(Places)})
         places, names = replace(places, tag=np.searchsorted(keys, places.tag)), self._names.names
         tags = [names[key] for key in keys] if names else []
@@ -100,15 +119,20 @@ class StoredTruth:
         if batch is None:
             raise OwrError(f"{self.file} has a header but no rows. Check how it was written.")
 
-    def _usable(self, lines: _Lines) -> _Lines:
-        """Return the rows that have all that their form needs, by tag and time."""
+    def _usable(self, lines: _Lines) -> tuple[_Lines, int]:
+        """Return the rows that have all that their form needs, by tag and time, less dropouts.
+
+        Also returns how many of those there were.
+        """
         filled = ~np.isnan(lines.position_m[:, 0] + lines.position_m[:, 1])
         if self.form == "seq":
             filled &= lines.seq != MISSING
         elif self.form == "track":
             filled &= ~np.isnan(lines.time_s)
         rows = np.flatnonzero(filled)
-        return take(lines, rows[order_by(lines.tag[rows], np.nan_to_num(lines.time_s[rows]))])
+        lines = take(lines, rows[order_by(lines.tag[rows], np.nan_to_num(lines.time_s[rows]))])
+        lost = _dropouts(lines) & (self.form in ("seq", "track"))
+        return take(lines, ~lost), int(lost.sum())
 
     def _check(self, lines: _Lines) -> float:
         """Refuse rows that contradict each other. Returns the slowest tag's usual step in time."""
@@ -127,3 +151,16 @@ class StoredTruth:
                 raise OwrError(f"{self._reader.where(lines.line[rows].min())}: {text}.")
         usual_s = group_quantile(lines.tag[again], step_s[again], 1)
         return float(np.nan_to_num(usual_s).max())
+
+
+def _dropouts(lines: _Lines) -> Bools:
+    """Mark each run of rows at the origin that its tag leaps into or out of."""
+    position_m = np.nan_to_num(lines.position_m)
+    if not (zero := np.asarray(~position_m.any(axis=1))).any():
+        return zero
+    again, first = ~changes(lines.tag), changes(lines.tag, zero)
+    step_m = np.linalg.norm(np.diff(position_m, axis=0, prepend=0), axis=1)
+    moving = ~first & (step_m > 0)
+    long_m = group_quantile(lines.tag[moving], step_m[moving], lines.tag.max() + 1, _LONG_QUANTILE)
+    leap = (again & (step_m > _LEAP_STEPS * np.nan_to_num(long_m)[lines.tag]))[first]
+    return np.asarray(zero & (leap | np.roll(leap, -1))[group_numbers(first)])

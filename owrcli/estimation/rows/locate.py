@@ -11,6 +11,7 @@ from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Status, is_placed
 from owrcli.estimation.rows.table import Solved
 from owrcli.estimation.site.model import Site
+from owrcli.estimation.site.slow_rounds import read_off
 from owrcli.estimation.tracks.trajectory import TrackOptions, fit_trajectories
 from owrcli.measurements.model import Epochs, Measurements
 
@@ -25,7 +26,7 @@ _SELF_EVIDENT_DOF = 3
 
 def locate(found: Measurements, space: Space, site: Site, _window: Window) -> Solved:
     synced = found.synced()
-    solver = Solver(synced, space, site.noise, site.precision)
+    solver = Solver(read_off(synced), space, site.noise, site.precision)
     solver.solve()
     fixes = solver.estimates
     if site.troubled:

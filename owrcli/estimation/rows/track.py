@@ -22,6 +22,7 @@ from owrcli.estimation.fixes.status import Status
 from owrcli.estimation.rows.locate import self_evident
 from owrcli.estimation.rows.table import Solved
 from owrcli.estimation.site.model import Site
+from owrcli.estimation.site.slow_rounds import read_off
 from owrcli.estimation.tracks.trajectory import Along, TrackOptions, Trajectories, fit_trajectories
 from owrcli.files.arrow import MISSING
 from owrcli.measurements.model import Epochs, Measurements
@@ -36,7 +37,7 @@ def track(
 ) -> Solved:
     """An epoch that no trajectory covers keeps its own fix. The dilutions are always its own."""
     synced = found.synced()
-    solver = Solver(synced, space, site.noise, site.precision)
+    solver = Solver(read_off(synced), space, site.noise, site.precision)
     solver.solve()
     fixes, left_out = solver.estimates, solver.left_out
     tracks = fit_trajectories(synced, fixes, left_out, space, site, options)

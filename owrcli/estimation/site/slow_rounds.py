@@ -1,16 +1,19 @@
-"""Make epochs of ranges that came seconds apart, for the site's fit.
+"""Make epochs of ranges that came seconds apart.
 
-A track uses each such range at its own time, but the site's fit needs all anchors at one instant.
-So each path's ranges are smoothed on their own, and read off at the rounds' instants with the
-variance that the wait has added.
+A track uses each such range at its own time, but a fix and the site's fit need all anchors at one
+instant. So each path's ranges are smoothed on their own, and read off at the rounds' instants
+with the variance that the wait has added.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from owrcli.common.arrays import Ints, changes, order_by, ranges, take
+from owrcli.common.arrays import Floats, Ints, changes, concatenate, order_by, ranges, take
+from owrcli.common.limits import MAX_ANCHORS
 from owrcli.common.smoother import Chain, smooth
 from owrcli.estimation.error_model import USUAL_ERROR_M
-from owrcli.measurements.model import Clock, Measurements, join
+from owrcli.measurements.model import Clock, Epochs, Measurements, join
 
 # The spectral density of a range's acceleration, for a tag at a walk (m^2/s^3).
 _MOTION = 0.2
@@ -18,38 +21,51 @@ _MOTION = 0.2
 _MOST_SIGMA_M = 0.7
 
 
+def read_off(found: Measurements) -> Measurements:
+    """Return the same rows, each range of a slow round as it was at that round's instant."""
+    if found.after_s is None:
+        return found
+    rows = np.flatnonzero(found.after_s)
+    value_m, variance_m2 = found.value_m.copy(), found.variance_m2.copy()
+    asked = take(found.epochs, found.epoch[rows])
+    value_m[rows], variance_m2[rows] = _smoothed(found, asked, found.anchor[rows])
+    return replace(found, value_m=value_m, variance_m2=variance_m2)
+
+
 def at_one_instant(found: Measurements, chosen: Ints) -> Measurements:
-    """Return the chosen epochs. Those of a tag with slow rounds draw on all its ranges."""
+    """Return the chosen epochs. A slow round gets a range to every anchor that its tag has."""
     if found.after_s is None:
         return found.select(chosen)
-    slow_tags = np.unique(found.epochs.tag[found.epoch[found.after_s != 0]])
-    slow = np.isin(found.epochs.tag[chosen], slow_tags) & (found.clock[chosen] == Clock.NONE)
-    epochs, made = take(found.epochs, chosen[slow]), found.as_made()
-    made = made.where((made.clock == Clock.NONE)[made.epoch])
-    anchors = made.anchor.max(initial=0) + 1
-    path = made.epochs.tag[made.epoch] * anchors + made.anchor
-
-    # Each epoch asks for every path of its tag.
-    paths = np.unique(path)
+    tag, anchors = found.epochs.tag[found.epoch], found.anchor.max(initial=0) + 1
+    slow = np.isin(found.epochs.tag, tag[found.after_s != 0]) & (found.clock == Clock.NONE)
+    paths, slow = np.unique((tag * anchors + found.anchor)[slow[found.epoch]]), slow[chosen]
+    epochs = take(found.epochs, chosen[slow])
     low, high = (np.searchsorted(paths, (epochs.tag + n) * anchors) for n in (0, 1))
-    asked, epoch = paths[ranges(low, high - low)], np.repeat(np.arange(len(epochs)), high - low)
-    path = np.append(path, asked)
-    time_s = np.append(made.epochs.time_s[made.epoch], epochs.time_s[epoch])
-    order, blank = order_by(path, time_s), np.zeros(len(asked))
-    if len(asked) == 0:
-        return found.select(chosen)
+    anchor = paths[ranges(low, high - low)] % anchors
+    epoch = np.repeat(np.arange(len(epochs)), high - low)
+    value_m, variance_m2 = _smoothed(found, take(epochs, epoch), anchor)
+    read = Measurements.of(epochs, Clock.NONE, epoch, anchor, value_m, variance_m2)
+    return join([found.select(chosen[~slow]), read.where(variance_m2 < _MOST_SIGMA_M**2)])
+
+
+def _smoothed(found: Measurements, asked: Epochs, anchor: Ints) -> tuple[Floats, Floats]:
+    """Return the range to each anchor at each epoch asked for, and its variance."""
+    made, blank = found.as_made(), np.zeros(len(anchor))
+    if len(anchor) == 0:
+        return blank, blank
+    made = made.where((made.clock == Clock.NONE)[made.epoch])
+    both = concatenate([take(made.epochs, made.epoch), asked])
+    path = both.tag * MAX_ANCHORS + np.append(made.anchor, anchor)
+    order = order_by(path, both.time_s)
+    information = np.append(1 / (USUAL_ERROR_M**2 + made.variance_m2), blank)
     smoothed = smooth(
         Chain(
-            time_s=time_s[order],
+            time_s=both.time_s[order],
             first=changes(path[order]),
             position_m=np.append(made.value_m, blank)[order, None],
-            information=np.append(1 / (USUAL_ERROR_M**2 + made.variance_m2), blank)[
-                order, None, None
-            ],
+            information=information[order, None, None],
             motion=np.full((len(order), 1), _MOTION),
         )
     )
     rows = np.argsort(order)[len(made.anchor) :]
-    value_m, variance_m2 = smoothed.position_m[rows, 0], smoothed.covariance_m2()[rows, 0, 0]
-    read = Measurements.of(epochs, Clock.NONE, epoch, asked % anchors, value_m, variance_m2)
-    return join([found.select(chosen[~slow]), read.where(variance_m2 < _MOST_SIGMA_M**2)])
+    return smoothed.position_m[rows, 0], smoothed.covariance_m2()[rows, 0, 0]

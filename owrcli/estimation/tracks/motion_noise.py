@@ -14,7 +14,6 @@ WALKING_HEIGHT = 0.03
 _LEANING_DECADES = 2.0
 # The stiffest of these still forgets within a window's margin; the loosest follows a racing drone.
 _CANDIDATES = 10.0 ** np.arange(-5, 3)
-STIFFEST = _CANDIDATES[0]
 # A turn lasts about this long either side of its middle.
 _TURN_S = 0.25
 # A tag's own q counts as this many degrees of freedom against what the track does just there.

@@ -12,7 +12,7 @@ from owrcli.common.arrays import Bools, Floats, Ints, take
 from owrcli.common.context import Context
 from owrcli.common.grouped import Grouped
 from owrcli.common.limits import MAX_TAGS
-from owrcli.common.text import listing
+from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.files.arrow import Names, floats, ints
 from owrcli.measurements.model import Epochs
@@ -64,6 +64,7 @@ class StoredFixes:
         self.file, self.rows, self.horizontal = file, 0, 0
         self._tags, self._statuses, self._lists = Names(), Names(["ok", "empty"]), Names()
         self._placed: set[int] = set()
+        self._empty = 0
         self._by_tag = Grouped(self._pieces(tables, context))
         self.parts = self._by_tag.parts
         self.tags, self.statuses = self._tags.names, self._statuses.names
@@ -87,6 +88,7 @@ class StoredFixes:
         for table in tables:
             fixes = self._fixes(table, context)
             self.rows += len(table)
+            self._empty += int(np.count_nonzero(fixes.status == EMPTY))
             if len(self._tags) > MAX_TAGS or len(self._statuses) > _MOST_STATUSES:
                 raise OwrError(
                     f"{self.file} has more than the limits of {MAX_TAGS:,} tags or "
@@ -96,6 +98,11 @@ class StoredFixes:
             yield fixes.tag, fixes
         if self.rows == 0:
             raise OwrError(f"{self.file} has a header but no rows. Check the step that wrote it.")
+        if self._empty == self.rows:
+            raise OwrError(
+                f"{self.file}: none of its {counted(self.rows, 'row')} has a position in x and y. "
+                "If other columns hold them, name those, as in --column x=HEADER."
+            )
 
     def _fixes(self, table: Any, context: Context) -> Fixes:
         def columns(*names: str, kind: type = np.float32) -> Floats:

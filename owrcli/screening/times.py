@@ -1,0 +1,104 @@
+"""Times that are in another unit, or that a computer gave to many rounds at once."""
+
+import numpy as np
+
+from owrcli.common.arrays import (
+    Floats,
+    Ints,
+    changes,
+    group_bounds,
+    group_numbers,
+    group_places,
+    group_quantile,
+    order_by,
+    stable_order,
+)
+from owrcli.common.limits import MAX_RATE_HZ, UNIX_S
+from owrcli.errors import OwrError
+
+_FEWEST_STEPS = 30
+# A spreadsheet counts days from 1900. These are the years 2000 to 2100.
+_SERIAL_DAYS = (36_526, 73_051)
+# Whole numbers may be in each unit if a path comes round after this many: under 200 times a second.
+_UNITS = (("ns", "nanoseconds", 5e6), ("us", "microseconds", 5e3), ("ms", "milliseconds", 5.0))
+# Noise reverses a value's change two times in three, and a tag that has had time to go anywhere
+# at least half the time. So a tag is followed closely if this share of changes, each over this many
+# rounds, go on as the one before.
+_ONWARD_SHARE = 0.7
+_STRIDE = 4
+# A radio asks its next anchor within this share of its period, and never waits seconds for that.
+_TURN_SHARE = 0.1
+# No exchange is as quick as this, so rows this close together were stamped in one go.
+_AT_ONCE_S = 0.0005
+# A batch follows a silence if it comes this many times later than its rows take.
+_SILENCE_RATIO = 2.0
+
+
+def check_time_unit(file: str, tag: Ints, path: Ints, time_s: Floats, value_m: Floats) -> None:
+    """Refuse times that make no sense as seconds."""
+    order = order_by(path, time_s)
+    step = np.diff(time_s[order])[~changes(path[order])[1:]]
+    if len(step) < _FEWEST_STEPS or not step.any():
+        return
+    start, period = float(time_s.min()), float(np.median(step))
+    advice = "or --unit time=s if they are seconds."
+    if _SERIAL_DAYS[0] < start < _SERIAL_DAYS[1] and step.mean() < 1 / MAX_RATE_HZ:
+        raise OwrError(
+            f"{file}: its times begin at {start:,.5f} and are {step.mean():.2g} apart, like a "
+            f"spreadsheet's serial dates. Give --unit time=days, {advice}"
+        )
+    unit, name = next(((u, n) for u, n, least in _UNITS if period >= least), ("", ""))
+    if not unit or (time_s % 1).any() or (unit == "ms" and UNIX_S[0] < start < UNIX_S[1]):
+        return
+    by_tag = order_by(tag, time_s)
+    turn = np.median(np.diff(time_s[by_tag])[~changes(tag[by_tag])[1:]])
+    if 1 < turn < _TURN_SHARE * period or _moves_on(path[order], value_m[order]):
+        raise OwrError(
+            f"{file}: its times are whole numbers and its rounds are {period:,.0f} apart, so they "
+            f"seem to be {name}. Give --unit time={unit}, {advice}"
+        )
+
+
+def _moves_on(path: Ints, value_m: Floats) -> bool:
+    change_m = value_m[_STRIDE:] - value_m[:-_STRIDE]
+    onward = (change_m[_STRIDE:] * change_m[:-_STRIDE])[path[2 * _STRIDE :] == path[: -2 * _STRIDE]]
+    onward = onward[~np.isnan(onward)]
+    return len(onward) >= _FEWEST_STEPS and bool(np.mean(onward > 0) > _ONWARD_SHARE)
+
+
+def spread_batches(tag: Ints, path: Ints, seq: Ints, time_s: Floats, value_m: Floats) -> Floats:
+    """Return the times, with each batch's rows spread over the wait that ended with its stamp.
+
+    A batch is rows of one tag and one time in which a path was measured more than once.
+    """
+    order = order_by(tag, time_s)
+    tag, path, seq = tag[order], path[order], seq[order]
+    value_m, at_s = value_m[order], time_s[order]
+    first = changes(tag) | (np.diff(at_s, prepend=-np.inf) > _AT_ONCE_S)
+    batch, (head, tail) = group_numbers(first), group_bounds(first)
+    by_path = stable_order(path)
+    turn_begins = changes(path[by_path], batch[by_path])
+    # A row that was only written twice is no new measurement, and nor is one in the same round.
+    anew = changes(np.nan_to_num(value_m[by_path])) & (changes(seq[by_path]) | (seq[by_path] < 0))
+    batched = np.isin(np.arange(len(head)), batch[by_path][anew & ~turn_begins])
+    size, end_s = tail - head + 1, at_s[tail]
+    wait_s = np.where(changes(tag[head]), np.inf, np.diff(end_s, prepend=0))
+    timed = batched & np.isfinite(wait_s)
+    if not timed.any():
+        return time_s
+    tags = tag.max() + 1
+    taken_s = size * group_quantile(tag[head][timed], (wait_s / size)[timed], tags)[tag[head]]
+    usual_s = group_quantile(tag[head][timed], wait_s[timed], tags)[tag[head]]
+    resumes = wait_s > _SILENCE_RATIO * np.maximum(taken_s, usual_s)
+    stops = np.roll(resumes, -1) & ~resumes
+    start_s = end_s - np.where(resumes, taken_s, wait_s)
+    span_s = np.where(resumes, taken_s, np.where(stops, np.minimum(taken_s, wait_s), wait_s))
+
+    share = (group_places(first) + 0.5) / size[batch]
+    if 2 * changes(batch, path).sum() < len(path):  # each path's rows come together
+        turn = group_numbers(turn_begins)
+        share[by_path] = (group_places(turn_begins) + 0.5) / np.bincount(turn)[turn]
+    spread_s = time_s.copy()
+    moved = (batched & ~np.isnan(taken_s))[batch]
+    spread_s[order[moved]] = (start_s[batch] + share * span_s[batch])[moved]
+    return spread_s
