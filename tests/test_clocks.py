@@ -1,5 +1,7 @@
 """The clock fit, on logs with things wrong."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -79,6 +81,9 @@ def test_renaming_and_reordering_anchors_changes_no_fix(names, order):
 @pytest.mark.parametrize("seq", ["none", "7 bits", "constant"])
 def test_sequence_numbers_are_not_needed(scene, seq):
     site = simulated(scene) if scene == "restarts" else simulated(scene, duration_s=20.0)
+    # A frame's row can borrow a lost send stamp by its seq, so those rows are left out.
+    lost = pc.fill_null(pc.equal(site.log["tx_ticks"], 0), False)
+    site = replace(site, log=site.log.filter(pc.invert(lost)))
     numbers = values(site.log, "seq") % {"none": 1, "7 bits": 128, "constant": 1}[seq]
     log = site.log.drop_columns("seq") if seq == "none" else with_columns(site.log, seq=numbers)
     found, usual = (owrcli.locate(n, site.anchors) for n in (log, site.log))

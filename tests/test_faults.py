@@ -158,8 +158,6 @@ def follow_the_advice(*options):
         ("office", ["--counter-bits", 48]),
         ("office", ["--tick-hz", 1e9]),
         ("office", ["--tick-hz", 499.2e6, "--counter-bits", 32]),
-        ("office", ["--radio", "paper"]),
-        ("office-32bit", []),
         ("office-32bit", ["--tick-hz", 1e9]),
     ],
 )

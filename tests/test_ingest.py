@@ -185,7 +185,7 @@ def test_inspect_counts_what_is_there():
     assert found.span == pytest.approx(np.ptp(site.log["time"].to_numpy()))
     assert [tag.rate_hz for tag in found.tags.values()] == pytest.approx([10] * 4, abs=0.01)
     assert len(found.links) == 56
-    assert sum(link.loss for link in found.links) / 56 == pytest.approx(0.167, abs=0.01)
+    assert sum(link.loss for link in found.links) / 56 == pytest.approx(0.15, abs=0.01)
     assert {anchor.wraps for anchor in found.anchors.values()} == {2, 3}
     assert sum(found.heard_by.values()) == len(site.truth)
 

@@ -95,7 +95,7 @@ def test_a_mistake_is_named(here, command, mistake):
     [
         ("office", ["--counter-bits", 32], "--counter-bits 40"),
         ("office", ["--counter-bits", 48], "--counter-bits 40"),
-        ("office-32bit", [], "--counter-bits 32"),
+        ("office-32bit", ["--counter-bits", 36], "--counter-bits 32"),
         ("office", ["--tick-hz", 1e9], "--tick-hz 63897600000"),
         ("paper", [], "--radio paper"),
     ],

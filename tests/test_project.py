@@ -21,7 +21,7 @@ from tests import generated
 from tests.support import ROOT, SAMPLES, owr, shell, slow
 
 # A module may import from its own layer and from those before it.
-LAYERS = """errors common files log simulation ingestion clocks measurements truth
+LAYERS = """errors common files log simulation ingestion clocks screening measurements truth
 estimation.error_model estimation.fixes estimation.site estimation.calibration
 estimation.tracks
 estimation.survey estimation.learning estimation.rows

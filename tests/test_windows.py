@@ -94,10 +94,12 @@ def test_a_split_at_either_end_of_the_stamps_is_seen(fit, time_s):
 
 def test_a_step_of_the_hosts_clock_between_two_batches_is_taken_out():
     rows = Rows.from_table(simulated("office", duration_s=20.0).log, Names())
-    host, half = HostSteps(choose_radio()), len(rows) // 2
+    host, half = HostSteps(), len(rows) // 2
     before, after = take(rows, slice(half)), take(rows, slice(half, None))
-    host.mended(before, np.arange(half))
-    mended = host.mended(replace(after, time=after.time + 60), np.arange(half, len(rows)))
+    host.mended(before, np.arange(half), choose_radio())
+    mended = host.mended(
+        replace(after, time=after.time + 60), np.arange(half, len(rows)), choose_radio()
+    )
     assert host.steps == [(half, pytest.approx(60, abs=0.02))]
     assert mended.time == pytest.approx(after.time, abs=0.02)
 

@@ -93,7 +93,7 @@ def _find_jumps(rows: Rows, radio: Radio) -> list[tuple[int, float, float]]:
     # A silence of whole wraps looks the same to a counter, and is no step.
     odd = np.abs((jump_s + radio.wrap_s / 2) % radio.wrap_s - radio.wrap_s / 2) > least_s
     odd &= np.abs(counter_s) < MAX_LAG_S
-    step_s, found = np.diff(rows.time, prepend=rows.time[0]), []
+    step_s, found = np.diff(rows.time, prepend=rows.time[0]), list[tuple[int, float, Ints]]()
     begun, ended = (np.bincount(end[odd] + 1, minlength=len(rows) + 1) for end in (before, after))
     for row in np.flatnonzero(
         (np.abs(step_s) > least_s * _CANDIDATE_SHARE) & (np.cumsum(begun - ended)[:-1] > 0)
@@ -105,18 +105,23 @@ def _find_jumps(rows: Rows, radio: Radio) -> list[tuple[int, float, float]]:
         ):
             agreeing = odd[across] & (np.abs(jump_s[across] - size_s) < least_s)
             if agreeing.mean() > 0.5:
-                moved_s = _least_delay_moved_s(rows, int(row), before[across], radio)
-                found.append((int(row), size_s, moved_s * (abs(moved_s) > least_s)))
-    return found
+                found.append((int(row), size_s, before[across]))
+    edges, jumps = [0, *(row for row, _, _ in found), len(rows)], []
+    for number, (at, size_s, last) in enumerate(found):
+        sides = np.arange(edges[number], at)[::-1], np.arange(at, edges[number + 2])
+        moved_s = _least_delay_moved_s(rows, sides, last, radio)
+        jumps.append((at, size_s, moved_s * (abs(moved_s) > least_s)))
+    return jumps
 
 
-def _least_delay_moved_s(rows: Rows, row: int, last: Ints, radio: Radio) -> float:
-    """Return how far the least delay between host and counters moves at this row.
+def _least_delay_moved_s(rows: Rows, sides: tuple[Ints, Ints], last: Ints, radio: Radio) -> float:
+    """Return how far the least delay between host and counters moves at a jump.
 
-    A step moves it, and a stall does not. `last` has some receivers' last rows before this one.
+    A step moves it, and a stall does not. `sides` has the rows from there to the jumps before and
+    after, and `last` some receivers' last rows before it.
     """
     least_s = []
-    for side in (np.arange(row - 1, -1, -1), np.arange(row, len(rows))):
+    for side in sides:
         waited_s = np.abs(rows.time[side] - rows.time[side[0]])
         near = side[np.maximum.accumulate(waited_s) < _LEAST_DELAY_S]
         place, known = lookup(rows.receiver[near], rows.receiver[last])

@@ -37,7 +37,7 @@ class Screen:
                 key = key * (records[end].max() + 1) + records[end]
             path = np.unique(key, return_inverse=True)[1]
             if not unit_known:
-                check_time_unit(self._file, tag, path, time_s, value_m)
+                check_time_unit(self._file, tag, path, time_s, value_m, self._context)
                 unit_known = True
             spread_s = spread_batches(tag, path, records["seq"], time_s, value_m)
             self._wild += wild

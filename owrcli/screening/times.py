@@ -13,6 +13,7 @@ from owrcli.common.arrays import (
     order_by,
     stable_order,
 )
+from owrcli.common.context import Context
 from owrcli.common.limits import MAX_RATE_HZ, UNIX_S
 from owrcli.errors import OwrError
 
@@ -25,17 +26,23 @@ _UNITS = (("ns", "nanoseconds", 5e6), ("us", "microseconds", 5e3), ("ms", "milli
 # at least half the time. So a tag is followed closely if this share of changes, each over this many
 # rounds, go on as the one before.
 _ONWARD_SHARE = 0.7
-_STRIDE = 4
+_STRIDES = (4, 16)
+# A tag that goes no further than this in most rounds may be still, or may be followed closely.
+_ROUND_STEP_M = 0.3
 # A radio asks its next anchor within this share of its period, and never waits seconds for that.
 _TURN_SHARE = 0.1
 # No exchange is as quick as this, so rows this close together were stamped in one go.
 _AT_ONCE_S = 0.0005
+# One anchor may be asked twice at once. It takes this many such rows to make a batch.
+_FEWEST_AGAIN = 2
 # A batch follows a silence if it comes this many times later than its rows take.
 _SILENCE_RATIO = 2.0
 
 
-def check_time_unit(file: str, tag: Ints, path: Ints, time_s: Floats, value_m: Floats) -> None:
-    """Refuse times that make no sense as seconds."""
+def check_time_unit(
+    file: str, tag: Ints, path: Ints, time_s: Floats, value_m: Floats, context: Context
+) -> None:
+    """Refuse times that make no sense as seconds, and warn of those that may not."""
     order = order_by(path, time_s)
     step = np.diff(time_s[order])[~changes(path[order])[1:]]
     if len(step) < _FEWEST_STEPS or not step.any():
@@ -52,24 +59,28 @@ def check_time_unit(file: str, tag: Ints, path: Ints, time_s: Floats, value_m: F
         return
     by_tag = order_by(tag, time_s)
     turn = np.median(np.diff(time_s[by_tag])[~changes(tag[by_tag])[1:]])
-    if 1 < turn < _TURN_SHARE * period or _moves_on(path[order], value_m[order]):
-        raise OwrError(
-            f"{file}: its times are whole numbers and its rounds are {period:,.0f} apart, so they "
-            f"seem to be {name}. Give --unit time={unit}, {advice}"
-        )
+    text = (
+        f"{file}: its times are whole numbers and its rounds are {period:,.0f} apart, so they "
+        f"seem to be {name}. Give --unit time={unit}, {advice}"
+    )
+    path, value_m = path[order], value_m[order]
+    if 1 < turn < _TURN_SHARE * period or any(_moves_on(path, value_m, n) for n in _STRIDES):
+        raise OwrError(text)
+    if np.mean(np.abs(np.diff(value_m))[~changes(path)[1:]] < _ROUND_STEP_M) > _ONWARD_SHARE:
+        context.warn("time_unit", text)
 
 
-def _moves_on(path: Ints, value_m: Floats) -> bool:
-    change_m = value_m[_STRIDE:] - value_m[:-_STRIDE]
-    onward = (change_m[_STRIDE:] * change_m[:-_STRIDE])[path[2 * _STRIDE :] == path[: -2 * _STRIDE]]
+def _moves_on(path: Ints, value_m: Floats, stride: int) -> bool:
+    change_m = value_m[stride:] - value_m[:-stride]
+    onward = (change_m[stride:] * change_m[:-stride])[path[2 * stride :] == path[: -2 * stride]]
     onward = onward[~np.isnan(onward)]
-    return len(onward) >= _FEWEST_STEPS and bool(np.mean(onward > 0) > _ONWARD_SHARE)
+    return len(onward) >= _FEWEST_STEPS * stride and bool(np.mean(onward > 0) > _ONWARD_SHARE)
 
 
 def spread_batches(tag: Ints, path: Ints, seq: Ints, time_s: Floats, value_m: Floats) -> Floats:
     """Return the times, with each batch's rows spread over the wait that ended with its stamp.
 
-    A batch is rows of one tag and one time in which a path was measured more than once.
+    A batch is rows of one tag and one time in which paths were measured more than once.
     """
     order = order_by(tag, time_s)
     tag, path, seq = tag[order], path[order], seq[order]
@@ -80,7 +91,7 @@ def spread_batches(tag: Ints, path: Ints, seq: Ints, time_s: Floats, value_m: Fl
     turn_begins = changes(path[by_path], batch[by_path])
     # A row that was only written twice is no new measurement, and nor is one in the same round.
     anew = changes(np.nan_to_num(value_m[by_path])) & (changes(seq[by_path]) | (seq[by_path] < 0))
-    batched = np.isin(np.arange(len(head)), batch[by_path][anew & ~turn_begins])
+    batched = np.bincount(batch[by_path], anew & ~turn_begins) >= _FEWEST_AGAIN
     size, end_s = tail - head + 1, at_s[tail]
     wait_s = np.where(changes(tag[head]), np.inf, np.diff(end_s, prepend=0))
     timed = batched & np.isfinite(wait_s)

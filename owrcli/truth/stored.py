@@ -162,5 +162,5 @@ def _dropouts(lines: _Lines) -> Bools:
     step_m = np.linalg.norm(np.diff(position_m, axis=0, prepend=0), axis=1)
     moving = ~first & (step_m > 0)
     long_m = group_quantile(lines.tag[moving], step_m[moving], lines.tag.max() + 1, _LONG_QUANTILE)
-    leap = (again & (step_m > _LEAP_STEPS * np.nan_to_num(long_m)[lines.tag]))[first]
+    leap = (again & (step_m > _LEAP_STEPS * long_m[lines.tag]))[first]
     return np.asarray(zero & (leap | np.roll(leap, -1))[group_numbers(first)])

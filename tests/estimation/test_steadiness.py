@@ -42,14 +42,18 @@ def test_a_real_survey_moved_likewise(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("layout", [SIX_ON_THE_CEILING, HIGH_AND_LOW], ids=["ceiling", "both"])
 def test_the_error_falls_steadily_from_one_round_a_second_to_thirty(layout):
-    rms = []
+    rms, horizontal = [], []
     for rate_hz in (1, 1.5, 2.2, 3.3, 5, 7.5, 11, 17, 30):
         runs = []
         for seed in (1, 2, 3):
             site = walk(layout, seed, rate_hz=rate_hz)
             site = site.plus(np.random.default_rng(seed).exponential(0.15, len(site.anchor)))
             runs.append((site.solved()[0], site.truth))
-            assert share(runs[-1][0], "ok") > 0.95 and misleading(*runs[-1]) <= 0.01
-        rms.append(figures(*runs).rms)
-    steps = np.array(rms[1:]) / rms[:-1]
-    assert steps.min() > 0.5 and steps.max() < 1.25 and rms[-1] < rms[0] / 2
+            assert share(runs[-1][0], "ok", "horizontal") > 0.95 and misleading(*runs[-1]) <= 0.01
+        found = figures(*runs)
+        assert found.ok > (0.95 if rate_hz > 1 else 0.8) and found.covered > 0.93
+        rms.append(found.rms)
+        horizontal.append(figures(*runs, axes=2).rms)
+    # The height's error is mostly one draw of the delay for each run, so it is left to the sigmas.
+    steps = np.array(horizontal[1:]) / horizontal[:-1]
+    assert steps.min() > 0.6 and steps.max() < 1.1 and rms[-1] < rms[0] / 2

@@ -1,16 +1,16 @@
 """Find how far apart a round's ranges were made, where the table gives them all one time.
 
 A range made k turns after the round's middle has changed by k spacing rate. No one place fits such
-ranges, and their residuals are nearly linear in the spacing assumed:
-
-    r(s) = r(s0) + (s - s0) g,    so the best spacing is    s = s0 - sum(r g) / sum(g^2)
+ranges. Their residuals are nearly linear in the spacing assumed, so the sum of their squares is
+nearly a parabola, whose lowest point is the spacing.
 """
 
 from copy import copy
+from functools import cache, partial
 
 import numpy as np
 
-from owrcli.common.arrays import Floats, group_mean, group_scatter
+from owrcli.common.arrays import group_mean, group_scatter
 from owrcli.common.context import Context
 from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.block import blocks
@@ -21,8 +21,8 @@ from owrcli.measurements.ranges import StoredRanges
 from owrcli.measurements.source import sample
 
 _EPOCHS = 400
-_TRIAL_S = 0.001
-_STEPS = 2
+# A parabola goes through the best of this many spacings, and then a narrower one through its best.
+_TRIALS = 5
 # A blocked path's residual counts for no more sigmas than this.
 _MOST_SIGMAS = 3.0
 # Errors of the survey can explain a little of the residuals in the same way, but not this share.
@@ -36,17 +36,15 @@ def space_turns(
     if not isinstance(stored, StoredRanges) or not stored.shares_times:
         return
     space = Space(stored.anchors, height_m)
-    spacing_s, plain_m = 0.0, _residuals_m(stored, 0.0, space)
-    left_m = plain_m
-    for _ in range(_STEPS):
-        slope_m_s = (_residuals_m(stored, spacing_s + _TRIAL_S, space) - left_m) / _TRIAL_S
-        if not slope_m_s.any():
-            return
-        spacing_s -= float(left_m @ slope_m_s / (slope_m_s @ slope_m_s))
-        spacing_s = float(np.clip(spacing_s, 0, stored.longest_turn_s))
-        left_m = _residuals_m(stored, spacing_s, space)
-    if left_m @ left_m < (1 - _LEAST_EXPLAINED_SHARE) * plain_m @ plain_m:
-        stored.spacing_s = spacing_s
+    cost_m2 = cache(partial(_cost_m2, stored, space))
+    trials_s, step_s = np.linspace(0, stored.longest_turn_s, _TRIALS, retstep=True)
+    spacing_s = min(trials_s, key=cost_m2)
+    for reach_s in (step_s, step_s / _TRIALS):
+        before, here, after = (cost_m2(spacing_s + side * reach_s) for side in (-1, 0, 1))
+        if (curve := before - 2 * here + after) > 0:
+            spacing_s += reach_s * np.clip((before - after) / (2 * curve), -1, 1)
+    if spacing_s > 0 and cost_m2(spacing_s) < (1 - _LEAST_EXPLAINED_SHARE) * cost_m2(0.0):
+        stored.spacing_s = float(spacing_s)
         context.warn(
             "shared_time",
             f"{stored.file}: each round's ranges share one time, but the tags' motion shows that "
@@ -55,8 +53,8 @@ def space_turns(
         )
 
 
-def _residuals_m(stored: StoredRanges, spacing_s: float, space: Space) -> Floats:
-    """Return each sampled range's residual, less its anchor's mean, which may be a delay."""
+def _cost_m2(stored: StoredRanges, space: Space, spacing_s: float) -> float:
+    """Sum the squares of a sample's residuals, less each anchor's mean, which may be a delay."""
     trial = copy(stored)
     trial.spacing_s, trial.unused = spacing_s, {}
     found = sample(trial, _EPOCHS)
@@ -67,4 +65,4 @@ def _residuals_m(stored: StoredRanges, spacing_s: float, space: Space) -> Floats
         residual_m[rows], solved[rows] = np.nan_to_num(solve(block, space).residual_m[used]), 1
     residual_m -= solved * group_mean(found.anchor, residual_m, 0, solved)[found.anchor]
     most_m = _MOST_SIGMAS * group_scatter(solved.astype(int), residual_m, 2)[1]
-    return np.asarray(np.nan_to_num(np.clip(residual_m, -most_m, most_m)))
+    return float(np.nansum(np.clip(residual_m, -most_m, most_m) ** 2))

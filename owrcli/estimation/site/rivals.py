@@ -12,8 +12,8 @@ from owrcli.estimation.site.explain import Verdict
 from owrcli.estimation.site.hypotheses import Explanation
 from owrcli.estimation.site.posterior import Fit
 
-# A row looks at this many of the sample's epochs, the nearest on the floor. It takes the second
-# largest figure, since the largest may be a stray's.
+# A row looks at this many of the sample's epochs, the nearest on the floor. Its status goes by
+# their median, and its sigmas by the second largest, since the largest may be a stray's.
 _NEIGHBOURS = 9
 # Height and delay cannot be told apart where the site's own unknowns leave this sigma in height.
 _UNKNOWN_HEIGHT_M = 0.3
@@ -50,11 +50,8 @@ class Rivals:
 
         ranks = list(range(1, min(_NEIGHBOURS, self.place_m.shape[1]) + 1))
         near = KDTree(self.place_m[:2].T).query(np.nan_to_num(position_m[:2].T), ranks)[1]
-        apart_m, variance_m2 = (
-            np.sort(values[:, near])[..., -min(2, len(ranks))]
-            for values in (self.apart_m, self.variance_m2)
-        )
-        return apart_m, variance_m2
+        apart_m = np.sort(self.apart_m[:, near])[..., len(ranks) // 2]
+        return apart_m, np.sort(self.variance_m2[:, near])[..., -min(2, len(ranks))]
 
 
 def moves_m(one: Explanation, other: Explanation) -> Floats:

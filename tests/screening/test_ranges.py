@@ -1,0 +1,196 @@
+"""Tables of ranges that say false things, and true ones that only look like them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import owrcli
+from owrcli.screening.codes import failure_codes
+from owrcli.screening.stale import stale_repeats
+from owrcli.screening.times import spread_batches
+from tests.support import figures, misleading, share, slow, values, with_columns
+from tests.walks import HIGH_AND_LOW, START_S, walk
+
+SEEDS = [1, *(slow(seed) for seed in range(2, 7))]
+FIELD = [(x, y, 3) for x in (0, 50, 100) for y in (0, 60)]
+
+
+def codes(site, **options):
+    found = owrcli.inspect(site.ranges, site.anchors, **options).findings
+    return {one.code: one.text for one in found if one.code != "few_anchors"}
+
+
+def assert_right(site, rms_cm, placed=0.9):
+    rows = site.solved(height=1)[0]
+    assert share(rows, "ok") > placed and misleading(rows, site.truth) <= 0.01
+    assert figures((rows, site.truth)).rms < rms_cm
+
+
+def unheard(site, seed):
+    """Each anchor is lost for two seconds now and then, an eighth of the time."""
+    lost = np.random.default_rng(seed).random((40, len(site.anchors))) < 0.125
+    lost[0] = False
+    return lost[((site.time_s - START_S) // 2).astype(int), site.anchor]
+
+
+def frozen(site, lost):
+    range_m = site.range_m.copy()
+    for anchor in range(len(site.anchors)):
+        rows = np.flatnonzero(site.anchor == anchor)
+        range_m[rows] = range_m[np.maximum.accumulate(np.where(lost[rows], rows[0], rows))]
+    return replace(site, range_m=range_m)
+
+
+def rounded(site, decimals):
+    return replace(site, range_m=site.range_m.round(decimals))
+
+
+@pytest.mark.parametrize("decimals", [2, 3])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_frozen_ranges_are_dropped_and_counted(seed, decimals):
+    site = rounded(walk(seed=seed), decimals)
+    site = frozen(site, lost := unheard(site, seed))
+    assert_right(site, 10, placed=0.85)
+    dropped = int(codes(site)["stale_ranges"].split("dropped ")[1].split()[0])
+    assert dropped == pytest.approx(lost.sum(), rel=0.1)
+
+
+def test_firmware_that_prints_every_range_at_each_update():
+    site = rounded(walk(rate_hz=20), 2)
+    held = (np.rint((site.time_s - START_S) * 80) // 4 + site.anchor) % 4 > 0
+    assert "stale_ranges" in codes(frozen(site, held))
+
+
+def test_a_tag_that_hears_no_anchor_for_a_while():
+    site = rounded(walk(), 2)
+    assert "stale_ranges" in codes(frozen(site, np.abs(site.time_s - START_S - 30) < 3))
+
+
+@pytest.mark.parametrize("noise_m", [0, 0.002, 0.005, 0.01, 0.03])
+@pytest.mark.parametrize("moving_share", [0, 0.5, 0.95])
+def test_a_still_tag_keeps_the_repeats_that_rounding_makes(noise_m, moving_share):
+    rng, time_s = np.random.default_rng(1), np.arange(40_000) / 40
+    anchor, gone_s = np.arange(len(time_s)) % 4, np.cumsum(time_s % 100 < 100 * moving_share) / 40
+    range_m = 5 + 3 * np.sin(0.3 * gone_s + anchor) + rng.normal(0, noise_m, len(anchor))
+    assert not stale_repeats(0 * anchor, anchor, time_s, range_m.round(2)).any()
+
+
+@pytest.mark.parametrize("code_m", [655.35, 4294967.295, 65.535, 123.0, -1.0])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_failure_code_is_named_and_dropped(seed, code_m):
+    site = walk(seed=seed)
+    lost = unheard(site, seed)
+    site = replace(site, range_m=np.where(lost, code_m, site.range_m))
+    assert_right(site, 10, placed=0.85)
+    assert f"{code_m:.10g} m is" in (said := codes(site)["failure_code"])
+    assert f"from {lost.sum()} rows" in said and list(codes(site)) == ["failure_code"]
+    assert len(site.solved(owrcli.locate, height=1)[0]) > 580  # of 600 rounds
+
+
+def test_a_code_is_found_among_ranges_as_long_and_a_true_range_is_not():
+    range_m = np.random.default_rng(1).uniform(10, 100, 20_000).round(3)
+    assert len(failure_codes(np.append(range_m, [65.535, 32.767]))) == 0
+    assert failure_codes(np.append(range_m, [65.535] * 500)).tolist() == [65.535]
+    assert len(failure_codes(np.repeat([2.0, 3.0, 9.999, 45.0], 100))) == 0
+
+
+@pytest.mark.parametrize("batch_s", [1.0, 0.3])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_batched_times_are_spread(seed, batch_s):
+    site = walk(seed=seed, pace=1.5)
+    late_s = np.ceil((site.time_s - START_S + 0.01) / batch_s) * batch_s
+    site = replace(site, time_s=START_S + late_s)
+    assert_right(site, 6)
+    assert list(codes(site)) == ["batched_times"]
+
+
+def test_the_rows_of_a_stall_are_spread_over_it():
+    site = walk(pace=1.5)
+    since_s = site.time_s - START_S
+    late_s = np.where(since_s % 5 > 4, np.ceil(since_s) + 1e-3 * (since_s % 1 - 1), since_s)
+    assert_right(replace(site, time_s=START_S + late_s), 5)
+
+
+@pytest.mark.parametrize("by_anchor", [False, True])
+def test_batches_around_a_silence_keep_their_pace(by_anchor):
+    time_s = np.append(np.arange(0.4, 5.5, 0.025), np.arange(20.7, 25.2, 0.025)) + 0.0125
+    path = np.arange(len(time_s)) % 4
+    order = np.lexsort((path * by_anchor, np.ceil(time_s)))
+    time_s, path = time_s[order], path[order]
+    found_s = spread_batches(0 * path, path, 0 * path - 1, np.ceil(time_s), time_s)
+    assert np.abs(found_s - time_s).max() < 0.09
+
+
+def test_rows_written_twice_and_an_anchor_asked_twice_are_no_batches():
+    site = walk()
+    assert codes(site.where(np.repeat(np.arange(len(site.anchor)), 2))).get("batched_times") is None
+    site = site.where(np.sort(np.append(np.arange(len(site.anchor)), [100, 900, 1500])))
+    assert codes(site.plus(np.arange(len(site.anchor)) * 1e-6)) == {}
+
+
+def racing(seed, spacing_s):
+    def lap_m(time_s):
+        turn = seed + 0.6 * time_s
+        return np.stack([50 + 40 * np.cos(turn), 30 + 25 * np.sin(turn), 1 + 0 * turn], axis=1)
+
+    site = walk(FIELD, seed, path=lap_m, spacing_s=spacing_s)
+    return replace(site, time_s=(site.time_s + (2.5 - site.anchor) * spacing_s).round(4))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_spacing_of_a_round_with_one_time_is_found(seed):
+    site = racing(seed, 0.012)
+    assert_right(site, 8)
+    found_ms = float(codes(site)["shared_time"].split("made ")[1].split()[0])
+    assert found_ms == pytest.approx(12, abs=0.5)
+
+
+def test_ranges_that_were_made_at_once_get_no_spacing():
+    site = racing(1, 1e-9)
+    assert codes(site) == codes(site.plus(0.3 * (site.anchor % 3))) == {}
+
+
+@pytest.mark.parametrize(
+    ("unit", "per_second", "start"),
+    [("ms", 1e3, 5226), ("us", 1e6, 7e6), ("days", 1 / 86400, 46e3)],
+)
+@pytest.mark.parametrize("one_time", [False, True])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_time_in_another_unit_is_named(seed, one_time, unit, per_second, start):
+    site = walk(HIGH_AND_LOW, seed, span_s=20, spacing_s=0.005)
+    since_s = site.time_s - START_S - 0.005 * site.anchor * one_time
+    site = replace(site, time_s=(start + since_s * per_second).round(0 if per_second > 1 else 9))
+    for command in (owrcli.inspect, owrcli.track):
+        with pytest.raises(owrcli.OwrError, match=f"Give --unit time={unit},"):
+            command(site.ranges, site.anchors)
+    rows = site.solved(units={"time": unit})[0]
+    rows = with_columns(rows, time=values(rows, "time") - start / per_second + START_S)
+    assert share(rows, "ok") > 0.95 and figures((rows, site.truth)).rms < 8
+
+
+def test_a_still_tags_times_can_only_be_doubted():
+    site = walk(HIGH_AND_LOW, pace=0, spacing_s=1e-9)
+    site = replace(site, time_s=(1e3 * (site.time_s - START_S)).round())
+    assert "--unit time=ms" in codes(site)["time_unit"]
+    assert "time_unit" not in codes(site, units={"time": "s"})
+
+
+def test_a_tag_that_ranges_once_a_minute_is_not_in_milliseconds():
+    site = walk(HIGH_AND_LOW, rate_hz=1 / 60, span_s=6000, spacing_s=0.005)
+    assert set(codes(replace(site, time_s=(site.time_s - START_S).round()))) <= {"gaps"}
+
+
+def test_small_pieces_of_a_table_are_judged_together():
+    site = walk()
+    ranges = frozen(site, unheard(site, 1)).ranges
+    pieces = pa.Table.from_batches(ranges.to_batches(8))
+    whole, cut = (owrcli.inspect(one, site.anchors).findings for one in (ranges, pieces))
+    assert whole == cut != []
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_clean_walk_has_no_finding(seed):
+    for decimals in (1, 2, 3):
+        assert codes(rounded(walk(seed=seed), decimals)) == {}
