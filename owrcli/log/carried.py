@@ -7,9 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.common.arrays import Floats, Ints, changes, group_numbers, group_quantile, order_by
+from owrcli.common.arrays import (
+    Floats,
+    Ints,
+    changes,
+    group_numbers,
+    group_quantile,
+    order_by,
+    take,
+)
 from owrcli.common.radio import Radio
 from owrcli.files.arrow import MISSING
+from owrcli.log.frames import with_send_stamps
 from owrcli.log.rows import Rows
 
 _FEWEST_STEPS = 20
@@ -22,6 +31,7 @@ _SCATTER_QUANTILE = 0.75
 
 def late_stampers(rows: Rows, radio: Radio) -> Ints:
     """Return the senders whose frames fit the stamps of their next frames, and not their own."""
+    rows = with_send_stamps(rows, take(rows, rows.receiver == MISSING))
     own, carried = (
         _scatter_ticks(one, radio) for one in (rows, with_next_stamps(rows, np.unique(rows.sender)))
     )
@@ -30,9 +40,7 @@ def late_stampers(rows: Rows, radio: Radio) -> Ints:
 
 def with_next_stamps(rows: Rows, senders: Ints) -> Rows:
     """Give each frame of these senders the stamp in their next. The last is left with none."""
-    chosen = np.flatnonzero(
-        np.isin(rows.sender, senders) & (rows.tx > 0) & (rows.receiver != MISSING)
-    )
+    chosen = np.flatnonzero(np.isin(rows.sender, senders) & (rows.tx > 0))
     if len(chosen) == 0:
         return rows
     chosen = chosen[order_by(rows.sender[chosen], rows.tx[chosen])]
