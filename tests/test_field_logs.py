@@ -125,3 +125,10 @@ def test_raw_ghent_gives_the_log():
     log = pyarrow.csv.read_csv(folder / "log.csv")
     for name in log.column_names:
         assert values(ingested, name).astype(np.int64).tolist() == values(log, name).tolist()
+
+
+def test_the_papers_method_still_places_tags_where_its_clocks_are_metres_off():
+    """Two anchors' clocks are tens of metres off by that method, and must get little weight."""
+    fixes = owrcli.locate(*files("field-logs/ctu-room"), height=1.2, sync="paper")
+    found = owrcli.report(fixes).tags["30"]
+    assert found.solved > 0.8 * found.frames and found.scatter.horizontal.p50 < 1.0

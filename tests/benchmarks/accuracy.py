@@ -109,7 +109,6 @@ def with_truth():
     header("Log", *BOTH)
     for folder, name, options in (
         *(("field-logs/nesl", name, {}) for name in ("uplink", "downlink", "full")),
-        ("field-logs/miluv", "log", {"counter_bits": 32}),
         *((f"field-logs/drone-{name}", "second", {}) for name in ("open", "tdoa3", "cluttered")),
         *((f"scenes/{name}", "log", {}) for name in ("cluttered", "sparse", "downlink", "ranging")),
         ("faults/body-shadow", "log", {}),

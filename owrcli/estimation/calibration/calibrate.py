@@ -13,7 +13,7 @@ from owrcli.estimation.calibration.saved import Saved
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.bias_map import covered_share
 from owrcli.estimation.site.explain import TIE, Verdict, explain
-from owrcli.estimation.site.fit import first_fit, fit, fit_links, sharpened
+from owrcli.estimation.site.fit import converged, first_fit, fit, fit_links, sharpened
 from owrcli.estimation.site.hypotheses import Explanation
 from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import Links
@@ -46,7 +46,9 @@ def calibrate_site(
     observed = observe(recording, space, saved, context)
     found = first_fit(observed.seen, observed.model)
     if recording.sync == "paper":  # the method as it was published mends nothing
-        found, own = sharpened(found), observed.calibration
+        # Its clocks' errors are new at every blink, so all blinks help to find the worst clocks.
+        found = sharpened(converged(found.seen, replace(found.state, lasting=0.0)))
+        own = observed.calibration
         own = replace(own, findings=check_links(own, given) + own.findings)
         return Calibrated(
             observed, own, Verdict(Explanation(found), found, [], space.side_is_open), found

@@ -74,7 +74,7 @@ def settle_site(calibrated: Calibrated, max_sigma_m: float | None, context: Cont
         rivals=rivals,
         needs_height=needs_height,
         side_ties=calibrated.verdict.side_ties,
-        fits=advice.on_misfit(fit, context),
+        fits=as_published or advice.on_misfit(fit, context),
     )
 
 
