@@ -49,10 +49,12 @@ def choose_spec(
 ) -> TableSpec:
     """Return the first table whose required columns are all there, or explain what is missing."""
     specs = [spec for spec in specs if spec is not TUM]
-    whole = [spec for spec in specs if _share_present(spec, found, chosen) == 1]
+    shares = [_share_present(spec, found, chosen) for spec in specs]
     # Beside measurements, x and y are the truth, an anchor's place or another program's fix.
-    specs = specs if len(whole) < 2 else [spec for spec in whole if spec is not FIXES]
-    spec = max(specs, key=lambda spec: _share_present(spec, found, chosen))
+    spec = max(
+        zip(shares, specs, strict=True),
+        key=lambda one: (one[0], one[0] == 1 and one[1] is not FIXES),
+    )[1]
     names = match_columns(found, spec, chosen).names
     if missing := [name for name in spec.required if normalise(name) not in names]:
         for other, (what, remedy) in _OTHER_TABLES:

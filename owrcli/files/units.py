@@ -10,6 +10,7 @@ LENGTH_UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254}
 # Seldom meant, so these are not guessed at.
 ALL_LENGTH_UNITS = LENGTH_UNITS | {"dm": 0.1, "km": 1e3}
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
+TIME_UNIT_NAMES = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds", "days": "days"}
 _FILES = (ANCHORS.name, TRUTH.name)
 _LENGTHS = ("x", "y", "z", "range", "difference")
 _TIMES = ("time", "start", "end")

@@ -7,7 +7,7 @@ from owrcli.common.limits import MAX_LAG_S
 from owrcli.common.radio import RADIOS, RATE_TOLERANCE, SEND_STEP_TICKS, Radio
 from owrcli.errors import OwrError
 from owrcli.files.arrow import MISSING
-from owrcli.files.units import TIME_UNITS
+from owrcli.files.units import TIME_UNIT_NAMES, TIME_UNITS
 from owrcli.log.rows import Rows
 
 _ENOUGH_STAMPS = 30
@@ -66,7 +66,6 @@ _INT64_BITS = 63
 _FEWEST_ZEROS = 2
 # A 64-bit stamp cannot end in more.
 _MOST_ZEROS = 18
-_TIME_UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds", "days": "days"}
 
 
 def check_width(where: str, rows: Rows, lines: Ints, radio: Radio, anchors: int) -> None:
@@ -223,8 +222,7 @@ def narrower_bits(rows: Rows, radio: Radio) -> int | None:
 
 def check_counter(file: str, rows: Rows, given: Radio, found: Radio, has_time: bool) -> None:
     """Refuse a width that the user chose wrongly, and counters that run at another rate."""
-    enough = len(_steps(rows, False)[1]) >= _ENOUGH_STAMPS
-    ratio = _rate_ratio(rows, found) if has_time and enough else None
+    ratio = _rate_ratio(rows, found) if has_time else None
     chosen = given.name not in RADIOS or given.counter_bits != RADIOS[given.name].counter_bits
     if found != given and (ratio or chosen):
         rate = ", and run at another rate" if ratio else ""
@@ -240,6 +238,8 @@ def check_counter(file: str, rows: Rows, given: Radio, found: Radio, has_time: b
 def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
     """Return the counters' rate over the radio's, if the host's time shows that they differ."""
     ticks, step, host_s = _steps(rows, True)
+    if len(step) < _ENOUGH_STAMPS:
+        return None
     counter_s = radio.signed(step) / radio.tick_hz
     # A step of a short counter may hold whole wraps. Then it is of any size, or is the host's.
     if radio.wrap_s <= _SHORT_WRAP_S and not (
@@ -275,7 +275,7 @@ def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
 
 def _refuse_rate(file: str, ratio: float, radio: Radio) -> None:
     remedy = f"Give --tick-hz {radio.spelled_hz(ratio)} (or its exact value), or check time's unit."
-    for unit, name in _TIME_UNITS.items():
+    for unit, name in TIME_UNIT_NAMES.items():
         if abs(np.log(ratio / TIME_UNITS[unit])) < RATE_TOLERANCE:
             remedy = f"The time column seems to be in {name}. Give --unit time={unit}."
         if abs(np.log(ratio * TIME_UNITS[unit])) < RATE_TOLERANCE:

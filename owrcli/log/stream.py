@@ -102,7 +102,7 @@ class RowStream:
             )
 
     def _by_anchors(self, rows: Rows) -> Rows:
-        """A tag's counter may differ from the anchors', so it counts only if none of theirs do."""
+        """A tag's counter may differ from the anchors', so is used only if they stamp nothing."""
         theirs = (rows.receiver != MISSING) & (rows.receiver < self._anchors)
         return take(rows, theirs) if theirs.any() else rows
 

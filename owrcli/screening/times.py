@@ -16,12 +16,13 @@ from owrcli.common.arrays import (
 from owrcli.common.context import Context
 from owrcli.common.limits import MAX_RATE_HZ, UNIX_S
 from owrcli.errors import OwrError
+from owrcli.files.units import TIME_UNIT_NAMES
 
 _FEWEST_STEPS = 30
 # A spreadsheet counts days from 1900. These are the years 2000 to 2100.
 _SERIAL_DAYS = (36_526, 73_051)
 # Whole numbers may be in each unit if a path comes round after this many: under 200 times a second.
-_UNITS = (("ns", "nanoseconds", 5e6), ("us", "microseconds", 5e3), ("ms", "milliseconds", 5.0))
+_LEAST_PERIODS = {"ns": 5e6, "us": 5e3, "ms": 5.0}
 # Noise reverses a value's change two times in three, and a tag that has had time to go anywhere
 # at least half the time. So a tag is followed closely if this share of changes, each over this many
 # rounds, go on as the one before.
@@ -54,14 +55,14 @@ def check_time_unit(
             f"{file}: its times begin at {start:,.5f} and are {step.mean():.2g} apart, like a "
             f"spreadsheet's serial dates. Give --unit time=days, {advice}"
         )
-    unit, name = next(((u, n) for u, n, least in _UNITS if period >= least), ("", ""))
+    unit = next((unit for unit, least in _LEAST_PERIODS.items() if period >= least), "")
     if not unit or (time_s % 1).any() or (unit == "ms" and UNIX_S[0] < start < UNIX_S[1]):
         return
     by_tag = order_by(tag, time_s)
     turn = np.median(np.diff(time_s[by_tag])[~changes(tag[by_tag])[1:]])
     text = (
         f"{file}: its times are whole numbers and its rounds are {period:,.0f} apart, so they "
-        f"seem to be {name}. Give --unit time={unit}, {advice}"
+        f"seem to be {TIME_UNIT_NAMES[unit]}. Give --unit time={unit}, {advice}"
     )
     path, value_m = path[order], value_m[order]
     if 1 < turn < _TURN_SHARE * period or any(_moves_on(path, value_m, n) for n in _STRIDES):

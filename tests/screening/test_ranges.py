@@ -194,3 +194,37 @@ def test_small_pieces_of_a_table_are_judged_together():
 def test_a_clean_walk_has_no_finding(seed):
     for decimals in (1, 2, 3):
         assert codes(rounded(walk(seed=seed), decimals)) == {}
+
+
+def test_only_a_number_that_is_plainly_a_code_is_one():
+    near_m = np.random.default_rng(1).uniform(1, 4, 2000)
+
+    def found(*more_m):
+        return failure_codes(np.append(near_m, more_m)).tolist()
+
+    assert found(50.0) == found(*[9.999] * 50) == []  # a stray, and a still tag
+    assert found(900.0, *[50.0] * 9) == [50.0]  # a stray does not hide a code
+    assert found(float(np.float32(65.535))) == pytest.approx([65.535])
+
+
+def test_ticks_that_are_printed_with_many_digits_repeat_honestly():
+    rng, anchor = np.random.default_rng(1), np.arange(40_000) % 4
+    range_m = 0.00469 * np.rint(1000 + rng.normal(0, 4, len(anchor)))
+    range_m[7] += 1e-6
+    assert not stale_repeats(0 * anchor, anchor, np.arange(len(anchor)) / 40, range_m).any()
+
+
+def test_a_still_tag_that_takes_seconds_between_anchors_is_refused():
+    site = walk(HIGH_AND_LOW, pace=0, spacing_s=0.005)
+    with pytest.raises(owrcli.OwrError, match="--unit time=ms"):
+        codes(replace(site, time_s=(1e3 * (site.time_s - START_S)).round()))
+
+
+def test_the_spacing_is_found_through_wild_and_lost_ranges():
+    site, rng = racing(1, 0.012), np.random.default_rng(1)
+    site = site.plus(20.0 * (rng.random(len(site.anchor)) < 0.003))
+    site = site.where((site.anchor > 0) | (rng.random(len(site.anchor)) < 0.4))
+    assert float(codes(site)["shared_time"].split("made ")[1].split()[0]) == pytest.approx(
+        12, abs=1
+    )
+    assert_right(site, 8)
