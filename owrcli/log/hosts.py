@@ -34,8 +34,6 @@ _NEAR_ROWS = 2_000
 _LEAST_DELAY_S = 2 * MAX_LAG_S
 _TAIL_ROWS = 20_000
 _CATCH_UP_S = 0.5
-# The least delay is read at this quantile, above wrong stamps.
-_LEAST_QUANTILE = 0.05
 # A counter that wraps sooner than this cannot tell a step from a silence.
 _SHORTEST_WRAP_S = 4 * MAX_LAG_S
 # The host's jitter is this quantile of its jumps, which leaves out the steps themselves.
@@ -128,7 +126,7 @@ def _least_delay_moved_s(rows: Rows, sides: tuple[Ints, Ints], last: Ints, radio
         near, place = near[known := known & (rows.rx[near] > 0)], place[known]
         counter_s = radio.signed(rows.rx[near] - rows.rx[last[place]]) / radio.tick_hz
         delay_s = rows.time[near] - rows.time[last[place]] - counter_s
-        least_s.append(group_quantile(place, delay_s, len(last), _LEAST_QUANTILE))
+        least_s.append(group_quantile(place, delay_s, len(last), 0.0))
     moves_s = (least_s[1] - least_s[0])[~np.isnan(least_s[1] + least_s[0])]
     moved_s = float(np.median(moves_s)) if len(moves_s) else 0.0
     # The rows may end while the logger is still catching up.

@@ -263,13 +263,17 @@ def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
     # Steps across a restart or a silence say nothing of the rate.
     stall_s = min(_LONGEST_STALL_S, radio.wrap_s / 2)
     usual = np.abs(counter_s) <= _UNUSUAL_STEPS * np.quantile(np.abs(counter_s), _STEP_QUANTILE)
-    usual &= host_s <= np.maximum(_UNUSUAL_STEPS * np.quantile(host_s, _STEP_QUANTILE), stall_s)
+    waited = host_s > _UNUSUAL_STEPS * np.quantile(host_s, _STEP_QUANTILE)
+    usual &= ~waited | (host_s <= stall_s)
+    # The rows may end before the logger has caught up with a stall.
+    behind_s = host_s[usual & waited].max(initial=0)
     counter_s, host_s = counter_s[usual], host_s[usual]
     if host_s.sum() <= 0 or counter_s.sum() <= 0:
         return None
     ratio = float(counter_s.sum() / host_s.sum())
     jitter_s = np.std(counter_s - ratio * host_s) * np.sqrt(1 + np.count_nonzero(~usual))
     doubt = _JITTERS * jitter_s * (len(ticks) - len(step)) / counter_s.sum()
+    doubt += behind_s * (len(ticks) - len(step)) / host_s.sum()
     return ratio if abs(np.log(ratio)) >= RATE_TOLERANCE + doubt else None
 
 

@@ -79,12 +79,12 @@ def test_a_logs_time_in_another_unit_is_named(unit, per_second):
     )
 
 
-@pytest.mark.parametrize("name", ["master", "office"])
+@pytest.mark.parametrize(("name", "on_beat"), [("master", 0.6), ("office", 0.6), ("office", 0.75)])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_send_stamp_in_the_next_frame_is_put_back(seed, name):
+def test_a_send_stamp_in_the_next_frame_is_put_back(seed, name, on_beat):
     site = simulated(name, seed, duration_s=20.0)
     # A radio that cannot know its stamp beforehand does not send on an exact beat either.
-    sent = np.random.default_rng(seed).random(1 << 16) < 0.6
+    sent = np.random.default_rng(seed).random(1 << 16) < on_beat
     is_blink = ~np.isin(values(site.log, "sender"), values(site.anchors, "id"))
     site = replace(site, log=site.log.filter(is_blink | sent[values(site.log, "seq")]))
     sender, tx = values(site.log, "sender"), values(site.log, "tx_ticks")
@@ -147,3 +147,10 @@ def test_the_second_simulators_recordings(name, code):
     found = owrcli.report(rows, truth)
     assert found.availability > 0.95 and found.errors.spatial.rms < 0.05
     assert code in codes(log, anchors)
+
+
+def test_a_log_that_ends_within_a_stall_has_no_step():
+    site = simulated("office", duration_s=20.0)
+    time_s = values(site.log, "time")
+    log = with_columns(site.log, time=np.where(time_s > time_s[-1] - 1, time_s[-1] + 1, time_s))
+    assert "host_step" not in codes(log, site.anchors)

@@ -228,3 +228,16 @@ def test_the_spacing_is_found_through_wild_and_lost_ranges():
         12, abs=1
     )
     assert_right(site, 8)
+
+
+def test_short_freezes_are_dropped_once_a_long_one_shows_the_habit():
+    site = rounded(walk(), 3)
+    round_ = np.rint((site.time_s - START_S) * 40).astype(int) // 4
+    lost = (site.anchor == 0) & ((round_ % 10 > 7) | (np.abs(round_ - 300) < 20))
+    range_m = frozen(site, lost).range_m
+    assert stale_repeats(0 * round_, site.anchor, site.time_s, range_m)[lost].mean() > 0.75
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+def test_noise_alone_shows_no_spacing(seed):
+    assert "shared_time" not in codes(walk(HIGH_AND_LOW, seed, spacing_s=1e-9, span_s=20))
