@@ -25,6 +25,8 @@ _FEWEST_STEPS = 20
 # With the right stamps, two counters' steps differ by their drift alone. With the wrong ones they
 # differ by the jitter of the sends, which is far more than this many times that.
 _STEADIER_RATIO = 30.0
+# Many sends may keep the beat, and a few follow a frame that nobody heard.
+_SCATTER_QUANTILE = 0.75
 
 
 def late_stampers(rows: Rows, radio: Radio) -> Ints:
@@ -65,4 +67,4 @@ def _scatter_ticks(rows: Rows, radio: Radio) -> Floats:
     link, sender = group_numbers(first)[~first], rows.sender[heard][~first]
     apart, size = np.abs(gain - group_quantile(link, gain, 0)[link]), rows.sender.max() + 1
     enough = np.bincount(sender, minlength=size) >= _FEWEST_STEPS
-    return np.where(enough, group_quantile(sender, apart, size), np.nan)
+    return np.where(enough, group_quantile(sender, apart, size, _SCATTER_QUANTILE), np.nan)
