@@ -8,29 +8,29 @@ from typing import Literal
 
 import pyarrow as pa
 
+from owrcli.assessment.inspection.document import Inspection as Inspection
+from owrcli.assessment.reporting.document import Report as Report
+from owrcli.assessment.reporting.gates import checked
 from owrcli.common.context import Context
 from owrcli.common.radio import choose_radio
 from owrcli.errors import OwrError as OwrError
 from owrcli.errors import OwrWarning as OwrWarning
 from owrcli.estimation.tracks.trajectory import TrackOptions
-from owrcli.files.anchors import read_anchors, read_known
-from owrcli.files.calibration import Calibration as Calibration
-from owrcli.files.reader import TableInput
-from owrcli.files.source import PathName
-from owrcli.files.tables import check_columns
-from owrcli.files.units import check_units
-from owrcli.ingestion.run import ingest_files
-from owrcli.inspection.document import Inspection as Inspection
+from owrcli.formats.anchors import read_anchors, read_known
+from owrcli.formats.calibration import Calibration as Calibration
+from owrcli.formats.reader import TableInput
+from owrcli.formats.source import PathName
+from owrcli.formats.tables import check_columns
+from owrcli.formats.units import check_units
+from owrcli.pipeline.ingest import ingest_files
 from owrcli.pipeline.inputs import LogOptions
 from owrcli.pipeline.report import ReportOptions, report_on
 from owrcli.pipeline.sites import calibrate_input, inspect_input, survey_input
 from owrcli.pipeline.tags import FixOptions, locate_tags, replay_log, track_tags
-from owrcli.reporting.document import Report as Report
-from owrcli.reporting.gates import checked
+from owrcli.recording.truth.frame import Frame
+from owrcli.recording.truth.stored import StoredTruth
 from owrcli.simulation.run import play
 from owrcli.simulation.scenes import choose_scene
-from owrcli.truth.frame import Frame
-from owrcli.truth.stored import StoredTruth
 
 Inputs = TableInput | Sequence[TableInput]
 

@@ -6,9 +6,9 @@ import click
 
 from owrcli import Calibration, Inspection, Report
 from owrcli.cli import owr
-from owrcli.files.documents import json_schema
-from owrcli.files.tables import ALL_TABLES
-from owrcli.ingestion.description import Description
+from owrcli.formats.described.description import Description
+from owrcli.formats.documents import json_schema
+from owrcli.formats.tables import ALL_TABLES
 from tests.support import ROOT
 
 DOCUMENTS = {

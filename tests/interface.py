@@ -6,7 +6,7 @@ import typing
 
 import owrcli
 from owrcli.cli import owr
-from owrcli.files.tables import ALL_TABLES
+from owrcli.formats.tables import ALL_TABLES
 from owrcli.simulation.scenes import SCENES
 
 

@@ -20,7 +20,7 @@ from click.testing import CliRunner
 
 import owrcli
 from owrcli.cli import owr as group
-from owrcli.files.anchors import Anchors
+from owrcli.formats.anchors import Anchors
 from owrcli.simulation.run import play
 from owrcli.simulation.scenes import SCENES
 

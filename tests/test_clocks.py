@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import owrcli
-from owrcli.clocks import whole
+from owrcli.recording.clocks import whole
 from tests.support import (
     assert_same_fixes,
     on_layout,

@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import owrcli
-from owrcli.files import cells
-from owrcli.files.times import epoch_unit
+from owrcli.formats import cells
+from owrcli.formats.times import epoch_unit
 from tests.support import SAMPLES, assert_same_fixes, collecting, owr, values, with_columns
 
 

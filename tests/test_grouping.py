@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from owrcli.clocks.model import Timed
-from owrcli.log.rows import Rows
-from owrcli.measurements.grouping import group_receptions
+from owrcli.recording.clocks.model import Timed
+from owrcli.recording.log.rows import Rows
+from owrcli.recording.measurements.grouping import group_receptions
 
 
 def blinks_of(receivers, islands):

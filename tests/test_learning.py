@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 import pytest
 
 import owrcli
-from owrcli.files.documents import to_json
+from owrcli.formats.documents import to_json
 from tests.support import (
     collecting,
     differences_to,

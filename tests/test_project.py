@@ -16,16 +16,19 @@ import owrcli
 from owrcli.cli import owr as group
 from owrcli.common.radio import RADIOS
 from owrcli.estimation.fixes.status import STATUSES
-from owrcli.files.tables import DIFFERENCES, FIXES
+from owrcli.formats.tables import DIFFERENCES, FIXES
 from tests import generated
 from tests.support import ROOT, SAMPLES, owr, shell, slow
 
 # A module may import from its own layer and from those before it.
-LAYERS = """errors common files log simulation ingestion clocks screening measurements truth
-estimation.error_model estimation.fixes estimation.site estimation.calibration
-estimation.tracks
+LAYERS = """errors common formats
+recording.log recording.clocks recording.screening recording.measurements recording.truth
+simulation estimation.error_model estimation.fixes estimation.site estimation.calibration estimation.tracks
 estimation.survey estimation.learning estimation.rows
-inspection reporting views plots page pipeline api cli""".split()  # noqa: SIM905
+assessment.inspection assessment.reporting
+presentation.views presentation.plots presentation.page
+pipeline api cli""".split()  # noqa: SIM905
+LAYERED = {layer.partition(".")[0] for layer in LAYERS if "." in layer}
 GUIDES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -65,7 +68,7 @@ def imported(source, package):
 
 
 def layer_of(parts):
-    return ".".join(parts[: 2 if "estimation" in parts[:1] else 1])
+    return ".".join(parts[: 2 if LAYERED & set(parts[:1]) else 1])
 
 
 def wrong_way(source, package, layer):
@@ -97,7 +100,7 @@ def test_imports_point_one_way():
     ],
 )
 def test_the_layers_catch_every_spelling(line):
-    assert len(wrong_way(line, "owrcli.clocks", "clocks")) == 1
+    assert len(wrong_way(line, "owrcli.formats", "formats")) == 1
 
 
 def test_the_public_api_is_one_function_a_command():

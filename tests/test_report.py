@@ -9,7 +9,7 @@ import pyarrow.csv
 import pytest
 
 import owrcli
-from owrcli.reporting.sizes import Sizes
+from owrcli.assessment.reporting.sizes import Sizes
 from tests.support import differences_to, owr, share, simulated, slow, values, with_columns
 from tests.walks import SIX_ON_THE_CEILING, walk
 

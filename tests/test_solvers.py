@@ -16,8 +16,8 @@ from owrcli.estimation.fixes.least_squares import gauss_newton, leverage, linear
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.tracks import blocked
 from owrcli.estimation.tracks.spline import Grid
-from owrcli.files.anchors import Anchors
-from owrcli.measurements.model import Clock
+from owrcli.formats.anchors import Anchors
+from owrcli.recording.measurements.model import Clock
 
 CUBE = np.array(list(product((-2.0, 2.0), repeat=3)))
 TAG = np.array([0.7, -1.1, 0.4])

@@ -9,7 +9,7 @@ PACKAGE = Path(owrcli.__file__).parent
 # A majority, and the counts that geometry needs.
 PLAIN = {0, 0.5, 1, 2, 3}
 # These choose only how a result looks: digits, type sizes, column gaps.
-LAYOUT = ("cli/", "plots/", "views/", "common/text.py")
+LAYOUT = ("cli/", "presentation/plots/", "presentation/views/", "common/text.py")
 ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
@@ -45,5 +45,5 @@ def test_no_comparison_has_a_bare_threshold():
         for name in names
         if not name.startswith(LAYOUT)
     }
-    assert "clocks/steps.py" in found
+    assert "recording/clocks/steps.py" in found
     assert {name: lines for name, lines in found.items() if lines} == {}

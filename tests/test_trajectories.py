@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 import owrcli
-from owrcli.clocks import whole
+from owrcli.recording.clocks import whole
 from tests.support import (
     differences_to,
     errors_m,

@@ -9,20 +9,20 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from owrcli.clocks.model import Lives
-from owrcli.clocks.spline import Grid
-from owrcli.clocks.whole import fit_clocks
 from owrcli.common.arrays import take
 from owrcli.common.context import Context
 from owrcli.common.radio import choose_radio
 from owrcli.common.spool import Window
-from owrcli.files.anchors import read_anchors
-from owrcli.files.arrow import Names
-from owrcli.files.tables import LOG
-from owrcli.log.hosts import HostOffsets, HostSteps
-from owrcli.log.rows import Rows
-from owrcli.measurements.source import each_table
+from owrcli.formats.anchors import read_anchors
+from owrcli.formats.arrow import Names
+from owrcli.formats.tables import LOG
 from owrcli.pipeline.inputs import open_inputs, store
+from owrcli.recording.clocks.model import Lives
+from owrcli.recording.clocks.spline import Grid
+from owrcli.recording.clocks.whole import fit_clocks
+from owrcli.recording.log.hosts import HostOffsets, HostSteps
+from owrcli.recording.log.rows import Rows
+from owrcli.recording.measurements.source import each_table
 from tests.support import simulated
 
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 import owrcli
-from owrcli.clocks import whole
 from owrcli.common.context import Context
 from owrcli.common.workers import share_out
 from owrcli.pipeline.inputs import MEASURED, LogOptions, open_inputs, store
+from owrcli.recording.clocks import whole
 from tests.support import collecting, figures, shell, simulated, slow
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks workers")
@@ -52,7 +52,7 @@ def test_a_workers_error_and_its_death_are_errors():
 
 # Runs `owr locate` on the sample as if it were long, with workers that never finish.
 STUCK = """
-import os, sys, time, owrcli.cli, owrcli.clocks.whole as whole
+import os, sys, time, owrcli.cli, owrcli.recording.clocks.whole as whole
 whole.WINDOW_ROWS, whole.WINDOW_S = 500, (1, 240)
 whole.fit_window = lambda *_: os.write(1, b"%d\\n" % os.getpid()) and time.sleep(99)
 sys.argv[1:] = "locate log.csv --anchors anchors.csv --jobs 2 -o out.csv".split()

@@ -46,20 +46,20 @@ def command(
       owr calibrate log.csv --anchors anchors.csv -o calibration.json
     """
     from owrcli.cli.screen import show
-    from owrcli.clocks.exchanges import find_exchanges
     from owrcli.common.text import counted
     from owrcli.errors import OwrError
-    from owrcli.files.anchors import read_anchors
-    from owrcli.files.output import check_outputs
-    from owrcli.files.tables import EXCHANGES
-    from owrcli.files.writer import table_format, write_json, write_tables
+    from owrcli.formats.anchors import read_anchors
+    from owrcli.formats.output import check_outputs
+    from owrcli.formats.tables import EXCHANGES
+    from owrcli.formats.writer import table_format, write_json, write_tables
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.sites import calibrate_input
-    from owrcli.plots.canvas import check_picture
-    from owrcli.plots.clocks import draw_calibration
-    from owrcli.truth.frame import Frame
-    from owrcli.truth.stored import StoredTruth
-    from owrcli.views.calibration import calibration_sheet
+    from owrcli.presentation.plots.canvas import check_picture
+    from owrcli.presentation.plots.clocks import draw_calibration
+    from owrcli.presentation.views.calibration import calibration_sheet
+    from owrcli.recording.clocks.exchanges import find_exchanges
+    from owrcli.recording.truth.frame import Frame
+    from owrcli.recording.truth.stored import StoredTruth
 
     check_outputs([output, exchanges, plot], [*(log or ["-"]), anchors, truth])
     table_format(exchanges)

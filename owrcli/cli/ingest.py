@@ -35,9 +35,9 @@ def command(
       owr ingest syncs.csv blinks.csv --format ctu -o log.parquet
     """
     from owrcli.common.radio import choose_radio
-    from owrcli.files.output import check_outputs
-    from owrcli.files.writer import write_tables
-    from owrcli.ingestion.run import ingest_files
+    from owrcli.formats.output import check_outputs
+    from owrcli.formats.writer import write_tables
+    from owrcli.pipeline.ingest import ingest_files
 
     check_outputs([output], [*(raw or ["-"]), layout])
     radio = choose_radio(

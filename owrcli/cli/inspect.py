@@ -34,11 +34,11 @@ def command(
     """
     from owrcli.cli.screen import show
     from owrcli.common.text import counted
-    from owrcli.files.anchors import read_anchors
-    from owrcli.files.writer import write_json
+    from owrcli.formats.anchors import read_anchors
+    from owrcli.formats.writer import write_json
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.sites import inspect_input
-    from owrcli.views.inspection import inspection_sheet
+    from owrcli.presentation.views.inspection import inspection_sheet
 
     chosen = LogOptions(**settings)
     with running(strict, encoding, warn=as_json) as context:

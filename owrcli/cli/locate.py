@@ -37,10 +37,10 @@ def command(
     Example:
       owr locate log.csv --anchors anchors.csv --height 1.2 -o fixes.csv
     """
-    from owrcli.files.anchors import read_anchors
-    from owrcli.files.output import check_outputs
-    from owrcli.files.tables import FIXES
-    from owrcli.files.writer import write_tables
+    from owrcli.formats.anchors import read_anchors
+    from owrcli.formats.output import check_outputs
+    from owrcli.formats.tables import FIXES
+    from owrcli.formats.writer import write_tables
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.tags import FixOptions, locate_tags
 

@@ -31,10 +31,10 @@ def command(
     Example:
       owr replay log.csv --anchors anchors.csv --sync paper -o differences.csv
     """
-    from owrcli.files.anchors import read_anchors
-    from owrcli.files.output import check_outputs
-    from owrcli.files.tables import DIFFERENCES
-    from owrcli.files.writer import write_tables
+    from owrcli.formats.anchors import read_anchors
+    from owrcli.formats.output import check_outputs
+    from owrcli.formats.tables import DIFFERENCES
+    from owrcli.formats.writer import write_tables
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.tags import replay_log
 

@@ -19,7 +19,7 @@ def _limits(
 ) -> tuple[tuple[str, float], ...]:
     if not texts:
         return ()
-    from owrcli.reporting.gates import checked
+    from owrcli.assessment.reporting.gates import checked
 
     limits = []
     for text in texts:
@@ -97,11 +97,11 @@ def command(
       owr report fixes.csv --truth truth.csv --max horizontal.p95=0.3
       owr report fixes.csv --truth truth.csv --anchors anchors.csv --html report.html
     """
+    from owrcli.assessment.reporting.gates import spelled
     from owrcli.cli.screen import bar, show
-    from owrcli.files.writer import write_json
+    from owrcli.formats.writer import write_json
     from owrcli.pipeline.report import ReportOptions, report_on
-    from owrcli.reporting.gates import spelled
-    from owrcli.views.report import report_sheet
+    from owrcli.presentation.views.report import report_sheet
 
     if errors is not None and settings["truth"] is None:
         raise click.UsageError("--errors needs --truth.")

@@ -10,8 +10,8 @@ from rich.padding import Padding
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from owrcli.files.output import open_output
-from owrcli.views.sheet import Heading, Line, Sheet, Table
+from owrcli.formats.output import open_output
+from owrcli.presentation.views.sheet import Heading, Line, Sheet, Table
 
 WIDTH = 80
 MOST_ROWS = 60

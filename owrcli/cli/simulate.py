@@ -73,8 +73,8 @@ def command(
 
     from owrcli.common.text import counted
     from owrcli.errors import OwrError
-    from owrcli.files.anchors import read_anchors
-    from owrcli.files.tables import ANCHORS, LOG, TRUTH
+    from owrcli.formats.anchors import read_anchors
+    from owrcli.formats.tables import ANCHORS, LOG, TRUTH
     from owrcli.simulation.folder import write_folder
     from owrcli.simulation.run import play
     from owrcli.simulation.scenes import choose_scene, noise_at_snr_m

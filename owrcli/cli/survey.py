@@ -37,15 +37,15 @@ def command(
     """
     from owrcli.cli.screen import show
     from owrcli.common.text import counted
-    from owrcli.files.anchors import read_known
-    from owrcli.files.output import check_outputs
-    from owrcli.files.tables import ANCHORS
-    from owrcli.files.writer import table_format, write_tables
+    from owrcli.formats.anchors import read_known
+    from owrcli.formats.output import check_outputs
+    from owrcli.formats.tables import ANCHORS
+    from owrcli.formats.writer import table_format, write_tables
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.sites import survey_input
-    from owrcli.plots.canvas import check_picture
-    from owrcli.plots.survey import draw_survey
-    from owrcli.views.survey import survey_sheet
+    from owrcli.presentation.plots.canvas import check_picture
+    from owrcli.presentation.plots.survey import draw_survey
+    from owrcli.presentation.views.survey import survey_sheet
 
     check_outputs([output, plot], [*(inputs or ["-"]), anchors])
     table_format(output, to)

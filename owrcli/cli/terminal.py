@@ -10,8 +10,8 @@ import click
 
 from owrcli.common.context import Context, Finding
 from owrcli.common.text import printable
-from owrcli.files.tables import check_columns
-from owrcli.files.units import check_units
+from owrcli.formats.tables import check_columns
+from owrcli.formats.units import check_units
 
 # A run shorter than this shows no progress bar.
 _PATIENCE_S = 0.7

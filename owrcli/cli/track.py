@@ -63,10 +63,10 @@ def command(
       owr track log.csv --anchors anchors.csv -o tracks.csv
     """
     from owrcli.estimation.tracks.trajectory import TrackOptions
-    from owrcli.files.anchors import read_anchors
-    from owrcli.files.output import check_outputs
-    from owrcli.files.tables import FIXES
-    from owrcli.files.writer import write_tables
+    from owrcli.formats.anchors import read_anchors
+    from owrcli.formats.output import check_outputs
+    from owrcli.formats.tables import FIXES
+    from owrcli.formats.writer import write_tables
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.tags import FixOptions, track_tags
 

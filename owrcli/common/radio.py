@@ -92,3 +92,10 @@ def choose_radio(
     return replace(
         radio, tick_hz=tick_hz or radio.tick_hz, counter_bits=counter_bits or radio.counter_bits
     )
+
+
+def swap_bytes(ticks: Ints, count: int) -> Ints:
+    """Reverse the order of each stamp's low `count` bytes."""
+    return np.asarray(
+        (ticks.astype(np.uint64).byteswap() >> np.uint64(64 - 8 * count)).astype(np.int64)
+    )

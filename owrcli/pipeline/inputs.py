@@ -9,16 +9,16 @@ from owrcli.common.context import Context
 from owrcli.common.radio import Radio, choose_radio
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.spacing import space_turns
-from owrcli.files.anchors import Anchors
-from owrcli.files.calibration import Calibration
-from owrcli.files.reader import TableInput, TableReader
-from owrcli.files.selection import open_tables
-from owrcli.files.source import PathName
-from owrcli.files.tables import DIFFERENCES, LOG, RANGES, TableSpec
-from owrcli.log.store import Log, store_log
-from owrcli.measurements.differences import StoredDifferences
-from owrcli.measurements.ranges import StoredRanges
-from owrcli.measurements.replay import Sync
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import Calibration
+from owrcli.formats.reader import TableInput, TableReader
+from owrcli.formats.selection import open_tables
+from owrcli.formats.source import PathName
+from owrcli.formats.tables import DIFFERENCES, LOG, RANGES, TableSpec
+from owrcli.recording.log.store import Log, store_log
+from owrcli.recording.measurements.differences import StoredDifferences
+from owrcli.recording.measurements.ranges import StoredRanges
+from owrcli.recording.measurements.replay import Sync
 
 
 @dataclass(frozen=True)

@@ -4,29 +4,29 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 
+from owrcli.assessment.reporting.alignment import Align
+from owrcli.assessment.reporting.document import Report
+from owrcli.assessment.reporting.fixes import TimeOffset
+from owrcli.assessment.reporting.measured import Measured
+from owrcli.assessment.reporting.run import errors_tables, make_report, measure_all
 from owrcli.common.context import Context
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.saved import read_calibration
-from owrcli.files.anchors import read_anchors
-from owrcli.files.calibration import Calibration
-from owrcli.files.output import check_outputs
-from owrcli.files.reader import TableInput
-from owrcli.files.source import PathName
-from owrcli.files.tables import ERRORS
-from owrcli.files.writer import table_format, write_tables
-from owrcli.page.origin import Origin
-from owrcli.page.write import check_page, write_page
-from owrcli.plots.canvas import check_picture
-from owrcli.plots.errors import draw_report
-from owrcli.plots.floor_plan import read_floor_plan
-from owrcli.reporting.alignment import Align
-from owrcli.reporting.document import Report
-from owrcli.reporting.fixes import TimeOffset
-from owrcli.reporting.measured import Measured
-from owrcli.reporting.run import errors_tables, make_report, measure_all
-from owrcli.truth.frame import Frame
-from owrcli.truth.stored import StoredTruth
+from owrcli.formats.anchors import read_anchors
+from owrcli.formats.calibration import Calibration
+from owrcli.formats.output import check_outputs
+from owrcli.formats.reader import TableInput
+from owrcli.formats.source import PathName
+from owrcli.formats.tables import ERRORS
+from owrcli.formats.writer import table_format, write_tables
+from owrcli.presentation.page.origin import Origin
+from owrcli.presentation.page.write import check_page, write_page
+from owrcli.presentation.plots.canvas import check_picture
+from owrcli.presentation.plots.errors import draw_report
+from owrcli.presentation.plots.floor_plan import read_floor_plan
+from owrcli.recording.truth.frame import Frame
+from owrcli.recording.truth.stored import StoredTruth
 
 
 @dataclass(frozen=True, kw_only=True)

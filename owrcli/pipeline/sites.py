@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from functools import partial
 
+from owrcli.assessment.inspection.document import Inspection
+from owrcli.assessment.inspection.run import inspect_log, inspect_table
 from owrcli.common.context import Context
 from owrcli.estimation.calibration.frames import FromFrames
 from owrcli.estimation.calibration.recording import Recording
@@ -10,14 +12,12 @@ from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.learning.calibrate import calibrate_log, calibrate_recording
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.run import survey
-from owrcli.files.anchors import Anchors
-from owrcli.files.reader import TableInput
-from owrcli.files.tables import LOG
-from owrcli.inspection.document import Inspection
-from owrcli.inspection.run import inspect_log, inspect_table
-from owrcli.log.store import Log
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.reader import TableInput
+from owrcli.formats.tables import LOG
 from owrcli.pipeline.inputs import MEASURED, LogOptions, open_inputs, ready_made, store
-from owrcli.truth.matching import Truth
+from owrcli.recording.log.store import Log
+from owrcli.recording.truth.matching import Truth
 
 
 def inspect_input(

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.clocks.whole import fit_clocks
 from owrcli.common.context import Context
 from owrcli.common.spool import Window
 from owrcli.common.text import counted
@@ -25,14 +24,15 @@ from owrcli.estimation.rows.track import track
 from owrcli.estimation.site.model import Corrections, Site
 from owrcli.estimation.tracks.from_fixes import track_fixes
 from owrcli.estimation.tracks.trajectory import TrackOptions
-from owrcli.files.anchors import Anchors
-from owrcli.files.calibration import Calibration
-from owrcli.files.reader import TableInput
-from owrcli.files.source import display_name
-from owrcli.files.tables import FIXES, LOG
-from owrcli.measurements.differences import to_differences
-from owrcli.measurements.source import TRACK_MARGIN_S, Source, each_table
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import Calibration
+from owrcli.formats.reader import TableInput
+from owrcli.formats.source import display_name
+from owrcli.formats.tables import FIXES, LOG
 from owrcli.pipeline.inputs import MEASURED, LogOptions, Readers, open_inputs, ready_made, store
+from owrcli.recording.clocks.whole import fit_clocks
+from owrcli.recording.measurements.differences import to_differences
+from owrcli.recording.measurements.source import TRACK_MARGIN_S, Source, each_table
 
 
 @dataclass(frozen=True)

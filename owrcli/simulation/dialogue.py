@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, concatenate, take
-from owrcli.files.anchors import Anchors
-from owrcli.log.rows import Rows
+from owrcli.formats.anchors import Anchors
+from owrcli.recording.log.rows import Rows
 from owrcli.simulation import traffic
 from owrcli.simulation.hardware import Hardware, Outage
 from owrcli.simulation.paths import by_power, lateness_m

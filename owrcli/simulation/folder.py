@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from owrcli.errors import OwrError
-from owrcli.files.output import check_outputs, make_folder
-from owrcli.files.tables import TableSpec
-from owrcli.files.writer import write_tables
+from owrcli.formats.output import check_outputs, make_folder
+from owrcli.formats.tables import TableSpec
+from owrcli.formats.writer import write_tables
 
 # Holds the digest of each file that was simulated into its folder.
 MANIFEST = ".owr-simulated"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, changes, group_bounds, order_by
-from owrcli.log.rows import no_power
+from owrcli.recording.log.rows import no_power
 from owrcli.simulation.scenes import Scene
 
 # A blocked spell's mean length, how late it makes a path, and by what share of that it jitters.

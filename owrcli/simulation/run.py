@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from owrcli.common.arrays import Bools, Floats, Ints, concatenate, ranges, take
 from owrcli.errors import OwrError
-from owrcli.files.arrow import MISSING, from_codes, from_floats, from_ints
-from owrcli.log.rows import Rows, no_power
+from owrcli.formats.arrow import MISSING, from_codes, from_floats, from_ints
+from owrcli.recording.log.rows import Rows, no_power
 from owrcli.simulation import dialogue, traffic
 from owrcli.simulation.hardware import REFLECTION_M, Hardware
 from owrcli.simulation.paths import by_power, lateness_m

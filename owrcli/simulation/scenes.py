@@ -9,7 +9,7 @@ import numpy as np
 
 from owrcli.common.radio import RADIOS, Radio, choose_radio
 from owrcli.errors import OwrError
-from owrcli.files.anchors import Anchors
+from owrcli.formats.anchors import Anchors
 
 # The RMS bandwidth of a flat pulse that fills the UWB band, 3.1 to 10.6 GHz.
 RMS_BANDWIDTH_HZ = 7.5e9 / math.sqrt(12)

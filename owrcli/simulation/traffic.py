@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Floats, Ints, concatenate
-from owrcli.files.arrow import MISSING
+from owrcli.formats.arrow import MISSING
 from owrcli.simulation.scenes import Scene
 
 EVERYONE = MISSING

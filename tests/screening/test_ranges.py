@@ -7,9 +7,9 @@ import pyarrow as pa
 import pytest
 
 import owrcli
-from owrcli.screening.codes import failure_codes
-from owrcli.screening.stale import stale_repeats
-from owrcli.screening.times import spread_batches
+from owrcli.recording.screening.codes import failure_codes
+from owrcli.recording.screening.stale import stale_repeats
+from owrcli.recording.screening.times import spread_batches
 from tests.support import figures, misleading, share, slow, values, with_columns
 from tests.walks import HIGH_AND_LOW, START_S, walk
 

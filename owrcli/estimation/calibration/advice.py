@@ -11,7 +11,7 @@ from owrcli.estimation.calibration.saved import Saved
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.posterior import Fit
 from owrcli.estimation.site.rivals import Rivals
-from owrcli.files.calibration import Calibration, column
+from owrcli.formats.calibration import Calibration, column
 
 # Multipath does not make arrivals this noisy. At the second size, no position means anything.
 _NOISY_M = 0.3

@@ -19,9 +19,9 @@ from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import Links
 from owrcli.estimation.site.posterior import Fit
 from owrcli.estimation.site.start import started
-from owrcli.files.anchors import Anchors
-from owrcli.files.calibration import Calibration, TagCalibration, column
-from owrcli.measurements.model import Clock
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import Calibration, TagCalibration, column
+from owrcli.recording.measurements.model import Clock
 
 # Where the truth went, a calibration is twenty times likelier to hold than not, and is dropped only
 # if it then loses clearly. Elsewhere it is used only if it fits better.

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from owrcli.clocks.pairs import Pairs
-from owrcli.clocks.steps import MOST_STEPS
-from owrcli.clocks.whole import Clocks
 from owrcli.common.arrays import Floats, Ints
 from owrcli.common.context import Finding
 from owrcli.common.radio import SEND_STEP_TICKS
 from owrcli.common.text import counted, listing
-from owrcli.files.calibration import Calibration, LinkCalibration
+from owrcli.formats.calibration import Calibration, LinkCalibration
+from owrcli.recording.clocks.pairs import Pairs
+from owrcli.recording.clocks.steps import MOST_STEPS
+from owrcli.recording.clocks.whole import Clocks
 
 # Signal strength alone moves a DW1000's range by a few decimetres.
 MIN_EXCESS_M = 0.3

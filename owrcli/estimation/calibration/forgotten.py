@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.common.arrays import Ints
 from owrcli.common.context import Context
 from owrcli.estimation.fixes.estimates import plain_fixes_m
 from owrcli.estimation.fixes.space import Space
-from owrcli.measurements.model import Measurements
-from owrcli.measurements.source import Source
+from owrcli.recording.clocks.noise import USUAL_NOISE_M
+from owrcli.recording.measurements.model import Measurements
+from owrcli.recording.measurements.source import Source
 
 # It is still if this share of its fixes lie within this distance of their median, over the floor.
 _STILL_SHARE = 0.9

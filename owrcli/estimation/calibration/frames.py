@@ -4,11 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.clocks.breaks import Break, find_breaks
-from owrcli.clocks.exchanges import absolute_offset
-from owrcli.clocks.offsets import OffsetSeries, find_offsets, offset_series
-from owrcli.clocks.pairs import Pairs, find_pairs
-from owrcli.clocks.whole import Clocks
 from owrcli.common.arrays import Bools, Floats, Ints, group_mean, group_sum, take
 from owrcli.common.graph import components
 from owrcli.common.text import listing
@@ -18,9 +13,14 @@ from owrcli.estimation.calibration.naming import refuse_another_unit
 from owrcli.estimation.site.explain import gross_scale
 from owrcli.estimation.site.fit import fit_links
 from owrcli.estimation.site.observations import Links
-from owrcli.files.anchors import Anchors
-from owrcli.files.calibration import VERSION, AnchorCalibration, Calibration, LinkCalibration
-from owrcli.files.documents import optional
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import VERSION, AnchorCalibration, Calibration, LinkCalibration
+from owrcli.formats.documents import optional
+from owrcli.recording.clocks.breaks import Break, find_breaks
+from owrcli.recording.clocks.exchanges import absolute_offset
+from owrcli.recording.clocks.offsets import OffsetSeries, find_offsets, offset_series
+from owrcli.recording.clocks.pairs import Pairs, find_pairs
+from owrcli.recording.clocks.whole import Clocks
 
 
 @dataclass(frozen=True)

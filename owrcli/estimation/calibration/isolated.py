@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from owrcli.clocks.exchanges import find_exchanges
-from owrcli.clocks.pairs import pair_key
 from owrcli.common.arrays import Floats, concatenate, group_quantile, group_scatter, group_sum
 from owrcli.common.context import Finding
 from owrcli.common.graph import components, solve_levels
 from owrcli.common.limits import MAX_ANCHORS
 from owrcli.estimation.calibration.frames import FromFrames, choose_reference
-from owrcli.files.calibration import VERSION, AnchorCalibration, Calibration, LinkCalibration
-from owrcli.files.documents import optional
-from owrcli.log.store import Log
+from owrcli.formats.calibration import VERSION, AnchorCalibration, Calibration, LinkCalibration
+from owrcli.formats.documents import optional
+from owrcli.recording.clocks.exchanges import find_exchanges
+from owrcli.recording.clocks.pairs import pair_key
+from owrcli.recording.log.store import Log
 
 
 def calibrate_exchanges(log: Log, reference: str | None) -> FromFrames:

@@ -15,8 +15,8 @@ from owrcli.estimation.site.explain import Verdict
 from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, Mistake
 from owrcli.estimation.site.posterior import State
 from owrcli.estimation.site.rivals import moves_m
-from owrcli.files.anchors import Anchors
-from owrcli.files.units import ALL_LENGTH_UNITS
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.units import ALL_LENGTH_UNITS
 
 _UNIT_NAMES = {
     "mm": "millimetres",

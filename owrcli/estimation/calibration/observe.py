@@ -18,10 +18,10 @@ from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Links, Observations, solvable
 from owrcli.estimation.site.priors import DelayPrior, Model
 from owrcli.estimation.site.zones import find_zones
-from owrcli.files.anchors import Anchors
-from owrcli.files.calibration import Calibration, column
-from owrcli.measurements.model import Measurements
-from owrcli.measurements.source import Source, sample
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import Calibration, column
+from owrcli.recording.measurements.model import Measurements
+from owrcli.recording.measurements.source import Source, sample
 
 # A delay usually changes by this much between one recording and the next.
 _DRIFT_M = 0.02

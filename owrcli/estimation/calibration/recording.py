@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.clocks.whole import Clocks, require_clocks
 from owrcli.common.arrays import Ints
 from owrcli.common.context import Context
 from owrcli.common.radio import Radio
 from owrcli.estimation.calibration.frames import FromFrames, calibrate_frames
-from owrcli.files.anchors import Anchors
-from owrcli.files.calibration import Calibration, blank_calibration
-from owrcli.measurements.differences import StoredDifferences
-from owrcli.measurements.ranges import StoredRanges
-from owrcli.measurements.replay import Replay, Sync
-from owrcli.measurements.source import Source
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import Calibration, blank_calibration
+from owrcli.recording.clocks.whole import Clocks, require_clocks
+from owrcli.recording.measurements.differences import StoredDifferences
+from owrcli.recording.measurements.ranges import StoredRanges
+from owrcli.recording.measurements.replay import Replay, Sync
+from owrcli.recording.measurements.source import Source
 
 
 @dataclass(frozen=True)

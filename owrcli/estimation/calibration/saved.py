@@ -10,13 +10,13 @@ from owrcli.common.radio import Radio, choose_radio
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH
-from owrcli.files.anchors import Anchors
-from owrcli.files.calibration import INPUTS, VERSION, Calibration, column
-from owrcli.files.documents import from_json
-from owrcli.files.reader import TableReader
-from owrcli.files.source import PathName, display_name, read_text
-from owrcli.files.tables import DIFFERENCES, LOG
-from owrcli.measurements.replay import Sync
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import INPUTS, VERSION, Calibration, column
+from owrcli.formats.documents import from_json
+from owrcli.formats.reader import TableReader
+from owrcli.formats.source import PathName, display_name, read_text
+from owrcli.formats.tables import DIFFERENCES, LOG
+from owrcli.recording.measurements.replay import Sync
 
 # Distances between anchors that changed by more than this are another layout.
 MAX_MOVE_M = 0.1

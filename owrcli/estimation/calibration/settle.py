@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.common.arrays import Floats, group_mean, group_quantile
 from owrcli.common.context import Context
 from owrcli.estimation.calibration import advice
@@ -19,7 +18,8 @@ from owrcli.estimation.site.errors import FEWEST_RESIDUALS
 from owrcli.estimation.site.model import Corrections, Site
 from owrcli.estimation.site.posterior import Fit
 from owrcli.estimation.site.rivals import Rivals
-from owrcli.files.calibration import Calibration, column
+from owrcli.formats.calibration import Calibration, column
+from owrcli.recording.clocks.noise import USUAL_NOISE_M
 
 # Where this share of epochs has a wrong measurement, some wrong ones will also pass the test.
 _TROUBLED_SHARE = 0.01

@@ -16,9 +16,9 @@ from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.block import blocks
 from owrcli.estimation.fixes.choice import solve
 from owrcli.estimation.fixes.space import Space
-from owrcli.measurements.differences import StoredDifferences
-from owrcli.measurements.ranges import StoredRanges
-from owrcli.measurements.source import sample
+from owrcli.recording.measurements.differences import StoredDifferences
+from owrcli.recording.measurements.ranges import StoredRanges
+from owrcli.recording.measurements.source import sample
 
 _EPOCHS = 400
 # A parabola goes through the best of this many spacings, and then a narrower one through its best.

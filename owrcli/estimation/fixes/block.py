@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from owrcli.common.arrays import Bools, Columns, Floats, Ints, stable_order
-from owrcli.measurements.model import Clock, Measurements
+from owrcli.recording.measurements.model import Clock, Measurements
 
 # About a window's worth: every call into numpy is a turn at the interpreter lock.
 _MEASUREMENTS_A_BLOCK = 400_000

@@ -19,7 +19,7 @@ from owrcli.common import algebra
 from owrcli.common.arrays import Floats
 from owrcli.estimation.fixes.block import Block
 from owrcli.estimation.fixes.space import Space
-from owrcli.measurements.model import Clock
+from owrcli.recording.measurements.model import Clock
 
 # The least squares is singular if the rows lie in a plane through the origin. So the origin is put
 # off the anchors' own plane, and askew from any that people build, in units of half the site.

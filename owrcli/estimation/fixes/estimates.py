@@ -17,7 +17,7 @@ from owrcli.estimation.fixes.exclusion import (
 from owrcli.estimation.fixes.least_squares import information, reduced_jacobian
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Precision, Status, is_placed, judge
-from owrcli.measurements.model import Measurements
+from owrcli.recording.measurements.model import Measurements
 
 # A dilution beyond this is a singular geometry, and is left empty.
 _MOST_DOP = 1e4

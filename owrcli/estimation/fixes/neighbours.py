@@ -18,7 +18,7 @@ from owrcli.common.arrays import (
     rolling_median,
 )
 from owrcli.common.text import listing
-from owrcli.measurements.model import Epochs
+from owrcli.recording.measurements.model import Epochs
 
 # By default a track is cut where it has no fix for this long, or for this many usual intervals.
 MAX_GAP_S = 2.0

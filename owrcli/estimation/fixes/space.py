@@ -6,7 +6,7 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats
 from owrcli.errors import OwrError
-from owrcli.files.anchors import Anchors
+from owrcli.formats.anchors import Anchors
 
 # Anchors this close to a plane cannot tell its two sides apart through real multipath.
 FLAT_SHARE = 0.1

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from owrcli.clocks.exchanges import find_exchanges
-from owrcli.clocks.whole import fit_clocks, require_clocks
 from owrcli.common.context import Context
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.calibrate import calibrate_site
@@ -14,10 +12,12 @@ from owrcli.estimation.calibration.isolated import calibrate_exchanges
 from owrcli.estimation.calibration.recording import Recording
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.learning.run import learn
-from owrcli.files.anchors import Anchors
-from owrcli.log.store import Log
-from owrcli.measurements.replay import Sync
-from owrcli.truth.matching import Truth
+from owrcli.formats.anchors import Anchors
+from owrcli.recording.clocks.exchanges import find_exchanges
+from owrcli.recording.clocks.whole import fit_clocks, require_clocks
+from owrcli.recording.log.store import Log
+from owrcli.recording.measurements.replay import Sync
+from owrcli.recording.truth.matching import Truth
 
 # Poll, response and final. A log is one of exchanges if they make up most of its frames.
 _FRAMES_AN_EXCHANGE = 3

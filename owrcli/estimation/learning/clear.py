@@ -17,7 +17,7 @@ from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.posterior import Fit
 from owrcli.estimation.site.priors import ANY_SIZE_M, DelayPrior, Model
 from owrcli.estimation.site.start import rough_delays_m, started
-from owrcli.measurements.model import Clock, Measurements
+from owrcli.recording.measurements.model import Clock, Measurements
 
 # The short residuals are read this many sigmas out: past the clear ones, and short of wild ones.
 _SHORT_SIGMAS = 1.5

@@ -11,7 +11,7 @@ import numpy as np
 from owrcli.common.arrays import Bools, group_mean
 from owrcli.estimation.learning.sample import Sample
 from owrcli.estimation.site.bias_map import weakness_db
-from owrcli.files.calibration import PowerLaw
+from owrcli.formats.calibration import PowerLaw
 
 # It takes this many measurements of each kind.
 _FEWEST_ROWS = 50

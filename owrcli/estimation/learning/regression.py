@@ -19,8 +19,8 @@ from owrcli.estimation.learning.clear import less_clock_m
 from owrcli.estimation.learning.sample import Sample
 from owrcli.estimation.site.bias_map import bases, inputs
 from owrcli.estimation.site.priors import ANY_SIZE_M
-from owrcli.files.calibration import Inputs, Surface
-from owrcli.measurements.model import Clock
+from owrcli.formats.calibration import Inputs, Surface
+from owrcli.recording.measurements.model import Clock
 
 _MOST_TAGS = 200
 

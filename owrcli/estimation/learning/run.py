@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.common.arrays import Bools, Floats, group_mean
 from owrcli.common.context import Context, Finding
 from owrcli.common.text import listing
@@ -18,9 +17,10 @@ from owrcli.estimation.learning.clear import fit_to_truth, less_clock_m, unexpla
 from owrcli.estimation.learning.power import power_law
 from owrcli.estimation.learning.sample import CELL_M, FEWEST_EPOCHS, Sample, at_known_places
 from owrcli.estimation.site.model import Corrections
-from owrcli.files.calibration import Calibration, Learnt, TagCalibration, column
-from owrcli.measurements.model import Clock
-from owrcli.truth.matching import Truth
+from owrcli.formats.calibration import Calibration, Learnt, TagCalibration, column
+from owrcli.recording.clocks.noise import USUAL_NOISE_M
+from owrcli.recording.measurements.model import Clock
+from owrcli.recording.truth.matching import Truth
 
 # Multipath leaves a lasting error under the first of these, and never the second.
 _DOUBTFUL_TRUTH_M = 0.25

@@ -11,9 +11,9 @@ from owrcli.common.parallel import ordered_map
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.estimation.fixes.space import Space
-from owrcli.measurements.model import Clock, Epochs, Measurements, join, no_measurements
-from owrcli.measurements.source import Source
-from owrcli.truth.matching import Span, Truth, contrast
+from owrcli.recording.measurements.model import Clock, Epochs, Measurements, join, no_measurements
+from owrcli.recording.measurements.source import Source
+from owrcli.recording.truth.matching import Span, Truth, contrast
 
 # A bias is learnt from this many epochs at least, and at most.
 FEWEST_EPOCHS = 10

@@ -13,7 +13,7 @@ from owrcli.estimation.rows.table import Solved
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.site.slow_rounds import read_off
 from owrcli.estimation.tracks.trajectory import TrackOptions, fit_trajectories
-from owrcli.measurements.model import Epochs, Measurements
+from owrcli.recording.measurements.model import Epochs, Measurements
 
 # A fix this far from a sound track is not believed, however well its own measurements fit.
 _OFF_TRACK_M = 0.7

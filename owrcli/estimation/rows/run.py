@@ -19,8 +19,8 @@ from owrcli.estimation.rows import advice
 from owrcli.estimation.rows.table import Solved, fixes_table
 from owrcli.estimation.site.bias_map import less_biases
 from owrcli.estimation.site.model import Site
-from owrcli.measurements.model import Measurements
-from owrcli.measurements.source import Source, each_table
+from owrcli.recording.measurements.model import Measurements
+from owrcli.recording.measurements.source import Source, each_table
 
 # A track takes about 600 bytes for each of its measurements.
 _TRACKED_AT_ONCE = 150_000

@@ -17,8 +17,8 @@ from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import STATUSES, Status, is_placed, status_of
 from owrcli.estimation.rows.advice import SHARED, poor_heights
 from owrcli.estimation.site.model import Site
-from owrcli.files.arrow import from_codes, from_floats, id_lists
-from owrcli.measurements.model import Measurements
+from owrcli.formats.arrow import from_codes, from_floats, id_lists
+from owrcli.recording.measurements.model import Measurements
 
 
 @dataclass(frozen=True)

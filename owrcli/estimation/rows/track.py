@@ -24,8 +24,8 @@ from owrcli.estimation.rows.table import Solved
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.site.slow_rounds import read_off
 from owrcli.estimation.tracks.trajectory import Along, TrackOptions, Trajectories, fit_trajectories
-from owrcli.files.arrow import MISSING
-from owrcli.measurements.model import Epochs, Measurements
+from owrcli.formats.arrow import MISSING
+from owrcli.recording.measurements.model import Epochs, Measurements
 
 # A fix is kept if its variance is this many times less than the track's. A track counts errors
 # that last more fully than a fix does, so a little less is no reason.

@@ -15,9 +15,9 @@ from owrcli.estimation.fixes.estimates import plain_fixes_m
 from owrcli.estimation.fixes.neighbours import find_gaps, median_path
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.observations import CELL_M
-from owrcli.files.anchors import Anchors
-from owrcli.files.calibration import Calibration, Inputs, Learnt, PowerLaw, Surface
-from owrcli.measurements.model import Measurements
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import Calibration, Inputs, Learnt, PowerLaw, Surface
+from owrcli.recording.measurements.model import Measurements
 
 # Along one direction a bias changes slowly, so log distance counts this much against an angle.
 _DISTANCE_SHARE = 0.25

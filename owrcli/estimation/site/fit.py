@@ -18,7 +18,7 @@ from owrcli.estimation.site.observations import Links, Observations, crowds
 from owrcli.estimation.site.posterior import LONGEST_STEP_M, Fit, State
 from owrcli.estimation.site.priors import DelayPrior, Model
 from owrcli.estimation.site.start import LOW_QUANTILE, misfit_m, rough_delays_m, started
-from owrcli.files.anchors import Anchors
+from owrcli.formats.anchors import Anchors
 
 # Each annealing step assumes this share of the extra noise of the one before.
 _COOLING = 0.75

@@ -18,7 +18,7 @@ from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.posterior import Fit, State
 from owrcli.estimation.site.priors import Model
 from owrcli.estimation.site.start import LOW_QUANTILE, leaving_out_late, rough_delays_m, started
-from owrcli.files.units import ALL_LENGTH_UNITS
+from owrcli.formats.units import ALL_LENGTH_UNITS
 
 Kind = Literal["blocked", "misplaced", "swapped", "scale", "unit", "side"]
 

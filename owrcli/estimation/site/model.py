@@ -12,10 +12,10 @@ from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.site.bias_map import BiasMap
 from owrcli.estimation.site.rivals import Rivals
 from owrcli.estimation.site.zones import zone_of_epochs
-from owrcli.files.calibration import Calibration, column
-from owrcli.measurements.model import Clock, Measurements
-from owrcli.measurements.replay import Sync
-from owrcli.measurements.source import Source
+from owrcli.formats.calibration import Calibration, column
+from owrcli.recording.measurements.model import Clock, Measurements
+from owrcli.recording.measurements.replay import Sync
+from owrcli.recording.measurements.source import Source
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 from owrcli.common.arrays import Floats, Ints
 from owrcli.estimation.fixes.block import unknowns
 from owrcli.estimation.site.slow_rounds import at_one_instant
-from owrcli.files.anchors import Anchors
-from owrcli.files.calibration import Calibration
-from owrcli.measurements.model import Clock, Measurements, no_measurements
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import Calibration
+from owrcli.recording.measurements.model import Clock, Measurements, no_measurements
 
 # A sample of a recording has this many epochs.
 SAMPLE_EPOCHS = 3_000

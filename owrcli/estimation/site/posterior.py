@@ -18,7 +18,7 @@ from owrcli.estimation.site.errors import Errors, correlation
 from owrcli.estimation.site.observations import Observations, cells
 from owrcli.estimation.site.priors import OWN_DELAY_M, Model
 from owrcli.estimation.site.zones import by_zone
-from owrcli.measurements.model import Clock
+from owrcli.recording.measurements.model import Clock
 
 # A step is trusted this far, since distances are not linear.
 LONGEST_STEP_M = 1.0

@@ -13,7 +13,7 @@ from owrcli.common.arrays import Floats, Ints, changes, concatenate, order_by, r
 from owrcli.common.limits import MAX_ANCHORS
 from owrcli.common.smoother import Chain, smooth
 from owrcli.estimation.error_model import USUAL_ERROR_M
-from owrcli.measurements.model import Clock, Epochs, Measurements, join
+from owrcli.recording.measurements.model import Clock, Epochs, Measurements, join
 
 # The spectral density of a range's acceleration, for a tag at a walk (m^2/s^3).
 _MOTION = 0.2

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_mean, group_quantile
 from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.block import Block, dense, like_sized, unknowns
@@ -18,7 +17,8 @@ from owrcli.estimation.site.observations import Observations, cells, crowds
 from owrcli.estimation.site.posterior import State
 from owrcli.estimation.site.priors import Model
 from owrcli.estimation.site.zones import by_zone
-from owrcli.measurements.model import Clock
+from owrcli.recording.clocks.noise import USUAL_NOISE_M
+from owrcli.recording.measurements.model import Clock
 
 # Delays and clock terms are first read at this quantile of the residuals, under the blocked paths.
 LOW_QUANTILE = 0.3

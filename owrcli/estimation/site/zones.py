@@ -12,7 +12,7 @@ from owrcli.common.graph import components
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.priors import Model
-from owrcli.measurements.model import Measurements
+from owrcli.recording.measurements.model import Measurements
 
 # Two anchors are of one zone if the less busy shares this much of what it hears with the other.
 # A signal that leaks up a stairwell now and then does not join two floors.

@@ -19,7 +19,7 @@ from owrcli.estimation.site.start import started
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.find import MOST_SIGMA_M, Observer, joined, link_findings
 from owrcli.estimation.survey.search import ANYWHERE_M
-from owrcli.files.anchors import Anchors
+from owrcli.formats.anchors import Anchors
 
 # While one anchor is free, each of the others is about this near its entry.
 _SURVEYED_M = 0.05

@@ -8,7 +8,7 @@ import pyarrow as pa
 from owrcli.common.arrays import Floats
 from owrcli.common.context import Finding
 from owrcli.estimation.site.observations import Links
-from owrcli.files.arrow import from_floats
+from owrcli.formats.arrow import from_floats
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from owrcli.clocks.pairs import find_pairs
-from owrcli.clocks.whole import Clocks
 from owrcli.common.arrays import Bools, Floats, Ints, group_quantile, group_scatter
 from owrcli.common.limits import MAX_TAGS
 from owrcli.common.text import naturally
 from owrcli.estimation.site.observations import Links
-from owrcli.files.arrow import Names, floats
+from owrcli.formats.arrow import Names, floats
+from owrcli.recording.clocks.pairs import find_pairs
+from owrcli.recording.clocks.whole import Clocks
 
 # A node whose links typically jitter by this much is on the move.
 _MOVING_M = 0.15

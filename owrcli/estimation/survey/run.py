@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.clocks.whole import fit_clocks
 from owrcli.common.arrays import Floats
 from owrcli.common.context import Context
 from owrcli.common.radio import Radio
@@ -30,18 +29,19 @@ from owrcli.estimation.survey.check import check
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.find import find
 from owrcli.estimation.survey.frame import Frame
-from owrcli.files.anchors import Anchors, check_spacing
-from owrcli.files.calibration import blank_calibration
-from owrcli.files.reader import Batch, TableReader
-from owrcli.files.tables import LOG, RANGES
-from owrcli.log.identity import respelled
-from owrcli.log.store import store_log
-from owrcli.log.stream import Part
-from owrcli.measurements.differences import StoredDifferences
-from owrcli.measurements.model import Measurements, no_measurements
-from owrcli.measurements.ranges import StoredRanges
-from owrcli.measurements.replay import Replay, Sync
-from owrcli.measurements.source import sample
+from owrcli.formats.anchors import Anchors, check_spacing
+from owrcli.formats.calibration import blank_calibration
+from owrcli.formats.reader import Batch, TableReader
+from owrcli.formats.tables import LOG, RANGES
+from owrcli.recording.clocks.whole import fit_clocks
+from owrcli.recording.log.identity import respelled
+from owrcli.recording.log.store import store_log
+from owrcli.recording.log.stream import Part
+from owrcli.recording.measurements.differences import StoredDifferences
+from owrcli.recording.measurements.model import Measurements, no_measurements
+from owrcli.recording.measurements.ranges import StoredRanges
+from owrcli.recording.measurements.replay import Replay, Sync
+from owrcli.recording.measurements.source import sample
 
 # More than the site's usual sample: in clutter, a smaller one shows in the result.
 _ROWS = 4_800

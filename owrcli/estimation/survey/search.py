@@ -17,8 +17,8 @@ from owrcli.estimation.site.posterior import Fit
 from owrcli.estimation.site.priors import DelayPrior, Model
 from owrcli.estimation.site.start import rough_delays_m, started
 from owrcli.estimation.survey.frame import Frame
-from owrcli.files.anchors import Anchors
-from owrcli.measurements.model import Measurements
+from owrcli.formats.anchors import Anchors
+from owrcli.recording.measurements.model import Measurements
 
 # A small site gets this many starts on its links, and this many of the best go on to the tags.
 # A larger one gets fewer, since each costs more and its many links leave fewer optima.

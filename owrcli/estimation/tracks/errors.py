@@ -15,7 +15,7 @@ from owrcli.common.arrays import (
 )
 from owrcli.estimation.fixes.block import Block
 from owrcli.estimation.tracks.problem import Problem
-from owrcli.measurements.model import Clock
+from owrcli.recording.measurements.model import Clock
 
 # Successive residuals further apart than this do not show the noise: the track takes a share.
 _CLOSE_S = 0.35

@@ -13,8 +13,8 @@ from owrcli.estimation.tracks.errors import Errors, leave_one_out
 from owrcli.estimation.tracks.height import UsualHeight
 from owrcli.estimation.tracks.normal import Normal, of_data, stiffness, with_prior
 from owrcli.estimation.tracks.problem import Problem
-from owrcli.measurements.model import Clock
-from owrcli.measurements.replay import MAX_CLOCK_SIGMA_M
+from owrcli.recording.measurements.model import Clock
+from owrcli.recording.measurements.replay import MAX_CLOCK_SIGMA_M
 
 # Every measurement keeps this much weight, so that each epoch's clock term stays defined.
 _LEAST_CLEAR = 1e-9

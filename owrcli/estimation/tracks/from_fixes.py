@@ -21,10 +21,10 @@ from owrcli.errors import OwrError
 from owrcli.estimation.fixes import neighbours
 from owrcli.estimation.tracks.motion import choose_motion
 from owrcli.estimation.tracks.stored import HORIZONTAL, OK, Fixes, StoredFixes
-from owrcli.files.arrow import from_floats
-from owrcli.files.reader import TableReader
-from owrcli.files.selection import keep_tags
-from owrcli.files.tables import FIXES
+from owrcli.formats.arrow import from_floats
+from owrcli.formats.reader import TableReader
+from owrcli.formats.selection import keep_tags
+from owrcli.formats.tables import FIXES
 
 # For fixes that come without sigmas. Their real jitter is estimated along with the motion.
 _ASSUMED_SIGMA_M = 0.1

@@ -8,7 +8,7 @@ import numpy as np
 
 from owrcli.common.arrays import Floats, group_mean, group_quantile
 from owrcli.estimation.tracks.problem import Problem
-from owrcli.measurements.model import Clock
+from owrcli.recording.measurements.model import Clock
 
 # Levels and jitter are measured over this many of a path's measurements either side.
 _HALF_WIDTH = 3

@@ -18,8 +18,8 @@ from owrcli.estimation.fixes.block import Block, dense
 from owrcli.estimation.fixes.least_squares import Linearisation, distances_m, linearise
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.tracks.spline import Basis, Grid
-from owrcli.files.arrow import MISSING
-from owrcli.measurements.model import Epochs, Measurements
+from owrcli.formats.arrow import MISSING
+from owrcli.recording.measurements.model import Epochs, Measurements
 
 
 @dataclass(frozen=True)

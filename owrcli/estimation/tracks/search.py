@@ -18,7 +18,7 @@ from owrcli.estimation.tracks.height import UsualHeight
 from owrcli.estimation.tracks.jitter import steadiness
 from owrcli.estimation.tracks.normal import second_differences, stiffness
 from owrcli.estimation.tracks.problem import Problem
-from owrcli.measurements.model import Clock
+from owrcli.recording.measurements.model import Clock
 
 # How far off a start may be, and the doubts that follow. Then this many rounds with none.
 _START_DOUBT_M = 0.5

@@ -17,7 +17,7 @@ from owrcli.estimation.fixes.least_squares import reduced_jacobian
 from owrcli.estimation.tracks import fit as em
 from owrcli.estimation.tracks.fit import Fit
 from owrcli.estimation.tracks.problem import Problem
-from owrcli.measurements.model import Clock
+from owrcli.recording.measurements.model import Clock
 
 # The moves of this many anchors are found apart. Beyond that, anchors share one, with random signs.
 _MOST_MOVES = 16

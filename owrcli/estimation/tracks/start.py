@@ -21,7 +21,7 @@ from owrcli.estimation.fixes.estimates import Estimates
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Status
 from owrcli.estimation.tracks.problem import Problem
-from owrcli.measurements.model import Epochs
+from owrcli.recording.measurements.model import Epochs
 
 # The median takes this many fixes either side, or fewer if those would reach further than this.
 # Over longer, it cuts corners by metres.

@@ -14,8 +14,8 @@ from owrcli.common.grouped import Grouped
 from owrcli.common.limits import MAX_TAGS
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
-from owrcli.files.arrow import Names, floats, ints
-from owrcli.measurements.model import Epochs
+from owrcli.formats.arrow import Names, floats, ints
+from owrcli.recording.measurements.model import Epochs
 
 OK, EMPTY = 0, 1
 HORIZONTAL = "horizontal"

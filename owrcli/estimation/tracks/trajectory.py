@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.clocks.noise import USUAL_NOISE_M
 from owrcli.common.arrays import Bools, Floats, Ints, changes, order_by, take
 from owrcli.common.limits import MAX_RATE_HZ
 from owrcli.errors import OwrError
@@ -23,7 +22,8 @@ from owrcli.estimation.tracks.fit import Fit
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.estimation.tracks.search import search
 from owrcli.estimation.tracks.start import erratic_tags, starts
-from owrcli.measurements.model import Clock, Epochs, Measurements
+from owrcli.recording.clocks.noise import USUAL_NOISE_M
+from owrcli.recording.measurements.model import Clock, Epochs, Measurements
 
 # A track is held within the bounds as firmly as this, in this many steps.
 _HARD_WALL_M = 0.002

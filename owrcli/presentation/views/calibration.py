@@ -1,0 +1,145 @@
+"""A calibration, for people."""
+
+from owrcli.common.text import counted
+from owrcli.formats.calibration import Calibration, Learnt
+from owrcli.presentation.views.sheet import Sheet, number, percent
+
+# Without a survey no link can be judged, so a small site shows them all.
+_FEW_LINKS = 30
+
+
+def calibration_sheet(found: Calibration, show_absolute: bool = False) -> Sheet:
+    out = Sheet()
+    if found.links:
+        out.heading(f"Anchors (reference {found.reference})")
+        _anchors(out, found)
+    else:
+        out.line("No frames between anchors, so no offsets or links to show.")
+    _biases(out, found)
+    if found.learnt:
+        _learnt(out, found.learnt)
+    if found.links:
+        _links(out, found)
+    if found.exchanges or show_absolute:
+        out.heading("Exchanges")
+        out.line(f"{counted(found.exchanges, 'double-sided exchange')}.")
+    if (absolute := found.absolute) and (absolute.used or show_absolute):
+        out.line(
+            f"The paper's absolute offset of {found.reference} is {absolute.offset_ppm:+,.0f} "
+            f"ppm with a sigma of {absolute.sigma_ppm:,.0f}: "
+            + (
+                "used to scale ranges."
+                if absolute.used
+                else "no better than a crystal's tolerance, so only ratios are used."
+            )
+        )
+    out.findings(found.findings)
+    return out
+
+
+def _anchors(out: Sheet, found: Calibration) -> None:
+    header = [
+        "\nanchor",
+        "\nstate",
+        "offset\nppm",
+        "sigma\nppm",
+        "drift\nppm/min",
+        "delay\ncm",
+        "sigma\ncm",
+        "residual\ncm",
+        "\nframes",
+        "re-\nstarts",
+    ]
+    rows = (
+        [
+            *(name, a.state, number(a.offset_ppm, 4, sign="+"), number(a.offset_sigma_ppm, 4)),
+            *(
+                number(a.drift_ppm_min, 2, sign="+"),
+                number(a.delay, 1, 100),
+                number(a.delay_sigma, 1, 100),
+            ),
+            *(number(a.residual, 1, 100), f"{a.frames:,}", str(a.restarts)),
+        ]
+        for name, a in found.anchors.items()
+    )
+    out.table(header, rows, left=(0, 1))
+
+
+def _biases(out: Sheet, found: Calibration) -> None:
+    if biased := {name: a for name, a in found.anchors.items() if a.bias is not None}:
+        out.heading("Biases left after the delays")
+        out.table(
+            ["anchor", "bias cm", "sigma cm", "from", "noise cm"],
+            (
+                [
+                    n,
+                    number(a.bias, 1, 100, "+"),
+                    number(a.bias_sigma, 1, 100),
+                    a.bias_from or "",
+                    number(a.noise, 1, 100),
+                ]
+                for n, a in biased.items()
+            ),
+            left=(0, 3),
+        )
+    if found.tags:
+        out.heading("Tags' antenna delays")
+        out.table(
+            ["tag", "delay cm", "sigma cm"],
+            (
+                [n, number(tag.delay, 1, 100, "+"), number(tag.delay_sigma, 1, 100)]
+                for n, tag in found.tags.items()
+            ),
+        )
+
+
+def _learnt(out: Sheet, learnt: Learnt) -> None:
+    out.heading("Error of one clear measurement, on held-out stretches")
+    out.table(
+        ["model", "RMS cm", ""],
+        ([n, number(e, 1, 100), "kept" * (n == learnt.model)] for n, e in learnt.held_out.items()),
+        left=(0, 2),
+    )
+    if learnt.fixes_before is not None:
+        before, after = (number(e, 1, 100) for e in (learnt.fixes_before, learnt.fixes_after))
+        out.line(f"Median error of held-out fixes: {before} cm before, {after} cm after.")
+    if learnt.power:
+        out.line(
+            f"Signals {learnt.power.even:.1f} dB weak for their distance count as likelier blocked."
+        )
+    box = ", ".join(
+        f"{axis} {low:z.1f} to {high:z.1f}"
+        for axis, low, high in zip("xyz", learnt.low, learnt.high, strict=True)
+    )
+    out.line(
+        f"The run covered {learnt.covered:.0%} of the floor among the anchors: {box} m."
+        + " Away from there the correction fades, and the sigmas grow." * bool(learnt.surfaces)
+    )
+
+
+def _links(out: Sheet, found: Calibration) -> None:
+    everything = len(found.links) <= _FEW_LINKS and all(n.distance is None for n in found.links)
+    links = [link for link in found.links if link.suspect or everything]
+    out.heading(
+        "Links" if everything else f"Suspect links ({len(links):,} of {len(found.links):,})"
+    )
+    if not links:
+        out.line("None.")
+        return
+    rows = (
+        [
+            *(
+                f"{n.a}-{n.b}",
+                number(n.range, 2),
+                number(n.distance, 2),
+                number(n.excess, 2, sign="+"),
+            ),
+            *(number(n.jitter, 1, 100), percent(n.loss), ", ".join(n.faults)),
+        ]
+        for n in sorted(links, key=lambda link: -abs(link.excess or 0))
+    )
+    out.table(
+        ["\nlink", "range\nm", "survey\nm", "excess\nm", "jitter\ncm", "\nloss", "\nfaults"],
+        rows,
+        left=(0, 6),
+    )

@@ -1,0 +1,107 @@
+"""An inspection, for people."""
+
+from datetime import UTC, datetime
+
+from owrcli.assessment.inspection.document import Inspection
+from owrcli.common.limits import UNIX_S
+from owrcli.common.text import counted, listing
+from owrcli.presentation.views.sheet import Sheet, number, percent
+
+_WIDEST_MATRIX = 80  # characters
+
+
+def inspection_sheet(found: Inspection) -> Sheet:
+    out = Sheet()
+    out.heading(found.name)
+    out.line(found.kind)
+    radio, when = found.radio, "" if found.has_time else " (no time column: by the counters)"
+    if UNIX_S[0] < found.start < UNIX_S[1]:
+        when = f" from {datetime.fromtimestamp(found.start, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    out.line(f"{found.span:,.1f} s{when}")
+    wraps = f"wrap every {radio.wrap_s:.3g} s" if radio.wraps else "never wrap"
+    if found.has_stamps:
+        out.line(f"{radio.name}: counters at {radio.tick_hz / 1e9:.6g} GHz that {wraps}")
+    out.line(", ".join(f"{name.replace('_', ' ')} {n:,}" for name, n in found.counts.items() if n))
+    out.heading(f"Anchors ({len(found.anchors):,})")
+    power = any(anchor.power is not None for anchor in found.anchors.values())
+    out.table(
+        ["anchor", "frames out", "frames in", "blinks", "wraps", "restarts", "gaps"]
+        + ["dBm"] * power,
+        (
+            [name, *(f"{n:,}" for n in list(vars(a).values())[:6]), *[number(a.power)] * power]
+            for name, a in found.anchors.items()
+        ),
+    )
+    _links(out, found)
+    _tags(out, found)
+    if found.gaps:
+        out.heading("Gaps and restarts (seconds from the start)")
+        out.table(
+            ["anchor", "from", "to", ""],
+            (
+                [
+                    g.anchor or "(whole log)",
+                    number(g.start - found.start),
+                    number(g.end - found.start),
+                    "restart" * g.restart
+                    + "or whole wraps more" * (g.anchor is None and not found.has_time),
+                ]
+                for g in sorted(found.gaps, key=lambda gap: gap.start)
+            ),
+        )
+    out.findings(found.findings)
+    return out
+
+
+def _loss(share: float) -> str:
+    return f"{share:.0%}" if share <= 0.99 else ">99%"
+
+
+def _links(out: Sheet, found: Inspection) -> None:
+    if not found.links:
+        return
+    ids, loss = list(found.anchors), {(n.sender, n.receiver): n.loss for n in found.links}
+    senders = list(dict.fromkeys(link.sender for link in found.links))
+    if (len(ids) + 1) * (max(4, *map(len, ids)) + 2) < _WIDEST_MATRIX:
+        out.heading("Who hears whom: loss from each sender (row) to each receiver")
+        out.table(
+            ["", *ids],
+            ([s, *(_loss(loss[s, r]) if (s, r) in loss else "-" for r in ids)] for s in senders),
+        )
+        return
+    out.heading("Who hears whom")
+    heard = {s: {r: loss[s, r] for r in ids if (s, r) in loss} for s in senders}
+    out.table(
+        ["sender", "heard by (loss), worst first"],
+        (
+            [s, listing((f"{r} ({_loss(to[r])})" for r in sorted(to, key=lambda r: -to[r])), 4)]
+            for s, to in heard.items()
+        ),
+        left=(0, 1),
+    )
+
+
+def _tags(out: Sheet, found: Inspection) -> None:
+    if not found.tags:
+        return
+    noun = "blinks" if any("blinks" in tag.does for tag in found.tags.values()) else "rounds"
+    out.heading(f"Tags ({len(found.tags):,})")
+    out.table(
+        ["tag", noun, "rate Hz", "anchors in each", "with 4 or more"],
+        (
+            [
+                n,
+                f"{t.blinks:,}",
+                number(t.rate_hz),
+                number(t.anchors),
+                percent(t.solvable / t.blinks),
+            ]
+            for n, t in found.tags.items()
+        ),
+    )
+    out.line(
+        f"{noun.capitalize()} with "
+        + ", ".join(
+            f"{counted(int(n), 'anchor')}: {blinks:,}" for n, blinks in found.heard_by.items()
+        )
+    )

@@ -1,0 +1,119 @@
+"""A table of two-way ranges as a source of measurements."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from owrcli.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Records,
+    changes,
+    group_mean,
+    group_numbers,
+    group_places,
+    group_quantile,
+    order_by,
+)
+from owrcli.common.context import Context
+from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS, MAX_RANGE_M
+from owrcli.common.spool import Window
+from owrcli.common.text import counted
+from owrcli.errors import OwrError
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.arrow import MISSING
+from owrcli.recording.measurements.model import Measurements
+from owrcli.recording.measurements.ready_made import ReadyMade
+from owrcli.recording.measurements.rounds import Series, at_instants, range_rounds
+
+# Ranges are in another unit if they are typically this many times the site's size, and longer than
+# the radios' whole delay would make them.
+_SITE_SIZES = 10.0
+_WHOLE_DELAY_M = 160.0
+# Lost ranges move the later ones forward in their round, so an anchor's turn is at this quantile of
+# its places. Anchors keep one order if this share of rows follow it.
+_FULL_ROUND_QUANTILE = 0.9
+_FIXED_ORDER_SHARE = 0.9
+
+
+class StoredRanges(ReadyMade):
+    """Where each round has one time for all its ranges, they are `spacing_s` apart about it."""
+
+    record = np.dtype(
+        [("time", "f8"), ("range", "f8"), ("seq", "i8"), ("tag", "i4"), ("anchor", "i4")]
+    )
+    value, ends = "range", ("anchor",)
+
+    def __init__(
+        self, file: str, tables: Iterable[Any], anchors: Anchors, context: Context
+    ) -> None:
+        super().__init__(file, tables, anchors, context)
+        records = self.spool.read(self.windows[0].start, self.windows[0].end)
+        records = records[order_by(records["tag"], records["time"])]
+        range_m, first = records["range"], changes(records["tag"], records["time"])
+        step_s = np.diff(records["time"][first])[~changes(records["tag"][first])[1:]]
+        self.shares_times, self.spacing_s = len(step_s) > 0 and 2 * first.sum() <= len(first), 0.0
+        self.longest_turn_s = float(np.median(step_s) * first.mean()) if len(step_s) else 0.0
+        usual_m = np.median(range_m[range_m > 0]) if (range_m > 0).any() else 0
+        size_m = np.linalg.norm(np.ptp(anchors.position_m, axis=0))
+        if size_m and usual_m > _SITE_SIZES * size_m + _WHOLE_DELAY_M:
+            raise OwrError(
+                f"{file}: a typical range is {usual_m:,.0f}, on a site that is {size_m:.0f} m "
+                "across, so these are not metres. Give their unit, as in --unit range=mm."
+            )
+
+    def as_epochs(self, records: Records) -> tuple[Records, Bools]:
+        """Return the rows, each marked as an epoch of its own."""
+        records["range"][~_usable(records)] = np.nan
+        return records, np.ones(len(records), dtype=bool)
+
+    def skipped(self) -> str:
+        empty = self._count_unused()
+        return f"; skipped {counted(empty, 'row')} with no usable range" if empty else ""
+
+    def read(self, window: Window, margin_s: int = 0) -> Measurements:
+        reach_s = BLINK_MARGIN_S + margin_s
+        records = self.spool.read(window.start - reach_s, window.end + reach_s)
+        usable = _usable(records)
+        empty = ~usable & window.holds(records["time"] - window.start)
+        self.unused[window] = Counter(empty=int(empty.sum()))
+        records = records[records["anchor"] < len(self.anchors.ids)]
+        records = records[order_by(records["tag"], records["time"])]
+        tag, anchor = (records[name].astype(int) for name in ("tag", "anchor"))
+        # A failed exchange still shows whose turn it was, so it stays until the rounds are cut.
+        seq, time_s, usable = records["seq"], records["time"] - window.start, _usable(records)
+        range_m, variance_m2 = np.where(usable, records["range"], 0), np.where(usable, 0, np.inf)
+        series = Series(tag, anchor, time_s, range_m, variance_m2, np.nan * tag)
+        if self.spacing_s and len(tag):
+            made_s = time_s + self.spacing_s * _turns(tag, anchor, changes(tag, time_s))
+            series = replace(series, value_m=at_instants(replace(series, time_s=made_s), time_s))
+        # A number or a time that changes with every range counts exchanges, and not rounds.
+        if (seq != MISSING).all() and 2 * changes(tag, seq).sum() <= len(tag):
+            found = range_rounds(series, window, changes(tag, seq), seq)
+        elif 2 * changes(tag, time_s).sum() <= len(tag):
+            found = range_rounds(series, window, changes(tag, time_s))
+        else:
+            found = range_rounds(series, window)
+        found = found.synced()
+        near = window.holds(found.epochs.time_s - window.start, margin_s)
+        return found.select(np.flatnonzero((near | found.own) & (found.sizes > 0))).in_order()
+
+
+def _turns(tag: Ints, anchor: Ints, first: Bools) -> Floats:
+    """Return how many turns after its round's middle each range was made."""
+    round_, place = group_numbers(first), group_places(first)
+    path = np.unique(tag * MAX_ANCHORS + anchor, return_inverse=True)[1]
+    usual = group_quantile(path, place, 0, _FULL_ROUND_QUANTILE)[path]
+    if np.mean(np.diff(usual, prepend=0)[~first] > 0) > _FIXED_ORDER_SHARE:
+        # An anchor that went unheard has still taken its turn.
+        return np.asarray(usual - group_quantile(tag, usual, 0, 1.0)[tag] / 2)
+    return np.asarray(place - group_mean(round_, place, 0)[round_])
+
+
+def _usable(records: Records) -> Bools:
+    """Radios print a failed exchange as zero, or as a huge or negative number."""
+    return np.asarray((records["range"] > 0) & (records["range"] < MAX_RANGE_M))

@@ -1,0 +1,102 @@
+"""What every source of measurements offers, and how the later stages read one."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.common.arrays import spread_evenly
+from owrcli.common.context import Context
+from owrcli.common.parallel import ordered_map
+from owrcli.common.spool import Window
+from owrcli.common.workers import share_out
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.arrow import floats
+from owrcli.recording.measurements.model import Measurements, join
+
+Result = TypeVar("Result")
+
+# How far past a window a track looks. The clocks of a window are fitted a little further.
+TRACK_MARGIN_S = 5
+# Rows to read for each epoch of a sample: enough for blinks at 16 anchors.
+_ROWS_AN_EPOCH = 16
+
+
+class Source(Protocol):
+    """Hands out measurements a window at a time, in order of time. `names` spells the tags."""
+
+    @property
+    def file(self) -> str: ...
+    @property
+    def tags(self) -> list[str]: ...
+    @property
+    def anchors(self) -> Anchors: ...
+    @property
+    def names(self) -> list[str]: ...
+    @property
+    def windows(self) -> list[Window]: ...
+    @property
+    def unused(self) -> dict[Window, Counter[str]]:
+        """The rows that were of no use in each window that has been read, by kind."""
+
+    def samples(self, rows: int) -> list[Window]: ...
+    def read(self, window: Window, margin_s: int = 0) -> Measurements: ...
+    def skipped(self) -> str:
+        """Return the end of a summary, once every window has been read."""
+
+
+def sample(source: Source, epochs: int) -> Measurements:
+    """Return up to that many epochs, from all through the recording."""
+    found = join(list(ordered_map(source.read, source.samples(_ROWS_AN_EPOCH * epochs))))
+    return thinned(found, epochs)
+
+
+def thinned(found: Measurements, epochs: int) -> Measurements:
+    # A steady stride could fall in step with the tags' turns, and meet the same few each time.
+    shuffled = np.random.default_rng(0).permutation(len(found.epochs))
+    return found.select(np.sort(shuffled[spread_evenly(len(shuffled), epochs)]))
+
+
+def each_window(
+    source: Source, work: Callable[[Window], Result], stage: str, context: Context
+) -> Iterator[Result]:
+    """Yield what `work` makes of each window, which it must read once."""
+
+    def counted_work(window: Window) -> tuple[Result, Counter[str]]:
+        return work(window), source.unused.get(window, Counter())
+
+    results = share_out(counted_work, source.windows, context.jobs)
+    for done, (result, unused) in enumerate(results, 1):
+        source.unused[source.windows[done - 1]] = unused
+        context.progress(stage, done, len(source.windows))
+        yield result
+
+
+def each_table(
+    source: Source,
+    work: Callable[[Window], tuple[Any, Counter[str]]],
+    tally: Counter[str],
+    context: Context,
+) -> Iterator[Any]:
+    """Yield each window's table, and add its counts to `tally`. Rows stay in order of time."""
+    held = None
+    for table, counts in each_window(source, work, "solving", context):
+        tally.update(counts)
+        if held is not None and len(table):
+            cut = int(np.searchsorted(floats(held, "time"), table["time"][0].as_py(), "right"))
+            if cut < len(held):
+                table = _merged(held.slice(cut), table)
+            if cut:
+                yield held.slice(0, cut)
+        if held is None or len(table):
+            held = table
+    yield held
+
+
+def _merged(earlier: Any, later: Any) -> Any:
+    """Join two tables that are in order of time, sorting only where they overlap."""
+    overlap = int(np.searchsorted(floats(later, "time"), earlier["time"][-1].as_py(), "right"))
+    mixed = pa.concat_tables([earlier, later.slice(0, overlap)]).sort_by("time")
+    return pa.concat_tables([mixed, later.slice(overlap)])
