@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Compiling these too, as pip would, doubles the time that setting up takes.
-NEVER_RUN := /(tests|plotly|pip|setuptools|mypy|mypyc|fontTools|pygments/lexers|async_api)/
+NEVER_RUN := /(tests|plotly|pandas|polars|pip|setuptools|mypy|mypyc|fontTools|pygments/lexers|async_api)/
 
 .PHONY: setup demo test lint quick-tests slow-tests test-all corpus bench accuracy paper generate
 

@@ -1,10 +1,15 @@
-"""The Python API: one function a command. Tables go in as file names or Arrow tables."""
+"""One function a command. Tables go in as file names, Arrow tables or data frames.
+
+Each function that reads a recording also takes the options of `pipeline.reading.Reading`.
+"""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
+from functools import wraps
+from inspect import Parameter, signature
+from typing import Any, Literal, TypeVar, Unpack, cast
 
 import pyarrow as pa
 
@@ -18,21 +23,24 @@ from owrcli.errors import OwrWarning as OwrWarning
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import read_anchors, read_known
 from owrcli.formats.calibration import Calibration as Calibration
-from owrcli.formats.reader import TableInput
+from owrcli.formats.degrees import with_degrees
+from owrcli.formats.grids import TableInput
 from owrcli.formats.source import PathName
-from owrcli.formats.tables import check_columns
-from owrcli.formats.units import check_units
 from owrcli.pipeline.ingest import ingest_files
 from owrcli.pipeline.inputs import LogOptions
+from owrcli.pipeline.reading import DEFAULTS, Reading, context_for
 from owrcli.pipeline.report import ReportOptions, report_on
 from owrcli.pipeline.sites import calibrate_input, inspect_input, survey_input
 from owrcli.pipeline.tags import FixOptions, locate_tags, replay_log, track_tags
-from owrcli.recording.truth.frame import Frame
-from owrcli.recording.truth.stored import StoredTruth
+from owrcli.pipeline.truths import TruthOptions
+from owrcli.presentation.views import notebook
 from owrcli.simulation.run import play
-from owrcli.simulation.scenes import choose_scene
+from owrcli.simulation.scenes import choose_scene, varied
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 Inputs = TableInput | Sequence[TableInput]
+
+notebook.register()
 
 
 @dataclass(frozen=True)
@@ -44,92 +52,107 @@ class Simulated:
     truth: pa.Table
 
 
-def _context(
-    strict: bool,
-    columns: Mapping[str, str] | None,
-    units: Mapping[str, str] | None,
-    ok: Sequence[str],
-    jobs: int | None,
-) -> Context:
-    check_columns(columns or {})
-    check_units(units or {})
-    if jobs is not None and jobs < 1:
-        raise OwrError(f"jobs is {jobs}. Give 1 or more, or None.")
-    return Context(strict=strict, columns=columns or {}, units=units or {}, ok_words=ok, jobs=jobs)
+def _reads(function: Function) -> Function:
+    """Spell out `**reading` in a function's signature, for help() and editors, and check it."""
+    own = signature(function)
+    named = [one for one in own.parameters.values() if one.kind != one.VAR_KEYWORD]
+    named += [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=default)
+        for name, default in DEFAULTS.items()
+        if name not in own.parameters
+    ]
+    whole = own.replace(parameters=named)
+
+    @wraps(function)
+    def checking(*arguments: Any, **options: Any) -> Any:
+        whole.bind(*arguments, **options)
+        return function(*arguments, **options)
+
+    checking.__signature__ = whole  # type: ignore[attr-defined]
+    return cast(Function, checking)
 
 
 @contextmanager
-def _warning(
-    strict: bool = False,
-    columns: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
-    ok: Sequence[str] = (),
-    jobs: int | None = None,
-) -> Iterator[Context]:
-    context = _context(strict, columns, units, ok, jobs)
+def _warning(reading: Reading) -> Iterator[Context]:
+    context = context_for(reading)
     try:
         yield context
     finally:
         for finding in context.findings:
-            warnings.warn(finding.text, OwrWarning, stacklevel=4)
+            warnings.warn(finding.text, OwrWarning, stacklevel=5)
 
 
 def _listed(inputs: Inputs) -> list[TableInput]:
     if not isinstance(inputs, list | tuple):
-        return [inputs]
+        return [cast(TableInput, inputs)]
     if not inputs:
         raise OwrError("The list of inputs is empty. Name a file or give a table.")
     return list(inputs)
 
 
 def simulate(
-    scene: str, *, seed: int = 1, anchors: TableInput | None = None, duration: float | None = None
+    scene: str,
+    *,
+    seed: int = 1,
+    site_seed: int | None = None,
+    anchors: TableInput | None = None,
+    duration: float | None = None,
+    tags: int | None = None,
+    reach: float | None = None,
+    offset_ppm: float | None = None,
+    snr: float | None = None,
 ) -> Simulated:
     """Play a named scene, on its own anchors or on yours."""
     chosen = choose_scene(scene)
-    with _warning() as context:
-        layout = chosen.anchors if anchors is None else read_anchors(anchors, context)
-    found = play(replace(chosen, anchors=layout, duration_s=duration or chosen.duration_s), seed)
+    with _warning({}) as context:
+        layout = None if anchors is None else read_anchors(anchors, context)
+    changes = {"duration_s": duration, "tags": tags, "reach_m": reach, "offset_ppm": offset_ppm}
+    found = play(varied(chosen, snr, anchors=layout, **changes), seed, site_seed)
     return Simulated(found.anchors, found.log, found.truth)
 
 
+@_reads
 def ingest(
-    raw: PathName | Sequence[PathName],
+    raw: Inputs,
     format: PathName | None = None,
     *,
+    anchors: TableInput | None = None,
+    reference: str | None = None,
     radio: str = "dw1000",
     tick_hz: float | None = None,
     counter_bits: int | None = None,
-    strict: bool = False,
-    columns: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
+    **reading: Any,
 ) -> pa.Table:
-    """Turn raw files into a table. `format` is a shipped format's name or a TOML file."""
-    with _warning(strict, columns, units) as context:
+    """Convert files into one table. `format` is a shipped format's name or a TOML file.
+
+    `reference` has no effect here, as on the command line.
+    """
+    with _warning(cast(Reading, reading | {"format": format})) as context:
+        site = None if anchors is None else read_known(anchors, context)
         chosen = choose_radio(radio, tick_hz, counter_bits)
-        return pa.concat_tables(ingest_files(_listed(raw), format, chosen, context)[1])
+        return pa.concat_tables(ingest_files(_listed(raw), site, chosen, context)[1])
 
 
+@_reads
 def inspect(
     log: Inputs,
     anchors: TableInput | None = None,
     *,
+    reference: str | None = None,
     radio: str = "dw1000",
     tick_hz: float | None = None,
     counter_bits: int | None = None,
     sync: Literal["smooth", "wired"] = "smooth",
-    jobs: int | None = None,
-    strict: bool = False,
-    columns: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
+    **reading: Unpack[Reading],
 ) -> Inspection:
     """Summarise a log. Nothing is warned of: it is all in `findings`."""
-    context = _context(strict, columns, units, (), jobs)
+    context = context_for(reading)
     site = None if anchors is None else read_anchors(anchors, context)
-    options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
+    options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
     return inspect_input(_listed(log), site, options, context)
 
 
+@_reads
 def calibrate(
     log: Inputs,
     anchors: TableInput | None = None,
@@ -137,50 +160,55 @@ def calibrate(
     truth: TableInput | None = None,
     truth_unit: str = "m",
     truth_axes: str = "x,y,z",
+    lever_arm: Sequence[float] | Literal["auto"] | None = None,
+    time_offset: float | Literal["auto"] = 0.0,
     height: float | None = None,
+    exchanges: PathName | None = None,
+    plot: PathName | None = None,
     reference: str | None = None,
     radio: str = "dw1000",
     tick_hz: float | None = None,
     counter_bits: int | None = None,
     sync: Literal["smooth", "wired"] = "smooth",
-    jobs: int | None = None,
-    strict: bool = False,
-    columns: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
+    **reading: Unpack[Reading],
 ) -> Calibration:
     """Find the anchors' offsets and delays, and the suspect links."""
-    with _warning(strict, columns, units, jobs=jobs) as context:
+    with _warning(reading) as context:
         site = None if anchors is None else read_anchors(anchors, context)
-        frame = Frame(truth_unit, truth_axes)
-        known = None if truth is None else StoredTruth(truth, context, None, frame).whole()
+        known = TruthOptions(
+            truth=truth,
+            truth_unit=truth_unit,
+            truth_axes=truth_axes,
+            lever_arm=lever_arm,
+            time_offset=time_offset,
+        )
         options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
-        found, _ = calibrate_input(_listed(log), site, options, known, height, context)
-        return found.calibration
+        return calibrate_input(_listed(log), site, options, known, height, context, exchanges, plot)
 
 
+@_reads
 def survey(
     log: Inputs,
     anchors: TableInput | None = None,
     *,
     height: float | None = None,
+    plot: PathName | None = None,
     radio: str = "dw1000",
     tick_hz: float | None = None,
     counter_bits: int | None = None,
     sync: Literal["smooth", "wired"] = "smooth",
-    jobs: int | None = None,
-    strict: bool = False,
-    columns: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
+    **reading: Unpack[Reading],
 ) -> pa.Table:
     """Return the anchors' positions, with sigmas and a status. `anchors` is what is known."""
-    with _warning(strict, columns, units, jobs=jobs) as context:
+    with _warning(reading) as context:
         known = None if anchors is None else read_known(anchors, context)
         options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
-        found = survey_input(_listed(log), known, options, height, context)
+        found = survey_input(_listed(log), known, options, height, context, plot)
         context.findings += found.findings
-        return found.table()
+        return with_degrees(found.table(), context)
 
 
+@_reads
 def replay(
     log: Inputs,
     anchors: TableInput,
@@ -191,44 +219,41 @@ def replay(
     radio: str | None = None,
     tick_hz: float | None = None,
     counter_bits: int | None = None,
-    jobs: int | None = None,
-    strict: bool = False,
-    columns: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
+    **reading: Unpack[Reading],
 ) -> pa.Table:
     """Return the differences of a log's blinks."""
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
-    with _warning(strict, columns, units, jobs=jobs) as context:
+    with _warning(reading) as context:
         site = read_anchors(anchors, context)
         return pa.concat_tables(replay_log(_listed(log), site, options, context))
 
 
+@_reads
 def locate(
     log: Inputs,
-    anchors: TableInput,
+    anchors: TableInput | None = None,
     *,
     calibration: Calibration | PathName | None = None,
     sync: Literal["smooth", "paper", "wired"] = "smooth",
     height: float | None = None,
     bounds: Sequence[float] | None = None,
     max_sigma: float | None = None,
+    tags: Sequence[str] = (),
     reference: str | None = None,
     radio: str | None = None,
     tick_hz: float | None = None,
     counter_bits: int | None = None,
-    jobs: int | None = None,
-    strict: bool = False,
-    columns: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
+    **reading: Unpack[Reading],
 ) -> pa.Table:
     """Return a row of fixes for each blink or round of a log, of differences or of ranges."""
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
-    with _warning(strict, columns, units, jobs=jobs) as context:
-        site = read_anchors(anchors, context)
-        wanted = FixOptions(height, bounds, max_sigma)
+    with _warning(reading) as context:
+        site = None if anchors is None else read_anchors(anchors, context)
+        wanted = FixOptions(height, bounds, max_sigma, tuple(tags))
         return pa.concat_tables(locate_tags(_listed(log), site, options, wanted, context))
 
 
+@_reads
 def track(
     fixes: Inputs,
     anchors: TableInput | None = None,
@@ -236,20 +261,17 @@ def track(
     motion: float | None = None,
     max_gap: float | None = None,
     rate: float = 10.0,
-    ok: Sequence[str] = (),
     calibration: Calibration | PathName | None = None,
     sync: Literal["smooth", "paper", "wired"] = "smooth",
     height: float | None = None,
     bounds: Sequence[float] | None = None,
     max_sigma: float | None = None,
+    tags: Sequence[str] = (),
     reference: str | None = None,
     radio: str | None = None,
     tick_hz: float | None = None,
     counter_bits: int | None = None,
-    jobs: int | None = None,
-    strict: bool = False,
-    columns: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
+    **reading: Unpack[Reading],
 ) -> pa.Table:
     """Return each tag's track, with its velocity.
 
@@ -257,13 +279,14 @@ def track(
     fitted to the measurements themselves.
     """
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
-    wanted = FixOptions(height, None if bounds is None else list(bounds), max_sigma)
-    with _warning(strict, columns, units, ok, jobs) as context:
+    wanted = FixOptions(height, None if bounds is None else list(bounds), max_sigma, tuple(tags))
+    with _warning(reading) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         moving = TrackOptions(motion, max_gap, rate)
         return pa.concat_tables(track_tags(_listed(fixes), site, options, wanted, moving, context))
 
 
+@_reads
 def report(
     fixes: Inputs,
     truth: TableInput | None = None,
@@ -271,28 +294,30 @@ def report(
     *,
     truth_unit: str = "m",
     truth_axes: str = "x,y,z",
+    lever_arm: Sequence[float] | Literal["auto"] | None = None,
     align: Literal["shift", "rigid"] | None = None,
     time_offset: float | Literal["auto"] = 0.0,
     max_gap: float | None = None,
     tags: Sequence[str] = (),
-    ok: Sequence[str] = (),
     limits: Mapping[str, float] | None = None,
+    errors: PathName | None = None,
     html: PathName | None = None,
     calibration: Calibration | PathName | None = None,
     plot: PathName | None = None,
     floor_plan: PathName | None = None,
     floor_extent: Sequence[float] | None = None,
-    columns: Mapping[str, str] | None = None,
-    units: Mapping[str, str] | None = None,
+    **reading: Unpack[Reading],
 ) -> Report:
     """Measure fixes, differences or ranges against the truth. Several are compared in `runs`.
 
-    `limits` are those of --max, and fill `gates`. `html` and `plot` name files to write.
+    `limits` are those of --max, and fill `gates`. `errors`, `html` and `plot` name files to write.
     """
     wanted = ReportOptions(
         truth=truth,
         truth_unit=truth_unit,
         truth_axes=truth_axes,
+        lever_arm=lever_arm,
+        errors=errors,
         align=align,
         time_offset=time_offset,
         max_gap=max_gap,
@@ -305,5 +330,5 @@ def report(
         plot=plot,
         html=html,
     )
-    with _warning(False, columns, units, ok) as context:
+    with _warning(reading) as context:
         return report_on(_listed(fixes), wanted, context)[0]

@@ -1,8 +1,12 @@
-"""The one exception that bad input raises, and the one warning."""
+"""The exceptions that bad input raises, and the one warning."""
 
 
 class OwrError(Exception):
     """Input that cannot be used. The message says where, what was found and what to do."""
+
+
+class NoAnchorsError(OwrError):
+    """The recording needs an anchors file, and none was given."""
 
 
 class OwrWarning(UserWarning):

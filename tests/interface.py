@@ -32,11 +32,9 @@ def interface():
         yield from _fields(thing := getattr(owrcli, name), name)
         signature = inspect.signature(thing).parameters if inspect.isfunction(thing) else {}
         for place, one in enumerate(signature.values()):
-            yield (
-                f"{name}({one.name}"
-                + ("" if one.default is one.empty else f"={one.default!r}")
-                + ")"
-            )
+            yield f"{name}({one.name})"
+            if one.default is not one.empty:
+                yield f"{name}({one.name}={one.default!r})"
             if one.kind != one.KEYWORD_ONLY:
                 yield f"{name}({one.name}) at {place}"
 

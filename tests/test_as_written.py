@@ -140,7 +140,7 @@ def test_a_folder_or_a_quoted_pattern(here, sample_fixes, given):
     assert "also an input" in owr("locate", given, *LOCATE[2:], "-o", "parts/1.csv", status=1).err
 
 
-def test_a_workbook_is_to_be_saved_as_csv(here):
+def test_a_damaged_workbook_is_to_be_saved_as_csv(here):
     with zipfile.ZipFile("anchors.xlsx", "w") as book:
         book.writestr("[Content_Types].xml", "<Types/>")
         book.writestr("xl/workbook.xml", "<workbook/>")

@@ -83,7 +83,7 @@ def test_ranges_from_a_column_for_each_anchor(here):
 @pytest.mark.parametrize(
     ("layout", "words"),
     [
-        ("[[record]]\ntag = 1\nanchor = 2\nrange = 3", "give interval"),
+        ("[[record]]\ntag = 1\nanchor = 2\nrange = 3", "with --interval"),
         ("interval = 0\n[[record]]\ntag = 1\nanchor = 2\nrange = 3", "over 0"),
         ("[[record]]\neach = '(?P<range>.)'", "needs a pattern"),
         (

@@ -23,7 +23,8 @@ from tests.support import ROOT, SAMPLES, owr, shell, slow
 # A module may import from its own layer and from those before it.
 LAYERS = """errors common formats
 recording.log recording.clocks recording.screening recording.measurements recording.truth
-simulation estimation.error_model estimation.fixes estimation.site estimation.calibration estimation.tracks
+simulation
+estimation.error_model estimation.fixes estimation.site estimation.calibration estimation.tracks
 estimation.survey estimation.learning estimation.rows
 assessment.inspection assessment.reporting
 presentation.views presentation.plots presentation.page

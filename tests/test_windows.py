@@ -59,8 +59,8 @@ def test_a_spline_covers_no_time_before_or_after_its_own_cells(segment):
 @pytest.fixture(scope="module")
 def fit():
     site, context = simulated("office", duration_s=20.0), Context()
-    files = open_inputs([site.log], [LOG], context)
-    log = store(files, read_anchors(site.anchors, context), choose_radio(), context)
+    anchors, radio = read_anchors(site.anchors, context), choose_radio()
+    log = store(open_inputs([site.log], [LOG], anchors, radio, context), radio, context)
     return fit_clocks(log, context).fits[0]
 
 

@@ -79,9 +79,8 @@ def test_whatever_stops_a_run_stops_all_its_workers(here, whom, status):
 def test_a_sparse_log_takes_few_windows_and_loses_nothing():
     changes = {"frame_interval_s": 2.0, "blink_interval_s": 10.0, "wander": 0.02, "tags": 1}
     site, context = simulated("office", duration_s=3600.0, protocol="master", **changes), Context()
-    log = store(
-        open_inputs([site.log], MEASURED, context), None, LogOptions().choose_radio(), context
-    )
+    radio = LogOptions().choose_radio()
+    log = store(open_inputs([site.log], MEASURED, None, radio, context), radio, context)
     assert len(whole.log_windows(log)) <= 4
     found = figures((owrcli.locate(site.log, site.anchors), site.truth))
     assert found.ok > 0.99 and found.p50 < 8

@@ -29,14 +29,14 @@ def command(
     truth: str | None,
     truth_unit: str,
     truth_axes: str,
+    lever_arm: Any,
+    time_offset: Any,
     height: float | None,
     output: str | None,
     exchanges: str | None,
     absolute: bool,
     as_json: bool,
     plot: str | None,
-    strict: bool,
-    encoding: str | None,
     **settings: Any,
 ) -> None:
     """Measure clock offsets, antenna delays and biases, and find bad links.
@@ -47,37 +47,28 @@ def command(
     """
     from owrcli.cli.screen import show
     from owrcli.common.text import counted
-    from owrcli.errors import OwrError
     from owrcli.formats.anchors import read_anchors
     from owrcli.formats.output import check_outputs
-    from owrcli.formats.tables import EXCHANGES
-    from owrcli.formats.writer import table_format, write_json, write_tables
+    from owrcli.formats.writer import write_json
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.sites import calibrate_input
-    from owrcli.presentation.plots.canvas import check_picture
-    from owrcli.presentation.plots.clocks import draw_calibration
+    from owrcli.pipeline.truths import TruthOptions
     from owrcli.presentation.views.calibration import calibration_sheet
-    from owrcli.recording.clocks.exchanges import find_exchanges
-    from owrcli.recording.truth.frame import Frame
-    from owrcli.recording.truth.stored import StoredTruth
 
-    check_outputs([output, exchanges, plot], [*(log or ["-"]), anchors, truth])
-    table_format(exchanges)
-    if plot is not None:
-        check_picture(plot)
-    chosen, frame = LogOptions(**settings), Frame(truth_unit, truth_axes)
-    with running(strict, encoding) as context:
+    check_outputs(
+        [output, exchanges, plot], [*(log or ["-"]), anchors, truth, options.format_file()]
+    )
+    chosen = LogOptions(**settings)
+    known = TruthOptions(
+        truth=truth,
+        truth_unit=truth_unit,
+        truth_axes=truth_axes,
+        lever_arm=lever_arm,
+        time_offset=time_offset,
+    )
+    with running() as context:
         survey = None if anchors is None else read_anchors(anchors, context)
-        known = None if truth is None else StoredTruth(truth, context, None, frame).whole()
-        site, stored = calibrate_input(log, survey, chosen, known, height, context)
-        found = site.calibration
-        if exchanges is not None:
-            if stored is None:
-                raise OwrError("--exchanges needs a log's stamps. Leave it off.")
-            tables = (part.table(stored.anchor_ids) for part in find_exchanges(stored))
-            write_tables(tables, EXCHANGES, exchanges)
-        if plot is not None:
-            draw_calibration(site, survey, plot)
+        found = calibrate_input(log, survey, chosen, known, height, context, exchanges, plot)
         if output is not None:
             write_json(found, output)
         context.summary = (

@@ -20,8 +20,6 @@ def command(
     log: tuple[str, ...],
     anchors: str | None,
     as_json: bool,
-    strict: bool,
-    encoding: str | None,
     **settings: Any,
 ) -> None:
     """Show what a log holds, and what is wrong with it.
@@ -41,7 +39,7 @@ def command(
     from owrcli.presentation.views.inspection import inspection_sheet
 
     chosen = LogOptions(**settings)
-    with running(strict, encoding, warn=as_json) as context:
+    with running(warn=as_json) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         found = inspect_input(log, site, chosen, context)
         context.summary = (

@@ -6,11 +6,13 @@ import click
 
 from owrcli.cli import options
 from owrcli.cli.terminal import running
+from owrcli.common.text import printable
+from owrcli.errors import NoAnchorsError
 
 
 @click.command("locate")
 @click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
-@options.anchors(required=True)
+@options.anchors()
 @options.sync
 @options.space
 @options.tag
@@ -20,15 +22,13 @@ from owrcli.cli.terminal import running
 @options.reading
 def command(
     inputs: tuple[str, ...],
-    anchors: str,
+    anchors: str | None,
     height: float | None,
     bounds: list[float] | None,
     max_sigma: float | None,
     tags: tuple[str, ...],
     output: str | None,
     to: str | None,
-    strict: bool,
-    encoding: str | None,
     **settings: Any,
 ) -> None:
     """Solve a position for each blink, or each round of the anchors.
@@ -44,9 +44,14 @@ def command(
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.tags import FixOptions, locate_tags
 
-    check_outputs([output], [*(inputs or ["-"]), anchors, settings["calibration"]])
-    with running(strict, encoding) as context:
-        site = read_anchors(anchors, context)
+    check_outputs(
+        [output], [*(inputs or ["-"]), anchors, settings["calibration"], options.format_file()]
+    )
+    with running() as context:
+        site = None if anchors is None else read_anchors(anchors, context)
         wanted = FixOptions(height, bounds, max_sigma, tags)
         tables = locate_tags(inputs, site, LogOptions(**settings), wanted, context)
-        write_tables(tables, FIXES, output, to)
+        try:
+            write_tables(tables, FIXES, output, to)
+        except NoAnchorsError as error:
+            raise click.UsageError(printable(str(error))) from None

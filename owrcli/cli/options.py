@@ -45,14 +45,6 @@ def _together(*decorators: Decorator[Any]) -> Callable[[Function], Function]:
     return apply
 
 
-def _known_encoding(_ctx: click.Context, _param: click.Parameter, name: str | None) -> str | None:
-    try:
-        b"a".decode(codecs.lookup(name or "utf-8").name, "replace")
-    except (LookupError, ValueError):
-        raise click.BadParameter(f"{name!r} is unknown. Try cp1250, cp1251 or shift_jis.") from None
-    return name
-
-
 def anchors(required: bool = False) -> Callable[[Function], Function]:
     return click.option(
         "--anchors", metavar="FILE", required=required, help="The survey: id, x, y, z."
@@ -111,62 +103,32 @@ wired = click.option(
 )
 
 
-def _for_the_run(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> None:
-    """Keep an option where `terminal.running` finds it."""
-    example = {"columns": "time=logged_at", "units": "range=mm"}.get(param.name or "")
-    if example and (odd := [text for text in texts if "=" not in text]):
-        raise click.BadParameter(f"{odd[0]!r} is not like {example}.")
-    ctx.meta[f"owr.{param.name}"] = texts
+class Pair(click.ParamType):  # type: ignore[type-arg]
+    """NAME=VALUE. Without an `example`, the value may be left off."""
+
+    name = "pair"
+
+    def __init__(self, example: str | None = None) -> None:
+        self._example = example
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[str, str]:
+        name, equals, text = value.partition("=")
+        if self._example and not equals:
+            self.fail(f"{value!r} is not like {self._example}.", param, ctx)
+        return name, text
 
 
-ok = click.option(
-    "--ok",
-    metavar="WORD",
-    multiple=True,
-    expose_value=False,
-    callback=_for_the_run,
-    help="A status of another system's fixes that counts as ok. Repeatable.",
-)
-reading = _together(
-    click.option(
-        "--column",
-        "columns",
-        metavar="NAME=HEADER",
-        multiple=True,
-        expose_value=False,
-        callback=_for_the_run,
-        help="Read a column from this header, in any input that has it. Repeatable.",
-    ),
-    click.option(
-        "--unit",
-        "units",
-        metavar="[FILE.]NAME=UNIT",
-        multiple=True,
-        expose_value=False,
-        callback=_for_the_run,
-        help="The unit of a column or a file, as in range=mm, time=ms, anchors=ft or "
-        "truth.time=ms. Repeatable.",
-    ),
-    click.option("--strict", is_flag=True, help="Make a garbled line an error."),
-    click.option(
-        "--encoding",
-        metavar="NAME",
-        callback=_known_encoding,
-        help="The code page of text that is not Unicode. [default: cp1252]",
-    ),
-)
-jobs = click.option(
-    "--jobs",
-    type=click.IntRange(1, 1024),
-    metavar="N",
-    expose_value=False,
-    callback=_for_the_run,
-    help="Processes to share a long log among. [default: one a core]",
-)
-as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead.")
-plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
-tag = click.option("--tag", "tags", metavar="ID", multiple=True, help="Keep this tag. Repeatable.")
-height = click.option("--height", type=Number(), metavar="Z", help="The tags' known height (m).")
+class Encoding(click.ParamType):  # type: ignore[type-arg]
+    name = "encoding"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
+        try:
+            b"a".decode(codecs.lookup(value).name, "replace")
+        except (LookupError, ValueError):
+            self.fail(f"{value!r} is unknown. Try cp1250, cp1251 or shift_jis.", param, ctx)
+        return str(value)
 
 
 class Corners(click.ParamType):  # type: ignore[type-arg]
@@ -187,7 +149,122 @@ class Corners(click.ParamType):  # type: ignore[type-arg]
         return [Number().convert(part, param, ctx) for part in parts]
 
 
+def _for_the_run(*names: str, **settings: Any) -> Callable[[Function], Function]:
+    """An option that the command does not get. It is kept where `terminal.running` finds it."""
+
+    def keep(ctx: click.Context, param: click.Parameter, value: Any) -> None:
+        value = dict(value) if isinstance(param.type, Pair) else value
+        ctx.meta.setdefault("owr.reading", {})[param.name] = value
+
+    return click.option(*names, expose_value=False, callback=keep, **settings)
+
+
+def format_file() -> str | None:
+    """Return --format, which may name a file that must not be written over."""
+    named: str | None = click.get_current_context().meta["owr.reading"]["format"]
+    return named
+
+
+ok = _for_the_run(
+    "--ok",
+    metavar="WORD",
+    multiple=True,
+    help="A status of another system's fixes that counts as ok. Repeatable.",
+)
+reading = _together(
+    _for_the_run(
+        "--format",
+        metavar="NAME|FILE",
+        help="A kit's name or your own TOML description, if the content does not tell.",
+    ),
+    _for_the_run(
+        "--column",
+        "columns",
+        type=Pair("time=logged_at"),
+        metavar="[FILE.]NAME=HEADER",
+        multiple=True,
+        help="Read a column from this header, position or path, as in time=logged_at, range=3, "
+        "anchor=ranges.id or truth.x=px. Repeatable.",
+    ),
+    _for_the_run(
+        "--unit",
+        "units",
+        type=Pair("range=mm"),
+        metavar="[FILE.]NAME=UNIT",
+        multiple=True,
+        help="The unit of a column or a file, as in range=mm, time=ms, anchors=ft or "
+        "truth.time=ms. Repeatable.",
+    ),
+    _for_the_run("--topic", metavar="NAME", help="Of a ROS bag in which several would do."),
+    _for_the_run("--sheet", metavar="NAME", help="Of a workbook in which several would do."),
+    _for_the_run(
+        "--interval", type=POSITIVE, metavar="S", help="Seconds between rounds that have no time."
+    ),
+    _for_the_run(
+        "--date-order", type=click.Choice(["dmy", "mdy"]), help="Of dates such as 09/10/2025."
+    ),
+    _for_the_run(
+        "--origin",
+        type=Corners("47.1,8.5"),
+        metavar="LAT,LON",
+        help="Where x and y are 0, for files in degrees. [default: the first anchor]",
+    ),
+    _for_the_run("--strict", is_flag=True, help="Make a garbled line an error."),
+    _for_the_run(
+        "--encoding",
+        type=Encoding(),
+        metavar="NAME",
+        help="The code page of text that is not Unicode. [default: cp1252]",
+    ),
+)
+jobs = _for_the_run(
+    "--jobs",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    help="Processes to share a long log among. [default: one a core]",
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead.")
+plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
+tag = click.option("--tag", "tags", metavar="ID", multiple=True, help="Keep this tag. Repeatable.")
+height = click.option("--height", type=Number(), metavar="Z", help="The tags' known height (m).")
+
+
+def _offset(ctx: click.Context, param: click.Parameter, text: str) -> float | str:
+    return text if text == "auto" else Number(-1e11, 1e11).convert(text, param, ctx)
+
+
+def _arm(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | str | None:
+    return text if text in (None, "auto") else Corners("0.2,0,0.1").convert(text, param, ctx)
+
+
+def _axes(ctx: click.Context, param: click.Parameter, text: str | None) -> str:
+    """x,y,z is also the default, which gives way to what a file's kind implies."""
+    return {None: "x,y,z", "x,y,z": "z-up"}.get(text) or str(text)
+
+
 truth_frame = _together(
+    _for_the_run("--truth-topic", metavar="NAME", help="Of a ROS bag in which several would do."),
+    _for_the_run(
+        "--body",
+        "bodies",
+        type=Pair(),
+        metavar="NAME[=TAG]",
+        multiple=True,
+        help="The truth's rigid body, where it has several. Repeatable, with each one's tag.",
+    ),
+    click.option(
+        "--lever-arm",
+        metavar="X,Y,Z|auto",
+        callback=_arm,
+        help="From the truth's body to the antenna (m), in the body's axes.",
+    ),
+    click.option(
+        "--time-offset",
+        default="0",
+        metavar="S|auto",
+        callback=_offset,
+        help="Seconds to add to the recording's times to match the truth's.",
+    ),
     click.option(
         "--truth-unit",
         type=click.Choice(["m", "cm", "mm", "ft", "in"]),
@@ -197,8 +274,9 @@ truth_frame = _together(
     click.option(
         "--truth-axes",
         metavar="AXES",
-        default="x,y,z",
-        help="The truth's columns that give x, y and z, as in x,-z,y; that one is also y-up.",
+        callback=_axes,
+        help="The truth's columns that give x, y and z, as in x,-z,y; that one is also y-up. "
+        "[default: z-up, but y-up for Motive]",
     ),
 )
 

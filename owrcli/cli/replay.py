@@ -21,8 +21,6 @@ def command(
     anchors: str,
     output: str | None,
     to: str | None,
-    strict: bool,
-    encoding: str | None,
     **settings: Any,
 ) -> None:
     """Synchronise the clocks and write each blink's differences.
@@ -38,7 +36,9 @@ def command(
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.tags import replay_log
 
-    check_outputs([output], [*(log or ["-"]), anchors, settings["calibration"]])
-    with running(strict, encoding) as context:
+    check_outputs(
+        [output], [*(log or ["-"]), anchors, settings["calibration"], options.format_file()]
+    )
+    with running() as context:
         tables = replay_log(log, read_anchors(anchors, context), LogOptions(**settings), context)
         write_tables(tables, DIFFERENCES, output, to)

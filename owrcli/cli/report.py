@@ -10,10 +10,6 @@ from owrcli.cli.terminal import running, say
 from owrcli.errors import OwrError
 
 
-def _offset(ctx: click.Context, param: click.Parameter, text: str) -> float | str:
-    return text if text == "auto" else options.Number(-1e11, 1e11).convert(text, param, ctx)
-
-
 def _limits(
     ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]
 ) -> tuple[tuple[str, float], ...]:
@@ -35,19 +31,14 @@ def _limits(
 
 @click.command("report")
 @click.argument("inputs", nargs=-1, metavar="[FIXES...|DIFFERENCES|RANGES]")
-@click.option("--truth", metavar="FILE", help="Where the tags really were: a table or a TUM file.")
+@click.option(
+    "--truth", metavar="FILE", help="Where the tags really were: a table, motion capture or a bag."
+)
 @options.truth_frame
 @click.option(
     "--align",
     type=click.Choice(["shift", "rigid"]),
     help="Fit the truth's frame to the fixes, and show the motion. [default: none]",
-)
-@click.option(
-    "--time-offset",
-    default="0",
-    metavar="S|auto",
-    callback=_offset,
-    help="Seconds to add to the fixes' times to match the truth's.",
 )
 @click.option(
     "--max-gap",
@@ -84,8 +75,6 @@ def command(
     inputs: tuple[str, ...],
     errors: str | None,
     as_json: bool,
-    strict: bool,
-    encoding: str | None,
     **settings: Any,
 ) -> None:
     """Measure errors against the truth, or scatter without it.
@@ -106,7 +95,7 @@ def command(
     if errors is not None and settings["truth"] is None:
         raise click.UsageError("--errors needs --truth.")
     wanted = ReportOptions(errors=errors, **settings)
-    with running(strict, encoding) as context:
+    with running() as context:
         found, measured = report_on(inputs, wanted, context)
         context.finish_progress()
         # A reader that stops early must not hide a failed limit.

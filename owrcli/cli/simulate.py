@@ -68,7 +68,6 @@ def command(
     Example:
       owr simulate office -o site --seed 7
     """
-    from dataclasses import replace
     from pathlib import Path
 
     from owrcli.common.text import counted
@@ -77,18 +76,15 @@ def command(
     from owrcli.formats.tables import ANCHORS, LOG, TRUTH
     from owrcli.simulation.folder import write_folder
     from owrcli.simulation.run import play
-    from owrcli.simulation.scenes import choose_scene, noise_at_snr_m
+    from owrcli.simulation.scenes import choose_scene, varied
 
     try:
         chosen = choose_scene(scene)
     except OwrError as error:
         raise click.UsageError(str(error)) from None
-    with running(strict=False, encoding=None) as context:
+    with running() as context:
         changes["anchors"] = anchors and read_anchors(anchors, context)
-        changes["noise_m"] = None if snr is None else noise_at_snr_m(snr, chosen.radio)
-        chosen = replace(
-            chosen, **{name: value for name, value in changes.items() if value is not None}
-        )
+        chosen = varied(chosen, snr, **changes)
         found = play(chosen, seed, site_seed)
         tables = {ANCHORS: found.anchors, LOG: found.log, TRUTH: found.truth}
         write_folder(Path(output), tables, to, anchors, force)

@@ -25,8 +25,6 @@ def command(
     output: str | None,
     to: str | None,
     plot: str | None,
-    strict: bool,
-    encoding: str | None,
     **settings: Any,
 ) -> None:
     """Find the anchors' positions from a log, or check a complete anchors file.
@@ -38,26 +36,21 @@ def command(
     from owrcli.cli.screen import show
     from owrcli.common.text import counted
     from owrcli.formats.anchors import read_known
+    from owrcli.formats.degrees import with_degrees
     from owrcli.formats.output import check_outputs
     from owrcli.formats.tables import ANCHORS
     from owrcli.formats.writer import table_format, write_tables
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.sites import survey_input
-    from owrcli.presentation.plots.canvas import check_picture
-    from owrcli.presentation.plots.survey import draw_survey
     from owrcli.presentation.views.survey import survey_sheet
 
-    check_outputs([output, plot], [*(inputs or ["-"]), anchors])
+    check_outputs([output, plot], [*(inputs or ["-"]), anchors, options.format_file()])
     table_format(output, to)
-    if plot is not None:
-        check_picture(plot)
-    with running(strict, encoding) as context:
+    with running() as context:
         known = None if anchors is None else read_known(anchors, context)
-        found = survey_input(inputs, known, LogOptions(**settings), height, context)
-        if plot is not None:
-            draw_survey(found, plot)
+        found = survey_input(inputs, known, LogOptions(**settings), height, context, plot)
         context.finish_progress()
-        write_tables([found.table()], ANCHORS, output, to)
+        write_tables([with_degrees(found.table(), context)], ANCHORS, output, to)
         if (saved := output not in (None, "-")) or found.move_m is not None:
             show(survey_sheet(found), aside=not saved)
         for finding in found.findings:

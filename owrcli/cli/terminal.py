@@ -10,8 +10,6 @@ import click
 
 from owrcli.common.context import Context, Finding
 from owrcli.common.text import printable
-from owrcli.formats.tables import check_columns
-from owrcli.formats.units import check_units
 
 # A run shorter than this shows no progress bar.
 _PATIENCE_S = 0.7
@@ -58,23 +56,19 @@ class _Bar:
 
 
 @contextmanager
-def running(strict: bool, encoding: str | None, warn: bool = True) -> Iterator[Context]:
+def running(warn: bool = True) -> Iterator[Context]:
     """Yield the context of one command. Without `warn`, the command shows the findings itself."""
     from owrcli.common.workers import usable_cores
+    from owrcli.pipeline.reading import context_for
 
     def on_finding(finding: Finding) -> None:
         say(f"warning: {finding.text}")
 
     bar = _Bar()
-    on_progress = bar.update if sys.stderr.isatty() else None
-    context = Context(strict, encoding, on_finding if warn else None, on_progress)
-    given = click.get_current_context().meta
-    context.columns = dict(text.split("=", 1) for text in given.get("owr.columns", ()))
-    context.units = dict(text.split("=", 1) for text in given.get("owr.units", ()))
-    context.ok_words = given.get("owr.ok", ())
-    context.jobs = given.get("owr.jobs") or usable_cores()
-    check_columns(context.columns)
-    check_units(context.units)
+    context = context_for(click.get_current_context().meta.get("owr.reading", {}))
+    context.on_finding = on_finding if warn else None
+    context.on_progress = bar.update if sys.stderr.isatty() else None
+    context.jobs = context.jobs or usable_cores()
     try:
         yield context
     except Exception:

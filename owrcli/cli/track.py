@@ -52,8 +52,6 @@ def command(
     tags: tuple[str, ...],
     output: str | None,
     to: str | None,
-    strict: bool,
-    encoding: str | None,
     **settings: Any,
 ) -> None:
     """Fit each tag's trajectory to its measurements, or smooth its fixes.
@@ -70,8 +68,10 @@ def command(
     from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.tags import FixOptions, track_tags
 
-    check_outputs([output], [*(inputs or ["-"]), anchors, settings["calibration"]])
-    with running(strict, encoding) as context:
+    check_outputs(
+        [output], [*(inputs or ["-"]), anchors, settings["calibration"], options.format_file()]
+    )
+    with running() as context:
         site = None if anchors is None else read_anchors(anchors, context)
         wanted = FixOptions(height, bounds, max_sigma, tags)
         moving = TrackOptions(motion, max_gap, rate)

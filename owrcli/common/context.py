@@ -3,6 +3,11 @@
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # the command starts without numpy
+    from owrcli.common.geodesy import Origin
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,14 @@ class Context:
     columns: Mapping[str, str] = field(default_factory=dict)  # the user's header for each
     units: Mapping[str, str] = field(default_factory=dict)  # and the unit that it is in
     ok_words: Sequence[str] = ()  # other systems' statuses that mean ok
+    format: str | PathLike[str] | None = None  # of the recording, where its content does not tell
+    topic: str | None = None
+    truth_topic: str | None = None
+    sheet: str | None = None
+    bodies: Mapping[str, str] = field(default_factory=dict)  # of the truth, each with its tag or ""
+    interval: float | None = None  # seconds between rounds that have no time
+    date_order: str | None = None
+    origin: "Origin | None" = None  # of x and y, once a file in degrees or the user has given one
     jobs: int | None = None  # worker processes; None for a few threads
     findings: list[Finding] = field(default_factory=list)
     summary: str = ""  # the closing line of counts

@@ -19,5 +19,9 @@ BLINK_MARGIN_S = int(MAX_LAG_S) + 1
 MAX_RANGE_M = 2_000.0
 # Different keys in a few megabytes of JSON Lines.
 MAX_JSON_KEYS = 2_000
+# The XML of a workbook, unpacked: about half a million rows of ranges.
+MAX_WORKBOOK_BYTES = 128 << 20
 # Times between these are taken for Unix seconds: the years 2001 to 2286.
 UNIX_S = (1e9, 1e10)
+# From one round to the next.
+MAX_INTERVAL_S = 3_600

@@ -31,3 +31,10 @@ def length(size_m: float) -> str:
     if size_m >= 1:
         return f"{size_m:,.{2 if size_m < 10 else 0}f} m"
     return f"{100 * size_m:.{0 if size_m >= 0.1 else 1 if size_m >= 0.01 else 2}f} cm"
+
+
+def loose_id(name: str) -> str:
+    """What is left of an id after a spreadsheet, a change of case or printing as a float."""
+    if re.fullmatch(r"\d+\.\d+([eE][-+]?\d{1,3})?", name) and float(name).is_integer():
+        return str(int(float(name)))
+    return re.sub(r"(?<![0-9])0+(?=[0-9a-f])|\.0$", "", name.casefold().removeprefix("0x"))

@@ -12,7 +12,10 @@ from owrcli.common.limits import MAX_ANCHORS
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import floats
-from owrcli.formats.reader import Batch, TableInput, TableReader
+from owrcli.formats.batches import Batch, Reader
+from owrcli.formats.grids import TableInput
+from owrcli.formats.layout import Wanted
+from owrcli.formats.opening import open_table
 from owrcli.formats.tables import ANCHORS, KNOWN_ANCHORS, TableSpec
 
 # Anchors whose nearest neighbours are typically outside this range were not surveyed in metres:
@@ -89,7 +92,7 @@ def read_known(given: TableInput, context: Context) -> Anchors:
 
 def _read(given: TableInput, spec: TableSpec, context: Context) -> tuple[Anchors, Any, list[str]]:
     """A garbled line is an error here: no other row can stand in for it."""
-    reader = TableReader(given, [spec], context)
+    reader = open_table(given, Wanted([spec]), context)
     batch = reader.read_all(strict=True, enough=MAX_ANCHORS + 1)
     if len(batch.table) > MAX_ANCHORS:
         raise OwrError(
@@ -104,11 +107,16 @@ def _read(given: TableInput, spec: TableSpec, context: Context) -> tuple[Anchors
                 f'{reader.where(batch.lines[row])}: anchor id "{name}" is repeated (first at '
                 f"{reader.unit} {batch.lines[first]}). Keep one row for each anchor."
             )
+    if reader.unnamed_ids and ids == [str(row) for row in range(len(ids))]:
+        raise OwrError(
+            f"{reader.name} has no column id, and its first may only count the rows. If those are "
+            "the anchors' ids, give --column anchors.id=1."
+        )
     anchors = Anchors(ids, np.stack([floats(batch.table, axis) for axis in "xyz"], 1), reader.name)
     return anchors, batch.table, [reader.where(line) for line in batch.lines]
 
 
-def _without_sums(batch: Batch, reader: TableReader, context: Context) -> Batch:
+def _without_sums(batch: Batch, reader: Reader, context: Context) -> Batch:
     ids = batch.table["id"].to_pylist()
     is_sum = np.array([name.lower().rstrip(":") in _SUMS for name in ids]) & (len(ids) > 1)
     for row in np.flatnonzero(is_sum):

@@ -102,3 +102,10 @@ def id_lists(row: Ints, code: Ints, rows: int, ids: Sequence[str]) -> Any:
     place = np.full(rows, MISSING)
     place[row[first]] = np.arange(len(lists))
     return pc.binary_join(lists, "|").take(pa.array(place, mask=place == MISSING))
+
+
+def with_column(table: Any, name: str, column: Any) -> Any:
+    """Replace a column, or add it at the end."""
+    if name in table.column_names:
+        return table.set_column(table.column_names.index(name), name, column)
+    return table.append_column(name, column)

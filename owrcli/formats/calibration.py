@@ -7,6 +7,7 @@ import numpy as np
 
 from owrcli.common.arrays import Floats
 from owrcli.common.context import Finding
+from owrcli.common.display import Displayed
 from owrcli.common.radio import Radio
 
 VERSION = 3
@@ -114,7 +115,7 @@ class Learnt:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Calibration:
+class Calibration(Displayed):
     """What owr calibrate found out about a site."""
 
     version: int

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from owrcli.common.arrays import Bools
 from owrcli.common.limits import MAX_ID_CHARACTERS, MAX_LENGTH_M, MAX_LINE_BYTES, MAX_TIME_S
 from owrcli.formats.arrow import flags, to_numpy, whole
+from owrcli.formats.dates import as_iso
 from owrcli.formats.tables import Kind
 
 EMPTY_NUMBERS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "<NA>"]
@@ -37,14 +38,16 @@ class LostDigitsError(Exception):
         self.row, self.lost_ticks, self.culprit = row, lost_ticks, culprit
 
 
-def convert(column: Any, kind: Kind) -> tuple[Any, Bools]:
+def convert(
+    column: Any, kind: Kind, converter: Callable[[Any], Any] | None = None
+) -> tuple[Any, Bools]:
     """Return the converted column, and a mark on each cell that is neither empty nor valid."""
     column = whole(column)
     if kind == "raw" or is_ready(column, kind):
         return column, np.zeros(len(column), dtype=bool)
     if kind in ("id", "ids"):
         return _ids(column, MAX_ID_CHARACTERS if kind == "id" else MAX_LINE_BYTES)
-    return convert_with(column, _CONVERTERS[kind])
+    return convert_with(column, converter or _CONVERTERS[kind])
 
 
 def is_ready(column: Any, kind: Kind) -> bool:
@@ -65,13 +68,18 @@ def convert_with(column: Any, converter: Callable[[Any], Any]) -> tuple[Any, Boo
         column = column.dictionary_decode()
     if pa.types.is_floating(column.type):
         column = _only(column, pc.invert(pc.is_nan(column)))
-    elif not (pa.types.is_integer(column.type) or pa.types.is_timestamp(column.type)):
+    elif not (pa.types.is_integer(column.type) or is_typed_time(column.type)):
         column = pc.utf8_trim_whitespace(as_text(column))
         column = _only(column, pc.invert(pc.is_in(column, pa.array(EMPTY_NUMBERS))))
     values = converter(column)
     if values.null_count == column.null_count:
         return values, np.zeros(len(column), dtype=bool)
     return values, flags(values.is_null()) & flags(column.is_valid())
+
+
+def is_typed_time(kind: Any) -> bool:
+    """Whether a type has its own unit of time: a timestamp, a duration or a time of day."""
+    return bool(pa.types.is_timestamp(kind) or pa.types.is_duration(kind) or pa.types.is_time(kind))
 
 
 def as_text(column: Any) -> Any:
@@ -143,7 +151,7 @@ def plain_decimal(text: Any) -> Any:
 
 
 def numbers(column: Any, limit: float = MAX_LENGTH_M) -> Any:
-    if pa.types.is_timestamp(column.type):
+    if is_typed_time(column.type):
         return pa.nulls(len(column), pa.float64())
     if pa.types.is_string(column.type):
         if pc.all(pc.match_substring_regex(column, _NUMBER)).as_py() is False:
@@ -153,21 +161,21 @@ def numbers(column: Any, limit: float = MAX_LENGTH_M) -> Any:
     return _only(column, pc.less(pc.abs(column), limit))
 
 
-def times(column: Any) -> Any:
-    """Seconds, or ISO 8601 as Unix seconds; a time with no zone counts as UTC.
+def times(column: Any, order: str | None = None) -> Any:
+    """Seconds, or a date and time as Unix seconds; one with no zone counts as UTC.
 
-    A time of day with no date counts from midnight.
+    A time of day with no date counts from midnight. `order` is that of day and month.
     """
-    if pa.types.is_timestamp(column.type):
+    if is_typed_time(column.type):
+        counts = column.view(pa.int32() if pa.types.is_time32(column.type) else pa.int64())
         per_second = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit]
-        return pc.divide(column.cast(pa.int64()).cast(pa.float64(), safe=False), per_second)
+        return pc.divide(counts.cast(pa.float64(), safe=False), per_second)
     seconds = numbers(column, MAX_TIME_S)
     if seconds.null_count == column.null_count or not pa.types.is_string(column.type):
         return seconds
-    iso = pc.replace_substring_regex(pc.replace_substring(column, ",", "."), " ?UTC$", "Z")
-    iso = _matching(
-        pc.replace_substring_regex(iso, r"^(\d\d:\d\d:\d\d)", r"1970-01-01T\1"), _ISO_TIME
-    )
+    iso = _matching(column, _ISO_TIME)
+    if iso.null_count > column.null_count:
+        iso = _matching(as_iso(column, order), _ISO_TIME)
     zoned = pc.match_substring_regex(iso, r":\d\d(\.\d+)?[-+Z]")
     with_zone = _cast_each(_only(iso, zoned), pa.timestamp("ns", "UTC"))
     without = _cast_each(_only(iso, pc.invert(zoned)), pa.timestamp("ns"))

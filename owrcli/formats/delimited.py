@@ -16,8 +16,10 @@ from owrcli.errors import OwrError
 from owrcli.formats.arrow import flags
 from owrcli.formats.cells import EMPTY_NUMBERS
 from owrcli.formats.header import Header, split_line
-from owrcli.formats.naming import normalise
+from owrcli.formats.naming import UNUSED, normalise
+from owrcli.formats.prefixes import TIME_HEADER
 from owrcli.formats.source import Block
+from owrcli.formats.wide import unnumbered
 
 _ARROW_TYPES = {
     "id": pa.dictionary(pa.int32(), pa.string()),
@@ -89,7 +91,8 @@ def parse_carefully(file: str, block: Block, header: Header, pad: bool) -> Cells
     whole_row = matches(f"^{cell}{(escaped + cell) * (len(header.names) - 1)}$")
     ignored = matches(f'^[\\s"{escaped}]*$') | (matches(_COMMENT) & ~whole_row)
     word = re.escape(max(_vital(header), key=len, default="")).replace("_", ".?")
-    for row in np.flatnonzero(matches(f"(?i)(^|[^a-z0-9]){word}($|[^a-z0-9])") & ~ignored).tolist():
+    repeats = matches(f"(?i)(^|[^a-z0-9]){word}($|[^a-z0-9])") & ~ignored & header.written
+    for row in np.flatnonzero(repeats).tolist():
         ignored[row] = _is_header(file, block.first_line + row, text[row].as_py(), header)
     odd = np.flatnonzero(~whole_row & ~ignored)
     mended, broken, swallowed = _mend(text, odd, header, pad)
@@ -108,7 +111,7 @@ def looks_cut(data: bytes, header: Header) -> bool:
     lines = data[-_BYTES_TO_JUDGE_A_CUT:].decode(errors="replace").split("\n")[1:-1]
     rows = [line.split(header.delimiter) for line in lines]
     rows = [row for row in rows if len(row) == len(rows[-1])]
-    known = header.names[-1] in [column.name for column in header.spec.columns]
+    known = header.names[-1] != UNUSED
     if len(rows) <= _ROWS_TO_JUDGE_A_CUT or not known or len(rows[-1]) != len(header.names):
         return False
     *above, last = rows
@@ -126,16 +129,21 @@ def is_comment(line: str) -> bool:
 
 def _vital(header: Header) -> list[str]:
     """Return the required columns, as this file names them."""
-    required = {normalise(name) for name in header.spec.required}
-    pairs = zip(header.cells or header.names, header.names, strict=True)
-    return [normalise(cell) for cell, name in pairs if name in required]
+    required = {normalise(name) for name in header.layout.spec.required}
+    pairs = zip(header.layout.headers, header.names, strict=True)
+    return [
+        normalise(cell)
+        for cell, name in pairs
+        if unnumbered(name) in required and cell != TIME_HEADER
+    ]
 
 
 def _is_header(file: str, number: int, line: str, header: Header) -> bool:
     names = [normalise(cell) for cell in split_line(line, header.delimiter)]
     if not set(_vital(header)) <= set(names):
         return False
-    if names != [normalise(cell) for cell in header.cells or header.names]:
+    first = [normalise(cell) for cell in header.layout.headers if cell != TIME_HEADER]
+    if names[: len(first)] != first or len(names) != len(header.names):
         raise OwrError(
             f"{file}, line {number}: a second header, with other columns than the first. "
             "Give the files separately instead of joining them."
@@ -148,7 +156,7 @@ def _mend(
 ) -> tuple[dict[int, str], list[tuple[int, str]], list[int]]:
     """Rewrite the odd lines that are rows after all. Also returns the rest, and lines absorbed."""
     width = len(header.names)
-    named = max(place for place, name in enumerate(header.names) if name) + 1
+    named = max(place for place, text in enumerate(header.layout.headers) if text.strip()) + 1
     mended: dict[int, str] = {}
     broken: list[tuple[int, str]] = []
     swallowed: list[int] = []

@@ -2,38 +2,39 @@
 
 import csv
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from owrcli.common.text import listing
+from owrcli.common.context import Context
+from owrcli.common.text import loose_id
 from owrcli.errors import OwrError
-from owrcli.formats.naming import match_columns, normalise
-from owrcli.formats.tables import ANCHORS, DIFFERENCES, FIXES, LOG, RANGES, TUM, TableSpec
+from owrcli.formats.layout import Layout, Wanted, best_layout, checked
+from owrcli.formats.tables import TRUTH, TableSpec
+from owrcli.formats.wide import unnumbered
 
 DELIMITERS = (",", ";", "\t", "|", " ")
-# Titles and comments longer than this are more likely a file with no header at all.
-MAX_LINES_ABOVE_HEADER = 200
-_MOST_COLUMNS = 2_000
-_OTHER_TABLES = (
-    (LOG, ("a log", "owr locate turns a log into fixes")),
-    (DIFFERENCES, ("differences", "Give them to owr locate or owr report")),
-    (RANGES, ("ranges", "Give them to owr locate or owr track")),
-    (FIXES, ("fixes or truth", "Give them to owr track or owr report")),
-    (ANCHORS, ("anchors", "Give that file with --anchors")),
-)
+_TUM_HEADERS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
 # This much of a line holds the eight numbers of a TUM row, and bounds the pattern's work.
 _TUM_CHARACTERS = 400
+_NUMBER_OR_TIME = r"[-+]?[\d.,]*\d.*|0[xX]\w+"
 
 
 @dataclass(frozen=True)
 class Header:
-    """Which table this is, how its cells are split, and its columns' names as matched."""
+    """How a table's cells are split and named. Its rows follow `line`."""
 
-    spec: TableSpec
+    layout: Layout
     delimiter: str
-    names: list[str]
     line: int
-    cells: Sequence[str] = ()  # as they were written
+    written: bool = True  # and so may be repeated, where files were joined
+
+    @property
+    def spec(self) -> TableSpec:
+        return self.layout.read
+
+    @property
+    def names(self) -> list[str]:
+        return self.layout.names
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -44,66 +45,94 @@ def split_line(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def choose_spec(
-    file: str, found: Sequence[str], specs: Sequence[TableSpec], chosen: Mapping[str, str]
-) -> TableSpec:
-    """Return the first table whose required columns are all there, or explain what is missing."""
-    specs = [spec for spec in specs if spec is not TUM]
-    shares = [_share_present(spec, found, chosen) for spec in specs]
-    # Beside measurements, x and y are the truth, an anchor's place or another program's fix.
-    spec = max(
-        zip(shares, specs, strict=True),
-        key=lambda one: (one[0], one[0] == 1 and one[1] is not FIXES),
-    )[1]
-    names = match_columns(found, spec, chosen).names
-    if missing := [name for name in spec.required if normalise(name) not in names]:
-        for other, (what, remedy) in _OTHER_TABLES:
-            if other not in specs and spec.name != "raw" and _share_present(other, found, {}) == 1:
-                raise OwrError(
-                    f"{file}: these are the columns of {what}, where "
-                    f"{' or '.join(s.name for s in specs)} should be: no column "
-                    f"{listing(missing)}. Found: {listing((n[:40] for n in found), 20)}. {remedy}."
-                )
-        advice = f"Rename the columns, or give --column {missing[0]}=HEADER"
-        if spec.name == "log":
-            advice += ", or describe the layout to owr ingest --format"
-        raise OwrError(
-            f"{file}: no column {listing(missing)}. Found: {listing((n[:40] for n in found), 20)}. "
-            f"The {spec.name} table needs {listing(spec.required, 20)}. {advice}."
-        )
-    for column in spec.columns:
-        if names.count(normalise(column.name)) > 1:
-            raise OwrError(f"{file}: two columns are called {column.name}. Remove or rename one.")
-    return spec
-
-
 def find_header(
-    file: str, lines: Sequence[str], specs: Sequence[TableSpec], chosen: Mapping[str, str]
+    file: str, lines: Sequence[str], wanted: Wanted, context: Context, added: Sequence[str] = ()
+) -> Header:
+    """`added` are the headers of cells that each line is going to gain."""
+    if not any(line.strip() for line in lines):
+        raise OwrError(f"{file} is empty. Check the step that should have written it.")
+    header = (
+        _by_position(lines, wanted, context, added)
+        or (None if added else _tum(lines, wanted, context))
+        or _by_name(lines, wanted, context, added)
+    )
+    where = f"{file}, line {max(header.line, 1)}"
+    return replace(header, layout=checked(header.layout, where, wanted, context))
+
+
+def _tum(lines: Sequence[str], wanted: Wanted, context: Context) -> Header | None:
+    first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
+    pattern = rf"\s*([-+]?[\d.]+([eE][-+]?\d+)?(\s+|$)){{{len(_TUM_HEADERS)}}}"
+    if TRUTH not in wanted.specs or not re.fullmatch(pattern, first[:_TUM_CHARACTERS]):
+        return None
+    return Header(best_layout(_TUM_HEADERS, wanted, context), " ", 0, written=False)
+
+
+def _by_position(
+    lines: Sequence[str], wanted: Wanted, context: Context, added: Sequence[str]
+) -> Header | None:
+    """Find the first row of a table that has no header, if --column gives all that it needs."""
+    if not any(choice.isdecimal() for choice in wanted.chosen(context).values()):
+        return None
+    for number, line in enumerate(lines):
+        # A comma beside another delimiter is a decimal comma, and spaces are the last resort.
+        for delimiter in sorted(DELIMITERS, key=lambda mark: (mark == " ", mark == ",")):
+            cells = split_line(line, delimiter)
+            places = [str(place) for place in range(1, len(cells) + 1)]
+            layout = best_layout([*places, *added], wanted, context)
+            kinds = {column.name: column.kind for column in layout.read.columns}
+            numeric = [
+                re.fullmatch(_NUMBER_OR_TIME, cell.strip() or "0")
+                for cell, name in zip(cells, layout.names, strict=False)
+                if kinds.get(name, "id") != "id"
+            ]
+            if not layout.missing and all(numeric):
+                return Header(replace(layout, notes=[]), delimiter, number, written=False)
+            if (
+                not layout.missing
+                and not any(numeric)
+                and _is_width_of_rows(lines, cells, delimiter)
+            ):
+                return None  # a header, which may name further columns
+    return None
+
+
+def _is_width_of_rows(lines: Sequence[str], cells: Sequence[str], delimiter: str) -> bool:
+    widths = [len(split_line(line, delimiter)) for line in lines]
+    return 2 * widths.count(len(cells)) > len(widths)
+
+
+def _by_name(
+    lines: Sequence[str], wanted: Wanted, context: Context, added: Sequence[str]
 ) -> Header:
     """Return the line and delimiter that name most of a table's columns."""
-    if TUM in specs:
-        first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
-        if re.fullmatch(r"\s*([-+]?[\d.]+([eE][-+]?\d+)?(\s+|$)){8}", first[:_TUM_CHARACTERS]):
-            return Header(TUM, " ", ["time", "x", "y", "z", "qx", "qy", "qz", "qw"], 0)
-    best: tuple[tuple[float, bool, int], int, str, list[str]] | None = None
-    for number, line in enumerate(lines[:MAX_LINES_ABOVE_HEADER], 1):
-        is_comment = line.lstrip().startswith(("#", "%", "//"))
+    found: list[tuple[tuple[float, bool, int], Header]] = []
+    shapes: set[str] = set()
+    for number, line in enumerate(lines, 1):
+        # Of lines that differ only in their numbers, none but the first can be a header.
+        if (shape := re.sub(r"-?[\da-fA-F]*\d[\da-fA-F]*", "0", line)) in shapes:
+            continue
+        shapes.add(shape)
+        is_comment = re.match(r"\s*(#|%(?!time,)|//)", line) is not None
         for delimiter in DELIMITERS if line.strip() else ():
             cells = split_line(line.lstrip("#%/ "), delimiter)
-            share = max(_share_present(spec, cells, chosen) for spec in specs if spec is not TUM)
+            layout = best_layout([*cells, *added], wanted, context)
+            if _is_a_row(layout, len(cells)):
+                layout = replace(layout, missing=["anchor", "range"], groups=())
             # A sentence can name the columns too, so split by spaces it is the last resort.
-            score = (share, not is_comment and delimiter != " ", -number if share else 0)
-            if best is None or score > best[0]:
-                best = (score, number, delimiter, cells)
-        if best and best[0][:2] == (1, True):
-            break
-    if best is None:
-        raise OwrError(f"{file} is empty. Check the step that should have written it.")
-    _, number, delimiter, cells = best
-    spec = choose_spec(f"{file}, line {number}", cells, specs, chosen)
-    return Header(spec, delimiter, match_columns(cells, spec, chosen).names, number, cells)
+            score = (layout.share, not is_comment and delimiter != " ", -number)
+            found.append((score, Header(layout, delimiter, number)))
+            if score[:2] == (1, True):
+                return found[-1][1]
+    return max(found, key=lambda one: one[0])[1]
 
 
-def _share_present(spec: TableSpec, headers: Sequence[str], chosen: Mapping[str, str]) -> float:
-    names = match_columns(headers[:_MOST_COLUMNS], spec, chosen).names
-    return sum(normalise(name) in names for name in spec.required) / max(len(spec.required), 1)
+def _is_a_row(layout: Layout, cells: int) -> bool:
+    """A console's line has anchors' ids among its numbers, as a wide header has among its words."""
+    if not layout.groups or "time" in layout.names[:cells]:
+        return False
+    ids = {loose_id(group.constants.get("anchor", str(group))) for group in layout.groups}
+    return len(ids) < len(layout.groups) or any(
+        re.search(r"^\W*\d|[=:{]", header) and name == unnumbered(name)
+        for header, name in zip(layout.headers, layout.names, strict=True)
+    )

@@ -1,7 +1,9 @@
-"""Split blocks of JSON Lines into columns. Nested keys are named `outer.inner`."""
+"""Split blocks of JSON Lines into columns. Nested fields are named by their paths."""
 
 import json
 import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,8 @@ import pyarrow.compute as pc
 from owrcli.common.limits import MAX_JSON_KEYS
 from owrcli.errors import OwrError
 from owrcli.formats.delimited import Cells
-from owrcli.formats.source import Block
+from owrcli.formats.nested import Paths, Row, paths_in, rows_of
+from owrcli.formats.source import TOP_LINES, Block
 
 _KEY = re.compile(rb'"([^"\\\n]{1,256})"\s*:')
 _NUMBER = rb'("\s*:\s*)(-?\d[\d.eE+-]*)(\s*[,}])'
@@ -28,67 +31,75 @@ def find_keys(file: str, block: Block) -> list[str]:
     return [key.decode() for key in keys]
 
 
-def parse(block: Block, keys: list[str], nested: bool) -> Cells:
-    """Return those top-level keys, all as text: an id's or a stamp's type is never inferred.
+def find_paths(file: str, block: Block, by_place: bool) -> list[str]:
+    """Return the paths in the first lines, and the keys that only later lines have."""
+    keys, paths = find_keys(file, block), dict[str, None]()
+    for line in block.data.split(b"\n", TOP_LINES)[:-1]:
+        with suppress(ValueError, RecursionError):
+            paths |= dict.fromkeys(paths_in(_load(line), by_place))
+    if not paths:
+        raise OwrError(
+            f"{file} is not JSON Lines: none of its first lines is a whole object. Write one "
+            "object on each line, as jq -c '.[]' does."
+        )
+    steps = {step for path in paths for step in path.split(".")}
+    return [*paths, *(key for key in keys if key not in steps and key not in paths)][:MAX_JSON_KEYS]
+
+
+def parse(block: Block, paths: list[str]) -> Cells:
+    """Return those fields, all as text: an id's or a stamp's type is never inferred.
 
     Arrow cannot read a number as text, so numbers are quoted first. Where that strays into a
     string, the line is no longer JSON, and the block goes the slow way.
     """
     from pyarrow import json as arrow_json  # only JSON's users pay for the import
 
-    if nested or not keys or b"\\u" in block.data:
-        return _parse_each_line(block, keys)
-    text = pa.array([block.data], pa.binary())
-    quoted = pc.replace_substring_regex(text, _NUMBER, rb'\1"\2"\3')[0].as_buffer()
-    try:
-        table = arrow_json.read_json(
-            pa.BufferReader(quoted),
-            arrow_json.ReadOptions(use_threads=False, block_size=quoted.size + 1),
-            arrow_json.ParseOptions(
-                explicit_schema=pa.schema([(key, pa.string()) for key in keys]),
-                unexpected_field_behavior="ignore",
-            ),
-        )
-        table.validate(full=True)
-    except pa.ArrowException:
-        return _parse_each_line(block, keys)
-    if len(table) != block.lines:
-        return _parse_each_line(block, keys)
-    return Cells(table, block.first_line + np.arange(block.lines), [])
+    if paths and not any("." in path for path in paths) and b"\\u" not in block.data:
+        text = pa.array([block.data], pa.binary())
+        quoted = pc.replace_substring_regex(text, _NUMBER, rb'\1"\2"\3')[0].as_buffer()
+        with suppress(pa.ArrowException):
+            table = arrow_json.read_json(
+                pa.BufferReader(quoted),
+                arrow_json.ReadOptions(use_threads=False, block_size=quoted.size + 1),
+                arrow_json.ParseOptions(
+                    explicit_schema=pa.schema([(key, pa.string()) for key in paths]),
+                    unexpected_field_behavior="ignore",
+                ),
+            )
+            table.validate(full=True)
+            if len(table) == block.lines:
+                return Cells(table, block.first_line + np.arange(block.lines), [])
+    return parse_each(enumerate(block.data.split(b"\n"), block.first_line), paths)
 
 
-def _parse_each_line(block: Block, keys: list[str]) -> Cells:
-    """The slow way, for garbled lines, nested keys and lists."""
-    rows: list[dict[str, str]] = []
+def parse_each(texts: Iterable[tuple[int, str | bytes]], paths: Sequence[str]) -> Cells:
+    """The slow way, for garbled lines, nested keys and lists. Each text comes with its number."""
+    tree, rows = Paths.of(paths), list[Row]()
     lines: list[int] = []
     broken: list[tuple[int, str]] = []
-    for number, line in enumerate(block.data.split(b"\n"), block.first_line):
-        if not line.strip():
+    for number, text in texts:
+        if not text.strip():
             continue
         try:
-            record = json.loads(line, parse_float=str, parse_int=str)
-            row = None
-            if isinstance(record, dict):
-                row = _flatten({key: record[key] for key in keys if key in record}, "")
+            own = [{k: _spelled(v) for k, v in row.items()} for row in rows_of(_load(text), tree)]
         except (ValueError, RecursionError):
-            row = None
-        if row is None:
-            broken.append((number, "not a JSON object"))
+            broken.append((number, "not a JSON object, or its lists differ in length"))
         else:
-            rows.append(row)
-            lines.append(number)
-    found = list(dict.fromkeys(key for row in rows for key in row))[:MAX_JSON_KEYS]
-    columns = {key: pa.array([row.get(key) for row in rows], pa.string()) for key in found}
-    table = pa.table(columns or {"": pa.nulls(len(rows))})
-    return Cells(table, np.array(lines, dtype=int), broken)
+            rows += own
+            lines += [number] * len(own)
+    columns = {path: pa.array([row.get(path) for row in rows], pa.string()) for path in paths}
+    return Cells(pa.table(columns or {"": pa.nulls(len(rows))}), np.array(lines, int), broken)
 
 
-def _flatten(value: Any, name: str) -> dict[str, str]:
-    if not isinstance(value, dict | list):
-        text = json.dumps(value) if isinstance(value, bool) else str(value)
-        # Encoding raises a ValueError for half a surrogate pair, which Arrow could not hold.
-        return {} if value is None else {name.encode().decode(): text.encode().decode()}
-    flat: dict[str, str] = {}
-    for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-        flat |= _flatten(inner, f"{name}.{key}" if name else str(key))
-    return flat
+def _load(text: str | bytes) -> Any:
+    record = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
+    if not isinstance(record, dict | list):
+        raise ValueError(record)
+    return record
+
+
+def _spelled(value: Any) -> str | None:
+    if value is None:
+        return None
+    # Encoding raises a ValueError for half a surrogate pair, which Arrow could not hold.
+    return json.dumps(value) if isinstance(value, bool) else str(value).encode().decode()

@@ -7,6 +7,7 @@ import stat
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from os import PathLike
 from pathlib import Path
 from typing import IO
 
@@ -15,10 +16,10 @@ from owrcli.formats.inputs import expand
 from owrcli.formats.source import PathName
 
 
-def check_outputs(outputs: Iterable[PathName | None], inputs: Iterable[PathName | None]) -> None:
+def check_outputs(outputs: Iterable[PathName | None], inputs: Iterable[object]) -> None:
     """Refuse, before any work, an output that is an input, another output, or has no folder."""
     read = []
-    for given, _ in expand(name for name in inputs if name is not None):
+    for given, _ in expand(name for name in inputs if isinstance(name, str | PathLike)):
         with suppress(OSError, ValueError):
             read.append(os.fstat(sys.stdin.fileno()) if given == "-" else Path(given).stat())
     written: set[Path] = set()

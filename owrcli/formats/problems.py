@@ -1,6 +1,8 @@
 """Say what is wrong with a cell or a line, and what would read it."""
 
 import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from owrcli.common.limits import MAX_ID_CHARACTERS
@@ -8,6 +10,7 @@ from owrcli.common.radio import RADIOS
 from owrcli.errors import OwrError
 from owrcli.formats import delimited
 from owrcli.formats.cells import LostDigitsError, as_text
+from owrcli.formats.dates import DateOrderError
 from owrcli.formats.skipped import SHOWN, BadLines, quoted
 from owrcli.formats.source import Block
 from owrcli.formats.tables import Column
@@ -25,12 +28,26 @@ _EXPECTED = {
     "ticks": "a whole number of ticks",
     "integer": "a whole number",
     "number": "a number",
-    "time": "seconds or an ISO 8601 time",
+    "time": "seconds, or a date and time",
 }
 _KM_M = 1_000
 
 
-def rounded_stamps(where: str, name: str, raw: Any, lost: LostDigitsError) -> OwrError:
+@contextmanager
+def explained(where: Callable[[int], str], name: str, raw: Any) -> Iterator[None]:
+    """Turn what stops a whole column from being converted into the user's error."""
+    try:
+        yield
+    except LostDigitsError as lost:
+        raise _rounded_stamps(where(lost.row), name, raw, lost) from None
+    except DateOrderError as error:
+        raise OwrError(
+            f"{where(error.row)}: {quoted(str(raw[error.row]))} could have its day or its month "
+            "first. Give --date-order dmy or --date-order mdy."
+        ) from None
+
+
+def _rounded_stamps(where: str, name: str, raw: Any, lost: LostDigitsError) -> OwrError:
     lost_m = lost.lost_ticks * RADIOS["dw1000"].tick_m
     size = f"{lost_m / _KM_M:,.0f} km" if lost_m >= _KM_M else f"{lost_m:.3g} m"
     return OwrError(
@@ -47,7 +64,7 @@ def cell_problem(raw: Any, row: int, column: Column) -> str:
     said = f"{column.name} is {quoted(text, 40)}, not {_EXPECTED[column.kind]}"
     for pattern, key in _DESCRIBED.items() if column.kind == "ticks" else ():
         if re.fullmatch(pattern, text):
-            return f"{said} ({key} in a format description reads that, through owr ingest)"
+            return f"{said} ({key} in a format description reads that, through --format)"
     return said
 
 

@@ -1,4 +1,4 @@
-"""Choose what to read: the files that hold a table, and the rows of some tags."""
+"""Keep the rows of some tags."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -6,38 +6,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.common.context import Context
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
-from owrcli.formats.inputs import expand
-from owrcli.formats.reader import TableInput, TableReader
-from owrcli.formats.tables import TableSpec
+from owrcli.formats.batches import Reader
 
 
-def open_tables(
-    inputs: Sequence[TableInput], specs: Sequence[TableSpec], context: Context
-) -> Iterator[TableReader]:
-    """Open the files of one table in turn, or standard input. The first decides what they are."""
-    opened, others = False, list[OwrError]()
-    for given, in_folder in expand(inputs or ["-"]):
-        try:
-            reader = TableReader(given, specs, context)
-        except OwrError as error:
-            if not in_folder:
-                raise
-            others.append(error)
-            context.warn(
-                "other_file",
-                f"Skipped {given}, which holds no {specs[-1 if opened else 0].name} table.",
-            )
-            continue
-        opened, specs = True, [reader.spec]
-        yield reader
-    if not opened:
-        raise others[0]
-
-
-def only_tags(reader: TableReader, tags: Sequence[str]) -> Iterator[Any]:
+def only_tags(reader: Reader, tags: Sequence[str]) -> Iterator[Any]:
     """Yield a reader's tables, cut down to those tags' rows if any are named."""
     return keep_tags((batch.table for batch in reader.batches()), tags, reader.name)
 

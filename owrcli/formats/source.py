@@ -1,6 +1,7 @@
 """Open a file or standard input, undo compression and encoding, and yield whole UTF-8 lines."""
 
 import codecs
+import copy
 import gzip
 import io
 import shutil
@@ -19,6 +20,7 @@ import pyarrow as pa
 from owrcli.common.context import Context
 from owrcli.common.limits import MAX_LINE_BYTES
 from owrcli.errors import OwrError
+from owrcli.formats.kinds import refuse_binary, refuse_known_kind
 
 PathName = str | PathLike[str]
 
@@ -30,6 +32,8 @@ _BOMS = (
 )
 _SNIFF_BYTES = 512
 _BLOCK_BYTES = 1 << 22
+# Titles, comments and banners longer than this are more likely a file with no header at all.
+TOP_LINES = 200
 _READ_ERRORS = (OSError, EOFError, zlib.error, pa.ArrowException)
 # In UTF-16 with no mark, zeros fill every other byte: over one in the first many on one side, and
 # under one in the second many on the other.
@@ -60,6 +64,23 @@ class _Rejoined(io.RawIOBase):
         return self._head.readinto(buffer) or int(self._rest.readinto(buffer))
 
 
+class _Joined(io.RawIOBase):
+    """A stream of pieces that are made as they are read."""
+
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces, self._piece = pieces, io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not (count := self._piece.readinto(buffer)):
+            if (piece := next(self._pieces, None)) is None:
+                return 0
+            self._piece = io.BytesIO(piece)
+        return count
+
+
 def display_name(path: PathName) -> str:
     return "standard input" if path == "-" else str(path)
 
@@ -67,15 +88,26 @@ def display_name(path: PathName) -> str:
 class Source:
     """One input, recognised by its content and never by its name."""
 
+    unit = "line"
+
     def __init__(self, path: PathName, context: Context) -> None:
         self.name = display_name(path)
         self._context = context
         self._owned: list[IO[bytes]] = []
+        self._top: tuple[Block, Iterator[Block]] | OwrError | None = None
         try:
             self._open(path)
         except _READ_ERRORS as error:
             self.close()
             raise self._unreadable(error) from error
+        self.path = Path(path) if self._file else None  # unless it is piped or packed
+
+    def holding(self, name: str, text: Iterator[bytes]) -> "Source":
+        """Return a part of this file, such as a sheet, given as text. Closing it closes this."""
+        part = copy.copy(self)
+        part.name, part.unit, part._top = name, "row", None
+        part._unpack(io.BufferedReader(_Joined(text)))
+        return part
 
     def _open(self, path: PathName) -> None:
         if path == "-" and (sys.stdin is None or sys.stdin.isatty()):
@@ -106,15 +138,12 @@ class Source:
         for stream in self._owned:
             stream.close()
 
-    @property
-    def is_parquet(self) -> bool:
-        return bool(self._head.startswith(b"PAR1"))
+    def starts_with(self, *marks: bytes) -> bool:
+        return self._head.startswith(marks)
 
     @property
-    def is_json(self) -> bool:
-        return (
-            self._head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"{")
-        )
+    def is_parquet(self) -> bool:
+        return self.starts_with(b"PAR1")
 
     def seekable(self) -> IO[bytes]:
         """Return the content as a file that can seek, copying a pipe to disk first."""
@@ -127,12 +156,42 @@ class Source:
         file: IO[bytes] = self._file
         return file
 
+    def top(self) -> Block:
+        """Return the first block, by which the file is recognised. It has `TOP_LINES` or more."""
+        return self._started()[0]
+
+    def top_lines(self) -> list[str]:
+        return [line.decode() for line in self.top().data.split(b"\n", TOP_LINES)[:-1]]
+
     def blocks(self) -> Iterator[Block]:
-        """Yield the text a few megabytes at a time."""
-        if self._head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise OwrError(f"{self.name} is a workbook or a zip archive. Save the table as CSV.")
+        """Yield the text a few megabytes at a time. It can be read only once."""
+        top, rest = self._started()
+        self._top = None
+        if top.lines:
+            yield top
+        del top
+        yield from rest
+
+    def _started(self) -> tuple[Block, Iterator[Block]]:
+        if self._top is None:
+            try:
+                rest = self._read_blocks()
+                top = next(rest, Block(b"", 1, 0))
+                if top.lines < TOP_LINES and (more := next(rest, None)):
+                    top = Block(top.data + more.data, 1, top.lines + more.lines, more.cut)
+                self._top = top, rest
+            except OwrError as error:  # each reader that tries the file must get it
+                self._top = error
+        if isinstance(self._top, OwrError):
+            raise self._top
+        return self._top
+
+    def _read_blocks(self) -> Iterator[Block]:
+        refuse_known_kind(self.name, self._head)
         line, tail = 1, b""
         for chunk in self._chunks():
+            if line == 1:
+                refuse_binary(self.name, chunk)
             data = tail + chunk
             # A carriage return at the very end may be half of a Windows line end.
             data, held = (data[:-1], b"\r") if data.endswith(b"\r") else (data, b"")

@@ -21,6 +21,7 @@ class Column:
     description: str = ""
     required: bool = False
     filled: bool = False
+    spare: bool = False  # seldom used, so an invalid cell counts as empty
     decimals: int = 6  # kept when a number is written as text: a micrometre, a microsecond
 
 
@@ -61,6 +62,12 @@ def _key(name: str, kind: Kind, description: str) -> Column:
 _TAG = _key("tag", "id", "The tag's id.")
 _SEQ = Column("seq", "integer", "The blink's sequence number, which may wrap.")
 _UNSYNCED = Column("unsynced", "ids", "Anchors that heard it with no usable clock, joined by |.")
+_DEGREES = (
+    Column("lat", "number", "Latitude (degrees, WGS 84); may stand for y.", spare=True, decimals=9),
+    Column("lon", "number", "Longitude (degrees); may stand for x.", spare=True, decimals=9),
+)
+# The tag of a table that names none.
+ONLY_TAG = "T"
 _SENT = "When the blink was sent (s): on the log's time scale, else since the log began."
 
 LOG = TableSpec(
@@ -88,10 +95,12 @@ ANCHORS = TableSpec(
         *(Column(f"sigma_{a}", "number", "From owr survey (m).", decimals=4) for a in "xyz"),
         Column("status", "id", "From owr survey: ok, or one word that says why not."),
         *(Column(f"move_{a}", "number", "From the survey checked (m).", decimals=4) for a in "xyz"),
+        *_DEGREES,
     ),
 )
 KNOWN_ANCHORS = replace(
-    ANCHORS, columns=tuple(replace(c, required=c.name == "id") for c in ANCHORS.columns[:4])
+    ANCHORS,
+    columns=tuple(replace(c, required=c.name == "id") for c in (*ANCHORS.columns[:4], *_DEGREES)),
 )
 
 DIFFERENCES = TableSpec(
@@ -119,6 +128,7 @@ RANGES = TableSpec(
         _key("time", "time", "When it was measured (s)."),
         _key("anchor", "id", "The anchor."),
         Column("range", "number", "The distance between them (m).", required=True),
+        *(Column(f"anchor_{a}", "number", "Where the anchor is (m).", spare=True) for a in "xyz"),
     ),
 )
 
@@ -148,6 +158,7 @@ FIXES = TableSpec(
         Column("vx", "number", "Velocity (m/s), from owr track."),
         Column("vy", "number", "Velocity (m/s), from owr track."),
         Column("vz", "number", "Velocity (m/s), from owr track."),
+        *_DEGREES,
     ),
 )
 
@@ -163,13 +174,9 @@ TRUTH = TableSpec(
         Column("x", "number", "Position (m).", required=True),
         Column("y", "number", "Position (m).", required=True),
         Column("z", "number", "Height (m)."),
+        *(Column(f"q{a}", "number", "The attitude, as a quaternion.", spare=True) for a in "xyzw"),
+        *_DEGREES,
     ),
-)
-
-TUM = TableSpec(
-    "tum",
-    "One tag's track with no header: time x y z qx qy qz qw. The attitude is ignored.",
-    (_key("time", "time", ""), *(_key(axis, "number", "") for axis in "xyz")),
 )
 
 EXCHANGES = TableSpec(
@@ -205,7 +212,16 @@ ERRORS = TableSpec(
 ALL_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, FIXES, TRUTH, EXCHANGES, ERRORS)
 
 
-def check_columns(names: Iterable[str]) -> None:
+# The files that --column and --unit can single out.
+SIDE_FILES = (ANCHORS.name, TRUTH.name)
+
+
+def check_columns(keys: Iterable[str]) -> None:
+    """A key is a column, the like of truth.x, or range_ID for one anchor's column."""
     known = dict.fromkeys(c.name for spec in ALL_TABLES[:6] for c in spec.columns)
-    if unknown := [name for name in names if name not in known]:
-        raise OwrError(f'There is no column "{unknown[0]}". Choose from {listing(known, 14)}.')
+    for key in (key for key in keys if not key.startswith("range_")):
+        file, _, name = key.rpartition(".")
+        if file not in ("", *SIDE_FILES):
+            raise OwrError(f'"{key}" names no file. Write {name}, anchors.{name} or truth.{name}.')
+        if name not in (*known, "valid"):
+            raise OwrError(f'There is no column "{name}". Choose from {listing(known, 14)}.')

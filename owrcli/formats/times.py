@@ -8,10 +8,10 @@ import pyarrow.compute as pc
 
 from owrcli.common.limits import UNIX_S
 from owrcli.formats import cells
-from owrcli.formats.arrow import floats, from_floats
+from owrcli.formats.arrow import floats, from_floats, with_column
+from owrcli.formats.units import TIME_UNIT_NAMES, TIME_UNITS
 
-_UNITS = {"milliseconds": 1e-3, "microseconds": 1e-6, "nanoseconds": 1e-9}
-_DAY_S = 86_400.0
+_DAY_S = TIME_UNITS["days"]
 # A time of day has passed midnight if it falls this far, as from the last hour to the first.
 _MIDNIGHT_FALL_S = _DAY_S - 2 * 3_600.0
 # A leap second makes a day this long.
@@ -27,7 +27,8 @@ def epoch_unit(column: Any) -> tuple[str, float] | None:
         return None
     values = cells.convert_with(first, lambda c: cells.numbers(c, _LARGEST_TIME))[0]
     usual = pc.approximate_median(values).as_py() or 0
-    return next(((n, s) for n, s in _UNITS.items() if UNIX_S[0] < usual * s < UNIX_S[1]), None)
+    units = ((TIME_UNIT_NAMES[unit], TIME_UNITS[unit]) for unit in ("ms", "us", "ns"))
+    return next(((n, s) for n, s in units if UNIX_S[0] < usual * s < UNIX_S[1]), None)
 
 
 class Midnights:
@@ -56,4 +57,4 @@ class Midnights:
         time_s += (
             _DAY_S * days[np.searchsorted(known, np.arange(len(time_s))).clip(max=len(known) - 1)]
         )
-        return table.set_column(table.column_names.index("time"), "time", from_floats(time_s))
+        return with_column(table, "time", from_floats(time_s))

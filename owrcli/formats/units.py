@@ -4,14 +4,13 @@ from collections.abc import Mapping
 
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
-from owrcli.formats.tables import ANCHORS, TRUTH, Column, TableSpec
+from owrcli.formats.tables import ANCHORS, SIDE_FILES, TableSpec
 
 LENGTH_UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254}
 # Seldom meant, so these are not guessed at.
 ALL_LENGTH_UNITS = LENGTH_UNITS | {"dm": 0.1, "km": 1e3}
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
 TIME_UNIT_NAMES = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds", "days": "days"}
-_FILES = (ANCHORS.name, TRUTH.name)
 _LENGTHS = ("x", "y", "z", "range", "difference")
 _TIMES = ("time", "start", "end")
 
@@ -20,17 +19,18 @@ def check_units(units: Mapping[str, str]) -> None:
     """A key is a column, `anchors` or `truth` for their coordinates, or the like of truth.time."""
     for key, unit in units.items():
         file, _, name = key.rpartition(".")
-        if not (key in _FILES or (file in ("", *_FILES) and name in _LENGTHS + _TIMES)):
+        if not (key in SIDE_FILES or (file in ("", *SIDE_FILES) and name in _LENGTHS + _TIMES)):
             raise OwrError(
                 f'"{key}" takes no unit. Give --unit one of '
-                f"{listing(_FILES + _LENGTHS + _TIMES, 12)}, or a file's column such as truth.time."
+                f"{listing(SIDE_FILES + _LENGTHS + _TIMES, 12)}, or the like of truth.time."
             )
         if unit not in (known := TIME_UNITS if name in _TIMES else ALL_LENGTH_UNITS):
             raise OwrError(f'There is no unit "{unit}" for {key}. Choose {", ".join(known)}.')
 
 
-def chosen_scale(units: Mapping[str, str], spec: TableSpec, column: Column) -> float | None:
+def chosen_scale(units: Mapping[str, str], spec: TableSpec, name: str) -> float | None:
     """Return how many metres or seconds the user has said that one of the column's units is."""
-    keys = [f"{spec.name}.{column.name}", *[spec.name] * (column.name in "xyz"), column.name]
+    keys = [f"{spec.name}.{name}", *[spec.name] * (name in ("x", "y", "z")), name]
+    keys += [ANCHORS.name] * name.startswith("anchor_")
     unit = next((units[key] for key in keys if key in units), None)
     return None if unit is None else (TIME_UNITS | ALL_LENGTH_UNITS)[unit]

@@ -1,6 +1,7 @@
-"""Join raw files into one checked table, in order of time."""
+"""Join files of any format into one checked table."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ from owrcli.common.context import Context
 from owrcli.common.radio import Radio
 from owrcli.common.spool import Spool, cut_windows
 from owrcli.common.text import counted
+from owrcli.errors import OwrError
+from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import Names, from_codes, from_floats, from_ints
-from owrcli.formats.described.description import read_description
-from owrcli.formats.described.extract import RawFile
-from owrcli.formats.described.ready_made import ready_made
-from owrcli.formats.inputs import expand
-from owrcli.formats.selection import open_tables
-from owrcli.formats.source import PathName, Source
-from owrcli.formats.tables import LOG, TableSpec
+from owrcli.formats.batches import Reader
+from owrcli.formats.grids import TableInput
+from owrcli.formats.layout import Wanted
+from owrcli.formats.opening import open_tables
+from owrcli.formats.tables import FIXES, LOG, TableSpec
+from owrcli.pipeline.inputs import MEASURED
 from owrcli.recording.log.rows import TAG_RECORD, Rows
 from owrcli.recording.log.stream import RowStream, seal
 
@@ -28,21 +30,38 @@ _LONGEST_WINDOW_S = 86_400
 
 
 def ingest_files(
-    paths: Sequence[PathName], layout: PathName | None, radio: Radio, context: Context
+    inputs: Sequence[TableInput], anchors: Anchors | None, radio: Radio, context: Context
 ) -> tuple[TableSpec, Iterator[Any]]:
-    """Return the kind of table, and its pieces. Without a `layout`, the files are logs already."""
-    if layout is None:
-        return LOG, _log(open_tables(paths, [LOG], context), radio, context)
-    found = read_description(layout, context)
-    files = (
-        RawFile(Source(path, context), found, radio, context) for path, _ in expand(paths or ["-"])
-    )
-    if found.table is LOG:
-        return LOG, _log(files, radio, context)
-    return found.table, ready_made(files, found, context)
+    """Return the kind of table, and its pieces. `anchors` show the columns named after them."""
+    wanted = Wanted([*MEASURED, FIXES], anchors.ids if anchors else (), radio)
+    readers = open_tables(inputs, wanted, context)
+    first = next(readers)
+    files = chain([first], readers)
+    return first.spec, _log(files, radio, context) if first.spec is LOG else _rows(files, context)
 
 
-def _log(files: Iterator[Any], radio: Radio, context: Context) -> Iterator[Any]:
+def _rows(files: Iterator[Reader], context: Context) -> Iterator[Any]:
+    """Yield the rows in the files' own order. The commands that read them sort them."""
+    rows, count, schema = 0, 0, None
+    for file in files:
+        count += 1
+        for batch in file.batches():
+            table = batch.table
+            schema = schema or pa.schema(
+                (one.name, pa.string()) if pa.types.is_dictionary(one.type) else one
+                for one in table.schema
+            )
+            if set(table.column_names) != set(schema.names):
+                raise OwrError(f"{file.name} has other columns than the first. Convert it apart.")
+            rows += len(table)
+            yield table.select(schema.names).cast(schema)
+    if not rows:
+        raise OwrError(f"No line gives any {file.spec.name}. Check the files, and --format.")
+    noun = "fix" if file.spec is FIXES else file.spec.name[:-1]
+    context.summary = f"{counted(rows, noun)}, from {counted(count, 'file')}"
+
+
+def _log(files: Iterator[Reader], radio: Radio, context: Context) -> Iterator[Any]:
     names, spool = Names(), Spool(TAG_RECORD)
     stream = RowStream(
         ((file.name, file.unit, file.batches()) for file in files), names, radio, context

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from owrcli.errors import OwrError
 from owrcli.estimation.calibration.calibrate import Calibrated, calibrate_site
 from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
 from owrcli.estimation.calibration.recording import Recording
-from owrcli.estimation.calibration.saved import read_calibration, usable_part
+from owrcli.estimation.calibration.saved import usable_part
 from owrcli.estimation.calibration.settle import settle_site
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.rows.locate import locate
@@ -25,11 +26,18 @@ from owrcli.estimation.site.model import Corrections, Site
 from owrcli.estimation.tracks.from_fixes import track_fixes
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import Calibration
-from owrcli.formats.reader import TableInput
+from owrcli.formats.degrees import with_degrees
+from owrcli.formats.grids import TableInput
 from owrcli.formats.source import display_name
-from owrcli.formats.tables import FIXES, LOG
-from owrcli.pipeline.inputs import MEASURED, LogOptions, Readers, open_inputs, ready_made, store
+from owrcli.formats.tables import FIXES, LOG, TableSpec
+from owrcli.pipeline.inputs import (
+    MEASURED,
+    LogOptions,
+    Opened,
+    open_inputs,
+    ready_made,
+    store,
+)
 from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.measurements.differences import to_differences
 from owrcli.recording.measurements.source import TRACK_MARGIN_S, Source, each_table
@@ -45,17 +53,27 @@ class FixOptions:
     tags: Sequence[str] = ()
 
 
-def _calibrated(files: Readers, space: Space, options: LogOptions, context: Context) -> Calibrated:
-    anchors, earlier, file = space.anchors, options.calibration, "the calibration"
-    if earlier is not None and not isinstance(earlier, Calibration):
-        file, earlier = display_name(earlier), read_calibration(earlier, context)
-    radio, first = options.choose_radio(earlier), files[0]
+def _opened(
+    inputs: Sequence[TableInput],
+    specs: Sequence[TableSpec],
+    anchors: Anchors | None,
+    options: LogOptions,
+    context: Context,
+) -> Opened:
+    radio = options.choose_radio(options.earlier(context))
+    return open_inputs(inputs, specs, anchors, radio, context)
+
+
+def _calibrated(files: Opened, space: Space, options: LogOptions, context: Context) -> Calibrated:
+    anchors, earlier, given = space.anchors, options.earlier(context), options.calibration
+    file = display_name(given) if isinstance(given, str | PathLike) else "the calibration"
+    radio, first = options.choose_radio(earlier), files.first
     saved = usable_part(earlier, file, first, options.sync, anchors, radio, context)
     if first.spec is not LOG:
-        stored = ready_made(files, anchors, space.given_height_m, context)
+        stored = ready_made(files, space.given_height_m, context)
         opened = partial(Recording.of_table, stored, radio=radio)
         return _warned(calibrate_site(opened, space, saved, context), context)
-    log, reference = store(files, anchors, radio, context), options.reference
+    log, reference = store(files, radio, context), options.reference
     if earlier and not reference and options.sync == "paper" and earlier.reference in anchors.ids:
         reference = earlier.reference
     clocks, sync = fit_clocks(log, context), options.sync
@@ -87,7 +105,7 @@ def replay_log(
     inputs: Sequence[TableInput], anchors: Anchors, options: LogOptions, context: Context
 ) -> Iterator[Any]:
     """Yield the differences, piece by piece."""
-    files = open_inputs(inputs, [LOG], context)
+    files = _opened(inputs, [LOG], anchors, options, context)
     calibrated = _calibrated(files, Space(anchors), options, context)
     source, calibration = calibrated.observed.source, calibrated.calibration
     base = anchors.ids.index(calibration.reference)
@@ -109,10 +127,10 @@ def replay_log(
 
 
 def _settled(
-    files: Readers, anchors: Anchors, options: LogOptions, wanted: FixOptions, context: Context
+    files: Opened, options: LogOptions, wanted: FixOptions, context: Context
 ) -> tuple[Source, Site, list[int]]:
     """Return the measurements, their site, and the tags to solve."""
-    space = Space(anchors, wanted.height_m, wanted.bounds_m)
+    space = Space(files.required_anchors(), wanted.height_m, wanted.bounds_m)
     calibrated = _calibrated(files, space, options, context)
     site = settle_site(calibrated, wanted.max_sigma_m, context)
     return calibrated.observed.source, site, tag_codes(calibrated.observed.source, wanted.tags)
@@ -120,17 +138,17 @@ def _settled(
 
 def locate_tags(
     inputs: Sequence[TableInput],
-    anchors: Anchors,
+    anchors: Anchors | None,
     options: LogOptions,
     wanted: FixOptions,
     context: Context,
 ) -> Iterator[Any]:
     """Yield the fixes, piece by piece."""
-    source, site, tags = _settled(
-        open_inputs(inputs, MEASURED, context), anchors, options, wanted, context
-    )
+    files = _opened(inputs, MEASURED, anchors, options, context)
+    source, site, tags = _settled(files, options, wanted, context)
     method = Method(locate, TRACK_MARGIN_S if site.troubled or site.bias_map else 0)
-    yield from solve_windows(source, site, method, tags, context)
+    for table in solve_windows(source, site, method, tags, context):
+        yield with_degrees(table, context)
 
 
 def track_tags(
@@ -142,22 +160,18 @@ def track_tags(
     context: Context,
 ) -> Iterator[Any]:
     """Yield the tracks, piece by piece: fitted to measurements, or smoothed from fixes."""
-    first, readers = files = open_inputs(inputs, [FIXES, *MEASURED], context)
-    if first.spec is FIXES:
+    files = _opened(inputs, [*MEASURED, FIXES], anchors, options, context)
+    if (first := files.first).spec is FIXES:
         if anchors or options != LogOptions() or wanted != FixOptions(tags=wanted.tags):
             context.warn(
                 "already_located",
                 f"{first.name} holds fixes, so --anchors and locate's other options have no "
                 "effect. Give the log instead, which makes better tracks too.",
             )
-        yield from track_fixes(readers, moving.motion, moving.max_gap_s, wanted.tags, context)
-    elif anchors is None:
-        first.close()
-        raise OwrError(
-            f"{first.name} holds {'a log' if first.spec is LOG else first.spec.name}, not fixes. "
-            "Give --anchors to track from it."
-        )
+        tables = track_fixes(files.readers, moving.motion, moving.max_gap_s, wanted.tags, context)
     else:
-        source, site, tags = _settled(files, anchors, options, wanted, context)
+        source, site, tags = _settled(files, options, wanted, context)
         method = Method(partial(track, options=moving), TRACK_MARGIN_S)
-        yield from solve_windows(source, site, method, tags, context)
+        tables = solve_windows(source, site, method, tags, context)
+    for table in tables:
+        yield with_degrees(table, context)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -230,3 +230,9 @@ def choose_scene(name: str) -> Scene:
     if name not in SCENES:
         raise OwrError(f'There is no scene "{name}". Choose one of {", ".join(SCENES)}.')
     return SCENES[name]
+
+
+def varied(scene: Scene, snr_db: float | None, **changes: Any) -> Scene:
+    """Return a scene with the changes that are not None."""
+    changes["noise_m"] = None if snr_db is None else noise_at_snr_m(snr_db, scene.radio)
+    return replace(scene, **{name: value for name, value in changes.items() if value is not None})

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from owrcli.common.context import Finding
+from owrcli.common.display import Displayed
 from owrcli.common.radio import Radio
 
 VERSION = 1
@@ -54,7 +55,7 @@ class Gap:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inspection:
+class Inspection(Displayed):
     """A summary of a log. Times are on its own scale, or count from its first row."""
 
     version: int = VERSION

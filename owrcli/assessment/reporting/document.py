@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Annotated
 
 from owrcli.common.context import Finding
+from owrcli.common.display import Displayed
 
 VERSION = 1
 
@@ -108,6 +109,14 @@ class Alignment:
     before: Annotated[Errors, "The errors without it."]
 
 
+@dataclass(frozen=True)
+class LeverArm:
+    """What --lever-arm auto found: from the truth's body to the antenna, in the body's axes."""
+
+    arm: list[float]
+    sigma: list[float]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Run:
     """The figures of one file."""
@@ -128,6 +137,7 @@ class Run:
     anchors: dict[str, AnchorFigures] = field(default_factory=dict)
     time_offset: Annotated[float, "Seconds added to the fixes' times to match the truth."] = 0.0
     alignment: Alignment | None = None
+    lever_arm: LeverArm | None = None
 
 
 @dataclass(frozen=True)
@@ -142,7 +152,7 @@ class Gate:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Report(Run):
+class Report(Run, Displayed):
     """What owr report found. The top level describes the first file."""
 
     version: int = VERSION

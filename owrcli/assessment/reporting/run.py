@@ -1,66 +1,101 @@
 """Report on one or several files, and apply the limits asked for."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import fields, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any, get_args
 
+import numpy as np
+
 from owrcli.assessment.reporting.alignment import Align
-from owrcli.assessment.reporting.document import Report, Run
+from owrcli.assessment.reporting.document import LeverArm, Report, Run
 from owrcli.assessment.reporting.fixes import TimeOffset, measure_fixes
 from owrcli.assessment.reporting.gates import gate
+from owrcli.assessment.reporting.lever_arm import fit_lever_arm
 from owrcli.assessment.reporting.measured import Measured
+from owrcli.assessment.reporting.offset import find_offset
+from owrcli.assessment.reporting.points import Matcher
 from owrcli.assessment.reporting.ranging import measure_ranging
 from owrcli.assessment.reporting.verdict import fix_first
 from owrcli.common.context import Context
 from owrcli.errors import OwrError
 from owrcli.estimation.tracks.stored import StoredFixes
 from owrcli.formats.anchors import Anchors
+from owrcli.formats.batches import Reader, Shelved
 from owrcli.formats.calibration import Calibration
-from owrcli.formats.inputs import expand
-from owrcli.formats.reader import TableInput, TableReader
+from owrcli.formats.carried import carried_anchors
 from owrcli.formats.selection import only_tags
-from owrcli.formats.tables import DIFFERENCES, FIXES, RANGES
+from owrcli.formats.tables import FIXES, RANGES
 from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.truth.stored import StoredTruth
 
+_TURNS = 3
+
+
+@dataclass(frozen=True)
+class Matching:
+    """What is given of the truth's clock, frame and lever arm, and what is to be fitted."""
+
+    offset: TimeOffset
+    align: Align | None
+    fits_arm: bool
+
+    def __post_init__(self) -> None:
+        if self.align and self.align not in get_args(Align):
+            raise OwrError(f'There is no alignment "{self.align}". Choose shift or rigid.')
+
+    def fit_arm(self, fixes: StoredFixes, truth: StoredTruth, context: Context) -> LeverArm:
+        if self.offset != "auto":
+            return fit_lever_arm(fixes, truth, self.offset, self.align, context)
+        # An arm that points ahead passes for a lead in time, so the two are fitted in turn.
+        moved, quiet = truth, Context()
+        for _ in range(_TURNS):
+            offset_s = find_offset(fixes, Matcher(fixes.tags, moved, quiet), self.align, quiet)
+            moved = truth.with_arm(
+                np.array(fit_lever_arm(fixes, truth, offset_s, self.align, quiet).arm)
+            )
+        return fit_lever_arm(fixes, truth, offset_s, self.align, context)
+
 
 def measure_all(
-    inputs: Sequence[TableInput],
+    readers: Iterable[Reader],
     truth: StoredTruth | None,
     anchors: Anchors | None,
-    offset: TimeOffset,
-    align: Align | None,
+    matching: Matching,
     tags: Sequence[str],
     context: Context,
 ) -> list[Measured]:
-    if align and align not in get_args(Align):
-        raise OwrError(f'There is no alignment "{align}". Choose shift or rigid.')
-    if (offset != 0 or align) and truth is None:
-        option = "--align" if align else "--time-offset"
-        raise OwrError(f"{option} moves the fixes against the truth. Give --truth too.")
-    measured = []
-    for given, _ in expand(inputs or ["-"]):
-        reader = TableReader(given, [FIXES, DIFFERENCES, RANGES], context)
+    offset, align, measured, arm = matching.offset, matching.align, [], None
+    for reader in readers:
         if reader.spec is FIXES:
-            fixes = StoredFixes(reader.name, only_tags(reader, tags), context)
-            measured.append(measure_fixes(fixes, truth, anchors, offset, align, context))
-        elif anchors is None:
+            name = f"{reader.name} (the kit's own)" if reader.from_kit else reader.name
+            fixes = StoredFixes(name, only_tags(reader, tags), context)
+            if truth and matching.fits_arm and arm is None:  # all runs then face one truth
+                arm = matching.fit_arm(fixes, truth, context)
+                truth = truth.with_arm(np.array(arm.arm))
+            one = measure_fixes(fixes, truth, anchors, offset, align, context)
+            measured.append(replace(one, run=replace(one.run, lever_arm=arm)))
+            continue
+        fitted = {
+            "--align": align,
+            "--time-offset auto": offset == "auto",
+            "--lever-arm auto": matching.fits_arm and arm is None,
+        }
+        for option in filter(fitted.get, fitted):
+            reader.close()
+            raise OwrError(f"{option} needs fixes. Locate the tags first, or leave it off.")
+        site = anchors
+        if site is None and reader.carries_anchors:
+            reader = Shelved(reader)
+            site = carried_anchors([reader], context)
+        if site is None:
             reader.close()
             raise OwrError(
                 f"{reader.name} holds {reader.spec.name}, which need the survey. Give --anchors."
             )
-        elif offset == "auto" or align:
-            reader.close()
-            raise OwrError(
-                "--align needs fixes. Locate the tags first, or leave it off."
-                if align
-                else "--time-offset auto needs fixes. Find it with those, and give it in seconds."
-            )
-        else:
-            kind = StoredRanges if reader.spec is RANGES else StoredDifferences
-            stored = kind(reader.name, only_tags(reader, tags), anchors, context)
-            measured.append(measure_ranging(stored, truth, offset, context))
+        kind = StoredRanges if reader.spec is RANGES else StoredDifferences
+        stored = kind(reader.name, only_tags(reader, tags), site, context)
+        measured.append(measure_ranging(stored, truth, float(offset), context))
     names = [one.run.name for one in measured]
     return [
         replace(one, run=replace(one.run, name=f"{names[n]} ({n + 1})"))

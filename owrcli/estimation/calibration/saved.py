@@ -11,9 +11,9 @@ from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH
 from owrcli.formats.anchors import Anchors
+from owrcli.formats.batches import Reader
 from owrcli.formats.calibration import INPUTS, VERSION, Calibration, column
 from owrcli.formats.documents import from_json
-from owrcli.formats.reader import TableReader
 from owrcli.formats.source import PathName, display_name, read_text
 from owrcli.formats.tables import DIFFERENCES, LOG
 from owrcli.recording.measurements.replay import Sync
@@ -71,7 +71,7 @@ def read_calibration(path: PathName, context: Context) -> Calibration:
 def usable_part(
     earlier: Calibration | None,
     file: str,
-    given: TableReader,
+    given: Reader,
     sync: Sync,
     anchors: Anchors,
     radio: Radio,

@@ -30,8 +30,8 @@ from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.find import find
 from owrcli.estimation.survey.frame import Frame
 from owrcli.formats.anchors import Anchors, check_spacing
+from owrcli.formats.batches import Batch, Reader
 from owrcli.formats.calibration import blank_calibration
-from owrcli.formats.reader import Batch, TableReader
 from owrcli.formats.tables import LOG, RANGES
 from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.log.identity import respelled
@@ -48,7 +48,7 @@ _ROWS = 4_800
 
 
 def survey(
-    readers: Iterable[TableReader],
+    readers: Iterable[Reader],
     known: Anchors | None,
     radio: Radio,
     sync: Sync,

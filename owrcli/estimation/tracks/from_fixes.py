@@ -22,7 +22,7 @@ from owrcli.estimation.fixes import neighbours
 from owrcli.estimation.tracks.motion import choose_motion
 from owrcli.estimation.tracks.stored import HORIZONTAL, OK, Fixes, StoredFixes
 from owrcli.formats.arrow import from_floats
-from owrcli.formats.reader import TableReader
+from owrcli.formats.batches import Reader
 from owrcli.formats.selection import keep_tags
 from owrcli.formats.tables import FIXES
 
@@ -81,7 +81,7 @@ class _Smoothed:
 
 
 def track_fixes(
-    readers: Iterator[TableReader],
+    readers: Iterator[Reader],
     motion: float | None,
     max_gap_s: float | None,
     tags: Sequence[str],

@@ -1,1 +1,1 @@
-"""Turn raw files of any layout into a log, as a format description says."""
+"""Kits' captures and other raw files, read by a format description."""

@@ -10,14 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from owrcli.common.context import Context
+from owrcli.common.limits import MAX_INTERVAL_S
+from owrcli.common.radio import choose_radio
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.formats.documents import from_json
 from owrcli.formats.source import PathName, read_text
-from owrcli.formats.tables import DIFFERENCES, LOG, RANGES, TableSpec
+from owrcli.formats.tables import DIFFERENCES, FIXES, LOG, RANGES, TableSpec
 
-VERSION = 1
-_LONGEST_INTERVAL_S = 3600
+VERSION = 2
+# A pattern's group of this name holds JSON, whose fields the record names by their paths.
+JSON_GROUP = "json"
 
 # A wheel carries the schemas inside the package; a checkout has them beside it.
 _PACKAGE = Path(__file__).parents[2]
@@ -41,7 +44,7 @@ Row = dict[str, str | int | Constant]
 class Reception:
     """Where each column of a row comes from: a name, a position from 1, or a constant.
 
-    A row is a log's; or with `difference` or `range`, of that table.
+    A row is a log's; or with `difference`, `range` or `x`, of differences, ranges or fixes.
     """
 
     time: Field = None
@@ -56,6 +59,14 @@ class Reception:
     reference: Field = None
     difference: Field = None
     range: Field = None
+    x: Annotated[Field, "The kit's own position for the tag."] = None
+    y: Field = None
+    z: Field = None
+    anchor_x: Annotated[Field, "Where the kit takes a range's anchor to be."] = None
+    anchor_y: Field = None
+    anchor_z: Field = None
+    uptime: Annotated[Field, "The kit's own clock (ms), for lines that have no time."] = None
+    mask: Annotated[Field, "In hex: bit n says whether reception n, from 0, is there."] = None
 
     def columns(self) -> Row:
         return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
@@ -71,6 +82,9 @@ class Record(Reception):
     when: Annotated[dict[str, str], "Only where these fields match these expressions, whole."] = (
         field(default_factory=dict)
     )
+    valid: Annotated[dict[str, str], "Likewise, or else the range or position failed."] = field(
+        default_factory=dict
+    )
     receptions: Annotated[list[Reception], "Several log rows; they inherit the record's keys."] = (
         field(default_factory=list)
     )
@@ -85,7 +99,7 @@ class Record(Reception):
     def needs(self, first_only: bool = False) -> list[str | int]:
         """Return the fields that it uses, or that its first reception does."""
         rows = self.rows()[: 1 if first_only else None]
-        used = [value for row in rows for value in row.values()] + list(self.conditions())
+        used = [value for row in rows for value in row.values()] + [*self.conditions(), *self.valid]
         return [value for value in dict.fromkeys(used) if not isinstance(value, Constant)]
 
 
@@ -95,6 +109,9 @@ class Description:
 
     version: int = VERSION
     title: str = ""
+    source: Annotated[str, "The documents that it follows."] = ""
+    recognise: Annotated[str | None, "For a shipped format: what only its files contain."] = None
+    continues: Annotated[str | None, "Lines that fit this belong to the line above."] = None
     stamps: Literal["ticks", "hex", "s", "ms", "us", "ns", "ps"] = "ticks"
     byte_order: Annotated[Literal["big", "little"], "Of hex stamps; little: low byte first."] = (
         "big"
@@ -103,6 +120,11 @@ class Description:
     time_unit: Annotated[Literal["s", "ms", "us", "ns", "iso"], "Of the host's time."] = "s"
     seq_unit: Literal["decimal", "hex"] = "decimal"
     range_unit: Annotated[Literal["m", "cm", "mm"], "Of ranges and differences."] = "m"
+    position_unit: Annotated[Literal["m", "cm", "mm"], "Of tags' and anchors' positions."] = "m"
+    hex: Annotated[list[Literal["range", "uptime"]], "Columns that are printed in hex."] = field(
+        default_factory=list
+    )
+    counter_bits: Annotated[int | None, "Stamps are cut to so many low bits."] = None
     interval: Annotated[float | None, "Seconds between lines of those that have no time."] = None
     delimiter: Annotated[str | None, "For columns by position; found if left out."] = None
     file_name: Annotated[str | None, "An expression whose named groups become fields."] = None
@@ -113,12 +135,17 @@ class Description:
 
     @property
     def table(self) -> TableSpec:
-        """The table that it gives."""
-        return _table_of(self.record[0].rows()[0])
+        """The table that it gives, whether or not it has the kit's positions too."""
+        return next(spec for spec in (LOG, DIFFERENCES, RANGES, FIXES) if self.records_of(spec))
+
+    def records_of(self, spec: TableSpec) -> list[Record]:
+        return [record for record in self.record if _table_of(record.rows()[0]) is spec]
 
 
 def _table_of(row: Row) -> TableSpec:
-    return RANGES if "range" in row else DIFFERENCES if "difference" in row else LOG
+    tables = {"range": RANGES, "difference": DIFFERENCES, "x": FIXES}
+    # A log's pattern may well have a group x that it does not use.
+    return next((tables[n] for n in tables if n in row and not (n == "x" and "sender" in row)), LOG)
 
 
 def shipped_formats() -> list[str]:
@@ -149,8 +176,9 @@ def read_description(given: PathName, context: Context) -> Description:
         raise OwrError(f"{file} has no [[record]]. Add one for each kind of line.")
     if len(found.delimiter or ",") != 1:
         raise OwrError(f"{file}: a delimiter must be one character. For more, use a pattern.")
-    for pattern in found.ignore:
-        _check_pattern(f"{file}, ignore", pattern, extracts=False)
+    for pattern in filter(None, (*found.ignore, found.continues, found.recognise)):
+        _check_pattern(file, pattern, extracts=False)
+    choose_radio(counter_bits=found.counter_bits)
     if found.file_name is not None:
         _check_pattern(f"{file}, file_name", found.file_name, extracts=True)
     records = [_completed(f"{file}, record {n}", r, found) for n, r in enumerate(found.record, 1)]
@@ -158,18 +186,19 @@ def read_description(given: PathName, context: Context) -> Description:
         raise OwrError(f'{file}: byte_order is for stamps in hex. Add stamps = "hex".')
     for number, record in enumerate(records, 1):
         named = groups(record.pattern) + groups(record.each)
-        if unused := [name for name in named if name not in record.needs()]:
+        if unused := [name for name in named if name not in (*record.needs(), JSON_GROUP)]:
             context.warn(
                 "unused_group",
                 f"{file}, record {number}: the group {listing(unused)} fills no column. Name it "
                 'after one, or map it as in tx_ticks = "its_name"; or write (?:...) to drop it.',
             )
-    if len({_table_of(row).name for record in records for row in record.rows()}) > 1:
+    tables = [{_table_of(row).name for row in record.rows()} for record in records]
+    if max(map(len, tables)) > 1 or len(set().union(*tables) - {FIXES.name}) > 1:
         raise OwrError(
             f"{file} mixes stamps, differences or ranges. Describe each in its own file."
         )
-    if found.interval is not None and not 0 < found.interval <= _LONGEST_INTERVAL_S:
-        raise OwrError(f"{file}: interval must be over 0 and at most {_LONGEST_INTERVAL_S} s.")
+    if found.interval is not None and not 0 < found.interval <= MAX_INTERVAL_S:
+        raise OwrError(f"{file}: interval must be over 0 and at most {MAX_INTERVAL_S} s.")
     return replace(found, record=records)
 
 
@@ -188,12 +217,14 @@ def _check_pattern(where: str, pattern: str, extracts: bool) -> None:
 def _completed(where: str, record: Record, description: Description) -> Record:
     """Let groups that are named after log columns stand for them, and check the result."""
     if record.pattern is not None:
-        _check_pattern(where, record.pattern, extracts=True)
+        _check_pattern(
+            where, record.pattern, extracts=bool(groups(record.pattern) or not record.each)
+        )
     if record.each is not None:
         _check_pattern(f"{where}, each", record.each, extracts=True)
         if record.pattern is None:
             raise OwrError(f"{where}: each needs a pattern too, which finds its lines. Add one.")
-    for pattern in record.when.values():
+    for pattern in (*record.when.values(), *record.valid.values()):
         _check_pattern(where, f"^(?:{pattern})$", extracts=False)
     from_name = groups(description.file_name)
     named = groups(record.pattern) + groups(record.each) + from_name
@@ -201,17 +232,16 @@ def _completed(where: str, record: Record, description: Description) -> Record:
     record = replace(record, **{n: v for n, v in implied.items() if getattr(record, n) is None})  # type: ignore[arg-type]
     for row in record.rows():
         if (table := _table_of(row)) is not LOG:
-            needed = [n for n in table.required if n != "time" or description.interval is None]
-            if absent := [name for name in needed if name not in row]:
-                remedy = ", or give interval for lines with no time" * ("time" in absent)
-                raise OwrError(f"{where}: {table.name} need {listing(absent)}. Add that{remedy}.")
+            if absent := [name for name in table.required if name not in (*row, "tag", "time")]:
+                raise OwrError(f"{where}: {table.name} need {listing(absent)}. Add that.")
         elif "sender" not in row or not ({"receiver", "rx_ticks"} <= set(row) or "tx_ticks" in row):
             raise OwrError(
                 f"{where}: a row needs sender, with receiver and rx_ticks or with tx_ticks; it has "
                 f"{listing(row)}. Add what is missing."
             )
     own = [need for need in record.needs() if need not in from_name]
-    if record.pattern and (unknown := [str(need) for need in own if need not in named]):
+    unknown = [str(need) for need in own if need not in named]
+    if record.pattern and unknown and JSON_GROUP not in named:
         raise OwrError(f"{where}: the pattern has no group {listing(unknown)}. Add or rename it.")
     places = [need for need in own if isinstance(need, int)]
     if not own or (

@@ -1,7 +1,6 @@
-"""Read a raw file as a table or as lines of text, and find each kind of record's fields."""
+"""Read a raw file by its format description: as a table with names, or as lines of text."""
 
 import json
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from fnmatch import fnmatch
@@ -14,183 +13,202 @@ import pyarrow.compute as pc
 
 from owrcli.common.context import Context
 from owrcli.common.parallel import ordered_map
-from owrcli.common.radio import Radio
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
-from owrcli.formats.arrow import flags, to_numpy, whole
-from owrcli.formats.delimited import cell_pattern, split_lines
-from owrcli.formats.described.description import Description, Record, groups
+from owrcli.formats.arrow import flags, whole
+from owrcli.formats.batches import Batch, Reader
+from owrcli.formats.described.description import Description, Record
+from owrcli.formats.described.fields import fields_in, find_delimiter
+from owrcli.formats.described.lines import Text, records_of
+from owrcli.formats.described.recognition import first_lines
 from owrcli.formats.described.records import Converted, Converter, Fields, Found
-from owrcli.formats.header import DELIMITERS
-from owrcli.formats.reader import Batch, TableReader, parquet_schema
+from owrcli.formats.described.timing import Timing
+from owrcli.formats.grids import Parquet
+from owrcli.formats.layout import Wanted
+from owrcli.formats.prefixes import split_prefixes
+from owrcli.formats.reader import TableReader
 from owrcli.formats.skipped import BadLines, Skipped, quoted
 from owrcli.formats.source import Block, Source
-from owrcli.formats.tables import Column, TableSpec
-from owrcli.formats.times import Midnights
+from owrcli.formats.tables import FIXES, Column, TableSpec
+from owrcli.formats.text import is_json
 
 # What a piece of the file gave, and the number and text of its first line that fit no record.
 Piece = tuple[Converted, tuple[int, str] | None]
 
-_COLOUR_CODES = "\x1b\\[[0-9;]*[A-Za-z]"
 # A last line's ending is compared with those of the lines above. Too few may differ by chance.
 _LINES_TO_JUDGE = 200
 _FEW_LINES = 20
 _ENDING_CHARACTERS = 30
 
 
-class RawFile:
-    """One raw file. `unit` is what its line numbers count."""
+class RawFile(Reader):
+    """A format may give a kit's own positions beside its measurements. One of them is read."""
 
-    def __init__(self, source: Source, layout: Description, radio: Radio, context: Context) -> None:
-        self.name, self.unit = source.name, "row" if source.is_parquet else "line"
-        self._source, self._layout, self._context = source, layout, context
-        self._converter = Converter(f"{self.name}, {self.unit}", layout, radio)
+    from_kit = True
+
+    def __init__(
+        self, source: Source, layout: Description, wanted: Wanted, context: Context
+    ) -> None:
+        self.name, self.unit = source.name, "row" if source.is_parquet else source.unit
+        self._source, self._context, self._radio = source, context, wanted.radio
+        if not source.is_parquet:
+            source.top()  # which refuses a file that is not text
         base, named = Path(self.name).name, dict[str, str]()
-        self._records = [record for record in layout.record if fnmatch(base, record.files)]
+        records = [record for record in layout.record if fnmatch(base, record.files)]
         if layout.file_name:
             named = pc.extract_regex(pa.array([base]), layout.file_name)[0].as_py()
-        if not self._records or (layout.file_name and not named):
+        if not records or (layout.file_name and not named):
             raise OwrError(
                 f"{self.name}: its name does not fit the format's file_name or files patterns. "
                 "Rename it, or change them."
             )
-        self._named = named
-
-    def batches(self) -> Iterator[Batch]:
-        skipped = Skipped(self.name, self._context, self._context.strict, self.unit)
-        by_name = any(
-            not r.pattern and isinstance(self._own(r.needs())[0], str) for r in self._records
+        self._layout, self._named = replace(layout, record=records), named
+        self._is_table = source.is_parquet or any(
+            not record.pattern and isinstance(self._own(record.needs())[0], str)
+            for record in records
         )
-        pieces = self._from_table() if by_name or self._source.is_parquet else self._from_text()
-        unmatched, first, midnights = 0, "", Midnights()
+        offered = [spec for spec in wanted.specs if self._layout.records_of(spec)]
+        if not offered:
+            gives = "positions only" if layout.table is FIXES else f"a {layout.table.name} table"
+            raise OwrError(
+                f"{self.name} gives {gives}, where {' or '.join(s.name for s in wanted.specs)} "
+                "should be. Give it to owr track or owr report."
+            )
+        self._choose(next((spec for spec in offered[:-1] if self._has(spec)), offered[-1]))
+        if len(offered) > 1 and not self._has(self.spec):
+            self._choose(offered[0])
+
+    def _choose(self, spec: TableSpec) -> None:
+        self.spec, self._records = spec, self._layout.records_of(spec)
+        where = f"{self.name}, {self.unit}"
+        self._converter = Converter(where, self._layout, spec, self._radio, self._context)
+        self.carries_anchors = any(column.name == "anchor_x" for column in self._converter.columns)
+
+    def _has(self, spec: TableSpec) -> bool:
+        """Whether the first lines hold any of that table."""
+        if self._is_table:
+            return True
+        self._choose(spec)
+        top = first_lines(self._source)
+        block = Block(b"\n".join([*top, b""]), 1, len(top))
+        texts = records_of(self.name, [block], self._layout.continues)
+        tables = (self._from_text(text)[0].batch.table for text in texts)
+        return any(table[spec.required[-1]].null_count < len(table) for table in tables)
+
+    def close(self) -> None:
+        self._source.close()
+
+    def batches(self, strict: bool = False) -> Iterator[Batch]:
+        context = self._context
+        skipped = Skipped(self.name, context, context.strict, self.unit)
+        timing = Timing(self, self._layout.interval, context)
+        unmatched, first = 0, ""
         try:
-            for found, example in pieces:
-                skipped.add(found.records, found.batch.bad)
-                self._context.progress(f"reading {self.name}", skipped.good)
+            for found, example in self._pieces():
+                batch = timing.timed(found.batch)
+                skipped.add(found.records, batch.bad)
+                context.progress(f"reading {self.name}", skipped.good)
                 if example and not unmatched:
                     first = f"{self.unit} {example[0]}: {quoted(example[1])}"
-                if first and self._context.strict:
+                if first and context.strict:
                     raise OwrError(
                         f"{self.name}, {first} matches no record. Add one, or ignore it."
                     )
                 unmatched += len(found.unmatched)
-                if len(found.batch.table):
-                    yield replace(found.batch, table=midnights.carried(found.batch.table))
+                if len(batch.table):
+                    yield batch
         finally:
-            self._source.close()
+            self.close()
         skipped.finish()
         said = f"{counted(unmatched, self.unit)} matched no record; the first is {first}."
         if unmatched and not skipped.good:
             raise OwrError(f"{self.name}: all {said} Check --format.")
+        if not skipped.good and len(self._records) < len(self._layout.record):
+            other = "measurements" if self.spec is FIXES else "the kit's own positions"
+            raise OwrError(f"{self.name} has no {self.spec.name}. Its lines give {other} at most.")
         if unmatched:
-            self._context.warn("unmatched", f"{self.name}: {said}")
+            context.warn("unmatched", f"{self.name}: {said}")
+
+    def _pieces(self) -> Iterator[Piece]:
+        if self._is_table:
+            return self._from_table()
+        texts = records_of(self.name, self._source.blocks(), self._layout.continues)
+        return ordered_map(self._from_text, texts)
 
     def _own(self, needs: list[str | int]) -> list[str | int]:
         """Leave out the fields that come from the file's name."""
         return [need for need in needs if need not in self._named]
 
-    def _with_name(self, fields: Fields, rows: int) -> Fields:
-        return fields | {name: pa.repeat(text, rows) for name, text in self._named.items()}
-
     def _from_table(self) -> Iterator[Piece]:
-        header = parquet_schema(self._source).names if self._source.is_parquet else []
+        given = Parquet(self._source) if self._source.is_parquet else self._source
+        header = given.headers if isinstance(given, Parquet) else []
 
         def name(need: str | int) -> str:
             return header[need - 1] if isinstance(need, int) and need <= len(header) else str(need)
 
-        every = sorted(
-            {name(need) for record in self._records for need in self._own(record.needs())}
-        )
+        every = sorted({name(n) for record in self._records for n in self._own(record.needs())})
         # Only JSON may lack a list's later items; in a table, that is a misspelt column.
-        first_only = self._source.is_json
+        first_only = not header and is_json(self._source.top_lines())
         vital = [{name(n) for n in self._own(record.needs(first_only))} for record in self._records]
         specs = [
             TableSpec("raw", "", tuple(Column(n, "raw", required=n in own) for n in every))
             for own in vital
         ]
-        for batch in TableReader(self._source, specs, self._context).batches():
+        for batch in TableReader(given, Wanted(specs), self._context).batches():
             table, rows = batch.table, len(batch.table)
             columns = dict.fromkeys(every, pa.nulls(rows, pa.string()))
             columns |= {column: whole(table[column]) for column in table.column_names}
-            fields: list[Found] = [
-                (
-                    record,
-                    self._with_name({n: columns[name(n)] for n in self._own(record.needs())}, rows),
-                    np.arange(rows),
-                )
+            found = [
+                self._in_columns(record, {n: columns[name(n)] for n in self._own(record.needs())})
                 for record, own in zip(self._records, vital, strict=True)
                 if own <= set(table.column_names)
             ]
-            found, example = (
-                self._converter.convert(fields, batch.lines, np.ones(rows, dtype=bool)),
-                None,
-            )
-            for row in found.unmatched[:1]:
-                cells = {
-                    k: v for k, v in table.slice(row, 1).to_pylist()[0].items() if v is not None
-                }
+            converted = self._converter.convert(found, batch.lines, np.ones(rows, dtype=bool))
+            example = None
+            for row in converted.unmatched[:1]:
+                cells = table.slice(row, 1).to_pylist()[0]
+                cells = {key: cell for key, cell in cells.items() if cell is not None}
                 example = int(batch.lines[row]), json.dumps(cells, default=str, ensure_ascii=False)
-            yield found, example
+            yield converted, example
 
-    def _from_text(self) -> Iterator[Piece]:
-        return ordered_map(self._from_block, self._source.blocks())
+    def _in_columns(self, record: Record, fields: Fields) -> Found:
+        fits = np.any([flags(values.is_valid()) for values in fields.values()], axis=0)
+        fields = fields | {name: pa.repeat(text, len(fits)) for name, text in self._named.items()}
+        return Found(record, record.rows(), fields, np.arange(len(fits)), fits)
 
-    def _from_block(self, block: Block) -> Piece:
-        text = split_lines(block)
-        if b"\x1b" in block.data:
-            text = pc.replace_substring_regex(text, _COLOUR_CODES, "")
-        wanted = flags(pc.match_substring_regex(text, r"\S"))
+    def _from_text(self, text: Text) -> Piece:
+        lines = split_prefixes(text.lines)
+        wanted = flags(pc.match_substring_regex(lines.rest, r"\S"))
         for pattern in self._layout.ignore:
-            wanted &= ~flags(pc.match_substring_regex(text, pattern))
-        delimiter = self._layout.delimiter or _find_delimiter(block)
-        fields = [
-            _repeated(r, self._with_name(self._fields(r, text, delimiter), block.lines), text)
-            for r in self._records
-        ]
-        lines = block.first_line + np.arange(block.lines)
-        found = self._converter.convert(fields, lines, wanted)
-        if block.cut and lines[-1] in found.batch.lines[-1:] and _looks_cut(text):
-            batch, kept = found.batch, found.batch.lines < lines[-1]
-            examples = (*batch.bad.examples, (int(lines[-1]), "the last line is cut off"))
-            batch = Batch(
-                batch.table.filter(kept), batch.lines[kept], BadLines(batch.bad.count + 1, examples)
-            )
-            found = replace(found, batch=batch, records=found.records - 1)
-        return found, next(((int(lines[n]), text[n].as_py()) for n in found.unmatched[:1]), None)
-
-    def _fields(self, record: Record, text: Any, delimiter: str) -> Fields:
-        if record.pattern:
-            parts = pc.extract_regex(text, record.pattern)
-            return {name: pc.struct_field(parts, name) for name in groups(record.pattern)}
-        places, cell = self._own(record.needs()), cell_pattern(delimiter)
-        gap = " +" if delimiter == " " else re.escape(delimiter)
-        row = (f"(?P<c{n}>{cell})" if n in places else cell for n in range(1, 1 + int(max(places))))
-        parts = pc.extract_regex(text, f"^ *{gap.join(row)}(?:{gap}|$)")
-        return {n: pc.utf8_trim(pc.struct_field(parts, f"c{n}"), '" ') for n in places}
+            wanted &= ~flags(pc.match_substring_regex(lines.whole, pattern))
+            wanted &= ~flags(pc.match_substring_regex(lines.rest, pattern))
+        by_position = any(record.pattern is None for record in self._records)
+        delimiter = self._layout.delimiter or (find_delimiter(lines.whole) if by_position else "")
+        fields = [one for r in self._records for one in fields_in(r, lines, delimiter, self._named)]
+        found = self._converter.convert(fields, text.numbers, wanted)
+        unmatched = found.unmatched
+        for record in self._layout.record:  # a line for the other table is not a stray one
+            if record.pattern and record not in self._records:
+                fits = pc.match_substring_regex(lines.rest.take(unmatched), record.pattern)
+                unmatched = unmatched[~flags(fits)]
+        found = replace(found, unmatched=unmatched)
+        if text.cut and text.numbers[-1:] in found.batch.lines[-1:] and _looks_cut(lines.whole):
+            found = _without_last_line(found)
+        return found, next(
+            ((int(text.numbers[n]), lines.whole[n].as_py()) for n in unmatched[:1]), None
+        )
 
 
-def _repeated(record: Record, fields: Fields, text: Any) -> Found:
-    """Give each match of `each`, on a line that fits the record's pattern, a row of fields."""
-    if record.each is None:
-        return record, fields, np.arange(len(text))
-    # RE2 finds only a line's first match, so lines are first cut into one piece for each.
-    fitting = np.flatnonzero(flags(pc.match_substring_regex(text, record.pattern)))
-    marked = pc.replace_substring_regex(text.take(fitting), record.each, "\n\\0\n")
-    pieces = pc.split_pattern(marked, "\n")
-    parts = pc.extract_regex(pc.list_flatten(pieces), record.each)
-    matched = flags(parts.is_valid())
-    place, parts = (
-        fitting[to_numpy(pc.list_parent_indices(pieces), 0)[matched]],
-        parts.filter(matched),
+def _without_last_line(found: Converted) -> Converted:
+    batch = found.batch
+    kept = batch.lines < batch.lines[-1]
+    examples = (*batch.bad.examples, (int(batch.lines[-1]), "the last line is cut off"))
+    bad = BadLines(batch.bad.count + 1, examples)
+    return replace(
+        found,
+        batch=Batch(batch.table.filter(kept), batch.lines[kept], bad),
+        records=found.records - 1,
     )
-    own = {name: pc.struct_field(parts, name) for name in groups(record.each)}
-    return record, {name: values.take(place) for name, values in fields.items()} | own, place
-
-
-def _find_delimiter(block: Block) -> str:
-    """A comma beside another delimiter is a decimal comma, and spaces are the last resort."""
-    common = [d for d in DELIMITERS if block.data.count(d.encode()) >= block.lines]
-    return min(common, key=lambda d: (d == " ", d == ","), default=",")
 
 
 def _looks_cut(text: Any) -> bool:

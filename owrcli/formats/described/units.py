@@ -1,6 +1,7 @@
 """Stamps, lengths and host times, from the units that firmware prints them in."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,48 +9,68 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from owrcli.common.context import Context
 from owrcli.common.limits import MAX_TIME_S
 from owrcli.common.radio import Radio, swap_bytes
 from owrcli.formats import cells
 from owrcli.formats.arrow import flags, to_numpy
 from owrcli.formats.described.description import Description
+from owrcli.formats.tables import TableSpec
+from owrcli.formats.units import LENGTH_UNITS, chosen_scale
 
 Converter = Callable[[Any], Any]
 
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12}
 _FEW = 3
-_PER_METRE = {"m": 1.0, "cm": 100.0, "mm": 1000.0}
 # Just under what an int64 holds.
 _LARGEST_NUMBER = 9e18
 
 
-def converters(layout: Description, radio: Radio) -> dict[str, Converter]:
-    """Return what reads each column of numbers."""
+def converters(
+    layout: Description, spec: TableSpec, radio: Radio, context: Context
+) -> dict[str, Converter]:
+    """Return what reads each column of numbers. --unit overrules the format's lengths."""
     stamps: Converter = partial(_signed, radio=radio) if layout.signed else cells.ticks
     if layout.stamps == "hex":
         stamps = partial(_hex_stamps, little=layout.byte_order == "little", radio=radio)
     if layout.stamps in _PER_SECOND:
         stamps = partial(_as_ticks, per_second=_PER_SECOND[layout.stamps], radio=radio)
-    lengths = partial(_as_metres, per_metre=_PER_METRE[layout.range_unit])
+    if layout.counter_bits:
+        stamps = partial(_low_bits, stamps, replace(radio, counter_bits=layout.counter_bits))
+
+    def lengths(name: str, unit: str) -> Converter:
+        metres = chosen_scale(context.units, spec, name) or LENGTH_UNITS[unit]
+        number = _hex if name in layout.hex else cells.numbers
+        return lambda column: pc.divide(cells.numbers(number(column)), 1 / metres)
+
+    dates = partial(cells.times, order=context.date_order)
     return {
-        "time": partial(_as_seconds, per_second=float(_PER_SECOND.get(layout.time_unit, 1))),
+        "time": partial(_as_seconds, dates, float(_PER_SECOND.get(layout.time_unit, 1))),
+        "prefix": dates,
+        "uptime": partial(_uptime, _hex if "uptime" in layout.hex else cells.integers),
         "seq": _hex if layout.seq_unit == "hex" else cells.integers,
+        "mask": _hex,
         "tx_ticks": stamps,
         "rx_ticks": stamps,
         "power": cells.numbers,
-        "difference": lengths,
-        "range": lengths,
+        **{name: lengths(name, layout.range_unit) for name in ("difference", "range")},
+        **{of + a: lengths(of + a, layout.position_unit) for of in ("", "anchor_") for a in "xyz"},
     }
 
 
-def _as_seconds(column: Any, per_second: float) -> Any:
-    if per_second == 1 or pa.types.is_timestamp(column.type):
-        return cells.times(column)
+def _low_bits(stamps: Converter, radio: Radio, column: Any) -> Any:
+    ticks = stamps(column)
+    return pa.array(radio.wrapped(to_numpy(ticks, 0)), mask=flags(ticks.is_null()))
+
+
+def _uptime(number: Converter, column: Any) -> Any:
+    return pc.divide(cells.numbers(number(column)), float(_PER_SECOND["ms"]))
+
+
+def _as_seconds(dates: Converter, per_second: float, column: Any) -> Any:
+    if per_second == 1 or cells.is_typed_time(column.type):
+        return dates(column)
     return pc.divide(cells.numbers(column, MAX_TIME_S * per_second), per_second)
-
-
-def _as_metres(column: Any, per_metre: float) -> Any:
-    return pc.divide(cells.numbers(column), per_metre)
 
 
 def _signed(column: Any, radio: Radio) -> Any:

@@ -12,6 +12,7 @@ from owrcli.common.context import Context
 from owrcli.formats.inputs import expand
 
 _READ = ("truth", "anchors", "calibration", "floor_plan")
+_READING = ("encoding", "format", "topic", "truth_topic", "sheet", "interval", "date_order")
 _DIGEST_DIGITS = 16
 
 
@@ -30,7 +31,8 @@ class Origin:
         given += [("ok", word) for word in context.ok_words]
         given += [("column", "=".join(pair)) for pair in context.columns.items()]
         given += [("unit", "=".join(pair)) for pair in context.units.items()]
-        given += [("encoding", context.encoding)] * bool(context.encoding)
+        given += [("body", f"{body}={tag}".rstrip("=")) for body, tag in context.bodies.items()]
+        given += [(n, str(getattr(context, n))) for n in _READING if getattr(context, n)]
         others = [(k, _spelled(v)) for k, v in options.items() if k not in ("tags", "limits")]
         words = [f"--{name.replace('_', '-')}={value}" for name, value in others + given]
         names = [_spelled(one) for one in fixes]

@@ -42,7 +42,7 @@ class Unit:
         return [self(getattr(one, name, None)) for one in found for name in ("p50", "p95")]
 
 
-def report_sheet(report: Report, first: Measured, has_truth: bool, bar: str) -> Sheet:
+def report_sheet(report: Report, first: Measured | None, has_truth: bool, bar: str) -> Sheet:
     out, unit = Sheet(), Unit(report)
     if report.runs:
         compare(out, report.runs, unit, has_truth)
@@ -52,8 +52,9 @@ def report_sheet(report: Report, first: Measured, has_truth: bool, bar: str) -> 
     for run in report.runs or [report]:
         alignment(out, run, unit)
     if not report.runs:
-        if kind := first.headline:
+        if report.errors != Errors():
             errors(out, report, unit)
+        if first and (kind := first.headline):
             _histogram(out, kind, first.sizes[kind], unit, bar)
         groups(out, report, unit)
         anchors(out, report, unit)

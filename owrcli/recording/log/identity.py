@@ -1,6 +1,5 @@
 """Match the ids of one file to those of another, where they are spelled differently."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -9,28 +8,23 @@ import pyarrow as pa
 
 from owrcli.common.arrays import Ints
 from owrcli.common.context import Context
-from owrcli.common.text import listing
+from owrcli.common.text import listing, loose_id
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import Names, whole
 
 
-def _loosely(name: str) -> str:
-    """What is left of an id after a spreadsheet or a change of case."""
-    return re.sub(r"(?<![0-9])0+(?=[0-9a-f])|\.0$", "", name.casefold().removeprefix("0x"))
-
-
 def respelled(names: Sequence[str], known: Sequence[str]) -> dict[str, str]:
-    """Match each name to the one known id that it is but for 0x, case or leading zeros.
+    """Match each name to the one known id that it is but for 0x, case, zeros or an exponent.
 
     An id that is also in use as the known ones spell it is another node's.
     """
-    loose, used = Counter(map(_loosely, known)), set(names)
+    loose, used = Counter(map(loose_id, known)), set(names)
     free = {
-        _loosely(name): name for name in known if name not in used and loose[_loosely(name)] == 1
+        loose_id(name): name for name in known if name not in used and loose[loose_id(name)] == 1
     }
-    twins = [name for name in used - set(known) if _loosely(name) in free]
-    rivals = Counter(map(_loosely, twins))
-    return {name: free[_loosely(name)] for name in sorted(twins) if rivals[_loosely(name)] == 1}
+    twins = [name for name in used - set(known) if loose_id(name) in free]
+    rivals = Counter(map(loose_id, twins))
+    return {name: free[loose_id(name)] for name in sorted(twins) if rivals[loose_id(name)] == 1}
 
 
 def report_respelled(file: str, other: str, twins: dict[str, str], context: Context) -> None:
@@ -73,6 +67,6 @@ class LooseNames(Names):
 
 def look_alikes(strangers: Sequence[str], known: Sequence[str]) -> str:
     """Return a sentence on ids that nearly match, or nothing."""
-    loose = {_loosely(name): name for name in known}
-    twins = [f'"{n}" and "{loose[_loosely(n)]}"' for n in strangers if _loosely(n) in loose]
+    loose = {loose_id(name): name for name in known}
+    twins = [f'"{n}" and "{loose[loose_id(n)]}"' for n in strangers if loose_id(n) in loose]
     return f" {listing(twins)} differ only in case or leading zeros." if twins else ""

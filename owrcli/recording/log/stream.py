@@ -15,7 +15,7 @@ from owrcli.common.spool import Spool
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import MISSING, Names
-from owrcli.formats.reader import Batch
+from owrcli.formats.batches import Batch
 from owrcli.recording.log.carried import late_stampers, with_next_stamps
 from owrcli.recording.log.hosts import HostSteps
 from owrcli.recording.log.rows import Rows

@@ -40,24 +40,25 @@ class ReadyMade:
     ) -> None:
         self.file, self.anchors, self.spool = file, anchors, Spool(self.record)
         tags, ids, self._lists = Names(), LooseNames(anchors.ids, anchors.file), Names()
-        used, strange = np.zeros(len(anchors.ids), dtype=bool), 0
+        used, strange = np.zeros(len(anchors.ids), dtype=bool), Counter[int]()
         screen = Screen(file, self.value, self.ends, context)
         for records in screen.screened(self._records(table, tags, ids) for table in tables):
             ends = np.stack([records[name] for name in self.ends])
             used[ends[ends < len(used)]] = True
             foreign = (ends >= len(used)).any(axis=0)
+            lost = foreign & ~np.isnan(records[self.value])  # and not a kit's empty slot
+            strange.update(ends[:, lost].max(axis=0).tolist())
             records[self.value][foreign] = np.nan
-            strange += int(foreign.sum())
             self.spool.append(records)
         seal(self.spool, file)
         if self.spool.rows == 0:
             raise OwrError(f"{file} has a header but no rows. Check how it was written.")
-        if strangers := ids.names[len(used) :]:
+        if strangers := [ids.names[code] for code in sorted(strange)]:
             _check_strangers(file, strangers, {ids.names[n] for n in np.flatnonzero(used)}, anchors)
             context.warn(
                 "unknown_receiver",
                 f"{file}: anchor {listing(strangers)} is not in {anchors.file}, so "
-                f"{counted(strange, self.value)} cannot be used. Add its position.",
+                f"{counted(strange.total(), self.value)} cannot be used. Add its position.",
             )
         ids.report(file, context)
         screen.report(ids.names)

@@ -30,10 +30,15 @@ class Frame:
             )
 
     def _parts(self) -> list[tuple[str, str]]:
-        axes = re.sub(r"[\s+]", "", self.axes.lower()).replace("y-up", Y_UP)
+        axes = (
+            re.sub(r"[\s+]", "", self.axes.lower()).replace("y-up", Y_UP).replace("z-up", "x,y,z")
+        )
         return [("-", a[1:]) if a.startswith("-") else ("", a) for a in axes.split(",")]
 
     def applied(self, position_m: Floats) -> Floats:
+        return self.turned(position_m) * LENGTH_UNITS[self.unit]
+
+    def turned(self, vector_m: Floats) -> Floats:
         signs, names = zip(*self._parts(), strict=True)
-        scale = LENGTH_UNITS[self.unit] * np.array([-1 if sign else 1 for sign in signs])
-        return np.asarray(position_m[:, ["xyz".index(name) for name in names]] * scale)
+        sign = np.array([-1 if sign else 1 for sign in signs])
+        return np.asarray(vector_m[:, ["xyz".index(name) for name in names]] * sign)

@@ -19,6 +19,7 @@ from owrcli.common.limits import MAX_LAG_S
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import MISSING
+from owrcli.formats.tables import ONLY_TAG
 from owrcli.recording.log.identity import look_alikes, report_respelled, respelled
 from owrcli.recording.measurements.grouping import blink_key
 from owrcli.recording.measurements.model import Epochs
@@ -176,7 +177,11 @@ class Truth:
 
 def tag_codes(file: str, tags: list[str], names: list[str], tag: Ints, context: Context) -> Ints:
     """Translate codes of `names` into a truth's `tags`, with MISSING for those that it lacks."""
-    if tags:
+    if names == [ONLY_TAG] and len(tags) == 1 and tags != names:
+        context.warn(
+            "read_as", f'{file}: read its one tag, "{tags[0]}", as the one that is measured.'
+        )
+    elif tags:
         known, twins = {name: code for code, name in enumerate(tags)}, respelled(names, tags)
         report_respelled("the tags", file, twins, context)
         return np.array([known.get(twins.get(name, name), MISSING) for name in names], int)[tag]
@@ -195,7 +200,8 @@ def contrast(tags: list[str], span: Span, true_tags: list[str], true_span: Span)
         f"{listing(true_tags)} and {true_span}."
     )
     if true_tags and not set(tags) & set(true_tags):
-        return f"{text}{look_alikes(tags, true_tags)} Spell the tags alike in both."
+        remedy = ", or give --column truth.tag=" * (len(tags) == len(true_tags) == 1)
+        return f"{text}{look_alikes(tags, true_tags)} Spell the tags alike in both{remedy}."
     return text
 
 

@@ -1,12 +1,14 @@
 """Read a file of truth, tell its form, and keep it on disk by tag."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from owrcli.common.arrays import (
     Bools,
+    Floats,
     Ints,
     changes,
     concatenate,
@@ -20,8 +22,7 @@ from owrcli.common.grouped import PART_ROWS, Grouped
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import MISSING, Names, floats, ints
-from owrcli.formats.reader import TableInput, TableReader
-from owrcli.formats.tables import TRUTH, TUM
+from owrcli.formats.batches import Reader
 from owrcli.recording.truth.frame import Frame
 from owrcli.recording.truth.matching import Form, Places, Span, Truth, tag_codes
 
@@ -31,11 +32,13 @@ _MAX_GAP_STEPS = 2.5
 # A step is a leap if it is this many times the tag's long steps, which are at this quantile.
 _LEAP_STEPS = 3.0
 _LONG_QUANTILE = 0.95
+_QUATERNION = ("qx", "qy", "qz", "qw")
 
 
 @dataclass(frozen=True)
 class _Lines(Places):
     line: Ints
+    attitude: Floats  # x, y, z and w of a quaternion, if the file has them
 
 
 class StoredTruth:
@@ -43,12 +46,14 @@ class StoredTruth:
 
     def __init__(
         self,
-        given: TableInput,
+        reader: Reader,
         context: Context,
         max_gap_s: float | None = None,
         frame: Frame = Frame(),  # noqa: B008 (it is frozen)
     ) -> None:
-        self._reader, self._names = TableReader(given, [TRUTH, TUM], context), Names()
+        self._reader, self._names = reader, Names()
+        self._arm_m: Floats = np.zeros(3)
+        self.has_attitude = False
         self.file, self.frame, self.span = self._reader.name, frame, Span()
         self._forms: set[Form] = {"still"}
         self._lines = Grouped(self._pieces())
@@ -76,6 +81,17 @@ class StoredTruth:
         self.tags = [names[key] for key in self._keys] if names else []
         self.max_gap_s = max_gap_s or max(MAX_GAP_S, _MAX_GAP_STEPS * step_s)
 
+    def with_arm(self, arm_m: Floats) -> "StoredTruth":
+        """Return the truth of a point on the body, given in the body's own axes."""
+        if not self.has_attitude and self.frame.turned(arm_m[None])[0, :2].any():
+            raise OwrError(
+                f"{self.file} has no attitude, so only a lever arm that points straight up or down "
+                "can be applied. Add qx, qy, qz and qw, or name them: --column truth.qx=HEADER."
+            )
+        moved = copy(self)
+        moved._arm_m = arm_m
+        return moved
+
     def codes(self, names: list[str], context: Context) -> Ints:
         """Return this truth's code for each name, or MISSING."""
         return tag_codes(self.file, self.tags, names, np.arange(len(names)), context)
@@ -95,6 +111,15 @@ class StoredTruth:
 
     def _truth(self, lines: _Lines, keys: Ints) -> Truth:
         lines = self._usable(lines)[0]
+        if self._arm_m.any():
+            arm_m = self.frame.turned(_rotated(self._arm_m, lines.attitude))
+            lines = take(
+                replace(lines, position_m=lines.position_m + arm_m), ~np.isnan(arm_m[:, 0])
+            )
+            if len(lines.tag) == 0:
+                raise OwrError(
+                    f"{self.file}: its attitudes are all empty or zero. Export them too."
+                )
         places = Places(**{field.name: getattr(lines, field.name) for field in fields(Places)})
         places, names = replace(places, tag=np.searchsorted(keys, places.tag)), self._names.names
         tags = [names[key] for key in keys] if names else []
@@ -115,7 +140,10 @@ class StoredTruth:
             self._forms |= {form for form, rows in marks.items() if rows.any()}
             position_m = self.frame.applied(np.stack([floats(table, a) for a in "xyz"], axis=1))
             time_s = np.where(stops, start_s, time_s)
-            yield tag, _Lines(tag, seq, time_s, end_s, position_m, batch.lines)
+            self.has_attitude = set(_QUATERNION) <= set(table.column_names)
+            attitude = np.stack([floats(table, name) for name in _QUATERNION], axis=1)
+            attitude = attitude[:, : len(_QUATERNION) * self.has_attitude]
+            yield tag, _Lines(tag, seq, time_s, end_s, position_m, batch.lines, attitude)
         if batch is None:
             raise OwrError(f"{self.file} has a header but no rows. Check how it was written.")
 
@@ -151,6 +179,16 @@ class StoredTruth:
                 raise OwrError(f"{self._reader.where(lines.line[rows].min())}: {text}.")
         usual_s = group_quantile(lines.tag[again], step_s[again], 1)
         return float(np.nan_to_num(usual_s).max())
+
+
+def _rotated(arm_m: Floats, attitude: Floats) -> Floats:
+    """v' = v + 2 u x (u x v + w v) for a unit quaternion (u, w). With none, the body is level."""
+    if attitude.shape[1] == 0:
+        return np.tile(arm_m, (len(attitude), 1))
+    size = np.linalg.norm(attitude, axis=1, keepdims=True)
+    unit = attitude / np.where(size > 0, size, np.nan)
+    u, w = unit[:, :3], unit[:, 3:]
+    return np.asarray(arm_m + 2 * np.cross(u, np.cross(u, arm_m) + w * arm_m))
 
 
 def _dropouts(lines: _Lines) -> Bools:

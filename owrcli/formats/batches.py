@@ -1,0 +1,75 @@
+"""What every kind of open file offers: batches of checked and typed rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.common.arrays import Ints
+from owrcli.common.spool import Shelf
+from owrcli.errors import OwrError
+from owrcli.formats.skipped import BadLines
+from owrcli.formats.tables import TableSpec
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Typed rows, each one's line in the file, and the lines skipped among them."""
+
+    table: Any
+    lines: Ints
+    bad: BadLines
+
+
+class Reader(ABC):
+    """One open table. `unit` is what its line numbers count."""
+
+    name: str
+    unit: str
+    spec: TableSpec
+    carries_anchors = False  # whether its rows give their anchors' positions
+    from_kit = False  # whether a format description reads it
+    unnamed_ids = False  # whether a column with no header was taken for the ids
+    in_degrees = False
+    states_units = False
+    up = "z"
+
+    @abstractmethod
+    def batches(self, strict: bool = False) -> Iterator[Batch]:
+        """Yield the rows, then report what was skipped and close the file."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def where(self, line: int) -> str:
+        return f"{self.name}, {self.unit} {line}"
+
+    def read_all(self, strict: bool = False, enough: float = np.inf) -> Batch:
+        """Return a table that fits in memory, or `enough` rows of it. It must have a row."""
+        batches: list[Batch] = []
+        for batch in self.batches(strict):
+            batches.append(batch)
+            if sum(len(one.table) for one in batches) >= enough:
+                break
+        if not batches:
+            raise OwrError(f"{self.name} has a header but no rows. Check how it was written.")
+        table = pa.concat_tables([b.table for b in batches], promote_options="default")
+        return Batch(table, np.concatenate([batch.lines for batch in batches]), BadLines())
+
+
+class Shelved(Reader):
+    """A file that has been read to disk, so that its rows can be gone through again."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.name, self.unit, self.spec = reader.name, reader.unit, reader.spec
+        self.carries_anchors, self.from_kit = reader.carries_anchors, reader.from_kit
+        self._shelf = Shelf.of(reader.batches())
+
+    def batches(self, strict: bool = False) -> Iterator[Batch]:
+        return iter(self._shelf)
+
+    def close(self) -> None:
+        """The file itself is closed already."""

@@ -1,0 +1,62 @@
+"""See that each row of a capture has a time, where its table needs one."""
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.common.context import Context
+from owrcli.errors import OwrError
+from owrcli.formats.arrow import floats, with_column
+from owrcli.formats.batches import Batch, Reader
+from owrcli.formats.skipped import SHOWN, BadLines
+from owrcli.formats.tables import LOG
+from owrcli.formats.times import Midnights
+from owrcli.formats.untimed import Lines, Rounds
+
+
+class Timing:
+    """`usual_s` is the format's own interval between lines, which --interval overrules."""
+
+    def __init__(self, file: Reader, usual_s: float | None, context: Context) -> None:
+        self._file, self._usual_s, self._context = file, usual_s, context
+        self._midnights = Midnights()
+        self._has_time: bool | None = None
+        self._counter = Rounds(context.interval) if context.interval else Lines(usual_s or 0)
+
+    def timed(self, batch: Batch) -> Batch:
+        if len(batch.table) == 0:
+            return batch
+        table, timed = batch.table, ~np.isnan(floats(batch.table, "time"))
+        if self._has_time is None:
+            self._has_time = bool(2 * timed.sum() > len(timed))
+        if self._file.spec is LOG or (self._has_time and timed.all()):
+            return Batch(self._midnights.carried(table), batch.lines, batch.bad)
+        if (
+            self._has_time
+        ):  # a terminal stamps a line at the end of the one before, so not its first
+            lost = np.unique(batch.lines[~timed]).tolist()
+            examples = (*batch.bad.examples, *((line, "it has no time") for line in lost[:SHOWN]))
+            bad = BadLines(batch.bad.count + len(lost), examples)
+            return Batch(self._midnights.carried(table.filter(timed)), batch.lines[timed], bad)
+        if timed.any():
+            raise OwrError(
+                f"{self._file.where(batch.lines[timed][0])}: it has a time, unlike most lines. "
+                "Split the file where its times begin or end."
+            )
+        self._say()
+        time_s = pa.array(self._counter.times_s(table, batch.lines))
+        return Batch(with_column(table, "time", time_s), batch.lines, batch.bad)
+
+    def _say(self) -> None:
+        name = self._file.name
+        if self._context.interval:
+            return
+        if self._usual_s is None:
+            raise OwrError(
+                f"{name}: its lines have no time. Give the seconds from one round to the next "
+                "with --interval, or capture with the terminal's timestamps on."
+            )
+        self._context.warn(
+            "no_time",
+            f"{name}: its lines have no time, so they are taken to be {self._usual_s:g} s apart. "
+            "If they are not, give --interval.",
+        )

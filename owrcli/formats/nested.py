@@ -1,0 +1,121 @@
+"""Rows from nested records, such as JSON objects and ROS messages.
+
+A path names a field, as `position.x` does. Where it passes through a list, each item gives a row,
+unless the next step picks one: by its place from 0, or as `id=posX` does. `#` is an item's place.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Row = dict[str, Any]
+
+PLACE = "#"
+# Items past this in a list are not offered by their place: it holds samples, and not anchors.
+_MOST_PLACES = 64
+_LISTS = (list, tuple, np.ndarray)
+
+
+@dataclass
+class Paths:
+    """A tree of steps. `ends` has the paths that stop here."""
+
+    ends: list[str] = field(default_factory=list)
+    steps: dict[str, "Paths"] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, paths: Iterable[str]) -> "Paths":
+        root = cls()
+        for path in paths:
+            node = root
+            for step in path.split("."):
+                node = node.steps.setdefault(step, cls())
+            node.ends.append(path)
+        return root
+
+
+def rows_of(record: Any, paths: Paths) -> list[Row]:
+    """Lists side by side go item by item. Raises ValueError if their lengths differ."""
+    found = _walk(record, paths)
+    return found if isinstance(found, list) else [found]
+
+
+def paths_in(record: Any, by_place: bool = False, path: str = "") -> Iterator[str]:
+    """Yield the path of every field, perhaps more than once."""
+    dot = f"{path}." if path else ""
+    if isinstance(record, _LISTS):
+        for place, item in enumerate(record[:_MOST_PLACES]):
+            yield from paths_in(item, by_place, path)
+            if by_place:
+                yield from paths_in(item, by_place, f"{dot}{place}")
+        if by_place:
+            yield dot + PLACE
+    elif (members := _members(record)) is None:
+        yield path
+    else:
+        for name, member in members.items():
+            yield from paths_in(member, by_place, dot + name)
+
+
+def _members(node: Any) -> Row | None:
+    """Return a record's fields, or None for a value. A ROS time is a value."""
+    if isinstance(node, dict):
+        return node
+    if not hasattr(node, "__msgtype__") or hasattr(node, "nanosec"):
+        return None
+    # A message's constants are in capitals.
+    return {k: v for k, v in vars(node).items() if not (k.startswith("__") or k.isupper())}
+
+
+def _walk(node: Any, paths: Paths) -> Row | list[Row]:
+    """Return one row, or a list of them if a path runs through a list."""
+    if isinstance(node, _LISTS):
+        return _joined(_walk_list(node, paths))
+    if (members := _members(node)) is None:
+        value = node.sec * 10**9 + node.nanosec if hasattr(node, "nanosec") else node
+        return dict.fromkeys(paths.ends, value)
+    return _joined(_walk(_member(members, step), below) for step, below in paths.steps.items())
+
+
+def _member(members: Row, step: str) -> Any:
+    """A key may have dots of its own."""
+    if step in members:
+        return members[step]
+    return {k[len(step) + 1 :]: v for k, v in members.items() if k.startswith(f"{step}.")}
+
+
+def _walk_list(items: Any, paths: Paths) -> Iterator[Row | list[Row]]:
+    of_each = Paths(paths.ends)
+    for step, below in paths.steps.items():
+        key, picks, wanted = step.partition("=")
+        if step.isdecimal():
+            yield _walk(items[int(step)], below) if int(step) < len(items) else {}
+        elif picks:
+            fitting = (item for item in items if (_members(item) or {}).get(key) == wanted)
+            yield _walk(next(fitting, None), below)
+        else:
+            of_each.steps[step] = below
+    if of_each.ends or of_each.steps:
+        places = of_each.steps.pop(PLACE, Paths()).ends
+        yield [
+            row | dict.fromkeys(places, place)
+            for place, item in enumerate(items)
+            for row in rows_of(item, of_each)
+        ]
+
+
+def _joined(parts: Iterable[Row | list[Row]]) -> Row | list[Row]:
+    shared, lists = Row(), list[list[Row]]()
+    for part in parts:
+        if isinstance(part, list):
+            lists.append(part)
+        else:
+            shared |= part
+    if not lists:
+        return shared
+    return [
+        {name: value for row in (shared, *rows) for name, value in row.items()}
+        for rows in zip(*lists, strict=True)
+    ]

@@ -1,0 +1,67 @@
+"""The time that a terminal program puts in front of each line that it captures."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from owrcli.common.arrays import Bools
+from owrcli.formats.arrow import flags
+
+_DATE = r"\d{4}[-/.]\d\d[-/.]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}"
+_CLOCK = r"\d\d?:\d\d:\d\d(?:[.,]\d+)?(?: [AP]M)?"
+_TIME = (
+    rf"(?:(?:{_DATE})[ T])?{_CLOCK}(?:Z|[-+]\d\d:?\d\d)?"
+    rf"|(?:[A-Z][a-z]{{2}} )?[A-Z][a-z]{{2}} +\d\d? {_CLOCK}(?: \d{{4}})?"  # Tera Term, ts
+    r"|\d{10}(?:\.\d+)?|\d{13}"  # Unix seconds or milliseconds
+)
+_ELAPSED = r"\d+\.\d+"
+# Only a terminal writes these: brackets (minicom, Tera Term, tio, grabserial) or an arrow (the
+# Arduino IDE, PlatformIO). A bare time may as well be a table's first cell.
+_MARKED = (
+    rf"\[ *(?:0 )?(?P<inside>{_TIME}|{_ELAPSED})(?: {_ELAPSED})?\] ?|(?P<before>{_TIME}) -?> ?"
+)
+_PREFIX = rf"^(?:{_MARKED}|(?:(?P<bare>{_TIME})|(?P<number>{_ELAPSED}))(?:[,:]? |[,\t]|$))"
+_COLOUR_CODES = "\x1b\\[[0-9;]*[A-Za-z]"
+
+
+@dataclass(frozen=True)
+class Prefixed:
+    """Lines as they are and without their prefixes, and each prefix's time as text, or null."""
+
+    whole: Any
+    rest: Any
+    time: Any
+    marked: Bools  # in a style that only a terminal writes
+    dated: Bools  # and not a mere number, which could be anything
+
+
+def split_prefixes(lines: Any) -> Prefixed:
+    """Terminal colour codes are removed too."""
+    if pc.any(pc.match_substring(lines, "\x1b")).as_py():
+        lines = pc.replace_substring_regex(lines, _COLOUR_CODES, "")
+    parts = pc.extract_regex(lines, _PREFIX)
+    inside, before, bare, number = (pc.struct_field(parts, n) for n in range(4))
+    time = pc.binary_join_element_wise(inside, before, bare, number, "")
+    return Prefixed(
+        whole=lines,
+        rest=pc.replace_substring_regex(lines, _PREFIX, "", max_replacements=1),
+        time=pc.replace_substring_regex(time, r"^(\d{10})(\d{3})$", r"\1.\2"),
+        marked=flags(pc.or_(pc.not_equal(inside, ""), pc.not_equal(before, ""))),
+        dated=flags(pc.equal(number, "")),
+    )
+
+
+def with_time_cell(lines: Prefixed, delimiter: str | None) -> Any:
+    """Move each prefix into a last cell; or with no delimiter, into its JSON object."""
+    time = pc.fill_null(lines.time, "")
+    if delimiter is None:
+        inner = pc.replace_substring_regex(lines.rest, r"^\s*\{", "", max_replacements=1)
+        moved = pc.binary_join_element_wise(f'{{"{TIME_HEADER}":"', time, '",', inner, "")
+    else:
+        moved = pc.binary_join_element_wise(lines.rest, f'{delimiter}"', time, '"', "")
+    return pc.if_else(pc.match_substring_regex(lines.rest, r"\S"), moved, pa.scalar(""))
+
+
+TIME_HEADER = "terminal time"

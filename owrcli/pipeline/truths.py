@@ -1,0 +1,79 @@
+"""Open the truth, in the anchors' frame and at the antenna."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from owrcli.assessment.reporting.alignment import Align
+from owrcli.assessment.reporting.fixes import TimeOffset
+from owrcli.common.context import Context
+from owrcli.errors import OwrError
+from owrcli.formats.batches import Reader
+from owrcli.formats.grids import TableInput
+from owrcli.formats.layout import Wanted
+from owrcli.formats.opening import open_table
+from owrcli.formats.tables import TRUTH
+from owrcli.recording.truth.frame import Frame
+from owrcli.recording.truth.stored import StoredTruth
+
+Arm = Sequence[float] | Literal["auto"] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TruthOptions:
+    """Each is the option of that name."""
+
+    truth: TableInput | None = None
+    truth_unit: str = "m"
+    truth_axes: str = "x,y,z"
+    lever_arm: Arm = None
+    align: Align | None = None
+    time_offset: TimeOffset = 0.0
+    max_gap: float | None = None
+
+    def __post_init__(self) -> None:
+        Frame(self.truth_unit, self.truth_axes)
+        arm = self.lever_arm
+        if not (arm is None or self.fits_arm or (np.shape(arm) == (3,) and np.isfinite(arm).all())):
+            raise OwrError(f"The lever arm is {arm!r}. Give x, y and z in metres, or auto.")
+        given = {
+            "--align": self.align,
+            "--time-offset": self.time_offset,
+            "--lever-arm": arm is not None,
+        }
+        for option in (option for option in given if given[option] and self.truth is None):
+            raise OwrError(f"{option} moves the fixes against the truth. Give --truth too.")
+
+    @property
+    def fits_arm(self) -> bool:
+        return isinstance(self.lever_arm, str) and self.lever_arm == "auto"
+
+
+def open_truth(wanted: TruthOptions, context: Context) -> Reader | None:
+    return None if wanted.truth is None else open_table(wanted.truth, Wanted([TRUTH]), context)
+
+
+def store_truth(
+    reader: Reader | None, wanted: TruthOptions, context: Context
+) -> StoredTruth | None:
+    if reader is None:
+        return None
+    if reader.in_degrees and context.origin is None and wanted.align is None:
+        reader.close()
+        raise OwrError(
+            f"{reader.name} is in degrees, and the site is in metres. Say where x = 0, y = 0 is "
+            "with --origin LAT,LON (x east, y north), or give --align rigid."
+        )
+    # What a file states of itself stands in for the defaults.
+    unit = "m" if reader.states_units else wanted.truth_unit
+    axes = (
+        f"{reader.up}-up"
+        if wanted.truth_axes == Frame().axes and reader.up != "z"
+        else wanted.truth_axes
+    )
+    truth = StoredTruth(reader, context, wanted.max_gap, Frame(unit, axes))
+    if wanted.lever_arm is None or wanted.fits_arm:
+        return truth
+    return truth.with_arm(np.array(wanted.lever_arm, dtype=float))

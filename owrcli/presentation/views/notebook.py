@@ -1,0 +1,46 @@
+"""The terminal's tables as HTML, which a notebook shows for a result."""
+
+from collections.abc import Iterator
+from html import escape
+
+from owrcli.assessment.inspection.document import Inspection
+from owrcli.assessment.reporting.document import Report
+from owrcli.common.display import as_html
+from owrcli.formats.calibration import Calibration
+from owrcli.presentation.views.calibration import calibration_sheet
+from owrcli.presentation.views.inspection import inspection_sheet
+from owrcli.presentation.views.report import report_sheet
+from owrcli.presentation.views.sheet import Heading, Line, Sheet, Table
+
+
+def register() -> None:
+    as_html.register(Inspection, lambda found: _html(inspection_sheet(found)))
+    as_html.register(Calibration, lambda found: _html(calibration_sheet(found, False)))
+    as_html.register(
+        Report, lambda found: _html(report_sheet(found, None, found.counts.matched > 0, ""))
+    )
+
+
+def _html(sheet: Sheet) -> str:
+    # Notebooks take text between dollar signs for mathematics, except in these classes.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(_parts(sheet))}</div>'
+
+
+def _parts(sheet: Sheet) -> Iterator[str]:
+    for block in sheet.blocks:
+        if isinstance(block, Heading):
+            yield f"<h4>{escape(block.text)}</h4>"
+        elif isinstance(block, Line):
+            yield f"<p>{escape(block.text)}</p>"
+        else:
+            head = _row(block, block.header, "th") if any(block.header) else ""
+            yield f"<table>{head}{''.join(_row(block, row, 'td') for row in block.rows)}</table>"
+
+
+def _row(table: Table, cells: list[str], kind: str) -> str:
+    sides = ("left" if is_word else "right" for is_word in table.words)
+    inner = (
+        f'<{kind} style="text-align:{side}">{escape(cell)}</{kind}>'
+        for cell, side in zip(cells, sides, strict=True)
+    )
+    return f"<tr>{''.join(inner)}</tr>"

@@ -1,0 +1,149 @@
+"""ROS bags, and rostopic's tables."""
+
+import sys
+
+import numpy as np
+import pytest
+from rosbags import rosbag1, rosbag2
+from rosbags.interfaces import Nodetype
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+import owrcli
+from tests.formats.walk import ANCHORS, FIXES, IDS, PATH_M, RANGE_M, TIME_S, assert_the_walks_ranges
+from tests.support import owr, xyz
+
+CUSTOM = {"anchor": "links.address", "range": "links.metres"}
+NANOSECONDS = [round(time_s * 10) * 10**8 for time_s in TIME_S]
+
+
+def message(store, kind, given):
+    """Build a message, with zeros wherever nothing is given."""
+
+    def field(node, value):
+        form, detail = node
+        if form == Nodetype.NAME:
+            return message(store, detail, value or {})
+        if form == Nodetype.BASE:
+            return value or ("" if detail[0] == "string" else 0)
+        inner, size = detail
+        return (
+            [field(inner, v) for v in value or []] if inner[0] == Nodetype.NAME else np.zeros(size)
+        )
+
+    fields = store.fielddefs[kind][1]
+    return store.types[kind](**{name: field(node, given.get(name)) for name, node in fields})
+
+
+def header(n, frame=""):
+    seconds, rest = divmod(NANOSECONDS[n], 10**9)
+    return {"header": {"stamp": {"sec": seconds, "nanosec": rest}, "frame_id": frame}}
+
+
+def place(n, shift_m=0):
+    return dict(zip("xyz", PATH_M[n] + shift_m, strict=True))
+
+
+def ranges(n):
+    for name, range_m in zip(IDS, RANGE_M[n], strict=True):
+        yield f"/uwb/{name}", "sensor_msgs/msg/Range", header(n, name) | {"range": range_m}
+
+
+def custom(n):
+    links = [{"address": a, "metres": r} for a, r in zip(IDS, RANGE_M[n], strict=True)]
+    yield "/kit", "kit/msg/Round", header(n) | {"links": links}
+
+
+def pose(n):
+    yield "/pose", "geometry_msgs/msg/PoseStamped", header(n) | {"pose": {"position": place(n)}}
+
+
+def odometry(n):
+    yield "/odom", "nav_msgs/msg/Odometry", header(n) | {"pose": {"pose": {"position": place(n)}}}
+
+
+def transforms(n):
+    moves = [
+        header(n) | {"child_frame_id": body, "transform": {"translation": place(n, shift_m)}}
+        for body, shift_m in (("wand", 1), ("cart", 0))
+    ]
+    yield "/tf", "tf2_msgs/msg/TFMessage", {"transforms": moves}
+
+
+def write_bag(path, storage, *makers):
+    store = get_typestore(Stores.ROS1_NOETIC if storage == "ros1" else Stores.ROS2_HUMBLE)
+    for kind, text in {
+        "kit/msg/Link": "string address\nfloat32 metres",
+        "kit/msg/Round": "std_msgs/Header header\nkit/Link[] links",
+        "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
+    }.items():
+        store.register(get_types_from_msg(text, kind))
+    if storage == "ros1":
+        writer, serialize = rosbag1.Writer(path), store.serialize_ros1
+    else:
+        plugin = rosbag2.StoragePlugin[storage.upper()]
+        writer, serialize = (
+            rosbag2.Writer(path, version=9, storage_plugin=plugin),
+            store.serialize_cdr,
+        )
+    with writer:
+        connections, count = {}, 0
+        for n in range(len(TIME_S)):
+            for topic, kind, given in (one for maker in makers for one in maker(n)):
+                if topic not in connections:
+                    connections[topic] = writer.add_connection(topic, kind, typestore=store)
+                count += 1  # each is recorded a little later than it was stamped
+                data = serialize(message(store, kind, given), kind)
+                writer.write(connections[topic], NANOSECONDS[n] + 30_000_000 + 1000 * count, data)
+    return path
+
+
+@pytest.mark.parametrize("storage", ["ros1", "sqlite3", "mcap"])
+def test_standard_messages_need_no_options(here, storage):
+    bag = write_bag(here / "walk", storage, ranges, pose)
+    for given in [bag, *bag.glob("walk*")]:
+        assert_the_walks_ranges(owrcli.ingest(given))
+        assert owrcli.report(owrcli.locate(given, ANCHORS), given).errors.spatial.max < 0.05
+
+
+def test_a_custom_message_needs_only_its_fields(here):
+    bag = write_bag(here / "walk.bag", "ros1", custom, pose)
+    said = owr("track", bag, "--anchors", "anchors.csv", status=1).err
+    assert "/kit (kit/msg/Round): header.seq, header.stamp" in said and "links.metres" in said
+    assert_the_walks_ranges(owrcli.ingest(bag, columns=CUSTOM))
+    piped = owr("ingest", *(f"--column={k}={v}" for k, v in CUSTOM.items()), stdin=bag.read_bytes())
+    assert "240 ranges" in piped.err
+
+
+def test_several_truths_are_a_choice(here):
+    bag = write_bag(here / "walk.bag", "ros1", odometry, transforms)
+    for options, words in (({}, "--truth-topic"), ({"truth_topic": "tf"}, "wand, cart.*--body")):
+        with pytest.raises(owrcli.OwrError, match=words):
+            owrcli.report(FIXES, bag, **options)
+    for options in ({"truth_topic": "/odom"}, {"truth_topic": "/tf", "bodies": "cart"}):
+        assert owrcli.report(FIXES, bag, **options).errors.spatial.max < 1e-5
+    assert xyz(owrcli.ingest(bag, topic="/odom")) == pytest.approx(PATH_M)
+
+
+def test_two_tags_ranges_are_not_merged(here):
+    def both(n):
+        return ((topic, kind, given) for _, kind, given in ranges(n) for topic in ("/a", "/b"))
+
+    assert "--topic" in owr("ingest", write_bag(here / "x.bag", "ros1", both), status=1).err
+
+
+def test_a_bag_that_is_cut_or_lacks_its_extra(here, monkeypatch):
+    bag = write_bag(here / "walk.bag", "ros1", ranges)
+    assert "rosbag reindex" in owr("ingest", stdin=bag.read_bytes()[:9000], status=1).err
+    monkeypatch.setitem(sys.modules, "rosbags.highlevel", None)
+    assert "owrcli[ros]" in owr("ingest", bag, status=1).err
+
+
+@pytest.mark.parametrize("stamped", [True, False])
+def test_rostopics_table_of_a_list_on_a_simulated_clock(here, stamped):
+    names = ",".join(f"field.links{n}.address,field.links{n}.metres" for n in range(4))
+    lines = [f"%time,field.header.stamp,{names}"]
+    for n, ranges_m in enumerate(RANGE_M, 1):
+        times = (n * 10**8 + n**2 * 1000, n * 10**8) if stamped else (n * 10**8, 0)
+        lines.append(",".join([*map(str, times), *map("{},{}".format, IDS, ranges_m)]))
+    (here / "echo.csv").write_text("\n".join([*lines, ""]))
+    assert_the_walks_ranges(owrcli.ingest("echo.csv", columns=CUSTOM))
