@@ -16,10 +16,7 @@ setup: .venv/.installed
 	touch $@
 
 demo: setup
-	mkdir -p demo
-	$(BIN)/owr calibrate sample_logs/log.csv --anchors sample_logs/anchors.csv -o demo/calibration.json
-	$(BIN)/owr locate sample_logs/log.csv --anchors sample_logs/anchors.csv --calibration demo/calibration.json -o demo/fixes.csv
-	$(BIN)/owr report demo/fixes.csv --truth sample_logs/truth.csv --anchors sample_logs/anchors.csv --calibration demo/calibration.json --plot demo/report.png --html demo/report.html
+	$(BIN)/owr run sample_logs/log.csv --anchors sample_logs/anchors.csv --truth sample_logs/truth.csv -o demo
 	@echo "Open demo/report.html in a browser."
 
 # The linters use one core, so they run beside the tests.

@@ -17,19 +17,23 @@ from owrcli.assessment.inspection.document import Inspection as Inspection
 from owrcli.assessment.reporting.document import Report as Report
 from owrcli.assessment.reporting.gates import checked
 from owrcli.common.context import Context
+from owrcli.common.findings import NOTE
 from owrcli.common.radio import choose_radio
 from owrcli.errors import OwrError as OwrError
+from owrcli.errors import OwrNote as OwrNote
 from owrcli.errors import OwrWarning as OwrWarning
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import read_anchors, read_known
 from owrcli.formats.calibration import Calibration as Calibration
 from owrcli.formats.degrees import with_degrees
 from owrcli.formats.grids import TableInput
+from owrcli.formats.period import Moment
 from owrcli.formats.source import PathName
 from owrcli.pipeline.ingest import ingest_files
 from owrcli.pipeline.inputs import LogOptions
 from owrcli.pipeline.reading import DEFAULTS, Reading, context_for
 from owrcli.pipeline.report import ReportOptions, report_on
+from owrcli.pipeline.run import run_all
 from owrcli.pipeline.sites import calibrate_input, inspect_input, survey_input
 from owrcli.pipeline.tags import FixOptions, locate_tags, replay_log, track_tags
 from owrcli.pipeline.truths import TruthOptions
@@ -77,9 +81,12 @@ def _warning(reading: Reading) -> Iterator[Context]:
     context = context_for(reading)
     try:
         yield context
+        context.finish_reading()
     finally:
         for finding in context.findings:
-            warnings.warn(finding.text, OwrWarning, stacklevel=5)
+            warnings.warn(
+                finding.text, OwrNote if finding.level == NOTE else OwrWarning, stacklevel=5
+            )
 
 
 def _listed(inputs: Inputs) -> list[TableInput]:
@@ -239,6 +246,9 @@ def locate(
     bounds: Sequence[float] | None = None,
     max_sigma: float | None = None,
     tags: Sequence[str] = (),
+    start: Moment = None,
+    end: Moment = None,
+    residuals: PathName | None = None,
     reference: str | None = None,
     radio: str | None = None,
     tick_hz: float | None = None,
@@ -249,7 +259,7 @@ def locate(
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
     with _warning(reading) as context:
         site = None if anchors is None else read_anchors(anchors, context)
-        wanted = FixOptions(height, bounds, max_sigma, tuple(tags))
+        wanted = FixOptions(height, bounds, max_sigma, tuple(tags), start, end, residuals)
         return pa.concat_tables(locate_tags(_listed(log), site, options, wanted, context))
 
 
@@ -267,6 +277,9 @@ def track(
     bounds: Sequence[float] | None = None,
     max_sigma: float | None = None,
     tags: Sequence[str] = (),
+    start: Moment = None,
+    end: Moment = None,
+    residuals: PathName | None = None,
     reference: str | None = None,
     radio: str | None = None,
     tick_hz: float | None = None,
@@ -279,7 +292,15 @@ def track(
     fitted to the measurements themselves.
     """
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
-    wanted = FixOptions(height, None if bounds is None else list(bounds), max_sigma, tuple(tags))
+    wanted = FixOptions(
+        height,
+        None if bounds is None else list(bounds),
+        max_sigma,
+        tuple(tags),
+        start,
+        end,
+        residuals,
+    )
     with _warning(reading) as context:
         site = None if anchors is None else read_anchors(anchors, context)
         moving = TrackOptions(motion, max_gap, rate)
@@ -299,7 +320,11 @@ def report(
     time_offset: float | Literal["auto"] = 0.0,
     max_gap: float | None = None,
     tags: Sequence[str] = (),
+    start: Moment = None,
+    end: Moment = None,
     limits: Mapping[str, float] | None = None,
+    title: str | None = None,
+    notes: PathName | None = None,
     errors: PathName | None = None,
     html: PathName | None = None,
     calibration: Calibration | PathName | None = None,
@@ -324,6 +349,10 @@ def report(
         anchors=anchors,
         tags=tuple(tags),
         limits=tuple(checked(*limit) for limit in (limits or {}).items()),
+        start=start,
+        end=end,
+        title=title,
+        notes=notes,
         calibration=calibration,
         floor_plan=floor_plan,
         floor_extent=floor_extent,
@@ -332,3 +361,67 @@ def report(
     )
     with _warning(reading) as context:
         return report_on(_listed(fixes), wanted, context)[0]
+
+
+@_reads
+def run(
+    recording: Inputs,
+    anchors: TableInput | None = None,
+    truth: TableInput | None = None,
+    *,
+    output: PathName,
+    calibration: Calibration | PathName | None = None,
+    sync: Literal["smooth", "paper", "wired"] = "smooth",
+    reference: str | None = None,
+    radio: str | None = None,
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    height: float | None = None,
+    bounds: Sequence[float] | None = None,
+    max_sigma: float | None = None,
+    tags: Sequence[str] = (),
+    start: Moment = None,
+    end: Moment = None,
+    residuals: PathName | None = None,
+    motion: float | None = None,
+    max_gap: float | None = None,
+    rate: float = 10.0,
+    truth_unit: str = "m",
+    truth_axes: str = "x,y,z",
+    truth_max_gap: float | None = None,
+    lever_arm: Sequence[float] | Literal["auto"] | None = None,
+    align: Literal["shift", "rigid"] | None = None,
+    time_offset: float | Literal["auto"] = 0.0,
+    limits: Mapping[str, float] | None = None,
+    title: str | None = None,
+    notes: PathName | None = None,
+    floor_plan: PathName | None = None,
+    floor_extent: Sequence[float] | None = None,
+    errors: PathName | None = None,
+    plot: PathName | None = None,
+    **reading: Unpack[Reading],
+) -> Report:
+    """Write tracks.csv, calibration.json and report.html into `output`, and return the report."""
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    box = None if bounds is None else list(bounds)
+    solving = FixOptions(height, box, max_sigma, tuple(tags), start, end, residuals)
+    wanted = ReportOptions(
+        anchors=anchors,
+        truth=truth,
+        truth_unit=truth_unit,
+        truth_axes=truth_axes,
+        max_gap=truth_max_gap,
+        lever_arm=lever_arm,
+        align=align,
+        time_offset=time_offset,
+        limits=tuple(checked(*limit) for limit in (limits or {}).items()),
+        title=title,
+        notes=notes,
+        floor_plan=floor_plan,
+        floor_extent=floor_extent,
+        errors=errors,
+        plot=plot,
+    )
+    with _warning(reading) as context:
+        moving = TrackOptions(motion, max_gap, rate)
+        return run_all(_listed(recording), output, options, solving, moving, wanted, context)[0]

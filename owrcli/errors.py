@@ -1,4 +1,4 @@
-"""The exceptions that bad input raises, and the one warning."""
+"""The exceptions that bad input raises, and the warnings."""
 
 
 class OwrError(Exception):
@@ -11,3 +11,7 @@ class NoAnchorsError(OwrError):
 
 class OwrWarning(UserWarning):
     """How the Python API passes on what the commands print as warnings."""
+
+
+class OwrNote(OwrWarning):
+    """Says what was done, and asks for nothing."""

@@ -5,6 +5,7 @@ import re
 import shlex
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ import pytest
 from PIL import Image
 
 import owrcli
-from tests.support import SAMPLES, owr, simulated
+from tests.support import SAMPLES, owr, read_table, simulated, slow, values, xyz
+from tests.walks import BOX, walk
 
 REPORT = ("report", "f.csv", "--truth", "truth.csv", "--anchors", "anchors.csv")
 NASTY = "</script><b>x</b><img src=http://localhost:9/x onerror=alert(1)>{{7*7}}%{y}&lt;"
@@ -38,7 +40,8 @@ def opened(browser):
     page.on("pageerror", lambda error: heard.append(str(error)))
     page.on("request", lambda r: r.is_navigation_request() or heard.append(r.url))
 
-    def open_page(name):
+    def open_page(name, width=1000):
+        page.set_viewport_size({"width": width, "height": 800})
         page.goto(Path(name).resolve().as_uri())
         return page
 
@@ -194,3 +197,88 @@ def test_without_its_libraries_the_remedy_is_named(here, monkeypatch):
     monkeypatch.setitem(sys.modules, "plotly", None)
     ran = owr("report", SAMPLES / "truth.csv", "--html", "r.html", status=1)
     assert "owrcli[plot]. Run: pip install plotly" in ran.err
+
+
+def traces(page, chart="map"):
+    found = page.evaluate(f"document.getElementById('{chart}').data")
+    return {trace.get("meta") or trace.get("name"): trace for trace in found}
+
+
+def points(trace):
+    return np.array([(x, y) for x, y in zip(trace["x"], trace["y"], strict=True) if x is not None])
+
+
+@pytest.mark.parametrize("width", [400, slow(1600)])
+def test_the_slider_plays_a_tag_with_its_anchors(here, opened, width):
+    made = walk(BOX, span_s=20)
+    late_m = 1.0 * ((made.anchor == 2) & (abs(made.time_s - made.time_s[0] - 10) < 2))
+    ranges = replace(made, range_m=made.range_m + late_m).ranges
+    owrcli.run(ranges, made.anchors, made.truth, output="out", height=1)
+    page = opened("out/report.html", width)
+    assert page.evaluate("document.documentElement.scrollWidth") == width
+    page.fill("#moment", "10")
+    shown, tracks = traces(page), read_table(here / "out/tracks.csv")
+    row = np.abs(values(tracks, "time") - values(tracks, "time")[0] - 10).argmin()
+    place_m, sigma_m = xyz(tracks)[row, :2], xyz(tracks, "sigma_")[row, :2]
+    assert points(shown["tag"])[0] == pytest.approx(place_m, abs=1e-3)
+    assert points(shown["truth"])[0] == pytest.approx(place_m, abs=0.1)
+    assert np.ptp(points(shown["ellipse"]), axis=0) == pytest.approx(4.9 * sigma_m, rel=0.1)
+    assert (
+        points(shown["blocked"])[1] == pytest.approx(BOX[2][:2]) and len(points(shown["used"])) >= 8
+    )
+    assert 45 < len(points(shown["trail"])) < 55 and page.is_visible("#key")
+    page.click("#play")
+    page.wait_for_function("() => document.getElementById('moment').value > 10.3")
+    page.click("#play")
+    assert page.inner_text("#play") == "Play"
+    assert points(traces(page)["tag"])[0] != pytest.approx(place_m, abs=1e-3)
+    page.click("#whole")
+    assert len(drawn(page)) == 1 and page.is_hidden("#key")
+
+    assert page.input_value("#anchor") == "A3"
+    assert points(traces(page, "dots")["left out"]).mean(axis=0) == pytest.approx(
+        [10, 100], rel=0.1
+    )
+    with page.expect_download() as saved:
+        page.click("#save")
+    assert '"A3",' in Path(saved.value.path()).read_text()
+    cards = page.locator(".card").all_inner_texts()
+    assert len(cards) == 2 and not any("ertical" in card for card in cards)
+
+
+@pytest.mark.parametrize("width", [400, slow(1600)])
+def test_two_hundred_tags_are_searched_and_a_chart_of_some_says_so(here, opened, width):
+    row = np.arange(2000)
+    fixes = {
+        "tag": [f"cart{n % 200}" for n in row],
+        "time": row // 200,
+        "x": row % 200,
+        "y": row // 200,
+    }
+    owrcli.report(pa.table(fixes), html="r.html")
+    page = opened("r.html", width)
+    assert page.locator("input[type=checkbox]").count() == 0
+    assert "6 of the 200 tags" in page.inner_text("#time")
+    page.fill("#search", "CART1, t19")
+    assert len(drawn(page)) == 12 and "12 of the 200 tags" in page.inner_text("#shown")
+    assert page.evaluate("document.documentElement.scrollWidth") == width
+
+
+def test_a_customers_page_has_their_title_and_no_folders_or_commands(here, opened):
+    (site := here / "my secret folder").mkdir()
+    survey = (
+        Path("anchors.csv").read_text().replace("A2", "@").replace("A5", "A2").replace("@", "A5")
+    )
+    (site / "survey.csv").write_text(survey)
+    (site / "notes.txt").write_text(f"First line\n{NASTY}")
+    options = ["--title", NASTY, "--notes", site / "notes.txt", "--truth", here / "truth.csv"]
+    owr("run", here / "log.csv", "--anchors", site / "survey.csv", *options, "-o", site / "out")
+    for name in ("report.html", "calibration.json"):
+        text = (site / "out" / name).read_text()
+        assert "secret folder" not in text and str(here) not in text and "survey.csv" in text
+    page = opened(site / "out/report.html")
+    assert page.inner_text("h1") == NASTY and f"First line\n{NASTY}" in page.inner_text("#notes")
+    verdict = page.inner_text("#verdict")
+    assert "A2 and A5 seem swapped" in verdict and not re.search(r"--|owr", verdict)
+    assert len(points(traces(page, "links")["reads long or short"])) == 4 * 16
+    assert page.pdf(format="A4").startswith(b"%PDF")

@@ -172,3 +172,12 @@ def test_one_wild_stamp_does_not_make_a_tags_noise_metres_wide():
     assert share(tracks, "ok") >= share(fixes, "ok") and share(tracks[diagonal], "ok") > 0.9
     apart_m = np.abs(xyz(tracks) - xyz(fixes)).max(axis=1)[diagonal]
     assert np.nanpercentile(apart_m, 95) < 0.1  # one fix there is itself a stray
+
+
+def test_blinks_whose_stamps_are_all_wild_do_not_bend_the_track():
+    late_m = np.zeros((len(CIRCLE), len(BOX)))
+    late_m[np.random.default_rng(0).random(late_m.shape) < 0.05] = 0.8  # so the site is troubled
+    late_m[100::20, ::2] = 50
+    late_m[102::20, 1::2] = 100
+    tracks, truth = tracked(CIRCLE, late_m=late_m)
+    assert share(tracks, "ok") > 0.95 and np.nanmax(sizes_m(tracks, truth)) < 0.2

@@ -268,7 +268,8 @@ def test_a_report_in_many_parts_equals_one_in_a_single_part(here, monkeypatch, f
     ids=["three fixes would fit a shift", "a small error would fit swapped axes"],
 )
 def test_a_fit_by_chance_gets_no_explanation(true_m, fixed_m):
-    assert owrcli.report(track(fixed_m), track(true_m)).findings == []
+    found = owrcli.report(track(fixed_m), track(true_m))
+    assert [finding.code for finding in found.findings] == ["bias"]
 
 
 def test_truth_far_off_with_no_explanation_is_still_warned_of():

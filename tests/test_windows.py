@@ -22,7 +22,7 @@ from owrcli.recording.clocks.spline import Grid
 from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.log.hosts import HostOffsets, HostSteps
 from owrcli.recording.log.rows import Rows
-from owrcli.recording.measurements.source import each_table
+from owrcli.recording.measurements.source import each_window, in_time_order
 from tests.support import simulated
 
 
@@ -33,7 +33,7 @@ def test_rows_of_windows_that_overlap_come_out_in_order_of_time():
     def work(window):
         return pa.table({"time": times_s[window.index]}), Counter()
 
-    rows = pa.concat_tables(each_table(source, work, Counter(), Context()))
+    rows = pa.concat_tables(in_time_order(t for t, _ in each_window(source, work, "", Context())))
     assert rows["time"].to_pylist() == sorted(np.concatenate(times_s))
 
 

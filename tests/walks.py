@@ -10,6 +10,7 @@ from tests.support import collecting, with_columns, xyz
 
 CEILING = [(0, 0, 2.4), (8, 0, 2.4), (8, 6, 2.4), (0, 6, 2.4)]
 SIX_ON_THE_CEILING = [*CEILING, (4, -0.3, 2.5), (4.4, 6.4, 2.5)]
+BOX = [(0, 0, 0.3), (8, 0, 2.6), (8, 6, 0.3), (0, 6, 2.6), (4, -0.3, 2.6), (4.4, 6.4, 0.3)]
 HIGH_AND_LOW = [
     (0, 0, 0.3),
     (8, 0.4, 2.6),

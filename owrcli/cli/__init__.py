@@ -11,12 +11,23 @@ from typing import Any
 import click
 
 from owrcli import __version__
-from owrcli.cli import calibrate, ingest, inspect, locate, replay, report, simulate, survey, track
+from owrcli.cli import (
+    calibrate,
+    ingest,
+    inspect,
+    locate,
+    replay,
+    report,
+    run,
+    simulate,
+    survey,
+    track,
+)
 from owrcli.cli.process import tune_process
 from owrcli.cli.terminal import say
 from owrcli.errors import OwrError
 
-_STAGES = (simulate, ingest, inspect, survey, calibrate, replay, locate, track, report)
+_STAGES = (run, simulate, ingest, inspect, survey, calibrate, replay, locate, track, report)
 
 
 class _Owr(click.Group):
@@ -52,14 +63,14 @@ class _Owr(click.Group):
 def owr() -> None:
     """From recorded UWB anchor timestamps to positions and an error report.
 
-    Tables go to standard output, and the next command reads them from a pipe. Exit status: 0 done,
+    run does everything. The others are its stages: their tables go to standard output, and the
+    next reads them from a pipe. Exit status: 0 done,
     1 bad input, 2 bad usage, 3 a --max limit failed.
 
     \b
     Example:
       owr simulate office -o site
-      owr locate site/log.csv --anchors site/anchors.csv > fixes.csv
-      owr report fixes.csv --truth site/truth.csv
+      owr run site/log.csv --anchors site/anchors.csv --truth site/truth.csv -o results
     """
 
 

@@ -66,7 +66,7 @@ def command(
         lever_arm=lever_arm,
         time_offset=time_offset,
     )
-    with running() as context:
+    with running(shows_findings=not as_json) as context:
         survey = None if anchors is None else read_anchors(anchors, context)
         found = calibrate_input(log, survey, chosen, known, height, context, exchanges, plot)
         if output is not None:

@@ -16,6 +16,8 @@ from owrcli.errors import NoAnchorsError
 @options.sync
 @options.space
 @options.tag
+@options.period
+@options.residuals
 @options.table_output("fixes")
 @options.log
 @options.jobs
@@ -23,10 +25,6 @@ from owrcli.errors import NoAnchorsError
 def command(
     inputs: tuple[str, ...],
     anchors: str | None,
-    height: float | None,
-    bounds: list[float] | None,
-    max_sigma: float | None,
-    tags: tuple[str, ...],
     output: str | None,
     to: str | None,
     **settings: Any,
@@ -42,16 +40,17 @@ def command(
     from owrcli.formats.tables import FIXES
     from owrcli.formats.writer import write_tables
     from owrcli.pipeline.inputs import LogOptions
-    from owrcli.pipeline.tags import FixOptions, locate_tags
+    from owrcli.pipeline.tags import locate_tags
 
+    wanted = options.take_solving(settings)
     check_outputs(
-        [output], [*(inputs or ["-"]), anchors, settings["calibration"], options.format_file()]
+        [output, wanted.residuals],
+        [*(inputs or ["-"]), anchors, settings["calibration"], options.format_file()],
     )
     with running() as context:
         site = None if anchors is None else read_anchors(anchors, context)
-        wanted = FixOptions(height, bounds, max_sigma, tags)
-        tables = locate_tags(inputs, site, LogOptions(**settings), wanted, context)
         try:
+            tables = locate_tags(inputs, site, LogOptions(**settings), wanted, context)
             write_tables(tables, FIXES, output, to)
         except NoAnchorsError as error:
             raise click.UsageError(printable(str(error))) from None

@@ -1,36 +1,20 @@
 """Options that several commands share."""
 
-import codecs
-import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from owrcli.cli.values import Corners, Encoding, Number, Pair
+from owrcli.common.limits import MAX_RATE_HZ
+from owrcli.errors import OwrError
+
+if TYPE_CHECKING:  # the command starts without numpy
+    from owrcli.estimation.tracks.trajectory import TrackOptions
+    from owrcli.pipeline.tags import FixOptions
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Decorator = Callable[[Function], Function]
-
-
-class Number(click.ParamType):  # type: ignore[type-arg]
-    """A finite number within limits. click's own ranges let nan through."""
-
-    name = "number"
-
-    def __init__(self, low: float = -1e10, high: float = 1e10) -> None:
-        self._low, self._high = low, high
-
-    def convert(
-        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
-    ) -> float:
-        try:
-            number = float(value)
-        except ValueError:
-            number = math.nan
-        if not self._low <= number <= self._high:
-            self.fail(
-                f"{value!r} is not a number from {self._low:g} to {self._high:g}.", param, ctx
-            )
-        return number
 
 
 POSITIVE = Number(1e-6, 1e6)
@@ -103,52 +87,6 @@ wired = click.option(
 )
 
 
-class Pair(click.ParamType):  # type: ignore[type-arg]
-    """NAME=VALUE. Without an `example`, the value may be left off."""
-
-    name = "pair"
-
-    def __init__(self, example: str | None = None) -> None:
-        self._example = example
-
-    def convert(
-        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
-    ) -> tuple[str, str]:
-        name, equals, text = value.partition("=")
-        if self._example and not equals:
-            self.fail(f"{value!r} is not like {self._example}.", param, ctx)
-        return name, text
-
-
-class Encoding(click.ParamType):  # type: ignore[type-arg]
-    name = "encoding"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
-        try:
-            b"a".decode(codecs.lookup(value).name, "replace")
-        except (LookupError, ValueError):
-            self.fail(f"{value!r} is unknown. Try cp1250, cp1251 or shift_jis.", param, ctx)
-        return str(value)
-
-
-class Corners(click.ParamType):  # type: ignore[type-arg]
-    """As many numbers as the example has, joined by commas."""
-
-    name = "corners"
-
-    def __init__(self, example: str) -> None:
-        self._example = example
-
-    def convert(
-        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
-    ) -> list[float]:
-        if len(parts := value.split(",")) != (count := len(self._example.split(","))):
-            self.fail(
-                f"Give {count} numbers joined by commas, such as {self._example}.", param, ctx
-            )
-        return [Number().convert(part, param, ctx) for part in parts]
-
-
 def _for_the_run(*names: str, **settings: Any) -> Callable[[Function], Function]:
     """An option that the command does not get. It is kept where `terminal.running` finds it."""
 
@@ -196,12 +134,16 @@ reading = _together(
         "truth.time=ms. Repeatable.",
     ),
     _for_the_run("--topic", metavar="NAME", help="Of a ROS bag in which several would do."),
-    _for_the_run("--sheet", metavar="NAME", help="Of a workbook in which several would do."),
+    _for_the_run(
+        "--sheet", metavar="NAME", multiple=True, help="Of a workbook in which several would do."
+    ),
     _for_the_run(
         "--interval", type=POSITIVE, metavar="S", help="Seconds between rounds that have no time."
     ),
     _for_the_run(
-        "--date-order", type=click.Choice(["dmy", "mdy"]), help="Of dates such as 09/10/2025."
+        "--date-order",
+        type=click.Choice(["dmy", "mdy", "ymd"]),
+        help="Of dates such as 09/10/2025.",
     ),
     _for_the_run(
         "--origin",
@@ -297,3 +239,108 @@ space = _together(
         "height is horizontal. [default: from the noise and the site's size]",
     ),
 )
+
+motion = _together(
+    click.option(
+        "--motion",
+        type=Number(1e-4, 1e3),
+        metavar="Q",
+        help="How much a tag's speed changes in a second (m/s^1.5); about 1 on foot. "
+        "[default: from the data]",
+    ),
+    click.option(
+        "--max-gap",
+        type=POSITIVE,
+        metavar="S",
+        help="Do not smooth across a longer gap. [default: 2, or 5 intervals]",
+    ),
+    click.option(
+        "--rate",
+        type=Number(1e-3, MAX_RATE_HZ),
+        default=10.0,
+        metavar="HZ",
+        help="Rows a second, for a tag that does not blink. [default: 10]",
+    ),
+)
+period = _together(
+    click.option(
+        "--start",
+        metavar="T",
+        help="Keep rows from this time: seconds, +SECONDS from the beginning, 08:53:20 or a date.",
+    ),
+    click.option("--end", metavar="T", help="And up to this one."),
+)
+residuals = click.option(
+    "--residuals", metavar="FILE", help="Write each anchor's residuals as a table."
+)
+truth = _together(
+    click.option(
+        "--truth",
+        metavar="FILE",
+        help="Where the tags really were: a table, motion capture or a bag.",
+    ),
+    truth_frame,
+    click.option(
+        "--align",
+        type=click.Choice(["shift", "rigid"]),
+        help="Fit the truth's frame to the fixes, and show the motion. [default: none]",
+    ),
+)
+
+
+def _limits(
+    ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]
+) -> tuple[tuple[str, float], ...]:
+    if not texts:
+        return ()
+    from owrcli.assessment.reporting.gates import checked
+
+    limits = []
+    for text in texts:
+        figure, equals, limit = text.partition("=")
+        if not equals:
+            raise click.BadParameter(f"{text!r} is not like spatial.p95=0.3.")
+        try:
+            limits.append(checked(figure, Number(0).convert(limit, param, ctx)))
+        except OwrError as error:
+            raise click.BadParameter(str(error)) from None
+    return tuple(limits)
+
+
+results = _together(
+    click.option(
+        "--max",
+        "limits",
+        multiple=True,
+        metavar="FIGURE=LIMIT",
+        callback=_limits,
+        help="Exit with 3 unless this holds, as in spatial.p95=0.3 (m) or unavailability=0.05; "
+        "availability=0.95 is a lower limit. Repeatable.",
+    ),
+    click.option("--errors", metavar="FILE", help="Write each fix's error as a table."),
+    as_json,
+    plot,
+    click.option("--floor-plan", metavar="IMAGE", help="A picture to lay under the maps."),
+    click.option(
+        "--floor-extent",
+        type=Corners("0,0,12,8"),
+        metavar="X0,Y0,X1,Y1",
+        help="Where its bottom left and top right corners are (m).",
+    ),
+    click.option("--title", metavar="TEXT", help="The page's title."),
+    click.option("--notes", metavar="FILE", help="A text file to show on the page."),
+)
+
+
+def take_solving(settings: dict[str, Any]) -> "FixOptions":
+    """Remove the options that say what to solve from a command's settings, and return them."""
+    from owrcli.pipeline.tags import FixOptions
+
+    names = ("height", "bounds", "max_sigma", "tags", "start", "end", "residuals")
+    return FixOptions(*map(settings.pop, names))
+
+
+def take_moving(settings: dict[str, Any]) -> "TrackOptions":
+    from owrcli.estimation.tracks.trajectory import TrackOptions
+
+    return TrackOptions(*map(settings.pop, ("motion", "max_gap", "rate")))

@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 from owrcli.cli import options
-from owrcli.cli.options import Number
 from owrcli.cli.terminal import running
+from owrcli.cli.values import Number
 
 
 def _list_scenes(ctx: click.Context, _param: click.Parameter, wanted: bool) -> None:

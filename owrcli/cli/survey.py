@@ -54,5 +54,5 @@ def command(
         if (saved := output not in (None, "-")) or found.move_m is not None:
             show(survey_sheet(found), aside=not saved)
         for finding in found.findings:
-            context.warn(finding.code, finding.text)
+            context.record(finding)
         context.summary = f"{counted(len(found.ids), 'anchor')}: {found.status.count('ok'):,} ok"

@@ -8,7 +8,8 @@ from typing import Any
 
 import click
 
-from owrcli.common.context import Context, Finding
+from owrcli.common.context import Context
+from owrcli.common.findings import NOTE, Finding
 from owrcli.common.text import printable
 
 # A run shorter than this shows no progress bar.
@@ -56,14 +57,19 @@ class _Bar:
 
 
 @contextmanager
-def running(warn: bool = True) -> Iterator[Context]:
-    """Yield the context of one command. Without `warn`, the command shows the findings itself."""
+def running(warn: bool = True, shows_findings: bool = False) -> Iterator[Context]:
+    """Yield the context of one command.
+
+    Findings go to standard error as they come. They do not if `warn` is off, or if the command
+    `shows_findings` itself on the same screen.
+    """
     from owrcli.common.workers import usable_cores
     from owrcli.pipeline.reading import context_for
 
     def on_finding(finding: Finding) -> None:
-        say(f"warning: {finding.text}")
+        say(f"{'note' if finding.level == NOTE else 'warning'}: {finding.text}")
 
+    warn = warn and not (shows_findings and sys.stdout.isatty() and sys.stderr.isatty())
     bar = _Bar()
     context = context_for(click.get_current_context().meta.get("owr.reading", {}))
     context.on_finding = on_finding if warn else None
@@ -71,6 +77,7 @@ def running(warn: bool = True) -> Iterator[Context]:
     context.jobs = context.jobs or usable_cores()
     try:
         yield context
+        context.finish_reading()
     except Exception:
         for finding in () if warn else context.findings:
             on_finding(finding)

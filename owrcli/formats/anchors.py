@@ -58,9 +58,10 @@ def read_anchors(given: TableInput, context: Context) -> Anchors:
             anchors, position_m=np.pad(anchors.position_m[:, :2], ((0, 0), (0, 1))), height_m=0.0
         )
         context.warn(
-            "read_as",
+            "no_z",
             f"{anchors.file} has no z, so anchors and tags are taken to be in one plane, at z = 0. "
-            "If the tags are 1.5 m lower, give --height=-1.5; or add z.",
+            "If the tags are 1.5 m lower, give --height=-1.5; or add z, or name its "
+            "column with --column anchors.z=HEADER.",
         )
     status = table["status"].to_pylist() if "status" in table.column_names else [None] * len(table)
     doubtful, placed = np.array([word in _NOT_OK for word in status]), ~np.isnan(anchors.position_m)

@@ -50,6 +50,7 @@ class Bag(Grid):
     def __init__(self, given: Source | Path, wanted: Wanted, context: Context) -> None:
         self.name = given.name if isinstance(given, Source) else str(given)
         self._stack = ExitStack()
+        context.paths.add(self.name)
         try:
             self._open(given)
             topics = self._choose(wanted, context)
@@ -106,20 +107,22 @@ class Bag(Grid):
                 "with rosbag reindex, ros2 bag reindex or mcap recover."
             ) from error
 
-    def _messages(self, topics: list[str]) -> Iterator[tuple[int, Any]]:
+    def _messages(self, topics: list[str]) -> Iterator[tuple[dict[str, Any], Any]]:
+        """Yield each message with when it was recorded, and the last part of its topic."""
         connections = [one for one in self._reader.connections if one.topic in topics]
         for connection, time_ns, data in self._reader.messages(connections):
             message = self._reader.deserialize(data, connection.msgtype)
+            about = {"time": time_ns, "topic": connection.topic.rpartition("/")[2]}
             if connection.msgtype == _RANGE_TYPE and not message.header.frame_id:
-                message.header.frame_id = connection.topic.rpartition("/")[2]
-            yield time_ns, message
+                message.header.frame_id = about["topic"]
+            yield about, message
 
     def _fields(self, topic: str, by_place: bool = False) -> list[str]:
         messages = self._samples.get(topic, [])
         return list(dict.fromkeys(path for one in messages for path in paths_in(one, by_place)))
 
     def _headers(self, topic: str, by_place: bool = False) -> list[str]:
-        return ["time", *(f"field.{path}" for path in self._fields(topic, by_place))]
+        return ["time", "topic", *(f"field.{path}" for path in self._fields(topic, by_place))]
 
     def _choose(self, wanted: Wanted, context: Context) -> list[str]:
         is_truth = TRUTH in wanted.specs
@@ -152,7 +155,8 @@ class Bag(Grid):
         if len(fitting) > 1 and not ((pattern and alike) or self._one_for_each_anchor(fitting)):
             raise OwrError(
                 f"{self.name}: {listing(fitting)} would each do. Choose one with {option}, or "
-                f"several of one type with a pattern such as '/uwb/*'. {self._listing(fitting)}"
+                f"several of one type with a pattern such as '/uwb/*'; --column anchor=topic "
+                f"takes ids from their names. {self._listing(fitting)}"
             )
         return fitting
 
@@ -172,22 +176,26 @@ class Bag(Grid):
         return f"It has {'; '.join(map(described, topics or self._reader.topics)) or 'no topics'}."
 
     def pieces(self, headers: list[str], ids: list[str]) -> Iterator[Cells]:
-        paths = {header: header.removeprefix("field.") for header in headers if header != "time"}
-        tree, messages = Paths.of(paths.values()), enumerate(self._messages(self._topics), 1)
+        paths = {header: header.removeprefix("field.") for header in headers}
+        tree, messages = (
+            Paths.of(paths[header] for header in headers if header.startswith("field.")),
+            enumerate(self._messages(self._topics), 1),
+        )
         while True:
             with self._readable():
                 some = list(islice(messages, _MESSAGES_AT_ONCE))
             if not some:
                 return
             rows, broken = [], []
-            for number, (time_ns, message) in some:
+            for number, (about, message) in some:
                 try:
-                    rows += [(number, time_ns, row) for row in rows_of(message, tree)]
+                    rows += [(number, row, about) for row in rows_of(message, tree)]
                 except ValueError:
                     broken.append((number, "its lists differ in length"))
-            columns = {h: [_plain(row.get(path)) for *_, row in rows] for h, path in paths.items()}
-            if "time" in headers:
-                columns["time"] = [time_ns for _, time_ns, _ in rows]
+            columns = {
+                header: [_plain(about.get(header, row.get(path))) for _, row, about in rows]
+                for header, path in paths.items()
+            }
             numbers = np.array([number for number, *_ in rows], dtype=int)
             yield Cells(pa.table({h: _column(v) for h, v in columns.items()}), numbers, broken)
 

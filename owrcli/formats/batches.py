@@ -1,7 +1,7 @@
 """What every kind of open file offers: batches of checked and typed rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,3 +73,18 @@ class Shelved(Reader):
 
     def close(self) -> None:
         """The file itself is closed already."""
+
+
+class Made(Reader):
+    """Rows that this run has made itself."""
+
+    unit = "row"
+
+    def __init__(self, name: str, spec: TableSpec, tables: Iterable[Any]) -> None:
+        self.name, self.spec, self._tables = name, spec, tables
+
+    def batches(self, strict: bool = False) -> Iterator[Batch]:
+        return (Batch(t, np.arange(len(t)), BadLines()) for t in self._tables if len(t))
+
+    def close(self) -> None:
+        """There is no file."""

@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 import numpy as np
 
 from owrcli.common.arrays import Floats
-from owrcli.common.context import Finding
 from owrcli.common.display import Displayed
+from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
 
 VERSION = 3
@@ -72,6 +72,23 @@ class AbsoluteOffset:
     used: Annotated[bool, "Only where the sigma beats the crystals' tolerance."]
 
 
+@dataclass(frozen=True)
+class Correction:
+    """For one radio."""
+
+    ticks: Annotated[int, "Add this to both the transmit and the receive antenna delay."]
+    sigma: Number
+
+
+@dataclass(frozen=True)
+class Firmware:
+    """Corrections to the antenna-delay registers, in their own unit of 15.65 ps."""
+
+    anchors: dict[str, Correction]
+    tags: dict[str, Correction]
+    only_sums: Annotated[bool, "Only each tag's and anchor's sum is known, so apply them all."]
+
+
 Inputs = Literal["path", "direction", "distance", "power"]
 INPUTS = {"path": 4, "direction": 3, "distance": 1, "power": 1}
 
@@ -129,6 +146,7 @@ class Calibration(Displayed):
     made_from: Annotated[str, "log, differences or ranges: what its biases apply to."] = "log"
     exchanges: Annotated[int, "Double-sided exchanges found in the log."] = 0
     absolute: AbsoluteOffset | None = None
+    firmware: Firmware | None = None
     findings: list[Finding] = field(default_factory=list)
 
 

@@ -1,21 +1,26 @@
 """Make a file's rows, as they were read, into the rows of its table."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.common.arrays import Ints
+from owrcli.common.arrays import Floats, Ints
 from owrcli.common.context import Context
+from owrcli.common.limits import UNIX_S
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
-from owrcli.formats.arrow import flags, floats, from_codes, from_floats, with_column
-from owrcli.formats.degrees import origin_of, with_metres
+from owrcli.formats.arrow import flags, floats, from_codes, from_floats, to_numpy, with_column
+from owrcli.formats.cells import convert, times
+from owrcli.formats.dates import DateOrderError
+from owrcli.formats.degrees import on_one_origin, with_metres
 from owrcli.formats.layout import Layout
 from owrcli.formats.motion_capture import choose_bodies, with_quaternions
 from owrcli.formats.tables import ONLY_TAG, TRUTH
 from owrcli.formats.times import Midnights
+from owrcli.formats.units import TIME_UNITS
 from owrcli.formats.untimed import Rounds
 from owrcli.formats.wide import narrowed
 
@@ -55,15 +60,15 @@ class Completion:
             self.notes.append(f"all rows as those of one tag, {ONLY_TAG}")
         if layout.in_degrees:
             table = with_metres(table, self._file, context)
-        elif context.origin is None and "lat" in table.column_names:
-            context.origin = origin_of(table)
+        elif "lat" in table.column_names:
+            table = on_one_origin(table, self._file, context)
         return table.select(
             [c.name for c in layout.spec.columns if c.name in table.column_names]
         ), lines
 
     def finish(self) -> None:
         if self._empty:
-            self.notes.append(f"no range from {counted(self._empty, 'empty cell')}")
+            self.notes.append(f"no range from {counted(self._empty, 'empty or unreadable cell')}")
         if self._invalid:
             self.notes.append(f"all but {counted(self._invalid, 'row')} marked as not valid")
         if self._bodies and self._layout.spec is TRUTH:
@@ -79,11 +84,27 @@ class Completion:
         elif interval_s and "time" not in names and "tag" in self._layout.spec.required:
             time_s = self._rounds.times_s(table, lines)
             self.notes.append(f"rounds as {interval_s:g} s apart")
+        elif "date" in names and "time" in names and (days_s := self._days_s(table)) is not None:
+            time_s = floats(table, "time") + days_s
         else:
             table = self._midnights.carried(table)
             self.notes += ["times of day on past midnight"] * bool(self._midnights.days)
             return table
         return with_column(table, "time", from_floats(time_s))
+
+    def _days_s(self, table: Any) -> Floats | None:
+        """Return when each row's day began, if a column of dates stands beside times of day."""
+        if np.nanmax(floats(table, "time"), initial=0) > TIME_UNITS["days"]:
+            return None
+        try:
+            dates = convert(table["date"], "time", partial(times, order=self._context.date_order))[
+                0
+            ]
+        except DateOrderError:
+            self.notes.append("times without their dates, which need --date-order")
+            return None
+        days_s = to_numpy(dates, np.nan)
+        return days_s - days_s % TIME_UNITS["days"] if (days_s > UNIX_S[0]).all() else None
 
     def _of_bodies(self, table: Any, lines: Ints) -> tuple[Any, Ints]:
         """Keep the truth of the chosen bodies. In any other table, there may be only one."""

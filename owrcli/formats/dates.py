@@ -7,9 +7,11 @@ import pyarrow.compute as pc
 
 from owrcli.formats.arrow import flags, to_numpy
 
-DATE_ORDERS = ("dmy", "mdy")
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
-_YEAR_LAST = r"^(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)[-/.](?:\d\d)?\d\d(?:,? |T|$)"
+_YEAR_LAST = (
+    r"^(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)[-/.](?P<century>\d\d)?\d\d(?:,? |T|$)"
+)
 
 
 class DateOrderError(Exception):
@@ -31,6 +33,8 @@ def as_iso(text: Any, order: str | None) -> Any:
         for number, month in enumerate(_MONTHS, 1):
             rewrite(rf"^(?:\w{{3}} )?{month} +(\d\d?) (\S+) (\d{{4}})$", rf"\3-{number}-\1 \2")
             rewrite(rf"^(?:\w{{3}} )?{month} +(\d\d?) ", rf"1970-{number}-\1 ")
+    if order == "ymd":
+        rewrite(r"^(\d\d)[-/.](\d\d?)[-/.](\d\d?)\b", r"20\1-\2-\3")
     if (day_first := _day_first(text, order)) is not None:
         rewrite(r"^(\d\d?[-/.]\d\d?[-/.])(\d\d)\b", r"\120\2")
         rewrite(r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}),?", r"\3-\2-\1" if day_first else r"\3-\1-\2")
@@ -39,7 +43,7 @@ def as_iso(text: Any, order: str | None) -> Any:
     rewrite(r"^(\d{4})-(\d)-", r"\1-0\2-")
     rewrite(r"^(\d{4}-\d\d)-(\d)($|[ T])", r"\1-0\2\3")
     rewrite(r"^(.{10}[ T])(\d:)", r"\10\2")
-    rewrite(r"(:\d\d),(\d)", r"\1.\2")
+    rewrite(r"(:\d\d:\d\d)[,:](\d)", r"\1.\2")
     rewrite(" ?UTC$", "Z")
     if pc.any(pc.match_substring_regex(text, "(?i)[AP]M$")).as_py():
         rewrite(r"(?i)^(.{11})12(.*[AP]M)$", r"\100\2")
@@ -60,11 +64,11 @@ def _day_first(text: Any, order: str | None) -> bool | None:
     first, second = (
         to_numpy(pc.struct_field(parts, name).cast(pa.int64()), 0) for name in ("first", "second")
     )
-    late_first, late_second = ((day > len(_MONTHS)).any() for day in (first, second))
-    if order or late_first != late_second:
-        return order == "dmy" if order else bool(late_first)
-    if (
-        open_ := (first != second) & flags(pc.not_equal(pc.struct_field(parts, "mark"), "."))
-    ).any():
+    if order in ("dmy", "mdy"):
+        return order == "dmy"
+    dotless = flags(pc.not_equal(pc.struct_field(parts, "mark"), "."))
+    short = flags(pc.equal(pc.struct_field(parts, "century"), ""))  # its year could be first
+    late_first, late_second = (bool((day > len(_MONTHS)).any()) for day in (first, second))
+    if (open_ := dotless & (short | ((first != second) & (late_first == late_second)))).any():
         raise DateOrderError(int(open_.argmax()))
-    return True
+    return late_first or not late_second

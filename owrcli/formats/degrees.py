@@ -46,7 +46,16 @@ def with_metres(table: Any, file: str, context: Context) -> Any:
     return with_column(with_column(table, "x", from_floats(east_m)), "y", from_floats(north_m))
 
 
-def origin_of(table: Any) -> Origin | None:
+def on_one_origin(table: Any, file: str, context: Context) -> Any:
+    """A table with both metres and degrees gives the run its origin, or is moved to the run's."""
+    if (own := _origin_of(table)) is None or context.origin is None:
+        context.origin = context.origin or own
+        return table
+    apart_m = context.origin.to_metres(np.array([own.latitude_deg]), np.array([own.longitude_deg]))
+    return with_metres(table, file, context) if np.hypot(*apart_m) > _SAME_PLACE_M else table
+
+
+def _origin_of(table: Any) -> Origin | None:
     """Return the origin of a table that has both metres and degrees, if it has one."""
     rows = np.stack([floats(table, name) for name in ("lat", "lon", "x", "y")], axis=1)
     if not (known := ~np.isnan(rows.sum(axis=1))).any():

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from owrcli.errors import OwrError
+from owrcli.formats.cells import is_typed_time
 from owrcli.formats.delimited import Cells
 from owrcli.formats.source import PathName, Source
 
@@ -56,6 +57,21 @@ def _rows(headers: list[str]) -> int:
     return _BATCH_CELLS // (len(headers) + 1)
 
 
+def _from_frame(frame: Any) -> Any:
+    """pandas allows a column of mixed types, and an index of times with no name."""
+    try:
+        table = pa.table(frame)
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
+        mixed = [name for name, kind in dict(frame.dtypes).items() if str(kind) == "object"]
+        table = pa.table(frame.astype(dict.fromkeys(mixed, "string")))
+    return table.rename_columns(
+        [
+            "datetime" if one.name == "__index_level_0__" and is_typed_time(one.type) else one.name
+            for one in table.schema
+        ]
+    )
+
+
 class InMemory(Grid):
     def __init__(self, frame: Any) -> None:
         if not hasattr(frame, "__arrow_c_stream__"):
@@ -65,7 +81,7 @@ class InMemory(Grid):
                 f"{remedy}."
             )
         try:
-            self._table = frame if isinstance(frame, pa.Table) else pa.table(frame)
+            self._table = frame if isinstance(frame, pa.Table) else _from_frame(frame)
         except (pa.ArrowException, TypeError, ValueError) as error:
             raise OwrError(
                 f"The data frame cannot be read ({error}). Give each column one type, and a name "

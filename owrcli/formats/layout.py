@@ -8,7 +8,7 @@ from owrcli.common.context import Context
 from owrcli.common.radio import RADIOS, Radio
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
-from owrcli.formats.naming import UNUSED, match_columns, normalise
+from owrcli.formats.naming import UNUSED, match_columns, normalise, place_of
 from owrcli.formats.tables import (
     ANCHORS,
     DIFFERENCES,
@@ -33,6 +33,7 @@ _OTHER_TABLES = (
 )
 # Read only to complete a table: a ROS header's time, and what may tell bodies or tags apart.
 STAMP, BODY = Column("stamp", "time"), Column("body", "id")
+DATE = Column("date", "id")
 VALID = Column("valid", "id")
 UNNAMED_IDS = "the column with no header as id"
 _LIKE_A_TAG = r"(?!.*frame_id)(.*[_.])?(id|tag|device|node|name|mac|addr|address|eui|robot|drone)"
@@ -113,6 +114,7 @@ def lay_out(headers: Sequence[str], spec: TableSpec, wanted: Wanted, context: Co
     is_ros = any(header.startswith("field.") for header in headers) and spec.name != "raw"
     helpers = [STAMP] * (is_ros and "time" not in chosen)
     helpers += [VALID] * ("valid" in chosen and spec.name != "raw")
+    helpers += [DATE] * ("time" in (column.name for column in spec.columns) and spec.name != "raw")
     helpers += [BODY] * (spec in (TRUTH, FIXES, RANGES, DIFFERENCES))
     if is_ros and spec is RANGES and {"field.range", "field.radiation_type"} <= set(headers):
         chosen = {"anchor": "header.frame_id"} | chosen  # sensor_msgs/Range
@@ -128,9 +130,11 @@ def lay_out(headers: Sequence[str], spec: TableSpec, wanted: Wanted, context: Co
     if spec is RANGES and not {"anchor", "range"} & set(names):
         free = {n: headers[n] for n, name in enumerate(names[:_MOST_COLUMNS]) if name not in known}
         free |= {
-            int(place) - 1: name
-            for name, place in chosen.items()
-            if name.startswith("range_") and place.isdecimal() and int(place) - 1 in free
+            place: name
+            for name, header in chosen.items()
+            if name.startswith("range_")
+            and (place := place_of(header, list(map(normalise, headers)))) in free
+            and place is not None
         }
         layout = with_groups(layout, groups_of_ranges(free, wanted.anchor_ids, chosen))
     if spec.name == ANCHORS.name and "id" not in names and names[:1] == [""]:
@@ -151,6 +155,7 @@ def with_groups(layout: Layout, groups: Sequence[Group]) -> Layout:
         for name, place in group.places.items():
             names[place] = own = numbered(name, number)
             columns.append(replace(by_name[name], name=own, required=False, filled=False))
+            columns[-1] = replace(columns[-1], spare=name == "range")  # a word for no answer
             if group.scale != 1 and name in ("range", "x", "y", "z"):
                 scales[own] = group.scale
     notes = layout.notes.copy()
@@ -196,6 +201,12 @@ def checked(layout: Layout, file: str, wanted: Wanted, context: Context) -> Layo
                     f"{' or '.join(s.name for s in wanted.specs)} should be: no column "
                     f"{listing(layout.missing)}. Found: {found}. {remedy}."
                 )
+        numeric = sum(header.strip()[:1].isdigit() for header in layout.headers)
+        if 2 * numeric > len(layout.headers) and not layout.groups:
+            raise OwrError(
+                f"{file}: no column {listing(layout.missing)}, and no header. Found: {found}. Give "
+                f"each column's position, as in {option}time=1, or describe it for --format."
+            )
         advice = f"Rename the columns, or give {option}{layout.missing[0]}=HEADER (or its position)"
         if spec is LOG:
             advice += ", or describe the layout for --format"
@@ -215,5 +226,12 @@ def checked(layout: Layout, file: str, wanted: Wanted, context: Context) -> Layo
             f"{file}: {' and '.join(headers)} could each be {name}. Choose one, as in "
             f"{option}{name}={normalise(headers[0])}."
         )
+    plain = {normalise(header) for header in layout.headers}
+    context.columns_found |= {
+        key
+        for key, header in context.columns.items()
+        if key.rpartition(".")[0] in ("", wanted.side_file)
+        and (header.isdecimal() or layout.groups or normalise(header) in plain)
+    }
     known = {normalise(column.name) for column in layout.read.columns}
     return replace(layout, names=[name if name in known else UNUSED for name in layout.names])

@@ -89,12 +89,12 @@ def _vicon(file: str, rows: list[list[str]], first: int, context: Context) -> La
     name, unit = "", "mm"
     for place, cells in enumerate(zip_longest(titles, rows[first], rows[-1], fillvalue="")):
         title, axis, stated = cells
-        name = re.sub(r"^Global Angle( \(\w+\))? ", "", title) or name
+        name = re.sub(r"^Global Angle( \([^)]*\))? ", "", title) or name
         subject, _, segment = name.partition(":")
         own = bodies.setdefault(subject if subject == segment else name, {})
         if re.fullmatch("T?[XYZ]", axis):
             own[axis[-1].lower()], unit = place, stated or unit
-        elif re.fullmatch("R[XYZW]", axis):
+        elif re.fullmatch("R[XYZW]", axis) and not any("Euler" in one for one in titles):
             kind = "q" if "RW" in rows[first] else "helical_" if stated == "deg" else "radian_"
             own[kind + axis[-1].lower()] = place
     if unit not in LENGTH_UNITS:

@@ -37,7 +37,8 @@ _LOOSE_NAMES = {
     "anchor": "anchorid beacon beacon_id",
     "x": "easting east e " + " ".join(f"{path}.x" for path in _POSITIONS.split()),
     "y": "northing north n " + " ".join(f"{path}.y" for path in _POSITIONS.split()),
-    "z": "elevation elev altitude alt up h mounting_height antenna_height "
+    "z": "elevation elev altitude alt up h ele rl mounting_height antenna_height ortho_height "
+    + "orthometric_height ellipsoidal_height "
     + " ".join(f"{path}.z" for path in _POSITIONS.split()),
     "lat": "latitude",
     "lon": "longitude lng long",
@@ -62,7 +63,9 @@ UNUSED = "\0"
 @lru_cache(1024)
 def normalise(name: str) -> str:
     """Match "RX Ticks", "rx-ticks", "x (m)" and rostopic's "field.x" to their columns."""
-    name = re.sub(r"\s*[(\[](m|s|ticks)[)\]]$", "", name.strip().strip("\"'").lower())
+    name = re.sub(
+        r"\s*[(\[](m|s|ticks)[)\]]$", "", name.strip().strip("\"'").lower().removesuffix(".")
+    )
     return re.sub(r"[\s-]+", "_", name.lstrip("#% ").removeprefix("field."))
 
 
@@ -91,7 +94,7 @@ def match_columns(headers: Sequence[str], spec: TableSpec, chosen: Mapping[str, 
     plain = [normalise(header) for header in headers]
     found, taken = Naming(plain.copy()), {normalise(column.name) for column in spec.columns}
     columns = spec.columns if spec.name != "raw" else ()
-    places = {c.name: _place(chosen[c.name], plain) for c in columns if c.name in chosen}
+    places = {c.name: place_of(chosen[c.name], plain) for c in columns if c.name in chosen}
     settled = {name for name, place in places.items() if place is not None or not chosen[name]}
     found.names[:] = [UNUSED if name in settled else name for name in plain]
     # A surveyor's x is often north, so east and north count only where neither axis is named.
@@ -123,7 +126,7 @@ def _units_of(column: Column) -> Mapping[str, float]:
     return _UNITS.get(column.name) or _UNITS.get(column.kind, {})
 
 
-def _place(choice: str, plain: list[str]) -> int | None:
+def place_of(choice: str, plain: list[str]) -> int | None:
     if choice and normalise(choice) in plain:
         return plain.index(normalise(choice))
     return int(choice) - 1 if choice.isdecimal() and 0 < int(choice) <= len(plain) else None

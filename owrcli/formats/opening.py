@@ -64,9 +64,10 @@ def _of_workbook(source: Source, wanted: Wanted, context: Context) -> Reader:
         try:
             readers[title] = _of_file(sheet, wanted, context)
         except OwrError as error:
-            errors.append(error)
+            errors.insert(0 if title in context.sheets else len(errors), error)
     if not readers:
         raise errors[0]
+    readers = {title: readers[title] for title in context.sheets if title in readers} or readers
     best = min((reader.spec for reader in readers.values()), key=wanted.specs.index)
     if len(titles := [title for title in readers if readers[title].spec is best]) > 1:
         raise OwrError(

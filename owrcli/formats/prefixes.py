@@ -10,7 +10,7 @@ from owrcli.common.arrays import Bools
 from owrcli.formats.arrow import flags
 
 _DATE = r"\d{4}[-/.]\d\d[-/.]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}"
-_CLOCK = r"\d\d?:\d\d:\d\d(?:[.,]\d+)?(?: [AP]M)?"
+_CLOCK = r"\d\d?:\d\d:\d\d(?:[.,]\d+|:\d{3})?(?: [AP]M)?"
 _TIME = (
     rf"(?:(?:{_DATE})[ T])?{_CLOCK}(?:Z|[-+]\d\d:?\d\d)?"
     rf"|(?:[A-Z][a-z]{{2}} )?[A-Z][a-z]{{2}} +\d\d? {_CLOCK}(?: \d{{4}})?"  # Tera Term, ts
@@ -23,6 +23,9 @@ _MARKED = (
     rf"\[ *(?:0 )?(?P<inside>{_TIME}|{_ELAPSED})(?: {_ELAPSED})?\] ?|(?P<before>{_TIME}) -?> ?"
 )
 _PREFIX = rf"^(?:{_MARKED}|(?:(?P<bare>{_TIME})|(?P<number>{_ELAPSED}))(?:[,:]? |[,\t]|$))"
+# Python's logging adds a level, and pyserial's users often print the bytes' repr.
+_PREFIX += r" *(?:(?:- )?(?:INFO|DEBUG)(?: -|:)? +)?"
+_REPR = r"^b'(.*?)(?:\\r)?(?:\\n)?'$"
 _COLOUR_CODES = "\x1b\\[[0-9;]*[A-Za-z]"
 
 
@@ -44,9 +47,12 @@ def split_prefixes(lines: Any) -> Prefixed:
     parts = pc.extract_regex(lines, _PREFIX)
     inside, before, bare, number = (pc.struct_field(parts, n) for n in range(4))
     time = pc.binary_join_element_wise(inside, before, bare, number, "")
+    rest = pc.replace_substring_regex(lines, _PREFIX, "", max_replacements=1)
+    if pc.any(pc.starts_with(rest, "b'")).as_py():
+        rest = pc.replace_substring(pc.replace_substring_regex(rest, _REPR, r"\1"), r"\t", "\t")
     return Prefixed(
         whole=lines,
-        rest=pc.replace_substring_regex(lines, _PREFIX, "", max_replacements=1),
+        rest=rest,
         time=pc.replace_substring_regex(time, r"^(\d{10})(\d{3})$", r"\1.\2"),
         marked=flags(pc.or_(pc.not_equal(inside, ""), pc.not_equal(before, ""))),
         dated=flags(pc.equal(number, "")),

@@ -43,7 +43,7 @@ def explained(where: Callable[[int], str], name: str, raw: Any) -> Iterator[None
     except DateOrderError as error:
         raise OwrError(
             f"{where(error.row)}: {quoted(str(raw[error.row]))} could have its day or its month "
-            "first. Give --date-order dmy or --date-order mdy."
+            "first. Give --date-order dmy, mdy or ymd."
         ) from None
 
 

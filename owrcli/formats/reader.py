@@ -50,6 +50,7 @@ class TableReader(Reader):
         self.unnamed_ids = UNNAMED_IDS in self.layout.notes
         self.in_degrees, self.up = self.layout.in_degrees, self.layout.up
         self.states_units = self.layout.fixed_units or self.in_degrees or "x" in self.layout.scales
+        self.states_units |= chosen_scale(context.units, self.spec, "x") is not None
 
     def close(self) -> None:
         self._given.close()

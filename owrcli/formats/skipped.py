@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from owrcli.common.context import Context
+from owrcli.common.findings import by_share
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 
@@ -51,7 +52,8 @@ class Skipped:
             raise self._too_many()
         if self.bad:
             skipped = counted(self.bad, f"garbled {self.unit}")
-            self.context.warn("garbled", f"{self.file}: skipped {skipped}. {self._shown()}")
+            level = by_share(self.bad, self.good + self.bad)
+            self.context.warn("garbled", f"{self.file}: skipped {skipped}. {self._shown()}", level)
 
     def _shown(self) -> str:
         return " ".join(f"At {self.unit} {number}: {cause}." for number, cause in self.examples)

@@ -93,6 +93,7 @@ class Source:
     def __init__(self, path: PathName, context: Context) -> None:
         self.name = display_name(path)
         self._context = context
+        context.paths.add(self.name)
         self._owned: list[IO[bytes]] = []
         self._top: tuple[Block, Iterator[Block]] | OwrError | None = None
         try:

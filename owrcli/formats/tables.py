@@ -209,7 +209,20 @@ ERRORS = TableSpec(
     ),
 )
 
-ALL_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, FIXES, TRUTH, EXCHANGES, ERRORS)
+RESIDUALS = TableSpec(
+    "residuals",
+    "One row for each anchor of each blink or round that has a position.",
+    (
+        _TAG,
+        _key("time", "time", _SENT),
+        _key("anchor", "id", "The anchor."),
+        Column("residual", "number", "How much longer it read than expected (m).", decimals=4),
+        Column("status", "id", "used, or left_out as blocked or wrong."),
+        *(Column(axis, "number", "Where the tag was (m).", decimals=4) for axis in "xy"),
+    ),
+)
+
+ALL_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, FIXES, TRUTH, EXCHANGES, ERRORS, RESIDUALS)
 
 
 # The files that --column and --unit can single out.

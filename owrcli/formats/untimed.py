@@ -8,6 +8,9 @@ import pyarrow as pa
 from owrcli.common.arrays import Floats, Ints, changes, group_numbers
 from owrcli.formats.arrow import MISSING, Names, ints
 
+# A number that falls has wrapped at a power of two, unless that would lose more rounds than this.
+_MOST_LOST_AT_A_WRAP = 32
+
 
 class Rounds:
     """Counts each tag's rounds through a file.
@@ -33,8 +36,9 @@ class Rounds:
     def _count(self, tag: int, line: int, seq: int, anchor: int) -> int:
         count, last_line, last_seq, heard = self._last.get(tag, (0, line, seq, set()))
         if MISSING not in (seq, last_seq) and seq != last_seq:
-            # A number that falls has wrapped, at the next power of two.
-            count, heard = count + (seq - last_seq) % (1 << max(seq, last_seq).bit_length()), set()
+            step = (seq - last_seq) % (1 << max(seq, last_seq).bit_length())
+            has_restarted = seq < last_seq and step > _MOST_LOST_AT_A_WRAP
+            count, heard = count + (1 if has_restarted else step), set()
         elif anchor in heard and line != last_line:
             count, heard = count + 1, set()
         self._last[tag] = (count, line, seq, heard | {anchor})

@@ -38,12 +38,11 @@ def is_workbook(source: Source) -> bool:
 
 
 def sheets(source: Source, context: Context) -> dict[str, Source]:
-    """Return the visible sheets by name, or the one that --sheet names if it is here."""
+    """Return the sheets by name. A hidden one counts only if --sheet names it."""
     openpyxl = require("openpyxl", "excel", f"{source.name} is a workbook")
     with _readable(source.name):
         book = openpyxl.load_workbook(source.seekable(), read_only=True, data_only=True)
-    found = [sheet for sheet in book.worksheets if sheet.title == context.sheet]
-    found = found or [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    found = [s for s in book.worksheets if s.sheet_state == "visible" or s.title in context.sheets]
     if not found:
         raise OwrError(f"{source.name} has no sheet of cells, only {listing(book.sheetnames)}.")
     several = len(book.worksheets) > 1

@@ -24,8 +24,8 @@ class Reading(TypedDict, total=False):
     format: PathName | None
     topic: str | None
     truth_topic: str | None
-    sheet: str | None
-    bodies: str | Mapping[str, str] | None
+    sheet: str | Sequence[str] | None
+    bodies: str | Sequence[str] | Mapping[str, str] | None
     interval: float | None
     date_order: str | None
     origin: Sequence[float] | None
@@ -37,7 +37,10 @@ DEFAULTS = dict.fromkeys(Reading.__annotations__) | {"strict": False, "ok": ()}
 
 
 def context_for(given: Reading) -> Context:
-    bodies = given.get("bodies") or {}
+    bodies, sheet = given.get("bodies") or {}, given.get("sheet") or ()
+    if not isinstance(bodies, Mapping):
+        named = [bodies] if isinstance(bodies, str) else bodies
+        bodies = {name: tag for name, _, tag in (text.partition("=") for text in named)}
     context = Context(
         strict=given.get("strict", False),
         encoding=given.get("encoding"),
@@ -47,11 +50,12 @@ def context_for(given: Reading) -> Context:
         format=given.get("format"),
         topic=given.get("topic"),
         truth_topic=given.get("truth_topic"),
-        sheet=given.get("sheet"),
-        bodies={bodies: ""} if isinstance(bodies, str) else bodies,
+        sheets=[sheet] if isinstance(sheet, str) else sheet,
+        bodies=bodies,
         interval=given.get("interval"),
         date_order=given.get("date_order"),
         origin=choose_origin(given.get("origin")),
+        given_origin=given.get("origin"),
         jobs=given.get("jobs"),
     )
     check_columns(context.columns)
@@ -61,7 +65,7 @@ def context_for(given: Reading) -> Context:
     if context.interval is not None and not 0 < context.interval <= MAX_INTERVAL_S:
         raise OwrError(f"The interval must be over 0 and at most {MAX_INTERVAL_S} s.")
     if context.date_order not in (None, *DATE_ORDERS):
-        raise OwrError(f'There is no date order "{context.date_order}". Choose dmy or mdy.')
+        raise OwrError(f'There is no date order "{context.date_order}". Choose dmy, mdy or ymd.')
     try:
         b"a".decode(codecs.lookup(context.encoding or "utf-8").name, "replace")
     except (LookupError, ValueError):

@@ -12,7 +12,9 @@ from owrcli.assessment.reporting.offset import find_offset
 from owrcli.assessment.reporting.points import Matcher
 from owrcli.assessment.reporting.run import Matching
 from owrcli.common.context import Context
+from owrcli.common.findings import ranked
 from owrcli.errors import OwrError
+from owrcli.estimation.calibration.firmware import with_firmware
 from owrcli.estimation.calibration.recording import Recording
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.learning.calibrate import calibrate_log, calibrate_recording
@@ -23,8 +25,6 @@ from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration
 from owrcli.formats.grids import TableInput, is_name
-from owrcli.formats.layout import Wanted
-from owrcli.formats.opening import open_tables
 from owrcli.formats.output import check_outputs
 from owrcli.formats.source import PathName
 from owrcli.formats.tables import EXCHANGES, LOG
@@ -44,6 +44,7 @@ def inspect_input(
 ) -> Inspection:
     radio = options.choose_radio()
     files = open_inputs(inputs, MEASURED, anchors, radio, context)
+    context.finish_reading()
     if files.first.spec is not LOG:
         return inspect_table(ready_made(files, None, context), radio, context)
     log = store(files, radio, context)
@@ -84,7 +85,15 @@ def calibrate_input(
         found = calibrate_recording(opened, Space(stored.anchors, height_m), truth, context)
     if plot is not None:
         draw_calibration(found, files.anchors, plot)
-    return found.calibration
+    context.finish_reading()
+    return completed(found.calibration, context)
+
+
+def completed(found: Calibration, context: Context) -> Calibration:
+    """Add the corrections for the firmware, and what the other stages have found."""
+    findings = ranked([*context.findings, *found.findings])
+    findings = [replace(one, text=context.without_folders(one.text)) for one in findings]
+    return replace(with_firmware(found), findings=findings)
 
 
 def _truth_to_learn(
@@ -128,8 +137,8 @@ def survey_input(
     if plot is not None:
         check_picture(plot)
     radio = options.choose_radio()
-    readers = open_tables(inputs, Wanted(MEASURED, known.ids if known else (), radio), context)
-    found = survey(readers, known, radio, options.sync, height_m, context)
+    files = open_inputs(inputs, MEASURED, known, radio, context)
+    found = survey(files.readers, files.anchors, radio, options.sync, height_m, context)
     if plot is not None:
         draw_survey(found, plot)
     return found

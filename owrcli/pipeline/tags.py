@@ -1,7 +1,7 @@
 """From a recording to its tags' differences, fixes or tracks."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -20,16 +20,21 @@ from owrcli.estimation.calibration.saved import usable_part
 from owrcli.estimation.calibration.settle import settle_site
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.rows.locate import locate
-from owrcli.estimation.rows.run import Method, solve_windows, tag_codes
+from owrcli.estimation.rows.run import Kept, Method, Part, solve_windows, tag_codes
 from owrcli.estimation.rows.track import track
 from owrcli.estimation.site.model import Corrections, Site
 from owrcli.estimation.tracks.from_fixes import track_fixes
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import Calibration
 from owrcli.formats.degrees import with_degrees
 from owrcli.formats.grids import TableInput
-from owrcli.formats.source import display_name
-from owrcli.formats.tables import FIXES, LOG, TableSpec
+from owrcli.formats.output import check_outputs
+from owrcli.formats.period import Moment, Period, Trimmer
+from owrcli.formats.selection import keep_tags
+from owrcli.formats.source import PathName, display_name
+from owrcli.formats.tables import FIXES, LOG, RESIDUALS, TableSpec
+from owrcli.formats.writer import table_format, write_tables
 from owrcli.pipeline.inputs import (
     MEASURED,
     LogOptions,
@@ -40,17 +45,31 @@ from owrcli.pipeline.inputs import (
 )
 from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.measurements.differences import to_differences
-from owrcli.recording.measurements.source import TRACK_MARGIN_S, Source, each_table
+from owrcli.recording.measurements.source import TRACK_MARGIN_S, each_window, in_time_order
 
 
 @dataclass(frozen=True)
 class FixOptions:
-    """Where tags may be, how uncertain a fix may be, and which tags to solve."""
+    """Where tags may be, how sure a fix must be, which rows are wanted, and where residuals go."""
 
     height_m: float | None = None
     bounds_m: Sequence[float] | None = None
     max_sigma_m: float | None = None
     tags: Sequence[str] = ()
+    start: Moment = None
+    end: Moment = None
+    residuals: PathName | None = None
+
+
+@dataclass(frozen=True)
+class Solving:
+    """A run whose site is settled. `kept` fills with residuals as `tables` are gone through."""
+
+    name: str
+    tables: Iterator[Any]
+    anchors: Anchors | None
+    calibration: Calibration | None = None
+    kept: Kept | None = None
 
 
 def _opened(
@@ -97,7 +116,7 @@ def _warned(calibrated: Calibrated, context: Context) -> Calibrated:
     """Repeat the calibration's findings that bear on positions."""
     for finding in calibrated.calibration.findings:
         if finding.code in (*WARNINGS, DOUBTFUL_TRUTH):
-            context.warn(finding.code, finding.text)
+            context.record(finding)
     return calibrated
 
 
@@ -118,22 +137,44 @@ def replay_log(
         unpaired = table["difference"].null_count
         return table, Counter(blinks=len(found.own), pairs=len(table) - unpaired, unpaired=unpaired)
 
+    def tables() -> Iterator[Any]:
+        for table, counts in each_window(source, work, "solving", context):
+            tally.update(counts)
+            yield table
+
     tally: Counter[str] = Counter()
-    yield from each_table(source, work, tally, context)
+    yield from in_time_order(tables())
     context.summary = (
         f"{counted(tally['blinks'], 'blink')}: {counted(tally['pairs'], 'difference')}, "
         f"{tally['unpaired']:,} with no pair{source.skipped()}"
     )
 
 
-def _settled(
-    files: Opened, options: LogOptions, wanted: FixOptions, context: Context
-) -> tuple[Source, Site, list[int]]:
-    """Return the measurements, their site, and the tags to solve."""
+def _solving(
+    files: Opened,
+    options: LogOptions,
+    wanted: FixOptions,
+    method_for: Callable[[Site], Method],
+    keep: bool,
+    context: Context,
+) -> Solving:
+    table_format(wanted.residuals)
+    check_outputs([wanted.residuals], context.paths)
     space = Space(files.required_anchors(), wanted.height_m, wanted.bounds_m)
     calibrated = _calibrated(files, space, options, context)
-    site = settle_site(calibrated, wanted.max_sigma_m, context)
-    return calibrated.observed.source, site, tag_codes(calibrated.observed.source, wanted.tags)
+    site, source = settle_site(calibrated, wanted.max_sigma_m, context), calibrated.observed.source
+    period = Period.of(wanted.start, wanted.end, source.windows[0].start if source.windows else 0)
+    part = Part(period, tag_codes(source, wanted.tags))
+    kept = Kept(source) if keep or wanted.residuals is not None else None
+
+    def tables() -> Iterator[Any]:
+        for table in solve_windows(source, site, method_for(site), part, kept, context):
+            yield with_degrees(table, context)
+        if kept and wanted.residuals is not None:
+            pieces = (one.table(kept.tags, kept.anchors.ids) for one in kept.parts)
+            write_tables(pieces, RESIDUALS, wanted.residuals)
+
+    return Solving(files.first.name, tables(), source.anchors, calibrated.calibration, kept)
 
 
 def locate_tags(
@@ -143,12 +184,13 @@ def locate_tags(
     wanted: FixOptions,
     context: Context,
 ) -> Iterator[Any]:
-    """Yield the fixes, piece by piece."""
+    """Yield the fixes, piece by piece. Nothing is read until the first is asked for."""
+
+    def method_for(site: Site) -> Method:
+        return Method(locate, TRACK_MARGIN_S if site.troubled or site.bias_map else 0)
+
     files = _opened(inputs, MEASURED, anchors, options, context)
-    source, site, tags = _settled(files, options, wanted, context)
-    method = Method(locate, TRACK_MARGIN_S if site.troubled or site.bias_map else 0)
-    for table in solve_windows(source, site, method, tags, context):
-        yield with_degrees(table, context)
+    yield from _solving(files, options, wanted, method_for, False, context).tables
 
 
 def track_tags(
@@ -159,19 +201,34 @@ def track_tags(
     moving: TrackOptions,
     context: Context,
 ) -> Iterator[Any]:
-    """Yield the tracks, piece by piece: fitted to measurements, or smoothed from fixes."""
+    """Yield the tracks likewise."""
+    yield from start_tracks(inputs, anchors, options, wanted, moving, context).tables
+
+
+def start_tracks(
+    inputs: Sequence[TableInput],
+    anchors: Anchors | None,
+    options: LogOptions,
+    wanted: FixOptions,
+    moving: TrackOptions,
+    context: Context,
+    keep: bool = False,
+) -> Solving:
+    """Tracks are fitted to measurements, or smoothed from fixes. `keep` keeps the residuals."""
     files = _opened(inputs, [*MEASURED, FIXES], anchors, options, context)
-    if (first := files.first).spec is FIXES:
-        if anchors or options != LogOptions() or wanted != FixOptions(tags=wanted.tags):
-            context.warn(
-                "already_located",
-                f"{first.name} holds fixes, so --anchors and locate's other options have no "
-                "effect. Give the log instead, which makes better tracks too.",
-            )
-        tables = track_fixes(files.readers, moving.motion, moving.max_gap_s, wanted.tags, context)
-    else:
-        source, site, tags = _settled(files, options, wanted, context)
+    if files.first.spec is not FIXES:
         method = Method(partial(track, options=moving), TRACK_MARGIN_S)
-        tables = solve_windows(source, site, method, tags, context)
-    for table in tables:
-        yield with_degrees(table, context)
+        return _solving(files, options, wanted, lambda _: method, keep, context)
+    name = files.first.name
+    plain = FixOptions(tags=wanted.tags, start=wanted.start, end=wanted.end)
+    if (anchors and not keep) or options != LogOptions() or wanted != plain:
+        context.warn(
+            "already_located",
+            f"{name} holds fixes, so --anchors and locate's other options have no effect. Give the "
+            "log instead, which makes better tracks too; or if it has ranges, name them with "
+            "--column anchor=HEADER --column range=HEADER.",
+        )
+    read = (batch.table for reader in files.readers for batch in reader.batches())
+    fixes = Trimmer(wanted.start, wanted.end).trimmed(keep_tags(read, wanted.tags, name), name)
+    tables = track_fixes(name, fixes, moving.motion, moving.max_gap_s, context)
+    return Solving(name, (with_degrees(table, context) for table in tables), anchors)

@@ -147,3 +147,12 @@ def test_rostopics_table_of_a_list_on_a_simulated_clock(here, stamped):
         lines.append(",".join([*map(str, times), *map("{},{}".format, IDS, ranges_m)]))
     (here / "echo.csv").write_text("\n".join([*lines, ""]))
     assert_the_walks_ranges(owrcli.ingest("echo.csv", columns=CUSTOM))
+
+
+def test_topics_can_name_the_anchors(here):
+    def one_frame(n):
+        return ((topic, kind, given | header(n, "tag")) for topic, kind, given in ranges(n))
+
+    bag = write_bag(here / "x.bag", "ros1", one_frame)
+    table = owrcli.ingest(bag, topic="/uwb/*", columns={"anchor": "topic"})
+    assert table["anchor"].to_pylist()[:4] == IDS

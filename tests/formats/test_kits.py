@@ -32,6 +32,8 @@ PREFIXES = [
     "%d.%m.%Y %H:%M:%S,%f ",
     "%b %d %H:%M:%S.%f ",
     "%s.%f ",
+    "[%H:%M:%S:%f]  ",
+    "%Y-%m-%d %H:%M:%S,%f - INFO - ",
     "%s%f: ",
     "[%S.%f 0.000100] ",
 ]
@@ -204,3 +206,44 @@ def test_what_cannot_be_read_is_named(here, start, words):
 
 def test_a_power_cuts_zeros_do_not_make_a_capture_binary(here):
     assert_the_walks_ranges(ingested(here, capture(walk.les) + "\0" * 4096)[0])
+
+
+def test_what_pyserial_prints(here):
+    text = capture(lambda n: [repr(f"{line}\r\n".encode()) for line in walk.arduino(n)])
+    assert_the_walks_ranges(ingested(here, text)[0])
+
+
+def test_a_listeners_tags_share_its_rounds_and_its_clock(here):
+    def lec(n):
+        return [line.replace("4A21", tag) for line in walk.listener(n) for tag in ("4A21", "0BB0")]
+
+    def les(n):
+        tags = [f" {k}) 4A2{k}[{walk.joined(PATH_M[n])},57,x0D]" for k in range(2)]
+        return [f"[{969 + n / 5:010.3f} INF] loc_data: 2", *tags]
+
+    for kit, span_s in ((lec, 5.9), (les, 11.8)):
+        table = ingested(here, capture(kit, ""))[0]
+        assert len(table) == 120 and np.ptp(values(table, "time")) == pytest.approx(span_s)
+
+
+def test_clocks_and_counters_that_do_not_run_on(here):
+    with pytest.raises(owrcli.OwrError, match="do not advance"):
+        ingested(here, capture(walk.les, "[00:00:00.100] "))
+    with pytest.raises(owrcli.OwrError, match="line 121: the time goes back"):
+        ingested(here, 2 * capture(walk.trek1000, ""))
+    twice = capture(walk.dwm3001, "", range(20)) * 2
+    twice = twice.replace('"Block":19,', '"Block":150,', 1)
+    assert values(ingested(here, twice, interval=1)[0], "time")[80] == 151
+
+
+def test_a_cut_line_that_runs_into_the_next_is_counted(here):
+    text = capture(walk.les, rounds=[0])[:90] + capture(walk.les, rounds=[1]) + capture(walk.les)
+    table, said = ingested(here, text)
+    assert len(table) == 240 and "runs into the next" in said[-1]
+
+
+def test_survey_checks_a_captures_own_anchors_and_tells_tag_0_from_anchor_0(here):
+    numbered = ANCHORS.set_column(0, "id", [list("0123")])
+    for kit, known in ((walk.les, None), (walk.mauwb, numbered)):
+        (here / "cart.log").write_text(capture(kit))
+        assert xyz(owrcli.survey("cart.log", known)) == pytest.approx(walk.ANCHORS_M)

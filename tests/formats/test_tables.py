@@ -55,8 +55,8 @@ def test_wide_tables_with_less(here):
     by_place = {"time": 1} | {f"range_{name}": place for place, name in enumerate(IDS, 2)}
     assert_walk(read(here, wide(""), columns=by_place))
     assert_walk(read(here, wide(",".join(IDS), row="{ranges}"), interval=0.1))
-    with pytest.warns(owrcli.OwrWarning, match="no range from 2 empty cells"):
-        assert len(read(here, "time,1A2B,0CA8\n1,,2.5\n2,3.5,\n")) == 2
+    with pytest.warns(owrcli.OwrWarning, match="no range from 2 empty or unreadable cells"):
+        assert len(read(here, "time,1A2B,0CA8\n1,,2.5\n2,3.5,ERR\n")) == 2
     with pytest.raises(owrcli.OwrError, match="give --interval"):
         read(here, wide(",".join(IDS), row="{ranges}"))
 
@@ -261,3 +261,32 @@ def test_the_api_has_every_option_of_the_commands():
         assert wanted <= set(inspect.signature(getattr(owrcli, name)).parameters), name
     with pytest.raises(TypeError, match="colums"):
         owrcli.track(RANGES, colums={})
+
+
+def test_a_column_that_fits_no_input_is_said():
+    with pytest.warns(owrcli.OwrWarning, match="--column range=distnace"):
+        owrcli.ingest(RANGES, columns={"range": "distnace"})
+
+
+def test_a_date_beside_a_time_of_day(here):
+    table = read(here, "date,time,anchor,range\n09.10.2025,08:53:20,A,1\n10.10.2025,08:53:20,A,1\n")
+    assert values(table, "time").tolist() == [walk.START_S, walk.START_S + 86_400]
+
+
+def test_a_short_year_could_be_first(here):
+    text = "time,anchor,range\n25/10/09 08:53:20,A,1\n"
+    assert read(here, text, date_order="ymd")["time"][0].as_py() == walk.START_S
+    with pytest.raises(owrcli.OwrError, match="--date-order"):
+        read(here, text)
+
+
+def test_a_table_with_no_header_is_told_so(here):
+    with pytest.raises(owrcli.OwrError, match=r"no header.*--column time=1"):
+        read(here, "1.5,7,3.2\n1.6,8,3.3\n")
+
+
+def test_a_frame_with_mixed_notes_and_an_unnamed_index():
+    frame = RANGES.to_pandas().assign(note=[1, "a"] * 120)
+    assert_walk(
+        owrcli.ingest(frame.set_index(pandas.to_datetime(frame.pop("time").values, unit="s")))
+    )

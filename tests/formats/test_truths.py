@@ -157,6 +157,7 @@ def test_a_site_in_degrees():
         (tracks, anchors),
         (tracks, None),
         (moved, None),
+        (moved, anchors),
         (owrcli.track(moved), None),
     ):
         assert owrcli.report(fixes, true, site).errors.horizontal.max < 0.03
@@ -168,3 +169,16 @@ def test_truth_in_degrees_for_a_site_in_metres():
         owrcli.report(WALK, true)
     for options in ({"origin": (47, 8)}, {"align": "rigid"}):
         assert owrcli.report(WALK, true, **options).errors.horizontal.max < 0.001
+
+
+def test_a_unit_that_is_given_twice_applies_once():
+    true = pa.table({"time": TIME_S} | dict(zip("xyz", 1000 * PATH_M.T, strict=True)))
+    assert (
+        owrcli.report(WALK, true, truth_unit="mm", units={"truth": "mm"}).errors.spatial.max < 1e-6
+    )
+
+
+def test_vicons_euler_angles_are_not_taken_for_helical(here):
+    (here / "take.csv").write_text(vicon("deg").replace("Global Angle", "Global Angle (Euler XYZ)"))
+    with pytest.raises(owrcli.OwrError, match="Export quaternions"):
+        owrcli.report(WALK, "take.csv", bodies=["cart"], lever_arm=ARM_M)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from owrcli.common.context import Finding
 from owrcli.common.display import Displayed
+from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
 
 VERSION = 1

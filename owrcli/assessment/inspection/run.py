@@ -15,6 +15,7 @@ from owrcli.assessment.inspection.kind import kind_of_log, kind_of_table
 from owrcli.assessment.inspection.tags import ENOUGH_ANCHORS, count_epochs
 from owrcli.common.arrays import Ints, group_sum
 from owrcli.common.context import Context
+from owrcli.common.findings import ranked
 from owrcli.common.radio import Radio
 from owrcli.common.spool import Spool
 from owrcli.common.text import counted, listing
@@ -55,7 +56,7 @@ def inspect_log(
             frames = Recording.of_log(clocks, anchors, reference, sync, context).frames
             calibration = frames.calibration
             for finding in check_links(calibration, anchors):
-                context.warn(finding.code, finding.text)
+                context.record(finding)
         elif sync != "wired":
             require_clocks(clocks, context)
             frames = calibrate_frames(clocks, None, reference)
@@ -68,7 +69,8 @@ def inspect_log(
     else:
         breaks = frames.breaks
         for finding in frames.calibration.findings:
-            context.warn(finding.code, finding.text)
+            if finding.code != "lossy_links":  # which is said for each direction below
+                context.record(finding)
     # Telling blinks apart takes no survey.
     source = Replay(clocks, anchors or Anchors(ids, np.zeros((len(ids), 3))), calibration, sync)
     if anchors and len(suspects := log.roles.like_anchors):
@@ -114,7 +116,7 @@ def inspect_log(
         links=links,
         gaps=silences + [Gap(ids[b.anchor], b.start_s, b.end_s, b.restart) for b in breaks],
         heard_by={str(n): int(count) for n, count in enumerate(heard_by) if count},
-        findings=list(context.findings),
+        findings=ranked(context.findings),
     )
 
 
@@ -141,7 +143,7 @@ def inspect_table(
         links=[],
         gaps=silences,
         heard_by={str(n): int(count) for n, count in enumerate(heard_by) if count},
-        findings=list(context.findings),
+        findings=ranked(context.findings),
     )
 
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, fields
 from typing import Annotated
 
-from owrcli.common.context import Finding
 from owrcli.common.display import Displayed
+from owrcli.common.findings import Finding
 
 VERSION = 1
 
@@ -98,6 +98,18 @@ class AnchorFigures:
 
 
 @dataclass(frozen=True)
+class AnchorResiduals:
+    """How much longer one anchor read than the tracks imply. It needs no truth."""
+
+    count: int
+    left_out_share: float
+    median: Number
+    spread: Annotated[Number, "The standard deviation, judged by the median deviation."]
+    p95: Number
+    longest_at: Annotated[list[float] | None, "The tag's x and y where it reads notably long."]
+
+
+@dataclass(frozen=True)
 class Alignment:
     """What --align did: the truth became rotation @ truth + translation."""
 
@@ -122,6 +134,8 @@ class Run:
     """The figures of one file."""
 
     name: str
+    table: Annotated[str, "fixes, differences or ranges."] = "fixes"
+    fixed_height: Annotated[bool, "The height was given, and not solved for."] = False
     counts: Counts
     availability: Annotated[float, "solved / frames."]
     errors: Errors
@@ -160,7 +174,11 @@ class Report(Run, Displayed):
         default_factory=list
     )
     gates: list[Gate] = field(default_factory=list)
-    findings: list[Finding] = field(default_factory=list)
-    fix_first: Annotated[list[Finding], "What would help the first file most, in order."] = field(
+    residuals: Annotated[dict[str, AnchorResiduals], "From owr run."] = field(default_factory=dict)
+    checked_site: Annotated[bool, "Whether the findings cover the clocks and the site."] = False
+    findings: Annotated[list[Finding], "Of every stage, the most harmful first."] = field(
+        default_factory=list
+    )
+    fix_first: Annotated[list[Finding], "Those that are not mere notes."] = field(
         default_factory=list
     )

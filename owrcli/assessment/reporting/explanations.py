@@ -11,6 +11,7 @@ from owrcli.assessment.reporting.offset import OffsetSearch
 from owrcli.assessment.reporting.points import FixPoints
 from owrcli.common.arrays import Floats, take
 from owrcli.common.context import Context
+from owrcli.common.findings import SERIOUS, WARNING
 from owrcli.common.text import length
 from owrcli.formats.units import LENGTH_UNITS
 from owrcli.recording.truth.frame import Y_UP, Frame
@@ -90,6 +91,7 @@ def explain(
             f"{length(before_m)} becomes {length(after_m)}. If so, give {' '.join(options)}."
             + " If not, it is the radios' bias, which owr calibrate --truth learns."
             * bias,
+            WARNING if bias else SERIOUS,
         )
     elif before_m > _ANOTHER_FRAME_M:
         context.warn(

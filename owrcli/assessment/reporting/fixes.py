@@ -75,6 +75,7 @@ def measure_fixes(
     run = replace(
         run,
         counts=replace(run.counts, horizontal=stored.horizontal),
+        fixed_height=stored.fixed_height,
         percentiles=_percentiles(run.errors),
         axes=dict(_axes(sums)),
         tags={tag: tags[tag] for tag in sorted(tags, key=naturally)},

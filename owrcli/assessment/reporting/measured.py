@@ -38,7 +38,10 @@ class Measured:
     @property
     def headline(self) -> str | None:
         """The fullest kind of error that was measured."""
-        kinds = (*RANGING, "spatial", "horizontal")
+        mostly_level = (
+            self.run.fixed_height or self.run.counts.horizontal > self.run.counts.solved / 2
+        )
+        kinds = (*RANGING, *["spatial"] * (not mostly_level), "horizontal")
         return next((kind for kind in kinds if getattr(self.run.errors, kind)), None)
 
     def sample(self, most: int) -> Points:
@@ -104,7 +107,7 @@ def explain_misses(found: Measured, truth: StoredTruth | None, context: Context)
     }
     context.warn(
         "few_matched",
-        f"{found.run.name}: only {counts.matched:,} of {counted(counts.solved, 'solved blink')} "
+        f"{found.run.name}: only {counts.matched:,} of {counted(counts.solved, 'solved row')} "
         f"matched {truth.file}. {contrast(found.tags, found.span, truth.tags, truth.span)}"
         + remedies.get(max(counts.unmatched, key=counts.unmatched.__getitem__), ""),
     )

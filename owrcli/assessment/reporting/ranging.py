@@ -58,7 +58,11 @@ def measure_ranging(
         pair = (ends[0] * size + ends[-1])[known]
         sums += [group_sum(pair, error_m[known] ** power, size * size) for power in range(3)]
     run = tally.run(stored.file, offset_s)
-    run = replace(run, anchors=_anchor_errors(sums, anchors.ids, len(stored.ends) > 1))
+    run = replace(
+        run,
+        table=f"{stored.value}s",
+        anchors=_anchor_errors(sums, anchors.ids, len(stored.ends) > 1),
+    )
     found = Measured(run, stored.names, tally.span, parts, done, tally.sizes)
     explain_misses(found, truth, context)
     return found

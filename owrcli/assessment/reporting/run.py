@@ -15,14 +15,17 @@ from owrcli.assessment.reporting.measured import Measured
 from owrcli.assessment.reporting.offset import find_offset
 from owrcli.assessment.reporting.points import Matcher
 from owrcli.assessment.reporting.ranging import measure_ranging
-from owrcli.assessment.reporting.verdict import fix_first
+from owrcli.assessment.reporting.residuals import ByAnchor, reflections
+from owrcli.assessment.reporting.verdict import of_run
 from owrcli.common.context import Context
+from owrcli.common.findings import ranked, to_act_on
 from owrcli.errors import OwrError
 from owrcli.estimation.tracks.stored import StoredFixes
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.batches import Reader, Shelved
 from owrcli.formats.calibration import Calibration
 from owrcli.formats.carried import carried_anchors
+from owrcli.formats.period import Trimmer
 from owrcli.formats.selection import only_tags
 from owrcli.formats.tables import FIXES, RANGES
 from owrcli.recording.measurements.differences import StoredDifferences
@@ -63,13 +66,16 @@ def measure_all(
     anchors: Anchors | None,
     matching: Matching,
     tags: Sequence[str],
+    trimmer: Trimmer,
     context: Context,
 ) -> list[Measured]:
     offset, align, measured, arm = matching.offset, matching.align, [], None
     for reader in readers:
         if reader.spec is FIXES:
             name = f"{reader.name} (the kit's own)" if reader.from_kit else reader.name
-            fixes = StoredFixes(name, only_tags(reader, tags), context)
+            fixes = StoredFixes(
+                name, trimmer.trimmed(only_tags(reader, tags), reader.name), context
+            )
             if truth and matching.fits_arm and arm is None:  # all runs then face one truth
                 arm = matching.fit_arm(fixes, truth, context)
                 truth = truth.with_arm(np.array(arm.arm))
@@ -94,7 +100,9 @@ def measure_all(
                 f"{reader.name} holds {reader.spec.name}, which need the survey. Give --anchors."
             )
         kind = StoredRanges if reader.spec is RANGES else StoredDifferences
-        stored = kind(reader.name, only_tags(reader, tags), site, context)
+        stored = kind(
+            reader.name, trimmer.trimmed(only_tags(reader, tags), reader.name), site, context
+        )
         measured.append(measure_ranging(stored, truth, float(offset), context))
     names = [one.run.name for one in measured]
     return [
@@ -117,12 +125,26 @@ def errors_tables(measured: list[Measured]) -> Iterator[Any]:
 
 
 def make_report(
-    runs: list[Run], limits: Sequence[tuple[str, float]], site: Calibration | None, context: Context
+    runs: list[Run],
+    limits: Sequence[tuple[str, float]],
+    anchors: Anchors | None,
+    site: Calibration | None,
+    residuals: ByAnchor | None,
+    context: Context,
 ) -> Report:
+    """Gather every stage's findings into one list."""
+    figures = residuals.figures if residuals else {}
+    # A calibration repeats the findings of its own run, with the names of the files alone.
+    known = {context.without_folders(finding.text) for finding in context.findings}
+    said = [*context.findings, *(f for f in (site.findings if site else ()) if f.text not in known)]
+    said += of_run(runs[0], anchors, figures, site, list(said))
+    if residuals and not {"blocked", "blocked_anchor"} & {finding.code for finding in said}:
+        said += reflections(residuals)
     return Report(
         **{field.name: getattr(runs[0], field.name) for field in fields(Run)},
         runs=runs if len(runs) > 1 else [],
         gates=[gate(run, *limit) for run in runs for limit in limits],
-        findings=list(context.findings),
-        fix_first=fix_first(runs[0], context.findings, site),
+        residuals=figures,
+        findings=ranked(said),
+        fix_first=to_act_on(said),
     )

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from owrcli.common.arrays import Floats
-from owrcli.common.context import Context, Finding
+from owrcli.common.context import Context
+from owrcli.common.findings import NOTE, Finding
 from owrcli.common.text import listing
 from owrcli.estimation.calibration.saved import Saved
 from owrcli.estimation.fixes.space import Space
@@ -38,7 +39,7 @@ def on_layout(spaces: list[Space], needs_height: bool, side_ties: bool, context:
         )
     elif len(spaces) > 1:
         context.warn(
-            "anchors_in_plane",
+            "floors",
             f"The anchors are in {len(spaces)} level groups that seldom hear the same blink, as on "
             "separate floors. Each tag is taken to be on the floor of the anchors that hear it.",
         )
@@ -54,6 +55,7 @@ def on_layout(spaces: list[Space], needs_height: bool, side_ties: bool, context:
             "The anchors are in or near one plane, which mirrors every position; tags are taken "
             f"to be {'above' if space.side > 0 else 'below'} it. Give --bounds to say otherwise, "
             "or --height if the tags' height is known.",
+            NOTE,
         )
     elif space.is_flat and space.bounds_m is None:
         context.warn(
@@ -130,7 +132,7 @@ def on_misfit(fit: Fit, context: Context) -> bool:
 def on_no_spare(noise_m: float, context: Context) -> None:
     context.warn(
         "no_spare_anchors",
-        "Too few blinks were heard by an anchor to spare, so fixes cannot be tested, and their "
+        "Too few blinks or rounds had an anchor to spare, so fixes cannot be tested, and their "
         f"sigmas assume {noise_m * 100:.1f} cm of noise.",
     )
 

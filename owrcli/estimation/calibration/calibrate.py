@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.common.context import Context, Finding
+from owrcli.common.context import Context
+from owrcli.common.findings import Finding
 from owrcli.estimation.calibration import advice, naming
 from owrcli.estimation.calibration.observe import Observed, observe, timing_delays_m
 from owrcli.estimation.calibration.recording import Recording

@@ -3,7 +3,7 @@
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, split_by
-from owrcli.common.context import Finding
+from owrcli.common.findings import Finding
 from owrcli.estimation.site.posterior import Fit
 
 # Over the first share of the anchor's measurements are clear on one side of the change, and under

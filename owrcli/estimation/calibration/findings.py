@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from owrcli.common.arrays import Floats, Ints
-from owrcli.common.context import Finding
+from owrcli.common.findings import Finding
 from owrcli.common.radio import SEND_STEP_TICKS
 from owrcli.common.text import counted, listing
 from owrcli.formats.calibration import Calibration, LinkCalibration
@@ -147,8 +147,7 @@ def _of_links(calibration: Calibration) -> Iterator[Finding]:
     if shown := excesses("long"):
         yield Finding(
             "long_links",
-            f"Links that read long, as a reflection does: {shown}. They do not bias the delays. "
-            "Look for something in the way.",
+            f"Links that read long, as a reflection does: {shown}.",
         )
     if shown := excesses("short"):
         yield Finding(
@@ -164,11 +163,14 @@ def _of_links(calibration: Calibration) -> Iterator[Finding]:
             f"down to {SEND_STEP_TICKS} ticks, and tx_ticks seems to miss that. Clear the low 9 "
             "bits of the scheduled time before adding the antenna delay.",
         )
+    if links := having("loss"):
+        shown = listing(f"{n.a}-{n.b} ({n.loss or 0:.0%})" for n in links)
+        yield Finding("lossy_links", f"Many frames are lost on {shown}.")
     if links := [link for link in having("jitter", "flips") if "tx_rounding" not in link.faults]:
         yield Finding(
             "unsteady_links",
             f"Unsteady links, probably flipping between paths: "
-            f"{listing(f'{n.a}-{n.b}' for n in links)}. The clock fit gives them less weight.",
+            f"{listing(f'{n.a}-{n.b}' for n in links)}.",
         )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from owrcli.common.arrays import Floats, concatenate, group_quantile, group_scatter, group_sum
-from owrcli.common.context import Finding
+from owrcli.common.findings import Finding
 from owrcli.common.graph import components, solve_levels
 from owrcli.common.limits import MAX_ANCHORS
 from owrcli.estimation.calibration.frames import FromFrames, choose_reference

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from owrcli.common.arrays import Floats
-from owrcli.common.context import Finding
+from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
 from owrcli.common.text import naturally
 from owrcli.errors import OwrError

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_mean
-from owrcli.common.context import Context, Finding
+from owrcli.common.context import Context
+from owrcli.common.findings import Finding
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.calibrate import Calibrated

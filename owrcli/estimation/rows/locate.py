@@ -9,6 +9,7 @@ from owrcli.estimation.fixes.estimates import Estimates, Solver
 from owrcli.estimation.fixes.neighbours import find_gaps, strayness
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Status, is_placed
+from owrcli.estimation.rows.residuals import Fitted
 from owrcli.estimation.rows.table import Solved
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.site.slow_rounds import read_off
@@ -26,14 +27,16 @@ _SELF_EVIDENT_DOF = 3
 
 def locate(found: Measurements, space: Space, site: Site, _window: Window) -> Solved:
     synced = found.synced()
-    solver = Solver(read_off(synced), space, site.noise, site.precision)
+    measured = read_off(synced)
+    solver = Solver(measured, space, site.noise, site.precision)
     solver.solve()
     fixes = solver.estimates
     if site.troubled:
         _follow_tracks(solver, synced, space, site)
     else:
         _reject_strays(found.epochs, fixes, fixes.ok & (fixes.dof == 0))
-    return Solved(found, fixes, solver.left_out, unchecked=fixes.dof == 0)
+    fitted = Fitted(measured, solver.left_out, fixes.position_m, fixes.status)
+    return Solved(found, fixes, solver.left_out, fixes.dof == 0, fitted)
 
 
 def self_evident(fixes: Estimates, found: Measurements) -> Bools:

@@ -11,16 +11,19 @@ import pyarrow as pa
 
 from owrcli.common.arrays import split_by
 from owrcli.common.context import Context
-from owrcli.common.spool import Window
+from owrcli.common.limits import MAX_LAG_S
+from owrcli.common.spool import Shelf, Window
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.rows import advice
+from owrcli.estimation.rows.residuals import Residuals, residuals_of
 from owrcli.estimation.rows.table import Solved, fixes_table
 from owrcli.estimation.site.bias_map import less_biases
 from owrcli.estimation.site.model import Site
+from owrcli.formats.period import Period, empty_period
 from owrcli.recording.measurements.model import Measurements
-from owrcli.recording.measurements.source import Source, each_table
+from owrcli.recording.measurements.source import Source, each_window, in_time_order
 
 # A track takes about 600 bytes for each of its measurements.
 _TRACKED_AT_ONCE = 150_000
@@ -53,27 +56,67 @@ def _by_tags(found: Measurements) -> Iterator[Measurements]:
     yield from map(found.select, split_by(share[found.epochs.tag]))
 
 
-def solve_windows(
-    source: Source, site: Site, method: Method, tags: list[int], context: Context
-) -> Iterator[Any]:
-    """Yield the rows of those tags, or of all if none is named, piece by piece."""
+class Kept:
+    """A run's residuals, on disk. `tags` spells their codes."""
 
-    def work(window: Window) -> tuple[Any, Counter[str]]:
+    def __init__(self, source: Source) -> None:
+        self.tags, self.anchors = source.names, source.anchors
+        self.parts, self.rows = Shelf[Residuals](), 0
+
+    def add(self, part: Residuals) -> None:
+        self.parts.append(part)
+        self.rows += len(part.tag)
+
+
+@dataclass(frozen=True)
+class Part:
+    """Which rows are wanted: those of a period, and of some tags if any are named."""
+
+    period: Period
+    tags: list[int]
+
+
+def solve_windows(
+    source: Source, site: Site, method: Method, wanted: Part, kept: Kept | None, context: Context
+) -> Iterator[Any]:
+    """Yield the rows piece by piece, and add their residuals to `kept`."""
+    period, tally = wanted.period, Counter[str]()
+
+    def work(window: Window) -> tuple[Any, Counter[str], list[Residuals]]:
         found = source.read(window, method.margin_s)
-        tables, counts = [], Counter[str]()
-        if tags:
-            found = found.select(np.flatnonzero(np.isin(found.epochs.tag, tags)))
+        tables, counts, residuals = [], Counter[str](), []
+        if wanted.tags:
+            found = found.select(np.flatnonzero(np.isin(found.epochs.tag, wanted.tags)))
         parts = _by_tags(found) if method.margin_s else [found]
         for space, part in chain.from_iterable(map(site.by_zone, parts)):
             part = less_biases(part, site.bias_map, space)
             solved = method.solve(part, space, site, window)
-            table, more = fixes_table(solved, space, site, source.names)
+            table, more = fixes_table(solved, space, site, source.names, period)
             tables.append(table)
             counts.update(more)
-        return pa.concat_tables(tables).sort_by("time") if tables[1:] else tables[0], counts
+            if kept is not None:
+                residuals.append(residuals_of(solved.fitted, space, period))
+        joined = pa.concat_tables(tables).sort_by("time") if tables[1:] else tables[0]
+        return joined, counts, residuals
 
-    tally: Counter[str] = Counter()
-    yield from each_table(source, work, tally, context)
+    def tables() -> Iterator[Any]:
+        for table, counts, residuals in each_window(source, work, "solving", context, windows):
+            tally.update(counts)
+            if kept is not None:
+                for part in residuals:
+                    kept.add(part)
+            yield table
+
+    # A row's own time may lie a little outside the window that the host's clock put it in.
+    windows = [
+        window
+        for window in source.windows
+        if period.start_s - MAX_LAG_S < window.end and window.start < period.end_s + MAX_LAG_S
+    ]
+    if windows:
+        yield from in_time_order(tables())
+    if not tally["rows"] and period != Period():
+        raise empty_period(source.file, source.windows[0].start, source.windows[-1].end)
     if not tally["rows"]:
         raise OwrError(
             f"{source.file} gives no measurement of a tag{source.skipped()}. "

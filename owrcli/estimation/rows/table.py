@@ -15,10 +15,12 @@ from owrcli.estimation.fixes.estimates import Estimates
 from owrcli.estimation.fixes.neighbours import shared_tags
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import STATUSES, Status, is_placed, status_of
-from owrcli.estimation.rows.advice import SHARED, poor_heights
+from owrcli.estimation.rows.advice import SHARED, troubles
+from owrcli.estimation.rows.residuals import Fitted
 from owrcli.estimation.site.model import Site
 from owrcli.formats.arrow import from_codes, from_floats, id_lists
-from owrcli.recording.measurements.model import Measurements
+from owrcli.formats.period import Period
+from owrcli.recording.measurements.model import Clock, Measurements
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Solved:
     estimates: Estimates
     left_out: Bools
     unchecked: Bools
+    fitted: Fitted  # the epochs as they were measured, which a track's rows need not be
     velocity_m_s: Floats | None = None
 
 
@@ -48,10 +51,11 @@ def _under_the_rivals(fixes: Estimates, space: Space, site: Site) -> Estimates:
 
 
 def fixes_table(
-    solved: Solved, space: Space, site: Site, names: list[str]
+    solved: Solved, space: Space, site: Site, names: list[str], period: Period
 ) -> tuple[Any, Counter[str]]:
     """Return the rows of the window's own epochs, and their counts."""
-    found, own = solved.found, np.flatnonzero(solved.found.own)
+    found = replace(solved.found, own=solved.found.own & period.holds(solved.found.epochs.time_s))
+    own = np.flatnonzero(found.own)
     fixes = _under_the_rivals(solved.estimates, space, site)
     heard_enough = found.sizes >= unknowns(found.clock, space.axes)
     lacks_clocks = (fixes.status == Status.INSUFFICIENT) & heard_enough
@@ -95,15 +99,17 @@ def fixes_table(
     )
     if solved.velocity_m_s is not None:
         columns |= if_ok("vx vy vz", solved.velocity_m_s[:, own])
+    # Ranges to as few anchors as there are unknowns leave a mirror image.
+    too_few = found.sizes < unknowns(found.clock, space.axes) + (found.clock == Clock.NONE)
     counts = Counter(dict(zip(STATUSES, np.bincount(status).tolist(), strict=False)))
     shared = shared_tags(take(found.epochs, own), np.where(ok, position_m, np.nan))
     counts.update(f"{SHARED}{names[tag]}" for tag in shared)
     counts.update(
         rows=len(own),
-        blinks=int(np.count_nonzero(found.is_blink[own])),
+        blinks=int(np.count_nonzero((found.is_blink & (found.clock != Clock.NONE))[own])),
         unchecked=int(np.count_nonzero(ok & solved.unchecked[own])),
         at_bounds=int(np.count_nonzero(ok & fixes.at_bounds)),
-        poor_height=poor_heights(*fixes.dop),
+        **troubles(solved.fitted.found.epochs, fixes.dop, too_few[own]),
     )
     return pa.table(columns), counts
 

@@ -20,6 +20,7 @@ from owrcli.estimation.fixes.estimates import Estimates, Solver
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Status
 from owrcli.estimation.rows.locate import self_evident
+from owrcli.estimation.rows.residuals import Fitted
 from owrcli.estimation.rows.table import Solved
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.site.slow_rounds import read_off
@@ -37,15 +38,25 @@ def track(
 ) -> Solved:
     """An epoch that no trajectory covers keeps its own fix. The dilutions are always its own."""
     synced = found.synced()
-    solver = Solver(read_off(synced), space, site.noise, site.precision)
+    measured = read_off(synced)
+    solver = Solver(measured, space, site.noise, site.precision)
     solver.solve()
     fixes, left_out = solver.estimates, solver.left_out
     tracks = fit_trajectories(synced, fixes, left_out, space, site, options)
     if tracks is None:
-        return Solved(found, fixes, left_out, fixes.dof == 0, np.full((3, len(fixes.dof)), np.nan))
+        fitted = Fitted(measured, left_out, fixes.position_m, fixes.status)
+        velocity_m_s = np.full((3, len(fixes.dof)), np.nan)
+        return Solved(found, fixes, left_out, fixes.dof == 0, fitted, velocity_m_s)
     blocked, residual_m = tracks.blocked, tracks.residual_m
     along = tracks.at(found.epochs)
     alone = _better_alone(fixes, along) & (self_evident(fixes, synced) | (not site.troubled))
+    covered = along.covered & ~alone
+    fitted = Fitted(
+        found=measured,
+        left_out=np.where(covered[synced.epoch], blocked, left_out),
+        position_m=np.where(covered, along.position_m, fixes.position_m),
+        status=np.where(covered, along.status, fixes.status),
+    )
     if not found.is_blink.all():
         alone &= found.is_blink | (along.status == Status.IMPRECISE)
         # A row between rounds borrows its anchors, residual and dilutions from the nearest.
@@ -67,7 +78,9 @@ def track(
         residual_m=np.where(covered, residual_m, fixes.residual_m),
         used=np.bincount(synced.epoch[~left_out], minlength=count),
     )
-    return Solved(found, estimates, left_out, ~covered & (fixes.dof == 0), along.velocity_m_s)
+    return Solved(
+        found, estimates, left_out, ~covered & (fixes.dof == 0), fitted, along.velocity_m_s
+    )
 
 
 def _better_alone(fixes: Estimates, along: Along) -> Bools:

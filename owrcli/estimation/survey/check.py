@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from owrcli.common.arrays import Floats
-from owrcli.common.context import Finding
+from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
 from owrcli.common.text import listing
 from owrcli.estimation.calibration import naming

@@ -6,7 +6,7 @@ from typing import Any
 import pyarrow as pa
 
 from owrcli.common.arrays import Floats
-from owrcli.common.context import Finding
+from owrcli.common.findings import Finding
 from owrcli.estimation.site.observations import Links
 from owrcli.formats.arrow import from_floats
 

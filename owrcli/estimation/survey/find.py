@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_sum
-from owrcli.common.context import Finding
+from owrcli.common.findings import Finding
 from owrcli.common.graph import components
 from owrcli.common.text import listing
 from owrcli.errors import OwrError

@@ -30,6 +30,7 @@ from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.find import find
 from owrcli.estimation.survey.frame import Frame
 from owrcli.formats.anchors import Anchors, check_spacing
+from owrcli.formats.arrow import with_column
 from owrcli.formats.batches import Batch, Reader
 from owrcli.formats.calibration import blank_calibration
 from owrcli.formats.tables import LOG, RANGES
@@ -60,7 +61,7 @@ def survey(
     for reader in readers:  # kept, since the log is read twice and may be a pipe
         spec, shelf = reader.spec, Shelf[Batch]()
         for batch in reader.batches():
-            shelf.append(batch)
+            shelf.append(_tags_apart(batch) if spec is RANGES else batch)
         parts.append((reader.name, reader.unit, shelf))
     file, ranged = parts[0][0], nodes.RangedPairs(_tables(parts)) if spec is RANGES else None
     if spec is LOG:
@@ -142,3 +143,12 @@ def _anchors_of_log(parts: list[Part], listed: list[str], radio: Radio, sync: Sy
     if sync == "wired":
         return clocks.log.anchor_ids
     return nodes.anchors_of_log(clocks, listed) if clocks.hold else []
+
+
+def _tags_apart(batch: Batch) -> Batch:
+    """Some kits number both tags and anchors from 0. A radio that ranges to itself shows that."""
+    tag, anchor = (batch.table[name].cast(pa.string()) for name in ("tag", "anchor"))
+    if not pc.any(pc.equal(tag, anchor)).as_py():
+        return batch
+    tag = pc.binary_join_element_wise("tag ", tag, "")
+    return replace(batch, table=with_column(batch.table, "tag", tag))

@@ -13,6 +13,7 @@ from owrcli.common.arrays import (
     group_scatter,
     group_sum,
 )
+from owrcli.estimation.error_model import LATE_M
 from owrcli.estimation.fixes.block import Block
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Clock
@@ -55,7 +56,10 @@ def leave_one_out(problem: Problem, block: Block, residual_m: Floats) -> LeftOut
     free = (block.clock == Clock.FREE)[paths.epoch]
     weight = block.weight.take(paths.slot)
     others = np.maximum(total - weight, 1e-9 * total)
-    return LeftOut(residual_m.take(paths.slot) * (1 + free * weight / others), free / others)
+    # Even blocked paths set the clock term to within their lateness. Without that bound, an epoch
+    # whose stamps are all wild would have them all pass for clear.
+    clock_m2 = free * np.minimum(1 / others, LATE_M**2)
+    return LeftOut(residual_m.take(paths.slot) * (1 + free * weight / others), clock_m2)
 
 
 def _winsorised(tag: Ints, values_m: Floats) -> Floats:

@@ -1,9 +1,8 @@
 """Smooth all the tags in a table of fixes, and write the result back into its rows."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,8 +21,6 @@ from owrcli.estimation.fixes import neighbours
 from owrcli.estimation.tracks.motion import choose_motion
 from owrcli.estimation.tracks.stored import HORIZONTAL, OK, Fixes, StoredFixes
 from owrcli.formats.arrow import from_floats
-from owrcli.formats.batches import Reader
-from owrcli.formats.selection import keep_tags
 from owrcli.formats.tables import FIXES
 
 # For fixes that come without sigmas. Their real jitter is estimated along with the motion.
@@ -81,20 +78,18 @@ class _Smoothed:
 
 
 def track_fixes(
-    readers: Iterator[Reader],
+    file: str,
+    tables: Iterable[Any],
     motion: float | None,
     max_gap_s: float | None,
-    tags: Sequence[str],
     context: Context,
 ) -> Iterator[Any]:
     """Yield the fixes, piece by piece, smoothed and with their velocity."""
-    reader, shelf = next(readers), Shelf[Any]()
-    tables = (batch.table for one in chain([reader], readers) for batch in one.batches())
-    starts = [0]
-    for table in keep_tags(tables, tags, reader.name):
+    shelf, starts = Shelf[Any](), [0]
+    for table in tables:
         shelf.append(table)
         starts.append(starts[-1] + len(table))
-    stored, shared, log_motion = StoredFixes(reader.name, shelf, context), list[str](), 0.0
+    stored, shared, log_motion = StoredFixes(file, shelf, context), list[str](), 0.0
     tally: Counter[str] = Counter()
 
     def work(part: tuple[int, int]) -> tuple[_Smoothed, Ints, int, float]:
@@ -119,7 +114,7 @@ def track_fixes(
         tally["rejected"] += int(rejected.sum())
         yield _rewritten(table, found.figures, found.ok, rejected)
     context.summary = (
-        f"{counted(stored.rows, 'blink')}: {tally['ok'] - tally['rejected']:,} smoothed, "
+        f"{counted(stored.rows, 'row')}: {tally['ok'] - tally['rejected']:,} smoothed, "
         f"{tally['rejected']:,} rejected as outliers"
     )
     if tally["tracked"]:

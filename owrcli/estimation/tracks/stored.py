@@ -65,6 +65,7 @@ class StoredFixes:
         self._tags, self._statuses, self._lists = Names(), Names(["ok", "empty"]), Names()
         self._placed: set[int] = set()
         self._empty = 0
+        self._heights_m: set[float] = set()
         self._by_tag = Grouped(self._pieces(tables, context))
         self.parts = self._by_tag.parts
         self.tags, self.statuses = self._tags.names, self._statuses.names
@@ -77,6 +78,11 @@ class StoredFixes:
                 f"{listing(words)}. To count them, give --ok with that word.",
             )
 
+    @property
+    def fixed_height(self) -> bool:
+        """Whether all rows have one height, as they do when it is given."""
+        return len(self._heights_m) == 1 and self.rows > 1
+
     def __iter__(self) -> Iterator[Fixes]:
         return map(self.read, self.parts)
 
@@ -88,6 +94,8 @@ class StoredFixes:
         for table in tables:
             fixes = self._fixes(table, context)
             self.rows += len(table)
+            if len(heights_m := fixes.position_m[~np.isnan(fixes.position_m[:, 2]), 2]):
+                self._heights_m |= {heights_m.min(), heights_m.max()}
             self._empty += int(np.count_nonzero(fixes.status == EMPTY))
             if len(self._tags) > MAX_TAGS or len(self._statuses) > _MOST_STATUSES:
                 raise OwrError(

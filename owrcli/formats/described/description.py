@@ -65,7 +65,7 @@ class Reception:
     anchor_x: Annotated[Field, "Where the kit takes a range's anchor to be."] = None
     anchor_y: Field = None
     anchor_z: Field = None
-    uptime: Annotated[Field, "The kit's own clock (ms), for lines that have no time."] = None
+    uptime: Annotated[Field, "The kit's own clock, for lines that have no time."] = None
     mask: Annotated[Field, "In hex: bit n says whether reception n, from 0, is there."] = None
 
     def columns(self) -> Row:
@@ -118,6 +118,7 @@ class Description:
     )
     signed: Annotated[bool, "Stamps were printed as signed numbers, and may be negative."] = False
     time_unit: Annotated[Literal["s", "ms", "us", "ns", "iso"], "Of the host's time."] = "s"
+    uptime_unit: Literal["s", "ms", "us"] = "ms"
     seq_unit: Literal["decimal", "hex"] = "decimal"
     range_unit: Annotated[Literal["m", "cm", "mm"], "Of ranges and differences."] = "m"
     position_unit: Annotated[Literal["m", "cm", "mm"], "Of tags' and anchors' positions."] = "m"

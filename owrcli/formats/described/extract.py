@@ -11,11 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from owrcli.common.arrays import Ints, changes, order_by
 from owrcli.common.context import Context
+from owrcli.common.findings import by_share
 from owrcli.common.parallel import ordered_map
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
-from owrcli.formats.arrow import flags, whole
+from owrcli.formats.arrow import Names, flags, whole
 from owrcli.formats.batches import Batch, Reader
 from owrcli.formats.described.description import Description, Record
 from owrcli.formats.described.fields import fields_in, find_delimiter
@@ -27,9 +29,9 @@ from owrcli.formats.grids import Parquet
 from owrcli.formats.layout import Wanted
 from owrcli.formats.prefixes import split_prefixes
 from owrcli.formats.reader import TableReader
-from owrcli.formats.skipped import BadLines, Skipped, quoted
+from owrcli.formats.skipped import SHOWN, BadLines, Skipped, quoted
 from owrcli.formats.source import Block, Source
-from owrcli.formats.tables import FIXES, Column, TableSpec
+from owrcli.formats.tables import FIXES, RANGES, Column, TableSpec
 from owrcli.formats.text import is_json
 
 # What a piece of the file gave, and the number and text of its first line that fit no record.
@@ -122,12 +124,13 @@ class RawFile(Reader):
         skipped.finish()
         said = f"{counted(unmatched, self.unit)} matched no record; the first is {first}."
         if unmatched and not skipped.good:
-            raise OwrError(f"{self.name}: all {said} Check --format.")
-        if not skipped.good and len(self._records) < len(self._layout.record):
-            other = "measurements" if self.spec is FIXES else "the kit's own positions"
-            raise OwrError(f"{self.name} has no {self.spec.name}. Its lines give {other} at most.")
+            raise OwrError(f"{self.name}: all {said} Check --format, and what precedes each line.")
+        if not skipped.good and self._layout.recognise:
+            raise OwrError(
+                f"{self.name} has no line with {self.spec.name}. Check what the kit prints."
+            )
         if unmatched:
-            context.warn("unmatched", f"{self.name}: {said}")
+            context.warn("unmatched", f"{self.name}: {said}", by_share(unmatched, skipped.good))
 
     def _pieces(self) -> Iterator[Piece]:
         if self._is_table:
@@ -193,22 +196,29 @@ class RawFile(Reader):
                 unmatched = unmatched[~flags(fits)]
         found = replace(found, unmatched=unmatched)
         if text.cut and text.numbers[-1:] in found.batch.lines[-1:] and _looks_cut(lines.whole):
-            found = _without_last_line(found)
+            found = _without(found, text.numbers[-1:], "the last line is cut off")
+        if self._layout.recognise and self.spec is RANGES:  # no kit has an anchor twice in a round
+            found = _without(found, _glued(found.batch), "a cut line runs into the next")
         return found, next(
             ((int(text.numbers[n]), lines.whole[n].as_py()) for n in unmatched[:1]), None
         )
 
 
-def _without_last_line(found: Converted) -> Converted:
-    batch = found.batch
-    kept = batch.lines < batch.lines[-1]
-    examples = (*batch.bad.examples, (int(batch.lines[-1]), "the last line is cut off"))
-    bad = BadLines(batch.bad.count + 1, examples)
-    return replace(
-        found,
-        batch=Batch(batch.table.filter(kept), batch.lines[kept], bad),
-        records=found.records - 1,
-    )
+def _without(found: Converted, lines: Ints, cause: str) -> Converted:
+    if len(lines) == 0:
+        return found
+    batch, kept = found.batch, ~np.isin(found.batch.lines, lines)
+    examples = (*batch.bad.examples, *((line, cause) for line in lines[:SHOWN].tolist()))
+    bad = BadLines(batch.bad.count + len(lines), examples)
+    batch = Batch(batch.table.filter(kept), batch.lines[kept], bad)
+    return replace(found, batch=batch, records=found.records - len(lines))
+
+
+def _glued(batch: Batch) -> Ints:
+    """Return the lines that name an anchor twice."""
+    anchor = Names().encode_column(batch.table, "anchor")
+    order = order_by(batch.lines, anchor)
+    return np.unique(batch.lines[order][~changes(batch.lines[order], anchor[order])])
 
 
 def _looks_cut(text: Any) -> bool:

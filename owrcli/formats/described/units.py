@@ -47,7 +47,7 @@ def converters(
     return {
         "time": partial(_as_seconds, dates, float(_PER_SECOND.get(layout.time_unit, 1))),
         "prefix": dates,
-        "uptime": partial(_uptime, _hex if "uptime" in layout.hex else cells.integers),
+        "uptime": partial(_uptime, layout),
         "seq": _hex if layout.seq_unit == "hex" else cells.integers,
         "mask": _hex,
         "tx_ticks": stamps,
@@ -63,8 +63,9 @@ def _low_bits(stamps: Converter, radio: Radio, column: Any) -> Any:
     return pa.array(radio.wrapped(to_numpy(ticks, 0)), mask=flags(ticks.is_null()))
 
 
-def _uptime(number: Converter, column: Any) -> Any:
-    return pc.divide(cells.numbers(number(column)), float(_PER_SECOND["ms"]))
+def _uptime(layout: Description, column: Any) -> Any:
+    counts = cells.numbers(_hex(column) if "uptime" in layout.hex else column)
+    return pc.divide(counts, float(_PER_SECOND[layout.uptime_unit]))
 
 
 def _as_seconds(dates: Converter, per_second: float, column: Any) -> Any:

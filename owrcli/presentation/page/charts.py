@@ -10,13 +10,17 @@ from owrcli.assessment.reporting.measured import Measured
 from owrcli.assessment.reporting.points import FixPoints, Points
 from owrcli.common.arrays import Floats, Ints, order_by, split_by, take
 from owrcli.common.text import naturally, printable
+from owrcli.estimation.rows.run import Kept
 from owrcli.estimation.tracks.stored import OK
 from owrcli.formats.anchors import Anchors
+from owrcli.presentation.page.anchors import Heard, heard_by
 from owrcli.presentation.page.cells import Cells, floor_cells
+from owrcli.presentation.page.numbers import listed, whole_numbers
 
-# For all runs together. A point takes about 45 bytes.
-MOST_POINTS = 24_000
+# For all runs together. A point takes about 55 bytes.
+MOST_POINTS = 20_000
 _MOST_TAGS = 300
+_MOST_SETS = 4_000
 _MOST_BLOCKED = 25
 _MOST_STATUSES = 10
 _TIME_BINS = 120
@@ -24,26 +28,42 @@ _ROWS_A_BIN = 5
 _CURVE = np.linspace(0, 1, 201)
 
 
-def listed(values: Floats, decimals: int = 4) -> list[Any]:
-    """Return nested lists with None for NaN, which JSON lacks."""
-    rounded = np.round(values.astype(float), decimals).astype(object)
-    rounded[~np.isfinite(values)] = None
-    found: list[Any] = rounded.tolist()
-    return found
-
-
-def chart_data(run: Measured, anchors: Anchors | None, most_points: int) -> dict[str, Any]:
+def chart_data(
+    run: Measured, anchors: Anchors | None, kept: Kept | None, most_points: int
+) -> dict[str, Any]:
     points, kind = run.sample(most_points), run.headline
     data: dict[str, Any] = {
         "name": printable(run.run.name),
         "kind": LABELS[kind] if kind else None,
         "rows": run.rows,
         "timed": bool(run.span),
-        "tags": _tags(run, points),
+        "tagCount": len(run.tags),
+        "fixedHeight": run.run.fixed_height,
         "curves": {
-            LABELS[k]: listed(s.curve_m(_CURVE), 5) for k, s in run.sizes.items() if s.count
+            LABELS[kind]: listed(sizes.curve_m(_CURVE), 5)
+            for kind, sizes in run.sizes.items()
+            if sizes.count and not (run.run.fixed_height and kind in ("vertical", "spatial"))
         },
     }
+    points = take(points, order_by(points.tag, _since(run, points)))
+    # The few sets of anchors that fixes have are listed once, and each fix gives its set's number.
+    sets: dict[Heard, int] = {}
+    extra = {}
+    if isinstance(points, FixPoints):
+        heard = (
+            heard_by(run, points, kept)
+            if anchors and run.blocked and run.blocked.ids == anchors.ids
+            else []
+        )
+        numbers = [
+            sets.setdefault(one, len(sets)) if len(sets) < _MOST_SETS else sets.get(one, np.nan)
+            for one in heard
+        ]
+        extra = {
+            "heard": np.array([numbers or np.full(len(points.row), np.nan)], dtype=float),
+            "ellipse": np.vstack([1e3 * points.sigma_m[:, :2].T, 100 * points.correlation[:, 0]]),
+        }
+    data |= {"tags": _tags(run, points, extra), "heard": list(sets)}
     if isinstance(points, FixPoints):
         data |= _over_time(run)
         if cells := floor_cells(run, points, anchors):
@@ -56,10 +76,10 @@ def _since(run: Measured, points: Points) -> Floats:
     return points.time_s - run.span.start_s if run.span else points.row.astype(float)
 
 
-def _tags(run: Measured, points: Points) -> list[dict[str, Any]]:
+def _tags(run: Measured, points: Points, extra: dict[str, Floats]) -> list[dict[str, Any]]:
+    """`points` are in order of tag and time. `extra` has more rows of figures for them."""
     if len(points.row) == 0:
         return []
-    points = take(points, order_by(points.tag, _since(run, points)))
     since, place_m = _since(run, points), points.position_m
     error_m = points.size_m(run.headline) if run.headline else np.full(len(since), np.nan)
     found = []
@@ -73,20 +93,13 @@ def _tags(run: Measured, points: Points) -> list[dict[str, Any]]:
                 "name": printable(run.tags[points.tag[rows[0]]]),
                 "origin": origin_m.tolist(),
                 "time": listed(since[rows], 2),
-                "fix": _whole(fix),
-                "truth": _whole(truth),
-                "error": _whole(np.rint(error_m[None, rows] * 1e4))[0],
+                "fix": whole_numbers(fix),
+                "truth": whole_numbers(truth),
+                "error": whole_numbers(error_m[None, rows] * 1e4)[0],
             }
+            | {name: whole_numbers(figures[:, rows]) for name, figures in extra.items()}
         )
     return sorted(found, key=lambda tag: naturally(tag["name"]))
-
-
-def _whole(rows: Floats) -> list[list[int | None]]:
-    """A row with nothing known is empty."""
-    return [
-        [None if np.isnan(v) else int(v) for v in row.tolist()] * (not np.isnan(row).all())
-        for row in rows
-    ]
 
 
 def _over_time(run: Measured) -> dict[str, Any]:

@@ -1,61 +1,93 @@
-"""What a page was made from, so that it can be made again."""
+"""What a page was made from, so that it can be made again. It names files, and never folders."""
 
-import hashlib
 import shlex
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from datetime import datetime
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from owrcli.common.context import Context
+from owrcli.formats.folder import digest
 from owrcli.formats.inputs import expand
+from owrcli.formats.source import PathName
 
-_READ = ("truth", "anchors", "calibration", "floor_plan")
-_READING = ("encoding", "format", "topic", "truth_topic", "sheet", "interval", "date_order")
+_READ = ("truth", "anchors", "calibration", "floor_plan", "notes")
+_FILES = (*_READ, "errors", "plot", "html", "residuals", "format", "output")
+_READING = ("encoding", "format", "topic", "truth_topic", "interval", "date_order")
+# Options whose flags are not their names in Python.
+_FLAGS = {"height_m": "height", "bounds_m": "bounds", "max_sigma_m": "max_sigma"}
+_FLAGS |= {"max_gap_s": "max_gap", "rate_hz": "rate", "tags": "tag", "limits": "max"}
 _DIGEST_DIGITS = 16
 
 
 @dataclass(frozen=True)
 class Origin:
-    """`inputs` has each one's role, name, size in bytes and the start of its SHA-256."""
+    """`files` has each input with its role."""
 
     command: list[str]  # each word quoted for a shell
-    inputs: list[list[str]]
+    files: list[tuple[str, Any]]
 
     @classmethod
-    def of(cls, fixes: Sequence[Any], options: Mapping[str, Any], context: Context) -> "Origin":
-        """`options` are those that are not at their defaults, by their names in Python."""
-        given = [("tag", tag) for tag in options.get("tags", ())]
-        given += [("max", f"{figure}={limit}") for figure, limit in options.get("limits", ())]
+    def of(
+        cls,
+        command: str,
+        inputs: Sequence[Any],
+        options: Sequence[Any],
+        context: Context,
+        output: PathName | None = None,
+    ) -> "Origin":
+        """`options` are dataclasses. What differs from their defaults was given."""
+        given = [pair for group in options for pair in _given(group)]
+        if command == "run":  # where --max-gap is the tracks'
+            given = [("truth_max_gap" if name == "max_gap" else name, v) for name, v in given]
         given += [("ok", word) for word in context.ok_words]
+        given += [("sheet", title) for title in context.sheets]
         given += [("column", "=".join(pair)) for pair in context.columns.items()]
         given += [("unit", "=".join(pair)) for pair in context.units.items()]
         given += [("body", f"{body}={tag}".rstrip("=")) for body, tag in context.bodies.items()]
-        given += [(n, str(getattr(context, n))) for n in _READING if getattr(context, n)]
-        others = [(k, _spelled(v)) for k, v in options.items() if k not in ("tags", "limits")]
-        words = [f"--{name.replace('_', '-')}={value}" for name, value in others + given]
-        names = [_spelled(one) for one in fixes]
+        given += [(name, getattr(context, name)) for name in _READING if getattr(context, name)]
+        given += [("origin", context.given_origin)] * bool(context.given_origin)
+        given += [("output", output)] * (output is not None)
+        words = [
+            f"--{_FLAGS.get(name, name).replace('_', '-')}={_spelled(value, name in _FILES)}"
+            for name, value in given
+        ]
+        names = [_spelled(one, is_file=True) for one in inputs]
         names = [f"./{name}" if name.startswith("-") and name != "-" else name for name in names]
-        files = [("fixes", one) for one, _ in expand(fixes)]
-        files += [(role.replace("_", " "), options[role]) for role in _READ if role in options]
-        return cls(
-            [*map(shlex.quote, ["owr", "report", *names, *words, *["--strict"] * context.strict])],
-            [[role, *_described(one)] for role, one in files],
-        )
+        words = [*names, *dict.fromkeys(words), *["--strict"] * context.strict]
+        files = [("recording" if command == "run" else "fixes", one) for one, _ in expand(inputs)]
+        files += [(name.replace("_", " "), value) for name, value in given if name in _READ]
+        return cls([shlex.quote(word) for word in ("owr", command, *words)], files)
+
+    def described(self) -> list[list[str]]:
+        """Return each input's role, name, size in bytes and the start of its SHA-256."""
+        return [[role, *_described(one)] for role, one in self.files]
 
 
-def _spelled(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return ",".join(map(str, value))
-    return str(value) if isinstance(value, str | PathLike | int | float) else "FROM-PYTHON"
+def _given(options: Any) -> Iterator[tuple[str, Any]]:
+    for field in fields(options):
+        value = getattr(options, field.name)
+        if field.name == "tags":
+            yield from ((field.name, tag) for tag in value)
+        elif field.name == "limits":
+            yield from ((field.name, f"{figure}={limit}") for figure, limit in value)
+        elif value is not None and not (isinstance(value, str | float) and value == field.default):
+            yield field.name, value
+
+
+def _spelled(value: Any, is_file: bool) -> str:
+    if is_file:
+        return Path(value).name or "." if isinstance(value, str | PathLike) else "FROM-PYTHON"
+    if isinstance(value, str | int | float | datetime):
+        return str(value)
+    return ",".join(map(str, value))
 
 
 def _described(given: Any) -> list[str]:
     if not isinstance(given, str | PathLike):
         return ["given from Python", "", ""]
-    if given == "-" or not Path(given).is_file():
-        return ["standard input" if given == "-" else str(given), "", ""]
-    with Path(given).open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return [str(given), f"{Path(given).stat().st_size:,}", digest[:_DIGEST_DIGITS]]
+    if given == "-" or not (path := Path(given)).is_file():
+        return ["standard input" if given == "-" else Path(given).name, "", ""]
+    return [path.name, f"{path.stat().st_size:,}", digest(path)[:_DIGEST_DIGITS]]

@@ -15,6 +15,8 @@ from owrcli.formats.source import PathName
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# Every map goes from blue for good to red for bad, by way of a sand that white does not swallow.
+GOOD_TO_BAD = ("#0072B2", "#7FB8D8", "#E3CF87", "#E08A2E", "#A82800")
 DASHES = ("-", "--", ":", "-.")
 MARKERS = ("o", "s", "D", "v")
 _MOST_LABELS = 60
@@ -87,11 +89,9 @@ def short_ids(ids: Sequence[str], most: int) -> list[str]:
 
 
 def heat() -> Any:
-    """From good to bad, dark to bright, stopping short of a yellow that white would swallow."""
-    from matplotlib import colormaps
-    from matplotlib.colors import ListedColormap
+    from matplotlib.colors import LinearSegmentedColormap
 
-    return ListedColormap(colormaps["viridis"]([n / 280 for n in range(256)]))
+    return LinearSegmentedColormap.from_list("good to bad", GOOD_TO_BAD)
 
 
 def style(number: int) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """A calibration, for people."""
 
 from owrcli.common.text import counted
-from owrcli.formats.calibration import Calibration, Learnt
+from owrcli.formats.calibration import Calibration, Firmware, Learnt
+from owrcli.presentation.views import answer
 from owrcli.presentation.views.sheet import Sheet, number, percent
 
 # Without a survey no link can be judged, so a small site shows them all.
@@ -10,12 +11,31 @@ _FEW_LINKS = 30
 
 def calibration_sheet(found: Calibration, show_absolute: bool = False) -> Sheet:
     out = Sheet()
+    answer.first(out, _verdict(found), found.findings, "Nothing looks wrong.")
+    calibration_tables(out, found, show_absolute)
+    answer.last(out, found.findings)
+    return out
+
+
+def _verdict(found: Calibration) -> str:
+    known = sum(a.delay is not None or a.bias is not None for a in found.anchors.values())
+    said = f"The delays of {known} of {counted(len(found.anchors), 'anchor')} are estimated."
+    suspect = sum(link.suspect for link in found.links)
+    return said + f" Of {counted(len(found.links), 'link')}, {suspect} look faulty." * bool(
+        found.links
+    )
+
+
+def calibration_tables(out: Sheet, found: Calibration, show_absolute: bool = False) -> None:
     if found.links:
         out.heading(f"Anchors (reference {found.reference})")
         _anchors(out, found)
     else:
+        out.heading("Anchors")
         out.line("No frames between anchors, so no offsets or links to show.")
     _biases(out, found)
+    if found.firmware:
+        _firmware(out, found.firmware)
     if found.learnt:
         _learnt(out, found.learnt)
     if found.links:
@@ -33,8 +53,30 @@ def calibration_sheet(found: Calibration, show_absolute: bool = False) -> Sheet:
                 else "no better than a crystal's tolerance, so only ratios are used."
             )
         )
-    out.findings(found.findings)
-    return out
+
+
+def _firmware(out: Sheet, found: Firmware) -> None:
+    out.heading("Antenna delays for the firmware (register units of 15.65 ps, or 4.69 mm)")
+    radios = [("anchor", *one) for one in found.anchors.items()]
+    radios += [("tag", *one) for one in found.tags.items()]
+    out.table(
+        ["radio", "", "add to TX", "add to RX", "sigma"],
+        (
+            [name, kind, f"{c.ticks:+d}", f"{c.ticks:+d}", number(c.sigma, 0)]
+            for kind, name, c in radios
+        ),
+        left=(0, 1),
+    )
+    out.line(
+        "Add these to the values that the radios had during the recording. A larger delay makes "
+        "ranges shorter. Only the total of transmit and receive can be measured, so it is split "
+        "equally; where a kit has one value for both, add the figure once."
+    )
+    if found.only_sums:
+        out.line(
+            "Only the sum for a tag and an anchor is known. Apply all of these together, or move "
+            "the same amount from every tag to every anchor."
+        )
 
 
 def _anchors(out: Sheet, found: Calibration) -> None:

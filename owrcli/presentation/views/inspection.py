@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from owrcli.assessment.inspection.document import Inspection
 from owrcli.common.limits import UNIX_S
 from owrcli.common.text import counted, listing
+from owrcli.presentation.views import answer
 from owrcli.presentation.views.sheet import Sheet, number, percent
 
 _WIDEST_MATRIX = 80  # characters
@@ -12,8 +13,9 @@ _WIDEST_MATRIX = 80  # characters
 
 def inspection_sheet(found: Inspection) -> Sheet:
     out = Sheet()
+    answer.first(out, found.kind, found.findings, "Nothing looks wrong.")
     out.heading(found.name)
-    out.line(found.kind)
+    noun = "blinks" if any("blinks" in tag.does for tag in found.tags.values()) else "rounds"
     radio, when = found.radio, "" if found.has_time else " (no time column: by the counters)"
     if UNIX_S[0] < found.start < UNIX_S[1]:
         when = f" from {datetime.fromtimestamp(found.start, UTC):%Y-%m-%d %H:%M:%S} UTC"
@@ -21,19 +23,24 @@ def inspection_sheet(found: Inspection) -> Sheet:
     wraps = f"wrap every {radio.wrap_s:.3g} s" if radio.wraps else "never wrap"
     if found.has_stamps:
         out.line(f"{radio.name}: counters at {radio.tick_hz / 1e9:.6g} GHz that {wraps}")
-    out.line(", ".join(f"{name.replace('_', ' ')} {n:,}" for name, n in found.counts.items() if n))
+    out.line(
+        ", ".join(
+            f"{name.replace('_', ' ').replace('blink', noun[:-1])} {n:,}"
+            for name, n in found.counts.items()
+            if n
+        )
+    )
     out.heading(f"Anchors ({len(found.anchors):,})")
     power = any(anchor.power is not None for anchor in found.anchors.values())
     out.table(
-        ["anchor", "frames out", "frames in", "blinks", "wraps", "restarts", "gaps"]
-        + ["dBm"] * power,
+        ["anchor", "frames out", "frames in", noun, "wraps", "restarts", "gaps"] + ["dBm"] * power,
         (
             [name, *(f"{n:,}" for n in list(vars(a).values())[:6]), *[number(a.power)] * power]
             for name, a in found.anchors.items()
         ),
     )
     _links(out, found)
-    _tags(out, found)
+    _tags(out, found, noun)
     if found.gaps:
         out.heading("Gaps and restarts (seconds from the start)")
         out.table(
@@ -49,7 +56,7 @@ def inspection_sheet(found: Inspection) -> Sheet:
                 for g in sorted(found.gaps, key=lambda gap: gap.start)
             ),
         )
-    out.findings(found.findings)
+    answer.last(out, found.findings)
     return out
 
 
@@ -81,10 +88,9 @@ def _links(out: Sheet, found: Inspection) -> None:
     )
 
 
-def _tags(out: Sheet, found: Inspection) -> None:
+def _tags(out: Sheet, found: Inspection, noun: str) -> None:
     if not found.tags:
         return
-    noun = "blinks" if any("blinks" in tag.does for tag in found.tags.values()) else "rounds"
     out.heading(f"Tags ({len(found.tags):,})")
     out.table(
         ["tag", noun, "rate Hz", "anchors in each", "with 4 or more"],

@@ -18,6 +18,7 @@ from owrcli.assessment.reporting.document import (
 from owrcli.assessment.reporting.gates import SHARES
 from owrcli.assessment.reporting.measured import Measured
 from owrcli.assessment.reporting.sizes import WITHIN_M, Sizes
+from owrcli.presentation.views import answer
 from owrcli.presentation.views.sheet import Sheet, number, percent
 
 _BINS = 10
@@ -44,6 +45,7 @@ class Unit:
 
 def report_sheet(report: Report, first: Measured | None, has_truth: bool, bar: str) -> Sheet:
     out, unit = Sheet(), Unit(report)
+    answer.first(out, verdict(report), report.findings, all_clear(report))
     if report.runs:
         compare(out, report.runs, unit, has_truth)
     else:
@@ -58,8 +60,44 @@ def report_sheet(report: Report, first: Measured | None, has_truth: bool, bar: s
             _histogram(out, kind, first.sizes[kind], unit, bar)
         groups(out, report, unit)
         anchors(out, report, unit)
+    residuals(out, report, unit)
     gates(out, report)
+    answer.last(out, report.findings)
     return out
+
+
+def verdict(report: Report) -> str:
+    return " ".join(
+        f"{Path(run.name).name}: " * bool(report.runs) + answer.accuracy(run)
+        for run in (report.runs or [report])[: answer.TOP]
+    )
+
+
+def all_clear(report: Report) -> str:
+    if report.checked_site:
+        return "Nothing looks wrong."
+    return "These rows show no fault, but the clocks and the site were not checked."
+
+
+def residuals(out: Sheet, report: Report, unit: Unit) -> None:
+    if not report.residuals:
+        return
+    out.heading(f"Residuals: how much longer each anchor reads than expected ({unit.name})")
+    out.table(
+        ["anchor", "count", "median", "spread", "p95", "left out", "longest at x, y (m)"],
+        (
+            [
+                name,
+                f"{found.count:,}",
+                unit(found.median, "+"),
+                unit(found.spread),
+                unit(found.p95, "+"),
+                percent(found.left_out_share),
+                ", ".join(f"{value_m:z.1f}" for value_m in found.longest_at or ()),
+            ]
+            for name, found in report.residuals.items()
+        ),
+    )
 
 
 def gates(out: Sheet, report: Report) -> None:
@@ -100,7 +138,7 @@ def counts(out: Sheet, run: Run, has_truth: bool) -> None:
 
     found = run.counts
     rows = [
-        ["ranges" if run.errors.range else "blinks", f"{found.frames:,}", ""],
+        [f"{answer.noun(run)}s", f"{found.frames:,}", ""],
         ["solved", f"{found.solved:,}", f"availability {percent(run.availability)}"],
         *[["with no height", f"{found.horizontal:,}", "status horizontal"]]
         * bool(found.horizontal),
@@ -185,7 +223,7 @@ def groups(out: Sheet, run: Run, unit: Unit) -> None:
         return [f"{group.matched:,}", *unit.percentiles(group.errors, "horizontal", "spatial")]
 
     tag, of_errors = (
-        ["\ntag", "\nblinks", "\nsolved"],
+        ["\ntag", "\nrows", "\nsolved"],
         ["\nmatched", "horiz.\np50", "\np95", "3-D\np50", "\np95"],
     )
     motion = {n: [number(g.path_length), number(g.speed, 2)] for n, g in run.tags.items()}
@@ -203,7 +241,8 @@ def groups(out: Sheet, run: Run, unit: Unit) -> None:
                 [
                     *counted(n, g),
                     *(number(v, 3).replace(",", "") for v in g.centre),
-                    *unit.percentiles(g.scatter, "horizontal", "vertical"),
+                    *unit.percentiles(g.scatter, "horizontal"),
+                    *unit.percentiles(Errors() if run.fixed_height else g.scatter, "vertical"),
                 ]
                 for n, g in run.tags.items()
                 if not g.moving
@@ -211,12 +250,12 @@ def groups(out: Sheet, run: Run, unit: Unit) -> None:
         )
         table(
             "Moving tags",
-            ["tag", "blinks", "solved", "path (m)", "speed (m/s)"],
+            ["tag", "rows", "solved", "path (m)", "speed (m/s)"],
             ([*counted(n, g), *motion[n]] for n, g in run.tags.items() if g.moving),
         )
     table(
         f"Stops ({unit.name})",
-        ["\ntag", "\nat x, y (m)", "\nblinks", *of_errors, "horiz. scatter\np50"],
+        ["\ntag", "\nat x, y (m)", "\nrows", *of_errors, "horiz. scatter\np50"],
         (
             [
                 *(g.tag, ", ".join(f"{v:.2f}" for v in (g.truth or [])[:2]), f"{g.frames:,}"),
@@ -263,7 +302,7 @@ def compare(out: Sheet, runs: list[Run], unit: Unit, has_truth: bool) -> None:
         if set(cells := [figure(run) for run in runs]) != {"-"}:
             rows.append([name, *cells])
 
-    add("blinks", lambda run: f"{run.counts.frames:,}")
+    add("rows", lambda run: f"{run.counts.frames:,}")
     add("solved", lambda run: f"{run.counts.solved:,}")
     for status in dict.fromkeys(name for run in runs for name in run.counts.unsolved):
         rows.append([status, *(f"{run.counts.unsolved.get(status, 0):,}" for run in runs)])

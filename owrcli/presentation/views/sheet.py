@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from owrcli.common.context import Finding
 from owrcli.common.text import printable
 
 
@@ -63,10 +62,3 @@ class Sheet:
         self.blocks.append(
             Table(names, [[row[n] for n in kept] for row in cells], [n in left for n in kept])
         )
-
-    def findings(self, findings: Sequence[Finding]) -> None:
-        self.heading("Findings")
-        if findings:
-            self.table(["", ""], (["-", finding.text] for finding in findings), left=(0, 1))
-        else:
-            self.line("Nothing looks wrong.")

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from owrcli.common.text import counted
 from owrcli.estimation.survey.document import Survey
 from owrcli.formats.documents import optional
+from owrcli.presentation.views import answer
 from owrcli.presentation.views.sheet import Sheet, number
 
 
@@ -12,6 +14,10 @@ def survey_sheet(found: Survey) -> Sheet:
     checked = found.move_m is not None
     shown_m = found.position_m if found.move_m is None else found.move_m
     out = Sheet()
+    moved = sum(_was_moved(found, anchor) for anchor in range(len(found.ids)))
+    verdict = f"{found.status.count('ok')} of {counted(len(found.ids), 'anchor')} are placed well."
+    verdict += f" The recording moves {moved} of them." * checked
+    answer.first(out, verdict, found.findings, "Nothing looks wrong.")
     out.heading("Suggested moves (m)" if checked else "Anchors (m)")
     out.table(
         ["anchor", "x", "y", "z", "sigma x", "sigma y", "sigma z", "status"],
@@ -28,6 +34,7 @@ def survey_sheet(found: Survey) -> Sheet:
     )
     if checked:
         out.line("Each is measured against the others. Only a clear move is made in the output.")
+    answer.last(out, found.findings)
     return out
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from owrcli.common.arrays import changes
 from owrcli.common.context import Context
+from owrcli.common.findings import by_share
 from owrcli.common.spool import Shelf, Window, cut_windows
 from owrcli.common.text import counted, listing
 from owrcli.common.workers import share_out
@@ -122,11 +123,13 @@ def require_clocks(clocks: Clocks, context: Context) -> None:
             "stray_frames",
             f"{log.name}: skipped {stray:,} of {counted(counts['frames'], 'frame')} between "
             "anchors that fit no clock (a wrong stamp, a step, or a link heard only now and then).",
+            by_share(stray, counts["frames"]),
         )
     if lacking := counts["frames_without_tx"]:
         context.warn(
             "no_tx_ticks",
             f"{log.name}: skipped {counted(lacking, 'frame')} between anchors with no tx_ticks.",
+            by_share(lacking, counts["frames"]),
         )
 
 

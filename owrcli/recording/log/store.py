@@ -8,6 +8,7 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, concatenate, take
 from owrcli.common.context import Context
+from owrcli.common.findings import by_share
 from owrcli.common.limits import MAX_ANCHORS, MAX_TAGS
 from owrcli.common.radio import Radio
 from owrcli.common.spool import Shelf, Spool, Window, cut_windows
@@ -137,6 +138,7 @@ def store_log(
         context.warn(
             "missing_stamps",
             f"{stream.name}: skipped {counted(zeros, 'row')} whose stamp is 0 or empty.",
+            by_share(zeros, stream.counts["rows"]),
         )
     return Log(
         stream.name, radio, names, count, stream.has_time, stream.has_power,

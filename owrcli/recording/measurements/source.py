@@ -1,7 +1,7 @@
 """What every source of measurements offers, and how the later stages read one."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -60,30 +60,28 @@ def thinned(found: Measurements, epochs: int) -> Measurements:
 
 
 def each_window(
-    source: Source, work: Callable[[Window], Result], stage: str, context: Context
+    source: Source,
+    work: Callable[[Window], Result],
+    stage: str,
+    context: Context,
+    windows: list[Window] | None = None,
 ) -> Iterator[Result]:
-    """Yield what `work` makes of each window, which it must read once."""
+    """Yield what `work` makes of each window, or of those given. It must read each once."""
+    windows = source.windows if windows is None else windows
 
     def counted_work(window: Window) -> tuple[Result, Counter[str]]:
         return work(window), source.unused.get(window, Counter())
 
-    results = share_out(counted_work, source.windows, context.jobs)
-    for done, (result, unused) in enumerate(results, 1):
-        source.unused[source.windows[done - 1]] = unused
-        context.progress(stage, done, len(source.windows))
+    for done, (result, unused) in enumerate(share_out(counted_work, windows, context.jobs), 1):
+        source.unused[windows[done - 1]] = unused
+        context.progress(stage, done, len(windows))
         yield result
 
 
-def each_table(
-    source: Source,
-    work: Callable[[Window], tuple[Any, Counter[str]]],
-    tally: Counter[str],
-    context: Context,
-) -> Iterator[Any]:
-    """Yield each window's table, and add its counts to `tally`. Rows stay in order of time."""
+def in_time_order(tables: Iterable[Any]) -> Iterator[Any]:
+    """Yield windows' tables, which may overlap a little, with all rows in order of time."""
     held = None
-    for table, counts in each_window(source, work, "solving", context):
-        tally.update(counts)
+    for table in tables:
         if held is not None and len(table):
             cut = int(np.searchsorted(floats(held, "time"), table["time"][0].as_py(), "right"))
             if cut < len(held):

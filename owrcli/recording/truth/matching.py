@@ -157,7 +157,7 @@ class Truth:
             if found.any() and (usual_s := np.median(apart_s[found])) > MAX_LAG_S:
                 context.warn(
                     "truth_time",
-                    f"Blinks and their rows in {self.file} are {usual_s:.1f} s apart, so sequence "
+                    f"Rows and their truth in {self.file} are {usual_s:.1f} s apart, so sequence "
                     "numbers may be matched across a wrap. Give --time-offset.",
                 )
             return row, found
@@ -166,8 +166,8 @@ class Truth:
             return row, apart_s == 0
         context.warn(
             "seq_by_order",
-            f"Sequence numbers repeat and {self.file} has no time on the blinks' scale, so they "
-            "are matched in order, taking both to begin at about the same blink.",
+            f"Sequence numbers repeat and {self.file} has no time on the same scale, so they "
+            "are matched in order, taking both to begin at about the same number.",
         )
         first = places.seq[changes(places.tag)]
         laps = (_unwrapped(n.tag, n.seq, n.time_s, first, modulus) for n in (blinks, places))
@@ -196,7 +196,7 @@ def tag_codes(file: str, tags: list[str], names: list[str], tag: Ints, context: 
 def contrast(tags: list[str], span: Span, true_tags: list[str], true_span: Span) -> str:
     """Set the blinks' tags and times beside the truth's, to show why few match."""
     text = (
-        f"The blinks have tags {listing(tags)} and {span}; the truth has tags "
+        f"The rows have tags {listing(tags)} and {span}; the truth has tags "
         f"{listing(true_tags)} and {true_span}."
     )
     if true_tags and not set(tags) & set(true_tags):

@@ -18,6 +18,7 @@ from owrcli.common.arrays import (
     take,
 )
 from owrcli.common.context import Context
+from owrcli.common.findings import by_share
 from owrcli.common.grouped import PART_ROWS, Grouped
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
@@ -74,6 +75,7 @@ class StoredTruth:
                 "truth_dropouts",
                 f"{self.file}: the track leaps to 0, 0, 0 in {counted(dropouts, 'row')}, which is "
                 "how a lost marker is written. Those are taken as gaps.",
+                by_share(dropouts, usable),
             )
         if blank := self._lines.rows - usable - dropouts:
             context.warn("blank_truth", f"{self.file}: skipped {counted(blank, 'incomplete row')}.")
@@ -86,7 +88,7 @@ class StoredTruth:
         if not self.has_attitude and self.frame.turned(arm_m[None])[0, :2].any():
             raise OwrError(
                 f"{self.file} has no attitude, so only a lever arm that points straight up or down "
-                "can be applied. Add qx, qy, qz and qw, or name them: --column truth.qx=HEADER."
+                "can be applied. Export quaternions, or name them: --column truth.qx=HEADER."
             )
         moved = copy(self)
         moved._arm_m = arm_m

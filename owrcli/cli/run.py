@@ -1,0 +1,54 @@
+"""owr run"""
+
+from dataclasses import fields
+from typing import Any
+
+import click
+
+from owrcli.cli import options
+from owrcli.cli.report import exit_if_failed, present
+from owrcli.cli.terminal import running
+
+
+@click.command("run")
+@click.argument("inputs", nargs=-1, metavar="[RECORDING...]")
+@options.anchors()
+@click.option("-o", "--output", metavar="FOLDER", required=True, help="The folder to write into.")
+@options.truth
+@click.option(
+    "--truth-max-gap",
+    type=options.POSITIVE,
+    metavar="S",
+    help="Do not interpolate truth across a longer gap. [default: 1, or 2.5 steps]",
+)
+@options.sync
+@options.space
+@options.motion
+@options.tag
+@options.period
+@options.ok
+@options.residuals
+@options.results
+@options.log
+@options.jobs
+@options.reading
+def command(inputs: tuple[str, ...], output: str, as_json: bool, **settings: Any) -> None:
+    """Track the tags, measure the error, and say what is to blame.
+
+    Writes tracks.csv, calibration.json and report.html. It replaces only files that it wrote.
+
+    \b
+    Example:
+      owr run log.csv --anchors anchors.csv --truth truth.csv -o results
+    """
+    from owrcli.pipeline.inputs import LogOptions
+    from owrcli.pipeline.report import ReportOptions
+    from owrcli.pipeline.run import run_all
+
+    chosen = LogOptions(**{field.name: settings.pop(field.name) for field in fields(LogOptions)})
+    solving, moving = options.take_solving(settings), options.take_moving(settings)
+    wanted = ReportOptions(max_gap=settings.pop("truth_max_gap"), **settings)
+    with running(shows_findings=not as_json) as context:
+        found, measured = run_all(inputs, output, chosen, solving, moving, wanted, context)
+        present(found, measured, wanted, as_json, context)
+    exit_if_failed(found)

@@ -1,0 +1,37 @@
+"""Each radio's delay as a correction to its antenna-delay registers.
+
+A DW1000 or DW3000 adds its transmit register to each send stamp, and takes its receive register off
+each receive stamp (DW1000 User Manual 2.12, registers 0x18 and 0x2E:1804). A range is half a round
+trip, so one tick more in both of a radio's registers shortens its ranges by one tick of light:
+
+    correction of each register = the radio's share of a range / 4.69 mm
+
+Ranging sees only the sum of the two registers, and the manual shares that equally between them.
+"""
+
+from dataclasses import replace
+
+from owrcli.common.radio import RADIOS
+from owrcli.formats.calibration import Calibration, Correction, Firmware
+
+_TICK_M = RADIOS["dw1000"].tick_m
+
+
+def with_firmware(found: Calibration) -> Calibration:
+    """The biases of blinks are left out: they show how anchors differ, and not what each adds."""
+    ranged = bool(found.tags) or found.made_from == "ranges"
+    anchors = {}
+    for name, anchor in found.anchors.items():
+        if ranged and anchor.bias is not None:
+            anchors[name] = _correction((anchor.delay or 0) + anchor.bias, anchor.bias_sigma)
+        elif anchor.delay is not None:
+            anchors[name] = _correction(anchor.delay, anchor.delay_sigma)
+    if not anchors or found.radio.name == "paper":
+        return found
+    tags = {name: _correction(tag.delay, tag.delay_sigma) for name, tag in found.tags.items()}
+    only_sums = ranged and all(anchor.delay is None for anchor in found.anchors.values())
+    return replace(found, firmware=Firmware(anchors, tags, only_sums))
+
+
+def _correction(delay_m: float, sigma_m: float | None) -> Correction:
+    return Correction(round(delay_m / _TICK_M), None if sigma_m is None else sigma_m / _TICK_M)
