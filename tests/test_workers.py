@@ -4,50 +4,87 @@ import os
 import signal
 import subprocess
 import sys
-import time
+import textwrap
 from pathlib import Path
 
 import pytest
 
 import owrcli
 from owrcli.common.context import Context
-from owrcli.common.workers import share_out
 from owrcli.pipeline.inputs import MEASURED, LogOptions, open_inputs, store
 from owrcli.recording.clocks import whole
-from tests.support import collecting, figures, shell, simulated, slow
+from tests.support import ROOT, figures, shell, simulated, slow
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks workers")
 
 
-@pytest.mark.parametrize(
-    ("command", "scene"), [(owrcli.locate, "lossy"), slow(owrcli.track, "downlink")]
-)
-def test_results_do_not_depend_on_the_workers(monkeypatch, command, scene):
-    monkeypatch.setattr(whole, "WINDOW_ROWS", 5_000)
-    site, found = simulated(scene, duration_s=40.0, tags=1, repeats=0.05), []
-    for jobs in (1, 3, None):
-        with collecting() as said:
-            table = command(site.log, site.anchors, jobs=jobs)
-        found.append((table, said, owrcli.inspect(site.log, site.anchors, jobs=jobs).counts))
-    assert found[0] == found[1] == found[2] and found[0][2]["repeats"] > 100
+# The test runner has threads, so whatever must fork runs in a process of its own.
+ALONE = """
+import os, signal, threading, time, warnings
+from owrcli.cli.process import tune_process
+tune_process()
+import owrcli, pytest
+from owrcli.common.workers import share_out
+from owrcli.recording.clocks import whole
+from tests.support import collecting, simulated
+warnings.simplefilter("error", DeprecationWarning)
+forks = []
+os.register_at_fork(before=lambda: forks.append(len(os.listdir("/proc/self/task"))))
+def workers(items, jobs):
+    work = lambda _: time.sleep(0.05) or (os.getpid(), threading.get_ident())
+    return set(share_out(work, range(items), jobs))
+"""
 
 
-def test_only_a_long_log_starts_processes():
-    def workers(items, jobs):
-        return set(share_out(lambda _: time.sleep(0.05) or os.getpid(), range(items), jobs))
+def alone(script):
+    command = [sys.executable, "-c", ALONE + textwrap.dedent(script)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
 
-    assert len(workers(9, 3) - {os.getpid()}) == 3
-    assert workers(2, 3) == workers(9, 1) == workers(9, None) == {os.getpid()}
+
+@pytest.mark.parametrize(("command", "scene"), [("locate", "lossy"), slow("track", "downlink")])
+def test_results_do_not_depend_on_the_workers(command, scene):
+    alone(f"""
+        whole.WINDOW_ROWS = 5_000
+        site, found = simulated("{scene}", duration_s=40.0, tags=1, repeats=0.05), []
+        for jobs in (1, 3, None):
+            with collecting() as said:
+                table = owrcli.{command}(site.log, site.anchors, jobs=jobs)
+            found.append((table, said, owrcli.inspect(site.log, site.anchors, jobs=jobs).counts))
+        assert found[0] == found[1] == found[2] and found[0][2]["repeats"] > 100
+        assert set(forks) == {{1}}
+    """)
+
+
+def test_only_a_long_log_starts_processes_and_only_while_no_thread_runs():
+    alone("""
+        assert len({pid for pid, _ in workers(9, 3)} - {os.getpid()}) == 3
+        forks.clear()
+        workers(2, 3), workers(9, 1), workers(9, None)
+        threading.Thread(target=time.sleep, args=[60], daemon=True).start()
+        assert len(workers(16, 8)) <= 2 and forks == []
+    """)
 
 
 def test_a_workers_error_and_its_death_are_errors():
-    def refuse(number):
-        raise owrcli.OwrError(f"item {number}")
+    alone("""
+        def refuse(number):
+            raise owrcli.OwrError(f"item {number}")
+        with pytest.raises(owrcli.OwrError, match="item 0"):
+            list(share_out(refuse, range(9), 2))
+        time.sleep(0.1)
+        with pytest.raises(owrcli.OwrError, match="worker process died"):
+            list(share_out(lambda n: n == 5 and os.kill(os.getpid(), signal.SIGKILL), range(9), 2))
+    """)
 
-    with pytest.raises(owrcli.OwrError, match="item 0"):
-        list(share_out(refuse, range(9), 2))
-    with pytest.raises(owrcli.OwrError, match="worker process died"):
-        list(share_out(lambda n: n == 5 and os.kill(os.getpid(), signal.SIGKILL), range(9), 2))
+
+def test_the_progress_bar_starts_no_thread():
+    alone("""
+        from owrcli.cli import terminal
+        terminal._PATIENCE_S, os.environ["FORCE_COLOR"] = 0, "1"
+        terminal._Bar().update("solving", 1, 2)
+        assert len(workers(9, 2)) == len(forks) == 2
+    """)
 
 
 # Runs `owr locate` on the sample as if it were long, with workers that never finish.

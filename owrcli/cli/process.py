@@ -9,6 +9,8 @@ def tune_process() -> None:
     """Call before numpy is imported."""
     # The stages run their own threads, on matrices too small to share out further.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Arrow's allocator would start a thread, and workers are not forked while another one runs.
+    os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
     # Imports make many objects and no garbage, and the stages make few objects at all.
     gc.set_threshold(200_000)
     if sys.platform == "linux":

@@ -37,8 +37,11 @@ class _Bar:
 
             text = TextColumn("{task.description} {task.fields[count]}", markup=False)
             self._progress = Progress(
-                *(text, BarColumn(), TimeElapsedColumn()),
+                text,
+                BarColumn(),
+                TimeElapsedColumn(),
                 console=Console(stderr=True),
+                auto_refresh=False,  # its thread would keep workers from being forked
                 transient=True,
                 redirect_stdout=False,
             )
@@ -49,7 +52,7 @@ class _Bar:
             self._task = self._progress.add_task(printable(stage)[-40:], total=total, count="")
             self._stage = stage
         count = f"{done / total:.0%}" if total else f"{done:,} rows"
-        self._progress.update(self._task, completed=done, count=count)
+        self._progress.update(self._task, completed=done, count=count, refresh=True)
 
     def close(self) -> None:
         if self._progress:

@@ -8,7 +8,7 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -158,13 +158,16 @@ def cut_windows(
     shortest_s: int,
     longest_s: int,
     usual_s: int | None = None,
+    weights: Sequence[int] = (),
 ) -> list[Window]:
     """Cut the time that has rows into even windows. Empty time costs nothing.
 
     A window lasts over `usual_s` only while it has too few rows to be worth its fixed cost.
+    `weights` say how many rows one of each spool counts for.
     """
+    weighted = [s.counts * weight for s, weight in zip(spools, weights or repeat(1), strict=False)]
     seconds, place = np.unique(np.concatenate([s.seconds for s in spools]), return_inverse=True)
-    counts = group_sum(place, np.concatenate([spool.counts for spool in spools]), len(seconds))
+    counts = group_sum(place, np.concatenate(weighted), len(seconds))
     windows: list[Window] = []
     resumes = np.diff(seconds, prepend=-np.inf) > _SILENT_SHARE * longest_s
     for head, tail in zip(*group_bounds(resumes), strict=True):

@@ -1,7 +1,8 @@
 """Share a long log's windows out among processes, with results in order.
 
-Workers are forked, so they inherit the work and the temporary files, and import nothing. Where
-forking is not safe, and for a few windows, threads do the work instead.
+Workers are forked, so they inherit the work and the temporary files, and import nothing. Forking
+is safe only on Linux, and only while no other thread runs, since that might hold a lock. Otherwise,
+and for a few windows, threads do the work instead.
 """
 
 import gc
@@ -52,9 +53,16 @@ def share_out(
     """
     if jobs == 1 or len(items) == 1:
         return map(function, items)
-    if jobs is None or sys.platform != "linux" or len(items) < FEWEST_TO_FORK:
-        return ordered_map(function, items, jobs or THREADS)
+    if jobs is None or len(items) < FEWEST_TO_FORK or not _can_fork():
+        return ordered_map(function, items, min(jobs or THREADS, THREADS))
     return _in_processes(function, items, min(jobs, len(items)))
+
+
+def _can_fork() -> bool:
+    """Libraries start threads that Python does not know of, so the system is asked."""
+    with suppress(OSError):
+        return sys.platform == "linux" and len(list(Path("/proc/self/task").iterdir())) == 1
+    return False
 
 
 def _in_processes(

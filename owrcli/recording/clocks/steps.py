@@ -40,8 +40,6 @@ DOUBT_S = 0.04
 _LONGEST_INTERVALS = 6
 # Each step costs a pass over the stamps, so a window follows only this many.
 MOST_STEPS = 400
-# Each corner is compared with all others, so only this many are tried for each step allowed.
-_CORNERS_A_STEP = 20
 # The scatter of a link's rate is read at this quantile, high enough to see flips between paths.
 _RESTLESS_QUANTILE = 0.8
 # A corner must lie within this share of its span from the middle: inside it, or nearly.
@@ -73,13 +71,15 @@ class Step:
 def find_steps(frames: Rows, radio: Radio) -> list[Step]:
     """Blame each corner on the end whose other links show it too. Sort frames by link and time."""
     row, after_s, size_m_s = _corners(frames, radio)
-    if not len(row) > 0:
+    if len(row) == 0:
         return []
     ends = np.stack([frames.sender[row], frames.receiver[row]])
     ticks = np.stack([frames.tx[row], frames.rx[row]]) + radio.to_ticks(after_s)
     host_s, (heads, tails) = frames.time[row] + after_s, group_bounds(changes(link_of(frames)))
     candidates = []
-    for side, corner in np.ndindex(2, min(len(row), _CORNERS_A_STEP * MOST_STEPS)):
+    order = np.argsort(host_s, kind="stable")
+    low, high = np.searchsorted(host_s[order], [host_s - MAX_LAG_S, host_s + MAX_LAG_S])
+    for side, corner in np.ndindex(2, len(row)):
         size_ppm = (2 * side - 1) * size_m_s[corner] / radio.light_m_s * 1e6
         step = Step(
             int(ends[side, corner]),
@@ -87,7 +87,9 @@ def find_steps(frames: Rows, radio: Radio) -> list[Step]:
             int(ticks[side, corner]),
             float(size_ppm),
         )
-        own_side, own = np.nonzero(ends == step.anchor)
+        near = order[low[corner] : high[corner]]
+        own_side, own = np.nonzero(ends[:, near] == step.anchor)
+        own = near[own]
         apart_s = step.after_s(ticks[own_side, own], host_s[own], radio)
         same = (np.abs(apart_s) < _SAME_STEP_S) & (
             (2 * own_side - 1) * size_m_s[own] * size_ppm > 0

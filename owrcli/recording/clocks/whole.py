@@ -20,6 +20,8 @@ from owrcli.recording.log.store import Log
 
 # A window's rows set the memory in use; its length, how far a straight line must carry a clock.
 WINDOW_ROWS = 700_000
+# Of a frame, a blink and a frame that a tag stamped. That one takes far more memory to resolve.
+_WEIGHTS = (1, 1, 4)
 WINDOW_S = (10, 1_800)  # least and most
 _USUAL_WINDOW_S = 240
 _CROWDED_ROWS = 400_000
@@ -63,7 +65,7 @@ def log_windows(log: Log) -> list[Window]:
     longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, _LEAST_WINDOW_LIMIT_S, WINDOW_S[1]))
     longest_s = longest_s if log.frames.rows else WINDOW_S[1]
     return cut_windows(
-        log.spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s, _USUAL_WINDOW_S
+        log.spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s, _USUAL_WINDOW_S, _WEIGHTS
     )
 
 
