@@ -26,9 +26,9 @@ from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import read_anchors, read_known
 from owrcli.formats.calibration import Calibration as Calibration
 from owrcli.formats.degrees import with_degrees
-from owrcli.formats.grids import TableInput
 from owrcli.formats.period import Moment
 from owrcli.formats.source import PathName
+from owrcli.formats.typed import TableInput
 from owrcli.pipeline.ingest import ingest_files
 from owrcli.pipeline.inputs import LogOptions
 from owrcli.pipeline.reading import DEFAULTS, Reading, context_for
@@ -114,8 +114,8 @@ def simulate(
     with _warning({}) as context:
         layout = None if anchors is None else read_anchors(anchors, context)
     changes = {"duration_s": duration, "tags": tags, "reach_m": reach, "offset_ppm": offset_ppm}
-    found = play(varied(chosen, snr, anchors=layout, **changes), seed, site_seed)
-    return Simulated(found.anchors, found.log, found.truth)
+    simulation = play(varied(chosen, snr, anchors=layout, **changes), seed, site_seed)
+    return Simulated(simulation.anchors, simulation.log, simulation.truth)
 
 
 @_reads
@@ -210,9 +210,9 @@ def survey(
     with _warning(reading) as context:
         known = None if anchors is None else read_known(anchors, context)
         options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
-        found = survey_input(_listed(log), known, options, height, context, plot)
-        context.findings += found.findings
-        return with_degrees(found.table(), context)
+        surveyed = survey_input(_listed(log), known, options, height, context, plot)
+        context.findings += surveyed.findings
+        return with_degrees(surveyed.table(), context)
 
 
 @_reads

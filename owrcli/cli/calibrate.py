@@ -68,14 +68,17 @@ def command(
     )
     with running(shows_findings=not as_json) as context:
         survey = None if anchors is None else read_anchors(anchors, context)
-        found = calibrate_input(log, survey, chosen, known, height, context, exchanges, plot)
+        calibration = calibrate_input(log, survey, chosen, known, height, context, exchanges, plot)
         if output is not None:
-            write_json(found, output)
+            write_json(calibration, output)
         context.summary = (
-            f"{counted(len(found.anchors), 'anchor')}, {counted(len(found.links), 'link')} "
-            f"({sum(link.suspect for link in found.links):,} suspect), "
-            f"{counted(sum(link.frames for link in found.links), 'frame')}"
+            f"{counted(len(calibration.anchors), 'anchor')}, "
+            f"{counted(len(calibration.links), 'link')} "
+            f"({sum(link.suspect for link in calibration.links):,} suspect), "
+            f"{counted(sum(link.frames for link in calibration.links), 'frame')}"
         )
         context.finish_progress()
         if "-" not in (output, exchanges):
-            write_json(found, None) if as_json else show(calibration_sheet(found, absolute))
+            write_json(calibration, None) if as_json else show(
+                calibration_sheet(calibration, absolute)
+            )

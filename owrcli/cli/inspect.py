@@ -41,9 +41,10 @@ def command(
     chosen = LogOptions(**settings)
     with running(warn=as_json) as context:
         site = None if anchors is None else read_anchors(anchors, context)
-        found = inspect_input(log, site, chosen, context)
+        inspection = inspect_input(log, site, chosen, context)
         context.summary = (
-            f"{counted(found.counts['rows'], 'row')}, {counted(len(found.findings), 'finding')}"
+            f"{counted(inspection.counts['rows'], 'row')}, "
+            f"{counted(len(inspection.findings), 'finding')}"
         )
         context.finish_progress()
-        write_json(found, None) if as_json else show(inspection_sheet(found))
+        write_json(inspection, None) if as_json else show(inspection_sheet(inspection))

@@ -15,13 +15,7 @@ from owrcli.errors import NoAnchorsError
 @options.anchors()
 @options.sync
 @options.space
-@options.tag
-@options.period
-@options.residuals
-@options.table_output("fixes")
-@options.log
-@options.jobs
-@options.reading
+@options.solving
 def command(
     inputs: tuple[str, ...],
     anchors: str | None,

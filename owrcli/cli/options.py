@@ -344,3 +344,7 @@ def take_moving(settings: dict[str, Any]) -> "TrackOptions":
     from owrcli.estimation.tracks.trajectory import TrackOptions
 
     return TrackOptions(*map(settings.pop, ("motion", "max_gap", "rate")))
+
+
+# What locate and track both take, after their own options.
+solving = _together(tag, period, residuals, table_output("fixes"), log, jobs, reading)

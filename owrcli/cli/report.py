@@ -52,13 +52,13 @@ def command(
         raise click.UsageError("--errors needs --truth.")
     wanted = ReportOptions(**settings)
     with running(shows_findings=not as_json) as context:
-        found, measured = report_on(inputs, wanted, context)
-        present(found, measured, wanted, as_json, context)
-    exit_if_failed(found)
+        report, measured = report_on(inputs, wanted, context)
+        present(report, measured, wanted, as_json, context)
+    exit_if_failed(report)
 
 
 def present(
-    found: "Report",
+    report: "Report",
     measured: "list[Measured]",
     wanted: "ReportOptions",
     as_json: bool,
@@ -72,15 +72,15 @@ def present(
     if "-" not in (wanted.errors, wanted.html):
         with suppress(BrokenPipeError):  # a reader that stops early must not hide a failed limit
             if as_json:
-                write_json(found, None)
+                write_json(report, None)
             else:
-                show(report_sheet(found, measured[0], wanted.truth is not None, bar()))
+                show(report_sheet(report, measured[0], wanted.truth is not None, bar()))
 
 
-def exit_if_failed(found: "Report") -> None:
+def exit_if_failed(report: "Report") -> None:
     from owrcli.assessment.reporting.gates import spelled
 
-    if failed := [gate for gate in found.gates if not gate.passed]:
+    if failed := [gate for gate in report.gates if not gate.passed]:
         for gate in failed:
             say(f"failed: {gate.run}: {spelled(gate)}")
         raise click.exceptions.Exit(3)

@@ -49,6 +49,6 @@ def command(inputs: tuple[str, ...], output: str, as_json: bool, **settings: Any
     solving, moving = options.take_solving(settings), options.take_moving(settings)
     wanted = ReportOptions(max_gap=settings.pop("truth_max_gap"), **settings)
     with running(shows_findings=not as_json) as context:
-        found, measured = run_all(inputs, output, chosen, solving, moving, wanted, context)
-        present(found, measured, wanted, as_json, context)
-    exit_if_failed(found)
+        report, measured = run_all(inputs, output, chosen, solving, moving, wanted, context)
+        present(report, measured, wanted, as_json, context)
+    exit_if_failed(report)

@@ -42,7 +42,7 @@ def show(sheet: Sheet, aside: bool = False) -> None:
     )
     for number, block in enumerate(sheet.blocks):
         if isinstance(block, Heading):
-            console.print(Text("\n" * (number > 0) + block.text, style="bold"))
+            console.print(Text(("\n" if number > 0 else "") + block.text, style="bold"))
             continue
         parts = (
             [Text(block.text)]

@@ -85,15 +85,21 @@ def command(
     with running() as context:
         changes["anchors"] = anchors and read_anchors(anchors, context)
         chosen = varied(chosen, snr, **changes)
-        found = play(chosen, seed, site_seed)
-        tables = {ANCHORS: found.anchors, LOG: found.log, TRUTH: found.truth}
+        simulation = play(chosen, seed, site_seed)
+        tables = {ANCHORS: simulation.anchors, LOG: simulation.log, TRUTH: simulation.truth}
         write_folder(Path(output), tables, to, anchors, force)
         radio = chosen.radio
         needs = {"paper": "; read it with --radio paper"}.get(radio.name, "")
-        needs += f"; read it with --counter-bits {radio.counter_bits}" * (radio.counter_bits < 40)
-        needs += "; read it with --sync wired" * (chosen.protocol == "wired")
-        count = counted(len(found.truth), "blink") if found.ideal else counted(chosen.tags, "tag")
+        needs += (
+            f"; read it with --counter-bits {radio.counter_bits}" if radio.counter_bits < 40 else ""
+        )
+        needs += "; read it with --sync wired" if chosen.protocol == "wired" else ""
+        count = (
+            counted(len(simulation.truth), "blink")
+            if simulation.ideal
+            else counted(chosen.tags, "tag")
+        )
         context.summary = (
-            f"{output}: {counted(len(found.anchors), 'anchor')}, {counted(len(found.log), 'row')}, "
-            f"{count}{needs}"
+            f"{output}: {counted(len(simulation.anchors), 'anchor')}, "
+            f"{counted(len(simulation.log), 'row')}, {count}{needs}"
         )

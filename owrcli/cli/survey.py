@@ -48,11 +48,13 @@ def command(
     table_format(output, to)
     with running() as context:
         known = None if anchors is None else read_known(anchors, context)
-        found = survey_input(inputs, known, LogOptions(**settings), height, context, plot)
+        surveyed = survey_input(inputs, known, LogOptions(**settings), height, context, plot)
         context.finish_progress()
-        write_tables([with_degrees(found.table(), context)], ANCHORS, output, to)
-        if (saved := output not in (None, "-")) or found.move_m is not None:
-            show(survey_sheet(found), aside=not saved)
-        for finding in found.findings:
+        write_tables([with_degrees(surveyed.table(), context)], ANCHORS, output, to)
+        if (saved := output not in (None, "-")) or surveyed.move_m is not None:
+            show(survey_sheet(surveyed), aside=not saved)
+        for finding in surveyed.findings:
             context.record(finding)
-        context.summary = f"{counted(len(found.ids), 'anchor')}: {found.status.count('ok'):,} ok"
+        context.summary = (
+            f"{counted(len(surveyed.ids), 'anchor')}: {surveyed.status.count('ok'):,} ok"
+        )

@@ -14,14 +14,8 @@ from owrcli.cli.terminal import running
 @options.sync
 @options.space
 @options.motion
-@options.period
-@options.residuals
-@options.tag
 @options.ok
-@options.table_output("fixes")
-@options.log
-@options.jobs
-@options.reading
+@options.solving
 def command(
     inputs: tuple[str, ...],
     anchors: str | None,

@@ -22,11 +22,11 @@ _SHORT_SIGMAS = 3
 # The logistic function of this many times x is close to the normal distribution function.
 _PROBIT = 1.7
 # Exponents stop here, so that no density overflows or becomes zero.
-_MOST_EXPONENT = 80
+MOST_EXPONENT = 80
 
 
 def normal_density(residual_m: Floats, variance_m2: Floats) -> Floats:
-    exponent = np.maximum(-0.5 * residual_m * residual_m / variance_m2, -_MOST_EXPONENT)
+    exponent = np.maximum(-0.5 * residual_m * residual_m / variance_m2, -MOST_EXPONENT)
     return np.asarray(np.exp(exponent) / np.sqrt(2 * np.pi * variance_m2))
 
 
@@ -39,8 +39,8 @@ def late_density(residual_m: Floats, variance_m2: Floats) -> Floats:
     """The density of an exponential delay plus normal noise, closely enough."""
     sigma_m = np.sqrt(variance_m2)
     mean_m = mean_late_m(sigma_m)
-    onset = 1 + np.exp(np.minimum(-_PROBIT * residual_m / sigma_m, _MOST_EXPONENT))
-    return np.asarray(np.exp(-np.clip(residual_m / mean_m, 0, _MOST_EXPONENT)) / (mean_m * onset))
+    onset = 1 + np.exp(np.minimum(-_PROBIT * residual_m / sigma_m, MOST_EXPONENT))
+    return np.asarray(np.exp(-np.clip(residual_m / mean_m, 0, MOST_EXPONENT)) / (mean_m * onset))
 
 
 def wild_density(residual_m: Floats) -> Floats:

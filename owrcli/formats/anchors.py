@@ -13,10 +13,10 @@ from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import floats
 from owrcli.formats.batches import Batch, Reader
-from owrcli.formats.grids import TableInput
 from owrcli.formats.layout import Wanted
 from owrcli.formats.opening import open_table
 from owrcli.formats.tables import ANCHORS, KNOWN_ANCHORS, TableSpec
+from owrcli.formats.typed import TableInput
 
 # Anchors whose nearest neighbours are typically outside this range were not surveyed in metres:
 # UWB carries a few hundred metres at best, and two radios do not fit in a few centimetres.
@@ -33,7 +33,7 @@ class Anchors:
     ids: list[str]
     position_m: Floats
     file: str = "the anchors file"
-    doubt_m: Floats | None = None  # how far off owr survey said that each may be, unless ok
+    survey_sigma_m: Floats | None = None  # how far off owr survey said that each may be, unless ok
     height_m: float | None = None  # of the tags, unless the user says: 0 if the file has no z
 
     def distance_m(self, one: Ints, other: Ints) -> Floats:
@@ -78,9 +78,12 @@ def read_anchors(given: TableInput, context: Context) -> Anchors:
         sigma_m = np.linalg.norm([floats(table, f"sigma_{axis}") for axis in "xyz"], axis=0)
         if len(kept := np.flatnonzero(placed.all(axis=1))) == 0:
             raise OwrError(f"{anchors.file} has no anchor with a position. Survey again.")
-        ids, doubt_m = [anchors.ids[n] for n in kept], np.nan_to_num(sigma_m) * doubtful
+        ids, survey_sigma_m = [anchors.ids[n] for n in kept], np.nan_to_num(sigma_m) * doubtful
         anchors = replace(
-            anchors, ids=ids, position_m=anchors.position_m[kept], doubt_m=doubt_m[kept]
+            anchors,
+            ids=ids,
+            position_m=anchors.position_m[kept],
+            survey_sigma_m=survey_sigma_m[kept],
         )
     check_spacing(anchors, context)
     return anchors

@@ -18,11 +18,11 @@ from owrcli.common.extras import require
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.formats.delimited import Cells
-from owrcli.formats.grids import Grid
 from owrcli.formats.layout import Wanted, best_layout
-from owrcli.formats.nested import Paths, paths_in, rows_of
+from owrcli.formats.nested import FieldTree, paths_in, rows_of
 from owrcli.formats.source import Source
 from owrcli.formats.tables import FIXES, TRUTH
+from owrcli.formats.typed import TypedTable
 
 # The library tells the kinds apart by their endings.
 _ENDINGS = {b"#ROSBAG V2": ".bag", b"\x89MCAP": ".mcap", b"SQLite format 3\0": ".db3"}
@@ -42,7 +42,7 @@ def is_bag(source: Source) -> bool:
     return source.starts_with(*_ENDINGS)
 
 
-class Bag(Grid):
+class Bag(TypedTable):
     """The topics of one bag that hold the wanted table."""
 
     unit = "message"
@@ -178,7 +178,7 @@ class Bag(Grid):
     def pieces(self, headers: list[str], ids: list[str]) -> Iterator[Cells]:
         paths = {header: header.removeprefix("field.") for header in headers}
         tree, messages = (
-            Paths.of(paths[header] for header in headers if header.startswith("field.")),
+            FieldTree.of(paths[header] for header in headers if header.startswith("field.")),
             enumerate(self._messages(self._topics), 1),
         )
         while True:

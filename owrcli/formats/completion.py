@@ -88,7 +88,7 @@ class Completion:
             time_s = floats(table, "time") + days_s
         else:
             table = self._midnights.carried(table)
-            self.notes += ["times of day on past midnight"] * bool(self._midnights.days)
+            self.notes += ["times of day on past midnight"] if self._midnights.days else []
             return table
         return with_column(table, "time", from_floats(time_s))
 

@@ -18,7 +18,7 @@ from owrcli.formats.cells import EMPTY_NUMBERS
 from owrcli.formats.header import Header, split_line
 from owrcli.formats.naming import UNUSED, normalise
 from owrcli.formats.prefixes import TIME_HEADER
-from owrcli.formats.source import Block
+from owrcli.formats.source import TextBlock
 from owrcli.formats.wide import unnumbered
 
 _ARROW_TYPES = {
@@ -47,7 +47,7 @@ class Cells:
     broken: list[tuple[int, str]]
 
 
-def split_lines(block: Block) -> Any:
+def split_lines(block: TextBlock) -> Any:
     """Return a block's lines as an Arrow array."""
     text = pa.array([block.data[:-1]], pa.binary()).view(pa.string())
     return pc.split_pattern(text, "\n").flatten()
@@ -58,7 +58,7 @@ def cell_pattern(delimiter: str) -> str:
     return f'(?:"(?:[^"]|"")*"|(?:[^"{re.escape(delimiter)}][^{re.escape(delimiter)}]*)?)'
 
 
-def parse_clean(block: Block, header: Header) -> Cells | None:
+def parse_clean(block: TextBlock, header: Header) -> Cells | None:
     """Parse a block in which every line is a well-typed row, or return None."""
     if header.delimiter == " ":
         return None
@@ -71,7 +71,7 @@ def parse_clean(block: Block, header: Header) -> Cells | None:
     return Cells(table, block.first_line + np.arange(block.lines), [])
 
 
-def parse_carefully(file: str, block: Block, header: Header, pad: bool) -> Cells:
+def parse_carefully(file: str, block: TextBlock, header: Header, pad: bool) -> Cells:
     """Parse a block as text, passing over blank lines, comments and repeated headers.
 
     With `pad`, a row may leave off its last cells, as rows typed by hand do.

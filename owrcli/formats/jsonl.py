@@ -13,14 +13,14 @@ import pyarrow.compute as pc
 from owrcli.common.limits import MAX_JSON_KEYS
 from owrcli.errors import OwrError
 from owrcli.formats.delimited import Cells
-from owrcli.formats.nested import Paths, Row, paths_in, rows_of
-from owrcli.formats.source import TOP_LINES, Block
+from owrcli.formats.nested import FieldTree, Row, paths_in, rows_of
+from owrcli.formats.source import TOP_LINES, TextBlock
 
 _KEY = re.compile(rb'"([^"\\\n]{1,256})"\s*:')
 _NUMBER = rb'("\s*:\s*)(-?\d[\d.eE+-]*)(\s*[,}])'
 
 
-def find_keys(file: str, block: Block) -> list[str]:
+def find_keys(file: str, block: TextBlock) -> list[str]:
     """Return the block's keys at every depth, in order of first use."""
     keys = dict.fromkeys(_KEY.findall(block.data))
     if len(keys) > MAX_JSON_KEYS:
@@ -31,7 +31,7 @@ def find_keys(file: str, block: Block) -> list[str]:
     return [key.decode() for key in keys]
 
 
-def find_paths(file: str, block: Block, by_place: bool) -> list[str]:
+def find_paths(file: str, block: TextBlock, by_place: bool) -> list[str]:
     """Return the paths in the first lines, and the keys that only later lines have."""
     keys, paths = find_keys(file, block), dict[str, None]()
     for line in block.data.split(b"\n", TOP_LINES)[:-1]:
@@ -46,7 +46,7 @@ def find_paths(file: str, block: Block, by_place: bool) -> list[str]:
     return [*paths, *(key for key in keys if key not in steps and key not in paths)][:MAX_JSON_KEYS]
 
 
-def parse(block: Block, paths: list[str]) -> Cells:
+def parse(block: TextBlock, paths: list[str]) -> Cells:
     """Return those fields, all as text: an id's or a stamp's type is never inferred.
 
     Arrow cannot read a number as text, so numbers are quoted first. Where that strays into a
@@ -74,7 +74,7 @@ def parse(block: Block, paths: list[str]) -> Cells:
 
 def parse_each(texts: Iterable[tuple[int, str | bytes]], paths: Sequence[str]) -> Cells:
     """The slow way, for garbled lines, nested keys and lists. Each text comes with its number."""
-    tree, rows = Paths.of(paths), list[Row]()
+    tree, rows = FieldTree.of(paths), list[Row]()
     lines: list[int] = []
     broken: list[tuple[int, str]] = []
     for number, text in texts:

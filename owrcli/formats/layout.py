@@ -21,7 +21,7 @@ from owrcli.formats.tables import (
     TableSpec,
 )
 from owrcli.formats.units import TIME_UNITS
-from owrcli.formats.wide import Group, groups_of_ranges, numbered
+from owrcli.formats.wide import ColumnGroup, groups_of_ranges, numbered
 
 _MOST_COLUMNS = 2_000
 _OTHER_TABLES = (
@@ -76,7 +76,7 @@ class Layout:
     names: list[str]
     scales: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    groups: Sequence[Group] = ()
+    groups: Sequence[ColumnGroup] = ()
     missing: Sequence[str] = ()
     rivals: Mapping[str, list[str]] = field(default_factory=dict)
     fixed_units: bool = False  # the kind of file settles them, whatever --unit says
@@ -112,10 +112,12 @@ def _precedence(layout: Layout, wanted: Wanted) -> int:
 def lay_out(headers: Sequence[str], spec: TableSpec, wanted: Wanted, context: Context) -> Layout:
     chosen = wanted.chosen(context)
     is_ros = any(header.startswith("field.") for header in headers) and spec.name != "raw"
-    helpers = [STAMP] * (is_ros and "time" not in chosen)
-    helpers += [VALID] * ("valid" in chosen and spec.name != "raw")
-    helpers += [DATE] * ("time" in (column.name for column in spec.columns) and spec.name != "raw")
-    helpers += [BODY] * (spec in (TRUTH, FIXES, RANGES, DIFFERENCES))
+    helpers = [STAMP] if is_ros and "time" not in chosen else []
+    helpers += [VALID] if "valid" in chosen and spec.name != "raw" else []
+    helpers += (
+        [DATE] if "time" in (column.name for column in spec.columns) and spec.name != "raw" else []
+    )
+    helpers += [BODY] if spec in (TRUTH, FIXES, RANGES, DIFFERENCES) else []
     if is_ros and spec is RANGES and {"field.range", "field.radiation_type"} <= set(headers):
         chosen = {"anchor": "header.frame_id"} | chosen  # sensor_msgs/Range
     read = replace(spec, columns=(*spec.columns, *helpers))
@@ -148,7 +150,7 @@ def lay_out(headers: Sequence[str], spec: TableSpec, wanted: Wanted, context: Co
     return _with_missing(layout, context)
 
 
-def with_groups(layout: Layout, groups: Sequence[Group]) -> Layout:
+def with_groups(layout: Layout, groups: Sequence[ColumnGroup]) -> Layout:
     names, scales, columns = layout.names.copy(), layout.scales.copy(), list(layout.read.columns)
     by_name = {column.name: column for column in columns}
     for number, group in enumerate(groups):

@@ -20,7 +20,7 @@ from owrcli.formats.layout import Layout, with_groups
 from owrcli.formats.naming import UNUSED
 from owrcli.formats.tables import TRUTH, Column
 from owrcli.formats.units import LENGTH_UNITS
-from owrcli.formats.wide import Group
+from owrcli.formats.wide import ColumnGroup
 
 _MOTIVE_UNITS = {"meters": 1.0, "centimeters": 0.01, "millimeters": 0.001}
 _START = r'"?(Format Version|Objects|Segments|Trajectories|Devices)"? *([,;\t]|$)'
@@ -114,7 +114,10 @@ def _layout(
     layout.notes.append(f"{listing(chosen)} from a {system} export")
     return with_groups(
         layout,
-        [Group(bodies[name], {"tag": tag} if tag else {}, scale) for name, tag in chosen.items()],
+        [
+            ColumnGroup(bodies[name], {"tag": tag} if tag else {}, scale)
+            for name, tag in chosen.items()
+        ],
     )
 
 

@@ -92,34 +92,34 @@ class Naming:
 def match_columns(headers: Sequence[str], spec: TableSpec, chosen: Mapping[str, str]) -> Naming:
     """`chosen` gives the user's own header or position for a column, or "" to go without it."""
     plain = [normalise(header) for header in headers]
-    found, taken = Naming(plain.copy()), {normalise(column.name) for column in spec.columns}
+    naming, taken = Naming(plain.copy()), {normalise(column.name) for column in spec.columns}
     columns = spec.columns if spec.name != "raw" else ()
     places = {c.name: place_of(chosen[c.name], plain) for c in columns if c.name in chosen}
     settled = {name for name, place in places.items() if place is not None or not chosen[name]}
-    found.names[:] = [UNUSED if name in settled else name for name in plain]
+    naming.names[:] = [UNUSED if name in settled else name for name in plain]
     # A surveyor's x is often north, so east and north count only where neither axis is named.
-    own_axes = {"x", "y"} & set(found.names)
+    own_axes = {"x", "y"} & set(naming.names)
     for column in sorted(columns, key=lambda column: column.name not in settled):
         name = column.name
         if name in settled:
             options = [place for place in [places[name]] if place is not None]
-        elif name in found.names:
+        elif name in naming.names:
             continue
         else:
             free = [
                 text if now not in taken else UNUSED
-                for text, now in zip(plain, found.names, strict=True)
+                for text, now in zip(plain, naming.names, strict=True)
             ]
             options = _likeliest(column, free, loosely=name not in ("x", "y") or not own_axes)
         for place in options[:1]:
-            found.names[place] = name
+            naming.names[place] = name
             if plain[place] != name:
-                found.notes.append(f'"{headers[place].strip()[:40]}" as {name}')
+                naming.notes.append(f'"{headers[place].strip()[:40]}" as {name}')
             if (scale := without_unit(plain[place], _units_of(column))[1]) != 1:
-                found.scales[name] = scale
+                naming.scales[name] = scale
         if len(options) > 1:
-            found.rivals[name] = [headers[place].strip() for place in options]
-    return found
+            naming.rivals[name] = [headers[place].strip() for place in options]
+    return naming
 
 
 def _units_of(column: Column) -> Mapping[str, float]:

@@ -19,14 +19,14 @@ _LISTS = (list, tuple, np.ndarray)
 
 
 @dataclass
-class Paths:
+class FieldTree:
     """A tree of steps. `ends` has the paths that stop here."""
 
     ends: list[str] = field(default_factory=list)
-    steps: dict[str, "Paths"] = field(default_factory=dict)
+    steps: dict[str, "FieldTree"] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, paths: Iterable[str]) -> "Paths":
+    def of(cls, paths: Iterable[str]) -> "FieldTree":
         root = cls()
         for path in paths:
             node = root
@@ -36,7 +36,7 @@ class Paths:
         return root
 
 
-def rows_of(record: Any, paths: Paths) -> list[Row]:
+def rows_of(record: Any, paths: FieldTree) -> list[Row]:
     """Lists side by side go item by item. Raises ValueError if their lengths differ."""
     found = _walk(record, paths)
     return found if isinstance(found, list) else [found]
@@ -69,7 +69,7 @@ def _members(node: Any) -> Row | None:
     return {k: v for k, v in vars(node).items() if not (k.startswith("__") or k.isupper())}
 
 
-def _walk(node: Any, paths: Paths) -> Row | list[Row]:
+def _walk(node: Any, paths: FieldTree) -> Row | list[Row]:
     """Return one row, or a list of them if a path runs through a list."""
     if isinstance(node, _LISTS):
         return _joined(_walk_list(node, paths))
@@ -86,8 +86,8 @@ def _member(members: Row, step: str) -> Any:
     return {k[len(step) + 1 :]: v for k, v in members.items() if k.startswith(f"{step}.")}
 
 
-def _walk_list(items: Any, paths: Paths) -> Iterator[Row | list[Row]]:
-    of_each = Paths(paths.ends)
+def _walk_list(items: Any, paths: FieldTree) -> Iterator[Row | list[Row]]:
+    of_each = FieldTree(paths.ends)
     for step, below in paths.steps.items():
         key, picks, wanted = step.partition("=")
         if step.isdecimal():
@@ -98,7 +98,7 @@ def _walk_list(items: Any, paths: Paths) -> Iterator[Row | list[Row]]:
         else:
             of_each.steps[step] = below
     if of_each.ends or of_each.steps:
-        places = of_each.steps.pop(PLACE, Paths()).ends
+        places = of_each.steps.pop(PLACE, FieldTree()).ends
         yield [
             row | dict.fromkeys(places, place)
             for place, item in enumerate(items)

@@ -14,11 +14,11 @@ from owrcli.formats.batches import Reader
 from owrcli.formats.described.description import read_description
 from owrcli.formats.described.extract import RawFile
 from owrcli.formats.described.recognition import recognise
-from owrcli.formats.grids import InMemory, Parquet, TableInput
 from owrcli.formats.inputs import expand, is_ros2_folder
 from owrcli.formats.layout import Wanted
 from owrcli.formats.reader import TableReader
 from owrcli.formats.source import Source
+from owrcli.formats.typed import InMemory, Parquet, TableInput
 from owrcli.formats.workbooks import is_workbook, sheets
 
 

@@ -30,13 +30,13 @@ class Period:
     @classmethod
     def of(cls, start: Moment, end: Moment, first_s: float) -> "Period":
         """`first_s` is when the recording begins."""
-        found = cls(
+        period = cls(
             -math.inf if start is None else _seconds(start, first_s),
             math.inf if end is None else _seconds(end, first_s),
         )
-        if found.start_s > found.end_s:
+        if period.start_s > period.end_s:
             raise OwrError(f"--start {start} is after --end {end}. Exchange them.")
-        return found
+        return period
 
     def holds(self, time_s: Floats) -> Bools:
         if self == Period():  # which rows with no time belong to as well

@@ -12,7 +12,7 @@ from owrcli.formats import delimited
 from owrcli.formats.cells import LostDigitsError, as_text
 from owrcli.formats.dates import DateOrderError
 from owrcli.formats.skipped import SHOWN, BadLines, quoted
-from owrcli.formats.source import Block
+from owrcli.formats.source import TextBlock
 from owrcli.formats.tables import Column
 
 _BYTES = 'stamps = "hex", with byte_order = "little" if the low byte is first,'
@@ -68,7 +68,7 @@ def cell_problem(raw: Any, row: int, column: Column) -> str:
     return said
 
 
-def bad_lines(numbers: list[int], problems: dict[int, str], block: Block | None) -> BadLines:
+def bad_lines(numbers: list[int], problems: dict[int, str], block: TextBlock | None) -> BadLines:
     """Show each problem with its line. A comment that has a row's shape is no problem."""
     if block is None:
         return BadLines(len(numbers), tuple(problems.items()))

@@ -19,15 +19,15 @@ from owrcli.formats.batches import Batch, Reader
 from owrcli.formats.cells import convert, convert_with, is_typed_time, numbers, times
 from owrcli.formats.completion import Completion
 from owrcli.formats.delimited import Cells
-from owrcli.formats.grids import Grid
 from owrcli.formats.layout import UNNAMED_IDS, Layout, Wanted, best_layout, checked
 from owrcli.formats.naming import UNUSED, normalise
 from owrcli.formats.problems import bad_lines, cell_problem, explained
 from owrcli.formats.skipped import SHOWN, BadLines, Skipped
-from owrcli.formats.source import Block, Source
+from owrcli.formats.source import Source, TextBlock
 from owrcli.formats.tables import Column
 from owrcli.formats.text import TextTable, open_text
 from owrcli.formats.times import epoch_unit
+from owrcli.formats.typed import TypedTable
 from owrcli.formats.units import chosen_scale
 from owrcli.formats.wide import unnumbered
 
@@ -35,10 +35,10 @@ from owrcli.formats.wide import unnumbered
 class TableReader(Reader):
     """A table with named or numbered columns. Opening it reads only its header."""
 
-    def __init__(self, given: Source | Grid, wanted: Wanted, context: Context) -> None:
+    def __init__(self, given: Source | TypedTable, wanted: Wanted, context: Context) -> None:
         self.name, self.unit, self._given = given.name, given.unit, given
         self._context, self._notes = context, list[str]()
-        if isinstance(given, Grid):
+        if isinstance(given, TypedTable):
             self.layout = best_layout(given.headers, wanted, context)
             self.layout = checked(self.layout, self.name, wanted, context)
             self._batches = self._of_grid(given)
@@ -72,14 +72,14 @@ class TableReader(Reader):
         finally:
             self.close()
 
-    def _of_grid(self, grid: Grid) -> Iterator[Batch]:
+    def _of_grid(self, grid: TypedTable) -> Iterator[Batch]:
         own = _used(self.layout)
         ids = {column.name for column in self.layout.read.columns if column.kind == "id"}
         for cells in read_ahead(grid.pieces(list(own), [h for h in own if own[h] in ids])):
             table = cells.table.rename_columns([own[name] for name in cells.table.schema.names])
             yield self._check(replace(cells, table=table))
 
-    def _of_block(self, text: TextTable, block: Block) -> Batch:
+    def _of_block(self, text: TextTable, block: TextBlock) -> Batch:
         if text.header is None:
             own = _used(self.layout)
             # A key may first come far down the file.
@@ -95,7 +95,7 @@ class TableReader(Reader):
         pad = self.spec.name in ("anchors", "truth")
         return self._check(delimited.parse_carefully(self.name, block, text.header, pad), block)
 
-    def _check(self, cells: Cells, block: Block | None = None) -> Batch:
+    def _check(self, cells: Cells, block: TextBlock | None = None) -> Batch:
         """Convert each known column, and set aside the rows that have an invalid cell."""
         found = {normalise(name): name for name in cells.table.column_names}
         converted: dict[str, Any] = {}

@@ -42,7 +42,7 @@ _BYTES_A_STRAY_ZERO = 20
 
 
 @dataclass(frozen=True)
-class Block:
+class TextBlock:
     """Whole lines of UTF-8, each ending in a line feed. `cut`: the last had no end in the file."""
 
     data: bytes
@@ -95,7 +95,7 @@ class Source:
         self._context = context
         context.paths.add(self.name)
         self._owned: list[IO[bytes]] = []
-        self._top: tuple[Block, Iterator[Block]] | OwrError | None = None
+        self._top: tuple[TextBlock, Iterator[TextBlock]] | OwrError | None = None
         try:
             self._open(path)
         except _READ_ERRORS as error:
@@ -157,14 +157,14 @@ class Source:
         file: IO[bytes] = self._file
         return file
 
-    def top(self) -> Block:
+    def top(self) -> TextBlock:
         """Return the first block, by which the file is recognised. It has `TOP_LINES` or more."""
         return self._started()[0]
 
     def top_lines(self) -> list[str]:
         return [line.decode() for line in self.top().data.split(b"\n", TOP_LINES)[:-1]]
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[TextBlock]:
         """Yield the text a few megabytes at a time. It can be read only once."""
         top, rest = self._started()
         self._top = None
@@ -173,13 +173,13 @@ class Source:
         del top
         yield from rest
 
-    def _started(self) -> tuple[Block, Iterator[Block]]:
+    def _started(self) -> tuple[TextBlock, Iterator[TextBlock]]:
         if self._top is None:
             try:
                 rest = self._read_blocks()
-                top = next(rest, Block(b"", 1, 0))
+                top = next(rest, TextBlock(b"", 1, 0))
                 if top.lines < TOP_LINES and (more := next(rest, None)):
-                    top = Block(top.data + more.data, 1, top.lines + more.lines, more.cut)
+                    top = TextBlock(top.data + more.data, 1, top.lines + more.lines, more.cut)
                 self._top = top, rest
             except OwrError as error:  # each reader that tries the file must get it
                 self._top = error
@@ -187,7 +187,7 @@ class Source:
             raise self._top
         return self._top
 
-    def _read_blocks(self) -> Iterator[Block]:
+    def _read_blocks(self) -> Iterator[TextBlock]:
         refuse_known_kind(self.name, self._head)
         line, tail = 1, b""
         for chunk in self._chunks():
@@ -246,12 +246,12 @@ class Source:
             return "utf-16-le" if odd > even else "utf-16-be"
         return None
 
-    def _block(self, data: bytes, line: int, cut: bool = False) -> Block:
+    def _block(self, data: bytes, line: int, cut: bool = False) -> TextBlock:
         if not data.isascii():
             data = self._to_utf8(data.replace(codecs.BOM_UTF8, b""))
         # numpy counts faster than bytes.count, and without the interpreter lock.
         lines = np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-        return Block(data, line, int(lines), cut)
+        return TextBlock(data, line, int(lines), cut)
 
     def _to_utf8(self, data: bytes) -> bytes:
         try:

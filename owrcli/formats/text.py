@@ -15,7 +15,7 @@ from owrcli.formats.header import Header, find_header
 from owrcli.formats.layout import Layout, Wanted, best_layout, checked
 from owrcli.formats.motion_capture import capture_header
 from owrcli.formats.prefixes import TIME_HEADER, split_prefixes, with_time_cell
-from owrcli.formats.source import Block, Source
+from owrcli.formats.source import Source, TextBlock
 from owrcli.formats.tables import TRUTH
 
 
@@ -29,13 +29,13 @@ class TextTable:
     prefixed: bool
     keys: set[str] = field(default_factory=set)
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self) -> Iterator[TextBlock]:
         """Yield the rows. A block stays `cut` only if its last line may have lost something."""
         header, before = self.header, b""
         for block in self.source.blocks():
             if header and block.first_line == 1:
                 body = block.data.split(b"\n", header.line)[-1]
-                block = Block(body, header.line + 1, block.lines - header.line, block.cut)
+                block = TextBlock(body, header.line + 1, block.lines - header.line, block.cut)
             if self.prefixed and block.lines:
                 block = _with_times(block, header.delimiter if header else None)
             elif block.cut and not (header and delimited.looks_cut(before + block.data, header)):
@@ -68,7 +68,9 @@ def _opened(
     source: Source, lines: list[str], prefixed: bool, wanted: Wanted, context: Context
 ) -> TextTable:
     if not is_json(lines):
-        header = find_header(source.name, lines, wanted, context, [TIME_HEADER] * prefixed)
+        header = find_header(
+            source.name, lines, wanted, context, ([TIME_HEADER] if prefixed else [])
+        )
         return TextTable(source, header.layout, header, prefixed)
     top = _with_times(source.top(), None) if prefixed else source.top()
     asked = [*wanted.chosen(context).values(), *(c.name for c in wanted.specs[0].columns)]
@@ -78,7 +80,7 @@ def _opened(
     return TextTable(source, layout, None, prefixed, set(jsonl.find_keys(source.name, top)))
 
 
-def _with_times(block: Block, delimiter: str | None) -> Block:
+def _with_times(block: TextBlock, delimiter: str | None) -> TextBlock:
     lines = with_time_cell(split_prefixes(delimited.split_lines(block)), delimiter)
     joined = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
     return replace(block, data=joined[0].as_buffer().to_pybytes() + b"\n")

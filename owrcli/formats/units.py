@@ -30,7 +30,7 @@ def check_units(units: Mapping[str, str]) -> None:
 
 def chosen_scale(units: Mapping[str, str], spec: TableSpec, name: str) -> float | None:
     """Return how many metres or seconds the user has said that one of the column's units is."""
-    keys = [f"{spec.name}.{name}", *[spec.name] * (name in ("x", "y", "z")), name]
+    keys = [f"{spec.name}.{name}", *([spec.name] if name in ("x", "y", "z") else []), name]
     keys += [ANCHORS.name] * name.startswith("anchor_")
     unit = next((units[key] for key in keys if key in units), None)
     return None if unit is None else (TIME_UNITS | ALL_LENGTH_UNITS)[unit]

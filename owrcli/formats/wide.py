@@ -24,7 +24,7 @@ _STEMS = {"anchor": ("anchor", "anchor_id", "id"), "range": ("range", "distance"
 
 
 @dataclass(frozen=True)
-class Group:
+class ColumnGroup:
     """The columns of one of a row's parts: their places, and the cells that a header fixes."""
 
     places: dict[str, int]
@@ -34,7 +34,7 @@ class Group:
 
 def groups_of_ranges(
     headers: Mapping[int, str], anchor_ids: Sequence[str], chosen: Mapping[str, str]
-) -> list[Group]:
+) -> list[ColumnGroup]:
     """`headers` are those that no column has taken, by their places."""
     stated = {at: without_unit(text.strip(" \"'"), LENGTH_UNITS) for at, text in headers.items()}
     groups = _numbered_pairs(stated, chosen) or _by_anchor(stated, anchor_ids)
@@ -43,7 +43,7 @@ def groups_of_ranges(
 
 def _numbered_pairs(
     stated: Mapping[int, tuple[str, float]], chosen: Mapping[str, str]
-) -> list[Group]:
+) -> list[ColumnGroup]:
     """This is also how rostopic prints a list: ranges0.id, ranges0.range, ranges1.id."""
     parts: dict[str, dict[str, int]] = {}
     for place, (text, _) in stated.items():
@@ -53,10 +53,12 @@ def _numbered_pairs(
                 if numbered[1] + numbered[3] in wanted:
                     parts.setdefault(numbered[2], {})[name] = place
     pairs = (part for part in parts.values() if len(part) == len(_STEMS))
-    return [Group(pair, scale=stated[pair["range"]][1]) for pair in pairs]
+    return [ColumnGroup(pair, scale=stated[pair["range"]][1]) for pair in pairs]
 
 
-def _by_anchor(stated: Mapping[int, tuple[str, float]], anchor_ids: Sequence[str]) -> list[Group]:
+def _by_anchor(
+    stated: Mapping[int, tuple[str, float]], anchor_ids: Sequence[str]
+) -> list[ColumnGroup]:
     known = {loose_id(name) for name in anchor_ids}
     for pattern in (_NAMED, "(.+)", _BRIEF):
         parts = {place: re.fullmatch(pattern, text) for place, (text, _) in stated.items()}
@@ -67,7 +69,9 @@ def _by_anchor(stated: Mapping[int, tuple[str, float]], anchor_ids: Sequence[str
         if len(ours) > 1 or (pattern is _NAMED and len(ids) > 1):
             if pattern == "(.+)":
                 ids = {p: n for p, n in ids.items() if len(n) in map(len, ours.values())}
-            return [Group({"range": p}, {"anchor": name}, stated[p][1]) for p, name in ids.items()]
+            return [
+                ColumnGroup({"range": p}, {"anchor": name}, stated[p][1]) for p, name in ids.items()
+            ]
     return []
 
 
@@ -80,7 +84,7 @@ def unnumbered(name: str) -> str:
     return name.partition("#")[0]
 
 
-def narrowed(table: Any, lines: Ints, groups: Sequence[Group]) -> tuple[Any, Ints]:
+def narrowed(table: Any, lines: Ints, groups: Sequence[ColumnGroup]) -> tuple[Any, Ints]:
     """Give each group a row of its own. A range's empty cell gives none."""
     shared = {name: table[name] for name in table.column_names if name == unnumbered(name)}
     parts = []

@@ -16,17 +16,16 @@ from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import Names, from_codes, from_floats, from_ints
 from owrcli.formats.batches import Reader
-from owrcli.formats.grids import TableInput
 from owrcli.formats.layout import Wanted
 from owrcli.formats.opening import open_tables
 from owrcli.formats.tables import FIXES, LOG, TableSpec
+from owrcli.formats.typed import TableInput
 from owrcli.pipeline.inputs import MEASURED
 from owrcli.recording.log.rows import TAG_RECORD, Rows
+from owrcli.recording.log.store import LONGEST_WINDOW_S
 from owrcli.recording.log.stream import RowStream, seal
 
 _WINDOW_ROWS = 200_000
-# Rows are only copied, so a window may be as long as their number allows, up to a day.
-_LONGEST_WINDOW_S = 86_400
 
 
 def ingest_files(
@@ -69,7 +68,7 @@ def _log(files: Iterator[Reader], radio: Radio, context: Context) -> Iterator[An
     for rows in stream:
         spool.append(rows.records(TAG_RECORD))
     seal(spool, stream.name)
-    for window in cut_windows([spool], _WINDOW_ROWS, 1, _LONGEST_WINDOW_S):
+    for window in cut_windows([spool], _WINDOW_ROWS, 1, LONGEST_WINDOW_S):
         rows = Rows.from_records(spool.read(window.start, window.end))
         rows = take(rows, np.argsort(rows.time, kind="stable"))
         yield pa.table(

@@ -14,11 +14,11 @@ from owrcli.formats.anchors import Anchors
 from owrcli.formats.batches import Reader, Shelved
 from owrcli.formats.calibration import Calibration
 from owrcli.formats.carried import carried_anchors
-from owrcli.formats.grids import TableInput
 from owrcli.formats.layout import Wanted
 from owrcli.formats.opening import open_tables
 from owrcli.formats.source import PathName
 from owrcli.formats.tables import DIFFERENCES, LOG, RANGES, TableSpec
+from owrcli.formats.typed import TableInput
 from owrcli.recording.log.store import Log, store_log
 from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.ranges import StoredRanges

@@ -15,7 +15,6 @@ from owrcli.estimation.calibration.saved import read_calibration
 from owrcli.formats.anchors import Anchors, read_anchors
 from owrcli.formats.batches import Reader, Shelved
 from owrcli.formats.calibration import Calibration
-from owrcli.formats.grids import TableInput
 from owrcli.formats.inputs import expand
 from owrcli.formats.layout import Wanted
 from owrcli.formats.opening import open_table
@@ -23,9 +22,10 @@ from owrcli.formats.output import check_outputs
 from owrcli.formats.period import Moment, Trimmer
 from owrcli.formats.source import PathName
 from owrcli.formats.tables import DIFFERENCES, ERRORS, FIXES, RANGES
+from owrcli.formats.typed import TableInput
 from owrcli.formats.writer import table_format, write_tables
 from owrcli.pipeline.truths import TruthOptions, open_truth, store_truth
-from owrcli.presentation.page.origin import Origin
+from owrcli.presentation.page.provenance import Provenance
 from owrcli.presentation.page.write import Extras, Page, check_page, read_notes, write_page
 from owrcli.presentation.plots.canvas import check_picture
 from owrcli.presentation.plots.errors import draw_report
@@ -81,15 +81,17 @@ def report_on(
     if known and known.in_degrees and context.origin is None:  # the fixes may show it
         readers = chain([Shelved(next(readers))], readers)
     truth = store_truth(known, wanted, context)
-    origin = Origin.of("report", inputs, [wanted], context)
-    found, measured = assess(readers, truth, Stages(anchors, site), wanted, extras, origin, context)
+    provenance = Provenance.of("report", inputs, [wanted], context)
+    report, measured = assess(
+        readers, truth, Stages(anchors, site), wanted, extras, provenance, context
+    )
     context.summary = "; ".join(
-        f"{run.name}: " * (len(measured) > 1)
+        (f"{run.name}: " if len(measured) > 1 else "")
         + f"{counted(run.counts.frames, noun(run))}: {run.counts.solved:,} solved"
         + (f", {run.counts.matched:,} matched" if truth else "; errors need --truth")
         for run in (one.run for one in measured)
-    ) + f"; the page is {wanted.html}" * (wanted.html not in (None, "-"))
-    return found, measured
+    ) + (f"; the page is {wanted.html}" if wanted.html not in (None, "-") else "")
+    return report, measured
 
 
 def assess(
@@ -98,7 +100,7 @@ def assess(
     stages: Stages,
     wanted: ReportOptions,
     extras: Extras,
-    origin: Origin,
+    provenance: Provenance,
     context: Context,
 ) -> tuple[Report, list[Measured]]:
     """Measure the runs, and write whatever was asked for."""
@@ -108,16 +110,16 @@ def assess(
     measured = measure_all(readers, truth, anchors, matching, wanted.tags, trimmer, context)
     context.finish_reading()
     runs = [one.run for one in measured]
-    found = make_report(runs, wanted.limits, anchors, site, stages.residuals, context)
-    found = replace(found, checked_site=site is not None)
+    report = make_report(runs, wanted.limits, anchors, site, stages.residuals, context)
+    report = replace(report, checked_site=site is not None)
     if wanted.errors is not None:
         write_tables(errors_tables(measured), ERRORS, wanted.errors)
     if wanted.plot is not None:
         draw_report(measured, anchors, extras.plan, wanted.plot)
     if wanted.html is not None:
-        page = Page(found, measured, truth is not None, anchors, site, stages.residuals)
-        write_page(wanted.html, page, stages.subject or found.name, extras, origin, context)
-    return found, measured
+        page = Page(report, measured, truth is not None, anchors, site, stages.residuals)
+        write_page(wanted.html, page, stages.subject or report.name, extras, provenance, context)
+    return report, measured
 
 
 def check_report(read: Sequence[object], wanted: ReportOptions, has_page: bool) -> Extras:

@@ -15,17 +15,17 @@ from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import read_anchors
 from owrcli.formats.batches import Made
 from owrcli.formats.folder import Folder
-from owrcli.formats.grids import TableInput
 from owrcli.formats.output import check_outputs
 from owrcli.formats.source import PathName
 from owrcli.formats.tables import FIXES
+from owrcli.formats.typed import TableInput
 from owrcli.formats.writer import write_json, write_tables
 from owrcli.pipeline.inputs import LogOptions
 from owrcli.pipeline.report import ReportOptions, Stages, assess, check_report
 from owrcli.pipeline.sites import completed
 from owrcli.pipeline.tags import FixOptions, start_tracks
 from owrcli.pipeline.truths import open_truth, store_truth
-from owrcli.presentation.page.origin import Origin
+from owrcli.presentation.page.provenance import Provenance
 from owrcli.presentation.page.write import check_page
 
 TRACKS, CALIBRATION, PAGE = NAMES = ("tracks.csv", "calibration.json", "report.html")
@@ -59,7 +59,9 @@ def run_all(
         summary, site = context.summary, tracking.calibration
         if site:
             write_json(site := completed(site, context), fresh / CALIBRATION)
-        origin = Origin.of("run", inputs, [wanted, options, solving, moving], context, output)
+        provenance = Provenance.of(
+            "run", inputs, [wanted, options, solving, moving], context, output
+        )
         stages = Stages(
             anchors=tracking.anchors,
             site=site,
@@ -68,7 +70,7 @@ def run_all(
         )
         wanted = replace(wanted, html=fresh / PAGE if has_page else None, start=None, end=None)
         tracked = Made(TRACKS, FIXES, tracks)
-        found = assess([tracked], truth, stages, wanted, extras, origin, context)
+        found = assess([tracked], truth, stages, wanted, extras, provenance, context)
     written = [name for name in NAMES if (folder.path / name).exists()]
     context.summary = f"{summary}; wrote {', '.join(written)} in {output}"
     return found

@@ -24,10 +24,10 @@ from owrcli.estimation.tracks.stored import StoredFixes
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration
-from owrcli.formats.grids import TableInput, is_name
 from owrcli.formats.output import check_outputs
 from owrcli.formats.source import PathName
 from owrcli.formats.tables import EXCHANGES, LOG
+from owrcli.formats.typed import TableInput, is_name
 from owrcli.formats.writer import table_format, write_tables
 from owrcli.pipeline.inputs import MEASURED, LogOptions, open_inputs, ready_made, store
 from owrcli.pipeline.tags import FixOptions, track_tags
@@ -72,7 +72,7 @@ def calibrate_input(
     if files.first.spec is LOG:
         log = store(files, radio, context)
         surveyed = Space(anchors, height_m) if anchors else None
-        found = calibrate_log(log, surveyed, options.reference, options.sync, truth, context)
+        frames = calibrate_log(log, surveyed, options.reference, options.sync, truth, context)
         if exchanges is not None:
             tables = (part.table(log.anchor_ids) for part in find_exchanges(log))
             write_tables(tables, EXCHANGES, exchanges)
@@ -82,18 +82,18 @@ def calibrate_input(
     else:
         stored = ready_made(files, height_m, context)
         opened = partial(Recording.of_table, stored, radio=radio)
-        found = calibrate_recording(opened, Space(stored.anchors, height_m), truth, context)
+        frames = calibrate_recording(opened, Space(stored.anchors, height_m), truth, context)
     if plot is not None:
-        draw_calibration(found, files.anchors, plot)
+        draw_calibration(frames, files.anchors, plot)
     context.finish_reading()
-    return completed(found.calibration, context)
+    return completed(frames.calibration, context)
 
 
-def completed(found: Calibration, context: Context) -> Calibration:
+def completed(calibration: Calibration, context: Context) -> Calibration:
     """Add the corrections for the firmware, and what the other stages have found."""
-    findings = ranked([*context.findings, *found.findings])
+    findings = ranked([*context.findings, *calibration.findings])
     findings = [replace(one, text=context.without_folders(one.text)) for one in findings]
-    return replace(with_firmware(found), findings=findings)
+    return replace(with_firmware(calibration), findings=findings)
 
 
 def _truth_to_learn(
@@ -138,7 +138,7 @@ def survey_input(
         check_picture(plot)
     radio = options.choose_radio()
     files = open_inputs(inputs, MEASURED, known, radio, context)
-    found = survey(files.readers, files.anchors, radio, options.sync, height_m, context)
+    surveyed = survey(files.readers, files.anchors, radio, options.sync, height_m, context)
     if plot is not None:
-        draw_survey(found, plot)
-    return found
+        draw_survey(surveyed, plot)
+    return surveyed

@@ -28,12 +28,12 @@ from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration
 from owrcli.formats.degrees import with_degrees
-from owrcli.formats.grids import TableInput
 from owrcli.formats.output import check_outputs
 from owrcli.formats.period import Moment, Period, Trimmer
 from owrcli.formats.selection import keep_tags
 from owrcli.formats.source import PathName, display_name
 from owrcli.formats.tables import FIXES, LOG, RESIDUALS, TableSpec
+from owrcli.formats.typed import TableInput
 from owrcli.formats.writer import table_format, write_tables
 from owrcli.pipeline.inputs import (
     MEASURED,
@@ -131,11 +131,13 @@ def replay_log(
     corrections = Corrections.of(calibration, source, options.sync)
 
     def work(window: Window) -> tuple[Any, Counter[str]]:
-        found = corrections.apply(source.read(window))
-        found = found if found.own.all() else found.select(np.flatnonzero(found.own))
-        table = to_differences(found, source.names, anchors.ids, base)
+        measured = corrections.apply(source.read(window))
+        measured = measured if measured.own.all() else measured.select(np.flatnonzero(measured.own))
+        table = to_differences(measured, source.names, anchors.ids, base)
         unpaired = table["difference"].null_count
-        return table, Counter(blinks=len(found.own), pairs=len(table) - unpaired, unpaired=unpaired)
+        return table, Counter(
+            blinks=len(measured.own), pairs=len(table) - unpaired, unpaired=unpaired
+        )
 
     def tables() -> Iterator[Any]:
         for table, counts in each_window(source, work, "solving", context):

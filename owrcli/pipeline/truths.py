@@ -11,11 +11,11 @@ from owrcli.assessment.reporting.fixes import TimeOffset
 from owrcli.common.context import Context
 from owrcli.errors import OwrError
 from owrcli.formats.batches import Reader
-from owrcli.formats.grids import TableInput
 from owrcli.formats.layout import Wanted
 from owrcli.formats.opening import open_table
 from owrcli.formats.tables import TRUTH
-from owrcli.recording.truth.frame import Frame
+from owrcli.formats.typed import TableInput
+from owrcli.recording.truth.frame import TruthAxes
 from owrcli.recording.truth.stored import StoredTruth
 
 Arm = Sequence[float] | Literal["auto"] | None
@@ -34,7 +34,7 @@ class TruthOptions:
     max_gap: float | None = None
 
     def __post_init__(self) -> None:
-        Frame(self.truth_unit, self.truth_axes)
+        TruthAxes(self.truth_unit, self.truth_axes)
         arm = self.lever_arm
         if not (arm is None or self.fits_arm or (np.shape(arm) == (3,) and np.isfinite(arm).all())):
             raise OwrError(f"The lever arm is {arm!r}. Give x, y and z in metres, or auto.")
@@ -70,10 +70,10 @@ def store_truth(
     unit = "m" if reader.states_units else wanted.truth_unit
     axes = (
         f"{reader.up}-up"
-        if wanted.truth_axes == Frame().axes and reader.up != "z"
+        if wanted.truth_axes == TruthAxes().axes and reader.up != "z"
         else wanted.truth_axes
     )
-    truth = StoredTruth(reader, context, wanted.max_gap, Frame(unit, axes))
+    truth = StoredTruth(reader, context, wanted.max_gap, TruthAxes(unit, axes))
     if wanted.lever_arm is None or wanted.fits_arm:
         return truth
     return truth.with_arm(np.array(wanted.lever_arm, dtype=float))

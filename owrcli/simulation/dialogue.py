@@ -31,11 +31,11 @@ def tag_hardware(scene: Scene, site: np.random.Generator, visit: np.random.Gener
     radio = replace(scene.radio, counter_bits=scene.tag_counter_bits or scene.radio.counter_bits)
     tags = Anchors([str(n) for n in range(scene.tags)], np.zeros((scene.tags, 3)))
     own = replace(scene, anchors=tags, radio=radio, protocol="silent", outages=False)
-    found = Hardware(replace(own, reflected_links=0), site, visit)
+    hardware = Hardware(replace(own, reflected_links=0), site, visit)
     if scene.tag_restarts:
         middle_s = scene.duration_s / 2
-        found.outages = [Outage(0, middle_s, middle_s + 0.3, int(visit.integers(1, 1 << 39)))]
-    return found
+        hardware.outages = [Outage(0, middle_s, middle_s + 0.3, int(visit.integers(1, 1 << 39)))]
+    return hardware
 
 
 def true_track(scene: Scene, path_seed: int) -> tuple[Sends, Floats]:

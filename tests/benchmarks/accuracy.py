@@ -7,8 +7,8 @@ import pyarrow as pa
 
 import owrcli
 from tests.benchmarks.cases import TARGETS, measure
+from tests.estimation.test_survey import after_a_rigid_fit_m, heights
 from tests.support import SHARED, figures, pooled, read_table, recording, simulated, values, xyz
-from tests.test_survey import after_a_rigid_fit_m, heights
 
 SEEDS = (1, 2, 3, 4, 5)
 COMMANDS = (owrcli.locate, owrcli.track)

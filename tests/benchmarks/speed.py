@@ -133,6 +133,8 @@ def growth(folder):
             for at in sites
         ),
     )
+    whole = ("log.parquet", "--anchors", "anchors.csv", "--truth", "truth.parquet", "-o", "out")
+    report("`run`", *(run("run", *(w if w[0] == "-" else at / w for w in whole)) for at in sites))
     sites = [
         site(folder / f"down{seconds}", "downlink", "--duration", seconds, "--tags", 20)
         for seconds in (120, 1200)

@@ -16,7 +16,7 @@ from tests.support import (
     slow,
     values,
 )
-from tests.walks import CEILING, HIGH_AND_LOW, SIX_ON_THE_CEILING, START_S, walk
+from tests.walks import BOX, CEILING, HIGH_AND_LOW, SIX_ON_THE_CEILING, START_S, walk
 
 each_seed = pytest.mark.parametrize("seed", [1, *map(slow, range(2, 7))])
 TRIPODS = [(x, y, 1.5) for x, y, _ in CEILING]
@@ -206,3 +206,13 @@ def test_the_second_simulators_sites(name, height, words):
         rows = owrcli.track(ranges, anchors, height=height)
     assert misleading(rows, truth) <= 0.01 and share(rows, "ok", "horizontal") >= 0.9
     assert words in " ".join(said)
+
+
+def test_a_search_that_ends_at_its_limit_says_so(monkeypatch):
+    made = walk(BOX, span_s=30)
+    swapped = made.anchors.set_column(0, "id", [["A2", "A1", "A3", "A4", "A5", "A6"]])
+    for limit, said in ((3, False), (1, True)):
+        for module in ("site.explain", "calibration.naming"):
+            monkeypatch.setattr(f"owrcli.estimation.{module}.MOST_MISTAKES", limit)
+        findings = owrcli.calibrate(made.ranges, swapped, height=1).findings
+        assert any(finding.code == "many_mistakes" for finding in findings) == said

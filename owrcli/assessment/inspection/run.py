@@ -74,8 +74,8 @@ def inspect_log(
     # Telling blinks apart takes no survey.
     source = Replay(clocks, anchors or Anchors(ids, np.zeros((len(ids), 3))), calibration, sync)
     if anchors and len(suspects := log.roles.like_anchors):
-        found = sample(source, SAMPLE_EPOCHS)
-        name_forgotten_anchors(found, suspects, source, Space(anchors), context)
+        measured = sample(source, SAMPLE_EPOCHS)
+        name_forgotten_anchors(measured, suspects, source, Space(anchors), context)
     tags, heard_by, receptions, power_dbm = count_epochs(source, context)
     links, wraps = _links(clocks), _wraps(clocks)
     sent, heard = sender_counts(clocks)[0], Counter[str]()
@@ -105,7 +105,10 @@ def inspect_log(
         counts=counts,
         anchors={
             name: AnchorActivity(
-                *(int(sent[n]), heard[name], int(receptions[n]), int(wraps[n])),
+                frames_sent=int(sent[n]),
+                frames_heard=heard[name],
+                blinks_heard=int(receptions[n]),
+                wraps=int(wraps[n]),
                 restarts=sum(b.anchor == n and b.restart for b in breaks),
                 gaps=sum(b.anchor == n and b.end_s - b.start_s > 1 for b in breaks),
                 power=optional(power_dbm[n]),

@@ -8,7 +8,7 @@ from owrcli.common.context import Context
 from owrcli.common.text import naturally
 from owrcli.formats.documents import optional
 from owrcli.recording.measurements.model import Clock
-from owrcli.recording.measurements.source import Source, each_window
+from owrcli.recording.measurements.source import MeasurementSource, each_window
 
 ENOUGH_ANCHORS = 4
 # A tag does a thing if this share of its epochs shows it.
@@ -16,31 +16,31 @@ _HABIT_SHARE = 0.2
 
 
 def count_epochs(
-    source: Source, context: Context
+    source: MeasurementSource, context: Context
 ) -> tuple[dict[str, TagActivity], Ints, Ints, Floats]:
     """Return the tags, the epochs by their number of anchors, and each anchor's rows and power."""
     size, anchors = len(source.names), len(source.anchors.ids)
     epochs, rows, solvable, timed, interval_s, blinks, ranges, beside = np.zeros((8, size))
     heard_by, receptions = np.zeros(anchors + 1, dtype=int), np.zeros(anchors, dtype=int)
     total_dbm, powers = np.zeros((2, anchors))
-    for found in each_window(source, source.read, "counting blinks", context):
-        beside += group_sum(found.epochs.tag, ~found.own, size)
-        found = found.select(np.flatnonzero(found.own))
-        tag, count = found.epochs.tag, found.sizes
+    for measured in each_window(source, source.read, "counting blinks", context):
+        beside += group_sum(measured.epochs.tag, ~measured.own, size)
+        measured = measured.select(np.flatnonzero(measured.own))
+        tag, count = measured.epochs.tag, measured.sizes
         own = np.bincount(tag, minlength=size)
         epochs += own
         rows += group_sum(tag, count, size)
         solvable += group_sum(tag, count >= ENOUGH_ANCHORS, size)
-        blinks += group_sum(tag, found.is_blink, size)
-        ranges += group_sum(tag, found.clock == Clock.NONE, size)
+        blinks += group_sum(tag, measured.is_blink, size)
+        ranges += group_sum(tag, measured.clock == Clock.NONE, size)
         heard_by += np.bincount(count, minlength=anchors + 1)
-        receptions += np.bincount(found.anchor, minlength=anchors)
-        if found.power_dbm is not None:
-            total_dbm += group_sum(found.anchor, np.nan_to_num(found.power_dbm), anchors)
-            powers += group_sum(found.anchor, ~np.isnan(found.power_dbm), anchors)
+        receptions += np.bincount(measured.anchor, minlength=anchors)
+        if measured.power_dbm is not None:
+            total_dbm += group_sum(measured.anchor, np.nan_to_num(measured.power_dbm), anchors)
+            powers += group_sum(measured.anchor, ~np.isnan(measured.power_dbm), anchors)
         order = stable_order(tag)
         again = ~changes(tag[order])[1:]
-        step_s = np.diff(found.epochs.time_s[order])[again]
+        step_s = np.diff(measured.epochs.time_s[order])[again]
         usual_s = group_quantile(tag[order][1:][again], step_s, size)
         timed += own * (usual_s > 0)
         interval_s += own * np.nan_to_num(usual_s)

@@ -14,10 +14,10 @@ from owrcli.common.context import Context
 from owrcli.common.findings import SERIOUS, WARNING
 from owrcli.common.text import length
 from owrcli.formats.units import LENGTH_UNITS
-from owrcli.recording.truth.frame import Y_UP, Frame
+from owrcli.recording.truth.frame import Y_UP, TruthAxes
 
 SAMPLE = 1_000
-_FEWEST_FIXES = 20
+FEWEST_FIXES = 20
 # An explanation must leave less than this share of the error, and so a quarter of its square.
 _LEFT = 0.5
 # Of those within this ratio of the best, the simplest is named.
@@ -35,7 +35,7 @@ _ANOTHER_FRAME_M = 5.0
 class Settings:
     """The options that say how the truth is to be read."""
 
-    frame: Frame
+    frame: TruthAxes
     offset_s: float
     align: Align | None
 
@@ -74,7 +74,7 @@ def explain(
     true_m, position_m = points.truth_m[:, :axes], points.position_m[:, :axes]
     before_m = float(misfits_m(true_m[None], position_m, given.align)[0])
     tried = []
-    if len(true_m) >= _FEWEST_FIXES:
+    if len(true_m) >= FEWEST_FIXES:
         tried += _of_frames(true_m, position_m, given, before_m > _GROSS_M)
         tried += _of_clocks(search, tried, given) if search else []
     least_m = min((misfit_m for _, misfit_m in tried), default=before_m)
@@ -89,8 +89,11 @@ def explain(
             "truth_differs",
             f"{name}: most of the error goes if the truth {' and '.join(causes)}: "
             f"{length(before_m)} becomes {length(after_m)}. If so, give {' '.join(options)}."
-            + " If not, it is the radios' bias, which owr calibrate --truth learns."
-            * bias,
+            + (
+                " If not, it is the radios' bias, which owr calibrate --truth learns."
+                if bias
+                else ""
+            ),
             WARNING if bias else SERIOUS,
         )
     elif before_m > _ANOTHER_FRAME_M:
@@ -109,19 +112,19 @@ def _aligns(true_m: Floats, given: Settings) -> list[Align | None]:
     return [given.align, *(how for how in freer if places >= _FEWEST_PLACES[how])]
 
 
-def _frames(given: Frame, axes: int) -> Iterator[tuple[Frame, Frame]]:
+def _frames(given: TruthAxes, axes: int) -> Iterator[tuple[TruthAxes, TruthAxes]]:
     """Yield each frame to try, and what turns the truth as it was read into that."""
-    units = LENGTH_UNITS if given.unit == Frame().unit else [Frame().unit]
-    orders = [Frame().axes]
-    if given.axes == Frame().axes:
+    units = LENGTH_UNITS if given.unit == TruthAxes().unit else [TruthAxes().unit]
+    orders = [TruthAxes().axes]
+    if given.axes == TruthAxes().axes:
         orders = [
             ",".join([*(sign + name for sign, name in zip(signs, names, strict=True)), "z"][:3])
             for names in permutations("xyz"[:axes])
             for signs in product(("", "-"), repeat=axes)
         ]
-    for step in (Frame(*both) for both in product(units, orders)):
+    for step in (TruthAxes(*both) for both in product(units, orders)):
         changed = {
-            name: value for name, value in vars(step).items() if value != vars(Frame())[name]
+            name: value for name, value in vars(step).items() if value != vars(TruthAxes())[name]
         }
         yield replace(given, **changed), step
 
@@ -130,7 +133,7 @@ def _of_frames(
     true_m: Floats, position_m: Floats, given: Settings, gross: bool
 ) -> list[tuple[Settings, float]]:
     axes = true_m.shape[1]
-    frames = list(_frames(given.frame, axes)) if gross else [(given.frame, Frame())]
+    frames = list(_frames(given.frame, axes)) if gross else [(given.frame, TruthAxes())]
     whole_m = np.pad(true_m, ((0, 0), (0, 3 - axes)))
     truths_m = np.stack([step.applied(whole_m)[:, :axes] for _, step in frames])
     return [

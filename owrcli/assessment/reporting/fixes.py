@@ -83,10 +83,10 @@ def measure_fixes(
         anchors=blocked.figures(run.counts.solved),
         alignment=alignment,
     )
-    found = Measured(
+    measured_run = Measured(
         run, stored.tags, tally.span, parts, stored.rows, tally.sizes, stored.statuses, blocked
     )
-    explain_misses(found, truth, context)
+    explain_misses(measured_run, truth, context)
     if truth:
         by_time = truth.form != "seq" or (some.seq == MISSING).all()
         search = OffsetSearch.of(stored, matcher) if by_time and offset != "auto" else None
@@ -98,7 +98,7 @@ def measure_fixes(
             f"{name}: {counted(flat, 'matched fix')} had no z, in the fix or the truth, and count "
             "in the horizontal figures only.",
         )
-    return found
+    return measured_run
 
 
 def _percentiles(errors: Errors) -> dict[str, float]:

@@ -33,7 +33,7 @@ def gate(run: Run, figure: str, limit: float) -> Gate:
 def spelled(gate: Gate) -> str:
     unit = "" if gate.figure in SHARES else " m"
     value = f"is {gate.value:.4g}{unit}" if gate.value is not None else None
-    least = "at least " * (gate.figure == "availability")
+    least = "at least " if gate.figure == "availability" else ""
     return (
         f"{gate.figure} {value or 'could not be measured (no matches, or no z)'}; the limit is "
         f"{least}{gate.limit:g}{unit}."

@@ -11,20 +11,19 @@ import numpy as np
 
 from owrcli.assessment.reporting.alignment import Align
 from owrcli.assessment.reporting.document import LeverArm
+from owrcli.assessment.reporting.explanations import FEWEST_FIXES
 from owrcli.assessment.reporting.points import Matcher, sample
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, take
 from owrcli.common.context import Context
 from owrcli.common.rigid import best_turn
 from owrcli.errors import OwrError
+from owrcli.estimation.tracks.blocked import LASTING_S
 from owrcli.estimation.tracks.stored import StoredFixes
 from owrcli.recording.truth.stored import StoredTruth
 
 _SAMPLE = 4_000
-_FEWEST_FIXES = 20
 # The prior: an antenna is within a metre or so of its body's origin.
 _ARM_SIGMA_M = 0.5
-# Errors last about this long, so all the fixes of one such spell count as one.
-_SPELL_S = 2.0
 _ITERATIONS = 20
 _CAUCHY_SIGMAS = 2.385  # 95% efficient on normal errors
 _LEAST_SIGMA_M = 1e-4
@@ -46,9 +45,9 @@ def fit_lever_arm(
     attitude = np.nan_to_num(np.stack(ends_m, axis=2) - points.truth_m[:, :, None])
     matched = ~np.isnan(points.error_m[:, 0] + ends_m[0][:, 0])
     points, attitude = take(points, matched), attitude[matched]
-    if matched.sum() < _FEWEST_FIXES:
+    if matched.sum() < FEWEST_FIXES:
         raise OwrError(
-            f"--lever-arm auto needs {_FEWEST_FIXES} fixes that match the truth, and there are "
+            f"--lever-arm auto needs {FEWEST_FIXES} fixes that match the truth, and there are "
             f"{matched.sum()}. Leave it off to see why."
         )
     known = ~np.isnan(points.error_m)
@@ -56,7 +55,8 @@ def fit_lever_arm(
     fix_m = np.where(known, points.position_m, 0)
     origin_m = fix_m.mean(axis=0)
     body_m, fix_m = body_m - origin_m, fix_m - origin_m
-    spells = len(np.unique(points.tag + 1j * np.nan_to_num(points.time_s // _SPELL_S)))
+    # Errors last, so all the fixes of one spell count as one.
+    spells = len(np.unique(points.tag + 1j * np.nan_to_num(points.time_s // LASTING_S)))
     stated_m = np.median(np.nan_to_num(points.sigma_m), axis=0)
     turn: Floats = np.eye(3)
     arm_m, left_m = np.zeros(3), fix_m - body_m

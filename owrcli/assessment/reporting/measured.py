@@ -41,7 +41,7 @@ class Measured:
         mostly_level = (
             self.run.fixed_height or self.run.counts.horizontal > self.run.counts.solved / 2
         )
-        kinds = (*RANGING, *["spatial"] * (not mostly_level), "horizontal")
+        kinds = (*RANGING, *(["spatial"] if not mostly_level else []), "horizontal")
         return next((kind for kind in kinds if getattr(self.run.errors, kind)), None)
 
     def sample(self, most: int) -> Points:
@@ -96,8 +96,8 @@ class Tally:
         )
 
 
-def explain_misses(found: Measured, truth: StoredTruth | None, context: Context) -> None:
-    counts = found.run.counts
+def explain_misses(measured: Measured, truth: StoredTruth | None, context: Context) -> None:
+    counts = measured.run.counts
     if truth is None or counts.matched >= counts.solved / 2 or counts.solved == 0:
         return
     remedies = {
@@ -107,7 +107,7 @@ def explain_misses(found: Measured, truth: StoredTruth | None, context: Context)
     }
     context.warn(
         "few_matched",
-        f"{found.run.name}: only {counts.matched:,} of {counted(counts.solved, 'solved row')} "
-        f"matched {truth.file}. {contrast(found.tags, found.span, truth.tags, truth.span)}"
+        f"{measured.run.name}: only {counts.matched:,} of {counted(counts.solved, 'solved row')} "
+        f"matched {truth.file}. {contrast(measured.tags, measured.span, truth.tags, truth.span)}"
         + remedies.get(max(counts.unmatched, key=counts.unmatched.__getitem__), ""),
     )

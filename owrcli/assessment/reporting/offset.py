@@ -161,13 +161,14 @@ def find_offset(
         context.warn(
             "time_offset",
             "--time-offset auto found no offset that fits clearly better than others (do the tags "
-            "move?), so none is applied.",
+            f"move?), so none is applied. It tries {_MOST_STEPS:,} offsets at most, so cut a "
+            "long recording short with --start and --end.",
         )
         return 0.0
     rivals = listing(f"{offset_s:+.3f}" for offset_s in found_s[1:])
     context.warn(
         "time_offset",
         f"--time-offset auto found {found_s[0]:+.3f} s, which is added to the fixes' times."
-        + f" The path repeats: {rivals} s fit nearly as well." * (len(found_s) > 1),
+        + (f" The path repeats: {rivals} s fit nearly as well." if len(found_s) > 1 else ""),
     )
     return found_s[0]

@@ -80,9 +80,9 @@ class Matcher:
 
     def points(self, stored: StoredFixes, offset_s: float) -> Iterator[FixPoints]:
         for fixes in stored:
-            found = self.match(fixes.blinks, offset_s)
+            matches = self.match(fixes.blinks, offset_s)
             yield FixPoints(
-                **vars(fixes), truth_m=found.position_m, reason=found.reason, stop=found.row
+                **vars(fixes), truth_m=matches.position_m, reason=matches.reason, stop=matches.row
             )
 
 

@@ -63,9 +63,9 @@ def measure_ranging(
         table=f"{stored.value}s",
         anchors=_anchor_errors(sums, anchors.ids, len(stored.ends) > 1),
     )
-    found = Measured(run, stored.names, tally.span, parts, done, tally.sizes)
-    explain_misses(found, truth, context)
-    return found
+    measured_run = Measured(run, stored.names, tally.span, parts, done, tally.sizes)
+    explain_misses(measured_run, truth, context)
+    return measured_run
 
 
 def _anchor_errors(sums: Floats, ids: list[str], paired: bool) -> dict[str, AnchorFigures]:

@@ -22,14 +22,14 @@ from owrcli.estimation.rows.run import Kept
 from owrcli.formats.documents import optional
 
 _SAMPLE = 100_000
-_TIME_BINS = 120
+TIME_BINS = 120
 _CELLS_ACROSS = 16
 _LEAST_CELL_M = 0.25
 # A bin or a cell with fewer measurements is left blank.
 _FEWEST = 3
 # One wild value must not colour a whole cell, and wild places must not stretch the grid.
 _WILD_M = 3.0
-_EDGE_SHARE = 0.001
+EDGE_SHARE = 0.001
 # A cell with few measurements must not win by chance, so each has this many more that read true.
 _PRIOR_ROWS = 10
 _TAIL = 0.05
@@ -58,10 +58,10 @@ def by_anchor(kept: Kept) -> ByAnchor | None:
         return None
     rng, size = np.random.default_rng(0), len(kept.anchors.ids)
     some = concatenate([take(p, rng.random(len(p.tag)) < _SAMPLE / kept.rows) for p in kept.parts])
-    low_m, high_m = np.quantile(some.place_m, [_EDGE_SHARE, 1 - _EDGE_SHARE], axis=0)
+    low_m, high_m = np.quantile(some.place_m, [EDGE_SHARE, 1 - EDGE_SHARE], axis=0)
     cell_m = max((high_m - low_m).max() / _CELLS_ACROSS, _LEAST_CELL_M)
     wide, deep = ((high_m - low_m) // cell_m + 1).astype(int)
-    bins = int(np.clip(kept.rows // (size * _FEWEST**2), 1, _TIME_BINS))
+    bins = int(np.clip(kept.rows // (size * _FEWEST**2), 1, TIME_BINS))
     first_s, bin_s = some.time_s.min(), max(float(np.ptp(some.time_s)), 1e-3) / bins
     in_time, on_floor = np.zeros((2, size * bins)), np.zeros((2, size * deep * wide))
     count, blocked = np.zeros((2, size))
@@ -116,8 +116,8 @@ def _longest_at(mean_m: Floats, x_m: Floats, y_m: Floats) -> list[float] | None:
     return [float(x_m[column]), float(y_m[row])] if mean_m.max() > _NOTABLE_M else None
 
 
-def reflections(found: ByAnchor) -> Iterator[Finding]:
-    short_m, usual_m, long_m = np.quantile(found.sample.residual_m, [_TAIL, 0.5, 1 - _TAIL])
+def reflections(by_anchor: ByAnchor) -> Iterator[Finding]:
+    short_m, usual_m, long_m = np.quantile(by_anchor.sample.residual_m, [_TAIL, 0.5, 1 - _TAIL])
     short_m, long_m = usual_m - short_m, long_m - usual_m
     if long_m > max(_NOTABLE_M, _LOPSIDED * short_m):
         yield Finding(

@@ -10,7 +10,7 @@ from owrcli.common.findings import NOTE, Finding
 from owrcli.common.text import listing
 from owrcli.estimation.calibration.saved import Saved
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.rivals import Rivals
 from owrcli.formats.calibration import Calibration, column
 
@@ -71,7 +71,7 @@ def _listed(ids: list[str], delay_m: Floats, least_m: float) -> str:
 
 
 def on_delays(
-    fit: Fit, before: Calibration, after: Calibration, saved: Saved | None
+    fit: SiteFit, before: Calibration, after: Calibration, saved: Saved | None
 ) -> Iterator[Finding]:
     """Say what the tags' measurements added to the calibration that they were corrected by."""
     ids, ranges = list(after.anchors), fit.seen.is_range.any()
@@ -113,7 +113,7 @@ def on_heights(rivals: Rivals | None, context: Context) -> None:
         )
 
 
-def on_misfit(fit: Fit, context: Context) -> bool:
+def on_misfit(fit: SiteFit, context: Context) -> bool:
     """Return whether the best explanation is good enough for any position to be believed."""
     noise_m = max(
         float(np.median(fit.state.tags.noise_m)),

@@ -18,7 +18,7 @@ from owrcli.estimation.site.fit import converged, first_fit, fit, fit_links, sha
 from owrcli.estimation.site.hypotheses import Explanation
 from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import Links
-from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.start import started
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration, TagCalibration, column
@@ -36,7 +36,7 @@ class Calibrated:
     observed: Observed
     calibration: Calibration
     verdict: Verdict
-    fit: Fit
+    fit: SiteFit
 
 
 def calibrate_site(
@@ -45,41 +45,44 @@ def calibrate_site(
     """`open_on` opens the recording on a survey, which is mended if the recording shows how."""
     given, recording = space.anchors, open_on(space.anchors)
     observed = observe(recording, space, saved, context)
-    found = first_fit(observed.seen, observed.model)
+    site_fit = first_fit(observed.seen, observed.model)
     if recording.sync == "paper":  # the method as it was published mends nothing
         # Its clocks' errors are new at every blink, so all blinks help to find the worst clocks.
-        found = sharpened(converged(found.seen, replace(found.state, lasting=0.0)))
+        site_fit = sharpened(converged(site_fit.seen, replace(site_fit.state, lasting=0.0)))
         own = observed.calibration
         own = replace(own, findings=check_links(own, given) + own.findings)
         return Calibrated(
-            observed, own, Verdict(Explanation(found), found, [], space.side_is_open), found
+            observed,
+            own,
+            Verdict(Explanation(site_fit), site_fit, [], space.side_is_open),
+            site_fit,
         )
     if saved and saved.calibration.learnt:
         # What truth showed of a room holds only while the room does, and where the truth went.
         other = observe(recording, space, None, context)
-        rival = _from_the_places(other, found)
-        found = min(found, _from_the_places(observed, rival), key=lambda one: one.cost)
+        rival = _from_the_places(other, site_fit)
+        site_fit = min(site_fit, _from_the_places(observed, rival), key=lambda one: one.cost)
         places_m = rival.state.epochs_m[:3].T
         was_here = covered_share(saved.calibration.learnt, given, places_m) > 0.5
-        if rival.cost + was_here * _HOLDS_COST < found.cost:
+        if rival.cost + was_here * _HOLDS_COST < site_fit.cost:
             advice.on_a_changed_room(saved, context)
-            saved, observed, found = None, other, rival
-    verdict = explain(found)
+            saved, observed, site_fit = None, other, rival
+    verdict = explain(site_fit)
     own = recording.frames.calibration
     naming.refuse_another_unit(verdict.fit.state.scale, given, own.radio if own.links else None)
 
-    found, mended = verdict.fit, _mended(verdict.fit, given)
+    site_fit, mended = verdict.fit, _mended(verdict.fit, given)
     if (mended.position_m != given.position_m).any():
-        observed = observe(open_on(mended), found.model.space.resurveyed(mended), saved, context)
-        found = _refitted(found, observed)
-    calibration = _with_moves(_with_biases(observed, found), verdict, given)
+        observed = observe(open_on(mended), site_fit.model.space.resurveyed(mended), saved, context)
+        site_fit = _refitted(site_fit, observed)
+    calibration = _with_moves(_with_biases(observed, site_fit), verdict, given)
     said = list(naming.findings(verdict, given))
-    said += advice.on_delays(found, observed.calibration, calibration, saved)
+    said += advice.on_delays(site_fit, observed.calibration, calibration, saved)
     calibration = replace(calibration, findings=said + calibration.findings)
-    return Calibrated(observed, calibration, verdict, found)
+    return Calibrated(observed, calibration, verdict, site_fit)
 
 
-def _from_the_places(observed: Observed, like: Fit) -> Fit:
+def _from_the_places(observed: Observed, like: SiteFit) -> SiteFit:
     """Fit the same epochs under another prior."""
     state = like.state
     start = started(observed.seen, observed.model, epochs_m=state.epochs_m, crowd=state.crowd)
@@ -92,21 +95,23 @@ def check_links(calibration: Calibration, anchors: Anchors) -> list[Finding]:
     return list(naming.findings(verdict, anchors))
 
 
-def _mended(found: Fit, given: Anchors) -> Anchors:
+def _mended(site_fit: SiteFit, given: Anchors) -> Anchors:
     """Return the anchors where the fit has them. One that it moved keeps that move's sigma."""
-    sigma_m = np.zeros(len(given.ids)) if given.doubt_m is None else given.doubt_m.copy()
-    for anchor in np.flatnonzero(found.model.position_sigma_m.any(axis=1)):
+    sigma_m = (
+        np.zeros(len(given.ids)) if given.survey_sigma_m is None else given.survey_sigma_m.copy()
+    )
+    for anchor in np.flatnonzero(site_fit.model.position_sigma_m.any(axis=1)):
         # A range changes by the part of the move that is along it: a third of the variance.
-        variance_m2 = np.trace(found.covariance_of(found.model.columns.position[anchor])) / 3
+        variance_m2 = np.trace(site_fit.covariance_of(site_fit.model.columns.position[anchor])) / 3
         sigma_m[anchor] = np.sqrt(variance_m2)
-    return replace(given, position_m=found.state.position_m, doubt_m=sigma_m)
+    return replace(given, position_m=site_fit.state.position_m, survey_sigma_m=sigma_m)
 
 
-def _refitted(found: Fit, observed: Observed) -> Fit:
+def _refitted(site_fit: SiteFit, observed: Observed) -> SiteFit:
     """One-way links are timed by the survey, so a mended one gives other measurements."""
-    before = found.model
+    before = site_fit.model
     model = replace(observed.model, blocked=before.blocked, scale_sigma=before.scale_sigma)
-    delay_m = found.state.delay_m if observed.seen.links.master is None else None
+    delay_m = site_fit.state.delay_m if observed.seen.links.master is None else None
     return sharpened(fit(observed.seen, started(observed.seen, model, delay_m)))
 
 
@@ -122,13 +127,13 @@ def _with_moves(calibration: Calibration, verdict: Verdict, given: Anchors) -> C
     return replace(calibration, anchors=anchors)
 
 
-def _with_biases(observed: Observed, found: Fit) -> Calibration:
+def _with_biases(observed: Observed, site_fit: SiteFit) -> Calibration:
     """Add what the tags showed to the calibration that they were corrected by."""
-    calibration, seen, survey = observed.calibration, found.seen, found.model.space.anchors
+    calibration, seen, survey = observed.calibration, site_fit.seen, site_fit.model.space.anchors
     if len(seen.tags.anchor) == 0:
         return calibration
-    size, delay_m = len(survey.ids), found.state.delay_m
-    covariance_m2 = found.covariance_of(found.model.columns.delay)
+    size, delay_m = len(survey.ids), site_fit.state.delay_m
+    covariance_m2 = site_fit.covariance_of(site_fit.model.columns.delay)
     bias_m = delay_m[:size] - timing_delays_m(calibration, survey)
     bias_m += np.nan_to_num(column(calibration, survey.ids, "bias"))
     heard, centring = np.isin(np.arange(size), seen.tags.anchor), np.eye(size)
@@ -153,5 +158,5 @@ def _with_biases(observed: Observed, found: Fit) -> Calibration:
             float(before_m[code] + delay_m[radio]), float(np.sqrt(covariance_m2[radio, radio]))
         )
     return replace(
-        calibration, anchors=anchors, tags=tags, scale=calibration.scale or found.state.scale
+        calibration, anchors=anchors, tags=tags, scale=calibration.scale or site_fit.state.scale
     )

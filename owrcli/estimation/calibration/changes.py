@@ -4,7 +4,7 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, split_by
 from owrcli.common.findings import Finding
-from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.posterior import SiteFit
 
 # Over the first share of the anchor's measurements are clear on one side of the change, and under
 # the second on the other. The other anchors' stay clear.
@@ -18,7 +18,7 @@ _SHORTEST_S = 10.0
 _SIZE_QUANTILE = 0.9
 
 
-def changed_anchor(fit: Fit) -> tuple[Floats, list[Finding]]:
+def changed_anchor(fit: SiteFit) -> tuple[Floats, list[Finding]]:
     """Return how far off each anchor's measurements went."""
     tags, ids = fit.seen.tags, fit.model.space.anchors.ids
     time_s, off_m, said = tags.epochs.time_s[tags.epoch], np.zeros(len(ids)), []

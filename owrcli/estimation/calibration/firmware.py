@@ -17,20 +17,20 @@ from owrcli.formats.calibration import Calibration, Correction, Firmware
 _TICK_M = RADIOS["dw1000"].tick_m
 
 
-def with_firmware(found: Calibration) -> Calibration:
+def with_firmware(calibration: Calibration) -> Calibration:
     """The biases of blinks are left out: they show how anchors differ, and not what each adds."""
-    ranged = bool(found.tags) or found.made_from == "ranges"
+    ranged = bool(calibration.tags) or calibration.made_from == "ranges"
     anchors = {}
-    for name, anchor in found.anchors.items():
+    for name, anchor in calibration.anchors.items():
         if ranged and anchor.bias is not None:
             anchors[name] = _correction((anchor.delay or 0) + anchor.bias, anchor.bias_sigma)
         elif anchor.delay is not None:
             anchors[name] = _correction(anchor.delay, anchor.delay_sigma)
-    if not anchors or found.radio.name == "paper":
-        return found
-    tags = {name: _correction(tag.delay, tag.delay_sigma) for name, tag in found.tags.items()}
-    only_sums = ranged and all(anchor.delay is None for anchor in found.anchors.values())
-    return replace(found, firmware=Firmware(anchors, tags, only_sums))
+    if not anchors or calibration.radio.name == "paper":
+        return calibration
+    tags = {name: _correction(tag.delay, tag.delay_sigma) for name, tag in calibration.tags.items()}
+    only_sums = ranged and all(anchor.delay is None for anchor in calibration.anchors.values())
+    return replace(calibration, firmware=Firmware(anchors, tags, only_sums))
 
 
 def _correction(delay_m: float, sigma_m: float | None) -> Correction:

@@ -8,7 +8,7 @@ from owrcli.estimation.fixes.estimates import plain_fixes_m
 from owrcli.estimation.fixes.space import Space
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.measurements.model import Measurements
-from owrcli.recording.measurements.source import Source
+from owrcli.recording.measurements.source import MeasurementSource
 
 # It is still if this share of its fixes lie within this distance of their median, over the floor.
 _STILL_SHARE = 0.9
@@ -17,13 +17,13 @@ _FEWEST_FIXES = 10
 
 
 def name_forgotten_anchors(
-    sample: Measurements, suspects: Ints, source: Source, space: Space, context: Context
+    sample: Measurements, suspects: Ints, source: MeasurementSource, space: Space, context: Context
 ) -> None:
     """`suspects` are the tags that send as the anchors do."""
-    found = sample.select(np.flatnonzero(np.isin(sample.epochs.tag, suspects)))
-    position_m = plain_fixes_m(found, space, USUAL_NOISE_M)
+    measured = sample.select(np.flatnonzero(np.isin(sample.epochs.tag, suspects)))
+    position_m = plain_fixes_m(measured, space, USUAL_NOISE_M)
     for tag in suspects:
-        own_m = position_m[(found.epochs.tag == tag) & ~np.isnan(position_m[:, 0])]
+        own_m = position_m[(measured.epochs.tag == tag) & ~np.isnan(position_m[:, 0])]
         if len(own_m) < _FEWEST_FIXES:
             continue
         middle_m = np.median(own_m, axis=0)

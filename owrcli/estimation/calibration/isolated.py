@@ -15,8 +15,8 @@ from owrcli.recording.log.store import Log
 
 
 def calibrate_exchanges(log: Log, reference: str | None) -> FromFrames:
-    found, ids = concatenate(list(find_exchanges(log))), log.anchor_ids
-    tail, head, size = found.initiator, found.responder, len(ids)
+    exchanges, ids = concatenate(list(find_exchanges(log))), log.anchor_ids
+    tail, head, size = exchanges.initiator, exchanges.responder, len(ids)
     keys, pair, count = np.unique(pair_key(tail, head), return_inverse=True, return_counts=True)
     one, other = np.divmod(keys, MAX_ANCHORS)
     base, part = choose_reference(ids, one, other, count, reference), components(tail, head, size)
@@ -25,10 +25,10 @@ def calibrate_exchanges(log: Log, reference: str | None) -> FromFrames:
         middle = group_quantile(pair, values, len(keys))
         return middle, group_scatter(pair, values - middle[pair], len(keys))
 
-    rise, spread = medians(np.log1p(1e-6 * found.offset_ppm) * np.where(tail < head, 1, -1))
+    rise, spread = medians(np.log1p(1e-6 * exchanges.offset_ppm) * np.where(tail < head, 1, -1))
     level = solve_levels(one, other, rise, 1.0 * count, part)
     offset_ppm = np.where(part == part[base], 1e6 * np.expm1(level - level[base]), np.nan)
-    ends, (range_m, jitter_m) = np.append(one, other), medians(found.range_m)
+    ends, (range_m, jitter_m) = np.append(one, other), medians(exchanges.range_m)
     sigma_ppm = 1e6 * group_quantile(ends, np.tile(spread, 2), size) * (np.arange(size) != base)
     frames = 3 * group_sum(ends, np.tile(count, 2), size)
     anchors = {

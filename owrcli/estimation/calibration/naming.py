@@ -11,7 +11,7 @@ from owrcli.common.text import naturally
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.changes import changed_anchor
 from owrcli.estimation.fixes.choice import SAME_PLACE_M
-from owrcli.estimation.site.explain import Verdict
+from owrcli.estimation.site.explain import MOST_MISTAKES, Verdict
 from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, Mistake
 from owrcli.estimation.site.posterior import State
 from owrcli.estimation.site.rivals import moves_m
@@ -73,8 +73,12 @@ def _claim(mistake: Mistake, state: State, anchors: Anchors) -> str:
     )
 
 
-def _claims(found: Explanation, anchors: Anchors) -> str:
-    said = [_claim(one, found.fit.state, anchors) for one in found.mistakes if one.kind != "side"]
+def _claims(explanation: Explanation, anchors: Anchors) -> str:
+    said = [
+        _claim(one, explanation.fit.state, anchors)
+        for one in explanation.mistakes
+        if one.kind != "side"
+    ]
     return " and ".join(said) or "the survey is right"
 
 
@@ -113,6 +117,12 @@ def findings(verdict: Verdict, anchors: Anchors) -> Iterator[Finding]:
                 f"The recording shows that {claim}, and that is corrected. Check the survey's "
                 "longest distance, and how the firmware converts its ranges.",
             )
+    if sum(mistake.kind != "side" for mistake in verdict.best.mistakes) >= MOST_MISTAKES:
+        yield Finding(
+            "many_mistakes",
+            f"The search stops at {MOST_MISTAKES} mistakes, and it found that many. Correct them "
+            "and run again, or let owr survey find all the anchors.",
+        )
     best = _claims(verdict.best, anchors)
     others = {
         _claims(rival, anchors): None

@@ -16,12 +16,12 @@ from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.bias_map import BiasMap, less_biases
 from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Links, Observations, solvable
-from owrcli.estimation.site.priors import DelayPrior, Model
+from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.zones import find_zones
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration, column
 from owrcli.recording.measurements.model import Measurements
-from owrcli.recording.measurements.source import Source, sample
+from owrcli.recording.measurements.source import MeasurementSource, sample
 
 # A delay usually changes by this much between one recording and the next.
 _DRIFT_M = 0.02
@@ -36,10 +36,10 @@ class Observed:
 
     recording: Recording
     calibration: Calibration
-    source: Source
+    source: MeasurementSource
     sample: Measurements
     seen: Observations
-    model: Model
+    model: SiteModel
 
 
 def observe(recording: Recording, space: Space, saved: Saved | None, context: Context) -> Observed:
@@ -47,14 +47,14 @@ def observe(recording: Recording, space: Space, saved: Saved | None, context: Co
     if saved:
         calibration = overlay(calibration, saved, context)
     source = recording.source(calibration)
-    found = sample(source, SAMPLE_EPOCHS)
-    tags = Corrections.of(calibration, source, recording.sync).apply(found)
+    measured = sample(source, SAMPLE_EPOCHS)
+    tags = Corrections.of(calibration, source, recording.sync).apply(measured)
     if recording.sync == "paper":  # which knows of no delays, so the fit shows only the noise
         seen = Observations(tags=solvable(tags, space.axes, len(anchors.ids)))
-        model = Model.as_surveyed(
+        model = SiteModel.as_surveyed(
             space, DelayPrior(*np.full((4, len(anchors.ids) + seen.slots), 1e-9))
         )
-        return Observed(recording, calibration, source, found, seen, model)
+        return Observed(recording, calibration, source, measured, seen, model)
     tags = less_biases(tags, BiasMap.of(calibration, anchors), space)
     tags = solvable(tags, space.axes, len(anchors.ids))
     delay_m = timing_delays_m(calibration, anchors)
@@ -65,11 +65,11 @@ def observe(recording: Recording, space: Space, saved: Saved | None, context: Co
         names = [source.names[code] for code in seen.tag_codes[: seen.slots]] or [""]
         delays = _after(saved.calibration, delays, delay_m, anchors.ids, names)
     model = replace(
-        Model.as_surveyed(space, delays),
+        SiteModel.as_surveyed(space, delays),
         scale_is_known=bool(calibration.scale),
-        zones=find_zones(found, space),
+        zones=find_zones(measured, space),
     )
-    return Observed(recording, calibration, source, found, seen, model)
+    return Observed(recording, calibration, source, measured, seen, model)
 
 
 def timing_delays_m(calibration: Calibration, anchors: Anchors) -> Floats:

@@ -16,7 +16,7 @@ from owrcli.recording.clocks.whole import Clocks, require_clocks
 from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.replay import Replay, Sync
-from owrcli.recording.measurements.source import Source
+from owrcli.recording.measurements.source import MeasurementSource
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,11 @@ class Recording:
 
     frames: FromFrames
     anchors: Anchors
-    source_at: Callable[[Anchors, Calibration], Source]
+    source_at: Callable[[Anchors, Calibration], MeasurementSource]
     sync: Sync
     like_anchors: Ints  # tags that send as the anchors do
 
-    def source(self, calibration: Calibration) -> Source:
+    def source(self, calibration: Calibration) -> MeasurementSource:
         return self.source_at(self.anchors, calibration)
 
     @classmethod
@@ -48,7 +48,7 @@ class Recording:
             said = [one for one in frames.calibration.findings if one.code != "silent_anchor"]
             frames = replace(frames, calibration=replace(frames.calibration, findings=said))
 
-        def source(survey: Anchors, calibration: Calibration) -> Source:
+        def source(survey: Anchors, calibration: Calibration) -> MeasurementSource:
             return Replay(clocks, survey, calibration, sync)
 
         return cls(frames, anchors, source, sync, roles.like_anchors)

@@ -16,7 +16,7 @@ from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.site.bias_map import BiasMap
 from owrcli.estimation.site.errors import FEWEST_RESIDUALS
 from owrcli.estimation.site.model import Corrections, Site
-from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.rivals import Rivals
 from owrcli.formats.calibration import Calibration, column
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
@@ -78,7 +78,7 @@ def settle_site(calibrated: Calibrated, max_sigma_m: float | None, context: Cont
     )
 
 
-def _seldom_clear_m(fit: Fit) -> Floats:
+def _seldom_clear_m(fit: SiteFit) -> Floats:
     """Return how far off each anchor is whose path is all but never clear, and 0 for the rest."""
     anchor, size = fit.seen.tags.anchor, fit.model.columns.anchors
     seldom = group_mean(anchor, 1 - fit.of_tags.clear, size) > 1 - BLOCKED_SHARE
@@ -86,7 +86,7 @@ def _seldom_clear_m(fit: Fit) -> Floats:
     return np.asarray(off_m * (seldom | fit.model.blocked))
 
 
-def _with_posterior(noise: Noise, fit: Fit) -> Noise:
+def _with_posterior(noise: Noise, fit: SiteFit) -> Noise:
     """Add the covariance of what is still wrong in each anchor's measurements."""
     seen, columns, size = fit.seen, fit.model.columns, len(noise.sigma_m)
     ranges = seen.is_range.any()
@@ -110,7 +110,9 @@ def _with_posterior(noise: Noise, fit: Fit) -> Noise:
     return replace(noise, bias_sigma_m=rest_m, bias_modes_m=modes_m[:, -_MOST_MODES:])
 
 
-def _noise_m(fit: Fit, calibration: Calibration, needs_height: bool, context: Context) -> Floats:
+def _noise_m(
+    fit: SiteFit, calibration: Calibration, needs_height: bool, context: Context
+) -> Floats:
     """Where no residual shows the noise, it is what truth or the anchors' own frames have shown."""
     if np.count_nonzero(fit.epochs.telling) >= FEWEST_RESIDUALS:
         return fit.state.tags.noise_m

@@ -57,12 +57,12 @@ def _cost_m2(stored: StoredRanges, space: Space, spacing_s: float) -> float:
     """Sum the squares of a sample's residuals, less each anchor's mean, which may be a delay."""
     trial = copy(stored)
     trial.spacing_s, trial.unused = spacing_s, {}
-    found = sample(trial, _EPOCHS)
-    residual_m, solved = np.zeros((2, len(found.anchor)))
+    measured = sample(trial, _EPOCHS)
+    residual_m, solved = np.zeros((2, len(measured.anchor)))
     noise_m = np.full(len(space.anchors_m), USUAL_ERROR_M)
-    for block in blocks(found, space.anchors_m, noise_m, 1, space.axes):
+    for block in blocks(measured, space.anchors_m, noise_m, 1, space.axes):
         rows = block.row[used := block.weight > 0]
         residual_m[rows], solved[rows] = np.nan_to_num(solve(block, space).residual_m[used]), 1
-    residual_m -= solved * group_mean(found.anchor, residual_m, 0, solved)[found.anchor]
+    residual_m -= solved * group_mean(measured.anchor, residual_m, 0, solved)[measured.anchor]
     most_m = _MOST_SIGMAS * group_scatter(solved.astype(int), residual_m, 2)[1]
     return float(np.nansum(np.clip(residual_m, -most_m, most_m) ** 2))

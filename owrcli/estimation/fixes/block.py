@@ -58,14 +58,14 @@ def put(columns: Columns, epochs: Ints, values: Columns) -> None:
 
 
 def dense(
-    found: Measurements,
+    measured: Measurements,
     epochs: Ints,
     anchors_m: Floats,
     weight: Floats,
     dtype: type[np.floating] = np.float64,
 ) -> Block:
     """Return these epochs, each of which must have a measurement. `weight` has a row for each."""
-    sizes = found.sizes
+    sizes = measured.sizes
     size = sizes[epochs]
     place = np.arange(size.max())[:, None]
     row = np.minimum(place, size - 1)
@@ -74,10 +74,10 @@ def dense(
     weight[size.min() :] *= place[size.min() :] < size
     return Block(
         row,
-        anchors_m.T.astype(dtype).take(found.anchor.take(row), axis=1),
-        found.value_m.take(row).astype(dtype, copy=False),
+        anchors_m.T.astype(dtype).take(measured.anchor.take(row), axis=1),
+        measured.value_m.take(row).astype(dtype, copy=False),
         weight,
-        found.clock[epochs],
+        measured.clock[epochs],
     )
 
 
@@ -94,9 +94,9 @@ def like_sized(sizes: Ints, chosen: Bools) -> Iterator[Ints]:
 
 
 def blocks(
-    found: Measurements, anchors_m: Floats, noise_m: Floats, least_dof: int, axes: int
+    measured: Measurements, anchors_m: Floats, noise_m: Floats, least_dof: int, axes: int
 ) -> Iterator[Block]:
     """Yield the epochs that have so many degrees of freedom, weighted by each anchor's noise."""
-    weight, sizes = 1 / (noise_m[found.anchor] ** 2 + found.variance_m2), found.sizes
-    for epochs in like_sized(sizes, sizes - unknowns(found.clock, axes) >= least_dof):
-        yield dense(found, epochs, anchors_m, weight)
+    weight, sizes = 1 / (noise_m[measured.anchor] ** 2 + measured.variance_m2), measured.sizes
+    for epochs in like_sized(sizes, sizes - unknowns(measured.clock, axes) >= least_dof):
+        yield dense(measured, epochs, anchors_m, weight)

@@ -61,8 +61,15 @@ def as_solution(
 ) -> Solution:
     covariance_m2 = algebra.inverse(at.information)
     return Solution(
-        *(position_m, block.weight.copy(), at.residual_m, at.jacobian, at.chi2, at.information),
-        *(covariance_m2, space.violation(position_m, covariance_m2), converged),
+        position_m=position_m,
+        weight=block.weight.copy(),
+        residual_m=at.residual_m,
+        jacobian=at.jacobian,
+        chi2=at.chi2,
+        information=at.information,
+        covariance_m2=covariance_m2,
+        violation=space.violation(position_m, covariance_m2),
+        converged=converged,
         dof=block.degrees_of_freedom(space.axes),
         ambiguous=np.zeros(len(converged), dtype=bool),
         rival_m=np.full_like(position_m, np.nan),
@@ -90,20 +97,21 @@ def _starts(block: Block, space: Space) -> tuple[Floats, Floats, Bools, Bools]:
     return first_m, second_m, np.abs(second_m - first_m).max(axis=0) > SAME_PLACE_M, may_fit
 
 
-def _diverged(found: Solution, space: Space) -> Bools:
-    far = space.beyond_m(found.position_m) > _FAR_SHARE * space.size_m
-    return np.asarray(~found.converged | ~found.allowed | far)
+def _diverged(solution: Solution, space: Space) -> Bools:
+    far = space.beyond_m(solution.position_m) > _FAR_SHARE * space.size_m
+    return np.asarray(~solution.converged | ~solution.allowed | far)
 
 
 def solve_quickly(block: Block, space: Space) -> tuple[Solution, Bools]:
     """Return solutions, and a mark on those that `solve` would not improve: usually nearly all."""
     first_m, _, apart, may_fit = _starts(block, space)
-    found = as_solution(block, space, *two_steps(block, first_m, space.axes, space.radius_m))
+    solution = as_solution(block, space, *two_steps(block, first_m, space.axes, space.radius_m))
     ill_conditioned = ~(
-        algebra.trace(found.covariance_m2) * algebra.trace(found.information) < _MOST_CONDITION
+        algebra.trace(solution.covariance_m2) * algebra.trace(solution.information)
+        < _MOST_CONDITION
     )
-    mirrored = space.depth_m(found.position_m) < 0 if space.side else False
-    return found, ~(_diverged(found, space) | mirrored | ill_conditioned | (apart & may_fit))
+    mirrored = space.depth_m(solution.position_m) < 0 if space.side else False
+    return solution, ~(_diverged(solution, space) | mirrored | ill_conditioned | (apart & may_fit))
 
 
 def solve(block: Block, space: Space) -> Solution:
@@ -119,20 +127,20 @@ def solve(block: Block, space: Space) -> Solution:
     best = pick(both, np.arange(count))
     unlikely = apart & ~may_fit & ~best.allowed
 
-    def compare(chosen: Ints, found: Solution) -> None:
+    def compare(chosen: Ints, solution: Solution) -> None:
         """Keep the better of these epochs' two solutions, and mark a near tie as ambiguous."""
         current = pick(best, chosen)
-        prior = space.prior_chi2(current.position_m) - space.prior_chi2(found.position_m)
-        gain = current.cost - found.cost + prior
+        prior = space.prior_chi2(current.position_m) - space.prior_chi2(solution.position_m)
+        gain = current.cost - solution.cost + prior
         # With no degree of freedom both fit exactly, and the prior alone decides. That is better
         # than letting rounding choose, but it is a guess, so it is no evidence against a tie.
         evidence = gain - prior * (current.dof == 0)
-        close = (np.abs(evidence) < DECISIVE) & current.allowed & found.allowed
-        apart = np.linalg.norm(current.position_m - found.position_m, axis=0) > SAME_PLACE_M
-        tied = close & differ(current, found.position_m) & differ(found, current.position_m)
-        put(best, chosen[gain > 0], pick(found, gain > 0))
+        close = (np.abs(evidence) < DECISIVE) & current.allowed & solution.allowed
+        apart = np.linalg.norm(current.position_m - solution.position_m, axis=0) > SAME_PLACE_M
+        tied = close & differ(current, solution.position_m) & differ(solution, current.position_m)
+        put(best, chosen[gain > 0], pick(solution, gain > 0))
         best.ambiguous[chosen] = tied | (current.ambiguous & (evidence < DECISIVE))
-        loser_m = np.where(gain > 0, current.position_m, found.position_m)
+        loser_m = np.where(gain > 0, current.position_m, solution.position_m)
         best.rival_m[:, chosen] = np.where(close & apart, loser_m, current.rival_m)
 
     def try_from(epochs: Bools, start_m: Floats) -> None:

@@ -21,7 +21,7 @@ _ACTIVE_SET_ROUNDS = 4
 _MOST_LIFT_CHI2 = DECISIVE / 2
 
 
-def lift_off_plane(block: Block, found: Solution, space: Space) -> Solution:
+def lift_off_plane(block: Block, solution: Solution, space: Space) -> Solution:
     """Move fixes in the plane to their mean likely depth, which is nearer the truth.
 
     The measurements show depth squared. Noise often makes that negative, and then the best fit is
@@ -34,11 +34,11 @@ def lift_off_plane(block: Block, found: Solution, space: Space) -> Solution:
         across_m2 = np.einsum("i,ijn,j->n", space.normal, covariance_m2, space.normal)
         return np.asarray(np.sqrt(np.abs(across_m2)))
 
-    reach_m = 2 * _MEAN_DEPTH**2 * sigma_m(found.covariance_m2)
-    shallow = np.abs(space.depth_m(found.position_m)) < reach_m
-    if len(epochs := np.flatnonzero(shallow & found.allowed)) == 0:
-        return found
-    current = pick(found, epochs)
+    reach_m = 2 * _MEAN_DEPTH**2 * sigma_m(solution.covariance_m2)
+    shallow = np.abs(space.depth_m(solution.position_m)) < reach_m
+    if len(epochs := np.flatnonzero(shallow & solution.allowed)) == 0:
+        return solution
+    current = pick(solution, epochs)
     block = replace(pick(block, epochs), weight=current.weight)
     probe = linearise(block, space.at_depth(current.position_m, _PROBE_M), 3)
     depth_m = _MEAN_DEPTH * np.sqrt(2 * _PROBE_M * sigma_m(algebra.inverse(probe.information)))
@@ -58,25 +58,27 @@ def lift_off_plane(block: Block, found: Solution, space: Space) -> Solution:
     accepted = (at.chi2 < current.chi2 + _MOST_LIFT_CHI2) & (
         depth_m > space.depth_m(current.position_m)
     )
-    put(found, epochs[accepted], pick(moved, accepted))
-    return found
+    put(solution, epochs[accepted], pick(moved, accepted))
+    return solution
 
 
-def hold_in_bounds(block: Block, found: Solution, space: Space) -> Bools:
+def hold_in_bounds(block: Block, solution: Solution, space: Space) -> Bools:
     """Solve fixes that are a few sigmas past the bounds again, within them. Returns which.
 
     An active set: a coordinate is pinned while it is at its bound and the gradient points out.
     The covariance stays that of the free fix, since the tag need not be on the box.
     """
-    past: Bools = (found.position_m != space.bounded(found.position_m)).any(axis=0) & found.allowed
+    past: Bools = (solution.position_m != space.bounded(solution.position_m)).any(
+        axis=0
+    ) & solution.allowed
     if space.bounds_m is None or len(epochs := np.flatnonzero(past)) == 0:
         return past
-    block, axes = replace(pick(block, epochs), weight=found.weight[:, epochs]), space.axes
-    position_m, (low_m, high_m) = found.position_m[:, epochs].astype(float), space.bounds_m
+    block, axes = replace(pick(block, epochs), weight=solution.weight[:, epochs]), space.axes
+    position_m, (low_m, high_m) = solution.position_m[:, epochs].astype(float), space.bounds_m
     for _ in range(_ACTIVE_SET_ROUNDS):
         position_m = space.bounded(position_m)
         gradient = linearise(block, position_m, axes).gradient
         pinned = np.where(gradient > 0, (position_m >= high_m)[:axes], (position_m <= low_m)[:axes])
         position_m, at, _ = gauss_newton(block, position_m, axes, space.radius_m, pinned)
-    found.position_m[:, epochs], found.residual_m[:, epochs] = position_m, at.residual_m
+    solution.position_m[:, epochs], solution.residual_m[:, epochs] = position_m, at.residual_m
     return past

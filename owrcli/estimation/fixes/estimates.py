@@ -75,46 +75,51 @@ class Estimates:
 
 
 class Solver:
-    """Solves the epochs of `found`, which must all be synced, into `estimates` and `left_out`."""
+    """Solves epochs, which must all be synced, into `estimates` and `left_out`."""
 
     def __init__(
-        self, found: Measurements, space: Space, noise: Noise, precision: Precision
+        self, measured: Measurements, space: Space, noise: Noise, precision: Precision
     ) -> None:
-        self._found, self._space, self._noise, self._precision = found, space, noise, precision
-        self._weight = 1 / (np.square(noise.sigma_m).take(found.anchor) + found.variance_m2)
-        status = np.full(len(found.epochs), int(Status.INSUFFICIENT))
-        self.estimates = Estimates.unsolved(status, found.sizes.copy(), space.axes)
-        self.left_out = np.zeros(len(found.anchor), dtype=bool)
+        self._measured, self._space, self._noise, self._precision = (
+            measured,
+            space,
+            noise,
+            precision,
+        )
+        self._weight = 1 / (np.square(noise.sigma_m).take(measured.anchor) + measured.variance_m2)
+        status = np.full(len(measured.epochs), int(Status.INSUFFICIENT))
+        self.estimates = Estimates.unsolved(status, measured.sizes.copy(), space.axes)
+        self.left_out = np.zeros(len(measured.anchor), dtype=bool)
 
     @np.errstate(all="ignore")  # a wild stamp can overflow float32; the second pass replaces it
     def solve(self) -> None:
         """Solve every epoch quickly, then the doubtful ones with care."""
-        found, space = self._found, self._space
-        dof = found.sizes - unknowns(found.clock, space.axes)
+        measured, space = self._measured, self._space
+        dof = measured.sizes - unknowns(measured.clock, space.axes)
         careful = dof >= 0
-        for epochs in like_sized(found.sizes, dof >= _FLOAT32_DOF):
-            block = dense(found, epochs, space.anchors_m, self._weight, np.float32)
+        for epochs in like_sized(measured.sizes, dof >= _FLOAT32_DOF):
+            block = dense(measured, epochs, space.anchors_m, self._weight, np.float32)
             solution, final = solve_quickly(block, space)
             careful[epochs] = ~final | needs_exclusion(solution)
             self._keep(epochs, block, solution)
-        for epochs in like_sized(found.sizes, careful):
-            block = dense(found, epochs, space.anchors_m, self._weight)
+        for epochs in like_sized(measured.sizes, careful):
+            block = dense(measured, epochs, space.anchors_m, self._weight)
             self._keep(epochs, block, solve_with_exclusion(block, space))
 
     def solve_near(self, chosen: Bools, start_m: Floats, believed: Bools) -> None:
         """Solve the chosen epochs again from these starts, with only the measurements believed."""
-        found, space = self._found, self._space
-        used = np.bincount(found.epoch[believed], minlength=len(chosen))
-        enough = used >= unknowns(found.clock, space.axes)
-        for epochs in like_sized(found.sizes, chosen & enough):
-            block = dense(found, epochs, space.anchors_m, self._weight)
+        measured, space = self._measured, self._space
+        used = np.bincount(measured.epoch[believed], minlength=len(chosen))
+        enough = used >= unknowns(measured.clock, space.axes)
+        for epochs in like_sized(measured.sizes, chosen & enough):
+            block = dense(measured, epochs, space.anchors_m, self._weight)
             kept = replace(block, weight=block.weight * believed[block.row])
             self._keep(epochs, block, solve_from(kept, start_m[:, epochs], space))
         # What is left of these epochs solves nothing, and all of it together is wrong.
         too_few = chosen & ~enough & (self.estimates.dof >= 0)
         self.estimates.status[too_few] = Status.INCONSISTENT
         self.estimates.used[too_few] = used[too_few]
-        self.left_out[too_few[found.epoch]] = ~believed[too_few[found.epoch]]
+        self.left_out[too_few[measured.epoch]] = ~believed[too_few[measured.epoch]]
 
     def _keep(self, epochs: Ints, block: Block, solution: Solution) -> None:
         """Apply the priors to these solutions, judge them, and write them into `estimates`."""
@@ -144,13 +149,13 @@ class Solver:
         self.left_out[block.row[dropped]] = True
 
     def _covariance_m2(self, block: Block, solution: Solution) -> Floats:
-        """Widen N^-1 by a failed test's variance factor, and by the doubt in each bias."""
+        """Widen N^-1 by a failed test's variance factor, and by each bias's variance."""
         failed = misfit(solution.chi2, solution.dof) > 1
         factor = np.where(failed, solution.chi2 / np.maximum(solution.dof, 1), 1)
         covariance_m2: Floats = solution.covariance_m2 * factor
         sigma_m, modes_m = self._noise.bias_sigma_m, self._noise.bias_modes_m
         if modes_m.size:
-            anchor = self._found.anchor[block.row]
+            anchor = self._measured.anchor[block.row]
             gradient = reduced_jacobian(solution.jacobian, block) * block.weight
             pulls = np.einsum("ikn,mkn->imn", gradient, modes_m.T.astype(gradient.dtype)[:, anchor])
             if sigma_m.any():
@@ -168,8 +173,10 @@ def dilution(unweighted: Floats) -> Floats:
     return dop
 
 
-def plain_fixes_m(found: Measurements, space: Space, noise_m: float) -> Floats:
+def plain_fixes_m(measured: Measurements, space: Space, noise_m: float) -> Floats:
     """Return a row of x, y and z for each epoch, in the survey's coordinates, however poor."""
-    solver = Solver(found.synced(), space, Noise.alike(noise_m, len(space.anchors_m)), Precision())
+    solver = Solver(
+        measured.synced(), space, Noise.alike(noise_m, len(space.anchors_m)), Precision()
+    )
     solver.solve()
     return np.asarray(solver.estimates.position_m.T + space.origin_m)

@@ -51,14 +51,18 @@ def misfit(chi2: Floats, dof: Ints) -> Floats:
     return np.where(dof > 0, chi2 / most.take(dof, mode="clip"), 0)
 
 
-def needs_exclusion(found: Solution) -> Bools:
+def needs_exclusion(solution: Solution) -> Bools:
     """Mark the fixes that leaving an anchor out might mend."""
-    return np.asarray(((misfit(found.chi2, found.dof) > 1) | ~found.allowed) & (found.dof > 1))
+    return np.asarray(
+        ((misfit(solution.chi2, solution.dof) > 1) | ~solution.allowed) & (solution.dof > 1)
+    )
 
 
-def redundancy(block: Block, found: Solution) -> Floats:
+def redundancy(block: Block, solution: Solution) -> Floats:
     """Return the share of each measurement's own error that stays in its residual."""
-    return 1 - leverage(found.jacobian, found.covariance_m2, replace(block, weight=found.weight))
+    return 1 - leverage(
+        solution.jacobian, solution.covariance_m2, replace(block, weight=solution.weight)
+    )
 
 
 def solve_with_exclusion(block: Block, space: Space) -> Solution:
@@ -70,17 +74,19 @@ def solve_with_exclusion(block: Block, space: Space) -> Solution:
     return best
 
 
-def _cost(found: Solution, heard: Bools, space: Space) -> tuple[Floats, Bools]:
+def _cost(solution: Solution, heard: Bools, space: Space) -> tuple[Floats, Bools]:
     """Return how unlikely each explanation is, and whether it has only late anchors left out.
 
     An explanation is a choice of anchors to leave out, with the solution of the rest.
     """
-    out = heard & (found.weight == 0)
-    early = np.count_nonzero(out & (found.residual_m < 0), axis=0)
-    outside = (space.beyond_m(found.position_m) / (1 + _OUTSIDE_SHARE * space.size_m)) ** 2
-    cost = found.cost + np.minimum(outside, _EARLY_COST) + _UNCONVERGED_COST * ~found.converged
+    out = heard & (solution.weight == 0)
+    early = np.count_nonzero(out & (solution.residual_m < 0), axis=0)
+    outside = (space.beyond_m(solution.position_m) / (1 + _OUTSIDE_SHARE * space.size_m)) ** 2
+    cost = (
+        solution.cost + np.minimum(outside, _EARLY_COST) + _UNCONVERGED_COST * ~solution.converged
+    )
     cost += _LATE_COST * (out.sum(axis=0) - early) + _EARLY_COST * early
-    unchecked = (found.dof < _CHECKED_DOF) & ((early > 0) | (out.sum(axis=0) > 1))
+    unchecked = (solution.dof < _CHECKED_DOF) & ((early > 0) | (out.sum(axis=0) > 1))
     return np.where(unchecked, np.inf, cost), early == 0
 
 
@@ -94,23 +100,25 @@ def _search(block: Block, best: Solution, space: Space) -> Solution:
     for _ in range(_MOST_LEFT_OUT):
         parent, weight = _without_one(pick(block, owner), parents)
         owner = owner[parent]
-        found = solve(replace(pick(block, owner), weight=weight), space)
-        cost, all_late = _cost(found, heard[:, owner], space)
-        tried.append((owner, cost, found.position_m))
+        solution = solve(replace(pick(block, owner), weight=weight), space)
+        cost, all_late = _cost(solution, heard[:, owner], space)
+        tried.append((owner, cost, solution.position_m))
         order = order_by(owner, cost)
         first = changes(owner[order])
         winners = order[first]
         winners = winners[cost[winners] < best_cost[owner[winners]]]
-        put(best, owner[winners], pick(found, winners))
+        put(best, owner[winners], pick(solution, winners))
         best_cost[owner[winners]] = cost[winners]
 
-        explained, passes = np.zeros(count, dtype=bool), misfit(found.chi2, found.dof) <= 1
-        explained[owner[winners]] = (passes & all_late & found.allowed)[winners]
+        explained, passes = np.zeros(count, dtype=bool), misfit(solution.chi2, solution.dof) <= 1
+        explained[owner[winners]] = (passes & all_late & solution.allowed)[winners]
         rank = group_places(first)
-        beam = order[(rank < _BEAM) & ~explained[owner[order]] & (found.dof[order] > _CHECKED_DOF)]
+        beam = order[
+            (rank < _BEAM) & ~explained[owner[order]] & (solution.dof[order] > _CHECKED_DOF)
+        ]
         if len(beam) == 0:
             break
-        owner, parents = owner[beam], pick(found, beam)
+        owner, parents = owner[beam], pick(solution, beam)
     for owner, cost, position_m in tried:
         close = np.flatnonzero(cost < best_cost[owner] + _RIVAL_GAP)
         rivals = close[differ(pick(best, owner[close]), position_m[:, close], _RIVAL_M)]

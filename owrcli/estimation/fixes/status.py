@@ -88,19 +88,21 @@ def is_placed(status: Ints) -> Bools:
 
 
 def judge(
-    block: Block, found: Solution, covariance_m2: Floats, held_m: Floats, max_sigma_m: Floats
+    block: Block, solution: Solution, covariance_m2: Floats, held_m: Floats, max_sigma_m: Floats
 ) -> Ints:
     """Return each solution's status. `held_m` is how far the bounds have moved it."""
-    inconsistent = ~(misfit(found.chi2, found.dof) <= MAX_MISFIT)
-    apart_m = np.where(found.ambiguous & ~inconsistent, np.abs(found.rival_m - found.position_m), 0)
+    inconsistent = ~(misfit(solution.chi2, solution.dof) <= MAX_MISFIT)
+    apart_m = np.where(
+        solution.ambiguous & ~inconsistent, np.abs(solution.rival_m - solution.position_m), 0
+    )
     others = {
         # With no degree of freedom, a true solution fits exactly.
-        Status.INCONSISTENT: inconsistent | ((found.dof == 0) & (found.chi2 > DECISIVE)),
-        Status.OUTSIDE: ~found.allowed,
+        Status.INCONSISTENT: inconsistent | ((solution.dof == 0) & (solution.chi2 > DECISIVE)),
+        Status.OUTSIDE: ~solution.allowed,
     }
     status = status_of(covariance_m2, np.maximum(apart_m, held_m), max_sigma_m, others)
-    status[is_placed(status) & ~found.converged] = Status.IMPRECISE
-    if len(failed := np.flatnonzero((status != Status.OK) & np.isfinite(found.chi2))):
+    status[is_placed(status) & ~solution.converged] = Status.IMPRECISE
+    if len(failed := np.flatnonzero((status != Status.OK) & np.isfinite(solution.chi2))):
         status[failed[_in_line(pick(block, failed), len(covariance_m2))]] = Status.AMBIGUOUS
     return status
 

@@ -40,19 +40,19 @@ def calibrate_log(
     clocks, exchanges = fit_clocks(log, context), sum(len(n.time_s) for n in find_exchanges(log))
     mostly_exchanges = _FRAMES_AN_EXCHANGE * exchanges > clocks.counts["frames"] / 2
     if not clocks.hold and truth is None and mostly_exchanges:
-        found = calibrate_exchanges(log, reference)
+        frames = calibrate_exchanges(log, reference)
     elif space is None:
         require_clocks(clocks, context)
-        found = calibrate_frames(clocks, None, reference)
+        frames = calibrate_frames(clocks, None, reference)
     else:
         opened = partial(Recording.of_log, clocks, reference=reference, sync=sync, context=context)
-        found = calibrate_recording(opened, space, truth, context)
-    return replace(found, calibration=replace(found.calibration, exchanges=exchanges))
+        frames = calibrate_recording(opened, space, truth, context)
+    return replace(frames, calibration=replace(frames.calibration, exchanges=exchanges))
 
 
 def calibrate_recording(
     opened: Callable[[Anchors], Recording], space: Space, truth: Truth | None, context: Context
 ) -> FromFrames:
     calibrated = calibrate_site(opened, space, None, context)
-    found = learn(calibrated, truth, context) if truth else calibrated.calibration
-    return replace(calibrated.observed.recording.frames, calibration=found)
+    calibration = learn(calibrated, truth, context) if truth else calibrated.calibration
+    return replace(calibrated.observed.recording.frames, calibration=calibration)

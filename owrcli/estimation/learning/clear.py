@@ -14,8 +14,8 @@ from owrcli.estimation.site.explain import TIE
 from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, with_scale
 from owrcli.estimation.site.observations import Observations
-from owrcli.estimation.site.posterior import Fit
-from owrcli.estimation.site.priors import ANY_SIZE_M, DelayPrior, Model
+from owrcli.estimation.site.posterior import SiteFit
+from owrcli.estimation.site.priors import ANY_SIZE_M, DelayPrior, SiteModel
 from owrcli.estimation.site.start import rough_delays_m, started
 from owrcli.recording.measurements.model import Clock, Measurements
 
@@ -23,23 +23,23 @@ from owrcli.recording.measurements.model import Clock, Measurements
 _SHORT_SIGMAS = 1.5
 
 
-def less_clock_m(found: Measurements, error_m: Floats, weight: Floats) -> Floats:
-    clock_m = group_mean(found.epoch, error_m, len(found.epochs), weight)
-    return np.asarray(error_m - (clock_m * (found.clock == Clock.FREE))[found.epoch])
+def less_clock_m(measured: Measurements, error_m: Floats, weight: Floats) -> Floats:
+    clock_m = group_mean(measured.epoch, error_m, len(measured.epochs), weight)
+    return np.asarray(error_m - (clock_m * (measured.clock == Clock.FREE))[measured.epoch])
 
 
-def fit_to_truth(found: Measurements, truth_m: Floats, space: Space) -> Fit:
+def fit_to_truth(measured: Measurements, truth_m: Floats, space: Space) -> SiteFit:
     """Give each radio a delay of any size. `truth_m` has a column for each epoch."""
-    seen = Observations(tags=found, truth_m=truth_m)
+    seen = Observations(tags=measured, truth_m=truth_m)
     delays = DelayPrior.of(seen, len(space.anchors_m))
-    model = Model.as_surveyed(space, replace(delays, fixed_m=delays.fixed_m + ANY_SIZE_M))
+    model = SiteModel.as_surveyed(space, replace(delays, fixed_m=delays.fixed_m + ANY_SIZE_M))
     plain = Explanation(fit(seen, started(seen, model, rough_delays_m(seen, model))))
     scaled = with_scale(plain, plain.fit.state.delay_m)
     wins = scaled.cost + TIE < plain.cost and abs(scaled.fit.state.scale) < MOST_SCALE
     return scaled.fit if wins else plain.fit
 
 
-def unexplained_m(held: Fit) -> float:
+def unexplained_m(held: SiteFit) -> float:
     """Return the sigma of the errors that last, as wrong truth gives.
 
     It is read off the short residuals, which no reflection explains. White noise is taken out, as

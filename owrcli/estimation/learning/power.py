@@ -15,7 +15,7 @@ from owrcli.formats.calibration import PowerLaw
 
 # It takes this many measurements of each kind.
 _FEWEST_ROWS = 50
-# On held-out folds, power must remove this share of the doubt (the entropy) about what is blocked.
+# On held-out folds, power must remove this share of the entropy of what is blocked.
 _WORTHWHILE = 0.1
 
 
@@ -26,7 +26,7 @@ def power_law(sample: Sample, clear: Bools) -> PowerLaw | None:
         held = sample.fold == fold
         if (law := _fitted(sample, known & ~held, clear)) is None:
             return None
-        weak_db = weakness_db(law, ids, sample.found.anchor, distance_m, sample.power_dbm)
+        weak_db = weakness_db(law, ids, sample.measured.anchor, distance_m, sample.power_dbm)
         odds[held] = np.nan_to_num(law.odds * (weak_db - law.even))[held]
     usual, sign = np.log(np.mean(~clear[known]) / np.mean(clear[known])), 2 * clear[known] - 1
     before, after = (np.logaddexp(0, sign * (usual + more)).mean() for more in (0, odds[known]))
@@ -36,7 +36,7 @@ def power_law(sample: Sample, clear: Bools) -> PowerLaw | None:
 def _fitted(sample: Sample, used: Bools, clear: Bools) -> PowerLaw | None:
     if min(np.sum(used & clear), np.sum(used & ~clear)) < _FEWEST_ROWS:
         return None
-    ids, anchor, clear = sample.space.anchors.ids, sample.found.anchor[used], clear[used]
+    ids, anchor, clear = sample.space.anchors.ids, sample.measured.anchor[used], clear[used]
     distance_m, power_dbm = np.linalg.norm(sample.towards_m[used], axis=1), sample.power_dbm[used]
     decades = np.log10(distance_m + 1e-3)
     mean, mean_dbm = (group_mean(anchor, v, len(ids), clear) for v in (decades, power_dbm))

@@ -18,11 +18,10 @@ from owrcli.common.arrays import Floats, Ints, group_mean, group_sum
 from owrcli.estimation.learning.clear import less_clock_m
 from owrcli.estimation.learning.sample import Sample
 from owrcli.estimation.site.bias_map import bases, inputs
+from owrcli.estimation.site.observations import MOST_TAGS
 from owrcli.estimation.site.priors import ANY_SIZE_M
 from owrcli.formats.calibration import Inputs, Surface
 from owrcli.recording.measurements.model import Clock
-
-_MOST_TAGS = 200
 
 
 @dataclass(frozen=True)
@@ -53,11 +52,13 @@ class Design:
         self, sample: Sample, terms: Sequence[Term], constants_m: Floats | None = None
     ) -> None:
         self._constants_m = constants_m
-        self.sample, found, self.anchors = sample, sample.found, len(sample.space.anchors_m)
-        self._rows = {int(n): np.flatnonzero(found.anchor == n) for n in np.unique(found.anchor)}
-        self._tag = np.where(found.clock == Clock.NONE, found.epochs.tag, -1)[found.epoch]
+        self.sample, measured, self.anchors = sample, sample.measured, len(sample.space.anchors_m)
+        self._rows = {
+            int(n): np.flatnonzero(measured.anchor == n) for n in np.unique(measured.anchor)
+        }
+        self._tag = np.where(measured.clock == Clock.NONE, measured.epochs.tag, -1)[measured.epoch]
         tags, count = np.unique(self._tag[self._tag >= 0], return_counts=True)
-        self.tags = tags[np.argsort(-count)[:_MOST_TAGS]]
+        self.tags = tags[np.argsort(-count)[:MOST_TAGS]]
         self.constants = self.size = self.anchors + len(self.tags)
         self._scaled = {
             t: inputs(t.of, sample.towards_m, sample.power_dbm) / t.width for t in terms
@@ -96,16 +97,16 @@ class Design:
 
     def normal(self, weight: Floats) -> tuple[Floats, Floats]:
         """Return N and the right side of equation 2, for each fold."""
-        sample, found, folds = self.sample, self.sample.found, self.sample.fold.max() + 1
-        pull = weight * less_clock_m(found, sample.error_m, weight)
+        sample, measured, folds = self.sample, self.sample.measured, self.sample.fold.max() + 1
+        pull = weight * less_clock_m(measured, sample.error_m, weight)
         matrix, right = np.zeros((folds, self.size, self.size)), np.zeros((folds, self.size))
-        share = np.sqrt((found.clock == Clock.FREE) / group_sum(found.epoch, weight, 0))
+        share = np.sqrt((measured.clock == Clock.FREE) / group_sum(measured.epoch, weight, 0))
         for fold in range(folds):
-            epochs = np.unique(found.epoch[sample.fold == fold])
+            epochs = np.unique(measured.epoch[sample.fold == fold])
             summed = np.zeros((len(epochs), self.size))
             for rows, columns, values in self.blocks:
                 rows, values = rows[own := sample.fold[rows] == fold], values[own]
-                weighted, epoch = values * weight[rows, None], found.epoch[rows]
+                weighted, epoch = values * weight[rows, None], measured.epoch[rows]
                 matrix[fold][np.ix_(columns, columns)] += weighted.T @ values
                 right[fold, columns] += pull[rows] @ values
                 summed[np.ix_(np.searchsorted(epochs, epoch), columns)] += (

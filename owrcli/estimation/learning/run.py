@@ -38,7 +38,7 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
     without, source = calibrated.calibration, calibrated.observed.source
     space, ids = calibrated.fit.model.space, source.anchors.ids
     sample = at_known_places(source, space, truth, context)
-    held = fit_to_truth(sample.found, (sample.place_m + space.origin_m).T, space)
+    held = fit_to_truth(sample.measured, (sample.place_m + space.origin_m).T, space)
     usual_m = unexplained_m(held)
     if usual_m > _WRONG_TRUTH_M:
         raise OwrError(
@@ -46,11 +46,11 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
             f"off. {_REMEDY}"
         )
     clear = held.of_tags.clear > 0.5
-    corrected = Corrections.of(without, source, "smooth").apply(sample.found)
+    corrected = Corrections.of(without, source, "smooth").apply(sample.measured)
     stretch_m = held.state.scale * np.linalg.norm(sample.towards_m, axis=1)
-    found = replace(sample.found, value_m=sample.found.value_m - stretch_m)
-    sample, none_m = replace(sample, found=found), found.value_m - corrected.value_m
-    name, model, errors_m = selection.choose(sample, held)
+    measured = replace(sample.measured, value_m=sample.measured.value_m - stretch_m)
+    sample, none_m = replace(sample, measured=measured), measured.value_m - corrected.value_m
+    name, model, errors_m = selection.choose(sample, held, context)
     errors_m = {"none": selection.rms_m(sample, none_m, clear)} | errors_m
     before_m = _fix_error_m(sample, none_m, clear)
     place_m = sample.place_m + space.origin_m
@@ -67,7 +67,7 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
     )
     said = [finding for finding in without.findings if finding.code not in SETTLED_BY_TRUTH]
     if usual_m > _DOUBTFUL_TRUTH_M:
-        said.append(_doubt(truth))
+        said.append(_doubtful_truth(truth))
     if model.error_m >= errors_m["none"]:
         text = f"No bias learnt from {truth.file} did better than none on held-out stretches, so "
         said.append(Finding("nothing_learnt", f"{text}none is saved. A longer walk may show more."))
@@ -75,13 +75,13 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
 
     weights_m = selection.weights_m(model, held)
     calibration = _with_constants(without, model, weights_m, clear, source.names)
-    mean_m = group_mean(found.anchor, model.held_out_m, len(ids))
+    mean_m = group_mean(measured.anchor, model.held_out_m, len(ids))
     settled = column(calibration, ids, "delay_sigma") < USUAL_NOISE_M
     if (
         np.sum(settled & (np.abs(mean_m - np.median(mean_m)) > _RULED_OUT_M)) > 1
-        and _doubt(truth) not in said
+        and _doubtful_truth(truth) not in said
     ):
-        said.append(_doubt(truth))
+        said.append(_doubtful_truth(truth))
     if unseen := [name for name, anchor in calibration.anchors.items() if anchor.bias is None]:
         text = f"Too few blinks with truth reached {listing(unseen)} to measure a bias."
         said.append(Finding("no_bias", f"{text} Record a tag near there too."))
@@ -94,14 +94,14 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
     return replace(calibration, scale=held.state.scale, learnt=learnt, findings=said)
 
 
-def _doubt(truth: Truth) -> Finding:
+def _doubtful_truth(truth: Truth) -> Finding:
     text = f"The biases may be wrong, since {truth.file} fits the blinks and frames poorly."
     return Finding(DOUBTFUL_TRUTH, f"{text} {_REMEDY}")
 
 
 def _with_constants(
     without: Calibration,
-    model: selection.Model,
+    model: selection.BiasModel,
     weights_m: Floats,
     clear: Bools,
     names: list[str],
@@ -110,14 +110,14 @@ def _with_constants(
 
     Sigmas are the jackknife's, from how each anchor's mean bias moves as each fold is left out.
     """
-    design, anchor = model.design, model.design.sample.found.anchor
+    design, anchor = model.design, model.design.sample.measured.anchor
     heard = np.bincount(anchor, minlength=design.anchors) >= FEWEST_EPOCHS
     heard = heard if heard.any() else np.bincount(anchor, minlength=design.anchors) > 0
     bias_m, delay_m = weights_m[: design.anchors], weights_m[design.anchors : design.constants]
     means_m = np.stack([group_mean(anchor, own_m, design.anchors) for own_m in model.by_fold_m.T])
     common_m, root = means_m[:, heard].mean(axis=1, keepdims=True), np.sqrt(len(means_m) - 1)
     usual_m, sigma_m = np.median(bias_m[heard]), root * np.std(means_m - common_m, axis=0)
-    found, anchors = design.sample.found, {}
+    found, anchors = design.sample.measured, {}
     left_m = less_clock_m(found, design.sample.error_m - design.predict_m(weights_m), clear + 1e-9)
     free = (found.clock == Clock.FREE) / np.maximum(found.sizes, 2)
     noise_m = np.sqrt(
@@ -142,10 +142,12 @@ def _with_constants(
 
 def _fix_error_m(sample: Sample, bias_m: Floats, clear: Bools) -> float | None:
     """Return the median error of the fixes from the clear measurements, less these biases."""
-    found = replace(sample.found, value_m=sample.found.value_m - bias_m).where(clear)
+    measured = replace(sample.measured, value_m=sample.measured.value_m - bias_m).where(clear)
     noise = Noise.alike(USUAL_NOISE_M, len(sample.space.anchors_m))
-    solver = Solver(found, sample.space, noise, Precision())
-    solver.solve_near(found.sizes > 0, sample.place_m.T.copy(), np.ones(len(found.anchor), bool))
+    solver = Solver(measured, sample.space, noise, Precision())
+    solver.solve_near(
+        measured.sizes > 0, sample.place_m.T.copy(), np.ones(len(measured.anchor), bool)
+    )
     size_m = np.linalg.norm(solver.estimates.position_m.T - sample.place_m, axis=1)
     return None if np.isnan(size_m).all() else float(np.nanmedian(size_m))
 

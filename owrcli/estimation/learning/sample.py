@@ -12,7 +12,7 @@ from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.estimation.fixes.space import Space
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements, join, no_measurements
-from owrcli.recording.measurements.source import Source
+from owrcli.recording.measurements.source import MeasurementSource
 from owrcli.recording.truth.matching import Span, Truth, contrast
 
 # A bias is learnt from this many epochs at least, and at most.
@@ -29,22 +29,24 @@ _FOLDS = 5
 class Sample:
     """`place_m` has a row for each epoch. Places are in the coordinates of `space`."""
 
-    found: Measurements
+    measured: Measurements
     place_m: Floats
     space: Space
 
     @cached_property
     def towards_m(self) -> Floats:
-        return np.asarray(self.place_m[self.found.epoch] - self.space.anchors_m[self.found.anchor])
+        return np.asarray(
+            self.place_m[self.measured.epoch] - self.space.anchors_m[self.measured.anchor]
+        )
 
     @cached_property
     def error_m(self) -> Floats:
-        return np.asarray(self.found.value_m - np.linalg.norm(self.towards_m, axis=1))
+        return np.asarray(self.measured.value_m - np.linalg.norm(self.towards_m, axis=1))
 
     @cached_property
     def power_dbm(self) -> Floats:
-        given = self.found.power_dbm
-        return np.full(len(self.found.anchor), np.nan) if given is None else given
+        given = self.measured.power_dbm
+        return np.full(len(self.measured.anchor), np.nan) if given is None else given
 
     @cached_property
     def cell(self) -> Ints:
@@ -54,17 +56,19 @@ class Sample:
     @cached_property
     def fold(self) -> Ints:
         """Each measurement's. Stretches go by the cells passed, so a stop is held out whole."""
-        epochs = self.found.epochs
+        epochs = self.measured.epochs
         order = order_by(epochs.tag, epochs.time_s)
         visit = group_numbers(changes(epochs.tag[order], self.cell[order]))
         if self.cell.max() == 0:
             visit = np.arange(len(order))
         fold, visits = np.empty(len(order), dtype=int), visit[-1] + 1
         fold[order] = visit * min(_STRETCHES, visits) // visits % _FOLDS
-        return fold[self.found.epoch]
+        return fold[self.measured.epoch]
 
 
-def at_known_places(source: Source, space: Space, truth: Truth, context: Context) -> Sample:
+def at_known_places(
+    source: MeasurementSource, space: Space, truth: Truth, context: Context
+) -> Sample:
     """Keep the epochs that drew the lowest lots, so that memory does not grow with the log."""
     kept, kept_m, lots = no_measurements(), np.zeros((0, 3)), np.zeros(0)
     rng, seen, matched, ends = np.random.default_rng(0), 0, 0, list[Epochs]()
@@ -77,19 +81,19 @@ def at_known_places(source: Source, space: Space, truth: Truth, context: Context
     whole_m = None
     if truth.form == "seq":
         whole_m = places_m(concatenate([source.read(window).epochs for window in source.windows]))
-    for found in ordered_map(source.read, source.windows):
-        if (count := len(found.epochs)) == 0:
+    for measured in ordered_map(source.read, source.windows):
+        if (count := len(measured.epochs)) == 0:
             continue
-        place_m = places_m(found.epochs) if whole_m is None else whole_m[seen : seen + count]
-        firsts = np.unique(found.epochs.tag, return_index=True)[1]
-        ends = [*ends[:1], take(found.epochs, np.append(firsts, count - 1))]
-        found = found.synced()
-        telling = found.sizes > (found.clock == Clock.FREE)
+        place_m = places_m(measured.epochs) if whole_m is None else whole_m[seen : seen + count]
+        firsts = np.unique(measured.epochs.tag, return_index=True)[1]
+        ends = [*ends[:1], take(measured.epochs, np.append(firsts, count - 1))]
+        measured = measured.synced()
+        telling = measured.sizes > (measured.clock == Clock.FREE)
         known = np.flatnonzero(telling & ~np.isnan(place_m[:, 0]))
         seen, matched = seen + count, matched + len(known)
         lots = np.append(lots, rng.random(len(known)))
         chosen = np.sort(np.argsort(lots)[:_MOST_EPOCHS])
-        kept, lots = join([kept, found.select(known)]).select(chosen), lots[chosen]
+        kept, lots = join([kept, measured.select(known)]).select(chosen), lots[chosen]
         kept_m = np.vstack([kept_m, place_m[known]])[chosen]
     if matched < FEWEST_EPOCHS:
         edge = concatenate([kept.epochs, *ends])

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats
+from owrcli.common.context import Context
 from owrcli.estimation.learning.clear import less_clock_m
 from owrcli.estimation.learning.regression import Design, Term
 from owrcli.estimation.learning.sample import Sample
-from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.posterior import SiteFit
 
 _SHARED = (Term("direction", 0.5), Term("distance", 0.5))
 _POWER = Term("power", 6.0)
@@ -26,7 +27,7 @@ _CORRELATION = 0.2
 
 
 @dataclass(frozen=True)
-class Model:
+class BiasModel:
     """`by_fold_m` has each measurement's bias without each fold; `held_out_m`, without its own."""
 
     design: Design
@@ -37,17 +38,17 @@ class Model:
 
 
 def rms_m(sample: Sample, bias_m: Floats, clear: Bools) -> float:
-    left_m = less_clock_m(sample.found, sample.error_m - bias_m, clear + 1e-9)
+    left_m = less_clock_m(sample.measured, sample.error_m - bias_m, clear + 1e-9)
     return float(np.sqrt(np.mean(left_m[clear] ** 2)))
 
 
-def _weight(sample: Sample, held: Fit) -> Floats:
-    crowd = np.bincount(sample.cell)[sample.cell][sample.found.epoch]
-    noise_m2 = held.state.tags.noise_m[sample.found.anchor] ** 2
+def _weight(sample: Sample, held: SiteFit) -> Floats:
+    crowd = np.bincount(sample.cell)[sample.cell][sample.measured.epoch]
+    noise_m2 = held.state.tags.noise_m[sample.measured.anchor] ** 2
     return np.asarray((held.of_tags.clear + 1e-9) / noise_m2 / (1 + _CORRELATION * (crowd - 1)))
 
 
-def _validated(design: Design, held: Fit) -> Model:
+def _validated(design: Design, held: SiteFit) -> BiasModel:
     """Return the design with the prior that does best."""
     sample, tried = design.sample, []
     matrix, right = design.normal(_weight(sample, held))
@@ -56,17 +57,19 @@ def _validated(design: Design, held: Fit) -> Model:
         by_fold_m = design.predict_m(np.stack([design.solve(*one, size_m) for one in without], 1))
         held_out_m = by_fold_m[np.arange(len(by_fold_m)), sample.fold]
         error_m = rms_m(sample, held_out_m, held.of_tags.clear > 0.5)
-        tried.append(Model(design, size_m, by_fold_m, held_out_m, error_m))
+        tried.append(BiasModel(design, size_m, by_fold_m, held_out_m, error_m))
     return min(tried, key=lambda model: model.error_m)
 
 
-def weights_m(model: Model, held: Fit) -> Floats:
+def weights_m(model: BiasModel, held: SiteFit) -> Floats:
     """Fit the whole run."""
     matrix, right = model.design.normal(_weight(model.design.sample, held))
     return model.design.solve(matrix.sum(axis=0), right.sum(axis=0), model.size_m)
 
 
-def choose(sample: Sample, held: Fit) -> tuple[str, Model, dict[str, float]]:
+def choose(
+    sample: Sample, held: SiteFit, context: Context
+) -> tuple[str, BiasModel, dict[str, float]]:
     """Return the best model with its name, and each one's held-out error."""
     best = _validated(Design(sample, ()), held)
     constants_m = weights_m(best, held)
@@ -75,6 +78,8 @@ def choose(sample: Sample, held: Fit) -> tuple[str, Model, dict[str, float]]:
     def tried(name: str, terms: tuple[Term, ...]) -> bool:
         nonlocal kept, best
         if (design := Design(sample, terms, constants_m)).size > _MOST_COLUMNS:
+            text = f'The model "{name}" has over {_MOST_COLUMNS:,} terms here, so it was not tried.'
+            context.warn("maps_too_large", text)
             return False
         model = _validated(design, held)
         errors_m[name] = model.error_m

@@ -71,7 +71,7 @@ def on_fixes(tally: Counter[str], site: Site, context: Context) -> None:
             context.warn(code, remark.format(f"{tally[code] / total:.0%} of the {_noun(tally)}s"))
     reasons = {
         "insufficient": f"fewer than {space.axes + 1} anchors heard them, or {space.axes} ranged."
-        + " One fewer will do with --height." * (space.axes == 3),
+        + (" One fewer will do with --height." if space.axes == 3 else ""),
         "unsynced": "the anchors' clocks were not related just then. owr inspect shows the frames.",
         "ambiguous": "two places fit. --bounds or --height may choose between them.",
         "inconsistent": "their arrivals contradict each other. owr calibrate checks the survey.",

@@ -25,8 +25,8 @@ _TOLERABLE_SIGMAS = 5.0
 _SELF_EVIDENT_DOF = 3
 
 
-def locate(found: Measurements, space: Space, site: Site, _window: Window) -> Solved:
-    synced = found.synced()
+def locate(measurements: Measurements, space: Space, site: Site, _window: Window) -> Solved:
+    synced = measurements.synced()
     measured = read_off(synced)
     solver = Solver(measured, space, site.noise, site.precision)
     solver.solve()
@@ -34,22 +34,22 @@ def locate(found: Measurements, space: Space, site: Site, _window: Window) -> So
     if site.troubled:
         _follow_tracks(solver, synced, space, site)
     else:
-        _reject_strays(found.epochs, fixes, fixes.ok & (fixes.dof == 0))
+        _reject_strays(measurements.epochs, fixes, fixes.ok & (fixes.dof == 0))
     fitted = Fitted(measured, solver.left_out, fixes.position_m, fixes.status)
-    return Solved(found, fixes, solver.left_out, fixes.dof == 0, fitted)
+    return Solved(measurements, fixes, solver.left_out, fixes.dof == 0, fitted)
 
 
-def self_evident(fixes: Estimates, found: Measurements) -> Bools:
-    return np.asarray((fixes.dof >= _SELF_EVIDENT_DOF) & (fixes.used == found.sizes))
+def self_evident(fixes: Estimates, measured: Measurements) -> Bools:
+    return np.asarray((fixes.dof >= _SELF_EVIDENT_DOF) & (fixes.used == measured.sizes))
 
 
-def _follow_tracks(solver: Solver, found: Measurements, space: Space, site: Site) -> None:
+def _follow_tracks(solver: Solver, measured: Measurements, space: Space, site: Site) -> None:
     """Let each tag's track say which measurements, and which of two solutions, to believe."""
     fixes = solver.estimates
-    tracks = fit_trajectories(found, fixes, solver.left_out, space, site, TrackOptions())
+    tracks = fit_trajectories(measured, fixes, solver.left_out, space, site, TrackOptions())
     if tracks is None:
         return
-    along = tracks.at(found.epochs)
+    along = tracks.at(measured.epochs)
     sound = is_placed(along.status)
     tolerable = np.abs(tracks.residual_m) < _TOLERABLE_SIGMAS * tracks.sigma_m
     solver.solve_near(sound, along.position_m, ~tracks.blocked | tolerable)
@@ -58,7 +58,7 @@ def _follow_tracks(solver: Solver, found: Measurements, space: Space, site: Site
         Status.OUTLIER
     )
     fixes.status[fixes.ok & (along.status == Status.HORIZONTAL)] = Status.HORIZONTAL
-    in_doubt = fixes.ok & along.covered & ~sound & ~self_evident(fixes, found)
+    in_doubt = fixes.ok & along.covered & ~sound & ~self_evident(fixes, measured)
     fixes.status[in_doubt] = along.status[in_doubt]
 
 

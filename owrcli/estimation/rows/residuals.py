@@ -24,7 +24,7 @@ from owrcli.recording.measurements.model import Clock, Measurements
 class Fitted:
     """Synced measurements, which of them were left out, and each epoch's position and status."""
 
-    found: Measurements
+    measured: Measurements
     left_out: Bools
     position_m: Floats
     status: Ints
@@ -57,19 +57,21 @@ class Residuals:
 
 def residuals_of(fitted: Fitted, space: Space, period: Period) -> Residuals:
     """Return those of the window's own epochs that have a position."""
-    found = fitted.found
-    position_m = (fitted.position_m.T + space.origin_m)[found.epoch]
-    towards_m = position_m - space.anchors.position_m[found.anchor]
-    misfit_m = found.value_m - np.sqrt(np.einsum("ij,ij->i", towards_m, towards_m))
-    clock_m = group_mean(found.epoch, np.nan_to_num(misfit_m), len(found.epochs), ~fitted.left_out)
-    misfit_m -= np.where(found.clock == Clock.NONE, 0, clock_m)[found.epoch]
-    wanted = found.own & is_placed(fitted.status) & period.holds(found.epochs.time_s)
-    rows = np.flatnonzero(wanted[found.epoch] & np.isfinite(misfit_m))
-    epoch = found.epoch[rows]
+    measured = fitted.measured
+    position_m = (fitted.position_m.T + space.origin_m)[measured.epoch]
+    towards_m = position_m - space.anchors.position_m[measured.anchor]
+    misfit_m = measured.value_m - np.sqrt(np.einsum("ij,ij->i", towards_m, towards_m))
+    clock_m = group_mean(
+        measured.epoch, np.nan_to_num(misfit_m), len(measured.epochs), ~fitted.left_out
+    )
+    misfit_m -= np.where(measured.clock == Clock.NONE, 0, clock_m)[measured.epoch]
+    wanted = measured.own & is_placed(fitted.status) & period.holds(measured.epochs.time_s)
+    rows = np.flatnonzero(wanted[measured.epoch] & np.isfinite(misfit_m))
+    epoch = measured.epoch[rows]
     return Residuals(
-        tag=found.epochs.tag[epoch].astype(np.int32),
-        time_s=found.epochs.time_s[epoch],
-        anchor=found.anchor[rows].astype(np.int16),
+        tag=measured.epochs.tag[epoch].astype(np.int32),
+        time_s=measured.epochs.time_s[epoch],
+        anchor=measured.anchor[rows].astype(np.int16),
         residual_m=misfit_m[rows].astype(np.float32),
         blocked=fitted.left_out[rows],
         place_m=position_m[rows, :2],

@@ -23,7 +23,7 @@ from owrcli.estimation.site.bias_map import less_biases
 from owrcli.estimation.site.model import Site
 from owrcli.formats.period import Period, empty_period
 from owrcli.recording.measurements.model import Measurements
-from owrcli.recording.measurements.source import Source, each_window, in_time_order
+from owrcli.recording.measurements.source import MeasurementSource, each_window, in_time_order
 
 # A track takes about 600 bytes for each of its measurements.
 _TRACKED_AT_ONCE = 150_000
@@ -37,7 +37,7 @@ class Method:
     margin_s: int
 
 
-def tag_codes(source: Source, tags: Sequence[str]) -> list[int]:
+def tag_codes(source: MeasurementSource, tags: Sequence[str]) -> list[int]:
     if absent := [tag for tag in tags if tag not in source.tags]:
         raise OwrError(
             f'{source.file} has no tag "{absent[0]}". '
@@ -46,20 +46,20 @@ def tag_codes(source: Source, tags: Sequence[str]) -> list[int]:
     return [source.names.index(tag) for tag in tags]
 
 
-def _by_tags(found: Measurements) -> Iterator[Measurements]:
+def _by_tags(measured: Measurements) -> Iterator[Measurements]:
     """Yield even shares of the tags, each few enough to track at once."""
-    if (shares := -(-len(found.anchor) // _TRACKED_AT_ONCE)) <= 1:
-        yield found
+    if (shares := -(-len(measured.anchor) // _TRACKED_AT_ONCE)) <= 1:
+        yield measured
         return
-    rows = np.bincount(found.epochs.tag, found.sizes)
+    rows = np.bincount(measured.epochs.tag, measured.sizes)
     share = ((np.cumsum(rows) - rows) * shares // rows.sum()).astype(int)
-    yield from map(found.select, split_by(share[found.epochs.tag]))
+    yield from map(measured.select, split_by(share[measured.epochs.tag]))
 
 
 class Kept:
     """A run's residuals, on disk. `tags` spells their codes."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: MeasurementSource) -> None:
         self.tags, self.anchors = source.names, source.anchors
         self.parts, self.rows = Shelf[Residuals](), 0
 
@@ -77,17 +77,22 @@ class Part:
 
 
 def solve_windows(
-    source: Source, site: Site, method: Method, wanted: Part, kept: Kept | None, context: Context
+    source: MeasurementSource,
+    site: Site,
+    method: Method,
+    wanted: Part,
+    kept: Kept | None,
+    context: Context,
 ) -> Iterator[Any]:
     """Yield the rows piece by piece, and add their residuals to `kept`."""
     period, tally = wanted.period, Counter[str]()
 
     def work(window: Window) -> tuple[Any, Counter[str], list[Residuals]]:
-        found = source.read(window, method.margin_s)
+        measured = source.read(window, method.margin_s)
         tables, counts, residuals = [], Counter[str](), []
         if wanted.tags:
-            found = found.select(np.flatnonzero(np.isin(found.epochs.tag, wanted.tags)))
-        parts = _by_tags(found) if method.margin_s else [found]
+            measured = measured.select(np.flatnonzero(np.isin(measured.epochs.tag, wanted.tags)))
+        parts = _by_tags(measured) if method.margin_s else [measured]
         for space, part in chain.from_iterable(map(site.by_zone, parts)):
             part = less_biases(part, site.bias_map, space)
             solved = method.solve(part, space, site, window)

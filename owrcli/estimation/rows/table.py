@@ -25,9 +25,9 @@ from owrcli.recording.measurements.model import Clock, Measurements
 
 @dataclass(frozen=True)
 class Solved:
-    """An estimate for each epoch of `found`. `left_out` marks its synced measurements."""
+    """An estimate for each epoch of `measured`. `left_out` marks its synced measurements."""
 
-    found: Measurements
+    measured: Measurements
     estimates: Estimates
     left_out: Bools
     unchecked: Bools
@@ -54,14 +54,16 @@ def fixes_table(
     solved: Solved, space: Space, site: Site, names: list[str], period: Period
 ) -> tuple[Any, Counter[str]]:
     """Return the rows of the window's own epochs, and their counts."""
-    found = replace(solved.found, own=solved.found.own & period.holds(solved.found.epochs.time_s))
-    own = np.flatnonzero(found.own)
+    measured = replace(
+        solved.measured, own=solved.measured.own & period.holds(solved.measured.epochs.time_s)
+    )
+    own = np.flatnonzero(measured.own)
     fixes = _under_the_rivals(solved.estimates, space, site)
-    heard_enough = found.sizes >= unknowns(found.clock, space.axes)
+    heard_enough = measured.sizes >= unknowns(measured.clock, space.axes)
     lacks_clocks = (fixes.status == Status.INSUFFICIENT) & heard_enough
     status = np.where(lacks_clocks, int(Status.UNSYNCED), fixes.status)[own]
-    fixes = fixes if len(own) == len(found.own) else pick(fixes, own)
-    ok, synced = is_placed(status), np.isfinite(found.variance_m2)
+    fixes = fixes if len(own) == len(measured.own) else pick(fixes, own)
+    ok, synced = is_placed(status), np.isfinite(measured.variance_m2)
 
     def if_ok(labels: str, values: Floats) -> dict[str, Any]:
         """A horizontal row has no figure that involves z."""
@@ -71,17 +73,17 @@ def fixes_table(
         }
 
     def listed(rows: Any) -> Any:
-        rows = rows[np.lexsort((found.anchor[rows], found.epoch[rows]))]
-        rows = rows[found.own[found.epoch[rows]]]
-        place = np.searchsorted(own, found.epoch[rows])
-        return id_lists(place, found.anchor[rows], len(own), space.anchors.ids)
+        rows = rows[np.lexsort((measured.anchor[rows], measured.epoch[rows]))]
+        rows = rows[measured.own[measured.epoch[rows]]]
+        place = np.searchsorted(own, measured.epoch[rows])
+        return id_lists(place, measured.anchor[rows], len(own), space.anchors.ids)
 
     position_m = fixes.position_m + space.origin_m[:, None]
     if space.given_height_m is not None:
         position_m[2] = space.given_height_m
     sigma_m, correlation = _sigmas(fixes.covariance_m2)
     columns = (
-        take(found.epochs, own).columns(names)
+        take(measured.epochs, own).columns(names)
         | if_ok("x y z", position_m)
         | {"status": from_codes(status, STATUSES), "anchors": fixes.used}
         | {"residual": from_floats(fixes.residual_m)}
@@ -100,16 +102,16 @@ def fixes_table(
     if solved.velocity_m_s is not None:
         columns |= if_ok("vx vy vz", solved.velocity_m_s[:, own])
     # Ranges to as few anchors as there are unknowns leave a mirror image.
-    too_few = found.sizes < unknowns(found.clock, space.axes) + (found.clock == Clock.NONE)
+    too_few = measured.sizes < unknowns(measured.clock, space.axes) + (measured.clock == Clock.NONE)
     counts = Counter(dict(zip(STATUSES, np.bincount(status).tolist(), strict=False)))
-    shared = shared_tags(take(found.epochs, own), np.where(ok, position_m, np.nan))
+    shared = shared_tags(take(measured.epochs, own), np.where(ok, position_m, np.nan))
     counts.update(f"{SHARED}{names[tag]}" for tag in shared)
     counts.update(
         rows=len(own),
-        blinks=int(np.count_nonzero((found.is_blink & (found.clock != Clock.NONE))[own])),
+        blinks=int(np.count_nonzero((measured.is_blink & (measured.clock != Clock.NONE))[own])),
         unchecked=int(np.count_nonzero(ok & solved.unchecked[own])),
         at_bounds=int(np.count_nonzero(ok & fixes.at_bounds)),
-        **troubles(solved.fitted.found.epochs, fixes.dop, too_few[own]),
+        **troubles(solved.fitted.measured.epochs, fixes.dop, too_few[own]),
     )
     return pa.table(columns), counts
 

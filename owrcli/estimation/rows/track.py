@@ -34,10 +34,10 @@ _SURER_RATIO = 4.0
 
 
 def track(
-    found: Measurements, space: Space, site: Site, window: Window, options: TrackOptions
+    measurements: Measurements, space: Space, site: Site, window: Window, options: TrackOptions
 ) -> Solved:
     """An epoch that no trajectory covers keeps its own fix. The dilutions are always its own."""
-    synced = found.synced()
+    synced = measurements.synced()
     measured = read_off(synced)
     solver = Solver(measured, space, site.noise, site.precision)
     solver.solve()
@@ -46,27 +46,29 @@ def track(
     if tracks is None:
         fitted = Fitted(measured, left_out, fixes.position_m, fixes.status)
         velocity_m_s = np.full((3, len(fixes.dof)), np.nan)
-        return Solved(found, fixes, left_out, fixes.dof == 0, fitted, velocity_m_s)
+        return Solved(measurements, fixes, left_out, fixes.dof == 0, fitted, velocity_m_s)
     blocked, residual_m = tracks.blocked, tracks.residual_m
-    along = tracks.at(found.epochs)
+    along = tracks.at(measurements.epochs)
     alone = _better_alone(fixes, along) & (self_evident(fixes, synced) | (not site.troubled))
     covered = along.covered & ~alone
     fitted = Fitted(
-        found=measured,
+        measured=measured,
         left_out=np.where(covered[synced.epoch], blocked, left_out),
         position_m=np.where(covered, along.position_m, fixes.position_m),
         status=np.where(covered, along.status, fixes.status),
     )
-    if not found.is_blink.all():
-        alone &= found.is_blink | (along.status == Status.IMPRECISE)
+    if not measurements.is_blink.all():
+        alone &= measurements.is_blink | (along.status == Status.IMPRECISE)
         # A row between rounds borrows its anchors, residual and dilutions from the nearest.
-        epochs, source = _rows(found, tracks, alone, window, options.rate_hz)
-        alone = alone[source] & (epochs.time_s == found.epochs.time_s[source])
-        found = replace(found.select(source), epochs=epochs, own=np.ones(len(source), dtype=bool))
-        rows, synced, fixes = synced.rows_of(source), found.synced(), pick(fixes, source)
+        epochs, source = _rows(measurements, tracks, alone, window, options.rate_hz)
+        alone = alone[source] & (epochs.time_s == measurements.epochs.time_s[source])
+        measurements = replace(
+            measurements.select(source), epochs=epochs, own=np.ones(len(source), dtype=bool)
+        )
+        rows, synced, fixes = synced.rows_of(source), measurements.synced(), pick(fixes, source)
         left_out, blocked, residual_m = left_out[rows], blocked[rows], residual_m[rows]
-        along = tracks.at(found.epochs)
-    covered, count = along.covered & ~alone, len(found.epochs)
+        along = tracks.at(measurements.epochs)
+    covered, count = along.covered & ~alone, len(measurements.epochs)
     left_out = np.where(covered[synced.epoch], blocked, left_out)
     residual_m = np.sqrt(group_mean(synced.epoch, residual_m**2, count, ~left_out))
     estimates = replace(
@@ -79,7 +81,7 @@ def track(
         used=np.bincount(synced.epoch[~left_out], minlength=count),
     )
     return Solved(
-        found, estimates, left_out, ~covered & (fixes.dof == 0), fitted, along.velocity_m_s
+        measurements, estimates, left_out, ~covered & (fixes.dof == 0), fitted, along.velocity_m_s
     )
 
 
@@ -90,20 +92,20 @@ def _better_alone(fixes: Estimates, along: Along) -> Bools:
 
 
 def _rows(
-    found: Measurements, tracks: Trajectories, alone: Bools, window: Window, rate_hz: float
+    measured: Measurements, tracks: Trajectories, alone: Bools, window: Window, rate_hz: float
 ) -> tuple[Epochs, Ints]:
     """Return the window's rows in order of time, and the epoch that is nearest to each."""
-    fitted, (heads, tails) = tracks.problem.found.epochs, group_bounds(tracks.problem.first)
-    steady = ~np.isin(fitted.tag[heads], found.epochs.tag[found.is_blink])
+    fitted, (heads, tails) = tracks.problem.measured.epochs, group_bounds(tracks.problem.first)
+    steady = ~np.isin(fitted.tag[heads], measured.epochs.tag[measured.is_blink])
     begin = np.ceil(fitted.time_s[heads] * rate_hz).astype(np.int64)
     count = (np.floor(fitted.time_s[tails] * rate_hz).astype(np.int64) - begin + 1) * steady
     tag = np.repeat(fitted.tag[heads], count)
     steps = Epochs(tag, np.full(len(tag), MISSING), ranges(begin, count) / rate_hz)
     covered = tracks.problem.piece_at(steps) >= 0
     steps = take(steps, covered & window.owns(steps.time_s - window.start))
-    beside = nearest(steps.tag, steps.time_s, found.epochs.tag, found.epochs.time_s)[0]
-    piece = tracks.problem.piece_at(found.epochs)
-    kept = np.flatnonzero(found.own & ((piece < 0) | (count[piece] == 0) | alone))
-    epochs = concatenate([take(found.epochs, kept), steps])
+    beside = nearest(steps.tag, steps.time_s, measured.epochs.tag, measured.epochs.time_s)[0]
+    piece = tracks.problem.piece_at(measured.epochs)
+    kept = np.flatnonzero(measured.own & ((piece < 0) | (count[piece] == 0) | alone))
+    epochs = concatenate([take(measured.epochs, kept), steps])
     order = np.argsort(epochs.time_s, kind="stable")
     return take(epochs, order), np.append(kept, beside)[order]

@@ -105,20 +105,20 @@ class BiasMap:
                 variance_m2[rows] += own_m2
         return bias_m, variance_m2
 
-    def apply(self, found: Measurements, position_m: Floats) -> Measurements:
+    def apply(self, measured: Measurements, position_m: Floats) -> Measurements:
         """Correct the measurements, given a row of x, y and z for each epoch."""
-        place_m, power_dbm, odds = position_m[found.epoch], found.power_dbm, None
+        place_m, power_dbm, odds = position_m[measured.epoch], measured.power_dbm, None
         if power_dbm is None:
             power_dbm = np.full(len(place_m), np.nan)
         elif law := self.power:
-            distance_m = np.linalg.norm(place_m - self.anchors.position_m[found.anchor], axis=1)
-            weak_db = weakness_db(law, self.anchors.ids, found.anchor, distance_m, power_dbm)
+            distance_m = np.linalg.norm(place_m - self.anchors.position_m[measured.anchor], axis=1)
+            weak_db = weakness_db(law, self.anchors.ids, measured.anchor, distance_m, power_dbm)
             odds = np.nan_to_num(np.clip(law.odds * (weak_db - law.even), -_MOST_ODDS, _MOST_ODDS))
-        bias_m, variance_m2 = self.at(found.anchor, place_m, power_dbm)
+        bias_m, variance_m2 = self.at(measured.anchor, place_m, power_dbm)
         return replace(
-            found,
-            value_m=found.value_m - bias_m,
-            variance_m2=found.variance_m2 + variance_m2,
+            measured,
+            value_m=measured.value_m - bias_m,
+            variance_m2=measured.variance_m2 + variance_m2,
             blocked_odds=odds,
         )
 
@@ -139,14 +139,14 @@ def covered_share(learnt: Learnt, anchors: Anchors, place_m: Floats) -> float:
     return float(np.mean(np.linalg.norm(outside_m, axis=1) < CELL_M / 2))
 
 
-def less_biases(found: Measurements, bias_map: BiasMap | None, space: Space) -> Measurements:
+def less_biases(measured: Measurements, bias_map: BiasMap | None, space: Space) -> Measurements:
     """Take off the biases along the running median of each tag's plain fixes.
 
     At a single fix, the map's slope would turn that fix's noise into a bias.
     """
-    if bias_map is None or len(found.anchor) == 0:
-        return found
-    corrected, epochs = found, found.epochs
+    if bias_map is None or len(measured.anchor) == 0:
+        return measured
+    corrected, epochs = measured, measured.epochs
     for _ in range(_PASSES):
         place_m = plain_fixes_m(corrected, space, USUAL_ERROR_M)
         rows = np.flatnonzero(~np.isnan(place_m[:, 0]))
@@ -154,5 +154,5 @@ def less_biases(found: Measurements, bias_map: BiasMap | None, space: Space) -> 
         if len(rows):
             first = find_gaps(epochs.tag[rows], epochs.time_s[rows], _MEDIAN_GAP_S)
             place_m[rows] = median_path(place_m[rows], first)
-        corrected = bias_map.apply(found, place_m)
+        corrected = bias_map.apply(measured, place_m)
     return corrected

@@ -27,7 +27,7 @@ from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.estimation.fixes.exclusion import LEAST_REDUNDANCY
 from owrcli.estimation.site.observations import Observations
-from owrcli.estimation.site.priors import ANY_SIZE_M, Model
+from owrcli.estimation.site.priors import ANY_SIZE_M, SiteModel
 
 # A design matrix with no more entries than this is quicker to use dense.
 _DENSE_ENTRIES = 300_000
@@ -36,7 +36,7 @@ _WALL_M = 0.1
 
 
 @dataclass(frozen=True)
-class Rows:
+class Equations:
     """Residuals, and their design matrix for the model's weights."""
 
     residual_m: Floats
@@ -52,7 +52,7 @@ def _dense(matrix: Any) -> Floats:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
-def _design(model: Model, count: int, terms: list[tuple[Any, Any, Any]]) -> Any:
+def _design(model: SiteModel, count: int, terms: list[tuple[Any, Any, Any]]) -> Any:
     """Each term has rows, columns and slopes, which broadcast together."""
     row, column, slope = (
         np.concatenate([part.ravel() for part in parts])
@@ -67,7 +67,7 @@ def _directions(towards_m: Floats) -> tuple[Floats, Floats]:
     return towards_m / distance_m, distance_m
 
 
-def link_rows(seen: Observations, model: Model, x: Floats) -> Rows:
+def link_rows(seen: Observations, model: SiteModel, x: Floats) -> Equations:
     """Equation 1."""
     links, columns, row = seen.links, model.columns, np.arange(len(seen.links))
     one, other = columns.position[links.one].T, columns.position[links.other].T
@@ -81,7 +81,7 @@ def link_rows(seen: Observations, model: Model, x: Floats) -> Rows:
         (row, other, -stretch * unit),
     ]
     predicted_m = stretch * distance_m + two_way * x[links.one] + x[links.other]
-    return Rows(links.range_m - predicted_m, _design(model, len(row), terms))
+    return Equations(links.range_m - predicted_m, _design(model, len(row), terms))
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Eliminated:
 
 
 @dataclass(frozen=True)
-class TagRows(Rows):
+class TagRows(Equations):
     """`slope` is J, with a column for each measurement."""
 
     epoch: Ints
@@ -159,7 +159,7 @@ class TagRows(Rows):
         )
 
 
-def tag_residuals_m(seen: Observations, model: Model, x: Floats, epochs_m: Floats) -> Floats:
+def tag_residuals_m(seen: Observations, model: SiteModel, x: Floats, epochs_m: Floats) -> Floats:
     """Equation 2. `epochs_m` has each epoch's x, y, z and clock term."""
     tags, columns = seen.tags, model.columns
     towards_m = epochs_m[:3, tags.epoch] - x[columns.position][tags.anchor].T
@@ -168,7 +168,7 @@ def tag_residuals_m(seen: Observations, model: Model, x: Floats, epochs_m: Float
     return np.asarray(tags.value_m - distance_m - x[tags.anchor] - tag_m - epochs_m[3, tags.epoch])
 
 
-def tag_rows(seen: Observations, model: Model, x: Floats, epochs_m: Floats) -> TagRows:
+def tag_rows(seen: Observations, model: SiteModel, x: Floats, epochs_m: Floats) -> TagRows:
     """Equation 2."""
     tags, columns, count = seen.tags, model.columns, len(seen.tags.anchor)
     row = np.arange(count)

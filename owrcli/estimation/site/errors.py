@@ -20,19 +20,19 @@ _MOST_SIGMAS = 2.5
 
 
 @dataclass(frozen=True)
-class Errors:
+class SiteErrors:
     """The noise of clear paths and the share of blocked ones, for each group of measurements."""
 
     noise_m: Floats
     blocked_share: Floats
 
     @classmethod
-    def usual(cls, groups: int, noise_m: float = 0.0) -> "Errors":
+    def usual(cls, groups: int, noise_m: float = 0.0) -> "SiteErrors":
         return cls(np.full(groups, max(noise_m, USUAL_ERROR_M)), np.full(groups, BLOCKED_SHARE))
 
     def estimated(
         self, group: Ints, residual_m: Floats, judged: Mixture, count: Floats, redundancy: Floats
-    ) -> "Errors":
+    ) -> "SiteErrors":
         """Helmert's variance components: noise^2 = sum(r^2) / sum(redundancy), over clear rows.
 
         Each row has a `count`. Each group leans towards the site, and the site towards the usual.
@@ -51,7 +51,7 @@ class Errors:
         site_m = _leaning_m(square_m2.sum(), dof.sum(), USUAL_ERROR_M, _USUAL_COUNT)
         site_share = (late.sum() + _USUAL_COUNT * BLOCKED_SHARE) / (rows.sum() + _USUAL_COUNT)
         share = (late + _SITE_COUNT * site_share) / (rows + _SITE_COUNT)
-        return Errors(_leaning_m(square_m2, dof, site_m, _SITE_COUNT), np.minimum(share, 0.5))
+        return SiteErrors(_leaning_m(square_m2, dof, site_m, _SITE_COUNT), np.minimum(share, 0.5))
 
 
 def _leaning_m(square_m2: Floats, dof: Floats, usual_m: Floats | float, count: float) -> Floats:

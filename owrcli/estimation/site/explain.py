@@ -9,7 +9,7 @@ from owrcli.estimation.fixes.space import FLOOR_LEVEL_M
 from owrcli.estimation.site import hypotheses
 from owrcli.estimation.site.fit import converged, sharpened
 from owrcli.estimation.site.hypotheses import Explanation
-from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.posterior import SiteFit
 
 # Two explanations tie unless one is twenty times likelier, as sure as a 95% bound claims to be.
 TIE = 6.0
@@ -20,7 +20,7 @@ _DELAY_M = (0.15, 0.4)
 # Reflections lengthen fewer links than this share.
 _REFLECTED_SHARE = 0.2
 # Mistakes are added one at a time, up to this many.
-_MOST_MISTAKES = 3
+MOST_MISTAKES = 3
 
 
 @dataclass(frozen=True)
@@ -28,28 +28,32 @@ class Verdict:
     """The best explanation with its final fit, and its rivals with their probabilities."""
 
     best: Explanation
-    fit: Fit
+    fit: SiteFit
     rivals: list[tuple[Explanation, float]]
     side_ties: bool
 
 
-def _cost(found: Explanation) -> float:
-    return found.cost
+def _cost(explanation: Explanation) -> float:
+    return explanation.cost
 
 
-def _trouble(found: Fit) -> int:
+def _trouble(site_fit: SiteFit) -> int:
     """Return 0 for a healthy fit, 1 if it leaves mild errors, and 2 if it leaves gross ones."""
-    kept = 1.0 * ~found.model.blocked[found.seen.tags.anchor]
-    square_m2 = kept @ found.residual_m**2 / max(kept.sum(), 1)
-    lasting_m = [np.sqrt(found.lasting_share(kept) * square_m2)]
-    if len(found.excess_m):  # a link is off by the errors of two anchors
+    kept = 1.0 * ~site_fit.model.blocked[site_fit.seen.tags.anchor]
+    square_m2 = kept @ site_fit.residual_m**2 / max(kept.sum(), 1)
+    lasting_m = [np.sqrt(site_fit.lasting_share(kept) * square_m2)]
+    if len(site_fit.excess_m):  # a link is off by the errors of two anchors
         lasting_m += [
-            -found.excess_m.min() / 2,
-            np.quantile(found.excess_m, 1 - _REFLECTED_SHARE) / 2,
+            -site_fit.excess_m.min() / 2,
+            np.quantile(site_fit.excess_m, 1 - _REFLECTED_SHARE) / 2,
         ]
-    delay_m = (found.state.delay_m - found.model.delays.mean_m)[: found.model.columns.anchors]
+    delay_m = (site_fit.state.delay_m - site_fit.model.delays.mean_m)[
+        : site_fit.model.columns.anchors
+    ]
     apart_m = np.abs(delay_m - np.median(delay_m)).max()
-    unit_m = max(1 + found.state.scale, 1)  # measurements in another unit have their errors in it
+    unit_m = max(
+        1 + site_fit.state.scale, 1
+    )  # measurements in another unit have their errors in it
     by_errors = np.searchsorted(_LASTING_M, max(lasting_m) / unit_m)
     return int(max(by_errors, np.searchsorted(_DELAY_M, apart_m / unit_m)))
 
@@ -77,11 +81,11 @@ def _chosen(tried: list[Explanation], plain: Explanation) -> Explanation:
     return best if best.cost < plain.cost - TIE else plain
 
 
-def _searched(first: Fit) -> tuple[Explanation, list[Explanation]]:
+def _searched(first: SiteFit) -> tuple[Explanation, list[Explanation]]:
     """Return the best explanation, and all that were tried."""
     best = Explanation(first)
     tried = [best]
-    for _ in range(_MOST_MISTAKES):
+    for _ in range(MOST_MISTAKES):
         tried += _alternatives(before := best)
         if (best := _chosen(tried, before)).mistakes != before.mistakes:
             tried.append(hypotheses.from_the_places_of(before, best))
@@ -91,7 +95,7 @@ def _searched(first: Fit) -> tuple[Explanation, list[Explanation]]:
     return best, tried
 
 
-def gross_scale(first: Fit) -> float:
+def gross_scale(first: SiteFit) -> float:
     """Return the scale if another unit clearly explains a fit, and else 0."""
     if _trouble(first) < 2:
         return 0.0
@@ -99,9 +103,9 @@ def gross_scale(first: Fit) -> float:
     return other.fit.state.scale * (other.cost < first.cost - TIE and _trouble(other.fit) < 2)
 
 
-def _is_buried(found: Explanation) -> bool:
+def _is_buried(explanation: Explanation) -> bool:
     """A side is open only where z counts from the floor, so tags are not far under z = 0."""
-    return bool(np.median(found.fit.state.epochs_m[2]) < -FLOOR_LEVEL_M)
+    return bool(np.median(explanation.fit.state.epochs_m[2]) < -FLOOR_LEVEL_M)
 
 
 def _sided(one: Explanation) -> tuple[Explanation, Explanation | None]:
@@ -121,7 +125,7 @@ def _sided(one: Explanation) -> tuple[Explanation, Explanation | None]:
     return one, other if best is one else best  # a tie is always solved on one side, to be steady
 
 
-def explain(first: Fit) -> Verdict:
+def explain(first: SiteFit) -> Verdict:
     """`first` is the fit that assumes no mistake."""
     best, tried = _searched(first)
     tied, mirror = [one for one in tried if one is not best and one.cost < best.cost + TIE], None
@@ -139,6 +143,6 @@ def explain(first: Fit) -> Verdict:
     return Verdict(best, final, [(one, own) for (one, _), own in chances], mirror is not None)
 
 
-def _counted(found: Explanation, lasting: float) -> Explanation:
-    state = replace(found.fit.state, lasting=lasting)
-    return replace(found, fit=converged(found.fit.seen, state))
+def _counted(explanation: Explanation, lasting: float) -> Explanation:
+    state = replace(explanation.fit.state, lasting=lasting)
+    return replace(explanation, fit=converged(explanation.fit.seen, state))

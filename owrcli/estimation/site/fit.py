@@ -13,10 +13,10 @@ import numpy as np
 from owrcli.common.arrays import Floats
 from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.site.errors import Errors
+from owrcli.estimation.site.errors import SiteErrors
 from owrcli.estimation.site.observations import Links, Observations, crowds
-from owrcli.estimation.site.posterior import LONGEST_STEP_M, Fit, State
-from owrcli.estimation.site.priors import DelayPrior, Model
+from owrcli.estimation.site.posterior import LONGEST_STEP_M, SiteFit, State
+from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.start import LOW_QUANTILE, misfit_m, rough_delays_m, started
 from owrcli.formats.anchors import Anchors
 
@@ -31,66 +31,74 @@ _MOST_STEPS = 15
 _HIDDEN_RATIO = 4.0
 
 
-def _scatter_m(found: Fit) -> float:
+def _scatter_m(site_fit: SiteFit) -> float:
     """Return the noise that the tags' smaller residuals show, which blocked paths do not widen."""
-    redundancy, telling = found.epochs.redundancy, found.epochs.telling
+    redundancy, telling = site_fit.epochs.redundancy, site_fit.epochs.telling
     if not telling.any():
         return 0.0
-    sizes_m: Floats = np.abs(found.epochs.residual_m[telling]) / np.sqrt(redundancy[telling])
+    sizes_m: Floats = np.abs(site_fit.epochs.residual_m[telling]) / np.sqrt(redundancy[telling])
     return float(np.quantile(sizes_m, LOW_QUANTILE) / NormalDist().inv_cdf(0.5 + LOW_QUANTILE / 2))
 
 
-def fit(seen: Observations, state: State, extra_m: float | None = None, steps: int = 1) -> Fit:
+def fit(seen: Observations, state: State, extra_m: float | None = None, steps: int = 1) -> SiteFit:
     """Anneal from `extra_m` of noise, or from what the start's residuals call for.
 
     A fit whose anchors have far to go takes several `steps` at each level.
     """
     extra_m = 2 * misfit_m(seen, state) if extra_m is None else extra_m
     while extra_m > USUAL_ERROR_M:
-        found = Fit(seen, state, extra_m)
-        errors = Errors.usual(state.model.columns.anchors, min(_scatter_m(found), extra_m) / 2)
-        state = replace(found.moved(found.step), tags=errors)
+        site_fit = SiteFit(seen, state, extra_m)
+        errors = SiteErrors.usual(
+            state.model.columns.anchors, min(_scatter_m(site_fit), extra_m) / 2
+        )
+        state = replace(site_fit.moved(site_fit.step), tags=errors)
         extra_m *= _COOLING ** ((1 if extra_m < LONGEST_STEP_M else 2) / steps)
     return converged(seen, state)
 
 
-def converged(seen: Observations, state: State) -> Fit:
-    found = Fit(seen, state)
+def converged(seen: Observations, state: State) -> SiteFit:
+    site_fit = SiteFit(seen, state)
     count = len(seen.links) + state.share @ seen.tags.sizes
     for _ in range(_MOST_STEPS):
-        before, found = found, Fit(seen, found.improved())
-        moved_m = np.abs(found.state.x - before.state.x).max()
-        if abs(found.cost - before.cost) < _SETTLED_SHARE * count and moved_m < _SETTLED_M:
+        before, site_fit = site_fit, SiteFit(seen, site_fit.improved())
+        moved_m = np.abs(site_fit.state.x - before.state.x).max()
+        if abs(site_fit.cost - before.cost) < _SETTLED_SHARE * count and moved_m < _SETTLED_M:
             break
-    return found
+    return site_fit
 
 
-def sharpened(found: Fit) -> Fit:
+def sharpened(site_fit: SiteFit) -> SiteFit:
     """Fit again, with epochs counting as far as their errors are seen not to last."""
-    seen, state = found.seen, found.state
-    if len(found.residual_m) == 0:
-        return found
+    seen, state = site_fit.seen, site_fit.state
+    if len(site_fit.residual_m) == 0:
+        return site_fit
     # The delays of a tag that stays in one place can absorb all that lasts there.
-    lasting = found.lasting_share(1.0 * ~found.model.blocked[seen.tags.anchor]) / state.share.sum()
-    seen = replace(seen, tags=seen.tags.where(~found.model.blocked[seen.tags.anchor]))
+    lasting = (
+        site_fit.lasting_share(1.0 * ~site_fit.model.blocked[seen.tags.anchor]) / state.share.sum()
+    )
+    seen = replace(seen, tags=seen.tags.where(~site_fit.model.blocked[seen.tags.anchor]))
     if _HIDDEN_RATIO * lasting < 1:
         full = converged(seen, replace(state, lasting=0.0))
         lasting += full.lasting_share(full.of_tags.clear)
         if _HIDDEN_RATIO * lasting * np.median(state.crowd) < 1 < state.share.sum() / 2:
             state = full.state
     # At a place or two, noise alone moves the fixes about, which would pass for a walk.
-    lasting = max(_HIDDEN_RATIO * lasting, found.state.share.sum() ** -2)
+    lasting = max(_HIDDEN_RATIO * lasting, site_fit.state.share.sum() ** -2)
     return converged(seen, replace(state, lasting=min(lasting, 1)))
 
 
-def first_fit(seen: Observations, model: Model) -> Fit:
+def first_fit(seen: Observations, model: SiteModel) -> SiteFit:
     """Two-way links show at once what the delays share. Tags alone do not."""
     linked = len(seen.links) and seen.links.master is None
-    found = fit(seen, started(seen, model, rough_delays_m(seen, model) if linked else None))
-    return converged(seen, replace(found.state, crowd=crowds(found.cell, model.columns.anchors)))
+    site_fit = fit(seen, started(seen, model, rough_delays_m(seen, model) if linked else None))
+    return converged(
+        seen, replace(site_fit.state, crowd=crowds(site_fit.cell, model.columns.anchors))
+    )
 
 
-def fit_links(links: Links, anchors: Anchors) -> Fit:
+def fit_links(links: Links, anchors: Anchors) -> SiteFit:
     """Fit the delays to the ranges between anchors alone, with the survey held."""
     seen = Observations(links)
-    return first_fit(seen, Model.as_surveyed(Space(anchors), DelayPrior.of(seen, len(anchors.ids))))
+    return first_fit(
+        seen, SiteModel.as_surveyed(Space(anchors), DelayPrior.of(seen, len(anchors.ids)))
+    )

@@ -15,8 +15,8 @@ from owrcli.common.arrays import Floats, group_mean, spread_evenly
 from owrcli.estimation.error_model import BLOCKED_SHARE, LATE_M, USUAL_ERROR_M
 from owrcli.estimation.site.equations import link_rows, tag_residuals_m
 from owrcli.estimation.site.fit import fit
-from owrcli.estimation.site.posterior import Fit, State
-from owrcli.estimation.site.priors import Model
+from owrcli.estimation.site.posterior import SiteFit, State
+from owrcli.estimation.site.priors import SiteModel
 from owrcli.estimation.site.start import LOW_QUANTILE, leaving_out_late, rough_delays_m, started
 from owrcli.formats.units import ALL_LENGTH_UNITS
 
@@ -54,7 +54,7 @@ class Mistake:
 class Explanation:
     """A fit, and the mistakes that it assumes."""
 
-    fit: Fit
+    fit: SiteFit
     mistakes: tuple[Mistake, ...] = ()
     prior_cost: float = 0.0
 
@@ -62,7 +62,7 @@ class Explanation:
     def cost(self) -> float:
         return self.fit.cost + self.prior_cost
 
-    def restarted(self, model: Model, epochs_m: Floats | None = None) -> State:
+    def restarted(self, model: SiteModel, epochs_m: Floats | None = None) -> State:
         """Start another model on the same sample. Each anchor's own delay starts afresh."""
         state = self.fit.state
         shared = self.fit.model.block_of == 1
@@ -84,8 +84,8 @@ class Explanation:
         cost = -2 * float(np.log(_CHANCES[mistake.kind] / choices))
         if mistake.kind == "blocked":  # for a tag that stays in one place, that is no surprise
             cost = min(cost, 2 * np.log(1 / BLOCKED_SHARE - 1) * start.share.sum())
-        found = fit(self.fit.seen, start, extra_m)
-        return Explanation(found, (*self.mistakes, mistake), self.prior_cost + cost)
+        site_fit = fit(self.fit.seen, start, extra_m)
+        return Explanation(site_fit, (*self.mistakes, mistake), self.prior_cost + cost)
 
 
 def with_large_delays(base: Explanation) -> Explanation:
@@ -139,10 +139,10 @@ def _moved_m(base: Explanation, start: State) -> float:
 
 def _suspects(base: Explanation) -> list[int]:
     """Return the anchors whose measurements the survey explains worst."""
-    found, seen, size = base.fit, base.fit.seen, base.fit.model.columns.anchors
+    site_fit, seen, size = base.fit, base.fit.seen, base.fit.model.columns.anchors
     anchor = np.concatenate([seen.tags.anchor, seen.links.one, seen.links.other])
-    left_m = np.concatenate([found.residual_m, found.excess_m, found.excess_m])
-    delay_m = found.state.delay_m[:size]
+    left_m = np.concatenate([site_fit.residual_m, site_fit.excess_m, site_fit.excess_m])
+    delay_m = site_fit.state.delay_m[:size]
     off_m = group_mean(anchor, np.abs(left_m + (delay_m - np.median(delay_m))[anchor]), size)
     off_m[[n for mistake in base.mistakes for n in mistake.anchors]] = 0
     return [int(n) for n in np.argsort(-off_m, kind="stable")[:_SUSPECTS] if off_m[n] > 0]
@@ -198,11 +198,13 @@ def with_one_anchor_wrong(base: Explanation) -> Iterator[Explanation]:
         position_m, sigma_m = start.position_m.copy(), model.position_sigma_m.copy()
         position_m[anchor], sigma_m[anchor] = _likeliest_place_m(base, start, anchor), _MOVE_SIGMA_M
         moved = replace(model.placed(position_m), position_sigma_m=sigma_m)
-        found = base.also(Mistake("misplaced", (anchor,)), base.restarted(moved, start.epochs_m))
+        explanation = base.also(
+            Mistake("misplaced", (anchor,)), base.restarted(moved, start.epochs_m)
+        )
         # The length of a move has a Cauchy tail, of which the fit knows only the width.
-        move_m = found.fit.state.position_m[anchor] - start.position_m[anchor]
+        move_m = explanation.fit.state.position_m[anchor] - start.position_m[anchor]
         tail = 2 * float(np.log1p(move_m @ move_m / _MOVE_SIGMA_M**2))
-        yield replace(found, prior_cost=found.prior_cost + tail)
+        yield replace(explanation, prior_cost=explanation.prior_cost + tail)
 
 
 def _likeliest_place_m(base: Explanation, start: State, anchor: int) -> Floats:

@@ -15,7 +15,7 @@ from owrcli.estimation.site.zones import zone_of_epochs
 from owrcli.formats.calibration import Calibration, column
 from owrcli.recording.measurements.model import Clock, Measurements
 from owrcli.recording.measurements.replay import Sync
-from owrcli.recording.measurements.source import Source
+from owrcli.recording.measurements.source import MeasurementSource
 
 
 @dataclass(frozen=True)
@@ -28,26 +28,28 @@ class Corrections:
     variance_m2: Floats  # added to their variances, for an anchor that is not to be trusted
 
     @classmethod
-    def of(cls, calibration: Calibration, source: Source, sync: Sync) -> "Corrections":
+    def of(cls, calibration: Calibration, source: MeasurementSource, sync: Sync) -> "Corrections":
         """The paper's method knows of no biases. A tag that was not calibrated is a typical one."""
         anchors, tags, biased = source.anchors, calibration.tags, sync != "paper"
         bias_m = np.nan_to_num(column(calibration, anchors.ids, "bias")) * biased
         usual_m = np.median([tag.delay for tag in tags.values()] or [0])
         delay_m = np.array([tags[name].delay if name in tags else usual_m for name in source.names])
-        sigma_m = 0 * bias_m if anchors.doubt_m is None else anchors.doubt_m
+        sigma_m = 0 * bias_m if anchors.survey_sigma_m is None else anchors.survey_sigma_m
         return cls(bias_m, delay_m, calibration.scale * biased, sigma_m**2)
 
-    def apply(self, found: Measurements) -> Measurements:
+    def apply(self, measured: Measurements) -> Measurements:
         if self.tag_delay_m.any():
-            delay_m = self.tag_delay_m[found.epochs.tag] * (found.clock == Clock.NONE)
-            found = replace(found, value_m=found.value_m - delay_m[found.epoch])
+            delay_m = self.tag_delay_m[measured.epochs.tag] * (measured.clock == Clock.NONE)
+            measured = replace(measured, value_m=measured.value_m - delay_m[measured.epoch])
         if self.bias_m.any():
-            found = replace(found, value_m=found.value_m - self.bias_m[found.anchor])
+            measured = replace(measured, value_m=measured.value_m - self.bias_m[measured.anchor])
         if self.scale:
-            found = replace(found, value_m=found.value_m / (1 + self.scale))
+            measured = replace(measured, value_m=measured.value_m / (1 + self.scale))
         if self.variance_m2.any():
-            found = replace(found, variance_m2=found.variance_m2 + self.variance_m2[found.anchor])
-        return found
+            measured = replace(
+                measured, variance_m2=measured.variance_m2 + self.variance_m2[measured.anchor]
+            )
+        return measured
 
 
 @dataclass(frozen=True)
@@ -66,12 +68,12 @@ class Site:
     side_ties: bool  # the tags may be on either side of the anchors' plane
     fits: bool  # some explanation leaves residuals of a believable size
 
-    def by_zone(self, found: Measurements) -> Iterator[tuple[Space, Measurements]]:
+    def by_zone(self, measured: Measurements) -> Iterator[tuple[Space, Measurements]]:
         """Yield each zone's epochs, corrected."""
-        found = self.corrections.apply(found)
-        if len(self.spaces) == 1 or len(found.anchor) == 0:
-            yield self.spaces[0], found
+        measured = self.corrections.apply(measured)
+        if len(self.spaces) == 1 or len(measured.anchor) == 0:
+            yield self.spaces[0], measured
             return
-        zone = zone_of_epochs(found, self.zones)
+        zone = zone_of_epochs(measured, self.zones)
         for number in np.unique(zone):
-            yield self.spaces[number], found.select(np.flatnonzero(zone == number))
+            yield self.spaces[number], measured.select(np.flatnonzero(zone == number))

@@ -18,7 +18,7 @@ SAMPLE_EPOCHS = 3_000
 ROWS = 3_200
 _EPOCHS_AN_ANCHOR = 15
 # Of more tags than this, some share their unknowns.
-_MOST_TAGS = 200
+MOST_TAGS = 200
 # Multipath is much the same within a cell this wide.
 CELL_M = 1.0
 _CELL_HEIGHT_M = 2.0
@@ -125,7 +125,7 @@ class Observations:
 
     @property
     def slots(self) -> int:
-        return int(np.clip(len(self.tag_codes), 1, _MOST_TAGS))
+        return int(np.clip(len(self.tag_codes), 1, MOST_TAGS))
 
     @cached_property
     def is_range(self) -> Floats:
@@ -133,16 +133,18 @@ class Observations:
         return np.asarray(1.0 * (self.tags.clock == Clock.NONE)[self.tags.epoch])
 
 
-def solvable(found: Measurements, axes: int, anchors: int, rows: int = ROWS) -> Measurements:
+def solvable(measured: Measurements, axes: int, anchors: int, rows: int = ROWS) -> Measurements:
     """Return a share of the epochs that have enough measurements for a position."""
-    found = found.synced()
-    most = max(rows * len(found.epochs) // max(len(found.anchor), 1), _EPOCHS_AN_ANCHOR * anchors)
-    spare = found.sizes - unknowns(found.clock, axes)
+    measured = measured.synced()
+    most = max(
+        rows * len(measured.epochs) // max(len(measured.anchor), 1), _EPOCHS_AN_ANCHOR * anchors
+    )
+    spare = measured.sizes - unknowns(measured.clock, axes)
     # An epoch with nothing to spare says nothing of the site, so is taken only for lack of others.
     enough = spare > 0 if np.count_nonzero(spare > 0) > most / 2 else spare >= 0
-    if found.after_s is not None:  # a slow round can borrow from its neighbours
-        enough |= found.clock == Clock.NONE
+    if measured.after_s is not None:  # a slow round can borrow from its neighbours
+        enough |= measured.clock == Clock.NONE
     # A steady stride could fall in step with the tags' turns, and meet the same few each time.
     chosen = np.random.default_rng(0).permutation(np.flatnonzero(enough))[:most]
-    found = at_one_instant(found, np.sort(chosen))
-    return found.select(np.flatnonzero(found.sizes >= unknowns(found.clock, axes)))
+    measured = at_one_instant(measured, np.sort(chosen))
+    return measured.select(np.flatnonzero(measured.sizes >= unknowns(measured.clock, axes)))

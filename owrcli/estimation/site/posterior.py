@@ -14,9 +14,9 @@ import numpy as np
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, Ints, group_mean, group_sum
 from owrcli.estimation.error_model import LATE_M, USUAL_ERROR_M, mixture
 from owrcli.estimation.site.equations import link_rows, tag_residuals_m, tag_rows
-from owrcli.estimation.site.errors import Errors, correlation
+from owrcli.estimation.site.errors import SiteErrors, correlation
 from owrcli.estimation.site.observations import Observations, cells
-from owrcli.estimation.site.priors import OWN_DELAY_M, Model
+from owrcli.estimation.site.priors import OWN_DELAY_M, SiteModel
 from owrcli.estimation.site.zones import by_zone
 from owrcli.recording.measurements.model import Clock
 
@@ -36,12 +36,12 @@ _CELL_SIGMAS = 5
 class State:
     """Where a fit has got to. `epochs_m` has each epoch's x, y, z and clock term."""
 
-    model: Model
+    model: SiteModel
     weights: Floats  # the prior's v, times its block's size
     sizes: Floats
     epochs_m: Floats
-    links: Errors  # of all together
-    tags: Errors  # at each anchor
+    links: SiteErrors  # of all together
+    tags: SiteErrors  # at each anchor
     crowd: Floats  # n of equation 1
     lasting: float = 1.0  # and c
 
@@ -66,7 +66,7 @@ class State:
         return 1 / (1 + (self.crowd - 1) * self.lasting)
 
 
-class Fit:
+class SiteFit:
     """No noise is taken to be under `extra_m`."""
 
     def __init__(self, seen: Observations, state: State, extra_m: float = 0.0) -> None:

@@ -104,7 +104,7 @@ def _lag_m(seen: Observations, anchor: int) -> float:
 
 
 @dataclass(frozen=True)
-class Block:
+class PriorBlock:
     """`basis` has a row for each unknown. The size is seldom over `decades` above the usual."""
 
     basis: Any
@@ -136,7 +136,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Model:
+class SiteModel:
     """What a fit assumes. `space` has the survey, and where tags may be."""
 
     space: Space
@@ -149,7 +149,7 @@ class Model:
     zones: tuple[Bools, ...] = ()  # the anchors of each floor that has a plane of its own
 
     @classmethod
-    def as_surveyed(cls, space: Space, delays: DelayPrior) -> "Model":
+    def as_surveyed(cls, space: Space, delays: DelayPrior) -> "SiteModel":
         size = len(space.anchors_m)
         return cls(space, delays, np.zeros((size, 3)), blocked=np.zeros(size, dtype=bool))
 
@@ -158,7 +158,7 @@ class Model:
         """Whether the anchors are being surveyed: most of them may move."""
         return bool(self.position_sigma_m.any(axis=1).mean() > 0.5)
 
-    def placed(self, position_m: Floats) -> "Model":
+    def placed(self, position_m: Floats) -> "SiteModel":
         anchors = replace(self.space.anchors, position_m=position_m)
         return replace(self, space=self.space.resurveyed(anchors))
 
@@ -175,7 +175,7 @@ class Model:
         return mean
 
     @cached_property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[PriorBlock]:
         """The own delays and the common one, whose sizes are learnt, and then all the rest."""
         columns, (own, common, fixed) = self.columns, np.zeros((3, self.columns.size))
         own[columns.delay], common[columns.delay] = self.delays.own_m, self.delays.common_m
@@ -186,9 +186,9 @@ class Model:
             return sparse.diags_array(sigma, format="csc")[:, np.flatnonzero(sigma)]
 
         return [
-            Block(each(own), _OWN_DECADES),
-            Block(sparse.csc_array(common[:, None]), _COMMON_DECADES),
-            Block(each(fixed)),
+            PriorBlock(each(own), _OWN_DECADES),
+            PriorBlock(sparse.csc_array(common[:, None]), _COMMON_DECADES),
+            PriorBlock(each(fixed)),
         ]
 
     @cached_property

@@ -10,7 +10,7 @@ from owrcli.estimation.fixes.choice import SAME_PLACE_M
 from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.site.explain import Verdict
 from owrcli.estimation.site.hypotheses import Explanation
-from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.posterior import SiteFit
 
 # A row looks at this many of the sample's epochs, the nearest on the floor. Its status goes by
 # their median, and its sigmas by the second largest, since the largest may be a stray's.
@@ -58,14 +58,14 @@ def moves_m(one: Explanation, other: Explanation) -> Floats:
     return np.asarray(np.abs(one.fit.state.epochs_m - other.fit.state.epochs_m)[:3])
 
 
-def _from_the_site_m(fit: Fit) -> Floats:
+def _from_the_site_m(fit: SiteFit) -> Floats:
     """Return the sigma that each epoch's height has from the site's unknowns alone."""
     response = fit.epochs.response[2::4]
     response = response.toarray() if sparse.issparse(response) else response
     return np.asarray(np.sqrt(np.abs(np.sum(response @ fit.covariance * response, axis=1))))
 
 
-def _rests_on_one_path(fit: Fit) -> Bools:
+def _rests_on_one_path(fit: SiteFit) -> Bools:
     """Mark the epochs whose height comes mostly from an anchor that could be blocked unnoticed.
 
     Redundancy says how well the others check a measurement. Over all places, it is under one.

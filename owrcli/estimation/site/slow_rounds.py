@@ -21,36 +21,36 @@ _MOTION = 0.2
 _MOST_SIGMA_M = 0.7
 
 
-def read_off(found: Measurements) -> Measurements:
+def read_off(measured: Measurements) -> Measurements:
     """Return the same rows, each range of a slow round as it was at that round's instant."""
-    if found.after_s is None:
-        return found
-    rows = np.flatnonzero(found.after_s)
-    value_m, variance_m2 = found.value_m.copy(), found.variance_m2.copy()
-    asked = take(found.epochs, found.epoch[rows])
-    value_m[rows], variance_m2[rows] = _smoothed(found, asked, found.anchor[rows])
-    return replace(found, value_m=value_m, variance_m2=variance_m2)
+    if measured.after_s is None:
+        return measured
+    rows = np.flatnonzero(measured.after_s)
+    value_m, variance_m2 = measured.value_m.copy(), measured.variance_m2.copy()
+    asked = take(measured.epochs, measured.epoch[rows])
+    value_m[rows], variance_m2[rows] = _smoothed(measured, asked, measured.anchor[rows])
+    return replace(measured, value_m=value_m, variance_m2=variance_m2)
 
 
-def at_one_instant(found: Measurements, chosen: Ints) -> Measurements:
+def at_one_instant(measured: Measurements, chosen: Ints) -> Measurements:
     """Return the chosen epochs. A slow round gets a range to every anchor that its tag has."""
-    if found.after_s is None:
-        return found.select(chosen)
-    tag, anchors = found.epochs.tag[found.epoch], found.anchor.max(initial=0) + 1
-    slow = np.isin(found.epochs.tag, tag[found.after_s != 0]) & (found.clock == Clock.NONE)
-    paths, slow = np.unique((tag * anchors + found.anchor)[slow[found.epoch]]), slow[chosen]
-    epochs = take(found.epochs, chosen[slow])
+    if measured.after_s is None:
+        return measured.select(chosen)
+    tag, anchors = measured.epochs.tag[measured.epoch], measured.anchor.max(initial=0) + 1
+    slow = np.isin(measured.epochs.tag, tag[measured.after_s != 0]) & (measured.clock == Clock.NONE)
+    paths, slow = np.unique((tag * anchors + measured.anchor)[slow[measured.epoch]]), slow[chosen]
+    epochs = take(measured.epochs, chosen[slow])
     low, high = (np.searchsorted(paths, (epochs.tag + n) * anchors) for n in (0, 1))
     anchor = paths[ranges(low, high - low)] % anchors
     epoch = np.repeat(np.arange(len(epochs)), high - low)
-    value_m, variance_m2 = _smoothed(found, take(epochs, epoch), anchor)
+    value_m, variance_m2 = _smoothed(measured, take(epochs, epoch), anchor)
     read = Measurements.of(epochs, Clock.NONE, epoch, anchor, value_m, variance_m2)
-    return join([found.select(chosen[~slow]), read.where(variance_m2 < _MOST_SIGMA_M**2)])
+    return join([measured.select(chosen[~slow]), read.where(variance_m2 < _MOST_SIGMA_M**2)])
 
 
-def _smoothed(found: Measurements, asked: Epochs, anchor: Ints) -> tuple[Floats, Floats]:
+def _smoothed(measured: Measurements, asked: Epochs, anchor: Ints) -> tuple[Floats, Floats]:
     """Return the range to each anchor at each epoch asked for, and its variance."""
-    made, blank = found.as_made(), np.zeros(len(anchor))
+    made, blank = measured.as_made(), np.zeros(len(anchor))
     if len(anchor) == 0:
         return blank, blank
     made = made.where((made.clock == Clock.NONE)[made.epoch])

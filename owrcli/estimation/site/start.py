@@ -12,10 +12,10 @@ from owrcli.estimation.fixes.choice import Solution, solve
 from owrcli.estimation.fixes.exclusion import solve_with_exclusion
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.equations import link_rows, tag_residuals_m
-from owrcli.estimation.site.errors import Errors
+from owrcli.estimation.site.errors import SiteErrors
 from owrcli.estimation.site.observations import Observations, cells, crowds
 from owrcli.estimation.site.posterior import State
-from owrcli.estimation.site.priors import Model
+from owrcli.estimation.site.priors import SiteModel
 from owrcli.estimation.site.zones import by_zone
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.measurements.model import Clock
@@ -30,7 +30,7 @@ _ROUGH_M = 0.3
 Solver = Callable[[Block, Space], Solution]
 
 
-def _among_the_anchors_m(seen: Observations, model: Model, x: Floats) -> Floats:
+def _among_the_anchors_m(seen: Observations, model: SiteModel, x: Floats) -> Floats:
     """Return each epoch at the middle of the anchors that heard it, on the tags' side."""
     tags, epochs_m = seen.tags, np.zeros((4, len(seen.slot)))
     for axis, at_m in enumerate(x[model.columns.position][tags.anchor].T):
@@ -43,7 +43,7 @@ def _among_the_anchors_m(seen: Observations, model: Model, x: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")
-def first_epochs_m(seen: Observations, model: Model, x: Floats, solver: Solver) -> Floats:
+def first_epochs_m(seen: Observations, model: SiteModel, x: Floats, solver: Solver) -> Floats:
     """Return each epoch's x, y, z and clock term, on the site that `x` describes."""
     tags, columns, epochs_m = seen.tags, model.columns, _among_the_anchors_m(seen, model, x)
     value_m = tags.value_m - x[tags.anchor]
@@ -57,12 +57,12 @@ def first_epochs_m(seen: Observations, model: Model, x: Floats, solver: Solver) 
         origin_m, wanted = space.origin_m, enough & np.isin(np.arange(len(enough)), chosen)
         for epochs in like_sized(used.sizes, wanted):
             block = dense(used, epochs, x[columns.position] - origin_m, np.ones(len(used.anchor)))
-            found = solver(replace(block, weight=block.weight / _ROUGH_M**2), space)
-            found_m = space.folded(found.position_m)
+            solution = solver(replace(block, weight=block.weight / _ROUGH_M**2), space)
+            found_m = space.folded(solution.position_m)
             # Ranges cannot run off, and nor have arrival times that fit as well as clear ones do.
-            fits = found.chi2 * _ROUGH_M**2 < found.dof * USUAL_ERROR_M**2
+            fits = solution.chi2 * _ROUGH_M**2 < solution.dof * USUAL_ERROR_M**2
             near = space.beyond_m(found_m) < _LOST_SIZES * space.size_m
-            near |= (fits & found.allowed) | (block.clock == Clock.NONE)
+            near |= (fits & solution.allowed) | (block.clock == Clock.NONE)
             near &= np.isfinite(found_m).all(axis=0)
             epochs_m[:3, epochs[near]] = found_m[:, near] + origin_m[:, None]
     left_m = tag_residuals_m(seen, model, x, epochs_m)
@@ -77,7 +77,7 @@ def leaving_out_late(block: Block, space: Space) -> Solution:
     return solve_with_exclusion(replace(block, weight=weight), space)
 
 
-def rough_delays_m(seen: Observations, model: Model) -> Floats:
+def rough_delays_m(seen: Observations, model: SiteModel) -> Floats:
     """Return each radio's delay if the tags were, on the whole, in the middle of their anchors."""
     tags, x, links = seen.tags, model.mean.copy(), seen.links
     anchors, radios = model.columns.anchors, model.columns.radios
@@ -99,7 +99,7 @@ def rough_delays_m(seen: Observations, model: Model) -> Floats:
 
 def started(
     seen: Observations,
-    model: Model,
+    model: SiteModel,
     delay_m: Floats | None = None,
     epochs_m: Floats | None = None,
     crowd: Floats | None = None,
@@ -117,7 +117,7 @@ def started(
     sizes = [np.abs(weights[model.block_of == n]).max(initial=1) for n in (0, 1)]
     if crowd is None:
         crowd = crowds(cells(epochs_m[:3]), columns.anchors)
-    errors = Errors.usual(1), Errors.usual(columns.anchors)
+    errors = SiteErrors.usual(1), SiteErrors.usual(columns.anchors)
     return State(model, weights, np.array([*sizes, 1.0]), epochs_m, *errors, crowd)
 
 

@@ -11,7 +11,7 @@ from owrcli.common.arrays import Bools, Ints, changes, order_by
 from owrcli.common.graph import components
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.observations import Observations
-from owrcli.estimation.site.priors import Model
+from owrcli.estimation.site.priors import SiteModel
 from owrcli.recording.measurements.model import Measurements
 
 # Two anchors are of one zone if the less busy shares this much of what it hears with the other.
@@ -44,16 +44,18 @@ def find_zones(sample: Measurements, whole: Space) -> tuple[Bools, ...]:
     return tuple(among for among, space in zip(parts, spaces, strict=True) if space.side)
 
 
-def zone_of_epochs(found: Measurements, parts: Sequence[Bools]) -> Ints:
+def zone_of_epochs(measured: Measurements, parts: Sequence[Bools]) -> Ints:
     """Give each epoch the zone that most of its tag's measurements in that second came from.
 
     Zones count from 1. An anchor that is in none is in zone 0, the whole site.
     """
     zone = np.arange(1, len(parts) + 1) @ np.array(parts)
-    second = np.floor(found.epochs.time_s).astype(np.int64)
+    second = np.floor(measured.epochs.time_s).astype(np.int64)
     span, zones = np.ptp(second) + 1, zone.max() + 1
-    keys, turn = np.unique(found.epochs.tag * span + second - second.min(), return_inverse=True)
-    votes, count = np.unique(turn[found.epoch] * zones + zone[found.anchor], return_counts=True)
+    keys, turn = np.unique(measured.epochs.tag * span + second - second.min(), return_inverse=True)
+    votes, count = np.unique(
+        turn[measured.epoch] * zones + zone[measured.anchor], return_counts=True
+    )
     votes = votes[order_by(votes // zones, -count)]
     voter, choice = np.divmod(votes[changes(votes // zones)], zones)
     winner = np.zeros(len(keys), dtype=int)
@@ -61,7 +63,7 @@ def zone_of_epochs(found: Measurements, parts: Sequence[Bools]) -> Ints:
     return winner[turn]
 
 
-def by_zone(seen: Observations, model: Model) -> Iterator[tuple[Space, Ints]]:
+def by_zone(seen: Observations, model: SiteModel) -> Iterator[tuple[Space, Ints]]:
     """Yield each zone's priors on position, and its epochs."""
     if not model.zones or len(seen.slot) == 0:
         yield model.space, np.arange(len(seen.slot))

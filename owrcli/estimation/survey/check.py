@@ -13,8 +13,8 @@ from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.explain import explain
 from owrcli.estimation.site.fit import first_fit
 from owrcli.estimation.site.observations import Links
-from owrcli.estimation.site.posterior import Fit
-from owrcli.estimation.site.priors import Model
+from owrcli.estimation.site.posterior import SiteFit
+from owrcli.estimation.site.priors import SiteModel
 from owrcli.estimation.site.start import started
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.find import MOST_SIGMA_M, Observer, joined, link_findings
@@ -25,14 +25,14 @@ from owrcli.formats.anchors import Anchors
 _SURVEYED_M = 0.05
 
 
-def _moves_m(found: Fit) -> tuple[Floats, Floats]:
+def _moves_m(site_fit: SiteFit) -> tuple[Floats, Floats]:
     """Return the move that the recording alone suggests for each anchor, and its sigmas."""
-    state, size = found.state, found.model.columns.anchors
-    model = found.model.placed(state.position_m)
+    state, size = site_fit.state, site_fit.model.columns.anchors
+    model = site_fit.model.placed(state.position_m)
     model = replace(model, position_sigma_m=np.full((size, 3), _SURVEYED_M), scale=state.scale)
-    start = started(found.seen, model, state.delay_m, state.epochs_m, state.crowd)
+    start = started(site_fit.seen, model, state.delay_m, state.epochs_m, state.crowd)
     start = replace(start, links=state.links, tags=state.tags, lasting=state.lasting)
-    freed, columns = Fit(found.seen, start), model.columns.position
+    freed, columns = SiteFit(site_fit.seen, start), model.columns.position
     step_m = (model.basis @ freed.step)[columns]
     # Each anchor's own prior is taken out again, and a vague one put in its place.
     own = np.linalg.inv([freed.covariance_of(three) for three in columns])
@@ -46,16 +46,16 @@ def check(
 ) -> Survey:
     """Only an anchor that the recording is sure of is moved."""
     seen, delays = observer(anchors.position_m)
-    verdict = explain(first_fit(seen, Model.as_surveyed(Space(anchors, height_m), delays)))
+    verdict = explain(first_fit(seen, SiteModel.as_surveyed(Space(anchors, height_m), delays)))
     naming.refuse_another_unit(verdict.fit.state.scale, anchors, radio)
-    found, ids, said = verdict.fit, anchors.ids, list(naming.findings(verdict, anchors))
-    position_m, (move_m, sigma_m) = found.state.position_m, _moves_m(found)
-    moved = found.model.position_sigma_m.any(axis=1)
+    site_fit, ids, said = verdict.fit, anchors.ids, list(naming.findings(verdict, anchors))
+    position_m, (move_m, sigma_m) = site_fit.state.position_m, _moves_m(site_fit)
+    moved = site_fit.model.position_sigma_m.any(axis=1)
     vague = ~joined(seen, len(ids)) | (np.hypot(*sigma_m.T[:2]) > MOST_SIGMA_M[0])
     if names := [ids[n] for n in np.flatnonzero(vague)]:
         text = f"The log says too little to check {listing(names)}. Walk a tag round it."
         said.append(Finding("unchecked", text))
-    excess_m = found.excess_m[: len(links)]
+    excess_m = site_fit.excess_m[: len(links)]
     return Survey(
         ids=ids,
         position_m=position_m,
@@ -63,7 +63,7 @@ def check(
         status=np.where(vague, np.where(moved, "imprecise", "unchecked"), "ok").tolist(),
         links=links,
         excess_m=excess_m,
-        tags_m=found.state.epochs_m[:3] if len(seen.slot) else None,
+        tags_m=site_fit.state.epochs_m[:3] if len(seen.slot) else None,
         findings=said + link_findings(ids, links, excess_m),
         given_m=anchors.position_m,
         move_m=position_m - anchors.position_m + move_m,

@@ -12,10 +12,10 @@ from owrcli.errors import OwrError
 from owrcli.estimation.calibration.findings import MIN_EXCESS_M
 from owrcli.estimation.site.explain import TIE
 from owrcli.estimation.site.observations import Links, Observations
-from owrcli.estimation.site.posterior import Fit
+from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import DelayPrior
 from owrcli.estimation.survey.document import Survey
-from owrcli.estimation.survey.frame import Frame
+from owrcli.estimation.survey.frame import Datum
 from owrcli.estimation.survey.search import SAME_M, adjusted, free_model, starts_m
 
 # Gives the observations and their delays' prior, with one-way links timed by these positions.
@@ -58,11 +58,11 @@ def joined(seen: Observations, size: int) -> Bools:
 
 
 def _layouts(
-    seen: Observations, delays: DelayPrior, frame: Frame, sound: Bools, height_m: float | None
-) -> list[tuple[float, Fit]]:
+    seen: Observations, delays: DelayPrior, frame: Datum, sound: Bools, height_m: float | None
+) -> list[tuple[float, SiteFit]]:
     """Return a fit from each start, with its cost, the best first."""
     near = seen.links.master is None and seen.links.counts(len(sound))[sound].min() >= _ENOUGH_LINKS
-    found: list[Fit] = []
+    found: list[SiteFit] = []
     for start_m in starts_m(seen, frame, sound):
         model, crowd = (
             free_model(start_m, frame, delays, height_m),
@@ -74,7 +74,7 @@ def _layouts(
 
 
 def find(
-    observer: Observer, links: Links, frame: Frame, height_m: float | None, file: str
+    observer: Observer, links: Links, frame: Datum, height_m: float | None, file: str
 ) -> Survey:
     size, first_m = len(frame.ids), np.nan_to_num(frame.known_m)
     if len(links):  # so that one-way links beside these are timed nearly right
@@ -159,17 +159,17 @@ def link_findings(ids: list[str], links: Links, excess_m: Floats) -> list[Findin
     return said
 
 
-def _is_buried(position_m: Floats, frame: Frame, sound: Bools) -> bool:
+def _is_buried(position_m: Floats, frame: Datum, sound: Bools) -> bool:
     heights_m = frame.known_m[frame.held[:, 2], 2]
     from_floor = frame.is_level and heights_m.min() >= 0
     return bool(from_floor and position_m[sound, 2].min() < _UNDER_THE_FLOOR_M)
 
 
-def _variance_m2(found: Fit, frame: Frame, sound: Bools) -> Floats:
+def _variance_m2(site_fit: SiteFit, frame: Datum, sound: Bools) -> Floats:
     """As in a free network: what is left after the best rigid motion that the frame allows."""
     free = ~frame.held.ravel()
-    motions = frame.open_motions(found.state.position_m)[free]
-    covariance_m2 = found.covariance_of(found.model.columns.position.ravel()[free])
+    motions = frame.open_motions(site_fit.state.position_m)[free]
+    covariance_m2 = site_fit.covariance_of(site_fit.model.columns.position.ravel()[free])
     weight = np.repeat(1.0 * sound, 3)[free]
     for _ in range(3):  # an anchor that is far from determined must not define the frame
         fitted = motions @ np.linalg.pinv(motions.T * weight @ motions) @ (motions.T * weight)
@@ -181,11 +181,11 @@ def _variance_m2(found: Fit, frame: Frame, sound: Bools) -> Floats:
     return variance_m2.reshape(-1, 3)
 
 
-def _unchecked(found: Fit, links: Links, frame: Frame) -> Bools:
+def _unchecked(site_fit: SiteFit, links: Links, frame: Datum) -> Bools:
     """Mark anchors with no clear link to spare, and too few places of tags to make up for it."""
-    size, tags = len(frame.ids), found.seen.tags
-    clear = np.tile(np.abs(found.excess_m[: len(links)]) < MIN_EXCESS_M, 2)
+    size, tags = len(frame.ids), site_fit.seen.tags
+    clear = np.tile(np.abs(site_fit.excess_m[: len(links)]) < MIN_EXCESS_M, 2)
     count = group_sum(np.append(links.one, links.other), clear, size)
-    visits = np.unique(found.cell[tags.epoch] * size + tags.anchor)
+    visits = np.unique(site_fit.cell[tags.epoch] * size + tags.anchor)
     count += np.bincount(visits % size, minlength=size) // _PLACES_A_LINK
     return np.asarray(count <= (~frame.held).sum(axis=1))

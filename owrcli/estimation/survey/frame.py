@@ -22,7 +22,7 @@ _OPEN_STRENGTH = 1e-9
 
 
 @dataclass(frozen=True)
-class Frame:
+class Datum:
     """`known_m` has a row for each anchor, with NaN for what is to be found."""
 
     ids: list[str]

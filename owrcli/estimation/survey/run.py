@@ -28,7 +28,7 @@ from owrcli.estimation.survey import nodes
 from owrcli.estimation.survey.check import check
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.find import find
-from owrcli.estimation.survey.frame import Frame
+from owrcli.estimation.survey.frame import Datum
 from owrcli.formats.anchors import Anchors, check_spacing
 from owrcli.formats.arrow import with_column
 from owrcli.formats.batches import Batch, Reader
@@ -112,7 +112,7 @@ def survey(
         return seen, replace(delays, fixed_m=fixed_m)
 
     if np.isnan(known_m).any():
-        return find(observer, links, Frame(ids, known_m), height_m, file)
+        return find(observer, links, Datum(ids, known_m), height_m, file)
     check_spacing(listed, context)
     return check(observer, links, listed, height_m, radio if spec is LOG else None)
 

@@ -13,10 +13,10 @@ from owrcli.common.arrays import Bools, Floats, group_quantile
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.observations import Observations
-from owrcli.estimation.site.posterior import Fit
-from owrcli.estimation.site.priors import DelayPrior, Model
+from owrcli.estimation.site.posterior import SiteFit
+from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.start import rough_delays_m, started
-from owrcli.estimation.survey.frame import Frame
+from owrcli.estimation.survey.frame import Datum
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.measurements.model import Measurements
 
@@ -48,14 +48,16 @@ ANYWHERE_M = 10.0
 
 
 def free_model(
-    position_m: Floats, frame: Frame, delays: DelayPrior, height_m: float | None
-) -> Model:
+    position_m: Floats, frame: Datum, delays: DelayPrior, height_m: float | None
+) -> SiteModel:
     """Return the model in which every coordinate that is not known is free."""
-    model = Model.as_surveyed(Space(Anchors(frame.ids, position_m), height_m), delays)
+    model = SiteModel.as_surveyed(Space(Anchors(frame.ids, position_m), height_m), delays)
     return replace(model, position_sigma_m=ANYWHERE_M * ~frame.held)
 
 
-def adjusted(seen: Observations, model: Model, extra_m: float, crowd: Floats | None = None) -> Fit:
+def adjusted(
+    seen: Observations, model: SiteModel, extra_m: float, crowd: Floats | None = None
+) -> SiteFit:
     """Delays that may be of any size start where the tags show them, and the rest at their mean."""
     delay_m = np.where(model.delays.fixed_m > 0, rough_delays_m(seen, model), model.delays.mean_m)
     return fit(seen, started(seen, model, delay_m, crowd=crowd), extra_m, _STEPS_A_LEVEL)
@@ -78,7 +80,7 @@ def _spans_m(tags: Measurements, size: int) -> Floats:
 
 
 def _start_m(
-    lengths_m: Floats, frame: Frame, sound: Bools, rng: np.random.Generator, first: bool
+    lengths_m: Floats, frame: Datum, sound: Bools, rng: np.random.Generator, first: bool
 ) -> Floats:
     from scipy.sparse.csgraph import shortest_path  # 20 ms, which only a survey should pay
 
@@ -104,7 +106,7 @@ def _start_m(
     return frame.placed(position_m, sound, flip=rng.random() < 0.5 and not first)
 
 
-def _distinct(layouts_m: list[Floats], frame: Frame, sound: Bools) -> list[Floats]:
+def _distinct(layouts_m: list[Floats], frame: Datum, sound: Bools) -> list[Floats]:
     kept: list[Floats] = []
     for one_m in layouts_m:
         moves_m = (frame.onto(one_m, other_m, 1.0 * sound) - other_m for other_m in kept)
@@ -113,7 +115,7 @@ def _distinct(layouts_m: list[Floats], frame: Frame, sound: Bools) -> list[Float
     return kept
 
 
-def starts_m(seen: Observations, frame: Frame, sound: Bools) -> list[Floats]:
+def starts_m(seen: Observations, frame: Datum, sound: Bools) -> list[Floats]:
     """Return the different layouts that the links allow, best first, or guesses if none do."""
     size, links, rng = len(frame.ids), seen.links, np.random.default_rng(0)
     lengths_m, alone = _spans_m(seen.tags, size), Observations(links)

@@ -14,6 +14,7 @@ from owrcli.common.markov import forwards_backwards
 from owrcli.estimation.error_model import (
     BLOCKED_SHARE,
     LATE_M,
+    MOST_EXPONENT,
     late_density,
     mean_late_m,
     normal_density,
@@ -30,12 +31,10 @@ _STEADY_SHARE = 0.7
 _JITTER_SHARE = 0.2
 # The time over which a clear path's lasting error changes.
 LASTING_S = 2.0
-# Exponents stop here, well short of overflow.
-_MOST_EXPONENT = 80
 
 
 @dataclass(frozen=True)
-class Residuals:
+class PathResiduals:
     """One row a measurement, sorted by path and time."""
 
     first: Bools  # it begins a path
@@ -46,9 +45,9 @@ class Residuals:
     blocked_odds: Floats  # the log of how much likelier its power is if it is blocked
 
 
-def clear_probability(found: Residuals) -> tuple[Floats, Floats]:
+def clear_probability(path_residuals: PathResiduals) -> tuple[Floats, Floats]:
     """Return each measurement's chance of being sound, and its share of -2 log likelihood."""
-    steps, sound = _steps(found)
+    steps, sound = _steps(path_residuals)
     forwards, backwards = forwards_backwards(steps)
     before = np.roll(forwards, 1, axis=1)
     joint = before[:, None] * steps
@@ -58,16 +57,16 @@ def clear_probability(found: Residuals) -> tuple[Floats, Floats]:
     return clear, -2 * np.log(likelihood)
 
 
-def _steps(found: Residuals) -> tuple[Floats, Floats]:
+def _steps(path_residuals: PathResiduals) -> tuple[Floats, Floats]:
     """Return P(state j and this residual | state i and the residual before), for clear and blocked.
 
     Also returns, for each i, the share of the step into `clear` that is not a wild stamp.
     """
-    now_m, before_m = found.residual_m, np.roll(found.residual_m, 1)
-    total_m2 = found.white_m2 + found.lasting_m2
+    now_m, before_m = path_residuals.residual_m, np.roll(path_residuals.residual_m, 1)
+    total_m2 = path_residuals.white_m2 + path_residuals.lasting_m2
     before_m2 = np.roll(total_m2, 1)
-    since_s = np.where(found.first, np.inf, found.since_s)
-    shared_m2 = np.minimum(found.lasting_m2, np.roll(found.lasting_m2, 1))
+    since_s = np.where(path_residuals.first, np.inf, path_residuals.since_s)
+    shared_m2 = np.minimum(path_residuals.lasting_m2, np.roll(path_residuals.lasting_m2, 1))
     shared_m2 *= np.exp(-since_s / LASTING_S)
     wild = wild_density(now_m)
     alone, late = normal_density(now_m, total_m2), late_density(now_m, total_m2)
@@ -85,7 +84,7 @@ def _steps(found: Residuals) -> tuple[Floats, Floats]:
     jitter_m2 = total_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
     steady = _STEADY_SHARE * np.exp(-since_s / _BLOCKED_S)
     onset = np.minimum(
-        late * mean_late_m(np.sqrt(total_m2)) * np.exp(np.clip(now_m / LATE_M, 0, _MOST_EXPONENT)),
+        late * mean_late_m(np.sqrt(total_m2)) * np.exp(np.clip(now_m / LATE_M, 0, MOST_EXPONENT)),
         1,
     )
     stays_blocked = (
@@ -101,6 +100,6 @@ def _steps(found: Residuals) -> tuple[Floats, Floats]:
             [off * (ends + wild), (1 - off) * (stays_blocked + wild)],
         ]
     )
-    if found.blocked_odds.any():
-        steps[:, 1] *= np.exp(found.blocked_odds)
+    if path_residuals.blocked_odds.any():
+        steps[:, 1] *= np.exp(path_residuals.blocked_odds)
     return steps, into_clear / (into_clear + wild)

@@ -36,7 +36,7 @@ _TAG_DOF = 20.0
 
 
 @dataclass(frozen=True)
-class Errors:
+class TrackErrors:
     """Variances, for each row of a problem's paths. `white_m2` is without the clocks' part."""
 
     white_m2: Floats
@@ -99,7 +99,7 @@ def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Float
     """
     paths, grid, cell = problem.paths, problem.grid, problem.basis.cell
     mean_s = np.maximum(_MEAN_S, np.rint(usual_steps_s(problem)))
-    second = np.floor(problem.found.epochs.time_s / mean_s[problem.tag[problem.piece]])
+    second = np.floor(problem.measured.epochs.time_s / mean_s[problem.tag[problem.piece]])
     begins = problem.first | changes(second)
     period, periods = group_numbers(begins)[paths.epoch], int(begins.sum())
     new = paths.first | changes(period)
@@ -109,7 +109,7 @@ def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Float
     noise_m2 = group_sum(group, clear * clear * white, len(owner)) / count**2
     weight = np.minimum(count, 1)
     heard = group_sum(owner, weight, periods)
-    has_clock = group_sum(group_numbers(begins), problem.found.clock == Clock.NONE, periods) == 0
+    has_clock = group_sum(group_numbers(begins), problem.measured.clock == Clock.NONE, periods) == 0
     dof = np.maximum(heard - problem.space.axes - has_clock, 0)
     excess_m2 = group_sum(owner, weight * mean_m**2, periods) * (dof > 0)
     excess_m2 -= group_sum(owner, weight * noise_m2, periods) * dof / np.maximum(heard, 1)

@@ -8,8 +8,8 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats, group_sum, take
 from owrcli.estimation.fixes.least_squares import Linearisation, without_clock
 from owrcli.estimation.tracks import errors, motion_noise
-from owrcli.estimation.tracks.blocked import Residuals, clear_probability
-from owrcli.estimation.tracks.errors import Errors, leave_one_out
+from owrcli.estimation.tracks.blocked import PathResiduals, clear_probability
+from owrcli.estimation.tracks.errors import TrackErrors, leave_one_out
 from owrcli.estimation.tracks.height import UsualHeight
 from owrcli.estimation.tracks.normal import Normal, of_data, stiffness, with_prior
 from owrcli.estimation.tracks.problem import Problem
@@ -36,17 +36,17 @@ _LONGEST_STEP_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class Fit:
+class TrackFit:
     """Coefficients and `motion` have a row for each axis; the rest follows the paths."""
 
     coefficients_m: Floats
     motion: Floats
     clear: Floats
-    errors: Errors
+    errors: TrackErrors
     cost: Floats  # each measurement's share of -2 log likelihood
     height: UsualHeight | None = None
 
-    def merged(self, other: "Fit", coefficients: Bools, rows: Bools) -> "Fit":
+    def merged(self, other: "TrackFit", coefficients: Bools, rows: Bools) -> "TrackFit":
         """Return this fit with the marked coefficients and rows taken from the other."""
         return replace(
             self,
@@ -55,35 +55,37 @@ class Fit:
         )
 
 
-def variances_m2(problem: Problem, fit: Fit) -> Floats:
+def variances_m2(problem: Problem, fit: TrackFit) -> Floats:
     return fit.errors.white_m2 + fit.errors.lasting_m2 + problem.paths.variance_m2
 
 
-def weights(problem: Problem, fit: Fit, doubt_m: float = 0.0) -> Floats:
-    variance_m2 = variances_m2(problem, fit) + doubt_m**2
+def weights(problem: Problem, fit: TrackFit, extra_m: float = 0.0) -> Floats:
+    variance_m2 = variances_m2(problem, fit) + extra_m**2
     return np.asarray(np.maximum(fit.clear, _LEAST_CLEAR) / variance_m2)
 
 
-def first_guess(problem: Problem, fit: Fit, doubt_m: float) -> Fit:
-    """Weigh the measurements by a trajectory that may be `doubt_m` off, as a first guess."""
+def first_guess(problem: Problem, fit: TrackFit, extra_m: float) -> TrackFit:
+    """Weigh the measurements by a trajectory that may be `extra_m` off, as a first guess."""
     block, left_m = problem.block, problem.unexplained_m(fit.coefficients_m)
     ranked_m = np.sort(np.where(block.weight > 0, left_m, np.inf), axis=0)
-    rank = np.rint(_CLOCK_QUANTILE * (problem.found.sizes - 1)).astype(int)
+    rank = np.rint(_CLOCK_QUANTILE * (problem.measured.sizes - 1)).astype(int)
     left_m -= (block.clock == Clock.FREE) * ranked_m[rank, np.arange(len(rank))]
-    sigmas2 = left_m.take(problem.paths.slot) ** 2 / (fit.errors.white_m2 + doubt_m**2)
+    sigmas2 = left_m.take(problem.paths.slot) ** 2 / (fit.errors.white_m2 + extra_m**2)
     return replace(fit, clear=1 / (1 + sigmas2) ** 2)
 
 
-def linearised(problem: Problem, fit: Fit, doubt_m: float = 0.0) -> Linearisation:
-    return problem.linearise(problem.weighted(weights(problem, fit, doubt_m)), fit.coefficients_m)
+def linearised(problem: Problem, fit: TrackFit, extra_m: float = 0.0) -> Linearisation:
+    return problem.linearise(problem.weighted(weights(problem, fit, extra_m)), fit.coefficients_m)
 
 
-def residuals_m(problem: Problem, fit: Fit) -> Floats:
+def residuals_m(problem: Problem, fit: TrackFit) -> Floats:
     block = problem.weighted(weights(problem, fit))
     return without_clock(problem.unexplained_m(fit.coefficients_m), block).take(problem.paths.slot)
 
 
-def normal(problem: Problem, fit: Fit, at: Linearisation, wall_m: Floats | float | None) -> Normal:
+def normal(
+    problem: Problem, fit: TrackFit, at: Linearisation, wall_m: Floats | float | None
+) -> Normal:
     """Return the normal equations. A position past a wall is pulled back, with sigma `wall_m`."""
     information, gradient, space = at.information, at.gradient, problem.space
     if wall_m is not None and (space.side or space.bounds_m is not None):
@@ -102,23 +104,23 @@ def normal(problem: Problem, fit: Fit, at: Linearisation, wall_m: Floats | float
 
 
 def step(
-    problem: Problem, fit: Fit, at: Linearisation, wall_m: Floats | float = SOFT_WALL_M
-) -> Fit:
+    problem: Problem, fit: TrackFit, at: Linearisation, wall_m: Floats | float = SOFT_WALL_M
+) -> TrackFit:
     """The maximisation step."""
     return moved(problem, fit, normal(problem, fit, at, wall_m).step())
 
 
-def moved(problem: Problem, fit: Fit, step_m: Floats) -> Fit:
+def moved(problem: Problem, fit: TrackFit, step_m: Floats) -> TrackFit:
     length_m = np.linalg.norm(step_m, axis=0)
     step_m = step_m * np.minimum(1, problem.space.size_m * _LONGEST_STEP_SHARE / (length_m + 1e-30))
     return replace(fit, coefficients_m=fit.coefficients_m + step_m)
 
 
-def improve(problem: Problem, fit: Fit, doubt_m: float = 0.0) -> Fit:
-    return step(problem, fit, linearised(problem, fit, doubt_m))
+def improve(problem: Problem, fit: TrackFit, extra_m: float = 0.0) -> TrackFit:
+    return step(problem, fit, linearised(problem, fit, extra_m))
 
 
-def converged(problem: Problem, fit: Fit) -> Fit:
+def converged(problem: Problem, fit: TrackFit) -> TrackFit:
     """Take steps, with the weights as they are, until the trajectory is near its answer."""
     for _ in range(_MOST_STEPS):
         before_m, fit = fit.coefficients_m, improve(problem, fit)
@@ -127,13 +129,15 @@ def converged(problem: Problem, fit: Fit) -> Fit:
     return fit
 
 
-def reweigh(problem: Problem, fit: Fit, doubt_m: float = 0.0, site_m2: Floats | None = None) -> Fit:
+def reweigh(
+    problem: Problem, fit: TrackFit, extra_m: float = 0.0, site_m2: Floats | None = None
+) -> TrackFit:
     """The expectation step. With the site's noise, the errors are estimated afresh as well."""
-    paths, block = problem.paths, problem.weighted(weights(problem, fit, doubt_m))
+    paths, block = problem.paths, problem.weighted(weights(problem, fit, extra_m))
     residual_m = without_clock(problem.unexplained_m(fit.coefficients_m), block)
-    left, found = leave_one_out(problem, block, residual_m), fit.errors
-    white_m2 = found.white_m2 + (_WHITE_SHARE * doubt_m) ** 2
-    lasting_m2 = found.lasting_m2 + paths.variance_m2 + doubt_m**2
+    left, track_errors = leave_one_out(problem, block, residual_m), fit.errors
+    white_m2 = track_errors.white_m2 + (_WHITE_SHARE * extra_m) ** 2
+    lasting_m2 = track_errors.lasting_m2 + paths.variance_m2 + extra_m**2
     # The clock term's error is made of the same two parts as the measurements that set it.
     widened = 1 + left.clock_m2 / (white_m2 + lasting_m2)
     if site_m2 is not None:
@@ -141,11 +145,11 @@ def reweigh(problem: Problem, fit: Fit, doubt_m: float = 0.0, site_m2: Floats | 
         trusted = fit.clear * (paths.variance_m2 <= MAX_CLOCK_SIGMA_M**2)
         own_m2 = errors.white_m2(problem, left.residual_m, widened, trusted, site_m2)
         around_m2 = errors.lasting_m2(problem, residual_m.take(paths.slot), trusted, own_m2)
-        around_m2 = around_m2[problem.nearest] * (doubt_m == 0)
-        found = Errors(own_m2, around_m2)
-        white_m2 = found.white_m2 + (_WHITE_SHARE * doubt_m) ** 2
-        lasting_m2 = found.lasting_m2 + paths.variance_m2 + doubt_m**2
-    residuals = Residuals(
+        around_m2 = around_m2[problem.nearest] * (extra_m == 0)
+        track_errors = TrackErrors(own_m2, around_m2)
+        white_m2 = track_errors.white_m2 + (_WHITE_SHARE * extra_m) ** 2
+        lasting_m2 = track_errors.lasting_m2 + paths.variance_m2 + extra_m**2
+    residuals = PathResiduals(
         paths.first,
         paths.since_s,
         left.residual_m,
@@ -153,15 +157,15 @@ def reweigh(problem: Problem, fit: Fit, doubt_m: float = 0.0, site_m2: Floats | 
         lasting_m2 * widened,
         paths.blocked_odds,
     )
-    far = left.residual_m**2 > _QUIET_SIGMAS**2 * found.white_m2 * widened
+    far = left.residual_m**2 > _QUIET_SIGMAS**2 * track_errors.white_m2 * widened
     rows = np.flatnonzero((group_sum(paths.number, far, 0) > 0)[paths.number] | problem.searching)
     clear, cost = np.ones(len(far)), np.zeros(len(far))
     if len(rows):
         clear[rows], cost[rows] = clear_probability(take(residuals, rows))
-    return replace(fit, clear=clear, errors=found, cost=cost)
+    return replace(fit, clear=clear, errors=track_errors, cost=cost)
 
 
-def refine(problem: Problem, fit: Fit, site_m2: Floats, motion: float | None) -> Fit:
+def refine(problem: Problem, fit: TrackFit, site_m2: Floats, motion: float | None) -> TrackFit:
     """From near the answer: settle the errors, the motion noise, and then the turns."""
     fit = reweigh(problem, fit, site_m2=site_m2)
     at = linearised(problem, fit)

@@ -97,22 +97,24 @@ def track_fixes(
 
     def smoothed() -> Iterator[tuple[Ints, _Smoothed]]:
         nonlocal log_motion
-        for found, twice, tracked, more in share_out(work, stored.parts, context.jobs):
+        for smoothed_rows, twice, tracked, more in share_out(work, stored.parts, context.jobs):
             shared.extend(stored.tags[tag] for tag in twice)
-            tally.update(rows=len(found.ok), ok=int(found.ok.sum()), tracked=tracked)
+            tally.update(
+                rows=len(smoothed_rows.ok), ok=int(smoothed_rows.ok.sum()), tracked=tracked
+            )
             log_motion += more
             context.progress("smoothing", tally["rows"], stored.rows)
-            yield np.searchsorted(starts, found.row, "right") - 1, found
+            yield np.searchsorted(starts, smoothed_rows.row, "right") - 1, smoothed_rows
 
     results = Grouped(smoothed())
     if shared:
         context.warn(*neighbours.sharing_warning(shared))
     for number, table in enumerate(shelf):
-        found = results.read(number, number + 1)
-        found = take(found, np.argsort(found.row, kind="stable"))
-        rejected = found.ok & np.isnan(found.figures[:, 0])
+        smoothed_rows = results.read(number, number + 1)
+        smoothed_rows = take(smoothed_rows, np.argsort(smoothed_rows.row, kind="stable"))
+        rejected = smoothed_rows.ok & np.isnan(smoothed_rows.figures[:, 0])
         tally["rejected"] += int(rejected.sum())
-        yield _rewritten(table, found.figures, found.ok, rejected)
+        yield _rewritten(table, smoothed_rows.figures, smoothed_rows.ok, rejected)
     context.summary = (
         f"{counted(stored.rows, 'row')}: {tally['ok'] - tally['rejected']:,} smoothed, "
         f"{tally['rejected']:,} rejected as outliers"
@@ -206,11 +208,11 @@ def _smooth(path: _Path, first: Bools, odd: Bools, motion: Floats, jitter: Float
         linked = Chain(
             path.time_s, first, path.position_m, information * trust[:, None, None], motion
         )
-        found = smooth(linked)
-        covariance_m2 = found.covariance_m2()
+        smoothed = smooth(linked)
+        covariance_m2 = smoothed.covariance_m2()
         # Where a fix had no say, the track's own uncertainty stands between them too.
         blind_m2 = np.abs(np.einsum("nii->ni", covariance_m2)) * (trust < 1)[:, None]
-        apart = (path.position_m - found.position_m) / np.sqrt(
+        apart = (path.position_m - smoothed.position_m) / np.sqrt(
             np.maximum(jitter_m, path.sigma_m) ** 2 + blind_m2
         )
         sigmas = np.sqrt(np.einsum("ni,nij,nj->n", apart, precision, apart))
@@ -222,7 +224,7 @@ def _smooth(path: _Path, first: Bools, odd: Bools, motion: Floats, jitter: Float
     covariance_m2 += shape * steady_m[:, None] * steady_m[:, :, None]
     sigma_m = np.sqrt(np.abs(np.einsum("nii->ni", covariance_m2))) + 1e-12
     correlation = covariance_m2[:, *_PAIRS] / (sigma_m[:, _PAIRS[0]] * sigma_m[:, _PAIRS[1]])
-    figures = np.hstack([found.position_m, sigma_m, correlation, found.velocity_m_s])
+    figures = np.hstack([smoothed.position_m, sigma_m, correlation, smoothed.velocity_m_s])
     figures[before < 1] = np.nan
     return figures
 

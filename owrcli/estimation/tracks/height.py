@@ -11,7 +11,7 @@ import numpy as np
 
 from owrcli.common.arrays import Floats, group_quantile, group_scatter
 from owrcli.estimation.tracks.normal import Normal
-from owrcli.estimation.tracks.spline import Grid
+from owrcli.estimation.tracks.spline import TrackKnots
 
 _MEMORY_S = 1.0
 # The tails are heavy, since tags are put down and taken upstairs.
@@ -28,7 +28,7 @@ class UsualHeight:
     share: Floats
 
     @classmethod
-    def of(cls, grid: Grid, height_m: Floats) -> "UsualHeight":
+    def of(cls, grid: TrackKnots, height_m: Floats) -> "UsualHeight":
         piece, pieces = grid.piece, len(grid.cells)
         median_m = group_quantile(piece, height_m, pieces)[piece]
         spread_m = np.maximum(group_scatter(piece, height_m - median_m, pieces), _LEAST_SPREAD_M)

@@ -25,7 +25,7 @@ def steadiness(problem: Problem, coefficients_m: Floats) -> Floats:
     """Return a weight for each row of the paths: near 1 where it jitters no more than usual."""
     paths, epochs = problem.paths, len(problem.first)
     left_m = problem.unexplained_m(coefficients_m).take(paths.slot)
-    free, tag = (problem.found.clock == Clock.FREE), problem.tag[problem.piece[paths.epoch]]
+    free, tag = (problem.measured.clock == Clock.FREE), problem.tag[problem.piece[paths.epoch]]
     weight: Floats = np.ones(len(left_m))
     level_m: Floats = np.zeros(len(left_m))
     for _ in range(_ROUNDS):

@@ -32,9 +32,9 @@ def choose_motion(
         for n, candidate in enumerate(_CANDIDATES):
             weight = 1 / variance_m2[rows, axis, None, None]
             motion = np.full((len(rows), 1), candidate)
-            found = smooth(Chain(time_s, first, position_m[rows, axis, None], weight, motion))
-            cost[n, :, axis // 2] += group_sum(tag, found.cost, tags)
-            penalty[n, :, axis // 2] += group_sum(tag, found.log_determinant, tags)
+            smoothed = smooth(Chain(time_s, first, position_m[rows, axis, None], weight, motion))
+            cost[n, :, axis // 2] += group_sum(tag, smoothed.cost, tags)
+            penalty[n, :, axis // 2] += group_sum(tag, smoothed.log_determinant, tags)
     count = spare[:, None] * [2, 1] + _IMAGINED_FIXES
     scale = np.clip((cost + _IMAGINED_FIXES) / count, *_SCALE)
     leaning = _LEANING * np.log(_CANDIDATES / _WALKING)[:, None, None] ** 2

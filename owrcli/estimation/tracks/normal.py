@@ -14,7 +14,7 @@ import numpy as np
 
 from owrcli.common import banded
 from owrcli.common.arrays import Floats
-from owrcli.estimation.tracks.spline import Basis, Grid
+from owrcli.estimation.tracks.spline import Basis, TrackKnots
 
 # The first velocity's sigma. It need only be above anything that a tag does.
 _FIRST_SPEED_M_S = 30.0
@@ -35,7 +35,7 @@ class Normal:
         return solution.reshape(-1, len(self.band) // 3).T
 
 
-def stiffness(grid: Grid, motion: Floats) -> Floats:
+def stiffness(grid: TrackKnots, motion: Floats) -> Floats:
     """Return S from the acceleration's spectral density, for each axis and coefficient."""
     return np.asarray(grid.is_cell / (motion * grid.step_s[grid.piece] ** 3))
 
@@ -61,7 +61,7 @@ def of_data(basis: Basis, information: Floats, gradient: Floats) -> Normal:
     return Normal(band.reshape(-1, 3 * axes).T, basis.gather(gradient.T).ravel())
 
 
-def with_prior(data: Normal, grid: Grid, stiff: Floats, coefficients_m: Floats) -> Normal:
+def with_prior(data: Normal, grid: TrackKnots, stiff: Floats, coefficients_m: Floats) -> Normal:
     """Add D' S D and its gradient."""
     axes, size = coefficients_m.shape
     band, right = data.band.copy(order="F"), data.right.copy()

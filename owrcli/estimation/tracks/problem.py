@@ -17,7 +17,7 @@ from owrcli.common.arrays import (
 from owrcli.estimation.fixes.block import Block, dense
 from owrcli.estimation.fixes.least_squares import Linearisation, distances_m, linearise
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.tracks.spline import Basis, Grid
+from owrcli.estimation.tracks.spline import Basis, TrackKnots
 from owrcli.formats.arrow import MISSING
 from owrcli.recording.measurements.model import Epochs, Measurements
 
@@ -48,31 +48,35 @@ class Paths:
 
 
 class Problem:
-    """`found` is sorted by tag and time, synced, and has a measurement in every epoch."""
+    """`measured` is sorted by tag and time, synced, and has a measurement in every epoch."""
 
-    def __init__(self, found: Measurements, first: Bools, space: Space) -> None:
+    def __init__(self, measured: Measurements, first: Bools, space: Space) -> None:
         """`first` marks the epoch that begins each piece."""
-        self.found, self.first, self.space = found, first, space
-        self.searching = False  # every path is in doubt, and not only those with large residuals
-        time_s, count = found.epochs.time_s, len(first)
-        self.piece, self.grid = group_numbers(first), Grid.covering(time_s, first)
+        self.measured, self.first, self.space = measured, first, space
+        self.searching = False  # any path may be blocked, and not only one with large residuals
+        time_s, count = measured.epochs.time_s, len(first)
+        self.piece, self.grid = group_numbers(first), TrackKnots.covering(time_s, first)
         self.basis = self.grid.at(self.piece, time_s)
-        self.block = dense(found, np.arange(count), space.anchors_m, np.ones(len(found.anchor)))
+        self.block = dense(
+            measured, np.arange(count), space.anchors_m, np.ones(len(measured.anchor))
+        )
         # Tags are numbered afresh, from 0. This is each piece's.
-        self.tag = group_numbers(changes(found.epochs.tag[first]))
+        self.tag = group_numbers(changes(measured.epochs.tag[first]))
 
-        row = stable_order(found.anchor)
-        row = row[stable_order(self.piece[found.epoch[row]])]
-        epoch, anchor = found.epoch[row], found.anchor[row]
+        row = stable_order(measured.anchor)
+        row = row[stable_order(self.piece[measured.epoch[row]])]
+        epoch, anchor = measured.epoch[row], measured.anchor[row]
         slot = (row - self.block.row[0, epoch]) * count + epoch
         since_s = np.diff(time_s[epoch], prepend=0)
         begins = changes(self.piece[epoch], anchor)
         odds = (
             np.broadcast_to(0.0, len(row))
-            if found.blocked_odds is None
-            else found.blocked_odds[row]
+            if measured.blocked_odds is None
+            else measured.blocked_odds[row]
         )
-        self.paths = Paths(slot, row, epoch, anchor, begins, since_s, found.variance_m2[row], odds)
+        self.paths = Paths(
+            slot, row, epoch, anchor, begins, since_s, measured.variance_m2[row], odds
+        )
         # For each row of the paths, the coefficient that has most say at its time.
         self.nearest = self.basis.cell[epoch] + 1
 
@@ -83,7 +87,7 @@ class Problem:
 
     def piece_at(self, epochs: Epochs) -> Ints:
         """Return the piece that covers each epoch's tag and time, or MISSING."""
-        own, (heads, tails) = self.found.epochs, group_bounds(self.first)
+        own, (heads, tails) = self.measured.epochs, group_bounds(self.first)
         # Complex numbers sort by their real part first, so one search serves both columns.
         begins = own.tag[heads] + 1j * own.time_s[heads]
         piece = np.searchsorted(begins, epochs.tag + 1j * epochs.time_s, "right") - 1

@@ -1,7 +1,7 @@
 """Find the right explanation where several paths are blocked at once, and notice when none is sure.
 
 The likelihood has a local maximum for each choice of blocked paths. So the fit is annealed: it
-begins in much doubt of its trajectory, where few paths can be called blocked, and ends in none.
+first assumes extra noise, so that few paths can be called blocked, and each pass assumes less.
 That is done from several starts, and each stretch of time keeps the likeliest.
 """
 
@@ -13,20 +13,20 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats, Ints, changes, group_numbers, group_sum
 from owrcli.estimation.fixes.choice import SAME_PLACE_M
 from owrcli.estimation.tracks import fit as em
-from owrcli.estimation.tracks.fit import Fit
+from owrcli.estimation.tracks.fit import TrackFit
 from owrcli.estimation.tracks.height import UsualHeight
 from owrcli.estimation.tracks.jitter import steadiness
 from owrcli.estimation.tracks.normal import second_differences, stiffness
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Clock
 
-# How far off a start may be, and the doubts that follow. Then this many rounds with none.
-_START_DOUBT_M = 0.5
-_DOUBTS_M = (0.25, 0.18, 0.12, 0.08, 0.05, 0.03)
+# How far off a start may be, and the extra noise of the next passes. Then this many with none.
+_START_EXTRA_M = 0.5
+_EXTRAS_M = (0.25, 0.18, 0.12, 0.08, 0.05, 0.03)
 _LAST_ROUNDS = 2
-# The steps that are taken on the steady paths alone, and the doubt meanwhile.
+# The steps that are taken on the steady paths alone, and the extra noise meanwhile.
 _STEADY_STEPS = 3
-_STEADY_DOUBT_M = 0.1
+_STEADY_EXTRA_M = 0.1
 # Other starts hold the tag this far above its usual height, this many times as firmly as the prior.
 _OTHER_HEIGHTS_M = (0.0, -0.4, 0.4)
 _FIRMLY = 1000.0
@@ -43,7 +43,9 @@ _SHORT_BY = 0.2
 _SEVERAL_BLOCKED = 1.5
 
 
-def search(problem: Problem, start: Fit, mirror_m: Floats, site_m2: Floats) -> tuple[Fit, Floats]:
+def search(
+    problem: Problem, start: TrackFit, mirror_m: Floats, site_m2: Floats
+) -> tuple[TrackFit, Floats]:
     """Return the best fit, and how far from each coefficient another explanation may be.
 
     That is infinite where the data has run out. `mirror_m` is a second start, through the other
@@ -62,51 +64,53 @@ def search(problem: Problem, start: Fit, mirror_m: Floats, site_m2: Floats) -> t
     return best, rival_m
 
 
-def _annealed(problem: Problem, fit: Fit, prior: Floats | float = 1.0) -> Fit:
-    """`prior` weighs each measurement by what else is known of it, while there is doubt."""
-    for doubt_m in _DOUBTS_M:
-        fit = em.improve(problem, replace(fit, clear=fit.clear * prior), doubt_m)
-        fit = em.reweigh(problem, fit, doubt_m)
+def _annealed(problem: Problem, fit: TrackFit, prior: Floats | float = 1.0) -> TrackFit:
+    """`prior` weighs each measurement by what else is known of it, while noise is added."""
+    for extra_m in _EXTRAS_M:
+        fit = em.improve(problem, replace(fit, clear=fit.clear * prior), extra_m)
+        fit = em.reweigh(problem, fit, extra_m)
     return fit
 
 
-def _settled(problem: Problem, fit: Fit, site_m2: Floats | None = None) -> Fit:
+def _settled(problem: Problem, fit: TrackFit, site_m2: Floats | None = None) -> TrackFit:
     for _ in range(_LAST_ROUNDS):
         fit = em.reweigh(problem, em.improve(problem, fit), site_m2=site_m2)
     return fit
 
 
-def _with_usual_height(problem: Problem, fit: Fit) -> Fit:
+def _with_usual_height(problem: Problem, fit: TrackFit) -> TrackFit:
     if problem.space.axes == 2:
         return fit
     return replace(fit, height=UsualHeight.of(problem.grid, fit.coefficients_m[2]))
 
 
-def _from_steady_paths(problem: Problem, start: Fit, site_m2: Floats) -> Fit:
-    fit = em.improve(problem, em.first_guess(problem, start, _START_DOUBT_M), _START_DOUBT_M)
+def _from_steady_paths(problem: Problem, start: TrackFit, site_m2: Floats) -> TrackFit:
+    fit = em.improve(problem, em.first_guess(problem, start, _START_EXTRA_M), _START_EXTRA_M)
     steady = steadiness(problem, fit.coefficients_m)
     steady /= np.maximum(np.exp(problem.paths.blocked_odds), 1)
     fit = _with_usual_height(problem, replace(fit, clear=steady))
-    fit = replace(fit, errors=em.reweigh(problem, fit, _STEADY_DOUBT_M, site_m2).errors)
+    fit = replace(fit, errors=em.reweigh(problem, fit, _STEADY_EXTRA_M, site_m2).errors)
     for _ in range(_STEADY_STEPS):
-        fit = em.improve(problem, fit, _STEADY_DOUBT_M)
+        fit = em.improve(problem, fit, _STEADY_EXTRA_M)
     fit = _settled(problem, _annealed(problem, fit, steady), site_m2)
     return _settled(problem, _with_usual_height(problem, fit), site_m2)
 
 
-def _other_fits(problem: Problem, best: Fit, start_m: Floats, mirror_m: Floats) -> Iterator[Fit]:
+def _other_fits(
+    problem: Problem, best: TrackFit, start_m: Floats, mirror_m: Floats
+) -> Iterator[TrackFit]:
     if np.abs(mirror_m - start_m).max() > SAME_PLACE_M:
-        fit = em.first_guess(problem, replace(best, coefficients_m=mirror_m), _START_DOUBT_M)
+        fit = em.first_guess(problem, replace(best, coefficients_m=mirror_m), _START_EXTRA_M)
         yield _settled(problem, _annealed(problem, fit))
     if usual := best.height:
         for above_m in _OTHER_HEIGHTS_M:
             held = replace(usual, median_m=usual.median_m + above_m, share=usual.share * _FIRMLY)
-            fit = em.improve(problem, replace(best, height=held), _DOUBTS_M[0])
+            fit = em.improve(problem, replace(best, height=held), _EXTRAS_M[0])
             fit = _settled(problem, _annealed(problem, fit))
             yield _settled(problem, replace(fit, height=usual))
 
 
-def _cost(problem: Problem, fit: Fit) -> Floats:
+def _cost(problem: Problem, fit: TrackFit) -> Floats:
     """Return each coefficient's share of -2 log posterior."""
     grid = problem.grid
     bends = (stiffness(grid, fit.motion) * second_differences(fit.coefficients_m) ** 2).sum(axis=0)
@@ -114,11 +118,11 @@ def _cost(problem: Problem, fit: Fit) -> Floats:
     return np.asarray(cost + (fit.height.cost(fit.coefficients_m[2]) if fit.height else 0))
 
 
-def _apart_m(one: Fit, other: Fit) -> Floats:
+def _apart_m(one: TrackFit, other: TrackFit) -> Floats:
     return np.asarray(np.linalg.norm(one.coefficients_m - other.coefficients_m, axis=0))
 
 
-def _gain(problem: Problem, best: Fit, other: Fit) -> Floats:
+def _gain(problem: Problem, best: TrackFit, other: TrackFit) -> Floats:
     """Return, for each coefficient, how much likelier `other` is over the stretch around it."""
     grid = problem.grid
     differs = grid.local_sum(1.0 * (_apart_m(best, other) > _APART_M), _AROUND_S) > 0
@@ -126,7 +130,7 @@ def _gain(problem: Problem, best: Fit, other: Fit) -> Floats:
     return group_sum(stretch, (_cost(problem, best) - _cost(problem, other)) * differs, 0)[stretch]
 
 
-def _too_few_clear(problem: Problem, fit: Fit) -> Bools:
+def _too_few_clear(problem: Problem, fit: TrackFit) -> Bools:
     """Mark where so many paths are blocked that the rest would fit, whichever they were."""
     grid, paths = problem.grid, problem.paths
     # Each measurement speaks for its path over the time since the one before.
@@ -136,6 +140,6 @@ def _too_few_clear(problem: Problem, fit: Fit) -> Bools:
         grid.local_sum(group_sum(problem.nearest, span_s * share, grid.size), _BRIDGED_S) / total_s
         for share in (fit.clear, 1 - fit.clear)
     )
-    ranges = group_sum(problem.piece, problem.found.clock == Clock.NONE, 0) > 0
+    ranges = group_sum(problem.piece, problem.measured.clock == Clock.NONE, 0) > 0
     spare = clear - problem.space.axes - ~ranges[grid.piece]
     return np.asarray((spare < -_SHORT_BY) & (blocked > _SEVERAL_BLOCKED))

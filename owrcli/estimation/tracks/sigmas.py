@@ -15,7 +15,7 @@ from owrcli.common.arrays import Floats, changes, group_places, group_sum
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.least_squares import reduced_jacobian
 from owrcli.estimation.tracks import fit as em
-from owrcli.estimation.tracks.fit import Fit
+from owrcli.estimation.tracks.fit import TrackFit
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Clock
 
@@ -27,7 +27,7 @@ _LEAST_LATE_M = 0.5
 _SPELL_ROWS = 6
 
 
-def covariance_m2(problem: Problem, fit: Fit, noise: Noise) -> Floats:
+def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
     """Return the position's covariance at the knot where each cell begins, or a piece ends."""
     grid, paths, axes = problem.grid, problem.paths, problem.space.axes
     block = problem.weighted(em.weights(problem, fit))
@@ -36,7 +36,7 @@ def covariance_m2(problem: Problem, fit: Fit, noise: Noise) -> Floats:
     found_m2 = at_knots_m2(problem, band)
 
     sigma_m = np.sqrt(_lasting_m2(problem, fit) + noise.bias_sigma_m[paths.anchor] ** 2)
-    ranged = (problem.found.clock == Clock.NONE)[paths.epoch]
+    ranged = (problem.measured.clock == Clock.NONE)[paths.epoch]
     common_m = sigma_m * ranged
     sigma_m *= np.random.default_rng(0).choice([-1, 1], len(noise.sigma_m))[paths.anchor]
     gradient = (reduced_jacobian(at.jacobian, block) * block.weight).reshape(axes, -1)
@@ -56,7 +56,7 @@ def at_knots_m2(problem: Problem, band: Floats) -> Floats:
     return banded.combination_covariances(band, axes * np.arange(problem.grid.size - 1), middle)
 
 
-def _lasting_m2(problem: Problem, fit: Fit) -> Floats:
+def _lasting_m2(problem: Problem, fit: TrackFit) -> Floats:
     paths, blocked = problem.paths, 1 - fit.clear
     lasting_m2 = fit.errors.lasting_m2 + paths.variance_m2
     if problem.searching:

@@ -24,7 +24,7 @@ _RATE_TOLERANCE = 1.05
 
 
 @dataclass(frozen=True)
-class Grid:
+class TrackKnots:
     """Knots lie on whole multiples of the step, so two windows share them. One row a piece."""
 
     step_s: Floats
@@ -32,7 +32,7 @@ class Grid:
     cells: Ints
 
     @classmethod
-    def covering(cls, time_s: Floats, first: Bools) -> "Grid":
+    def covering(cls, time_s: Floats, first: Bools) -> "TrackKnots":
         """`first` marks the time at which each piece begins."""
         piece, (heads, tails) = group_numbers(first), group_bounds(first)
         usual_s = group_quantile(piece[~first], np.diff(time_s)[~first[1:]], len(heads))
@@ -91,7 +91,7 @@ class Grid:
 class Basis:
     """Equation 1 at some times. Coefficients and results have a row for each axis."""
 
-    grid: Grid
+    grid: TrackKnots
     cell: Ints
     share: Floats
 

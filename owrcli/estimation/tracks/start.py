@@ -118,7 +118,7 @@ def _through(problem: Problem, piece: Ints, time_s: Floats, position_m: Floats) 
     if len(bare := np.flatnonzero(~np.isin(problem.piece, piece))):
         middle_m = _among_the_anchors_m(pick(problem.block, bare), problem.space)
         order = np.argsort(piece := np.append(piece, problem.piece[bare]), kind="stable")
-        time_s = np.append(time_s, problem.found.epochs.time_s[bare])[order]
+        time_s = np.append(time_s, problem.measured.epochs.time_s[bare])[order]
         piece, position_m = piece[order], np.hstack([position_m, middle_m])[:, order]
     solved_m = position_m[: problem.space.axes]
     return np.stack([_along(problem, piece, time_s, axis_m) for axis_m in solved_m])

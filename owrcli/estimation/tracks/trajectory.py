@@ -17,8 +17,8 @@ from owrcli.estimation.fixes.status import Precision, Status, status_of
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.tracks import fit as em
 from owrcli.estimation.tracks import motion_noise, sigmas
-from owrcli.estimation.tracks.errors import Errors
-from owrcli.estimation.tracks.fit import Fit
+from owrcli.estimation.tracks.errors import TrackErrors
+from owrcli.estimation.tracks.fit import TrackFit
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.estimation.tracks.search import search
 from owrcli.estimation.tracks.start import erratic_tags, starts
@@ -106,31 +106,32 @@ class Trajectories:
 
 
 def fit_trajectories(
-    found: Measurements,
+    measured: Measurements,
     fixes: Estimates,
     left_out: Bools,
     space: Space,
     site: Site,
     options: TrackOptions,
 ) -> Trajectories | None:
-    """Fit the synced measurements `found`, starting from their own `fixes`.
+    """Fit the synced measurements `measured`, starting from their own `fixes`.
 
     Returns None if there is nothing to follow.
     """
-    order = order_by(found.epochs.tag, found.epochs.time_s)
-    fixed, fixes = take(found.epochs, order), pick(fixes, order)
-    round_s, found = found.epochs.time_s[found.epoch], found.as_made()
-    order = order_by(found.epochs.tag, found.epochs.time_s)
+    order = order_by(measured.epochs.tag, measured.epochs.time_s)
+    fixed, fixes = take(measured.epochs, order), pick(fixes, order)
+    round_s, measured = measured.epochs.time_s[measured.epoch], measured.as_made()
+    order = order_by(measured.epochs.tag, measured.epochs.time_s)
     # A free clock term explains one measurement entirely.
-    telling = found.sizes > (found.clock == Clock.FREE)
+    telling = measured.sizes > (measured.clock == Clock.FREE)
     shared = shared_tags(fixed, np.where(fixes.ok, fixes.position_m, np.nan))
     chosen = order[
-        telling[order] & ~np.isin(found.epochs.tag[order], [*erratic_tags(fixed, fixes), *shared])
+        telling[order]
+        & ~np.isin(measured.epochs.tag[order], [*erratic_tags(fixed, fixes), *shared])
     ]
     if len(chosen) == 0:
         return None
-    own = found.select(chosen)
-    rows = found.rows_of(chosen)
+    own = measured.select(chosen)
+    rows = measured.rows_of(chosen)
     first = find_gaps(own.epochs.tag, round_s[rows][changes(own.epoch)], options.max_gap_s)
     problem = Problem(own, first, space)
     rows, site_m2 = rows[problem.paths.row], site.noise.sigma_m**2
@@ -139,8 +140,10 @@ def fit_trajectories(
     start_m, mirror_m = start.likelier_m, start.other_m
     # On a troubled site, blocked paths have inflated the fixes' idea of the noise.
     white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
-    errors = Errors(white_m2[problem.paths.anchor], np.zeros(len(rows)))
-    fit = Fit(start_m, motion_noise.walking(problem), 1.0 * ~left_out[rows], errors, 0.0 * rows)
+    errors = TrackErrors(white_m2[problem.paths.anchor], np.zeros(len(rows)))
+    fit = TrackFit(
+        start_m, motion_noise.walking(problem), 1.0 * ~left_out[rows], errors, 0.0 * rows
+    )
     problem.searching = site.troubled or bool(np.abs(mirror_m - start_m).max() > SAME_PLACE_M)
     if problem.searching:
         fit, rival_m = search(problem, fit, mirror_m, white_m2)
@@ -167,7 +170,7 @@ def fit_trajectories(
     )
 
 
-def _held_in_bounds(problem: Problem, fit: Fit, covariance_m2: Floats) -> Fit:
+def _held_in_bounds(problem: Problem, fit: TrackFit, covariance_m2: Floats) -> TrackFit:
     """Solve again under the constraint, wherever the track is only a few sigmas past it."""
     position_m = problem.position_m(fit.coefficients_m)
     violation = problem.space.violation(position_m, problem.basis.between_knots(covariance_m2))

@@ -166,24 +166,26 @@ def read_description(given: PathName, context: Context) -> Description:
         )
     text = read_text(SHIPPED / f"{file}.toml" if file in shipped_formats() else given, context)
     try:
-        found = from_json(Description, tomllib.loads(text), file, closed=True)
+        layout = from_json(Description, tomllib.loads(text), file, closed=True)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise OwrError(
             f"{file} is not valid TOML: {error}. Put patterns in 'single quotes'."
         ) from None
-    if found.version > VERSION:
-        raise OwrError(f"{file} has version {found.version}; this owr reads {VERSION}. Upgrade it.")
-    if not found.record:
+    if layout.version > VERSION:
+        raise OwrError(
+            f"{file} has version {layout.version}; this owr reads {VERSION}. Upgrade it."
+        )
+    if not layout.record:
         raise OwrError(f"{file} has no [[record]]. Add one for each kind of line.")
-    if len(found.delimiter or ",") != 1:
+    if len(layout.delimiter or ",") != 1:
         raise OwrError(f"{file}: a delimiter must be one character. For more, use a pattern.")
-    for pattern in filter(None, (*found.ignore, found.continues, found.recognise)):
+    for pattern in filter(None, (*layout.ignore, layout.continues, layout.recognise)):
         _check_pattern(file, pattern, extracts=False)
-    choose_radio(counter_bits=found.counter_bits)
-    if found.file_name is not None:
-        _check_pattern(f"{file}, file_name", found.file_name, extracts=True)
-    records = [_completed(f"{file}, record {n}", r, found) for n, r in enumerate(found.record, 1)]
-    if found.byte_order == "little" and found.stamps != "hex":
+    choose_radio(counter_bits=layout.counter_bits)
+    if layout.file_name is not None:
+        _check_pattern(f"{file}, file_name", layout.file_name, extracts=True)
+    records = [_completed(f"{file}, record {n}", r, layout) for n, r in enumerate(layout.record, 1)]
+    if layout.byte_order == "little" and layout.stamps != "hex":
         raise OwrError(f'{file}: byte_order is for stamps in hex. Add stamps = "hex".')
     for number, record in enumerate(records, 1):
         named = groups(record.pattern) + groups(record.each)
@@ -198,9 +200,9 @@ def read_description(given: PathName, context: Context) -> Description:
         raise OwrError(
             f"{file} mixes stamps, differences or ranges. Describe each in its own file."
         )
-    if found.interval is not None and not 0 < found.interval <= MAX_INTERVAL_S:
+    if layout.interval is not None and not 0 < layout.interval <= MAX_INTERVAL_S:
         raise OwrError(f"{file}: interval must be over 0 and at most {MAX_INTERVAL_S} s.")
-    return replace(found, record=records)
+    return replace(layout, record=records)
 
 
 def _check_pattern(where: str, pattern: str, extracts: bool) -> None:

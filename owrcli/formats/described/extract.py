@@ -25,14 +25,14 @@ from owrcli.formats.described.lines import Text, records_of
 from owrcli.formats.described.recognition import first_lines
 from owrcli.formats.described.records import Converted, Converter, Fields, Found
 from owrcli.formats.described.timing import Timing
-from owrcli.formats.grids import Parquet
 from owrcli.formats.layout import Wanted
 from owrcli.formats.prefixes import split_prefixes
 from owrcli.formats.reader import TableReader
 from owrcli.formats.skipped import SHOWN, BadLines, Skipped, quoted
-from owrcli.formats.source import Block, Source
+from owrcli.formats.source import Source, TextBlock
 from owrcli.formats.tables import FIXES, RANGES, Column, TableSpec
 from owrcli.formats.text import is_json
+from owrcli.formats.typed import Parquet
 
 # What a piece of the file gave, and the number and text of its first line that fit no record.
 Piece = tuple[Converted, tuple[int, str] | None]
@@ -92,7 +92,7 @@ class RawFile(Reader):
             return True
         self._choose(spec)
         top = first_lines(self._source)
-        block = Block(b"\n".join([*top, b""]), 1, len(top))
+        block = TextBlock(b"\n".join([*top, b""]), 1, len(top))
         texts = records_of(self.name, [block], self._layout.continues)
         tables = (self._from_text(text)[0].batch.table for text in texts)
         return any(table[spec.required[-1]].null_count < len(table) for table in tables)
@@ -106,9 +106,9 @@ class RawFile(Reader):
         timing = Timing(self, self._layout.interval, context)
         unmatched, first = 0, ""
         try:
-            for found, example in self._pieces():
-                batch = timing.timed(found.batch)
-                skipped.add(found.records, batch.bad)
+            for converted, example in self._pieces():
+                batch = timing.timed(converted.batch)
+                skipped.add(converted.records, batch.bad)
                 context.progress(f"reading {self.name}", skipped.good)
                 if example and not unmatched:
                     first = f"{self.unit} {example[0]}: {quoted(example[1])}"
@@ -116,7 +116,7 @@ class RawFile(Reader):
                     raise OwrError(
                         f"{self.name}, {first} matches no record. Add one, or ignore it."
                     )
-                unmatched += len(found.unmatched)
+                unmatched += len(converted.unmatched)
                 if len(batch.table):
                     yield batch
         finally:
@@ -188,30 +188,32 @@ class RawFile(Reader):
         by_position = any(record.pattern is None for record in self._records)
         delimiter = self._layout.delimiter or (find_delimiter(lines.whole) if by_position else "")
         fields = [one for r in self._records for one in fields_in(r, lines, delimiter, self._named)]
-        found = self._converter.convert(fields, text.numbers, wanted)
-        unmatched = found.unmatched
+        converted = self._converter.convert(fields, text.numbers, wanted)
+        unmatched = converted.unmatched
         for record in self._layout.record:  # a line for the other table is not a stray one
             if record.pattern and record not in self._records:
                 fits = pc.match_substring_regex(lines.rest.take(unmatched), record.pattern)
                 unmatched = unmatched[~flags(fits)]
-        found = replace(found, unmatched=unmatched)
-        if text.cut and text.numbers[-1:] in found.batch.lines[-1:] and _looks_cut(lines.whole):
-            found = _without(found, text.numbers[-1:], "the last line is cut off")
+        converted = replace(converted, unmatched=unmatched)
+        if text.cut and text.numbers[-1:] in converted.batch.lines[-1:] and _looks_cut(lines.whole):
+            converted = _without(converted, text.numbers[-1:], "the last line is cut off")
         if self._layout.recognise and self.spec is RANGES:  # no kit has an anchor twice in a round
-            found = _without(found, _glued(found.batch), "a cut line runs into the next")
-        return found, next(
+            converted = _without(
+                converted, _glued(converted.batch), "a cut line runs into the next"
+            )
+        return converted, next(
             ((int(text.numbers[n]), lines.whole[n].as_py()) for n in unmatched[:1]), None
         )
 
 
-def _without(found: Converted, lines: Ints, cause: str) -> Converted:
+def _without(converted: Converted, lines: Ints, cause: str) -> Converted:
     if len(lines) == 0:
-        return found
-    batch, kept = found.batch, ~np.isin(found.batch.lines, lines)
+        return converted
+    batch, kept = converted.batch, ~np.isin(converted.batch.lines, lines)
     examples = (*batch.bad.examples, *((line, cause) for line in lines[:SHOWN].tolist()))
     bad = BadLines(batch.bad.count + len(lines), examples)
     batch = Batch(batch.table.filter(kept), batch.lines[kept], bad)
-    return replace(found, batch=batch, records=found.records - len(lines))
+    return replace(converted, batch=batch, records=converted.records - len(lines))
 
 
 def _glued(batch: Batch) -> Ints:

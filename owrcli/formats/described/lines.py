@@ -14,7 +14,7 @@ from owrcli.errors import OwrError
 from owrcli.formats.arrow import flags
 from owrcli.formats.delimited import split_lines
 from owrcli.formats.prefixes import Prefixed, split_prefixes
-from owrcli.formats.source import Block
+from owrcli.formats.source import TextBlock
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,13 @@ class Text:
     cut: bool = False
 
     @classmethod
-    def of(cls, block: Block) -> "Text":
+    def of(cls, block: TextBlock) -> "Text":
         lines = split_lines(block)
         rows = np.flatnonzero(flags(pc.match_substring_regex(lines, r"\S")))
         return cls(lines.take(rows), block.first_line + rows, block.cut)
 
 
-def records_of(file: str, blocks: Iterable[Block], continues: str | None) -> Iterator[Text]:
+def records_of(file: str, blocks: Iterable[TextBlock], continues: str | None) -> Iterator[Text]:
     """A line that fits `continues` is added to the one above it, after a space."""
     held = Text(pa.array([], pa.string()), np.zeros(0, dtype=int))
     for text in map(Text.of, blocks):

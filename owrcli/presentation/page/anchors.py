@@ -27,9 +27,11 @@ _MOST_LINES = 12
 Heard = tuple[tuple[int, ...], tuple[int, ...]]
 
 
-def residual_data(found: ByAnchor, start_s: float) -> dict[str, Any]:
-    ids, some = found.kept.anchors.ids, found.sample
-    worst = sorted(found.figures, key=lambda name: -(found.figures[name].p95 or 0))[:_MOST_ANCHORS]
+def residual_data(by_anchor: ByAnchor, start_s: float) -> dict[str, Any]:
+    ids, some = by_anchor.kept.anchors.ids, by_anchor.sample
+    worst = sorted(by_anchor.figures, key=lambda name: -(by_anchor.figures[name].p95 or 0))[
+        :_MOST_ANCHORS
+    ]
     anchors = []
     for number in sorted(map(ids.index, worst)):
         rows = np.flatnonzero(some.anchor == number)
@@ -38,8 +40,8 @@ def residual_data(found: ByAnchor, start_s: float) -> dict[str, Any]:
             {
                 "name": printable(ids[number]),
                 "number": number,
-                "overTime": listed(found.over_time[number], 3),
-                "overFloor": listed(found.over_floor[number], 3),
+                "overTime": listed(by_anchor.over_time[number], 3),
+                "overFloor": listed(by_anchor.over_floor[number], 3),
                 "time": listed(some.time_s[rows] - start_s, 2),
                 "residual": listed(some.residual_m[rows], 3),
                 "blocked": some.blocked[rows].astype(int).tolist(),
@@ -48,10 +50,10 @@ def residual_data(found: ByAnchor, start_s: float) -> dict[str, Any]:
     return {
         "anchors": anchors,
         "worst": printable(worst[0]),
-        "of": len(found.figures),
-        "times": listed(found.times_s - start_s, 2),
-        "x": listed(found.x_m),
-        "y": listed(found.y_m),
+        "of": len(by_anchor.figures),
+        "times": listed(by_anchor.times_s - start_s, 2),
+        "x": listed(by_anchor.x_m),
+        "y": listed(by_anchor.y_m),
     }
 
 

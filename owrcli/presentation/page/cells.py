@@ -7,6 +7,7 @@ import numpy as np
 
 from owrcli.assessment.reporting.measured import Measured
 from owrcli.assessment.reporting.points import FixPoints
+from owrcli.assessment.reporting.residuals import EDGE_SHARE
 from owrcli.common.arrays import Floats, group_sum, nearest
 from owrcli.estimation.tracks.stored import OK
 from owrcli.formats.anchors import Anchors
@@ -16,15 +17,13 @@ _SIZES_M = np.outer(10.0 ** np.arange(-1, 11), [1, 2, 2.5, 5]).ravel()
 # Cells grow until those with any rows have this many on average. One with fewer is left blank.
 _USUAL_ROWS = 15
 _FEWEST_ROWS = 3
-# Wild fixes must not stretch the grid.
-_EDGE_SHARE = 0.001
 _DOP_SAMPLE = 300
 # For fixes that state no sigmas and have no truth: what a DW1000's datasheet promises.
 _ASSUMED_NOISE_M = 0.1
 
 
 @dataclass(frozen=True)
-class Cells:
+class FloorCells:
     """Each figure is [y, x], and NaN where it is unknown. Errors are horizontal RMS."""
 
     x_m: Floats
@@ -36,12 +35,12 @@ class Cells:
     noise_m: float  # of one measurement, behind the prediction
 
 
-def floor_cells(run: Measured, some: FixPoints, anchors: Anchors | None) -> Cells | None:
+def floor_cells(run: Measured, some: FixPoints, anchors: Anchors | None) -> FloorCells | None:
     """`some` is a sample of the run."""
     seen_m = _places_m(some)
     if len(seen_m := seen_m[~np.isnan(seen_m[:, 0])]) == 0:
         return None
-    ends_m = np.quantile(seen_m, [_EDGE_SHARE, 1 - _EDGE_SHARE], axis=0, method="nearest")
+    ends_m = np.quantile(seen_m, [EDGE_SHARE, 1 - EDGE_SHARE], axis=0, method="nearest")
     ends_m = np.vstack([ends_m, anchors.position_m[:, :2]]) if anchors else ends_m
     sizes_m = _SIZES_M[np.ptp(ends_m, axis=0).max() / _MOST_ACROSS <= _SIZES_M][:4]
     size_m = next(
@@ -64,8 +63,10 @@ def floor_cells(run: Measured, some: FixPoints, anchors: Anchors | None) -> Cell
         centres_m = np.stack(np.meshgrid(x_m, y_m), axis=-1).reshape(-1, 2)
         hdop, noise_m = _predicted(some, anchors, centres_m)
         predicted_m = (hdop * noise_m).reshape(deep, wide)
-    return Cells(
-        *(x_m, y_m, float(size_m)),
+    return FloorCells(
+        x_m=x_m,
+        y_m=y_m,
+        size_m=float(size_m),
         error_m=np.sqrt(sum_m2 / np.where(matched >= _FEWEST_ROWS, matched, np.nan)),
         availability=solved / np.where(rows >= _FEWEST_ROWS, rows, np.nan),
         predicted_m=predicted_m,

@@ -8,13 +8,14 @@ from owrcli.assessment.reporting.blocked import often_blocked
 from owrcli.assessment.reporting.document import LABELS
 from owrcli.assessment.reporting.measured import Measured
 from owrcli.assessment.reporting.points import FixPoints, Points
+from owrcli.assessment.reporting.residuals import TIME_BINS
 from owrcli.common.arrays import Floats, Ints, order_by, split_by, take
 from owrcli.common.text import naturally, printable
 from owrcli.estimation.rows.run import Kept
 from owrcli.estimation.tracks.stored import OK
 from owrcli.formats.anchors import Anchors
 from owrcli.presentation.page.anchors import Heard, heard_by
-from owrcli.presentation.page.cells import Cells, floor_cells
+from owrcli.presentation.page.cells import FloorCells, floor_cells
 from owrcli.presentation.page.numbers import listed, whole_numbers
 
 # For all runs together. A point takes about 55 bytes.
@@ -23,7 +24,6 @@ _MOST_TAGS = 300
 _MOST_SETS = 4_000
 _MOST_BLOCKED = 25
 _MOST_STATUSES = 10
-_TIME_BINS = 120
 _ROWS_A_BIN = 5
 _CURVE = np.linspace(0, 1, 201)
 
@@ -105,7 +105,7 @@ def _tags(run: Measured, points: Points, extra: dict[str, Floats]) -> list[dict[
 def _over_time(run: Measured) -> dict[str, Any]:
     """Count every row's status, and every anchor left out, in bins of time."""
     assert run.blocked  # it is there for fixes
-    bins, ids = int(np.clip(run.rows // _ROWS_A_BIN, 1, _TIME_BINS)), run.blocked.ids
+    bins, ids = int(np.clip(run.rows // _ROWS_A_BIN, 1, TIME_BINS)), run.blocked.ids
     width = max(run.span.end_s - run.span.start_s if run.span else run.rows, 1e-3) / bins
     statuses, blocked = np.zeros((len(run.statuses), bins)), np.zeros((len(ids), bins))
     for points in run.parts:
@@ -128,7 +128,7 @@ def _over_time(run: Measured) -> dict[str, Any]:
     }
 
 
-def _cells(cells: Cells) -> dict[str, Any]:
+def _cells(cells: FloorCells) -> dict[str, Any]:
     return {
         "x": listed(cells.x_m),
         "y": listed(cells.y_m),

@@ -18,6 +18,6 @@ def listed(values: Floats, decimals: int = 4) -> list[Any]:
 def whole_numbers(rows: Floats) -> list[list[int | None]]:
     """A row with nothing known is empty."""
     return [
-        [None if np.isnan(v) else int(v) for v in row.tolist()] * (not np.isnan(row).all())
+        ([None if np.isnan(v) else int(v) for v in row.tolist()] if not np.isnan(row).all() else [])
         for row in np.rint(rows)
     ]

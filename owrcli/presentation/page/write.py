@@ -28,7 +28,7 @@ from owrcli.formats.source import PathName, read_text
 from owrcli.presentation.page.anchors import link_data, residual_data
 from owrcli.presentation.page.charts import MOST_POINTS, chart_data
 from owrcli.presentation.page.numbers import listed
-from owrcli.presentation.page.origin import Origin
+from owrcli.presentation.page.provenance import Provenance
 from owrcli.presentation.plots.canvas import COLOURS, GOOD_TO_BAD, need
 from owrcli.presentation.plots.floor_plan import FloorPlan
 from owrcli.presentation.views import report as view
@@ -131,7 +131,12 @@ def _data(page: Page, anchors: Anchors | None, unit: view.Unit, plan: FloorPlan 
 
 
 def write_page(
-    path: PathName, page: Page, subject: str, extras: Extras, origin: Origin, context: Context
+    path: PathName,
+    page: Page,
+    subject: str,
+    extras: Extras,
+    provenance: Provenance,
+    context: Context,
 ) -> None:
     import jinja2
 
@@ -153,7 +158,7 @@ def write_page(
     view.gates(gates, report)
     if report.runs:
         view.compare(compared, report.runs, unit, has_truth)
-    inputs.table(["input", "file", "bytes", "SHA-256"], origin.described(), left=(0, 1, 3))
+    inputs.table(["input", "file", "bytes", "SHA-256"], provenance.described(), left=(0, 1, 3))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("owrcli.presentation.page", "assets"),
         autoescape=True,
@@ -175,7 +180,7 @@ def write_page(
         cards=_cards(report, unit),
         has_truth=has_truth,
         failed=[
-            f"{g.run}: " * bool(report.runs) + spelled(g) for g in report.gates if not g.passed
+            (f"{g.run}: " if report.runs else "") + spelled(g) for g in report.gates if not g.passed
         ],
         gates=gates,
         compared=compared,
@@ -185,7 +190,7 @@ def write_page(
         blamed=of_runs(view.anchors),
         calibration=calibration,
         inputs=inputs,
-        command=origin.command,
+        command=provenance.command,
         version=__version__,
         most_rows=_MOST_ROWS // len(shown),
         most_characters=_MOST_CHARACTERS,

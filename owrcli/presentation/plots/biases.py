@@ -50,5 +50,5 @@ def draw_biases(figure: Any, calibration: Calibration, anchors: Anchors) -> None
     for axes in panels.flat[len(shown) :]:
         axes.remove()
     figure.colorbar(image, ax=list(panels.flat[: len(shown)]), label="bias (cm)", shrink=0.8)
-    box = "; the truth stayed in the dotted box" * bool(learnt)
+    box = "; the truth stayed in the dotted box" if learnt else ""
     figure.suptitle(f"Each anchor's bias over x and y (m), at z = {height_m:.1f} m{box}")

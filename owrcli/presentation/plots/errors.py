@@ -7,6 +7,7 @@ import numpy as np
 from owrcli.assessment.reporting.document import LABELS
 from owrcli.assessment.reporting.measured import Measured
 from owrcli.assessment.reporting.points import Points
+from owrcli.assessment.reporting.residuals import TIME_BINS
 from owrcli.assessment.reporting.sizes import Sizes
 from owrcli.common.arrays import Bools, Floats, Ints, changes, group_quantile, order_by
 from owrcli.formats.anchors import Anchors
@@ -27,7 +28,6 @@ from owrcli.presentation.plots.floor_plan import FloorPlan
 _SAMPLE = 200_000
 _MOST_POINTS = 30_000
 _MOST_NAMED_TAGS = 14
-_TIME_BINS = 120
 # Curves further apart than this share a logarithmic axis.
 _LOG_RATIO = 8
 # More fixes than this are drawn so small that the truth must go behind them.
@@ -178,7 +178,7 @@ def _over_time(axes: Any, time_s: Floats, size: Floats, number: int, alone: bool
     known = ~np.isnan(size)
     timed = not np.isnan(time_s[known]).any()
     since = (time_s - np.nanmin(time_s) if timed else np.arange(len(size)))[known]
-    size, bins = size[known], int(np.clip(known.sum() // 25, 1, _TIME_BINS))
+    size, bins = size[known], int(np.clip(known.sum() // 25, 1, TIME_BINS))
     width = max(float(since.max()), 1e-9) / bins
     place = np.minimum(since / width, bins - 1).astype(int)
     middle, (p50, p95) = (

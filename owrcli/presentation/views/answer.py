@@ -51,7 +51,7 @@ def accuracy(run: Run) -> str:
     """Say in a sentence or two how good a run is."""
     said = f"{percent(run.availability)} of {counted(run.counts.frames, noun(run))} "
     said += "are usable." if run.errors.range or run.errors.difference else "have a position."
-    kinds = ["range", "difference", *["spatial"] * (not run.fixed_height), "horizontal"]
+    kinds = ["range", "difference", *(["spatial"] if not run.fixed_height else []), "horizontal"]
     if run.counts.horizontal > run.counts.solved / 2:
         kinds = ["horizontal"]
     for kind in kinds:

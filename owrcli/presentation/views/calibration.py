@@ -9,44 +9,46 @@ from owrcli.presentation.views.sheet import Sheet, number, percent
 _FEW_LINKS = 30
 
 
-def calibration_sheet(found: Calibration, show_absolute: bool = False) -> Sheet:
+def calibration_sheet(calibration: Calibration, show_absolute: bool = False) -> Sheet:
     out = Sheet()
-    answer.first(out, _verdict(found), found.findings, "Nothing looks wrong.")
-    calibration_tables(out, found, show_absolute)
-    answer.last(out, found.findings)
+    answer.first(out, _verdict(calibration), calibration.findings, "Nothing looks wrong.")
+    calibration_tables(out, calibration, show_absolute)
+    answer.last(out, calibration.findings)
     return out
 
 
-def _verdict(found: Calibration) -> str:
-    known = sum(a.delay is not None or a.bias is not None for a in found.anchors.values())
-    said = f"The delays of {known} of {counted(len(found.anchors), 'anchor')} are estimated."
-    suspect = sum(link.suspect for link in found.links)
-    return said + f" Of {counted(len(found.links), 'link')}, {suspect} look faulty." * bool(
-        found.links
+def _verdict(calibration: Calibration) -> str:
+    known = sum(a.delay is not None or a.bias is not None for a in calibration.anchors.values())
+    said = f"The delays of {known} of {counted(len(calibration.anchors), 'anchor')} are estimated."
+    suspect = sum(link.suspect for link in calibration.links)
+    return said + (
+        f" Of {counted(len(calibration.links), 'link')}, {suspect} look faulty."
+        if calibration.links
+        else ""
     )
 
 
-def calibration_tables(out: Sheet, found: Calibration, show_absolute: bool = False) -> None:
-    if found.links:
-        out.heading(f"Anchors (reference {found.reference})")
-        _anchors(out, found)
+def calibration_tables(out: Sheet, calibration: Calibration, show_absolute: bool = False) -> None:
+    if calibration.links:
+        out.heading(f"Anchors (reference {calibration.reference})")
+        _anchors(out, calibration)
     else:
         out.heading("Anchors")
         out.line("No frames between anchors, so no offsets or links to show.")
-    _biases(out, found)
-    if found.firmware:
-        _firmware(out, found.firmware)
-    if found.learnt:
-        _learnt(out, found.learnt)
-    if found.links:
-        _links(out, found)
-    if found.exchanges or show_absolute:
+    _biases(out, calibration)
+    if calibration.firmware:
+        _firmware(out, calibration.firmware)
+    if calibration.learnt:
+        _learnt(out, calibration.learnt)
+    if calibration.links:
+        _links(out, calibration)
+    if calibration.exchanges or show_absolute:
         out.heading("Exchanges")
-        out.line(f"{counted(found.exchanges, 'double-sided exchange')}.")
-    if (absolute := found.absolute) and (absolute.used or show_absolute):
+        out.line(f"{counted(calibration.exchanges, 'double-sided exchange')}.")
+    if (absolute := calibration.absolute) and (absolute.used or show_absolute):
         out.line(
-            f"The paper's absolute offset of {found.reference} is {absolute.offset_ppm:+,.0f} "
-            f"ppm with a sigma of {absolute.sigma_ppm:,.0f}: "
+            f"The paper's absolute offset of {calibration.reference} is "
+            f"{absolute.offset_ppm:+,.0f} ppm with a sigma of {absolute.sigma_ppm:,.0f}: "
             + (
                 "used to scale ranges."
                 if absolute.used
@@ -55,10 +57,10 @@ def calibration_tables(out: Sheet, found: Calibration, show_absolute: bool = Fal
         )
 
 
-def _firmware(out: Sheet, found: Firmware) -> None:
+def _firmware(out: Sheet, firmware: Firmware) -> None:
     out.heading("Antenna delays for the firmware (register units of 15.65 ps, or 4.69 mm)")
-    radios = [("anchor", *one) for one in found.anchors.items()]
-    radios += [("tag", *one) for one in found.tags.items()]
+    radios = [("anchor", *one) for one in firmware.anchors.items()]
+    radios += [("tag", *one) for one in firmware.tags.items()]
     out.table(
         ["radio", "", "add to TX", "add to RX", "sigma"],
         (
@@ -72,14 +74,14 @@ def _firmware(out: Sheet, found: Firmware) -> None:
         "ranges shorter. Only the total of transmit and receive can be measured, so it is split "
         "equally; where a kit has one value for both, add the figure once."
     )
-    if found.only_sums:
+    if firmware.only_sums:
         out.line(
             "Only the sum for a tag and an anchor is known. Apply all of these together, or move "
             "the same amount from every tag to every anchor."
         )
 
 
-def _anchors(out: Sheet, found: Calibration) -> None:
+def _anchors(out: Sheet, calibration: Calibration) -> None:
     header = [
         "\nanchor",
         "\nstate",
@@ -94,21 +96,24 @@ def _anchors(out: Sheet, found: Calibration) -> None:
     ]
     rows = (
         [
-            *(name, a.state, number(a.offset_ppm, 4, sign="+"), number(a.offset_sigma_ppm, 4)),
-            *(
-                number(a.drift_ppm_min, 2, sign="+"),
-                number(a.delay, 1, 100),
-                number(a.delay_sigma, 1, 100),
-            ),
-            *(number(a.residual, 1, 100), f"{a.frames:,}", str(a.restarts)),
+            name,
+            a.state,
+            number(a.offset_ppm, 4, sign="+"),
+            number(a.offset_sigma_ppm, 4),
+            number(a.drift_ppm_min, 2, sign="+"),
+            number(a.delay, 1, 100),
+            number(a.delay_sigma, 1, 100),
+            number(a.residual, 1, 100),
+            f"{a.frames:,}",
+            str(a.restarts),
         ]
-        for name, a in found.anchors.items()
+        for name, a in calibration.anchors.items()
     )
     out.table(header, rows, left=(0, 1))
 
 
-def _biases(out: Sheet, found: Calibration) -> None:
-    if biased := {name: a for name, a in found.anchors.items() if a.bias is not None}:
+def _biases(out: Sheet, calibration: Calibration) -> None:
+    if biased := {name: a for name, a in calibration.anchors.items() if a.bias is not None}:
         out.heading("Biases left after the delays")
         out.table(
             ["anchor", "bias cm", "sigma cm", "from", "noise cm"],
@@ -124,13 +129,13 @@ def _biases(out: Sheet, found: Calibration) -> None:
             ),
             left=(0, 3),
         )
-    if found.tags:
+    if calibration.tags:
         out.heading("Tags' antenna delays")
         out.table(
             ["tag", "delay cm", "sigma cm"],
             (
                 [n, number(tag.delay, 1, 100, "+"), number(tag.delay_sigma, 1, 100)]
-                for n, tag in found.tags.items()
+                for n, tag in calibration.tags.items()
             ),
         )
 
@@ -139,7 +144,10 @@ def _learnt(out: Sheet, learnt: Learnt) -> None:
     out.heading("Error of one clear measurement, on held-out stretches")
     out.table(
         ["model", "RMS cm", ""],
-        ([n, number(e, 1, 100), "kept" * (n == learnt.model)] for n, e in learnt.held_out.items()),
+        (
+            [n, number(e, 1, 100), ("kept" if n == learnt.model else "")]
+            for n, e in learnt.held_out.items()
+        ),
         left=(0, 2),
     )
     if learnt.fixes_before is not None:
@@ -155,28 +163,30 @@ def _learnt(out: Sheet, learnt: Learnt) -> None:
     )
     out.line(
         f"The run covered {learnt.covered:.0%} of the floor among the anchors: {box} m."
-        + " Away from there the correction fades, and the sigmas grow." * bool(learnt.surfaces)
+        + (" Away from there the correction fades, and the sigmas grow." if learnt.surfaces else "")
     )
 
 
-def _links(out: Sheet, found: Calibration) -> None:
-    everything = len(found.links) <= _FEW_LINKS and all(n.distance is None for n in found.links)
-    links = [link for link in found.links if link.suspect or everything]
+def _links(out: Sheet, calibration: Calibration) -> None:
+    everything = len(calibration.links) <= _FEW_LINKS and all(
+        n.distance is None for n in calibration.links
+    )
+    links = [link for link in calibration.links if link.suspect or everything]
     out.heading(
-        "Links" if everything else f"Suspect links ({len(links):,} of {len(found.links):,})"
+        "Links" if everything else f"Suspect links ({len(links):,} of {len(calibration.links):,})"
     )
     if not links:
         out.line("None.")
         return
     rows = (
         [
-            *(
-                f"{n.a}-{n.b}",
-                number(n.range, 2),
-                number(n.distance, 2),
-                number(n.excess, 2, sign="+"),
-            ),
-            *(number(n.jitter, 1, 100), percent(n.loss), ", ".join(n.faults)),
+            f"{n.a}-{n.b}",
+            number(n.range, 2),
+            number(n.distance, 2),
+            number(n.excess, 2, sign="+"),
+            number(n.jitter, 1, 100),
+            percent(n.loss),
+            ", ".join(n.faults),
         ]
         for n in sorted(links, key=lambda link: -abs(link.excess or 0))
     )

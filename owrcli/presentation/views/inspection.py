@@ -11,52 +11,64 @@ from owrcli.presentation.views.sheet import Sheet, number, percent
 _WIDEST_MATRIX = 80  # characters
 
 
-def inspection_sheet(found: Inspection) -> Sheet:
+def inspection_sheet(inspection: Inspection) -> Sheet:
     out = Sheet()
-    answer.first(out, found.kind, found.findings, "Nothing looks wrong.")
-    out.heading(found.name)
-    noun = "blinks" if any("blinks" in tag.does for tag in found.tags.values()) else "rounds"
-    radio, when = found.radio, "" if found.has_time else " (no time column: by the counters)"
-    if UNIX_S[0] < found.start < UNIX_S[1]:
-        when = f" from {datetime.fromtimestamp(found.start, UTC):%Y-%m-%d %H:%M:%S} UTC"
-    out.line(f"{found.span:,.1f} s{when}")
+    answer.first(out, inspection.kind, inspection.findings, "Nothing looks wrong.")
+    out.heading(inspection.name)
+    noun = "blinks" if any("blinks" in tag.does for tag in inspection.tags.values()) else "rounds"
+    radio, when = (
+        inspection.radio,
+        "" if inspection.has_time else " (no time column: by the counters)",
+    )
+    if UNIX_S[0] < inspection.start < UNIX_S[1]:
+        when = f" from {datetime.fromtimestamp(inspection.start, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    out.line(f"{inspection.span:,.1f} s{when}")
     wraps = f"wrap every {radio.wrap_s:.3g} s" if radio.wraps else "never wrap"
-    if found.has_stamps:
+    if inspection.has_stamps:
         out.line(f"{radio.name}: counters at {radio.tick_hz / 1e9:.6g} GHz that {wraps}")
     out.line(
         ", ".join(
             f"{name.replace('_', ' ').replace('blink', noun[:-1])} {n:,}"
-            for name, n in found.counts.items()
+            for name, n in inspection.counts.items()
             if n
         )
     )
-    out.heading(f"Anchors ({len(found.anchors):,})")
-    power = any(anchor.power is not None for anchor in found.anchors.values())
+    out.heading(f"Anchors ({len(inspection.anchors):,})")
+    power = any(anchor.power is not None for anchor in inspection.anchors.values())
     out.table(
-        ["anchor", "frames out", "frames in", noun, "wraps", "restarts", "gaps"] + ["dBm"] * power,
+        ["anchor", "frames out", "frames in", noun, "wraps", "restarts", "gaps"]
+        + (["dBm"] if power else []),
         (
-            [name, *(f"{n:,}" for n in list(vars(a).values())[:6]), *[number(a.power)] * power]
-            for name, a in found.anchors.items()
+            [
+                name,
+                *(f"{n:,}" for n in list(vars(a).values())[:6]),
+                *([number(a.power)] if power else []),
+            ]
+            for name, a in inspection.anchors.items()
         ),
     )
-    _links(out, found)
-    _tags(out, found, noun)
-    if found.gaps:
+    _links(out, inspection)
+    _tags(out, inspection, noun)
+    if inspection.gaps:
         out.heading("Gaps and restarts (seconds from the start)")
         out.table(
             ["anchor", "from", "to", ""],
             (
                 [
                     g.anchor or "(whole log)",
-                    number(g.start - found.start),
-                    number(g.end - found.start),
-                    "restart" * g.restart
-                    + "or whole wraps more" * (g.anchor is None and not found.has_time),
+                    number(g.start - inspection.start),
+                    number(g.end - inspection.start),
+                    ("restart" if g.restart else "")
+                    + (
+                        "or whole wraps more"
+                        if g.anchor is None and not inspection.has_time
+                        else ""
+                    ),
                 ]
-                for g in sorted(found.gaps, key=lambda gap: gap.start)
+                for g in sorted(inspection.gaps, key=lambda gap: gap.start)
             ),
         )
-    answer.last(out, found.findings)
+    answer.last(out, inspection.findings)
     return out
 
 
@@ -64,11 +76,11 @@ def _loss(share: float) -> str:
     return f"{share:.0%}" if share <= 0.99 else ">99%"
 
 
-def _links(out: Sheet, found: Inspection) -> None:
-    if not found.links:
+def _links(out: Sheet, inspection: Inspection) -> None:
+    if not inspection.links:
         return
-    ids, loss = list(found.anchors), {(n.sender, n.receiver): n.loss for n in found.links}
-    senders = list(dict.fromkeys(link.sender for link in found.links))
+    ids, loss = list(inspection.anchors), {(n.sender, n.receiver): n.loss for n in inspection.links}
+    senders = list(dict.fromkeys(link.sender for link in inspection.links))
     if (len(ids) + 1) * (max(4, *map(len, ids)) + 2) < _WIDEST_MATRIX:
         out.heading("Who hears whom: loss from each sender (row) to each receiver")
         out.table(
@@ -88,10 +100,10 @@ def _links(out: Sheet, found: Inspection) -> None:
     )
 
 
-def _tags(out: Sheet, found: Inspection, noun: str) -> None:
-    if not found.tags:
+def _tags(out: Sheet, inspection: Inspection, noun: str) -> None:
+    if not inspection.tags:
         return
-    out.heading(f"Tags ({len(found.tags):,})")
+    out.heading(f"Tags ({len(inspection.tags):,})")
     out.table(
         ["tag", noun, "rate Hz", "anchors in each", "with 4 or more"],
         (
@@ -102,12 +114,12 @@ def _tags(out: Sheet, found: Inspection, noun: str) -> None:
                 number(t.anchors),
                 percent(t.solvable / t.blinks),
             ]
-            for n, t in found.tags.items()
+            for n, t in inspection.tags.items()
         ),
     )
     out.line(
         f"{noun.capitalize()} with "
         + ", ".join(
-            f"{counted(int(n), 'anchor')}: {blinks:,}" for n, blinks in found.heard_by.items()
+            f"{counted(int(n), 'anchor')}: {blinks:,}" for n, blinks in inspection.heard_by.items()
         )
     )

@@ -68,7 +68,7 @@ def report_sheet(report: Report, first: Measured | None, has_truth: bool, bar: s
 
 def verdict(report: Report) -> str:
     return " ".join(
-        f"{Path(run.name).name}: " * bool(report.runs) + answer.accuracy(run)
+        (f"{Path(run.name).name}: " if report.runs else "") + answer.accuracy(run)
         for run in (report.runs or [report])[: answer.TOP]
     )
 
@@ -88,25 +88,30 @@ def residuals(out: Sheet, report: Report, unit: Unit) -> None:
         (
             [
                 name,
-                f"{found.count:,}",
-                unit(found.median, "+"),
-                unit(found.spread),
-                unit(found.p95, "+"),
-                percent(found.left_out_share),
-                ", ".join(f"{value_m:z.1f}" for value_m in found.longest_at or ()),
+                f"{anchor_residuals.count:,}",
+                unit(anchor_residuals.median, "+"),
+                unit(anchor_residuals.spread),
+                unit(anchor_residuals.p95, "+"),
+                percent(anchor_residuals.left_out_share),
+                ", ".join(f"{value_m:z.1f}" for value_m in anchor_residuals.longest_at or ()),
             ]
-            for name, found in report.residuals.items()
+            for name, anchor_residuals in report.residuals.items()
         ),
     )
 
 
 def gates(out: Sheet, report: Report) -> None:
     if report.gates:
-        out.heading("Limits" + " (m)" * all(g.figure not in SHARES for g in report.gates))
+        out.heading(
+            "Limits" + (" (m)" if all(g.figure not in SHARES for g in report.gates) else "")
+        )
         rows = (
             [
-                *(g.figure, number(g.value, 4), f"{g.limit:g}"),
-                *("passed" if g.passed else "FAILED", g.run * bool(report.runs)),
+                g.figure,
+                number(g.value, 4),
+                f"{g.limit:g}",
+                "passed" if g.passed else "FAILED",
+                g.run * bool(report.runs),
             ]
             for g in report.gates
         )
@@ -126,8 +131,8 @@ def alignment(out: Sheet, run: Run, unit: Unit) -> None:
     out.table(
         [LABELS[kind], *STATISTICS],
         (
-            [when, *map(unit, vars(getattr(found, kind)).values())]
-            for when, found in (("before", fit.before), ("after", run.errors))
+            [when, *map(unit, vars(getattr(errors, kind)).values())]
+            for when, errors in (("before", fit.before), ("after", run.errors))
         ),
     )
 
@@ -140,13 +145,16 @@ def counts(out: Sheet, run: Run, has_truth: bool) -> None:
     rows = [
         [f"{answer.noun(run)}s", f"{found.frames:,}", ""],
         ["solved", f"{found.solved:,}", f"availability {percent(run.availability)}"],
-        *[["with no height", f"{found.horizontal:,}", "status horizontal"]]
-        * bool(found.horizontal),
+        *(
+            [["with no height", f"{found.horizontal:,}", "status horizontal"]]
+            if found.horizontal
+            else []
+        ),
         ["not solved", f"{found.frames - found.solved:,}", rest(found.unsolved)],
         [
             "matched to truth",
             f"{found.matched:,}",
-            f"time offset {run.time_offset:+.3f} s" * bool(run.time_offset),
+            (f"time offset {run.time_offset:+.3f} s" if run.time_offset else ""),
         ],
         ["not matched", f"{found.solved - found.matched:,}", rest(found.unmatched)],
     ]
@@ -258,8 +266,11 @@ def groups(out: Sheet, run: Run, unit: Unit) -> None:
         ["\ntag", "\nat x, y (m)", "\nrows", *of_errors, "horiz. scatter\np50"],
         (
             [
-                *(g.tag, ", ".join(f"{v:.2f}" for v in (g.truth or [])[:2]), f"{g.frames:,}"),
-                *(*errors_of(g), unit.percentiles(g.scatter, "horizontal")[0]),
+                g.tag,
+                ", ".join(f"{v:.2f}" for v in (g.truth or [])[:2]),
+                f"{g.frames:,}",
+                *errors_of(g),
+                unit.percentiles(g.scatter, "horizontal")[0],
             ]
             for g in run.stops
         ),

@@ -16,6 +16,7 @@ from owrcli.formats.calibration import AbsoluteOffset
 from owrcli.recording.clocks.pairs import pair_key
 from owrcli.recording.clocks.whole import log_windows
 from owrcli.recording.log.rows import Rows
+from owrcli.recording.log.stamps import SHORT_WRAP_S
 from owrcli.recording.log.store import Log
 
 # Frames further apart than this are not each other's replies.
@@ -24,8 +25,6 @@ CRYSTAL_TOLERANCE_PPM = 20.0
 # No tape or antenna delay is known better than this.
 _BEST_SURVEY_M = 0.001
 _DISORDERED = 0.1
-# A counter that wraps within this may do so between frames.
-_SHORT_WRAP_S = 2 * MAX_LAG_S
 # A jump in a counter is replaced by a gap this long, which no reply spans.
 _JUMP_S = 4 * MAX_LAG_S
 # No crystal is further off than this.
@@ -79,11 +78,11 @@ def _of_window(frames: Rows, window: Window, log: Log) -> Exchanges:
     ratio = np.maximum(reply_b + round_b, 1) / np.maximum(round_a + reply_a, 1)  # eq. 4
     flight_ticks = (round_a - reply_a + (round_b - reply_b) / ratio) / 4  # eq. 5
     range_m = flight_ticks * radio.tick_m  # eq. 6
-    found = Exchanges(
+    exchanges = Exchanges(
         poll.sender, poll.receiver, window.start + poll.time, (ratio - 1) * 1e6, range_m
     )
     sound = np.flatnonzero((np.abs(ratio - 1) < MAX_RELATIVE_OFFSET) & (abs(range_m) < MAX_RANGE_M))
-    return take(found, sound[np.argsort(found.time_s[sound], kind="stable")])
+    return take(exchanges, sound[np.argsort(exchanges.time_s[sound], kind="stable")])
 
 
 def _in_order(frames: Rows, radio: Radio, has_time: bool) -> tuple[Rows, Ints, Ints]:
@@ -93,7 +92,7 @@ def _in_order(frames: Rows, radio: Radio, has_time: bool) -> tuple[Rows, Ints, I
     frames, pair = take(frames, order := order_by(number, frames.time)), number[order]
     stamp = np.where(frames.sender < frames.receiver, frames.tx, frames.rx)
     # Time that was made from the counters adds nothing to them, unless they wrap between frames.
-    host_s = np.diff(frames.time, prepend=0) * (has_time or radio.wrap_s < _SHORT_WRAP_S)
+    host_s = np.diff(frames.time, prepend=0) * (has_time or radio.wrap_s < SHORT_WRAP_S)
     step = radio.unwrap(np.diff(stamp, prepend=0), host_s)
     jumps = changes(pair) | (np.abs(step / radio.tick_hz - host_s) > MAX_LAG_S)
     back = (step < 0) & ~jumps

@@ -22,7 +22,7 @@ from owrcli.recording.clocks.model import WindowClocks
 from owrcli.recording.clocks.noise import USUAL_NOISE_M, clock_wander, link_curvature, link_noise
 from owrcli.recording.clocks.runs import find_runs
 from owrcli.recording.clocks.segments import place_frames
-from owrcli.recording.clocks.spline import Grid, Network
+from owrcli.recording.clocks.spline import ClockKnots, Network
 from owrcli.recording.clocks.steps import cut_runs, find_steps
 from owrcli.recording.log.rows import Rows
 
@@ -87,7 +87,7 @@ def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> Wi
     # Noise and wander weigh the same over (noise^2 * interval between stamps / wander)^(1/4).
     step_s = _KNOT_SHARE * (usual_m**2 * lived_s / (2 * len(link) * wander.max())) ** 0.25
     step_s = max(float(np.clip(step_s, *KNOT_STEP_S)), lived_s / _MOST_COEFFICIENTS)
-    grid = Grid.covering(lives.start_s - beyond_s, lives.end_s + beyond_s, step_s)
+    grid = ClockKnots.covering(lives.start_s - beyond_s, lives.end_s + beyond_s, step_s)
     ends, times_s = (
         np.stack([placed.source, placed.target]),
         np.stack([placed.sent_s, placed.heard_s]),
@@ -119,8 +119,18 @@ def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> Wi
         radio,
     )
     return WindowClocks(
-        *(window, radio, segments, lives, grid, network.coefficients_m, network.variances_m2()),
-        *(first_island_s, islands, links, jitter_s, float(np.sqrt(np.median(wander)))),
+        window=window,
+        radio=radio,
+        segments=segments,
+        lives=lives,
+        grid=grid,
+        coefficients_m=network.coefficients_m,
+        variance_m2=network.variances_m2(),
+        first_island_s=first_island_s,
+        islands=islands,
+        links=links,
+        jitter_s=jitter_s,
+        wander=float(np.sqrt(np.median(wander))),
         steps=steps,
     )
 

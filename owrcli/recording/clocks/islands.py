@@ -6,10 +6,12 @@ from owrcli.common.arrays import Floats, Ints, changes, group_numbers
 from owrcli.common.graph import components
 from owrcli.recording.clocks.model import ISLAND_STEP_S
 from owrcli.recording.clocks.segments import Placed
-from owrcli.recording.clocks.spline import Grid
+from owrcli.recording.clocks.spline import ClockKnots
 
 
-def find_islands(frames: Placed, segments: int, reach_s: Floats, grid: Grid) -> tuple[float, Ints]:
+def find_islands(
+    frames: Placed, segments: int, reach_s: Floats, grid: ClockKnots
+) -> tuple[float, Ints]:
     """Return the first step's time, and for each step and segment the island's lowest segment.
 
     A frame keeps its link alive for `reach_s` before and after it.

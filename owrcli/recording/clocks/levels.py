@@ -61,8 +61,8 @@ class Flights:
         expected_m = np.where(two_way, (links.flight_m + links.flight_m[back]) / 2, expected_m)
 
         variance_m2 = flight_variance_m2(links) + (_ASYMMETRY * links.jitter_m) ** 2
-        doubt_m = np.where(ranged, USUAL_MISFIT_M, USUAL_SPREAD_M)
-        sigma_m = np.sqrt(variance_m2 + np.where(two_way, variance_m2[back], doubt_m**2))
+        sigma_m = np.where(ranged, USUAL_MISFIT_M, USUAL_SPREAD_M)
+        sigma_m = np.sqrt(variance_m2 + np.where(two_way, variance_m2[back], sigma_m**2))
         rise_m, trust = expected_m - links.flight_m, np.ones(len(sigma_m))
         for _ in range(_ROUNDS):
             level_m = solve_levels(

@@ -12,7 +12,8 @@ from owrcli.common.arrays import (
     group_scatter,
 )
 from owrcli.common.radio import SEND_STEP_TICKS, Radio
-from owrcli.recording.clocks.model import Links
+from owrcli.recording.clocks.model import ClockLinks
+from owrcli.recording.clocks.noise import QUIET_QUANTILE
 from owrcli.recording.clocks.segments import Placed, Segments
 
 # A beat is a link's regular interval between frames. Fewer frames than this do not show one.
@@ -38,7 +39,6 @@ _ROUNDING_FRAMES = 16.0
 _LEAST_ROUNDING_M = 0.1
 # Or its sender's quietest links jitter by the rounding's own sigma, to within this factor.
 _ROUNDING_RATIO = 1.4
-_QUIET_QUANTILE = 0.25
 # The wave of a stamp's low bits has amplitude 1 if they hold still, and near 0 if they are uniform.
 _STILL_AMPLITUDE = 0.5
 # What this many receivers all missed was never sent.
@@ -57,7 +57,7 @@ def describe_links(
     outlier: Bools,
     counted: Bools,
     radio: Radio,
-) -> Links:
+) -> ClockLinks:
     """`flight_m`, `outlier` and `counted` (in the window, not its margins) have a row a frame."""
     size, heads = len(sigma_m), np.flatnonzero(changes(link))
     low_m, middle_m = group_quantile(
@@ -76,7 +76,7 @@ def describe_links(
         _due(placed, link, heads, frames, counted),
         _aired(placed, heads, counted),
     )
-    return Links(
+    return ClockLinks(
         source=placed.source[heads],
         target=placed.target[heads],
         flight_m=centre_m + group_mean(link, apart_m, size, direct),
@@ -122,7 +122,7 @@ def _misses_rounding(
     correlated = (share > _ROUNDING_SHARE) & (share * count > _ROUNDING_FRAMES)
 
     source = placed.source[changes(link)]
-    quiet_m = group_quantile(source, noise_m, source.max() + 1, _QUIET_QUANTILE)[source]
+    quiet_m = group_quantile(source, noise_m, source.max() + 1, QUIET_QUANTILE)[source]
     ratio = quiet_m / (SEND_STEP_TICKS * radio.tick_m / np.sqrt(12))
     same_sigma = (np.abs(np.log(ratio)) < np.log(_ROUNDING_RATIO)) & (
         np.bincount(source)[source] >= _WITNESSES

@@ -9,8 +9,8 @@ from owrcli.common.limits import MAX_ANCHORS, MAX_LAG_S
 from owrcli.common.radio import Radio
 from owrcli.common.spool import Window
 from owrcli.recording.clocks.segments import Segments
-from owrcli.recording.clocks.spline import Grid, evaluate
-from owrcli.recording.clocks.steps import DOUBT_S, Step
+from owrcli.recording.clocks.spline import ClockKnots, evaluate
+from owrcli.recording.clocks.steps import UNUSABLE_S, Step
 
 # Islands are worked out once for each interval of this length.
 ISLAND_STEP_S = 0.25
@@ -19,7 +19,7 @@ _HANDOVER_MARGIN_S = 0.1
 
 
 @dataclass(frozen=True)
-class Links:
+class ClockLinks:
     """One row for each pair of segments that frames went between, in that direction.
 
     `flight_m` is what the frames took by the fitted clocks, whose levels are still arbitrary.
@@ -73,12 +73,12 @@ class WindowClocks:
     radio: Radio
     segments: Segments
     lives: Lives
-    grid: Grid
+    grid: ClockKnots
     coefficients_m: Floats
     variance_m2: Floats
     first_island_s: float
     islands: Ints
-    links: Links
+    links: ClockLinks
     jitter_s: float
     wander: float  # the median clock's, as a square root: m/s^1.5
     steps: list[Step]
@@ -141,7 +141,7 @@ class WindowClocks:
                 np.minimum(segment[rows], boundary - 1),
             )
             segment[rows] = np.clip(moved, own[0], own[-1])
-            clear[rows] &= (np.abs(after_s) > DOUBT_S) & (moved == segment[rows])
+            clear[rows] &= (np.abs(after_s) > UNUSABLE_S) & (moved == segment[rows])
         for step in self.steps:  # between two steps, there may be no segment at all
             rows = np.flatnonzero(anchor == step.anchor)
             begun_s = step.after_s(lives.start_ticks, lives.start_s, self.radio)[segment[rows]]

@@ -41,7 +41,7 @@ _STEADY_RATIO = 1000.0
 # One clock gets its own wander only if that stands this far above the site's.
 _RESTLESS = 4.0
 # A link has the wander of both its ends, so a clock's own shows in its quieter links.
-_QUIET_QUANTILE = 0.25
+QUIET_QUANTILE = 0.25
 # A third difference spans three lags; a link must be twice as long to give enough of them.
 _FEWEST_LAGS = 6
 # Wander too small to show is taken as the variance at lag 1 over this, never as zero or less.
@@ -104,7 +104,7 @@ def clock_wander(source: Ints, target: Ints, wander: Floats, size: int) -> Float
     """Share the links' wander out among the clocks at their ends."""
     typical, known = typical_wander(wander), np.tile(~np.isnan(wander), 2)
     own = group_quantile(
-        np.append(source, target)[known], np.tile(wander, 2)[known], size, _QUIET_QUANTILE
+        np.append(source, target)[known], np.tile(wander, 2)[known], size, QUIET_QUANTILE
     )
     return np.where(own > _RESTLESS * typical, own, typical / 2)
 

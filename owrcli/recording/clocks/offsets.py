@@ -72,20 +72,20 @@ def find_offsets(
     clocks: Clocks, series: OffsetSeries, reference: int, pairs: Pairs, noise_s: Floats
 ) -> Offsets:
     """An anchor that never ran with the reference takes its offset through one that did."""
-    found, tried = _summarise(series, noise_s), {reference}
-    found.offset_ppm[reference] = found.sigma_ppm[reference] = 0
+    offsets, tried = _summarise(series, noise_s), {reference}
+    offsets.offset_ppm[reference] = offsets.sigma_ppm[reference] = 0
     while True:
-        known = ~np.isnan(found.offset_ppm)
+        known = ~np.isnan(offsets.offset_ppm)
         edge = known[pairs.one] != known[pairs.other]
         if not (
             bases := set(np.where(known[pairs.one], pairs.one, pairs.other)[edge].tolist()) - tried
         ):
-            return found
+            return offsets
         tried.add(base := min(bases))
         relative = _summarise(offset_series(clocks, base), noise_s)
-        rate = (1 + 1e-6 * relative.offset_ppm) * (1 + 1e-6 * found.offset_ppm[base])
-        found.offset_ppm[~known] = (rate[~known] - 1) * 1e6
-        found.sigma_ppm[~known] = np.hypot(relative.sigma_ppm, found.sigma_ppm[base])[~known]
+        rate = (1 + 1e-6 * relative.offset_ppm) * (1 + 1e-6 * offsets.offset_ppm[base])
+        offsets.offset_ppm[~known] = (rate[~known] - 1) * 1e6
+        offsets.sigma_ppm[~known] = np.hypot(relative.sigma_ppm, offsets.sigma_ppm[base])[~known]
 
 
 def _summarise(series: OffsetSeries, noise_s: Floats) -> Offsets:

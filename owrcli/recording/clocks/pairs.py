@@ -17,7 +17,7 @@ from owrcli.common.arrays import (
     take,
 )
 from owrcli.common.limits import MAX_ANCHORS
-from owrcli.recording.clocks.model import Links, WindowClocks
+from owrcli.recording.clocks.model import ClockLinks, WindowClocks
 from owrcli.recording.clocks.whole import Clocks
 
 _MOST_CHANGE_M = 1.0
@@ -46,13 +46,13 @@ def pair_key(one: Ints, other: Ints) -> Ints:
     return key
 
 
-def reverse_links(links: Links) -> tuple[Ints, Bools]:
+def reverse_links(links: ClockLinks) -> tuple[Ints, Bools]:
     """Return each link's row in the other direction, and whether there is one."""
     size = max(links.source.max(), links.target.max()) + 1
     return lookup(links.target * size + links.source, links.source * size + links.target)
 
 
-def flight_variance_m2(links: Links) -> Floats:
+def flight_variance_m2(links: ClockLinks) -> Floats:
     variance_m2: Floats = links.jitter_m**2 / np.maximum(links.frames - links.outliers, 1)
     return variance_m2
 
@@ -60,8 +60,8 @@ def flight_variance_m2(links: Links) -> Floats:
 def find_pairs(clocks: Clocks) -> Pairs:
     total: Pairs | None = None
     for fit in clocks:
-        found = _of_window(fit)
-        total = _merged(concatenate([total, found]) if total else found)
+        pairs = _of_window(fit)
+        total = _merged(concatenate([total, pairs]) if total else pairs)
     assert total is not None  # require_clocks has passed
     return take(total, total.frames > 0)
 

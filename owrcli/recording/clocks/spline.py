@@ -21,13 +21,13 @@ _SHARED_RIDGE = 1e-9
 # a standstill would be the best fit, since it shrinks every residual to nothing.
 _MOST_BEND_M = 1e4
 # Beyond a clock's frames, its curvature is uncertain by this share.
-_CURVATURE_DOUBT = 0.3
+_CURVATURE_SIGMA_SHARE = 0.3
 # Curvature that lasts this long is warm-up, and is not penalised as wander.
 _WARM_UP_S = 8.0
 
 
 @dataclass(frozen=True)
-class Grid:
+class ClockKnots:
     """Cells of `step_s` from time 0. Each segment covers `cells` of them from `first_cell`."""
 
     step_s: float
@@ -35,7 +35,7 @@ class Grid:
     cells: Ints
 
     @classmethod
-    def covering(cls, start_s: Floats, end_s: Floats, step_s: float) -> "Grid":
+    def covering(cls, start_s: Floats, end_s: Floats, step_s: float) -> "ClockKnots":
         first, last = (np.floor(edge_s / step_s).astype(int) for edge_s in (start_s, end_s))
         return cls(step_s, first, last - first + 1)
 
@@ -90,7 +90,13 @@ class Network:
     """
 
     def __init__(
-        self, grid: Grid, ends: Ints, times_s: Floats, link: Ints, wander: Floats, component: Ints
+        self,
+        grid: ClockKnots,
+        ends: Ints,
+        times_s: Floats,
+        link: Ints,
+        wander: Floats,
+        component: Ints,
     ) -> None:
         """`ends` and `times_s` have a row for sources and a row for targets."""
         self.grid, self._sizes = grid, np.bincount(link)
@@ -185,7 +191,7 @@ class Network:
         first, last = (np.repeat(cell, self.grid.cells) for cell in (self._first, self._last))
         beyond = np.maximum(np.abs(cells - np.clip(cells, first, last)) - 0.5, 0)
         bend_m = np.maximum(np.abs(self._warm_up_m[cells]), np.std(self._warm_up_m[cells]))
-        drift_m = _CURVATURE_DOUBT * bend_m * beyond**2 / 2
+        drift_m = _CURVATURE_SIGMA_SHARE * bend_m * beyond**2 / 2
         variance_m2[cells] = np.where(found_m2 > 0, found_m2 + drift_m**2, np.inf)
         return variance_m2
 

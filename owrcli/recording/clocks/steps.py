@@ -35,7 +35,7 @@ _LEAST_STEP_M_S = 6.0
 _AGREEING_SHARE = 0.5
 _SAME_STEP_S = 0.15
 # Its moment is known to this, so frames and blinks as near are not used.
-DOUBT_S = 0.04
+UNUSABLE_S = 0.04
 # Across a silence of this many intervals, warm-up alone could do as much.
 _LONGEST_INTERVALS = 6
 # Each step costs a pass over the stamps, so a window follows only this many.
@@ -172,7 +172,7 @@ def cut_runs(frames: Rows, run: Ints, steps: list[Step], radio: Radio) -> tuple[
         own = np.flatnonzero((frames.sender == step.anchor) | (frames.receiver == step.anchor))
         ticks = np.where(frames.sender[own] == step.anchor, frames.tx[own], frames.rx[own])
         after_s = step.after_s(ticks, frames.time[own], radio)
-        kept[own[np.abs(after_s) < DOUBT_S]] = False
+        kept[own[np.abs(after_s) < UNUSABLE_S]] = False
         first[own[changes(after_s > 0)]] = True
     run = group_numbers(first)
     rows = np.flatnonzero(kept & (np.bincount(run, kept)[run] >= _FEWEST_FRAMES))

@@ -81,16 +81,18 @@ def fit_clocks(log: Log, context: Context) -> Clocks:
     crowded = log.frames.counts.max(initial=0) * (WINDOW_S[0] + 2 * margin_s) > _CROWDED_ROWS
     one_by_one = crowded and log.frames.rows > _CROWDED_ROWS and context.jobs is None
     before: WindowClocks | None = None
-    for done, (found, counts) in enumerate(
+    for done, (window_clocks, counts) in enumerate(
         share_out(fit, windows, 1 if one_by_one else context.jobs), 1
     ):
-        if found and not _is_credible(found):
-            found = None
-        if found and before and not log.has_time:
-            found = _continuing(before, found)
-        clocks.fits.append(before := found)
+        if window_clocks and not _is_credible(window_clocks):
+            window_clocks = None
+        if window_clocks and before and not log.has_time:
+            window_clocks = _continuing(before, window_clocks)
+        clocks.fits.append(before := window_clocks)
         clocks.counts.update(counts)
-        clocks.counts["frames_used"] += int(found.links.frames.sum()) if found else 0
+        clocks.counts["frames_used"] += (
+            int(window_clocks.links.frames.sum()) if window_clocks else 0
+        )
         context.progress("fitting clocks", done, len(windows))
     return clocks
 

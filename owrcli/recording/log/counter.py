@@ -20,7 +20,7 @@ from owrcli.common.radio import Radio
 _LEAST_LAG_SHARE = 0.03
 # A counter has jumped if it parts from the host's time by this many times the host's usual worst
 # jitter, and this much more.
-_JITTERS = 3.0
+JITTERS = 3.0
 _LEAST_JUMP_S = 0.05
 # Where the host's jitter reaches this share of a wrap, wraps get miscounted. The counter's own time
 # then strays further and further, so the host's is the better.
@@ -67,5 +67,5 @@ def _steps(node: Ints, stamp: Ints, host_s: Floats, radio: Radio, wary: bool) ->
     since_s, first = np.diff(host_s, prepend=host_s[0]), changes(node)
     step = radio.unwrap(np.diff(stamp, prepend=0), since_s)
     apart_s = np.abs(step / radio.tick_hz - since_s) * ~first
-    limit_s = _JITTERS * np.quantile(apart_s, _WORST_SHARE) + _LEAST_JUMP_S if wary else MAX_LAG_S
+    limit_s = JITTERS * np.quantile(apart_s, _WORST_SHARE) + _LEAST_JUMP_S if wary else MAX_LAG_S
     return first | (apart_s > min(limit_s, MAX_LAG_S)), step

@@ -18,6 +18,7 @@ from owrcli.common.graph import components, solve_levels
 from owrcli.common.limits import MAX_LAG_S
 from owrcli.common.radio import Radio
 from owrcli.formats.arrow import MISSING
+from owrcli.recording.log.counter import JITTERS
 from owrcli.recording.log.rows import Rows
 
 _MOST_ROWS = 50_000
@@ -27,7 +28,6 @@ _PRIME = 1_000_003
 # The host's clock has stepped if it parts from the counters by this, and by this many times its own
 # jitter, while they ran on for under `MAX_LAG_S`. Receivers see one step within this many rows.
 _LEAST_STEP_S = 0.3
-_JITTERS = 3.0
 _NEAR_ROWS = 2_000
 # A row can be late but never early, so the least delay over this long shows the host's clock. That
 # takes this many rows of the batch before, and rows for this long after a jump to judge it by.
@@ -87,7 +87,7 @@ def _find_jumps(rows: Rows, radio: Radio) -> list[tuple[int, float, float]]:
         return []
     counter_s = radio.signed(rows.rx[after] - rows.rx[before]) / radio.tick_hz
     jump_s = rows.time[after] - rows.time[before] - counter_s
-    least_s = max(_LEAST_STEP_S, _JITTERS * float(np.quantile(np.abs(jump_s), _JITTER_QUANTILE)))
+    least_s = max(_LEAST_STEP_S, JITTERS * float(np.quantile(np.abs(jump_s), _JITTER_QUANTILE)))
     # A silence of whole wraps looks the same to a counter, and is no step.
     odd = np.abs((jump_s + radio.wrap_s / 2) % radio.wrap_s - radio.wrap_s / 2) > least_s
     odd &= np.abs(counter_s) < MAX_LAG_S

@@ -105,6 +105,10 @@ def report_strangers(
             "unknown_receiver",
             f"{file}: {anchors.file} lacks receiver {listing(strangers)}, so "
             f"{counted(roles.unusable_rows, 'reception')} cannot be used"
-            + f", and the frames of {listing(senders)} are not located as a tag's" * bool(senders)
+            + (
+                f", and the frames of {listing(senders)} are not located as a tag's"
+                if senders
+                else ""
+            )
             + f".{look_alikes(strangers, anchors.ids)} Add each position to the anchors file.",
         )

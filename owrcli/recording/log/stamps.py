@@ -39,7 +39,7 @@ _SWAPPED_RATIO = 0.7
 # Sends are on a schedule if this share of their steps are equal.
 _SCHEDULED_SHARE = 0.8
 # A counter that wraps within this may hide whole wraps in the host's lag.
-_SHORT_WRAP_S = 2 * MAX_LAG_S
+SHORT_WRAP_S = 2 * MAX_LAG_S
 # A wrap steps from the counter's very top to its very bottom; a restart comes from anywhere.
 _WRAP_FALL_SHARE = 0.75
 _RESTART_FALL_SHARE = 0.1
@@ -190,7 +190,7 @@ def _steps(rows: Rows, by_time: bool) -> tuple[Ints, Ints, Floats]:
 def outruns_host(rows: Rows, radio: Radio) -> bool:
     """Say whether a counter wraps too fast for the host's jittery time to count its wraps."""
     heard = np.flatnonzero((rows.rx > 0) & (rows.receiver != MISSING) & ~np.isnan(rows.time))
-    if radio.wrap_s > _SHORT_WRAP_S or len(heard) < _ENOUGH_STAMPS:
+    if radio.wrap_s > SHORT_WRAP_S or len(heard) < _ENOUGH_STAMPS:
         return False
     # Counter minus host time, as an angle, holds still while the jitter is well within a wrap.
     lead_s = rows.rx[heard] / radio.tick_hz - (rows.time[heard] - rows.time[heard[0]])
@@ -214,16 +214,16 @@ def narrower_bits(rows: Rows, radio: Radio) -> int | None:
     return bits if plain and bits < radio.counter_bits else None
 
 
-def check_counter(file: str, rows: Rows, given: Radio, found: Radio, has_time: bool) -> None:
+def check_counter(file: str, rows: Rows, given: Radio, radio: Radio, has_time: bool) -> None:
     """Refuse a width that the user chose wrongly, and counters that run at another rate."""
-    ratio = _rate_ratio(rows, found) if has_time else None
+    ratio = _rate_ratio(rows, radio) if has_time else None
     chosen = given.name not in RADIOS or given.counter_bits != RADIOS[given.name].counter_bits
-    if found != given and (ratio or chosen):
+    if radio != given and (ratio or chosen):
         rate = ", and run at another rate" if ratio else ""
         option = f" --tick-hz {given.spelled_hz(ratio)}" if ratio else ""
         raise OwrError(
-            f"{file}: the counters wrap at {found.counter_bits} bits, not {given.counter_bits}"
-            f"{rate}. Give --counter-bits {found.counter_bits}{option}."
+            f"{file}: the counters wrap at {radio.counter_bits} bits, not {given.counter_bits}"
+            f"{rate}. Give --counter-bits {radio.counter_bits}{option}."
         )
     if ratio:
         _refuse_rate(file, ratio, given)
@@ -236,7 +236,7 @@ def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
         return None
     counter_s = radio.signed(step) / radio.tick_hz
     # A step of a short counter may hold whole wraps. Then it is of any size, or is the host's.
-    if radio.wrap_s <= _SHORT_WRAP_S and not (
+    if radio.wrap_s <= SHORT_WRAP_S and not (
         np.quantile(np.abs(counter_s), _STEP_QUANTILE) < radio.wrap_s * _FAST_STEP_WRAPS
         and (
             np.quantile(host_s, _STEP_QUANTILE) < radio.wrap_s * _FAST_STEP_WRAPS
@@ -266,9 +266,9 @@ def _rate_ratio(rows: Rows, radio: Radio) -> float | None:
         return None
     ratio = float(counter_s.sum() / host_s.sum())
     jitter_s = np.std(counter_s - ratio * host_s) * np.sqrt(1 + np.count_nonzero(~usual))
-    doubt = _JITTERS * jitter_s * (len(ticks) - len(step)) / counter_s.sum()
-    doubt += behind_s * (len(ticks) - len(step)) / host_s.sum()
-    return ratio if abs(np.log(ratio)) >= RATE_TOLERANCE + doubt else None
+    uncertainty = _JITTERS * jitter_s * (len(ticks) - len(step)) / counter_s.sum()
+    uncertainty += behind_s * (len(ticks) - len(step)) / host_s.sum()
+    return ratio if abs(np.log(ratio)) >= RATE_TOLERANCE + uncertainty else None
 
 
 def _refuse_rate(file: str, ratio: float, radio: Radio) -> None:

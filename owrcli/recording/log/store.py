@@ -25,7 +25,7 @@ from owrcli.recording.log.stream import Part, RowStream, seal, too_many_tags
 
 _ROWS_AT_ONCE = 200_000
 # Rows are only copied, so a window may be as long as their number allows, up to a day.
-_LONGEST_WINDOW_S = 86_400
+LONGEST_WINDOW_S = 86_400
 # A receiver's logger is named if its time is this far off; less is ordinary latency.
 _NAMED_OFFSET_S = 1.0
 
@@ -149,7 +149,7 @@ def store_log(
 def _shifted(spool: Spool, ahead_s: Floats, file: str) -> Spool:
     """Return the spool with each row's time less its logger's offset."""
     shifted = Spool(spool.dtype)
-    for window in cut_windows([spool], _ROWS_AT_ONCE, 1, _LONGEST_WINDOW_S) if spool.rows else ():
+    for window in cut_windows([spool], _ROWS_AT_ONCE, 1, LONGEST_WINDOW_S) if spool.rows else ():
         records = spool.read(window.start, window.end)
         records["time"] -= ahead_s[loggers(Rows.from_records(records))]
         shifted.append(records)

@@ -37,7 +37,7 @@ def dialogue_of(rows: Rows, anchors: int) -> tuple[Dialogue, Bools, Bools]:
     tag, anchor = np.where(down, [rows.receiver, rows.sender], [rows.sender, rows.receiver])
     tag_ticks, anchor_ticks = np.where(down, [rows.rx, rows.tx], [rows.tx, rows.rx])
     power_dbm = rows.power.astype(float)
-    found = Dialogue(tag, anchor, down, tag_ticks, anchor_ticks, rows.time, rows.seq, power_dbm)
+    dialogue = Dialogue(tag, anchor, down, tag_ticks, anchor_ticks, rows.time, rows.seq, power_dbm)
     lacking = rows.tx <= 0
-    repeat = ~lacking & repeated(found.pair, rows.rx ^ (rows.tx << 20), rows.time)
-    return take(found, ~lacking & ~repeat), lacking, repeat
+    repeat = ~lacking & repeated(dialogue.pair, rows.rx ^ (rows.tx << 20), rows.time)
+    return take(dialogue, ~lacking & ~repeat), lacking, repeat

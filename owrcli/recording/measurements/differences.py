@@ -35,26 +35,30 @@ from owrcli.recording.measurements.ready_made import ReadyMade
 _FEWEST_PAIRS = 1.5
 
 
-def to_differences(found: Measurements, names: list[str], ids: list[str], reference: int) -> Any:
+def to_differences(measured: Measurements, names: list[str], ids: list[str], reference: int) -> Any:
     """Pair each anchor with the reference, or if that missed the blink, with the best timed."""
-    count, synced = len(found.epochs), np.isfinite(found.variance_m2)
-    merit = np.where(synced & (found.anchor == reference), -1, found.variance_m2)
-    base = order_by(found.epoch, merit)[changes(found.epoch)]
-    paired = synced & (np.arange(len(synced)) != base[found.epoch])
+    count, synced = len(measured.epochs), np.isfinite(measured.variance_m2)
+    merit = np.where(synced & (measured.anchor == reference), -1, measured.variance_m2)
+    base = order_by(measured.epoch, merit)[changes(measured.epoch)]
+    paired = synced & (np.arange(len(synced)) != base[measured.epoch])
     shown = paired.copy()
-    shown[base[np.bincount(found.epoch[paired], minlength=count) == 0]] = True
+    shown[base[np.bincount(measured.epoch[paired], minlength=count) == 0]] = True
     row = np.flatnonzero(shown)
-    row = row[np.argsort(found.epoch[row] * MAX_ANCHORS + found.anchor[row])]
-    blink, other, blank = found.epoch[row], base[found.epoch[row]], np.where(paired[row], 0, np.nan)
-    unsynced = id_lists(found.epoch[~synced], found.anchor[~synced], count, ids)
+    row = row[np.argsort(measured.epoch[row] * MAX_ANCHORS + measured.anchor[row])]
+    blink, other, blank = (
+        measured.epoch[row],
+        base[measured.epoch[row]],
+        np.where(paired[row], 0, np.nan),
+    )
+    unsynced = id_lists(measured.epoch[~synced], measured.anchor[~synced], count, ids)
     return pa.table(
-        take(found.epochs, blink).columns(names)
+        take(measured.epochs, blink).columns(names)
         | {
-            "anchor": from_codes(found.anchor[row], ids),
-            "reference": from_codes(found.anchor[other], ids),
-            "difference": from_floats(found.value_m[row] - found.value_m[other] + blank),
-            "anchor_sigma": from_floats(np.sqrt(found.variance_m2[row]) + blank),
-            "reference_sigma": from_floats(np.sqrt(found.variance_m2[other]) + blank),
+            "anchor": from_codes(measured.anchor[row], ids),
+            "reference": from_codes(measured.anchor[other], ids),
+            "difference": from_floats(measured.value_m[row] - measured.value_m[other] + blank),
+            "anchor_sigma": from_floats(np.sqrt(measured.variance_m2[row]) + blank),
+            "reference_sigma": from_floats(np.sqrt(measured.variance_m2[other]) + blank),
             "unsynced": unsynced.take(blink),
         }
     )
@@ -96,10 +100,10 @@ class StoredDifferences(ReadyMade):
         if len(records) == 0:
             return no_measurements()
         if self.one_at_a_time:
-            found, wild = _pair_rounds(records, window, len(self.anchors.ids))
+            measured, wild = _pair_rounds(records, window, len(self.anchors.ids))
             self.unused[window] = Counter(wild=wild)
-            near = window.holds(found.epochs.time_s - window.start, margin_s)
-            return found.select(np.flatnonzero(near | found.own)).in_order()
+            near = window.holds(measured.epochs.time_s - window.start, margin_s)
+            return measured.select(np.flatnonzero(near | measured.own)).in_order()
         records, first = _by_blink(records)
         blinks = Epochs(*(records[name][first] for name in ("tag", "seq", "time")))
         paired = _solve_pairs(records, group_numbers(first), len(self.anchors.ids))
@@ -111,12 +115,12 @@ class StoredDifferences(ReadyMade):
         unknown = np.full(len(members), np.inf)
         unsynced = (np.repeat(np.arange(len(code)), sizes), members, 0.0 * members, unknown)
         columns: list[Any] = list(map(np.append, paired, unsynced))
-        found = Measurements.of(blinks, Clock.FREE, *columns)
-        found = found.where(np.argsort(found.epoch, kind="stable"))
+        measured = Measurements.of(blinks, Clock.FREE, *columns)
+        measured = measured.where(np.argsort(measured.epoch, kind="stable"))
         since_s = blinks.time_s - window.start
         kept = np.flatnonzero(window.holds(since_s, margin_s))
-        found = replace(found, own=window.holds(since_s))
-        return found.select(kept[np.argsort(since_s[kept], kind="stable")])
+        measured = replace(measured, own=window.holds(since_s))
+        return measured.select(kept[np.argsort(since_s[kept], kind="stable")])
 
 
 def split_ids(text: str, ids: list[str]) -> list[int]:
@@ -154,8 +158,8 @@ def _pair_rounds(records: Records, window: Window, anchors: int) -> tuple[Measur
     round_ = group_numbers(first)
     epochs = Epochs(tag[first], np.full(first.sum(), MISSING), rounds.mean_times_s(by_pair, round_))
     records["difference"] = rounds.at_instants(by_pair, epochs.time_s[round_])
-    found = Measurements.of(epochs, Clock.FREE, *_solve_pairs(records, round_, anchors))
-    return rounds.as_rounds(found, window), int(np.sum(wild & window.holds(since_s)))
+    measured = Measurements.of(epochs, Clock.FREE, *_solve_pairs(records, round_, anchors))
+    return rounds.as_rounds(measured, window), int(np.sum(wild & window.holds(since_s)))
 
 
 def _by_blink(records: Records) -> tuple[Records, Bools]:

@@ -97,8 +97,13 @@ def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
     if len(own := np.flatnonzero(np.isin(tag, tag[doubtful]))):
         lead = take(rows, head[own])
         clusters = _Clusters(
-            *(lead.sender, lead.seq, log_time_s[head[own]], on_island[own]),
-            *(lead.receiver, lead.rx, anchors[own]),
+            tag=lead.sender,
+            seq=lead.seq,
+            time_s=log_time_s[head[own]],
+            island=on_island[own],
+            receiver=lead.receiver,
+            rx=lead.rx,
+            anchors=anchors[own],
         )
         home[own] = own[_homes(clusters)]
     untidy = (heard_by < size) | (np.bincount(home, minlength=len(home)) != 1)

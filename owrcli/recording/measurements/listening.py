@@ -71,8 +71,8 @@ def listening_rounds(
     lead_m, comparable = _about_each_round(series, round_, island, lead_m, wrap_m)
     series = replace(series, variance_m2=np.where(comparable, series.variance_m2, np.inf))
     epochs = Epochs(series.tag[first], seq, instant_s)
-    found = as_rounds(_resolved(epochs, *merged(series, round_, lead_m)), window)
-    return replace(found, is_blink=np.bincount(round_, blink) > 0)
+    measured = as_rounds(_resolved(epochs, *merged(series, round_, lead_m)), window)
+    return replace(measured, is_blink=np.bincount(round_, blink) > 0)
 
 
 def _blinks(frames: Dialogue, time_s: Floats) -> tuple[Floats, Bools]:
@@ -136,7 +136,7 @@ def _resolved(
         for values in (value_m, variance_m2)
     )
     variance_m2[np.bincount(row, known) == 0] = np.inf
-    found = Measurements.of(
+    measured = Measurements.of(
         epochs,
         Clock.FREE,
         epoch[first],
@@ -145,4 +145,4 @@ def _resolved(
         variance_m2,
         mean_power_dbm(row, power_dbm),
     )
-    return replace(found, clock=np.where(ranged, Clock.NONE, Clock.FREE).astype(np.int8))
+    return replace(measured, clock=np.where(ranged, Clock.NONE, Clock.FREE).astype(np.int8))

@@ -126,9 +126,14 @@ class Measurements:
         old = self.epoch[first]
         epochs = take(self.epochs, old)
         return Measurements(
-            replace(epochs, time_s=epochs.time_s + self.after_s[first]),
-            *(self.clock[old], self.is_blink[old], self.own[old], group_numbers(first)),
-            *(self.anchor, self.value_m - self.moved_m, self.variance_m2),
+            epochs=replace(epochs, time_s=epochs.time_s + self.after_s[first]),
+            clock=self.clock[old],
+            is_blink=self.is_blink[old],
+            own=self.own[old],
+            epoch=group_numbers(first),
+            anchor=self.anchor,
+            value_m=self.value_m - self.moved_m,
+            variance_m2=self.variance_m2,
             power_dbm=self.power_dbm,
             blocked_odds=self.blocked_odds,
         )

@@ -93,14 +93,16 @@ class StoredRanges(ReadyMade):
             series = replace(series, value_m=at_instants(replace(series, time_s=made_s), time_s))
         # A number or a time that changes with every range counts exchanges, and not rounds.
         if (seq != MISSING).all() and 2 * changes(tag, seq).sum() <= len(tag):
-            found = range_rounds(series, window, changes(tag, seq), seq)
+            measured = range_rounds(series, window, changes(tag, seq), seq)
         elif 2 * changes(tag, time_s).sum() <= len(tag):
-            found = range_rounds(series, window, changes(tag, time_s))
+            measured = range_rounds(series, window, changes(tag, time_s))
         else:
-            found = range_rounds(series, window)
-        found = found.synced()
-        near = window.holds(found.epochs.time_s - window.start, margin_s)
-        return found.select(np.flatnonzero((near | found.own) & (found.sizes > 0))).in_order()
+            measured = range_rounds(series, window)
+        measured = measured.synced()
+        near = window.holds(measured.epochs.time_s - window.start, margin_s)
+        return measured.select(
+            np.flatnonzero((near | measured.own) & (measured.sizes > 0))
+        ).in_order()
 
 
 def _turns(tag: Ints, anchor: Ints, first: Bools) -> Floats:

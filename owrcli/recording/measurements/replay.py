@@ -83,17 +83,17 @@ class Replay:
     def read(self, window: Window, margin_s: int = 0) -> Measurements:
         """`window` may be part of one of `windows`."""
         blinks, exchanged = self._clocks.log.read_tags(window, BLINK_MARGIN_S + margin_s)
-        found = self._blinks(blinks, window, margin_s) if len(blinks) else no_measurements()
-        repeats = np.count_nonzero(window.holds(blinks.time)) - found.sizes[found.own].sum()
+        measured = self._blinks(blinks, window, margin_s) if len(blinks) else no_measurements()
+        repeats = np.count_nonzero(window.holds(blinks.time)) - measured.sizes[measured.own].sum()
         counts = self.unused[window] = Counter(repeats=int(repeats))
         if not exchanged:
-            return found
-        found = join([found, *self._rounds(exchanged, window, counts)])
+            return measured
+        measured = join([measured, *self._rounds(exchanged, window, counts)])
         # A tag that blinks gets a row for each blink, and its other rounds only serve its track.
-        blinking = np.isin(found.epochs.tag, found.epochs.tag[found.is_blink])
-        found = replace(found, own=found.own & (found.is_blink | ~blinking))
-        near = window.holds(found.epochs.time_s - window.start, margin_s)
-        return found.select(np.flatnonzero(near | found.own)).in_order()
+        blinking = np.isin(measured.epochs.tag, measured.epochs.tag[measured.is_blink])
+        measured = replace(measured, own=measured.own & (measured.is_blink | ~blinking))
+        near = window.holds(measured.epochs.time_s - window.start, margin_s)
+        return measured.select(np.flatnonzero(near | measured.own)).in_order()
 
     def _grouped(self, rows: Rows, window: Window) -> tuple[Groups, Floats, Floats, Floats]:
         """Return the blinks and when each was sent, and each stamp's time and its variance."""
@@ -117,8 +117,10 @@ class Replay:
         blink = np.repeat(np.arange(len(kept)), size)
         power_dbm = rows.power.take(row).astype(float) if self._clocks.log.has_power else None
         blinks = Epochs(rows.sender[head], rows.seq[head], window.start + sent_s[kept])
-        found = Measurements.of(blinks, Clock.FREE, blink, anchor, range_m, variance_m2, power_dbm)
-        return replace(found, own=window.holds(groups.logged_s[kept]))
+        measured = Measurements.of(
+            blinks, Clock.FREE, blink, anchor, range_m, variance_m2, power_dbm
+        )
+        return replace(measured, own=window.holds(groups.logged_s[kept]))
 
     def _rounds(self, rows: Rows, window: Window, counts: Counter[str]) -> list[Measurements]:
         frames, lacking, repeat = dialogue_of(rows, len(self.anchors.ids))

@@ -256,11 +256,11 @@ def mean_times_s(series: Series, round_: Ints) -> Floats:
     return group_mean(round_, series.time_s, round_[-1] + 1)
 
 
-def as_rounds(found: Measurements, window: Window) -> Measurements:
+def as_rounds(measured: Measurements, window: Window) -> Measurements:
     """Mark epochs, timed from the window's start, as rounds, and put them on the log's time."""
-    epochs = replace(found.epochs, time_s=found.epochs.time_s + window.start)
-    own = window.owns(found.epochs.time_s)
-    return replace(found, epochs=epochs, is_blink=np.zeros(len(own), dtype=bool), own=own)
+    epochs = replace(measured.epochs, time_s=measured.epochs.time_s + window.start)
+    own = window.owns(measured.epochs.time_s)
+    return replace(measured, epochs=epochs, is_blink=np.zeros(len(own), dtype=bool), own=own)
 
 
 def range_rounds(
@@ -275,12 +275,12 @@ def range_rounds(
     round_ = group_numbers(first)
     epochs = Epochs(series.tag[first], seq[first], mean_times_s(series, round_))
     value_m = at_instants(series, epochs.time_s[round_])
-    found = Measurements.of(epochs, Clock.NONE, *merged(series, round_, value_m))
+    measured = Measurements.of(epochs, Clock.NONE, *merged(series, round_, value_m))
     after_s: Floats = series.time_s - epochs.time_s[round_]
     if (slow := np.abs(after_s) > _STRAIGHT_S).any():
         after_s, moved_m = (
             merged(series, round_, values * slow)[2]
             for values in (after_s, value_m - series.value_m)
         )
-        found = replace(found, after_s=after_s, moved_m=moved_m)
-    return as_rounds(found, window)
+        measured = replace(measured, after_s=after_s, moved_m=moved_m)
+    return as_rounds(measured, window)

@@ -24,7 +24,7 @@ TRACK_MARGIN_S = 5
 _ROWS_AN_EPOCH = 16
 
 
-class Source(Protocol):
+class MeasurementSource(Protocol):
     """Hands out measurements a window at a time, in order of time. `names` spells the tags."""
 
     @property
@@ -47,20 +47,20 @@ class Source(Protocol):
         """Return the end of a summary, once every window has been read."""
 
 
-def sample(source: Source, epochs: int) -> Measurements:
+def sample(source: MeasurementSource, epochs: int) -> Measurements:
     """Return up to that many epochs, from all through the recording."""
-    found = join(list(ordered_map(source.read, source.samples(_ROWS_AN_EPOCH * epochs))))
-    return thinned(found, epochs)
+    measured = join(list(ordered_map(source.read, source.samples(_ROWS_AN_EPOCH * epochs))))
+    return thinned(measured, epochs)
 
 
-def thinned(found: Measurements, epochs: int) -> Measurements:
+def thinned(measured: Measurements, epochs: int) -> Measurements:
     # A steady stride could fall in step with the tags' turns, and meet the same few each time.
-    shuffled = np.random.default_rng(0).permutation(len(found.epochs))
-    return found.select(np.sort(shuffled[spread_evenly(len(shuffled), epochs)]))
+    shuffled = np.random.default_rng(0).permutation(len(measured.epochs))
+    return measured.select(np.sort(shuffled[spread_evenly(len(shuffled), epochs)]))
 
 
 def each_window(
-    source: Source,
+    source: MeasurementSource,
     work: Callable[[Window], Result],
     stage: str,
     context: Context,

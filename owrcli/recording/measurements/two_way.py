@@ -73,8 +73,10 @@ def two_way_ranges(frames: Dialogue, radio: Radio) -> tuple[Series, Floats]:
     time_s = (followed.time_s[down] + followed.time_s[up]) / 2
     both = np.append(down, up)
     power_dbm = mean_power_dbm(np.tile(np.arange(len(one)), 2), frames.power_dbm[both])
-    found = Series(frames.tag[one], frames.anchor[one], time_s, range_m, 0 * variance_m2, power_dbm)
-    return take(found, sound[order_by(found.tag[sound], time_s[sound])]), frames.host_s[unused]
+    series = Series(
+        frames.tag[one], frames.anchor[one], time_s, range_m, 0 * variance_m2, power_dbm
+    )
+    return take(series, sound[order_by(series.tag[sound], time_s[sound])]), frames.host_s[unused]
 
 
 def _neighbours(frames: Dialogue, pair: Ints, side: int) -> Ints:

@@ -14,7 +14,7 @@ Y_UP = "x,-z,y"
 
 
 @dataclass(frozen=True)
-class Frame:
+class TruthAxes:
     """`axes` names the truth's columns that give x, y and z, each with its sign."""
 
     unit: str = "m"

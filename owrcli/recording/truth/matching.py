@@ -200,7 +200,7 @@ def contrast(tags: list[str], span: Span, true_tags: list[str], true_span: Span)
         f"{listing(true_tags)} and {true_span}."
     )
     if true_tags and not set(tags) & set(true_tags):
-        remedy = ", or give --column truth.tag=" * (len(tags) == len(true_tags) == 1)
+        remedy = ", or give --column truth.tag=" if len(tags) == len(true_tags) == 1 else ""
         return f"{text}{look_alikes(tags, true_tags)} Spell the tags alike in both{remedy}."
     return text
 

@@ -24,7 +24,7 @@ from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import MISSING, Names, floats, ints
 from owrcli.formats.batches import Reader
-from owrcli.recording.truth.frame import Frame
+from owrcli.recording.truth.frame import TruthAxes
 from owrcli.recording.truth.matching import Form, Places, Span, Truth, tag_codes
 
 # By default a track is not interpolated over more than this, or this many of its usual steps.
@@ -50,7 +50,7 @@ class StoredTruth:
         reader: Reader,
         context: Context,
         max_gap_s: float | None = None,
-        frame: Frame = Frame(),  # noqa: B008 (it is frozen)
+        frame: TruthAxes = TruthAxes(),  # noqa: B008 (it is frozen)
     ) -> None:
         self._reader, self._names = reader, Names()
         self._arm_m: Floats = np.zeros(3)
@@ -68,7 +68,7 @@ class StoredTruth:
             usable, step_s = usable + len(part.tag), max(step_s, self._check(part))
             self.span |= Span.of(part.time_s) | Span.of(part.end_s)
         if usable == 0:
-            remedy = ", or check --truth-axes" * (frame.axes != Frame().axes)
+            remedy = ", or check --truth-axes" if frame.axes != TruthAxes().axes else ""
             raise OwrError(f"{self.file} has no row with x and y. Fill in the positions{remedy}.")
         if dropouts:
             context.warn(

@@ -6,6 +6,7 @@ import pytest
 
 import owrcli
 from owrcli.recording.clocks import whole
+from tests.estimation.test_locate import BOX, INSIDE
 from tests.support import (
     differences_to,
     errors_m,
@@ -20,7 +21,6 @@ from tests.support import (
     values,
     xyz,
 )
-from tests.test_locate import BOX, INSIDE
 
 TIME_S = np.arange(400) / 10
 CIRCLE = np.stack([5 + 3 * np.cos(TIME_S / 3), 5 + 3 * np.sin(TIME_S / 3), 1.2 + 0 * TIME_S], 1)

@@ -17,21 +17,21 @@ from owrcli.formats.source import PathName, Source
 _BATCH_CELLS = 7 << 17
 
 
-class Frame(Protocol):
+class DataFrame(Protocol):
     """An Arrow table, or a pandas or polars data frame."""
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object: ...
 
 
 # A file's name, "-" for standard input, or a table in memory.
-TableInput: TypeAlias = PathName | Frame
+TableInput: TypeAlias = PathName | DataFrame
 
 
 def is_name(given: object) -> bool:
     return isinstance(given, str | PathLike)
 
 
-class Grid(ABC):
+class TypedTable(ABC):
     """Named columns, to be read a piece at a time."""
 
     name: str
@@ -72,7 +72,7 @@ def _from_frame(frame: Any) -> Any:
     )
 
 
-class InMemory(Grid):
+class InMemory(TypedTable):
     def __init__(self, frame: Any) -> None:
         if not hasattr(frame, "__arrow_c_stream__"):
             remedy = "Collect it first" if hasattr(frame, "collect") else "Give one of those"
@@ -97,7 +97,7 @@ class InMemory(Grid):
         """There is no file."""
 
 
-class Parquet(Grid):
+class Parquet(TypedTable):
     def __init__(self, source: Source) -> None:
         import pyarrow.parquet as pq  # only Parquet's users pay for the import
 

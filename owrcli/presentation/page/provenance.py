@@ -23,7 +23,7 @@ _DIGEST_DIGITS = 16
 
 
 @dataclass(frozen=True)
-class Origin:
+class Provenance:
     """`files` has each input with its role."""
 
     command: list[str]  # each word quoted for a shell
@@ -37,7 +37,7 @@ class Origin:
         options: Sequence[Any],
         context: Context,
         output: PathName | None = None,
-    ) -> "Origin":
+    ) -> "Provenance":
         """`options` are dataclasses. What differs from their defaults was given."""
         given = [pair for group in options for pair in _given(group)]
         if command == "run":  # where --max-gap is the tracks'
@@ -48,15 +48,15 @@ class Origin:
         given += [("unit", "=".join(pair)) for pair in context.units.items()]
         given += [("body", f"{body}={tag}".rstrip("=")) for body, tag in context.bodies.items()]
         given += [(name, getattr(context, name)) for name in _READING if getattr(context, name)]
-        given += [("origin", context.given_origin)] * bool(context.given_origin)
-        given += [("output", output)] * (output is not None)
+        given += [("origin", context.given_origin)] if context.given_origin else []
+        given += [("output", output)] if output is not None else []
         words = [
             f"--{_FLAGS.get(name, name).replace('_', '-')}={_spelled(value, name in _FILES)}"
             for name, value in given
         ]
         names = [_spelled(one, is_file=True) for one in inputs]
         names = [f"./{name}" if name.startswith("-") and name != "-" else name for name in names]
-        words = [*names, *dict.fromkeys(words), *["--strict"] * context.strict]
+        words = [*names, *dict.fromkeys(words), *(["--strict"] if context.strict else [])]
         files = [("recording" if command == "run" else "fixes", one) for one, _ in expand(inputs)]
         files += [(name.replace("_", " "), value) for name, value in given if name in _READ]
         return cls([shlex.quote(word) for word in ("owr", command, *words)], files)

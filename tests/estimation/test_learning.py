@@ -200,3 +200,10 @@ def test_a_calibration_that_no_longer_holds_is_overruled_and_named(elsewhere):
     found = owrcli.calibrate(first.ranges, first.anchors, truth=first.truth)
     tracks, said = later.solved(calibration=found)
     assert "disagrees with" in said and figures((tracks, later.truth)).p50 < 6
+
+
+def test_a_map_that_is_too_large_to_try_is_named(monkeypatch):
+    monkeypatch.setattr("owrcli.estimation.learning.selection._MOST_COLUMNS", 10)
+    site = simulated("room", duration_s=20.0)
+    with pytest.warns(owrcli.OwrNote, match="was not tried"):
+        owrcli.calibrate(site.log, site.anchors, truth=site.truth)

@@ -18,7 +18,7 @@ from owrcli.formats.arrow import Names
 from owrcli.formats.tables import LOG
 from owrcli.pipeline.inputs import open_inputs, store
 from owrcli.recording.clocks.model import Lives
-from owrcli.recording.clocks.spline import Grid
+from owrcli.recording.clocks.spline import ClockKnots
 from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.log.hosts import HostOffsets, HostSteps
 from owrcli.recording.log.rows import Rows
@@ -50,7 +50,7 @@ def test_clocks_that_are_not_joined_each_keep_their_own_way_to_log_time(
 
 @pytest.mark.parametrize("segment", [0, 1])
 def test_a_spline_covers_no_time_before_or_after_its_own_cells(segment):
-    grid = Grid.covering(np.array([5.0, 5.0]), np.array([7.5, 7.5]), 1.0)
+    grid = ClockKnots.covering(np.array([5.0, 5.0]), np.array([7.5, 7.5]), 1.0)
     time_s = np.arange(-20.5, 30)
     own = np.full(len(time_s), segment)
     assert time_s[grid.covers(own, grid.find(own, time_s)[0])].tolist() == [5.5, 6.5, 7.5]
