@@ -123,7 +123,7 @@ def test_every_status_is_documented():
 
 @pytest.mark.parametrize(
     "guide",
-    [slow(g) if g.stem in ("recipes", "own-log", "report") else g for g in GUIDES],
+    [slow(g) if g.stem in ("recipes", "own-log", "report", "site") else g for g in GUIDES],
     ids=lambda path: path.name,
 )
 def test_a_guides_commands_run_and_print_what_it_shows(guide, tmp_path, monkeypatch):

@@ -1,6 +1,5 @@
 """Time and weigh whole processes: `make bench`. Needs about 2 GB of temporary files."""
 
-import compileall
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ import pyarrow.parquet
 from owrcli.simulation.scenes import hall
 from tests.benchmarks import baselines
 from tests.benchmarks.accuracy import header, row
-from tests.support import OWR, ROOT, SAMPLES, simulated, xyz
+from tests.support import OWR, SAMPLES, simulated, xyz
 
 # A child's peak memory starts from its parent's, so a small process does the launching.
 LAUNCHER = """
@@ -26,9 +25,6 @@ done = subprocess.run(sys.argv[2:], stdin=source and source.stdout, stdout=subpr
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 sys.exit(done.returncode)
 """
-
-
-FIRST_RELEASE = "2429a75"
 
 
 def run(*arguments, piped="", repeats=1, program=OWR):
@@ -87,6 +83,17 @@ def speed(folder):
     files = (busy / "log.parquet", "--anchors", busy / "anchors.csv", "-o", busy / "t.parquet")
     seconds, peak = run("track", *files, repeats=2)
     report(f"`owr track` from the log, Parquet, in {peak:.0f} MB", seconds)
+    log = (busy / "log.parquet", "--anchors", busy / "anchors.csv")
+    truth, saved, tracks = ("--truth", busy / "truth.parquet"), busy / "c.json", busy / "t.csv"
+    report("`owr run`, with truth", run("run", *log, *truth, "-o", busy / "out", repeats=2)[0])
+    stages = (
+        ("calibrate", *log, "-o", saved),
+        ("track", *log, "-o", tracks),
+        ("report", tracks, *truth, *log[1:], "--calibration", saved, "--html", busy / "r.html"),
+    )
+    report(
+        "the same by `calibrate`, `track` and `report`", sum(run(*s, repeats=2)[0] for s in stages)
+    )
     report("scipy loop, solver alone (scaled from 3 s of the site)", blinks / loop)
     if find_spec("gtsam"):
         report("gtsam, solver alone (scaled likewise)", blinks / solver_rate(baselines.gtsam_loop))
@@ -147,46 +154,15 @@ def solve(command, at):
     return run(command, at / "log.parquet", "--anchors", at / "anchors.csv", "-o", at / "t.parquet")
 
 
-def release(folder):
-    """Time this version and the first release turn about, since the machine's speed drifts."""
-    archive = subprocess.run(
-        ["git", "archive", FIRST_RELEASE, "owrcli"], cwd=ROOT, capture_output=True, check=True
-    )
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    for package in (folder / "owrcli", ROOT / "owrcli"):  # as an installed one is
-        compileall.compile_dir(package, quiet=1)
-    then = ["env", f"PYTHONPATH={folder}", sys.executable, "-P", "-m", "owrcli"]
-    run("simulate", "busy", "--duration", 1200, "-o", folder, "--to", "parquet")
+def days(folder):
+    """A long, sparse log: one master's beacon every 2 s, and one blink every 10 s."""
     slow = {"frame_interval_s": 2.0, "blink_interval_s": 10.0, "wander": 0.02, "tags": 1}
-    days = simulated("office", duration_s=3 * 86_400.0, protocol="master", **slow)
-    pyarrow.parquet.write_table(days.log, folder / "days.parquet")
-    header("`owr locate`, Parquet", "0.1.0 (s)", "Now (s)", "Times as fast: median, range")
-    for name, log, turns, options in (
-        ("Busy site, 1,200 s", "log", 45, ()),  # the median of nine moved by a tenth
-        ("The same, now with `--jobs 1`", "log", 2, ("--jobs", 1)),
-        (f"Three days, {len(days.log):,} rows", "days", 1, ()),
-    ):
-        given = (
-            "locate",
-            folder / f"{log}.parquet",
-            "--anchors",
-            folder / "anchors.parquet",
-            "--to",
-            "parquet",
-        )
-        seconds = np.array(
-            [[run(*given, program=then)[0], run(*given, *options)[0]] for _ in range(turns)]
-        )
-        ratio = seconds[:, 0] / seconds[:, 1]
-        spans = (
-            f"{one.min():.1f} to {one.max():.1f}" if turns > 1 else f"{one[0]:.1f}"
-            for one in seconds.T
-        )
-        row(
-            name,
-            *spans,
-            f"{np.median(ratio):.2f}" + f", {ratio.min():.2f} to {ratio.max():.2f}" * (turns > 1),
-        )
+    made = simulated("office", duration_s=3 * 86_400.0, protocol="master", **slow)
+    pyarrow.parquet.write_table(made.log, folder / "log.parquet")
+    pyarrow.csv.write_csv(made.anchors, folder / "anchors.csv")
+    header("Three days, one master", "Rows", "Seconds", "Memory (MB)")
+    seconds, peak = solve("locate", folder)
+    row("`owr locate`", f"{len(made.log):,}", f"{seconds:.1f}", f"{peak:.0f}")
 
 
 def allocator(folder):
@@ -232,7 +208,7 @@ def halls(folder):
 
 
 if __name__ == "__main__":
-    for part in (speed, release, allocator, growth, halls):
+    for part in (speed, allocator, growth, halls, days):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

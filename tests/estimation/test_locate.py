@@ -237,7 +237,7 @@ def test_a_fix_with_nothing_to_spare_is_checked_by_its_neighbours(tmp_path):
     for name, table in (("a", anchors), ("d", differences)):
         pyarrow.csv.write_csv(table, tmp_path / name)
     said = owr("locate", tmp_path / "d", "--anchors", tmp_path / "a").err
-    assert "190 ok with no arrival to spare, unchecked" in said
+    assert "190 used only the minimum of anchors" in said
 
 
 @pytest.mark.parametrize("name", ["office", "master"])

@@ -95,7 +95,7 @@ def summary(tally: Counter[str]) -> str:
     said = f"{counted(tally['rows'], _noun(tally))}: "
     said += ", ".join(f"{tally[name]:,} {name}" for name in ["ok", *failures])
     if unchecked := tally["unchecked"]:
-        said += f"; {unchecked:,} ok with no arrival to spare, unchecked but by their neighbours"
+        said += f"; {unchecked:,} used only the minimum of anchors, so a wrong one would not show"
     if held := tally["at_bounds"]:
         said += f"; {held:,} ok held at --bounds"
     return said
