@@ -294,3 +294,19 @@ def test_a_true_box_makes_nothing_worse_and_a_false_one_pins_nothing(command):
     )
     assert boxed.ok >= free.ok and boxed.rms <= 1.02 * free.rms
     assert share(site.solved(command, bounds=(0, 0, 1.5, 8, 6, 2.4))[0], "ok") < 0.1
+
+
+def test_a_fix_that_just_fails_its_test_has_wider_sigmas():
+    anchors_m = [(0, 0, 0.3), (8, 0, 2.6), (8, 6, 0.3), (0, 6, 2.6), (4, 0, 2.6)]
+    tags_m = np.random.default_rng(0).uniform((2, 2, 1), (6, 4, 2), (600, 3))
+    # With five anchors none can be left out. Every tenth blink is worse than the last.
+    late_m = np.zeros((600, 5))
+    late_m[::10, 4] = np.linspace(0, 0.4, 60)
+    anchors, differences, _ = differences_to(anchors_m, tags_m, late_m=late_m)
+    with collecting():
+        fixes = owrcli.locate(differences, anchors)
+    ok = np.array(fixes["status"].to_pylist()) == "ok"
+    noise_m = (
+        np.hypot(values(fixes, "sigma_x"), values(fixes, "sigma_y")) / values(fixes, "hdop")
+    )[ok]
+    assert noise_m[np.argmax(values(fixes, "residual")[ok])] > 3 * np.median(noise_m)

@@ -8,6 +8,7 @@ import pytest
 import owrcli
 from tests.support import (
     collecting,
+    differences_to,
     figures,
     misleading,
     recording,
@@ -44,6 +45,24 @@ def test_boards_that_read_long(seed, each):
     said = honest(site.plus(delay_m[site.anchor]))[1]
     assert "show a delay at" in said or "cannot tell the tags' height from" in said
     assert "stands at" not in said
+
+
+@each_seed
+def test_boards_whose_delays_differ_by_metres(seed):
+    site = walk(HIGH_AND_LOW, seed, high=(7, 5, 1.5))
+    delay_m = np.random.default_rng(seed).normal(8, 3, 6)
+    rows, said = honest(site.plus(delay_m[site.anchor]))
+    assert share(rows, "ok") > 0.95 and "show a delay at" in said
+
+
+def test_a_still_tag_whose_lowest_anchor_is_blocked_has_no_false_height():
+    anchors_m = [(0, 0, 0.3), (8, 0, 2.6), (8, 6, 2.5), (0, 6, 2.6)]
+    anchors_m += [(4, 0, 2.5), (4, 6, 2.4), (0, 3, 2.5), (8, 3, 1)]
+    late_m = np.array([1.5, -0.04, -0.02, -0.16, -0.02, -0.07, 0.27, 0.02])
+    anchors, differences, truth = differences_to(anchors_m, [(1.5, 2, 1.4)] * 200, late_m=late_m)
+    with collecting():
+        rows = owrcli.locate(differences, anchors)
+    assert misleading(rows, truth) == 0 and share(rows, "ok", "horizontal") > 0.9
 
 
 @each_seed

@@ -125,7 +125,6 @@ def solve(block: Block, space: Space) -> Solution:
         space,
     )
     best = pick(both, np.arange(count))
-    unlikely = apart & ~may_fit & ~best.allowed
 
     def compare(chosen: Ints, solution: Solution) -> None:
         """Keep the better of these epochs' two solutions, and mark a near tie as ambiguous."""
@@ -143,12 +142,8 @@ def solve(block: Block, space: Space) -> Solution:
         loser_m = np.where(gain > 0, current.position_m, solution.position_m)
         best.rival_m[:, chosen] = np.where(close & apart, loser_m, current.rival_m)
 
-    def try_from(epochs: Bools, start_m: Floats) -> None:
-        if len(chosen := np.flatnonzero(epochs)):
-            compare(chosen, solve_from(pick(block, chosen), start_m[:, chosen], space))
-
     compare(twice, pick(both, count + np.arange(len(twice))))
-    try_from(unlikely, second_m)
-    if space.side:
-        try_from(space.depth_m(best.position_m) < 0, space.folded(best.position_m))
+    if space.side and len(beyond := np.flatnonzero(space.depth_m(best.position_m) < 0)):
+        start_m = space.folded(best.position_m)[:, beyond]
+        compare(beyond, solve_from(pick(block, beyond), start_m, space))
     return best

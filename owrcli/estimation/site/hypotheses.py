@@ -133,10 +133,6 @@ def _roughness(base: Explanation, start: State) -> float:
     return sum(float(np.log(r**2 + USUAL_ERROR_M**2).mean()) for r in (excess_m, left_m) if len(r))
 
 
-def _moved_m(base: Explanation, start: State) -> float:
-    return float(np.median(np.linalg.norm((start.epochs_m - base.fit.state.epochs_m)[:3], axis=0)))
-
-
 def _suspects(base: Explanation) -> list[int]:
     """Return the anchors whose measurements the survey explains worst."""
     site_fit, seen, size = base.fit, base.fit.seen, base.fit.model.columns.anchors
@@ -188,10 +184,6 @@ def with_one_anchor_wrong(base: Explanation) -> Iterator[Explanation]:
         blocked = model.blocked | (np.arange(len(model.blocked)) == anchor)
         starts.append((anchor, base.restarted(replace(model, blocked=blocked))))
     starts.sort(key=lambda one: _roughness(base, one[1]))
-    if len(base.fit.residual_m) and starts[_FITTED:]:
-        # The path that the tags' places rest on most is the one that the others check least.
-        anchor, start = max(starts[_FITTED:], key=lambda one: _moved_m(base, one[1]))
-        yield base.also(Mistake("blocked", (anchor,)), start)
     for anchor, start in starts[:_FITTED]:
         if len(base.fit.residual_m):
             yield base.also(Mistake("blocked", (anchor,)), start)

@@ -6,11 +6,9 @@ import numpy as np
 
 from owrcli.common.arrays import (
     Floats,
-    Ints,
     changes,
     group_mean,
     group_numbers,
-    group_scatter,
     group_sum,
 )
 from owrcli.estimation.error_model import LATE_M
@@ -25,8 +23,6 @@ _CLOSE_S = 0.35
 _OWN_PAIRS = 30.0
 _TAG_PAIRS = 10.0
 _LEAST_WHITE_M = 0.001
-# No residual counts for more than this many sigmas in an estimate of the errors.
-_MOST_SIGMAS = 6.0
 # What lasts is measured on means over this long, or for a slow tag over a path's usual step,
 # and pooled over this long either side.
 _MEAN_S = 1.0
@@ -62,12 +58,6 @@ def leave_one_out(problem: Problem, block: Block, residual_m: Floats) -> LeftOut
     return LeftOut(residual_m.take(paths.slot) * (1 + free * weight / others), clock_m2)
 
 
-def _winsorised(tag: Ints, values_m: Floats) -> Floats:
-    """One wild stamp that still passes for clear would make a tag's noise metres wide."""
-    most_m = _MOST_SIGMAS * group_scatter(tag, values_m, 0)[tag]
-    return np.clip(values_m, -most_m, most_m)
-
-
 def white_m2(
     problem: Problem, residual_m: Floats, widened: Floats, clear: Floats, site_m2: Floats
 ) -> Floats:
@@ -76,7 +66,7 @@ def white_m2(
     A residual's variance is `widened` times its own, by its epoch's clock term.
     """
     paths, share = problem.paths, 2 / (widened + np.roll(widened, 1))
-    step_m2 = _winsorised(problem.path_tag, np.diff(residual_m, prepend=0)) ** 2
+    step_m2 = np.diff(residual_m, prepend=0) ** 2
     count = clear * np.roll(clear, 1) * ~paths.first * (paths.since_s < _CLOSE_S) * share
     tag, tags = problem.path_tag, problem.tag[-1] + 1
     key, size = tag * len(site_m2) + paths.anchor, tags * len(site_m2)
@@ -105,7 +95,7 @@ def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Float
     new = paths.first | changes(period)
     group, owner = group_numbers(new), period[new]
     count = group_sum(group, clear, len(owner)) + 1e-9
-    mean_m = group_sum(group, clear * _winsorised(problem.path_tag, residual_m), len(owner)) / count
+    mean_m = group_sum(group, clear * residual_m, len(owner)) / count
     noise_m2 = group_sum(group, clear * clear * white, len(owner)) / count**2
     weight = np.minimum(count, 1)
     heard = group_sum(owner, weight, periods)
