@@ -23,7 +23,7 @@ from owrcli.cli import (
     survey,
     track,
 )
-from owrcli.cli.process import tune_process
+from owrcli.cli.process import keep_pandas_out, tune_process
 from owrcli.cli.terminal import say
 from owrcli.errors import OwrError
 
@@ -76,6 +76,7 @@ def owr() -> None:
 
 def main() -> None:
     tune_process()
+    keep_pandas_out()
     if not sys.warnoptions:  # what bears on a result is said as a finding, in the user's terms
         warnings.simplefilter("ignore")
     # So that a partial output is removed. Under nohup, a hang-up stays ignored.

@@ -17,11 +17,22 @@ def tune_process() -> None:
         _reuse_freed_memory()
 
 
+def keep_pandas_out() -> None:
+    """Arrow imports pandas wherever it is installed, at 0.1 s and 30 MB. No command needs it."""
+    sys.meta_path.insert(0, _WithoutPandas())
+
+
+class _WithoutPandas:
+    def find_spec(self, name: str, _path: object = None, _target: object = None, /) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("owr's commands run without pandas", name=name)
+
+
 def _reuse_freed_memory() -> None:
     """Put numpy, Arrow and all threads on one heap that keeps what is freed.
 
     By default each has its own, and glibc returns large arrays to the kernel only to fault their
-    pages in again. On the busy site one heap takes 200 MB instead of 286 (`make bench`).
+    pages in again. docs/results.md has what one heap saves.
     """
     import ctypes
 

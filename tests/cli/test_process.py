@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 import owrcli
-from tests.support import OWR, owr, shell
+from tests.support import OWR, SAMPLES, owr, shell
 
 LOCATE = "owr locate log.csv --anchors anchors.csv"
 
@@ -176,3 +176,11 @@ def test_help_does_not_import_numpy():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "[]\n"
     )
+
+
+def test_a_command_does_not_load_pandas(tmp_path):
+    pytest.importorskip("pandas")
+    files = f"{SAMPLES}/log.csv --anchors {SAMPLES}/anchors.csv -o {tmp_path}/out"
+    done = shell(f"PYTHONPROFILEIMPORTTIME=1 owr run {files}")
+    assert done.returncode == 0 and (tmp_path / "out/report.html").exists()
+    assert "pyarrow.lib" in done.stderr and "pandas.core" not in done.stderr
