@@ -52,9 +52,11 @@ def open_output(name: PathName | None) -> Iterator[IO[bytes]]:
             sys.stdout.flush()
             stream: IO[bytes] = sys.stdout.buffer
             if isinstance(stream, io.RawIOBase):  # PYTHONUNBUFFERED: it may write only a part
-                stream = os.fdopen(stream.fileno(), "wb", closefd=False)
-            yield stream
-            stream.flush()
+                with os.fdopen(stream.fileno(), "wb", closefd=False) as buffered:
+                    yield buffered
+            else:
+                yield stream
+                stream.flush()
         elif Path(name).exists() and not Path(name).is_file():  # a pipe or a device
             with Path(name).open("wb") as stream:
                 yield stream
