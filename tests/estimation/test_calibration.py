@@ -16,6 +16,7 @@ from tests.support import (
     owr,
     simulated,
     sizes_m,
+    slow,
     values,
     with_columns,
     xyz,
@@ -101,7 +102,7 @@ def test_a_version_1_calibration_opens(sample_fixes):
     assert_same_fixes(found, sample_fixes, within_m=0.02)
 
 
-@pytest.mark.parametrize("scene", ["office", "reflections", "ceiling", "hall"])
+@pytest.mark.parametrize("scene", ["office", *map(slow, ["reflections", "ceiling", "hall"])])
 @pytest.mark.parametrize("move_m", [(1.0, 0, 0), (-0.6, -0.6, 0), (0.5, 3.0, 0)])
 def test_a_misplaced_anchor_is_named_with_its_position(scene, move_m):
     site = simulated(scene, duration_s=10.0)

@@ -8,7 +8,7 @@ import owrcli
 from owrcli.simulation import paths
 from owrcli.simulation.run import play
 from owrcli.simulation.scenes import SCENES
-from tests.support import figures, owr, pooled, recording, simulated, values, xyz
+from tests.support import figures, owr, pooled, recording, simulated, slow, values, xyz
 
 
 def test_cluttered_tracks():
@@ -66,8 +66,8 @@ def test_a_wearers_shadow_is_left_out_or_covered():
 @pytest.mark.parametrize(
     ("name", "log", "fixes", "tracks"),
     [  # the least ok and most over 1 m; the least ok, most p50, p95 and over 1 m
-        ("scenes/cluttered", "log", (0.55, 0.01), (0.92, 3.2, 20, 0.005)),
-        ("scenes/sparse", "log", (0.37, 0.01), (0.97, 3.5, 8.5, 0)),
+        slow("scenes/cluttered", "log", (0.55, 0.01), (0.92, 3.2, 20, 0.005)),
+        slow("scenes/sparse", "log", (0.37, 0.01), (0.97, 3.5, 8.5, 0)),
         ("faults/body-shadow", "log", (0.5, 0), (0.5, 3, 40, 0)),
         ("faults/two-floors", "log", (0.97, 0.005), (0.99, 3, 10, 0)),
     ],
