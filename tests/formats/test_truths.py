@@ -109,6 +109,7 @@ def test_a_body_that_never_tips_leaves_the_arms_height_in_doubt():
     given = truth(PATH_M - level.apply(ARM_M), level)
     found = owrcli.report(noisy(), given, lever_arm="auto", align="shift").lever_arm
     assert found.arm == pytest.approx([0.2, -0.05, 0], abs=0.02) and found.sigma[2] > 0.3
+    assert found.sigma[2] < 0.6
 
 
 def test_without_attitude_an_arm_can_only_be_upright():
