@@ -105,10 +105,11 @@ def _height(run: Run, anchors: Anchors | None) -> Iterator[Finding]:
     flat, up = run.errors.horizontal, run.errors.vertical
     if flat and up and not run.fixed_height and up.p95 > _POOR_HEIGHT_RATIO * flat.p95:
         is_level = anchors is not None and np.ptp(anchors.position_m[:, 2]) < _LEVEL_M
-        action = "Mount anchors both high and low. " if is_level else ""
+        action = "Mount anchors both high and low." if is_level else ""
+        remedy = f"{action} If the tags' height is known, give --height.".lstrip()
         yield Finding(
             "height",
             f"Height ({length(up.p95)} at p95) is far worse than the place on the floor "
-            f"({length(flat.p95)}). {action}If the tags' height is known, give --height.",
+            f"({length(flat.p95)}). {remedy}",
             action=action,
         )
