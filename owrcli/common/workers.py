@@ -11,6 +11,7 @@ import pickle
 import signal
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
@@ -30,6 +31,8 @@ Result = TypeVar("Result")
 
 # Starting workers costs about as much as threads lose on this many windows.
 FEWEST_TO_FORK = 3
+# Python's join returns before the system has ended a thread. On a busy machine that takes a while.
+_LINGERING_S = 0.5
 
 # In a worker: its function, all the items, and the files that results go back in.
 _inherited: tuple[Callable[[Any], Any], Sequence[Any], list[Scratch]]
@@ -60,8 +63,12 @@ def share_out(
 
 def _can_fork() -> bool:
     """Libraries start threads that Python does not know of, so the system is asked."""
+    deadline_s = time.monotonic() + _LINGERING_S
     with suppress(OSError):
-        return sys.platform == "linux" and len(list(Path("/proc/self/task").iterdir())) == 1
+        while sys.platform == "linux" and time.monotonic() < deadline_s:
+            if len(list(Path("/proc/self/task").iterdir())) == 1:
+                return True
+            time.sleep(0.001)
     return False
 
 
@@ -82,7 +89,8 @@ def _in_processes(
         for number in range(len(items) + len(slots)):
             result = []
             if number >= len(slots):
-                result = [_fetch(slots[number % len(slots)], pending.popleft().result())]
+                result = [_fetch(slots[number % len(slots)], pending[0].result())]
+                pending.popleft()  # only now, so that its worker is killed if the wait is cut short
             if number < len(items):
                 pending.append(pool.submit(_work, number))
             yield from result

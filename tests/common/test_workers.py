@@ -66,13 +66,19 @@ def test_only_a_long_log_starts_processes_and_only_while_no_thread_runs():
     """)
 
 
+def test_a_thread_that_is_ending_is_waited_for():
+    alone("""
+        threading.Thread(target=time.sleep, args=[0.02]).start()
+        assert len(workers(9, 2)) == 2 and forks == [1, 1]
+    """)
+
+
 def test_a_workers_error_and_its_death_are_errors():
     alone("""
         def refuse(number):
             raise owrcli.OwrError(f"item {number}")
         with pytest.raises(owrcli.OwrError, match="item 0"):
             list(share_out(refuse, range(9), 2))
-        time.sleep(0.1)
         with pytest.raises(owrcli.OwrError, match="worker process died"):
             list(share_out(lambda n: n == 5 and os.kill(os.getpid(), signal.SIGKILL), range(9), 2))
     """)
@@ -104,6 +110,7 @@ def test_whatever_stops_a_run_stops_all_its_workers(here, whom, status):
         [sys.executable, "-c", STUCK], **pipes, text=True, start_new_session=True
     ) as run:
         workers = [int(run.stdout.readline()) for _ in range(2)]
+        assert run.pid not in workers
         if whom == "group":
             os.killpg(run.pid, signal.SIGINT)
         else:
