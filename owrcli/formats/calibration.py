@@ -127,6 +127,7 @@ class Learnt:
     high: list[float]
     covered: Annotated[float, "The share of the floor among the anchors within 1 m of the truth."]
     positions: Annotated[dict[str, list[float]], "The survey that these refer to (m)."]
+    blocked: Annotated[float, "The share of the run's measurements that seemed blocked."] = 0.0
     surfaces: list[Surface] = field(default_factory=list)
     power: PowerLaw | None = None
 

@@ -14,6 +14,7 @@ from tests.support import (
     collecting,
     differences_to,
     figures,
+    off_track_m,
     owr,
     recording,
     simulated,
@@ -200,6 +201,23 @@ def test_a_calibration_that_no_longer_holds_is_overruled_and_named(elsewhere):
     found = owrcli.calibrate(first.ranges, first.anchors, truth=first.truth)
     tracks, said = later.solved(calibration=found)
     assert "disagrees with" in said and figures((tracks, later.truth)).p50 < 6
+
+
+@pytest.mark.parametrize("cleared", [False, True])
+def test_obstacles_that_have_gone_take_their_share_of_the_biases_with_them(cleared):
+    """They block some paths, and lengthen the low anchors' others as a higher tag would."""
+
+    def among_obstacles(site):
+        rng, count = np.random.default_rng(1), len(site.anchor)
+        low = np.array(HIGH_AND_LOW)[site.anchor, 2] < 1
+        return site.plus(0.06 * low - 0.06 * ~low + (rng.random(count) < 0.12) * 0.8)
+
+    first, later = (walk(HIGH_AND_LOW, seed, span_s=30) for seed in (1, 2))
+    first, later = among_obstacles(first), later if cleared else among_obstacles(later)
+    found = owrcli.calibrate(first.ranges, first.anchors, truth=first.truth)
+    tracks, said = later.solved(calibration=found)
+    assert ("used only in part" in said) == cleared
+    assert abs(np.median(off_track_m(tracks, later.truth)[:, 2])) < (0.1 if cleared else 0.03)
 
 
 def test_a_map_that_is_too_large_to_try_is_named(monkeypatch):

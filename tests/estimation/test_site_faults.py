@@ -65,6 +65,19 @@ def test_a_still_tag_whose_lowest_anchor_is_blocked_has_no_false_height():
     assert misleading(rows, truth) == 0 and share(rows, "ok", "horizontal") > 0.9
 
 
+@pytest.mark.parametrize("seed", [3, 8, 11])
+def test_the_only_low_anchor_does_not_put_a_still_tag_above_the_ceiling(seed):
+    anchors_m = [(0, 0, 0.3), (8, 0, 2.6), (8, 6, 2.5), (0, 6, 2.6)]
+    anchors_m += [(4, 0, 2.5), (4, 6, 2.4), (0, 3, 2.5)]
+    rng = np.random.default_rng(seed)
+    place_m, late_m = rng.uniform((1, 1, 0.5), (7, 5, 1.6)), rng.normal(0, 0.08, 7)
+    late_m[0] += rng.uniform(0.8, 2.5)
+    anchors, differences, truth = differences_to(anchors_m, [place_m] * 60, late_m=late_m)
+    with collecting():
+        rows = owrcli.locate(differences, anchors)
+    assert misleading(rows, truth) == 0 and share(rows, "horizontal") > 0.9
+
+
 @each_seed
 def test_a_still_tags_height_cannot_be_told_from_a_delay(seed):
     place_m = (*np.random.default_rng(seed).uniform(2, 5, 2), 1)

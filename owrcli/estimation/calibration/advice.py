@@ -104,6 +104,14 @@ def on_a_changed_room(saved: Saved, context: Context) -> None:
     )
 
 
+def on_a_cleared_room(saved: Saved, context: Context) -> None:
+    context.warn(
+        "stale_calibration",
+        f"This recording disagrees with {saved.file}, which was made when over twice as many paths "
+        "were blocked. The room has changed, so its biases are used only in part. Calibrate again.",
+    )
+
+
 def on_heights(rivals: Rivals | None, context: Context) -> None:
     if rivals and np.isinf(rivals.apart_m[2]).mean() > 0.5:
         context.warn(

@@ -8,7 +8,12 @@ import numpy as np
 from owrcli.common.context import Context
 from owrcli.common.findings import Finding
 from owrcli.estimation.calibration import advice, naming
-from owrcli.estimation.calibration.observe import Observed, observe, timing_delays_m
+from owrcli.estimation.calibration.observe import (
+    Observed,
+    observe,
+    timing_delays_m,
+    without_the_room,
+)
 from owrcli.estimation.calibration.recording import Recording
 from owrcli.estimation.calibration.saved import Saved
 from owrcli.estimation.fixes.space import Space
@@ -27,6 +32,9 @@ from owrcli.recording.measurements.model import Clock
 # Where the truth went, a calibration is twenty times likelier to hold than not, and is dropped only
 # if it then loses clearly. Elsewhere it is used only if it fits better.
 _HOLDS_COST = 2 * TIE
+# Obstacles lengthen even the paths that pass for clear, mostly in ways that fit other positions and
+# leave no residual. They have gone if under half as many paths are blocked, less this for chance.
+_CHANCE_BLOCKED_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -58,15 +66,7 @@ def calibrate_site(
             site_fit,
         )
     if saved and saved.calibration.learnt:
-        # What truth showed of a room holds only while the room does, and where the truth went.
-        other = observe(recording, space, None, context)
-        rival = _from_the_places(other, site_fit)
-        site_fit = min(site_fit, _from_the_places(observed, rival), key=lambda one: one.cost)
-        places_m = rival.state.epochs_m[:3].T
-        was_here = covered_share(saved.calibration.learnt, given, places_m) > 0.5
-        if rival.cost + was_here * _HOLDS_COST < site_fit.cost:
-            advice.on_a_changed_room(saved, context)
-            saved, observed, site_fit = None, other, rival
+        saved, observed, site_fit = _what_holds(saved, observed, site_fit, context)
     verdict = explain(site_fit)
     own = recording.frames.calibration
     naming.refuse_another_unit(verdict.fit.state.scale, given, own.radio if own.links else None)
@@ -80,6 +80,27 @@ def calibrate_site(
     said += advice.on_delays(site_fit, observed.calibration, calibration, saved)
     calibration = replace(calibration, findings=said + calibration.findings)
     return Calibrated(observed, calibration, verdict, site_fit)
+
+
+def _what_holds(
+    saved: Saved, observed: Observed, site_fit: SiteFit, context: Context
+) -> tuple[Saved | None, Observed, SiteFit]:
+    """What truth showed of a room holds only while the room does, and where the truth went."""
+    recording, space, learnt = observed.recording, observed.model.space, saved.calibration.learnt
+    assert learnt is not None
+    other = observe(recording, space, None, context)
+    rival = _from_the_places(other, site_fit)
+    if rival.state.tags.blocked_share.mean() < learnt.blocked / 2 - _CHANCE_BLOCKED_SHARE:
+        advice.on_a_cleared_room(saved, context)
+        saved = replace(saved, calibration=without_the_room(saved.calibration))
+        observed = observe(recording, space, saved, context)
+        site_fit = _from_the_places(observed, site_fit)
+    site_fit = min(site_fit, _from_the_places(observed, rival), key=lambda one: one.cost)
+    was_here = covered_share(learnt, space.anchors, rival.state.epochs_m[:3].T) > 0.5
+    if rival.cost + was_here * _HOLDS_COST < site_fit.cost:
+        advice.on_a_changed_room(saved, context)
+        return None, other, rival
+    return saved, observed, site_fit
 
 
 def _from_the_places(observed: Observed, like: SiteFit) -> SiteFit:

@@ -80,6 +80,22 @@ def timing_delays_m(calibration: Calibration, anchors: Anchors) -> Floats:
     )
 
 
+def without_the_room(saved: Calibration) -> Calibration:
+    """Take the room's share out of the biases, and put it into their sigmas."""
+    assert saved.learnt is not None
+    anchors = dict(saved.anchors)
+    for name, one in saved.anchors.items():
+        if one.bias is not None:
+            room_m = _ROOM_SHARE * float(np.clip(one.bias, -_MOST_ROOM_M, _MOST_ROOM_M))
+            sigma_m = float(np.hypot(one.bias_sigma or 0, room_m))
+            anchors[name] = replace(one, bias=one.bias - room_m, bias_sigma=sigma_m)
+    surfaces = [
+        replace(one, weights=[(1 - _ROOM_SHARE) * weight for weight in one.weights])
+        for one in saved.learnt.surfaces
+    ]
+    return replace(saved, anchors=anchors, learnt=replace(saved.learnt, surfaces=surfaces))
+
+
 def _after(
     saved: Calibration, fresh: DelayPrior, delay_m: Floats, ids: list[str], tags: list[str]
 ) -> DelayPrior:

@@ -63,6 +63,7 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
         high=place_m.max(axis=0).tolist(),
         power=power_law(sample, clear),
         covered=_covered_share(sample),
+        blocked=float(calibrated.verdict.best.fit.state.tags.blocked_share.mean()),
         positions=dict(zip(ids, space.anchors.position_m.tolist(), strict=True)),
     )
     said = [finding for finding in without.findings if finding.code not in SETTLED_BY_TRUTH]

@@ -74,5 +74,9 @@ def _rests_on_one_path(fit: SiteFit) -> Bools:
     each = fit.state.share[tags.epoch] * fit.epochs.redundancy
     unchecked = group_sum(tags.anchor, each, 0) < 1
     share = variance / (group_sum(tags.epoch, variance, 0)[tags.epoch] + 1e-9)
-    alone = unchecked & (group_mean(tags.anchor, share, 0) > 0.5)
+    alone, space = unchecked & (group_mean(tags.anchor, share, 0) > 0.5), fit.model.space
+    # The only anchor off the others' plane also chooses the side of it, whatever its share.
+    for anchor in np.flatnonzero(unchecked & (not space.is_flat)):
+        others = np.arange(len(space.anchors_m)) != anchor
+        alone[anchor] |= space.with_parts([others])[1].is_flat
     return np.isin(np.arange(len(tags.epochs)), tags.epoch[alone[tags.anchor]])
