@@ -24,7 +24,8 @@ from tests.support import ROOT, SAMPLES, owr, shell, slow
 LAYERS = """errors common formats
 recording.log recording.clocks recording.screening recording.measurements recording.truth
 simulation
-estimation.error_model estimation.fixes estimation.site estimation.calibration estimation.tracks
+estimation.error_model estimation.fixes estimation.splines estimation.site
+estimation.calibration estimation.tracks
 estimation.survey estimation.learning estimation.rows
 assessment.inspection assessment.reporting
 presentation.views presentation.plots presentation.page

@@ -8,6 +8,8 @@ from owrcli.common.arrays import Floats
 
 # A clear path's error on a real site, antennas and multipath included.
 USUAL_ERROR_M = 0.08
+# No measurement is taken to be better than a stamp's rounding.
+LEAST_NOISE_M = 0.002
 # The share of the time that a path is blocked, on a site that has blocked paths.
 BLOCKED_SHARE = 0.2
 # How late a blocked path is: exponential, with this mean.

@@ -12,7 +12,6 @@ from scipy.stats import chi2
 import owrcli
 from owrcli.common import algebra, banded
 from owrcli.common.radio import RADIOS
-from owrcli.common.smoother import Chain, smooth
 from owrcli.estimation.error_model import mixture
 from owrcli.estimation.fixes.block import Block
 from owrcli.estimation.fixes.closed_form import bancroft
@@ -23,12 +22,13 @@ from owrcli.estimation.learning.regression import Design
 from owrcli.estimation.learning.sample import Sample
 from owrcli.estimation.site.fit import fit_links
 from owrcli.estimation.site.observations import Links
+from owrcli.estimation.splines.knots import Basis, TrackKnots
+from owrcli.estimation.splines.motion_noise import walking
+from owrcli.estimation.splines.normal import of_values, with_prior
 from owrcli.estimation.tracks import blocked
 from owrcli.estimation.tracks.errors import TrackErrors
 from owrcli.estimation.tracks.fit import TrackFit, converged, improve
-from owrcli.estimation.tracks.motion_noise import walking
 from owrcli.estimation.tracks.problem import Problem
-from owrcli.estimation.tracks.spline import TrackKnots
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements
 from tests.support import xyz
@@ -85,7 +85,7 @@ def test_the_tests_limit_is_the_chi_squared_quantile():
 
 
 def test_the_spline_is_scipys():
-    grid = TrackKnots(np.array([0.1]), np.array([30]), np.array([5]))
+    grid = TrackKnots(np.array([0.1]), np.array([30]), np.array([5]), np.array([0]))
     coefficients_m, time_s = np.random.default_rng(0).normal(size=(1, 7)), np.linspace(3, 3.49, 9)
     known, basis = BSpline(np.arange(28, 38) / 10, coefficients_m[0], 2), grid.at(0, time_s)
     assert basis.evaluate(coefficients_m)[0] == pytest.approx(known(time_s))
@@ -138,25 +138,22 @@ def test_the_sites_fit_recovers_planted_delays_through_a_reflected_link():
     assert fitted.excess_m[9] == pytest.approx(1.5, abs=0.01)
 
 
-def test_the_smoother_of_fixes_is_the_dense_least_squares():
+def test_the_penalised_spline_is_the_dense_least_squares():
     rng, count, motion, sigma_m = np.random.default_rng(0), 12, 0.5, 0.1
-    time_s, fix_m = np.cumsum(rng.uniform(0.1, 0.4, count)), rng.normal(0, 1, count)
-    normal = np.diag(np.tile([sigma_m**-2, 0], count))
-    for n, step_s in enumerate(np.diff(time_s)):
-        misfit_of = np.array([[-1, -step_s, 1, 0], [0, -1, 0, 1]])
-        noise = motion * np.array([[step_s**3 / 3, step_s**2 / 2], [step_s**2 / 2, step_s]])
-        normal[2 * n : 2 * n + 4, 2 * n : 2 * n + 4] += misfit_of.T @ np.linalg.solve(
-            noise, misfit_of
-        )
-    covariance = np.linalg.inv(normal)
-    weight = np.full((count, 1, 1), sigma_m**-2)
-    chain = Chain(
-        time_s, np.arange(count) == 0, fix_m[:, None], weight, np.full((count, 1), motion)
+    time_s, fix_m = np.cumsum(rng.uniform(0.1, 0.4, count)), rng.normal(0, 0.1, count)
+    basis = Basis.covering(np.zeros(count), time_s, np.arange(count) == 0)
+    each, step_s = np.eye(basis.grid.size), basis.grid.step_s[0]
+    design, bends = basis.evaluate(each).T, np.diff(each, 2, axis=0)
+    covariance = np.linalg.inv(
+        design.T @ design / sigma_m**2 + bends.T @ bends / (motion * step_s**3)
     )
-    smoothed, expected = smooth(chain), covariance[:, ::2] @ fix_m / sigma_m**2
-    assert smoothed.position_m[:, 0] == pytest.approx(expected[::2], abs=1e-4)
-    assert smoothed.velocity_m_s[:, 0] == pytest.approx(expected[1::2], abs=1e-3)
-    assert smoothed.covariance_m2().ravel() == pytest.approx(np.diag(covariance)[::2], rel=1e-3)
+    data = of_values(basis, fix_m, np.full((1, 1, count), sigma_m**-2), 0 * each[:1])
+    normal = with_prior(data, basis.grid, np.array([[motion]]), 0 * each[:1])
+    assert normal.step()[0] == pytest.approx(covariance @ design.T @ fix_m / sigma_m**2, abs=1e-4)
+    knots = (each[1:] + each[:-1]) / 2
+    assert normal.covariance_m2()[0, 0] == pytest.approx(
+        np.diag(knots @ covariance @ knots.T), rel=1e-2
+    )
 
 
 def exact_arrivals(path_m, late_m=0.0):
@@ -176,7 +173,7 @@ def test_the_tracks_fit_recovers_a_steady_velocity():
     rows = len(measured.anchor)
     start = TrackFit(
         coefficients_m=np.zeros((3, problem.grid.size)),
-        motion=walking(problem),
+        motion=walking(problem.grid, 3),
         clear=np.ones(rows),
         errors=TrackErrors(np.full(rows, 0.03**2), np.zeros(rows)),
         cost=np.zeros(rows),

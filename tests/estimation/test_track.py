@@ -3,7 +3,7 @@ import pyarrow as pa
 import pytest
 
 import owrcli
-from owrcli.estimation.tracks import from_fixes
+from owrcli.estimation.tracks import smoothing
 from tests.support import values, with_columns, xyz
 
 TIME_S = np.arange(600) / 10
@@ -77,7 +77,7 @@ def test_a_long_gap_is_not_bridged():
 
 def test_the_motion_flag_overrides():
     fixes = fixes_of(CIRCLE_M)
-    assert np.abs(xyz(owrcli.track(fixes, motion=1000)) - xyz(fixes)).max() < 0.001
+    assert np.abs(xyz(owrcli.track(fixes, motion=1e5)) - xyz(fixes)).max() < 0.001
 
 
 def test_a_tag_that_rests_and_then_dashes():
@@ -100,8 +100,8 @@ def test_bare_fixes_far_from_the_origin_in_any_order():
 
 def test_chunks_leave_no_seams(monkeypatch):
     whole = owrcli.track(fixes_of(CIRCLE_M))
-    monkeypatch.setattr(from_fixes, "_CHUNK", 100)
-    monkeypatch.setattr(from_fixes, "_OVERLAP", 100)
+    monkeypatch.setattr(smoothing, "_CHUNK", 100)
+    monkeypatch.setattr(smoothing, "_OVERLAP", 100)
     np.testing.assert_allclose(xyz(owrcli.track(fixes_of(CIRCLE_M))), xyz(whole), atol=0.005)
 
 

@@ -64,6 +64,15 @@ def median_path(position_m: Floats, first: Bools) -> Floats:
     return np.stack([rolling_median(axis_m, first, _HALF_WIDTH) for axis_m in position_m.T], axis=1)
 
 
+def misses_m(epochs: Epochs, position_m: Floats, sigma_m: Floats) -> tuple[Ints, Floats, Floats]:
+    """Return the fixes that have two neighbours, how far they miss their line, and that's sigma."""
+    middle, time_s = 1 + np.flatnonzero(epochs.tag[:-2] == epochs.tag[2:]), epochs.time_s
+    share = (time_s[middle] - time_s[middle - 1]) / (time_s[middle + 1] - time_s[middle - 1] + 1e-9)
+    rows, weight = middle + np.array([[-1], [0], [1]]), np.stack([share - 1, 1 + 0 * share, -share])
+    miss_m = np.sum(weight * position_m[:, rows], axis=1)
+    return middle, miss_m, np.linalg.norm(weight * sigma_m[:, rows], axis=1)
+
+
 def _steps_m(position_m: Floats) -> Floats:
     return np.asarray(np.linalg.norm(np.diff(position_m, axis=0, prepend=position_m[:1]), axis=1))
 

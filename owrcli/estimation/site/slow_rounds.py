@@ -9,14 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.common.arrays import Floats, Ints, changes, concatenate, order_by, ranges, take
+from owrcli.common.arrays import Floats, Ints, concatenate, order_by, ranges, take
 from owrcli.common.limits import MAX_ANCHORS
-from owrcli.common.smoother import Chain, smooth
 from owrcli.estimation.error_model import USUAL_ERROR_M
+from owrcli.estimation.fixes.neighbours import find_gaps
+from owrcli.estimation.splines.knots import Basis
+from owrcli.estimation.splines.motion_noise import walking
+from owrcli.estimation.splines.normal import of_values, with_prior
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements, join
 
-# The spectral density of a range's acceleration, for a tag at a walk (m^2/s^3).
-_MOTION = 0.2
 # A range that is read off with a larger sigma than this is too far from any that was measured.
 _MOST_SIGMA_M = 0.7
 
@@ -57,15 +58,12 @@ def _smoothed(measured: Measurements, asked: Epochs, anchor: Ints) -> tuple[Floa
     both = concatenate([take(made.epochs, made.epoch), asked])
     path = both.tag * MAX_ANCHORS + np.append(made.anchor, anchor)
     order = order_by(path, both.time_s)
-    information = np.append(1 / (USUAL_ERROR_M**2 + made.variance_m2), blank)
-    smoothed = smooth(
-        Chain(
-            time_s=both.time_s[order],
-            first=changes(path[order]),
-            position_m=np.append(made.value_m, blank)[order, None],
-            information=information[order, None, None],
-            motion=np.full((len(order), 1), _MOTION),
-        )
-    )
+    path, time_s = path[order], both.time_s[order]
+    information = np.append(1 / (USUAL_ERROR_M**2 + made.variance_m2), blank)[order]
+    basis = Basis.covering(path, time_s, find_gaps(path, time_s))
+    start_m = np.full((1, basis.grid.size), np.median(made.value_m))
+    data = of_values(basis, np.append(made.value_m, blank)[order], information[None, None], start_m)
+    normal = with_prior(data, basis.grid, walking(basis.grid, 1), start_m)
+    range_m = basis.evaluate(start_m + normal.step())[0]
     rows = np.argsort(order)[len(made.anchor) :]
-    return smoothed.position_m[rows, 0], smoothed.covariance_m2()[rows, 0, 0]
+    return range_m[rows], basis.between_knots(normal.covariance_m2())[0, 0, rows]

@@ -17,7 +17,7 @@ from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Clock
 
 # Successive residuals further apart than this do not show the noise: the track takes a share.
-_CLOSE_S = 0.35
+CLOSE_S = 0.35
 # An anchor's own figure counts as much as its tag's once it has this many pairs of residuals, and
 # a tag's as much as the site's.
 _OWN_PAIRS = 30.0
@@ -67,7 +67,7 @@ def white_m2(
     """
     paths, share = problem.paths, 2 / (widened + np.roll(widened, 1))
     step_m2 = np.diff(residual_m, prepend=0) ** 2
-    count = clear * np.roll(clear, 1) * ~paths.first * (paths.since_s < _CLOSE_S) * share
+    count = clear * np.roll(clear, 1) * ~paths.first * (paths.since_s < CLOSE_S) * share
     tag, tags = problem.path_tag, problem.tag[-1] + 1
     key, size = tag * len(site_m2) + paths.anchor, tags * len(site_m2)
     total_m2 = group_sum(key, count * share * step_m2 / 2, size).reshape(tags, -1)

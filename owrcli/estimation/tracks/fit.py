@@ -7,11 +7,12 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_sum, take
 from owrcli.estimation.fixes.least_squares import Linearisation, without_clock
-from owrcli.estimation.tracks import errors, motion_noise
+from owrcli.estimation.splines import motion_noise
+from owrcli.estimation.splines.normal import Normal, of_data, with_prior
+from owrcli.estimation.tracks import errors
 from owrcli.estimation.tracks.blocked import PathResiduals, clear_probability
 from owrcli.estimation.tracks.errors import TrackErrors, leave_one_out
 from owrcli.estimation.tracks.height import UsualHeight
-from owrcli.estimation.tracks.normal import Normal, of_data, stiffness, with_prior
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Clock
 from owrcli.recording.measurements.replay import MAX_CLOCK_SIGMA_M
@@ -26,8 +27,6 @@ _WHITE_SHARE = 0.15
 _CLOCK_QUANTILE = 0.3
 # How firmly a trajectory is kept where a tag may be: enough to choose a side, and no more.
 SOFT_WALL_M = 0.2
-# Each round sharpens the turns. More than this gains under a millimetre.
-_TURN_ROUNDS = 3
 # Over a step this short, distances are linear to within the noise.
 _LINEAR_M = 0.4
 _MOST_STEPS = 8
@@ -96,8 +95,8 @@ def normal(
             information + normal * normal[:, None],
             gradient + back_m / wall_m**2,
         )
-    data, grid = of_data(problem.basis, information, gradient), problem.grid
-    found = with_prior(data, grid, stiffness(grid, fit.motion), fit.coefficients_m)
+    data = of_data(problem.basis, information, gradient)
+    found = with_prior(data, problem.grid, fit.motion, fit.coefficients_m)
     if fit.height and wall_m is not None:
         return fit.height.added(found, fit.coefficients_m)
     return found
@@ -169,14 +168,16 @@ def refine(problem: Problem, fit: TrackFit, site_m2: Floats, motion: float | Non
     """From near the answer: settle the errors, the motion noise, and then the turns."""
     fit = reweigh(problem, fit, site_m2=site_m2)
     at = linearised(problem, fit)
-    usual = motion_noise.most_likely(problem, at, fit.coefficients_m)
+    usual = motion_noise.most_likely(problem.basis, at.information, at.gradient, fit.coefficients_m)
     if motion:
         usual[:] = motion**2
     fit = step(problem, replace(fit, motion=usual), at)
     fit = reweigh(problem, fit, site_m2=site_m2)
     at = linearised(problem, fit)
-    for _ in range(_TURN_ROUNDS):
-        local = motion_noise.local(problem, at, fit.coefficients_m, usual, fit.motion)
+    for _ in range(motion_noise.TURN_ROUNDS):
+        local = motion_noise.local(
+            problem.basis, at.information, fit.coefficients_m, usual, fit.motion
+        )
         fit = step(problem, replace(fit, motion=local), at)
         if problem.searching:
             fit = reweigh(problem, fit, site_m2=site_m2)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Floats, group_quantile, group_scatter
-from owrcli.estimation.tracks.normal import Normal
-from owrcli.estimation.tracks.spline import TrackKnots
+from owrcli.estimation.splines.knots import TrackKnots
+from owrcli.estimation.splines.normal import Normal
 
 _MEMORY_S = 1.0
 # The tails are heavy, since tags are put down and taken upstairs.

@@ -17,7 +17,7 @@ from owrcli.common.arrays import (
 from owrcli.estimation.fixes.block import Block, dense
 from owrcli.estimation.fixes.least_squares import Linearisation, distances_m, linearise
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.tracks.spline import Basis, TrackKnots
+from owrcli.estimation.splines.knots import Basis
 from owrcli.formats.arrow import MISSING
 from owrcli.recording.measurements.model import Epochs, Measurements
 
@@ -55,13 +55,11 @@ class Problem:
         self.measured, self.first, self.space = measured, first, space
         self.searching = False  # any path may be blocked, and not only one with large residuals
         time_s, count = measured.epochs.time_s, len(first)
-        self.piece, self.grid = group_numbers(first), TrackKnots.covering(time_s, first)
-        self.basis = self.grid.at(self.piece, time_s)
+        self.basis = Basis.covering(measured.epochs.tag, time_s, first)
+        self.piece, self.grid, self.tag = group_numbers(first), self.basis.grid, self.basis.grid.tag
         self.block = dense(
             measured, np.arange(count), space.anchors_m, np.ones(len(measured.anchor))
         )
-        # Tags are numbered afresh, from 0. This is each piece's.
-        self.tag = group_numbers(changes(measured.epochs.tag[first]))
 
         row = stable_order(measured.anchor)
         row = row[stable_order(self.piece[measured.epoch[row]])]
@@ -69,11 +67,7 @@ class Problem:
         slot = (row - self.block.row[0, epoch]) * count + epoch
         since_s = np.diff(time_s[epoch], prepend=0)
         begins = changes(self.piece[epoch], anchor)
-        odds = (
-            np.broadcast_to(0.0, len(row))
-            if measured.blocked_odds is None
-            else measured.blocked_odds[row]
-        )
+        odds = 0.0 * row if measured.blocked_odds is None else measured.blocked_odds[row]
         self.paths = Paths(
             slot, row, epoch, anchor, begins, since_s, measured.variance_m2[row], odds
         )

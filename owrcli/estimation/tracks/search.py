@@ -12,11 +12,11 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, changes, group_numbers, group_sum
 from owrcli.estimation.fixes.choice import SAME_PLACE_M
+from owrcli.estimation.splines.normal import second_differences, stiffness
 from owrcli.estimation.tracks import fit as em
 from owrcli.estimation.tracks.fit import TrackFit
 from owrcli.estimation.tracks.height import UsualHeight
 from owrcli.estimation.tracks.jitter import steadiness
-from owrcli.estimation.tracks.normal import second_differences, stiffness
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Clock
 

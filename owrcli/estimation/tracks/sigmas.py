@@ -32,8 +32,7 @@ def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
     grid, paths, axes = problem.grid, problem.paths, problem.space.axes
     block = problem.weighted(em.weights(problem, fit))
     at = problem.linearise(block, fit.coefficients_m)
-    band = em.normal(problem, fit, at, None).band
-    found_m2 = at_knots_m2(problem, band)
+    normal = em.normal(problem, fit, at, None)
 
     sigma_m = np.sqrt(_lasting_m2(problem, fit) + noise.bias_sigma_m[paths.anchor] ** 2)
     ranged = (problem.measured.clock == Clock.NONE)[paths.epoch]
@@ -44,16 +43,9 @@ def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
     right = _by_path(problem, gradient * sigma_m)
     shared_m = [*noise.bias_modes_m.T[:, paths.anchor], *([common_m] if ranged.any() else [])]
     right = np.column_stack([right, *(_together(problem, gradient * one_m) for one_m in shared_m)])
-    move_m = banded.solve(banded.factorise(band), right).reshape(grid.size, axes, -1)
+    move_m = banded.solve(banded.factorise(normal.band), right).reshape(grid.size, axes, -1)
     move_m = (move_m[:-1] + move_m[1:]) / 2
-    return np.asarray(found_m2 + np.einsum("nik,njk->ijn", move_m, move_m))
-
-
-def at_knots_m2(problem: Problem, band: Floats) -> Floats:
-    """Return the covariance at each knot that these normal equations give."""
-    axes = problem.space.axes
-    middle = np.tile(np.eye(axes), 2) / 2
-    return banded.combination_covariances(band, axes * np.arange(problem.grid.size - 1), middle)
+    return np.asarray(normal.covariance_m2() + np.einsum("nik,njk->ijn", move_m, move_m))
 
 
 def _lasting_m2(problem: Problem, fit: TrackFit) -> Floats:

@@ -1,23 +1,26 @@
 """Where a trajectory's fit starts: on the running median of the tag's own fixes."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
+from owrcli.common import algebra
 from owrcli.common.arrays import (
     Bools,
     Floats,
     Ints,
     changes,
-    group_bounds,
     group_quantile,
     nearest,
     rolling_median,
+    take,
 )
 from owrcli.common.markov import forwards_backwards
 from owrcli.estimation.fixes.block import Block, pick
 from owrcli.estimation.fixes.choice import SAME_PLACE_M
 from owrcli.estimation.fixes.estimates import Estimates
+from owrcli.estimation.fixes.neighbours import misses_m
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Status
 from owrcli.estimation.tracks.problem import Problem
@@ -48,14 +51,12 @@ def erratic_tags(epochs: Epochs, fixes: Estimates) -> Ints:
 
     The fixes must be sorted by tag and time.
     """
-    ok, tag, time_s = fixes.ok, epochs.tag, epochs.time_s
-    mid = 1 + np.flatnonzero(ok[:-2] & ok[1:-1] & ok[2:] & (tag[:-2] == tag[2:]))
-    share = (time_s[mid] - time_s[mid - 1]) / (time_s[mid + 1] - time_s[mid - 1] + 1e-9)
-    before_m, here_m, after_m = (fixes.position_m[:, mid + n] for n in (-1, 0, 1))
-    miss_m = np.linalg.norm(here_m - before_m - share * (after_m - before_m), axis=0)
-    miss_m -= _ERRATIC_SIGMAS * np.sqrt(np.abs(np.trace(fixes.covariance_m2)[mid]))
-    count = np.bincount(tag[mid])
-    erratic = group_quantile(tag[mid], miss_m, len(count)) > _ERRATIC_M
+    epochs, fixes = take(epochs, fixes.ok), pick(fixes, fixes.ok)
+    sigma_m = np.sqrt(np.abs(algebra.diagonal(fixes.covariance_m2)))
+    middle, miss_m, sigma_m = misses_m(epochs, fixes.position_m, sigma_m)
+    miss_m = np.linalg.norm(miss_m, axis=0) - _ERRATIC_SIGMAS * np.linalg.norm(sigma_m, axis=0)
+    count = np.bincount(epochs.tag[middle])
+    erratic = group_quantile(epochs.tag[middle], miss_m, len(count)) > _ERRATIC_M
     return np.flatnonzero(erratic & (count >= _FEWEST_FIXES))
 
 
@@ -114,33 +115,23 @@ def _chances(both_m: Floats, time_s: Floats, first: Bools) -> Floats:
 
 
 def _through(problem: Problem, piece: Ints, time_s: Floats, position_m: Floats) -> Floats:
-    """A piece with no fix starts among the anchors that heard it."""
+    """Follow the running median. A piece with no fix starts among the anchors that heard it."""
     if len(bare := np.flatnonzero(~np.isin(problem.piece, piece))):
         middle_m = _among_the_anchors_m(pick(problem.block, bare), problem.space)
         order = np.argsort(piece := np.append(piece, problem.piece[bare]), kind="stable")
         time_s = np.append(time_s, problem.measured.epochs.time_s[bare])[order]
         piece, position_m = piece[order], np.hstack([position_m, middle_m])[:, order]
-    solved_m = position_m[: problem.space.axes]
-    return np.stack([_along(problem, piece, time_s, axis_m) for axis_m in solved_m])
+    first = changes(piece)
+    step_s = group_quantile(piece[~first], np.diff(time_s)[~first[1:]], piece[-1] + 1)[piece]
+    width = np.fmin(_MEDIAN_S // np.maximum(step_s, 1e-6), _HALF_WIDTH).astype(int)
+    median_m = position_m[: problem.space.axes].copy()
+    for half_width, axis_m in product(np.unique(width), median_m):
+        own = width == half_width
+        axis_m[own] = rolling_median(axis_m[own], first[own], half_width)
+    return problem.grid.at(piece, time_s).through(median_m)
 
 
 def _among_the_anchors_m(block: Block, space: Space) -> Floats:
     middle_m = np.einsum("ikn,kn->in", block.anchor_m, block.weight) / block.weight.sum(axis=0)
     middle_m[space.axes :] = space.height_m
     return space.nearest_allowed(space.folded(middle_m))
-
-
-def _along(problem: Problem, piece: Ints, time_s: Floats, values_m: Floats) -> Floats:
-    """Return each coefficient's value on the running median of its piece's."""
-    grid, first = problem.grid, changes(piece)
-    step_s = group_quantile(piece[~first], np.diff(time_s)[~first[1:]], len(grid.cells))[piece]
-    width = np.fmin(_MEDIAN_S // np.maximum(step_s, 1e-6), _HALF_WIDTH).astype(int)
-    smooth_m = values_m.copy()
-    for half_width in np.unique(width):
-        own = width == half_width
-        smooth_m[own] = rolling_median(values_m[own], first[own], half_width)
-    # Each piece is timed in its own coefficients, which puts them all on one line.
-    place = grid.starts[piece] + time_s / grid.step_s[piece] - grid.first_knot[piece] + 0.5
-    heads, tails = group_bounds(first)
-    wanted = np.clip(np.arange(grid.size), place[heads][grid.piece], place[tails][grid.piece])
-    return np.interp(wanted, place, smooth_m)

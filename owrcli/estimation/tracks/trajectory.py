@@ -15,8 +15,9 @@ from owrcli.estimation.fixes.neighbours import find_gaps, shared_tags
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Precision, Status, status_of
 from owrcli.estimation.site.model import Site
+from owrcli.estimation.splines import motion_noise
 from owrcli.estimation.tracks import fit as em
-from owrcli.estimation.tracks import motion_noise, sigmas
+from owrcli.estimation.tracks import sigmas
 from owrcli.estimation.tracks.errors import TrackErrors
 from owrcli.estimation.tracks.fit import TrackFit
 from owrcli.estimation.tracks.problem import Problem
@@ -141,9 +142,8 @@ def fit_trajectories(
     # On a troubled site, blocked paths have inflated the fixes' idea of the noise.
     white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
     errors = TrackErrors(white_m2[problem.paths.anchor], np.zeros(len(rows)))
-    fit = TrackFit(
-        start_m, motion_noise.walking(problem), 1.0 * ~left_out[rows], errors, 0.0 * rows
-    )
+    motion = motion_noise.walking(problem.grid, space.axes)
+    fit = TrackFit(start_m, motion, clear=1.0 * ~left_out[rows], errors=errors, cost=0.0 * rows)
     problem.searching = site.troubled or bool(np.abs(mirror_m - start_m).max() > SAME_PLACE_M)
     if problem.searching:
         fit, rival_m = search(problem, fit, mirror_m, white_m2)

@@ -4,18 +4,18 @@ import numpy as np
 
 from owrcli.common import banded
 from owrcli.common.arrays import Floats, group_sum
-from owrcli.estimation.fixes.least_squares import Linearisation
-from owrcli.estimation.tracks.normal import of_data, second_differences, stiffness, with_prior
-from owrcli.estimation.tracks.problem import Problem
+from owrcli.estimation.splines.knots import Basis, TrackKnots
+from owrcli.estimation.splines.normal import of_data, second_differences, stiffness, with_prior
 
-# In m^2/s^3. Short tracks lean towards a walk, by one unit of chi-squared for this many decades.
-WALKING = 0.3
-WALKING_HEIGHT = 0.03
+# In m^2/s^3, by axis. Short tracks lean to it, by one unit of chi-squared for this many decades.
+_WALKING = np.array([0.3, 0.3, 0.03])
 _LEANING_DECADES = 2.0
 # The stiffest of these still forgets within a window's margin; the loosest follows a racing drone.
 _CANDIDATES = 10.0 ** np.arange(-5, 3)
 # A turn lasts about this long either side of its middle.
 _TURN_S = 0.25
+# Each round of `local` sharpens the turns. More than this gains under a millimetre.
+TURN_ROUNDS = 3
 # A tag's own q counts as this many degrees of freedom against what the track does just there.
 _PRIOR_DOF = 0.5
 # For a stationary smoother: the share of each second difference that the data determines, against
@@ -28,38 +28,36 @@ _DETERMINED = np.mean(
 )
 
 
-def walking(problem: Problem) -> Floats:
+def walking(grid: TrackKnots, axes: int) -> Floats:
     """Return q for each axis and coefficient, before the data has had its say."""
-    usual = [WALKING, WALKING, WALKING_HEIGHT][: problem.space.axes]
-    return np.repeat(np.array(usual)[:, None], problem.grid.size, axis=1)
+    return np.repeat(_WALKING[:axes, None], grid.size, axis=1)
 
 
-def leaning(ratio: Floats) -> Floats:
-    """Return the chi-squared of a variance that is so many times the usual."""
-    return np.asarray((np.log10(ratio) / _LEANING_DECADES) ** 2)
-
-
-def most_likely(problem: Problem, at: Linearisation, coefficients_m: Floats) -> Floats:
+def most_likely(
+    basis: Basis, information: Floats, gradient: Floats, coefficients_m: Floats
+) -> Floats:
     """Return each tag's q by maximum marginal likelihood, for each axis and coefficient.
 
     Each axis is taken with the others held. With A the normal matrix and d its step,
 
         -2 log likelihood = chi-squared + c' D' S D c - d' A d + log det A - log det S
     """
-    grid, tags = problem.grid, problem.tag[-1] + 1
-    tag, cost = problem.tag[grid.piece], np.zeros((problem.space.axes, len(_CANDIDATES), tags))
-    for axis, own in enumerate(slice(n, n + 1) for n in range(problem.space.axes)):
-        data = of_data(problem.basis, at.information[own, own], at.gradient[own])
+    grid, tags, axes = basis.grid, basis.grid.tag[-1] + 1, len(gradient)
+    tag, cost = grid.tag[grid.piece], np.zeros((axes, len(_CANDIDATES), tags))
+    for axis in range(axes):
+        own = slice(axis, axis + 1)
+        data = of_data(basis, information[own, own], gradient[own])
         bend_m2 = second_differences(coefficients_m[own])[0] ** 2
         for number, motion in enumerate(_CANDIDATES):
-            stiff = stiffness(grid, motion)
-            normal = with_prior(data, grid, stiff[None], coefficients_m[own])
+            normal = with_prior(data, grid, np.array([[motion]]), coefficients_m[own])
             factor = banded.factorise(normal.band)
-            each = stiff * bend_m2 - normal.right * banded.solve(factor, normal.right)
+            each = stiffness(grid, motion) * bend_m2 - normal.right * banded.solve(
+                factor, normal.right
+            )
             each += 2 * np.log(factor[0]) + grid.is_cell * np.log(motion)
             cost[axis, number] = group_sum(tag, each, tags)
     cost[:2] = cost[:2].sum(axis=0)  # x and y share their q
-    cost += leaning(_CANDIDATES[:, None] / walking(problem)[:, None, :1])
+    cost += (np.log10(_CANDIDATES / _WALKING[:axes, None])[..., None] / _LEANING_DECADES) ** 2
     # The vertex of the parabola through the best candidate and its neighbours.
     best = np.clip(cost.argmin(axis=1), 1, len(_CANDIDATES) - 2)
     low, middle, high = (np.take_along_axis(cost, best[:, None] + n, 1)[:, 0] for n in (-1, 0, 1))
@@ -68,16 +66,16 @@ def most_likely(problem: Problem, at: Linearisation, coefficients_m: Floats) -> 
 
 
 def local(
-    problem: Problem, at: Linearisation, coefficients_m: Floats, usual: Floats, motion: Floats
+    basis: Basis, information: Floats, coefficients_m: Floats, usual: Floats, motion: Floats
 ) -> Floats:
     """Return q loosened at turns and tightened between them, after a fit with `motion`.
 
     MacKay's update, over a moment: the accelerations found, over how many the data determined.
     That makes the prior on acceleration heavy-tailed.
     """
-    grid = problem.grid
+    grid = basis.grid
     cubed_s3 = grid.step_s[grid.piece] ** 3
-    information = problem.basis.gather(np.einsum("iin->ni", at.information)).T
+    information = basis.gather(np.einsum("iin->ni", information)).T
     ratio = np.log(np.maximum(information * motion * cubed_s3, 1e-30))
     determined: Floats = np.interp(ratio, _LOG_LAMBDA, _DETERMINED) * grid.is_cell
     found: Floats = second_differences(coefficients_m) ** 2 / cubed_s3 * grid.is_cell

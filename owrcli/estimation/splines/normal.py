@@ -14,7 +14,7 @@ import numpy as np
 
 from owrcli.common import banded
 from owrcli.common.arrays import Floats
-from owrcli.estimation.tracks.spline import Basis, TrackKnots
+from owrcli.estimation.splines.knots import Basis, TrackKnots
 
 # The first velocity's sigma. It need only be above anything that a tag does.
 _FIRST_SPEED_M_S = 30.0
@@ -29,10 +29,19 @@ class Normal:
     band: Floats
     right: Floats
 
+    @property
+    def axes(self) -> int:
+        return len(self.band) // 3
+
     def step(self) -> Floats:
         """Return d, with a row for each axis."""
         solution = banded.solve(banded.factorise(self.band), self.right)
-        return solution.reshape(-1, len(self.band) // 3).T
+        return solution.reshape(-1, self.axes).T
+
+    def covariance_m2(self) -> Floats:
+        """Return the covariance at the knot where each cell begins, or a piece ends."""
+        starts = np.arange(0, len(self.right) - self.axes, self.axes)
+        return banded.combination_covariances(self.band, starts, np.tile(np.eye(self.axes), 2) / 2)
 
 
 def stiffness(grid: TrackKnots, motion: Floats) -> Floats:
@@ -61,8 +70,15 @@ def of_data(basis: Basis, information: Floats, gradient: Floats) -> Normal:
     return Normal(band.reshape(-1, 3 * axes).T, basis.gather(gradient.T).ravel())
 
 
-def with_prior(data: Normal, grid: TrackKnots, stiff: Floats, coefficients_m: Floats) -> Normal:
+def of_values(basis: Basis, values_m: Floats, information: Floats, start_m: Floats) -> Normal:
+    """Return B' N B and B' g where the spline itself was measured."""
+    left_m = values_m - basis.evaluate(start_m)
+    return of_data(basis, information, np.einsum("ijn,jn->in", information, left_m))
+
+
+def with_prior(data: Normal, grid: TrackKnots, motion: Floats, coefficients_m: Floats) -> Normal:
     """Add D' S D and its gradient."""
+    stiff = stiffness(grid, motion)
     axes, size = coefficients_m.shape
     band, right = data.band.copy(order="F"), data.right.copy()
     first, start = (_FIRST_SPEED_M_S * grid.step_s) ** -2, grid.starts

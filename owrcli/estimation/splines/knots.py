@@ -15,7 +15,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from owrcli.common.arrays import Bools, Floats, Ints, group_bounds, group_numbers, group_quantile
+from owrcli.common.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    changes,
+    group_bounds,
+    group_numbers,
+    group_quantile,
+)
 
 # Knots are this far apart, doubled for as long as the epochs are still as close as the knots.
 SHORTEST_STEP_S = 0.1
@@ -30,16 +38,17 @@ class TrackKnots:
     step_s: Floats
     first_knot: Ints
     cells: Ints
+    tag: Ints  # numbered afresh, from 0
 
     @classmethod
-    def covering(cls, time_s: Floats, first: Bools) -> "TrackKnots":
+    def covering(cls, tag: Ints, time_s: Floats, first: Bools) -> "TrackKnots":
         """`first` marks the time at which each piece begins."""
         piece, (heads, tails) = group_numbers(first), group_bounds(first)
         usual_s = group_quantile(piece[~first], np.diff(time_s)[~first[1:]], len(heads))
         ratio = np.fmax(_RATE_TOLERANCE * usual_s / SHORTEST_STEP_S, 1)
         step_s = SHORTEST_STEP_S * 2 ** np.floor(np.log2(ratio))
         begin, end = (np.floor(time_s[rows] / step_s).astype(np.int64) for rows in (heads, tails))
-        return cls(step_s, begin, end - begin + 1)
+        return cls(step_s, begin, end - begin + 1, group_numbers(changes(tag[first])))
 
     @cached_property
     def starts(self) -> Ints:
@@ -94,6 +103,18 @@ class Basis:
     grid: TrackKnots
     cell: Ints
     share: Floats
+
+    @classmethod
+    def covering(cls, tag: Ints, time_s: Floats, first: Bools) -> "Basis":
+        return TrackKnots.covering(tag, time_s, first).at(group_numbers(first), time_s)
+
+    def through(self, values: Floats) -> Floats:
+        """Return coefficients on the straight lines between the values, as a start."""
+        # Each piece is timed in its own coefficients, which puts them all on one line.
+        place, piece = self.cell + self.share + 0.5, self.grid.piece
+        heads, tails = group_bounds(changes(piece[self.cell]))
+        wanted = np.clip(np.arange(self.grid.size), place[heads][piece], place[tails][piece])
+        return np.stack([np.interp(wanted, place, row) for row in values])
 
     @cached_property
     def values(self) -> Floats:
