@@ -5,22 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Floats
+from owrcli.common.robust import NOISE_SIGMAS
 
 # A clear path's error on a real site, antennas and multipath included.
 USUAL_ERROR_M = 0.08
 # No measurement is taken to be better than a stamp's rounding.
 LEAST_NOISE_M = 0.002
+# The sigma of what may be of any size.
+ANY_SIZE_M = 100.0
+# A path's errors change over this time, and a blocked path stays so for as long.
+LASTING_S = 2.0
 # The share of the time that a path is blocked, on a site that has blocked paths.
 BLOCKED_SHARE = 0.2
 # How late a blocked path is: exponential, with this mean.
 LATE_M = 1.0
-# A delay of this many sigmas of the noise does not show.
-_HIDDEN_SIGMAS = 2
-# This share of stamps are simply wrong, by a Cauchy error of this scale.
+# This share of stamps are simply wrong, by a Cauchy error on that same scale.
 _WILD_SHARE = 1e-3
-_WILD_M = 1.0
-# A path this many sigmas too short has half its weight in leading a fit back to it.
-_SHORT_SIGMAS = 3
 # The logistic function of this many times x is close to the normal distribution function.
 _PROBIT = 1.7
 # Exponents stop here, so that no density overflows or becomes zero.
@@ -33,8 +33,8 @@ def normal_density(residual_m: Floats, variance_m2: Floats) -> Floats:
 
 
 def mean_late_m(sigma_m: Floats) -> Floats:
-    """A path that is late within its noise passes for clear, so noise lengthens the mean delay."""
-    return LATE_M + _HIDDEN_SIGMAS * sigma_m
+    """A path that is late by under two sigmas passes for clear, which lengthens the mean delay."""
+    return LATE_M + 2 * sigma_m
 
 
 def late_density(residual_m: Floats, variance_m2: Floats) -> Floats:
@@ -47,7 +47,7 @@ def late_density(residual_m: Floats, variance_m2: Floats) -> Floats:
 
 def wild_density(residual_m: Floats) -> Floats:
     """The density of wrong stamps, times their share."""
-    return np.asarray(_WILD_SHARE / (np.pi * _WILD_M * (1 + (residual_m / _WILD_M) ** 2)))
+    return np.asarray(_WILD_SHARE / (np.pi * LATE_M * (1 + (residual_m / LATE_M) ** 2)))
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,7 @@ def mixture(residual_m: Floats, variance_m2: Floats, blocked_share: Floats | flo
     late, wild = blocked_share * late_density(residual_m, variance_m2), wild_density(residual_m)
     total = clear + late + wild
     # No reflection shortens a path, so one that is far too short says that the fit is wrong.
-    short = wild * (residual_m < 0) / (1 + residual_m**2 / (_SHORT_SIGMAS**2 * variance_m2))
+    short = wild * (residual_m < 0) / (1 + residual_m**2 / (NOISE_SIGMAS**2 * variance_m2))
     # An exponential's log density has a steady slope, which is this weight times the residual.
-    weight = (
-        (clear + short) / variance_m2 + late / (LATE_M * np.maximum(residual_m, LATE_M))
-    ) / total
-    return Mixture(clear / total, late / total, weight, cost=-2 * np.log(total))
+    weight = (clear + short) / variance_m2 + late / (LATE_M * np.maximum(residual_m, LATE_M))
+    return Mixture(clear / total, late / total, weight / total, cost=-2 * np.log(total))

@@ -17,11 +17,12 @@ from owrcli.common.arrays import Ints, group_sum
 from owrcli.common.context import Context
 from owrcli.common.findings import ranked
 from owrcli.common.radio import Radio
+from owrcli.common.robust import FEWEST_TO_JUDGE
 from owrcli.common.spool import Spool
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.calibrate import check_links
-from owrcli.estimation.calibration.findings import FEWEST_FRAMES, sender_counts
+from owrcli.estimation.calibration.findings import sender_counts
 from owrcli.estimation.calibration.forgotten import name_forgotten_anchors
 from owrcli.estimation.calibration.frames import FromFrames, calibrate_frames
 from owrcli.estimation.calibration.recording import Recording
@@ -213,7 +214,7 @@ def _conclude(
     if lossy := [
         f"{n.sender} to {n.receiver} ({n.loss:.0%})"
         for n in links
-        if n.loss > _HIGH_LOSS and n.frames >= FEWEST_FRAMES
+        if n.loss > _HIGH_LOSS and n.frames >= FEWEST_TO_JUDGE
     ]:
         context.warn("lossy_links", f"Many frames are lost from {listing(lossy)}.")
     if silences:

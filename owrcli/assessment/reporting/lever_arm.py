@@ -17,7 +17,7 @@ from owrcli.common.arrays import MAD_TO_SIGMA, Floats, take
 from owrcli.common.context import Context
 from owrcli.common.rigid import best_turn
 from owrcli.errors import OwrError
-from owrcli.estimation.tracks.blocked import LASTING_S
+from owrcli.estimation.error_model import LASTING_S
 from owrcli.estimation.tracks.stored import StoredFixes
 from owrcli.recording.truth.stored import StoredTruth
 

@@ -11,14 +11,14 @@ from owrcli.estimation.calibration import advice, naming
 from owrcli.estimation.calibration.observe import (
     Observed,
     observe,
-    timing_delays_m,
     without_the_room,
 )
 from owrcli.estimation.calibration.recording import Recording
 from owrcli.estimation.calibration.saved import Saved
+from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.bias_map import covered_share
-from owrcli.estimation.site.explain import TIE, Verdict, explain
+from owrcli.estimation.site.explain import Verdict, explain
 from owrcli.estimation.site.fit import converged, first_fit, fit, fit_links, sharpened
 from owrcli.estimation.site.hypotheses import Explanation
 from owrcli.estimation.site.model import Corrections
@@ -27,6 +27,7 @@ from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.start import started
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration, TagCalibration, column
+from owrcli.recording.clocks.levels import timing_delays_m
 from owrcli.recording.measurements.model import Clock
 
 # Where the truth went, a calibration is twenty times likelier to hold than not, and is dropped only
@@ -59,12 +60,8 @@ def calibrate_site(
         site_fit = sharpened(converged(site_fit.seen, replace(site_fit.state, lasting=0.0)))
         own = observed.calibration
         own = replace(own, findings=check_links(own, given) + own.findings)
-        return Calibrated(
-            observed,
-            own,
-            Verdict(Explanation(site_fit), site_fit, [], space.side_is_open),
-            site_fit,
-        )
+        verdict = Verdict(Explanation(site_fit), site_fit, [], space.side_is_open)
+        return Calibrated(observed, own, verdict, site_fit)
     if saved and saved.calibration.learnt:
         saved, observed, site_fit = _what_holds(saved, observed, site_fit, context)
     verdict = explain(site_fit)
@@ -118,9 +115,8 @@ def check_links(calibration: Calibration, anchors: Anchors) -> list[Finding]:
 
 def _mended(site_fit: SiteFit, given: Anchors) -> Anchors:
     """Return the anchors where the fit has them. One that it moved keeps that move's sigma."""
-    sigma_m = (
-        np.zeros(len(given.ids)) if given.survey_sigma_m is None else given.survey_sigma_m.copy()
-    )
+    sigma_m = np.zeros(len(given.ids))
+    sigma_m += 0 if given.survey_sigma_m is None else given.survey_sigma_m
     for anchor in np.flatnonzero(site_fit.model.position_sigma_m.any(axis=1)):
         # A range changes by the part of the move that is along it: a third of the variance.
         variance_m2 = np.trace(site_fit.covariance_of(site_fit.model.columns.position[anchor])) / 3

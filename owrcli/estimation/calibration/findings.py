@@ -8,6 +8,7 @@ import numpy as np
 from owrcli.common.arrays import Floats, Ints
 from owrcli.common.findings import Finding
 from owrcli.common.radio import SEND_STEP_TICKS
+from owrcli.common.robust import FEWEST_TO_JUDGE, NOISE_SIGMAS, OUTLIER_SIGMAS
 from owrcli.common.text import counted, listing
 from owrcli.formats.calibration import Calibration, LinkCalibration
 from owrcli.recording.clocks.pairs import Pairs
@@ -16,12 +17,10 @@ from owrcli.recording.clocks.whole import Clocks
 
 # Signal strength alone moves a DW1000's range by a few decimetres.
 MIN_EXCESS_M = 0.3
+# A direct link between two nodes that stand still jitters less than this.
 MIN_JITTER_M = 0.15
+# No more than this share of frames are outliers on a sound link, or unsent by a sound anchor.
 MAX_OUTLIERS = 0.1
-MAX_LOSS = 0.5
-MAX_UNSENT = 0.1
-# A link heard less often than this is not judged.
-FEWEST_FRAMES = 10
 # The findings that bear on positions, so that replay and locate repeat them.
 WARNINGS = (
     "swapped_anchors",
@@ -41,26 +40,22 @@ WARNINGS = (
 DOUBTFUL_TRUTH = "doubtful_truth"
 # The findings that biases measured against truth make void.
 SETTLED_BY_TRUTH = ("undetermined_delays", "assumed_delays", "bias_from_blinks", "bias_from_ranges")
-# A faulty link also stands out: by sigmas of excess, by times the usual jitter, or by more
-# outliers than a few frames give by chance.
-_EXCESS_SIGMAS = 4
-_JITTER_RATIO = 3
-_CHANCE_OUTLIERS = 2
 
 
 def link_faults(pairs: Pairs, excess_m: Floats, misfit_m: float) -> list[list[str]]:
-    limit_m = np.maximum(MIN_EXCESS_M, _EXCESS_SIGMAS * np.hypot(misfit_m, pairs.sigma_m))
+    """A faulty link also stands out: from the noise, the usual jitter, or an outlier or two."""
+    usual_m = NOISE_SIGMAS * float(np.median(pairs.jitter_m))
+    limit_m = np.maximum(MIN_EXCESS_M, OUTLIER_SIGMAS * np.hypot(misfit_m, pairs.sigma_m))
     tests = {
         "long": excess_m > limit_m,
         "short": excess_m < -limit_m,
         "tx_rounding": pairs.uneven_sends,
-        "jitter": pairs.jitter_m
-        > max(MIN_JITTER_M, _JITTER_RATIO * float(np.median(pairs.jitter_m))),
-        "flips": pairs.outliers > MAX_OUTLIERS * pairs.frames + _CHANCE_OUTLIERS,
-        "loss": pairs.frames < (1 - MAX_LOSS) * pairs.sent,
+        "jitter": pairs.jitter_m > max(MIN_JITTER_M, usual_m),
+        "flips": pairs.outliers > MAX_OUTLIERS * pairs.frames + 2,
+        "loss": pairs.frames < pairs.sent / 2,
     }
     return [
-        [name for name, failed in tests.items() if failed[n] and frames >= FEWEST_FRAMES]
+        [name for name, failed in tests.items() if failed[n] and frames >= FEWEST_TO_JUDGE]
         for n, frames in enumerate(pairs.frames)
     ]
 
@@ -97,7 +92,7 @@ def of_clocks(clocks: Clocks) -> Iterator[Finding]:
             f"Clocks stepped in frequency: {listing(shown)}. {followed} Check the crystals, and "
             "any trimming by the firmware.",
         )
-    if len(idle := np.flatnonzero(unsent > MAX_UNSENT * (aired + unsent) + FEWEST_FRAMES)):
+    if len(idle := np.flatnonzero(unsent > MAX_OUTLIERS * (aired + unsent) + FEWEST_TO_JUDGE)):
         shown = (f"{ids[n]} ({unsent[n] / (aired + unsent)[n]:.0%})" for n in idle)
         yield Finding(
             "unsent_frames",
@@ -145,10 +140,7 @@ def _of_links(calibration: Calibration) -> Iterator[Finding]:
         return listing((f"{n.a}-{n.b} ({n.excess:+.2f} m)" for n in links), 12) if links else ""
 
     if shown := excesses("long"):
-        yield Finding(
-            "long_links",
-            f"Links that read long, as a reflection does: {shown}.",
-        )
+        yield Finding("long_links", f"Links that read long, as a reflection does: {shown}.")
     if shown := excesses("short"):
         yield Finding(
             "short_links",

@@ -4,16 +4,13 @@ import numpy as np
 
 from owrcli.common.arrays import Ints
 from owrcli.common.context import Context
+from owrcli.common.robust import FEWEST_TO_JUDGE, NEARLY_ALL
+from owrcli.estimation.fixes.choice import ELSEWHERE_M
 from owrcli.estimation.fixes.estimates import plain_fixes_m
 from owrcli.estimation.fixes.space import Space
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.measurements.model import Measurements
 from owrcli.recording.measurements.source import MeasurementSource
-
-# It is still if this share of its fixes lie within this distance of their median, over the floor.
-_STILL_SHARE = 0.9
-_STILL_M = 0.5
-_FEWEST_FIXES = 10
 
 
 def name_forgotten_anchors(
@@ -24,10 +21,10 @@ def name_forgotten_anchors(
     position_m = plain_fixes_m(measured, space, USUAL_NOISE_M)
     for tag in suspects:
         own_m = position_m[(measured.epochs.tag == tag) & ~np.isnan(position_m[:, 0])]
-        if len(own_m) < _FEWEST_FIXES:
+        if len(own_m) < FEWEST_TO_JUDGE:
             continue
         middle_m = np.median(own_m, axis=0)
-        if np.quantile(np.linalg.norm((own_m - middle_m)[:, :2], axis=1), _STILL_SHARE) < _STILL_M:
+        if np.quantile(np.linalg.norm((own_m - middle_m)[:, :2], axis=1), NEARLY_ALL) < ELSEWHERE_M:
             context.warn(
                 "stamping_tag",
                 f"{source.file}: {source.names[tag]} sends as the anchors do, and stands still "

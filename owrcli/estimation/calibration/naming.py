@@ -103,9 +103,8 @@ def findings(verdict: Verdict, anchors: Anchors) -> Iterator[Finding]:
                 "file.",
             )
         elif mistake.kind == "blocked" and not changed_m[mistake.anchors]:
-            late_m = np.median(
-                verdict.best.fit.residual_m[verdict.best.fit.seen.tags.anchor == mistake.anchors]
-            )
+            best = verdict.best.fit
+            late_m = np.median(best.residual_m[best.seen.tags.anchor == mistake.anchors])
             yield Finding(
                 "blocked_anchor",
                 f"It seems that {claim}: it reads about {late_m:.1f} m long, so it is given little "
@@ -123,7 +122,7 @@ def findings(verdict: Verdict, anchors: Anchors) -> Iterator[Finding]:
             f"The search stops at {MOST_MISTAKES} mistakes, and it found that many. Correct them "
             "and run again, or let owr survey find all the anchors.",
         )
-    best = _claims(verdict.best, anchors)
+    chosen = _claims(verdict.best, anchors)
     others = {
         _claims(rival, anchors): None
         for rival, _ in verdict.rivals
@@ -131,10 +130,10 @@ def findings(verdict: Verdict, anchors: Anchors) -> Iterator[Finding]:
         and np.median(moves_m(verdict.best, rival).max(axis=0, initial=0).tolist() or [np.inf])
         > SAME_PLACE_M
     }
-    if rivals := [claims for claims in others if claims != best]:
+    if rivals := [claims for claims in others if claims != chosen]:
         yield Finding(
             "rival_explanations",
-            f"The recording fits several explanations about equally well: {best}; or else "
+            f"The recording fits several explanations about equally well: {chosen}; or else "
             f"{'; or '.join(rivals)}. Rows that depend on the choice are not ok. Check these "
             "anchors, or record a tag that walks all round the site.",
         )

@@ -18,8 +18,8 @@ from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Links, Observations, solvable
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.zones import find_zones
-from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration, column
+from owrcli.recording.clocks.levels import timing_delays_m
 from owrcli.recording.measurements.model import Measurements
 from owrcli.recording.measurements.source import MeasurementSource, sample
 
@@ -51,9 +51,8 @@ def observe(recording: Recording, space: Space, saved: Saved | None, context: Co
     tags = Corrections.of(calibration, source, recording.sync).apply(measured)
     if recording.sync == "paper":  # which knows of no delays, so the fit shows only the noise
         seen = Observations(tags=solvable(tags, space.axes, len(anchors.ids)))
-        model = SiteModel.as_surveyed(
-            space, DelayPrior(*np.full((4, len(anchors.ids) + seen.slots), 1e-9))
-        )
+        none = DelayPrior(*np.full((4, len(anchors.ids) + seen.slots), 1e-9))
+        model = SiteModel.as_surveyed(space, none)
         return Observed(recording, calibration, source, measured, seen, model)
     tags = less_biases(tags, BiasMap.of(calibration, anchors), space)
     tags = solvable(tags, space.axes, len(anchors.ids))
@@ -70,14 +69,6 @@ def observe(recording: Recording, space: Space, saved: Saved | None, context: Co
         zones=find_zones(measured, space),
     )
     return Observed(recording, calibration, source, measured, seen, model)
-
-
-def timing_delays_m(calibration: Calibration, anchors: Anchors) -> Floats:
-    """Return the delays that a source takes off. An anchor that has none is a typical one."""
-    delay_m = column(calibration, anchors.ids, "delay")
-    return np.nan_to_num(
-        delay_m, nan=0 if np.isnan(delay_m).all() else float(np.nanmedian(delay_m))
-    )
 
 
 def without_the_room(saved: Calibration) -> Calibration:

@@ -11,7 +11,7 @@ from owrcli.common.context import Context
 from owrcli.common.radio import Radio
 from owrcli.estimation.calibration.frames import FromFrames, calibrate_frames
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import Calibration, blank_calibration
+from owrcli.formats.calibration import AnchorCalibration, Calibration, blank_calibration
 from owrcli.recording.clocks.whole import Clocks, require_clocks
 from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.ranges import StoredRanges
@@ -39,8 +39,7 @@ class Recording:
         roles = clocks.log.roles
         ranging = len(np.intersect1d(roles.listeners, roles.stamping)) > 0
         if sync == "wired" or (ranging and not clocks.hold):
-            blank = blank_calibration(anchors.ids, clocks.log.radio)
-            frames = FromFrames.without_clocks(_surveyed(blank, anchors))
+            frames = _without_frames(anchors, clocks.log.radio, "log")
         else:
             require_clocks(clocks, context)
             frames = calibrate_frames(clocks, anchors, reference)
@@ -59,13 +58,12 @@ class Recording:
     ) -> "Recording":
         stored = copy(stored)
         stored.anchors = anchors
-        ids, kind = stored.anchors.ids, f"{stored.value}s"
-        frames = FromFrames.without_clocks(
-            _surveyed(blank_calibration(ids, radio, kind), stored.anchors)
-        )
+        frames = _without_frames(anchors, radio, f"{stored.value}s")
         return cls(frames, anchors, lambda *_: stored, "smooth", np.zeros(0, dtype=int))
 
 
-def _surveyed(blank: Calibration, anchors: Anchors) -> Calibration:
-    places = zip(blank.anchors.items(), anchors.position_m.tolist(), strict=True)
-    return replace(blank, anchors={name: replace(one, position=at) for (name, one), at in places})
+def _without_frames(anchors: Anchors, radio: Radio, made_from: str) -> FromFrames:
+    places = zip(anchors.ids, anchors.position_m.tolist(), strict=True)
+    surveyed = {name: AnchorCalibration(position=place) for name, place in places}
+    blank = blank_calibration(anchors.ids, radio, made_from)
+    return FromFrames.without_clocks(replace(blank, anchors=surveyed))

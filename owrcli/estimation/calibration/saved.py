@@ -18,15 +18,13 @@ from owrcli.formats.source import PathName, display_name, read_text
 from owrcli.formats.tables import DIFFERENCES, LOG
 from owrcli.recording.measurements.replay import Sync
 
-# Distances between anchors that changed by more than this are another layout.
-MAX_MOVE_M = 0.1
+# Distances between anchors that changed by more than this are another layout, and their ranges
+# are then of other radios.
+MAX_CHANGE_M = 0.1
 # Two-way ranges that typically changed by more than this are other radios.
-MAX_RANGE_CHANGE_M = 0.1
 _AGAIN = "Give this site's calibration, or leave off --calibration."
 # Tick rates within this share of each other are one rate, spelled two ways.
 _SAME_RATE_SHARE = 1e-6
-# A surface with narrower bases than this is damaged.
-_LEAST_WIDTH = 1e-6
 
 
 @dataclass(frozen=True)
@@ -55,14 +53,11 @@ def read_calibration(path: PathName, context: Context) -> Calibration:
     except OwrError as error:
         raise OwrError(f"{file} has a wrong radio. {error}") from None
     if learnt := saved.learnt:
-        sound = all(
-            len(place) == 3 for place in (*learnt.positions.values(), learnt.low, learnt.high)
-        )
+        places = (*learnt.positions.values(), learnt.low, learnt.high)
+        sound = all(len(place) == 3 for place in places)
         for one in learnt.surfaces:
-            sound &= (
-                len(one.centres) == INPUTS[one.of] * len(one.weights) > 0
-                and one.width > _LEAST_WIDTH
-            )
+            sound &= len(one.centres) == INPUTS[one.of] * len(one.weights) > 0
+            sound &= one.width > 0 and not np.isclose(one.width, 0)
         if not sound:
             raise OwrError(f"{file}: what is under learnt is damaged. Run owr calibrate again.")
     return saved
@@ -146,7 +141,7 @@ def _moved(saved: Calibration, shared: list[str], anchors: Anchors) -> list[str]
     then = Anchors(names, np.array([saved.anchors[name].position for name in names]))
     rows, now = np.arange(len(names)), np.array([anchors.ids.index(name) for name in names])
     change_m = then.distance_m(rows[:, None], rows) - anchors.distance_m(now[:, None], now)
-    changed, moved = np.abs(change_m) > MAX_MOVE_M, []
+    changed, moved = np.abs(change_m) > MAX_CHANGE_M, []
     while changed.any():
         worst = int(changed.sum(axis=1).argmax())
         changed[worst] = changed[:, worst] = False
@@ -163,7 +158,7 @@ def overlay(own: Calibration, earlier: Saved, context: Context) -> Calibration:
         for link in own.links
         if link.range is not None and (pair := frozenset((link.a, link.b))) in ranges_m
     ]
-    if change_m and np.median(change_m) > MAX_RANGE_CHANGE_M:
+    if change_m and np.median(change_m) > MAX_CHANGE_M:
         context.warn(
             "stale_calibration",
             f"The ranges between anchors differ from those in {file} by {np.median(change_m):.2f} "
@@ -171,12 +166,8 @@ def overlay(own: Calibration, earlier: Saved, context: Context) -> Calibration:
         )
     known_links = {frozenset((link.a, link.b)) for link in saved.links}
     new_links = [frozenset((link.a, link.b)) not in known_links for link in own.links]
-    if (
-        known_links
-        and new_links
-        and np.mean(new_links) > 0.5
-        and any(a.bias for a in saved.anchors.values())
-    ):
+    biased = any(anchor.bias for anchor in saved.anchors.values())
+    if biased and known_links and sum(new_links) > len(new_links) / 2:
         context.warn(
             "stale_calibration",
             f"Most of this log's links are not in {file} (another master?), so its biases may not "

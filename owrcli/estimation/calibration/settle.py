@@ -6,6 +6,7 @@ import numpy as np
 
 from owrcli.common.arrays import Floats, group_mean, group_quantile
 from owrcli.common.context import Context
+from owrcli.common.robust import FEWEST_FOR_SCATTER, NOISE_SIGMAS
 from owrcli.estimation.calibration import advice
 from owrcli.estimation.calibration.calibrate import Calibrated
 from owrcli.estimation.calibration.changes import changed_anchor
@@ -14,7 +15,6 @@ from owrcli.estimation.error_model import BLOCKED_SHARE, LATE_M
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.site.bias_map import BiasMap
-from owrcli.estimation.site.errors import FEWEST_RESIDUALS
 from owrcli.estimation.site.model import Corrections, Site
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.rivals import Rivals
@@ -23,8 +23,6 @@ from owrcli.recording.clocks.noise import USUAL_NOISE_M
 
 # Where this share of epochs has a wrong measurement, some wrong ones will also pass the test.
 _TROUBLED_SHARE = 0.01
-# So will they where blocked paths are so common that they pass for this many times the usual noise.
-_TROUBLED_NOISE = 3.0
 # The posterior's largest modes are followed one by one, and the rest as if independent. One under
 # this share of the noise would cost time and change no sigma.
 _MOST_MODES = 8
@@ -43,10 +41,8 @@ def settle_site(calibrated: Calibrated, max_sigma_m: float | None, context: Cont
     needs_height = space.needs_height and not fit.seen.is_range.any()
     advice.on_layout(spaces[1:] or spaces, needs_height, calibrated.verdict.side_ties, context)
     corrections = Corrections.of(calibration, source, sync)
-    off_m = (
-        _seldom_clear_m(calibrated.verdict.best.fit)
-        + changed_anchor(calibrated.verdict.best.fit)[0]
-    )
+    best = calibrated.verdict.best.fit
+    off_m = _seldom_clear_m(best) + changed_anchor(best)[0]
     corrections = replace(corrections, variance_m2=corrections.variance_m2 + off_m**2)
     noise = Noise.white(_noise_m(fit, calibration, needs_height, context))
     noise = noise if as_published else _with_posterior(noise, fit)
@@ -54,7 +50,8 @@ def settle_site(calibrated: Calibrated, max_sigma_m: float | None, context: Cont
     suspects = observed.recording.like_anchors
     name_forgotten_anchors(corrections.apply(observed.sample), suspects, source, space, context)
     wrong = np.bincount(fit.seen.tags.epoch, fit.of_tags.clear < 0.5) > 0
-    noisy = np.median(noise.sigma_m) > _TROUBLED_NOISE * USUAL_NOISE_M
+    # Blocked paths can also be so common that they pass for noise.
+    noisy = np.median(noise.sigma_m) > NOISE_SIGMAS * USUAL_NOISE_M
     troubled = bool(noisy or wrong.sum() > _TROUBLED_SHARE * len(wrong)) and not as_published
     precision = Precision.usual(
         noise.sigma_m, anchors.spacing_m, bool(fit.seen.is_range.any()), as_published
@@ -114,7 +111,7 @@ def _noise_m(
     fit: SiteFit, calibration: Calibration, needs_height: bool, context: Context
 ) -> Floats:
     """Where no residual shows the noise, it is what truth or the anchors' own frames have shown."""
-    if np.count_nonzero(fit.epochs.telling) >= FEWEST_RESIDUALS:
+    if np.count_nonzero(fit.epochs.telling) >= FEWEST_FOR_SCATTER:
         return fit.state.tags.noise_m
     ids = fit.model.space.anchors.ids
     known_m = (column(calibration, ids, name) for name in ("noise", "residual"))

@@ -12,8 +12,9 @@ import numpy as np
 
 from owrcli.common.arrays import group_mean, group_scatter
 from owrcli.common.context import Context
+from owrcli.common.robust import NOISE_SIGMAS
 from owrcli.estimation.error_model import USUAL_ERROR_M
-from owrcli.estimation.fixes.block import blocks
+from owrcli.estimation.fixes.block import dense, like_sized
 from owrcli.estimation.fixes.choice import solve
 from owrcli.estimation.fixes.space import Space
 from owrcli.recording.measurements.differences import StoredDifferences
@@ -23,8 +24,6 @@ from owrcli.recording.measurements.source import sample
 _EPOCHS = 400
 # A parabola goes through the best of this many spacings, and then a narrower one through its best.
 _TRIALS = 5
-# A blocked path's residual counts for no more sigmas than this.
-_MOST_SIGMAS = 3.0
 # Errors of the survey can explain a little of the residuals in the same way, but not this share.
 _LEAST_EXPLAINED_SHARE = 0.25
 
@@ -59,10 +58,11 @@ def _cost_m2(stored: StoredRanges, space: Space, spacing_s: float) -> float:
     trial.spacing_s, trial.unused = spacing_s, {}
     measured = sample(trial, _EPOCHS)
     residual_m, solved = np.zeros((2, len(measured.anchor)))
-    noise_m = np.full(len(space.anchors_m), USUAL_ERROR_M)
-    for block in blocks(measured, space.anchors_m, noise_m, 1, space.axes):
+    weight = 1 / (USUAL_ERROR_M**2 + measured.variance_m2)
+    for epochs in like_sized(measured.sizes, measured.sizes > space.axes):
+        block = dense(measured, epochs, space.anchors_m, weight)
         rows = block.row[used := block.weight > 0]
         residual_m[rows], solved[rows] = np.nan_to_num(solve(block, space).residual_m[used]), 1
     residual_m -= solved * group_mean(measured.anchor, residual_m, 0, solved)[measured.anchor]
-    most_m = _MOST_SIGMAS * group_scatter(solved.astype(int), residual_m, 2)[1]
+    most_m = NOISE_SIGMAS * group_scatter(solved.astype(int), residual_m, 2)[1]
     return float(np.nansum(np.clip(residual_m, -most_m, most_m) ** 2))

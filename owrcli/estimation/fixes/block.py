@@ -91,12 +91,3 @@ def like_sized(sizes: Ints, chosen: Bools) -> Iterator[Ints]:
     # A block is as tall as its largest epoch, so it holds none under half that size.
     halves = np.searchsorted(sizes[order], sizes.max(initial=0) // 2 ** np.arange(1, 8))
     return (epochs for epochs in np.split(order, np.union1d(cuts, halves)) if len(epochs))
-
-
-def blocks(
-    measured: Measurements, anchors_m: Floats, noise_m: Floats, least_dof: int, axes: int
-) -> Iterator[Block]:
-    """Yield the epochs that have so many degrees of freedom, weighted by each anchor's noise."""
-    weight, sizes = 1 / (noise_m[measured.anchor] ** 2 + measured.variance_m2), measured.sizes
-    for epochs in like_sized(sizes, sizes - unknowns(measured.clock, axes) >= least_dof):
-        yield dense(measured, epochs, anchors_m, weight)

@@ -6,26 +6,28 @@ import numpy as np
 
 from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats, Ints
+from owrcli.common.robust import NOISE_SIGMAS, OUTLIER_SIGMAS
 from owrcli.estimation.fixes.block import Block, pick, put
 from owrcli.estimation.fixes.closed_form import bancroft
 from owrcli.estimation.fixes.least_squares import Linearisation, chi2_at, gauss_newton, two_steps
 from owrcli.estimation.fixes.space import Space
 
-# A solution must fit better by this much chi-squared to be a hundred times likelier.
+# Differences in chi-squared. Two explanations tie unless one is twenty times likelier, as sure as a
+# 95% bound claims to be. A single fix is given only if it is a hundred times likelier.
+TIE = 6.0
 DECISIVE = 9.2
 # Further than this from where a tag may be (in sigmas squared), a solution is not allowed.
-MAX_VIOLATION = 16.0
-# Solutions closer than this, or than six sigmas, are the same answer.
+MAX_VIOLATION = OUTLIER_SIGMAS**2
+# Solutions closer than this, or than the noise of both, are the same answer.
 SAME_PLACE_M = 0.3
-_SAME_PLACE_SIGMAS = 6.0
+# Rougher answers, such as a single fix beside a track, differ only beyond twice that.
+ELSEWHERE_M = 2 * SAME_PLACE_M
 # Geometry that is worse conditioned than this needs float64.
 _MOST_CONDITION = 1e4
 # A start is rough, so the second is passed over only if its chi-squared is this many times the
 # first's, and this much more.
 _HOPELESS_RATIO = 30.0
 _HOPELESS_CHI2 = 300.0
-# A solution this share of the site's size beyond the anchors needs float64 too.
-_FAR_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def differ(one: Solution, other_m: Floats, least_m: float = SAME_PLACE_M) -> Boo
     """Mark the positions that are far from `one`, both in metres and in its sigmas."""
     apart_m = (one.position_m - other_m)[: len(one.jacobian)]
     far: Bools = np.linalg.norm(apart_m, axis=0) > least_m
-    return far & (algebra.quadratic(one.information, apart_m) > _SAME_PLACE_SIGMAS**2)
+    return far & (algebra.quadratic(one.information, apart_m) > (2 * NOISE_SIGMAS) ** 2)
 
 
 def solve_from(block: Block, start_m: Floats, space: Space) -> Solution:
@@ -97,21 +99,15 @@ def _starts(block: Block, space: Space) -> tuple[Floats, Floats, Bools, Bools]:
     return first_m, second_m, np.abs(second_m - first_m).max(axis=0) > SAME_PLACE_M, may_fit
 
 
-def _diverged(solution: Solution, space: Space) -> Bools:
-    far = space.beyond_m(solution.position_m) > _FAR_SHARE * space.size_m
-    return np.asarray(~solution.converged | ~solution.allowed | far)
-
-
 def solve_quickly(block: Block, space: Space) -> tuple[Solution, Bools]:
     """Return solutions, and a mark on those that `solve` would not improve: usually nearly all."""
     first_m, _, apart, may_fit = _starts(block, space)
     solution = as_solution(block, space, *two_steps(block, first_m, space.axes, space.radius_m))
-    ill_conditioned = ~(
-        algebra.trace(solution.covariance_m2) * algebra.trace(solution.information)
-        < _MOST_CONDITION
-    )
+    condition = algebra.trace(solution.covariance_m2) * algebra.trace(solution.information)
+    settled = solution.converged & solution.allowed & (condition < _MOST_CONDITION)
+    among = space.is_near(solution.position_m)
     mirrored = space.depth_m(solution.position_m) < 0 if space.side else False
-    return solution, ~(_diverged(solution, space) | mirrored | ill_conditioned | (apart & may_fit))
+    return solution, settled & among & ~(mirrored | (apart & may_fit))
 
 
 def solve(block: Block, space: Space) -> Solution:
@@ -119,11 +115,8 @@ def solve(block: Block, space: Space) -> Solution:
     first_m, second_m, apart, may_fit = _starts(block, space)
     # Few epochs cost by the step and not by their number, so both starts go side by side.
     count, twice = len(apart), np.flatnonzero(may_fit & apart)
-    both = solve_from(
-        pick(block, np.append(np.arange(count), twice)),
-        np.hstack([first_m, second_m[:, twice]]),
-        space,
-    )
+    starts_m = np.hstack([first_m, second_m[:, twice]])
+    both = solve_from(pick(block, np.append(np.arange(count), twice)), starts_m, space)
     best = pick(both, np.arange(count))
 
     def compare(chosen: Ints, solution: Solution) -> None:

@@ -17,18 +17,14 @@ import numpy as np
 
 from owrcli.common import algebra
 from owrcli.common.arrays import Floats
+from owrcli.common.limits import MAX_RANGE_M
 from owrcli.estimation.fixes.block import Block
 from owrcli.estimation.fixes.space import Space
 from owrcli.recording.measurements.model import Clock
 
 # The least squares is singular if the rows lie in a plane through the origin. So the origin is put
 # off the anchors' own plane, and askew from any that people build, in units of half the site.
-_ASKEW = np.array([0.31, 0.17, 0.07])
-_ASKEW_VALUE = -0.83
-# Further out than this, the origin would only cost precision.
-_MOST_OFFSET_M = 10.0
-# A root at infinity is brought in to here, which is far beyond any site.
-_FAR_M = 1e4
+_ASKEW = np.array([0.31, 0.17, 0.07, -0.83])
 
 
 def bancroft(block: Block, space: Space) -> tuple[Floats, Floats]:
@@ -36,8 +32,8 @@ def bancroft(block: Block, space: Space) -> tuple[Floats, Floats]:
     axes, free = space.axes, block.clock == Clock.FREE
     rows = np.concatenate([block.anchor_m[:axes], block.value_m[None]])
     origin_m = np.einsum("ikn,kn->in", rows, block.weight) / block.weight.sum(axis=0)
-    askew = np.append(space.normal + _ASKEW[:axes], _ASKEW_VALUE)[:, None]
-    origin_m += min(space.radius_m, _MOST_OFFSET_M) * askew
+    askew = np.append(space.normal + _ASKEW[:axes], _ASKEW[3])[:, None]
+    origin_m += space.radius_m * askew
     origin_m[axes] *= free
     rows -= origin_m[:, None]
     square_m2 = np.einsum("ikn,ikn->kn", rows[:axes], rows[:axes]) - rows[axes] ** 2
@@ -60,6 +56,6 @@ def bancroft(block: Block, space: Space) -> tuple[Floats, Floats]:
     starts_m = np.full((2, 3, len(a)), space.height_m, a.dtype)
     for start_m, sign in zip(starts_m, (1, -1), strict=True):
         multiplier = (sign * root - b) / np.where(a == 0, 1e-30, a)
-        found_m = np.clip(base[:axes] + multiplier * along[:axes], -_FAR_M, _FAR_M)
+        found_m = np.clip(base[:axes] + multiplier * along[:axes], -MAX_RANGE_M, MAX_RANGE_M)
         start_m[:axes] = found_m + origin_m[:axes]
     return starts_m[0], starts_m[1]

@@ -7,18 +7,12 @@ import numpy as np
 from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats
 from owrcli.estimation.fixes.block import Block, pick, put
-from owrcli.estimation.fixes.choice import DECISIVE, Solution
+from owrcli.estimation.fixes.choice import ELSEWHERE_M, TIE, Solution, as_solution
 from owrcli.estimation.fixes.least_squares import gauss_newton, linearise
 from owrcli.estimation.fixes.space import Space
 
 # The mean of depth, over the root of the sigma of depth squared, when the best fit is depth 0.
 _MEAN_DEPTH = 0.58
-# The depth at which that sigma is measured.
-_PROBE_M = 0.5
-# Each round pins or frees a coordinate, and there are three.
-_ACTIVE_SET_ROUNDS = 4
-# A lift may raise chi-squared by this much, which makes the fix ten times less likely.
-_MOST_LIFT_CHI2 = DECISIVE / 2
 
 
 def lift_off_plane(block: Block, solution: Solution, space: Space) -> Solution:
@@ -40,24 +34,16 @@ def lift_off_plane(block: Block, solution: Solution, space: Space) -> Solution:
         return solution
     current = pick(solution, epochs)
     block = replace(pick(block, epochs), weight=current.weight)
-    probe = linearise(block, space.at_depth(current.position_m, _PROBE_M), 3)
-    depth_m = _MEAN_DEPTH * np.sqrt(2 * _PROBE_M * sigma_m(algebra.inverse(probe.information)))
+    # That sigma is the same at any small depth, and is measured at one that has a gradient.
+    probe = linearise(block, space.at_depth(current.position_m, ELSEWHERE_M), 3)
+    depth_m = _MEAN_DEPTH * np.sqrt(2 * ELSEWHERE_M * sigma_m(algebra.inverse(probe.information)))
     position_m = space.at_depth(current.position_m, depth_m)
     at = linearise(block, position_m, 3)
     position_m[:2] += algebra.solve(algebra.cholesky(at.information[:2, :2]), at.gradient[:2])
     at = linearise(block, position_m, 3)
-    moved = replace(
-        current,
-        position_m=position_m,
-        residual_m=at.residual_m,
-        jacobian=at.jacobian,
-        information=at.information,
-        covariance_m2=algebra.inverse(at.information),
-        converged=np.ones(len(epochs), dtype=bool),
-    )
-    accepted = (at.chi2 < current.chi2 + _MOST_LIFT_CHI2) & (
-        depth_m > space.depth_m(current.position_m)
-    )
+    moved = as_solution(block, space, position_m, at, np.ones(len(epochs), dtype=bool))
+    moved = replace(moved, chi2=current.chi2, ambiguous=current.ambiguous, rival_m=current.rival_m)
+    accepted = (at.chi2 < current.chi2 + TIE) & (depth_m > space.depth_m(current.position_m))
     put(solution, epochs[accepted], pick(moved, accepted))
     return solution
 
@@ -68,14 +54,13 @@ def hold_in_bounds(block: Block, solution: Solution, space: Space) -> Bools:
     An active set: a coordinate is pinned while it is at its bound and the gradient points out.
     The covariance stays that of the free fix, since the tag need not be on the box.
     """
-    past: Bools = (solution.position_m != space.bounded(solution.position_m)).any(
-        axis=0
-    ) & solution.allowed
+    position_m = solution.position_m
+    past: Bools = solution.allowed & (position_m != space.bounded(position_m)).any(axis=0)
     if space.bounds_m is None or len(epochs := np.flatnonzero(past)) == 0:
         return past
     block, axes = replace(pick(block, epochs), weight=solution.weight[:, epochs]), space.axes
     position_m, (low_m, high_m) = solution.position_m[:, epochs].astype(float), space.bounds_m
-    for _ in range(_ACTIVE_SET_ROUNDS):
+    for _ in range(axes):  # each round pins or frees a coordinate
         position_m = space.bounded(position_m)
         gradient = linearise(block, position_m, axes).gradient
         pinned = np.where(gradient > 0, (position_m >= high_m)[:axes], (position_m <= low_m)[:axes])

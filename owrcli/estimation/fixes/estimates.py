@@ -9,11 +9,7 @@ from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.estimation.fixes.block import Block, dense, like_sized, unknowns
 from owrcli.estimation.fixes.choice import Solution, solve_from, solve_quickly
 from owrcli.estimation.fixes.constraints import hold_in_bounds, lift_off_plane
-from owrcli.estimation.fixes.exclusion import (
-    misfit,
-    needs_exclusion,
-    solve_with_exclusion,
-)
+from owrcli.estimation.fixes.exclusion import misfit, needs_exclusion, solve_with_exclusion
 from owrcli.estimation.fixes.least_squares import information, reduced_jacobian
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Precision, Status, is_placed, judge
@@ -21,8 +17,6 @@ from owrcli.recording.measurements.model import Measurements
 
 # A dilution beyond this is a singular geometry, and is left empty.
 _MOST_DOP = 1e4
-# With this many degrees of freedom, float32 settles nearly every epoch, at twice the speed.
-_FLOAT32_DOF = 2
 
 
 @dataclass(frozen=True)
@@ -38,10 +32,6 @@ class Noise:
     @classmethod
     def white(cls, sigma_m: Floats) -> "Noise":
         return cls(sigma_m, np.zeros(len(sigma_m)), np.zeros((len(sigma_m), 0)))
-
-    @classmethod
-    def alike(cls, sigma_m: float, anchors: int) -> "Noise":
-        return cls.white(np.full(anchors, sigma_m))
 
 
 @dataclass(frozen=True)
@@ -80,12 +70,8 @@ class Solver:
     def __init__(
         self, measured: Measurements, space: Space, noise: Noise, precision: Precision
     ) -> None:
-        self._measured, self._space, self._noise, self._precision = (
-            measured,
-            space,
-            noise,
-            precision,
-        )
+        self._measured, self._space = measured, space
+        self._noise, self._precision = noise, precision
         self._weight = 1 / (np.square(noise.sigma_m).take(measured.anchor) + measured.variance_m2)
         status = np.full(len(measured.epochs), int(Status.INSUFFICIENT))
         self.estimates = Estimates.unsolved(status, measured.sizes.copy(), space.axes)
@@ -97,7 +83,7 @@ class Solver:
         measured, space = self._measured, self._space
         dof = measured.sizes - unknowns(measured.clock, space.axes)
         careful = dof >= 0
-        for epochs in like_sized(measured.sizes, dof >= _FLOAT32_DOF):
+        for epochs in like_sized(measured.sizes, dof > 1):  # float32 settles nearly all of these
             block = dense(measured, epochs, space.anchors_m, self._weight, np.float32)
             solution, final = solve_quickly(block, space)
             careful[epochs] = ~final | needs_exclusion(solution)
@@ -175,8 +161,7 @@ def dilution(unweighted: Floats) -> Floats:
 
 def plain_fixes_m(measured: Measurements, space: Space, noise_m: float) -> Floats:
     """Return a row of x, y and z for each epoch, in the survey's coordinates, however poor."""
-    solver = Solver(
-        measured.synced(), space, Noise.alike(noise_m, len(space.anchors_m)), Precision()
-    )
+    noise = Noise.white(np.full(len(space.anchors_m), noise_m))
+    solver = Solver(measured.synced(), space, noise, Precision())
     solver.solve()
     return np.asarray(solver.estimates.position_m.T + space.origin_m)

@@ -11,7 +11,7 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, changes, group_places, order_by
 from owrcli.estimation.fixes.block import Block, pick, put
-from owrcli.estimation.fixes.choice import Solution, differ, solve
+from owrcli.estimation.fixes.choice import DECISIVE, ELSEWHERE_M, TIE, Solution, differ, solve
 from owrcli.estimation.fixes.least_squares import leverage
 from owrcli.estimation.fixes.space import Space
 
@@ -19,24 +19,17 @@ from owrcli.estimation.fixes.space import Space
 FALSE_ALARMS = 1e-3
 # A residual that keeps less of its error than this shows only rounding.
 LEAST_REDUNDANCY = 0.02
-# What leaving an anchor out must gain, in chi-squared.
-_LATE_COST = 10.0
+# Leaving out a late anchor must gain decisively, and an early one this much chi-squared.
 _EARLY_COST = 25.0
 # Beyond the anchors, an explanation loses one unit of chi-squared at a metre and this share of
 # the site's size.
 _OUTSIDE_SHARE = 0.05
 # The search: how many anchors deep, how many to try at each step, how many tries to follow up.
 _MOST_LEFT_OUT = 4
-_SUSPECTS = 8
+SUSPECTS = 8
 _BEAM = 3
 # Two explanations this close in chi-squared and this far apart leave the fix ambiguous.
-_RIVAL_GAP = 5.0
-_RIVAL_M = 0.6
 _EPOCHS_AT_ONCE = 1024
-# One degree of freedom is too weak a check on anything but a single late anchor.
-_CHECKED_DOF = 2
-# An explanation that did not converge loses to any allowed one that did.
-_UNCONVERGED_COST = 1e6
 
 
 def misfit(chi2: Floats, dof: Ints) -> Floats:
@@ -58,13 +51,6 @@ def needs_exclusion(solution: Solution) -> Bools:
     )
 
 
-def redundancy(block: Block, solution: Solution) -> Floats:
-    """Return the share of each measurement's own error that stays in its residual."""
-    return 1 - leverage(
-        solution.jacobian, solution.covariance_m2, replace(block, weight=solution.weight)
-    )
-
-
 def solve_with_exclusion(block: Block, space: Space) -> Solution:
     best = solve(block, space)
     failed = np.flatnonzero(needs_exclusion(best))
@@ -82,11 +68,10 @@ def _cost(solution: Solution, heard: Bools, space: Space) -> tuple[Floats, Bools
     out = heard & (solution.weight == 0)
     early = np.count_nonzero(out & (solution.residual_m < 0), axis=0)
     outside = (space.beyond_m(solution.position_m) / (1 + _OUTSIDE_SHARE * space.size_m)) ** 2
-    cost = (
-        solution.cost + np.minimum(outside, _EARLY_COST) + _UNCONVERGED_COST * ~solution.converged
-    )
-    cost += _LATE_COST * (out.sum(axis=0) - early) + _EARLY_COST * early
-    unchecked = (solution.dof < _CHECKED_DOF) & ((early > 0) | (out.sum(axis=0) > 1))
+    cost = solution.cost + np.minimum(outside, _EARLY_COST)
+    cost += DECISIVE * (out.sum(axis=0) - early) + _EARLY_COST * early
+    # One degree of freedom is too weak a check on anything but a single late anchor.
+    unchecked = (solution.dof < 2) & ((early > 0) | (out.sum(axis=0) > 1))
     return np.where(unchecked, np.inf, cost), early == 0
 
 
@@ -112,16 +97,14 @@ def _search(block: Block, best: Solution, space: Space) -> Solution:
 
         explained, passes = np.zeros(count, dtype=bool), misfit(solution.chi2, solution.dof) <= 1
         explained[owner[winners]] = (passes & all_late & solution.allowed)[winners]
-        rank = group_places(first)
-        beam = order[
-            (rank < _BEAM) & ~explained[owner[order]] & (solution.dof[order] > _CHECKED_DOF)
-        ]
+        unfinished = ~explained[owner[order]] & (solution.dof[order] > 2)
+        beam = order[(group_places(first) < _BEAM) & unfinished]
         if len(beam) == 0:
             break
         owner, parents = owner[beam], pick(solution, beam)
     for owner, cost, position_m in tried:
-        close = np.flatnonzero(cost < best_cost[owner] + _RIVAL_GAP)
-        rivals = close[differ(pick(best, owner[close]), position_m[:, close], _RIVAL_M)]
+        close = np.flatnonzero(cost < best_cost[owner] + TIE)
+        rivals = close[differ(pick(best, owner[close]), position_m[:, close], ELSEWHERE_M)]
         best.ambiguous[owner[rivals]] = True
         best.rival_m[:, owner[rivals]] = position_m[:, rivals]
     return best
@@ -132,9 +115,11 @@ def _without_one(block: Block, parents: Solution) -> tuple[Ints, Floats]:
 
     Suspicion is the studentised residual squared, doubled for a late one.
     """
-    suspicion = parents.residual_m**2 * parents.weight / (redundancy(block, parents) + 1e-3)
+    kept = replace(block, weight=parents.weight)
+    redundancy = 1 - leverage(parents.jacobian, parents.covariance_m2, kept)
+    suspicion = parents.residual_m**2 * parents.weight / (redundancy + 1e-3)
     suspicion = np.where(parents.weight > 0, suspicion * (1 + (parents.residual_m > 0)), -1)
-    suspect = np.argsort(-suspicion, axis=0)[:_SUSPECTS]
+    suspect = np.argsort(-suspicion, axis=0)[:SUSPECTS]
     parent = np.broadcast_to(np.arange(len(parents.chi2)), suspect.shape)
     real = parents.weight[suspect, parent] > 0
     suspect, parent = suspect[real], parent[real]

@@ -17,39 +17,29 @@ from owrcli.common.arrays import (
     order_by,
     rolling_median,
 )
+from owrcli.common.robust import FEWEST_FOR_SCATTER, NOISE_SIGMAS
 from owrcli.common.text import listing
+from owrcli.estimation.fixes.choice import ELSEWHERE_M, SAME_PLACE_M
+from owrcli.recording.clocks.runs import MAX_GAP_INTERVALS
 from owrcli.recording.measurements.model import Epochs
 
-# By default a track is cut where it has no fix for this long, or for this many usual intervals.
+# By default a track is cut where it has no fix for this long, or misses several in a row.
 MAX_GAP_S = 2.0
-_MAX_GAP_INTERVALS = 5
+# Within this time, a tag's path is as good as straight.
+CLOSE_S = 0.35
 # Up to this many wild fixes in a row stand out; more are a real jump.
 _HALF_WIDTH = 5
-_SIGMAS = 6.0
-_LEAST_JUMP_M = 0.3
 # A tag's pace is its median step. A step must pass this many paces, and noise, to leap or to jump.
-_LEAP_PACES = 1.5
 _JUMP_PACES = 2
-# With fewer steps than this, a stretch has no majority to judge a fix by.
-_FEWEST_STEPS = 2
-# A tag is two radios if this share of its fixes hop this far from the last, and land near one of
+# A tag is two radios if this share of its fixes hop away from the last, and land near one of
 # so many before; or a larger share, at a steady beat, if they have no sequence numbers.
 _BROKEN_SHARE = 0.08
 _HOPPING_SHARE = 0.4
-_STEADY_SHARE = 0.6
-_LEAST_HOP_M = 0.5
 _LOOK_BACK = 13
-_FEWEST_FIXES = 30
 # A hop lands back if an earlier fix is this many times nearer than the last one.
 _RETURN_RATIO = 4
 # Any narrower number wraps at a power of two, so its low bits still count up.
 _SEQ_MODULUS = 16
-# Sequence numbers are unbroken across up to two lost blinks.
-_UNBROKEN_SEQ_STEPS = (1, 2, 3)
-# A leap only says where to look for wild fixes, so it needs fewer sigmas than they do.
-_LEAP_SIGMAS = 3.0
-# A jump lasts if the median path, which a few wild fixes do not move, makes this share of it.
-_LASTING_SHARE = 0.5
 
 
 def find_gaps(tag: Ints, time_s: Floats, max_gap_s: float | None = None) -> Bools:
@@ -57,7 +47,9 @@ def find_gaps(tag: Ints, time_s: Floats, max_gap_s: float | None = None) -> Bool
     first, step_s = changes(tag), np.diff(time_s, prepend=0)
     steps = ~first & (step_s > 0)
     usual_s = np.nan_to_num(group_quantile(tag[steps], step_s[steps], tag.max() + 1))[tag]
-    return first | (step_s > (max_gap_s or np.maximum(MAX_GAP_S, _MAX_GAP_INTERVALS * usual_s)))
+    return first | (
+        step_s > (max_gap_s or np.maximum(MAX_GAP_S, (MAX_GAP_INTERVALS + 1) * usual_s))
+    )
 
 
 def median_path(position_m: Floats, first: Bools) -> Floats:
@@ -88,15 +80,13 @@ def strayness(position_m: Floats, sigma_m: Floats, first: Bools) -> Floats:
     step_m = _steps_m(position_m)
     pace_m = rolling_median(step_m, first, 2 * _HALF_WIDTH)
     # A tag in a sharp turn is far from the median too, but it got there by its usual steps.
-    leaps = (step_m > _LEAP_PACES * pace_m + _LEAP_SIGMAS * sigma_m) & ~first
+    leaps = (step_m > _JUMP_PACES * pace_m + NOISE_SIGMAS * sigma_m) & ~first
     start, end = (edge[group_numbers(first)] for edge in group_bounds(first))
     # The median lags at the ends of a stretch, and by half its half width in a turn.
     from_end = np.minimum(np.arange(len(first)) - start, end - np.arange(len(first)))
     lag = np.maximum(_HALF_WIDTH + 1 - from_end, _HALF_WIDTH / 2)
-    allowed_m = _SIGMAS * sigma_m + lag * pace_m
-    return np.where(
-        (end - start >= _FEWEST_STEPS) & nearby(leaps, _HALF_WIDTH), apart_m / allowed_m, 0
-    )
+    allowed_m = 2 * NOISE_SIGMAS * sigma_m + lag * pace_m
+    return np.where((end - start >= 2) & nearby(leaps, _HALF_WIDTH), apart_m / allowed_m, 0)
 
 
 def find_jumps(position_m: Floats, sigma_m: Floats, time_s: Floats, first: Bools) -> Bools:
@@ -104,8 +94,9 @@ def find_jumps(position_m: Floats, sigma_m: Floats, time_s: Floats, first: Bools
     step_m, step_s = _steps_m(position_m), np.diff(time_s, prepend=time_s[0])
     usual_m, usual_s = (rolling_median(step, first, 2 * _HALF_WIDTH) for step in (step_m, step_s))
     pace_m = usual_m * np.maximum(step_s / np.maximum(usual_s, 1e-6), 1)
-    limit_m = np.maximum(_SIGMAS * sigma_m, _LEAST_JUMP_M) + _JUMP_PACES * pace_m
-    lasting = _steps_m(median_path(position_m, first)) > _LASTING_SHARE * limit_m
+    limit_m = np.maximum(2 * NOISE_SIGMAS * sigma_m, SAME_PLACE_M) + _JUMP_PACES * pace_m
+    # It lasts if the median path, which a few wild fixes do not move, makes half of it.
+    lasting = _steps_m(median_path(position_m, first)) > limit_m / 2
     return np.asarray(~first & (step_m > limit_m) & lasting)
 
 
@@ -116,31 +107,24 @@ def shared_tags(epochs: Epochs, position_m: Floats) -> Ints:
     """
     rows = np.flatnonzero(~np.isnan(position_m[0]))
     rows = rows[order_by(epochs.tag[rows], epochs.time_s[rows])]
-    if len(rows) < _FEWEST_FIXES:
+    if len(rows) < FEWEST_FOR_SCATTER:
         return rows[:0]
     tag, seq, size = epochs.tag[rows], epochs.seq[rows], epochs.tag.max() + 1
     numbered = (seq >= 0).all()
-    broken = (
-        ~np.isin(np.diff(seq, prepend=0) % _SEQ_MODULUS, _UNBROKEN_SEQ_STEPS)
-        if numbered
-        else tag >= 0
-    )
+    # Numbers are unbroken if they go up by one, or across a lost blink or two.
+    broken = ((np.diff(seq, prepend=0) - 1) % _SEQ_MODULUS > 2) | ~numbered
     least = _BROKEN_SHARE if numbered else _HOPPING_SHARE
     if not (suspect := (group_mean(tag, broken, size) > least)[tag]).any():
         return rows[:0]
     tag, broken, place_m = tag[suspect], broken[suspect], position_m[:2, rows[suspect]]
-    apart_m = np.stack(
-        [np.hypot(*(place_m - np.roll(place_m, n, 1))) for n in range(1, _LOOK_BACK)]
-    )
-    hops = (
-        broken
-        & (apart_m[0] > _LEAST_HOP_M)
-        & (apart_m[1:].min(axis=0) < apart_m[0] / _RETURN_RATIO)
-    )
-    counted = np.bincount(tag, minlength=size) >= _FEWEST_FIXES
+    earlier_m = np.stack([np.roll(place_m, n, 1) for n in range(1, _LOOK_BACK)])
+    apart_m = np.linalg.norm(place_m - earlier_m, axis=1)
+    returns = apart_m[1:].min(axis=0) < apart_m[0] / _RETURN_RATIO
+    hops = broken & (apart_m[0] > ELSEWHERE_M) & returns
+    counted = np.bincount(tag, minlength=size) >= FEWEST_FOR_SCATTER
     # A tag that leaps at random comes back near some earlier place too, but not at one beat.
     beat = apart_m[1:].argmin(axis=0)
-    steady = group_mean(tag, beat == np.roll(beat, 2), size, hops) > _STEADY_SHARE
+    steady = group_mean(tag, beat == np.roll(beat, 2), size, hops) > 0.5
     return np.flatnonzero((group_mean(tag, hops, size) > least) & counted & (steady | numbered))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats
 from owrcli.errors import OwrError
+from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.formats.anchors import Anchors
 
 # Anchors this close to a plane cannot tell its two sides apart through real multipath.
@@ -21,16 +22,14 @@ FLOOR_LEVEL_M = 1.0
 # tripods or furniture, and tags may be on either side.
 _HEAD_HEIGHT_M = 2.0
 # A start in the plane itself has no gradient to leave it by.
-_LEAST_DEPTH_M = 0.3
-# No radio reaches this far beyond its site.
-_BEYOND_REACH_M = 100.0
+LEAST_DEPTH_M = 0.2
 # Tags are found down to a storey below the highest anchors, and seldom this much further.
-_STOREY_M = 3.0
+STOREY_M = 3.0
 _THROUGH_THE_FLOOR_M = 0.375
 # The prior decides between solutions that fit alike, and must not overrule the measurements.
 _MOST_PRIOR_CHI2 = 18.0
 # Three coordinates and a clock term use up this many anchors, leaving none for a test.
-_FEWEST_ANCHORS_3D = 4
+FEWEST_ANCHORS_3D = 4
 # Step lengths and priors scale with the site's size, so it must not vanish.
 _LEAST_SIZE_M = 1.0
 
@@ -83,7 +82,7 @@ class Space:
     @property
     def needs_height(self) -> bool:
         """Four anchors in a level plane: every fix is a guess at its height, and none is tested."""
-        return bool(self.side) and len(self.anchors_m) == _FEWEST_ANCHORS_3D
+        return bool(self.side) and len(self.anchors_m) == FEWEST_ANCHORS_3D
 
     def resurveyed(self, anchors: Anchors) -> "Space":
         return Space(anchors, self.given_height_m, self._given_bounds_m, side=self._open_side)
@@ -108,7 +107,7 @@ class Space:
         level_m = self.origin_m[2] + self.centre_m[2, 0]
         if self.bounds_m is not None:
             low_m, high_m = self.bounds_m[:, 2, 0] - self.centre_m[2, 0]
-            if low_m > -_LEAST_DEPTH_M or high_m < _LEAST_DEPTH_M:
+            if low_m > -2 * LEAST_DEPTH_M or high_m < 2 * LEAST_DEPTH_M:
                 return 1 if low_m + high_m > 0 else -1
         if abs(level_m) < FLOOR_LEVEL_M:
             return 1
@@ -134,7 +133,7 @@ class Space:
             return position_m
         return self.off_plane(self.at_depth(position_m, np.abs(self.depth_m(position_m))))
 
-    def off_plane(self, position_m: Floats, least_m: float = _LEAST_DEPTH_M) -> Floats:
+    def off_plane(self, position_m: Floats, least_m: float = LEAST_DEPTH_M) -> Floats:
         """Move positions that are near the plane, or past it, to where they have a gradient."""
         if not self.side:
             return position_m
@@ -151,8 +150,8 @@ class Space:
     def prior_chi2(self, position_m: Floats) -> Floats:
         """Return a mild prior. Tags stray sideways, but seldom through the floor or the ceiling."""
         low_m, high_m = self._box_m[0].copy(), self._box_m[1]
-        low_m[2] = min(low_m[2], high_m[2] - _STOREY_M)
-        if low_m[2] + self.origin_m[2] < _STOREY_M:  # z counts from the floor under the anchors
+        low_m[2] = min(low_m[2], high_m[2] - STOREY_M)
+        if low_m[2] + self.origin_m[2] < STOREY_M:  # z counts from the floor under the anchors
             low_m[2] = min(low_m[2], -self.origin_m[2])
         scale_m = np.array([[self.radius_m], [self.radius_m], [_THROUGH_THE_FLOOR_M]])
         outside = ((position_m - np.clip(position_m, low_m, high_m)) / scale_m)[: self.axes]
@@ -167,9 +166,13 @@ class Space:
         beyond_m: Floats = np.sqrt(np.einsum("in,in->n", outside_m, outside_m))
         return beyond_m
 
+    def is_near(self, position_m: Floats) -> Bools:
+        """Further out than the site's radius, a fix from arrival times has usually run off."""
+        return self.beyond_m(position_m) < self.radius_m
+
     def violation(self, position_m: Floats, covariance_m2: Floats) -> Floats:
         """Return how far each position is from where a tag may be, in sigmas squared."""
-        far = self.beyond_m(position_m) > _BEYOND_REACH_M + self.size_m
+        far = self.beyond_m(position_m) > ANY_SIZE_M + self.size_m  # no radio reaches
         chi2: Floats = np.where(far, np.inf, 0.0)
         if self.bounds_m is not None:
             outside_m = (position_m - self.bounded(position_m))[: self.axes]

@@ -38,9 +38,6 @@ _SPACING_SHARE = 0.05
 _OUTSIDE_SHARE = 0.15
 # A rival within this many sigmas is an error that the sigmas already tell of.
 _COVERED_SIGMAS = 1.5
-# Real errors have long tails. Up to this many times the test's limit, a fix only has its sigmas
-# widened.
-MAX_MISFIT = 2.0
 # Anchors whose spread across their line is this share of that along it are in that line.
 _LINE_WIDTH = 0.02
 
@@ -91,7 +88,8 @@ def judge(
     block: Block, solution: Solution, covariance_m2: Floats, held_m: Floats, max_sigma_m: Floats
 ) -> Ints:
     """Return each solution's status. `held_m` is how far the bounds have moved it."""
-    inconsistent = ~(misfit(solution.chi2, solution.dof) <= MAX_MISFIT)
+    # Real errors have long tails. Up to twice the test's limit, a fix only has its sigmas widened.
+    inconsistent = ~(misfit(solution.chi2, solution.dof) <= 2)
     apart_m = np.where(
         solution.ambiguous & ~inconsistent, np.abs(solution.rival_m - solution.position_m), 0
     )

@@ -9,13 +9,14 @@ from statistics import NormalDist
 import numpy as np
 
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_mean
+from owrcli.estimation.error_model import ANY_SIZE_M
+from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.site.explain import TIE
 from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, with_scale
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.posterior import SiteFit
-from owrcli.estimation.site.priors import ANY_SIZE_M, DelayPrior, SiteModel
+from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.start import rough_delays_m, started
 from owrcli.recording.measurements.model import Clock, Measurements
 

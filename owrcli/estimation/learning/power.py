@@ -9,12 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from owrcli.common.arrays import Bools, group_mean
+from owrcli.common.robust import FEWEST_FOR_SCATTER
 from owrcli.estimation.learning.sample import Sample
 from owrcli.estimation.site.bias_map import weakness_db
 from owrcli.formats.calibration import PowerLaw
 
-# It takes this many measurements of each kind.
-_FEWEST_ROWS = 50
 # On held-out folds, power must remove this share of the entropy of what is blocked.
 _WORTHWHILE = 0.1
 
@@ -34,7 +33,7 @@ def power_law(sample: Sample, clear: Bools) -> PowerLaw | None:
 
 
 def _fitted(sample: Sample, used: Bools, clear: Bools) -> PowerLaw | None:
-    if min(np.sum(used & clear), np.sum(used & ~clear)) < _FEWEST_ROWS:
+    if min(np.sum(used & clear), np.sum(used & ~clear)) < FEWEST_FOR_SCATTER:
         return None
     ids, anchor, clear = sample.space.anchors.ids, sample.measured.anchor[used], clear[used]
     distance_m, power_dbm = np.linalg.norm(sample.towards_m[used], axis=1), sample.power_dbm[used]

@@ -10,16 +10,17 @@ Both sides are sums over the folds, so holding one out is a subtraction.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from owrcli.common.arrays import Floats, Ints, group_mean, group_sum
+from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.learning.clear import less_clock_m
 from owrcli.estimation.learning.sample import Sample
 from owrcli.estimation.site.bias_map import bases, inputs
 from owrcli.estimation.site.observations import MOST_TAGS
-from owrcli.estimation.site.priors import ANY_SIZE_M
 from owrcli.formats.calibration import Inputs, Surface
 from owrcli.recording.measurements.model import Clock
 
@@ -71,22 +72,18 @@ class Design:
                     _Part(term, anchor, centres, self.size + np.arange(len(centres)))
                 )
                 self.size += len(centres)
-        self._blocks: list[tuple[Ints, Ints, Floats]] = []
 
-    @property
+    @cached_property
     def blocks(self) -> list[tuple[Ints, Ints, Floats]]:
         """For each anchor: its rows, the columns that they use, and that part of Z."""
-        for anchor, rows in () if self._blocks else self._rows.items():
+        blocks: list[tuple[Ints, Ints, Floats]] = []
+        for anchor, rows in self._rows.items():
             parts = [part for part in self._parts if part.anchor in (None, anchor)]
-            columns: list[Ints] = [
-                np.array([anchor]),
-                np.arange(self.anchors, self.constants),
-                *(p.columns for p in parts),
-            ]
+            columns = np.r_[anchor, self.anchors : self.constants, *(p.columns for p in parts)]
             values = [np.ones((len(rows), 1)), self._tag[rows, None] == self.tags]
             values += [bases(self._scaled[part.term][rows], part.centres) for part in parts]
-            self._blocks.append((rows, np.concatenate(columns), np.hstack(values)))
-        return self._blocks
+            blocks.append((rows, columns, np.hstack(values)))
+        return blocks
 
     def predict_m(self, weights_m: Floats) -> Floats:
         """Return Z times the weights, which may have several columns."""
@@ -129,18 +126,15 @@ class Design:
             rows = slice(None) if part.anchor is None else self._rows[part.anchor]
             own_m = weights_m[part.columns]
             bias_m = bases(self._scaled[part.term][rows], part.centres) @ own_m
-            found.append(
-                Surface(
-                    anchor=None
-                    if part.anchor is None
-                    else self.sample.space.anchors.ids[part.anchor],
-                    of=part.term.of,
-                    width=part.term.width,
-                    size=round(float(np.sqrt(np.mean(bias_m**2))), 5),
-                    centres=part.centres.ravel().tolist(),
-                    weights=own_m.round(5).tolist(),
-                )
+            surface = Surface(
+                anchor=None if part.anchor is None else self.sample.space.anchors.ids[part.anchor],
+                of=part.term.of,
+                width=part.term.width,
+                size=round(float(np.sqrt(np.mean(bias_m**2))), 5),
+                centres=part.centres.ravel().tolist(),
+                weights=own_m.round(5).tolist(),
             )
+            found.append(surface)
         return found
 
 
@@ -148,7 +142,6 @@ def _centres(scaled: Floats) -> Floats:
     """Return the mean of the rows in each cube, one width across, that has any."""
     scaled = scaled[~np.isnan(scaled[:, 0])]
     cube = np.rint(scaled - scaled.min(axis=0)).astype(int)
-    cube = np.unique(
-        np.ravel_multi_index(tuple(cube.T), cube.max(axis=0) + 1), return_inverse=True
-    )[1]
+    key = np.ravel_multi_index(tuple(cube.T), cube.max(axis=0) + 1)
+    cube = np.unique(key, return_inverse=True)[1]
     return np.stack([group_mean(cube, column, 0) for column in scaled.T], axis=1).round(2)

@@ -7,6 +7,7 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats, group_mean
 from owrcli.common.context import Context
 from owrcli.common.findings import Finding
+from owrcli.common.robust import FEWEST_TO_JUDGE
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.calibrate import Calibrated
@@ -16,7 +17,7 @@ from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.learning import selection
 from owrcli.estimation.learning.clear import fit_to_truth, less_clock_m, unexplained_m
 from owrcli.estimation.learning.power import power_law
-from owrcli.estimation.learning.sample import CELL_M, FEWEST_EPOCHS, Sample, at_known_places
+from owrcli.estimation.learning.sample import CELL_M, Sample, at_known_places
 from owrcli.estimation.site.model import Corrections
 from owrcli.formats.calibration import Calibration, Learnt, TagCalibration, column
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
@@ -27,8 +28,7 @@ from owrcli.recording.truth.matching import Truth
 _DOUBTFUL_TRUTH_M = 0.25
 _WRONG_TRUTH_M = 0.8
 # Anchors whose frames settle their delays have no bias as large as this.
-_RULED_OUT_M = 0.25
-_COVERED_M = 1.0
+# The floor is sampled at this many points each way.
 _FLOOR_POINTS = 50
 _REMEDY = "Check its axes, heights, units and times; owr report shows how it differs from fixes."
 
@@ -67,8 +67,13 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
         positions=dict(zip(ids, space.anchors.position_m.tolist(), strict=True)),
     )
     said = [finding for finding in without.findings if finding.code not in SETTLED_BY_TRUTH]
-    if usual_m > _DOUBTFUL_TRUTH_M:
-        said.append(_doubtful_truth(truth))
+    # Anchors whose frames settle their delays have no large bias either.
+    mean_m = group_mean(measured.anchor, model.held_out_m, len(ids))
+    settled = column(without, ids, "delay_sigma") < USUAL_NOISE_M
+    ruled_out = settled & (np.abs(mean_m - np.median(mean_m)) > _DOUBTFUL_TRUTH_M)
+    if usual_m > _DOUBTFUL_TRUTH_M or ruled_out.sum() > 1:
+        text = f"The biases may be wrong, since {truth.file} fits the blinks and frames poorly."
+        said.append(Finding(DOUBTFUL_TRUTH, f"{text} {_REMEDY}"))
     if model.error_m >= errors_m["none"]:
         text = f"No bias learnt from {truth.file} did better than none on held-out stretches, so "
         said.append(Finding("nothing_learnt", f"{text}none is saved. A longer walk may show more."))
@@ -76,13 +81,6 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
 
     weights_m = selection.weights_m(model, held)
     calibration = _with_constants(without, model, weights_m, clear, source.names)
-    mean_m = group_mean(measured.anchor, model.held_out_m, len(ids))
-    settled = column(calibration, ids, "delay_sigma") < USUAL_NOISE_M
-    if (
-        np.sum(settled & (np.abs(mean_m - np.median(mean_m)) > _RULED_OUT_M)) > 1
-        and _doubtful_truth(truth) not in said
-    ):
-        said.append(_doubtful_truth(truth))
     if unseen := [name for name, anchor in calibration.anchors.items() if anchor.bias is None]:
         text = f"Too few blinks with truth reached {listing(unseen)} to measure a bias."
         said.append(Finding("no_bias", f"{text} Record a tag near there too."))
@@ -93,11 +91,6 @@ def learn(calibrated: Calibrated, truth: Truth, context: Context) -> Calibration
         surfaces=model.design.surfaces(weights_m),
     )
     return replace(calibration, scale=held.state.scale, learnt=learnt, findings=said)
-
-
-def _doubtful_truth(truth: Truth) -> Finding:
-    text = f"The biases may be wrong, since {truth.file} fits the blinks and frames poorly."
-    return Finding(DOUBTFUL_TRUTH, f"{text} {_REMEDY}")
 
 
 def _with_constants(
@@ -112,7 +105,7 @@ def _with_constants(
     Sigmas are the jackknife's, from how each anchor's mean bias moves as each fold is left out.
     """
     design, anchor = model.design, model.design.sample.measured.anchor
-    heard = np.bincount(anchor, minlength=design.anchors) >= FEWEST_EPOCHS
+    heard = np.bincount(anchor, minlength=design.anchors) >= FEWEST_TO_JUDGE
     heard = heard if heard.any() else np.bincount(anchor, minlength=design.anchors) > 0
     bias_m, delay_m = weights_m[: design.anchors], weights_m[design.anchors : design.constants]
     means_m = np.stack([group_mean(anchor, own_m, design.anchors) for own_m in model.by_fold_m.T])
@@ -144,7 +137,7 @@ def _with_constants(
 def _fix_error_m(sample: Sample, bias_m: Floats, clear: Bools) -> float | None:
     """Return the median error of the fixes from the clear measurements, less these biases."""
     measured = replace(sample.measured, value_m=sample.measured.value_m - bias_m).where(clear)
-    noise = Noise.alike(USUAL_NOISE_M, len(sample.space.anchors_m))
+    noise = Noise.white(np.full(len(sample.space.anchors_m), USUAL_NOISE_M))
     solver = Solver(measured, sample.space, noise, Precision())
     solver.solve_near(
         measured.sizes > 0, sample.place_m.T.copy(), np.ones(len(measured.anchor), bool)
@@ -158,4 +151,4 @@ def _covered_share(sample: Sample) -> float:
     x_m, y_m = np.linspace(corners_m.min(axis=0), corners_m.max(axis=0), _FLOOR_POINTS).T
     cells_m = np.unique(np.rint(sample.place_m[:, :2] / CELL_M), axis=0) * CELL_M
     apart_m = (np.hypot(x - cells_m[:, 0], y_m[:, None] - cells_m[:, 1]).min(axis=1) for x in x_m)
-    return float(np.mean([row_m <= _COVERED_M for row_m in apart_m]))
+    return float(np.mean([row_m <= 2 * CELL_M for row_m in apart_m]))

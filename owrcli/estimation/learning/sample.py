@@ -8,6 +8,7 @@ import numpy as np
 from owrcli.common.arrays import Floats, Ints, changes, concatenate, group_numbers, order_by, take
 from owrcli.common.context import Context
 from owrcli.common.parallel import ordered_map
+from owrcli.common.robust import FEWEST_TO_JUDGE
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.estimation.fixes.space import Space
@@ -15,8 +16,7 @@ from owrcli.recording.measurements.model import Clock, Epochs, Measurements, joi
 from owrcli.recording.measurements.source import MeasurementSource
 from owrcli.recording.truth.matching import Span, Truth, contrast
 
-# A bias is learnt from this many epochs at least, and at most.
-FEWEST_EPOCHS = 10
+# A bias is learnt from this many epochs at most.
 _MOST_EPOCHS = 5_000
 # Multipath is much the same within a cell this wide.
 CELL_M = 0.5
@@ -95,7 +95,7 @@ def at_known_places(
         chosen = np.sort(np.argsort(lots)[:_MOST_EPOCHS])
         kept, lots = join([kept, measured.select(known)]).select(chosen), lots[chosen]
         kept_m = np.vstack([kept_m, place_m[known]])[chosen]
-    if matched < FEWEST_EPOCHS:
+    if matched < FEWEST_TO_JUDGE:
         edge = concatenate([kept.epochs, *ends])
         tags = [source.names[code] for code in np.unique(edge.tag)]
         raise OwrError(

@@ -17,7 +17,6 @@ from owrcli.recording.measurements.model import Epochs
 SHARED = "shared:"
 # A height that is this many times worse than an arrival, and twice as bad as x and y, is poor.
 _POOR_VDOP = 3.0
-_POOR_RATIO = 2
 # Among anchors that surround a tag, the horizontal dilution of precision is 1 to 2.
 _POOR_HDOP = 5.0
 # A walker crosses a room in this time.
@@ -35,7 +34,7 @@ def troubles(epochs: Epochs, dop: Floats, too_few: Bools) -> dict[str, int]:
     order = stable_order(epochs.tag)
     waits_s = np.diff(epochs.time_s[order], prepend=0)[~changes(epochs.tag[order])]
     marks = {
-        "poor_height": (vdop > _POOR_VDOP) & (vdop > _POOR_RATIO * hdop),
+        "poor_height": (vdop > _POOR_VDOP) & (vdop > 2 * hdop),
         "poor_geometry": (hdop > _POOR_HDOP) & ~too_few,
         "few_anchors": too_few,
     }

@@ -5,6 +5,7 @@ import numpy as np
 from owrcli.common import algebra
 from owrcli.common.arrays import Bools, stable_order
 from owrcli.common.spool import Window
+from owrcli.estimation.fixes.choice import ELSEWHERE_M
 from owrcli.estimation.fixes.estimates import Estimates, Solver
 from owrcli.estimation.fixes.neighbours import find_gaps, strayness
 from owrcli.estimation.fixes.space import Space
@@ -16,8 +17,6 @@ from owrcli.estimation.site.slow_rounds import read_off
 from owrcli.estimation.tracks.trajectory import TrackOptions, fit_trajectories
 from owrcli.recording.measurements.model import Epochs, Measurements
 
-# A fix this far from a sound track is not believed, however well its own measurements fit.
-_OFF_TRACK_M = 0.7
 # A fix has few measurements, so it keeps a blocked one that is no more than this late.
 _TOLERABLE_SIGMAS = 5.0
 # Where the track is in doubt, a fix stands only if all its measurements agree, with this many
@@ -54,9 +53,9 @@ def _follow_tracks(solver: Solver, measured: Measurements, space: Space, site: S
     tolerable = np.abs(tracks.residual_m) < _TOLERABLE_SIGMAS * tracks.sigma_m
     solver.solve_near(sound, along.position_m, ~tracks.blocked | tolerable)
     apart_m = np.linalg.norm(fixes.position_m - along.position_m, axis=0)
-    fixes.status[fixes.ok & sound & (apart_m > max(_OFF_TRACK_M, site.precision.sigma_m))] = (
-        Status.OUTLIER
-    )
+    # Such a fix is not believed, however well its own measurements fit.
+    off_track = apart_m > max(ELSEWHERE_M, site.precision.sigma_m)
+    fixes.status[fixes.ok & sound & off_track] = Status.OUTLIER
     fixes.status[fixes.ok & (along.status == Status.HORIZONTAL)] = Status.HORIZONTAL
     in_doubt = fixes.ok & along.covered & ~sound & ~self_evident(fixes, measured)
     fixes.status[in_doubt] = along.status[in_doubt]

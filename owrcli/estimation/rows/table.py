@@ -82,6 +82,7 @@ def fixes_table(
     if space.given_height_m is not None:
         position_m[2] = space.given_height_m
     sigma_m, correlation = _sigmas(fixes.covariance_m2)
+    left_out = np.flatnonzero(synced)[solved.left_out]
     columns = (
         take(measured.epochs, own).columns(names)
         | if_ok("x y z", position_m)
@@ -90,14 +91,7 @@ def fixes_table(
         | if_ok("sigma_x sigma_y sigma_z", sigma_m)
         | if_ok("corr_xy corr_xz corr_yz", correlation)
         | {"hdop": from_floats(fixes.dop[0]), "vdop": from_floats(fixes.dop[1])}
-        | {
-            "left_out": listed(
-                np.flatnonzero(solved.left_out)
-                if synced.all()
-                else np.flatnonzero(synced)[solved.left_out]
-            )
-        }
-        | {"unsynced": listed(np.flatnonzero(~synced))}
+        | {"left_out": listed(left_out), "unsynced": listed(np.flatnonzero(~synced))}
     )
     if solved.velocity_m_s is not None:
         columns |= if_ok("vx vy vz", solved.velocity_m_s[:, own])

@@ -10,9 +10,9 @@ import numpy as np
 
 from owrcli.common import rigid
 from owrcli.common.arrays import Floats, Ints, changes, group_bounds, order_by, stable_order
-from owrcli.estimation.error_model import USUAL_ERROR_M
+from owrcli.estimation.error_model import MOST_EXPONENT, USUAL_ERROR_M
 from owrcli.estimation.fixes.estimates import plain_fixes_m
-from owrcli.estimation.fixes.neighbours import find_gaps, median_path
+from owrcli.estimation.fixes.neighbours import CLOSE_S, find_gaps, median_path
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.observations import CELL_M
 from owrcli.formats.anchors import Anchors
@@ -25,12 +25,8 @@ _NEAREST_M = 0.1
 # Successive powers of one path are not independent, so each may shift the log odds this far.
 _MOST_ODDS = 3.0
 _ROWS_AT_ONCE = 1 << 14
-# A basis is as good as zero from here down.
-_LEAST_EXPONENT = -60
 # The first places are off by the biases themselves. The second are off by far less.
 _PASSES = 2
-# Fixes further apart than this are too far along the path to share a median.
-_MEDIAN_GAP_S = 0.2
 
 
 def inputs(of: Inputs, towards_m: Floats, power_dbm: Floats) -> Floats:
@@ -48,7 +44,7 @@ def bases(scaled: Floats, centres: Floats) -> Floats:
     """Return exp(-|x - centre|^2 / 2) for each row and centre, or 0 where x is not known."""
     exponent = scaled @ centres.T - np.sum(centres**2, axis=1) / 2
     exponent -= np.sum(scaled**2, axis=1, keepdims=True) / 2
-    return np.asarray(np.exp(np.fmax(exponent, _LEAST_EXPONENT, out=exponent), out=exponent))
+    return np.asarray(np.exp(np.fmax(exponent, -MOST_EXPONENT, out=exponent), out=exponent))
 
 
 def surface_at(surface: Surface, towards_m: Floats, power_dbm: Floats) -> tuple[Floats, Floats]:
@@ -67,9 +63,8 @@ def weakness_db(
 ) -> Floats:
     """Return how much weaker each signal is than a clear one from that distance."""
     level_dbm = np.array([law.levels.get(name, np.nan) for name in ids])[anchor]
-    return np.asarray(
-        level_dbm - law.slope * np.log10(np.maximum(distance_m, _NEAREST_M)) - power_dbm
-    )
+    clear_dbm = level_dbm - law.slope * np.log10(np.maximum(distance_m, _NEAREST_M))
+    return np.asarray(clear_dbm - power_dbm)
 
 
 @dataclass(frozen=True)
@@ -128,13 +123,10 @@ def covered_share(learnt: Learnt, anchors: Anchors, place_m: Floats) -> float:
     known = [n for n, name in enumerate(anchors.ids) if name in learnt.positions]
     if not known or len(place_m) == 0:
         return 1.0
-    now_m, then_m = (
-        anchors.position_m[known],
-        np.array([learnt.positions[anchors.ids[n]] for n in known]),
-    )
-    place_m = (place_m - now_m.mean(axis=0)) @ rigid.upright_turn(now_m, then_m).T + then_m.mean(
-        axis=0
-    )
+    now_m = anchors.position_m[known]
+    then_m = np.array([learnt.positions[anchors.ids[n]] for n in known])
+    turn = rigid.upright_turn(now_m, then_m)
+    place_m = (place_m - now_m.mean(axis=0)) @ turn.T + then_m.mean(axis=0)
     outside_m = (place_m - np.clip(place_m, learnt.low, learnt.high))[:, :2]
     return float(np.mean(np.linalg.norm(outside_m, axis=1) < CELL_M / 2))
 
@@ -152,7 +144,7 @@ def less_biases(measured: Measurements, bias_map: BiasMap | None, space: Space) 
         rows = np.flatnonzero(~np.isnan(place_m[:, 0]))
         rows = rows[order_by(epochs.tag[rows], epochs.time_s[rows])]
         if len(rows):
-            first = find_gaps(epochs.tag[rows], epochs.time_s[rows], _MEDIAN_GAP_S)
+            first = find_gaps(epochs.tag[rows], epochs.time_s[rows], CLOSE_S)
             place_m[rows] = median_path(place_m[rows], first)
         corrected = bias_map.apply(measured, place_m)
     return corrected

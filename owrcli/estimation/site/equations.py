@@ -24,10 +24,11 @@ import numpy as np
 from scipy import sparse
 
 from owrcli.common import algebra
-from owrcli.common.arrays import Bools, Floats, Ints
+from owrcli.common.arrays import Bools, Floats, Ints, group_sum
+from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.exclusion import LEAST_REDUNDANCY
 from owrcli.estimation.site.observations import Observations
-from owrcli.estimation.site.priors import ANY_SIZE_M, SiteModel
+from owrcli.estimation.site.priors import SiteModel
 
 # A design matrix with no more entries than this is quicker to use dense.
 _DENSE_ENTRIES = 300_000
@@ -140,9 +141,7 @@ class TagRows(Equations):
         across_m2 = free @ algebra.diagonal(place_m2) - algebra.quadratic(place_m2, unit)
         bias_m = across_m2 / (2 * self.distance_m)  # eq. 5
         # The series holds only while the term is within the noise, so it fades out beyond.
-        bias_m /= (
-            1 + np.bincount(self.epoch, weight * bias_m**2, epochs)[self.epoch] / rows * epochs
-        )
+        bias_m /= 1 + group_sum(self.epoch, weight * bias_m**2, epochs)[self.epoch] * epochs / rows
         residual_m, response = self.residual_m + bias_m, solver @ self.design
         matrix, right = self.normal(weight * share[self.epoch], residual_m)
         alone_m = (solver @ self.residual_m).reshape(-1, 4).T

@@ -5,20 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.estimation.error_model import BLOCKED_SHARE
+from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.fixes.space import FLOOR_LEVEL_M
 from owrcli.estimation.site import hypotheses
 from owrcli.estimation.site.fit import converged, sharpened
 from owrcli.estimation.site.hypotheses import Explanation
 from owrcli.estimation.site.posterior import SiteFit
 
-# Two explanations tie unless one is twenty times likelier, as sure as a 95% bound claims to be.
-TIE = 6.0
 # Every mistake leaves errors that last, or anchors whose delays differ. Under the first of these
 # sizes none is sought. Under the second, no swap or unit is, since those leave metres.
 _LASTING_M = (0.04, 0.2)
 _DELAY_M = (0.15, 0.4)
-# Reflections lengthen fewer links than this share.
-_REFLECTED_SHARE = 0.2
 # Mistakes are added one at a time, up to this many.
 MOST_MISTAKES = 3
 
@@ -43,17 +40,13 @@ def _trouble(site_fit: SiteFit) -> int:
     square_m2 = kept @ site_fit.residual_m**2 / max(kept.sum(), 1)
     lasting_m = [np.sqrt(site_fit.lasting_share(kept) * square_m2)]
     if len(site_fit.excess_m):  # a link is off by the errors of two anchors
-        lasting_m += [
-            -site_fit.excess_m.min() / 2,
-            np.quantile(site_fit.excess_m, 1 - _REFLECTED_SHARE) / 2,
-        ]
-    delay_m = (site_fit.state.delay_m - site_fit.model.delays.mean_m)[
-        : site_fit.model.columns.anchors
-    ]
+        long_m = np.quantile(site_fit.excess_m, 1 - BLOCKED_SHARE)  # the rest may be reflections
+        lasting_m += [-site_fit.excess_m.min() / 2, long_m / 2]
+    model = site_fit.model
+    delay_m = (site_fit.state.delay_m - model.delays.mean_m)[: model.columns.anchors]
     apart_m = np.abs(delay_m - np.median(delay_m)).max()
-    unit_m = max(
-        1 + site_fit.state.scale, 1
-    )  # measurements in another unit have their errors in it
+    # Measurements in another unit have their errors in it.
+    unit_m = max(1 + site_fit.state.scale, 1)
     by_errors = np.searchsorted(_LASTING_M, max(lasting_m) / unit_m)
     return int(max(by_errors, np.searchsorted(_DELAY_M, apart_m / unit_m)))
 
@@ -62,8 +55,6 @@ def _alternatives(base: Explanation) -> list[Explanation]:
     if (trouble := _trouble(base.fit)) == 0:
         return []
     found = list(hypotheses.with_one_anchor_wrong(base))
-    if base.fit.state.tags.blocked_share.mean() > BLOCKED_SHARE / 2:
-        found.append(hypotheses.among_blocked_paths(base))
     if not (base.fit.model.scale_sigma or base.fit.model.scale_is_known):
         found.append(hypotheses.with_scale(base))
     if trouble == 2:
@@ -116,9 +107,7 @@ def _sided(one: Explanation) -> tuple[Explanation, Explanation | None]:
     best, other = sorted([one, hypotheses.on_the_other_side(one)], key=_cost)
     if _is_buried(best) != _is_buried(other):
         return (other if _is_buried(best) else best), None
-    either = -2 * np.log(0.5) - 2 * np.logaddexp(
-        -best.fit.epoch_cost / 2, -other.fit.epoch_cost / 2
-    )
+    either = -2 * (np.logaddexp(-best.fit.epoch_cost / 2, -other.fit.epoch_cost / 2) + np.log(0.5))
     margin = min(other.cost - best.cost, best.fit.state.share @ (either - best.fit.epoch_cost))
     if margin >= TIE:
         return best, None

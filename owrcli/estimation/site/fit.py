@@ -11,13 +11,14 @@ from statistics import NormalDist
 import numpy as np
 
 from owrcli.common.arrays import Floats
+from owrcli.common.robust import LOW_QUANTILE
 from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.errors import SiteErrors
 from owrcli.estimation.site.observations import Links, Observations, crowds
 from owrcli.estimation.site.posterior import LONGEST_STEP_M, SiteFit, State
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
-from owrcli.estimation.site.start import LOW_QUANTILE, misfit_m, rough_delays_m, started
+from owrcli.estimation.site.start import misfit_m, rough_delays_m, started
 from owrcli.formats.anchors import Anchors
 
 # Each annealing step assumes this share of the extra noise of the one before.
@@ -48,9 +49,8 @@ def fit(seen: Observations, state: State, extra_m: float | None = None, steps: i
     extra_m = 2 * misfit_m(seen, state) if extra_m is None else extra_m
     while extra_m > USUAL_ERROR_M:
         site_fit = SiteFit(seen, state, extra_m)
-        errors = SiteErrors.usual(
-            state.model.columns.anchors, min(_scatter_m(site_fit), extra_m) / 2
-        )
+        noise_m = min(_scatter_m(site_fit), extra_m) / 2
+        errors = SiteErrors.usual(state.model.columns.anchors, noise_m)
         state = replace(site_fit.moved(site_fit.step), tags=errors)
         extra_m *= _COOLING ** ((1 if extra_m < LONGEST_STEP_M else 2) / steps)
     return converged(seen, state)
@@ -73,10 +73,9 @@ def sharpened(site_fit: SiteFit) -> SiteFit:
     if len(site_fit.residual_m) == 0:
         return site_fit
     # The delays of a tag that stays in one place can absorb all that lasts there.
-    lasting = (
-        site_fit.lasting_share(1.0 * ~site_fit.model.blocked[seen.tags.anchor]) / state.share.sum()
-    )
-    seen = replace(seen, tags=seen.tags.where(~site_fit.model.blocked[seen.tags.anchor]))
+    kept = ~site_fit.model.blocked[seen.tags.anchor]
+    lasting = site_fit.lasting_share(1.0 * kept) / state.share.sum()
+    seen = replace(seen, tags=seen.tags.where(kept))
     if _HIDDEN_RATIO * lasting < 1:
         full = converged(seen, replace(state, lasting=0.0))
         lasting += full.lasting_share(full.of_tags.clear)
@@ -91,14 +90,12 @@ def first_fit(seen: Observations, model: SiteModel) -> SiteFit:
     """Two-way links show at once what the delays share. Tags alone do not."""
     linked = len(seen.links) and seen.links.master is None
     site_fit = fit(seen, started(seen, model, rough_delays_m(seen, model) if linked else None))
-    return converged(
-        seen, replace(site_fit.state, crowd=crowds(site_fit.cell, model.columns.anchors))
-    )
+    crowd = crowds(site_fit.cell, model.columns.anchors)
+    return converged(seen, replace(site_fit.state, crowd=crowd))
 
 
 def fit_links(links: Links, anchors: Anchors) -> SiteFit:
     """Fit the delays to the ranges between anchors alone, with the survey held."""
     seen = Observations(links)
-    return first_fit(
-        seen, SiteModel.as_surveyed(Space(anchors), DelayPrior.of(seen, len(anchors.ids)))
-    )
+    delays = DelayPrior.of(seen, len(anchors.ids))
+    return first_fit(seen, SiteModel.as_surveyed(Space(anchors), delays))

@@ -12,12 +12,14 @@ from typing import Literal
 import numpy as np
 
 from owrcli.common.arrays import Floats, group_mean, spread_evenly
+from owrcli.common.robust import LOW_QUANTILE
 from owrcli.estimation.error_model import BLOCKED_SHARE, LATE_M, USUAL_ERROR_M
+from owrcli.estimation.fixes.exclusion import SUSPECTS
 from owrcli.estimation.site.equations import link_rows, tag_residuals_m
 from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.posterior import SiteFit, State
 from owrcli.estimation.site.priors import SiteModel
-from owrcli.estimation.site.start import LOW_QUANTILE, leaving_out_late, rough_delays_m, started
+from owrcli.estimation.site.start import rough_delays_m, started
 from owrcli.formats.units import ALL_LENGTH_UNITS
 
 Kind = Literal["blocked", "misplaced", "swapped", "scale", "unit", "side"]
@@ -39,8 +41,7 @@ _MOVE_SIGMA_M = 1.0
 # That search tries this many points along each axis, against this many measurements.
 _GRID_POINTS = 25
 _GRID_ROWS = 100
-# Mistakes are sought among this many anchors, and the best few starts of each kind are fitted.
-_SUSPECTS = 8
+# Of each kind of mistake, this many of the best starts are fitted.
 _FITTED = 2
 
 
@@ -101,18 +102,10 @@ def from_the_places_of(base: Explanation, other: Explanation) -> Explanation:
     return replace(base, fit=fit(base.fit.seen, start))
 
 
-def among_blocked_paths(base: Explanation) -> Explanation:
-    """The same model from another start, since blocked paths can pass for wide noise."""
-    seen, state = base.fit.seen, base.fit.state
-    start = started(seen, state.model, state.delay_m, crowd=state.crowd, solver=leaving_out_late)
-    return replace(base, fit=fit(seen, start, extra_m=0))
-
-
 def with_scale(base: Explanation, delay_m: Floats | None = None) -> Explanation:
     model = replace(base.fit.model, scale_sigma=_SCALE_SIGMA)
-    return base.also(
-        Mistake("scale"), started(base.fit.seen, model, delay_m, crowd=base.fit.state.crowd)
-    )
+    start = started(base.fit.seen, model, delay_m, crowd=base.fit.state.crowd)
+    return base.also(Mistake("scale"), start)
 
 
 def on_the_other_side(base: Explanation) -> Explanation:
@@ -141,7 +134,7 @@ def _suspects(base: Explanation) -> list[int]:
     delay_m = site_fit.state.delay_m[:size]
     off_m = group_mean(anchor, np.abs(left_m + (delay_m - np.median(delay_m))[anchor]), size)
     off_m[[n for mistake in base.mistakes for n in mistake.anchors]] = 0
-    return [int(n) for n in np.argsort(-off_m, kind="stable")[:_SUSPECTS] if off_m[n] > 0]
+    return [int(n) for n in np.argsort(-off_m, kind="stable")[:SUSPECTS] if off_m[n] > 0]
 
 
 def in_another_unit(base: Explanation) -> Explanation:
@@ -155,13 +148,8 @@ def in_another_unit(base: Explanation) -> Explanation:
     for ratio in ratios:
         scaled = replace(model, scale=ratio - 1, scale_sigma=ratio * _SCALE_SIGMA)
         if ratio > 1:  # then it is the measurements that are in another unit, delays and all
-            delays = model.delays
-            delays = replace(
-                delays,
-                mean_m=0 * delays.mean_m,
-                common_m=ratio * delays.common_m,
-                own_m=ratio * delays.own_m,
-            )
+            common_m, own_m = ratio * model.delays.common_m, ratio * model.delays.own_m
+            delays = replace(model.delays, mean_m=0 * own_m, common_m=common_m, own_m=own_m)
             scaled = replace(scaled, delays=delays)
         starts.append(started(seen, scaled, crowd=base.fit.state.crowd))
     return base.also(Mistake("unit"), min(starts, key=lambda start: _roughness(base, start)))
@@ -190,9 +178,8 @@ def with_one_anchor_wrong(base: Explanation) -> Iterator[Explanation]:
         position_m, sigma_m = start.position_m.copy(), model.position_sigma_m.copy()
         position_m[anchor], sigma_m[anchor] = _likeliest_place_m(base, start, anchor), _MOVE_SIGMA_M
         moved = replace(model.placed(position_m), position_sigma_m=sigma_m)
-        explanation = base.also(
-            Mistake("misplaced", (anchor,)), base.restarted(moved, start.epochs_m)
-        )
+        restart = base.restarted(moved, start.epochs_m)
+        explanation = base.also(Mistake("misplaced", (anchor,)), restart)
         # The length of a move has a Cauchy tail, of which the fit knows only the width.
         move_m = explanation.fit.state.position_m[anchor] - start.position_m[anchor]
         tail = 2 * float(np.log1p(move_m @ move_m / _MOVE_SIGMA_M**2))

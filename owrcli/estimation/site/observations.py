@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from owrcli.common.arrays import Floats, Ints
+from owrcli.common.robust import NEARLY_ALL
 from owrcli.estimation.fixes.block import unknowns
 from owrcli.estimation.site.slow_rounds import at_one_instant
 from owrcli.formats.anchors import Anchors
@@ -22,8 +23,7 @@ MOST_TAGS = 200
 # Multipath is much the same within a cell this wide.
 CELL_M = 1.0
 _CELL_HEIGHT_M = 2.0
-# The middle of a walk, between these quantiles, is cut into this many cells each way at least.
-_WALK_QUANTILES = (0.1, 0.9)
+# The middle of a walk is cut into this many cells each way at least.
 _CELLS_ACROSS = 4
 # Antenna patterns are wider than a cell, so a whole walk is worth this many places an anchor.
 _PLACES_AN_ANCHOR = 3
@@ -36,7 +36,7 @@ def cells(position_m: Floats, least_m: Floats | float = 0.0) -> Ints:
     """
     if position_m.size == 0:
         return np.zeros(0, dtype=int)
-    low_m, high_m = np.quantile(position_m, _WALK_QUANTILES, axis=1, keepdims=True)
+    low_m, high_m = np.quantile(position_m, [1 - NEARLY_ALL, NEARLY_ALL], axis=1, keepdims=True)
     floor_m = min((high_m - low_m)[:2].max() / _CELLS_ACROSS, CELL_M)
     width_m = np.maximum([[floor_m], [floor_m], [_CELL_HEIGHT_M]], least_m) + 1e-3
     x, y, z = np.rint((position_m - (low_m + high_m) / 2) / width_m).astype(np.int64)
@@ -136,9 +136,8 @@ class Observations:
 def solvable(measured: Measurements, axes: int, anchors: int, rows: int = ROWS) -> Measurements:
     """Return a share of the epochs that have enough measurements for a position."""
     measured = measured.synced()
-    most = max(
-        rows * len(measured.epochs) // max(len(measured.anchor), 1), _EPOCHS_AN_ANCHOR * anchors
-    )
+    most = rows * len(measured.epochs) // max(len(measured.anchor), 1)
+    most = max(most, _EPOCHS_AN_ANCHOR * anchors)
     spare = measured.sizes - unknowns(measured.clock, axes)
     # An epoch with nothing to spare says nothing of the site, so is taken only for lack of others.
     enough = spare > 0 if np.count_nonzero(spare > 0) > most / 2 else spare >= 0

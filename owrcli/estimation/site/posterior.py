@@ -13,6 +13,7 @@ import numpy as np
 
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, Ints, group_mean, group_sum
 from owrcli.estimation.error_model import LATE_M, USUAL_ERROR_M, mixture
+from owrcli.estimation.fixes.space import LEAST_DEPTH_M
 from owrcli.estimation.site.equations import link_rows, tag_residuals_m, tag_rows
 from owrcli.estimation.site.errors import SiteErrors, correlation
 from owrcli.estimation.site.observations import Observations, cells
@@ -24,8 +25,6 @@ from owrcli.recording.measurements.model import Clock
 LONGEST_STEP_M = 1.0
 # Each epoch takes whichever of these shares of its own step fits it best.
 _STEP_SHARES = (1.0, 0.2)
-# Tags are kept this far from the anchors' plane, in which their height has no gradient.
-_LEAST_DEPTH_M = 0.2
 # A path that is always blocked still has a clear measurement now and then.
 _ALWAYS_SHARE = 0.95
 # A place is this many sigmas of a fix wide at least, so that noise alone fills only one.
@@ -82,7 +81,7 @@ class SiteFit:
         tag_m2 = np.maximum(state.tags.noise_m, extra_m)[anchor] ** 2 + seen.tags.variance_m2
         blocked_share = np.where(self.model.blocked, _ALWAYS_SHARE, state.tags.blocked_share)
         self.of_tags = mixture(self.residual_m, tag_m2, blocked_share[anchor])
-        lifted_m = self._off_the_plane(state.epochs_m, _LEAST_DEPTH_M + 1e-6) - state.epochs_m
+        lifted_m = self._off_the_plane(state.epochs_m, LEAST_DEPTH_M + 1e-6) - state.epochs_m
         self.epochs = tags.eliminated(self.of_tags.weight, state.share, -np.sign(lifted_m[2]))
 
         self.information = self._link_matrix + self.epochs.schur
@@ -118,9 +117,8 @@ class SiteFit:
         each = group_sum(self.seen.tags.epoch, self._row_costs(), len(self.seen.slot))
         # A tag is as likely in any cubic metre, however long the survey's metres are.
         axes = np.count_nonzero(self.epochs.sigma_m, axis=0)
-        return np.asarray(
-            each + self.epochs.log_determinant - axes * np.log((1 + self.state.scale) ** 2)
-        )
+        stretch = axes * np.log((1 + self.state.scale) ** 2)
+        return np.asarray(each + self.epochs.log_determinant - stretch)
 
     @cached_property
     def cost(self) -> float:
@@ -161,7 +159,7 @@ class SiteFit:
         for own_share in _STEP_SHARES:
             step_m = share * along_m + own_share * self.epochs.alone_m
             step_m /= np.maximum(np.linalg.norm(step_m[:3], axis=0) / LONGEST_STEP_M, 1)
-            epochs_m = self._off_the_plane(state.epochs_m + step_m, _LEAST_DEPTH_M)
+            epochs_m = self._off_the_plane(state.epochs_m + step_m, LEAST_DEPTH_M)
             left_m = tag_residuals_m(self.seen, model, state.x, epochs_m)
             clock_m = group_mean(tags.epoch, left_m, len(tags.epochs), weight)
             clock_m *= tags.clock == Clock.FREE

@@ -16,21 +16,17 @@ import numpy as np
 from scipy import sparse
 
 from owrcli.common.arrays import Bools, Floats, Ints, group_quantile
+from owrcli.common.robust import NEARLY_ALL
+from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.observations import Observations
+from owrcli.recording.clocks.levels import BOARDS_DIFFER_M
+from owrcli.recording.measurements.ranges import WHOLE_DELAY_M
 
 # Once the firmware has taken off the nominal delay, radios of one kind still share this much, and
 # differ by this much.
 COMMON_DELAY_M = 0.3
 OWN_DELAY_M = 0.05
-# Links measure delays well, so there the prior need only cover how far boards ever differ.
-LINKED_DELAY_M = 0.15
-# What a DW1000's two antenna delays add to a range, if the firmware takes none of it off. Ranges
-# hold it if even the shortest has this share of it.
-WHOLE_DELAY_M = 154.6
-_WHOLE_SHARE = 0.9
-# The sigma of what may be of any size.
-ANY_SIZE_M = 100.0
 # A learnt size is weighed at these decades from the usual. Any that is under it is as likely.
 _DECADES = np.linspace(-4, 4, 81)
 # Sizes are seldom more than this many decades above the usual, or else antenna patterns would pass
@@ -84,14 +80,16 @@ class DelayPrior:
         mean_m, fixed_m = np.zeros((2, len(is_tag)))
         # Without two-way links a range shows only the sum of two delays, which goes to the tag.
         shares = is_tag | (len(links) > 0 and links.master is None)
-        own_m = np.full(len(is_tag), LINKED_DELAY_M if shares.all() else OWN_DELAY_M)
+        # Links measure delays well, so there the prior need only cover how far boards ever differ.
+        own_m = np.full(len(is_tag), BOARDS_DIFFER_M if shares.all() else OWN_DELAY_M)
         ranges_m = seen.tags.value_m[seen.is_range > 0]
         if links.master is None:
             ranges_m = np.append(ranges_m, links.range_m)
         else:
             shares[links.master], fixed_m[links.other] = True, ANY_SIZE_M
             mean_m[links.master] = WHOLE_DELAY_M * (_lag_m(seen, links.master) > WHOLE_DELAY_M / 2)
-        if len(ranges_m) and np.quantile(ranges_m, 1 - _WHOLE_SHARE) > _WHOLE_SHARE * WHOLE_DELAY_M:
+        # Ranges hold the whole delay if even the shortest have nearly all of it.
+        if len(ranges_m) and np.quantile(ranges_m, 1 - NEARLY_ALL) > NEARLY_ALL * WHOLE_DELAY_M:
             mean_m += WHOLE_DELAY_M / 2
         return cls(mean_m, COMMON_DELAY_M * shares, own_m, fixed_m)
 

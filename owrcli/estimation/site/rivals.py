@@ -7,6 +7,7 @@ from scipy import sparse
 
 from owrcli.common.arrays import Bools, Floats, group_mean, group_sum
 from owrcli.estimation.fixes.choice import SAME_PLACE_M
+from owrcli.estimation.fixes.space import FEWEST_ANCHORS_3D
 from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.site.explain import Verdict
 from owrcli.estimation.site.hypotheses import Explanation
@@ -15,8 +16,6 @@ from owrcli.estimation.site.posterior import SiteFit
 # A row looks at this many of the sample's epochs, the nearest on the floor. Its status goes by
 # their median, and its sigmas by the second largest, since the largest may be a stray's.
 _NEIGHBOURS = 9
-# Height and delay cannot be told apart where the site's own unknowns leave this sigma in height.
-_UNKNOWN_HEIGHT_M = 0.3
 
 
 @dataclass(frozen=True)
@@ -35,11 +34,11 @@ class Rivals:
         for rival, chance in verdict.rivals:
             move_m = moves_m(verdict.best, rival)
             apart_m, variance_m2 = np.maximum(apart_m, move_m), variance_m2 + chance * move_m**2
-        space, height = verdict.fit.model.space, replace(precision, sigma_m=_UNKNOWN_HEIGHT_M)
+        # Height and delay cannot be told apart where the site's own unknowns leave it so unsure.
+        space, height = verdict.fit.model.space, replace(precision, sigma_m=SAME_PLACE_M)
         most_m = height.at(place_m - space.origin_m[:, None], space)
-        apart_m[2, (_from_the_site_m(verdict.fit) > most_m) | _rests_on_one_path(verdict.fit)] = (
-            np.inf
-        )
+        unknown = (_from_the_site_m(verdict.fit) > most_m) | _rests_on_one_path(verdict.fit)
+        apart_m[2, unknown] = np.inf
         if apart_m.max(initial=0) < SAME_PLACE_M:
             return None
         return cls(place_m, apart_m, variance_m2)
@@ -76,7 +75,9 @@ def _rests_on_one_path(fit: SiteFit) -> Bools:
     share = variance / (group_sum(tags.epoch, variance, 0)[tags.epoch] + 1e-9)
     alone, space = unchecked & (group_mean(tags.anchor, share, 0) > 0.5), fit.model.space
     # The only anchor off the others' plane also chooses the side of it, whatever its share.
-    for anchor in np.flatnonzero(unchecked & (not space.is_flat)):
+    for anchor in np.flatnonzero(
+        unchecked & (not space.is_flat) & (len(unchecked) > FEWEST_ANCHORS_3D)
+    ):
         others = np.arange(len(space.anchors_m)) != anchor
         alone[anchor] |= space.with_parts([others])[1].is_flat
     return np.isin(np.arange(len(tags.epochs)), tags.epoch[alone[tags.anchor]])

@@ -12,14 +12,12 @@ import numpy as np
 from owrcli.common.arrays import Floats, Ints, concatenate, order_by, ranges, take
 from owrcli.common.limits import MAX_ANCHORS
 from owrcli.estimation.error_model import USUAL_ERROR_M
+from owrcli.estimation.fixes.choice import ELSEWHERE_M
 from owrcli.estimation.fixes.neighbours import find_gaps
 from owrcli.estimation.splines.knots import Basis
 from owrcli.estimation.splines.motion_noise import walking
 from owrcli.estimation.splines.normal import of_values, with_prior
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements, join
-
-# A range that is read off with a larger sigma than this is too far from any that was measured.
-_MOST_SIGMA_M = 0.7
 
 
 def read_off(measured: Measurements) -> Measurements:
@@ -46,7 +44,8 @@ def at_one_instant(measured: Measurements, chosen: Ints) -> Measurements:
     epoch = np.repeat(np.arange(len(epochs)), high - low)
     value_m, variance_m2 = _smoothed(measured, take(epochs, epoch), anchor)
     read = Measurements.of(epochs, Clock.NONE, epoch, anchor, value_m, variance_m2)
-    return join([measured.select(chosen[~slow]), read.where(variance_m2 < _MOST_SIGMA_M**2)])
+    # With a larger sigma, a range is too far from any that was measured.
+    return join([measured.select(chosen[~slow]), read.where(variance_m2 < ELSEWHERE_M**2)])
 
 
 def _smoothed(measured: Measurements, asked: Epochs, anchor: Ints) -> tuple[Floats, Floats]:

@@ -1,33 +1,24 @@
 """Where a fit of the site starts: rough delays, and each epoch's own fix."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_mean, group_quantile
+from owrcli.common.robust import LOW_QUANTILE
 from owrcli.estimation.error_model import USUAL_ERROR_M
-from owrcli.estimation.fixes.block import Block, dense, like_sized, unknowns
-from owrcli.estimation.fixes.choice import Solution, solve
-from owrcli.estimation.fixes.exclusion import solve_with_exclusion
-from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.fixes.block import dense, like_sized, unknowns
+from owrcli.estimation.fixes.choice import solve
 from owrcli.estimation.site.equations import link_rows, tag_residuals_m
 from owrcli.estimation.site.errors import SiteErrors
 from owrcli.estimation.site.observations import Observations, cells, crowds
 from owrcli.estimation.site.posterior import State
 from owrcli.estimation.site.priors import SiteModel
 from owrcli.estimation.site.zones import by_zone
-from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.measurements.model import Clock
 
-# Delays and clock terms are first read at this quantile of the residuals, under the blocked paths.
-LOW_QUANTILE = 0.3
-# A fix from arrival times that is this many site sizes outside the anchors has run off.
-_LOST_SIZES = 0.5
 # Before the site is fitted, measurements are about this far off.
 _ROUGH_M = 0.3
-
-Solver = Callable[[Block, Space], Solution]
 
 
 def _among_the_anchors_m(seen: Observations, model: SiteModel, x: Floats) -> Floats:
@@ -43,7 +34,7 @@ def _among_the_anchors_m(seen: Observations, model: SiteModel, x: Floats) -> Flo
 
 
 @np.errstate(all="ignore")
-def first_epochs_m(seen: Observations, model: SiteModel, x: Floats, solver: Solver) -> Floats:
+def first_epochs_m(seen: Observations, model: SiteModel, x: Floats) -> Floats:
     """Return each epoch's x, y, z and clock term, on the site that `x` describes."""
     tags, columns, epochs_m = seen.tags, model.columns, _among_the_anchors_m(seen, model, x)
     value_m = tags.value_m - x[tags.anchor]
@@ -57,11 +48,11 @@ def first_epochs_m(seen: Observations, model: SiteModel, x: Floats, solver: Solv
         origin_m, wanted = space.origin_m, enough & np.isin(np.arange(len(enough)), chosen)
         for epochs in like_sized(used.sizes, wanted):
             block = dense(used, epochs, x[columns.position] - origin_m, np.ones(len(used.anchor)))
-            solution = solver(replace(block, weight=block.weight / _ROUGH_M**2), space)
+            solution = solve(replace(block, weight=block.weight / _ROUGH_M**2), space)
             found_m = space.folded(solution.position_m)
             # Ranges cannot run off, and nor have arrival times that fit as well as clear ones do.
             fits = solution.chi2 * _ROUGH_M**2 < solution.dof * USUAL_ERROR_M**2
-            near = space.beyond_m(found_m) < _LOST_SIZES * space.size_m
+            near = space.is_near(found_m)
             near |= (fits & solution.allowed) | (block.clock == Clock.NONE)
             near &= np.isfinite(found_m).all(axis=0)
             epochs_m[:3, epochs[near]] = found_m[:, near] + origin_m[:, None]
@@ -69,12 +60,6 @@ def first_epochs_m(seen: Observations, model: SiteModel, x: Floats, solver: Solv
     clock_m = group_quantile(tags.epoch, left_m, len(enough), LOW_QUANTILE)
     epochs_m[3] = clock_m * (tags.clock == Clock.FREE)
     return epochs_m
-
-
-def leaving_out_late(block: Block, space: Space) -> Solution:
-    """Once the delays are roughly known, each epoch can be searched for its blocked paths."""
-    weight = block.weight * (_ROUGH_M / USUAL_NOISE_M / 2) ** 2
-    return solve_with_exclusion(replace(block, weight=weight), space)
 
 
 def rough_delays_m(seen: Observations, model: SiteModel) -> Floats:
@@ -103,14 +88,13 @@ def started(
     delay_m: Floats | None = None,
     epochs_m: Floats | None = None,
     crowd: Floats | None = None,
-    solver: Solver = solve,
 ) -> State:
     """Start at the prior's mean, or at these delays. Fits that are compared share one `crowd`."""
     columns, x = model.columns, model.mean.copy()
     if delay_m is not None:
         x[columns.delay] = delay_m
     if epochs_m is None:
-        epochs_m = first_epochs_m(seen, model, x, solver)
+        epochs_m = first_epochs_m(seen, model, x)
     # The least weights that give those delays, and sizes that allow them.
     basis, wanted = model.basis[columns.delay].toarray(), (x - model.mean)[columns.delay]
     weights = basis.T @ np.linalg.solve(basis @ basis.T + 1e-9 * np.eye(len(basis)), wanted)
@@ -128,6 +112,4 @@ def misfit_m(seen: Observations, state: State) -> float:
         link_rows(seen, state.model, state.x).residual_m,
         tag_residuals_m(seen, state.model, state.x, state.epochs_m)[spare[seen.tags.epoch]],
     )
-    return MAD_TO_SIGMA * max(
-        (float(np.median(np.abs(r))) for r in residuals_m if len(r)), default=0
-    )
+    return MAD_TO_SIGMA * max([0, *(float(np.median(np.abs(r))) for r in residuals_m if len(r))])

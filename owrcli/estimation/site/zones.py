@@ -9,7 +9,7 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Ints, changes, order_by
 from owrcli.common.graph import components
-from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.fixes.space import FEWEST_ANCHORS_3D, Space
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.priors import SiteModel
 from owrcli.recording.measurements.model import Measurements
@@ -17,8 +17,6 @@ from owrcli.recording.measurements.model import Measurements
 # Two anchors are of one zone if the less busy shares this much of what it hears with the other.
 # A signal that leaks up a stairwell now and then does not join two floors.
 _SHARED_SHARE = 0.2
-# Fewer anchors than this are in a plane whatever their layout.
-_FEWEST_ANCHORS = 4
 # An anchor that the sample missed joins its nearest neighbour, with height counted this much more.
 _HEIGHT_WEIGHT = 10.0
 
@@ -39,7 +37,7 @@ def find_zones(sample: Measurements, whole: Space) -> tuple[Bools, ...]:
         apart_m = np.linalg.norm(scaled_m[seen] - scaled_m[anchor], axis=1)
         label[anchor] = label[seen[apart_m.argmin()]]
     parts = [label == n for n in np.unique(label)]
-    parts = [among for among in parts if _FEWEST_ANCHORS <= among.sum() < size]
+    parts = [among for among in parts if FEWEST_ANCHORS_3D <= among.sum() < size]
     spaces = whole.with_parts(parts)[1:]
     return tuple(among for among, space in zip(parts, spaces, strict=True) if space.side)
 

@@ -8,7 +8,7 @@ from owrcli.estimation.splines.knots import Basis, TrackKnots
 from owrcli.estimation.splines.normal import of_data, second_differences, stiffness, with_prior
 
 # In m^2/s^3, by axis. Short tracks lean to it, by one unit of chi-squared for this many decades.
-_WALKING = np.array([0.3, 0.3, 0.03])
+_WALKING = np.array([0.2, 0.2, 0.03])
 _LEANING_DECADES = 2.0
 # The stiffest of these still forgets within a window's margin; the loosest follows a racing drone.
 _CANDIDATES = 10.0 ** np.arange(-5, 3)

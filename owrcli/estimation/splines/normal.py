@@ -14,12 +14,11 @@ import numpy as np
 
 from owrcli.common import banded
 from owrcli.common.arrays import Floats
+from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.splines.knots import Basis, TrackKnots
 
 # The first velocity's sigma. It need only be above anything that a tag does.
 _FIRST_SPEED_M_S = 30.0
-# No step is known to less than this, so that a piece that two anchors heard is not singular.
-_LONGEST_STEP_M = 100.0
 
 
 @dataclass(frozen=True)
@@ -88,7 +87,7 @@ def with_prior(data: Normal, grid: TrackKnots, motion: Floats, coefficients_m: F
         for apart, kernel in enumerate(([1, 4, 1], [-2, -2], [1])):
             own[apart] += np.convolve(stiff[axis], kernel)[:size]
         gradient -= np.convolve(weighted[axis], [1, -2, 1])[:size]
-        own[0] += _LONGEST_STEP_M**-2
+        own[0] += ANY_SIZE_M**-2  # or a piece that two anchors heard would be singular
         pull = first * (coefficients_m[axis, start + 1] - coefficients_m[axis, start])
         own[0, start] += first
         own[0, start + 1] += first

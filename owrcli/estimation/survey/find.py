@@ -7,27 +7,27 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats, group_sum
 from owrcli.common.findings import Finding
 from owrcli.common.graph import components
+from owrcli.common.robust import NOISE_SIGMAS
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.findings import MIN_EXCESS_M
-from owrcli.estimation.site.explain import TIE
+from owrcli.estimation.fixes.choice import ELSEWHERE_M, SAME_PLACE_M, TIE
+from owrcli.estimation.fixes.space import FEWEST_ANCHORS_3D
 from owrcli.estimation.site.observations import Links, Observations
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import DelayPrior
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.frame import Datum
-from owrcli.estimation.survey.search import SAME_M, adjusted, free_model, starts_m
+from owrcli.estimation.survey.search import adjusted, free_model, starts_m
 
 # Gives the observations and their delays' prior, with one-way links timed by these positions.
 Observer = Callable[[Floats], tuple[Observations, DelayPrior]]
 
 # An anchor is imprecise beyond these sigmas: on the floor, and in height.
 MOST_SIGMA_M = (0.3, 0.5)
-# Anchors are not mounted this far under z = 0, where known heights count from the floor.
-_UNDER_THE_FLOOR_M = -0.3
 # Tags in this many cells check an anchor as well as a link does.
 _PLACES_A_LINK = 4
-_FEWEST_KNOWN = 4
+# The least sigma of a layout whose size nothing measures.
 _UNSCALED_M = 2.0
 _REMEDIES = {
     "unheard": "Nothing measured joins {} to the other anchors. Check that it was on and in reach, "
@@ -39,13 +39,9 @@ _REMEDIES = {
     "unchecked": "Too few clear links reach {} to show a reflection on one of them. Record a tag "
     "that walks all round it, or measure its position and give it.",
 }
-# With this many links at each anchor the start is near. With fewer, the search begins wider.
-_ENOUGH_LINKS = 3
+# With three links at each anchor the start is near. With fewer, the search begins wider.
 _WIDE_EXTRA_M = 3.0
 _NEAR_EXTRA_M = 0.35
-# A rival's place for an anchor is another place only beyond this, and beyond this many sigmas.
-_AMBIGUOUS_M = 2 * SAME_M
-_AMBIGUOUS_SIGMAS = 3
 
 
 def joined(seen: Observations, size: int) -> Bools:
@@ -61,13 +57,11 @@ def _layouts(
     seen: Observations, delays: DelayPrior, frame: Datum, sound: Bools, height_m: float | None
 ) -> list[tuple[float, SiteFit]]:
     """Return a fit from each start, with its cost, the best first."""
-    near = seen.links.master is None and seen.links.counts(len(sound))[sound].min() >= _ENOUGH_LINKS
+    near = seen.links.master is None and seen.links.counts(len(sound))[sound].min() >= 3
     found: list[SiteFit] = []
     for start_m in starts_m(seen, frame, sound):
-        model, crowd = (
-            free_model(start_m, frame, delays, height_m),
-            found[0].state.crowd if found else None,
-        )
+        model = free_model(start_m, frame, delays, height_m)
+        crowd = found[0].state.crowd if found else None
         found.append(adjusted(seen, model, _NEAR_EXTRA_M if near else _WIDE_EXTRA_M, crowd))
     costs = [one.cost + 2 * TIE * _is_buried(one.state.position_m, frame, sound) for one in found]
     return sorted(zip(costs, found, strict=True), key=lambda pair: pair[0])
@@ -96,35 +90,32 @@ def find(
         position_m = frame.placed(position_m, sound)
 
     variance_m2, rival_m = _variance_m2(best, frame, sound), np.zeros((size, 3))
-    near = 1.0 * sound / (variance_m2.sum(axis=1) + SAME_M**2)
+    near = 1.0 * sound / (variance_m2.sum(axis=1) + SAME_PLACE_M**2)
     for cost, other in tried:
         if cost < least + TIE:
             apart_m = frame.onto(other.state.position_m, position_m, near) - position_m
             rival_m = np.maximum(rival_m, np.abs(apart_m) * ~frame.held)
-    allowed_m = np.maximum(_AMBIGUOUS_M, _AMBIGUOUS_SIGMAS * np.sqrt(variance_m2))
+    allowed_m = np.maximum(ELSEWHERE_M, NOISE_SIGMAS * np.sqrt(variance_m2))
     ambiguous = (rival_m > allowed_m).any(axis=1)
     sigma_m = np.sqrt(variance_m2 + (rival_m / 2) ** 2)
     # Differences alone fit a shrunken site nearly as well, and the fit cannot be trusted to say so.
-    unscaled = not (
-        len(links) or seen.is_range.any() or frame.held.all(axis=1).sum() >= _FEWEST_KNOWN
-    )
+    known = frame.held.all(axis=1)
+    unscaled = not (len(links) or seen.is_range.any() or known.sum() >= FEWEST_ANCHORS_3D)
     if unscaled:
         sigma_m = np.maximum(sigma_m, _UNSCALED_M) * ~frame.held
+    sigmas_m = np.stack([np.hypot(*sigma_m.T[:2]), sigma_m[:, 2]], axis=1)
     failures = {
         "unheard": ~sound,
         "ambiguous": ambiguous,
-        "imprecise": (np.hypot(*sigma_m.T[:2]) > MOST_SIGMA_M[0])
-        | (sigma_m[:, 2] > MOST_SIGMA_M[1]),
+        "imprecise": (sigmas_m > MOST_SIGMA_M).any(axis=1),
         "unchecked": _unchecked(best, links, frame),
     }
-    status = np.select(
-        [f & ~frame.held.all(axis=1) for f in failures.values()], list(failures), "ok"
-    )
+    status = np.select([failed & ~known for failed in failures.values()], list(failures), "ok")
     said = [Finding("frame", text)] if (text := frame.describe(position_m, sound)) else []
     if unscaled:
         text = (
             "With no frames both ways between anchors and no ranges, this layout is only a guess. "
-            f"Let the anchors hear each other, or give {_FEWEST_KNOWN} whole positions."
+            f"Let the anchors hear each other, or give {FEWEST_ANCHORS_3D} whole positions."
         )
         said.append(Finding("no_ranges", text))
     for name, remedy in () if unscaled else _REMEDIES.items():
@@ -160,9 +151,10 @@ def link_findings(ids: list[str], links: Links, excess_m: Floats) -> list[Findin
 
 
 def _is_buried(position_m: Floats, frame: Datum, sound: Bools) -> bool:
+    """Anchors are not mounted under z = 0, where known heights count from the floor."""
     heights_m = frame.known_m[frame.held[:, 2], 2]
     from_floor = frame.is_level and heights_m.min() >= 0
-    return bool(from_floor and position_m[sound, 2].min() < _UNDER_THE_FLOOR_M)
+    return bool(from_floor and position_m[sound, 2].min() < -SAME_PLACE_M)
 
 
 def _variance_m2(site_fit: SiteFit, frame: Datum, sound: Bools) -> Floats:

@@ -7,18 +7,11 @@ import numpy as np
 
 from owrcli.common import rigid
 from owrcli.common.arrays import Bools, Floats
+from owrcli.estimation.fixes.choice import SAME_PLACE_M
+from owrcli.estimation.fixes.space import FLOOR_LEVEL_M, STOREY_M
 
-# With no height given, the lowest anchor is put this high. Under 1 m would mean "on the floor".
-_LOWEST_M = 0.0
-_CEILING_M = 3.0
-_FLAT_M = 1.0
+# A known place counts this many times as much as a found one, when layouts are laid together.
 _FIRMLY = 1e6
-# Known points within this of a line leave its two sides alike.
-_IN_LINE_M = 0.3
-# An anchor is far enough from the origin to mark x at one part in this many of the farthest.
-_MARKER_PARTS = 3
-# A rigid motion that moves the known coordinates less than this does so only by rounding.
-_OPEN_STRENGTH = 1e-9
 
 
 @dataclass(frozen=True)
@@ -47,7 +40,7 @@ class Datum:
         pinned_m = self.known_m[self.pinned, :2]
         if len(pinned_m) < 3:
             return False
-        return bool(np.linalg.svd(pinned_m - pinned_m.mean(axis=0))[1][1] > _IN_LINE_M)
+        return bool(np.linalg.svd(pinned_m - pinned_m.mean(axis=0))[1][1] > SAME_PLACE_M)
 
     def onto(self, position_m: Floats, target_m: Floats, weight: Floats) -> Floats:
         """Move a layout onto another, in the ways that the known coordinates leave open."""
@@ -81,23 +74,22 @@ class Datum:
         """Return the anchor at the origin, and the first that is well away from it."""
         first = int(np.argmax(2 * self.pinned + sound))
         apart_m = np.linalg.norm((position_m - position_m[first])[:, :2], axis=1) * sound
-        return first, int(np.argmax(apart_m >= apart_m.max() / _MARKER_PARTS))
+        return first, int(np.argmax(apart_m >= apart_m.max() / 3))
 
     def _levelled(self, position_m: Floats, sound: Bools, flip: bool) -> Floats:
         """The direction in which the anchors are spread least is taken for the vertical."""
         position_m = position_m - position_m[sound].mean(axis=0)
-        position_m = (
-            position_m @ np.linalg.eigh(position_m[sound].T @ position_m[sound])[1][:, ::-1]
-        )
+        directions = np.linalg.eigh(position_m[sound].T @ position_m[sound])[1]
+        position_m = position_m @ directions[:, ::-1]
         height_m, given = position_m[:, 2], self.held[:, 2]
         # Most anchors are mounted high.
         height_m *= (1 if np.median(height_m[sound]) >= 0 else -1) * (-1 if flip else 1)
         if given.any():
             height_m += np.mean((self.known_m[:, 2] - height_m)[given])
-        elif np.ptp(height_m[sound]) < _FLAT_M:
-            height_m += _CEILING_M
+        elif np.ptp(height_m[sound]) < FLOOR_LEVEL_M:  # at z = 0 they would pass for floor anchors
+            height_m += STOREY_M
         else:
-            height_m += _LOWEST_M - height_m[sound].min()
+            height_m -= height_m[sound].min()
         return np.asarray(position_m)
 
     def open_motions(self, position_m: Floats) -> Floats:
@@ -107,7 +99,7 @@ class Datum:
         turns = [np.cross(axis, about_m).ravel() for axis in axes]
         motions = np.linalg.qr(np.array(shifts + turns).T)[0]
         strength, mixes = np.linalg.eigh(motions[self.held.ravel()].T @ motions[self.held.ravel()])
-        return np.asarray(motions @ mixes[:, strength < _OPEN_STRENGTH])
+        return np.asarray(motions @ mixes[:, np.isclose(strength, 0)])
 
     def describe(self, position_m: Floats, sound: Bools) -> str | None:
         """Say what was chosen, if anything was."""

@@ -8,21 +8,19 @@ import pyarrow.compute as pc
 
 from owrcli.common.arrays import Bools, Floats, Ints, group_quantile, group_scatter
 from owrcli.common.limits import MAX_TAGS
+from owrcli.common.robust import LOW_QUANTILE
 from owrcli.common.text import naturally
+from owrcli.estimation.calibration.findings import MIN_JITTER_M
 from owrcli.estimation.site.observations import Links
 from owrcli.formats.arrow import Names, floats
 from owrcli.recording.clocks.pairs import find_pairs
 from owrcli.recording.clocks.whole import Clocks
 
-# A node whose links typically jitter by this much is on the move.
-_MOVING_M = 0.15
-# The best of an anchor's links are steady, however many moving tags it has links to.
-_BEST_SHARE = 0.25
-
 
 def _steady(one: Ints, other: Ints, jitter_m: Floats, size: int) -> Bools:
+    """The best of an anchor's links are steady, however many moving tags it has links to."""
     ends = np.append(one, other)
-    return np.asarray(group_quantile(ends, np.tile(jitter_m, 2), size, _BEST_SHARE) < _MOVING_M)
+    return np.asarray(group_quantile(ends, np.tile(jitter_m, 2), size, LOW_QUANTILE) < MIN_JITTER_M)
 
 
 def anchors_of_log(clocks: Clocks, listed: list[str]) -> list[str]:

@@ -15,6 +15,7 @@ from owrcli.common.spool import Shelf
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.frames import calibrate_frames
+from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.block import unknowns
 from owrcli.estimation.site.observations import (
     SAMPLE_EPOCHS,
@@ -23,7 +24,7 @@ from owrcli.estimation.site.observations import (
     linked_pairs,
     solvable,
 )
-from owrcli.estimation.site.priors import ANY_SIZE_M, DelayPrior
+from owrcli.estimation.site.priors import DelayPrior
 from owrcli.estimation.survey import nodes
 from owrcli.estimation.survey.check import check
 from owrcli.estimation.survey.document import Survey
@@ -66,10 +67,10 @@ def survey(
     file, ranged = parts[0][0], nodes.RangedPairs(_tables(parts)) if spec is RANGES else None
     if spec is LOG:
         found = _anchors_of_log(parts, known.ids, radio, sync)
+    elif ranged:
+        found = ranged.anchors(known.ids)
     else:
-        found = (
-            ranged.anchors(known.ids) if ranged else nodes.anchors_of_differences(_tables(parts))
-        )
+        found = nodes.anchors_of_differences(_tables(parts))
     named = {*known.ids, *respelled(found, known.ids)}
     ids = known.ids + [name for name in found if name not in named]
     known_m = np.vstack([known.position_m, np.full((len(ids) - len(known.ids), 3), np.nan)])
@@ -78,10 +79,8 @@ def survey(
             f"{file}: of its nodes, {listing(ids)} can be told to stand still, and a survey takes "
             "three. Give --anchors with a row for each anchor; x, y and z may be empty."
         )
-    listed, calibration = (
-        Anchors(ids, np.nan_to_num(known_m), known.file),
-        blank_calibration(ids, radio),
-    )
+    listed = Anchors(ids, np.nan_to_num(known_m), known.file)
+    calibration = blank_calibration(ids, radio)
     sampled: Callable[[Anchors], Measurements]
     if spec is LOG:
         clocks = fit_clocks(store_log(parts, listed, radio, context), context)

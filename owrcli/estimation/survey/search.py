@@ -10,7 +10,10 @@ from itertools import cycle
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_quantile
-from owrcli.estimation.fixes.space import Space
+from owrcli.common.robust import FEWEST_TO_JUDGE
+from owrcli.estimation.error_model import BLOCKED_SHARE, USUAL_ERROR_M
+from owrcli.estimation.fixes.choice import SAME_PLACE_M
+from owrcli.estimation.fixes.space import STOREY_M, Space
 from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.posterior import SiteFit
@@ -20,29 +23,15 @@ from owrcli.estimation.survey.frame import Datum
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.measurements.model import Measurements
 
-# A small site gets this many starts on its links, and this many of the best go on to the tags.
-# A larger one gets fewer, since each costs more and its many links leave fewer optima.
-_STARTS = (4, 60)
-_FOLLOWED = (2, 10)
-_STARTS_TIMES_ANCHORS = 700
-_DROPPED_SHARE = 0.2
-_JOLT_M = 0.3
-# Layouts in which no anchor differs by this are one.
-SAME_M = 0.25
-_FEWEST_EPOCHS = 5
-# A baseline is read between these quantiles of the differences, which leave out wild ones.
-_SPAN_QUANTILES = [[0.02], [0.98]]
-# The first start is the plain one, so its jolt is this many times smaller.
-_FIRST_CALM = 10
-# Unknown heights start scattered this much about the known ones.
-_HEIGHT_JOLT_M = 1
-# A link keeps this length whatever its delay, since the graph takes zero for no link.
-_SHORTEST_LINK_M = 0.1
-# One start in this many goes on to the tags, within `_FOLLOWED`.
-_STARTS_A_FOLLOWED = 4
+# A site gets this many starts over its number of anchors, since on a large one each costs more and
+# the many links leave fewer optima. The best share of them go on to the tags.
+_STARTS_TIMES_ANCHORS = 500
+_FOLLOWED_SHARE = 0.2
 # Starts take turns at annealing from these: much noise reaches far, and little keeps to its start.
 _EXTRA_NOISE_M = (1.0, 0.5, 0.25)
 _STEPS_A_LEVEL = 3
+# A baseline is read between these quantiles of the differences, which leave out wild ones.
+_SPAN_QUANTILES = np.array([[0.02], [0.98]])
 # An anchor that is being surveyed is about this near its start.
 ANYWHERE_M = 10.0
 
@@ -70,12 +59,9 @@ def _spans_m(tags: Measurements, size: int) -> Floats:
     span_m = np.zeros((size, size))
     for anchor in range(size):
         other, epoch = np.nonzero(~np.isnan(apart_m := value_m - value_m[anchor]))
-        low_m, high_m = group_quantile(
-            other, apart_m[other, epoch], size, np.array(_SPAN_QUANTILES)
-        )
-        span_m[anchor] = np.where(
-            np.bincount(other, minlength=size) >= _FEWEST_EPOCHS, (high_m - low_m) / 2, 0
-        )
+        low_m, high_m = group_quantile(other, apart_m[other, epoch], size, _SPAN_QUANTILES)
+        enough = np.bincount(other, minlength=size) >= FEWEST_TO_JUDGE
+        span_m[anchor] = np.where(enough, (high_m - low_m) / 2, 0)
     return span_m
 
 
@@ -85,23 +71,19 @@ def _start_m(
     from scipy.sparse.csgraph import shortest_path  # 20 ms, which only a survey should pay
 
     size, whole_m = len(lengths_m), shortest_path(lengths_m, directed=False)
-    kept = np.triu(rng.random(lengths_m.shape) >= _DROPPED_SHARE * (not first))
+    kept = np.triu(rng.random(lengths_m.shape) >= BLOCKED_SHARE * (not first))
     apart_m = shortest_path(lengths_m * kept, directed=False)
     apart_m = np.where(np.isfinite(apart_m), apart_m, whole_m)
     square_m2 = np.where(np.isfinite(apart_m), apart_m, lengths_m.max()) ** 2
     height_m, axes = frame.known_m[:, 2].copy(), 3
     if frame.is_level:
         given, axes = frame.held[:, 2], 2
-        height_m[~given] = height_m[given].mean() + rng.normal(
-            0, _HEIGHT_JOLT_M, int(np.count_nonzero(~given))
-        )
+        height_m[~given] = rng.normal(height_m[given].mean(), STOREY_M / 3, size)[~given]
         square_m2 = np.maximum(square_m2 - (height_m[:, None] - height_m) ** 2, 0)
     centring = np.eye(size) - 1 / size
     spread_m2, directions = np.linalg.eigh(-centring @ square_m2 @ centring / 2)
     position_m = (directions * np.sqrt(np.maximum(spread_m2, 0)))[:, :-4:-1]
-    position_m = position_m + rng.normal(
-        0, _JOLT_M / (_FIRST_CALM if first else 1), position_m.shape
-    )
+    position_m = rng.normal(position_m, USUAL_ERROR_M if first else SAME_PLACE_M)
     position_m[:, axes:] = height_m[:, None]
     return frame.placed(position_m, sound, flip=rng.random() < 0.5 and not first)
 
@@ -110,7 +92,7 @@ def _distinct(layouts_m: list[Floats], frame: Datum, sound: Bools) -> list[Float
     kept: list[Floats] = []
     for one_m in layouts_m:
         moves_m = (frame.onto(one_m, other_m, 1.0 * sound) - other_m for other_m in kept)
-        if all(np.linalg.norm(move_m[sound], axis=1).max() > SAME_M for move_m in moves_m):
+        if all(np.linalg.norm(move_m[sound], axis=1).max() > SAME_PLACE_M for move_m in moves_m):
             kept.append(one_m)
     return kept
 
@@ -123,12 +105,11 @@ def starts_m(seen: Observations, frame: Datum, sound: Bools) -> list[Floats]:
     if real_links:
         linked = links.counts(size) > 0
         lengths_m[np.ix_(linked, linked)] = 0
-        length_m = np.maximum(links.range_m - 2 * delays.mean_m[0], _SHORTEST_LINK_M)
+        # A link keeps some length whatever its delay, since the graph takes zero for no link.
+        length_m = np.maximum(links.range_m - 2 * delays.mean_m[0], USUAL_ERROR_M)
         lengths_m[links.one, links.other] = lengths_m[links.other, links.one] = length_m
-    count = _STARTS_TIMES_ANCHORS // size
-    found = [
-        _start_m(lengths_m, frame, sound, rng, n == 0) for n in range(np.clip(count, *_STARTS))
-    ]
+    count = max(_STARTS_TIMES_ANCHORS // size, FEWEST_TO_JUDGE)
+    found = [_start_m(lengths_m, frame, sound, rng, n == 0) for n in range(count)]
     if real_links:
         fits = [
             adjusted(alone, free_model(start_m, frame, delays, None), extra_m)
@@ -136,4 +117,4 @@ def starts_m(seen: Observations, frame: Datum, sound: Bools) -> list[Floats]:
         ]
         fits.sort(key=lambda one: one.cost)
         found = _distinct([one.state.position_m for one in fits], frame, sound)
-    return found[: np.clip(count // _STARTS_A_FOLLOWED, *_FOLLOWED)]
+    return found[: min(round(_FOLLOWED_SHARE * count), FEWEST_TO_JUDGE)]

@@ -13,6 +13,7 @@ from owrcli.common.arrays import Bools, Floats
 from owrcli.common.markov import forwards_backwards
 from owrcli.estimation.error_model import (
     BLOCKED_SHARE,
+    LASTING_S,
     LATE_M,
     MOST_EXPONENT,
     late_density,
@@ -21,16 +22,11 @@ from owrcli.estimation.error_model import (
     wild_density,
 )
 
-# The mean time that a path stays blocked, and clear.
-_BLOCKED_S = 2.0
-_CLEAR_S = _BLOCKED_S * (1 / BLOCKED_SHARE - 1)
 # This share of a clear path's measurements are lone reflections.
 _LONE_SHARE = 0.03
 # In a spell, this share of measurements are as late as the one before, give or take this share.
 _STEADY_SHARE = 0.7
 _JITTER_SHARE = 0.2
-# The time over which a clear path's lasting error changes.
-LASTING_S = 2.0
 
 
 @dataclass(frozen=True)
@@ -82,16 +78,13 @@ def _steps(path_residuals: PathResiduals) -> tuple[Floats, Floats]:
     ends = alone * (drop + np.roll(wild, 1)) / np.roll(late + wild, 1)
     # A spell's level is a lasting error too, and a blocked path is never early.
     jitter_m2 = total_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
-    steady = _STEADY_SHARE * np.exp(-since_s / _BLOCKED_S)
-    onset = np.minimum(
-        late * mean_late_m(np.sqrt(total_m2)) * np.exp(np.clip(now_m / LATE_M, 0, MOST_EXPONENT)),
-        1,
-    )
-    stays_blocked = (
-        steady * normal_density(now_m - before_m, jitter_m2) * onset + (1 - steady) * late
-    )
+    steady = _STEADY_SHARE * np.exp(-since_s / LASTING_S)
+    onset = late * mean_late_m(np.sqrt(total_m2))
+    onset = np.minimum(onset * np.exp(np.clip(now_m / LATE_M, 0, MOST_EXPONENT)), 1)
+    stays_blocked = steady * normal_density(now_m - before_m, jitter_m2) * onset
+    stays_blocked += (1 - steady) * late
 
-    forgotten = 1 - np.exp(-since_s / _CLEAR_S - since_s / _BLOCKED_S)
+    forgotten = 1 - np.exp(-since_s / (LASTING_S * (1 - BLOCKED_SHARE)))
     on, off = forgotten * BLOCKED_SHARE, forgotten * (1 - BLOCKED_SHARE)
     into_clear = np.stack([stays_clear, ends])
     steps = np.array(

@@ -4,25 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.common.arrays import (
-    Floats,
-    changes,
-    group_mean,
-    group_numbers,
-    group_sum,
-)
-from owrcli.estimation.error_model import LATE_M
+from owrcli.common.arrays import Floats, changes, group_mean, group_numbers, group_sum
+from owrcli.common.robust import FEWEST_FOR_SCATTER, PRIOR_COUNT
+from owrcli.estimation.error_model import LATE_M, LEAST_NOISE_M
 from owrcli.estimation.fixes.block import Block
+from owrcli.estimation.fixes.neighbours import CLOSE_S
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Clock
 
-# Successive residuals further apart than this do not show the noise: the track takes a share.
-CLOSE_S = 0.35
-# An anchor's own figure counts as much as its tag's once it has this many pairs of residuals, and
-# a tag's as much as the site's.
-_OWN_PAIRS = 30.0
-_TAG_PAIRS = 10.0
-_LEAST_WHITE_M = 0.001
 # What lasts is measured on means over this long, or for a slow tag over a path's usual step,
 # and pooled over this long either side.
 _MEAN_S = 1.0
@@ -72,11 +61,11 @@ def white_m2(
     key, size = tag * len(site_m2) + paths.anchor, tags * len(site_m2)
     total_m2 = group_sum(key, count * share * step_m2 / 2, size).reshape(tags, -1)
     pairs = group_sum(key, count, size).reshape(tags, -1)
-    tag_m2 = (total_m2.sum(axis=1, keepdims=True) + _TAG_PAIRS * site_m2) / (
-        pairs.sum(axis=1, keepdims=True) + _TAG_PAIRS
-    )
-    own_m2 = (total_m2 + _OWN_PAIRS * tag_m2) / (pairs + _OWN_PAIRS)
-    return np.asarray(np.maximum(own_m2, _LEAST_WHITE_M**2).take(key))
+    # A tag's figure leans towards the site's, and each of its anchors' towards that.
+    tag_m2 = total_m2.sum(axis=1, keepdims=True) + PRIOR_COUNT * site_m2
+    tag_m2 /= pairs.sum(axis=1, keepdims=True) + PRIOR_COUNT
+    own_m2 = (total_m2 + FEWEST_FOR_SCATTER * tag_m2) / (pairs + FEWEST_FOR_SCATTER)
+    return np.asarray(np.maximum(own_m2, LEAST_NOISE_M**2).take(key))
 
 
 def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Floats) -> Floats:
@@ -88,7 +77,8 @@ def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Float
         lasting variance = (sum(m^2) - sum(white / n) dof / paths) / dof,  dof = paths - unknowns
     """
     paths, grid, cell = problem.paths, problem.grid, problem.basis.cell
-    mean_s = np.maximum(_MEAN_S, np.rint(usual_steps_s(problem)))
+    step_s = group_mean(problem.path_tag, paths.since_s, problem.tag[-1] + 1, ~paths.first)
+    mean_s = np.maximum(_MEAN_S, np.rint(step_s))
     second = np.floor(problem.measured.epochs.time_s / mean_s[problem.tag[problem.piece]])
     begins = problem.first | changes(second)
     period, periods = group_numbers(begins)[paths.epoch], int(begins.sum())
@@ -110,10 +100,3 @@ def lasting_m2(problem: Problem, residual_m: Floats, clear: Floats, white: Float
     tag_m2 = group_sum(tag, excess_m2, tags) / np.maximum(group_sum(tag, dof, tags), 1)
     near_m2, near_dof = (grid.local_sum(values, _POOL_S) for values in (excess_m2, dof))
     return np.maximum((near_m2 + _TAG_DOF * tag_m2[tag]) / (near_dof + _TAG_DOF), 0)
-
-
-def usual_steps_s(problem: Problem) -> Floats:
-    """Return, for each tag, the mean time from one measurement of a path to the next."""
-    paths = problem.paths
-    tag = problem.path_tag
-    return group_mean(tag, paths.since_s, problem.tag[-1] + 1, ~paths.first)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_sum, take
+from owrcli.common.robust import LOW_QUANTILE, OUTLIER_SIGMAS
+from owrcli.estimation.fixes.choice import SAME_PLACE_M
 from owrcli.estimation.fixes.least_squares import Linearisation, without_clock
 from owrcli.estimation.splines import motion_noise
 from owrcli.estimation.splines.normal import Normal, of_data, with_prior
@@ -14,24 +16,14 @@ from owrcli.estimation.tracks.blocked import PathResiduals, clear_probability
 from owrcli.estimation.tracks.errors import TrackErrors, leave_one_out
 from owrcli.estimation.tracks.height import UsualHeight
 from owrcli.estimation.tracks.problem import Problem
-from owrcli.recording.measurements.model import Clock
-from owrcli.recording.measurements.replay import MAX_CLOCK_SIGMA_M
+from owrcli.recording.measurements.model import MAX_CLOCK_SIGMA_M, Clock
 
-# Every measurement keeps this much weight, so that each epoch's clock term stays defined.
-_LEAST_CLEAR = 1e-9
-# A path whose residuals all lie within this many sigmas is clear, with no need of the model.
-_QUIET_SIGMAS = 4.0
 # An error in the trajectory changes by about this share of itself from one epoch to the next.
 _WHITE_SHARE = 0.15
-# A first guess at a free clock term: the residual this far up its epoch's, under the late ones.
-_CLOCK_QUANTILE = 0.3
 # How firmly a trajectory is kept where a tag may be: enough to choose a side, and no more.
 SOFT_WALL_M = 0.2
 # Over a step this short, distances are linear to within the noise.
-_LINEAR_M = 0.4
 _MOST_STEPS = 8
-# A step is trusted up to this share of the site's size.
-_LONGEST_STEP_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -60,14 +52,14 @@ def variances_m2(problem: Problem, fit: TrackFit) -> Floats:
 
 def weights(problem: Problem, fit: TrackFit, extra_m: float = 0.0) -> Floats:
     variance_m2 = variances_m2(problem, fit) + extra_m**2
-    return np.asarray(np.maximum(fit.clear, _LEAST_CLEAR) / variance_m2)
+    return np.asarray((fit.clear + 1e-9) / variance_m2)  # so that each clock term stays defined
 
 
 def first_guess(problem: Problem, fit: TrackFit, extra_m: float) -> TrackFit:
     """Weigh the measurements by a trajectory that may be `extra_m` off, as a first guess."""
     block, left_m = problem.block, problem.unexplained_m(fit.coefficients_m)
     ranked_m = np.sort(np.where(block.weight > 0, left_m, np.inf), axis=0)
-    rank = np.rint(_CLOCK_QUANTILE * (problem.measured.sizes - 1)).astype(int)
+    rank = np.rint(LOW_QUANTILE * (problem.measured.sizes - 1)).astype(int)
     left_m -= (block.clock == Clock.FREE) * ranked_m[rank, np.arange(len(rank))]
     sigmas2 = left_m.take(problem.paths.slot) ** 2 / (fit.errors.white_m2 + extra_m**2)
     return replace(fit, clear=1 / (1 + sigmas2) ** 2)
@@ -91,10 +83,8 @@ def normal(
         position_m = problem.position_m(fit.coefficients_m)
         back_m = (space.nearest_allowed(position_m) - position_m)[: space.axes]
         normal = back_m / np.maximum(np.linalg.norm(back_m, axis=0), 1e-9) / wall_m
-        information, gradient = (
-            information + normal * normal[:, None],
-            gradient + back_m / wall_m**2,
-        )
+        information = information + normal * normal[:, None]
+        gradient = gradient + back_m / wall_m**2
     data = of_data(problem.basis, information, gradient)
     found = with_prior(data, problem.grid, fit.motion, fit.coefficients_m)
     if fit.height and wall_m is not None:
@@ -106,12 +96,8 @@ def step(
     problem: Problem, fit: TrackFit, at: Linearisation, wall_m: Floats | float = SOFT_WALL_M
 ) -> TrackFit:
     """The maximisation step."""
-    return moved(problem, fit, normal(problem, fit, at, wall_m).step())
-
-
-def moved(problem: Problem, fit: TrackFit, step_m: Floats) -> TrackFit:
-    length_m = np.linalg.norm(step_m, axis=0)
-    step_m = step_m * np.minimum(1, problem.space.size_m * _LONGEST_STEP_SHARE / (length_m + 1e-30))
+    step_m = normal(problem, fit, at, wall_m).step()
+    step_m /= np.maximum(np.linalg.norm(step_m, axis=0) / problem.space.radius_m, 1)
     return replace(fit, coefficients_m=fit.coefficients_m + step_m)
 
 
@@ -123,7 +109,7 @@ def converged(problem: Problem, fit: TrackFit) -> TrackFit:
     """Take steps, with the weights as they are, until the trajectory is near its answer."""
     for _ in range(_MOST_STEPS):
         before_m, fit = fit.coefficients_m, improve(problem, fit)
-        if np.abs(fit.coefficients_m - before_m).max() < _LINEAR_M:
+        if np.abs(fit.coefficients_m - before_m).max() < SAME_PLACE_M:
             break
     return fit
 
@@ -135,19 +121,16 @@ def reweigh(
     paths, block = problem.paths, problem.weighted(weights(problem, fit, extra_m))
     residual_m = without_clock(problem.unexplained_m(fit.coefficients_m), block)
     left, track_errors = leave_one_out(problem, block, residual_m), fit.errors
-    white_m2 = track_errors.white_m2 + (_WHITE_SHARE * extra_m) ** 2
-    lasting_m2 = track_errors.lasting_m2 + paths.variance_m2 + extra_m**2
     # The clock term's error is made of the same two parts as the measurements that set it.
-    widened = 1 + left.clock_m2 / (white_m2 + lasting_m2)
+    widened = 1 + left.clock_m2 / (variances_m2(problem, fit) + extra_m**2)
     if site_m2 is not None:
         # An anchor that the site distrusts says nothing of the others' errors.
         trusted = fit.clear * (paths.variance_m2 <= MAX_CLOCK_SIGMA_M**2)
         own_m2 = errors.white_m2(problem, left.residual_m, widened, trusted, site_m2)
         around_m2 = errors.lasting_m2(problem, residual_m.take(paths.slot), trusted, own_m2)
-        around_m2 = around_m2[problem.nearest] * (extra_m == 0)
-        track_errors = TrackErrors(own_m2, around_m2)
-        white_m2 = track_errors.white_m2 + (_WHITE_SHARE * extra_m) ** 2
-        lasting_m2 = track_errors.lasting_m2 + paths.variance_m2 + extra_m**2
+        track_errors = TrackErrors(own_m2, around_m2[problem.nearest] * (extra_m == 0))
+    white_m2 = track_errors.white_m2 + (_WHITE_SHARE * extra_m) ** 2
+    lasting_m2 = track_errors.lasting_m2 + paths.variance_m2 + extra_m**2
     residuals = PathResiduals(
         paths.first,
         paths.since_s,
@@ -156,7 +139,8 @@ def reweigh(
         lasting_m2 * widened,
         paths.blocked_odds,
     )
-    far = left.residual_m**2 > _QUIET_SIGMAS**2 * track_errors.white_m2 * widened
+    # A path with no outlier is clear, with no need of the model.
+    far = left.residual_m**2 > OUTLIER_SIGMAS**2 * track_errors.white_m2 * widened
     rows = np.flatnonzero((group_sum(paths.number, far, 0) > 0)[paths.number] | problem.searching)
     clear, cost = np.ones(len(far)), np.zeros(len(far))
     if len(rows):

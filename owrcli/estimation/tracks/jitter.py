@@ -7,18 +7,15 @@ trajectory is smooth, so it changes a residual's level and leaves its jitter as 
 import numpy as np
 
 from owrcli.common.arrays import Floats, group_mean, group_quantile
+from owrcli.common.robust import HALF_WIDTH, LOW_QUANTILE
+from owrcli.estimation.error_model import LEAST_NOISE_M
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Clock
 
-# Levels and jitter are measured over this many of a path's measurements either side.
-_HALF_WIDTH = 3
 # Each round gives the jittery paths less say in the clock terms, which steadies the others.
 _ROUNDS = 5
-# At least this share of a tag's measurements is taken to be clear, and to show the usual jitter.
-_CLEAR_SHARE = 0.3
 # A path whose jitter has this many times the usual variance has half weight.
 _HALF_WEIGHT_RATIO = 6.0
-_LEAST_JITTER_M = 0.002
 
 
 def steadiness(problem: Problem, coefficients_m: Floats) -> Floats:
@@ -31,9 +28,9 @@ def steadiness(problem: Problem, coefficients_m: Floats) -> Floats:
     for _ in range(_ROUNDS):
         clock_m = group_mean(paths.epoch, left_m - level_m, epochs, weight) * free
         residual_m = left_m - clock_m[paths.epoch]
-        level_m = paths.mean(residual_m, -_HALF_WIDTH, _HALF_WIDTH)
-        jitter_m2 = paths.mean((residual_m - level_m) ** 2, -_HALF_WIDTH, _HALF_WIDTH)
-        jitter_m2 += _LEAST_JITTER_M**2
-        usual_m2 = group_quantile(tag, jitter_m2, tag[-1] + 1, _CLEAR_SHARE)[tag]
+        level_m = paths.mean(residual_m, -HALF_WIDTH, HALF_WIDTH)
+        jitter_m2 = paths.mean((residual_m - level_m) ** 2, -HALF_WIDTH, HALF_WIDTH)
+        jitter_m2 += LEAST_NOISE_M**2
+        usual_m2 = group_quantile(tag, jitter_m2, tag[-1] + 1, LOW_QUANTILE)[tag]
         weight = 1 / (1 + (jitter_m2 / (_HALF_WEIGHT_RATIO * usual_m2)) ** 2)
     return weight

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, changes, group_numbers, group_sum
-from owrcli.estimation.fixes.choice import SAME_PLACE_M
+from owrcli.estimation.fixes.choice import DECISIVE, SAME_PLACE_M
+from owrcli.estimation.fixes.neighbours import CLOSE_S
 from owrcli.estimation.splines.normal import second_differences, stiffness
 from owrcli.estimation.tracks import fit as em
 from owrcli.estimation.tracks.fit import TrackFit
@@ -30,12 +31,8 @@ _STEADY_EXTRA_M = 0.1
 # Other starts hold the tag this far above its usual height, this many times as firmly as the prior.
 _OTHER_HEIGHTS_M = (0.0, -0.4, 0.4)
 _FIRMLY = 1000.0
-# Fits are compared over each stretch in which they are this far apart, and this long around it.
+# Fits are compared over each stretch in which they are this far apart, and a moment around it.
 _APART_M = 0.1
-_AROUND_S = 0.3
-# A fit in another place than the best is a rival, unless its chi-squared is this much worse.
-# That is twice what decides a fix, since a path's successive residuals are not independent.
-_RIVAL_CHI2 = 20.0
 # Motion bridges a short lack of clear paths. The data has run out where, over this long either
 # side, they are this many short of a fix on average, and this many others are blocked.
 _BRIDGED_S = 1.0
@@ -58,8 +55,9 @@ def search(
         if (better := _gain(problem, best, other) > 0).any():
             best = _settled(problem, best.merged(other, better, better[problem.nearest]))
     rival_m: Floats = np.where(_too_few_clear(problem, best), np.inf, 0 * mirror_m)
+    # A rival takes twice what decides a fix, since a path's residuals are not independent.
     for other in tried:
-        close = _gain(problem, best, other) > -_RIVAL_CHI2
+        close = _gain(problem, best, other) > -2 * DECISIVE
         rival_m = np.maximum(rival_m, close * np.abs(best.coefficients_m - other.coefficients_m))
     return best, rival_m
 
@@ -125,7 +123,7 @@ def _apart_m(one: TrackFit, other: TrackFit) -> Floats:
 def _gain(problem: Problem, best: TrackFit, other: TrackFit) -> Floats:
     """Return, for each coefficient, how much likelier `other` is over the stretch around it."""
     grid = problem.grid
-    differs = grid.local_sum(1.0 * (_apart_m(best, other) > _APART_M), _AROUND_S) > 0
+    differs = grid.local_sum(1.0 * (_apart_m(best, other) > _APART_M), CLOSE_S) > 0
     stretch: Ints = group_numbers(changes(grid.piece, differs))
     return group_sum(stretch, (_cost(problem, best) - _cost(problem, other)) * differs, 0)[stretch]
 

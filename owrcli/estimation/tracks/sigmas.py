@@ -12,6 +12,7 @@ import numpy as np
 
 from owrcli.common import banded
 from owrcli.common.arrays import Floats, changes, group_places, group_sum
+from owrcli.common.robust import HALF_WIDTH
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.least_squares import reduced_jacobian
 from owrcli.estimation.tracks import fit as em
@@ -22,9 +23,7 @@ from owrcli.recording.measurements.model import Clock
 # The moves of this many anchors are found apart. Beyond that, anchors share one, with random signs.
 _MOST_MOVES = 16
 # A measurement that seems clear in the midst of a spell may only be its least late, by this much.
-# The midst has blocked measurements among this many on both sides.
 _LEAST_LATE_M = 0.5
-_SPELL_ROWS = 6
 
 
 def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
@@ -52,9 +51,8 @@ def _lasting_m2(problem: Problem, fit: TrackFit) -> Floats:
     paths, blocked = problem.paths, 1 - fit.clear
     lasting_m2 = fit.errors.lasting_m2 + paths.variance_m2
     if problem.searching:
-        midst = np.minimum(
-            paths.mean(blocked, -_SPELL_ROWS, 0), paths.mean(blocked, 0, _SPELL_ROWS)
-        )
+        reach = 2 * HALF_WIDTH
+        midst = np.minimum(paths.mean(blocked, -reach, 0), paths.mean(blocked, 0, reach))
         lasting_m2 += (midst * _LEAST_LATE_M) ** 2
     return lasting_m2
 

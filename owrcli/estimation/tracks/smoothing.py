@@ -14,7 +14,6 @@ from owrcli.estimation.fixes import neighbours
 from owrcli.estimation.splines import motion_noise
 from owrcli.estimation.splines.knots import Basis
 from owrcli.estimation.splines.normal import of_values, with_prior
-from owrcli.estimation.tracks.errors import CLOSE_S
 from owrcli.estimation.tracks.stored import Fixes
 
 COLUMNS = "x y z sigma_x sigma_y sigma_z corr_xy corr_xz corr_yz vx vy vz".split()  # noqa: SIM905
@@ -110,7 +109,7 @@ def _white_share(fixes: Fixes, fix_m: Floats, sigma_m: Floats) -> Floats:
     """Return the white sigma over the stated one, by axis. With few fixes it stays near 1."""
     middle, miss_m, miss_sigma_m = neighbours.misses_m(fixes.blinks, fix_m, sigma_m)
     # Over longer, motion adds to the misses, so they can only show that a stated sigma is too wide.
-    longest_s = np.where(fixes.has_sigma[middle, 0], 2 * CLOSE_S, neighbours.MAX_GAP_S)
+    longest_s = np.where(fixes.has_sigma[middle, 0], 2 * neighbours.CLOSE_S, neighbours.MAX_GAP_S)
     close = fixes.time_s[middle + 1] - fixes.time_s[middle - 1] <= longest_s
     sigmas = np.minimum(np.abs(miss_m) / miss_sigma_m, np.where(close, np.inf, 1 / MAD_TO_SIGMA))
     tag = fixes.tag - fixes.tag[0]

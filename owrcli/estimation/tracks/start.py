@@ -17,8 +17,9 @@ from owrcli.common.arrays import (
     take,
 )
 from owrcli.common.markov import forwards_backwards
+from owrcli.common.robust import FEWEST_TO_JUDGE, HALF_WIDTH, NOISE_SIGMAS
 from owrcli.estimation.fixes.block import Block, pick
-from owrcli.estimation.fixes.choice import SAME_PLACE_M
+from owrcli.estimation.fixes.choice import ELSEWHERE_M, SAME_PLACE_M, TIE
 from owrcli.estimation.fixes.estimates import Estimates
 from owrcli.estimation.fixes.neighbours import misses_m
 from owrcli.estimation.fixes.space import Space
@@ -26,23 +27,12 @@ from owrcli.estimation.fixes.status import Status
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Epochs
 
-# The median takes this many fixes either side, or fewer if those would reach further than this.
-# Over longer, it cuts corners by metres.
-_HALF_WIDTH = 3
+# A median that reaches further than this either side cuts corners by metres.
 _MEDIAN_S = 2.0
-# A failed fix this many site sizes beyond the anchors is a worse start than the middle of them.
-_FAR_SHARE = 0.5
-# A tag is erratic if its fixes typically miss their two neighbours' middle by this, and by this
-# many sigmas more. It takes this many fixes to tell.
-_ERRATIC_M = 0.7
-_ERRATIC_SIGMAS = 3.0
-_FEWEST_FIXES = 5
-# A step from one fix to the next has Student's t density, which falls by this power.
-_USUAL_SPEED_M_S = 1.0
+# A step from one fix to the next has Student's t density, with this scale and this power.
+_WALK_M_S = 1.0
 _LEAP_POWER = 3
-# The choice between two solutions is open if the less likely one has this probability. That is
-# judged over this long either side.
-_OPEN_CHANCE = 0.05
+# Whether two solutions tie is judged over this long either side.
 _OPEN_S = 0.5
 
 
@@ -54,10 +44,10 @@ def erratic_tags(epochs: Epochs, fixes: Estimates) -> Ints:
     epochs, fixes = take(epochs, fixes.ok), pick(fixes, fixes.ok)
     sigma_m = np.sqrt(np.abs(algebra.diagonal(fixes.covariance_m2)))
     middle, miss_m, sigma_m = misses_m(epochs, fixes.position_m, sigma_m)
-    miss_m = np.linalg.norm(miss_m, axis=0) - _ERRATIC_SIGMAS * np.linalg.norm(sigma_m, axis=0)
+    miss_m = np.linalg.norm(miss_m, axis=0) - NOISE_SIGMAS * np.linalg.norm(sigma_m, axis=0)
     count = np.bincount(epochs.tag[middle])
-    erratic = group_quantile(epochs.tag[middle], miss_m, len(count)) > _ERRATIC_M
-    return np.flatnonzero(erratic & (count >= _FEWEST_FIXES))
+    erratic = group_quantile(epochs.tag[middle], miss_m, len(count)) > ELSEWHERE_M
+    return np.flatnonzero(erratic & (count >= FEWEST_TO_JUDGE / 2))
 
 
 @dataclass(frozen=True)
@@ -75,7 +65,7 @@ def starts(problem: Problem, epochs: Epochs, fixes: Estimates, troubled: bool) -
     tied = ~np.isnan(fixes.rival_m[0])
     if troubled:  # blocked paths give second solutions of all kinds, most of them no use
         tied &= np.isin(fixes.status, [Status.AMBIGUOUS, Status.HORIZONTAL])
-    near = space.beyond_m(fixes.position_m) < _FAR_SHARE * space.size_m
+    near = space.is_near(fixes.position_m)
     usable = np.flatnonzero((piece >= 0) & (fixes.ok | tied | near))
     piece, time_s = piece[usable], epochs.time_s[usable]
     best_m = fixes.position_m[:, usable]
@@ -84,11 +74,12 @@ def starts(problem: Problem, epochs: Epochs, fixes: Estimates, troubled: bool) -
         return Starts(start_m, start_m, np.zeros(start_m.shape))
     both_m = np.stack([best_m, np.where(tied, fixes.rival_m, fixes.position_m)[:, usable]])
     chance = _chances(both_m, time_s, changes(piece))
-    if troubled:  # the fixes leap about, so each start keeps to one side of the anchors instead
-        height_m = space.normal @ both_m[:, : space.axes]
+    # Among blocked paths heights leap about, so each start keeps to one side of the anchors.
+    if troubled and space.axes == 3:
+        height_m = space.normal @ both_m
         chance = 1.0 * (height_m > height_m[::-1])
     both_m = np.where(chance[0] >= chance[1], both_m, both_m[::-1])
-    apart_m = np.abs(both_m[0] - both_m[1]) * (chance.min(axis=0) > _OPEN_CHANCE)
+    apart_m = np.abs(both_m[0] - both_m[1]) * (chance.min(axis=0) > np.exp(-TIE / 2))
     likelier_m, other_m = (_through(problem, piece, time_s, one_m) for one_m in both_m)
     grid = problem.grid
     closest, _ = nearest(grid.piece, grid.time_s, piece, time_s)
@@ -96,9 +87,8 @@ def starts(problem: Problem, epochs: Epochs, fixes: Estimates, troubled: bool) -
     # Noise merges or splits the solutions of a fix now and then, so the majority near it counts.
     count = grid.local_sum(1.0 * open_m.any(axis=0), _OPEN_S)
     mostly = count > grid.local_sum(np.ones(grid.size), _OPEN_S) / 2
-    return Starts(
-        likelier_m, other_m, mostly * grid.local_sum(open_m, _OPEN_S) / np.maximum(count, 1)
-    )
+    open_m = mostly * grid.local_sum(open_m, _OPEN_S) / np.maximum(count, 1)
+    return Starts(likelier_m, other_m, open_m)
 
 
 def _chances(both_m: Floats, time_s: Floats, first: Bools) -> Floats:
@@ -108,7 +98,7 @@ def _chances(both_m: Floats, time_s: Floats, first: Bools) -> Floats:
     nothing chooses, unless a fix has only one solution.
     """
     step_m2 = np.sum((both_m[None] - np.roll(both_m, 1, axis=-1)[:, None]) ** 2, axis=2)
-    usual_m2 = SAME_PLACE_M**2 + (_USUAL_SPEED_M_S * np.diff(time_s, prepend=0)) ** 2
+    usual_m2 = SAME_PLACE_M**2 + (_WALK_M_S * np.diff(time_s, prepend=0)) ** 2
     steps = np.where(first, 1.0, (1 + step_m2 / usual_m2) ** -_LEAP_POWER)
     chance = np.prod(forwards_backwards(steps), axis=0)
     return np.asarray(chance / chance.sum(axis=0))
@@ -123,7 +113,7 @@ def _through(problem: Problem, piece: Ints, time_s: Floats, position_m: Floats) 
         piece, position_m = piece[order], np.hstack([position_m, middle_m])[:, order]
     first = changes(piece)
     step_s = group_quantile(piece[~first], np.diff(time_s)[~first[1:]], piece[-1] + 1)[piece]
-    width = np.fmin(_MEDIAN_S // np.maximum(step_s, 1e-6), _HALF_WIDTH).astype(int)
+    width = np.fmin(_MEDIAN_S // np.maximum(step_s, 1e-6), HALF_WIDTH).astype(int)
     median_m = position_m[: problem.space.axes].copy()
     for half_width, axis_m in product(np.unique(width), median_m):
         own = width == half_width

@@ -8,6 +8,7 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats, Ints, changes, order_by, take
 from owrcli.common.limits import MAX_RATE_HZ
 from owrcli.errors import OwrError
+from owrcli.estimation.error_model import LEAST_NOISE_M
 from owrcli.estimation.fixes.block import pick
 from owrcli.estimation.fixes.choice import MAX_VIOLATION, SAME_PLACE_M
 from owrcli.estimation.fixes.estimates import Estimates
@@ -25,10 +26,6 @@ from owrcli.estimation.tracks.search import search
 from owrcli.estimation.tracks.start import erratic_tags, starts
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements
-
-# A track is held within the bounds as firmly as this, in this many steps.
-_HARD_WALL_M = 0.002
-_WALL_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -125,10 +122,8 @@ def fit_trajectories(
     # A free clock term explains one measurement entirely.
     telling = measured.sizes > (measured.clock == Clock.FREE)
     shared = shared_tags(fixed, np.where(fixes.ok, fixes.position_m, np.nan))
-    chosen = order[
-        telling[order]
-        & ~np.isin(measured.epochs.tag[order], [*erratic_tags(fixed, fixes), *shared])
-    ]
+    telling &= ~np.isin(measured.epochs.tag, [*erratic_tags(fixed, fixes), *shared])
+    chosen = order[telling[order]]
     if len(chosen) == 0:
         return None
     own = measured.select(chosen)
@@ -174,7 +169,7 @@ def _held_in_bounds(problem: Problem, fit: TrackFit, covariance_m2: Floats) -> T
     """Solve again under the constraint, wherever the track is only a few sigmas past it."""
     position_m = problem.position_m(fit.coefficients_m)
     violation = problem.space.violation(position_m, problem.basis.between_knots(covariance_m2))
-    wall_m = np.where(violation <= MAX_VIOLATION, _HARD_WALL_M, em.SOFT_WALL_M)
-    for _ in range(_WALL_STEPS):
+    wall_m = np.where(violation <= MAX_VIOLATION, LEAST_NOISE_M, em.SOFT_WALL_M)
+    for _ in range(problem.space.axes):  # each step may meet another wall
         fit = em.step(problem, fit, em.linearised(problem, fit), wall_m)
     return fit

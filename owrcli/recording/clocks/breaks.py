@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.radio import MAX_RELATIVE_OFFSET
+from owrcli.common.robust import FEWEST_TO_JUDGE
 from owrcli.recording.clocks.whole import Clocks
 
 
@@ -18,14 +19,13 @@ class Break:
     restart: bool
 
 
-# How well two windows agree on the log's time scale.
+# How well two windows agree on the log's time scale. Each goes by the least of many lags, which
+# leaves a little of host time's jitter on top.
 _SCALE_ERROR_S = 0.005
 # A shorter gap is a break only if the counter restarted in it.
 _SHORTEST_SILENCE_S = 1.0
 # A few stray frames are no life of a counter.
 _SHORTEST_LIFE_S = 0.1
-# Jitter in host time widens the scale's error by one part in this many.
-_JITTER_DIVISOR = 10
 
 
 def find_breaks(clocks: Clocks) -> list[Break]:
@@ -33,11 +33,9 @@ def find_breaks(clocks: Clocks) -> list[Break]:
     radio, lives = clocks.log.radio, list[tuple[int, float, float, int, int, float]]()
     for fit in clocks:
         every, found = np.arange(len(fit.segments)), fit.lives
-        start_s, end_s = (
-            fit.window.start + found.log_time_s(every, edge_s)
-            for edge_s in (found.start_s, found.end_s)
-        )
-        slack_s = np.full(len(every), _SCALE_ERROR_S + fit.jitter_s / _JITTER_DIVISOR)
+        start_s = fit.window.start + found.log_time_s(every, found.start_s)
+        end_s = fit.window.start + found.log_time_s(every, found.end_s)
+        slack_s = np.full(len(every), _SCALE_ERROR_S + fit.jitter_s / FEWEST_TO_JUDGE)
         columns = (fit.segments.anchor, start_s, end_s, found.start_ticks, found.end_ticks, slack_s)
         lives += zip(*(values.tolist() for values in columns), strict=True)
     breaks: list[Break] = []

@@ -10,6 +10,7 @@ import pyarrow as pa
 from owrcli.common.arrays import Floats, Ints, changes, group_places, order_by, take
 from owrcli.common.limits import MAX_LAG_S, MAX_RANGE_M
 from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
+from owrcli.common.robust import NEARLY_ALL
 from owrcli.common.spool import Window
 from owrcli.formats.arrow import from_codes
 from owrcli.formats.calibration import AbsoluteOffset
@@ -24,11 +25,6 @@ MAX_REPLY_S = 2.0
 CRYSTAL_TOLERANCE_PPM = 20.0
 # No tape or antenna delay is known better than this.
 _BEST_SURVEY_M = 0.001
-_DISORDERED = 0.1
-# A jump in a counter is replaced by a gap this long, which no reply spans.
-_JUMP_S = 4 * MAX_LAG_S
-# No crystal is further off than this.
-_IMPOSSIBLE_PPM = 2 * CRYSTAL_TOLERANCE_PPM
 
 
 @dataclass(frozen=True)
@@ -96,9 +92,10 @@ def _in_order(frames: Rows, radio: Radio, has_time: bool) -> tuple[Rows, Ints, I
     step = radio.unwrap(np.diff(stamp, prepend=0), host_s)
     jumps = changes(pair) | (np.abs(step / radio.tick_hz - host_s) > MAX_LAG_S)
     back = (step < 0) & ~jumps
-    if not has_time and np.count_nonzero(back) < _DISORDERED * len(back):
+    if not has_time and np.count_nonzero(back) < (1 - NEARLY_ALL) * len(back):
         jumps |= back  # in rows that are otherwise in order, that is a gap of nearly a wrap
-    ticks = np.cumsum(np.where(jumps, int(_JUMP_S * radio.tick_hz), step))
+    # A jump in a counter is replaced by a gap that no reply spans.
+    ticks = np.cumsum(np.where(jumps, int(2 * MAX_REPLY_S * radio.tick_hz), step))
     order = order_by(pair, ticks)
     return take(frames, order), pair[order], ticks[order]
 
@@ -119,6 +116,6 @@ def absolute_offset(
     stretch = np.sum(weight * distance_m * (range_m - distance_m)) / information
     misfit = np.sum(weight * (range_m - distance_m * (1 + stretch)) ** 2) / max(len(weight) - 1, 1)
     offset_ppm = float(stretch * 1e6 + reference_ppm)
-    beyond_ppm = abs(offset_ppm) - _IMPOSSIBLE_PPM
+    beyond_ppm = abs(offset_ppm) - 2 * CRYSTAL_TOLERANCE_PPM
     sigma_ppm = max(float(np.sqrt(max(misfit, 1) / information)) * 1e6, beyond_ppm)
     return AbsoluteOffset(offset_ppm, sigma_ppm, sigma_ppm < CRYSTAL_TOLERANCE_PPM)

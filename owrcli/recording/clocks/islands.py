@@ -20,13 +20,8 @@ def find_islands(
     steps = int(((grid.first_cell + grid.cells).max() * grid.step_s - first_s) / ISLAND_STEP_S) + 1
     first = changes(frames.source, frames.target)
     link, size = group_numbers(first), int(first.sum()) * (steps + 1)
-    begin, end = (
-        np.clip((frames.sent_s + side * reach_s - first_s) / ISLAND_STEP_S, 0, steps - 1).astype(
-            int
-        )
-        + link * (steps + 1)
-        for side in (-1, 1)
-    )
+    edges_s = frames.sent_s - first_s + np.stack([-reach_s, reach_s])
+    begin, end = np.clip(edges_s / ISLAND_STEP_S, 0, steps - 1).astype(int) + link * (steps + 1)
     # Count the frames whose reach covers each step: +1 where one begins, -1 after it ends.
     alive = np.cumsum(np.bincount(begin, minlength=size) - np.bincount(end + 1, minlength=size))
     link, step = np.divmod(np.flatnonzero(alive), steps + 1)

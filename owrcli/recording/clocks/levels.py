@@ -4,33 +4,30 @@ import numpy as np
 
 from owrcli.common.arrays import Floats, lookup
 from owrcli.common.graph import solve_levels
+from owrcli.common.robust import NOISE_SIGMAS
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration, column
 from owrcli.recording.clocks.model import WindowClocks
+from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.clocks.pairs import flight_variance_m2, pair_key, reverse_links
 
-# How much boards of one kind differ, where the log does not show it.
-USUAL_SPREAD_M = 0.15
-# How well a direct link agrees with a survey, where there are too few links to tell.
-USUAL_MISFIT_M = 0.03
-# A link this many sigmas long has half weight.
-_LONG_SIGMAS = 3.0
-# Trust in a long link falls by this power of its excess: steeply, but with no jump between rounds.
-_LONG_POWER = 6
+# How much boards of one kind ever differ in their delays.
+BOARDS_DIFFER_M = 0.15
 _ROUNDS = 6
-# The two directions of a link differ by about this share of its jitter, however long it is heard.
-_ASYMMETRY = 0.1
-# Links within this many sigmas agree, so need no reweighting. A two-way one has half weight there.
-_AGREEING_SIGMAS = 2
-# A one-way link keeps this much weight, so that the levels stay joined.
-_LEAST_TRUST = 1e-3
 
 
-def link_trust(sigmas: Floats) -> Floats:
+def _trust(sigmas: Floats) -> Floats:
     """A long link soon counts for nothing. A short one, which no reflection explains, fades."""
-    scaled = sigmas / _LONG_SIGMAS
-    trust: Floats = np.where(scaled > 0, 1 / (1 + scaled**_LONG_POWER), 1 / np.maximum(-scaled, 1))
-    return np.maximum(trust, 1e-9)
+    scaled = sigmas / NOISE_SIGMAS
+    trust: Floats = np.where(scaled > 0, 1 / (1 + scaled**4) + 1e-6, 1 / np.maximum(-scaled, 1))
+    return trust
+
+
+def timing_delays_m(calibration: Calibration, anchors: Anchors) -> Floats:
+    """Return the delays that are taken off stamps. An anchor that has none is a typical one."""
+    delay_m = column(calibration, anchors.ids, "delay")
+    usual_m = 0.0 if np.isnan(delay_m).all() else float(np.nanmedian(delay_m))
+    return np.nan_to_num(delay_m, nan=usual_m)
 
 
 class Flights:
@@ -38,9 +35,7 @@ class Flights:
 
     def __init__(self, calibration: Calibration, anchors: Anchors) -> None:
         self._anchors, code = anchors, {name: n for n, name in enumerate(anchors.ids)}
-        delay_m = column(calibration, anchors.ids, "delay")
-        usual_m = 0.0 if np.isnan(delay_m).all() else np.nanmedian(delay_m)
-        self.delay_m = np.where(np.isnan(delay_m), usual_m, delay_m)
+        self.delay_m = timing_delays_m(calibration, anchors)
         links = [n for n in calibration.links if n.range is not None and {n.a, n.b} <= code.keys()]
         ends = np.array([(code[n.a], code[n.b]) for n in links], dtype=int).reshape(-1, 2)
         self._pairs, self._range_m = pair_key(*ends.T), np.array([n.range for n in links] + [0.0])
@@ -60,21 +55,18 @@ class Flights:
         expected_m = np.where(ranged, self._range_m[row], surveyed_m)
         expected_m = np.where(two_way, (links.flight_m + links.flight_m[back]) / 2, expected_m)
 
-        variance_m2 = flight_variance_m2(links) + (_ASYMMETRY * links.jitter_m) ** 2
-        sigma_m = np.where(ranged, USUAL_MISFIT_M, USUAL_SPREAD_M)
-        sigma_m = np.sqrt(variance_m2 + np.where(two_way, variance_m2[back], sigma_m**2))
+        variance_m2 = flight_variance_m2(links)
+        known_m = np.where(ranged, USUAL_NOISE_M, BOARDS_DIFFER_M)
+        sigma_m = np.sqrt(variance_m2 + np.where(two_way, variance_m2[back], known_m**2))
         rise_m, trust = expected_m - links.flight_m, np.ones(len(sigma_m))
         for _ in range(_ROUNDS):
+            weight = trust / sigma_m**2
             level_m = solve_levels(
-                links.source, links.target, rise_m, trust / sigma_m**2, fit.segments.component
+                links.source, links.target, rise_m, weight, fit.segments.component
             )
             sigmas = (level_m[links.target] - level_m[links.source] - rise_m) / sigma_m
-            if np.abs(sigmas).max() < _AGREEING_SIGMAS:
+            if np.abs(sigmas).max() < NOISE_SIGMAS:
                 break
-            trust = np.where(
-                two_way,
-                1 / (1 + (sigmas / _AGREEING_SIGMAS) ** 2),
-                link_trust(sigmas) + _LEAST_TRUST,
-            )
+            trust = np.where(two_way, 1 / (1 + (sigmas / NOISE_SIGMAS) ** 2), _trust(sigmas))
         antenna_m: Floats = level_m - self.delay_m[anchor]
         return antenna_m

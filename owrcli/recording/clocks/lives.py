@@ -4,27 +4,18 @@ import numpy as np
 
 from owrcli.common.arrays import Floats
 from owrcli.common.radio import Radio
+from owrcli.common.robust import FEWEST_FOR_SCATTER, HALF_WIDTH, LOW_QUANTILE
 from owrcli.recording.clocks.model import Lives
 from owrcli.recording.clocks.segments import Placed, Segments
 
 # A host's clock runs within this of the anchors' mean.
 _MAX_HOST_OFFSET = 100e-6
-# The line under the lags is drawn through one row before and one after these quantiles of time.
-_EARLY_QUANTILE = 0.3
-_LATE_QUANTILE = 0.7
-# Two rows closer than this would give a slope that is mostly jitter.
-_LEAST_BASELINE_S = 1.0
-# The very lowest lags may be strays: one is passed over for so many rows, up to this many.
-_ROWS_A_STRAY = 20
-_MOST_STRAYS = 2
 
 
 def find_lives(segments: Segments, frames: Placed, radio: Radio, has_time: bool) -> Lives:
     size, every = len(segments), np.arange(len(segments))
-    ends, ticks = (
-        np.append(frames.source, frames.target),
-        np.append(frames.sent_ticks, frames.heard_ticks),
-    )
+    ends = np.append(frames.source, frames.target)
+    ticks = np.append(frames.sent_ticks, frames.heard_ticks)
     first, last = np.full(size, np.iinfo(np.int64).max), np.full(size, np.iinfo(np.int64).min)
     np.minimum.at(first, ends, ticks)
     np.maximum.at(last, ends, ticks)
@@ -50,17 +41,11 @@ def _least_lag(sent_s: Floats, lag_s: Floats) -> tuple[float, float]:
 
     Host time is only ever late, so that line is free of its jitter.
     """
-
-    def lowest(values_s: Floats) -> int:
-        rank = min(_MOST_STRAYS, len(values_s) // _ROWS_A_STRAY)
-        return int(np.argpartition(values_s, rank)[rank])
-
-    early, late = (
-        (sent_s <= np.quantile(sent_s, _EARLY_QUANTILE)),
-        (sent_s >= np.quantile(sent_s, _LATE_QUANTILE)),
-    )
-    one, other = (np.flatnonzero(part)[lowest(lag_s[part])] for part in (early, late))
-    slope = (lag_s[other] - lag_s[one]) / max(sent_s[other] - sent_s[one], _LEAST_BASELINE_S)
+    before_s, after_s = np.quantile(sent_s, [LOW_QUANTILE, 1 - LOW_QUANTILE])
+    parts = np.flatnonzero(sent_s <= before_s), np.flatnonzero(sent_s >= after_s)
+    one, other = (rows[lag_s[rows].argmin()] for rows in parts)
+    slope = (lag_s[other] - lag_s[one]) / (sent_s[other] - sent_s[one] + 1e-9)
     slope = float(np.clip(slope, -_MAX_HOST_OFFSET, _MAX_HOST_OFFSET))
-    level_s = lag_s - slope * sent_s
-    return float(level_s[lowest(level_s)]), slope
+    # The very lowest lags may be strays, so a few are passed over where there are many.
+    rank = min(HALF_WIDTH, len(lag_s) // FEWEST_FOR_SCATTER)
+    return float(np.partition(lag_s - slope * sent_s, rank)[rank]), slope

@@ -12,10 +12,8 @@ from owrcli.recording.clocks.segments import Segments
 from owrcli.recording.clocks.spline import ClockKnots, evaluate
 from owrcli.recording.clocks.steps import UNUSABLE_S, Step
 
-# Islands are worked out once for each interval of this length.
+# Host time is trusted to this, plus its jitter. Islands are worked out once for each such step.
 ISLAND_STEP_S = 0.25
-# Host time cannot choose a segment within half its jitter, and this, of a change of segment.
-_HANDOVER_MARGIN_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -126,28 +124,22 @@ class WindowClocks:
         """Move stamps to the segment on their own side of a step. Marks those that have one."""
         lives, clear = self.lives, np.ones(len(anchor), dtype=bool)
         for step in self.steps:
-            own, rows = (
-                np.flatnonzero(self.segments.anchor == step.anchor),
-                np.flatnonzero(anchor == step.anchor),
-            )
+            own = np.flatnonzero(self.segments.anchor == step.anchor)
+            rows = np.flatnonzero(anchor == step.anchor)
             if len(own) == 0:
                 continue
             starts_s = step.after_s(lives.start_ticks[own], lives.start_s[own], self.radio)
             boundary = own[0] + int(np.sum(starts_s < 0))  # the first segment after it
             after_s = step.after_s(ticks[rows], host_s[rows], self.radio)
-            moved = np.where(
-                after_s > 0,
-                np.maximum(segment[rows], boundary),
-                np.minimum(segment[rows], boundary - 1),
-            )
+            later = np.maximum(segment[rows], boundary)
+            moved = np.where(after_s > 0, later, np.minimum(segment[rows], boundary - 1))
             segment[rows] = np.clip(moved, own[0], own[-1])
             clear[rows] &= (np.abs(after_s) > UNUSABLE_S) & (moved == segment[rows])
         for step in self.steps:  # between two steps, there may be no segment at all
             rows = np.flatnonzero(anchor == step.anchor)
             begun_s = step.after_s(lives.start_ticks, lives.start_s, self.radio)[segment[rows]]
-            clear[rows] &= (begun_s > 0) == (
-                step.after_s(ticks[rows], host_s[rows], self.radio) > 0
-            )
+            after_s = step.after_s(ticks[rows], host_s[rows], self.radio)
+            clear[rows] &= (begun_s > 0) == (after_s > 0)
         return clear
 
     def _segment_at(self, anchor: Ints, ticks: Ints, host_s: Floats) -> Ints:
@@ -160,7 +152,7 @@ class WindowClocks:
         rows = np.flatnonzero(restarted[anchor])
         takes_over_s = np.append(0, (lives.end_s[:-1] + lives.start_s[1:]) / 2)
         takes_over_s[first[owner] == np.arange(len(owner))] = -1e18
-        margin_s = self.jitter_s / 2 + _HANDOVER_MARGIN_S
+        margin_s = self.jitter_s / 2 + ISLAND_STEP_S
         # Complex numbers sort by real part, then imaginary: here by anchor, then time.
         early, late = (
             np.searchsorted(owner + 1j * takes_over_s, anchor[rows] + 1j * (host_s[rows] + by_s))

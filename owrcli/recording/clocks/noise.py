@@ -19,20 +19,18 @@ from owrcli.common.arrays import (
     group_sum,
     ranges,
 )
+from owrcli.common.robust import LOW_QUANTILE
+from owrcli.recording.clocks.runs import STRAY_M_S2
 
 # For logs too short to tell: typical of DW1000 boards.
 USUAL_NOISE_M = 0.05
 USUAL_WANDER_M2_S3 = 0.1**2
-# There, scatter beyond a quiet radio's noise is taken for wander, up to this for each clock.
+# There, scatter beyond a quiet radio's noise is taken for wander.
 _QUIET_M = 0.03
-_MOST_GUESSED_M_S1_5 = 1.0
-_POOLED_SAMPLES = 2_000
 # Noise is judged link by link. Wander is pooled over links, so each needs fewer samples.
 _SAMPLES_A_LINK = 200
 _WANDER_SAMPLES = (25, 1_500)  # for each link at least, and in all if that allows more
 _FEWEST_SAMPLES = 5
-# Pulls a curvature to zero unless the frames show it to about 10 m/s^2.
-_LEAST_WEIGHT = (USUAL_NOISE_M / 10) ** 2
 # Wander is read off at the first spacing where it makes up most of the variance.
 _WANDER_SHOWS = 4.0
 # Where no link of this many frames shows it, it may be this many times less than they could show.
@@ -40,10 +38,6 @@ _LONG_LINK = 200
 _STEADY_RATIO = 1000.0
 # One clock gets its own wander only if that stands this far above the site's.
 _RESTLESS = 4.0
-# A link has the wander of both its ends, so a clock's own shows in its quieter links.
-QUIET_QUANTILE = 0.25
-# A third difference spans three lags; a link must be twice as long to give enough of them.
-_FEWEST_LAGS = 6
 # Wander too small to show is taken as the variance at lag 1 over this, never as zero or less.
 _LEAST_EXCESS_DIVISOR = 3
 # Taking wander off that variance leaves at least one part in this many as noise.
@@ -61,7 +55,7 @@ def link_noise(
     wander, settled = np.full(size, np.nan), np.isnan(base_m2)
     measured = wander.copy()
     lag, samples = 2, max(_WANDER_SAMPLES[0], _WANDER_SAMPLES[1] // size)
-    while (pending := ~settled & (frames >= _FEWEST_LAGS * lag)).any():
+    while (pending := ~settled & (frames >= 2 * 3 * lag)).any():  # twice what one spans
         variance_m2, g = _third_differences(link, run, time_s, offset_m, frames, lag, samples)
         pending &= g > base_g
         excess_m2 = np.maximum(variance_m2 - base_m2, base_m2 / _LEAST_EXCESS_DIVISOR)
@@ -75,12 +69,10 @@ def link_noise(
     if np.isnan(wander).all():
         # Too short to compare spacings: what a quiet radio's noise leaves is wander.
         pooled_m2, g = _third_differences(
-            0 * link, run, time_s, offset_m, frames.sum()[None], 1, _POOLED_SAMPLES
+            0 * link, run, time_s, offset_m, frames.sum()[None], 1, _WANDER_SAMPLES[1]
         )
         if g[0] > 0 and pooled_m2[0] > _QUIET_M**2:
-            wander[:] = np.clip(
-                (pooled_m2 - _QUIET_M**2) / g, typical_wander(wander), 2 * _MOST_GUESSED_M_S1_5**2
-            )
+            wander[:] = np.maximum((pooled_m2 - _QUIET_M**2) / g, typical_wander(wander))
     typical = typical_wander(wander)
     return np.sqrt(np.maximum(base_m2 - typical * base_g, base_m2 / _LEAST_NOISE_DIVISOR)), wander
 
@@ -91,7 +83,9 @@ def link_curvature(link: Ints, time_s: Floats, offset_m: Floats) -> tuple[Floats
     since_s = time_s - group_mean(link, time_s, size)[link]
     _, middle_s2, slope_s = group_lines(link, since_s, since_s**2, size)
     quadratic_s2 = (since_s**2 - middle_s2[link] - slope_s[link] * since_s) / 2
-    weight = group_sum(link, quadratic_s2**2, size) + _LEAST_WEIGHT
+    weight = (
+        group_sum(link, quadratic_s2**2, size) + (USUAL_NOISE_M / STRAY_M_S2) ** 2
+    )  # a prior at zero
     return group_sum(link, quadratic_s2 * offset_m, size) / weight, weight
 
 
@@ -103,9 +97,9 @@ def typical_wander(wander: Floats) -> float:
 def clock_wander(source: Ints, target: Ints, wander: Floats, size: int) -> Floats:
     """Share the links' wander out among the clocks at their ends."""
     typical, known = typical_wander(wander), np.tile(~np.isnan(wander), 2)
-    own = group_quantile(
-        np.append(source, target)[known], np.tile(wander, 2)[known], size, QUIET_QUANTILE
-    )
+    # A link has the wander of both its ends, so a clock's own shows in its quieter links.
+    ends = np.append(source, target)[known]
+    own = group_quantile(ends, np.tile(wander, 2)[known], size, LOW_QUANTILE)
     return np.where(own > _RESTLESS * typical, own, typical / 2)
 
 
@@ -120,9 +114,8 @@ def _third_differences(
     size, room = len(frames), np.maximum(frames - 3 * lag, 0)
     taken = np.minimum(room, samples)
     owner = np.repeat(np.arange(size), taken)
-    first = (np.cumsum(frames) - frames)[owner] + ranges(0 * taken, taken) * room[owner] // taken[
-        owner
-    ]
+    first = (np.cumsum(frames) - frames)[owner]
+    first += ranges(0 * taken, taken) * room[owner] // taken[owner]
     rows = first + lag * np.arange(4)[:, None]
     rows = rows[:, (run[rows[0]] == run[rows[3]]) & (np.diff(time_s[rows], axis=0) > 0).all(axis=0)]
     at_s = time_s[rows]

@@ -11,8 +11,6 @@ from owrcli.recording.clocks.whole import Clocks
 
 _MOST_POINTS = 1_000
 _SHORTEST_STEP_S = 1.0
-# Times with less variance than this are too close together to show a drift.
-_LEAST_SPREAD_S2 = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,14 +41,8 @@ def offset_series(clocks: Clocks, reference: int) -> OffsetSeries:
 def _of_window(fit: WindowClocks, reference: int, step_s: float) -> OffsetSeries:
     segments, lives, length_s = fit.segments, fit.lives, fit.window.end - fit.window.start
     edges_s = np.linspace(0, length_s, max(round(length_s / step_s), 1) + 1)
-    own, base, step = (
-        grid.ravel()
-        for grid in np.meshgrid(
-            np.arange(len(segments)),
-            np.flatnonzero(segments.anchor == reference),
-            np.arange(len(edges_s) - 1),
-        )
-    )
+    is_base = segments.anchor == reference
+    own, base, step = np.nonzero(np.tile(is_base[:, None], (len(segments), 1, len(edges_s) - 1)))
     start_s = np.maximum(edges_s[step], np.maximum(lives.start_s[own], lives.start_s[base]))
     end_s = np.minimum(edges_s[step + 1], np.minimum(lives.end_s[own], lives.end_s[base]))
     middle_s = (start_s + end_s) / 2
@@ -77,9 +69,8 @@ def find_offsets(
     while True:
         known = ~np.isnan(offsets.offset_ppm)
         edge = known[pairs.one] != known[pairs.other]
-        if not (
-            bases := set(np.where(known[pairs.one], pairs.one, pairs.other)[edge].tolist()) - tried
-        ):
+        bases = set(np.where(known[pairs.one], pairs.one, pairs.other)[edge].tolist()) - tried
+        if not bases:
             return offsets
         tried.add(base := min(bases))
         relative = _summarise(offset_series(clocks, base), noise_s)
@@ -101,7 +92,7 @@ def _summarise(series: OffsetSeries, noise_s: Floats) -> Offsets:
     apart_ppm = series.offset_ppm - offset_ppm[anchor]
     since_s = series.time_s - mean(series.time_s)[anchor]
     spread_s2 = mean(since_s**2)
-    spread_s2 = np.where(spread_s2 > _LEAST_SPREAD_S2, spread_s2, np.nan)
+    spread_s2 = np.where(np.bincount(anchor, minlength=size) > 1, spread_s2, np.nan)
     drift_ppm_s = mean(apart_ppm * since_s) / spread_s2
     sigma_ppm = np.sqrt(mean(apart_ppm**2) + 2 * (1e6 * noise_s / span_s) ** 2)
     return Offsets(np.where(span_s > 0, offset_ppm, np.nan), sigma_ppm, 60 * drift_ppm_s)

@@ -17,12 +17,12 @@ from owrcli.common.arrays import (
     take,
 )
 from owrcli.common.limits import MAX_ANCHORS
+from owrcli.common.robust import LOW_QUANTILE
 from owrcli.recording.clocks.model import ClockLinks, WindowClocks
 from owrcli.recording.clocks.whole import Clocks
 
+# A scrap of a window can give a nonsense range, so each must be this near the best attested.
 _MOST_CHANGE_M = 1.0
-# A pair's sends are uneven if the rows that say so hold this share of its frames.
-_UNEVEN_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,6 @@ def _of_window(fit: WindowClocks) -> Pairs:
 def _merged(rows: Pairs) -> Pairs:
     keys, pair = np.unique(pair_key(rows.one, rows.other), return_inverse=True)
     size, weight = len(keys), rows.sigma_m**-2.0
-    # A scrap of a window can give a nonsense range, so each must be near the best attested.
     best_m = rows.range_m[order_by(pair, -weight)][changes(np.sort(pair))][pair]
     weight = np.where(np.abs(rows.range_m - best_m) <= _MOST_CHANGE_M, weight, 0)
     information = group_sum(pair, weight, size)
@@ -110,6 +109,6 @@ def _merged(rows: Pairs) -> Pairs:
         frames=total(rows.frames),
         outliers=total(rows.outliers),
         sent=total(rows.sent),
-        uneven_sends=group_mean(pair, rows.uneven_sends, size, rows.frames + 1e-9) > _UNEVEN_SHARE,
+        uneven_sends=total(rows.uneven_sends * rows.frames) > LOW_QUANTILE * total(rows.frames),
         from_one=total(rows.from_one),
     )

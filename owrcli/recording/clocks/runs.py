@@ -4,7 +4,6 @@ import numpy as np
 
 from owrcli.common.arrays import (
     Bools,
-    Floats,
     Ints,
     changes,
     group_numbers,
@@ -13,6 +12,7 @@ from owrcli.common.arrays import (
 )
 from owrcli.common.limits import MAX_LAG_S
 from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
+from owrcli.common.robust import HALF_WIDTH
 from owrcli.recording.log.frames import link_of
 from owrcli.recording.log.rows import Rows
 
@@ -23,10 +23,7 @@ STRAY_M_S = 75.0
 STRAY_M_S2 = 15.0
 # A clock is not carried across a silence longer than this, or than so many of its usual intervals.
 MAX_GAP_S = 15.0
-_MAX_GAP_INTERVALS = 4
-# The median rate comes from this many intervals either side, and warm-up acts over as many.
-_RATE_HALF_WIDTH = 3
-_WARM_UP_INTERVALS = 3
+MAX_GAP_INTERVALS = 4
 # Shorter runs are dropped as outliers, unless they are all that their link has.
 _SHORTEST_RUN = 3
 
@@ -63,23 +60,16 @@ def _run_starts(frames: Rows, rows: Ints, link: Ints, radio: Radio) -> tuple[Boo
     step_s = radio.unwrap(sent_ticks, host_s) / radio.tick_hz
     gained_m = radio.signed(frames.rx[now] - frames.rx[before] - sent_ticks) * radio.tick_m
     new_link = changes(link[now])
-    rate_m_s = rolling_median(
-        gained_m / np.where(step_s == 0, 1e-9, step_s), new_link, _RATE_HALF_WIDTH
-    )
+    rate_m_s = rolling_median(gained_m / np.where(step_s == 0, 1e-9, step_s), new_link, HALF_WIDTH)
     length_s, late_s = np.abs(step_s), np.abs(step_s - host_s)
-    usual_s = _usual_interval_s(group_numbers(new_link), host_s)
-    allowed_m = STRAY_M + length_s * (
-        STRAY_M_S + STRAY_M_S2 * np.maximum(length_s, _WARM_UP_INTERVALS * usual_s)
-    )
+    usual_s = group_quantile(group_numbers(new_link), host_s, 0)[group_numbers(new_link)]
+    warming_m_s = STRAY_M_S2 * np.maximum(length_s, HALF_WIDTH * usual_s)
+    allowed_m = STRAY_M + length_s * (STRAY_M_S + warming_m_s)
     joined = (
         (np.abs(gained_m - rate_m_s * step_s) <= allowed_m)
         & (np.abs(rate_m_s) <= MAX_RELATIVE_OFFSET * radio.light_m_s)
-        & (length_s <= np.maximum(MAX_GAP_S, _MAX_GAP_INTERVALS * usual_s))
+        & (length_s <= np.maximum(MAX_GAP_S, MAX_GAP_INTERVALS * usual_s))
         & (late_s <= MAX_LAG_S)
     )
     first[step[~joined]] = True
     return first, float(late_s[joined].max(initial=0))
-
-
-def _usual_interval_s(link: Ints, host_s: Floats) -> Floats:
-    return group_quantile(link, host_s, link[-1] + 1)[link]

@@ -25,13 +25,8 @@ from owrcli.recording.log.rows import Rows
 
 # Crystals bend away from a straight line by far less than this within a window.
 _MAX_MISFIT_S = 1e-3
-# A run is firm if it is this many times longer than host time's jitter, which then cannot fake it.
-_FIRM_JITTERS = 2
-# The other runs may be in the wrong segment, so they barely count towards its phase and its line.
-_LOOSE_PHASE_WEIGHT = 1e-9
-_LOOSE_LINE_WEIGHT = 1e-6
-# A wild run's slope is cut to this, so that log(1 + slope) exists.
-_MOST_SLOPE = 0.5
+# Short runs may be in the wrong segment, so they barely count towards its phase and its line.
+_LOOSE_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -107,10 +102,10 @@ def place_frames(frames: Rows, run: Ints, jitter_s: float, radio: Radio) -> tupl
 def _join(end_anchor: Ints, start_s: Floats, end_s: Floats, jitter_s: float) -> tuple[Ints, Bools]:
     """Give each end of each run its segment. Runs of an anchor that overlap are one segment.
 
-    Host time's jitter can fake an overlap, so only runs longer than it (the firm ones) make
+    Host time's jitter can fake an overlap, so only runs of twice that (the firm ones) make
     segments; a shorter one joins the segment that it lies in.
     """
-    firm = end_s - start_s > _FIRM_JITTERS * jitter_s
+    firm = end_s - start_s > 2 * jitter_s
     trim_s = np.where(np.isin(end_anchor, end_anchor[firm]), jitter_s / 2, -jitter_s)
     firm |= trim_s <= 0
     order = np.flatnonzero(firm)
@@ -125,19 +120,12 @@ def _join(end_anchor: Ints, start_s: Floats, end_s: Floats, jitter_s: float) -> 
     loose = np.flatnonzero(~firm)
     begin_s, finish_s = start_s[order[heads]], reach_s[tails] - apart_s[order[heads]] + jitter_s
     middle_s = (start_s + end_s)[loose] / 2
-    segment[loose] = _segment_around(
-        end_anchor[loose], middle_s, end_anchor[order[heads]], begin_s, finish_s, jitter_s
-    )
+    owner = end_anchor[order[heads]]
+    edges_s = np.append(begin_s, finish_s)
+    near = nearest(end_anchor[loose], middle_s, np.tile(owner, 2), edges_s)[0] % len(owner)
+    inside = (begin_s[near] - jitter_s <= middle_s) & (middle_s <= finish_s[near])
+    segment[loose] = np.where(inside, near, MISSING)
     return segment, firm
-
-
-def _segment_around(
-    anchor: Ints, time_s: Floats, owner: Ints, begin_s: Floats, finish_s: Floats, jitter_s: float
-) -> Ints:
-    """Return the segment of each anchor that its time lies in, or MISSING."""
-    near = nearest(anchor, time_s, np.tile(owner, 2), np.append(begin_s, finish_s))[0] % len(owner)
-    inside = (begin_s[near] - jitter_s <= time_s) & (time_s <= finish_s[near])
-    return np.where(inside, near, MISSING)
 
 
 def _straighten(
@@ -154,7 +142,7 @@ def _straighten(
     size, runs = len(anchor), len(source)
     ends = np.append(source[run], target[run])
     lead_ticks = np.append(frames.tx, frames.rx) - np.tile(radio.to_ticks(frames.time), 2)
-    weight = np.tile(np.where(firm, 1, _LOOSE_PHASE_WEIGHT)[run], 2)
+    weight = np.tile(np.where(firm, 1, _LOOSE_WEIGHT)[run], 2)
     base_ticks, order = np.zeros(size, dtype=np.int64), np.argsort(weight, kind="stable")
     base_ticks[ends[order]] = lead_ticks[order]
     phase_ticks = base_ticks + group_mean(
@@ -163,26 +151,18 @@ def _straighten(
     sent = radio.unwrap(frames.tx - phase_ticks[source][run], frames.time)
     heard = radio.unwrap(frames.rx - phase_ticks[target][run], frames.time)
 
-    sent_s = sent / radio.tick_hz
+    sent_s: Floats = sent / radio.tick_hz
     middle_s, lead_s, slope = group_lines(run, sent_s, (heard - sent) / radio.tick_hz, runs)
     component = components(source, target, size)
-    firmness = np.where(firm, 1, _LOOSE_LINE_WEIGHT)
+    firmness = np.where(firm, 1, _LOOSE_WEIGHT)
     run_weight = firmness * np.bincount(run).astype(float)
     spread_s2 = group_sum(run, (sent_s - middle_s[run]) ** 2, runs) * firmness
-    log_scale = solve_levels(
-        source,
-        target,
-        -np.log1p(np.clip(slope, -_MOST_SLOPE, _MOST_SLOPE)),
-        spread_s2 + 1e-10,
-        component,
-    )
-    scale = np.exp(log_scale)
+    rise = -np.log1p(np.clip(slope, -0.5, 0.5))  # a wild run's logarithm must exist too
+    scale = np.exp(solve_levels(source, target, rise, spread_s2 + 1e-10, component))
     rise_s = scale[source] * middle_s - scale[target] * (middle_s + lead_s)
     offset_s = solve_levels(source, target, rise_s, run_weight, component)
     segments = Segments(anchor, component, phase_ticks, offset_s, scale)
-    times_s = (
-        segments.rough_s(source[run], sent, radio),
-        segments.rough_s(target[run], heard, radio),
-    )
-    placed = Placed(run, source[run], target[run], frames.time, sent, heard, *times_s)
+    sent_s = segments.rough_s(source[run], sent, radio)
+    heard_s = segments.rough_s(target[run], heard, radio)
+    placed = Placed(run, source[run], target[run], frames.time, sent, heard, sent_s, heard_s)
     return segments, placed, offset_s[target] - offset_s[source] - rise_s

@@ -14,9 +14,8 @@ _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]])
 _MOST_ITERATIONS = 500
 # Iteration stops once what is left would move the fit by a few thousandths of its sigma.
 _TOLERANCE = 1e-6
-# Added to the diagonals, as a share of them, so that they can be factorised.
-_RIDGE = 1e-12
-_SHARED_RIDGE = 1e-9
+# Added to the shared bend's diagonal, as a share of it, so that it can be factorised.
+_RIDGE = 1e-9
 # A spline keeps about this close to its straight line. Without such a pull, slowing all clocks to
 # a standstill would be the best fit, since it shrinks every residual to nothing.
 _MOST_BEND_M = 1e4
@@ -119,7 +118,7 @@ class Network:
         knots = ranges(first + component * (first + grid.cells + 3).max(), grid.cells + 3)
         self._shared = np.unique(knots, return_inverse=True)[1]
         shared = _roughness(group_sum(self._shared[self._bends], self._stiffness[self._bends], 0))
-        shared[0] = shared[0] * (1 + _SHARED_RIDGE) + np.bincount(self._shared) / _MOST_BEND_M**2
+        shared[0] = shared[0] * (1 + _RIDGE) + np.bincount(self._shared) / _MOST_BEND_M**2
         self._shared_factor = banded.factorise(shared)
         self.coefficients_m = np.zeros(grid.size)
         self._warm_up_m = np.zeros(grid.size - 2)
@@ -153,9 +152,8 @@ class Network:
             return gradient
 
         bend_m = np.diff(self.coefficients_m, 2) - self._warm_up_m
-        residual = (
-            -gradient_of(self.fitted_m() - offset_m, bend_m) - self.coefficients_m / _MOST_BEND_M**2
-        )
+        residual = -gradient_of(self.fitted_m() - offset_m, bend_m)
+        residual -= self.coefficients_m / _MOST_BEND_M**2
         direction, previous = np.zeros(len(residual)), 1.0
         for _ in range(_MOST_ITERATIONS):
             step = banded.solve(factor, residual)
@@ -204,7 +202,7 @@ class Network:
             total = moments @ np.convolve(_POWERS[:, low], _POWERS[:, high])
             band[high - low, low:] += total[: size - low]
         band[:3] += _roughness(self._stiffness)
-        band[0] = band[0] * (1 + _RIDGE) + 1 / _MOST_BEND_M**2
+        band[0] = band[0] * (1 + 1e-12) + 1 / _MOST_BEND_M**2
         return band
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import (
-    Bools,
     Floats,
     Ints,
     changes,
@@ -31,8 +30,7 @@ _WARM_UP_HALF_WIDTH = 12
 # A step is this many sigmas of the link's usual change, and 0.02 ppm at least.
 _STEP_SIGMAS = 7.0
 _LEAST_STEP_M_S = 6.0
-# It is a clock's if this share of its links show it, at moments this close.
-_AGREEING_SHARE = 0.5
+# It is a clock's if half of its links show it, at moments this close.
 _SAME_STEP_S = 0.15
 # Its moment is known to this, so frames and blinks as near are not used.
 UNUSABLE_S = 0.04
@@ -40,14 +38,8 @@ UNUSABLE_S = 0.04
 _LONGEST_INTERVALS = 6
 # Each step costs a pass over the stamps, so a window follows only this many.
 MOST_STEPS = 400
-# The scatter of a link's rate is read at this quantile, high enough to see flips between paths.
-_RESTLESS_QUANTILE = 0.8
 # A corner must lie within this share of its span from the middle: inside it, or nearly.
 _MOST_OFF_CENTRE = 0.7
-# What is left of a run must still show a rate.
-_FEWEST_FRAMES = 2
-# Taking off warm-up is dear. It is skipped if no rough change of rate comes even this near a step.
-_LEAST_HINT_M_S = _LEAST_STEP_M_S / 2
 
 
 @dataclass(frozen=True)
@@ -81,28 +73,23 @@ def find_steps(frames: Rows, radio: Radio) -> list[Step]:
     low, high = np.searchsorted(host_s[order], [host_s - MAX_LAG_S, host_s + MAX_LAG_S])
     for side, corner in np.ndindex(2, len(row)):
         size_ppm = (2 * side - 1) * size_m_s[corner] / radio.light_m_s * 1e6
-        step = Step(
-            int(ends[side, corner]),
-            float(host_s[corner]),
-            int(ticks[side, corner]),
-            float(size_ppm),
-        )
+        anchor, at_ticks = int(ends[side, corner]), int(ticks[side, corner])
+        step = Step(anchor, float(host_s[corner]), at_ticks, float(size_ppm))
         near = order[low[corner] : high[corner]]
         own_side, own = np.nonzero(ends[:, near] == step.anchor)
         own = near[own]
         apart_s = step.after_s(ticks[own_side, own], host_s[own], radio)
-        same = (np.abs(apart_s) < _SAME_STEP_S) & (
-            (2 * own_side - 1) * size_m_s[own] * size_ppm > 0
-        )
+        same = np.abs(apart_s) < _SAME_STEP_S
+        same &= (2 * own_side - 1) * size_m_s[own] * size_ppm > 0
         alive = (frames.time[heads] < step.host_s) & (frames.time[tails] > step.host_s)
         alive &= (frames.sender[heads] == step.anchor) | (frames.receiver[heads] == step.anchor)
-        if same.sum() >= max(_AGREEING_SHARE * np.sum(alive & (tails - heads > 2 * _SIDE)), 1):
+        if same.sum() >= max(0.5 * np.sum(alive & (tails - heads > 2 * _SIDE)), 1):
             middle = step.ticks + int(np.median(apart_s[same]) * radio.tick_hz)
             candidates.append((own[same], Step(step.anchor, step.host_s, middle, step.size_ppm)))
     # A master's step shows on every link, and is not each receiver's as well.
     steps, explained = [], np.zeros(len(row), dtype=bool)
     for corners, step in sorted(candidates, key=lambda option: -len(option[0])):
-        if explained[corners].mean() < _AGREEING_SHARE:
+        if explained[corners].mean() < 0.5:
             explained[corners] = True
             steps.append(step)
     return steps[:MOST_STEPS]
@@ -129,26 +116,19 @@ def _corners(frames: Rows, radio: Radio) -> tuple[Ints, Floats, Floats]:
     apart_s = np.maximum(total_s[row + reach - 1] - total_s[row + 1], 1e-6)
     bend_m_s2 = (after_m_s - before_m_s) / apart_s
     usual_m_s2 = group_quantile(owner, bend_m_s2, link[-1] + 1)[owner]
-    if np.abs((bend_m_s2 - usual_m_s2) * apart_s).max() < _LEAST_HINT_M_S:
+    # Taking off warm-up is dear, so it is skipped if no rough change of rate comes near a step.
+    if np.abs((bend_m_s2 - usual_m_s2) * apart_s).max() < _LEAST_STEP_M_S / 2:
         return row[:0], np.zeros(0), np.zeros(0)
-    change_m_s = (
-        bend_m_s2 - rolling_median(bend_m_s2, changes(owner), _WARM_UP_HALF_WIDTH)
-    ) * apart_s
+    warm_up_m_s2 = rolling_median(bend_m_s2, changes(owner), _WARM_UP_HALF_WIDTH)
+    change_m_s = (bend_m_s2 - warm_up_m_s2) * apart_s
     sigma_m_s = group_scatter(owner, change_m_s, link[-1] + 1)[owner]
-    # A link that flips between paths has medians that jump about, but no lasting change.
-    restless_m_s = (
-        group_scatter(link[2:], np.diff(rate_m_s), link[-1] + 1, _RESTLESS_QUANTILE)[owner] / 2
-    )
-    limit_m_s = np.maximum(_STEP_SIGMAS * np.maximum(sigma_m_s, restless_m_s / 2), _LEAST_STEP_M_S)
-    found: Bools = (np.abs(change_m_s) > limit_m_s) & (
-        np.abs(change_m_s) < MAX_RELATIVE_OFFSET * radio.light_m_s
-    )
+    found = np.abs(change_m_s) > np.maximum(_STEP_SIGMAS * sigma_m_s, _LEAST_STEP_M_S)
+    found &= np.abs(change_m_s) < MAX_RELATIVE_OFFSET * radio.light_m_s
     rows = np.flatnonzero(found)
     if len(rows) == 0:
         return rows, np.zeros(0), np.zeros(0)
-    heads, tails = group_bounds(
-        changes(owner[rows], rows - np.arange(len(rows)), change_m_s[rows] > 0)
-    )
+    begins = changes(owner[rows], rows - np.arange(len(rows)), change_m_s[rows] > 0)
+    heads, tails = group_bounds(begins)
     # A real corner shows in several rows running.
     heads, tails = (edge[tails - heads >= _SIDE - 1] for edge in (heads, tails))
     best = rows[(heads + tails) // 2]
@@ -159,9 +139,8 @@ def _corners(frames: Rows, radio: Radio) -> tuple[Ints, Floats, Floats]:
     gain_m = sum(gained_m[first + n] for n in range(_SIDE))
     after_s = (after_m_s[best] * span_s - gain_m) / (after_m_s - before_m_s)[best]
     usual_s = group_quantile(link[1:], step_s, link[-1] + 1)[owner[best]]
-    plausible = (np.abs(after_s / np.maximum(span_s, 1e-9) - 0.5) < _MOST_OFF_CENTRE) & (
-        span_s < _LONGEST_INTERVALS * usual_s
-    )
+    plausible = np.abs(after_s / np.maximum(span_s, 1e-9) - 0.5) < _MOST_OFF_CENTRE
+    plausible &= span_s < _LONGEST_INTERVALS * usual_s
     return first[plausible], after_s[plausible], change_m_s[best][plausible]
 
 
@@ -175,5 +154,5 @@ def cut_runs(frames: Rows, run: Ints, steps: list[Step], radio: Radio) -> tuple[
         kept[own[np.abs(after_s) < UNUSABLE_S]] = False
         first[own[changes(after_s > 0)]] = True
     run = group_numbers(first)
-    rows = np.flatnonzero(kept & (np.bincount(run, kept)[run] >= _FEWEST_FRAMES))
+    rows = np.flatnonzero(kept & (np.bincount(run, kept)[run] >= 2))
     return rows, group_numbers(changes(run[rows]))

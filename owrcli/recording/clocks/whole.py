@@ -9,12 +9,15 @@ import numpy as np
 from owrcli.common.arrays import changes
 from owrcli.common.context import Context
 from owrcli.common.findings import by_share
+from owrcli.common.limits import BLINK_MARGIN_S
+from owrcli.common.robust import NEARLY_ALL
 from owrcli.common.spool import Shelf, Window, cut_windows
 from owrcli.common.text import counted, listing
 from owrcli.common.workers import share_out
 from owrcli.errors import OwrError
 from owrcli.recording.clocks.fit import fit_window
 from owrcli.recording.clocks.model import WindowClocks
+from owrcli.recording.clocks.runs import MAX_GAP_INTERVALS
 from owrcli.recording.log.frames import link_of
 from owrcli.recording.log.store import Log
 
@@ -34,12 +37,6 @@ MAX_WANDER = 30.0
 MAX_JITTER_M = 3.0
 # The clocks mean nothing unless at least one frame in this many was used.
 _MOST_FRAMES_A_USED = 4
-# However fast the counter wraps, a window may be this long.
-_LEAST_WINDOW_LIMIT_S = 4
-# A margin is this long plus so many intervals, taken at a high quantile to suit the slow links.
-_BASE_MARGIN_S = 5
-_MARGIN_INTERVALS = 4
-_INTERVAL_QUANTILE = 0.9
 
 
 @dataclass(frozen=True)
@@ -62,7 +59,7 @@ class Clocks:
 
 
 def log_windows(log: Log) -> list[Window]:
-    longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, _LEAST_WINDOW_LIMIT_S, WINDOW_S[1]))
+    longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, BLINK_MARGIN_S, WINDOW_S[1]))
     longest_s = longest_s if log.frames.rows else WINDOW_S[1]
     return cut_windows(
         log.spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s, _USUAL_WINDOW_S, _WEIGHTS
@@ -81,18 +78,16 @@ def fit_clocks(log: Log, context: Context) -> Clocks:
     crowded = log.frames.counts.max(initial=0) * (WINDOW_S[0] + 2 * margin_s) > _CROWDED_ROWS
     one_by_one = crowded and log.frames.rows > _CROWDED_ROWS and context.jobs is None
     before: WindowClocks | None = None
-    for done, (window_clocks, counts) in enumerate(
-        share_out(fit, windows, 1 if one_by_one else context.jobs), 1
-    ):
+    fitted = share_out(fit, windows, 1 if one_by_one else context.jobs)
+    for done, (window_clocks, counts) in enumerate(fitted, 1):
         if window_clocks and not _is_credible(window_clocks):
             window_clocks = None
         if window_clocks and before and not log.has_time:
             window_clocks = _continuing(before, window_clocks)
         clocks.fits.append(before := window_clocks)
         clocks.counts.update(counts)
-        clocks.counts["frames_used"] += (
-            int(window_clocks.links.frames.sum()) if window_clocks else 0
-        )
+        if window_clocks:
+            clocks.counts["frames_used"] += int(window_clocks.links.frames.sum())
         context.progress("fitting clocks", done, len(windows))
     return clocks
 
@@ -146,19 +141,17 @@ def _margin_s(log: Log) -> int:
     last = min(enough, len(seconds) - 1)
     frames, _ = log.read_frames(Window(0, int(seconds[0]), int(seconds[last]) + 1), 0)
     steps_s = np.diff(frames.time)[~changes(link_of(frames))[1:]]
-    interval_s = np.quantile(steps_s, _INTERVAL_QUANTILE) if len(steps_s) else 0
-    return int(np.clip(_BASE_MARGIN_S + _MARGIN_INTERVALS * interval_s, *MARGIN_S))
+    interval_s = np.quantile(steps_s, NEARLY_ALL) if len(steps_s) else 0
+    return int(min(MARGIN_S[0] + MAX_GAP_INTERVALS * interval_s, MARGIN_S[1]))
 
 
 def _continuing(before: WindowClocks, after: WindowClocks) -> WindowClocks:
     """Without host time, carry the previous window's time scale on, so that it has no step."""
     every = np.arange(len(after.segments))
     lives, apart_s = after.lives, after.window.start - before.window.start
+    level_m = np.zeros(len(before.segments))
     timed = before.convert(
-        after.segments.anchor,
-        lives.start_ticks,
-        lives.start_s + apart_s,
-        np.zeros(len(before.segments)),
+        after.segments.anchor, lives.start_ticks, lives.start_s + apart_s, level_m
     )
     shared = np.isfinite(timed.variance_m2)
     if not shared.any():

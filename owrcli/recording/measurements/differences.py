@@ -14,6 +14,7 @@ from owrcli.common.arrays import (
     Ints,
     Records,
     changes,
+    group_mean,
     group_numbers,
     order_by,
     ranges,
@@ -45,11 +46,8 @@ def to_differences(measured: Measurements, names: list[str], ids: list[str], ref
     shown[base[np.bincount(measured.epoch[paired], minlength=count) == 0]] = True
     row = np.flatnonzero(shown)
     row = row[np.argsort(measured.epoch[row] * MAX_ANCHORS + measured.anchor[row])]
-    blink, other, blank = (
-        measured.epoch[row],
-        base[measured.epoch[row]],
-        np.where(paired[row], 0, np.nan),
-    )
+    blink, blank = measured.epoch[row], np.where(paired[row], 0, np.nan)
+    other = base[blink]
     unsynced = id_lists(measured.epoch[~synced], measured.anchor[~synced], count, ids)
     return pa.table(
         take(measured.epochs, blink).columns(names)
@@ -102,25 +100,21 @@ class StoredDifferences(ReadyMade):
         if self.one_at_a_time:
             measured, wild = _pair_rounds(records, window, len(self.anchors.ids))
             self.unused[window] = Counter(wild=wild)
-            near = window.holds(measured.epochs.time_s - window.start, margin_s)
-            return measured.select(np.flatnonzero(near | measured.own)).in_order()
+            return measured.around(window, margin_s)
         records, first = _by_blink(records)
         blinks = Epochs(*(records[name][first] for name in ("tag", "seq", "time")))
         paired = _solve_pairs(records, group_numbers(first), len(self.anchors.ids))
         code = records["unsynced"][first]
         sizes = self._list_sizes[code]
-        members = self._list_members[
-            ranges((np.cumsum(self._list_sizes) - self._list_sizes)[code], sizes)
-        ]
+        starts = np.cumsum(self._list_sizes) - self._list_sizes
+        members = self._list_members[ranges(starts[code], sizes)]
         unknown = np.full(len(members), np.inf)
         unsynced = (np.repeat(np.arange(len(code)), sizes), members, 0.0 * members, unknown)
         columns: list[Any] = list(map(np.append, paired, unsynced))
         measured = Measurements.of(blinks, Clock.FREE, *columns)
         measured = measured.where(np.argsort(measured.epoch, kind="stable"))
-        since_s = blinks.time_s - window.start
-        kept = np.flatnonzero(window.holds(since_s, margin_s))
-        measured = replace(measured, own=window.holds(since_s))
-        return measured.select(kept[np.argsort(since_s[kept], kind="stable")])
+        own = window.holds(blinks.time_s - window.start)
+        return replace(measured, own=own).around(window, margin_s)
 
 
 def split_ids(text: str, ids: list[str]) -> list[int]:
@@ -156,7 +150,9 @@ def _pair_rounds(records: Records, window: Window, anchors: int) -> tuple[Measur
     # Pairs may be drawn at random, so it is the anchors that come round.
     first = rounds.find_rounds(replace(by_pair, path=anchor[~wild]), window)
     round_ = group_numbers(first)
-    epochs = Epochs(tag[first], np.full(first.sum(), MISSING), rounds.mean_times_s(by_pair, round_))
+    epochs = Epochs(
+        tag[first], np.full(first.sum(), MISSING), group_mean(round_, by_pair.time_s, 0)
+    )
     records["difference"] = rounds.at_instants(by_pair, epochs.time_s[round_])
     measured = Measurements.of(epochs, Clock.FREE, *_solve_pairs(records, round_, anchors))
     return rounds.as_rounds(measured, window), int(np.sum(wild & window.holds(since_s)))

@@ -36,9 +36,8 @@ from owrcli.recording.measurements.rounds import (
     Series,
     as_rounds,
     at_instants,
+    averaged,
     find_rounds,
-    mean_power_dbm,
-    mean_times_s,
     merged,
     wrapped,
 )
@@ -65,7 +64,7 @@ def listening_rounds(
 
     first = find_rounds(series, window, _between_blinks(series, blink))
     round_ = group_numbers(first)
-    instant_s, seq = mean_times_s(series, round_), np.full(round_[-1] + 1, MISSING)
+    instant_s, seq = group_mean(round_, series.time_s, 0), np.full(round_[-1] + 1, MISSING)
     instant_s[round_[blink]], seq[round_[blink]] = series.time_s[blink], frames.seq[blink]
     lead_m = at_instants(series, instant_s[round_], wrap_m)
     lead_m, comparable = _about_each_round(series, round_, island, lead_m, wrap_m)
@@ -130,19 +129,8 @@ def _resolved(
     mostly_down = group_mean(epoch, down, count, known) > 0.5
     known &= ranged[epoch] | (down == mostly_down[epoch])
     value_m = (2 * down - 1) * (lead_m - np.nan_to_num(theta_m)[epoch])  # eq. 1 and 2
-    row, rows = group_numbers(first), int(first.sum())
-    value_m, variance_m2 = (
-        group_mean(row, np.where(known, values, 0), rows, known)
-        for values in (value_m, variance_m2)
+    columns = averaged(
+        group_numbers(first), value_m, np.where(known, variance_m2, np.inf), power_dbm
     )
-    variance_m2[np.bincount(row, known) == 0] = np.inf
-    measured = Measurements.of(
-        epochs,
-        Clock.FREE,
-        epoch[first],
-        anchor[first],
-        value_m,
-        variance_m2,
-        mean_power_dbm(row, power_dbm),
-    )
+    measured = Measurements.of(epochs, Clock.FREE, epoch[first], anchor[first], *columns)
     return replace(measured, clock=np.where(ranged, Clock.NONE, Clock.FREE).astype(np.int8))

@@ -23,7 +23,11 @@ from owrcli.common.arrays import (
     ranges,
     take,
 )
+from owrcli.common.spool import Window
 from owrcli.formats.arrow import from_codes, from_floats, from_ints
+
+# A measurement whose clock is known no better than this is left out.
+MAX_CLOCK_SIGMA_M = 0.3
 
 
 class Clock(IntEnum):
@@ -115,8 +119,11 @@ class Measurements:
         given = {name: getattr(self, name) for name in (*_OF_A_MEASUREMENT, *_OPTIONAL)}
         return replace(self, **{name: v[rows] for name, v in given.items() if v is not None})
 
-    def in_order(self) -> "Measurements":
-        return self.select(np.argsort(self.epochs.time_s, kind="stable"))
+    def around(self, window: Window, margin_s: int) -> "Measurements":
+        """Return the window's own epochs and those in its margin, in order of time."""
+        since_s = self.epochs.time_s - window.start
+        kept = np.flatnonzero(self.own | window.holds(since_s, margin_s))
+        return self.select(kept[np.argsort(self.epochs.time_s[kept], kind="stable")])
 
     def as_made(self) -> "Measurements":
         """Return the same rows, each that was moved in an epoch of its own, at its own time."""
@@ -125,17 +132,16 @@ class Measurements:
         first = changes(self.epoch, self.after_s)
         old = self.epoch[first]
         epochs = take(self.epochs, old)
-        return Measurements(
+        return replace(
+            self,
             epochs=replace(epochs, time_s=epochs.time_s + self.after_s[first]),
             clock=self.clock[old],
             is_blink=self.is_blink[old],
             own=self.own[old],
             epoch=group_numbers(first),
-            anchor=self.anchor,
             value_m=self.value_m - self.moved_m,
-            variance_m2=self.variance_m2,
-            power_dbm=self.power_dbm,
-            blocked_odds=self.blocked_odds,
+            after_s=None,
+            moved_m=None,
         )
 
     def synced(self) -> "Measurements":

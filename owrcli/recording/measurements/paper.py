@@ -46,9 +46,8 @@ def retime(
 
     offset = 1e-6 * column(calibration, anchors.ids, "offset_ppm")
     rate = (1 + offset) / (1 + offset[base])  # f_B / f_A
-    flight_ticks = (
-        anchors.distance_m(frames.sender, frames.receiver) / radio.tick_m * np.where(inwards, -1, 1)
-    )  # eq. 8
+    distance_m = anchors.distance_m(frames.sender, frames.receiver)
+    flight_ticks = np.where(inwards, -distance_m, distance_m) / radio.tick_m  # eq. 8
     on_base = here.own_ticks[frame] + flight_ticks[frame] + age_ticks / rate[anchor]  # eq. 9
     segment = np.where(is_base, blinks.segment, here.segment[frame])
     time_s = fit.segments.rough_s(segment, np.where(is_base, blinks.own_ticks, on_base), radio)

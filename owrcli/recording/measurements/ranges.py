@@ -21,6 +21,7 @@ from owrcli.common.arrays import (
 )
 from owrcli.common.context import Context
 from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS, MAX_RANGE_M
+from owrcli.common.robust import NEARLY_ALL
 from owrcli.common.spool import Window
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
@@ -33,11 +34,8 @@ from owrcli.recording.measurements.rounds import Series, at_instants, range_roun
 # Ranges are in another unit if they are typically this many times the site's size, and longer than
 # the radios' whole delay would make them.
 _SITE_SIZES = 10.0
-_WHOLE_DELAY_M = 160.0
-# Lost ranges move the later ones forward in their round, so an anchor's turn is at this quantile of
-# its places. Anchors keep one order if this share of rows follow it.
-_FULL_ROUND_QUANTILE = 0.9
-_FIXED_ORDER_SHARE = 0.9
+# What a DW1000's two antenna delays add to a range, if the firmware takes none of it off.
+WHOLE_DELAY_M = 154.6
 
 
 class StoredRanges(ReadyMade):
@@ -60,7 +58,7 @@ class StoredRanges(ReadyMade):
         self.longest_turn_s = float(np.median(step_s) * first.mean()) if len(step_s) else 0.0
         usual_m = np.median(range_m[range_m > 0]) if (range_m > 0).any() else 0
         size_m = np.linalg.norm(np.ptp(anchors.position_m, axis=0))
-        if size_m and usual_m > _SITE_SIZES * size_m + _WHOLE_DELAY_M:
+        if size_m and usual_m > _SITE_SIZES * size_m + WHOLE_DELAY_M:
             raise OwrError(
                 f"{file}: a typical range is {usual_m:,.0f}, on a site that is {size_m:.0f} m "
                 "across, so these are not metres. Give their unit, as in --unit range=mm."
@@ -99,18 +97,16 @@ class StoredRanges(ReadyMade):
         else:
             measured = range_rounds(series, window)
         measured = measured.synced()
-        near = window.holds(measured.epochs.time_s - window.start, margin_s)
-        return measured.select(
-            np.flatnonzero((near | measured.own) & (measured.sizes > 0))
-        ).in_order()
+        return measured.select(np.flatnonzero(measured.sizes)).around(window, margin_s)
 
 
 def _turns(tag: Ints, anchor: Ints, first: Bools) -> Floats:
     """Return how many turns after its round's middle each range was made."""
     round_, place = group_numbers(first), group_places(first)
     path = np.unique(tag * MAX_ANCHORS + anchor, return_inverse=True)[1]
-    usual = group_quantile(path, place, 0, _FULL_ROUND_QUANTILE)[path]
-    if np.mean(np.diff(usual, prepend=0)[~first] > 0) > _FIXED_ORDER_SHARE:
+    # Lost ranges move the later ones forward, so an anchor's turn is one of its latest places.
+    usual = group_quantile(path, place, 0, NEARLY_ALL)[path]
+    if np.mean(np.diff(usual, prepend=0)[~first] > 0) > NEARLY_ALL:
         # An anchor that went unheard has still taken its turn.
         return np.asarray(usual - group_quantile(tag, usual, 0, 1.0)[tag] / 2)
     return np.asarray(place - group_mean(round_, place, 0)[round_])

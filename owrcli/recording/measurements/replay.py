@@ -19,16 +19,21 @@ from owrcli.recording.log.counter import follow_counters
 from owrcli.recording.log.rows import Rows
 from owrcli.recording.measurements import paper
 from owrcli.recording.measurements.dialogue import Dialogue, dialogue_of
-from owrcli.recording.measurements.grouping import Groups, group_receptions
+from owrcli.recording.measurements.grouping import group_receptions
 from owrcli.recording.measurements.listening import listening_rounds
-from owrcli.recording.measurements.model import Clock, Epochs, Measurements, join, no_measurements
+from owrcli.recording.measurements.model import (
+    MAX_CLOCK_SIGMA_M,
+    Clock,
+    Epochs,
+    Measurements,
+    join,
+    no_measurements,
+)
 from owrcli.recording.measurements.rounds import range_rounds
 from owrcli.recording.measurements.two_way import two_way_ranges
 
 Sync = Literal["smooth", "paper", "wired"]
 
-# A stamp whose clock is known no better than this is left out.
-MAX_CLOCK_SIGMA_M = 0.3
 # A tag that also sends is ranged anchor by anchor, unless this share of its frames can be timed.
 _TIMED_SHARE = 0.8
 _SKIPPED = {
@@ -92,21 +97,14 @@ class Replay:
         # A tag that blinks gets a row for each blink, and its other rounds only serve its track.
         blinking = np.isin(measured.epochs.tag, measured.epochs.tag[measured.is_blink])
         measured = replace(measured, own=measured.own & (measured.is_blink | ~blinking))
-        near = window.holds(measured.epochs.time_s - window.start, margin_s)
-        return measured.select(np.flatnonzero(near | measured.own)).in_order()
-
-    def _grouped(self, rows: Rows, window: Window) -> tuple[Groups, Floats, Floats, Floats]:
-        """Return the blinks and when each was sent, and each stamp's time and its variance."""
-        timed, log_time_s = self._time(rows.receiver, rows.rx, rows.time, window)
-        groups = group_receptions(rows, timed, log_time_s)
-        timed.variance_m2[groups.apart] = np.inf
-        head = groups.row.take(groups.start)
-        known = np.isfinite(timed.variance_m2).take(head)
-        sent_s = np.where(known, log_time_s.take(head), groups.logged_s)
-        return groups, sent_s, timed.time_s, timed.variance_m2
+        return measured.around(window, margin_s)
 
     def _blinks(self, rows: Rows, window: Window, margin_s: int) -> Measurements:
-        groups, sent_s, time_s, variance_m2 = self._grouped(rows, window)
+        timed, log_time_s = self._time(rows.receiver, rows.rx, rows.time, window)
+        groups = group_receptions(rows, timed, log_time_s)
+        time_s, variance_m2, head = timed.time_s, timed.variance_m2, groups.row.take(groups.start)
+        variance_m2[groups.apart] = np.inf
+        sent_s = np.where(np.isfinite(variance_m2[head]), log_time_s[head], groups.logged_s)
         kept = np.flatnonzero(window.holds(groups.logged_s, margin_s))
         kept = kept[np.argsort(sent_s[kept], kind="stable")]
         size = groups.size[kept]
@@ -151,9 +149,8 @@ class Replay:
         if self._sync == "wired":
             shared = follow_counters(nothing, ticks, host_s, self._radio, wary=False)
             time_s = shared.ticks / self._radio.tick_hz
-            return Timed(
-                shared.life, shared.ticks, time_s, 0.0 * nothing, shared.life
-            ), shared.time_s
+            timed = Timed(shared.life, shared.ticks, time_s, 0.0 * nothing, island=shared.life)
+            return timed, shared.time_s
         whole, fit = self.windows[window.index], self._clocks.fits[window.index]
         if fit is None:
             return Timed(nothing, nothing, host_s, nothing + np.inf, nothing), host_s

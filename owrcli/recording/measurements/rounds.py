@@ -24,48 +24,29 @@ from owrcli.common.arrays import (
     rolling_median,
     stable_order,
 )
+from owrcli.common.robust import HALF_WIDTH, LOW_QUANTILE, NEARLY_ALL, NOISE_SIGMAS, OUTLIER_SIGMAS
 from owrcli.common.spool import Window
 from owrcli.formats.arrow import MISSING
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements, no_measurements
 
-# A tag's period is the time within which this share of its paths come round again.
-_PERIOD_SHARE = 0.9
-_USUAL_PERIOD_S = 0.1
 # A round lasts until a path comes again, and for this share of the period at least. A silence of
-# this share ends it, and one that is cut short of this share joins the round before.
+# half the period ends it, and one that is cut short of half joins the round before.
 _LEAST_SHARE = 0.75
-_SILENCE_SHARE = 0.5
-_SCRAP_SHARE = 0.5
 # Two turns of one path in a round are averaged, so those shares are of this long at most.
 _LONGEST_AVERAGE_S = 1.0
 # No round is longer than this. Ranges that are further from their round's instant than the second
 # figure keep their own times too, since a track can follow a bend that equation 1 cannot.
 _LONGEST_PERIOD_S = 4.0
 _STRAIGHT_S = 0.1
-# A path's rate is measured over this long either side, or this many periods; a clock's likewise.
+# A path's rate is measured over this long either side, or this many periods; a clock's, twice that.
 _PATH_REACH = (0.25, 1.5)
-_CLOCK_REACH = (0.6, 2.5)
-# A clock's rate stays this close to its median (5 ppm), and a step to within this of that rate's.
-_MOST_DRIFT_M_S = 1_500.0
-_MOST_STEP_M = 30.0
 # A step this many sigmas from the rest is a blocked path's, or a wrong stamp's.
-_STEP_SIGMAS = 4.0
+# Each pass of a clock's fit leaves out the steps that the one before found wild.
 _CLOCK_PASSES = 3
-# A value is wild if it misses the median of this many either side by this much, and by this many
-# of its path's usual steps more.
-_WILD_HALF_WIDTH = 3
+# A value is wild if it misses its path's running median by this much more than noise would.
 _WILD_M = 0.3
-_WILD_STEPS = 3.0
-# A path heard for less than this share of its reach is taken to be nearly still.
-_LEAST_HEARD_SHARE = 0.5
-# Steps within one part in this many of a clock's reach are too close together to show a slope.
-_SLOPE_PARTS = 100
-# The scatter of steps is read at this quantile, under the blocked and wrong ones.
-_SCATTER_QUANTILE = 0.75
 # Windows and their margins span far less than this.
 _GROUP_SPACING_S = 1e4
-# Running sums leave about this much where there is nothing to sum.
-_NO_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -92,15 +73,17 @@ class Series:
         again = ~changes(self.tag[order], self.path[order])[1:]
         return order[:-1][again], order[1:][again]
 
+    @property
+    def reach_s(self) -> Floats:
+        return np.asarray(np.maximum(_PATH_REACH[0], _PATH_REACH[1] * self.period_s))
+
     @cached_property
     def period_s(self) -> Floats:
-        """Each row's tag's period."""
+        """Each row's tag's period: the time within which nearly all its paths come round again."""
         before, after = self.steps
         tag, step_s = self.tag[after], self.time_s[after] - self.time_s[before]
         size = self.tag.max(initial=0) + 1
-        period_s = np.nan_to_num(
-            group_quantile(tag, step_s, size, _PERIOD_SHARE), nan=_USUAL_PERIOD_S
-        )
+        period_s = np.nan_to_num(group_quantile(tag, step_s, size, NEARLY_ALL), nan=_STRAIGHT_S)
         return np.asarray(np.clip(period_s, 1e-6, _LONGEST_PERIOD_S)[self.tag])
 
 
@@ -109,16 +92,16 @@ def wild_values(series: Series) -> Bools:
     order = series.by_path
     first, value_m = changes(series.tag[order], series.path[order]), series.value_m[order]
     step_m = np.abs(np.diff(value_m, prepend=value_m[0])) * ~first
-    allowed_m = _WILD_M + _WILD_STEPS * rolling_median(step_m, first, 2 * _WILD_HALF_WIDTH)
+    allowed_m = _WILD_M + NOISE_SIGMAS * rolling_median(step_m, first, 2 * HALF_WIDTH)
     wild = np.empty(len(order), dtype=bool)
-    wild[order] = np.abs(value_m - rolling_median(value_m, first, _WILD_HALF_WIDTH)) > allowed_m
+    wild[order] = np.abs(value_m - rolling_median(value_m, first, HALF_WIDTH)) > allowed_m
     return wild
 
 
 def find_rounds(series: Series, window: Window, cuts: Bools | None = None) -> Bools:
     """Mark the first row of each round. None reaches across `cuts`, or the window's edges."""
     time_s, period_s, count = series.time_s, series.period_s, len(series.tag)
-    silence = np.diff(time_s, prepend=-np.inf) > _SILENCE_SHARE * period_s
+    silence = np.diff(time_s, prepend=-np.inf) > period_s / 2
     hard = changes(series.tag, window.owns(time_s)) | (silence if cuts is None else silence | cuts)
     again = np.full(count, count)
     again[series.steps[0]] = series.steps[1]
@@ -137,7 +120,7 @@ def find_rounds(series: Series, window: Window, cuts: Bools | None = None) -> Bo
         row = max(ends[row], row + 1)
     first = np.zeros(count, dtype=bool)
     first[starts] = True
-    scrap = time_s[last[stretch]] - time_s < _SCRAP_SHARE * span_s
+    scrap = time_s[last[stretch]] - time_s < span_s / 2
     return np.asarray(hard | (first & ~scrap))
 
 
@@ -155,17 +138,10 @@ def at_instants(series: Series, instant_s: Floats, wrap_m: float | None = None) 
     if wrap_m:
         rate_m_s, left_m = _clock_rates(series, steps, at_s, wrap_m)
     path = np.unique(series.tag * (series.path.max() + 1) + series.path, return_inverse=True)[1]
-    usual = _is_usual(steps.tag, left_m)
-    reach_s = np.maximum(_PATH_REACH[0], _PATH_REACH[1] * series.period_s)
-    sums = _local_sums(
-        path[after][sound],
-        steps.middle_s,
-        np.stack([left_m, steps.step_s]) * usual,
-        path,
-        at_s,
-        reach_s,
-    )
-    rate_m_s += sums[0] / np.maximum(sums[1], reach_s * _LEAST_HEARD_SHARE)
+    terms, reach_s = np.stack([left_m, steps.step_s]) * _is_usual(steps.tag, left_m), series.reach_s
+    moved_m, heard_s = _local_sums(path[after][sound], steps.middle_s, terms, path, at_s, reach_s)
+    # A path that was heard for less than half of its reach is taken to be nearly still.
+    rate_m_s += moved_m / np.maximum(heard_s, reach_s / 2)
     return np.asarray(series.value_m + rate_m_s * (instant_s - time_s))
 
 
@@ -181,13 +157,22 @@ def merged(
     """Average each round's rows of one path: returns round, path, value, variance and power."""
     paths = series.path.max() + 1
     keys, row = np.unique(round_ * paths + series.path, return_inverse=True)
-    known = np.isfinite(series.variance_m2)
-    mean_m, variance_m2 = (
-        group_mean(row, np.where(known, values, 0), len(keys), known)
-        for values in (value_m, series.variance_m2)
+    return (
+        keys // paths,
+        keys % paths,
+        *averaged(row, value_m, series.variance_m2, series.power_dbm),
     )
-    variance_m2[np.bincount(row, known) == 0] = np.inf
-    return keys // paths, keys % paths, mean_m, variance_m2, mean_power_dbm(row, series.power_dbm)
+
+
+def averaged(
+    group: Ints, value_m: Floats, variance_m2: Floats, power_dbm: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return each group's mean value, variance and power, over the rows that have one."""
+    known = np.isfinite(variance_m2)
+    mean_m = group_mean(group, np.where(known, value_m, 0), 0, known)
+    mean_m2 = group_mean(group, np.where(known, variance_m2, 0), 0, known)
+    mean_m2[np.bincount(group, known) == 0] = np.inf
+    return mean_m, mean_m2, mean_power_dbm(group, power_dbm)
 
 
 def wrapped(length_m: Floats, wrap_m: float) -> Floats:
@@ -212,17 +197,17 @@ def _clock_rates(
     size, step_s, step_m = series.tag.max() + 1, steps.step_s, wrapped(steps.step_m, wrap_m)
     usual_m_s = np.nan_to_num(group_quantile(steps.tag, step_m / step_s, size))
     step_m = step_m - usual_m_s[steps.tag] * step_s
-    usual = np.abs(step_m) < _MOST_STEP_M + _MOST_DRIFT_M_S * step_s
+    usual = _is_usual(steps.tag, step_m)
     reach_s = np.zeros(size)
-    reach_s[series.tag] = np.maximum(_CLOCK_REACH[0], _CLOCK_REACH[1] * series.period_s)
+    reach_s[series.tag] = 2 * series.reach_s
     x_s = steps.middle_s
     terms = np.stack([step_s, step_s * x_s, step_s * x_s**2, step_m, step_m * x_s])
 
     def fitted(tag: Ints, time_s: Floats) -> Floats:
         n, x, xx, y, xy = _local_sums(steps.tag, x_s, terms * usual, tag, time_s, reach_s[tag])
-        x, xx, y, xy = np.stack([x, xx, y, xy]) / np.maximum(n, _NO_WEIGHT)
-        slope = (xy - x * y) / (np.maximum(xx - x * x, 0) + (reach_s[tag] / _SLOPE_PARTS) ** 2)
-        return np.asarray(y + slope * (time_s - x) * (n > _NO_WEIGHT))
+        x, xx, y, xy = np.stack([x, xx, y, xy]) / np.maximum(n, 1e-9)
+        slope = (xy - x * y) / (np.maximum(xx - x * x, 0) + 1e-4 * reach_s[tag] ** 2)
+        return np.asarray(y + slope * (time_s - x) * ~np.isclose(n, 0))
 
     for _ in range(_CLOCK_PASSES):
         left_m = step_m - fitted(steps.tag, x_s) * step_s
@@ -231,8 +216,8 @@ def _clock_rates(
 
 
 def _is_usual(tag: Ints, left_m: Floats) -> Bools:
-    sigma_m = group_scatter(tag, left_m, tag.max() + 1, _SCATTER_QUANTILE)
-    return np.asarray(np.abs(left_m) <= _STEP_SIGMAS * sigma_m[tag])
+    sigma_m = group_scatter(tag, left_m, tag.max() + 1, 1 - LOW_QUANTILE)
+    return np.asarray(np.abs(left_m) <= OUTLIER_SIGMAS * sigma_m[tag])
 
 
 def _on_one_line(group: Ints, time_s: Floats) -> Floats:
@@ -249,11 +234,6 @@ def _local_sums(
     low, high = (np.searchsorted(line_s[order], wanted_s + side * reach_s) for side in (-1, 1))
     total = np.insert(np.cumsum(values[:, order], axis=1), 0, 0, axis=1)
     return np.asarray(total[:, high] - total[:, low])
-
-
-def mean_times_s(series: Series, round_: Ints) -> Floats:
-    """Return each round's instant."""
-    return group_mean(round_, series.time_s, round_[-1] + 1)
 
 
 def as_rounds(measured: Measurements, window: Window) -> Measurements:
@@ -273,7 +253,7 @@ def range_rounds(
     first = find_rounds(series, window) if first is None else first | silence
     seq = np.full(len(first), MISSING) if seq is None else seq
     round_ = group_numbers(first)
-    epochs = Epochs(series.tag[first], seq[first], mean_times_s(series, round_))
+    epochs = Epochs(series.tag[first], seq[first], group_mean(round_, series.time_s, 0))
     value_m = at_instants(series, epochs.time_s[round_])
     measured = Measurements.of(epochs, Clock.NONE, *merged(series, round_, value_m))
     after_s: Floats = series.time_s - epochs.time_s[round_]

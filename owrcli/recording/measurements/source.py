@@ -50,10 +50,6 @@ class MeasurementSource(Protocol):
 def sample(source: MeasurementSource, epochs: int) -> Measurements:
     """Return up to that many epochs, from all through the recording."""
     measured = join(list(ordered_map(source.read, source.samples(_ROWS_AN_EPOCH * epochs))))
-    return thinned(measured, epochs)
-
-
-def thinned(measured: Measurements, epochs: int) -> Measurements:
     # A steady stride could fall in step with the tags' turns, and meet the same few each time.
     shuffled = np.random.default_rng(0).permutation(len(measured.epochs))
     return measured.select(np.sort(shuffled[spread_evenly(len(shuffled), epochs)]))

@@ -23,20 +23,15 @@ from owrcli.common.arrays import (
 )
 from owrcli.common.limits import MAX_RANGE_M
 from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
+from owrcli.common.robust import HALF_WIDTH
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.log.counter import follow_counters
 from owrcli.recording.measurements.dialogue import Dialogue
+from owrcli.recording.measurements.model import MAX_CLOCK_SIGMA_M
 from owrcli.recording.measurements.rounds import Series, mean_power_dbm
 
 # How fast two crystals' relative rate changes while they warm up: about 1 ppm a minute.
 _USUAL_CURVATURE_M_S2 = 5.0
-# An exchange is dropped if its rate may put it further out than this.
-_MOST_RATE_ERROR_M = 0.3
-_RATE_HALF_WIDTH = 2
-# A rate is wrong if it and its neighbours' give ranges further apart than both may be out.
-_WRONG_RATE_M = 2 * _MOST_RATE_ERROR_M
-# A miscounted wrap is only a risk, so it adds too little to drop an exchange by itself.
-_MOST_MISCOUNT_M = _MOST_RATE_ERROR_M / 2
 
 
 def two_way_ranges(frames: Dialogue, radio: Radio) -> tuple[Series, Floats]:
@@ -63,19 +58,19 @@ def two_way_ranges(frames: Dialogue, radio: Radio) -> tuple[Series, Floats]:
     rate_m_s, variance_m2, apart_s = rates[best], variances[best], own_s[down] - own_s[up]
     range_m = (radio.signed(lead[down] - lead[up]) * radio.tick_m - rate_m_s * apart_s) / 2  # eq. 1
 
-    sound = np.flatnonzero((variance_m2 < _MOST_RATE_ERROR_M**2) & (np.abs(range_m) < MAX_RANGE_M))
+    sound = np.flatnonzero((variance_m2 < MAX_CLOCK_SIGMA_M**2) & (np.abs(range_m) < MAX_RANGE_M))
     if len(sound):
         # A wrong stamp in the third frame shows as a rate unlike those of the exchanges around it.
-        usual_m_s = rolling_median(rate_m_s[sound], changes(pair[one[sound]]), _RATE_HALF_WIDTH)
-        sound = sound[np.abs((rate_m_s[sound] - usual_m_s) * apart_s[sound]) < _WRONG_RATE_M]
+        usual_m_s = rolling_median(rate_m_s[sound], changes(pair[one[sound]]), HALF_WIDTH)
+        sound = sound[
+            np.abs((rate_m_s[sound] - usual_m_s) * apart_s[sound]) < 2 * MAX_CLOCK_SIGMA_M
+        ]
     unused = np.ones(len(frames), dtype=bool)
     unused[np.concatenate([down[sound], up[sound], thirds[best][sound]])] = False
     time_s = (followed.time_s[down] + followed.time_s[up]) / 2
     both = np.append(down, up)
     power_dbm = mean_power_dbm(np.tile(np.arange(len(one)), 2), frames.power_dbm[both])
-    series = Series(
-        frames.tag[one], frames.anchor[one], time_s, range_m, 0 * variance_m2, power_dbm
-    )
+    series = Series(frames.tag[one], frames.anchor[one], time_s, range_m, 0 * time_s, power_dbm)
     return take(series, sound[order_by(series.tag[sound], time_s[sound])]), frames.host_s[unused]
 
 
@@ -100,6 +95,6 @@ def _rate_from(
     variance_m2 = (USUAL_NOISE_M**2 * (1 + (1 - share) ** 2 + share**2) + bend_m**2) / 4
     # Past half a wrap, the span rests on the host's count of wraps, which may be one out.
     miscount_m = rate_m_s * share * radio.wrap_s * (np.abs(span_s) > radio.wrap_s / 2)
-    variance_m2 += np.minimum(miscount_m / 2, _MOST_MISCOUNT_M) ** 2
+    variance_m2 += np.minimum(miscount_m, MAX_CLOCK_SIGMA_M) ** 2 / 4  # too little to drop it
     usable &= np.abs(rate_m_s) < MAX_RELATIVE_OFFSET * radio.light_m_s
     return rate_m_s, np.where(usable, variance_m2, np.inf), third

@@ -105,10 +105,9 @@ class Truth:
             position_m, row, reason = self.interpolate(blinks)
         elif self.form == "stops":
             row = self._last_before(blinks)
-            inside = (self.places.tag[row] == blinks.tag) & (
-                self.places.time_s[row] <= blinks.time_s
-            )
-            reason[~(inside & (blinks.time_s <= self.places.end_s[row]))] = _OUTSIDE
+            start_s, end_s = self.places.time_s[row], self.places.end_s[row]
+            inside = (start_s <= blinks.time_s) & (blinks.time_s <= end_s)
+            reason[~inside | (self.places.tag[row] != blinks.tag)] = _OUTSIDE
         elif self.form == "seq":
             row, found = self._by_seq(blinks, context)
             reason[~found] = _NO_SEQ
@@ -126,10 +125,8 @@ class Truth:
     def interpolate(self, blinks: Epochs) -> tuple[Floats, Ints, Ints]:
         places, before = self.places, self._last_before(blinks)
         after = np.minimum(before + 1, len(places.tag) - 1)
-        since_s, gap_s = (
-            blinks.time_s - places.time_s[before],
-            places.time_s[after] - places.time_s[before],
-        )
+        since_s = blinks.time_s - places.time_s[before]
+        gap_s = places.time_s[after] - places.time_s[before]
         own = places.tag[before] == blinks.tag
         exact = own & (np.abs(since_s) <= _SAME_TIME_S)
         between = own & (places.tag[after] == blinks.tag) & (since_s > 0) & (gap_s > 0)
