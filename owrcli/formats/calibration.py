@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from owrcli.common.arrays import Floats
+from owrcli.common.arrays import Floats, Ints
 from owrcli.common.display import Displayed
 from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
@@ -163,3 +163,11 @@ def column(calibration: Calibration, ids: list[str], name: str) -> Floats:
     """Return one figure for each of these anchors, NaN where it is unknown."""
     blank = AnchorCalibration()
     return np.array([getattr(calibration.anchors.get(n, blank), name) for n in ids], dtype=float)
+
+
+def link_table(calibration: Calibration, ids: list[str]) -> tuple[Ints, Ints, Floats]:
+    """Return both ends of each link among these anchors, and its range: NaN if it is one-way."""
+    code = {name: n for n, name in enumerate(ids)}
+    links = [link for link in calibration.links if link.a in code and link.b in code]
+    one, other = np.array([(code[n.a], code[n.b]) for n in links], dtype=int).reshape(-1, 2).T
+    return one, other, np.array([link.range for link in links], dtype=float)

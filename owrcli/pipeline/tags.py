@@ -45,7 +45,12 @@ from owrcli.pipeline.inputs import (
 )
 from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.measurements.differences import to_differences
-from owrcli.recording.measurements.source import TRACK_MARGIN_S, each_window, in_time_order
+from owrcli.recording.measurements.source import (
+    TRACK_MARGIN_S,
+    each_window,
+    in_time_order,
+    skipped,
+)
 
 
 @dataclass(frozen=True)
@@ -148,7 +153,7 @@ def replay_log(
     yield from in_time_order(tables())
     context.summary = (
         f"{counted(tally['blinks'], 'blink')}: {counted(tally['pairs'], 'difference')}, "
-        f"{tally['unpaired']:,} with no pair{source.skipped()}"
+        f"{tally['unpaired']:,} with no pair{skipped(source)}"
     )
 
 

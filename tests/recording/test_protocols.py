@@ -1,5 +1,7 @@
 """Every way that sites work: tags that listen or range, pairs one at a time, wired clocks."""
 
+from functools import partial
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,6 +14,7 @@ from tests.support import (
     figures,
     of_tag,
     owr,
+    pooled,
     recording,
     simulated,
     slow,
@@ -155,9 +158,9 @@ def test_slow_ranges_keep_their_own_times():
 
 
 def test_a_short_counter_under_host_jitter_keeps_time():
-    site = simulated("ranging", radio=BITS_32, host_lag_s=0.045, blink_interval_s=0.8)
-    tracks = figures((owrcli.track(site.log, site.anchors, counter_bits=32), site.truth))
-    assert tracks.ok >= 0.95 and tracks.p50 <= 7
+    track = partial(owrcli.track, counter_bits=32)
+    tracks = pooled(track, "ranging", radio=BITS_32, host_lag_s=0.045, blink_interval_s=0.8)
+    assert tracks.ok >= 0.95 and tracks.p50 <= 6
 
 
 def test_the_report_on_ranges():

@@ -37,7 +37,7 @@ from owrcli.recording.log.store import Log
 from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.replay import Replay, Sync
-from owrcli.recording.measurements.source import sample
+from owrcli.recording.measurements.source import sample, unused_rows
 
 _SILENCE_S = 5
 _HIGH_LOSS = 0.3
@@ -83,7 +83,7 @@ def inspect_log(
     for link in links:
         heard[link.receiver] += link.frames
     start_s, end_s, silences = _span(log.spools)
-    unused = source.counts()
+    unused = unused_rows(source)
     counts = {
         "rows": log.counts["rows"],
         "frames": clocks.counts["frames"],

@@ -30,9 +30,6 @@ from owrcli.formats.calibration import Calibration, TagCalibration, column
 from owrcli.recording.clocks.levels import timing_delays_m
 from owrcli.recording.measurements.model import Clock
 
-# Where the truth went, a calibration is twenty times likelier to hold than not, and is dropped only
-# if it then loses clearly. Elsewhere it is used only if it fits better.
-_HOLDS_COST = 2 * TIE
 # Obstacles lengthen even the paths that pass for clear, mostly in ways that fit other positions and
 # leave no residual. They have gone if under half as many paths are blocked, less this for chance.
 _CHANCE_BLOCKED_SHARE = 0.02
@@ -93,8 +90,10 @@ def _what_holds(
         observed = observe(recording, space, saved, context)
         site_fit = _from_the_places(observed, site_fit)
     site_fit = min(site_fit, _from_the_places(observed, rival), key=lambda one: one.cost)
+    # Where the truth went, a calibration is twenty times likelier to hold than not, and is dropped
+    # only if it then loses clearly. Elsewhere it is used only if it wins clearly.
     was_here = covered_share(learnt, space.anchors, rival.state.epochs_m[:3].T) > 0.5
-    if rival.cost + was_here * _HOLDS_COST < site_fit.cost:
+    if rival.cost + (2 * TIE if was_here else -TIE) < site_fit.cost:
         advice.on_a_changed_room(saved, context)
         return None, other, rival
     return saved, observed, site_fit

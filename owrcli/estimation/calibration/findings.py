@@ -62,11 +62,8 @@ def link_faults(pairs: Pairs, excess_m: Floats, misfit_m: float) -> list[list[st
 
 def describe(calibration: Calibration, assumed: list[str], surveyed: bool) -> list[Finding]:
     """`assumed` lists the anchors whose delays the links alone do not settle."""
-    return [
-        *_of_anchors(calibration),
-        *_of_links(calibration),
-        *_of_delays(calibration, assumed, surveyed),
-    ]
+    said = [*_of_anchors(calibration), *_of_links(calibration)]
+    return said + list(_of_delays(calibration, assumed, surveyed))
 
 
 def of_clocks(clocks: Clocks) -> Iterator[Finding]:

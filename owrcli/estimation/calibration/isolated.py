@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from owrcli.common.arrays import Floats, concatenate, group_quantile, group_scatter, group_sum
+from owrcli.common.arrays import concatenate, group_quantile, group_sum
 from owrcli.common.findings import Finding
 from owrcli.common.graph import components, solve_levels
 from owrcli.common.limits import MAX_ANCHORS
@@ -10,25 +10,22 @@ from owrcli.estimation.calibration.frames import FromFrames, choose_reference
 from owrcli.formats.calibration import VERSION, AnchorCalibration, Calibration, LinkCalibration
 from owrcli.formats.documents import optional
 from owrcli.recording.clocks.exchanges import find_exchanges
-from owrcli.recording.clocks.pairs import pair_key
+from owrcli.recording.clocks.pairs import by_key, pair_key
 from owrcli.recording.log.store import Log
 
 
 def calibrate_exchanges(log: Log, reference: str | None) -> FromFrames:
     exchanges, ids = concatenate(list(find_exchanges(log))), log.anchor_ids
     tail, head, size = exchanges.initiator, exchanges.responder, len(ids)
-    keys, pair, count = np.unique(pair_key(tail, head), return_inverse=True, return_counts=True)
+    key = pair_key(tail, head)
+    keys, range_m, jitter_m = by_key(key, exchanges.range_m)
+    count = np.unique(key, return_counts=True)[1]
     one, other = np.divmod(keys, MAX_ANCHORS)
     base, part = choose_reference(ids, one, other, count, reference), components(tail, head, size)
-
-    def medians(values: Floats) -> tuple[Floats, Floats]:
-        middle = group_quantile(pair, values, len(keys))
-        return middle, group_scatter(pair, values - middle[pair], len(keys))
-
-    rise, spread = medians(np.log1p(1e-6 * exchanges.offset_ppm) * np.where(tail < head, 1, -1))
+    _, rise, spread = by_key(key, np.log1p(1e-6 * exchanges.offset_ppm) * np.sign(head - tail))
     level = solve_levels(one, other, rise, 1.0 * count, part)
     offset_ppm = np.where(part == part[base], 1e6 * np.expm1(level - level[base]), np.nan)
-    ends, (range_m, jitter_m) = np.append(one, other), medians(exchanges.range_m)
+    ends = np.append(one, other)
     sigma_ppm = 1e6 * group_quantile(ends, np.tile(spread, 2), size) * (np.arange(size) != base)
     frames = 3 * group_sum(ends, np.tile(count, 2), size)
     anchors = {

@@ -8,7 +8,7 @@ from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats
 from owrcli.estimation.fixes.block import Block, pick, put
 from owrcli.estimation.fixes.choice import ELSEWHERE_M, TIE, Solution, as_solution
-from owrcli.estimation.fixes.least_squares import gauss_newton, linearise
+from owrcli.estimation.fixes.least_squares import linearise
 from owrcli.estimation.fixes.space import Space
 
 # The mean of depth, over the root of the sigma of depth squared, when the best fit is depth 0.
@@ -59,11 +59,14 @@ def hold_in_bounds(block: Block, solution: Solution, space: Space) -> Bools:
     if space.bounds_m is None or len(epochs := np.flatnonzero(past)) == 0:
         return past
     block, axes = replace(pick(block, epochs), weight=solution.weight[:, epochs]), space.axes
-    position_m, (low_m, high_m) = solution.position_m[:, epochs].astype(float), space.bounds_m
+    position_m = space.bounded(solution.position_m[:, epochs].astype(float))
     for _ in range(axes):  # each round pins or frees a coordinate
+        at = linearise(block, position_m, axes)
+        wall_m = np.where(at.gradient > 0, space.bounds_m[1, :axes], space.bounds_m[0, :axes])
+        free = position_m[:axes] != wall_m
+        matrix = at.information * free * free[:, None] + np.eye(axes)[..., None] * ~free
+        position_m[:axes] += algebra.solve(algebra.cholesky(matrix), at.gradient * free)
         position_m = space.bounded(position_m)
-        gradient = linearise(block, position_m, axes).gradient
-        pinned = np.where(gradient > 0, (position_m >= high_m)[:axes], (position_m <= low_m)[:axes])
-        position_m, at, _ = gauss_newton(block, position_m, axes, space.radius_m, pinned)
-    solution.position_m[:, epochs], solution.residual_m[:, epochs] = position_m, at.residual_m
+    solution.position_m[:, epochs] = position_m
+    solution.residual_m[:, epochs] = linearise(block, position_m, axes).residual_m
     return past

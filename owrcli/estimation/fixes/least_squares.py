@@ -94,13 +94,9 @@ def leverage(jacobian: Floats, covariance_m2: Floats, block: Block) -> Floats:
     return np.asarray(np.clip(block.weight * (spread_m2 + block.clock_variance_m2), 0, 1))
 
 
-def _step_m(at: Linearisation, longest_m: float, pinned: Bools | None) -> tuple[Floats, Floats]:
+def _step_m(at: Linearisation, longest_m: float) -> tuple[Floats, Floats]:
     """Return the Gauss-Newton step, cut to `longest_m`, and its full length."""
-    matrix, gradient = at.information, at.gradient
-    if pinned is not None:  # their rows and columns become those of the identity
-        matrix = matrix * ~pinned * ~pinned[:, None] + np.eye(len(pinned))[:, :, None] * pinned
-        gradient = gradient * ~pinned
-    step_m = algebra.solve(algebra.cholesky(matrix), gradient)
+    step_m = algebra.solve(algebra.cholesky(at.information), at.gradient)
     length_m = np.sqrt(np.einsum("in,in->n", step_m, step_m))
     return step_m * np.minimum(1, longest_m / (length_m + 1e-30)), length_m
 
@@ -110,9 +106,9 @@ def two_steps(
 ) -> tuple[Floats, Linearisation, Bools]:
     """Take two plain steps, which settle nearly every epoch. Returns what `gauss_newton` does."""
     position_m = start_m.copy()
-    position_m[:axes] += _step_m(linearise(block, position_m, axes), longest_m, None)[0]
+    position_m[:axes] += _step_m(linearise(block, position_m, axes), longest_m)[0]
     at = linearise(block, position_m, axes)
-    step_m, length_m = _step_m(at, longest_m, None)
+    step_m, length_m = _step_m(at, longest_m)
     position_m[:axes] += step_m
     # A last step is too short to need a new linearisation.
     left_m = without_clock(at.residual_m - np.einsum("ikn,in->kn", at.jacobian, step_m), block)
@@ -121,12 +117,9 @@ def two_steps(
 
 
 def gauss_newton(
-    whole: Block, start_m: Floats, axes: int, longest_m: float, pinned: Bools | None = None
+    whole: Block, start_m: Floats, axes: int, longest_m: float
 ) -> tuple[Floats, Linearisation, Bools]:
-    """Return the nearest minimum, the linearisation there, and whether it converged.
-
-    Coordinates that are `pinned` stay where they start.
-    """
+    """Return the nearest minimum, the linearisation there, and whether it converged."""
     block, count = whole, start_m.shape[1]
     position_m, converged = start_m.copy(), np.zeros(count, dtype=bool)
     active, at_m = np.arange(count), start_m.copy()
@@ -134,7 +127,7 @@ def gauss_newton(
     best = np.full(count, np.inf)
     for _ in range(_MOST_STEPS):
         at = linearise(block, at_m, axes)
-        ahead_m, length_m = _step_m(at, longest_m, None if pinned is None else pinned[:, active])
+        ahead_m, length_m = _step_m(at, longest_m)
         if (climbed := at.chi2 > best).any():
             at_m[:axes] -= np.where(climbed, step_m, 0)
             ahead_m = np.where(climbed, step_m / _BACKTRACK, ahead_m)

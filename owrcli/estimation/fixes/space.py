@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Floats
+from owrcli.common.arrays import Bools, Floats, group_mean
 from owrcli.errors import OwrError
 from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.formats.anchors import Anchors
+from owrcli.recording.measurements.model import Measurements
 
 # Anchors this close to a plane cannot tell its two sides apart through real multipath.
 FLAT_SHARE = 0.1
@@ -133,6 +134,13 @@ class Space:
             return position_m
         return self.off_plane(self.at_depth(position_m, np.abs(self.depth_m(position_m))))
 
+    def among(self, measured: Measurements) -> Floats:
+        """Return each epoch at the middle of the anchors that heard it, on the tags' side."""
+        at_m, count = self.anchors_m[measured.anchor].T, len(measured.epochs)
+        middle_m = np.stack([group_mean(measured.epoch, axis_m, count) for axis_m in at_m])
+        middle_m[self.axes :] = self.height_m
+        return self.folded(middle_m)
+
     def off_plane(self, position_m: Floats, least_m: float = LEAST_DEPTH_M) -> Floats:
         """Move positions that are near the plane, or past it, to where they have a gradient."""
         if not self.side:
@@ -156,7 +164,8 @@ class Space:
         scale_m = np.array([[self.radius_m], [self.radius_m], [_THROUGH_THE_FLOOR_M]])
         outside = ((position_m - np.clip(position_m, low_m, high_m)) / scale_m)[: self.axes]
         chi2: Floats = np.minimum(np.einsum("in,in->n", outside, outside), _MOST_PRIOR_CHI2)
-        return chi2
+        # A slight pull to the middle, so that rounding never chooses between two exact solutions.
+        return np.asarray(chi2 + 1e-6 * np.linalg.norm(position_m - (low_m + high_m) / 2, axis=0))
 
     def beyond_m(self, position_m: Floats, axes: int = 3) -> Floats:
         """Return how far each position is from the box around the anchors, along the first axes."""

@@ -8,7 +8,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_mean
+from owrcli.common.arrays import MAD_TO_SIGMA, Floats
 from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.fixes.space import Space
@@ -18,15 +18,14 @@ from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.start import rough_delays_m, started
-from owrcli.recording.measurements.model import Clock, Measurements
+from owrcli.recording.measurements.model import Measurements
 
 # The short residuals are read this many sigmas out: past the clear ones, and short of wild ones.
 _SHORT_SIGMAS = 1.5
 
 
 def less_clock_m(measured: Measurements, error_m: Floats, weight: Floats) -> Floats:
-    clock_m = group_mean(measured.epoch, error_m, len(measured.epochs), weight)
-    return np.asarray(error_m - (clock_m * (measured.clock == Clock.FREE))[measured.epoch])
+    return np.asarray(error_m - measured.clock_terms_m(error_m, weight)[measured.epoch])
 
 
 def fit_to_truth(measured: Measurements, truth_m: Floats, space: Space) -> SiteFit:

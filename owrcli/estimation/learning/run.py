@@ -12,8 +12,7 @@ from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.calibrate import Calibrated
 from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, SETTLED_BY_TRUTH
-from owrcli.estimation.fixes.estimates import Noise, Solver
-from owrcli.estimation.fixes.status import Precision
+from owrcli.estimation.fixes.estimates import plain_fixes_m
 from owrcli.estimation.learning import selection
 from owrcli.estimation.learning.clear import fit_to_truth, less_clock_m, unexplained_m
 from owrcli.estimation.learning.power import power_law
@@ -137,12 +136,8 @@ def _with_constants(
 def _fix_error_m(sample: Sample, bias_m: Floats, clear: Bools) -> float | None:
     """Return the median error of the fixes from the clear measurements, less these biases."""
     measured = replace(sample.measured, value_m=sample.measured.value_m - bias_m).where(clear)
-    noise = Noise.white(np.full(len(sample.space.anchors_m), USUAL_NOISE_M))
-    solver = Solver(measured, sample.space, noise, Precision())
-    solver.solve_near(
-        measured.sizes > 0, sample.place_m.T.copy(), np.ones(len(measured.anchor), bool)
-    )
-    size_m = np.linalg.norm(solver.estimates.position_m.T - sample.place_m, axis=1)
+    fixes_m = plain_fixes_m(measured, sample.space, USUAL_NOISE_M) - sample.space.origin_m
+    size_m = np.linalg.norm(fixes_m - sample.place_m, axis=1)
     return None if np.isnan(size_m).all() else float(np.nanmedian(size_m))
 
 

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.common.arrays import Bools, Floats, Ints, group_mean
+from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import is_placed
 from owrcli.formats.arrow import from_codes, from_floats
 from owrcli.formats.period import Period
-from owrcli.recording.measurements.model import Clock, Measurements
+from owrcli.recording.measurements.model import Measurements
 
 
 @dataclass(frozen=True)
@@ -61,10 +61,7 @@ def residuals_of(fitted: Fitted, space: Space, period: Period) -> Residuals:
     position_m = (fitted.position_m.T + space.origin_m)[measured.epoch]
     towards_m = position_m - space.anchors.position_m[measured.anchor]
     misfit_m = measured.value_m - np.sqrt(np.einsum("ij,ij->i", towards_m, towards_m))
-    clock_m = group_mean(
-        measured.epoch, np.nan_to_num(misfit_m), len(measured.epochs), ~fitted.left_out
-    )
-    misfit_m -= np.where(measured.clock == Clock.NONE, 0, clock_m)[measured.epoch]
+    misfit_m -= measured.clock_terms_m(np.nan_to_num(misfit_m), ~fitted.left_out)[measured.epoch]
     wanted = measured.own & is_placed(fitted.status) & period.holds(measured.epochs.time_s)
     rows = np.flatnonzero(wanted[measured.epoch] & np.isfinite(misfit_m))
     epoch = measured.epoch[rows]

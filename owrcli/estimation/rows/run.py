@@ -23,7 +23,12 @@ from owrcli.estimation.site.bias_map import less_biases
 from owrcli.estimation.site.model import Site
 from owrcli.formats.period import Period, empty_period
 from owrcli.recording.measurements.model import Measurements
-from owrcli.recording.measurements.source import MeasurementSource, each_window, in_time_order
+from owrcli.recording.measurements.source import (
+    MeasurementSource,
+    each_window,
+    in_time_order,
+    skipped,
+)
 
 # A track takes about 600 bytes for each of its measurements.
 _TRACKED_AT_ONCE = 150_000
@@ -124,8 +129,8 @@ def solve_windows(
         raise empty_period(source.file, source.windows[0].start, source.windows[-1].end)
     if not tally["rows"]:
         raise OwrError(
-            f"{source.file} gives no measurement of a tag{source.skipped()}. "
+            f"{source.file} gives no measurement of a tag{skipped(source)}. "
             "Check it with owr inspect."
         )
     advice.on_fixes(tally, site, context)
-    context.summary = advice.summary(tally) + source.skipped()
+    context.summary = advice.summary(tally) + skipped(source)

@@ -23,8 +23,8 @@ class SiteErrors:
     blocked_share: Floats
 
     @classmethod
-    def usual(cls, groups: int, noise_m: float = 0.0) -> "SiteErrors":
-        return cls(np.full(groups, max(noise_m, USUAL_ERROR_M)), np.full(groups, BLOCKED_SHARE))
+    def usual(cls, groups: int) -> "SiteErrors":
+        return cls(np.full(groups, USUAL_ERROR_M), np.full(groups, BLOCKED_SHARE))
 
     def estimated(
         self, group: Ints, residual_m: Floats, judged: Mixture, count: Floats, redundancy: Floats

@@ -6,15 +6,11 @@ one assumes less, and the last ones estimate the noise itself.
 """
 
 from dataclasses import replace
-from statistics import NormalDist
 
 import numpy as np
 
-from owrcli.common.arrays import Floats
-from owrcli.common.robust import LOW_QUANTILE
 from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.site.errors import SiteErrors
 from owrcli.estimation.site.observations import Links, Observations, crowds
 from owrcli.estimation.site.posterior import LONGEST_STEP_M, SiteFit, State
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
@@ -32,15 +28,6 @@ _MOST_STEPS = 15
 _HIDDEN_RATIO = 4.0
 
 
-def _scatter_m(site_fit: SiteFit) -> float:
-    """Return the noise that the tags' smaller residuals show, which blocked paths do not widen."""
-    redundancy, telling = site_fit.epochs.redundancy, site_fit.epochs.telling
-    if not telling.any():
-        return 0.0
-    sizes_m: Floats = np.abs(site_fit.epochs.residual_m[telling]) / np.sqrt(redundancy[telling])
-    return float(np.quantile(sizes_m, LOW_QUANTILE) / NormalDist().inv_cdf(0.5 + LOW_QUANTILE / 2))
-
-
 def fit(seen: Observations, state: State, extra_m: float | None = None, steps: int = 1) -> SiteFit:
     """Anneal from `extra_m` of noise, or from what the start's residuals call for.
 
@@ -49,9 +36,7 @@ def fit(seen: Observations, state: State, extra_m: float | None = None, steps: i
     extra_m = 2 * misfit_m(seen, state) if extra_m is None else extra_m
     while extra_m > USUAL_ERROR_M:
         site_fit = SiteFit(seen, state, extra_m)
-        noise_m = min(_scatter_m(site_fit), extra_m) / 2
-        errors = SiteErrors.usual(state.model.columns.anchors, noise_m)
-        state = replace(site_fit.moved(site_fit.step), tags=errors)
+        state = site_fit.moved(site_fit.step)
         extra_m *= _COOLING ** ((1 if extra_m < LONGEST_STEP_M else 2) / steps)
     return converged(seen, state)
 

@@ -38,18 +38,13 @@ class Corrections:
         return cls(bias_m, delay_m, calibration.scale * biased, sigma_m**2)
 
     def apply(self, measured: Measurements) -> Measurements:
+        value_m, variance_m2 = measured.value_m - self.bias_m[measured.anchor], measured.variance_m2
         if self.tag_delay_m.any():
             delay_m = self.tag_delay_m[measured.epochs.tag] * (measured.clock == Clock.NONE)
-            measured = replace(measured, value_m=measured.value_m - delay_m[measured.epoch])
-        if self.bias_m.any():
-            measured = replace(measured, value_m=measured.value_m - self.bias_m[measured.anchor])
-        if self.scale:
-            measured = replace(measured, value_m=measured.value_m / (1 + self.scale))
+            value_m -= delay_m[measured.epoch]
         if self.variance_m2.any():
-            measured = replace(
-                measured, variance_m2=measured.variance_m2 + self.variance_m2[measured.anchor]
-            )
-        return measured
+            variance_m2 = variance_m2 + self.variance_m2[measured.anchor]
+        return replace(measured, value_m=value_m / (1 + self.scale), variance_m2=variance_m2)
 
 
 @dataclass(frozen=True)

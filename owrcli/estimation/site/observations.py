@@ -10,8 +10,9 @@ from owrcli.common.robust import NEARLY_ALL
 from owrcli.estimation.fixes.block import unknowns
 from owrcli.estimation.site.slow_rounds import at_one_instant
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import Calibration
+from owrcli.formats.calibration import Calibration, link_table
 from owrcli.recording.measurements.model import Clock, Measurements, no_measurements
+from owrcli.recording.measurements.source import at_random
 
 # A sample of a recording has this many epochs.
 SAMPLE_EPOCHS = 3_000
@@ -72,37 +73,22 @@ class Links:
 
     @classmethod
     def two_way(cls, calibration: Calibration, ids: list[str]) -> "Links":
-        code = {name: n for n, name in enumerate(ids)}
-        rows = [
-            (code[link.a], code[link.b], link.range)
-            for link in calibration.links
-            if link.range is not None and link.a in code and link.b in code
-        ]
-        one, other, range_m = np.array(rows, dtype=float).reshape(-1, 3).T
-        return cls(one.astype(int), other.astype(int), range_m)
+        one, other, range_m = link_table(calibration, ids)
+        ranged = ~np.isnan(range_m)
+        return cls(one[ranged], other[ranged], range_m[ranged])
 
     @classmethod
     def of(cls, calibration: Calibration, assumed: Anchors) -> "Links":
         """Return the two-way links; or if one master sends all the frames, its beacons."""
-        links = cls.two_way(calibration, assumed.ids)
-        if len(links) or len(ends := linked_pairs(calibration, assumed.ids)) == 0:
-            return links
-        master = int(np.bincount(ends.ravel()).argmax())
-        if not (ends == master).any(axis=1).all():
-            return links
-        other = ends.sum(axis=1) - master
-        one = np.full(len(other), master)
-        return cls(one, other, assumed.distance_m(one, other), master)
+        one, other, range_m = link_table(calibration, assumed.ids)
+        master = int(np.bincount(np.append(one, other), minlength=1).argmax())
+        if len(one) and np.isnan(range_m).all() and ((one == master) | (other == master)).all():
+            one, other = np.full(len(one), master), one + other - master
+            return cls(one, other, assumed.distance_m(one, other), master)
+        return cls.two_way(calibration, assumed.ids)
 
     def counts(self, anchors: int) -> Ints:
         return np.bincount(np.append(self.one, self.other), minlength=anchors)
-
-
-def linked_pairs(calibration: Calibration, ids: list[str]) -> Ints:
-    """Return a row for each two anchors of which at least one heard the other."""
-    code = {name: n for n, name in enumerate(ids)}
-    pairs = [(code[n.a], code[n.b]) for n in calibration.links if n.a in code and n.b in code]
-    return np.array(pairs, dtype=int).reshape(-1, 2)
 
 
 @dataclass(frozen=True)
@@ -143,7 +129,5 @@ def solvable(measured: Measurements, axes: int, anchors: int, rows: int = ROWS) 
     enough = spare > 0 if np.count_nonzero(spare > 0) > most / 2 else spare >= 0
     if measured.after_s is not None:  # a slow round can borrow from its neighbours
         enough |= measured.clock == Clock.NONE
-    # A steady stride could fall in step with the tags' turns, and meet the same few each time.
-    chosen = np.random.default_rng(0).permutation(np.flatnonzero(enough))[:most]
-    measured = at_one_instant(measured, np.sort(chosen))
+    measured = at_one_instant(measured, at_random(np.flatnonzero(enough), most))
     return measured.select(np.flatnonzero(measured.sizes >= unknowns(measured.clock, axes)))

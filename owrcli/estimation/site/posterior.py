@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from owrcli.common.arrays import MAD_TO_SIGMA, Floats, Ints, group_mean, group_sum
+from owrcli.common.arrays import MAD_TO_SIGMA, Floats, Ints, group_sum
 from owrcli.estimation.error_model import LATE_M, USUAL_ERROR_M, mixture
 from owrcli.estimation.fixes.space import LEAST_DEPTH_M
 from owrcli.estimation.site.equations import link_rows, tag_residuals_m, tag_rows
@@ -19,12 +19,9 @@ from owrcli.estimation.site.errors import SiteErrors, correlation
 from owrcli.estimation.site.observations import Observations, cells
 from owrcli.estimation.site.priors import OWN_DELAY_M, SiteModel
 from owrcli.estimation.site.zones import by_zone
-from owrcli.recording.measurements.model import Clock
 
 # A step is trusted this far, since distances are not linear.
 LONGEST_STEP_M = 1.0
-# Each epoch takes whichever of these shares of its own step fits it best.
-_STEP_SHARES = (1.0, 0.2)
 # A path that is always blocked still has a clear measurement now and then.
 _ALWAYS_SHARE = 0.95
 # A place is this many sigmas of a fix wide at least, so that noise alone fills only one.
@@ -155,19 +152,12 @@ class SiteFit:
             longest_m = max(longest_m, 2 * np.median(np.linalg.norm(along_m[:3], axis=0)))
         share = 1 / max(longest_m / LONGEST_STEP_M, 1)
         state = replace(self.state, weights=self.state.weights + share * step)
-        tried_m, chi2 = [], []
-        for own_share in _STEP_SHARES:
-            step_m = share * along_m + own_share * self.epochs.alone_m
-            step_m /= np.maximum(np.linalg.norm(step_m[:3], axis=0) / LONGEST_STEP_M, 1)
-            epochs_m = self._off_the_plane(state.epochs_m + step_m, LEAST_DEPTH_M)
-            left_m = tag_residuals_m(self.seen, model, state.x, epochs_m)
-            clock_m = group_mean(tags.epoch, left_m, len(tags.epochs), weight)
-            clock_m *= tags.clock == Clock.FREE
-            epochs_m[3] += clock_m
-            left_m -= clock_m[tags.epoch]
-            tried_m.append(epochs_m)
-            chi2.append(group_sum(tags.epoch, weight * left_m**2, len(clock_m)))
-        return replace(state, epochs_m=np.choose(np.argmin(chi2, axis=0), tried_m))
+        step_m = share * along_m + self.epochs.alone_m
+        step_m /= np.maximum(np.linalg.norm(step_m[:3], axis=0) / LONGEST_STEP_M, 1)
+        epochs_m = self._off_the_plane(state.epochs_m + step_m, LEAST_DEPTH_M)
+        left_m = tag_residuals_m(self.seen, model, state.x, epochs_m)
+        epochs_m[3] += tags.clock_terms_m(left_m, weight)
+        return replace(state, epochs_m=epochs_m)
 
     def _off_the_plane(self, epochs_m: Floats, depth_m: float) -> Floats:
         """Where the plane itself is being surveyed, or the tags are held, nothing is moved."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_mean, group_quantile
+from owrcli.common.arrays import MAD_TO_SIGMA, Floats, group_quantile
 from owrcli.common.robust import LOW_QUANTILE
 from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.block import dense, like_sized, unknowns
@@ -21,29 +21,25 @@ from owrcli.recording.measurements.model import Clock
 _ROUGH_M = 0.3
 
 
-def _among_the_anchors_m(seen: Observations, model: SiteModel, x: Floats) -> Floats:
-    """Return each epoch at the middle of the anchors that heard it, on the tags' side."""
-    tags, epochs_m = seen.tags, np.zeros((4, len(seen.slot)))
-    for axis, at_m in enumerate(x[model.columns.position][tags.anchor].T):
-        epochs_m[axis] = group_mean(tags.epoch, at_m, len(seen.slot))
+def _among_the_anchors_m(seen: Observations, model: SiteModel) -> Floats:
+    epochs_m = np.zeros((4, len(seen.slot)))
     for space, chosen in by_zone(seen, model):
-        middle_m = space.folded(epochs_m[:3, chosen] - space.origin_m[:, None])
-        middle_m[space.axes :] = space.height_m
-        epochs_m[:3, chosen] = middle_m + space.origin_m[:, None]
+        epochs_m[:3, chosen] = space.among(seen.tags)[:, chosen] + space.origin_m[:, None]
+    if seen.truth_m is not None:
+        epochs_m[:3] = seen.truth_m
     return epochs_m
 
 
 @np.errstate(all="ignore")
 def first_epochs_m(seen: Observations, model: SiteModel, x: Floats) -> Floats:
     """Return each epoch's x, y, z and clock term, on the site that `x` describes."""
-    tags, columns, epochs_m = seen.tags, model.columns, _among_the_anchors_m(seen, model, x)
+    tags, columns, epochs_m = seen.tags, model.columns, _among_the_anchors_m(seen, model)
     value_m = tags.value_m - x[tags.anchor]
     value_m -= seen.is_range * x[columns.anchors + seen.slot[tags.epoch]]
     used = replace(tags, value_m=value_m / (1 + x[columns.scale]))
     used = used.where(~model.blocked[tags.anchor])
     enough = used.sizes >= unknowns(used.clock, model.space.axes)
-    if seen.truth_m is not None:
-        epochs_m[:3], enough[:] = seen.truth_m, False
+    enough &= seen.truth_m is None
     for space, chosen in by_zone(seen, model):
         origin_m, wanted = space.origin_m, enough & np.isin(np.arange(len(enough)), chosen)
         for epochs in like_sized(used.sizes, wanted):
@@ -66,9 +62,7 @@ def rough_delays_m(seen: Observations, model: SiteModel) -> Floats:
     """Return each radio's delay if the tags were, on the whole, in the middle of their anchors."""
     tags, x, links = seen.tags, model.mean.copy(), seen.links
     anchors, radios = model.columns.anchors, model.columns.radios
-    epochs_m = _among_the_anchors_m(seen, model, x)
-    if seen.truth_m is not None:
-        epochs_m[:3] = seen.truth_m
+    epochs_m = _among_the_anchors_m(seen, model)
     if len(links) and links.master is None:
         x[:radios] += np.quantile(link_rows(seen, model, x).residual_m, LOW_QUANTILE) / 2
     else:

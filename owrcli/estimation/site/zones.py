@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Ints, changes, order_by
+from owrcli.common.arrays import Bools, Ints
 from owrcli.common.graph import components
 from owrcli.estimation.fixes.space import FEWEST_ANCHORS_3D, Space
 from owrcli.estimation.site.observations import Observations
@@ -48,17 +48,11 @@ def zone_of_epochs(measured: Measurements, parts: Sequence[Bools]) -> Ints:
     Zones count from 1. An anchor that is in none is in zone 0, the whole site.
     """
     zone = np.arange(1, len(parts) + 1) @ np.array(parts)
-    second = np.floor(measured.epochs.time_s).astype(np.int64)
-    span, zones = np.ptp(second) + 1, zone.max() + 1
-    keys, turn = np.unique(measured.epochs.tag * span + second - second.min(), return_inverse=True)
-    votes, count = np.unique(
-        turn[measured.epoch] * zones + zone[measured.anchor], return_counts=True
-    )
-    votes = votes[order_by(votes // zones, -count)]
-    voter, choice = np.divmod(votes[changes(votes // zones)], zones)
-    winner = np.zeros(len(keys), dtype=int)
-    winner[voter] = choice
-    return winner[turn]
+    second = np.floor(measured.epochs.time_s)
+    turn = np.unique(measured.epochs.tag + 1j * second, return_inverse=True)[1]
+    votes = np.zeros((turn.max() + 1, len(parts) + 1), dtype=int)
+    np.add.at(votes, (turn[measured.epoch], zone[measured.anchor]), 1)
+    return np.asarray(votes.argmax(axis=1)[turn])
 
 
 def by_zone(seen: Observations, model: SiteModel) -> Iterator[tuple[Space, Ints]]:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from owrcli.common.arrays import Bools, Floats, Ints, group_quantile, group_scatter
+from owrcli.common.arrays import Bools, Floats, Ints, group_quantile
 from owrcli.common.limits import MAX_TAGS
 from owrcli.common.robust import LOW_QUANTILE
 from owrcli.common.text import naturally
 from owrcli.estimation.calibration.findings import MIN_JITTER_M
 from owrcli.estimation.site.observations import Links
 from owrcli.formats.arrow import Names, floats
-from owrcli.recording.clocks.pairs import find_pairs
+from owrcli.recording.clocks.pairs import by_key, find_pairs
 from owrcli.recording.clocks.whole import Clocks
 
 
@@ -49,9 +49,9 @@ class RangedPairs:
         for table in tables:
             key = self._names.encode(table["tag"]).astype(np.int64) * MAX_TAGS
             key, range_m = key + self._names.encode(table["anchor"]), floats(table, "range")
-            parts.append(_summed_up(key[range_m > 0], range_m[range_m > 0]))
+            parts.append(by_key(key[range_m > 0], range_m[range_m > 0]))
         key, range_m, jitter_m = (np.concatenate(column) for column in zip(*parts, strict=True))
-        keys, self._range_m, between_m = _summed_up(key, range_m)
+        keys, self._range_m, between_m = by_key(key, range_m)
         within_m = group_quantile(np.searchsorted(keys, key), jitter_m, len(keys))
         self._jitter_m = np.hypot(within_m, between_m)
         self._tag, self._anchor = np.divmod(keys, MAX_TAGS)
@@ -77,12 +77,5 @@ class RangedPairs:
         number = np.array([code.get(name, -1) for name in self._names.names])
         low, high = np.sort([number[self._tag], number[self._anchor]], axis=0)
         kept = (low >= 0) & (low != high)
-        keys, range_m, _ = _summed_up((low * len(ids) + high)[kept], self._range_m[kept])
+        keys, range_m, _ = by_key((low * len(ids) + high)[kept], self._range_m[kept])
         return Links(keys // len(ids), keys % len(ids), range_m)
-
-
-def _summed_up(key: Ints, range_m: Floats) -> tuple[Ints, Floats, Floats]:
-    """Return the keys, and the median and the scatter of each one's ranges."""
-    keys, pair = np.unique(key, return_inverse=True)
-    middle_m = group_quantile(pair, range_m, len(keys))
-    return keys, middle_m, group_scatter(pair, range_m - middle_m[pair], len(keys))

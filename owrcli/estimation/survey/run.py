@@ -21,7 +21,6 @@ from owrcli.estimation.site.observations import (
     SAMPLE_EPOCHS,
     Links,
     Observations,
-    linked_pairs,
     solvable,
 )
 from owrcli.estimation.site.priors import DelayPrior
@@ -33,7 +32,7 @@ from owrcli.estimation.survey.frame import Datum
 from owrcli.formats.anchors import Anchors, check_spacing
 from owrcli.formats.arrow import with_column
 from owrcli.formats.batches import Batch, Reader
-from owrcli.formats.calibration import blank_calibration
+from owrcli.formats.calibration import blank_calibration, link_table
 from owrcli.formats.tables import LOG, RANGES
 from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.log.identity import respelled
@@ -104,7 +103,7 @@ def survey(
         tags = tags.select(np.flatnonzero(tags.sizes > unknowns(tags.clock, axes)))
         seen = Observations(links if len(links) else Links.of(calibration, anchors), tags)
         # A cable, or a one-way link that was timed by a guess, may add anything.
-        one_way = np.isin(np.arange(len(ids)), linked_pairs(calibration, ids))
+        one_way = np.isin(np.arange(len(ids)), link_table(calibration, ids)[:2])
         any_size = (sync == "wired") | (one_way & (seen.links.counts(len(ids)) == 0))
         delays = DelayPrior.of(seen, len(ids))
         fixed_m = np.maximum(delays.fixed_m, np.pad(any_size, (0, seen.slots)) * ANY_SIZE_M)

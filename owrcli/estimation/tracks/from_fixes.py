@@ -1,8 +1,8 @@
 """Smooth all the tags in a table of fixes, and write the result back into its rows."""
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,18 +18,21 @@ from owrcli.common.workers import share_out
 from owrcli.errors import OwrError
 from owrcli.estimation.fixes import neighbours
 from owrcli.estimation.tracks.smoothing import COLUMNS, smooth_tags
-from owrcli.estimation.tracks.stored import HORIZONTAL, OK, Fixes, StoredFixes
+from owrcli.estimation.tracks.stored import HORIZONTAL, OK, StoredFixes
 from owrcli.formats.arrow import from_floats
 from owrcli.formats.tables import FIXES
 
 
 @dataclass(frozen=True)
 class _Smoothed:
-    """A row of `COLUMNS` for each row of the file, and whether that was ok."""
+    """One row for each of the file's. `motion` is the horizontal density, or NaN with no track."""
 
     row: Ints
-    figures: Floats
+    tag: Ints
     ok: Bools
+    shared: Bools  # its tag is two radios
+    figures: Floats
+    motion: Floats
 
 
 def track_fixes(
@@ -44,56 +47,47 @@ def track_fixes(
     for table in tables:
         shelf.append(table)
         starts.append(starts[-1] + len(table))
-    stored, shared, log_motion = StoredFixes(file, shelf, context), list[str](), 0.0
-    tally: Counter[str] = Counter()
-
-    def work(part: tuple[int, int]) -> tuple[_Smoothed, Ints, int, float]:
-        return _smooth_part(stored.read(part), stored.file, motion, max_gap_s)
+    stored, shared = StoredFixes(file, shelf, context), list[str]()
 
     def smoothed() -> Iterator[tuple[Ints, _Smoothed]]:
-        nonlocal log_motion
-        for smoothed_rows, twice, tracked, more in share_out(work, stored.parts, context.jobs):
-            shared.extend(stored.tags[tag] for tag in twice)
-            tally.update(
-                rows=len(smoothed_rows.ok), ok=int(smoothed_rows.ok.sum()), tracked=tracked
-            )
-            log_motion += more
-            context.progress("smoothing", tally["rows"], stored.rows)
-            yield np.searchsorted(starts, smoothed_rows.row, "right") - 1, smoothed_rows
+        work = partial(_smooth_part, stored, motion, max_gap_s)
+        for done, part in enumerate(share_out(work, stored.parts, context.jobs), 1):
+            shared.extend(stored.tags[tag] for tag in np.unique(part.tag[part.shared]))
+            context.progress("smoothing", done, len(stored.parts))
+            yield np.searchsorted(starts, part.row, "right") - 1, part
 
-    results = Grouped(smoothed())
+    results, log_motion = Grouped(smoothed()), 0.0
+    kept = rejected = tracked = 0
     if shared:
         context.warn(*neighbours.sharing_warning(shared))
     for number, table in enumerate(shelf):
-        smoothed_rows = results.read(number, number + 1)
-        smoothed_rows = take(smoothed_rows, np.argsort(smoothed_rows.row, kind="stable"))
-        rejected = smoothed_rows.ok & np.isnan(smoothed_rows.figures[:, 0])
-        tally["rejected"] += int(rejected.sum())
-        yield _rewritten(table, smoothed_rows.figures, smoothed_rows.ok, rejected)
-    context.summary = (
-        f"{counted(stored.rows, 'row')}: {tally['ok'] - tally['rejected']:,} smoothed, "
-        f"{tally['rejected']:,} rejected as outliers"
-    )
-    if tally["tracked"]:
-        context.summary += f"; motion noise {np.exp(log_motion / tally['tracked']):.2g} m/s^1.5"
+        part = results.read(number, number + 1)
+        part = take(part, np.argsort(part.row, kind="stable"))
+        wild = part.ok & np.isnan(part.figures[:, 0])
+        kept += int(np.sum(part.ok & ~wild))
+        rejected += int(wild.sum())
+        tracked += np.isfinite(part.motion).sum()
+        log_motion += np.nansum(np.log(part.motion)) / 2
+        yield _rewritten(table, part.figures, part.ok, wild)
+    said = f"{counted(stored.rows, 'row')}: {kept:,} smoothed, {rejected:,} rejected as outliers"
+    noise = f"; motion noise {np.exp(log_motion / tracked):.2g} m/s^1.5" if tracked else ""
+    context.summary = said + noise
 
 
 def _smooth_part(
-    fixes: Fixes, file: str, motion: float | None, max_gap_s: float | None
-) -> tuple[_Smoothed, Ints, int, float]:
-    """Also returns the tags that are two radios, the fixes tracked, and their log motion noise."""
-    ok, log_motion = fixes.status == OK, 0.0
-    for number in fixes.row[ok & np.isnan(fixes.time_s)][:1]:
-        raise OwrError(f"{file}: fix {number + 1:,} has no time, which a track needs. Add it.")
-    twice = neighbours.shared_tags(fixes.blinks, fixes.position_m.T)
-    kept, figures = np.isin(fixes.tag, twice), np.full((len(ok), len(COLUMNS)), np.nan)
-    figures[kept, :9] = np.hstack(
-        [fixes.position_m[kept], fixes.sigma_m[kept], fixes.correlation[kept]]
-    )
-    if len(row := np.flatnonzero(ok & ~kept)):
-        row = row[order_by(fixes.tag[row], fixes.time_s[row])]
-        figures[row], log_motion = smooth_tags(take(fixes, row), motion, max_gap_s)
-    return _Smoothed(fixes.row, figures, ok), twice, len(row), log_motion
+    stored: StoredFixes, motion: float | None, max_gap_s: float | None, part: tuple[int, int]
+) -> _Smoothed:
+    fixes = stored.read(part)
+    ok = fixes.status == OK
+    for row in fixes.row[ok & np.isnan(fixes.time_s)][:1]:
+        raise OwrError(f"{stored.file}: fix {row + 1:,} has no time, which a track needs. Add it.")
+    shared = np.isin(fixes.tag, neighbours.shared_tags(fixes.blinks, fixes.position_m.T))
+    figures, density = np.full((len(ok), len(COLUMNS)), np.nan), np.full(len(ok), np.nan)
+    figures[shared, :9] = np.hstack([fixes.position_m, fixes.sigma_m, fixes.correlation])[shared]
+    rows = np.flatnonzero(ok & ~shared)
+    rows = rows[order_by(fixes.tag[rows], fixes.time_s[rows])]
+    figures[rows], density[rows] = smooth_tags(take(fixes, rows), motion, max_gap_s)
+    return _Smoothed(fixes.row, fixes.tag, ok, shared, figures, density)
 
 
 def _rewritten(table: Any, figures: Floats, ok: Bools, rejected: Bools) -> Any:

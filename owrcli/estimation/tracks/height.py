@@ -39,15 +39,11 @@ class UsualHeight:
         sigmas2 = ((height_m - self.median_m) / self.spread_m) ** 2
         return np.asarray(self.share * (_DOF + 1) * np.log1p(sigmas2 / _DOF))
 
-    def weight(self, height_m: Floats) -> Floats:
-        """Return the weight of `median_m` as a measurement, by iterative reweighting."""
-        apart_m2 = (height_m - self.median_m) ** 2
-        return np.asarray(self.share * (_DOF + 1) / (_DOF * self.spread_m**2 + apart_m2))
-
     def added(self, normal: Normal, coefficients_m: Floats) -> Normal:
-        """Add this prior, in place, to equations whose last axis is height."""
+        """Add the median as a reweighted measurement, in place. The last axis is height."""
         height_m, axes = coefficients_m[-1], len(coefficients_m)
-        weight = self.weight(height_m)
+        apart_m2 = (height_m - self.median_m) ** 2
+        weight = self.share * (_DOF + 1) / (_DOF * self.spread_m**2 + apart_m2)
         normal.band[0, axes - 1 :: axes] += weight
         normal.right[axes - 1 :: axes] += weight * (self.median_m - height_m)
         return normal

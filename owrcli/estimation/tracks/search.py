@@ -116,14 +116,11 @@ def _cost(problem: Problem, fit: TrackFit) -> Floats:
     return np.asarray(cost + (fit.height.cost(fit.coefficients_m[2]) if fit.height else 0))
 
 
-def _apart_m(one: TrackFit, other: TrackFit) -> Floats:
-    return np.asarray(np.linalg.norm(one.coefficients_m - other.coefficients_m, axis=0))
-
-
 def _gain(problem: Problem, best: TrackFit, other: TrackFit) -> Floats:
     """Return, for each coefficient, how much likelier `other` is over the stretch around it."""
     grid = problem.grid
-    differs = grid.local_sum(1.0 * (_apart_m(best, other) > _APART_M), CLOSE_S) > 0
+    apart_m = np.linalg.norm(best.coefficients_m - other.coefficients_m, axis=0)
+    differs = grid.local_sum(1.0 * (apart_m > _APART_M), CLOSE_S) > 0
     stretch: Ints = group_numbers(changes(grid.piece, differs))
     return group_sum(stretch, (_cost(problem, best) - _cost(problem, other)) * differs, 0)[stretch]
 

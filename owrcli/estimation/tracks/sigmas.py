@@ -11,7 +11,7 @@ what they share, also move the track all together.
 import numpy as np
 
 from owrcli.common import banded
-from owrcli.common.arrays import Floats, changes, group_places, group_sum
+from owrcli.common.arrays import Floats, Ints, changes, group_places, group_sum
 from owrcli.common.robust import HALF_WIDTH
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.least_squares import reduced_jacobian
@@ -39,10 +39,13 @@ def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
     sigma_m *= np.random.default_rng(0).choice([-1, 1], len(noise.sigma_m))[paths.anchor]
     gradient = (reduced_jacobian(at.jacobian, block) * block.weight).reshape(axes, -1)
     gradient = gradient.take(paths.slot, axis=1)
-    right = _by_path(problem, gradient * sigma_m)
+    turn = group_places(changes(problem.piece[paths.epoch[paths.first]]))[paths.number]
+    right = [_pulls(problem, gradient * sigma_m, turn % _MOST_MOVES)]
     shared_m = [*noise.bias_modes_m.T[:, paths.anchor], *([common_m] if ranged.any() else [])]
-    right = np.column_stack([right, *(_together(problem, gradient * one_m) for one_m in shared_m)])
-    move_m = banded.solve(banded.factorise(normal.band), right).reshape(grid.size, axes, -1)
+    right += [_pulls(problem, gradient * one_m, 0 * turn) for one_m in shared_m]
+    move_m = banded.solve(banded.factorise(normal.band), np.hstack(right)).reshape(
+        grid.size, axes, -1
+    )
     move_m = (move_m[:-1] + move_m[1:]) / 2
     return np.asarray(normal.covariance_m2() + np.einsum("nik,njk->ijn", move_m, move_m))
 
@@ -57,19 +60,9 @@ def _lasting_m2(problem: Problem, fit: TrackFit) -> Floats:
     return lasting_m2
 
 
-def _together(problem: Problem, gradient: Floats) -> Floats:
-    """Return B' g, for an error that all the paths share."""
-    each = [group_sum(problem.paths.epoch, row, len(problem.first)) for row in gradient]
-    return problem.basis.gather(np.stack(each, axis=1)).ravel()
-
-
-def _by_path(problem: Problem, gradient: Floats) -> Floats:
-    """Return B' g, with a column for each of a piece's paths."""
-    paths, epochs = problem.paths, len(problem.first)
-    turn = group_places(changes(problem.piece[paths.epoch[paths.first]]))[paths.number]
-    moves = min(turn.max() + 1, _MOST_MOVES)
-    key = paths.epoch * moves + turn % moves
-    each = np.stack(
-        [group_sum(key, row, epochs * moves).reshape(epochs, -1) for row in gradient], 1
-    )
-    return problem.basis.gather(each.reshape(epochs, -1)).reshape(-1, moves)
+def _pulls(problem: Problem, gradient: Floats, column: Ints) -> Floats:
+    """Return B' g. Rows of the paths that have one `column` err together."""
+    epochs, columns = len(problem.first), column.max() + 1
+    key = problem.paths.epoch * columns + column
+    each = [group_sum(key, row, epochs * columns).reshape(epochs, -1) for row in gradient]
+    return problem.basis.gather(np.hstack(each)).reshape(-1, columns)

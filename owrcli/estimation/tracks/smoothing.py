@@ -30,27 +30,24 @@ _MOST_CORRELATION = 0.999
 
 def smooth_tags(
     fixes: Fixes, motion: float | None, max_gap_s: float | None
-) -> tuple[Floats, float]:
-    """Return a row of `COLUMNS` for each fix, NaN if it is rejected, and their log motion noise.
+) -> tuple[Floats, Floats]:
+    """Return a row of `COLUMNS` for each fix, NaN if it is rejected, and its motion noise.
 
     The fixes must be sorted by tag and time.
     """
-    figures, log_motion = np.empty((len(fixes.tag), len(COLUMNS))), 0.0
+    figures, density = np.empty((len(fixes.tag), len(COLUMNS))), np.empty(len(fixes.tag))
     for start in range(0, len(figures), _CHUNK):
         begin = max(start - _OVERLAP, 0)
         part = take(fixes, slice(begin, start + _CHUNK + _OVERLAP))
-        found, density = _smooth(part, motion, max_gap_s)
-        own = slice(start - begin, start - begin + _CHUNK)
-        figures[start : start + _CHUNK] = found[own]
-        log_motion += np.log(density[own]).sum() / 2
+        kept, own = slice(start, start + _CHUNK), slice(start - begin, start - begin + _CHUNK)
+        figures[kept], density[kept] = (found[own] for found in _smooth(part, motion, max_gap_s))
     level = np.flatnonzero(~fixes.height_solved & ~np.isnan(figures[:, 0]))
     figures[level, 2] = fixes.position_m[level, 2]
     figures[level[:, None], _OF_HEIGHT] = 0 * figures[level, 2:3]
-    return figures, log_motion
+    return figures, density
 
 
 def _smooth(fixes: Fixes, motion: float | None, max_gap_s: float | None) -> tuple[Floats, Floats]:
-    """Also returns the horizontal motion noise at each fix."""
     fix_m, shape = np.nan_to_num(fixes.position_m), _correlations(fixes)
     sigma_m = np.where(fixes.has_sigma, np.maximum(fixes.sigma_m, LEAST_NOISE_M), USUAL_ERROR_M)
     sigma_m = sigma_m.T.astype(float)

@@ -18,11 +18,10 @@ from owrcli.common.arrays import (
 )
 from owrcli.common.markov import forwards_backwards
 from owrcli.common.robust import FEWEST_TO_JUDGE, HALF_WIDTH, NOISE_SIGMAS
-from owrcli.estimation.fixes.block import Block, pick
+from owrcli.estimation.fixes.block import pick
 from owrcli.estimation.fixes.choice import ELSEWHERE_M, SAME_PLACE_M, TIE
 from owrcli.estimation.fixes.estimates import Estimates
 from owrcli.estimation.fixes.neighbours import misses_m
-from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Status
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Epochs
@@ -107,7 +106,7 @@ def _chances(both_m: Floats, time_s: Floats, first: Bools) -> Floats:
 def _through(problem: Problem, piece: Ints, time_s: Floats, position_m: Floats) -> Floats:
     """Follow the running median. A piece with no fix starts among the anchors that heard it."""
     if len(bare := np.flatnonzero(~np.isin(problem.piece, piece))):
-        middle_m = _among_the_anchors_m(pick(problem.block, bare), problem.space)
+        middle_m = problem.space.bounded(problem.space.among(problem.measured.select(bare)))
         order = np.argsort(piece := np.append(piece, problem.piece[bare]), kind="stable")
         time_s = np.append(time_s, problem.measured.epochs.time_s[bare])[order]
         piece, position_m = piece[order], np.hstack([position_m, middle_m])[:, order]
@@ -119,9 +118,3 @@ def _through(problem: Problem, piece: Ints, time_s: Floats, position_m: Floats) 
         own = width == half_width
         axis_m[own] = rolling_median(axis_m[own], first[own], half_width)
     return problem.grid.at(piece, time_s).through(median_m)
-
-
-def _among_the_anchors_m(block: Block, space: Space) -> Floats:
-    middle_m = np.einsum("ikn,kn->in", block.anchor_m, block.weight) / block.weight.sum(axis=0)
-    middle_m[space.axes :] = space.height_m
-    return space.nearest_allowed(space.folded(middle_m))

@@ -11,6 +11,8 @@ from owrcli.common.arrays import (
     changes,
     concatenate,
     group_mean,
+    group_quantile,
+    group_scatter,
     group_sum,
     lookup,
     order_by,
@@ -44,6 +46,13 @@ class Pairs:
 def pair_key(one: Ints, other: Ints) -> Ints:
     key: Ints = np.minimum(one, other).astype(np.int64) * MAX_ANCHORS + np.maximum(one, other)
     return key
+
+
+def by_key(key: Ints, values: Floats) -> tuple[Ints, Floats, Floats]:
+    """Return the keys, and the median and the scatter of each one's values."""
+    keys, pair = np.unique(key, return_inverse=True)
+    middle = group_quantile(pair, values, len(keys))
+    return keys, middle, group_scatter(pair, values - middle[pair], len(keys))
 
 
 def reverse_links(links: ClockLinks) -> tuple[Ints, Bools]:

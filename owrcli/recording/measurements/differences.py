@@ -24,7 +24,6 @@ from owrcli.common.context import Context
 from owrcli.common.graph import components, solve_levels
 from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS
 from owrcli.common.spool import Window
-from owrcli.common.text import counted
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING, from_codes, from_floats, id_lists
 from owrcli.recording.measurements import rounds
@@ -83,10 +82,6 @@ class StoredDifferences(ReadyMade):
         # What owr replay wrote has sigmas, and is blinks however few anchors heard them.
         replayed = not np.isnan(records["anchor_sigma"]).all()
         self.one_at_a_time = len(records) < _FEWEST_PAIRS * first.sum() and not replayed
-
-    def skipped(self) -> str:
-        wild = self._count_unused()
-        return f"; skipped {counted(wild, 'wild difference')}" if wild else ""
 
     def as_epochs(self, records: Records) -> tuple[Records, Bools]:
         """Return the rows blink by blink, and a mark on each blink's first."""

@@ -19,6 +19,7 @@ from owrcli.common.arrays import (
     Ints,
     changes,
     concatenate,
+    group_mean,
     group_numbers,
     ranges,
     take,
@@ -143,6 +144,11 @@ class Measurements:
             after_s=None,
             moved_m=None,
         )
+
+    def clock_terms_m(self, misfit_m: Floats, weight: Floats | Bools) -> Floats:
+        """Return each epoch's best clock term: its mean misfit if that is free, and else 0."""
+        mean_m = group_mean(self.epoch, misfit_m, len(self.epochs), weight)
+        return np.asarray(mean_m * (self.clock == Clock.FREE))
 
     def synced(self) -> "Measurements":
         known = np.isfinite(self.variance_m2)

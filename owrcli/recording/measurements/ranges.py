@@ -23,7 +23,6 @@ from owrcli.common.context import Context
 from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS, MAX_RANGE_M
 from owrcli.common.robust import NEARLY_ALL
 from owrcli.common.spool import Window
-from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING
@@ -68,10 +67,6 @@ class StoredRanges(ReadyMade):
         """Return the rows, each marked as an epoch of its own."""
         records["range"][~_usable(records)] = np.nan
         return records, np.ones(len(records), dtype=bool)
-
-    def skipped(self) -> str:
-        empty = self._count_unused()
-        return f"; skipped {counted(empty, 'row')} with no usable range" if empty else ""
 
     def read(self, window: Window, margin_s: int = 0) -> Measurements:
         reach_s = BLINK_MARGIN_S + margin_s

@@ -63,7 +63,7 @@ class ReadyMade:
         ids.report(file, context)
         screen.report(ids.names)
         self.names = self.tags = tags.names
-        self.unused: dict[Window, Counter[str]] = {}
+        self.unused: dict[Window | None, Counter[str]] = {}
         self.windows = cut_windows([self.spool], _WINDOW_ROWS, *_WINDOW_S)
 
     def _records(self, table: Any, tags: Names, ids: Names) -> Records:
@@ -85,9 +85,6 @@ class ReadyMade:
 
     def samples(self, rows: int) -> list[Window]:
         return sample_windows([self.spool], self.windows, rows)
-
-    def _count_unused(self) -> int:
-        return sum(self.unused[window].total() for window in self.windows if window in self.unused)
 
 
 def _check_strangers(file: str, strangers: list[str], used: set[str], anchors: Anchors) -> None:

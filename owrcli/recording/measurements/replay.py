@@ -9,7 +9,6 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats, Ints, group_mean, ranges, take
 from owrcli.common.limits import BLINK_MARGIN_S
 from owrcli.common.spool import Window, sample_windows
-from owrcli.common.text import counted
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration, column
 from owrcli.recording.clocks.levels import Flights
@@ -36,12 +35,6 @@ Sync = Literal["smooth", "paper", "wired"]
 
 # A tag that also sends is ranged anchor by anchor, unless this share of its frames can be timed.
 _TIMED_SHARE = 0.8
-_SKIPPED = {
-    "repeats": ("repeated row", ""),
-    "between_tags": ("row", " that one tag heard from another"),
-    "without_tx": ("frame", " to a tag with no tx_ticks"),
-    "no_exchange": ("frame", " of incomplete exchanges"),
-}
 
 
 class Replay:
@@ -55,31 +48,13 @@ class Replay:
         self.anchors, self.names, self.windows = anchors, log.names, clocks.windows
         self.file, self.tags = log.name, self.names[len(anchors.ids) :]
         self._flights, self._radio = Flights(calibration, anchors), log.radio
-        self.unused: dict[Window, Counter[str]] = {}
+        before = Counter(repeats=clocks.counts["repeats"], between_tags=log.counts["between_tags"])
+        self.unused: dict[Window | None, Counter[str]] = {None: before}
         # The common scale runs at the clocks' mean rate, unless their true rate is known.
         self._light_m_s = log.radio.light_m_s
         if calibration.absolute and calibration.absolute.used:
             mean_ppm = np.nanmean(column(calibration, anchors.ids, "offset_ppm"))
             self._light_m_s /= 1 + 1e-6 * (calibration.absolute.offset_ppm + mean_ppm)
-
-    def counts(self) -> Counter[str]:
-        """Return the rows that were of no use, by kind, once every window has been read."""
-        total = Counter(
-            repeats=self._clocks.counts["repeats"],
-            between_tags=self._clocks.log.counts["between_tags"],
-        )
-        for window in self.windows:
-            total.update(self.unused.get(window, {}))
-        return total
-
-    def skipped(self) -> str:
-        counts = self.counts()
-        said = [
-            counted(counts[name], noun) + rest
-            for name, (noun, rest) in _SKIPPED.items()
-            if counts[name] > 0
-        ]
-        return f"; skipped {', '.join(said)}" if said else ""
 
     def samples(self, rows: int) -> list[Window]:
         log = self._clocks.log

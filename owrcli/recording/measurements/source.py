@@ -7,10 +7,11 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from owrcli.common.arrays import spread_evenly
+from owrcli.common.arrays import Ints
 from owrcli.common.context import Context
 from owrcli.common.parallel import ordered_map
 from owrcli.common.spool import Window
+from owrcli.common.text import counted
 from owrcli.common.workers import share_out
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import floats
@@ -22,37 +23,52 @@ Result = TypeVar("Result")
 TRACK_MARGIN_S = 5
 # Rows to read for each epoch of a sample: enough for blinks at 16 anchors.
 _ROWS_AN_EPOCH = 16
+_KINDS = {
+    "repeats": ("repeated row", ""),
+    "between_tags": ("row", " that one tag heard from another"),
+    "without_tx": ("frame", " to a tag with no tx_ticks"),
+    "no_exchange": ("frame", " of incomplete exchanges"),
+    "wild": ("wild difference", ""),
+    "empty": ("row", " with no usable range"),
+}
 
 
 class MeasurementSource(Protocol):
     """Hands out measurements a window at a time, in order of time. `names` spells the tags."""
 
-    @property
-    def file(self) -> str: ...
-    @property
-    def tags(self) -> list[str]: ...
-    @property
-    def anchors(self) -> Anchors: ...
-    @property
-    def names(self) -> list[str]: ...
-    @property
-    def windows(self) -> list[Window]: ...
-    @property
-    def unused(self) -> dict[Window, Counter[str]]:
-        """The rows that were of no use in each window that has been read, by kind."""
+    file: str
+    tags: list[str]
+    anchors: Anchors
+    names: list[str]
+    windows: list[Window]
+    # The rows that were of no use, by kind: in each window that was read, and under None before.
+    unused: dict[Window | None, Counter[str]]
 
     def samples(self, rows: int) -> list[Window]: ...
     def read(self, window: Window, margin_s: int = 0) -> Measurements: ...
-    def skipped(self) -> str:
-        """Return the end of a summary, once every window has been read."""
+
+
+def unused_rows(source: MeasurementSource) -> Counter[str]:
+    """Count the rows that were of no use, once every window has been read."""
+    return sum((source.unused.get(key, Counter()) for key in (None, *source.windows)), Counter())
+
+
+def skipped(source: MeasurementSource) -> str:
+    """Return the end of a summary."""
+    rows = unused_rows(source)
+    said = [counted(rows[kind], noun) + rest for kind, (noun, rest) in _KINDS.items() if rows[kind]]
+    return f"; skipped {', '.join(said)}" if said else ""
 
 
 def sample(source: MeasurementSource, epochs: int) -> Measurements:
     """Return up to that many epochs, from all through the recording."""
     measured = join(list(ordered_map(source.read, source.samples(_ROWS_AN_EPOCH * epochs))))
-    # A steady stride could fall in step with the tags' turns, and meet the same few each time.
-    shuffled = np.random.default_rng(0).permutation(len(measured.epochs))
-    return measured.select(np.sort(shuffled[spread_evenly(len(shuffled), epochs)]))
+    return measured.select(at_random(np.arange(len(measured.epochs)), epochs))
+
+
+def at_random(rows: Ints, most: int) -> Ints:
+    """A steady stride could fall in step with the tags' turns, and meet the same few each time."""
+    return np.sort(np.random.default_rng(0).permutation(rows)[:most])
 
 
 def each_window(
