@@ -95,21 +95,9 @@ def on_delays(
         )
 
 
-def on_a_changed_room(saved: Saved, context: Context) -> None:
-    context.warn(
-        "stale_calibration",
-        f"This recording disagrees with the biases that {saved.file} learnt from truth, so that "
-        "file is not used. The room has changed, or the truth covered another part of "
-        "it. Calibrate again.",
-    )
-
-
-def on_a_cleared_room(saved: Saved, context: Context) -> None:
-    context.warn(
-        "stale_calibration",
-        f"This recording disagrees with {saved.file}, which was made when over twice as many paths "
-        "were blocked. The room has changed, so its biases are used only in part. Calibrate again.",
-    )
+def on_a_changed_room(saved: Saved, how: str, context: Context) -> None:
+    text = f"This recording disagrees with the biases that {saved.file} learnt from truth"
+    context.warn("stale_calibration", f"{text}, {how} Calibrate again.")
 
 
 def on_heights(rivals: Rivals | None, context: Context) -> None:

@@ -85,7 +85,8 @@ def _what_holds(
     other = observe(recording, space, None, context)
     rival = _from_the_places(other, site_fit)
     if rival.state.tags.blocked_share.mean() < learnt.blocked / 2 - _CHANCE_BLOCKED_SHARE:
-        advice.on_a_cleared_room(saved, context)
+        how = "so they are used only in part. Over twice as many paths were blocked then."
+        advice.on_a_changed_room(saved, how, context)
         saved = replace(saved, calibration=without_the_room(saved.calibration))
         observed = observe(recording, space, saved, context)
         site_fit = _from_the_places(observed, site_fit)
@@ -94,7 +95,8 @@ def _what_holds(
     # only if it then loses clearly. Elsewhere it is used only if it wins clearly.
     was_here = covered_share(learnt, space.anchors, rival.state.epochs_m[:3].T) > 0.5
     if rival.cost + (2 * TIE if was_here else -TIE) < site_fit.cost:
-        advice.on_a_changed_room(saved, context)
+        how = "so that file is not used. The room has changed, or the truth covered another part."
+        advice.on_a_changed_room(saved, how, context)
         return None, other, rival
     return saved, observed, site_fit
 

@@ -8,7 +8,7 @@ from owrcli.common.robust import FEWEST_FOR_SCATTER, LOW_QUANTILE, NEARLY_ALL, N
 from owrcli.estimation.error_model import BLOCKED_SHARE
 from owrcli.estimation.site.posterior import SiteFit
 
-# Each side has this many measurements, and is longer than people stand in the way.
+# Each side of a change is longer than people stand in the way.
 _SHORTEST_S = 10.0
 
 

@@ -21,7 +21,6 @@ from owrcli.recording.measurements.replay import Sync
 # Distances between anchors that changed by more than this are another layout, and their ranges
 # are then of other radios.
 MAX_CHANGE_M = 0.1
-# Two-way ranges that typically changed by more than this are other radios.
 _AGAIN = "Give this site's calibration, or leave off --calibration."
 # Tick rates within this share of each other are one rate, spelled two ways.
 _SAME_RATE_SHARE = 1e-6

@@ -95,9 +95,6 @@ def _with_posterior(noise: Noise, fit: SiteFit) -> Noise:
         heard = np.bincount(seen.tags.anchor, minlength=size)
         mix -= heard @ mix / max(heard.sum(), 1)
     covariance_m2 = mix @ fit.covariance_of(np.append(columns.delay, columns.scale)) @ mix.T
-    if ranges:  # and the tags differ from a typical one
-        tags_m2 = fit.covariance_of(columns.delay[size:])
-        covariance_m2 += np.mean(np.diag(tags_m2)) - np.mean(tags_m2)
     # Some of what lasts fits other positions, and so shows in no residual and in no posterior.
     covariance_m2 += _UNSEEN_SHARE * fit.state.lasting * np.diag(fit.state.tags.noise_m**2)
     variance_m2, directions = np.linalg.eigh(covariance_m2)

@@ -28,7 +28,6 @@ _OUTSIDE_SHARE = 0.05
 _MOST_LEFT_OUT = 4
 SUSPECTS = 8
 _BEAM = 3
-# Two explanations this close in chi-squared and this far apart leave the fix ambiguous.
 _EPOCHS_AT_ONCE = 1024
 
 

@@ -119,11 +119,11 @@ def shared_tags(epochs: Epochs, position_m: Floats) -> Ints:
     tag, broken, place_m = tag[suspect], broken[suspect], position_m[:2, rows[suspect]]
     earlier_m = np.stack([np.roll(place_m, n, 1) for n in range(1, _LOOK_BACK)])
     apart_m = np.linalg.norm(place_m - earlier_m, axis=1)
-    returns = apart_m[1:].min(axis=0) < apart_m[0] / _RETURN_RATIO
-    hops = broken & (apart_m[0] > ELSEWHERE_M) & returns
+    returns = apart_m[1:] < apart_m[0] / _RETURN_RATIO
+    hops = broken & (apart_m[0] > ELSEWHERE_M) & returns.any(axis=0)
     counted = np.bincount(tag, minlength=size) >= FEWEST_FOR_SCATTER
     # A tag that leaps at random comes back near some earlier place too, but not at one beat.
-    beat = apart_m[1:].argmin(axis=0)
+    beat = returns.argmax(axis=0)
     steady = group_mean(tag, beat == np.roll(beat, 2), size, hops) > 0.5
     return np.flatnonzero((group_mean(tag, hops, size) > least) & counted & (steady | numbered))
 

@@ -26,7 +26,6 @@ from owrcli.recording.truth.matching import Truth
 # Multipath leaves a lasting error under the first of these, and never the second.
 _DOUBTFUL_TRUTH_M = 0.25
 _WRONG_TRUTH_M = 0.8
-# Anchors whose frames settle their delays have no bias as large as this.
 # The floor is sampled at this many points each way.
 _FLOOR_POINTS = 50
 _REMEDY = "Check its axes, heights, units and times; owr report shows how it differs from fixes."

@@ -22,7 +22,6 @@ from owrcli.recording.measurements.model import MAX_CLOCK_SIGMA_M, Clock
 _WHITE_SHARE = 0.15
 # How firmly a trajectory is kept where a tag may be: enough to choose a side, and no more.
 SOFT_WALL_M = 0.2
-# Over a step this short, distances are linear to within the noise.
 _MOST_STEPS = 8
 
 

@@ -33,7 +33,6 @@ KNOT_STEP_S = (0.05, 4.0)  # least and most
 # Knots are a little closer than the time over which noise and wander weigh the same.
 _KNOT_SHARE = 0.75
 _MOST_COEFFICIENTS = 200_000
-# A frame this many sigmas off has half weight; twice as far, almost none.
 _MOST_ROUNDS = 10  # of reweighting
 # A fit is settled when the weights of no more than this share of frames still change by this much.
 _SETTLED_SHARE = 0.002

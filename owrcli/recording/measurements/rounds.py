@@ -40,7 +40,6 @@ _LONGEST_PERIOD_S = 4.0
 _STRAIGHT_S = 0.1
 # A path's rate is measured over this long either side, or this many periods; a clock's, twice that.
 _PATH_REACH = (0.25, 1.5)
-# A step this many sigmas from the rest is a blocked path's, or a wrong stamp's.
 # Each pass of a clock's fit leaves out the steps that the one before found wild.
 _CLOCK_PASSES = 3
 # A value is wild if it misses its path's running median by this much more than noise would.

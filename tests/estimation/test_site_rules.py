@@ -1,0 +1,214 @@
+"""Each rule of the site's fit, of calibrations and of the survey, on a case that needs it."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import owrcli
+from owrcli.common.context import Context
+from owrcli.common.radio import RADIOS
+from owrcli.estimation.calibration import changes, findings, observe, saved
+from owrcli.estimation.error_model import Mixture
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.learning.power import power_law
+from owrcli.estimation.learning.sample import Sample
+from owrcli.estimation.site import observations
+from owrcli.estimation.site.bias_map import BiasMap, inputs
+from owrcli.estimation.site.errors import SiteErrors
+from owrcli.estimation.site.fit import converged, first_fit
+from owrcli.estimation.site.priors import DelayPrior, SiteModel
+from owrcli.estimation.site.rivals import Rivals
+from owrcli.estimation.site.zones import find_zones
+from owrcli.estimation.survey.frame import Datum
+from owrcli.estimation.survey.search import _spans_m
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import AnchorCalibration, PowerLaw, blank_calibration
+from owrcli.recording.measurements.model import Clock, Epochs, Measurements
+from tests.estimation.test_solvers import CUBE, SITE, exact_arrivals
+from tests.support import misleading, share, with_columns, xyz
+from tests.walks import BOX, HIGH_AND_LOW, SIX_ON_THE_CEILING, walk
+
+DW1000 = RADIOS["dw1000"]
+PATH_M = np.random.default_rng(0).uniform(-1.5, 1.5, (300, 3))
+
+
+def heard(epoch, anchor, value_m=0.0, clock=Clock.FREE):
+    count = epoch.max() + 1
+    epochs = Epochs(np.zeros(count, int), np.arange(count), np.arange(count) / 10)
+    return Measurements.of(epochs, clock, epoch, anchor, value_m + 0.0 * epoch, 0.0 * epoch)
+
+
+def estimated_noise_m(residual_m):
+    each = np.ones(len(residual_m))
+    clear = Mixture(each, 0 * each, each, each)
+    errors = SiteErrors.usual(1).estimated(0 * each.astype(int), residual_m, clear, each, each)
+    return errors.noise_m[0]
+
+
+def test_the_noise_leans_to_the_usual_and_is_never_below_a_stamps_rounding():
+    assert 0.03 < estimated_noise_m(np.array([0.01])) < 0.08
+    assert estimated_noise_m(np.zeros(5000)) == pytest.approx(0.002, rel=0.05)
+
+
+def test_a_few_large_residuals_that_pass_for_clear_do_not_widen_the_noise():
+    residual_m = np.random.default_rng(0).normal(0, 0.03, 1000) + 0.5 * (np.arange(1000) < 10)
+    assert estimated_noise_m(residual_m) == pytest.approx(0.03, abs=0.003)
+
+
+def test_a_short_walk_still_has_several_places_and_a_long_one_few_for_each_anchor():
+    line_m = np.linspace((0, 0, 1), (1, 0, 1), 100).T
+    assert observations.cells(line_m).max() + 1 == 5
+    assert np.sum(1 / observations.crowds(np.arange(1000) // 10, anchors=4)) == pytest.approx(12)
+
+
+def test_a_stray_fix_does_not_count_as_a_place():
+    assert observations.crowds(np.append(np.zeros(99, int), 1), anchors=4)[-1] == 50
+
+
+def test_a_large_site_gets_a_larger_sample():
+    epoch, anchor = np.divmod(np.arange(3000 * 8), 8)
+    sizes = [len(observations.solvable(heard(epoch, anchor), 3, n).epochs) for n in (8, 100)]
+    assert sizes == [400, 1500]
+
+
+def test_noise_alone_does_not_pass_for_a_delay():
+    """Ranges to a low ceiling show a delay only through their curvature, which noise mimics."""
+    rng, anchors_m = np.random.default_rng(0), np.array(SIX_ON_THE_CEILING, dtype=float)
+    path_m = rng.uniform((1, 1, 1), (7, 5, 1), (4000, 3))
+    range_m = np.linalg.norm(path_m[:, None] - anchors_m, axis=2).ravel()
+    epoch, anchor = np.divmod(np.arange(len(range_m)), 6)
+    seen = observations.Observations(
+        tags=heard(epoch, anchor, rng.normal(range_m, 0.1), Clock.NONE)
+    )
+    model = SiteModel.as_surveyed(Space(Anchors(list("abcdef"), anchors_m)), DelayPrior.of(seen, 6))
+    fit = first_fit(seen, model)
+    delay_m = converged(seen, replace(fit.state, lasting=0.0)).state.delay_m
+    assert abs(delay_m[:6].mean() + delay_m[6]) < 0.012
+
+
+def test_one_stray_epoch_does_not_give_its_neighbours_a_rival():
+    apart_m = np.zeros((3, 50))
+    apart_m[:, 7] = 5
+    rivals = Rivals(PATH_M[:50].T, apart_m, apart_m**2)
+    assert not np.any(rivals.at(PATH_M[7:8].T))
+
+
+def test_floors_stay_apart_through_a_leak_and_an_unheard_anchor_joins_its_own():
+    corners = [(0, 0), (8, 0), (8, 6), (0, 6)]
+    points = [(x, y, z) for z in (2.8, 6) for x, y in corners] + [(4, 3, 2.8), (4, 3, 6)]
+    epoch, anchor = np.divmod(np.arange(800), 4)
+    anchor = anchor + 4 * (epoch >= 100)
+    epoch, anchor = np.append(epoch, np.arange(100)), np.append(anchor, np.full(100, 8))
+    anchor[0] = 4
+    order = np.argsort(epoch, kind="stable")
+    space = Space(Anchors(list("abcdefghij"), np.array(points, dtype=float)))
+    zones = find_zones(heard(epoch[order], anchor[order]), space)
+    assert [np.flatnonzero(zone).tolist() for zone in zones] == [[0, 1, 2, 3, 8], [4, 5, 6, 7, 9]]
+
+
+@pytest.mark.parametrize(("span_s", "found"), [(60, 50), (8, None)])
+def test_a_change_must_outlast_someone_standing_in_the_way(span_s, found):
+    assert changes._change(np.linspace(0, span_s, 100), np.arange(100) < 50) == found
+
+
+def test_a_link_is_not_unsteady_only_because_the_others_are_very_quiet():
+    each = np.ones(4)
+    pairs = SimpleNamespace(
+        sigma_m=0.01 * each,
+        jitter_m=np.array([0.01, 0.01, 0.01, 0.08]),
+        frames=100 * each,
+        sent=100 * each,
+        outliers=0 * each,
+        uneven_sends=each < 0,
+    )
+    assert findings.link_faults(pairs, 0 * each, 0.02) == [[]] * 4
+
+
+def test_a_saved_bias_is_as_unsure_as_its_drift_and_the_rooms_share_of_it():
+    anchors = {
+        name: AnchorCalibration(bias=bias_m, bias_sigma=0.001)
+        for name, bias_m in zip("abc", (0, 0.2, 3), strict=True)
+    }
+    calibration = replace(blank_calibration([], DW1000), anchors=anchors)
+    prior = observe._after(
+        calibration, DelayPrior(*np.zeros((4, 4))), np.zeros(3), list("abc"), [""]
+    )
+    assert prior.own_m[:3] == pytest.approx([0.02, 0.102, 0.251], abs=0.001)
+
+
+def test_a_calibration_made_at_another_tick_rate_is_refused():
+    radio = replace(DW1000, tick_hz=DW1000.tick_hz * 1.001)
+    with pytest.raises(owrcli.OwrError, match="Give the same --radio"):
+        saved.check_site(blank_calibration(SITE.ids, DW1000), "c.json", SITE, radio, Context())
+
+
+def test_ranges_that_a_delay_misfits_show_no_spacing_in_time():
+    site = walk(HIGH_AND_LOW, 2, span_s=30, spacing_s=1e-9)
+    site = replace(site, time_s=np.round(site.time_s, 2))
+    assert "share one time" not in site.plus(0.3 * (site.anchor < 2)).solved()[1]
+
+
+def test_an_anchors_map_tells_near_from_far_along_one_direction():
+    near, far = inputs("path", np.array([[1.0, 0, 0], [np.e**2, 0, 0]]), np.zeros(2))
+    assert np.linalg.norm(far - near) == pytest.approx(0.5)
+
+
+def test_one_weak_signal_does_not_prove_a_blocked_path():
+    law = PowerLaw(dict.fromkeys(SITE.ids, -70.0), slope=20, even=3, odds=1)
+    measured = replace(exact_arrivals(PATH_M[:1]), power_dbm=np.full(8, -120.0))
+    mapped = BiasMap(SITE, [], law, np.eye(3)).apply(measured, PATH_M[:1])
+    assert mapped.blocked_odds == pytest.approx(3)
+
+
+@pytest.mark.parametrize("weaker_db", [0, 8])
+def test_power_is_kept_only_if_it_tells_of_blocked_paths(weaker_db):
+    rng = np.random.default_rng(0)
+    clear = rng.random(2400) > 0.2
+    power_dbm = rng.normal(-80, 2, 2400) - weaker_db * ~clear
+    sample = Sample(replace(exact_arrivals(PATH_M), power_dbm=power_dbm), PATH_M, Space(SITE))
+    assert (power_law(sample, clear) is not None) == bool(weaker_db)
+
+
+def test_folds_are_stretches_of_the_run_and_not_its_neighbouring_epochs():
+    fold = Sample(exact_arrivals(PATH_M), PATH_M, Space(SITE)).fold
+    assert np.count_nonzero(np.diff(fold)) == 14
+
+
+def test_more_detail_is_not_kept_for_nothing_and_a_few_cells_get_no_curves():
+    for high, tried in (((7, 5, 1.5), True), ((2, 2, 1), False)):
+        site = walk(HIGH_AND_LOW, high=high, span_s=30)
+        site = site.plus(0.1 * (site.anchor == 1) + 0.004 * site.range_m)
+        learnt = owrcli.calibrate(site.ranges, site.anchors, truth=site.truth).learnt
+        assert ("shared curves" in learnt.held_out) == tried and learnt.surfaces == []
+
+
+def test_truth_that_is_decimetres_off_is_called_doubtful():
+    site = walk(HIGH_AND_LOW, span_s=30)
+    x_m = xyz(site.truth)[:, 0]
+    truth = with_columns(site.truth, x=x_m + 0.7 * np.sin(np.arange(len(x_m)) / 60))
+    found = owrcli.calibrate(site.ranges, site.anchors, truth=truth)
+    assert "doubtful_truth" in [finding.code for finding in found.findings]
+
+
+def test_two_mistakes_are_both_found():
+    site = walk([*BOX, (8.3, 3, 1.5), (-0.3, 3, 1.2)], span_s=20, high=(7, 5, 1.6))
+    site = site.surveyed(
+        lambda at_m: at_m[[1, 0, *range(2, 8)]] + np.outer(np.eye(8)[6], (0, 2, 0))
+    )
+    rows, said = site.solved()
+    assert "A1 and A2 seem swapped" in said and "anchor A7 stands at" in said
+    assert misleading(rows, site.truth) == 0 and share(rows, "ok") > 0.9
+
+
+def test_layouts_are_laid_together_on_their_known_places():
+    known_m = np.where(np.arange(8)[:, None] < 1, CUBE, np.nan)
+    moved_m = Datum(SITE.ids, known_m).onto(CUBE * 1.5, CUBE, np.ones(8))
+    assert moved_m[0] == pytest.approx(CUBE[0], abs=0.001)
+
+
+def test_a_wild_difference_does_not_stretch_a_baseline():
+    measured = exact_arrivals(10 * PATH_M)
+    measured.value_m[1] += 50
+    assert _spans_m(measured, 8)[0, 1] == pytest.approx(4, abs=0.4)
