@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import owrcli
-from owrcli.estimation.fixes.choice import solve, solve_quickly
+from owrcli.estimation.fixes.choice import _starts, solve, solve_quickly
 from owrcli.estimation.fixes.estimates import dilution
 from owrcli.estimation.fixes.neighbours import shared_tags
 from owrcli.estimation.fixes.space import Space
@@ -112,12 +112,18 @@ def test_the_quick_pass_leaves_a_poor_geometry_to_the_careful_one():
         assert solve_quickly(block, Space(SITE))[1][0] == settled
 
 
-@pytest.mark.parametrize("turn", [1, 4])
+@pytest.mark.parametrize("turn", [1, 2])
 def test_two_tags_with_one_id_and_no_numbers_show_by_their_beat(turn):
-    """One sends `turn` times as often as the other."""
-    other = np.arange(200) % (turn + 1) == 0
+    """Each sends `turn` times in a row."""
+    other = np.arange(200) // turn % 2
     place_m = np.random.default_rng(0).normal(0, 0.03, (3, 200)) + 4 * other
-    assert shared_tags(epochs_of(np.arange(200) / 10), place_m).tolist() == [0] * (turn == 1)
+    assert shared_tags(epochs_of(np.arange(200) / 10), place_m).tolist() == [0]
+
+
+def test_a_second_start_is_tried_if_it_is_about_as_rough_as_the_first():
+    anchors_m = CUBE * (1, 1, 0.01)
+    value_m = distances_m(TAG + np.array([0, 0, 1]), anchors_m) + 0.3 * np.eye(8)[2]
+    assert _starts(block_of(value_m, Clock.NONE, 0.002**-2, anchors_m), Space(SITE))[3][0]
 
 
 def test_two_numbered_tags_with_one_id_show_even_if_one_is_the_rarer():

@@ -4,6 +4,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import owrcli
@@ -12,23 +13,37 @@ from owrcli.common.radio import RADIOS
 from owrcli.estimation.calibration import changes, findings, observe, saved
 from owrcli.estimation.error_model import Mixture
 from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.learning import selection
+from owrcli.estimation.learning.clear import fit_to_truth
 from owrcli.estimation.learning.power import power_law
+from owrcli.estimation.learning.regression import Design, Term
 from owrcli.estimation.learning.sample import Sample
 from owrcli.estimation.site import observations
 from owrcli.estimation.site.bias_map import BiasMap, inputs
+from owrcli.estimation.site.equations import tag_rows
 from owrcli.estimation.site.errors import SiteErrors
-from owrcli.estimation.site.fit import converged, first_fit
+from owrcli.estimation.site.fit import converged, first_fit, fit_links
+from owrcli.estimation.site.fit import fit as site_fit
+from owrcli.estimation.site.hypotheses import (
+    Explanation,
+    Mistake,
+    in_another_unit,
+    with_one_anchor_wrong,
+)
+from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.rivals import Rivals
+from owrcli.estimation.site.start import started
 from owrcli.estimation.site.zones import find_zones
+from owrcli.estimation.survey.find import _unchecked
 from owrcli.estimation.survey.frame import Datum
 from owrcli.estimation.survey.search import _spans_m
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import AnchorCalibration, PowerLaw, blank_calibration
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements
 from tests.estimation.test_solvers import CUBE, SITE, exact_arrivals
-from tests.support import misleading, share, with_columns, xyz
-from tests.walks import BOX, HIGH_AND_LOW, SIX_ON_THE_CEILING, walk
+from tests.support import collecting, misleading, share, with_columns, xyz
+from tests.walks import BOX, HIGH_AND_LOW, walk
 
 DW1000 = RADIOS["dw1000"]
 PATH_M = np.random.default_rng(0).uniform(-1.5, 1.5, (300, 3))
@@ -73,19 +88,19 @@ def test_a_large_site_gets_a_larger_sample():
     assert sizes == [400, 1500]
 
 
-def test_noise_alone_does_not_pass_for_a_delay():
-    """Ranges to a low ceiling show a delay only through their curvature, which noise mimics."""
-    rng, anchors_m = np.random.default_rng(0), np.array(SIX_ON_THE_CEILING, dtype=float)
-    path_m = rng.uniform((1, 1, 1), (7, 5, 1), (4000, 3))
-    range_m = np.linalg.norm(path_m[:, None] - anchors_m, axis=2).ravel()
-    epoch, anchor = np.divmod(np.arange(len(range_m)), 6)
-    seen = observations.Observations(
-        tags=heard(epoch, anchor, rng.normal(range_m, 0.1), Clock.NONE)
-    )
-    model = SiteModel.as_surveyed(Space(Anchors(list("abcdef"), anchors_m)), DelayPrior.of(seen, 6))
-    fit = first_fit(seen, model)
-    delay_m = converged(seen, replace(fit.state, lasting=0.0)).state.delay_m
-    assert abs(delay_m[:6].mean() + delay_m[6]) < 0.012
+def test_noise_alone_does_not_pull_on_a_delay():
+    """Distances are curved, so even the true site leaves residuals whose mean is not zero."""
+    rng, path_m = np.random.default_rng(0), np.zeros((6000, 3))
+    epoch, anchor = np.divmod(np.arange(6000 * 8), 8)
+    noise_m = rng.normal(0, 0.3, len(epoch))
+    tags = heard(epoch, anchor, np.sqrt(12) + noise_m - noise_m.mean(), Clock.NONE)
+    seen = observations.Observations(tags=tags)
+    state = started(seen, SiteModel.as_surveyed(Space(SITE), DelayPrior.of(seen, 8)))
+    rows = tag_rows(seen, state.model, state.x, state.epochs_m)
+    found = rows.eliminated(np.full(len(epoch), 0.3**-2), np.ones(6000), path_m[:, 0])
+    common = state.model.block_of == 1
+    assert rows.residual_m.mean() < -0.008
+    assert abs(0.3 * found.gradient[common] / found.schur[common, common]) < 0.002
 
 
 def test_one_stray_epoch_does_not_give_its_neighbours_a_rival():
@@ -212,3 +227,107 @@ def test_a_wild_difference_does_not_stretch_a_baseline():
     measured = exact_arrivals(10 * PATH_M)
     measured.value_m[1] += 50
     assert _spans_m(measured, 8)[0, 1] == pytest.approx(4, abs=0.4)
+
+
+def seen_of(path_m, late_m=0.0, noise_m=0.03):
+    late_m = late_m + np.random.default_rng(1).normal(0, noise_m, (len(path_m), 8))
+    seen = observations.Observations(tags=exact_arrivals(path_m, late_m))
+    return seen, SiteModel.as_surveyed(Space(SITE), DelayPrior.of(seen, 8))
+
+
+def test_a_fit_goes_on_until_both_the_noise_and_the_delays_have_settled():
+    seen, model = seen_of(PATH_M, noise_m=0.004)
+    held = replace(model, delays=DelayPrior(*np.full((4, 9), 1e-9)))
+    assert converged(seen, started(seen, held)).state.tags.noise_m.mean() < 0.0055
+    seen, model = seen_of(PATH_M, 0.25 * np.eye(8)[1], noise_m=0.08)
+    fit = converged(seen, started(seen, model))
+    assert np.abs(fit.improved().x - fit.state.x).max() < 0.004
+
+
+def test_annealing_brings_a_fit_back_from_far_off():
+    seen, model = seen_of(PATH_M)
+    state = started(seen, model)
+    lost = replace(state, epochs_m=state.epochs_m + np.array([[1.5], [-1.5], [1], [0]]))
+    off_m = np.linalg.norm(site_fit(seen, lost).state.epochs_m[:3].T - PATH_M, axis=1)
+    assert off_m.max() < 0.2
+
+
+def test_no_epoch_leaps_in_one_step():
+    seen, model = seen_of(PATH_M)
+    state = started(seen, model)
+    lost = SiteFit(seen, replace(state, epochs_m=state.epochs_m + 4), extra_m=9)
+    moved_m = lost.moved(lost.step).epochs_m - lost.state.epochs_m
+    assert np.linalg.norm(moved_m[:3], axis=0).max() == pytest.approx(1)
+
+
+def test_a_tag_far_outside_starts_there_if_its_arrivals_fit():
+    seen, model = seen_of(np.tile((9.0, 1, 0), (20, 1)), noise_m=0.002)
+    assert started(seen, model).epochs_m[0] == pytest.approx(9, abs=0.5)
+
+
+def test_an_anchor_that_is_always_blocked_is_not_believed_when_it_seems_clear():
+    seen, model = seen_of(PATH_M)
+    fit = SiteFit(seen, started(seen, replace(model, blocked=np.arange(8) == 2)))
+    assert np.median(fit.of_tags.clear[seen.tags.anchor == 2]) < 0.5
+
+
+def test_a_mistake_costs_its_prior_and_a_long_move_costs_more():
+    seen, model = seen_of(PATH_M)
+    wrong = model.placed(CUBE + np.outer(np.eye(8)[7], (3, 0, 0)))
+    tried = list(with_one_anchor_wrong(Explanation(first_fit(seen, wrong))))
+    best = min(tried, key=lambda one: one.cost)
+    assert len(tried) == 4 and best.mistakes == (Mistake("misplaced", (7,)),)
+    assert best.prior_cost == pytest.approx(-2 * np.log(0.02 / 8) + 2 * np.log(1 + 3**2), abs=0.3)
+
+
+def test_links_show_a_stretch_that_is_no_unit():
+    one, other = np.triu_indices(8, 1)
+    links = observations.Links(one, other, 6.5 * (SITE.distance_m(one, other) + 0.6))
+    found = in_another_unit(Explanation(fit_links(links, SITE))).fit
+    assert found.state.scale == pytest.approx(5.5, abs=0.02)
+    assert found.state.delay_m[:8] == pytest.approx(6.5 * 0.3, abs=0.05)
+
+
+def test_a_long_stay_counts_for_little_and_a_strong_pattern_gets_a_wide_prior():
+    path_m = np.vstack([PATH_M, np.tile(PATH_M[0], (200, 1))])
+    towards_m = path_m[:, None] - CUBE
+    late_m = 0.3 * np.sin(5 * towards_m[..., 0] / np.linalg.norm(towards_m, axis=2))
+    sample = Sample(exact_arrivals(path_m, late_m), path_m, Space(SITE))
+    held = fit_to_truth(sample.measured, path_m.T, sample.space)
+    weight = selection._weight(sample, held).reshape(-1, 8).sum(axis=1)
+    assert weight[300:].sum() < 0.1 * weight[:300].sum()
+    design = Design(sample, (Term("direction", 0.5),), np.zeros(8))
+    assert selection._validated(design, held).size_m == 0.15
+
+
+def ranges_between(position_m, long_m=0.0):
+    one, other = np.triu_indices(len(position_m), 1)
+    ids = np.array([f"A{n}" for n in range(len(position_m))])
+    range_m = np.linalg.norm(position_m[one] - position_m[other], axis=1) + long_m
+    ranges = {"time": one * 1.0, "tag": ids[one], "anchor": ids[other], "range": range_m}
+    return pa.table(ranges), Anchors(ids.tolist(), position_m).table()
+
+
+def test_a_checked_anchor_is_judged_against_the_others_entries():
+    ranges, anchors = ranges_between(CUBE)
+    nudged = with_columns(anchors, x=CUBE[:, 0] + 0.05 * np.eye(8)[3])
+    assert xyz(owrcli.survey(ranges, nudged), "sigma_").max() < 0.15
+
+
+def test_the_places_of_tags_check_an_anchor_that_has_no_links():
+    seen, model = seen_of(PATH_M)
+    frame = Datum(SITE.ids, np.where(np.arange(8)[:, None] < 4, CUBE, np.nan))
+    assert not _unchecked(first_fit(seen, model), seen.links, frame).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 4, 5])
+def test_a_quarter_of_the_links_reflected_do_not_fold_a_survey(seed):
+    rng = np.random.default_rng(seed)
+    position_m = rng.uniform((0, 0, 0.3), (12, 9, 3), (9, 3))
+    long_m = (rng.random(36) < 0.25) * rng.uniform(0.5, 2, 36) + rng.normal(0, 0.02, 36)
+    ranges, anchors = ranges_between(position_m, long_m)
+    x_m, y_m = np.where(np.arange(9) < 3, position_m[:, :2].T, np.nan)
+    with collecting():
+        found = owrcli.survey(ranges, with_columns(anchors, x=x_m, y=y_m))
+    assert np.abs(xyz(found) - position_m).max() < 0.2

@@ -97,6 +97,7 @@ def test_differences_alone_are_never_a_confident_survey():
     site = simulated("master", duration_s=10.0)
     found, said = surveyed(site.log, None)
     assert "ok" not in values(found, "status") and "only a guess" in said
+    assert xyz(found, "sigma_").min() >= 2
 
 
 @pytest.mark.slow

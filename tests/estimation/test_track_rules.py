@@ -112,7 +112,7 @@ def test_the_data_has_run_out_where_too_few_paths_stay_clear(clear, span, run_ou
     problem, fit = still_tag()
     during = np.abs(problem.paths.epoch - 50) <= span // 2
     chance = np.where(during, np.clip(clear - problem.paths.anchor, 0, 1), 1)
-    assert search._too_few_clear(problem, replace(fit, clear=chance)).any() == run_out
+    assert search._too_few_clear(problem, replace(fit, clear=chance))[51] == run_out
 
 
 def test_a_track_past_the_anchors_plane_is_pulled_back():

@@ -11,7 +11,7 @@ from owrcli.estimation.calibration import advice
 from owrcli.estimation.calibration.calibrate import Calibrated
 from owrcli.estimation.calibration.changes import changed_anchor
 from owrcli.estimation.calibration.forgotten import name_forgotten_anchors
-from owrcli.estimation.error_model import BLOCKED_SHARE, LATE_M
+from owrcli.estimation.error_model import LATE_M
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.site.bias_map import BiasMap
@@ -42,7 +42,8 @@ def settle_site(calibrated: Calibrated, max_sigma_m: float | None, context: Cont
     advice.on_layout(spaces[1:] or spaces, needs_height, calibrated.verdict.side_ties, context)
     corrections = Corrections.of(calibration, source, sync)
     best = calibrated.verdict.best.fit
-    off_m = _seldom_clear_m(best) + changed_anchor(best)[0]
+    late_m = group_quantile(best.seen.tags.anchor, np.abs(best.residual_m), len(anchors.ids))
+    off_m = np.fmax(late_m, LATE_M) * best.model.blocked + changed_anchor(best)[0]
     corrections = replace(corrections, variance_m2=corrections.variance_m2 + off_m**2)
     noise = Noise.white(_noise_m(fit, calibration, needs_height, context))
     noise = noise if as_published else _with_posterior(noise, fit)
@@ -61,7 +62,7 @@ def settle_site(calibrated: Calibrated, max_sigma_m: float | None, context: Cont
     if not needs_height:
         advice.on_heights(rivals, context)
     return Site(
-        spaces=spaces,
+        space=space,
         zones=fit.model.zones,
         corrections=corrections,
         noise=noise,
@@ -73,14 +74,6 @@ def settle_site(calibrated: Calibrated, max_sigma_m: float | None, context: Cont
         side_ties=calibrated.verdict.side_ties,
         fits=as_published or advice.on_misfit(fit, context),
     )
-
-
-def _seldom_clear_m(fit: SiteFit) -> Floats:
-    """Return how far off each anchor is whose path is all but never clear, and 0 for the rest."""
-    anchor, size = fit.seen.tags.anchor, fit.model.columns.anchors
-    seldom = group_mean(anchor, 1 - fit.of_tags.clear, size) > 1 - BLOCKED_SHARE
-    off_m = np.fmax(group_quantile(anchor, np.abs(fit.residual_m), size), LATE_M)
-    return np.asarray(off_m * (seldom | fit.model.blocked))
 
 
 def _with_posterior(noise: Noise, fit: SiteFit) -> Noise:

@@ -117,26 +117,16 @@ def solve(block: Block, space: Space) -> Solution:
     count, twice = len(apart), np.flatnonzero(may_fit & apart)
     starts_m = np.hstack([first_m, second_m[:, twice]])
     both = solve_from(pick(block, np.append(np.arange(count), twice)), starts_m, space)
-    best = pick(both, np.arange(count))
-
-    def compare(chosen: Ints, solution: Solution) -> None:
-        """Keep the better of these epochs' two solutions, and mark a near tie as ambiguous."""
-        current = pick(best, chosen)
-        prior = space.prior_chi2(current.position_m) - space.prior_chi2(solution.position_m)
-        gain = current.cost - solution.cost + prior
-        # With no degree of freedom both fit exactly, and the prior alone decides. That is better
-        # than letting rounding choose, but it is a guess, so it is no evidence against a tie.
-        evidence = gain - prior * (current.dof == 0)
-        close = (np.abs(evidence) < DECISIVE) & current.allowed & solution.allowed
-        apart = np.linalg.norm(current.position_m - solution.position_m, axis=0) > SAME_PLACE_M
-        tied = close & differ(current, solution.position_m) & differ(solution, current.position_m)
-        put(best, chosen[gain > 0], pick(solution, gain > 0))
-        best.ambiguous[chosen] = tied | (current.ambiguous & (evidence < DECISIVE))
-        loser_m = np.where(gain > 0, current.position_m, solution.position_m)
-        best.rival_m[:, chosen] = np.where(close & apart, loser_m, current.rival_m)
-
-    compare(twice, pick(both, count + np.arange(len(twice))))
-    if space.side and len(beyond := np.flatnonzero(space.depth_m(best.position_m) < 0)):
-        start_m = space.folded(best.position_m)[:, beyond]
-        compare(beyond, solve_from(pick(block, beyond), start_m, space))
+    best, other = pick(both, np.arange(count)), pick(both, count + np.arange(len(twice)))
+    one = pick(best, twice)
+    prior = space.prior_chi2(one.position_m) - space.prior_chi2(other.position_m)
+    gain = one.cost - other.cost + prior
+    put(best, twice[gain > 0], pick(other, gain > 0))
+    # With no degree of freedom both fit exactly, and the prior alone decides. That is better than
+    # letting rounding choose, but it is a guess, so it is no evidence against a tie.
+    close = (np.abs(gain - prior * (one.dof == 0)) < DECISIVE) & one.allowed & other.allowed
+    best.ambiguous[twice] = close & differ(one, other.position_m) & differ(other, one.position_m)
+    close &= np.linalg.norm(one.position_m - other.position_m, axis=0) > SAME_PLACE_M
+    loser_m = np.where(gain > 0, one.position_m, other.position_m)
+    best.rival_m[:, twice[close]] = loser_m[:, close]
     return best

@@ -76,9 +76,10 @@ class Solver:
         status = np.full(len(measured.epochs), int(Status.INSUFFICIENT))
         self.estimates = Estimates.unsolved(status, measured.sizes.copy(), space.axes)
         self.left_out = np.zeros(len(measured.anchor), dtype=bool)
+        self._solve()
 
     @np.errstate(all="ignore")  # a wild stamp can overflow float32; the second pass replaces it
-    def solve(self) -> None:
+    def _solve(self) -> None:
         """Solve every epoch quickly, then the doubtful ones with care."""
         measured, space = self._measured, self._space
         dof = measured.sizes - unknowns(measured.clock, space.axes)
@@ -163,5 +164,4 @@ def plain_fixes_m(measured: Measurements, space: Space, noise_m: float) -> Float
     """Return a row of x, y and z for each epoch, in the survey's coordinates, however poor."""
     noise = Noise.white(np.full(len(space.anchors_m), noise_m))
     solver = Solver(measured.synced(), space, noise, Precision())
-    solver.solve()
     return np.asarray(solver.estimates.position_m.T + space.origin_m)

@@ -43,7 +43,7 @@ def troubles(epochs: Epochs, dop: Floats, too_few: Bools) -> dict[str, int]:
 
 
 def on_fixes(tally: Counter[str], site: Site, context: Context) -> None:
-    space, total = site.spaces[0], tally["rows"]
+    space, total = site.space, tally["rows"]
     if shared := [key.removeprefix(SHARED) for key in tally if key.startswith(SHARED)]:
         context.warn(*sharing_warning(shared))
     if site.needs_height:  # which has been said, and explains the rest

@@ -28,7 +28,6 @@ def locate(measurements: Measurements, space: Space, site: Site, _window: Window
     synced = measurements.synced()
     measured = read_off(synced)
     solver = Solver(measured, space, site.noise, site.precision)
-    solver.solve()
     fixes = solver.estimates
     if site.troubled:
         _follow_tracks(solver, synced, space, site)

@@ -40,7 +40,6 @@ def track(
     synced = measurements.synced()
     measured = read_off(synced)
     solver = Solver(measured, space, site.noise, site.precision)
-    solver.solve()
     fixes, left_out = solver.estimates, solver.left_out
     tracks = fit_trajectories(synced, fixes, left_out, space, site, options)
     if tracks is None:

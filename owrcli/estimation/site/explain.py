@@ -78,9 +78,7 @@ def _searched(first: SiteFit) -> tuple[Explanation, list[Explanation]]:
     tried = [best]
     for _ in range(MOST_MISTAKES):
         tried += _alternatives(before := best)
-        if (best := _chosen(tried, before)).mistakes != before.mistakes:
-            tried.append(hypotheses.from_the_places_of(before, best))
-            best = _chosen(tried, before)
+        best = _chosen(tried, before)
         if best.cost > before.cost - TIE:
             break
     return best, tried

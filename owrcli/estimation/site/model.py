@@ -11,7 +11,7 @@ from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.site.bias_map import BiasMap
 from owrcli.estimation.site.rivals import Rivals
-from owrcli.estimation.site.zones import zone_of_epochs
+from owrcli.estimation.site.zones import by_zone
 from owrcli.formats.calibration import Calibration, column
 from owrcli.recording.measurements.model import Clock, Measurements
 from owrcli.recording.measurements.replay import Sync
@@ -49,9 +49,9 @@ class Corrections:
 
 @dataclass(frozen=True)
 class Site:
-    """`spaces` has the whole site, and then each of its `zones`. Most sites have none."""
+    """`zones` marks the anchors of each floor that has a plane of its own. Most sites have none."""
 
-    spaces: list[Space]
+    space: Space
     zones: tuple[Bools, ...]
     corrections: Corrections
     noise: Noise
@@ -66,9 +66,5 @@ class Site:
     def by_zone(self, measured: Measurements) -> Iterator[tuple[Space, Measurements]]:
         """Yield each zone's epochs, corrected."""
         measured = self.corrections.apply(measured)
-        if len(self.spaces) == 1 or len(measured.anchor) == 0:
-            yield self.spaces[0], measured
-            return
-        zone = zone_of_epochs(measured, self.zones)
-        for number in np.unique(zone):
-            yield self.spaces[number], measured.select(np.flatnonzero(zone == number))
+        for space, epochs in by_zone(measured, self.space, self.zones):
+            yield space, measured.select(epochs) if self.zones else measured

@@ -163,7 +163,7 @@ class SiteFit:
         """Where the plane itself is being surveyed, or the tags are held, nothing is moved."""
         epochs_m = epochs_m.copy()
         if self.seen.truth_m is None and not self.model.is_free:
-            for space, chosen in by_zone(self.seen, self.model):
+            for space, chosen in by_zone(self.seen.tags, self.model.space, self.model.zones):
                 place_m = epochs_m[:3, chosen] - space.origin_m[:, None]
                 epochs_m[:3, chosen] += space.off_plane(place_m, depth_m) - place_m
         return epochs_m

@@ -36,33 +36,15 @@ _COMMON_DECADES = 0.35
 _SURPRISE = 20.0
 
 
-@dataclass(frozen=True)
 class Columns:
     """Where each kind of unknown is in x. Radios are the anchors, and then the tags."""
 
-    anchors: int
-    tags: int
-
-    @property
-    def radios(self) -> int:
-        return self.anchors + self.tags
-
-    @cached_property
-    def delay(self) -> Ints:
-        return np.arange(self.radios)
-
-    @property
-    def scale(self) -> int:
-        return self.radios
-
-    @cached_property
-    def position(self) -> Ints:
-        """A row for each anchor."""
-        return self.scale + 1 + np.arange(3 * self.anchors).reshape(-1, 3)
-
-    @property
-    def size(self) -> int:
-        return self.scale + 1 + 3 * self.anchors
+    def __init__(self, anchors: int, tags: int) -> None:
+        self.anchors, self.tags, self.radios = anchors, tags, anchors + tags
+        self.delay: Ints = np.arange(self.radios)
+        self.scale = self.radios
+        self.position: Ints = self.scale + 1 + np.arange(3 * anchors).reshape(-1, 3)  # by anchor
+        self.size = self.scale + 1 + self.position.size
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _ROUGH_M = 0.3
 
 def _among_the_anchors_m(seen: Observations, model: SiteModel) -> Floats:
     epochs_m = np.zeros((4, len(seen.slot)))
-    for space, chosen in by_zone(seen, model):
+    for space, chosen in by_zone(seen.tags, model.space, model.zones):
         epochs_m[:3, chosen] = space.among(seen.tags)[:, chosen] + space.origin_m[:, None]
     if seen.truth_m is not None:
         epochs_m[:3] = seen.truth_m
@@ -40,7 +40,7 @@ def first_epochs_m(seen: Observations, model: SiteModel, x: Floats) -> Floats:
     used = used.where(~model.blocked[tags.anchor])
     enough = used.sizes >= unknowns(used.clock, model.space.axes)
     enough &= seen.truth_m is None
-    for space, chosen in by_zone(seen, model):
+    for space, chosen in by_zone(seen.tags, model.space, model.zones):
         origin_m, wanted = space.origin_m, enough & np.isin(np.arange(len(enough)), chosen)
         for epochs in like_sized(used.sizes, wanted):
             block = dense(used, epochs, x[columns.position] - origin_m, np.ones(len(used.anchor)))

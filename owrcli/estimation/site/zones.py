@@ -10,8 +10,6 @@ import numpy as np
 from owrcli.common.arrays import Bools, Ints
 from owrcli.common.graph import components
 from owrcli.estimation.fixes.space import FEWEST_ANCHORS_3D, Space
-from owrcli.estimation.site.observations import Observations
-from owrcli.estimation.site.priors import SiteModel
 from owrcli.recording.measurements.model import Measurements
 
 # Two anchors are of one zone if the less busy shares this much of what it hears with the other.
@@ -55,11 +53,13 @@ def zone_of_epochs(measured: Measurements, parts: Sequence[Bools]) -> Ints:
     return np.asarray(votes.argmax(axis=1)[turn])
 
 
-def by_zone(seen: Observations, model: SiteModel) -> Iterator[tuple[Space, Ints]]:
+def by_zone(
+    measured: Measurements, whole: Space, zones: Sequence[Bools]
+) -> Iterator[tuple[Space, Ints]]:
     """Yield each zone's priors on position, and its epochs."""
-    if not model.zones or len(seen.slot) == 0:
-        yield model.space, np.arange(len(seen.slot))
+    if not zones or len(measured.anchor) == 0:
+        yield whole, np.arange(len(measured.epochs))
         return
-    zone = zone_of_epochs(seen.tags, model.zones)
-    for number, space in enumerate(model.space.with_parts(model.zones)):
-        yield space, np.flatnonzero(zone == number)
+    zone, spaces = zone_of_epochs(measured, zones), whole.with_parts(zones)
+    for number in np.unique(zone):
+        yield spaces[number], np.flatnonzero(zone == number)

@@ -18,7 +18,7 @@ from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import DelayPrior
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.frame import Datum
-from owrcli.estimation.survey.search import adjusted, free_model, starts_m
+from owrcli.estimation.survey.search import NEAR_EXTRA_M, adjusted, free_model, starts_m
 
 # Gives the observations and their delays' prior, with one-way links timed by these positions.
 Observer = Callable[[Floats], tuple[Observations, DelayPrior]]
@@ -39,9 +39,8 @@ _REMEDIES = {
     "unchecked": "Too few clear links reach {} to show a reflection on one of them. Record a tag "
     "that walks all round it, or measure its position and give it.",
 }
-# With three links at each anchor the start is near. With fewer, the search begins wider.
+# Without three links at each anchor a start may be this far off.
 _WIDE_EXTRA_M = 3.0
-_NEAR_EXTRA_M = 0.35
 
 
 def joined(seen: Observations, size: int) -> Bools:
@@ -62,7 +61,7 @@ def _layouts(
     for start_m in starts_m(seen, frame, sound):
         model = free_model(start_m, frame, delays, height_m)
         crowd = found[0].state.crowd if found else None
-        found.append(adjusted(seen, model, _NEAR_EXTRA_M if near else _WIDE_EXTRA_M, crowd))
+        found.append(adjusted(seen, model, NEAR_EXTRA_M if near else _WIDE_EXTRA_M, crowd))
     costs = [one.cost + 2 * TIE * _is_buried(one.state.position_m, frame, sound) for one in found]
     return sorted(zip(costs, found, strict=True), key=lambda pair: pair[0])
 
@@ -84,7 +83,7 @@ def find(
     least, best = tried[0]
     if not frame.is_handed:
         model = free_model(frame.placed(best.state.position_m, sound), frame, delays, height_m)
-        best = adjusted(seen, model, _NEAR_EXTRA_M, best.state.crowd)
+        best = adjusted(seen, model, NEAR_EXTRA_M, best.state.crowd)
     position_m = best.state.position_m
     if frame.is_level and not frame.is_handed:  # the fit has let it drift
         position_m = frame.placed(position_m, sound)

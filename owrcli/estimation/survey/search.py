@@ -5,7 +5,6 @@ share of the links, with the rest filled in by shortest paths.
 """
 
 from dataclasses import replace
-from itertools import cycle
 
 import numpy as np
 
@@ -27,8 +26,8 @@ from owrcli.recording.measurements.model import Measurements
 # the many links leave fewer optima. The best share of them go on to the tags.
 _STARTS_TIMES_ANCHORS = 500
 _FOLLOWED_SHARE = 0.2
-# Starts take turns at annealing from these: much noise reaches far, and little keeps to its start.
-_EXTRA_NOISE_M = (1.0, 0.5, 0.25)
+# A start from links is about this far off. The fit takes this many steps at each level of noise.
+NEAR_EXTRA_M = 0.35
 _STEPS_A_LEVEL = 3
 # A baseline is read between these quantiles of the differences, which leave out wild ones.
 _SPAN_QUANTILES = np.array([[0.02], [0.98]])
@@ -111,10 +110,8 @@ def starts_m(seen: Observations, frame: Datum, sound: Bools) -> list[Floats]:
     count = max(_STARTS_TIMES_ANCHORS // size, FEWEST_TO_JUDGE)
     found = [_start_m(lengths_m, frame, sound, rng, n == 0) for n in range(count)]
     if real_links:
-        fits = [
-            adjusted(alone, free_model(start_m, frame, delays, None), extra_m)
-            for start_m, extra_m in zip(found, cycle(_EXTRA_NOISE_M))
-        ]
+        models = (free_model(start_m, frame, delays, None) for start_m in found)
+        fits = [adjusted(alone, model, NEAR_EXTRA_M) for model in models]
         fits.sort(key=lambda one: one.cost)
         found = _distinct([one.state.position_m for one in fits], frame, sound)
     return found[: min(round(_FOLLOWED_SHARE * count), FEWEST_TO_JUDGE)]

@@ -8,7 +8,7 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats, group_sum, take
 from owrcli.common.robust import LOW_QUANTILE, OUTLIER_SIGMAS
 from owrcli.estimation.fixes.choice import SAME_PLACE_M
-from owrcli.estimation.fixes.least_squares import Linearisation, without_clock
+from owrcli.estimation.fixes.least_squares import Linearisation, linearise, without_clock
 from owrcli.estimation.splines import motion_noise
 from owrcli.estimation.splines.normal import Normal, of_data, with_prior
 from owrcli.estimation.tracks import errors
@@ -65,7 +65,8 @@ def first_guess(problem: Problem, fit: TrackFit, extra_m: float) -> TrackFit:
 
 
 def linearised(problem: Problem, fit: TrackFit, extra_m: float = 0.0) -> Linearisation:
-    return problem.linearise(problem.weighted(weights(problem, fit, extra_m)), fit.coefficients_m)
+    block = problem.weighted(weights(problem, fit, extra_m))
+    return linearise(block, problem.position_m(fit.coefficients_m), problem.space.axes)
 
 
 def residuals_m(problem: Problem, fit: TrackFit) -> Floats:

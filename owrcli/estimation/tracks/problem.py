@@ -15,7 +15,7 @@ from owrcli.common.arrays import (
     stable_order,
 )
 from owrcli.estimation.fixes.block import Block, dense
-from owrcli.estimation.fixes.least_squares import Linearisation, distances_m, linearise
+from owrcli.estimation.fixes.least_squares import distances_m
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.splines.knots import Basis
 from owrcli.formats.arrow import MISSING
@@ -104,6 +104,3 @@ class Problem:
     def unexplained_m(self, coefficients_m: Floats) -> Floats:
         """Return each slot's value, less its distance."""
         return self.block.value_m - distances_m(self.block, self.position_m(coefficients_m))[1]
-
-    def linearise(self, block: Block, coefficients_m: Floats) -> Linearisation:
-        return linearise(block, self.position_m(coefficients_m), self.space.axes)

@@ -30,7 +30,7 @@ def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
     """Return the position's covariance at the knot where each cell begins, or a piece ends."""
     grid, paths, axes = problem.grid, problem.paths, problem.space.axes
     block = problem.weighted(em.weights(problem, fit))
-    at = problem.linearise(block, fit.coefficients_m)
+    at = em.linearised(problem, fit)
     normal = em.normal(problem, fit, at, None)
 
     sigma_m = np.sqrt(_lasting_m2(problem, fit) + noise.bias_sigma_m[paths.anchor] ** 2)

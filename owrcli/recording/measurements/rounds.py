@@ -144,12 +144,6 @@ def at_instants(series: Series, instant_s: Floats, wrap_m: float | None = None) 
     return np.asarray(series.value_m + rate_m_s * (instant_s - time_s))
 
 
-def mean_power_dbm(group: Ints, power_dbm: Floats) -> Floats:
-    known = ~np.isnan(power_dbm)
-    mean_dbm = group_mean(group, np.nan_to_num(power_dbm), 0, known)
-    return np.where(np.bincount(group, known) > 0, mean_dbm, np.nan)
-
-
 def merged(
     series: Series, round_: Ints, value_m: Floats
 ) -> tuple[Ints, Ints, Floats, Floats, Floats]:
@@ -171,7 +165,9 @@ def averaged(
     mean_m = group_mean(group, np.where(known, value_m, 0), 0, known)
     mean_m2 = group_mean(group, np.where(known, variance_m2, 0), 0, known)
     mean_m2[np.bincount(group, known) == 0] = np.inf
-    return mean_m, mean_m2, mean_power_dbm(group, power_dbm)
+    heard = ~np.isnan(power_dbm)
+    mean_dbm = group_mean(group, np.nan_to_num(power_dbm), 0, heard)
+    return mean_m, mean_m2, np.where(np.bincount(group, heard) > 0, mean_dbm, np.nan)
 
 
 def wrapped(length_m: Floats, wrap_m: float) -> Floats:

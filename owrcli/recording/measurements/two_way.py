@@ -28,7 +28,7 @@ from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.log.counter import follow_counters
 from owrcli.recording.measurements.dialogue import Dialogue
 from owrcli.recording.measurements.model import MAX_CLOCK_SIGMA_M
-from owrcli.recording.measurements.rounds import Series, mean_power_dbm
+from owrcli.recording.measurements.rounds import Series
 
 # How fast two crystals' relative rate changes while they warm up: about 1 ppm a minute.
 _USUAL_CURVATURE_M_S2 = 5.0
@@ -68,8 +68,8 @@ def two_way_ranges(frames: Dialogue, radio: Radio) -> tuple[Series, Floats]:
     unused = np.ones(len(frames), dtype=bool)
     unused[np.concatenate([down[sound], up[sound], thirds[best][sound]])] = False
     time_s = (followed.time_s[down] + followed.time_s[up]) / 2
-    both = np.append(down, up)
-    power_dbm = mean_power_dbm(np.tile(np.arange(len(one)), 2), frames.power_dbm[both])
+    powers_dbm = frames.power_dbm[down], frames.power_dbm[up]
+    power_dbm = (np.fmin(*powers_dbm) + np.fmax(*powers_dbm)) / 2  # of those that are known
     series = Series(frames.tag[one], frames.anchor[one], time_s, range_m, 0 * time_s, power_dbm)
     return take(series, sound[order_by(series.tag[sound], time_s[sound])]), frames.host_s[unused]
 
