@@ -4,6 +4,7 @@ import ast
 from pathlib import Path
 
 import owrcli
+from tests import rules
 
 PACKAGE = Path(owrcli.__file__).parent
 # A majority, and the counts that geometry needs.
@@ -47,3 +48,23 @@ def test_no_comparison_has_a_bare_threshold():
     }
     assert "recording/clocks/steps.py" in found
     assert {name: lines for name, lines in found.items() if lines} == {}
+
+
+def test_every_constant_of_the_estimation_is_in_the_table_of_rules():
+    folder = PACKAGE / "estimation"
+    named = {
+        (".".join(path.relative_to(folder).with_suffix("").parts), name)
+        for path in folder.rglob("*.py")
+        for name in rules.constants(path.read_text(encoding="utf-8"))
+    }
+    assert named == {key for key, rule in rules.RULES.items() if "on" not in rule}
+
+
+def test_each_rule_can_be_switched_off_and_names_a_test_that_exists():
+    for (module, name), rule in rules.RULES.items():
+        assert len({"test", "run", "why"} & set(rule)) == 1, name
+        if "why" not in rule:
+            assert rules.without(module, name) != rules.path_of(module).read_text()
+        if "test" in rule:
+            file, test = rule["test"].split("[")[0].split("::")
+            assert f"def {test}(" in (rules.ROOT / "tests" / file).read_text(), name
