@@ -40,7 +40,11 @@ def constants(source):
         if isinstance(node, ast.Assign | ast.AnnAssign):
             name = ast.unparse(node.targets[0] if isinstance(node, ast.Assign) else node.target)
             values = (n.value for n in ast.walk(node.value) if isinstance(n, ast.Constant))
-            if name.isidentifier() and name.isupper() and any(type(value) in (int, float) for value in values):
+            if (
+                name.isidentifier()
+                and name.isupper()
+                and any(type(value) in (int, float) for value in values)
+            ):
                 found[name] = node.end_lineno
     return found
 

@@ -32,13 +32,8 @@ def test_a_survey_moved_by_a_twentieth_of_a_millimetre(height_m):
     assert_steady(site.ranges, site.anchors)
 
 
-FLIPS = pytest.mark.xfail(reason="one nudge finds a rival track for the first 9 of 591 rows")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["starloc-s5-3d", "starloc-s5-2d", pytest.param("isas-1", marks=FLIPS)]
-)
+@pytest.mark.parametrize("name", ["starloc-s5-3d", "starloc-s5-2d", "isas-1"])
 def test_a_real_survey_moved_likewise(name):
     ranges, anchors, _ = recording(f"field-logs/{name}", "ranges")
     assert_steady(ranges, read_table(anchors))

@@ -17,8 +17,6 @@ from owrcli.estimation.site.slow_rounds import read_off
 from owrcli.estimation.tracks.trajectory import TrackOptions, fit_trajectories
 from owrcli.recording.measurements.model import Epochs, Measurements
 
-# A fix has few measurements, so it keeps a blocked one that is no more than this late.
-_TOLERABLE_SIGMAS = 5.0
 # Where the track is in doubt, a fix stands only if all its measurements agree, with this many
 # degrees of freedom.
 _SELF_EVIDENT_DOF = 3
@@ -49,8 +47,7 @@ def _follow_tracks(solver: Solver, measured: Measurements, space: Space, site: S
         return
     along = tracks.at(measured.epochs)
     sound = is_placed(along.status)
-    tolerable = np.abs(tracks.residual_m) < _TOLERABLE_SIGMAS * tracks.sigma_m
-    solver.solve_near(sound, along.position_m, ~tracks.blocked | tolerable)
+    solver.solve_near(sound, along.position_m, ~tracks.blocked)
     apart_m = np.linalg.norm(fixes.position_m - along.position_m, axis=0)
     # Such a fix is not believed, however well its own measurements fit.
     off_track = apart_m > max(ELSEWHERE_M, site.precision.sigma_m)

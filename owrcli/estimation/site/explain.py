@@ -78,7 +78,9 @@ def _searched(first: SiteFit) -> tuple[Explanation, list[Explanation]]:
     tried = [best]
     for _ in range(MOST_MISTAKES):
         tried += _alternatives(before := best)
-        best = _chosen(tried, before)
+        if (best := _chosen(tried, before)).mistakes != before.mistakes:
+            tried.append(hypotheses.from_the_places_of(before, best))
+            best = _chosen(tried, before)
         if best.cost > before.cost - TIE:
             break
     return best, tried

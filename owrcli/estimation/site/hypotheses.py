@@ -96,6 +96,12 @@ def with_large_delays(base: Explanation) -> Explanation:
     return replace(base, fit=fit(seen, start, LATE_M))
 
 
+def from_the_places_of(base: Explanation, other: Explanation) -> Explanation:
+    """The same model from another's tags, so that a mistake does not win by its start alone."""
+    start = replace(base.fit.state, epochs_m=other.fit.state.epochs_m)
+    return replace(base, fit=fit(base.fit.seen, start))
+
+
 def with_scale(base: Explanation, delay_m: Floats | None = None) -> Explanation:
     model = replace(base.fit.model, scale_sigma=_SCALE_SIGMA)
     start = started(base.fit.seen, model, delay_m, crowd=base.fit.state.crowd)

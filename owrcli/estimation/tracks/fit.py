@@ -18,8 +18,6 @@ from owrcli.estimation.tracks.height import UsualHeight
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import MAX_CLOCK_SIGMA_M, Clock
 
-# An error in the trajectory changes by about this share of itself from one epoch to the next.
-_WHITE_SHARE = 0.15
 # How firmly a trajectory is kept where a tag may be: enough to choose a side, and no more.
 SOFT_WALL_M = 0.2
 _MOST_STEPS = 8
@@ -129,13 +127,12 @@ def reweigh(
         own_m2 = errors.white_m2(problem, left.residual_m, widened, trusted, site_m2)
         around_m2 = errors.lasting_m2(problem, residual_m.take(paths.slot), trusted, own_m2)
         track_errors = TrackErrors(own_m2, around_m2[problem.nearest] * (extra_m == 0))
-    white_m2 = track_errors.white_m2 + (_WHITE_SHARE * extra_m) ** 2
     lasting_m2 = track_errors.lasting_m2 + paths.variance_m2 + extra_m**2
     residuals = PathResiduals(
         paths.first,
         paths.since_s,
         left.residual_m,
-        white_m2 * widened,
+        track_errors.white_m2 * widened,
         lasting_m2 * widened,
         paths.blocked_odds,
     )

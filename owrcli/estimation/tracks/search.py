@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, changes, group_numbers, group_sum
-from owrcli.estimation.fixes.choice import DECISIVE, SAME_PLACE_M
+from owrcli.estimation.fixes.choice import DECISIVE
 from owrcli.estimation.fixes.neighbours import CLOSE_S
 from owrcli.estimation.splines.normal import second_differences, stiffness
 from owrcli.estimation.tracks import fit as em
@@ -25,8 +25,7 @@ from owrcli.recording.measurements.model import Clock
 _START_EXTRA_M = 0.5
 _EXTRAS_M = (0.25, 0.18, 0.12, 0.08, 0.05, 0.03)
 _LAST_ROUNDS = 2
-# The steps that are taken on the steady paths alone, and the extra noise meanwhile.
-_STEADY_STEPS = 3
+# The extra noise while the white errors are first estimated, on the steady paths alone.
 _STEADY_EXTRA_M = 0.1
 # Other starts hold the tag this far above its usual height, this many times as firmly as the prior.
 _OTHER_HEIGHTS_M = (0.0, -0.4, 0.4)
@@ -40,21 +39,18 @@ _SHORT_BY = 0.2
 _SEVERAL_BLOCKED = 1.5
 
 
-def search(
-    problem: Problem, start: TrackFit, mirror_m: Floats, site_m2: Floats
-) -> tuple[TrackFit, Floats]:
+def search(problem: Problem, start: TrackFit, site_m2: Floats) -> tuple[TrackFit, Floats]:
     """Return the best fit, and how far from each coefficient another explanation may be.
 
-    That is infinite where the data has run out. `mirror_m` is a second start, through the other
-    solutions of ambiguous fixes.
+    That is infinite where the data has run out.
     """
     best = _from_steady_paths(problem, start, site_m2)
     tried = [best]
-    for other in _other_fits(problem, best, start.coefficients_m, mirror_m):
+    for other in _at_other_heights(problem, best):
         tried.append(other)
         if (better := _gain(problem, best, other) > 0).any():
             best = _settled(problem, best.merged(other, better, better[problem.nearest]))
-    rival_m: Floats = np.where(_too_few_clear(problem, best), np.inf, 0 * mirror_m)
+    rival_m: Floats = np.where(_too_few_clear(problem, best), np.inf, 0 * best.coefficients_m)
     # A rival takes twice what decides a fix, since a path's residuals are not independent.
     for other in tried:
         close = _gain(problem, best, other) > -2 * DECISIVE
@@ -88,18 +84,11 @@ def _from_steady_paths(problem: Problem, start: TrackFit, site_m2: Floats) -> Tr
     steady /= np.maximum(np.exp(problem.paths.blocked_odds), 1)
     fit = _with_usual_height(problem, replace(fit, clear=steady))
     fit = replace(fit, errors=em.reweigh(problem, fit, _STEADY_EXTRA_M, site_m2).errors)
-    for _ in range(_STEADY_STEPS):
-        fit = em.improve(problem, fit, _STEADY_EXTRA_M)
     fit = _settled(problem, _annealed(problem, fit, steady), site_m2)
     return _settled(problem, _with_usual_height(problem, fit), site_m2)
 
 
-def _other_fits(
-    problem: Problem, best: TrackFit, start_m: Floats, mirror_m: Floats
-) -> Iterator[TrackFit]:
-    if np.abs(mirror_m - start_m).max() > SAME_PLACE_M:
-        fit = em.first_guess(problem, replace(best, coefficients_m=mirror_m), _START_EXTRA_M)
-        yield _settled(problem, _annealed(problem, fit))
+def _at_other_heights(problem: Problem, best: TrackFit) -> Iterator[TrackFit]:
     if usual := best.height:
         for above_m in _OTHER_HEIGHTS_M:
             held = replace(usual, median_m=usual.median_m + above_m, share=usual.share * _FIRMLY)

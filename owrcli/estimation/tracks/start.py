@@ -50,15 +50,15 @@ def erratic_tags(epochs: Epochs, fixes: Estimates) -> Ints:
 
 
 @dataclass(frozen=True)
-class Starts:
-    """Coefficients. The two sets differ where the fixes have two solutions."""
+class Start:
+    """Each has a row for each axis, and a column for each coefficient."""
 
     likelier_m: Floats
-    other_m: Floats
-    open_m: Floats  # how far apart those are, where the fixes before and after do not choose
+    apart_m: Floats  # from the way through the fixes' other solutions
+    open_m: Floats  # and from those that the fixes before and after do not rule out
 
 
-def starts(problem: Problem, epochs: Epochs, fixes: Estimates, troubled: bool) -> Starts:
+def start_of(problem: Problem, epochs: Epochs, fixes: Estimates, troubled: bool) -> Start:
     """The fixes must be sorted by tag and time."""
     space, piece = problem.space, problem.piece_at(epochs)
     tied = ~np.isnan(fixes.rival_m[0])
@@ -70,16 +70,11 @@ def starts(problem: Problem, epochs: Epochs, fixes: Estimates, troubled: bool) -
     best_m = fixes.position_m[:, usable]
     if not tied[usable].any():
         start_m = _through(problem, piece, time_s, best_m)
-        return Starts(start_m, start_m, np.zeros(start_m.shape))
+        return Start(start_m, apart_m=0 * start_m, open_m=0 * start_m)
     both_m = np.stack([best_m, np.where(tied, fixes.rival_m, fixes.position_m)[:, usable]])
     chance = _chances(both_m, time_s, changes(piece))
-    # Among blocked paths heights leap about, so each start keeps to one side of the anchors.
-    if troubled and space.axes == 3:
-        height_m = space.normal @ both_m
-        chance = 1.0 * (height_m > height_m[::-1])
     both_m = np.where(chance[0] >= chance[1], both_m, both_m[::-1])
     apart_m = np.abs(both_m[0] - both_m[1]) * (chance.min(axis=0) > np.exp(-TIE / 2))
-    likelier_m, other_m = (_through(problem, piece, time_s, one_m) for one_m in both_m)
     grid = problem.grid
     closest, _ = nearest(grid.piece, grid.time_s, piece, time_s)
     open_m = apart_m[: space.axes, closest] * (piece[closest] == grid.piece)
@@ -87,7 +82,8 @@ def starts(problem: Problem, epochs: Epochs, fixes: Estimates, troubled: bool) -
     count = grid.local_sum(1.0 * open_m.any(axis=0), _OPEN_S)
     mostly = count > grid.local_sum(np.ones(grid.size), _OPEN_S) / 2
     open_m = mostly * grid.local_sum(open_m, _OPEN_S) / np.maximum(count, 1)
-    return Starts(likelier_m, other_m, open_m)
+    likelier_m, other_m = (_through(problem, piece, time_s, one_m) for one_m in both_m)
+    return Start(likelier_m, np.abs(other_m - likelier_m), open_m)
 
 
 def _chances(both_m: Floats, time_s: Floats, first: Bools) -> Floats:

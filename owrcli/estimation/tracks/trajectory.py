@@ -23,7 +23,7 @@ from owrcli.estimation.tracks.errors import TrackErrors
 from owrcli.estimation.tracks.fit import TrackFit
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.estimation.tracks.search import search
-from owrcli.estimation.tracks.start import erratic_tags, starts
+from owrcli.estimation.tracks.start import erratic_tags, start_of
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements
 
@@ -60,7 +60,7 @@ class Along:
 
 @dataclass(frozen=True)
 class Trajectories:
-    """The last three have a row for each of the measurements that were given."""
+    """The last two have a row for each of the measurements that were given."""
 
     problem: Problem
     free_m: Floats  # the coefficients
@@ -70,7 +70,6 @@ class Trajectories:
     precision: Precision
     blocked: Bools
     residual_m: Floats
-    sigma_m: Floats  # if clear
 
     def at(self, epochs: Epochs) -> Along:
         problem, space = self.problem, self.problem.space
@@ -132,26 +131,24 @@ def fit_trajectories(
     problem = Problem(own, first, space)
     rows, site_m2 = rows[problem.paths.row], site.noise.sigma_m**2
 
-    start = starts(problem, fixed, fixes, site.troubled)
-    start_m, mirror_m = start.likelier_m, start.other_m
+    start = start_of(problem, fixed, fixes, site.troubled)
     # On a troubled site, blocked paths have inflated the fixes' idea of the noise.
     white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
     errors = TrackErrors(white_m2[problem.paths.anchor], np.zeros(len(rows)))
     motion = motion_noise.walking(problem.grid, space.axes)
-    fit = TrackFit(start_m, motion, clear=1.0 * ~left_out[rows], errors=errors, cost=0.0 * rows)
-    problem.searching = site.troubled or bool(np.abs(mirror_m - start_m).max() > SAME_PLACE_M)
+    fit = TrackFit(start.likelier_m, motion, 1.0 * ~left_out[rows], errors, cost=0.0 * rows)
+    problem.searching = site.troubled or bool(start.apart_m.max() > SAME_PLACE_M)
     if problem.searching:
-        fit, rival_m = search(problem, fit, mirror_m, white_m2)
+        fit, rival_m = search(problem, fit, white_m2)
     else:
-        fit, rival_m = em.converged(problem, fit), np.zeros(start_m.shape)
+        fit, rival_m = em.converged(problem, fit), start.open_m
     fit = em.refine(problem, fit, white_m2, options.motion)
     covariance_m2 = sigmas.covariance_m2(problem, fit, site.noise)
     held = fit if space.bounds_m is None else _held_in_bounds(problem, fit, covariance_m2)
 
     blocked = np.zeros(len(left_out), bool)
-    residual_m, sigma_m = np.zeros((2, len(left_out)))
+    residual_m = np.zeros(len(left_out))
     blocked[rows], residual_m[rows] = fit.clear < 0.5, em.residuals_m(problem, held)
-    sigma_m[rows] = np.sqrt(em.variances_m2(problem, fit))
     return Trajectories(
         problem=problem,
         free_m=fit.coefficients_m,
@@ -161,7 +158,6 @@ def fit_trajectories(
         precision=site.precision,
         blocked=blocked,
         residual_m=residual_m,
-        sigma_m=sigma_m,
     )
 
 
