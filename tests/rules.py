@@ -15,6 +15,7 @@ import runpy
 import sys
 import tempfile
 import tomllib
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
@@ -104,16 +105,25 @@ def losses(on, off):
     return ", ".join(f"{name} {on[name]:.3g} to {off[name]:.3g}" for name in worse)
 
 
+def apart(key, off):
+    """Run a trial in a fresh process. One that dies is an error, and not a wait."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(trial, key, off).result()
+
+
+def verdict(key):
+    """Say how the rule is missed, or nothing."""
+    if "run" in RULES[key]:
+        return losses(apart(key, off=False), apart(key, off=True))
+    return "its test fails" if apart(key, off=True) else ""
+
+
 def main(words):
     keys = [key for key, rule in RULES.items() if "off" in rule]
     keys = [key for key in keys if not words or any(word in ".".join(key) for word in words)]
     unmissed = 0
-    with multiprocessing.Pool(maxtasksperchild=1) as pool:
-        on = {key: pool.apply_async(trial, (key, False)) for key in keys if "run" in RULES[key]}
-        off = {key: pool.apply_async(trial, (key, True)) for key in keys}
-        for key in keys:
-            result = off[key].get()
-            said = losses(on[key].get(), result) if key in on else "its test fails" * result
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        for key, said in zip(keys, threads.map(verdict, keys), strict=True):
             print(f"{'.'.join(key):48}{said or 'NOT MISSED'}", flush=True)
             unmissed += not said
     print(f"{len(keys) - unmissed} of {len(keys)} rules are missed when they are switched off.")
