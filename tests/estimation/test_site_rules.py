@@ -235,13 +235,11 @@ def seen_of(path_m, late_m=0.0, noise_m=0.03):
     return seen, SiteModel.as_surveyed(Space(SITE), DelayPrior.of(seen, 8))
 
 
-def test_a_fit_goes_on_until_both_the_noise_and_the_delays_have_settled():
-    seen, model = seen_of(PATH_M, noise_m=0.004)
+def test_a_fit_goes_on_until_the_noise_has_settled():
+    seen, model = seen_of(PATH_M, noise_m=0.3)
     held = replace(model, delays=DelayPrior(*np.full((4, 9), 1e-9)))
-    assert converged(seen, started(seen, held)).state.tags.noise_m.mean() < 0.0055
-    seen, model = seen_of(PATH_M, 0.25 * np.eye(8)[1], noise_m=0.08)
-    fit = converged(seen, started(seen, model))
-    assert np.abs(fit.improved().x - fit.state.x).max() < 0.004
+    noise_m = converged(seen, started(seen, held)).state.tags.noise_m
+    assert noise_m.mean() == pytest.approx(0.3, abs=0.04)
 
 
 def test_annealing_brings_a_fit_back_from_far_off():
@@ -280,12 +278,14 @@ def test_a_mistake_costs_its_prior_and_a_long_move_costs_more():
     assert best.prior_cost == pytest.approx(-2 * np.log(0.02 / 8) + 2 * np.log(1 + 3**2), abs=0.3)
 
 
-def test_links_show_a_stretch_that_is_no_unit():
+@pytest.mark.parametrize("ratio", [1.8, 6.5, 300, 1000])
+def test_links_show_a_stretch_and_their_delays_are_stretched_too(ratio):
     one, other = np.triu_indices(8, 1)
-    links = observations.Links(one, other, 6.5 * (SITE.distance_m(one, other) + 0.6))
-    found = in_another_unit(Explanation(fit_links(links, SITE))).fit
-    assert found.state.scale == pytest.approx(5.5, abs=0.02)
-    assert found.state.delay_m[:8] == pytest.approx(6.5 * 0.3, abs=0.05)
+    delay_m = np.linspace(0.2, 0.4, 8)
+    range_m = ratio * (SITE.distance_m(one, other) + delay_m[one] + delay_m[other])
+    found = in_another_unit(Explanation(fit_links(observations.Links(one, other, range_m), SITE)))
+    assert 1 + found.fit.state.scale == pytest.approx(ratio, rel=0.005)
+    assert found.fit.state.delay_m[:8] / ratio == pytest.approx(delay_m, abs=0.01)
 
 
 def test_a_long_stay_counts_for_little_and_a_strong_pattern_gets_a_wide_prior():

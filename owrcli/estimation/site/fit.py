@@ -28,16 +28,13 @@ _MOST_STEPS = 15
 _HIDDEN_RATIO = 4.0
 
 
-def fit(seen: Observations, state: State, extra_m: float | None = None, steps: int = 1) -> SiteFit:
-    """Anneal from `extra_m` of noise, or from what the start's residuals call for.
-
-    A fit whose anchors have far to go takes several `steps` at each level.
-    """
+def fit(seen: Observations, state: State, extra_m: float | None = None) -> SiteFit:
+    """Anneal from `extra_m` of noise, or from what the start's residuals call for."""
     extra_m = 2 * misfit_m(seen, state) if extra_m is None else extra_m
     while extra_m > USUAL_ERROR_M:
         site_fit = SiteFit(seen, state, extra_m)
         state = site_fit.moved(site_fit.step)
-        extra_m *= _COOLING ** ((1 if extra_m < LONGEST_STEP_M else 2) / steps)
+        extra_m *= _COOLING ** (1 if extra_m < LONGEST_STEP_M else 2)
     return converged(seen, state)
 
 

@@ -18,7 +18,7 @@ from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import DelayPrior
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.frame import Datum
-from owrcli.estimation.survey.search import NEAR_EXTRA_M, adjusted, free_model, starts_m
+from owrcli.estimation.survey.search import adjusted, free_model, starts_m
 
 # Gives the observations and their delays' prior, with one-way links timed by these positions.
 Observer = Callable[[Floats], tuple[Observations, DelayPrior]]
@@ -39,8 +39,6 @@ _REMEDIES = {
     "unchecked": "Too few clear links reach {} to show a reflection on one of them. Record a tag "
     "that walks all round it, or measure its position and give it.",
 }
-# Without three links at each anchor a start may be this far off.
-_WIDE_EXTRA_M = 3.0
 
 
 def joined(seen: Observations, size: int) -> Bools:
@@ -56,12 +54,11 @@ def _layouts(
     seen: Observations, delays: DelayPrior, frame: Datum, sound: Bools, height_m: float | None
 ) -> list[tuple[float, SiteFit]]:
     """Return a fit from each start, with its cost, the best first."""
-    near = seen.links.master is None and seen.links.counts(len(sound))[sound].min() >= 3
     found: list[SiteFit] = []
     for start_m in starts_m(seen, frame, sound):
         model = free_model(start_m, frame, delays, height_m)
         crowd = found[0].state.crowd if found else None
-        found.append(adjusted(seen, model, NEAR_EXTRA_M if near else _WIDE_EXTRA_M, crowd))
+        found.append(adjusted(seen, model, crowd))
     costs = [one.cost + 2 * TIE * _is_buried(one.state.position_m, frame, sound) for one in found]
     return sorted(zip(costs, found, strict=True), key=lambda pair: pair[0])
 
@@ -83,7 +80,7 @@ def find(
     least, best = tried[0]
     if not frame.is_handed:
         model = free_model(frame.placed(best.state.position_m, sound), frame, delays, height_m)
-        best = adjusted(seen, model, NEAR_EXTRA_M, best.state.crowd)
+        best = adjusted(seen, model, best.state.crowd)
     position_m = best.state.position_m
     if frame.is_level and not frame.is_handed:  # the fit has let it drift
         position_m = frame.placed(position_m, sound)

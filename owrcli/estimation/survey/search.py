@@ -26,9 +26,8 @@ from owrcli.recording.measurements.model import Measurements
 # the many links leave fewer optima. The best share of them go on to the tags.
 _STARTS_TIMES_ANCHORS = 500
 _FOLLOWED_SHARE = 0.2
-# A start from links is about this far off. The fit takes this many steps at each level of noise.
-NEAR_EXTRA_M = 0.35
-_STEPS_A_LEVEL = 3
+# A start is about this far off.
+_EXTRA_M = 0.35
 # A baseline is read between these quantiles of the differences, which leave out wild ones.
 _SPAN_QUANTILES = np.array([[0.02], [0.98]])
 # An anchor that is being surveyed is about this near its start.
@@ -43,12 +42,10 @@ def free_model(
     return replace(model, position_sigma_m=ANYWHERE_M * ~frame.held)
 
 
-def adjusted(
-    seen: Observations, model: SiteModel, extra_m: float, crowd: Floats | None = None
-) -> SiteFit:
+def adjusted(seen: Observations, model: SiteModel, crowd: Floats | None = None) -> SiteFit:
     """Delays that may be of any size start where the tags show them, and the rest at their mean."""
     delay_m = np.where(model.delays.fixed_m > 0, rough_delays_m(seen, model), model.delays.mean_m)
-    return fit(seen, started(seen, model, delay_m, crowd=crowd), extra_m, _STEPS_A_LEVEL)
+    return fit(seen, started(seen, model, delay_m, crowd=crowd), _EXTRA_M)
 
 
 def _spans_m(tags: Measurements, size: int) -> Floats:
@@ -111,7 +108,7 @@ def starts_m(seen: Observations, frame: Datum, sound: Bools) -> list[Floats]:
     found = [_start_m(lengths_m, frame, sound, rng, n == 0) for n in range(count)]
     if real_links:
         models = (free_model(start_m, frame, delays, None) for start_m in found)
-        fits = [adjusted(alone, model, NEAR_EXTRA_M) for model in models]
+        fits = [adjusted(alone, model) for model in models]
         fits.sort(key=lambda one: one.cost)
         found = _distinct([one.state.position_m for one in fits], frame, sound)
     return found[: min(round(_FOLLOWED_SHARE * count), FEWEST_TO_JUDGE)]

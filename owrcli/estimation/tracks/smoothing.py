@@ -24,8 +24,6 @@ _MAYBE_WILD = 0.4
 # Fixes are smoothed this many at a time, with this many more on either side.
 _CHUNK = 20_000
 _OVERLAP = 1_500
-# Rounded in a file, correlations near 1 may no longer make a covariance.
-_MOST_CORRELATION = 0.999
 
 
 def smooth_tags(
@@ -95,7 +93,7 @@ def _smooth(fixes: Fixes, motion: float | None, max_gap_s: float | None) -> tupl
 
 def _correlations(fixes: Fixes) -> Floats:
     """Return each fix's correlation matrix: the identity, if those given cannot be."""
-    xy, xz, yz = given = np.nan_to_num(fixes.correlation.T).clip(-1, 1) * _MOST_CORRELATION
+    xy, xz, yz = given = np.nan_to_num(fixes.correlation.T).clip(-1, 1).astype(float)
     shape = np.tile(np.eye(3)[..., None], len(xy))
     possible = 1 + 2 * xy * xz * yz > xy**2 + xz**2 + yz**2
     shape[_PAIRS] = shape[_PAIRS[::-1]] = given * possible
