@@ -17,9 +17,6 @@ from owrcli.estimation.site.priors import SiteModel
 from owrcli.estimation.site.zones import by_zone
 from owrcli.recording.measurements.model import Clock
 
-# Before the site is fitted, measurements are about this far off.
-_ROUGH_M = 0.3
-
 
 def _among_the_anchors_m(seen: Observations, model: SiteModel) -> Floats:
     epochs_m = np.zeros((4, len(seen.slot)))
@@ -44,10 +41,10 @@ def first_epochs_m(seen: Observations, model: SiteModel, x: Floats) -> Floats:
         origin_m, wanted = space.origin_m, enough & np.isin(np.arange(len(enough)), chosen)
         for epochs in like_sized(used.sizes, wanted):
             block = dense(used, epochs, x[columns.position] - origin_m, np.ones(len(used.anchor)))
-            solution = solve(replace(block, weight=block.weight / _ROUGH_M**2), space)
+            solution = solve(replace(block, weight=block.weight / USUAL_ERROR_M**2), space)
             found_m = space.folded(solution.position_m)
             # Ranges cannot run off, and nor have arrival times that fit as well as clear ones do.
-            fits = solution.chi2 * _ROUGH_M**2 < solution.dof * USUAL_ERROR_M**2
+            fits = solution.chi2 < solution.dof
             near = space.is_near(found_m)
             near |= (fits & solution.allowed) | (block.clock == Clock.NONE)
             near &= np.isfinite(found_m).all(axis=0)

@@ -21,8 +21,7 @@ from owrcli.estimation.tracks.jitter import steadiness
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Clock
 
-# How far off a start may be, and the extra noise of the next passes. Then this many with none.
-_START_EXTRA_M = 0.5
+# The extra noise of each pass, from how far off a start may be. Then this many with none.
 _EXTRAS_M = (0.25, 0.18, 0.12, 0.08, 0.05, 0.03)
 _LAST_ROUNDS = 2
 # The extra noise while the white errors are first estimated, on the steady paths alone.
@@ -79,7 +78,7 @@ def _with_usual_height(problem: Problem, fit: TrackFit) -> TrackFit:
 
 
 def _from_steady_paths(problem: Problem, start: TrackFit, site_m2: Floats) -> TrackFit:
-    fit = em.improve(problem, em.first_guess(problem, start, _START_EXTRA_M), _START_EXTRA_M)
+    fit = em.improve(problem, em.first_guess(problem, start, _EXTRAS_M[0]), _EXTRAS_M[0])
     steady = steadiness(problem, fit.coefficients_m)
     steady /= np.maximum(np.exp(problem.paths.blocked_odds), 1)
     fit = _with_usual_height(problem, replace(fit, clear=steady))
