@@ -9,6 +9,8 @@ from owrcli.common.graph import components
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration import findings
+from owrcli.estimation.calibration.naming import refuse_another_unit
+from owrcli.estimation.site.explain import gross_scale
 from owrcli.estimation.site.fit import fit_links
 from owrcli.estimation.site.observations import Links
 from owrcli.formats.anchors import Anchors
@@ -54,6 +56,7 @@ def calibrate_frames(clocks: Clocks, anchors: Anchors | None, reference: str | N
         distance_m = anchors.distance_m(pairs.one, pairs.other)
     if anchors and len(two_way.one):
         found = fit_links(Links(two_way.one, two_way.other, two_way.range_m), anchors)
+        refuse_another_unit(gross_scale(found), anchors, radio)
         linked = np.where(found.seen.links.counts(size) > 0, 0, np.nan)
         delay_m, noise_m = found.state.delay_m[:size] + linked, float(found.state.links.noise_m[0])
         sigma_m = np.sqrt(np.diag(found.covariance_of(found.model.columns.delay[:size]))) + linked

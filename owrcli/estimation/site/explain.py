@@ -86,6 +86,14 @@ def _searched(first: SiteFit) -> tuple[Explanation, list[Explanation]]:
     return best, tried
 
 
+def gross_scale(first: SiteFit) -> float:
+    """Return the scale if another unit clearly explains a fit, and else 0."""
+    if _trouble(first) < 2:
+        return 0.0
+    other = hypotheses.in_another_unit(Explanation(first))
+    return other.fit.state.scale * (other.cost < first.cost - TIE and _trouble(other.fit) < 2)
+
+
 def _is_buried(explanation: Explanation) -> bool:
     """A side is open only where z counts from the floor, so tags are not far under z = 0."""
     return bool(np.median(explanation.fit.state.epochs_m[2]) < -FLOOR_LEVEL_M)
