@@ -2,11 +2,12 @@
 
 import json
 
+import numpy as np
 import pytest
 
 import owrcli
 from tests.interface import interface
-from tests.support import ROOT, SAMPLES, assert_same_fixes, collecting, owr, read_table, values
+from tests.support import ROOT, SAMPLES, assert_same_fixes, collecting, owr, read_table, values, xyz
 
 RELEASED = ROOT / "tests/data/0.1.0"
 ANCHORS, TRUTH = SAMPLES / "anchors.csv", SAMPLES / "truth.csv"
@@ -52,5 +53,8 @@ def test_its_fixes_give_its_report():
 def test_its_tracks_are_those_of_its_fixes(name):
     tracks = owrcli.track(RELEASED / "fixes.csv")
     found = owrcli.report(RELEASED / name, tracks.select(["tag", "seq", "time", "x", "y", "z"]))
-    assert found.counts.matched == len(tracks) == 32 and found.errors.spatial.max < 0.001
+    assert found.counts.matched == len(tracks) == 32
+    # The smoother is not that release's, so the two agree only within the sigmas that it gave.
+    released = read_table(RELEASED / "tracks.parquet")
+    assert found.errors.spatial.max < np.linalg.norm(xyz(released, "sigma_"), axis=1).min()
     assert set(values(tracks, "status")) == {"ok"}
