@@ -19,8 +19,10 @@ from owrcli.formats.anchors import Anchors
 
 # Each annealing step assumes this share of the extra noise of the one before.
 _COOLING = 0.75
-# A fit has converged when a step changes its cost by less than this for each measurement.
+# A fit has converged when a step changes its cost by less than this for each measurement, and
+# moves no unknown this far.
 _SETTLED_SHARE = 0.003
+_SETTLED_M = 0.005
 _MOST_STEPS = 15
 # A fit absorbs most of the errors that last, so they are this many times what its residuals show.
 _HIDDEN_RATIO = 4.0
@@ -41,7 +43,8 @@ def converged(seen: Observations, state: State) -> SiteFit:
     count = len(seen.links) + state.share @ seen.tags.sizes
     for _ in range(_MOST_STEPS):
         before, site_fit = site_fit, SiteFit(seen, site_fit.improved())
-        if abs(site_fit.cost - before.cost) < _SETTLED_SHARE * count:
+        moved_m = np.abs(site_fit.state.x - before.state.x).max()
+        if abs(site_fit.cost - before.cost) < _SETTLED_SHARE * count and moved_m < _SETTLED_M:
             break
     return site_fit
 
