@@ -28,7 +28,7 @@ if TYPE_CHECKING:
         track,
     )
 
-__version__ = "0.2.0"
+__version__ = "0.4.0.dev0"
 __all__ = [
     "Calibration",
     "Inspection",

@@ -13,7 +13,7 @@ RELEASED = ROOT / "tests/data/0.1.0"
 ANCHORS, TRUTH = SAMPLES / "anchors.csv", SAMPLES / "truth.csv"
 
 
-each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 
 
 @each_release
@@ -58,3 +58,17 @@ def test_its_tracks_are_those_of_its_fixes(name):
     released = read_table(RELEASED / "tracks.parquet")
     assert found.errors.spatial.max < np.linalg.norm(xyz(released, "sigma_"), axis=1).min()
     assert set(values(tracks, "status")) == {"ok"}
+
+
+def test_a_released_format_description_gives_the_released_ranges():
+    folder = RELEASED.with_name("0.3.0")
+    ranges = owr("ingest", folder / "capture.log", "--format", folder / "format.toml").out
+    assert ranges == (folder / "ranges.csv").read_text()
+
+
+def test_the_released_residuals_are_still_written(tmp_path):
+    then = read_table(RELEASED.with_name("0.3.0") / "residuals.csv")
+    owrcli.locate(SAMPLES / "log.csv", ANCHORS, end="+1", residuals=tmp_path / "residuals.csv")
+    now = read_table(tmp_path / "residuals.csv").select(then.column_names)
+    assert now.select(["tag", "anchor", "status"]) == then.select(["tag", "anchor", "status"])
+    assert values(now, "residual") == pytest.approx(values(then, "residual"), abs=0.01)
