@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Compiling these too, as pip would, doubles the time that setting up takes.
 NEVER_RUN := /(tests|plotly|pandas|polars|pip|setuptools|mypy|mypyc|fontTools|pygments/lexers|async_api)/
 
-.PHONY: setup demo test lint quick-tests slow-tests test-all corpus rules bench accuracy paper generate
+.PHONY: setup demo test lint quick-tests slow-tests test-all corpus bench accuracy paper generate
 
 setup: .venv/.installed
 
@@ -40,10 +40,6 @@ corpus: setup
 
 test-all: test
 	$(MAKE) --no-print-directory slow-tests corpus
-
-# Switches each rule of the estimation off in turn, and fails if one is not missed.
-rules: setup
-	$(BIN)/python -m tests.rules
 
 bench: setup
 	$(BIN)/python -m tests.benchmarks.speed
