@@ -10,10 +10,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from owrcli.api import (
         Calibration,
+        Finding,
         Inspection,
         OwrError,
         OwrNote,
         OwrWarning,
+        Positions,
+        Recording,
         Report,
         Simulated,
         calibrate,
@@ -31,10 +34,13 @@ if TYPE_CHECKING:
 __version__ = "0.4.0.dev0"
 __all__ = [
     "Calibration",
+    "Finding",
     "Inspection",
     "OwrError",
     "OwrNote",
     "OwrWarning",
+    "Positions",
+    "Recording",
     "Report",
     "Simulated",
     "calibrate",

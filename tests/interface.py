@@ -19,6 +19,25 @@ def _fields(kind, path):
             yield from _fields(hint, f"{path}.{name}")
 
 
+def _parameters(function, name):
+    for place, one in enumerate(inspect.signature(function).parameters.values()):
+        yield f"{name}({one.name})"
+        if one.default is not one.empty:
+            yield f"{name}({one.name}={one.default!r})"
+        if one.kind != one.KEYWORD_ONLY:
+            yield f"{name}({one.name}) at {place}"
+
+
+def _members(kind, path):
+    if kind is owrcli.Recording:  # users make no other object themselves
+        yield from _parameters(kind.__init__, path)
+    for name, member in vars(kind).items():
+        if not name.startswith("_"):
+            yield f"{path}.{name}"
+            if inspect.isfunction(member):
+                yield from _parameters(member, f"{path}.{name}")
+
+
 def interface():
     for name, command in owr.commands.items():
         for option in command.params:
@@ -30,13 +49,10 @@ def interface():
     for name in owrcli.__all__:
         yield name
         yield from _fields(thing := getattr(owrcli, name), name)
-        signature = inspect.signature(thing).parameters if inspect.isfunction(thing) else {}
-        for place, one in enumerate(signature.values()):
-            yield f"{name}({one.name})"
-            if one.default is not one.empty:
-                yield f"{name}({one.name}={one.default!r})"
-            if one.kind != one.KEYWORD_ONLY:
-                yield f"{name}({one.name}) at {place}"
+        if inspect.isfunction(thing):
+            yield from _parameters(thing, name)
+        elif thing in (owrcli.Recording, owrcli.Positions, owrcli.Calibration):
+            yield from _members(thing, name)
 
 
 if __name__ == "__main__":

@@ -47,18 +47,17 @@ def command(
     """
     from owrcli.cli.screen import show
     from owrcli.common.text import counted
-    from owrcli.formats.anchors import read_anchors
-    from owrcli.formats.output import check_outputs
-    from owrcli.formats.writer import write_json
-    from owrcli.pipeline.inputs import LogOptions
-    from owrcli.pipeline.sites import calibrate_input
+    from owrcli.formats.writing.output import check_outputs
+    from owrcli.formats.writing.writer import write_json
+    from owrcli.pipeline.inputs import read_optional_anchors
+    from owrcli.pipeline.options import FixOptions, LogOptions
+    from owrcli.pipeline.sites import CalibrationRequest, calibrate_files
     from owrcli.pipeline.truths import TruthOptions
     from owrcli.presentation.views.calibration import calibration_sheet
 
     check_outputs(
         [output, exchanges, plot], [*(log or ["-"]), anchors, truth, options.format_file()]
     )
-    chosen = LogOptions(**settings)
     known = TruthOptions(
         truth=truth,
         truth_unit=truth_unit,
@@ -66,19 +65,24 @@ def command(
         lever_arm=lever_arm,
         time_offset=time_offset,
     )
-    with running(shows_findings=not as_json) as context:
-        survey = None if anchors is None else read_anchors(anchors, context)
-        calibration = calibrate_input(log, survey, chosen, known, height, context, exchanges, plot)
+    request = CalibrationRequest(
+        LogOptions(**settings), FixOptions.of(height), known, exchanges, plot
+    )
+    with running(shows_findings=not as_json) as reading:
+        survey = read_optional_anchors(anchors, reading)
+        calibration = calibrate_files(log, survey, request, reading)
         if output is not None:
             write_json(calibration, output)
-        context.summary = (
+        reading.reporter.summary = (
             f"{counted(len(calibration.anchors), 'anchor')}, "
             f"{counted(len(calibration.links), 'link')} "
             f"({sum(link.suspect for link in calibration.links):,} suspect), "
             f"{counted(sum(link.frames for link in calibration.links), 'frame')}"
         )
-        context.finish_progress()
-        if "-" not in (output, exchanges):
-            write_json(calibration, None) if as_json else show(
-                calibration_sheet(calibration, absolute)
-            )
+        reading.reporter.finish_progress()
+        if "-" in (output, exchanges):
+            return
+        if as_json:
+            write_json(calibration, None)
+        else:
+            show(calibration_sheet(calibration, absolute))

@@ -29,15 +29,15 @@ def command(
     """
     from owrcli.common.radio import choose_radio
     from owrcli.formats.anchors import read_known
-    from owrcli.formats.output import check_outputs
-    from owrcli.formats.writer import write_tables
+    from owrcli.formats.writing.output import check_outputs
+    from owrcli.formats.writing.writer import write_tables
     from owrcli.pipeline.ingest import ingest_files
 
     check_outputs([output], [*(raw or ["-"]), anchors, options.format_file()])
     radio = choose_radio(
         settings["radio"] or "dw1000", settings["tick_hz"], settings["counter_bits"]
     )
-    with running() as context:
-        site = None if anchors is None else read_known(anchors, context)
-        spec, tables = ingest_files(raw, site, radio, context)
+    with running() as reading:
+        site = None if anchors is None else read_known(anchors, reading)
+        spec, tables = ingest_files(raw, site, radio, reading)
         write_tables(tables, spec, output, to)

@@ -32,19 +32,22 @@ def command(
     """
     from owrcli.cli.screen import show
     from owrcli.common.text import counted
-    from owrcli.formats.anchors import read_anchors
-    from owrcli.formats.writer import write_json
-    from owrcli.pipeline.inputs import LogOptions
-    from owrcli.pipeline.sites import inspect_input
+    from owrcli.formats.writing.writer import write_json
+    from owrcli.pipeline.inputs import read_optional_anchors
+    from owrcli.pipeline.options import LogOptions
+    from owrcli.pipeline.sites import inspect_files
     from owrcli.presentation.views.inspection import inspection_sheet
 
     chosen = LogOptions(**settings)
-    with running(warn=as_json) as context:
-        site = None if anchors is None else read_anchors(anchors, context)
-        inspection = inspect_input(log, site, chosen, context)
-        context.summary = (
+    with running(warn=as_json) as reading:
+        site = read_optional_anchors(anchors, reading)
+        inspection = inspect_files(log, site, chosen, reading)
+        reading.reporter.summary = (
             f"{counted(inspection.counts['rows'], 'row')}, "
             f"{counted(len(inspection.findings), 'finding')}"
         )
-        context.finish_progress()
-        write_json(inspection, None) if as_json else show(inspection_sheet(inspection))
+        reading.reporter.finish_progress()
+        if as_json:
+            write_json(inspection, None)
+        else:
+            show(inspection_sheet(inspection))

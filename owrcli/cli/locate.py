@@ -1,5 +1,6 @@
 """owr locate"""
 
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -29,22 +30,18 @@ def command(
     Example:
       owr locate log.csv --anchors anchors.csv --height 1.2 -o fixes.csv
     """
-    from owrcli.formats.anchors import read_anchors
-    from owrcli.formats.output import check_outputs
     from owrcli.formats.tables import FIXES
-    from owrcli.formats.writer import write_tables
-    from owrcli.pipeline.inputs import LogOptions
-    from owrcli.pipeline.tags import locate_tags
+    from owrcli.formats.writing.output import check_outputs
+    from owrcli.formats.writing.writer import open_table_output
+    from owrcli.pipeline.inputs import read_optional_anchors
+    from owrcli.pipeline.tags import locate_or_track
 
-    wanted = options.take_solving(settings)
-    check_outputs(
-        [output, wanted.residuals],
-        [*(inputs or ["-"]), anchors, settings["calibration"], options.format_file()],
-    )
-    with running() as context:
-        site = None if anchors is None else read_anchors(anchors, context)
+    request = options.take_request(settings)
+    read = [*(inputs or ["-"]), anchors, request.log.calibration, options.format_file()]
+    check_outputs([output, request.fixes.residuals], read)
+    with running() as reading, open_table_output(FIXES, output, to) as table:
+        survey = read_optional_anchors(anchors, reading)
         try:
-            tables = locate_tags(inputs, site, LogOptions(**settings), wanted, context)
-            write_tables(tables, FIXES, output, to)
+            locate_or_track(inputs, survey, replace(request, output=table), reading)
         except NoAnchorsError as error:
             raise click.UsageError(printable(str(error))) from None

@@ -1,23 +1,23 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from owrcli.cli.values import Corners, Encoding, Number, Pair
-from owrcli.common.limits import MAX_RATE_HZ
+from owrcli.cli.values import Encoding, Number, Numbers, Pair, whole_number
+from owrcli.common import allowed
 from owrcli.errors import OwrError
 
 if TYPE_CHECKING:  # the command starts without numpy
-    from owrcli.estimation.tracks.trajectory import TrackOptions
-    from owrcli.pipeline.tags import FixOptions
+    from owrcli.pipeline.options import Request
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Decorator = Callable[[Function], Function]
 
 
-POSITIVE = Number(1e-6, 1e6)
+UPPER_LIMIT = Number(allowed.UPPER_LIMIT)
 
 
 def _together(*decorators: Decorator[Any]) -> Callable[[Function], Function]:
@@ -53,10 +53,12 @@ radio = _together(
         type=click.Choice(["dw1000", "dw3000", "paper"]),
         help="The counters' rate and width. [default: dw1000]",
     ),
-    click.option("--tick-hz", type=Number(1e6, 1e13), metavar="HZ", help="Another tick rate."),
+    click.option(
+        "--tick-hz", type=Number(allowed.TICK_HZ), metavar="HZ", help="Another tick rate."
+    ),
     click.option(
         "--counter-bits",
-        type=click.IntRange(16, 64),
+        type=whole_number(allowed.COUNTER_BITS),
         metavar="N",
         help="Another width; 64 never wraps.",
     ),
@@ -71,7 +73,7 @@ sync = _together(
     ),
     click.option(
         "--sync",
-        type=click.Choice(["smooth", "paper", "wired"]),
+        type=click.Choice(allowed.SYNC_METHODS),
         default="smooth",
         show_default=True,
         help="Fit all clocks together; use the paper's one offset and last frame; or take the "
@@ -138,7 +140,10 @@ reading = _together(
         "--sheet", metavar="NAME", multiple=True, help="Of a workbook in which several would do."
     ),
     _for_the_run(
-        "--interval", type=POSITIVE, metavar="S", help="Seconds between rounds that have no time."
+        "--interval",
+        type=Number(allowed.ROUND_INTERVAL_S),
+        metavar="S",
+        help="Seconds between rounds that have no time.",
     ),
     _for_the_run(
         "--date-order",
@@ -147,7 +152,7 @@ reading = _together(
     ),
     _for_the_run(
         "--origin",
-        type=Corners("47.1,8.5"),
+        type=Numbers("47.1,8.5"),
         metavar="LAT,LON",
         help="Where x and y are 0, for files in degrees. [default: the first anchor]",
     ),
@@ -161,22 +166,28 @@ reading = _together(
 )
 jobs = _for_the_run(
     "--jobs",
-    type=click.IntRange(1, 1024),
+    type=whole_number(allowed.JOBS),
     metavar="N",
     help="Processes to share a long log among. [default: one a core]",
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead.")
 plot = click.option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
 tag = click.option("--tag", "tags", metavar="ID", multiple=True, help="Keep this tag. Repeatable.")
-height = click.option("--height", type=Number(), metavar="Z", help="The tags' known height (m).")
+height = click.option(
+    "--height", type=Number(allowed.COORDINATE_M), metavar="Z", help="The tags' known height (m)."
+)
 
 
 def _offset(ctx: click.Context, param: click.Parameter, text: str) -> float | str:
-    return text if text == "auto" else Number(-1e11, 1e11).convert(text, param, ctx)
+    return text if text == "auto" else Number(allowed.TIME_OFFSET_S).convert(text, param, ctx)
 
 
-def _arm(ctx: click.Context, param: click.Parameter, text: str | None) -> list[float] | str | None:
-    return text if text in (None, "auto") else Corners("0.2,0,0.1").convert(text, param, ctx)
+def _arm(
+    ctx: click.Context, param: click.Parameter, text: str | None
+) -> tuple[float, ...] | str | None:
+    return (
+        text if text in (None, "auto") else Numbers(allowed.ARM_EXAMPLE).convert(text, param, ctx)
+    )
 
 
 def _axes(ctx: click.Context, param: click.Parameter, text: str | None) -> str:
@@ -228,12 +239,12 @@ space = _together(
     click.option(
         "--bounds",
         metavar="X0,Y0,Z0,X1,Y1,Z1",
-        type=Corners("0,0,0,12,8,3"),
+        type=Numbers(allowed.BOUNDS_EXAMPLE, allowed.BOUND_M),
         help="Two corners of the box that tags stay in (m).",
     ),
     click.option(
         "--max-sigma",
-        type=POSITIVE,
+        type=UPPER_LIMIT,
         metavar="M",
         help="A fix with a larger horizontal sigma is imprecise, and one with 2.5 times this in "
         "height is horizontal. [default: from the noise and the site's size]",
@@ -243,20 +254,20 @@ space = _together(
 motion = _together(
     click.option(
         "--motion",
-        type=Number(1e-4, 1e3),
+        type=Number(allowed.MOTION),
         metavar="Q",
         help="How much a tag's speed changes in a second (m/s^1.5); about 1 on foot. "
         "[default: from the data]",
     ),
     click.option(
         "--max-gap",
-        type=POSITIVE,
+        type=UPPER_LIMIT,
         metavar="S",
         help="Do not smooth across a longer gap. [default: 2, or 5 intervals]",
     ),
     click.option(
         "--rate",
-        type=Number(1e-3, MAX_RATE_HZ),
+        type=Number(allowed.RATE_HZ),
         default=10.0,
         metavar="HZ",
         help="Rows a second, for a tag that does not blink. [default: 10]",
@@ -301,7 +312,7 @@ def _limits(
         if not equals:
             raise click.BadParameter(f"{text!r} is not like spatial.p95=0.3.")
         try:
-            limits.append(checked(figure, Number(0).convert(limit, param, ctx)))
+            limits.append(checked(figure, limit))
         except OwrError as error:
             raise click.BadParameter(str(error)) from None
     return tuple(limits)
@@ -323,7 +334,7 @@ results = _together(
     click.option("--floor-plan", metavar="IMAGE", help="A picture to lay under the maps."),
     click.option(
         "--floor-extent",
-        type=Corners("0,0,12,8"),
+        type=Numbers("0,0,12,8"),
         metavar="X0,Y0,X1,Y1",
         help="Where its bottom left and top right corners are (m).",
     ),
@@ -332,18 +343,21 @@ results = _together(
 )
 
 
-def take_solving(settings: dict[str, Any]) -> "FixOptions":
+def take_request(settings: dict[str, Any]) -> "Request":
     """Remove the options that say what to solve from a command's settings, and return them."""
-    from owrcli.pipeline.tags import FixOptions
-
-    names = ("height", "bounds", "max_sigma", "tags", "start", "end", "residuals")
-    return FixOptions(*map(settings.pop, names))
-
-
-def take_moving(settings: dict[str, Any]) -> "TrackOptions":
     from owrcli.estimation.tracks.trajectory import TrackOptions
+    from owrcli.pipeline.options import FixOptions, LogOptions, Request
 
-    return TrackOptions(*map(settings.pop, ("motion", "max_gap", "rate")))
+    def take(*names: str) -> list[Any]:
+        return [settings.pop(name) for name in names]
+
+    log = LogOptions(*take(*(field.name for field in fields(LogOptions))))
+    fixes = FixOptions.of(
+        *take("height", "bounds", "max_sigma", "tags", "start", "end", "residuals")
+    )
+    if "motion" not in settings:
+        return Request(log, fixes)
+    return Request(log, fixes, TrackOptions(*take("motion", "max_gap", "rate")))
 
 
 # What locate and track both take, after their own options.

@@ -30,15 +30,15 @@ def command(
       owr replay log.csv --anchors anchors.csv --sync paper -o differences.csv
     """
     from owrcli.formats.anchors import read_anchors
-    from owrcli.formats.output import check_outputs
     from owrcli.formats.tables import DIFFERENCES
-    from owrcli.formats.writer import write_tables
-    from owrcli.pipeline.inputs import LogOptions
+    from owrcli.formats.writing.output import check_outputs
+    from owrcli.formats.writing.writer import open_table_output
+    from owrcli.pipeline.options import LogOptions
     from owrcli.pipeline.tags import replay_log
 
     check_outputs(
         [output], [*(log or ["-"]), anchors, settings["calibration"], options.format_file()]
     )
-    with running() as context:
-        tables = replay_log(log, read_anchors(anchors, context), LogOptions(**settings), context)
-        write_tables(tables, DIFFERENCES, output, to)
+    with running() as reading, open_table_output(DIFFERENCES, output, to) as table:
+        survey = read_anchors(anchors, reading)
+        table.write(replay_log(log, survey, LogOptions(**settings), reading))

@@ -7,11 +7,11 @@ import click
 
 from owrcli.cli import options
 from owrcli.cli.terminal import running, say
-from owrcli.common.context import Context
+from owrcli.common.reporter import Reporter
 
 if TYPE_CHECKING:  # the command starts without numpy
     from owrcli.assessment.reporting.document import Report
-    from owrcli.assessment.reporting.measured import Measured
+    from owrcli.assessment.reporting.measured import RunFigures
     from owrcli.pipeline.report import ReportOptions
 
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:  # the command starts without numpy
 @options.truth
 @click.option(
     "--max-gap",
-    type=options.POSITIVE,
+    type=options.UPPER_LIMIT,
     metavar="S",
     help="Do not interpolate truth across a longer gap. [default: 1, or 2.5 steps]",
 )
@@ -51,24 +51,24 @@ def command(
     if settings["errors"] is not None and settings["truth"] is None:
         raise click.UsageError("--errors needs --truth.")
     wanted = ReportOptions(**settings)
-    with running(shows_findings=not as_json) as context:
-        report, measured = report_on(inputs, wanted, context)
-        present(report, measured, wanted, as_json, context)
+    with running(shows_findings=not as_json) as reading:
+        report, measured = report_on(inputs, wanted, reading)
+        present(report, measured, wanted, as_json, reading.reporter)
     exit_if_failed(report)
 
 
 def present(
     report: "Report",
-    measured: "list[Measured]",
+    measured: "list[RunFigures]",
     wanted: "ReportOptions",
     as_json: bool,
-    context: Context,
+    reporter: Reporter,
 ) -> None:
     from owrcli.cli.screen import bar, show
-    from owrcli.formats.writer import write_json
+    from owrcli.formats.writing.writer import write_json
     from owrcli.presentation.views.report import report_sheet
 
-    context.finish_progress()
+    reporter.finish_progress()
     if "-" not in (wanted.errors, wanted.html):
         with suppress(BrokenPipeError):  # a reader that stops early must not hide a failed limit
             if as_json:

@@ -1,6 +1,5 @@
 """owr run"""
 
-from dataclasses import fields
 from typing import Any
 
 import click
@@ -17,7 +16,7 @@ from owrcli.cli.terminal import running
 @options.truth
 @click.option(
     "--truth-max-gap",
-    type=options.POSITIVE,
+    type=options.UPPER_LIMIT,
     metavar="S",
     help="Do not interpolate truth across a longer gap. [default: 1, or 2.5 steps]",
 )
@@ -41,14 +40,12 @@ def command(inputs: tuple[str, ...], output: str, as_json: bool, **settings: Any
     Example:
       owr run log.csv --anchors anchors.csv --truth truth.csv -o results
     """
-    from owrcli.pipeline.inputs import LogOptions
     from owrcli.pipeline.report import ReportOptions
-    from owrcli.pipeline.run import run_all
+    from owrcli.pipeline.results_folder import run_all
 
-    chosen = LogOptions(**{field.name: settings.pop(field.name) for field in fields(LogOptions)})
-    solving, moving = options.take_solving(settings), options.take_moving(settings)
+    request = options.take_request(settings)
     wanted = ReportOptions(max_gap=settings.pop("truth_max_gap"), **settings)
-    with running(shows_findings=not as_json) as context:
-        report, measured = run_all(inputs, output, chosen, solving, moving, wanted, context)
-        present(report, measured, wanted, as_json, context)
+    with running(shows_findings=not as_json) as reading:
+        report, measured = run_all(inputs, output, request, wanted, reading)
+        present(report, measured, wanted, as_json, reading.reporter)
     exit_if_failed(report)

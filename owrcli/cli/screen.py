@@ -10,7 +10,7 @@ from rich.padding import Padding
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from owrcli.formats.output import open_output
+from owrcli.formats.writing.output import open_output
 from owrcli.presentation.views.sheet import Heading, Line, Sheet, Table
 
 WIDTH = 80

@@ -6,7 +6,8 @@ import click
 
 from owrcli.cli import options
 from owrcli.cli.terminal import running
-from owrcli.cli.values import Number
+from owrcli.cli.values import Number, whole_number
+from owrcli.common import allowed
 
 
 def _list_scenes(ctx: click.Context, _param: click.Parameter, wanted: bool) -> None:
@@ -37,15 +38,20 @@ def _list_scenes(ctx: click.Context, _param: click.Parameter, wanted: bool) -> N
     help="Keep that seed's radios and reflections, for another visit to one site.",
 )
 @options.anchors()
-@click.option("--duration", "duration_s", type=Number(1, 1e7), metavar="S", help="Seconds.")
-@click.option("--tags", type=click.IntRange(1, 50_000), metavar="N", help="How many tags.")
 @click.option(
-    "--reach", "reach_m", type=options.POSITIVE, metavar="M", help="How far a radio is heard."
+    "--duration", "duration_s", type=Number(allowed.DURATION_S), metavar="S", help="Seconds."
+)
+@click.option("--tags", type=whole_number(allowed.TAG_COUNT), metavar="N", help="How many tags.")
+@click.option(
+    "--reach", "reach_m", type=options.UPPER_LIMIT, metavar="M", help="How far a radio is heard."
 )
 @click.option(
-    "--offset-ppm", type=Number(0, 100), metavar="PPM", help="Clocks spread this far each way."
+    "--offset-ppm",
+    type=Number(allowed.OFFSET_PPM),
+    metavar="PPM",
+    help="Clocks spread this far each way.",
 )
-@click.option("--snr", type=Number(-20, 200), metavar="DB", help="Sets the timing noise.")
+@click.option("--snr", type=Number(allowed.SNR_DB), metavar="DB", help="Sets the timing noise.")
 @click.option("--to", type=click.Choice(["csv", "parquet"]), default="csv", help="[default: csv]")
 @click.option("--force", is_flag=True, help="Replace a log that may be a real recording.")
 def command(
@@ -75,15 +81,15 @@ def command(
     from owrcli.formats.anchors import read_anchors
     from owrcli.formats.tables import ANCHORS, LOG, TRUTH
     from owrcli.simulation.folder import write_folder
-    from owrcli.simulation.run import play
+    from owrcli.simulation.play import play
     from owrcli.simulation.scenes import choose_scene, varied
 
     try:
         chosen = choose_scene(scene)
     except OwrError as error:
         raise click.UsageError(str(error)) from None
-    with running() as context:
-        changes["anchors"] = anchors and read_anchors(anchors, context)
+    with running() as reading:
+        changes["anchors"] = anchors and read_anchors(anchors, reading)
         chosen = varied(chosen, snr, **changes)
         simulation = play(chosen, seed, site_seed)
         tables = {ANCHORS: simulation.anchors, LOG: simulation.log, TRUTH: simulation.truth}
@@ -99,7 +105,7 @@ def command(
             if simulation.ideal
             else counted(chosen.tags, "tag")
         )
-        context.summary = (
+        reading.reporter.summary = (
             f"{output}: {counted(len(simulation.anchors), 'anchor')}, "
             f"{counted(len(simulation.log), 'row')}, {count}{needs}"
         )

@@ -36,25 +36,25 @@ def command(
     from owrcli.cli.screen import show
     from owrcli.common.text import counted
     from owrcli.formats.anchors import read_known
-    from owrcli.formats.degrees import with_degrees
-    from owrcli.formats.output import check_outputs
     from owrcli.formats.tables import ANCHORS
-    from owrcli.formats.writer import table_format, write_tables
-    from owrcli.pipeline.inputs import LogOptions
-    from owrcli.pipeline.sites import survey_input
+    from owrcli.formats.values.degrees import with_degrees
+    from owrcli.formats.writing.output import check_outputs
+    from owrcli.formats.writing.writer import table_format, write_tables
+    from owrcli.pipeline.options import LogOptions
+    from owrcli.pipeline.sites import survey_files
     from owrcli.presentation.views.survey import survey_sheet
 
     check_outputs([output, plot], [*(inputs or ["-"]), anchors, options.format_file()])
     table_format(output, to)
-    with running() as context:
-        known = None if anchors is None else read_known(anchors, context)
-        surveyed = survey_input(inputs, known, LogOptions(**settings), height, context, plot)
-        context.finish_progress()
-        write_tables([with_degrees(surveyed.table(), context)], ANCHORS, output, to)
-        if (saved := output not in (None, "-")) or surveyed.move_m is not None:
+    with running() as reading:
+        known = None if anchors is None else read_known(anchors, reading)
+        surveyed = survey_files(inputs, known, LogOptions(**settings), height, plot, reading)
+        reading.reporter.finish_progress()
+        write_tables([with_degrees(surveyed.table(), reading.origin)], ANCHORS, output, to)
+        saved = output not in (None, "-")
+        if saved or surveyed.move_m is not None:
             show(survey_sheet(surveyed), aside=not saved)
-        for finding in surveyed.findings:
-            context.record(finding)
-        context.summary = (
+        reading.reporter.record_all(surveyed.findings)
+        reading.reporter.summary = (
             f"{counted(len(surveyed.ids), 'anchor')}: {surveyed.status.count('ok'):,} ok"
         )

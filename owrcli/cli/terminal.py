@@ -4,13 +4,17 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from owrcli.common.context import Context
 from owrcli.common.findings import NOTE, Finding
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import printable
+
+if TYPE_CHECKING:  # the command starts without numpy
+    from owrcli.formats.options import Reading
 
 # A run shorter than this shows no progress bar.
 _PATIENCE_S = 0.7
@@ -60,32 +64,38 @@ class _Bar:
 
 
 @contextmanager
-def running(warn: bool = True, shows_findings: bool = False) -> Iterator[Context]:
-    """Yield the context of one command.
+def running(warn: bool = True, shows_findings: bool = False) -> "Iterator[Reading]":
+    """Yield one command's reading of files, with a reporter that prints to standard error.
 
-    Findings go to standard error as they come. They do not if `warn` is off, or if the command
-    `shows_findings` itself on the same screen.
+    Findings are printed as they come. They are not if `warn` is off, or if the command
+    `shows_findings` itself on the same screen; then they are printed only if it fails.
     """
     from owrcli.common.workers import usable_cores
-    from owrcli.pipeline.reading import context_for
+    from owrcli.formats.options import Reading, ReadOptions
 
-    def on_finding(finding: Finding) -> None:
-        say(f"{'note' if finding.level == NOTE else 'warning'}: {finding.text}")
-
-    warn = warn and not (shows_findings and sys.stdout.isatty() and sys.stderr.isatty())
+    options = ReadOptions.of(click.get_current_context().meta.get("owr.reading", {}))
+    options = replace(options, jobs=options.jobs or usable_cores())
+    on_one_screen = sys.stdout.isatty() and sys.stderr.isatty()
+    as_they_come = warn and not (shows_findings and on_one_screen)
     bar = _Bar()
-    context = context_for(click.get_current_context().meta.get("owr.reading", {}))
-    context.on_finding = on_finding if warn else None
-    context.on_progress = bar.update if sys.stderr.isatty() else None
-    context.jobs = context.jobs or usable_cores()
+    reporter = Reporter(
+        on_finding=_say_finding if as_they_come else None,
+        on_progress=bar.update if sys.stderr.isatty() else None,
+    )
+    reading = Reading(options, reporter)
     try:
-        yield context
-        context.finish_reading()
+        yield reading
+        reading.finish()
     except Exception:
-        for finding in () if warn else context.findings:
-            on_finding(finding)
+        if not as_they_come:
+            for finding in reporter.findings:
+                _say_finding(finding)
         raise
     finally:
         bar.close()
-    if context.summary:
-        say(context.summary)
+    if reporter.summary:
+        say(reporter.summary)
+
+
+def _say_finding(finding: Finding) -> None:
+    say(f"{'note' if finding.level == NOTE else 'warning'}: {finding.text}")

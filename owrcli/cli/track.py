@@ -1,5 +1,6 @@
 """owr track"""
 
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -29,19 +30,15 @@ def command(
     Example:
       owr track log.csv --anchors anchors.csv -o tracks.csv
     """
-    from owrcli.formats.anchors import read_anchors
-    from owrcli.formats.output import check_outputs
     from owrcli.formats.tables import FIXES
-    from owrcli.formats.writer import write_tables
-    from owrcli.pipeline.inputs import LogOptions
-    from owrcli.pipeline.tags import track_tags
+    from owrcli.formats.writing.output import check_outputs
+    from owrcli.formats.writing.writer import open_table_output
+    from owrcli.pipeline.inputs import read_optional_anchors
+    from owrcli.pipeline.tags import locate_or_track
 
-    wanted, moving = options.take_solving(settings), options.take_moving(settings)
-    check_outputs(
-        [output, wanted.residuals],
-        [*(inputs or ["-"]), anchors, settings["calibration"], options.format_file()],
-    )
-    with running() as context:
-        site = None if anchors is None else read_anchors(anchors, context)
-        tables = track_tags(inputs, site, LogOptions(**settings), wanted, moving, context)
-        write_tables(tables, FIXES, output, to)
+    request = options.take_request(settings)
+    read = [*(inputs or ["-"]), anchors, request.log.calibration, options.format_file()]
+    check_outputs([output, request.fixes.residuals], read)
+    with running() as reading, open_table_output(FIXES, output, to) as table:
+        survey = read_optional_anchors(anchors, reading)
+        locate_or_track(inputs, survey, replace(request, output=table), reading)

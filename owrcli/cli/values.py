@@ -1,32 +1,53 @@
-"""The kinds of value that options take."""
+"""The kinds of value that options take. `common/allowed.py` says which values are allowed."""
 
-import codecs
-import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
 
+from owrcli.common import allowed
+from owrcli.errors import OptionError
+
+
+@contextmanager
+def _as_usage_error(param: click.Parameter | None, ctx: click.Context | None) -> Iterator[None]:
+    """click names the option itself, by its flag."""
+    try:
+        yield
+    except OptionError as error:
+        raise click.BadParameter(error.cause, ctx, param) from None
+
 
 class Number(click.ParamType):  # type: ignore[type-arg]
-    """A finite number within limits. click's own ranges let nan through."""
+    """A number in an interval. click's own ranges let nan through."""
 
     name = "number"
 
-    def __init__(self, low: float = -1e10, high: float = 1e10) -> None:
-        self._low, self._high = low, high
+    def __init__(self, interval: allowed.Interval) -> None:
+        self._interval = interval
 
     def convert(
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
-        try:
-            number = float(value)
-        except ValueError:
-            number = math.nan
-        if not self._low <= number <= self._high:
-            self.fail(
-                f"{value!r} is not a number from {self._low:g} to {self._high:g}.", param, ctx
-            )
-        return number
+        with _as_usage_error(param, ctx):
+            return self._interval.check(self.name, value)
+
+
+class Numbers(click.ParamType):  # type: ignore[type-arg]
+    """As many numbers as the example has, joined by commas."""
+
+    name = "numbers"
+
+    def __init__(self, example: str, interval: allowed.Interval = allowed.COORDINATE_M) -> None:
+        self._example = example
+        self._interval = interval
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[float, ...]:
+        with _as_usage_error(param, ctx):
+            return self._interval.check_each(self.name, value.split(","), self._example)
 
 
 class Pair(click.ParamType):  # type: ignore[type-arg]
@@ -50,26 +71,10 @@ class Encoding(click.ParamType):  # type: ignore[type-arg]
     name = "encoding"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
-        try:
-            b"a".decode(codecs.lookup(value).name, "replace")
-        except (LookupError, ValueError):
-            self.fail(f"{value!r} is unknown. Try cp1250, cp1251 or shift_jis.", param, ctx)
+        with _as_usage_error(param, ctx):
+            allowed.check_encoding(value)
         return str(value)
 
 
-class Corners(click.ParamType):  # type: ignore[type-arg]
-    """As many numbers as the example has, joined by commas."""
-
-    name = "corners"
-
-    def __init__(self, example: str) -> None:
-        self._example = example
-
-    def convert(
-        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
-    ) -> list[float]:
-        if len(parts := value.split(",")) != (count := len(self._example.split(","))):
-            self.fail(
-                f"Give {count} numbers joined by commas, such as {self._example}.", param, ctx
-            )
-        return [Number().convert(part, param, ctx) for part in parts]
+def whole_number(interval: allowed.Interval) -> click.ParamType:  # type: ignore[type-arg]
+    return click.IntRange(int(interval.low), int(interval.high))

@@ -19,6 +19,10 @@ def _radii_m(latitude: Floats) -> tuple[Floats, Floats]:
     return _RADIUS_M / np.sqrt(w2), _RADIUS_M * (1 - _ECCENTRICITY_2) / w2**1.5
 
 
+# The largest latitude and longitude. Some receivers count longitude from 0 to 360.
+LIMITS_DEG = (90.0, 360.0)
+
+
 @dataclass(frozen=True)
 class Origin:
     """The point where x and y are 0. Lengths are true at `altitude_m`."""

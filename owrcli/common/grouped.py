@@ -14,7 +14,7 @@ from owrcli.common.spool import Spool
 PART_ROWS = 60_000
 
 
-class Grouped(Generic[Columns]):
+class GroupedColumns(Generic[Columns]):
     """`pieces` yields keys, and a dataclass of columns as long. There must be one piece."""
 
     def __init__(self, pieces: Iterable[tuple[Ints, Columns]]) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from owrcli.common import allowed
 from owrcli.common.arrays import Floats, Ints
 from owrcli.errors import OwrError
 
@@ -16,9 +17,6 @@ SEND_STEP_TICKS = 512
 RATE_TOLERANCE = 0.02
 # Stamps are held in this many bits. A counter as wide never wraps within a log.
 _WIDEST_BITS = 64
-# Options outside these are slips: a rate in MHz or as a period, a width in bytes.
-_NARROWEST_BITS = 16
-_TICK_HZ = (1e6, 1e13)
 
 
 @dataclass(frozen=True)
@@ -84,10 +82,8 @@ def choose_radio(
     """Return a known radio, with its tick rate or counter width replaced where given."""
     if name not in RADIOS:
         raise OwrError(f'There is no radio "{name}". Choose one of {", ".join(RADIOS)}.')
-    if tick_hz is not None and not _TICK_HZ[0] <= tick_hz <= _TICK_HZ[1]:
-        raise OwrError(f"--tick-hz is {tick_hz:g}. Give ticks a second, from 1e6 to 1e13.")
-    if counter_bits is not None and not _NARROWEST_BITS <= counter_bits <= _WIDEST_BITS:
-        raise OwrError(f"--counter-bits is {counter_bits}. Give 16 to 63, or 64 for no wrap.")
+    allowed.TICK_HZ.check_optional("tick_hz", tick_hz)
+    allowed.COUNTER_BITS.check_optional("counter_bits", counter_bits)
     radio = RADIOS[name]
     return replace(
         radio, tick_hz=tick_hz or radio.tick_hz, counter_bits=counter_bits or radio.counter_bits

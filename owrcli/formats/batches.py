@@ -11,8 +11,8 @@ import pyarrow as pa
 from owrcli.common.arrays import Ints
 from owrcli.common.spool import Shelf
 from owrcli.errors import OwrError
-from owrcli.formats.skipped import BadLines
 from owrcli.formats.tables import TableSpec
+from owrcli.formats.values.skipped import BadLines
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Reader(ABC):
         return Batch(table, np.concatenate([batch.lines for batch in batches]), BadLines())
 
 
-class Shelved(Reader):
+class ShelvedReader(Reader):
     """A file that has been read to disk, so that its rows can be gone through again."""
 
     def __init__(self, reader: Reader) -> None:
@@ -75,7 +75,7 @@ class Shelved(Reader):
         """The file itself is closed already."""
 
 
-class Made(Reader):
+class TablesReader(Reader):
     """Rows that this run has made itself."""
 
     unit = "row"

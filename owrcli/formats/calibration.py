@@ -1,14 +1,17 @@
 """The calibration, as it is saved."""
 
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Annotated, Literal
 
 import numpy as np
 
 from owrcli.common.arrays import Floats, Ints
-from owrcli.common.display import Displayed
 from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
+from owrcli.formats.documents import NotebookView
+from owrcli.formats.writing.output import check_outputs
+from owrcli.formats.writing.writer import write_json
 
 VERSION = 3
 
@@ -133,7 +136,7 @@ class Learnt:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Calibration(Displayed):
+class Calibration(NotebookView):
     """What owr calibrate found out about a site."""
 
     version: int
@@ -149,6 +152,11 @@ class Calibration(Displayed):
     absolute: AbsoluteOffset | None = None
     firmware: Firmware | None = None
     findings: list[Finding] = field(default_factory=list)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the file that `owr calibrate -o` would, for `--calibration` to read."""
+        check_outputs([path], [])
+        write_json(self, path)
 
 
 def blank_calibration(ids: list[str], radio: Radio, made_from: str = "log") -> Calibration:

@@ -5,6 +5,7 @@ A field's description is the text in its `Annotated` type.
 
 import math
 from dataclasses import MISSING, fields, is_dataclass
+from functools import singledispatch
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -120,3 +121,14 @@ def _schema(kind: Any) -> dict[str, Any]:
         "properties": {name: _schema(hint) for name, hint in hints.items()},
         "required": _required(kind),
     }
+
+
+@singledispatch
+def as_html(result: object) -> str | None:
+    """`presentation` registers each kind of result here."""
+    return None
+
+
+class NotebookView:
+    def _repr_html_(self) -> str | None:
+        return as_html(self)

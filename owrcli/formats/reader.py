@@ -10,65 +10,67 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from owrcli.common.arrays import Ints
-from owrcli.common.context import Context
 from owrcli.common.limits import MAX_TIME_S
 from owrcli.common.parallel import ordered_map, read_ahead
-from owrcli.formats import delimited, jsonl
 from owrcli.formats.arrow import flags, whole
 from owrcli.formats.batches import Batch, Reader
-from owrcli.formats.cells import convert, convert_with, is_typed_time, numbers, times
-from owrcli.formats.completion import Completion
-from owrcli.formats.delimited import Cells
-from owrcli.formats.layout import UNNAMED_IDS, Layout, Wanted, best_layout, checked
-from owrcli.formats.naming import UNUSED, normalise
-from owrcli.formats.problems import bad_lines, cell_problem, explained
-from owrcli.formats.skipped import SHOWN, BadLines, Skipped
-from owrcli.formats.source import Source, TextBlock
+from owrcli.formats.columns.layout import UNNAMED_IDS, Layout, TableRequest, best_layout, checked
+from owrcli.formats.columns.naming import UNUSED, normalise
+from owrcli.formats.columns.units import chosen_scale
+from owrcli.formats.columns.wide import unnumbered
+from owrcli.formats.containers.typed import TypedTable
+from owrcli.formats.files.source import Source, TextBlock
+from owrcli.formats.options import Reading
 from owrcli.formats.tables import Column
-from owrcli.formats.text import TextTable, open_text
-from owrcli.formats.times import epoch_unit
-from owrcli.formats.typed import TypedTable
-from owrcli.formats.units import chosen_scale
-from owrcli.formats.wide import unnumbered
+from owrcli.formats.text import delimited, jsonl
+from owrcli.formats.text.delimited import Cells
+from owrcli.formats.text.table import TextTable, open_text
+from owrcli.formats.values.cells import convert, convert_with, is_typed_time, numbers, times
+from owrcli.formats.values.completion import Completion
+from owrcli.formats.values.problems import bad_lines, cell_problem, explained
+from owrcli.formats.values.skipped import SHOWN, BadLines, Skipped
+from owrcli.formats.values.times import epoch_unit
 
 
 class TableReader(Reader):
     """A table with named or numbered columns. Opening it reads only its header."""
 
-    def __init__(self, given: Source | TypedTable, wanted: Wanted, context: Context) -> None:
+    def __init__(self, given: Source | TypedTable, wanted: TableRequest, reading: Reading) -> None:
         self.name, self.unit, self._given = given.name, given.unit, given
-        self._context, self._notes = context, list[str]()
+        self._reading, self._notes = reading, list[str]()
         if isinstance(given, TypedTable):
-            self.layout = best_layout(given.headers, wanted, context)
-            self.layout = checked(self.layout, self.name, wanted, context)
+            self.layout = best_layout(given.headers, wanted, reading)
+            self.layout = checked(self.layout, self.name, wanted, reading)
             self._batches = self._of_grid(given)
         else:
-            text = open_text(given, wanted, context)
+            text = open_text(given, wanted, reading)
             self.layout = text.layout
             self._batches = ordered_map(partial(self._of_block, text), text.blocks())
         self.spec, self.carries_anchors = self.layout.spec, "anchor_x" in self.layout.names
         self.unnamed_ids = UNNAMED_IDS in self.layout.notes
         self.in_degrees, self.up = self.layout.in_degrees, self.layout.up
         self.states_units = self.layout.fixed_units or self.in_degrees or "x" in self.layout.scales
-        self.states_units |= chosen_scale(context.units, self.spec, "x") is not None
+        self.states_units |= chosen_scale(reading.options.units, self.spec, "x") is not None
 
     def close(self) -> None:
         self._given.close()
 
     def batches(self, strict: bool = False) -> Iterator[Batch]:
-        skipped = Skipped(self.name, self._context, strict or self._context.strict, self.unit)
-        completion = Completion(self.name, self.layout, self._context)
+        skipped = Skipped(
+            self.name, self._reading, strict or self._reading.options.strict, self.unit
+        )
+        completion = Completion(self.name, self.layout, self._reading)
         try:
             for batch in self._batches:
                 skipped.add(len(batch.table), batch.bad)
-                self._context.progress(f"reading {self.name}", skipped.good)
+                self._reading.reporter.progress(f"reading {self.name}", skipped.good)
                 table, lines = completion.complete(batch.table, batch.lines)
                 if len(table):
                     yield Batch(table, lines, batch.bad)
             skipped.finish()
             completion.finish()
             if notes := dict.fromkeys(self.layout.notes + self._notes + completion.notes):
-                self._context.warn("read_as", f"{self.name}: read {', '.join(notes)}.")
+                self._reading.reporter.warn("read_as", f"{self.name}: read {', '.join(notes)}.")
         finally:
             self.close()
 
@@ -130,14 +132,14 @@ class TableReader(Reader):
             )
         with explained(lambda row: self.where(lines[row]), column.name, raw):
             if column.kind == "time":
-                return convert(raw, "time", partial(times, order=self._context.date_order))
+                return convert(raw, "time", partial(times, order=self._reading.options.date_order))
             return convert(raw, column.kind)
 
     def _scale(self, raw: Any, column: Column) -> float | None:
         """Return how many metres or seconds one of a column's units is, unless they are those."""
         if is_typed_time(raw.type):
             return None
-        units = {} if self.layout.fixed_units else self._context.units
+        units = {} if self.layout.fixed_units else self._reading.options.units
         scale = chosen_scale(units, self.spec, unnumbered(column.name))
         scale = scale or self.layout.scales.get(column.name)
         if column.kind == "time" and not scale and (unit := epoch_unit(raw)):

@@ -8,18 +8,19 @@ import numpy as np
 import pyarrow as pa
 
 from owrcli.common.arrays import take
-from owrcli.common.context import Context
 from owrcli.common.radio import Radio
+from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Spool, cut_windows
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import Names, from_codes, from_floats, from_ints
 from owrcli.formats.batches import Reader
-from owrcli.formats.layout import Wanted
+from owrcli.formats.columns.layout import TableRequest
+from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.opening import open_tables
+from owrcli.formats.options import Reading
 from owrcli.formats.tables import FIXES, LOG, TableSpec
-from owrcli.formats.typed import TableInput
 from owrcli.pipeline.inputs import MEASURED
 from owrcli.recording.log.rows import TAG_RECORD, Rows
 from owrcli.recording.log.store import LONGEST_WINDOW_S
@@ -29,17 +30,19 @@ _WINDOW_ROWS = 200_000
 
 
 def ingest_files(
-    inputs: Sequence[TableInput], anchors: Anchors | None, radio: Radio, context: Context
+    inputs: Sequence[TableInput], anchors: Anchors | None, radio: Radio, reading: Reading
 ) -> tuple[TableSpec, Iterator[Any]]:
     """Return the kind of table, and its pieces. `anchors` show the columns named after them."""
-    wanted = Wanted([*MEASURED, FIXES], anchors.ids if anchors else (), radio)
-    readers = open_tables(inputs, wanted, context)
+    wanted = TableRequest([*MEASURED, FIXES], anchors.ids if anchors else (), radio)
+    readers = open_tables(inputs, wanted, reading)
     first = next(readers)
     files = chain([first], readers)
-    return first.spec, _log(files, radio, context) if first.spec is LOG else _rows(files, context)
+    if first.spec is LOG:
+        return LOG, _log(files, radio, reading.reporter)
+    return first.spec, _rows(files, reading.reporter)
 
 
-def _rows(files: Iterator[Reader], context: Context) -> Iterator[Any]:
+def _rows(files: Iterator[Reader], reporter: Reporter) -> Iterator[Any]:
     """Yield the rows in the files' own order. The commands that read them sort them."""
     rows, count, schema = 0, 0, None
     for file in files:
@@ -57,13 +60,13 @@ def _rows(files: Iterator[Reader], context: Context) -> Iterator[Any]:
     if not rows:
         raise OwrError(f"No line gives any {file.spec.name}. Check the files, and --format.")
     noun = "fix" if file.spec is FIXES else file.spec.name[:-1]
-    context.summary = f"{counted(rows, noun)}, from {counted(count, 'file')}"
+    reporter.summary = f"{counted(rows, noun)}, from {counted(count, 'file')}"
 
 
-def _log(files: Iterator[Reader], radio: Radio, context: Context) -> Iterator[Any]:
+def _log(files: Iterator[Reader], radio: Radio, reporter: Reporter) -> Iterator[Any]:
     names, spool = Names(), Spool(TAG_RECORD)
     stream = RowStream(
-        ((file.name, file.unit, file.batches()) for file in files), names, radio, context
+        ((file.name, file.unit, file.batches()) for file in files), names, radio, reporter
     )
     for rows in stream:
         spool.append(rows.records(TAG_RECORD))
@@ -84,7 +87,7 @@ def _log(files: Iterator[Reader], radio: Radio, context: Context) -> Iterator[An
             }
             | ({"power": from_floats(rows.power)} if stream.has_power else {})
         )
-    context.summary = (
+    reporter.summary = (
         f"{counted(spool.rows, 'row')} with {counted(len(names), 'id')}, "
         f"from {counted(len(stream.files), 'file')}"
     )

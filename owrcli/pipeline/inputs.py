@@ -1,106 +1,113 @@
-"""Open a log, or ready-made measurements, and put them on disk."""
+"""Open a recording's files, and read them to disk."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import get_args
 
-from owrcli.common.context import Context
-from owrcli.common.radio import Radio, choose_radio
+from owrcli.common.radio import Radio
 from owrcli.errors import NoAnchorsError, OwrError
-from owrcli.estimation.calibration.saved import read_calibration
-from owrcli.estimation.calibration.spacing import space_turns
-from owrcli.formats.anchors import Anchors
-from owrcli.formats.batches import Reader, Shelved
-from owrcli.formats.calibration import Calibration
-from owrcli.formats.carried import carried_anchors
-from owrcli.formats.layout import Wanted
+from owrcli.estimation.calibration.saved import SavedCalibration, load_calibration
+from owrcli.formats.anchors import Anchors, carried_anchors, read_anchors
+from owrcli.formats.batches import Reader, ShelvedReader
+from owrcli.formats.columns.layout import TableRequest
+from owrcli.formats.containers.typed import TableInput, is_name
 from owrcli.formats.opening import open_tables
-from owrcli.formats.source import PathName
+from owrcli.formats.options import Reading
 from owrcli.formats.tables import DIFFERENCES, LOG, RANGES, TableSpec
-from owrcli.formats.typed import TableInput
+from owrcli.pipeline.options import LogOptions
 from owrcli.recording.log.store import Log, store_log
 from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.ranges import StoredRanges
-from owrcli.recording.measurements.replay import Sync
+
+# The kinds of table that hold measurements.
+MEASURED = (LOG, DIFFERENCES, RANGES)
 
 
 @dataclass(frozen=True)
-class LogOptions:
-    """How to read and synchronise a log. Without `radio`, it is the calibration's, or dw1000."""
+class Inputs:
+    """A recording's files, of which only the first header has been read.
 
-    radio: str | None = None
-    tick_hz: float | None = None
-    counter_bits: int | None = None
-    reference: str | None = None
-    calibration: PathName | Calibration | None = None
-    sync: Sync = "smooth"
-
-    def __post_init__(self) -> None:
-        if self.sync not in get_args(Sync):
-            raise OwrError(f'There is no sync method "{self.sync}". Choose smooth, paper or wired.')
-
-    def earlier(self, context: Context) -> Calibration | None:
-        if self.calibration is None or isinstance(self.calibration, Calibration):
-            return self.calibration
-        return read_calibration(self.calibration, context)
-
-    def choose_radio(self, saved: Calibration | None = None) -> Radio:
-        if saved and self.radio is None:
-            radio = saved.radio
-            bits = self.counter_bits or radio.counter_bits
-            return choose_radio(radio.name, self.tick_hz or radio.tick_hz, bits)
-        return choose_radio(self.radio or "dw1000", self.tick_hz, self.counter_bits)
-
-
-MEASURED = [LOG, DIFFERENCES, RANGES]
-
-
-@dataclass(frozen=True)
-class Opened:
-    """A recording's files. The first decides what they all are."""
+    `readers` yields every file, starting with `first`. That one decides what they all hold.
+    """
 
     first: Reader
     readers: Iterator[Reader]
     anchors: Anchors | None
+    radio: Radio
+    saved: SavedCalibration | None
 
-    def required_anchors(self) -> Anchors:
+    def require_anchors(self) -> Anchors:
         if self.anchors is None:
             self.first.close()
-            what = "a log" if self.first.spec is LOG else self.first.spec.name
-            raise NoAnchorsError(
-                f"{self.first.name} holds {what}, not fixes, and does not say where the anchors "
-                "are. Give --anchors."
-            )
+            raise no_anchors(self.first.name, self.first.spec)
         return self.anchors
 
 
+@dataclass(frozen=True)
+class StoredRecording:
+    """A recording that has been checked and screened, and lies on disk in order of time."""
+
+    name: str
+    spec: TableSpec
+    anchors: Anchors | None  # only a log can do without them
+    radio: Radio
+    rows: Log | StoredDifferences | StoredRanges
+
+
+def read_optional_anchors(given: TableInput | None, reading: Reading) -> Anchors | None:
+    return None if given is None else read_anchors(given, reading)
+
+
 def open_inputs(
-    inputs: Sequence[TableInput],
-    specs: Sequence[TableSpec],
+    files: Sequence[TableInput],
     anchors: Anchors | None,
-    radio: Radio,
-    context: Context,
-) -> Opened:
-    """Without `anchors`, they are those that the recording carries, if it does."""
-    readers = open_tables(inputs, Wanted(specs, anchors.ids if anchors else (), radio), context)
-    first = next(readers)
+    options: LogOptions,
+    reading: Reading,
+    kinds: Sequence[TableSpec] = MEASURED,
+) -> Inputs:
+    """Read the saved calibration, and open the files, or standard input if there are none.
+
+    Without `anchors`, they are those that the recording carries, if it does.
+    """
+    if _is_piped([options.calibration]) and _is_piped(files or ["-"]):
+        raise OwrError(
+            "--calibration - takes standard input, so the recording cannot come that way too. "
+            "Name the recording's file."
+        )
+    saved = load_calibration(options.calibration, reading)
+    radio = options.choose_radio(saved.calibration.radio if saved else None)
+    request = TableRequest(kinds, anchors.ids if anchors else (), radio)
+    later = open_tables(files, request, reading)
+    first = next(later)
+    readers = chain([first], later)
     if anchors is None and first.carries_anchors:
-        shelved: list[Reader] = [Shelved(reader) for reader in chain([first], readers)]
-        return Opened(shelved[0], iter(shelved), carried_anchors(shelved, context))
-    return Opened(first, chain([first], readers), anchors)
+        shelved: list[Reader] = [ShelvedReader(reader) for reader in readers]
+        anchors = carried_anchors(shelved, reading.reporter)
+        return Inputs(shelved[0], iter(shelved), anchors, radio, saved)
+    return Inputs(first, readers, anchors, radio, saved)
 
 
-def store(files: Opened, radio: Radio, context: Context) -> Log:
-    parts = ((one.name, one.unit, one.batches()) for one in files.readers)
-    return store_log(parts, files.anchors, radio, context)
+def read(inputs: Inputs, reading: Reading) -> StoredRecording:
+    """Check and screen every row of the files, and store the rows in temporary files by time."""
+    name = inputs.first.name
+    spec = inputs.first.spec
+    rows: Log | StoredDifferences | StoredRanges
+    if spec is LOG:
+        parts = ((reader.name, reader.unit, reader.batches()) for reader in inputs.readers)
+        rows = store_log(parts, inputs.anchors, inputs.radio, reading.reporter)
+    else:
+        store = StoredRanges if spec is RANGES else StoredDifferences
+        tables = (batch.table for reader in inputs.readers for batch in reader.batches())
+        rows = store(name, tables, inputs.require_anchors(), reading.options, reading.reporter)
+    return StoredRecording(name, spec, inputs.anchors, inputs.radio, rows)
 
 
-def ready_made(
-    files: Opened, height_m: float | None, context: Context
-) -> StoredDifferences | StoredRanges:
-    kind = StoredRanges if files.first.spec is RANGES else StoredDifferences
-    tables = (batch.table for one in files.readers for batch in one.batches())
-    stored = kind(files.first.name, tables, files.required_anchors(), context)
-    space_turns(stored, height_m, context)
-    return stored
+def no_anchors(name: str, spec: TableSpec) -> NoAnchorsError:
+    what = "a log" if spec is LOG else spec.name
+    return NoAnchorsError(
+        f"{name} holds {what}, not fixes, and does not say where the anchors are. Give --anchors."
+    )
+
+
+def _is_piped(files: Sequence[object]) -> bool:
+    return any(is_name(file) and file == "-" for file in files)

@@ -4,26 +4,27 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 
+from owrcli.assessment.reporting.comparison import Matching, errors_tables, make_report, measure_all
 from owrcli.assessment.reporting.document import Report
-from owrcli.assessment.reporting.measured import Measured
+from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.residuals import ByAnchor
-from owrcli.assessment.reporting.run import Matching, errors_tables, make_report, measure_all
-from owrcli.common.context import Context
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
-from owrcli.estimation.calibration.saved import read_calibration
-from owrcli.formats.anchors import Anchors, read_anchors
-from owrcli.formats.batches import Reader, Shelved
+from owrcli.estimation.calibration.saved import load_calibration
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.batches import Reader, ShelvedReader
 from owrcli.formats.calibration import Calibration
-from owrcli.formats.inputs import expand
-from owrcli.formats.layout import Wanted
+from owrcli.formats.columns.layout import TableRequest
+from owrcli.formats.containers.typed import TableInput
+from owrcli.formats.files.paths import expand
+from owrcli.formats.files.source import PathName
 from owrcli.formats.opening import open_table
-from owrcli.formats.output import check_outputs
-from owrcli.formats.period import Moment, Trimmer
-from owrcli.formats.source import PathName
+from owrcli.formats.options import Reading
+from owrcli.formats.selection import Moment, Trimmer
 from owrcli.formats.tables import DIFFERENCES, ERRORS, FIXES, RANGES
-from owrcli.formats.typed import TableInput
-from owrcli.formats.writer import table_format, write_tables
+from owrcli.formats.writing.output import check_outputs
+from owrcli.formats.writing.writer import table_format, write_tables
+from owrcli.pipeline.inputs import read_optional_anchors
 from owrcli.pipeline.truths import TruthOptions, open_truth, store_truth
 from owrcli.presentation.page.provenance import Provenance
 from owrcli.presentation.page.write import Extras, Page, check_page, read_notes, write_page
@@ -54,7 +55,7 @@ class ReportOptions(TruthOptions):
 
 
 @dataclass(frozen=True)
-class Stages:
+class Background:
     """What the stages before the report found."""
 
     anchors: Anchors | None
@@ -64,61 +65,89 @@ class Stages:
 
 
 def report_on(
-    inputs: Sequence[TableInput], wanted: ReportOptions, context: Context
-) -> tuple[Report, list[Measured]]:
+    inputs: Sequence[TableInput],
+    wanted: ReportOptions,
+    reading: Reading,
+    names: Sequence[str] | None = None,
+) -> tuple[Report, list[RunFigures]]:
+    """Measure each input as one run. Without `names`, each run is called after its file."""
     inputs = inputs or ["-"]
-    read = [*inputs, wanted.truth, wanted.anchors, wanted.calibration, context.format]
+    read = [*inputs, wanted.truth, wanted.anchors, wanted.calibration, reading.options.format]
     extras = check_report(read, wanted, wanted.html is not None)
-    site = wanted.calibration
-    if site is not None and not isinstance(site, Calibration):
-        site = read_calibration(site, context)
-    anchors = None if wanted.anchors is None else read_anchors(wanted.anchors, context)
-    files = [given for given, _ in expand(inputs)]
-    kinds = Wanted([FIXES, DIFFERENCES, RANGES], anchors.ids if anchors else ())
-    kinds = replace(kinds, compared=len(files) > 1)
-    readers: Iterator[Reader] = (open_table(given, kinds, context) for given in files)
-    known = open_truth(wanted, context)
-    if known and known.in_degrees and context.origin is None:  # the fixes may show it
-        readers = chain([Shelved(next(readers))], readers)
-    truth = store_truth(known, wanted, context)
-    provenance = Provenance.of("report", inputs, [wanted], context)
-    report, measured = assess(
-        readers, truth, Stages(anchors, site), wanted, extras, provenance, context
-    )
-    context.summary = "; ".join(
-        (f"{run.name}: " if len(measured) > 1 else "")
-        + f"{counted(run.counts.frames, noun(run))}: {run.counts.solved:,} solved"
-        + (f", {run.counts.matched:,} matched" if truth else "; errors need --truth")
-        for run in (one.run for one in measured)
-    ) + (f"; the page is {wanted.html}" if wanted.html not in (None, "-") else "")
+    saved = load_calibration(wanted.calibration, reading)
+    anchors = read_optional_anchors(wanted.anchors, reading)
+    readers = _open_runs(inputs, names, anchors, reading)
+    known = open_truth(wanted, reading)
+    if known and known.in_degrees and reading.origin is None:  # the fixes may show it
+        readers = chain([ShelvedReader(next(readers))], readers)
+    truth = store_truth(known, wanted, reading)
+    background = Background(anchors, saved.calibration if saved else None)
+    provenance = Provenance.of("report", inputs, [wanted], reading.options)
+    report, measured = assess(readers, truth, background, wanted, extras, provenance, reading)
+    reading.reporter.summary = _summary(measured, wanted)
     return report, measured
+
+
+def _open_runs(
+    inputs: Sequence[TableInput],
+    names: Sequence[str] | None,
+    anchors: Anchors | None,
+    reading: Reading,
+) -> Iterator[Reader]:
+    """Open each file when its turn comes. A folder or a pattern stands for several."""
+    files = [(n, file) for n, given in enumerate(inputs) for file, _ in expand([given])]
+    ids = anchors.ids if anchors else ()
+    request = TableRequest([FIXES, DIFFERENCES, RANGES], ids, compared=len(files) > 1)
+    for n, file in files:
+        reader = open_table(file, request, reading)
+        if names is not None:
+            reader.name = names[n]
+        yield reader
+
+
+def _summary(measured: list[RunFigures], wanted: ReportOptions) -> str:
+    parts = []
+    for one in measured:
+        counts = one.run.counts
+        said = f"{counted(counts.frames, noun(one.run))}: {counts.solved:,} solved"
+        said += "; errors need --truth" if wanted.truth is None else f", {counts.matched:,} matched"
+        parts.append(f"{one.run.name}: {said}" if len(measured) > 1 else said)
+    if wanted.html not in (None, "-"):
+        parts.append(f"the page is {wanted.html}")
+    return "; ".join(parts)
 
 
 def assess(
     readers: Iterable[Reader],
     truth: StoredTruth | None,
-    stages: Stages,
+    background: Background,
     wanted: ReportOptions,
     extras: Extras,
     provenance: Provenance,
-    context: Context,
-) -> tuple[Report, list[Measured]]:
+    reading: Reading,
+) -> tuple[Report, list[RunFigures]]:
     """Measure the runs, and write whatever was asked for."""
-    anchors, site = stages.anchors, stages.site
+    reporter = reading.reporter
+    anchors = background.anchors
+    site = background.site
     matching = Matching(wanted.time_offset, wanted.align, wanted.fits_arm)
     trimmer = Trimmer(wanted.start, wanted.end)
-    measured = measure_all(readers, truth, anchors, matching, wanted.tags, trimmer, context)
-    context.finish_reading()
+    measured = measure_all(
+        readers, truth, anchors, matching, wanted.tags, trimmer, reading.options, reporter
+    )
+    reading.finish()
     runs = [one.run for one in measured]
-    report = make_report(runs, wanted.limits, anchors, site, stages.residuals, context)
+    report = make_report(runs, wanted.limits, anchors, site, background.residuals, reporter)
     report = replace(report, checked_site=site is not None)
     if wanted.errors is not None:
         write_tables(errors_tables(measured), ERRORS, wanted.errors)
     if wanted.plot is not None:
         draw_report(measured, anchors, extras.plan, wanted.plot)
     if wanted.html is not None:
-        page = Page(report, measured, truth is not None, anchors, site, stages.residuals)
-        write_page(wanted.html, page, stages.subject or report.name, extras, provenance, context)
+        page = Page(report, measured, truth is not None, anchors, site, background.residuals)
+        write_page(
+            wanted.html, page, background.subject or report.name, extras, provenance, reporter
+        )
     return report, measured
 
 

@@ -1,144 +1,218 @@
-"""From a recording to what it says of its site: an inspection, a calibration or a survey."""
+"""`inspect`, `calibrate` and `survey`: from a recording to what it says of its site."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from owrcli.assessment.inspection.activity import inspect_log, inspect_table
 from owrcli.assessment.inspection.document import Inspection
-from owrcli.assessment.inspection.run import inspect_log, inspect_table
+from owrcli.assessment.reporting.comparison import Matching
 from owrcli.assessment.reporting.offset import find_offset
 from owrcli.assessment.reporting.points import Matcher
-from owrcli.assessment.reporting.run import Matching
-from owrcli.common.context import Context
+from owrcli.common import allowed
 from owrcli.common.findings import ranked
+from owrcli.common.reporter import Reporter
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.firmware import with_firmware
-from owrcli.estimation.calibration.recording import Recording
+from owrcli.estimation.calibration.frames import (
+    FrameCalibration,
+    calibrate_exchanges,
+    calibrate_frames,
+)
+from owrcli.estimation.calibration.from_truth import learn
+from owrcli.estimation.calibration.survey_fit import fit_survey
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.learning.calibrate import calibrate_log, calibrate_recording
 from owrcli.estimation.survey.document import Survey
-from owrcli.estimation.survey.run import survey
+from owrcli.estimation.survey.recording import survey
 from owrcli.estimation.tracks.stored import StoredFixes
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration
-from owrcli.formats.output import check_outputs
-from owrcli.formats.source import PathName
+from owrcli.formats.containers.typed import TableInput
+from owrcli.formats.files.source import PathName
+from owrcli.formats.options import Reading
 from owrcli.formats.tables import EXCHANGES, LOG
-from owrcli.formats.typed import TableInput, is_name
-from owrcli.formats.writer import table_format, write_tables
-from owrcli.pipeline.inputs import MEASURED, LogOptions, open_inputs, ready_made, store
-from owrcli.pipeline.tags import FixOptions, track_tags
-from owrcli.pipeline.truths import TruthOptions, open_truth, store_truth
+from owrcli.formats.writing.output import check_outputs
+from owrcli.formats.writing.writer import table_format, write_tables
+from owrcli.pipeline.inputs import StoredRecording, open_inputs, read
+from owrcli.pipeline.options import FixOptions, LogOptions, Request
+from owrcli.pipeline.stages import position_tags, synchronise
+from owrcli.pipeline.truths import TruthOptions, read_truth
 from owrcli.presentation.plots.canvas import check_picture
 from owrcli.presentation.plots.clocks import draw_calibration
 from owrcli.presentation.plots.survey import draw_survey
 from owrcli.recording.clocks.exchanges import find_exchanges
+from owrcli.recording.clocks.whole import require_clocks
+from owrcli.recording.log.store import Log
+from owrcli.recording.measurements.ready_made import StoredTable
+from owrcli.recording.measurements.replay import Replay
+from owrcli.recording.measurements.source import MeasurementSource
 from owrcli.recording.truth.matching import Truth
+from owrcli.recording.truth.stored import StoredTruth
+
+# Poll, response and final. A log is one of exchanges if they make up most of its frames.
+_FRAMES_AN_EXCHANGE = 3
 
 
-def inspect_input(
-    inputs: Sequence[TableInput], anchors: Anchors | None, options: LogOptions, context: Context
+@dataclass(frozen=True)
+class CalibrationRequest:
+    """All that is asked of `calibrate`. `exchanges` and `plot` name files to write."""
+
+    log: LogOptions
+    fixes: FixOptions  # of which only the height has a use
+    truth: TruthOptions
+    exchanges: PathName | None = None
+    plot: PathName | None = None
+
+
+def inspect_files(
+    files: Sequence[TableInput], anchors: Anchors | None, options: LogOptions, reading: Reading
 ) -> Inspection:
-    radio = options.choose_radio()
-    files = open_inputs(inputs, MEASURED, anchors, radio, context)
-    context.finish_reading()
-    if files.first.spec is not LOG:
-        return inspect_table(ready_made(files, None, context), radio, context)
-    log = store(files, radio, context)
-    return inspect_log(log, anchors, options.reference, options.sync, context)
+    inputs = open_inputs(files, anchors, options, reading)
+    return inspect_recording(read(inputs, reading), options, reading)
 
 
-def calibrate_input(
-    inputs: Sequence[TableInput],
+def inspect_recording(
+    recording: StoredRecording, options: LogOptions, reading: Reading
+) -> Inspection:
+    reading.finish()
+    reporter = reading.reporter
+    jobs = reading.options.jobs
+    source = synchronise(recording, Request(options, FixOptions()), jobs, reporter)
+    if isinstance(source, Replay):
+        return inspect_log(source, recording.anchors, options.reference, jobs, reporter)
+    assert isinstance(source, StoredTable)
+    return inspect_table(source, recording.radio, jobs, reporter)
+
+
+def calibrate_files(
+    files: Sequence[TableInput],
     anchors: Anchors | None,
-    options: LogOptions,
-    known: TruthOptions,
-    height_m: float | None,
-    context: Context,
-    exchanges: PathName | None = None,
-    plot: PathName | None = None,
+    request: CalibrationRequest,
+    reading: Reading,
 ) -> Calibration:
-    """`exchanges` and `plot` name files to write."""
-    check_outputs([exchanges, plot], [*inputs, known.truth])
-    table_format(exchanges)
-    if plot is not None:
-        check_picture(plot)
-    truth = _truth_to_learn(inputs, anchors, options, known, height_m, context)
-    radio = options.choose_radio()
-    files = open_inputs(inputs, MEASURED, anchors, radio, context)
-    if files.first.spec is LOG:
-        log = store(files, radio, context)
-        surveyed = Space(anchors, height_m) if anchors else None
-        frames = calibrate_log(log, surveyed, options.reference, options.sync, truth, context)
-        if exchanges is not None:
-            tables = (part.table(log.anchor_ids) for part in find_exchanges(log))
-            write_tables(tables, EXCHANGES, exchanges)
-    elif exchanges is not None:
-        files.first.close()
+    check_outputs([request.exchanges, request.plot], [*files, request.truth.truth])
+    table_format(request.exchanges)
+    if request.plot is not None:
+        check_picture(request.plot)
+    truth = read_truth(request.truth, reading)
+    inputs = open_inputs(files, anchors, request.log, reading)
+    if request.exchanges is not None and inputs.first.spec is not LOG:
+        inputs.first.close()
         raise OwrError("--exchanges needs a log's stamps. Leave it off.")
+    return calibrate_recording(read(inputs, reading), truth, request, reading)
+
+
+def calibrate_recording(
+    recording: StoredRecording,
+    stored_truth: StoredTruth | None,
+    request: CalibrationRequest,
+    reading: Reading,
+) -> Calibration:
+    """Return the calibration that `owr calibrate` shows and saves."""
+    reporter = reading.reporter
+    if recording.anchors is None and (stored_truth or request.log.sync == "wired"):
+        option = "--truth" if stored_truth else "--sync wired"
+        raise OwrError(f"{option} measures biases against the survey. Give --anchors too.")
+    truth = None
+    if stored_truth is not None:
+        truth = _truth_to_learn(recording, stored_truth, request, reading)
+    timing = Request(request.log, request.fixes)
+    source = synchronise(recording, timing, reading.options.jobs, reporter)
+    if isinstance(source, Replay):
+        frames = _calibrate_log(recording, source, truth, request, reporter)
     else:
-        stored = ready_made(files, height_m, context)
-        opened = partial(Recording.of_table, stored, radio=radio)
-        frames = calibrate_recording(opened, Space(stored.anchors, height_m), truth, context)
-    if plot is not None:
-        draw_calibration(frames, files.anchors, plot)
-    context.finish_reading()
-    return completed(frames.calibration, context)
+        frames = _calibrate_on_survey(recording, source, truth, request, reporter)
+    if request.exchanges is not None and isinstance(log := recording.rows, Log):
+        tables = (part.table(log.anchor_ids) for part in find_exchanges(log))
+        write_tables(tables, EXCHANGES, request.exchanges)
+    if request.plot is not None:
+        draw_calibration(frames, recording.anchors, request.plot)
+    reading.finish()
+    return completed(frames.calibration, reporter)
 
 
-def completed(calibration: Calibration, context: Context) -> Calibration:
+def completed(calibration: Calibration, reporter: Reporter) -> Calibration:
     """Add the corrections for the firmware, and what the other stages have found."""
-    findings = ranked([*context.findings, *calibration.findings])
-    findings = [replace(one, text=context.without_folders(one.text)) for one in findings]
+    findings = ranked([*reporter.findings, *calibration.findings])
+    findings = [replace(one, text=reporter.without_folders(one.text)) for one in findings]
     return replace(with_firmware(calibration), findings=findings)
 
 
+def _calibrate_log(
+    recording: StoredRecording,
+    source: Replay,
+    truth: Truth | None,
+    request: CalibrationRequest,
+    reporter: Reporter,
+) -> FrameCalibration:
+    """Calibrate as far as the log allows: from exchanges, from clocks, or against the survey."""
+    clocks = source.clocks
+    exchanges = sum(len(part.time_s) for part in find_exchanges(clocks.log))
+    mostly_exchanges = _FRAMES_AN_EXCHANGE * exchanges > clocks.counts["frames"] / 2
+    if not clocks.hold and truth is None and mostly_exchanges:
+        frames = calibrate_exchanges(clocks.log, request.log.reference)
+    elif recording.anchors is None:
+        require_clocks(clocks, reporter)
+        frames = calibrate_frames(clocks, None, request.log.reference)
+    else:
+        frames = _calibrate_on_survey(recording, source, truth, request, reporter)
+    return replace(frames, calibration=replace(frames.calibration, exchanges=exchanges))
+
+
+def _calibrate_on_survey(
+    recording: StoredRecording,
+    source: MeasurementSource,
+    truth: Truth | None,
+    request: CalibrationRequest,
+    reporter: Reporter,
+) -> FrameCalibration:
+    space = Space(source.anchors, request.fixes.height_m)
+    fit = fit_survey(source, recording.radio, space, None, request.log.reference, reporter)
+    calibration = learn(fit, truth, reporter) if truth else fit.calibration
+    return replace(fit.evidence.frames, calibration=calibration)
+
+
 def _truth_to_learn(
-    inputs: Sequence[TableInput],
-    anchors: Anchors | None,
-    options: LogOptions,
-    known: TruthOptions,
-    height_m: float | None,
-    context: Context,
-) -> Truth | None:
-    """Return the truth at the antenna and on the recording's clock. Tracks show what is `auto`."""
-    if (stored := store_truth(open_truth(known, context), known, context)) is None:
-        return None
-    offset = known.time_offset
-    if known.fits_arm or offset == "auto":
-        if any(is_name(given) and given == "-" for given in inputs or ["-"]):
-            raise OwrError("auto reads the recording twice, so it cannot be piped in. Name a file.")
-        quiet = replace(context, on_finding=None, findings=[])
-        tracks = track_tags(inputs, anchors, options, FixOptions(height_m), TrackOptions(), quiet)
-        fixes = StoredFixes("the tracks", tracks, quiet)
-        if known.fits_arm:
-            arm = Matching(offset, None, fits_arm=True).fit_arm(fixes, stored, context)
+    recording: StoredRecording, stored: StoredTruth, request: CalibrationRequest, reading: Reading
+) -> Truth:
+    """Return the truth at the antenna and on the recording's clock.
+
+    A lever arm or a time offset that is `auto` is fitted to the recording's tracks.
+    """
+    reporter = reading.reporter
+    offset = request.truth.time_offset
+    if request.truth.fits_arm or offset == "auto":
+        quiet = Reading(reading.options)  # the calibration itself will say what is wrong
+        tracking = Request(request.log, request.fixes, TrackOptions())
+        tracks = position_tags(recording, None, tracking, quiet)
+        fixes = StoredFixes("the tracks", tracks.pieces, (), quiet.reporter)
+        if request.truth.fits_arm:
+            arm = Matching(offset, None, fits_arm=True).fit_arm(fixes, stored, reporter)
             stored = stored.with_arm(np.array(arm.arm))
         if offset == "auto":
-            offset = find_offset(fixes, Matcher(fixes.tags, stored, context), None, context)
+            offset = find_offset(fixes, Matcher(fixes.tags, stored, reporter), None, reporter)
     truth = stored.whole()
     places = truth.places
     places = replace(places, time_s=places.time_s - offset, end_s=places.end_s - offset)
     return replace(truth, places=places)
 
 
-def survey_input(
-    inputs: Sequence[TableInput],
+def survey_files(
+    files: Sequence[TableInput],
     known: Anchors | None,
     options: LogOptions,
-    height_m: float | None,
-    context: Context,
-    plot: PathName | None = None,
+    height: float | None,
+    plot: PathName | None,
+    reading: Reading,
 ) -> Survey:
-    check_outputs([plot], inputs)
+    height_m = allowed.COORDINATE_M.check_optional("height", height)
+    check_outputs([plot], files)
     if plot is not None:
         check_picture(plot)
-    radio = options.choose_radio()
-    files = open_inputs(inputs, MEASURED, known, radio, context)
-    surveyed = survey(files.readers, files.anchors, radio, options.sync, height_m, context)
+    inputs = open_inputs(files, known, options, reading)
+    surveyed = survey(inputs.readers, inputs.anchors, inputs.radio, options.sync, height_m, reading)
     if plot is not None:
         draw_survey(surveyed, plot)
     return surveyed

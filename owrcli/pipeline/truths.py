@@ -8,13 +8,14 @@ import numpy as np
 
 from owrcli.assessment.reporting.alignment import Align
 from owrcli.assessment.reporting.fixes import TimeOffset
-from owrcli.common.context import Context
+from owrcli.common import allowed
 from owrcli.errors import OwrError
 from owrcli.formats.batches import Reader
-from owrcli.formats.layout import Wanted
+from owrcli.formats.columns.layout import TableRequest
+from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.opening import open_table
+from owrcli.formats.options import Reading
 from owrcli.formats.tables import TRUTH
-from owrcli.formats.typed import TableInput
 from owrcli.recording.truth.frame import TruthAxes
 from owrcli.recording.truth.stored import StoredTruth
 
@@ -35,32 +36,41 @@ class TruthOptions:
 
     def __post_init__(self) -> None:
         TruthAxes(self.truth_unit, self.truth_axes)
-        arm = self.lever_arm
-        if not (arm is None or self.fits_arm or (np.shape(arm) == (3,) and np.isfinite(arm).all())):
-            raise OwrError(f"The lever arm is {arm!r}. Give x, y and z in metres, or auto.")
-        given = {
-            "--align": self.align,
-            "--time-offset": self.time_offset,
-            "--lever-arm": arm is not None,
+        allowed.UPPER_LIMIT.check_optional("max_gap", self.max_gap)
+        if self.time_offset != "auto":
+            allowed.TIME_OFFSET_S.check("time_offset", self.time_offset)
+        if self.lever_arm is not None and not self.fits_arm:
+            allowed.COORDINATE_M.check_each("lever_arm", self.lever_arm, allowed.ARM_EXAMPLE)
+        is_given = {
+            "--align": bool(self.align),
+            "--time-offset": self.time_offset != 0,
+            "--lever-arm": self.lever_arm is not None,
         }
-        for option in (option for option in given if given[option] and self.truth is None):
-            raise OwrError(f"{option} moves the fixes against the truth. Give --truth too.")
+        for option, given in is_given.items():
+            if given and self.truth is None:
+                raise OwrError(f"{option} moves the fixes against the truth. Give --truth too.")
 
     @property
     def fits_arm(self) -> bool:
         return isinstance(self.lever_arm, str) and self.lever_arm == "auto"
 
 
-def open_truth(wanted: TruthOptions, context: Context) -> Reader | None:
-    return None if wanted.truth is None else open_table(wanted.truth, Wanted([TRUTH]), context)
+def read_truth(wanted: TruthOptions, reading: Reading) -> StoredTruth | None:
+    return store_truth(open_truth(wanted, reading), wanted, reading)
+
+
+def open_truth(wanted: TruthOptions, reading: Reading) -> Reader | None:
+    return (
+        None if wanted.truth is None else open_table(wanted.truth, TableRequest([TRUTH]), reading)
+    )
 
 
 def store_truth(
-    reader: Reader | None, wanted: TruthOptions, context: Context
+    reader: Reader | None, wanted: TruthOptions, reading: Reading
 ) -> StoredTruth | None:
     if reader is None:
         return None
-    if reader.in_degrees and context.origin is None and wanted.align is None:
+    if reader.in_degrees and reading.origin is None and wanted.align is None:
         reader.close()
         raise OwrError(
             f"{reader.name} is in degrees, and the site is in metres. Say where x = 0, y = 0 is "
@@ -73,7 +83,7 @@ def store_truth(
         if wanted.truth_axes == TruthAxes().axes and reader.up != "z"
         else wanted.truth_axes
     )
-    truth = StoredTruth(reader, context, wanted.max_gap, TruthAxes(unit, axes))
+    truth = StoredTruth(reader, reading.reporter, wanted.max_gap, TruthAxes(unit, axes))
     if wanted.lever_arm is None or wanted.fits_arm:
         return truth
     return truth.with_arm(np.array(wanted.lever_arm, dtype=float))

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from owrcli.formats.folder import Folder
-from owrcli.formats.output import check_outputs, make_folder
 from owrcli.formats.tables import ANCHORS, TableSpec
-from owrcli.formats.writer import write_tables
+from owrcli.formats.writing.folder import Folder
+from owrcli.formats.writing.output import check_outputs, make_folder
+from owrcli.formats.writing.writer import write_tables
 
 
 def write_folder(

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from owrcli.common import allowed
 from owrcli.common.radio import RADIOS, Radio, choose_radio
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
@@ -240,5 +241,10 @@ def choose_scene(name: str) -> Scene:
 
 def varied(scene: Scene, snr_db: float | None, **changes: Any) -> Scene:
     """Return a scene with the changes that are not None."""
+    allowed.DURATION_S.check_optional("duration", changes.get("duration_s"))
+    allowed.TAG_COUNT.check_optional("tags", changes.get("tags"))
+    allowed.UPPER_LIMIT.check_optional("reach", changes.get("reach_m"))
+    allowed.OFFSET_PPM.check_optional("offset_ppm", changes.get("offset_ppm"))
+    allowed.SNR_DB.check_optional("snr", snr_db)
     changes["noise_m"] = None if snr_db is None else noise_at_snr_m(snr_db, scene.radio)
     return replace(scene, **{name: value for name, value in changes.items() if value is not None})

@@ -1,13 +1,10 @@
 """What planted residuals say of an anchor."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from owrcli.assessment.reporting.residuals import by_anchor, reflections
-from owrcli.estimation.rows.residuals import Residuals
-from owrcli.estimation.rows.run import Kept
+from owrcli.estimation.residuals import Residuals, StoredResiduals
 from owrcli.formats.anchors import Anchors
 
 # A tag stands at three places along x: long at the first two, and briefly at the third.
@@ -15,10 +12,10 @@ X_M = np.repeat([0.0, 4.0, 8.0], [100, 100, 3])
 
 
 def summed(residual_m, x_m=X_M):
-    kept = Kept(SimpleNamespace(names=["T"], anchors=Anchors(["A"], np.zeros((1, 3)))))
+    kept = StoredResiduals(["T"], Anchors(["A"], np.zeros((1, 3))))
     first = np.zeros(len(x_m), dtype=int)
     place_m = np.column_stack([x_m, 0 * x_m])
-    kept.add(Residuals(first, np.arange(len(x_m)) / 10, first, residual_m, first > 0, place_m))
+    kept.extend([Residuals(first, np.arange(len(x_m)) / 10, first, residual_m, first > 0, place_m)])
     return by_anchor(kept)
 
 

@@ -10,8 +10,9 @@ from pathlib import Path
 import pytest
 
 import owrcli
-from owrcli.common.context import Context
-from owrcli.pipeline.inputs import MEASURED, LogOptions, open_inputs, store
+from owrcli.formats.options import Reading
+from owrcli.pipeline.inputs import open_inputs, read
+from owrcli.pipeline.options import LogOptions
 from owrcli.recording.clocks import whole
 from tests.support import ROOT, figures, shell, simulated, slow
 
@@ -122,9 +123,9 @@ def test_whatever_stops_a_run_stops_all_its_workers(here, whom, status):
 
 def test_a_sparse_log_takes_few_windows_and_loses_nothing():
     changes = {"frame_interval_s": 2.0, "blink_interval_s": 10.0, "wander": 0.02, "tags": 1}
-    site, context = simulated("office", duration_s=3600.0, protocol="master", **changes), Context()
-    radio = LogOptions().choose_radio()
-    log = store(open_inputs([site.log], MEASURED, None, radio, context), radio, context)
+    site = simulated("office", duration_s=3600.0, protocol="master", **changes)
+    reading = Reading()
+    log = read(open_inputs([site.log], None, LogOptions(), reading), reading).rows
     assert len(whole.log_windows(log)) <= 4
     found = figures((owrcli.locate(site.log, site.anchors), site.truth))
     assert found.ok > 0.99 and found.p50 < 8

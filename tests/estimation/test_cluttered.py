@@ -6,7 +6,7 @@ import pytest
 
 import owrcli
 from owrcli.simulation import paths
-from owrcli.simulation.run import play
+from owrcli.simulation.play import play
 from owrcli.simulation.scenes import SCENES
 from tests.support import figures, owr, pooled, recording, simulated, slow, values, xyz
 

@@ -11,7 +11,6 @@ from owrcli.estimation.fixes.estimates import dilution
 from owrcli.estimation.fixes.neighbours import shared_tags
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import Precision, Status, judge, status_of
-from owrcli.estimation.rows.advice import troubles
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.measurements.model import Clock, Epochs
 from tests.estimation.test_solvers import CUBE, SITE, TAG, block_of, distances_m
@@ -133,12 +132,6 @@ def test_two_numbered_tags_with_one_id_show_even_if_one_is_the_rarer():
     seq = np.where(other, 8 + np.cumsum(other), np.cumsum(~other))
     epochs = replace(epochs_of(np.arange(200) / 10), seq=seq)
     assert shared_tags(epochs, place_m).tolist() == [0]
-
-
-def test_poor_geometry_and_long_waits_are_counted():
-    dop = np.array([[1, 1, 6, 1], [1.5, 4, 6, 1]])
-    counts = troubles(epochs_of(np.array([0, 1, 2, 30.0])), dop, np.zeros(4, dtype=bool))
-    assert counts == {"poor_height": 1, "poor_geometry": 1, "few_anchors": 0, "slow_tags": 1}
 
 
 def test_noisy_anchors_are_named():

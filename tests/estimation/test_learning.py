@@ -221,7 +221,7 @@ def test_obstacles_that_have_gone_take_their_share_of_the_biases_with_them(clear
 
 
 def test_a_map_that_is_too_large_to_try_is_named(monkeypatch):
-    monkeypatch.setattr("owrcli.estimation.learning.selection._MOST_COLUMNS", 10)
+    monkeypatch.setattr("owrcli.estimation.calibration.selection._MOST_COLUMNS", 10)
     site = simulated("room", duration_s=20.0)
     with pytest.warns(owrcli.OwrNote, match="was not tried"):
         owrcli.calibrate(site.log, site.anchors, truth=site.truth)

@@ -8,16 +8,15 @@ import pyarrow as pa
 import pytest
 
 import owrcli
-from owrcli.common.context import Context
 from owrcli.common.radio import RADIOS
-from owrcli.estimation.calibration import changes, findings, observe, saved
+from owrcli.common.reporter import Reporter
+from owrcli.estimation.calibration import changes, evidence, findings, saved, selection
+from owrcli.estimation.calibration.power import power_law
+from owrcli.estimation.calibration.regression import Design, Term
+from owrcli.estimation.calibration.truth_fit import fit_to_truth
+from owrcli.estimation.calibration.truth_sample import Sample
 from owrcli.estimation.error_model import Mixture
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.learning import selection
-from owrcli.estimation.learning.clear import fit_to_truth
-from owrcli.estimation.learning.power import power_law
-from owrcli.estimation.learning.regression import Design, Term
-from owrcli.estimation.learning.sample import Sample
 from owrcli.estimation.site import observations
 from owrcli.estimation.site.bias_map import BiasMap, inputs
 from owrcli.estimation.site.equations import tag_rows
@@ -147,7 +146,7 @@ def test_a_saved_bias_is_as_unsure_as_its_drift_and_the_rooms_share_of_it():
         for name, bias_m in zip("abc", (0, 0.2, 3), strict=True)
     }
     calibration = replace(blank_calibration([], DW1000), anchors=anchors)
-    prior = observe._after(
+    prior = evidence._after(
         calibration, DelayPrior(*np.zeros((4, 4))), np.zeros(3), list("abc"), [""]
     )
     assert prior.own_m[:3] == pytest.approx([0.02, 0.102, 0.251], abs=0.001)
@@ -156,7 +155,7 @@ def test_a_saved_bias_is_as_unsure_as_its_drift_and_the_rooms_share_of_it():
 def test_a_calibration_made_at_another_tick_rate_is_refused():
     radio = replace(DW1000, tick_hz=DW1000.tick_hz * 1.001)
     with pytest.raises(owrcli.OwrError, match="Give the same --radio"):
-        saved.check_site(blank_calibration(SITE.ids, DW1000), "c.json", SITE, radio, Context())
+        saved.check_site(blank_calibration(SITE.ids, DW1000), "c.json", SITE, radio, Reporter())
 
 
 def test_ranges_that_a_delay_misfits_show_no_spacing_in_time():

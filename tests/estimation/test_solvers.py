@@ -12,14 +12,14 @@ from scipy.stats import chi2
 import owrcli
 from owrcli.common import algebra, banded
 from owrcli.common.radio import RADIOS
+from owrcli.estimation.calibration.regression import Design
+from owrcli.estimation.calibration.truth_sample import Sample
 from owrcli.estimation.error_model import mixture
 from owrcli.estimation.fixes.block import Block
 from owrcli.estimation.fixes.closed_form import bancroft
 from owrcli.estimation.fixes.exclusion import FALSE_ALARMS, misfit, solve_with_exclusion
 from owrcli.estimation.fixes.least_squares import gauss_newton, leverage, linearise
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.learning.regression import Design
-from owrcli.estimation.learning.sample import Sample
 from owrcli.estimation.site.fit import fit_links
 from owrcli.estimation.site.observations import Links
 from owrcli.estimation.splines.knots import Basis, TrackKnots

@@ -7,16 +7,16 @@ import pytest
 
 from owrcli.estimation.fixes.estimates import Estimates, Noise
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.rows.locate import self_evident
-from owrcli.estimation.rows.track import _better_alone
+from owrcli.estimation.locate import self_evident
 from owrcli.estimation.splines import motion_noise
 from owrcli.estimation.splines.knots import Basis
 from owrcli.estimation.splines.normal import of_values, with_prior
+from owrcli.estimation.track import _better_alone
 from owrcli.estimation.tracks import blocked, errors, search, sigmas, start
 from owrcli.estimation.tracks import fit as em
 from owrcli.estimation.tracks.jitter import steadiness
 from owrcli.estimation.tracks.problem import Problem
-from owrcli.estimation.tracks.trajectory import Along
+from owrcli.estimation.tracks.trajectory import TrackPoints
 from owrcli.recording.measurements.model import Clock
 from tests.estimation.test_solvers import CUBE, SITE, TAG, exact_arrivals
 
@@ -150,7 +150,7 @@ def test_a_long_wait_between_fixes_leaves_the_choice_of_solution_open():
 def test_a_fix_is_kept_where_it_is_far_surer_than_the_track(track_m, alone):
     unit, ok = np.eye(3)[..., None], np.zeros(1, int)
     fixes = replace(Estimates.unsolved(ok, ok, 3), covariance_m2=0.05**2 * unit)
-    along = Along(ok == 0, unit[0], unit[0], track_m**2 * unit, ok, ok > 0)
+    along = TrackPoints(ok == 0, unit[0], unit[0], track_m**2 * unit, ok, ok > 0)
     assert _better_alone(fixes, along) == alone
 
 

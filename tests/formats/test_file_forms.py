@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import owrcli
-from owrcli.formats import cells
-from owrcli.formats.times import epoch_unit
+from owrcli.formats.values import cells
+from owrcli.formats.values.times import epoch_unit
 from tests.support import SAMPLES, assert_same_fixes, collecting, owr, values, with_columns
 
 

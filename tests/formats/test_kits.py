@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import owrcli
-from owrcli.formats import source
+from owrcli.formats.files import source
 from tests.formats import walk
 from tests.formats.walk import ANCHORS, FIXES, PATH_M, assert_the_walks_ranges, capture
 from tests.support import collecting, owr, values, xyz

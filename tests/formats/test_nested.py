@@ -1,6 +1,6 @@
 """The fields that a nested record offers."""
 
-from owrcli.formats.nested import paths_in
+from owrcli.formats.containers.nested import paths_in
 
 
 def test_a_long_list_of_samples_offers_only_its_first_places():

@@ -14,7 +14,7 @@ import owrcli
 from owrcli.common.findings import LEVELS, NOTE, catalogue
 from owrcli.common.radio import RADIOS
 from owrcli.estimation.fixes.status import STATUSES
-from owrcli.formats.source import Source
+from owrcli.formats.files.source import Source
 from tests.support import ROOT, owr, read_table, shared, simulated, slow, values, with_columns, xyz
 from tests.walks import BOX, CEILING, walk
 

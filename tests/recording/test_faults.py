@@ -10,7 +10,7 @@ import pyarrow.csv
 import pytest
 
 import owrcli
-from owrcli.simulation.run import EPOCH_S
+from owrcli.simulation.play import EPOCH_S
 from tests.support import (
     assert_same_fixes,
     collecting,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from owrcli.recording.clocks.model import Timed
+from owrcli.recording.clocks.model import CommonTimes
 from owrcli.recording.log.rows import Rows
 from owrcli.recording.measurements.grouping import group_receptions
 
@@ -13,7 +13,7 @@ def blinks_of(receivers, islands):
     receiver, island = np.array(receivers), np.array(islands)
     zero, time_s = np.zeros(len(receiver), dtype=int), np.zeros(len(receiver))
     rows = Rows(time_s, zero + 300, receiver, zero + 7, zero - 1, zero + 1000, time_s * np.nan)
-    groups = group_receptions(rows, Timed(zero, zero, time_s, time_s, island), time_s)
+    groups = group_receptions(rows, CommonTimes(zero, zero, time_s, time_s, island), time_s)
     return [
         sorted(receiver[groups.row[start : start + size]])
         for start, size in zip(groups.start, groups.size, strict=True)
@@ -43,5 +43,5 @@ def test_no_anchor_hears_one_blink_on_two_islands(twice):
 def test_a_blink_was_logged_when_the_first_of_its_rows_was(host_s, radio_s, logged_s):
     zero, radio_s = np.zeros(4, dtype=int), np.array(radio_s)
     rows = Rows(np.array(host_s), zero + 9, np.arange(4), zero, zero - 1, zero + 1, zero * np.nan)
-    groups = group_receptions(rows, Timed(zero, zero, radio_s, 0.0 * zero, zero), radio_s)
+    groups = group_receptions(rows, CommonTimes(zero, zero, radio_s, 0.0 * zero, zero), radio_s)
     assert groups.logged_s.tolist() == logged_s

@@ -1,39 +1,31 @@
 """What must hold where windows, and the segments of clocks in them, meet."""
 
 import pickle
-from collections import Counter
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
 from owrcli.common.arrays import take
-from owrcli.common.context import Context
 from owrcli.common.radio import choose_radio
-from owrcli.common.spool import Window
 from owrcli.formats.anchors import read_anchors
 from owrcli.formats.arrow import Names
-from owrcli.formats.tables import LOG
-from owrcli.pipeline.inputs import open_inputs, store
+from owrcli.formats.options import Reading
+from owrcli.pipeline.inputs import open_inputs, read
+from owrcli.pipeline.options import LogOptions
 from owrcli.recording.clocks.model import Lives
 from owrcli.recording.clocks.spline import ClockKnots
 from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.log.hosts import HostOffsets, HostSteps
 from owrcli.recording.log.rows import Rows
-from owrcli.recording.measurements.source import each_window, in_time_order
+from owrcli.recording.measurements.source import in_time_order
 from tests.support import simulated
 
 
 def test_rows_of_windows_that_overlap_come_out_in_order_of_time():
     times_s = [[0.5, 9.9, 10.1, 10.3], [10.0, 10.2, 15.0, 20.1], [20.0, 25.0]]
-    source = SimpleNamespace(windows=[Window(n, 10 * n, 10 * n + 10) for n in range(3)], unused={})
-
-    def work(window):
-        return pa.table({"time": times_s[window.index]}), Counter()
-
-    rows = pa.concat_tables(in_time_order(t for t, _ in each_window(source, work, "", Context())))
+    rows = pa.concat_tables(in_time_order(pa.table({"time": one}) for one in times_s))
     assert rows["time"].to_pylist() == sorted(np.concatenate(times_s))
 
 
@@ -58,10 +50,10 @@ def test_a_spline_covers_no_time_before_or_after_its_own_cells(segment):
 
 @pytest.fixture(scope="module")
 def fit():
-    site, context = simulated("office", duration_s=20.0), Context()
-    anchors, radio = read_anchors(site.anchors, context), choose_radio()
-    log = store(open_inputs([site.log], [LOG], anchors, radio, context), radio, context)
-    return fit_clocks(log, context).fits[0]
+    site = simulated("office", duration_s=20.0)
+    reading = Reading()
+    inputs = open_inputs([site.log], read_anchors(site.anchors, reading), LogOptions(), reading)
+    return fit_clocks(read(inputs, reading).rows, None, reading.reporter).fits[0]
 
 
 def is_timed(fit, segment, anchor, time_s):

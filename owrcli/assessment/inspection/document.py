@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from owrcli.common.display import Displayed
 from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
+from owrcli.formats.documents import NotebookView
 
 VERSION = 1
 
@@ -55,7 +55,7 @@ class Gap:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Inspection(Displayed):
+class Inspection(NotebookView):
     """A summary of a log. Times are on its own scale, or count from its first row."""
 
     version: int = VERSION

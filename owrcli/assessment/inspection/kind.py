@@ -5,7 +5,7 @@ from collections import Counter
 from owrcli.assessment.inspection.document import LinkActivity, TagActivity
 from owrcli.common.text import counted
 from owrcli.recording.measurements.differences import StoredDifferences
-from owrcli.recording.measurements.ranges import StoredRanges
+from owrcli.recording.measurements.ready_made import StoredTable
 
 _WAYS = {
     "blinks": "Uplink: the anchors stamp the blinks of {}.",
@@ -30,8 +30,8 @@ def kind_of_log(tags: dict[str, TagActivity], links: list[LinkActivity], wired: 
     return " ".join([*(said or ["No tags."]), clocks])
 
 
-def kind_of_table(stored: StoredDifferences | StoredRanges) -> str:
-    if isinstance(stored, StoredRanges):
+def kind_of_table(stored: StoredTable) -> str:
+    if not isinstance(stored, StoredDifferences):
         return "Ready-made two-way ranges."
     how = "one pair at a time" if stored.one_at_a_time else "several pairs to a blink"
     return f"Ready-made differences, {how}."

@@ -1,10 +1,12 @@
 """Count each tag's blinks or rounds."""
 
+from collections import Counter
+
 import numpy as np
 
 from owrcli.assessment.inspection.document import TagActivity
 from owrcli.common.arrays import Floats, Ints, changes, group_quantile, group_sum, stable_order
-from owrcli.common.context import Context
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import naturally
 from owrcli.formats.documents import optional
 from owrcli.recording.measurements.model import Clock
@@ -16,14 +18,17 @@ _HABIT_SHARE = 0.2
 
 
 def count_epochs(
-    source: MeasurementSource, context: Context
-) -> tuple[dict[str, TagActivity], Ints, Ints, Floats]:
+    source: MeasurementSource, jobs: int | None, reporter: Reporter
+) -> tuple[dict[str, TagActivity], Ints, Ints, Floats, Counter[str]]:
     """Return the tags, the epochs by their number of anchors, and each anchor's rows and power."""
     size, anchors = len(source.names), len(source.anchors.ids)
     epochs, rows, solvable, timed, interval_s, blinks, ranges, beside = np.zeros((8, size))
     heard_by, receptions = np.zeros(anchors + 1, dtype=int), np.zeros(anchors, dtype=int)
     total_dbm, powers = np.zeros((2, anchors))
-    for measured in each_window(source, source.read, "counting blinks", context):
+    unused = source.unused.copy()
+    for excerpt in each_window(source.read, source.windows, "counting blinks", jobs, reporter):
+        measured = excerpt.measured
+        unused.update(excerpt.unused)
         beside += group_sum(measured.epochs.tag, ~measured.own, size)
         measured = measured.select(np.flatnonzero(measured.own))
         tag, count = measured.epochs.tag, measured.sizes
@@ -64,4 +69,10 @@ def count_epochs(
         for n in np.flatnonzero(epochs).tolist()
     }
     power_dbm = total_dbm / np.where(powers > 0, powers, np.nan)
-    return {n: tags[n] for n in sorted(tags, key=naturally)}, heard_by, receptions, power_dbm
+    return (
+        {n: tags[n] for n in sorted(tags, key=naturally)},
+        heard_by,
+        receptions,
+        power_dbm,
+        unused,
+    )

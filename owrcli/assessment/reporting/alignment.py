@@ -7,7 +7,7 @@ import numpy as np
 
 from owrcli.assessment.reporting.points import FixPoints
 from owrcli.common.arrays import Floats
-from owrcli.common.context import Context
+from owrcli.common.reporter import Reporter
 from owrcli.common.rigid import best_turn
 from owrcli.errors import OwrError
 
@@ -18,7 +18,7 @@ _LEAST_SPREAD_M = 0.01
 
 
 def fit_frame(
-    parts: Iterable[FixPoints], how: Align, name: str, context: Context
+    parts: Iterable[FixPoints], how: Align, name: str, reporter: Reporter
 ) -> tuple[Floats, Floats]:
     """Return R and t that minimise sum |R truth + t - fix|^2: on the floor, if most have no z."""
     origin_m, moments = None, np.zeros((2, 7, 7))  # of [1, truth, fix]: on the floor, and in space
@@ -45,7 +45,7 @@ def fit_frame(
     if how == "rigid" and spread[0]:
         turn[:axes, :axes] = best_turn(covariance_m2[3 : 3 + axes, :axes])
     if not spread[0] or (how == "rigid" and not spread[axes - 2]):
-        context.warn(
+        reporter.warn(
             "weak_alignment",
             f"{name}: the truth is all {'on one line' if spread[0] else 'at one place'}, which "
             "does not settle a frame. --align then takes away real error too.",

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, fields
 from typing import Annotated
 
-from owrcli.common.display import Displayed
 from owrcli.common.findings import Finding
+from owrcli.formats.documents import NotebookView
 
 VERSION = 1
 
@@ -166,7 +166,7 @@ class Gate:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Report(Run, Displayed):
+class Report(Run, NotebookView):
     """What owr report found. The top level describes the first file."""
 
     version: int = VERSION

@@ -10,10 +10,10 @@ from owrcli.assessment.reporting.alignment import Align, misfits_m
 from owrcli.assessment.reporting.offset import OffsetSearch
 from owrcli.assessment.reporting.points import FixPoints
 from owrcli.common.arrays import Floats, take
-from owrcli.common.context import Context
 from owrcli.common.findings import SERIOUS, WARNING
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import length
-from owrcli.formats.units import LENGTH_UNITS
+from owrcli.formats.columns.units import LENGTH_UNITS
 from owrcli.recording.truth.frame import Y_UP, TruthAxes
 
 SAMPLE = 1_000
@@ -64,7 +64,7 @@ class Settings:
 
 
 def explain(
-    name: str, points: FixPoints, search: OffsetSearch | None, given: Settings, context: Context
+    name: str, points: FixPoints, search: OffsetSearch | None, given: Settings, reporter: Reporter
 ) -> None:
     """`points` is a sample, not yet aligned. `search` is for truth that is matched by time."""
     points = take(points, ~np.isnan(points.error_m[:, 0]))
@@ -85,7 +85,7 @@ def explain(
         )
         causes, options = zip(*best.changes(given), strict=True)
         bias = best.align != given.align and before_m < _GROSS_M
-        context.warn(
+        reporter.warn(
             "truth_differs",
             f"{name}: most of the error goes if the truth {' and '.join(causes)}: "
             f"{length(before_m)} becomes {length(after_m)}. If so, give {' '.join(options)}."
@@ -97,7 +97,7 @@ def explain(
             WARNING if bias else SERIOUS,
         )
     elif before_m > _ANOTHER_FRAME_M:
-        context.warn(
+        reporter.warn(
             "far_from_truth",
             f"{name}: the fixes are typically {length(before_m)} from the truth. Check that it is "
             "in metres, on the same axes and clock.",

@@ -11,11 +11,11 @@ from owrcli.assessment.reporting.alignment import Align, angles_deg, fit_frame
 from owrcli.assessment.reporting.blocked import Blocked
 from owrcli.assessment.reporting.document import Alignment, Axis, Errors, Group
 from owrcli.assessment.reporting.groups import group_of
-from owrcli.assessment.reporting.measured import Measured, Tally, explain_misses
+from owrcli.assessment.reporting.measured import RunFigures, Tally, explain_misses
 from owrcli.assessment.reporting.offset import OffsetSearch, find_offset
 from owrcli.assessment.reporting.points import KINDS_OF_FIX, FixPoints, Matcher, move, moved, sample
 from owrcli.common.arrays import Floats, split_by
-from owrcli.common.context import Context
+from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
 from owrcli.common.text import counted, naturally
 from owrcli.estimation.tracks.stored import OK, StoredFixes
@@ -39,15 +39,15 @@ def measure_fixes(
     anchors: Anchors | None,
     offset: TimeOffset,
     align: Align | None,
-    context: Context,
-) -> Measured:
-    matcher, name = Matcher(stored.tags, truth, context), stored.file
-    offset_s = find_offset(stored, matcher, align, context) if offset == "auto" else offset
+    reporter: Reporter,
+) -> RunFigures:
+    matcher, name = Matcher(stored.tags, truth, reporter), stored.file
+    offset_s = find_offset(stored, matcher, align, reporter) if offset == "auto" else offset
     parts, alignment = Shelf.of(matcher.points(stored, offset_s)), None
     some = sample(parts, explanations.SAMPLE / stored.rows)
     stops = truth.whole() if truth and truth.form == "stops" else None
     if align:
-        turn, shift_m = fit_frame(parts, align, name, context)
+        turn, shift_m = fit_frame(parts, align, name, reporter)
         before = Tally(KINDS_OF_FIX)
         for points in parts:
             before.add(points, points.status == OK, points.reason)
@@ -83,17 +83,17 @@ def measure_fixes(
         anchors=blocked.figures(run.counts.solved),
         alignment=alignment,
     )
-    measured_run = Measured(
+    measured_run = RunFigures(
         run, stored.tags, tally.span, parts, stored.rows, tally.sizes, stored.statuses, blocked
     )
-    explain_misses(measured_run, truth, context)
+    explain_misses(measured_run, truth, reporter)
     if truth:
         by_time = truth.form != "seq" or (some.seq == MISSING).all()
         search = OffsetSearch.of(stored, matcher) if by_time and offset != "auto" else None
         given = explanations.Settings(truth.frame, offset_s, align)
-        explanations.explain(name, some, search, given, context)
+        explanations.explain(name, some, search, given, reporter)
     if run.errors.spatial and (flat := run.counts.matched - tally.sizes["spatial"].count):
-        context.warn(
+        reporter.warn(
             "no_height",
             f"{name}: {counted(flat, 'matched fix')} had no z, in the fix or the truth, and count "
             "in the horizontal figures only.",

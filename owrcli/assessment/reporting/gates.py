@@ -1,12 +1,14 @@
 """Limits on a report's figures."""
 
 from owrcli.assessment.reporting.document import KINDS, STATISTICS, Gate, Run
+from owrcli.common import allowed
 from owrcli.errors import OwrError
 
 SHARES = ("availability", "unavailability")
 
 
-def checked(figure: str, limit: float) -> tuple[str, float]:
+def checked(figure: str, limit: float | str) -> tuple[str, float]:
+    limit = allowed.FIGURE_LIMIT.check(f"the limit on {figure}", limit)
     figure = figure.removeprefix("errors.")
     kind, _, name = figure.partition(".")
     if figure in SHARES and not 0 <= limit <= 1:

@@ -14,7 +14,7 @@ from owrcli.assessment.reporting.document import LeverArm
 from owrcli.assessment.reporting.explanations import FEWEST_FIXES
 from owrcli.assessment.reporting.points import Matcher, sample
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, take
-from owrcli.common.context import Context
+from owrcli.common.reporter import Reporter
 from owrcli.common.rigid import best_turn
 from owrcli.errors import OwrError
 from owrcli.estimation.error_model import LASTING_S
@@ -30,14 +30,18 @@ _LEAST_SIGMA_M = 1e-4
 
 
 def fit_lever_arm(
-    stored: StoredFixes, truth: StoredTruth, offset_s: float, align: Align | None, context: Context
+    stored: StoredFixes,
+    truth: StoredTruth,
+    offset_s: float,
+    align: Align | None,
+    reporter: Reporter,
 ) -> LeverArm:
     points = sample(
-        Matcher(stored.tags, truth, context).points(stored, offset_s), _SAMPLE / stored.rows
+        Matcher(stored.tags, truth, reporter).points(stored, offset_s), _SAMPLE / stored.rows
     )
     # The truth is linear in the arm, so unit arms give the columns of R.
     ends_m = [
-        Matcher(stored.tags, truth.with_arm(unit), context)
+        Matcher(stored.tags, truth.with_arm(unit), reporter)
         .match(points.blinks, offset_s)
         .position_m
         for unit in np.eye(3)
@@ -78,7 +82,7 @@ def fit_lever_arm(
         solution_m = covariance_m2 @ np.einsum("nai,na,na->i", design, weight, error_m)
         arm_m, left_m = solution_m[:3], known * (error_m - design @ solution_m)
     sigma_m = np.sqrt(np.diag(covariance_m2)[:3])
-    context.warn(
+    reporter.warn(
         "lever_arm",
         f"--lever-arm auto found {_spelled(arm_m)} m, with sigmas of {_spelled(sigma_m)} m. Along "
         "an axis that the body never tips, it takes in the fixes' own bias too.",

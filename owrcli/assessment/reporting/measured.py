@@ -13,8 +13,8 @@ from owrcli.assessment.reporting.document import RANGING, Counts, Errors, Run
 from owrcli.assessment.reporting.points import Points, sample
 from owrcli.assessment.reporting.sizes import Sizes
 from owrcli.common.arrays import Bools, Ints, take
-from owrcli.common.context import Context
-from owrcli.common.grouped import PART_ROWS, Grouped
+from owrcli.common.grouped import PART_ROWS, GroupedColumns
+from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
 from owrcli.common.text import counted
 from owrcli.formats.arrow import from_codes, from_floats
@@ -23,7 +23,7 @@ from owrcli.recording.truth.stored import StoredTruth
 
 
 @dataclass(frozen=True)
-class Measured:
+class RunFigures:
     """`parts` hold `rows` points in all: one a fix, or one a difference."""
 
     run: Run
@@ -50,7 +50,7 @@ class Measured:
 
     def errors_tables(self) -> Iterator[Any]:
         """Yield the matched rows, in the file's order."""
-        for part in Grouped((part.row // PART_ROWS, part) for part in self.parts):
+        for part in GroupedColumns((part.row // PART_ROWS, part) for part in self.parts):
             points: Points = take(part, np.argsort(part.row, kind="stable"))
             error_m = points.position_m - points.truth_m
             numbers = dict(zip("xyz", points.position_m.T, strict=True))
@@ -96,7 +96,7 @@ class Tally:
         )
 
 
-def explain_misses(measured: Measured, truth: StoredTruth | None, context: Context) -> None:
+def explain_misses(measured: RunFigures, truth: StoredTruth | None, reporter: Reporter) -> None:
     counts = measured.run.counts
     if truth is None or counts.matched >= counts.solved / 2 or counts.solved == 0:
         return
@@ -105,7 +105,7 @@ def explain_misses(measured: Measured, truth: StoredTruth | None, context: Conte
         "gap_in_truth": f" The truth has gaps over {truth.max_gap_s:.3g} s; --max-gap allows more.",
         "seq_not_in_truth": " Check the seq columns, or give --time-offset.",
     }
-    context.warn(
+    reporter.warn(
         "few_matched",
         f"{measured.run.name}: only {counts.matched:,} of {counted(counts.solved, 'solved row')} "
         f"matched {truth.file}. {contrast(measured.tags, measured.span, truth.tags, truth.span)}"

@@ -7,7 +7,7 @@ import numpy as np
 from owrcli.assessment.reporting.alignment import Align, misfits_m
 from owrcli.assessment.reporting.points import Matcher
 from owrcli.common.arrays import Floats, spread_evenly, take
-from owrcli.common.context import Context
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.tracks.stored import Fixes, StoredFixes
@@ -87,7 +87,7 @@ class OffsetSearch:
         for part_s in np.array_split(offsets_s, 1 + len(offsets_s) * len(rows) // _ROWS_AT_ONCE):
             tried = take(self.blinks, np.tile(rows, len(part_s)))
             tried = replace(tried, time_s=tried.time_s + np.repeat(part_s, len(rows)))
-            true_m = self.truth.match(tried, Context()).position_m.reshape(len(part_s), -1, 3)
+            true_m = self.truth.match(tried, Reporter()).position_m.reshape(len(part_s), -1, 3)
             found.append(misfits_m(true_m[:, :, :axes], self.position_m[rows, :axes], align))
             counts.append(np.count_nonzero(~np.isnan(true_m[:, :, 0]), axis=1))
         count = np.concatenate(counts)
@@ -149,7 +149,7 @@ class OffsetSearch:
 
 
 def find_offset(
-    stored: StoredFixes, matcher: Matcher, align: Align | None, context: Context
+    stored: StoredFixes, matcher: Matcher, align: Align | None, reporter: Reporter
 ) -> float:
     """Return the seconds to add to the fixes' times that bring them closest to the truth."""
     if (search := OffsetSearch.of(stored, matcher)) is None:
@@ -158,7 +158,7 @@ def find_offset(
             "times. Leave the option off."
         )
     if not (found_s := search.best_s(align)):
-        context.warn(
+        reporter.warn(
             "time_offset",
             "--time-offset auto found no offset that fits clearly better than others (do the tags "
             f"move?), so none is applied. It tries {_MOST_STEPS:,} offsets at most, so cut a "
@@ -166,7 +166,7 @@ def find_offset(
         )
         return 0.0
     rivals = listing(f"{offset_s:+.3f}" for offset_s in found_s[1:])
-    context.warn(
+    reporter.warn(
         "time_offset",
         f"--time-offset auto found {found_s[0]:+.3f} s, which is added to the fixes' times."
         + (f" The path repeats: {rivals} s fit nearly as well." if len(found_s) > 1 else ""),

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from owrcli.common.arrays import Columns, Floats, Ints, concatenate, take
-from owrcli.common.context import Context
+from owrcli.common.reporter import Reporter
 from owrcli.estimation.tracks.stored import Fixes, StoredFixes
 from owrcli.recording.measurements.model import Epochs
 from owrcli.recording.truth.matching import Matches
@@ -67,16 +67,16 @@ Points = FixPoints | RangingPoints
 class Matcher:
     """Looks up one file's blinks, whose tags have these names, in the truth if there is any."""
 
-    def __init__(self, tags: list[str], truth: StoredTruth | None, context: Context) -> None:
-        self.truth, self._context = truth, context
-        self.code = truth.codes(tags, context) if truth else np.full(len(tags), -1)
+    def __init__(self, tags: list[str], truth: StoredTruth | None, reporter: Reporter) -> None:
+        self.truth, self._reporter = truth, reporter
+        self.code = truth.codes(tags, reporter) if truth else np.full(len(tags), -1)
 
     def match(self, blinks: Epochs, offset_s: float) -> Matches:
         if self.truth is None:
             nothing = np.zeros(len(blinks), dtype=int)
             return Matches(np.full((len(blinks), 3), np.nan), nothing - 1, nothing)
         truth, code = self.truth.of_tags(self.code[blinks.tag])
-        return truth.match(Epochs(code, blinks.seq, blinks.time_s + offset_s), self._context)
+        return truth.match(Epochs(code, blinks.seq, blinks.time_s + offset_s), self._reporter)
 
     def points(self, stored: StoredFixes, offset_s: float) -> Iterator[FixPoints]:
         for fixes in stored:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.assessment.reporting.document import AnchorFigures
-from owrcli.assessment.reporting.measured import Measured, Tally, explain_misses
+from owrcli.assessment.reporting.measured import RunFigures, Tally, explain_misses
 from owrcli.assessment.reporting.points import Matcher, RangingPoints
 from owrcli.common.arrays import Floats, Records, group_numbers, group_sum, take
-from owrcli.common.context import Context
 from owrcli.common.graph import components, solve_levels
-from owrcli.common.grouped import Grouped
+from owrcli.common.grouped import GroupedColumns
+from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
 from owrcli.errors import OwrError
 from owrcli.recording.measurements.differences import StoredDifferences
@@ -29,13 +29,13 @@ def measure_ranging(
     stored: StoredDifferences | StoredRanges,
     truth: StoredTruth | None,
     offset_s: float,
-    context: Context,
-) -> Measured:
+    reporter: Reporter,
+) -> RunFigures:
     anchors, size, done = stored.anchors, len(stored.anchors.ids), 0
-    matcher, tally = Matcher(stored.names, truth, context), Tally((stored.value,))
+    matcher, tally = Matcher(stored.names, truth, reporter), Tally((stored.value,))
     parts, sums = Shelf[RangingPoints](), np.zeros((3, size * size))
     by_time = (stored.spool.read(window.start, window.end) for window in stored.windows)
-    for part in Grouped((records["tag"], _Rows(records)) for records in by_time):
+    for part in GroupedColumns((records["tag"], _Rows(records)) for records in by_time):
         rows, first = stored.as_epochs(part.records)
         blink, value_m = group_numbers(first), rows[stored.value]
         every = Epochs(rows["tag"], rows["seq"], rows["time"])
@@ -63,8 +63,8 @@ def measure_ranging(
         table=f"{stored.value}s",
         anchors=_anchor_errors(sums, anchors.ids, len(stored.ends) > 1),
     )
-    measured_run = Measured(run, stored.names, tally.span, parts, done, tally.sizes)
-    explain_misses(measured_run, truth, context)
+    measured_run = RunFigures(run, stored.names, tally.span, parts, done, tally.sizes)
+    explain_misses(measured_run, truth, reporter)
     return measured_run
 
 

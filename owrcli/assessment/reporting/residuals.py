@@ -17,8 +17,7 @@ from owrcli.common.arrays import (
 )
 from owrcli.common.findings import Finding
 from owrcli.common.text import length
-from owrcli.estimation.rows.residuals import Residuals
-from owrcli.estimation.rows.run import Kept
+from owrcli.estimation.residuals import Residuals, StoredResiduals
 from owrcli.formats.documents import optional
 
 _SAMPLE = 100_000
@@ -43,7 +42,7 @@ _NOTABLE_M = 0.15
 class ByAnchor:
     """Mean residuals (m): `over_time` is [anchor, bin] and `over_floor` is [anchor, y, x]."""
 
-    kept: Kept
+    kept: StoredResiduals
     figures: dict[str, AnchorResiduals]
     sample: Residuals
     times_s: Floats
@@ -53,7 +52,7 @@ class ByAnchor:
     over_floor: Floats
 
 
-def by_anchor(kept: Kept) -> ByAnchor | None:
+def by_anchor(kept: StoredResiduals) -> ByAnchor | None:
     if kept.rows == 0:
         return None
     rng, size = np.random.default_rng(0), len(kept.anchors.ids)

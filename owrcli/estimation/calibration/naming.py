@@ -16,7 +16,7 @@ from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, Mistake
 from owrcli.estimation.site.posterior import State
 from owrcli.estimation.site.rivals import moves_m
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.units import ALL_LENGTH_UNITS
+from owrcli.formats.columns.units import ALL_LENGTH_UNITS
 
 _UNIT_NAMES = {
     "mm": "millimetres",

@@ -5,18 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.common.context import Context
 from owrcli.common.radio import Radio, choose_radio
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.batches import Reader
 from owrcli.formats.calibration import INPUTS, VERSION, Calibration, column
 from owrcli.formats.documents import from_json
-from owrcli.formats.source import PathName, display_name, read_text
-from owrcli.formats.tables import DIFFERENCES, LOG
-from owrcli.recording.measurements.replay import Sync
+from owrcli.formats.files.source import PathName, display_name, read_text
+from owrcli.formats.options import Reading
+from owrcli.formats.tables import DIFFERENCES, LOG, TableSpec
 
 # Distances between anchors that changed by more than this are another layout, and their ranges
 # are then of other radios.
@@ -27,17 +26,28 @@ _SAME_RATE_SHARE = 1e-6
 
 
 @dataclass(frozen=True)
-class Saved:
-    """A calibration from an earlier run, checked against this site, and what to call it."""
+class SavedCalibration:
+    """A calibration from an earlier run, and what to call it."""
 
     calibration: Calibration
     file: str
 
 
-def read_calibration(path: PathName, context: Context) -> Calibration:
+def load_calibration(
+    given: Calibration | PathName | None, reading: Reading
+) -> SavedCalibration | None:
+    """Read the file that --calibration names. From Python, it may be a calibration already."""
+    if given is None:
+        return None
+    if isinstance(given, Calibration):
+        return SavedCalibration(given, "the calibration")
+    return SavedCalibration(read_calibration(given, reading), display_name(given))
+
+
+def read_calibration(path: PathName, reading: Reading) -> Calibration:
     file = display_name(path)
     try:
-        data = json.loads(read_text(path, context))
+        data = json.loads(read_text(path, reading))
     except (ValueError, RecursionError) as error:
         where = f"{file}, line {error.lineno}" if isinstance(error, json.JSONDecodeError) else file
         raise OwrError(f"{where}: not valid JSON. Give a file from owr calibrate -o.") from None
@@ -63,36 +73,40 @@ def read_calibration(path: PathName, context: Context) -> Calibration:
 
 
 def usable_part(
-    earlier: Calibration | None,
-    file: str,
-    given: Reader,
-    sync: Sync,
+    saved: SavedCalibration,
+    recording: str,
+    spec: TableSpec,
     anchors: Anchors,
     radio: Radio,
-    context: Context,
-) -> Saved | None:
+    reporter: Reporter,
+) -> SavedCalibration | None:
     """Return what applies of a calibration. Its biases belong to the kind of input it came from."""
-    foreign = earlier is not None and earlier.made_from != given.spec.name
-    mapped = earlier and earlier.learnt and earlier.learnt.surfaces and earlier.made_from == "log"
-    if earlier and mapped and given.spec is DIFFERENCES:
-        earlier = without_biases(earlier)  # owr replay has taken those off
-    elif given.spec is not LOG and (sync != "smooth" or foreign):
-        context.warn(
-            "already_synced",
-            f"{given.name} holds {given.spec.name}, so --sync and a calibration that was made from "
-            "anything else have no effect. Give them to owr replay.",
-        )
-        earlier = None if foreign else earlier
-    elif earlier and foreign:
+    calibration = saved.calibration
+    is_foreign = calibration.made_from != spec.name
+    has_map = calibration.learnt is not None and len(calibration.learnt.surfaces) > 0
+    if has_map and calibration.made_from == "log" and spec is DIFFERENCES:
+        calibration = without_biases(calibration)  # owr replay has taken those off
+    elif spec is LOG and is_foreign:
         raise OwrError(
-            f"{file} was made from {earlier.made_from}, whose biases are not those of a log's "
-            "stamps. Calibrate from a log, or leave off --calibration."
+            f"{saved.file} was made from {calibration.made_from}, whose biases are not those of a "
+            "log's stamps. Calibrate from a log, or leave off --calibration."
         )
-    return Saved(check_site(earlier, file, anchors, radio, context), file) if earlier else None
+    elif is_foreign:
+        warn_already_synced(recording, spec, reporter)
+        return None
+    return replace(saved, calibration=check_site(calibration, saved.file, anchors, radio, reporter))
+
+
+def warn_already_synced(recording: str, spec: TableSpec, reporter: Reporter) -> None:
+    reporter.warn(
+        "already_synced",
+        f"{recording} holds {spec.name}, so --sync and a calibration that was made from anything "
+        "else have no effect. Give them to owr replay.",
+    )
 
 
 def check_site(
-    saved: Calibration, file: str, anchors: Anchors, radio: Radio, context: Context
+    saved: Calibration, file: str, anchors: Anchors, radio: Radio, reporter: Reporter
 ) -> Calibration:
     """Return the part that applies to these anchors, or refuse another site's."""
     if abs(saved.radio.tick_hz / radio.tick_hz - 1) > _SAME_RATE_SHARE:
@@ -114,7 +128,7 @@ def check_site(
         )
     kept = {name: saved.anchors[name] for name in shared if name not in moved}
     if fresh := [name for name in anchors.ids if name not in kept]:
-        context.warn(
+        reporter.warn(
             "partial_calibration",
             f"{file} lacks {listing(fresh)}, or has it at another position, so that is calibrated "
             "from the log itself. Run owr calibrate again.",
@@ -148,7 +162,7 @@ def _moved(saved: Calibration, shared: list[str], anchors: Anchors) -> list[str]
     return moved
 
 
-def overlay(own: Calibration, earlier: Saved, context: Context) -> Calibration:
+def overlay(own: Calibration, earlier: SavedCalibration, reporter: Reporter) -> Calibration:
     """Take offsets, delays and biases from `earlier`, and the state of the links from the log."""
     saved, file = earlier.calibration, earlier.file
     ranges_m = {frozenset((n.a, n.b)): n.range for n in saved.links if n.range is not None}
@@ -158,7 +172,7 @@ def overlay(own: Calibration, earlier: Saved, context: Context) -> Calibration:
         if link.range is not None and (pair := frozenset((link.a, link.b))) in ranges_m
     ]
     if change_m and np.median(change_m) > MAX_CHANGE_M:
-        context.warn(
+        reporter.warn(
             "stale_calibration",
             f"The ranges between anchors differ from those in {file} by {np.median(change_m):.2f} "
             "m: it may be a calibration from another site, or other radios. Calibrate again.",
@@ -167,7 +181,7 @@ def overlay(own: Calibration, earlier: Saved, context: Context) -> Calibration:
     new_links = [frozenset((link.a, link.b)) not in known_links for link in own.links]
     biased = any(anchor.bias for anchor in saved.anchors.values())
     if biased and known_links and sum(new_links) > len(new_links) / 2:
-        context.warn(
+        reporter.warn(
             "stale_calibration",
             f"Most of this log's links are not in {file} (another master?), so its biases may not "
             "hold. Calibrate again.",

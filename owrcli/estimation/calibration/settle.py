@@ -5,12 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from owrcli.common.arrays import Floats, group_mean, group_quantile
-from owrcli.common.context import Context
 from owrcli.common.robust import FEWEST_FOR_SCATTER, NOISE_SIGMAS
-from owrcli.estimation.calibration import advice
-from owrcli.estimation.calibration.calibrate import Calibrated
 from owrcli.estimation.calibration.changes import changed_anchor
-from owrcli.estimation.calibration.forgotten import name_forgotten_anchors
+from owrcli.estimation.calibration.survey_fit import SurveyFit
 from owrcli.estimation.error_model import LATE_M
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.status import Precision
@@ -29,51 +26,65 @@ _MOST_MODES = 8
 _LEAST_MODE_SHARE = 0.1
 # Against truth, this share of the lasting variance is steady over a whole run, and unseen.
 _UNSEEN_SHARE = 0.5
+# With errors of this size left over, no position means anything.
+_HOPELESS_M = 1.0
 
 
-def settle_site(calibrated: Calibrated, max_sigma_m: float | None, context: Context) -> Site:
-    observed, calibration, fit = calibrated.observed, calibrated.calibration, calibrated.fit
-    source, sync, anchors = observed.source, observed.recording.sync, observed.source.anchors
+def settle_site(survey_fit: SurveyFit, max_sigma_m: float | None) -> Site:
+    """Return the site as the solvers use it. `max_sigma_m` overrules the limit for `imprecise`."""
+    fit = survey_fit.fit
+    source = survey_fit.evidence.source
+    anchors = source.anchors
     # The paper's method is there to be compared, so its fixes are shown however its clocks do.
-    as_published = sync == "paper"
+    as_published = source.sync == "paper"
+    has_ranges = bool(fit.seen.is_range.any())
     space = fit.model.space.resurveyed(anchors)
-    spaces = space.with_parts(fit.model.zones)
-    needs_height = space.needs_height and not fit.seen.is_range.any()
-    advice.on_layout(spaces[1:] or spaces, needs_height, calibrated.verdict.side_ties, context)
-    corrections = Corrections.of(calibration, source, sync)
-    best = calibrated.verdict.best.fit
-    late_m = group_quantile(best.seen.tags.anchor, np.abs(best.residual_m), len(anchors.ids))
-    off_m = np.fmax(late_m, LATE_M) * best.model.blocked + changed_anchor(best)[0]
-    corrections = replace(corrections, variance_m2=corrections.variance_m2 + off_m**2)
-    noise = Noise.white(_noise_m(fit, calibration, needs_height, context))
-    noise = noise if as_published else _with_posterior(noise, fit)
-    advice.on_noise(noise.sigma_m, space, sync, context)
-    suspects = observed.recording.like_anchors
-    name_forgotten_anchors(corrections.apply(observed.sample), suspects, source, space, context)
-    wrong = np.bincount(fit.seen.tags.epoch, fit.of_tags.clear < 0.5) > 0
-    # Blocked paths can also be so common that they pass for noise.
-    noisy = np.median(noise.sigma_m) > NOISE_SIGMAS * USUAL_NOISE_M
-    troubled = bool(noisy or wrong.sum() > _TROUBLED_SHARE * len(wrong)) and not as_published
-    precision = Precision.usual(
-        noise.sigma_m, anchors.spacing_m, bool(fit.seen.is_range.any()), as_published
-    )
-    precision = Precision(max_sigma_m) if max_sigma_m else precision
-    rivals = Rivals.of(calibrated.verdict, precision)
-    if not needs_height:
-        advice.on_heights(rivals, context)
+
+    noise_is_assumed = bool(np.count_nonzero(fit.epochs.telling) < FEWEST_FOR_SCATTER)
+    if noise_is_assumed:
+        noise = Noise.white(_assumed_noise_m(survey_fit.calibration, anchors.ids))
+    else:
+        noise = Noise.white(fit.state.tags.noise_m)
+    if not as_published:
+        noise = _with_posterior(noise, fit)
+
+    if max_sigma_m is None:
+        precision = Precision.usual(noise.sigma_m, anchors.spacing_m, has_ranges, as_published)
+    else:
+        precision = Precision(max_sigma_m)
     return Site(
         space=space,
         zones=fit.model.zones,
-        corrections=corrections,
+        corrections=_corrections(survey_fit),
         noise=noise,
         precision=precision,
-        troubled=troubled,
-        bias_map=None if as_published else BiasMap.of(calibration, anchors),
-        rivals=rivals,
-        needs_height=needs_height,
-        side_ties=calibrated.verdict.side_ties,
-        fits=as_published or advice.on_misfit(fit, context),
+        noise_is_assumed=noise_is_assumed,
+        troubled=not as_published and _is_troubled(fit, noise),
+        bias_map=None if as_published else BiasMap.of(survey_fit.calibration, anchors),
+        rivals=Rivals.of(survey_fit.verdict, precision),
+        needs_height=space.needs_height and not has_ranges,
+        side_ties=survey_fit.verdict.side_ties,
+        fits=as_published or survey_fit.misfit_m <= _HOPELESS_M,
     )
+
+
+def _corrections(survey_fit: SurveyFit) -> Corrections:
+    """Return the calibration's corrections, with less weight for a blocked or changed anchor."""
+    source = survey_fit.evidence.source
+    corrections = Corrections.of(survey_fit.calibration, source)
+    best = survey_fit.verdict.best.fit
+    size = len(source.anchors.ids)
+    late_m = group_quantile(best.seen.tags.anchor, np.abs(best.residual_m), size)
+    off_m = np.fmax(late_m, LATE_M) * best.model.blocked + changed_anchor(best)[0]
+    return replace(corrections, variance_m2=corrections.variance_m2 + off_m**2)
+
+
+def _is_troubled(fit: SiteFit, noise: Noise) -> bool:
+    """Return whether so many measurements are wrong that fixes need their neighbours' help."""
+    has_wrong = np.bincount(fit.seen.tags.epoch, fit.of_tags.clear < 0.5) > 0
+    # Blocked paths can also be so common that they pass for noise.
+    is_noisy = np.median(noise.sigma_m) > NOISE_SIGMAS * USUAL_NOISE_M
+    return bool(is_noisy or has_wrong.sum() > _TROUBLED_SHARE * len(has_wrong))
 
 
 def _with_posterior(noise: Noise, fit: SiteFit) -> Noise:
@@ -97,15 +108,10 @@ def _with_posterior(noise: Noise, fit: SiteFit) -> Noise:
     return replace(noise, bias_sigma_m=rest_m, bias_modes_m=modes_m[:, -_MOST_MODES:])
 
 
-def _noise_m(
-    fit: SiteFit, calibration: Calibration, needs_height: bool, context: Context
-) -> Floats:
-    """Where no residual shows the noise, it is what truth or the anchors' own frames have shown."""
-    if np.count_nonzero(fit.epochs.telling) >= FEWEST_FOR_SCATTER:
-        return fit.state.tags.noise_m
-    ids = fit.model.space.anchors.ids
-    known_m = (column(calibration, ids, name) for name in ("noise", "residual"))
-    assumed_m = next((np.nanmedian(m) for m in known_m if np.isfinite(m).any()), USUAL_NOISE_M)
-    if not needs_height:  # which has been said, and is the remedy
-        advice.on_no_spare(float(assumed_m), context)
-    return np.full(len(ids), assumed_m)
+def _assumed_noise_m(calibration: Calibration, ids: list[str]) -> Floats:
+    """Return the noise that truth has shown, or else the anchors' frames, or else the usual."""
+    for figure in ("noise", "residual"):
+        known_m = column(calibration, ids, figure)
+        if np.isfinite(known_m).any():
+            return np.full(len(ids), np.nanmedian(known_m))
+    return np.full(len(ids), USUAL_NOISE_M)

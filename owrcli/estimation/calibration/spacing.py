@@ -5,19 +5,17 @@ ranges. Their residuals are nearly linear in the spacing assumed, so the sum of 
 nearly a parabola, whose lowest point is the spacing.
 """
 
-from copy import copy
 from functools import cache, partial
 
 import numpy as np
 
 from owrcli.common.arrays import group_mean, group_scatter
-from owrcli.common.context import Context
+from owrcli.common.reporter import Reporter
 from owrcli.common.robust import NOISE_SIGMAS
 from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.block import dense, like_sized
 from owrcli.estimation.fixes.choice import solve
 from owrcli.estimation.fixes.space import Space
-from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.source import sample
 
@@ -28,12 +26,12 @@ _TRIALS = 5
 _LEAST_EXPLAINED_SHARE = 0.25
 
 
-def space_turns(
-    stored: StoredDifferences | StoredRanges, height_m: float | None, context: Context
-) -> None:
-    """Set the table's `spacing_s`, if its residuals show one."""
-    if not isinstance(stored, StoredRanges) or not stored.shares_times:
-        return
+def with_turns_spaced(
+    stored: StoredRanges, height_m: float | None, reporter: Reporter
+) -> StoredRanges:
+    """Return the table with the spacing that its residuals show, if they show one."""
+    if not stored.shares_times:
+        return stored
     space = Space(stored.anchors, height_m)
     cost_m2 = cache(partial(_cost_m2, stored, space))
     trials_s, step_s = np.linspace(0, stored.longest_turn_s, _TRIALS, retstep=True)
@@ -43,20 +41,19 @@ def space_turns(
         if (curve := before - 2 * here + after) > 0:
             spacing_s += reach_s * np.clip((before - after) / (2 * curve), -1, 1)
     if spacing_s > 0 and cost_m2(spacing_s) < (1 - _LEAST_EXPLAINED_SHARE) * cost_m2(0.0):
-        stored.spacing_s = float(spacing_s)
-        context.warn(
+        stored = stored.spaced(float(spacing_s))
+        reporter.warn(
             "shared_time",
             f"{stored.file}: each round's ranges share one time, but the tags' motion shows that "
             f"they were made {1e3 * stored.spacing_s:.1f} ms apart. That time is taken for the "
             "round's middle. Log each range's own time.",
         )
+    return stored
 
 
 def _cost_m2(stored: StoredRanges, space: Space, spacing_s: float) -> float:
     """Sum the squares of a sample's residuals, less each anchor's mean, which may be a delay."""
-    trial = copy(stored)
-    trial.spacing_s, trial.unused = spacing_s, {}
-    measured = sample(trial, _EPOCHS)
+    measured = sample(stored.spaced(spacing_s), _EPOCHS)
     residual_m, solved = np.zeros((2, len(measured.anchor)))
     weight = 1 / (USUAL_ERROR_M**2 + measured.variance_m2)
     for epochs in like_sized(measured.sizes, measured.sizes > space.axes):

@@ -20,7 +20,7 @@ from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.posterior import SiteFit, State
 from owrcli.estimation.site.priors import SiteModel
 from owrcli.estimation.site.start import rough_delays_m, started
-from owrcli.formats.units import ALL_LENGTH_UNITS
+from owrcli.formats.columns.units import ALL_LENGTH_UNITS
 
 Kind = Literal["blocked", "misplaced", "swapped", "scale", "unit", "side"]
 

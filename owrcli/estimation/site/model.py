@@ -14,7 +14,6 @@ from owrcli.estimation.site.rivals import Rivals
 from owrcli.estimation.site.zones import by_zone
 from owrcli.formats.calibration import Calibration, column
 from owrcli.recording.measurements.model import Clock, Measurements
-from owrcli.recording.measurements.replay import Sync
 from owrcli.recording.measurements.source import MeasurementSource
 
 
@@ -28,9 +27,9 @@ class Corrections:
     variance_m2: Floats  # added to their variances, for an anchor that is not to be trusted
 
     @classmethod
-    def of(cls, calibration: Calibration, source: MeasurementSource, sync: Sync) -> "Corrections":
+    def of(cls, calibration: Calibration, source: MeasurementSource) -> "Corrections":
         """The paper's method knows of no biases. A tag that was not calibrated is a typical one."""
-        anchors, tags, biased = source.anchors, calibration.tags, sync != "paper"
+        anchors, tags, biased = source.anchors, calibration.tags, source.sync != "paper"
         bias_m = np.nan_to_num(column(calibration, anchors.ids, "bias")) * biased
         usual_m = np.median([tag.delay for tag in tags.values()] or [0])
         delay_m = np.array([tags[name].delay if name in tags else usual_m for name in source.names])
@@ -56,6 +55,7 @@ class Site:
     corrections: Corrections
     noise: Noise
     precision: Precision
+    noise_is_assumed: bool  # too few epochs had an anchor to spare for residuals to show it
     troubled: bool  # enough measurements are wrong that fixes need their neighbours
     bias_map: BiasMap | None
     rivals: Rivals | None

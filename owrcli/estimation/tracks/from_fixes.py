@@ -1,6 +1,6 @@
 """Smooth all the tags in a table of fixes, and write the result back into its rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from owrcli.common.arrays import Bools, Floats, Ints, order_by, take
-from owrcli.common.context import Context
-from owrcli.common.grouped import Grouped
+from owrcli.common.grouped import GroupedColumns
+from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
 from owrcli.common.text import counted
 from owrcli.common.workers import share_out
@@ -19,7 +19,9 @@ from owrcli.errors import OwrError
 from owrcli.estimation.fixes import neighbours
 from owrcli.estimation.tracks.smoothing import COLUMNS, smooth_tags
 from owrcli.estimation.tracks.stored import HORIZONTAL, OK, StoredFixes
+from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.arrow import from_floats
+from owrcli.formats.options import ReadOptions
 from owrcli.formats.tables import FIXES
 
 
@@ -36,30 +38,31 @@ class _Smoothed:
 
 
 def track_fixes(
-    file: str,
-    tables: Iterable[Any],
-    motion: float | None,
-    max_gap_s: float | None,
-    context: Context,
-) -> Iterator[Any]:
-    """Yield the fixes, piece by piece, smoothed and with their velocity."""
-    shelf, starts = Shelf[Any](), [0]
-    for table in tables:
-        shelf.append(table)
-        starts.append(starts[-1] + len(table))
-    stored, shared = StoredFixes(file, shelf, context), list[str]()
+    file: str, shelf: Shelf[Any], tracks: TrackOptions, options: ReadOptions, reporter: Reporter
+) -> Shelf[Any]:
+    """Return the pieces of a table of fixes, smoothed and with their velocity."""
+    starts = [0]  # the number of each piece's first row
+
+    def pieces() -> Iterator[Any]:
+        for table in shelf:
+            starts.append(starts[-1] + len(table))
+            yield table
+
+    stored = StoredFixes(file, pieces(), options.ok_words, reporter)
+    shared: list[str] = []
+    rewritten = Shelf[Any]()
 
     def smoothed() -> Iterator[tuple[Ints, _Smoothed]]:
-        work = partial(_smooth_part, stored, motion, max_gap_s)
-        for done, part in enumerate(share_out(work, stored.parts, context.jobs), 1):
+        work = partial(_smooth_part, stored, tracks.motion, tracks.max_gap_s)
+        for done, part in enumerate(share_out(work, stored.parts, options.jobs), 1):
             shared.extend(stored.tags[tag] for tag in np.unique(part.tag[part.shared]))
-            context.progress("smoothing", done, len(stored.parts))
+            reporter.progress("smoothing", done, len(stored.parts))
             yield np.searchsorted(starts, part.row, "right") - 1, part
 
-    results, log_motion = Grouped(smoothed()), 0.0
+    results, log_motion = GroupedColumns(smoothed()), 0.0
     kept = rejected = tracked = 0
     if shared:
-        context.warn(*neighbours.sharing_warning(shared))
+        reporter.warn(*neighbours.sharing_warning(shared))
     for number, table in enumerate(shelf):
         part = results.read(number, number + 1)
         part = take(part, np.argsort(part.row, kind="stable"))
@@ -68,10 +71,11 @@ def track_fixes(
         rejected += int(wild.sum())
         tracked += np.isfinite(part.motion).sum()
         log_motion += np.nansum(np.log(part.motion)) / 2
-        yield _rewritten(table, part.figures, part.ok, wild)
+        rewritten.append(_rewritten(table, part.figures, part.ok, wild))
     said = f"{counted(stored.rows, 'row')}: {kept:,} smoothed, {rejected:,} rejected as outliers"
     noise = f"; motion noise {np.exp(log_motion / tracked):.2g} m/s^1.5" if tracked else ""
-    context.summary = said + noise
+    reporter.summary = said + noise
+    return rewritten
 
 
 def _smooth_part(

@@ -1,6 +1,6 @@
 """Fixes read back from a file: a few numbers for each, on disk by tag."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from owrcli.common.arrays import Bools, Floats, Ints, take
-from owrcli.common.context import Context
-from owrcli.common.grouped import Grouped
+from owrcli.common.grouped import GroupedColumns
 from owrcli.common.limits import MAX_TAGS
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import Names, floats, ints
@@ -60,19 +60,22 @@ class StoredFixes:
     horizontal row is read as ok with no z, and counted in `horizontal`.
     """
 
-    def __init__(self, file: str, tables: Iterable[Any], context: Context) -> None:
+    def __init__(
+        self, file: str, tables: Iterable[Any], ok_words: Sequence[str], reporter: Reporter
+    ) -> None:
+        self._ok_words = ok_words
         self.file, self.rows, self.horizontal = file, 0, 0
         self._tags, self._statuses, self._lists = Names(), Names(["ok", "empty"]), Names()
         self._placed: set[int] = set()
         self._empty = 0
         self._heights_m: set[float] = set()
-        self._by_tag = Grouped(self._pieces(tables, context))
+        self._by_tag = GroupedColumns(self._pieces(tables))
         self.parts = self._by_tag.parts
         self.tags, self.statuses = self._tags.names, self._statuses.names
         self.left_out = self._lists.names
         words = [self.statuses[code] for code in sorted(self._placed - {EMPTY})]
         if OK not in self._placed and words:
-            context.warn(
+            reporter.warn(
                 "no_ok_status",
                 f"{file}: no row's status is ok, so none counts. Those with a position say "
                 f"{listing(words)}. To count them, give --ok with that word.",
@@ -90,9 +93,9 @@ class StoredFixes:
         fixes = self._by_tag.read(*part)
         return take(fixes, np.argsort(fixes.row, kind="stable"))
 
-    def _pieces(self, tables: Iterable[Any], context: Context) -> Iterator[tuple[Ints, Fixes]]:
+    def _pieces(self, tables: Iterable[Any]) -> Iterator[tuple[Ints, Fixes]]:
         for table in tables:
-            fixes = self._fixes(table, context)
+            fixes = self._fixes(table)
             self.rows += len(table)
             if len(heights_m := fixes.position_m[~np.isnan(fixes.position_m[:, 2]), 2]):
                 self._heights_m |= {heights_m.min(), heights_m.max()}
@@ -112,7 +115,7 @@ class StoredFixes:
                 "If other columns hold them, name those, as in --column x=HEADER."
             )
 
-    def _fixes(self, table: Any, context: Context) -> Fixes:
+    def _fixes(self, table: Any) -> Fixes:
         def columns(*names: str, kind: type = np.float32) -> Floats:
             return np.stack([floats(table, name) for name in names], axis=1, dtype=kind)
 
@@ -120,7 +123,7 @@ class StoredFixes:
         level = np.zeros(len(table), dtype=bool)
         if "status" in table.column_names:
             lower = pc.utf8_lower(table["status"].cast(pa.string()))
-            good = pa.array([HORIZONTAL, *(word.lower() for word in context.ok_words)])
+            good = pa.array([HORIZONTAL, *(word.lower() for word in self._ok_words)])
             level = pc.fill_null(pc.equal(lower, HORIZONTAL), False).to_numpy(zero_copy_only=False)
             status = self._statuses.encode(pc.if_else(pc.is_in(lower, good), "ok", lower))
             status = np.maximum(status, OK)

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from owrcli.common import allowed
 from owrcli.common.arrays import Bools, Floats, Ints, changes, order_by, take
-from owrcli.common.limits import MAX_RATE_HZ
-from owrcli.errors import OwrError
 from owrcli.estimation.error_model import LEAST_NOISE_M
 from owrcli.estimation.fixes.block import pick
 from owrcli.estimation.fixes.choice import MAX_VIOLATION, SAME_PLACE_M
@@ -30,9 +29,9 @@ from owrcli.recording.measurements.model import Clock, Epochs, Measurements
 
 @dataclass(frozen=True)
 class TrackOptions:
-    """What the user knows better than the data: the motion noise's root, and the longest gap.
+    """Overrides for the acceleration noise (m/s^1.5) and the longest gap (s).
 
-    `rate_hz` is of the rows for a tag that does not blink.
+    `rate_hz` is the rate of the rows for a tag that does not blink.
     """
 
     motion: float | None = None
@@ -40,14 +39,13 @@ class TrackOptions:
     rate_hz: float = 10.0
 
     def __post_init__(self) -> None:
-        if not 0 < self.rate_hz <= MAX_RATE_HZ:
-            raise OwrError(
-                f"The rate is {self.rate_hz:g} Hz. Give more than 0, up to {MAX_RATE_HZ:,}."
-            )
+        allowed.MOTION.check_optional("motion", self.motion)
+        allowed.UPPER_LIMIT.check_optional("max_gap", self.max_gap_s)
+        allowed.RATE_HZ.check("rate", self.rate_hz)
 
 
 @dataclass(frozen=True)
-class Along:
+class TrackPoints:
     """Trajectories at some epochs, which the last axis counts. NaN where none covers one."""
 
     covered: Bools
@@ -71,7 +69,7 @@ class Trajectories:
     blocked: Bools
     residual_m: Floats
 
-    def at(self, epochs: Epochs) -> Along:
+    def at(self, epochs: Epochs) -> TrackPoints:
         problem, space = self.problem, self.problem.space
         piece = problem.piece_at(epochs)
         covered = piece >= 0
@@ -92,7 +90,7 @@ class Trajectories:
             found[..., covered] = values
             return found
 
-        return Along(
+        return TrackPoints(
             covered,
             position_m=spread(space.nearest_allowed(held_m), np.nan),
             velocity_m_s=spread(velocity_m_s, np.nan),

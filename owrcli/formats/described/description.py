@@ -9,13 +9,13 @@ from typing import Annotated, Literal
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.common.context import Context
 from owrcli.common.limits import MAX_INTERVAL_S
 from owrcli.common.radio import choose_radio
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.formats.documents import from_json
-from owrcli.formats.source import PathName, read_text
+from owrcli.formats.files.source import PathName, read_text
+from owrcli.formats.options import Reading
 from owrcli.formats.tables import DIFFERENCES, FIXES, LOG, RANGES, TableSpec
 
 VERSION = 2
@@ -157,14 +157,14 @@ def groups(pattern: str | None) -> list[str]:
     return re.findall(r"\(\?P<(\w+)>", pattern or "")
 
 
-def read_description(given: PathName, context: Context) -> Description:
+def read_description(given: PathName, reading: Reading) -> Description:
     """`given` names a shipped format, or a file."""
     file = str(given)
     if file not in shipped_formats() and not Path(given).exists():
         raise OwrError(
             f'There is no format "{file}". Give {listing(shipped_formats())} or a TOML file.'
         )
-    text = read_text(SHIPPED / f"{file}.toml" if file in shipped_formats() else given, context)
+    text = read_text(SHIPPED / f"{file}.toml" if file in shipped_formats() else given, reading)
     try:
         layout = from_json(Description, tomllib.loads(text), file, closed=True)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -190,7 +190,7 @@ def read_description(given: PathName, context: Context) -> Description:
     for number, record in enumerate(records, 1):
         named = groups(record.pattern) + groups(record.each)
         if unused := [name for name in named if name not in (*record.needs(), JSON_GROUP)]:
-            context.warn(
+            reading.reporter.warn(
                 "unused_group",
                 f"{file}, record {number}: the group {listing(unused)} fills no column. Name it "
                 'after one, or map it as in tx_ticks = "its_name"; or write (?:...) to drop it.',

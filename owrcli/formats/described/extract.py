@@ -12,27 +12,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from owrcli.common.arrays import Ints, changes, order_by
-from owrcli.common.context import Context
 from owrcli.common.findings import by_share
 from owrcli.common.parallel import ordered_map
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import Names, flags, whole
 from owrcli.formats.batches import Batch, Reader
+from owrcli.formats.columns.layout import TableRequest
+from owrcli.formats.containers.typed import Parquet
 from owrcli.formats.described.description import Description, Record
 from owrcli.formats.described.fields import fields_in, find_delimiter
 from owrcli.formats.described.lines import Text, records_of
 from owrcli.formats.described.recognition import first_lines
 from owrcli.formats.described.records import Converted, Converter, Fields, Found
 from owrcli.formats.described.timing import Timing
-from owrcli.formats.layout import Wanted
-from owrcli.formats.prefixes import split_prefixes
+from owrcli.formats.files.source import Source, TextBlock
+from owrcli.formats.options import Reading
 from owrcli.formats.reader import TableReader
-from owrcli.formats.skipped import SHOWN, BadLines, Skipped, quoted
-from owrcli.formats.source import Source, TextBlock
 from owrcli.formats.tables import FIXES, RANGES, Column, TableSpec
-from owrcli.formats.text import is_json
-from owrcli.formats.typed import Parquet
+from owrcli.formats.text.prefixes import split_prefixes
+from owrcli.formats.text.table import is_json
+from owrcli.formats.values.skipped import SHOWN, BadLines, Skipped, quoted
 
 # What a piece of the file gave, and the number and text of its first line that fit no record.
 Piece = tuple[Converted, tuple[int, str] | None]
@@ -49,10 +49,10 @@ class RawFile(Reader):
     from_kit = True
 
     def __init__(
-        self, source: Source, layout: Description, wanted: Wanted, context: Context
+        self, source: Source, layout: Description, wanted: TableRequest, reading: Reading
     ) -> None:
         self.name, self.unit = source.name, "row" if source.is_parquet else source.unit
-        self._source, self._context, self._radio = source, context, wanted.radio
+        self._source, self._reading, self._radio = source, reading, wanted.radio
         if not source.is_parquet:
             source.top()  # which refuses a file that is not text
         base, named = Path(self.name).name, dict[str, str]()
@@ -83,7 +83,7 @@ class RawFile(Reader):
     def _choose(self, spec: TableSpec) -> None:
         self.spec, self._records = spec, self._layout.records_of(spec)
         where = f"{self.name}, {self.unit}"
-        self._converter = Converter(where, self._layout, spec, self._radio, self._context)
+        self._converter = Converter(where, self._layout, spec, self._radio, self._reading)
         self.carries_anchors = any(column.name == "anchor_x" for column in self._converter.columns)
 
     def _has(self, spec: TableSpec) -> bool:
@@ -101,18 +101,18 @@ class RawFile(Reader):
         self._source.close()
 
     def batches(self, strict: bool = False) -> Iterator[Batch]:
-        context = self._context
-        skipped = Skipped(self.name, context, context.strict, self.unit)
-        timing = Timing(self, self._layout.interval, context)
+        reading = self._reading
+        skipped = Skipped(self.name, reading, reading.options.strict, self.unit)
+        timing = Timing(self, self._layout.interval, reading)
         unmatched, first = 0, ""
         try:
             for converted, example in self._pieces():
                 batch = timing.timed(converted.batch)
                 skipped.add(converted.records, batch.bad)
-                context.progress(f"reading {self.name}", skipped.good)
+                reading.reporter.progress(f"reading {self.name}", skipped.good)
                 if example and not unmatched:
                     first = f"{self.unit} {example[0]}: {quoted(example[1])}"
-                if first and context.strict:
+                if first and reading.options.strict:
                     raise OwrError(
                         f"{self.name}, {first} matches no record. Add one, or ignore it."
                     )
@@ -130,7 +130,9 @@ class RawFile(Reader):
                 f"{self.name} has no line with {self.spec.name}. Check what the kit prints."
             )
         if unmatched:
-            context.warn("unmatched", f"{self.name}: {said}", by_share(unmatched, skipped.good))
+            reading.reporter.warn(
+                "unmatched", f"{self.name}: {said}", by_share(unmatched, skipped.good)
+            )
 
     def _pieces(self) -> Iterator[Piece]:
         if self._is_table:
@@ -157,7 +159,7 @@ class RawFile(Reader):
             TableSpec("raw", "", tuple(Column(n, "raw", required=n in own) for n in every))
             for own in vital
         ]
-        for batch in TableReader(given, Wanted(specs), self._context).batches():
+        for batch in TableReader(given, TableRequest(specs), self._reading).batches():
             table, rows = batch.table, len(batch.table)
             columns = dict.fromkeys(every, pa.nulls(rows, pa.string()))
             columns |= {column: whole(table[column]) for column in table.column_names}

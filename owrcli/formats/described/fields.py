@@ -9,13 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from owrcli.common.arrays import Bools, Ints
-from owrcli.formats import jsonl
 from owrcli.formats.arrow import flags, to_numpy, whole
-from owrcli.formats.delimited import cell_pattern
 from owrcli.formats.described.description import JSON_GROUP, Record, groups
 from owrcli.formats.described.records import PREFIX_TIME, Fields, Found
-from owrcli.formats.header import DELIMITERS
-from owrcli.formats.prefixes import Prefixed
+from owrcli.formats.text import jsonl
+from owrcli.formats.text.delimited import cell_pattern
+from owrcli.formats.text.header import DELIMITERS
+from owrcli.formats.text.prefixes import Prefixed
 
 
 def fields_in(

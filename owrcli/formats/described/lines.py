@@ -12,9 +12,9 @@ from owrcli.common.arrays import Ints
 from owrcli.common.limits import MAX_LINE_BYTES
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import flags
-from owrcli.formats.delimited import split_lines
-from owrcli.formats.prefixes import Prefixed, split_prefixes
-from owrcli.formats.source import TextBlock
+from owrcli.formats.files.source import TextBlock
+from owrcli.formats.text.delimited import split_lines
+from owrcli.formats.text.prefixes import Prefixed, split_prefixes
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from owrcli.common.arrays import Bools, Ints
-from owrcli.common.context import Context
 from owrcli.common.radio import Radio
-from owrcli.formats import cells
 from owrcli.formats.arrow import flags, to_numpy
 from owrcli.formats.batches import Batch
 from owrcli.formats.described.description import Constant, Description, Record, Row
 from owrcli.formats.described.units import converters
-from owrcli.formats.problems import cell_problem, explained
-from owrcli.formats.skipped import SHOWN, BadLines
+from owrcli.formats.options import Reading
 from owrcli.formats.tables import ONLY_TAG, Column, TableSpec
+from owrcli.formats.values import cells
+from owrcli.formats.values.problems import cell_problem, explained
+from owrcli.formats.values.skipped import SHOWN, BadLines
 
 Fields = dict[str | int, Any]
 
@@ -54,11 +54,11 @@ class Converted:
 
 class Converter:
     def __init__(
-        self, where: str, layout: Description, spec: TableSpec, radio: Radio, context: Context
+        self, where: str, layout: Description, spec: TableSpec, radio: Radio, reading: Reading
     ) -> None:
         """`where` names the file and its unit, for a line number to follow."""
         self._where, self._layout = where, layout
-        self._converters = converters(layout, spec, radio, context)
+        self._converters = converters(layout, spec, radio, reading)
         filled = {
             name for record in layout.records_of(spec) for row in record.rows() for name in row
         }

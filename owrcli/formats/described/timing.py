@@ -4,15 +4,14 @@ import numpy as np
 import pyarrow as pa
 
 from owrcli.common.arrays import changes, rolling_median
-from owrcli.common.context import Context
 from owrcli.common.limits import MAX_LAG_S
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import floats, with_column
 from owrcli.formats.batches import Batch, Reader
-from owrcli.formats.skipped import SHOWN, BadLines
+from owrcli.formats.options import Reading
 from owrcli.formats.tables import FIXES, LOG, RANGES
-from owrcli.formats.times import Midnights
-from owrcli.formats.untimed import Lines, Rounds
+from owrcli.formats.values.skipped import SHOWN, BadLines
+from owrcli.formats.values.times import Lines, Midnights, Rounds
 
 # A time that falls back further than this is not merely late.
 _RESTART_S = 2 * MAX_LAG_S
@@ -24,13 +23,13 @@ _LEAST_ADVANCE_S = 0.005
 class Timing:
     """`usual_s` is the format's own interval between lines, which --interval overrules."""
 
-    def __init__(self, file: Reader, usual_s: float | None, context: Context) -> None:
-        self._file, self._usual_s, self._context = file, usual_s, context
+    def __init__(self, file: Reader, usual_s: float | None, reading: Reading) -> None:
+        self._file, self._usual_s, self._reading = file, usual_s, reading
         self._midnights = Midnights()
         self._has_time: bool | None = None
         self._counter: Rounds | Lines = Lines(usual_s or 0)
-        if context.interval or file.spec is FIXES:  # a listener prints a line for each tag
-            self._counter = Rounds(context.interval or usual_s or 0)
+        if reading.options.interval or file.spec is FIXES:  # a listener prints a line for each tag
+            self._counter = Rounds(reading.options.interval or usual_s or 0)
 
     def timed(self, batch: Batch) -> Batch:
         if len(batch.table) == 0:
@@ -80,14 +79,14 @@ class Timing:
 
     def _say(self) -> None:
         name = self._file.name
-        if self._context.interval:
+        if self._reading.options.interval:
             return
         if self._usual_s is None:
             raise OwrError(
                 f"{name}: its lines have no time. Give the seconds from one round to the next "
                 "with --interval, or capture with the terminal's timestamps on."
             )
-        self._context.warn(
+        self._reading.reporter.warn(
             "no_time",
             f"{name}: its lines have no time, so they are taken to be {self._usual_s:g} s apart. "
             "If they are not, give --interval.",

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.common.context import Context
 from owrcli.common.limits import MAX_TIME_S
 from owrcli.common.radio import Radio, swap_bytes
-from owrcli.formats import cells
 from owrcli.formats.arrow import flags, to_numpy
+from owrcli.formats.columns.units import LENGTH_UNITS, chosen_scale
 from owrcli.formats.described.description import Description
+from owrcli.formats.options import Reading
 from owrcli.formats.tables import TableSpec
-from owrcli.formats.units import LENGTH_UNITS, chosen_scale
+from owrcli.formats.values import cells
 
 Converter = Callable[[Any], Any]
 
@@ -27,7 +27,7 @@ _LARGEST_NUMBER = 9e18
 
 
 def converters(
-    layout: Description, spec: TableSpec, radio: Radio, context: Context
+    layout: Description, spec: TableSpec, radio: Radio, reading: Reading
 ) -> dict[str, Converter]:
     """Return what reads each column of numbers. --unit overrules the format's lengths."""
     stamps: Converter = partial(_signed, radio=radio) if layout.signed else cells.ticks
@@ -39,11 +39,11 @@ def converters(
         stamps = partial(_low_bits, stamps, replace(radio, counter_bits=layout.counter_bits))
 
     def lengths(name: str, unit: str) -> Converter:
-        metres = chosen_scale(context.units, spec, name) or LENGTH_UNITS[unit]
+        metres = chosen_scale(reading.options.units, spec, name) or LENGTH_UNITS[unit]
         number = _hex if name in layout.hex else cells.numbers
         return lambda column: pc.divide(cells.numbers(number(column)), 1 / metres)
 
-    dates = partial(cells.times, order=context.date_order)
+    dates = partial(cells.times, order=reading.options.date_order)
     return {
         "time": partial(_as_seconds, dates, float(_PER_SECOND.get(layout.time_unit, 1))),
         "prefix": dates,

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.assessment.reporting.measured import Measured
+from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.points import FixPoints
 from owrcli.assessment.reporting.residuals import ByAnchor
 from owrcli.common.arrays import changes, nearest, spread_evenly
 from owrcli.common.text import printable
-from owrcli.estimation.rows.run import Kept
+from owrcli.estimation.residuals import StoredResiduals
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration
 from owrcli.presentation.page.numbers import listed
@@ -75,7 +75,7 @@ def link_data(site: Calibration, anchors: Anchors) -> dict[str, Any]:
     }
 
 
-def heard_by(run: Measured, points: FixPoints, kept: Kept | None) -> list[Heard]:
+def heard_by(run: RunFigures, points: FixPoints, kept: StoredResiduals | None) -> list[Heard]:
     """Return each point's anchors. A table of fixes shows those used only if it used all others."""
     assert run.blocked  # it is there for fixes
     if kept is not None:
@@ -95,7 +95,7 @@ def heard_by(run: Measured, points: FixPoints, kept: Kept | None) -> list[Heard]
     ]
 
 
-def _from_residuals(run: Measured, points: FixPoints, kept: Kept) -> list[Heard]:
+def _from_residuals(run: RunFigures, points: FixPoints, kept: StoredResiduals) -> list[Heard]:
     code = {name: number for number, name in enumerate(kept.tags)}
     tag = np.array([code[name] for name in run.tags])[points.tag]
     found: list[Heard] = [((), ())] * len(tag)

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from owrcli.assessment.reporting.measured import Measured
+from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.points import FixPoints
 from owrcli.assessment.reporting.residuals import EDGE_SHARE
 from owrcli.common.arrays import Floats, group_sum, nearest
@@ -35,7 +35,7 @@ class FloorCells:
     noise_m: float  # of one measurement, behind the prediction
 
 
-def floor_cells(run: Measured, some: FixPoints, anchors: Anchors | None) -> FloorCells | None:
+def floor_cells(run: RunFigures, some: FixPoints, anchors: Anchors | None) -> FloorCells | None:
     """`some` is a sample of the run."""
     seen_m = _places_m(some)
     if len(seen_m := seen_m[~np.isnan(seen_m[:, 0])]) == 0:

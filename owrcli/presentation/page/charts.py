@@ -6,12 +6,12 @@ import numpy as np
 
 from owrcli.assessment.reporting.blocked import often_blocked
 from owrcli.assessment.reporting.document import LABELS
-from owrcli.assessment.reporting.measured import Measured
+from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.points import FixPoints, Points
 from owrcli.assessment.reporting.residuals import TIME_BINS
 from owrcli.common.arrays import Floats, Ints, order_by, split_by, take
 from owrcli.common.text import naturally, printable
-from owrcli.estimation.rows.run import Kept
+from owrcli.estimation.residuals import StoredResiduals
 from owrcli.estimation.tracks.stored import OK
 from owrcli.formats.anchors import Anchors
 from owrcli.presentation.page.anchors import Heard, heard_by
@@ -29,7 +29,7 @@ _CURVE = np.linspace(0, 1, 201)
 
 
 def chart_data(
-    run: Measured, anchors: Anchors | None, kept: Kept | None, most_points: int
+    run: RunFigures, anchors: Anchors | None, kept: StoredResiduals | None, most_points: int
 ) -> dict[str, Any]:
     points, kind = run.sample(most_points), run.headline
     data: dict[str, Any] = {
@@ -71,12 +71,12 @@ def chart_data(
     return data
 
 
-def _since(run: Measured, points: Points) -> Floats:
+def _since(run: RunFigures, points: Points) -> Floats:
     """Seconds from the first row, or rows if there are no times."""
     return points.time_s - run.span.start_s if run.span else points.row.astype(float)
 
 
-def _tags(run: Measured, points: Points, extra: dict[str, Floats]) -> list[dict[str, Any]]:
+def _tags(run: RunFigures, points: Points, extra: dict[str, Floats]) -> list[dict[str, Any]]:
     """`points` are in order of tag and time. `extra` has more rows of figures for them."""
     if len(points.row) == 0:
         return []
@@ -102,7 +102,7 @@ def _tags(run: Measured, points: Points, extra: dict[str, Floats]) -> list[dict[
     return sorted(found, key=lambda tag: naturally(tag["name"]))
 
 
-def _over_time(run: Measured) -> dict[str, Any]:
+def _over_time(run: RunFigures) -> dict[str, Any]:
     """Count every row's status, and every anchor left out, in bins of time."""
     assert run.blocked  # it is there for fixes
     bins, ids = int(np.clip(run.rows // _ROWS_A_BIN, 1, TIME_BINS)), run.blocked.ids

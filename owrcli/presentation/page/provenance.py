@@ -8,10 +8,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from owrcli.common.context import Context
-from owrcli.formats.folder import digest
-from owrcli.formats.inputs import expand
-from owrcli.formats.source import PathName
+from owrcli.formats.files.paths import expand
+from owrcli.formats.files.source import PathName
+from owrcli.formats.options import ReadOptions
+from owrcli.formats.writing.folder import digest
 
 _READ = ("truth", "anchors", "calibration", "floor_plan", "notes")
 _FILES = (*_READ, "errors", "plot", "html", "residuals", "format", "output")
@@ -35,20 +35,20 @@ class Provenance:
         command: str,
         inputs: Sequence[Any],
         options: Sequence[Any],
-        context: Context,
+        reading: ReadOptions,
         output: PathName | None = None,
     ) -> "Provenance":
         """`options` are dataclasses. What differs from their defaults was given."""
         given = [pair for group in options for pair in _given(group)]
         if command == "run":  # where --max-gap is the tracks'
             given = [("truth_max_gap" if name == "max_gap" else name, v) for name, v in given]
-        given += [("ok", word) for word in context.ok_words]
-        given += [("sheet", title) for title in context.sheets]
-        given += [("column", "=".join(pair)) for pair in context.columns.items()]
-        given += [("unit", "=".join(pair)) for pair in context.units.items()]
-        given += [("body", f"{body}={tag}".rstrip("=")) for body, tag in context.bodies.items()]
-        given += [(name, getattr(context, name)) for name in _READING if getattr(context, name)]
-        given += [("origin", context.given_origin)] if context.given_origin else []
+        given += [("ok", word) for word in reading.ok_words]
+        given += [("sheet", title) for title in reading.sheets]
+        given += [("column", "=".join(pair)) for pair in reading.columns.items()]
+        given += [("unit", "=".join(pair)) for pair in reading.units.items()]
+        given += [("body", f"{body}={tag}".rstrip("=")) for body, tag in reading.bodies.items()]
+        given += [(name, getattr(reading, name)) for name in _READING if getattr(reading, name)]
+        given += [("origin", reading.origin)] if reading.origin else []
         given += [("output", output)] if output is not None else []
         words = [
             f"--{_FLAGS.get(name, name).replace('_', '-')}={_spelled(value, name in _FILES)}"
@@ -56,7 +56,7 @@ class Provenance:
         ]
         names = [_spelled(one, is_file=True) for one in inputs]
         names = [f"./{name}" if name.startswith("-") and name != "-" else name for name in names]
-        words = [*names, *dict.fromkeys(words), *(["--strict"] if context.strict else [])]
+        words = [*names, *dict.fromkeys(words), *(["--strict"] if reading.strict else [])]
         files = [("recording" if command == "run" else "fixes", one) for one, _ in expand(inputs)]
         files += [(name.replace("_", " "), value) for name, value in given if name in _READ]
         return cls([shlex.quote(word) for word in ("owr", command, *words)], files)

@@ -14,17 +14,18 @@ import numpy as np
 from owrcli import __version__
 from owrcli.assessment.reporting.document import KINDS, LABELS, Report, Run
 from owrcli.assessment.reporting.gates import spelled
-from owrcli.assessment.reporting.measured import Measured
+from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.residuals import ByAnchor
-from owrcli.common.context import Context
 from owrcli.common.findings import to_act_on
 from owrcli.common.limits import UNIX_S
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import counted, printable
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration
-from owrcli.formats.output import open_output
-from owrcli.formats.source import PathName, read_text
+from owrcli.formats.files.source import PathName, read_text
+from owrcli.formats.options import Reading
+from owrcli.formats.writing.output import open_output
 from owrcli.presentation.page.anchors import link_data, residual_data
 from owrcli.presentation.page.charts import MOST_POINTS, chart_data
 from owrcli.presentation.page.numbers import listed
@@ -70,7 +71,7 @@ class Page:
     """What a page is about."""
 
     report: Report
-    runs: list[Measured]
+    runs: list[RunFigures]
     has_truth: bool
     anchors: Anchors | None
     site: Calibration | None
@@ -87,19 +88,19 @@ def read_notes(path: PathName | None) -> list[str]:
         return []
     if Path(path).is_file() and Path(path).stat().st_size > _MOST_NOTES_BYTES:
         raise OwrError(f"{path} is over the limit of {_MOST_NOTES_BYTES:,} bytes. Shorten it.")
-    return read_text(path, Context()).strip().expandtabs().splitlines()
+    return read_text(path, Reading()).strip().expandtabs().splitlines()
 
 
-def _without_folders(page: Page, context: Context) -> Page:
+def _without_folders(page: Page, reporter: Reporter) -> Page:
     """Runs whose files have one name are numbered."""
-    short = [context.without_folders(one.run.name) for one in page.runs]
+    short = [reporter.without_folders(one.run.name) for one in page.runs]
     names = {
         one.run.name: f"{name} ({number})" if short.count(name) > 1 else name
         for number, (one, name) in enumerate(zip(page.runs, short, strict=True), 1)
     }
     runs = [replace(one, run=replace(one.run, name=names[one.run.name])) for one in page.runs]
     findings = [
-        replace(one, text=re.sub(_FOLDERS, "", context.without_folders(one.text)))
+        replace(one, text=re.sub(_FOLDERS, "", reporter.without_folders(one.text)))
         for one in page.report.findings
     ]
     report = replace(
@@ -136,11 +137,11 @@ def write_page(
     subject: str,
     extras: Extras,
     provenance: Provenance,
-    context: Context,
+    reporter: Reporter,
 ) -> None:
     import jinja2
 
-    page = _without_folders(page, context)
+    page = _without_folders(page, reporter)
     report, runs, has_truth, site = page.report, page.runs, page.has_truth, page.site
     unit, shown = view.Unit(report), runs[:_MOST_RUNS]
     anchors = page.anchors or (_surveyed(site) if site else None)
@@ -172,7 +173,7 @@ def write_page(
     text = environment.get_template("page.html").render(
         report=report,
         title=extras.title or "UWB positioning report",
-        subject=context.without_folders(subject),
+        subject=reporter.without_folders(subject),
         notes=extras.notes,
         all_clear=view.all_clear(report),
         residuals=residuals,
@@ -210,7 +211,7 @@ def _surveyed(site: Calibration) -> Anchors | None:
     return Anchors(list(places), np.array(list(places.values()))) if places else None
 
 
-def _summary(run: Measured, anchors: Anchors | None) -> str:
+def _summary(run: RunFigures, anchors: Anchors | None) -> str:
     parts = [
         counted(len(run.tags), "tag"),
         *([counted(len(anchors.ids), "anchor")] if anchors else []),

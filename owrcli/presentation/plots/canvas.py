@@ -10,8 +10,8 @@ from typing import Any
 from owrcli.common.text import printable
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.output import open_output
-from owrcli.formats.source import PathName
+from owrcli.formats.files.source import PathName
+from owrcli.formats.writing.output import open_output
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.estimation.calibration.frames import FromFrames
+from owrcli.estimation.calibration.frames import FrameCalibration
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.source import PathName
+from owrcli.formats.files.source import PathName
 from owrcli.presentation.plots.biases import biases_height_in, draw_biases
 from owrcli.presentation.plots.canvas import floor_map, label, legend, picture, short_ids, style
 from owrcli.presentation.plots.links import arc, draw_links
@@ -14,7 +14,7 @@ from owrcli.presentation.plots.links import arc, draw_links
 _MOST_NAMED = 14
 
 
-def draw_calibration(site: FromFrames, anchors: Anchors | None, path: PathName) -> None:
+def draw_calibration(site: FrameCalibration, anchors: Anchors | None, path: PathName) -> None:
     """What the truth showed, if there was any, goes below; or alone, if there are no clocks."""
     clocks = len(site.series.time_s) > 0 or anchors is None
     biases = anchors is not None and (site.calibration.learnt is not None or not clocks)
@@ -30,7 +30,7 @@ def draw_calibration(site: FromFrames, anchors: Anchors | None, path: PathName) 
             draw_biases(parts[-1], site.calibration, anchors)
 
 
-def _offsets(whole: Any, wander: Any, site: FromFrames) -> None:
+def _offsets(whole: Any, wander: Any, site: FrameCalibration) -> None:
     """Offsets are tens of ppm apart and wander by tenths, so the wander gets its own panel."""
     series, described = site.series, site.calibration.anchors
     start_s = np.min(series.time_s - series.length_s / 2) if len(series.time_s) else 0
@@ -69,7 +69,7 @@ def _offsets(whole: Any, wander: Any, site: FromFrames) -> None:
     )
 
 
-def _links(axes: Any, site: FromFrames, anchors: Anchors) -> None:
+def _links(axes: Any, site: FrameCalibration, anchors: Anchors) -> None:
     from matplotlib.collections import LineCollection
 
     entries, place_m = (

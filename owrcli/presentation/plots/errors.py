@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from owrcli.assessment.reporting.document import LABELS
-from owrcli.assessment.reporting.measured import Measured
+from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.points import Points
 from owrcli.assessment.reporting.residuals import TIME_BINS
 from owrcli.assessment.reporting.sizes import Sizes
 from owrcli.common.arrays import Bools, Floats, Ints, changes, group_quantile, order_by
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.source import PathName
+from owrcli.formats.files.source import PathName
 from owrcli.presentation.plots.canvas import (
     COLOURS,
     DASHES,
@@ -37,7 +37,7 @@ _LONGEST_LINE_M = 2.0
 
 
 def draw_report(
-    runs: list[Measured], anchors: Anchors | None, plan: FloorPlan | None, path: PathName
+    runs: list[RunFigures], anchors: Anchors | None, plan: FloorPlan | None, path: PathName
 ) -> None:
     """The map shows the first run."""
     measured = [(run, kind) for run in runs if (kind := run.headline)]
@@ -89,7 +89,7 @@ def _shown(shown: int, total: int) -> str:
     return f"{total:,}" if shown == total else f"{shown:,} of {total:,}"
 
 
-def _tracks(axes: Any, run: Measured, anchors: Anchors | None) -> None:
+def _tracks(axes: Any, run: RunFigures, anchors: Anchors | None) -> None:
     points = run.sample(_SAMPLE)
     entries, solved = floor_map(axes, anchors), ~np.isnan(points.position_m[:, 0])
     rows = _some(solved)
@@ -130,7 +130,7 @@ def _truth(axes: Any, points: Points, rows: Ints) -> Any:
 
 
 def _error_map(
-    axes: Any, run: Measured, kind: str, scale: float, name: str, anchors: Anchors | None
+    axes: Any, run: RunFigures, kind: str, scale: float, name: str, anchors: Anchors | None
 ) -> None:
     points = run.sample(_SAMPLE)
     size = points.size_m(kind) * scale

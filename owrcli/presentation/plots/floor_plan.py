@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from owrcli.errors import OwrError
-from owrcli.formats.source import PathName
+from owrcli.formats.files.source import PathName
 from owrcli.presentation.plots.canvas import need
 
 # Enough for a full page in print.

@@ -5,7 +5,7 @@ import numpy as np
 from owrcli.estimation.calibration.findings import MIN_EXCESS_M
 from owrcli.estimation.survey.document import Survey
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.source import PathName
+from owrcli.formats.files.source import PathName
 from owrcli.presentation.plots.canvas import COLOURS, floor_map, legend, picture
 from owrcli.presentation.plots.links import draw_links
 

@@ -5,8 +5,8 @@ from html import escape
 
 from owrcli.assessment.inspection.document import Inspection
 from owrcli.assessment.reporting.document import Report
-from owrcli.common.display import as_html
 from owrcli.formats.calibration import Calibration
+from owrcli.formats.documents import as_html
 from owrcli.presentation.views.calibration import calibration_sheet
 from owrcli.presentation.views.inspection import inspection_sheet
 from owrcli.presentation.views.report import report_sheet

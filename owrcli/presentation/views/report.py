@@ -16,7 +16,7 @@ from owrcli.assessment.reporting.document import (
     Run,
 )
 from owrcli.assessment.reporting.gates import SHARES
-from owrcli.assessment.reporting.measured import Measured
+from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.sizes import WITHIN_M, Sizes
 from owrcli.presentation.views import answer
 from owrcli.presentation.views.sheet import Sheet, number, percent
@@ -43,7 +43,7 @@ class Unit:
         return [self(getattr(one, name, None)) for one in found for name in ("p50", "p95")]
 
 
-def report_sheet(report: Report, first: Measured | None, has_truth: bool, bar: str) -> Sheet:
+def report_sheet(report: Report, first: RunFigures | None, has_truth: bool, bar: str) -> Sheet:
     out, unit = Sheet(), Unit(report)
     answer.first(out, verdict(report), report.findings, all_clear(report))
     if report.runs:

@@ -6,31 +6,23 @@ from owrcli.common.arrays import Floats
 from owrcli.common.graph import solve_levels
 from owrcli.common.robust import NOISE_SIGMAS
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import Calibration, column, link_table
 from owrcli.recording.clocks.model import WindowClocks
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.clocks.pairs import flight_variance_m2, reverse_links
+from owrcli.recording.clocks.timing import RadioTiming
 
 # How much boards of one kind ever differ in their delays.
 BOARDS_DIFFER_M = 0.15
 _ROUNDS = 6
 
 
-def timing_delays_m(calibration: Calibration, anchors: Anchors) -> Floats:
-    """Return the delays that are taken off stamps. An anchor that has none is a typical one."""
-    delay_m = column(calibration, anchors.ids, "delay")
-    usual_m = 0.0 if np.isnan(delay_m).all() else float(np.nanmedian(delay_m))
-    return np.nan_to_num(delay_m, nan=usual_m)
-
-
 class Flights:
     """Knows how long a frame should take between any two anchors."""
 
-    def __init__(self, calibration: Calibration, anchors: Anchors) -> None:
-        self._anchors, self.delay_m = anchors, timing_delays_m(calibration, anchors)
-        one, other, range_m = link_table(calibration, anchors.ids)
-        self._range_m = np.full((len(anchors.ids),) * 2, np.nan)
-        self._range_m[one, other] = self._range_m[other, one] = range_m
+    def __init__(self, timing: RadioTiming, anchors: Anchors) -> None:
+        self._anchors = anchors
+        self._range_m = timing.range_m
+        self.delay_m = timing.delay_m
 
     def levels_m(self, fit: WindowClocks) -> Floats:
         """Return what to add to each segment's time so that it is when a blink met the antenna.

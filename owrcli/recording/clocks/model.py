@@ -53,7 +53,7 @@ class Lives:
 
 
 @dataclass(frozen=True)
-class Timed:
+class CommonTimes:
     """Stamps on the common scale. Only stamps of one `island` can be compared."""
 
     segment: Ints
@@ -85,7 +85,7 @@ class WindowClocks:
         """Return what the splines add to the straight lines."""
         return evaluate(self.coefficients_m, *self.grid.find(segment, rough_s))
 
-    def convert(self, anchor: Ints, ticks: Ints, host_s: Floats, level_m: Floats) -> Timed:
+    def convert(self, anchor: Ints, ticks: Ints, host_s: Floats, level_m: Floats) -> CommonTimes:
         """Time stamps, adding each segment's level."""
         radio, segments, grid = self.radio, self.segments, self.grid
         segment = self._segment_at(anchor, ticks, host_s)
@@ -106,7 +106,9 @@ class WindowClocks:
         time_s += rough_s
         variance_m2 = self.variance_m2.take(cell, mode="clip")
         variance_m2[~covered] = np.inf
-        return Timed(segment, own_ticks, time_s, variance_m2, self.island_at(segment, rough_s))
+        return CommonTimes(
+            segment, own_ticks, time_s, variance_m2, self.island_at(segment, rough_s)
+        )
 
     def island_at(self, segment: Ints, rough_s: Floats) -> Ints:
         def step(time_s: Floats) -> Ints:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.common.arrays import changes
-from owrcli.common.context import Context
 from owrcli.common.findings import by_share
 from owrcli.common.limits import BLINK_MARGIN_S
+from owrcli.common.reporter import Reporter
 from owrcli.common.robust import NEARLY_ALL
 from owrcli.common.spool import Shelf, Window, cut_windows
 from owrcli.common.text import counted, listing
@@ -66,7 +66,7 @@ def log_windows(log: Log) -> list[Window]:
     )
 
 
-def fit_clocks(log: Log, context: Context) -> Clocks:
+def fit_clocks(log: Log, jobs: int | None, reporter: Reporter) -> Clocks:
     windows, margin_s = log_windows(log), _margin_s(log)
 
     def fit(window: Window) -> tuple[WindowClocks | None, Counter[str]]:
@@ -76,9 +76,9 @@ def fit_clocks(log: Log, context: Context) -> Clocks:
     clocks = Clocks(log, windows, margin_s, Shelf(), Counter())
     # A large site fills even the shortest window, and two in one process take too much memory.
     crowded = log.frames.counts.max(initial=0) * (WINDOW_S[0] + 2 * margin_s) > _CROWDED_ROWS
-    one_by_one = crowded and log.frames.rows > _CROWDED_ROWS and context.jobs is None
+    one_by_one = crowded and log.frames.rows > _CROWDED_ROWS and jobs is None
     before: WindowClocks | None = None
-    fitted = share_out(fit, windows, 1 if one_by_one else context.jobs)
+    fitted = share_out(fit, windows, 1 if one_by_one else jobs)
     for done, (window_clocks, counts) in enumerate(fitted, 1):
         if window_clocks and not _is_credible(window_clocks):
             window_clocks = None
@@ -88,7 +88,7 @@ def fit_clocks(log: Log, context: Context) -> Clocks:
         clocks.counts.update(counts)
         if window_clocks:
             clocks.counts["frames_used"] += int(window_clocks.links.frames.sum())
-        context.progress("fitting clocks", done, len(windows))
+        reporter.progress("fitting clocks", done, len(windows))
     return clocks
 
 
@@ -96,7 +96,7 @@ def _is_credible(fit: WindowClocks) -> bool:
     return fit.wander < MAX_WANDER and float(np.median(fit.links.jitter_m)) < MAX_JITTER_M
 
 
-def require_clocks(clocks: Clocks, context: Context) -> None:
+def require_clocks(clocks: Clocks, reporter: Reporter) -> None:
     """Explain why frames gave no clocks, or warn of those that were of no use."""
     log, counts = clocks.log, clocks.counts
     if not counts["frames"]:
@@ -118,14 +118,14 @@ def require_clocks(clocks: Clocks, context: Context) -> None:
             "that seq ties it to the sender's own row)."
         )
     if stray := counts["frames"] - counts["frames_used"]:
-        context.warn(
+        reporter.warn(
             "stray_frames",
             f"{log.name}: skipped {stray:,} of {counted(counts['frames'], 'frame')} between "
             "anchors that fit no clock (a wrong stamp, a step, or a link heard only now and then).",
             by_share(stray, counts["frames"]),
         )
     if lacking := counts["frames_without_tx"]:
-        context.warn(
+        reporter.warn(
             "no_tx_ticks",
             f"{log.name}: skipped {counted(lacking, 'frame')} between anchors with no tx_ticks.",
             by_share(lacking, counts["frames"]),

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from owrcli.common.arrays import Ints
-from owrcli.common.context import Context
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import listing, loose_id
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import Names, whole
@@ -27,10 +27,10 @@ def respelled(names: Sequence[str], known: Sequence[str]) -> dict[str, str]:
     return {name: free[loose_id(name)] for name in sorted(twins) if rivals[loose_id(name)] == 1}
 
 
-def report_respelled(file: str, other: str, twins: dict[str, str], context: Context) -> None:
+def report_respelled(file: str, other: str, twins: dict[str, str], reporter: Reporter) -> None:
     if twins:
         pairs = listing((f'"{found}" as "{known}"' for found, known in twins.items()), 4)
-        context.warn("read_as", f"{file}: read {pairs}, as {other} spells them.")
+        reporter.warn("read_as", f"{file}: read {pairs}, as {other} spells them.")
 
 
 class LooseNames(Names):
@@ -61,8 +61,8 @@ class LooseNames(Names):
         spelled = pa.array([self._twins.get(name, name) for name in entries], pa.string())
         return super().encode(pa.DictionaryArray.from_arrays(column.indices, spelled))
 
-    def report(self, file: str, context: Context) -> None:
-        report_respelled(file, self._file, self._twins, context)
+    def report(self, file: str, reporter: Reporter) -> None:
+        report_respelled(file, self._file, self._twins, reporter)
 
 
 def look_alikes(strangers: Sequence[str], known: Sequence[str]) -> str:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Ints
-from owrcli.common.context import Context
 from owrcli.common.limits import MAX_ANCHORS, MAX_TAGS
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
@@ -88,7 +88,7 @@ def find_roles(census: Census, anchors: int, nodes: int) -> Roles:
 
 
 def report_strangers(
-    file: str, names: list[str], census: Census, roles: Roles, anchors: Anchors, context: Context
+    file: str, names: list[str], census: Census, roles: Roles, anchors: Anchors, reporter: Reporter
 ) -> None:
     count = len(anchors.ids)
     others = range(count, len(names))
@@ -101,7 +101,7 @@ def report_strangers(
         )
     if strangers := [names[code] for code in receivers if code not in roles.listeners]:
         senders = [names[code] for code in roles.not_tags if census.sent[code]]
-        context.warn(
+        reporter.warn(
             "unknown_receiver",
             f"{file}: {anchors.file} lacks receiver {listing(strangers)}, so "
             f"{counted(roles.unusable_rows, 'reception')} cannot be used"

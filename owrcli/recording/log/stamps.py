@@ -7,7 +7,7 @@ from owrcli.common.limits import MAX_LAG_S
 from owrcli.common.radio import RADIOS, RATE_TOLERANCE, SEND_STEP_TICKS, Radio, swap_bytes
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import MISSING
-from owrcli.formats.units import TIME_UNIT_NAMES, TIME_UNITS
+from owrcli.formats.columns.units import TIME_UNIT_NAMES, TIME_UNITS
 from owrcli.recording.log.rows import Rows
 
 _ENOUGH_STAMPS = 30

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, concatenate, take
-from owrcli.common.context import Context
 from owrcli.common.findings import by_share
 from owrcli.common.limits import MAX_ANCHORS, MAX_TAGS
 from owrcli.common.radio import Radio
+from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf, Spool, Window, cut_windows
 from owrcli.common.text import counted, listing, naturally
 from owrcli.errors import OwrError
@@ -54,6 +54,12 @@ class Log:
     def anchor_ids(self) -> list[str]:
         return self.names[: self.anchor_count]
 
+    @property
+    def has_tags(self) -> bool:
+        """Whether any tag blinks, listens or stamps frames of its own."""
+        stamping = np.setdiff1d(self.roles.stamping, self.roles.not_tags)
+        return self.blinks.rows > 0 or len(self.roles.listeners) > 0 or len(stamping) > 0
+
     def read_frames(self, window: Window, margin_s: int) -> tuple[Rows, Counter[str]]:
         """Return usable frames, timed from the window's start, and counts for the window itself."""
         rows = _read(self.frames, window, margin_s)
@@ -91,11 +97,11 @@ def _read(spool: Spool, window: Window, margin_s: int) -> Rows:
 
 
 def store_log(
-    parts: Iterable[Part], anchors: Anchors | None, radio: Radio, context: Context
+    parts: Iterable[Part], anchors: Anchors | None, radio: Radio, reporter: Reporter
 ) -> Log:
     """Without `anchors`, every node that receives or gives transmit stamps is an anchor."""
     known = LooseNames(anchors.ids, anchors.file) if anchors else Names()
-    stream = RowStream(parts, known, radio, context)
+    stream = RowStream(parts, known, radio, reporter)
     batches: Iterable[Rows] = stream
     count, names = len(known), None
     if anchors is None:
@@ -113,7 +119,7 @@ def store_log(
         seal(spool, stream.name)
     names, radio = names or known.names, stream.radio
     if isinstance(known, LooseNames):
-        known.report(stream.name, context)
+        known.report(stream.name, reporter)
     if stream.has_time and (ahead_s := hosts.offsets_s(len(names), radio)) is not None:
         frames, blinks, tag_stamped = (
             _shifted(s, ahead_s, stream.name) for s in (frames, blinks, tag_stamped)
@@ -122,7 +128,7 @@ def store_log(
             f"{names[n]} ({ahead_s[n]:+,.1f} s)"
             for n in np.flatnonzero(np.abs(ahead_s) > _NAMED_OFFSET_S)
         )
-        context.warn(
+        reporter.warn(
             "own_clocks",
             f"{stream.name}: receivers logged the same frames at different times, as with each "
             f"anchor's uptime: {listing(shown)}. All times are put on "
@@ -133,9 +139,9 @@ def store_log(
     roles = find_roles(census, count, len(names))
     stream.counts.update(unknown_receiver=roles.unusable_rows, between_tags=roles.overheard_rows)
     if anchors:
-        report_strangers(stream.name, names, census, roles, anchors, context)
+        report_strangers(stream.name, names, census, roles, anchors, reporter)
     if zeros := stream.counts["missing_stamps"]:
-        context.warn(
+        reporter.warn(
             "missing_stamps",
             f"{stream.name}: skipped {counted(zeros, 'row')} whose stamp is 0 or empty.",
             by_share(zeros, stream.counts["rows"]),

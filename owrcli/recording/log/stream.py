@@ -8,9 +8,9 @@ from itertools import chain
 import numpy as np
 
 from owrcli.common.arrays import Ints, changes, take
-from owrcli.common.context import Context
 from owrcli.common.limits import MAX_ANCHORS, MAX_ROWS_PER_SECOND, MAX_TAGS
 from owrcli.common.radio import SEND_STEP_TICKS, Radio
+from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Spool
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
@@ -59,8 +59,10 @@ _LONG_STEP_QUANTILE = 0.99
 class RowStream:
     """Iterate once. `radio`, `has_time`, `has_power`, `files` and `counts` are then complete."""
 
-    def __init__(self, parts: Iterable[Part], names: Names, radio: Radio, context: Context) -> None:
-        self._parts, self._names, self.radio, self._context = parts, names, radio, context
+    def __init__(
+        self, parts: Iterable[Part], names: Names, radio: Radio, reporter: Reporter
+    ) -> None:
+        self._parts, self._names, self.radio, self._reporter = parts, names, radio, reporter
         self._given = radio
         self._anchors = len(names)  # those that are known beforehand
         self.has_time = self._timed = True  # whether time is used, and whether the files have it
@@ -80,7 +82,7 @@ class RowStream:
             raise OwrError(f"{self.name} has no rows. Check how it was written.")
         check_counter(self.name, self._by_anchors(first), self._given, self.radio, self.has_time)
         if self.radio != self._given:
-            self._context.warn(
+            self._reporter.warn(
                 "counter_bits",
                 f"{self.name}: the counters wrap at {self.radio.counter_bits} bits, so it is read "
                 f"as with --counter-bits {self.radio.counter_bits}.",
@@ -89,7 +91,7 @@ class RowStream:
         start_s = float(first.time[0]) if self._timed else 0.0
         if self._timed and outruns_host(first, self.radio) and is_dense(first, self.radio):
             self.has_time = False
-            self._context.warn(
+            self._reporter.warn(
                 "coarse_time",
                 f"{self.name}: time jitters too much to count wraps of {self.radio.wrap_s:.3g} s, "
                 "so they are counted from the rows' order, which must be true to half a wrap.",
@@ -98,9 +100,9 @@ class RowStream:
             yield from batches
         else:
             yield from self._naming_silences(time_from_counters(batches, self.radio, start_s))
-        report_mended(self.name, self.counts["mended_times"], self._context)
+        report_mended(self.name, self.counts["mended_times"], self._reporter)
         if not self._timed and len(self.files) > 1:
-            self._context.warn(
+            self._reporter.warn(
                 "ambiguous_order",
                 "The files have no time column, so their order is ambiguous. They were read as "
                 "following one another in the order given.",
@@ -121,7 +123,7 @@ class RowStream:
                 longest_s = max(longest_s, float(step_s.max()))
             yield rows
         if longest_s and self.radio.wraps:
-            self._context.warn(
+            self._reporter.warn(
                 "unknown_wraps",
                 f"{self.name} falls silent for {longest_s:.1f} s, or for whole wraps of "
                 f"{self.radio.wrap_s:.3g} s more: with no time column that is unknown, so later "
@@ -172,7 +174,7 @@ class RowStream:
                     self._shared |= set(shared_ids(rows, self.radio).tolist())
                 yield self._without_shared(rows) if self._shared else rows
             if host.stalls_s:
-                self._context.warn(
+                self._reporter.warn(
                     "logger_stalls",
                     f"{file}: the logger stalled {counted(len(host.stalls_s), 'time')}, for up to "
                     f"{max(host.stalls_s):.1f} s, and then caught up. Positions are timed by the "
@@ -180,7 +182,7 @@ class RowStream:
                 )
             if host.steps:
                 shown = (f"{size_s:+,.1f} s at {unit} {line:,}" for line, size_s in host.steps)
-                self._context.warn(
+                self._reporter.warn(
                     "host_step",
                     f"{file}: the host's clock stepped by {listing(shown)}, while the counters ran "
                     "on. Later times are carried on from before the step.",
@@ -188,7 +190,7 @@ class RowStream:
 
     def _late_stampers(self, file: str, rows: Rows) -> Ints:
         if len(late := late_stampers(take(rows, slice(_ROWS_FOR_LINKS)), self.radio)):
-            self._context.warn(
+            self._reporter.warn(
                 "stamp_in_next_frame",
                 f"{file}: each frame of {listing(self._names.names[n] for n in late)} carries the "
                 "send stamp of the one before, so each was given the stamp in the next frame.",
@@ -201,7 +203,7 @@ class RowStream:
             and self.radio.tick_m * SEND_STEP_TICKS < _DW_STEP_M
         ):
             names = self._names.names
-            self._context.warn(
+            self._reporter.warn(
                 "coarse_rx",
                 f"{file}: the rx_ticks of {listing(names[n] for n in coarse)} are all multiples of "
                 f"{SEND_STEP_TICKS}, which is {self.radio.tick_m * SEND_STEP_TICKS:.1f} m. That "
@@ -211,7 +213,7 @@ class RowStream:
     def _without_shared(self, rows: Rows) -> Rows:
         """No stamp shows which of two radios stands where the survey says, so neither is used."""
         codes, names = sorted(self._shared), self._names.names
-        self._context.warn(
+        self._reporter.warn(
             "shared_id",
             f"Two counters share the id {listing(names[n] for n in codes)}: two radios were given "
             "it. All its rows are skipped. Give each radio its own id.",

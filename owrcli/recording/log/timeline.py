@@ -20,9 +20,9 @@ from owrcli.common.arrays import (
     split_by,
     take,
 )
-from owrcli.common.context import Context
 from owrcli.common.limits import MAX_LAG_S
 from owrcli.common.radio import Radio
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import counted
 from owrcli.formats.arrow import MISSING
 from owrcli.recording.log.hosts import loggers
@@ -93,9 +93,9 @@ def mend_each_clock(rows: Rows) -> tuple[Floats, int]:
     return together_s, wild
 
 
-def report_mended(file: str, rows: int, context: Context) -> None:
+def report_mended(file: str, rows: int, reporter: Reporter) -> None:
     if rows:
-        context.warn(
+        reporter.warn(
             "wild_time",
             f"{file}: an empty or wild time in {counted(rows, 'row')} was replaced by the time of "
             "the row before.",
@@ -121,7 +121,7 @@ def _detours(time_s: Floats) -> Bools:
 def time_from_counters(batches: Iterable[Rows], radio: Radio, start_s: float) -> Iterator[Rows]:
     """Time rows that have only their order, counting from `start_s`."""
     held: Rows | None = None
-    done, now_s = 0, start_s  # the first `done` rows held were yielded, and only give context
+    done, now_s = 0, start_s  # the first `done` rows held were yielded, and only give reporter
 
     def timed(rows: Rows, end: int) -> Rows:
         elapsed_s = _elapsed_s(rows, radio)

@@ -20,16 +20,18 @@ from owrcli.common.arrays import (
     ranges,
     take,
 )
-from owrcli.common.context import Context
 from owrcli.common.graph import components, solve_levels
 from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS
+from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Window
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING, from_codes, from_floats, id_lists
+from owrcli.formats.options import ReadOptions
 from owrcli.recording.measurements import rounds
 from owrcli.recording.measurements.grouping import blink_key, seq_reach_s
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements, no_measurements
-from owrcli.recording.measurements.ready_made import ReadyMade
+from owrcli.recording.measurements.ready_made import StoredTable
+from owrcli.recording.measurements.source import Excerpt
 
 # Differences come one pair at a time if they have fewer rows than this to each blink.
 _FEWEST_PAIRS = 1.5
@@ -61,7 +63,7 @@ def to_differences(measured: Measurements, names: list[str], ids: list[str], ref
     )
 
 
-class StoredDifferences(ReadyMade):
+class StoredDifferences(StoredTable):
     """A source of measurements."""
 
     record = np.dtype(
@@ -72,9 +74,14 @@ class StoredDifferences(ReadyMade):
     value, ends = "difference", ("anchor", "reference")
 
     def __init__(
-        self, file: str, tables: Iterable[Any], anchors: Anchors, context: Context
+        self,
+        file: str,
+        tables: Iterable[Any],
+        anchors: Anchors,
+        options: ReadOptions,
+        reporter: Reporter,
     ) -> None:
-        super().__init__(file, tables, anchors, context)
+        super().__init__(file, tables, anchors, options, reporter)
         members = [split_ids(text, anchors.ids) for text in self._lists.names]
         self._list_sizes = np.array([len(found) for found in members] + [0])
         self._list_members = np.array([n for found in members for n in found], dtype=int)
@@ -87,15 +94,14 @@ class StoredDifferences(ReadyMade):
         """Return the rows blink by blink, and a mark on each blink's first."""
         return _by_blink(records)
 
-    def read(self, window: Window, margin_s: int = 0) -> Measurements:
+    def read(self, window: Window, margin_s: int = 0) -> Excerpt:
         reach_s = BLINK_MARGIN_S + margin_s
         records = self.spool.read(window.start - reach_s, window.end + reach_s)
         if len(records) == 0:
-            return no_measurements()
+            return Excerpt(no_measurements(), Counter())
         if self.one_at_a_time:
             measured, wild = _pair_rounds(records, window, len(self.anchors.ids))
-            self.unused[window] = Counter(wild=wild)
-            return measured.around(window, margin_s)
+            return Excerpt(measured.around(window, margin_s), Counter(wild=wild))
         records, first = _by_blink(records)
         blinks = Epochs(*(records[name][first] for name in ("tag", "seq", "time")))
         paired = _solve_pairs(records, group_numbers(first), len(self.anchors.ids))
@@ -109,7 +115,7 @@ class StoredDifferences(ReadyMade):
         measured = Measurements.of(blinks, Clock.FREE, *columns)
         measured = measured.where(np.argsort(measured.epoch, kind="stable"))
         own = window.holds(blinks.time_s - window.start)
-        return replace(measured, own=own).around(window, margin_s)
+        return Excerpt(replace(measured, own=own).around(window, margin_s), Counter())
 
 
 def split_ids(text: str, ids: list[str]) -> list[int]:

@@ -28,7 +28,7 @@ from owrcli.common.arrays import (
     take,
 )
 from owrcli.common.limits import MAX_ANCHORS, MAX_LAG_S
-from owrcli.recording.clocks.model import Timed
+from owrcli.recording.clocks.model import CommonTimes
 from owrcli.recording.log.rows import Rows
 from owrcli.recording.measurements.model import Epochs
 
@@ -83,7 +83,7 @@ class _Clusters:
         return chosen[order_by(self.key[chosen], self.time_s[chosen])]
 
 
-def group_receptions(rows: Rows, timed: Timed, log_time_s: Floats) -> Groups:
+def group_receptions(rows: Rows, timed: CommonTimes, log_time_s: Floats) -> Groups:
     """Where an anchor has several rows for one blink, the earliest is kept."""
     known = np.isfinite(timed.variance_m2)
     island = timed.island if known.all() else np.where(known, timed.island, _NO_ISLAND)

@@ -29,7 +29,7 @@ from owrcli.common.limits import MAX_RANGE_M
 from owrcli.common.radio import Radio
 from owrcli.common.spool import Window
 from owrcli.formats.arrow import MISSING
-from owrcli.recording.clocks.model import Timed
+from owrcli.recording.clocks.model import CommonTimes
 from owrcli.recording.measurements.dialogue import Dialogue
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements
 from owrcli.recording.measurements.rounds import (
@@ -47,7 +47,7 @@ _TAG_BITS = 32
 
 
 def listening_rounds(
-    frames: Dialogue, timed: Timed, log_time_s: Floats, radio: Radio, window: Window
+    frames: Dialogue, timed: CommonTimes, log_time_s: Floats, radio: Radio, window: Window
 ) -> Measurements:
     """`timed` has each frame at its anchor's antenna; `log_time_s` is that on the log's scale."""
     wrap = 1 << min(radio.counter_bits, _TAG_BITS)

@@ -6,25 +6,25 @@ import numpy as np
 
 from owrcli.common.arrays import Ints, take
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import Calibration, column
-from owrcli.recording.clocks.model import Timed, WindowClocks
+from owrcli.recording.clocks.model import CommonTimes, WindowClocks
 from owrcli.recording.clocks.runs import MAX_GAP_S
+from owrcli.recording.clocks.timing import RadioTiming
 from owrcli.recording.log.rows import Rows
 
 
 def retime(
-    blinks: Timed,
+    blinks: CommonTimes,
     anchor: Ints,
     frames: Rows,
     fit: WindowClocks,
-    calibration: Calibration,
+    timing: RadioTiming,
     anchors: Anchors,
-) -> Timed:
+) -> CommonTimes:
     """Put arrivals on the reference's clock by the last frame between it and their anchor.
 
     The fitted clocks only unwrap the counters and say which frame came last.
     """
-    radio, base = fit.radio, anchors.ids.index(calibration.reference)
+    radio, base = fit.radio, anchors.ids.index(timing.reference)
     frames = take(frames, (frames.sender == base) | (frames.receiver == base))
     inwards, flat_m = frames.receiver == base, np.zeros(len(fit.segments))
     other = frames.sender + frames.receiver - base
@@ -44,7 +44,7 @@ def retime(
     age_ticks = blinks.own_ticks - there.own_ticks[frame]
     age_s = age_ticks / radio.tick_hz
 
-    offset = 1e-6 * column(calibration, anchors.ids, "offset_ppm")
+    offset = 1e-6 * timing.offset_ppm
     rate = (1 + offset) / (1 + offset[base])  # f_B / f_A
     distance_m = anchors.distance_m(frames.sender, frames.receiver)
     flight_ticks = np.where(inwards, -distance_m, distance_m) / radio.tick_m  # eq. 8
@@ -52,8 +52,8 @@ def retime(
     segment = np.where(is_base, blinks.segment, here.segment[frame])
     time_s = fit.segments.rough_s(segment, np.where(is_base, blinks.own_ticks, on_base), radio)
 
-    wander_m_s = 1e-6 * column(calibration, anchors.ids, "offset_sigma_ppm") * radio.light_m_s
-    jitter_m = column(calibration, anchors.ids, "residual")
+    wander_m_s = 1e-6 * timing.offset_sigma_ppm * radio.light_m_s
+    jitter_m = timing.jitter_m
     variance_m2 = np.nan_to_num(jitter_m[anchor] ** 2 + (wander_m_s[anchor] * age_s) ** 2)
     follows = (there.segment[frame] == blinks.segment) & (age_s > 0) & (age_s <= MAX_GAP_S)
     usable = (is_base | follows) & np.isfinite(blinks.variance_m2 + time_s)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -19,16 +20,17 @@ from owrcli.common.arrays import (
     group_quantile,
     order_by,
 )
-from owrcli.common.context import Context
 from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS, MAX_RANGE_M
+from owrcli.common.reporter import Reporter
 from owrcli.common.robust import NEARLY_ALL
 from owrcli.common.spool import Window
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING
-from owrcli.recording.measurements.model import Measurements
-from owrcli.recording.measurements.ready_made import ReadyMade
+from owrcli.formats.options import ReadOptions
+from owrcli.recording.measurements.ready_made import StoredTable
 from owrcli.recording.measurements.rounds import Series, at_instants, range_rounds
+from owrcli.recording.measurements.source import Excerpt
 
 # Ranges are in another unit if they are typically this many times the site's size, and longer than
 # the radios' whole delay would make them.
@@ -37,7 +39,7 @@ _SITE_SIZES = 10.0
 WHOLE_DELAY_M = 154.6
 
 
-class StoredRanges(ReadyMade):
+class StoredRanges(StoredTable):
     """Where each round has one time for all its ranges, they are `spacing_s` apart about it."""
 
     record = np.dtype(
@@ -46,9 +48,14 @@ class StoredRanges(ReadyMade):
     value, ends = "range", ("anchor",)
 
     def __init__(
-        self, file: str, tables: Iterable[Any], anchors: Anchors, context: Context
+        self,
+        file: str,
+        tables: Iterable[Any],
+        anchors: Anchors,
+        options: ReadOptions,
+        reporter: Reporter,
     ) -> None:
-        super().__init__(file, tables, anchors, context)
+        super().__init__(file, tables, anchors, options, reporter)
         records = self.spool.read(self.windows[0].start, self.windows[0].end)
         records = records[order_by(records["tag"], records["time"])]
         range_m, first = records["range"], changes(records["tag"], records["time"])
@@ -68,12 +75,12 @@ class StoredRanges(ReadyMade):
         records["range"][~_usable(records)] = np.nan
         return records, np.ones(len(records), dtype=bool)
 
-    def read(self, window: Window, margin_s: int = 0) -> Measurements:
+    def read(self, window: Window, margin_s: int = 0) -> Excerpt:
         reach_s = BLINK_MARGIN_S + margin_s
         records = self.spool.read(window.start - reach_s, window.end + reach_s)
         usable = _usable(records)
         empty = ~usable & window.holds(records["time"] - window.start)
-        self.unused[window] = Counter(empty=int(empty.sum()))
+        unused = Counter(empty=int(empty.sum()))
         records = records[records["anchor"] < len(self.anchors.ids)]
         records = records[order_by(records["tag"], records["time"])]
         tag, anchor = (records[name].astype(int) for name in ("tag", "anchor"))
@@ -92,7 +99,14 @@ class StoredRanges(ReadyMade):
         else:
             measured = range_rounds(series, window)
         measured = measured.synced()
-        return measured.select(np.flatnonzero(measured.sizes)).around(window, margin_s)
+        measured = measured.select(np.flatnonzero(measured.sizes))
+        return Excerpt(measured.around(window, margin_s), unused)
+
+    def spaced(self, spacing_s: float) -> "StoredRanges":
+        """Return the same table, with each round's ranges taken to be this far apart in time."""
+        other = copy(self)
+        other.spacing_s = spacing_s
+        return other
 
 
 def _turns(tag: Ints, anchor: Ints, first: Bools) -> Floats:

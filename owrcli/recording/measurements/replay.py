@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
@@ -10,9 +9,9 @@ from owrcli.common.arrays import Bools, Floats, Ints, group_mean, ranges, take
 from owrcli.common.limits import BLINK_MARGIN_S
 from owrcli.common.spool import Window, sample_windows
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import Calibration, column
 from owrcli.recording.clocks.levels import Flights
-from owrcli.recording.clocks.model import Timed
+from owrcli.recording.clocks.model import CommonTimes
+from owrcli.recording.clocks.timing import RadioTiming
 from owrcli.recording.clocks.whole import Clocks
 from owrcli.recording.log.counter import follow_counters
 from owrcli.recording.log.rows import Rows
@@ -29,9 +28,8 @@ from owrcli.recording.measurements.model import (
     no_measurements,
 )
 from owrcli.recording.measurements.rounds import range_rounds
+from owrcli.recording.measurements.source import Excerpt, Sync
 from owrcli.recording.measurements.two_way import two_way_ranges
-
-Sync = Literal["smooth", "paper", "wired"]
 
 # A tag that also sends is ranged anchor by anchor, unless this share of its frames can be timed.
 _TIMED_SHARE = 0.8
@@ -40,39 +38,51 @@ _TIMED_SHARE = 0.8
 class Replay:
     """A blink belongs to the window in which the host first logged it."""
 
-    def __init__(
-        self, clocks: Clocks, anchors: Anchors, calibration: Calibration, sync: Sync
-    ) -> None:
+    def __init__(self, clocks: Clocks, anchors: Anchors, timing: RadioTiming, sync: Sync) -> None:
         log = clocks.log
-        self._clocks, self._calibration, self._sync = clocks, calibration, sync
-        self.anchors, self.names, self.windows = anchors, log.names, clocks.windows
-        self.file, self.tags = log.name, self.names[len(anchors.ids) :]
-        self._flights, self._radio = Flights(calibration, anchors), log.radio
-        before = Counter(repeats=clocks.counts["repeats"], between_tags=log.counts["between_tags"])
-        self.unused: dict[Window | None, Counter[str]] = {None: before}
-        # The common scale runs at the clocks' mean rate, unless their true rate is known.
-        self._light_m_s = log.radio.light_m_s
-        if calibration.absolute and calibration.absolute.used:
-            mean_ppm = np.nanmean(column(calibration, anchors.ids, "offset_ppm"))
-            self._light_m_s /= 1 + 1e-6 * (calibration.absolute.offset_ppm + mean_ppm)
+        self.clocks = clocks
+        self.anchors = anchors
+        self.sync = sync
+        self.file = log.name
+        self.names = log.names
+        self.tags = log.names[len(anchors.ids) :]
+        self.like_anchors = log.roles.like_anchors
+        self.windows = clocks.windows
+        self.unused = Counter(
+            repeats=clocks.counts["repeats"], between_tags=log.counts["between_tags"]
+        )
+        self._timing = timing
+        self._flights = Flights(timing, anchors)
+        self._radio = log.radio
+        self._light_m_s = log.radio.light_m_s / (1 + 1e-6 * timing.rate_ppm)
+
+    @classmethod
+    def uncalibrated(cls, clocks: Clocks, anchors: Anchors | None, sync: Sync) -> "Replay":
+        """Time the stamps with no delays. Even with no survey, that tells the blinks apart."""
+        ids = clocks.log.anchor_ids
+        anchors = anchors or Anchors(ids, np.zeros((len(ids), 3)))
+        return cls(clocks, anchors, RadioTiming.unknown(ids), sync)
+
+    def retimed(self, anchors: Anchors, timing: RadioTiming) -> "Replay":
+        return Replay(self.clocks, anchors, timing, self.sync)
 
     def samples(self, rows: int) -> list[Window]:
-        log = self._clocks.log
+        log = self.clocks.log
         return sample_windows([log.blinks, log.tag_stamped], self.windows, rows)
 
-    def read(self, window: Window, margin_s: int = 0) -> Measurements:
+    def read(self, window: Window, margin_s: int = 0) -> Excerpt:
         """`window` may be part of one of `windows`."""
-        blinks, exchanged = self._clocks.log.read_tags(window, BLINK_MARGIN_S + margin_s)
+        blinks, exchanged = self.clocks.log.read_tags(window, BLINK_MARGIN_S + margin_s)
         measured = self._blinks(blinks, window, margin_s) if len(blinks) else no_measurements()
         repeats = np.count_nonzero(window.holds(blinks.time)) - measured.sizes[measured.own].sum()
-        counts = self.unused[window] = Counter(repeats=int(repeats))
+        counts = Counter(repeats=int(repeats))
         if not exchanged:
-            return measured
+            return Excerpt(measured, counts)
         measured = join([measured, *self._rounds(exchanged, window, counts)])
         # A tag that blinks gets a row for each blink, and its other rounds only serve its track.
         blinking = np.isin(measured.epochs.tag, measured.epochs.tag[measured.is_blink])
         measured = replace(measured, own=measured.own & (measured.is_blink | ~blinking))
-        return measured.around(window, margin_s)
+        return Excerpt(measured.around(window, margin_s), counts)
 
     def _blinks(self, rows: Rows, window: Window, margin_s: int) -> Measurements:
         timed, log_time_s = self._time(rows.receiver, rows.rx, rows.time, window)
@@ -88,7 +98,7 @@ class Replay:
         range_m = (time_s - np.repeat(time_s[first], size)) * self._light_m_s  # the paper's eq. 10
         head, anchor = row[first], rows.receiver.take(row)
         blink = np.repeat(np.arange(len(kept)), size)
-        power_dbm = rows.power.take(row).astype(float) if self._clocks.log.has_power else None
+        power_dbm = rows.power.take(row).astype(float) if self.clocks.log.has_power else None
         blinks = Epochs(rows.sender[head], rows.seq[head], window.start + sent_s[kept])
         measured = Measurements.of(
             blinks, Clock.FREE, blink, anchor, range_m, variance_m2, power_dbm
@@ -118,23 +128,25 @@ class Replay:
 
     def _time(
         self, anchor: Ints, ticks: Ints, host_s: Floats, window: Window
-    ) -> tuple[Timed, Floats]:
+    ) -> tuple[CommonTimes, Floats]:
         """Return stamps on the common scale, and on the log's: the host's time if untimed."""
         nothing: Ints = np.zeros(len(anchor), dtype=int)
-        if self._sync == "wired":
+        if self.sync == "wired":
             shared = follow_counters(nothing, ticks, host_s, self._radio, wary=False)
             time_s = shared.ticks / self._radio.tick_hz
-            timed = Timed(shared.life, shared.ticks, time_s, 0.0 * nothing, island=shared.life)
+            timed = CommonTimes(
+                shared.life, shared.ticks, time_s, 0.0 * nothing, island=shared.life
+            )
             return timed, shared.time_s
-        whole, fit = self.windows[window.index], self._clocks.fits[window.index]
+        whole, fit = self.windows[window.index], self.clocks.fits[window.index]
         if fit is None:
-            return Timed(nothing, nothing, host_s, nothing + np.inf, nothing), host_s
+            return CommonTimes(nothing, nothing, host_s, nothing + np.inf, nothing), host_s
         lead_s = window.start - whole.start
         timed = fit.convert(anchor, ticks, host_s + lead_s, self._flights.levels_m(fit))
         log_time_s = fit.lives.log_time_s(timed.segment, timed.time_s) - lead_s
-        if self._sync == "paper":
-            frames, _ = self._clocks.log.read_frames(whole, self._clocks.margin_s)
-            timed = paper.retime(timed, anchor, frames, fit, self._calibration, self.anchors)
+        if self.sync == "paper":
+            frames, _ = self.clocks.log.read_frames(whole, self.clocks.margin_s)
+            timed = paper.retime(timed, anchor, frames, fit, self._timing, self.anchors)
         else:
             timed.variance_m2[timed.variance_m2 > MAX_CLOCK_SIGMA_M**2] = np.inf
         np.copyto(log_time_s, host_s, where=~np.isfinite(timed.variance_m2))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from owrcli.common.arrays import Records
-from owrcli.common.context import Context
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import counted, listing
 from owrcli.recording.log.timeline import mend_times, report_mended
 from owrcli.recording.screening.codes import failure_codes
@@ -20,15 +20,18 @@ _ROWS_TO_JUDGE = 50_000
 class Screen:
     """`value` names the measurement's field, and `ends` those of its anchors."""
 
-    def __init__(self, file: str, value: str, ends: Sequence[str], context: Context) -> None:
-        self._file, self._value, self._ends, self._context = file, value, ends, context
+    def __init__(
+        self, file: str, value: str, ends: Sequence[str], time_unit_given: bool, reporter: Reporter
+    ) -> None:
+        self._file, self._value, self._ends, self._reporter = file, value, ends, reporter
+        self._time_unit_given = time_unit_given
         self._codes: Counter[float] = Counter()
         self._stale: Counter[int] = Counter()
         self._wild = self._spread = 0
 
     def screened(self, pieces: Iterable[Records]) -> Iterator[Records]:
         """Yield the rows with their times mended, and NaN for each value that is none."""
-        unit_known = "time" in self._context.units
+        unit_known = self._time_unit_given
         for records in _joined(pieces):
             records["time"], wild = mend_times(records["time"])
             tag, time_s, value_m = records["tag"], records["time"], records[self._value]
@@ -37,7 +40,7 @@ class Screen:
                 key = key * (records[end].max() + 1) + records[end]
             path = np.unique(key, return_inverse=True)[1]
             if not unit_known:
-                check_time_unit(self._file, tag, path, time_s, value_m, self._context)
+                check_time_unit(self._file, tag, path, time_s, value_m, self._reporter)
                 unit_known = True
             spread_s = spread_batches(tag, path, records["seq"], time_s, value_m)
             self._wild += wild
@@ -54,8 +57,8 @@ class Screen:
             yield records
 
     def report(self, ids: Sequence[str]) -> None:
-        file, warn = self._file, self._context.warn
-        report_mended(file, self._wild, self._context)
+        file, warn = self._file, self._reporter.warn
+        report_mended(file, self._wild, self._reporter)
         if self._codes:
             shown = listing(f"{code_m:.10g} m" for code_m, _ in self._codes.most_common())
             warn(

@@ -13,10 +13,10 @@ from owrcli.common.arrays import (
     order_by,
     stable_order,
 )
-from owrcli.common.context import Context
 from owrcli.common.limits import MAX_RATE_HZ, UNIX_S
+from owrcli.common.reporter import Reporter
 from owrcli.errors import OwrError
-from owrcli.formats.units import TIME_UNIT_NAMES
+from owrcli.formats.columns.units import TIME_UNIT_NAMES
 
 _FEWEST_STEPS = 30
 # A spreadsheet counts days from 1900. These are the years 2000 to 2100.
@@ -41,7 +41,7 @@ _SILENCE_RATIO = 2.0
 
 
 def check_time_unit(
-    file: str, tag: Ints, path: Ints, time_s: Floats, value_m: Floats, context: Context
+    file: str, tag: Ints, path: Ints, time_s: Floats, value_m: Floats, reporter: Reporter
 ) -> None:
     """Refuse times that make no sense as seconds, and warn of those that may not."""
     order = order_by(path, time_s)
@@ -68,7 +68,7 @@ def check_time_unit(
     if 1 < turn < _TURN_SHARE * period or any(_moves_on(path, value_m, n) for n in _STRIDES):
         raise OwrError(text)
     if np.mean(np.abs(np.diff(value_m))[~changes(path)[1:]] < _ROUND_STEP_M) > _ONWARD_SHARE:
-        context.warn("time_unit", text)
+        reporter.warn("time_unit", text)
 
 
 def _moves_on(path: Ints, value_m: Floats, stride: int) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from owrcli.common.arrays import Floats
 from owrcli.errors import OwrError
-from owrcli.formats.units import LENGTH_UNITS
+from owrcli.formats.columns.units import LENGTH_UNITS
 
 # Motion capture often has y up. This keeps its frame right-handed.
 Y_UP = "x,-z,y"

@@ -14,8 +14,8 @@ from owrcli.common.arrays import (
     nearest,
     order_by,
 )
-from owrcli.common.context import Context
 from owrcli.common.limits import MAX_LAG_S
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import MISSING
@@ -90,14 +90,14 @@ class Truth:
     places: Places
     max_gap_s: float
 
-    def codes(self, names: list[str], tag: Ints, context: Context) -> Ints:
-        return tag_codes(self.file, self.tags, names, tag, context)
+    def codes(self, names: list[str], tag: Ints, reporter: Reporter) -> Ints:
+        return tag_codes(self.file, self.tags, names, tag, reporter)
 
     @property
     def span(self) -> Span:
         return Span.of(self.places.time_s) | Span.of(self.places.end_s)
 
-    def match(self, blinks: Epochs, context: Context) -> Matches:
+    def match(self, blinks: Epochs, reporter: Reporter) -> Matches:
         """`blinks.tag` must hold this truth's codes."""
         position_m, row, reason = None, np.maximum(blinks.tag, 0), np.full(len(blinks), MATCHED)
         unnumbered = (blinks.seq == MISSING).all() and not np.isnan(self.places.time_s).any()
@@ -109,7 +109,7 @@ class Truth:
             inside = (start_s <= blinks.time_s) & (blinks.time_s <= end_s)
             reason[~inside | (self.places.tag[row] != blinks.tag)] = _OUTSIDE
         elif self.form == "seq":
-            row, found = self._by_seq(blinks, context)
+            row, found = self._by_seq(blinks, reporter)
             reason[~found] = _NO_SEQ
         reason[blinks.tag == MISSING] = _NO_TAG
         position_m = self.places.position_m[row] if position_m is None else position_m
@@ -137,7 +137,7 @@ class Truth:
         reason = np.select([exact, ~between, in_gap], [MATCHED, _OUTSIDE, _GAP], MATCHED)
         return position_m, before, reason
 
-    def _by_seq(self, blinks: Epochs, context: Context) -> tuple[Ints, Bools]:
+    def _by_seq(self, blinks: Epochs, reporter: Reporter) -> tuple[Ints, Bools]:
         places = self.places
         key, known = blink_key(blinks.tag, blinks.seq), blink_key(places.tag, places.seq)
         wanted = blinks.tag != MISSING
@@ -152,7 +152,7 @@ class Truth:
             row, apart_s = nearest(key, blinks.time_s, known, places.time_s)
             found = apart_s < min(period_s, lap_s) / 2
             if found.any() and (usual_s := np.median(apart_s[found])) > MAX_LAG_S:
-                context.warn(
+                reporter.warn(
                     "truth_time",
                     f"Rows and their truth in {self.file} are {usual_s:.1f} s apart, so sequence "
                     "numbers may be matched across a wrap. Give --time-offset.",
@@ -161,7 +161,7 @@ class Truth:
         if period_s == np.inf:
             row, apart_s = nearest(key, np.zeros(len(key)), known, np.zeros(len(known)))
             return row, apart_s == 0
-        context.warn(
+        reporter.warn(
             "seq_by_order",
             f"Sequence numbers repeat and {self.file} has no time on the same scale, so they "
             "are matched in order, taking both to begin at about the same number.",
@@ -172,15 +172,15 @@ class Truth:
         return row, apart == 0
 
 
-def tag_codes(file: str, tags: list[str], names: list[str], tag: Ints, context: Context) -> Ints:
+def tag_codes(file: str, tags: list[str], names: list[str], tag: Ints, reporter: Reporter) -> Ints:
     """Translate codes of `names` into a truth's `tags`, with MISSING for those that it lacks."""
     if names == [ONLY_TAG] and len(tags) == 1 and tags != names:
-        context.warn(
+        reporter.warn(
             "read_as", f'{file}: read its one tag, "{tags[0]}", as the one that is measured.'
         )
     elif tags:
         known, twins = {name: code for code, name in enumerate(tags)}, respelled(names, tags)
-        report_respelled("the tags", file, twins, context)
+        report_respelled("the tags", file, twins, reporter)
         return np.array([known.get(twins.get(name, name), MISSING) for name in names], int)[tag]
     if len(present := np.unique(tag)) > 1:
         raise OwrError(

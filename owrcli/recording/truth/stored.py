@@ -17,9 +17,9 @@ from owrcli.common.arrays import (
     order_by,
     take,
 )
-from owrcli.common.context import Context
 from owrcli.common.findings import by_share
-from owrcli.common.grouped import PART_ROWS, Grouped
+from owrcli.common.grouped import PART_ROWS, GroupedColumns
+from owrcli.common.reporter import Reporter
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import MISSING, Names, floats, ints
@@ -48,7 +48,7 @@ class StoredTruth:
     def __init__(
         self,
         reader: Reader,
-        context: Context,
+        reporter: Reporter,
         max_gap_s: float | None = None,
         frame: TruthAxes = TruthAxes(),  # noqa: B008 (it is frozen)
     ) -> None:
@@ -57,7 +57,7 @@ class StoredTruth:
         self.has_attitude = False
         self.file, self.frame, self.span = self._reader.name, frame, Span()
         self._forms: set[Form] = {"still"}
-        self._lines = Grouped(self._pieces())
+        self._lines = GroupedColumns(self._pieces())
         order: list[Form] = ["stops", "seq", "track", "still"]
         self.form = next(form for form in order if form in self._forms)
         present, usable, dropouts, step_s = [], 0, 0, 0.0
@@ -71,14 +71,16 @@ class StoredTruth:
             remedy = ", or check --truth-axes" if frame.axes != TruthAxes().axes else ""
             raise OwrError(f"{self.file} has no row with x and y. Fill in the positions{remedy}.")
         if dropouts:
-            context.warn(
+            reporter.warn(
                 "truth_dropouts",
                 f"{self.file}: the track leaps to 0, 0, 0 in {counted(dropouts, 'row')}, which is "
                 "how a lost marker is written. Those are taken as gaps.",
                 by_share(dropouts, usable),
             )
         if blank := self._lines.rows - usable - dropouts:
-            context.warn("blank_truth", f"{self.file}: skipped {counted(blank, 'incomplete row')}.")
+            reporter.warn(
+                "blank_truth", f"{self.file}: skipped {counted(blank, 'incomplete row')}."
+            )
         self._keys, names = np.concatenate(present), self._names.names
         self.tags = [names[key] for key in self._keys] if names else []
         self.max_gap_s = max_gap_s or max(MAX_GAP_S, _MAX_GAP_STEPS * step_s)
@@ -94,9 +96,9 @@ class StoredTruth:
         moved._arm_m = arm_m
         return moved
 
-    def codes(self, names: list[str], context: Context) -> Ints:
+    def codes(self, names: list[str], reporter: Reporter) -> Ints:
         """Return this truth's code for each name, or MISSING."""
-        return tag_codes(self.file, self.tags, names, np.arange(len(names)), context)
+        return tag_codes(self.file, self.tags, names, np.arange(len(names)), reporter)
 
     def whole(self) -> Truth:
         return self._truth(self._lines.read(0, self._keys[-1] + 1), self._keys)

@@ -1,0 +1,47 @@
+"""The public API: a function for each command, and a recording that can be asked many things."""
+
+from owrcli.api.functions import (
+    Simulated,
+    calibrate,
+    ingest,
+    inspect,
+    locate,
+    replay,
+    report,
+    run,
+    simulate,
+    survey,
+    track,
+)
+from owrcli.api.objects import Positions, Recording
+from owrcli.assessment.inspection.document import Inspection
+from owrcli.assessment.reporting.document import Report
+from owrcli.common.findings import Finding
+from owrcli.errors import OwrError, OwrNote, OwrWarning
+from owrcli.formats.calibration import Calibration
+from owrcli.presentation.views import notebook
+
+__all__ = [
+    "Calibration",
+    "Finding",
+    "Inspection",
+    "OwrError",
+    "OwrNote",
+    "OwrWarning",
+    "Positions",
+    "Recording",
+    "Report",
+    "Simulated",
+    "calibrate",
+    "ingest",
+    "inspect",
+    "locate",
+    "replay",
+    "report",
+    "run",
+    "simulate",
+    "survey",
+    "track",
+]
+
+notebook.register()

@@ -1,0 +1,45 @@
+"""The arguments that the API's functions and objects have in common."""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from inspect import Parameter, signature
+from typing import Any, TypeVar, cast
+
+from owrcli.errors import OwrError
+from owrcli.formats.containers.typed import TableInput
+from owrcli.formats.options import ReadKeywords
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Tables = TableInput | Sequence[TableInput]
+
+_READ_DEFAULTS = dict.fromkeys(ReadKeywords.__annotations__) | {"strict": False, "ok": ()}
+
+
+def takes_read_keywords(function: Function) -> Function:
+    """Spell out `**keywords` in a function's signature, for help() and editors.
+
+    A keyword that is not in that signature then raises TypeError, as for any other function.
+    """
+    own = signature(function)
+    named = [one for one in own.parameters.values() if one.kind != one.VAR_KEYWORD]
+    for name, default in _READ_DEFAULTS.items():
+        if name not in own.parameters:
+            named.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default))
+    whole = own.replace(parameters=named)
+
+    @wraps(function)
+    def checking(*arguments: Any, **keywords: Any) -> Any:
+        whole.bind(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    checking.__signature__ = whole  # type: ignore[attr-defined]
+    return cast(Function, checking)
+
+
+def listed(tables: Tables) -> list[TableInput]:
+    """Return one input, or several, as a list."""
+    if not isinstance(tables, list | tuple):
+        return [cast(TableInput, tables)]
+    if not tables:
+        raise OwrError("The list of inputs is empty. Name a file or give a table.")
+    return list(tables)

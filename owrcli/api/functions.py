@@ -1,0 +1,393 @@
+"""One function a command. Tables go in as file names, Arrow tables or data frames.
+
+Each function that reads a file also takes the keywords of `formats.options.ReadKeywords`.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Literal, Unpack, cast
+
+import pyarrow as pa
+
+from owrcli.api.arguments import Tables, listed, takes_read_keywords
+from owrcli.assessment.inspection.document import Inspection
+from owrcli.assessment.reporting.document import Report
+from owrcli.assessment.reporting.gates import checked
+from owrcli.common import allowed
+from owrcli.common.findings import NOTE
+from owrcli.common.radio import choose_radio
+from owrcli.errors import OwrNote, OwrWarning
+from owrcli.estimation.tracks.trajectory import TrackOptions
+from owrcli.formats.anchors import read_anchors, read_known
+from owrcli.formats.calibration import Calibration
+from owrcli.formats.containers.typed import TableInput
+from owrcli.formats.files.source import PathName
+from owrcli.formats.options import Reading, ReadKeywords, ReadOptions
+from owrcli.formats.selection import Moment
+from owrcli.formats.values.degrees import with_degrees
+from owrcli.pipeline.ingest import ingest_files
+from owrcli.pipeline.inputs import read_optional_anchors
+from owrcli.pipeline.options import FixOptions, LogOptions, Request
+from owrcli.pipeline.report import ReportOptions, report_on
+from owrcli.pipeline.results_folder import run_all
+from owrcli.pipeline.sites import CalibrationRequest, calibrate_files, inspect_files, survey_files
+from owrcli.pipeline.tags import locate_or_track, replay_log
+from owrcli.pipeline.truths import TruthOptions
+from owrcli.simulation.play import play
+from owrcli.simulation.scenes import choose_scene, varied
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """The three tables of a simulated scene."""
+
+    anchors: pa.Table
+    log: pa.Table
+    truth: pa.Table
+
+
+@contextmanager
+def _warning(keywords: ReadKeywords) -> Iterator[Reading]:
+    """Yield one call's reading of files, and raise its findings as warnings afterwards."""
+    reading = Reading(ReadOptions.of(keywords))
+    try:
+        yield reading
+        reading.finish()
+    finally:
+        for finding in reading.reporter.findings:
+            category = OwrNote if finding.level == NOTE else OwrWarning
+            warnings.warn(finding.text, category, stacklevel=5)
+
+
+def _checked_limits(limits: Mapping[str, float] | None) -> tuple[tuple[str, float], ...]:
+    return tuple(checked(figure, limit) for figure, limit in (limits or {}).items())
+
+
+def simulate(
+    scene: str,
+    *,
+    seed: int = 1,
+    site_seed: int | None = None,
+    anchors: TableInput | None = None,
+    duration: float | None = None,
+    tags: int | None = None,
+    reach: float | None = None,
+    offset_ppm: float | None = None,
+    snr: float | None = None,
+) -> Simulated:
+    """Play a named scene, on its own anchors or on yours."""
+    chosen = choose_scene(scene)
+    with _warning({}) as reading:
+        layout = read_optional_anchors(anchors, reading)
+    changes = {"duration_s": duration, "tags": tags, "reach_m": reach, "offset_ppm": offset_ppm}
+    simulation = play(varied(chosen, snr, anchors=layout, **changes), seed, site_seed)
+    return Simulated(simulation.anchors, simulation.log, simulation.truth)
+
+
+@takes_read_keywords
+def ingest(
+    raw: Tables,
+    format: PathName | None = None,
+    *,
+    anchors: TableInput | None = None,
+    reference: str | None = None,
+    radio: str = "dw1000",
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    **keywords: Any,
+) -> pa.Table:
+    """Convert files into one table. `format` is a shipped format's name or a TOML file.
+
+    `reference` has no effect here, as on the command line.
+    """
+    with _warning(cast(ReadKeywords, keywords | {"format": format})) as reading:
+        site = None if anchors is None else read_known(anchors, reading)
+        chosen = choose_radio(radio, tick_hz, counter_bits)
+        return pa.concat_tables(ingest_files(listed(raw), site, chosen, reading)[1])
+
+
+@takes_read_keywords
+def inspect(
+    log: Tables,
+    anchors: TableInput | None = None,
+    *,
+    reference: str | None = None,
+    radio: str = "dw1000",
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    sync: Literal["smooth", "wired"] = "smooth",
+    **keywords: Unpack[ReadKeywords],
+) -> Inspection:
+    """Summarise a log. Nothing is warned of: it is all in `findings`."""
+    reading = Reading(ReadOptions.of(keywords))
+    site = read_optional_anchors(anchors, reading)
+    options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
+    return inspect_files(listed(log), site, options, reading)
+
+
+@takes_read_keywords
+def calibrate(
+    log: Tables,
+    anchors: TableInput | None = None,
+    *,
+    truth: TableInput | None = None,
+    truth_unit: str = "m",
+    truth_axes: str = "x,y,z",
+    lever_arm: Sequence[float] | Literal["auto"] | None = None,
+    time_offset: float | Literal["auto"] = 0.0,
+    height: float | None = None,
+    exchanges: PathName | None = None,
+    plot: PathName | None = None,
+    reference: str | None = None,
+    radio: str = "dw1000",
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    sync: Literal["smooth", "wired"] = "smooth",
+    **keywords: Unpack[ReadKeywords],
+) -> Calibration:
+    """Find the anchors' offsets and delays, and the suspect links."""
+    with _warning(keywords) as reading:
+        site = read_optional_anchors(anchors, reading)
+        known = TruthOptions(
+            truth=truth,
+            truth_unit=truth_unit,
+            truth_axes=truth_axes,
+            lever_arm=lever_arm,
+            time_offset=time_offset,
+        )
+        options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
+        request = CalibrationRequest(options, FixOptions.of(height), known, exchanges, plot)
+        return calibrate_files(listed(log), site, request, reading)
+
+
+@takes_read_keywords
+def survey(
+    log: Tables,
+    anchors: TableInput | None = None,
+    *,
+    height: float | None = None,
+    plot: PathName | None = None,
+    radio: str = "dw1000",
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    sync: Literal["smooth", "wired"] = "smooth",
+    **keywords: Unpack[ReadKeywords],
+) -> pa.Table:
+    """Return the anchors' positions, with sigmas and a status. `anchors` is what is known."""
+    with _warning(keywords) as reading:
+        known = None if anchors is None else read_known(anchors, reading)
+        options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
+        surveyed = survey_files(listed(log), known, options, height, plot, reading)
+        reading.reporter.record_all(surveyed.findings)
+        return with_degrees(surveyed.table(), reading.origin)
+
+
+@takes_read_keywords
+def replay(
+    log: Tables,
+    anchors: TableInput,
+    *,
+    calibration: Calibration | PathName | None = None,
+    sync: Literal["smooth", "paper", "wired"] = "smooth",
+    reference: str | None = None,
+    radio: str | None = None,
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    **keywords: Unpack[ReadKeywords],
+) -> pa.Table:
+    """Return the differences of a log's blinks."""
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    with _warning(keywords) as reading:
+        site = read_anchors(anchors, reading)
+        return pa.concat_tables(replay_log(listed(log), site, options, reading))
+
+
+@takes_read_keywords
+def locate(
+    log: Tables,
+    anchors: TableInput | None = None,
+    *,
+    calibration: Calibration | PathName | None = None,
+    sync: Literal["smooth", "paper", "wired"] = "smooth",
+    height: float | None = None,
+    bounds: Sequence[float] | None = None,
+    max_sigma: float | None = None,
+    tags: Sequence[str] = (),
+    start: Moment = None,
+    end: Moment = None,
+    residuals: PathName | None = None,
+    reference: str | None = None,
+    radio: str | None = None,
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    **keywords: Unpack[ReadKeywords],
+) -> pa.Table:
+    """Return a row of fixes for each blink or round of a log, of differences or of ranges."""
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    wanted = FixOptions.of(height, bounds, max_sigma, tags, start, end, residuals)
+    with _warning(keywords) as reading:
+        site = read_optional_anchors(anchors, reading)
+        outcome = locate_or_track(listed(log), site, Request(options, wanted), reading)
+        return pa.concat_tables(outcome.tables())
+
+
+@takes_read_keywords
+def track(
+    fixes: Tables,
+    anchors: TableInput | None = None,
+    *,
+    motion: float | None = None,
+    max_gap: float | None = None,
+    rate: float = 10.0,
+    calibration: Calibration | PathName | None = None,
+    sync: Literal["smooth", "paper", "wired"] = "smooth",
+    height: float | None = None,
+    bounds: Sequence[float] | None = None,
+    max_sigma: float | None = None,
+    tags: Sequence[str] = (),
+    start: Moment = None,
+    end: Moment = None,
+    residuals: PathName | None = None,
+    reference: str | None = None,
+    radio: str | None = None,
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    **keywords: Unpack[ReadKeywords],
+) -> pa.Table:
+    """Return each tag's track, with its velocity.
+
+    `fixes` are smoothed. With `anchors`, give what `locate` takes instead, and the tracks are
+    fitted to the measurements themselves.
+    """
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    wanted = FixOptions.of(height, bounds, max_sigma, tags, start, end, residuals)
+    request = Request(options, wanted, TrackOptions(motion, max_gap, rate))
+    with _warning(keywords) as reading:
+        site = read_optional_anchors(anchors, reading)
+        return pa.concat_tables(locate_or_track(listed(fixes), site, request, reading).tables())
+
+
+@takes_read_keywords
+def report(
+    fixes: Tables | Mapping[str, TableInput],
+    truth: TableInput | None = None,
+    anchors: TableInput | None = None,
+    *,
+    truth_unit: str = "m",
+    truth_axes: str = "x,y,z",
+    lever_arm: Sequence[float] | Literal["auto"] | None = None,
+    align: Literal["shift", "rigid"] | None = None,
+    time_offset: float | Literal["auto"] = 0.0,
+    max_gap: float | None = None,
+    tags: Sequence[str] = (),
+    start: Moment = None,
+    end: Moment = None,
+    limits: Mapping[str, float] | None = None,
+    title: str | None = None,
+    notes: PathName | None = None,
+    errors: PathName | None = None,
+    html: PathName | None = None,
+    calibration: Calibration | PathName | None = None,
+    plot: PathName | None = None,
+    floor_plan: PathName | None = None,
+    floor_extent: Sequence[float] | None = None,
+    **keywords: Unpack[ReadKeywords],
+) -> Report:
+    """Measure fixes, differences or ranges against the truth. Several are compared in `runs`.
+
+    A mapping gives each run its name. `limits` are those of --max, and fill `gates`. `errors`,
+    `html` and `plot` name files to write.
+    """
+    wanted = ReportOptions(
+        truth=truth,
+        truth_unit=truth_unit,
+        truth_axes=truth_axes,
+        lever_arm=lever_arm,
+        errors=errors,
+        align=align,
+        time_offset=time_offset,
+        max_gap=max_gap,
+        anchors=anchors,
+        tags=allowed.names(tags),
+        limits=_checked_limits(limits),
+        start=start,
+        end=end,
+        title=title,
+        notes=notes,
+        calibration=calibration,
+        floor_plan=floor_plan,
+        floor_extent=floor_extent,
+        plot=plot,
+        html=html,
+    )
+    with _warning(keywords) as reading:
+        if isinstance(fixes, Mapping):
+            names = allowed.names(fixes.keys())
+            return report_on(listed(list(fixes.values())), wanted, reading, names)[0]
+        return report_on(listed(fixes), wanted, reading)[0]
+
+
+@takes_read_keywords
+def run(
+    recording: Tables,
+    anchors: TableInput | None = None,
+    truth: TableInput | None = None,
+    *,
+    output: PathName,
+    calibration: Calibration | PathName | None = None,
+    sync: Literal["smooth", "paper", "wired"] = "smooth",
+    reference: str | None = None,
+    radio: str | None = None,
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    height: float | None = None,
+    bounds: Sequence[float] | None = None,
+    max_sigma: float | None = None,
+    tags: Sequence[str] = (),
+    start: Moment = None,
+    end: Moment = None,
+    residuals: PathName | None = None,
+    motion: float | None = None,
+    max_gap: float | None = None,
+    rate: float = 10.0,
+    truth_unit: str = "m",
+    truth_axes: str = "x,y,z",
+    truth_max_gap: float | None = None,
+    lever_arm: Sequence[float] | Literal["auto"] | None = None,
+    align: Literal["shift", "rigid"] | None = None,
+    time_offset: float | Literal["auto"] = 0.0,
+    limits: Mapping[str, float] | None = None,
+    title: str | None = None,
+    notes: PathName | None = None,
+    floor_plan: PathName | None = None,
+    floor_extent: Sequence[float] | None = None,
+    errors: PathName | None = None,
+    plot: PathName | None = None,
+    **keywords: Unpack[ReadKeywords],
+) -> Report:
+    """Write tracks.csv, calibration.json and report.html into `output`, and return the report."""
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    solving = FixOptions.of(height, bounds, max_sigma, tags, start, end, residuals)
+    request = Request(options, solving, TrackOptions(motion, max_gap, rate))
+    allowed.UPPER_LIMIT.check_optional("truth_max_gap", truth_max_gap)
+    wanted = ReportOptions(
+        anchors=anchors,
+        truth=truth,
+        truth_unit=truth_unit,
+        truth_axes=truth_axes,
+        max_gap=truth_max_gap,
+        lever_arm=lever_arm,
+        align=align,
+        time_offset=time_offset,
+        limits=_checked_limits(limits),
+        title=title,
+        notes=notes,
+        floor_plan=floor_plan,
+        floor_extent=floor_extent,
+        errors=errors,
+        plot=plot,
+    )
+    with _warning(keywords) as reading:
+        return run_all(listed(recording), output, request, wanted, reading)[0]

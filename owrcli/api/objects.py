@@ -1,0 +1,167 @@
+"""A recording that is read once, and the positions that are found in it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal, Unpack
+
+import pyarrow as pa
+
+from owrcli.api.arguments import Tables, listed, takes_read_keywords
+from owrcli.assessment.inspection.document import Inspection
+from owrcli.common.findings import Finding, ranked
+from owrcli.common.reporter import Reporter
+from owrcli.estimation.calibration.saved import load_calibration
+from owrcli.estimation.tracks.trajectory import TrackOptions
+from owrcli.formats.calibration import Calibration
+from owrcli.formats.containers.typed import TableInput
+from owrcli.formats.files.source import PathName
+from owrcli.formats.options import Reading, ReadKeywords, ReadOptions
+from owrcli.formats.selection import Moment
+from owrcli.pipeline.inputs import open_inputs, read, read_optional_anchors
+from owrcli.pipeline.options import FixOptions, LogOptions, Request
+from owrcli.pipeline.sites import CalibrationRequest, calibrate_recording, inspect_recording
+from owrcli.pipeline.stages import Outcome, position_tags
+from owrcli.pipeline.truths import TruthOptions, read_truth
+
+
+class Positions:
+    """The fixes or the tracks of a `Recording`. It can stand wherever a table of fixes can."""
+
+    def __init__(self, outcome: Outcome, reporter: Reporter) -> None:
+        self._outcome = outcome
+        self._findings = ranked(reporter.findings)
+        self._summary = reporter.summary
+
+    @cached_property
+    def table(self) -> pa.Table:
+        """The rows that `owr locate` or `owr track` would write."""
+        return pa.concat_tables(self._outcome.tables())
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What was found wrong on the way from the files to these rows, the most harmful first."""
+        return list(self._findings)
+
+    @cached_property
+    def residuals(self) -> pa.Table:
+        """A row for each measurement, as `--residuals` would write them."""
+        assert self._outcome.residuals is not None
+        return pa.concat_tables(self._outcome.residuals.tables())
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
+        """Hand the table to `owrcli.report`, or to any library that takes Arrow's streams."""
+        return self.table.__arrow_c_stream__(requested_schema)
+
+    def __repr__(self) -> str:
+        return f"<owrcli.Positions of {self._outcome.name}: {self._summary}>"
+
+
+class Recording:
+    """A log, or a table of differences or ranges, which is read and checked once.
+
+    Its rows are kept in temporary files, so it may be larger than memory. The arguments here and
+    in its methods are those of the functions with the same names. The methods raise no warnings:
+    each result has its `findings`.
+    """
+
+    @takes_read_keywords
+    def __init__(
+        self,
+        log: Tables,
+        anchors: TableInput | None = None,
+        *,
+        sync: Literal["smooth", "paper", "wired"] = "smooth",
+        reference: str | None = None,
+        radio: str = "dw1000",
+        tick_hz: float | None = None,
+        counter_bits: int | None = None,
+        **keywords: Unpack[ReadKeywords],
+    ) -> None:
+        self._options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
+        self._reading = Reading(ReadOptions.of(keywords))
+        survey = read_optional_anchors(anchors, self._reading)
+        inputs = open_inputs(listed(log), survey, self._options, self._reading)
+        self._stored = read(inputs, self._reading)
+
+    def inspect(self) -> Inspection:
+        """Summarise what the recording holds, and what stands in the way of positions."""
+        return inspect_recording(self._stored, self._site_options, self._reading.continued())
+
+    def calibrate(
+        self,
+        *,
+        truth: TableInput | None = None,
+        truth_unit: str = "m",
+        truth_axes: str = "x,y,z",
+        lever_arm: Sequence[float] | Literal["auto"] | None = None,
+        time_offset: float | Literal["auto"] = 0.0,
+        height: float | None = None,
+    ) -> Calibration:
+        """Find the anchors' offsets and delays, and the suspect links."""
+        known = TruthOptions(
+            truth=truth,
+            truth_unit=truth_unit,
+            truth_axes=truth_axes,
+            lever_arm=lever_arm,
+            time_offset=time_offset,
+        )
+        request = CalibrationRequest(self._site_options, FixOptions.of(height), known)
+        reading = self._reading.continued()
+        return calibrate_recording(self._stored, read_truth(known, reading), request, reading)
+
+    def locate(
+        self,
+        *,
+        calibration: Calibration | PathName | None = None,
+        height: float | None = None,
+        bounds: Sequence[float] | None = None,
+        max_sigma: float | None = None,
+        tags: Sequence[str] = (),
+        start: Moment = None,
+        end: Moment = None,
+    ) -> Positions:
+        """Solve a position for each blink, or each round of the anchors."""
+        fixes = FixOptions.of(height, bounds, max_sigma, tags, start, end)
+        return self._positions(calibration, fixes, None)
+
+    def track(
+        self,
+        *,
+        motion: float | None = None,
+        max_gap: float | None = None,
+        rate: float = 10.0,
+        calibration: Calibration | PathName | None = None,
+        height: float | None = None,
+        bounds: Sequence[float] | None = None,
+        max_sigma: float | None = None,
+        tags: Sequence[str] = (),
+        start: Moment = None,
+        end: Moment = None,
+    ) -> Positions:
+        """Fit each tag's trajectory to its measurements."""
+        fixes = FixOptions.of(height, bounds, max_sigma, tags, start, end)
+        return self._positions(calibration, fixes, TrackOptions(motion, max_gap, rate))
+
+    def __repr__(self) -> str:
+        return f"<owrcli.Recording of {self._stored.name}>"
+
+    @property
+    def _site_options(self) -> LogOptions:
+        """The paper's method only times blinks. Its offsets come from the fitted clocks too."""
+        if self._options.sync == "paper":
+            return replace(self._options, sync="smooth")
+        return self._options
+
+    def _positions(
+        self,
+        calibration: Calibration | PathName | None,
+        fixes: FixOptions,
+        tracks: TrackOptions | None,
+    ) -> Positions:
+        reading = self._reading.continued()
+        saved = load_calibration(calibration, reading)
+        request = Request(self._options, fixes, tracks, keeps_residuals=True)
+        outcome = position_tags(self._stored, saved, request, reading)
+        reading.finish()
+        return Positions(outcome, reading.reporter)

@@ -1,0 +1,97 @@
+"""The values that options may take. The commands and the Python API both check them here."""
+
+import codecs
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from owrcli.common.limits import MAX_INTERVAL_S, MAX_LENGTH_M, MAX_RATE_HZ, MAX_TAGS, MAX_TIME_S
+from owrcli.errors import OptionError
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The numbers from `low` to `high`, with both ends. NaN is in no interval."""
+
+    low: float
+    high: float
+
+    def check(self, option: str, value: Any) -> float:
+        """Return the value as a number, or refuse it in the name of that option."""
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not self.low <= number <= self.high:
+            raise OptionError(option, f"{value!r} is not {self}.")
+        return number
+
+    def check_optional(self, option: str, value: Any) -> float | None:
+        """Check a value that may be left out."""
+        return None if value is None else self.check(option, value)
+
+    def check_each(self, option: str, values: Any, example: str) -> tuple[float, ...]:
+        """Check a list that must hold as many numbers as the example does."""
+        count = len(example.split(","))
+        is_list = isinstance(values, Iterable) and not isinstance(values, str)
+        listed = list(values) if is_list else []
+        if len(listed) != count:
+            raise OptionError(option, f"Give {count} numbers joined by commas, such as {example}.")
+        return tuple(self.check(option, value) for value in listed)
+
+    def __str__(self) -> str:
+        if self.low == -math.inf:
+            return "a number"
+        if self.high == math.inf:
+            return f"a number of at least {self.low:g}"
+        return f"a number from {self.low:g} to {self.high:g}"
+
+
+COORDINATE_M = Interval(-MAX_LENGTH_M, MAX_LENGTH_M)
+BOUND_M = Interval(-math.inf, math.inf)  # an infinite bound leaves that side open
+TIME_OFFSET_S = Interval(-MAX_TIME_S, MAX_TIME_S)
+# The acceleration noise (m/s^1.5). Below this, the normal equations of a track are singular.
+MOTION = Interval(1e-5, 1e10)
+RATE_HZ = Interval(1e-6, MAX_RATE_HZ)
+ROUND_INTERVAL_S = Interval(1e-6, MAX_INTERVAL_S)
+# A limit on a sigma, a gap or a reach. Infinity switches it off.
+UPPER_LIMIT = Interval(1e-6, math.inf)
+JOBS = Interval(1, 1024)
+# A value outside these two is a slip: a rate in MHz or as a period, or a width in bytes.
+TICK_HZ = Interval(1e6, 1e13)
+COUNTER_BITS = Interval(16, 64)
+# The limit that --max puts on an error (m) or on a share.
+FIGURE_LIMIT = Interval(0, math.inf)
+
+# What a simulated scene may be changed to.
+DURATION_S = Interval(1, 1e7)
+TAG_COUNT = Interval(1, MAX_TAGS)
+OFFSET_PPM = Interval(0, 100)
+SNR_DB = Interval(-20, 200)
+
+SYNC_METHODS = ("smooth", "paper", "wired")
+BOUNDS_EXAMPLE = "0,0,0,12,8,3"
+ARM_EXAMPLE = "0.2,0,0.1"
+
+
+def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise OptionError(option, f"{value!r} is not one of {', '.join(choices)}.")
+
+
+def check_encoding(name: str) -> None:
+    try:
+        b"a".decode(codecs.lookup(name).name, "replace")
+    except (LookupError, ValueError):
+        cause = f"{name!r} is unknown. Try cp1250, cp1251 or shift_jis."
+        raise OptionError("encoding", cause) from None
+
+
+def names(given: Iterable[object] | str | int | None) -> tuple[str, ...]:
+    """Return the values of a repeatable option as text. One value need not be in a list."""
+    if given is None:
+        return ()
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return (str(given),)
+    return tuple(str(name) for name in given)

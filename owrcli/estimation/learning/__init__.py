@@ -1,1 +1,0 @@
-"""Learn a site's biases from a run with truth."""

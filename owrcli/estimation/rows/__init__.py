@@ -1,1 +1,0 @@
-"""The rows that locate and track write, and what is said about them."""

@@ -1,0 +1,153 @@
+"""Solve a whole recording window by window, into a table of positions on disk."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from owrcli.common.arrays import split_by
+from owrcli.common.limits import MAX_LAG_S
+from owrcli.common.reporter import Reporter
+from owrcli.common.spool import Shelf, Window
+from owrcli.common.text import listing
+from owrcli.errors import OwrError
+from owrcli.estimation.locate import locate
+from owrcli.estimation.residuals import Residuals, StoredResiduals, residuals_of
+from owrcli.estimation.rows import RowCounts, fixes_table
+from owrcli.estimation.site.bias_map import less_biases
+from owrcli.estimation.site.model import Site
+from owrcli.estimation.track import track
+from owrcli.estimation.tracks.trajectory import TrackOptions
+from owrcli.formats.selection import Period, empty_period
+from owrcli.recording.measurements.model import Measurements
+from owrcli.recording.measurements.source import (
+    TRACK_MARGIN_S,
+    MeasurementSource,
+    each_window,
+    in_time_order,
+    skipped,
+)
+
+# A track takes about 600 bytes for each of its measurements.
+_TRACKED_AT_ONCE = 150_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """What to solve, and how."""
+
+    tracks: TrackOptions | None  # None asks for a fix from each epoch instead
+    period: Period
+    tags: Sequence[str]  # all of them, if none is named
+    keeps_residuals: bool
+
+
+@dataclass(frozen=True)
+class PositionTable:
+    """A recording's fixes or tracks. `pieces` holds their rows on disk, in order of time."""
+
+    pieces: Shelf[Any]
+    counts: RowCounts
+    unused: Counter[str]  # the recording's rows that were of no use, by kind
+    residuals: StoredResiduals | None
+
+
+@dataclass(frozen=True)
+class _WindowResult:
+    """All that a worker sends back of one window."""
+
+    table: Any
+    counts: RowCounts
+    unused: Counter[str]
+    residuals: list[Residuals]
+
+
+def solve_windows(
+    source: MeasurementSource, site: Site, method: Method, jobs: int | None, reporter: Reporter
+) -> PositionTable:
+    """Return a row for each blink or round in the method's period, or for each step of a track."""
+    _check_tags(source, method.tags)
+    windows = [window for window in source.windows if _may_overlap(window, method.period)]
+    work = partial(_solve_window, source, site, method)
+    counts = RowCounts()
+    unused = source.unused.copy()
+    residuals = StoredResiduals(source.names, source.anchors) if method.keeps_residuals else None
+
+    def tables() -> Iterator[Any]:
+        for result in each_window(work, windows, "solving", jobs, reporter):
+            counts.add(result.counts)
+            unused.update(result.unused)
+            if residuals is not None:
+                residuals.extend(result.residuals)
+            yield result.table
+
+    pieces = Shelf.of(in_time_order(tables()))
+    if counts.rows == 0 and method.period != Period():
+        raise empty_period(source.file, source.windows[0].start, source.windows[-1].end)
+    if counts.rows == 0:
+        raise OwrError(
+            f"{source.file} gives no measurement of a tag{skipped(unused)}. "
+            "Check it with owr inspect."
+        )
+    return PositionTable(pieces, counts, unused, residuals)
+
+
+def _solve_window(
+    source: MeasurementSource, site: Site, method: Method, window: Window
+) -> _WindowResult:
+    # On a troubled site, and under a map of biases, even fixes lean on their tags' tracks.
+    needs_tracks = method.tracks is not None or site.troubled or site.bias_map is not None
+    excerpt = source.read(window, TRACK_MARGIN_S if needs_tracks else 0)
+    measured = excerpt.measured
+    if method.tags:
+        codes = [source.names.index(tag) for tag in method.tags]
+        measured = measured.select(np.flatnonzero(np.isin(measured.epochs.tag, codes)))
+
+    tables = []
+    counts = RowCounts()
+    residuals = []
+    for share in _shares_of_tags(measured) if needs_tracks else [measured]:
+        for space, in_zone in site.by_zone(share):
+            corrected = less_biases(in_zone, site.bias_map, space)
+            if method.tracks is None:
+                solutions = locate(corrected, space, site)
+            else:
+                solutions = track(corrected, space, site, window, method.tracks)
+            table, table_counts = fixes_table(solutions, space, site, source.names, method.period)
+            tables.append(table)
+            counts.add(table_counts)
+            if method.keeps_residuals:
+                residuals.append(residuals_of(solutions.fitted, space, method.period))
+    joined = tables[0] if len(tables) == 1 else pa.concat_tables(tables).sort_by("time")
+    return _WindowResult(joined, counts, excerpt.unused, residuals)
+
+
+def _check_tags(source: MeasurementSource, tags: Sequence[str]) -> None:
+    absent = [tag for tag in tags if tag not in source.tags]
+    if absent:
+        raise OwrError(
+            f'{source.file} has no tag "{absent[0]}". '
+            f"Give --tag one of {listing(sorted(source.tags))}."
+        )
+
+
+def _may_overlap(window: Window, period: Period) -> bool:
+    """A row's own time may lie a little outside the window that the host's clock put it in."""
+    return period.start_s - MAX_LAG_S < window.end and window.start < period.end_s + MAX_LAG_S
+
+
+def _shares_of_tags(measured: Measurements) -> Iterator[Measurements]:
+    """Split the measurements by tag into even shares, each small enough to track at once."""
+    shares = int(np.ceil(len(measured.anchor) / _TRACKED_AT_ONCE))
+    if shares <= 1:
+        yield measured
+        return
+    rows_of_tag = np.bincount(measured.epochs.tag, measured.sizes)
+    rows_before = np.cumsum(rows_of_tag) - rows_of_tag
+    share_of_tag = (rows_before * shares // rows_of_tag.sum()).astype(int)
+    for epochs in split_by(share_of_tag[measured.epochs.tag]):
+        yield measured.select(epochs)

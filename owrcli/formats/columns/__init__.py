@@ -1,0 +1,1 @@
+"""Which table a file holds, which header is which column, and in what unit."""

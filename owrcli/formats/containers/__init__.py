@@ -1,0 +1,1 @@
+"""Tables that are not plain text: Arrow, data frames, Parquet, ROS bags and workbooks."""

@@ -1,0 +1,1 @@
+"""Tables that are text: find the header, and split the lines into columns."""

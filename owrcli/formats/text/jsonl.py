@@ -1,0 +1,105 @@
+"""Split blocks of JSON Lines into columns. Nested fields are named by their paths."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from owrcli.common.limits import MAX_JSON_KEYS
+from owrcli.errors import OwrError
+from owrcli.formats.containers.nested import FieldTree, Row, paths_in, rows_of
+from owrcli.formats.files.source import TOP_LINES, TextBlock
+from owrcli.formats.text.delimited import Cells
+
+_KEY = re.compile(rb'"([^"\\\n]{1,256})"\s*:')
+_NUMBER = rb'("\s*:\s*)(-?\d[\d.eE+-]*)(\s*[,}])'
+
+
+def find_keys(file: str, block: TextBlock) -> list[str]:
+    """Return the block's keys at every depth, in order of first use."""
+    keys = dict.fromkeys(_KEY.findall(block.data))
+    if len(keys) > MAX_JSON_KEYS:
+        raise OwrError(
+            f"{file} has over {MAX_JSON_KEYS:,} different keys from line {block.first_line}, which "
+            "is past the limit. Give each line the same keys, with ids as values."
+        )
+    return [key.decode() for key in keys]
+
+
+def find_paths(file: str, block: TextBlock, by_place: bool) -> list[str]:
+    """Return the paths in the first lines, and the keys that only later lines have."""
+    keys, paths = find_keys(file, block), dict[str, None]()
+    for line in block.data.split(b"\n", TOP_LINES)[:-1]:
+        with suppress(ValueError, RecursionError):
+            paths |= dict.fromkeys(paths_in(_load(line), by_place))
+    if not paths:
+        raise OwrError(
+            f"{file} is not JSON Lines: none of its first lines is a whole object. Write one "
+            "object on each line, as jq -c '.[]' does."
+        )
+    steps = {step for path in paths for step in path.split(".")}
+    return [*paths, *(key for key in keys if key not in steps and key not in paths)][:MAX_JSON_KEYS]
+
+
+def parse(block: TextBlock, paths: list[str]) -> Cells:
+    """Return those fields, all as text: an id's or a stamp's type is never inferred.
+
+    Arrow cannot read a number as text, so numbers are quoted first. Where that strays into a
+    string, the line is no longer JSON, and the block goes the slow way.
+    """
+    from pyarrow import json as arrow_json  # only JSON's users pay for the import
+
+    if paths and not any("." in path for path in paths) and b"\\u" not in block.data:
+        text = pa.array([block.data], pa.binary())
+        quoted = pc.replace_substring_regex(text, _NUMBER, rb'\1"\2"\3')[0].as_buffer()
+        with suppress(pa.ArrowException):
+            table = arrow_json.read_json(
+                pa.BufferReader(quoted),
+                arrow_json.ReadOptions(use_threads=False, block_size=quoted.size + 1),
+                arrow_json.ParseOptions(
+                    explicit_schema=pa.schema([(key, pa.string()) for key in paths]),
+                    unexpected_field_behavior="ignore",
+                ),
+            )
+            table.validate(full=True)
+            if len(table) == block.lines:
+                return Cells(table, block.first_line + np.arange(block.lines), [])
+    return parse_each(enumerate(block.data.split(b"\n"), block.first_line), paths)
+
+
+def parse_each(texts: Iterable[tuple[int, str | bytes]], paths: Sequence[str]) -> Cells:
+    """The slow way, for garbled lines, nested keys and lists. Each text comes with its number."""
+    tree, rows = FieldTree.of(paths), list[Row]()
+    lines: list[int] = []
+    broken: list[tuple[int, str]] = []
+    for number, text in texts:
+        if not text.strip():
+            continue
+        try:
+            own = [{k: _spelled(v) for k, v in row.items()} for row in rows_of(_load(text), tree)]
+        except (ValueError, RecursionError):
+            broken.append((number, "not a JSON object, or its lists differ in length"))
+        else:
+            rows += own
+            lines += [number] * len(own)
+    columns = {path: pa.array([row.get(path) for row in rows], pa.string()) for path in paths}
+    return Cells(pa.table(columns or {"": pa.nulls(len(rows))}), np.array(lines, int), broken)
+
+
+def _load(text: str | bytes) -> Any:
+    record = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
+    if not isinstance(record, dict | list):
+        raise ValueError(record)
+    return record
+
+
+def _spelled(value: Any) -> str | None:
+    if value is None:
+        return None
+    # Encoding raises a ValueError for half a surrogate pair, which Arrow could not hold.
+    return json.dumps(value) if isinstance(value, bool) else str(value).encode().decode()

@@ -1,0 +1,242 @@
+"""Turn a column, however it was typed or spelled, into ids, ticks, integers, numbers or times.
+
+Every converter leaves null where a cell is empty or makes no sense; `convert` tells which.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from owrcli.common.arrays import Bools
+from owrcli.common.limits import MAX_ID_CHARACTERS, MAX_LENGTH_M, MAX_LINE_BYTES, MAX_TIME_S
+from owrcli.formats.arrow import flags, to_numpy, whole
+from owrcli.formats.tables import Kind
+from owrcli.formats.values.dates import as_iso
+
+EMPTY_NUMBERS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "<NA>"]
+# A spreadsheet runs a cell that starts like this. Writers put an apostrophe before such an id,
+# and before one that only looks escaped, so that readers can always take one apostrophe off.
+FORMULA_START = r"'*(?:[=@\t\r]|[-+](?:$|.*[^0-9]))"
+
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
+_ISO_TIME = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z|[-+]\d\d(:?\d\d)?)?)?$"
+# Ids without these bytes need no trimming or unescaping, and hold no zero byte.
+_ODD_BYTES = re.compile(rb"[ \t\xa0'\0]")
+_FLOAT64_WHOLE = 2.0**53
+_STRAY_SHARE = 1e-4
+
+
+class LostDigitsError(Exception):
+    """Stamps were rounded. `row` is the first such cell; `lost_ticks` how wrong it may be."""
+
+    def __init__(self, row: int, lost_ticks: float, culprit: str) -> None:
+        super().__init__(row, lost_ticks, culprit)
+        self.row, self.lost_ticks, self.culprit = row, lost_ticks, culprit
+
+
+def convert(
+    column: Any, kind: Kind, converter: Callable[[Any], Any] | None = None
+) -> tuple[Any, Bools]:
+    """Return the converted column, and a mark on each cell that is neither empty nor valid."""
+    column = whole(column)
+    if kind == "raw" or is_ready(column, kind):
+        return column, np.zeros(len(column), dtype=bool)
+    if kind in ("id", "ids"):
+        return _ids(column, MAX_ID_CHARACTERS if kind == "id" else MAX_LINE_BYTES)
+    return convert_with(column, converter or _CONVERTERS[kind])
+
+
+def is_ready(column: Any, kind: Kind) -> bool:
+    """Whether a column has its final type and lies within bounds, as most of Parquet's do."""
+    final, low, high = _READY.get(kind, (None, 0, 0))
+    if final is None or column.type != final or len(column) == 0:
+        return False
+    # Whatever lies under an empty cell is tested too: at worst that takes the long way.
+    stored = np.frombuffer(column.buffers()[1], str(final), column.offset + len(column))
+    stored = stored[column.offset :]
+    return bool(low < stored.min() and (high == np.inf or stored.max() < high))
+
+
+def convert_with(column: Any, converter: Callable[[Any], Any]) -> tuple[Any, Bools]:
+    """As `convert`, for numbers in a unit of the caller's."""
+    column = whole(column)
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_floating(column.type):
+        column = _only(column, pc.invert(pc.is_nan(column)))
+    elif not (pa.types.is_integer(column.type) or is_typed_time(column.type)):
+        column = pc.utf8_trim_whitespace(as_text(column))
+        column = _only(column, pc.invert(pc.is_in(column, pa.array(EMPTY_NUMBERS))))
+    values = converter(column)
+    if values.null_count == column.null_count:
+        return values, np.zeros(len(column), dtype=bool)
+    return values, flags(values.is_null()) & flags(column.is_valid())
+
+
+def is_typed_time(kind: Any) -> bool:
+    """Whether a type has its own unit of time: a timestamp, a duration or a time of day."""
+    return bool(pa.types.is_timestamp(kind) or pa.types.is_duration(kind) or pa.types.is_time(kind))
+
+
+def as_text(column: Any) -> Any:
+    """Spell out a column of any type; a type that has no spelling becomes an invalid cell."""
+    try:
+        return column.cast(pa.string())
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        return pc.if_else(column.is_valid(), f"\0{column.type}", pa.scalar(None, pa.string()))
+
+
+def _only(column: Any, keep: Any) -> Any:
+    if pc.all(keep).as_py() is not False:
+        return column
+    return pc.if_else(keep, column, pa.scalar(None, column.type))
+
+
+def _matching(text: Any, pattern: str) -> Any:
+    return _only(text, pc.match_substring_regex(text, pattern))
+
+
+def _cast_each(text: Any, to: Any) -> Any:
+    """Cast, leaving null where a well-formed cell is still out of range (month 13, 2^70)."""
+    try:
+        return text.cast(to)
+    except pa.ArrowInvalid:
+        if len(text) == 1:
+            return pa.nulls(1, to)
+        half = len(text) // 2
+        return pa.concat_arrays([_cast_each(text[:half], to), _cast_each(text[half:], to)])
+
+
+def _ids(column: Any, longest: int) -> tuple[Any, Bools]:
+    if not pa.types.is_dictionary(column.type):
+        if pa.types.is_floating(column.type):  # pandas makes floats of integers with gaps
+            column = _only(column, pc.invert(pc.is_nan(column)))
+        column = as_text(column).dictionary_encode()
+    names, place = as_text(column.dictionary), column.indices.cast(pa.int32())
+    if _are_plain(names, longest):
+        return pa.DictionaryArray.from_arrays(place, names, safe=False), np.zeros(len(place), bool)
+    names = pc.utf8_trim(names, " \t\u00a0")
+    names = pc.replace_substring_regex(names, f"(?s)^'({FORMULA_START})", r"\1")
+    wrong = pc.or_(pc.match_substring(names, "\0"), pc.greater(pc.utf8_length(names), longest))
+    usable = pc.fill_null(pc.and_not(pc.not_equal(names, ""), wrong), False)
+    kept = _only(place, usable.take(place))
+    return pa.DictionaryArray.from_arrays(kept, pc.fill_null(names, "")), flags(wrong.take(place))
+
+
+def _are_plain(names: Any, longest: int) -> bool:
+    """Whether ids can stand as they are. Their bytes show that before a pattern has compiled."""
+    if len(names) == 0 or names.null_count:
+        return False
+    _, offsets, text = names.buffers()
+    sizes = np.diff(np.frombuffer(offsets, np.int32, len(names) + 1, 4 * names.offset))
+    return bool(sizes.min() > 0 and sizes.max() <= longest and not _ODD_BYTES.search(text))
+
+
+def plain_decimal(text: Any) -> Any:
+    """Rewrite decimal commas, digit groups and typographic minus signs as a program would."""
+    text = pc.replace_substring_regex(text, "^[\u2212\u2013]", "-")
+    spaced = pc.match_substring_regex(
+        text, "^[-+]?\\d{1,3}([ '\u00a0\u202f\u2019]\\d{3})+([.,]\\d*)?$"
+    )
+    english = pc.match_substring_regex(text, r"^[-+]?\d{1,3}((,\d{3})+\.\d*|(,\d{3}){2,})$")
+    european = pc.match_substring_regex(text, r"^[-+]?\d{1,3}((\.\d{3})+,\d*|(\.\d{3}){2,})$")
+    for grouped, separator in ((spaced, r"[^-+\d.,]"), (english, ","), (european, r"\.")):
+        if pc.any(grouped).as_py():
+            text = pc.if_else(grouped, pc.replace_substring_regex(text, separator, ""), text)
+    return pc.replace_substring(text, ",", ".")
+
+
+def numbers(column: Any, limit: float = MAX_LENGTH_M) -> Any:
+    if is_typed_time(column.type):
+        return pa.nulls(len(column), pa.float64())
+    if pa.types.is_string(column.type):
+        if pc.all(pc.match_substring_regex(column, _NUMBER)).as_py() is False:
+            column = _matching(plain_decimal(column), _NUMBER)
+        column = _cast_each(column, pa.float64())
+    column = column.cast(pa.float64(), safe=False)
+    return _only(column, pc.less(pc.abs(column), limit))
+
+
+def times(column: Any, order: str | None = None) -> Any:
+    """Seconds, or a date and time as Unix seconds; one with no zone counts as UTC.
+
+    A time of day with no date counts from midnight. `order` is that of day and month.
+    """
+    if is_typed_time(column.type):
+        counts = column.view(pa.int32() if pa.types.is_time32(column.type) else pa.int64())
+        per_second = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit]
+        return pc.divide(counts.cast(pa.float64(), safe=False), per_second)
+    seconds = numbers(column, MAX_TIME_S)
+    if seconds.null_count == column.null_count or not pa.types.is_string(column.type):
+        return seconds
+    iso = _matching(column, _ISO_TIME)
+    if iso.null_count > column.null_count:
+        iso = _matching(as_iso(column, order), _ISO_TIME)
+    zoned = pc.match_substring_regex(iso, r":\d\d(\.\d+)?[-+Z]")
+    with_zone = _cast_each(_only(iso, zoned), pa.timestamp("ns", "UTC"))
+    without = _cast_each(_only(iso, pc.invert(zoned)), pa.timestamp("ns"))
+    return pc.coalesce(seconds, times(with_zone), times(without))
+
+
+def integers(column: Any) -> Any:
+    """Whole numbers from 0 up, written 123, 123.0, 0x7B or 1.23e2."""
+    if pa.types.is_integer(column.type):
+        values = column.cast(pa.int64(), safe=False)
+    elif pa.types.is_string(column.type):
+        values = _cast_each(_matching(column, r"^(\d{1,19}|0[xX][0-9a-fA-F]{1,16})$"), pa.int64())
+        if values.null_count > column.null_count:
+            plain = pc.replace_substring_regex(plain_decimal(column), r"^\+|\.0*$", "")
+            exact = _cast_each(_matching(plain, r"^\d{1,19}$"), pa.int64())
+            values = pc.coalesce(values, exact, integers(numbers(plain, _FLOAT64_WHOLE)))
+    else:
+        real = numbers(column, _FLOAT64_WHOLE)
+        values = _only(real, pc.equal(real, pc.floor(real))).cast(pa.int64(), safe=False)
+    return _only(values, pc.greater_equal(values, 0))
+
+
+def ticks(column: Any) -> Any:
+    """Integers, refusing a type or a spelling that cannot have kept every digit."""
+    if pa.types.is_floating(column.type):
+        size = np.nan_to_num(np.abs(to_numpy(column, 0)), posinf=0)
+        if (coarse := np.spacing(size) > 1).any():
+            row = int(coarse.argmax())
+            raise LostDigitsError(row, float(np.spacing(size[row])), f"Storing it as {size.dtype}")
+    elif pa.types.is_string(column.type):
+        column = _without_lost_digits(column)
+    return integers(column)
+
+
+def _without_lost_digits(text: Any) -> Any:
+    """A stray rounded cell becomes invalid. More of them mean that the column was rounded."""
+    parts = pc.extract_regex(text, r"^\d[.,](?P<digits>\d+)[eE]\+?(?P<power>\d\d?)$")
+    rows = np.flatnonzero(flags(parts.is_valid()))
+    parts = parts.drop_null()
+    lost = parts.field("power").cast(pa.int64()).to_numpy() - to_numpy(
+        pc.utf8_length(parts.field("digits")), 0
+    )
+    # A writer that keeps every digit still drops the trailing zeros of one value in ten.
+    if len(rows) and np.mean(lost > 0) > 0.5:
+        if len(rows) < _STRAY_SHARE * len(text):
+            return _only(text, pa.array(~np.isin(np.arange(len(text)), rows)))
+        first = int((lost > 0).argmax())
+        raise LostDigitsError(int(rows[first]), 10.0 ** lost[first] / 2, "A spreadsheet")
+    return text
+
+
+_CONVERTERS: dict[str, Callable[[Any], Any]] = {
+    "ticks": ticks,
+    "integer": integers,
+    "number": numbers,
+    "time": times,
+}
+# Each kind's type when converted, and the bounds that its valid values lie strictly between.
+_READY = {
+    "ticks": (pa.int64(), -1, np.inf),
+    "integer": (pa.int64(), -1, np.inf),
+    "number": (pa.float64(), -MAX_LENGTH_M, MAX_LENGTH_M),
+    "time": (pa.float64(), -MAX_TIME_S, MAX_TIME_S),
+}

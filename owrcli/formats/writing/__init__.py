@@ -1,0 +1,1 @@
+"""Write tables, documents and folders, whole or not at all."""

@@ -1,0 +1,215 @@
+"""Write tables as CSV, Parquet, JSON Lines or TUM, chosen by the file's ending."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from owrcli.common.parallel import ordered_map
+from owrcli.common.text import listing, printable
+from owrcli.errors import OwrError
+from owrcli.formats.arrow import floats, whole
+from owrcli.formats.documents import to_json
+from owrcli.formats.files.source import PathName
+from owrcli.formats.tables import TableSpec
+from owrcli.formats.values.cells import FORMULA_START
+from owrcli.formats.writing.output import open_output
+
+TABLE_FORMATS = ("csv", "parquet", "jsonl", "tum")
+_ENDINGS = {".pq": "parquet", ".ndjson": "jsonl", ".txt": "csv", "": "csv"}
+_CODECS = {".gz": "gzip", ".zst": "zstd"}
+_ROWS_AT_ONCE = 1 << 15
+# Just under what an int64 holds.
+_LARGEST_SCALED = 9e18
+
+
+def table_format(path: PathName | None, chosen: str | None = None) -> tuple[str, str | None]:
+    """Return the format and the compression that an output's name asks for."""
+    name = Path(path or "-")
+    codec = _CODECS.get(name.suffix.lower())
+    ending = (name.with_suffix("") if codec else name).suffix.lower()
+    found = chosen or _ENDINGS.get(ending, ending[1:])
+    if found not in TABLE_FORMATS or (codec and found == "parquet"):
+        raise OwrError(
+            f"{path}: cannot tell the format from this ending. Use .csv, .parquet, .jsonl or "
+            ".tum; text formats may add .gz or .zst."
+        )
+    return found, codec
+
+
+@dataclass(frozen=True)
+class TableOutput:
+    """An open file that is to hold one table."""
+
+    stream: IO[bytes]
+    spec: TableSpec
+    format: str
+    codec: str | None
+
+    def write(self, tables: Iterable[Any]) -> None:
+        """Write successive pieces of the table. There must be one piece at least, if empty."""
+        if self.format == "parquet":
+            _write_parquet(tables, self.stream)
+            return
+        if self.format == "csv" and self.stream.isatty():
+            tables = map(_printable, tables)
+        for text in _TEXT_FORMATS[self.format](_pieces(tables), self.spec):
+            # Compressed members may be joined, so each piece is packed on its own.
+            self.stream.write(pa.compress(text, self.codec) if self.codec else text)
+
+
+@contextmanager
+def open_table_output(
+    spec: TableSpec, path: PathName | None, chosen: str | None = None
+) -> Iterator[TableOutput]:
+    """Open a table's file before the work that fills it, so that a bad name costs no time."""
+    found, codec = table_format(path, chosen)
+    if found == "tum" and spec.name != "fixes":
+        raise OwrError(f"{path}: only fixes can be written as TUM. Use .csv or .parquet.")
+    with open_output(path) as stream:
+        yield TableOutput(stream, spec, found, codec)
+
+
+def write_tables(
+    tables: Iterable[Any], spec: TableSpec, path: PathName | None, chosen: str | None = None
+) -> None:
+    with open_table_output(spec, path, chosen) as output:
+        output.write(tables)
+
+
+def write_json(document: Any, path: PathName | None) -> None:
+    with open_output(path) as stream:
+        stream.write(json.dumps(to_json(document), indent=2, allow_nan=False).encode() + b"\n")
+
+
+def _printable(table: Any) -> Any:
+    """Spell out control characters, which a terminal would obey."""
+    for place, column in enumerate(table.columns):
+        if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
+            coded = whole(column).dictionary_encode()
+            words = pa.array(map(printable, coded.dictionary.to_pylist()), pa.string())
+            table = table.set_column(place, table.column_names[place], words.take(coded.indices))
+    return table
+
+
+def _pieces(tables: Iterable[Any]) -> Iterator[Any]:
+    for table in tables:
+        for start in range(0, max(len(table), 1), _ROWS_AT_ONCE):
+            yield table.slice(start, _ROWS_AT_ONCE)
+
+
+def _write_parquet(tables: Iterable[Any], stream: IO[bytes]) -> None:
+    import pyarrow.parquet as pq  # only Parquet's users pay for the import
+
+    remaining = iter(tables)
+    first = next(remaining)
+    text = [field.name for field in first.schema if pa.types.is_string(field.type)]
+    # Measured floats do not compress, only time helps a query to skip rows, and trying is slow.
+    plain = [f.name for f in first.schema if pa.types.is_floating(f.type) and f.name != "time"]
+    codecs = {name: "none" if name in plain else "snappy" for name in first.column_names}
+    described = [name for name in first.column_names if name == "time"]
+    with pq.ParquetWriter(
+        stream,
+        first.schema,
+        use_dictionary=text,
+        compression=codecs,
+        write_statistics=described,
+        write_batch_size=_ROWS_AT_ONCE,
+    ) as writer:
+        writer.write_table(first)
+        del first
+        for table in remaining:
+            writer.write_table(table)
+
+
+def _spell(table: Any, spec: TableSpec, spell_text: Callable[[str], str]) -> list[Any]:
+    """Return each column as text."""
+    decimals = {column.name: column.decimals for column in spec.columns}
+    spelled = []
+    for name in table.column_names:
+        column = whole(table[name])
+        if pa.types.is_floating(column.type):
+            spelled.append(_fixed_point(floats(table, name), decimals.get(name, 6)))
+        elif pa.types.is_integer(column.type):
+            spelled.append(column.cast(pa.string()))
+        else:
+            coded = column.dictionary_encode()
+            words = [spell_text(word) for word in coded.dictionary.to_pylist()]
+            spelled.append(pa.array(words, pa.string()).take(coded.indices))
+    return spelled
+
+
+def _fixed_point(values: Any, decimals: int) -> Any:
+    """Spell numbers with a fixed count of decimals, through Arrow's fast integer printing."""
+    scaled = np.rint(values * 10.0**decimals)
+    empty = ~(np.abs(scaled) < _LARGEST_SCALED)
+    size = np.abs(np.where(empty, 0, scaled)).astype(np.int64)
+    digits = pc.ascii_lpad(pa.array(size, mask=empty).cast(pa.string()), decimals + 1, "0")
+    text = pc.binary_replace_slice(digits, -decimals, -decimals, ".")
+    negative = scaled < 0
+    return (
+        pc.if_else(negative, pc.binary_replace_slice(text, 0, 0, "-"), text)
+        if negative.any()
+        else text
+    )
+
+
+def _lines(parts: list[Any], separator: str, empty: str = "") -> Any:
+    """Join columns of text into one buffer of lines."""
+    rows = pc.binary_join_element_wise(
+        *parts, separator, null_handling="replace", null_replacement=empty
+    )
+    everything = pa.ListArray.from_arrays(
+        [0, len(rows) + 1], pa.concat_arrays([rows, pa.array([""])])
+    )
+    return pc.binary_join(everything, "\n")[0].as_buffer()
+
+
+def _csv_cell(text: str) -> str:
+    if _FORMULA.match(text):
+        text = "'" + text
+    needs_quotes = any(mark in text for mark in ',;"\t\r\n')
+    return '"' + text.replace('"', '""') + '"' if needs_quotes else text
+
+
+def _csv(tables: Iterator[Any], spec: TableSpec) -> Iterator[Any]:
+    def spell(table: Any) -> tuple[list[str], Any]:
+        return table.column_names, _lines(_spell(table, spec, _csv_cell), ",")
+
+    for number, (names, text) in enumerate(ordered_map(spell, tables)):
+        if number == 0:
+            yield ",".join(names).encode() + b"\n"
+        yield text
+
+
+def _jsonl(tables: Iterator[Any], spec: TableSpec) -> Iterator[Any]:
+    for table in tables:
+        parts: list[Any] = []
+        for name, values in zip(table.column_names, _spell(table, spec, json.dumps), strict=True):
+            parts += [f'{"," if parts else "{"}"{name}":', values]
+        yield _lines([*parts, "}"], "", "null")
+
+
+def _tum(tables: Iterator[Any], spec: TableSpec) -> Iterator[Any]:
+    """One tag's `ok` fixes as `time x y z` and a level attitude, which is what evo reads."""
+    tags: set[str] = set()
+    for table in tables:
+        tags.update(pc.unique(table["tag"]).to_pylist())
+        if len(tags) > 1:
+            raise OwrError(
+                f"A TUM file holds one track, but there are tags {listing(sorted(tags))}. "
+                "Choose one with --tag."
+            )
+        poses = table.filter(pc.equal(table["status"], "ok")).select(["time", "x", "y", "z"])
+        yield _lines([*_spell(poses, spec, str), "0 0 0 1"], " ", "0")
+
+
+_FORMULA = re.compile(FORMULA_START, re.DOTALL)
+_TEXT_FORMATS = {"csv": _csv, "jsonl": _jsonl, "tum": _tum}

@@ -1,0 +1,181 @@
+"""The stages from a recording's files to its tags' positions. `position_tags` lists them.
+
+No stage changes what it is given. What is too large for memory lies in temporary files, and is
+worked on a window of time at once.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from owrcli.assessment.diagnosis.rows import row_findings, summary
+from owrcli.assessment.diagnosis.site import site_findings
+from owrcli.common.findings import Finding
+from owrcli.common.geodesy import Origin
+from owrcli.common.reporter import Reporter
+from owrcli.common.spool import Shelf
+from owrcli.errors import OwrError
+from owrcli.estimation.calibration.saved import SavedCalibration, usable_part, warn_already_synced
+from owrcli.estimation.calibration.settle import settle_site
+from owrcli.estimation.calibration.spacing import with_turns_spaced
+from owrcli.estimation.calibration.survey_fit import SurveyFit, fit_survey
+from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.residuals import StoredResiduals
+from owrcli.estimation.site.model import Site
+from owrcli.estimation.windows import Method, PositionTable, solve_windows
+from owrcli.formats.anchors import Anchors
+from owrcli.formats.calibration import Calibration
+from owrcli.formats.options import Reading
+from owrcli.formats.selection import Period
+from owrcli.formats.tables import RESIDUALS
+from owrcli.formats.values.degrees import with_degrees
+from owrcli.formats.writing.writer import write_tables
+from owrcli.pipeline.inputs import Inputs, StoredRecording, no_anchors, read
+from owrcli.pipeline.options import Request
+from owrcli.recording.clocks.whole import fit_clocks
+from owrcli.recording.log.store import Log
+from owrcli.recording.measurements.ranges import StoredRanges
+from owrcli.recording.measurements.replay import Replay
+from owrcli.recording.measurements.source import MeasurementSource, skipped
+
+
+@dataclass(frozen=True)
+class SiteEstimate:
+    """A recording's site: how it was fitted, and what the solvers take from that fit."""
+
+    survey_fit: SurveyFit
+    model: Site
+
+    @property
+    def measurements(self) -> MeasurementSource:
+        """The measurements as they are timed by the site's delays, on the survey that fits."""
+        return self.survey_fit.evidence.source
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What `locate` or `track` made of a recording. Smoothed fixes have only their rows."""
+
+    name: str
+    pieces: Shelf[Any]  # of the table of rows
+    origin: Origin | None  # of x and y, if some input was in degrees
+    anchors: Anchors | None
+    calibration: Calibration | None = None
+    residuals: StoredResiduals | None = None
+
+    def tables(self) -> Iterator[Any]:
+        """Yield the rows piece by piece, as users get them."""
+        for piece in self.pieces:
+            yield with_degrees(piece, self.origin)
+
+
+def position_tags(
+    given: Inputs | StoredRecording,
+    saved: SavedCalibration | None,
+    request: Request,
+    reading: Reading,
+) -> Outcome:
+    """Go through every stage. A recording that has been read before skips the first."""
+    reporter = reading.reporter
+    jobs = reading.options.jobs
+
+    recording = read(given, reading) if isinstance(given, Inputs) else given
+    measurements = synchronise(recording, request, jobs, reporter)
+    site = fit_site(recording, measurements, saved, request, reporter)
+    positions = solve(site, request, jobs, reporter)
+    findings = diagnose(site, positions)
+
+    reporter.record_all(findings)
+    reporter.summary = summary(positions.counts) + skipped(positions.unused)
+    outcome = Outcome(
+        name=recording.name,
+        pieces=positions.pieces,
+        origin=reading.origin,
+        anchors=site.measurements.anchors,
+        calibration=site.survey_fit.calibration,
+        residuals=positions.residuals,
+    )
+    write(outcome, request)
+    return outcome
+
+
+def synchronise(
+    recording: StoredRecording, request: Request, jobs: int | None, reporter: Reporter
+) -> MeasurementSource:
+    """Return the recording as measurements on one time scale.
+
+    A log's clocks are fitted to the frames between its anchors. Ranges that were logged with one
+    time for a whole round are moved apart. Differences are on one time scale already.
+    """
+    rows = recording.rows
+    if isinstance(rows, Log):
+        clocks = fit_clocks(rows, jobs, reporter)
+        return Replay.uncalibrated(clocks, recording.anchors, request.log.sync)
+    if isinstance(rows, StoredRanges):
+        return with_turns_spaced(rows, request.fixes.height_m, reporter)
+    return rows
+
+
+def fit_site(
+    recording: StoredRecording,
+    measurements: MeasurementSource,
+    saved: SavedCalibration | None,
+    request: Request,
+    reporter: Reporter,
+) -> SiteEstimate:
+    """Estimate the radios' delays and noise, and any mistake in the survey, from a sample.
+
+    A saved calibration is the prior of that fit.
+    """
+    anchors = recording.anchors
+    if anchors is None:
+        raise no_anchors(recording.name, recording.spec)
+    sync = request.log.sync
+    reference = request.log.reference
+    if sync != "smooth" and not isinstance(recording.rows, Log):
+        warn_already_synced(recording.name, recording.spec, reporter)
+    if saved is not None:
+        # The paper's method times everything by the reference, so it keeps the saved one.
+        if sync == "paper" and not reference and saved.calibration.reference in anchors.ids:
+            reference = saved.calibration.reference
+        saved = usable_part(
+            saved, recording.name, recording.spec, anchors, recording.radio, reporter
+        )
+    space = Space(anchors, request.fixes.height_m, request.fixes.bounds_m)
+    survey_fit = fit_survey(measurements, recording.radio, space, saved, reference, reporter)
+    if isinstance(recording.rows, Log) and not recording.rows.has_tags:
+        raise OwrError(
+            f"{recording.rows.name} has no blinks, and no tag that listens: it names only the "
+            f"anchors of {anchors.file}. Give the file with the tags' rows too, and keep tags out "
+            "of the anchors file."
+        )
+    return SiteEstimate(survey_fit, settle_site(survey_fit, request.fixes.max_sigma_m))
+
+
+def solve(
+    site: SiteEstimate, request: Request, jobs: int | None, reporter: Reporter
+) -> PositionTable:
+    """Solve the fixes or the tracks, window by window."""
+    source = site.measurements
+    first_s = source.windows[0].start if source.windows else 0
+    method = Method(
+        tracks=request.tracks,
+        period=Period.of(request.fixes.start, request.fixes.end, first_s),
+        tags=request.fixes.tags,
+        keeps_residuals=request.keeps_residuals or request.fixes.residuals is not None,
+    )
+    return solve_windows(source, site.model, method, jobs, reporter)
+
+
+def diagnose(site: SiteEstimate, positions: PositionTable) -> list[Finding]:
+    """Put into words what the site's fit and the rows show to be wrong."""
+    of_site = list(site_findings(site.survey_fit, site.model))
+    return [*of_site, *row_findings(positions.counts, site.model, of_site)]
+
+
+def write(outcome: Outcome, request: Request) -> None:
+    """Write the rows and the residuals, each if there is a file for it."""
+    if request.output is not None:
+        request.output.write(outcome.tables())
+    if request.fixes.residuals is not None and outcome.residuals is not None:
+        write_tables(outcome.residuals.tables(), RESIDUALS, request.fixes.residuals)
