@@ -19,9 +19,8 @@ demo: setup
 	$(BIN)/owr run sample_logs/log.csv --anchors sample_logs/anchors.csv --truth sample_logs/truth.csv -o demo
 	@echo "Open demo/report.html in a browser."
 
-# The linters use one core, so they run beside the tests.
-test: setup
-	$(MAKE) --no-print-directory -j2 lint quick-tests
+# Its last line says how many tests were skipped, and why.
+test: lint quick-tests
 
 lint: setup
 	$(BIN)/ruff check .
@@ -34,9 +33,10 @@ quick-tests: setup
 slow-tests: setup
 	$(BIN)/pytest -q -n auto --dist worksteal -m 'slow and not corpus'
 
-# Prints each real run's figures, and fails if the pooled ones miss their limits.
+# Prints each real run's figures, and fails if the pooled ones miss their limits or the
+# recordings are absent.
 corpus: setup
-	$(BIN)/pytest -q -s -m corpus
+	OWR_REQUIRE_SHARED=1 $(BIN)/pytest -q -s -m corpus
 
 test-all: test
 	$(MAKE) --no-print-directory slow-tests corpus

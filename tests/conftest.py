@@ -2,6 +2,8 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 
+from collections import Counter
+
 import pytest
 from hypothesis import Phase, settings
 
@@ -20,6 +22,17 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
+
+
+def pytest_unconfigure(config):
+    """End the run with one line that counts the skipped tests by their reason."""
+    terminal = config.pluginmanager.get_plugin("terminalreporter")
+    if terminal is None or hasattr(config, "workerinput"):
+        return
+    skipped = terminal.stats.get("skipped", [])
+    reasons = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in skipped)
+    why = "; ".join(f"{count} because {reason}" for reason, count in reasons.most_common())
+    terminal.write_line(f"Tests skipped: {len(skipped)}" + (f" ({why})." if why else "."))
 
 
 @pytest.fixture(scope="session")

@@ -21,7 +21,7 @@ from click.testing import CliRunner
 import owrcli
 from owrcli.cli import owr as group
 from owrcli.formats.anchors import Anchors
-from owrcli.simulation.run import play
+from owrcli.simulation.play import play
 from owrcli.simulation.scenes import SCENES
 
 ROOT = Path(__file__).parent.parent
@@ -31,8 +31,11 @@ OWR = [sys.executable, "-m", "owrcli"]
 
 
 def shared(name):
+    """Return a folder of ../shared. Without it, skip the test; or fail, where CI says to."""
     if not (SHARED / name).is_dir():
-        pytest.skip(f"../shared/{name} is absent; those recordings may not be passed on")
+        if os.environ.get("OWR_REQUIRE_SHARED"):
+            pytest.fail(f"../shared/{name} is absent, and this run must not skip it", pytrace=False)
+        pytest.skip(f"../shared/{Path(name).parts[0]} is absent")
     return SHARED / name
 
 

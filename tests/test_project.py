@@ -8,6 +8,7 @@ import shutil
 import tomllib
 from contextlib import redirect_stdout
 from importlib.util import resolve_name
+from pathlib import Path
 
 import jsonschema
 import pytest
@@ -26,8 +27,9 @@ recording.log recording.clocks recording.screening recording.measurements record
 simulation
 estimation.error_model estimation.fixes estimation.splines estimation.site
 estimation.calibration estimation.tracks
-estimation.survey estimation.learning estimation.rows
-assessment.inspection assessment.reporting
+estimation.survey estimation.residuals estimation.rows
+estimation.locate estimation.track estimation.windows estimation.differences
+assessment.diagnosis assessment.inspection assessment.reporting
 presentation.views presentation.plots presentation.page
 pipeline api cli""".split()  # noqa: SIM905
 LAYERED = {layer.partition(".")[0] for layer in LAYERS if "." in layer}
@@ -128,26 +130,58 @@ def test_every_status_is_documented():
     ids=lambda path: path.name,
 )
 def test_a_guides_commands_run_and_print_what_it_shows(guide, tmp_path, monkeypatch):
-    """`sh` and `python` blocks are run in order. A `text` block after one is part of its output."""
     shutil.copytree(SAMPLES, tmp_path / "sample_logs")
     (tmp_path / "docs").mkdir()
     monkeypatch.chdir(tmp_path)
-    printed, text = None, guide.read_text()
-    for language, name, block in re.findall(r"(?ms)^```(\w+)(?: (\S+))?\n(.*?)^```", text):
+    text = guide.read_text()
+    assert shown_but_not_printed(text) == set()
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    assert [link for link in links if not (guide.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("block", ["sh\ntrue", "python\npass", "sh\necho 2 anchors"])
+def test_a_guide_that_shows_what_is_not_printed_is_caught(block):
+    assert shown_but_not_printed(f"```{block}\n```\n```text\n8 anchors\n```\n") == {"8 anchors"}
+
+
+def shown_but_not_printed(guide):
+    """Run the `sh` and `python` blocks in order. A `text` block after one is part of its output."""
+    missing = set()
+    printed = None
+    variables = {}
+    for language, name, block in re.findall(r"(?ms)^```(\w+)(?: (\S+))?\n(.*?)^```", guide):
         if name:
-            (tmp_path / name).write_text(block)
+            Path(name).write_text(block)
+            printed = None
         elif language == "python":
             with redirect_stdout(io.StringIO()) as out:
-                exec(block, {})
-            printed = set(out.getvalue().splitlines())
+                exec(block, variables)
+            printed = lines_of(out.getvalue())
         elif language == "sh":
             done = shell(f"exec 2>&1\n{block}")
             assert done.returncode == 0, done.stdout
-            printed = {" ".join(line.split()) for line in done.stdout.splitlines()}
-        elif language == "text" and printed:
-            assert {" ".join(line.split()) for line in block.splitlines()} - printed - {
-                "..."
-            } == set()
-        printed = printed if language in ("sh", "python") else None
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", text)
-    assert [link for link in links if not (guide.parent / link).exists()] == []
+            printed = lines_of(done.stdout)
+        else:
+            if language == "text" and printed is not None:
+                missing |= lines_of(block) - printed - {"..."}
+            printed = None
+    return missing
+
+
+def lines_of(text):
+    return {" ".join(line.split()) for line in text.splitlines()}
+
+
+@pytest.mark.parametrize(
+    ("required", "status", "last_line"),
+    [("", 0, "Tests skipped: 1 (1 because ../shared/field-logs is absent)."), ("1", 1, None)],
+)
+def test_absent_recordings_are_skipped_aloud_or_fail(tmp_path, required, status, last_line):
+    clone = tmp_path / "clone"
+    (clone / "tests").mkdir(parents=True)
+    for name in ("__init__", "conftest", "support", "test_corpus"):
+        shutil.copy(ROOT / "tests" / f"{name}.py", clone / "tests")
+    shutil.copy(ROOT / "pyproject.toml", clone)
+    done = shell(f"cd '{clone}'; OWR_REQUIRE_SHARED={required} python -m pytest -q -m corpus")
+    assert done.returncode == status
+    assert done.stdout.splitlines()[-1] == (last_line or "Tests skipped: 0.")

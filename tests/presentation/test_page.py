@@ -25,7 +25,7 @@ NASTY = "</script><b>x</b><img src=http://localhost:9/x onerror=alert(1)>{{7*7}}
 def browser():
     names = ("chromium", "chromium-browser", "google-chrome")
     if not (path := next(filter(None, map(shutil.which, names)), None)):
-        pytest.skip("no Chromium on the PATH; .ci/run installs it")
+        pytest.skip("Chromium is not on the PATH")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as driver:
