@@ -21,6 +21,7 @@ import numpy as np
 from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats
 from owrcli.estimation.fixes.block import Block, pick
+from owrcli.estimation.ranges import range_jacobian, range_m
 
 # A step this short is taken and ends the search; what is left is about a fiftieth of it.
 _LAST_STEP_M = 0.005
@@ -49,8 +50,7 @@ def without_clock(residual_m: Floats, block: Block) -> Floats:
 def distances_m(block: Block, position_m: Floats) -> tuple[Floats, Floats]:
     """Return p - a, and its length."""
     towards_m = position_m[:, None] - block.anchor_m
-    distance_m = np.einsum("ikn,ikn->kn", towards_m, towards_m)
-    return towards_m, np.sqrt(distance_m, out=distance_m)
+    return towards_m, range_m(towards_m)
 
 
 def chi2_at(block: Block, position_m: Floats) -> Floats:
@@ -63,9 +63,7 @@ def linearise(block: Block, position_m: Floats, axes: int) -> Linearisation:
     """The first `axes` coordinates are unknown."""
     towards_m, distance_m = distances_m(block, position_m)
     residual_m = block.value_m - distance_m
-    distance_m += 1e-9
-    jacobian = towards_m[:axes]
-    jacobian *= np.divide(1, distance_m, out=distance_m)  # eq. 2
+    jacobian = range_jacobian(towards_m[:axes], distance_m, out=towards_m[:axes])  # eq. 2
     weighted_m = block.weight * without_clock(residual_m, block)  # eq. 1
     chi2 = np.einsum("kn,kn->n", weighted_m, residual_m)
     gradient = np.einsum("ikn,kn->in", jacobian, weighted_m)  # eq. 5

@@ -27,6 +27,7 @@ from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats, Ints, group_sum
 from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.exclusion import LEAST_REDUNDANCY
+from owrcli.estimation.ranges import TINY_RANGE_M, range_m
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.priors import SiteModel
 
@@ -64,7 +65,8 @@ def _design(model: SiteModel, count: int, terms: list[tuple[Any, Any, Any]]) -> 
 
 
 def _directions(towards_m: Floats) -> tuple[Floats, Floats]:
-    distance_m = np.sqrt(np.einsum("in,in->n", towards_m, towards_m)) + 1e-9
+    """Return each range's Jacobian, and the range itself, which equation 5 divides by."""
+    distance_m = range_m(towards_m) + TINY_RANGE_M
     return towards_m / distance_m, distance_m
 
 

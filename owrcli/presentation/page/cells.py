@@ -9,6 +9,7 @@ from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.points import FixPoints
 from owrcli.assessment.reporting.residuals import EDGE_SHARE
 from owrcli.common.arrays import Floats, group_sum, nearest
+from owrcli.estimation.ranges import range_jacobian, range_m
 from owrcli.estimation.tracks.stored import OK
 from owrcli.formats.anchors import Anchors
 
@@ -107,10 +108,11 @@ def _predicted(some: FixPoints, anchors: Anchors, centres_m: Floats) -> tuple[Fl
 
 def _hdop(anchors_m: Floats, place_m: Floats, heard: int, clock: bool, axes: int) -> Floats:
     """sqrt(Q_xx + Q_yy), with Q = (J'J)^-1 over the `heard` nearest anchors."""
-    towards_m = place_m[:, None] - anchors_m
-    distance_m = np.linalg.norm(towards_m, axis=2, keepdims=True) + 1e-9
+    towards_m = place_m.T[:, :, None] - anchors_m.T[:, None]  # [axis, place, anchor]
+    distance_m = range_m(towards_m)
     closest = np.argsort(distance_m, axis=1)[:, :heard]
-    jacobian = np.take_along_axis(towards_m / distance_m, closest, axis=1)[:, :, :axes]
+    directions = np.moveaxis(range_jacobian(towards_m[:axes], distance_m), 0, -1)
+    jacobian = np.take_along_axis(directions, closest[:, :, None], axis=1)
     if clock:
         jacobian = jacobian - jacobian.mean(axis=1, keepdims=True)
     cofactor = np.linalg.inv(jacobian.mT @ jacobian + 1e-9 * np.eye(axes))
