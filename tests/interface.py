@@ -51,7 +51,7 @@ def interface():
         yield from _fields(thing := getattr(owrcli, name), name)
         if inspect.isfunction(thing):
             yield from _parameters(thing, name)
-        elif thing in (owrcli.Recording, owrcli.Positions, owrcli.Calibration):
+        elif thing in (owrcli.Recording, owrcli.Calibration):
             yield from _members(thing, name)
 
 

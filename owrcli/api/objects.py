@@ -1,8 +1,7 @@
 """A recording that is read once, and the positions that are found in it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Unpack
 
 import pyarrow as pa
@@ -10,7 +9,7 @@ import pyarrow as pa
 from owrcli.api.arguments import Tables, listed, takes_read_keywords
 from owrcli.assessment.inspection.document import Inspection
 from owrcli.common.findings import Finding, ranked
-from owrcli.common.reporter import Reporter
+from owrcli.common.text import counted
 from owrcli.estimation.calibration.saved import load_calibration
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.calibration import Calibration
@@ -21,40 +20,25 @@ from owrcli.formats.selection import Moment
 from owrcli.pipeline.inputs import open_inputs, read, read_optional_anchors
 from owrcli.pipeline.options import FixOptions, LogOptions, Request
 from owrcli.pipeline.sites import CalibrationRequest, calibrate_recording, inspect_recording
-from owrcli.pipeline.stages import Outcome, position_tags
+from owrcli.pipeline.stages import position_tags
 from owrcli.pipeline.truths import TruthOptions, read_truth
 
 
+@dataclass(frozen=True, repr=False)
 class Positions:
     """The fixes or the tracks of a `Recording`. It can stand wherever a table of fixes can."""
 
-    def __init__(self, outcome: Outcome, reporter: Reporter) -> None:
-        self._outcome = outcome
-        self._findings = ranked(reporter.findings)
-        self._summary = reporter.summary
-
-    @cached_property
-    def table(self) -> pa.Table:
-        """The rows that `owr locate` or `owr track` would write."""
-        return pa.concat_tables(self._outcome.tables())
-
-    @property
-    def findings(self) -> list[Finding]:
-        """What was found wrong on the way from the files to these rows, the most harmful first."""
-        return list(self._findings)
-
-    @cached_property
-    def residuals(self) -> pa.Table:
-        """A row for each measurement, as `--residuals` would write them."""
-        assert self._outcome.residuals is not None
-        return pa.concat_tables(self._outcome.residuals.tables())
+    table: pa.Table  # the rows that `owr locate` or `owr track` would write
+    findings: list[Finding]  # of every stage from the files to these rows, the most harmful first
+    residuals: pa.Table  # a row for each measurement, as `--residuals` would write them
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
         """Hand the table to `owrcli.report`, or to any library that takes Arrow's streams."""
         return self.table.__arrow_c_stream__(requested_schema)
 
     def __repr__(self) -> str:
-        return f"<owrcli.Positions of {self._outcome.name}: {self._summary}>"
+        codes = [finding.code for finding in self.findings]
+        return f"<owrcli.Positions: {counted(len(self.table), 'row')}, findings {codes}>"
 
 
 class Recording:
@@ -164,4 +148,9 @@ class Recording:
         request = Request(self._options, fixes, tracks, keeps_residuals=True)
         outcome = position_tags(self._stored, saved, request, reading)
         reading.finish()
-        return Positions(outcome, reading.reporter)
+        assert outcome.residuals is not None
+        return Positions(
+            table=pa.concat_tables(outcome.tables()),
+            findings=ranked(reading.reporter.findings),
+            residuals=pa.concat_tables(outcome.residuals.tables()),
+        )

@@ -191,8 +191,10 @@ def _arm(
 
 
 def _axes(ctx: click.Context, param: click.Parameter, text: str | None) -> str:
-    """x,y,z is also the default, which gives way to what a file's kind implies."""
-    return {None: "x,y,z", "x,y,z": "z-up"}.get(text) or str(text)
+    """The default gives way to the axes that a file's kind implies. A typed x,y,z does not."""
+    if text is None:
+        return "x,y,z"
+    return "z-up" if text == "x,y,z" else text
 
 
 truth_frame = _together(

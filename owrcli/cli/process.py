@@ -4,6 +4,11 @@ import gc
 import os
 import sys
 
+# The numbers of mallopt's parameters, from glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_M_ARENA_MAX = -8
+
 
 def tune_process() -> None:
     """Call before numpy is imported."""
@@ -36,9 +41,8 @@ def _reuse_freed_memory() -> None:
     """
     import ctypes
 
-    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(mmap_threshold, 32 << 20)
-        mallopt(trim_threshold, 128 << 20)
-        mallopt(arena_max, 1)
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        mallopt(_M_ARENA_MAX, 1)
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")

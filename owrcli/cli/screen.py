@@ -3,6 +3,7 @@
 import io
 import sys
 from collections.abc import Iterator
+from typing import Literal
 
 from rich.cells import cell_len
 from rich.console import Console, RenderableType
@@ -14,6 +15,7 @@ from owrcli.formats.writing.output import open_output
 from owrcli.presentation.views.sheet import Heading, Line, Sheet, Table
 
 WIDTH = 80
+# A longer table is cut here, so that it does not push the verdict far off the screen.
 MOST_ROWS = 60
 _INDENT = 2
 # A name or a header folds at the first of these, and words may be squeezed down to the second.
@@ -27,11 +29,12 @@ def bar() -> str:
 
 
 def show(sheet: Sheet, aside: bool = False) -> None:
-    """rich sees to NO_COLOR; a pipe gets no styles at all.
+    """Print a sheet, with styles only on a terminal that wants them.
 
     A sheet `aside` goes to standard error, since standard output has a table.
     """
-    text, real = io.StringIO(), Console()
+    text = io.StringIO()
+    real = Console()
     styled = sys.stdout.isatty() and not aside and not real.no_color and not real.is_dumb_terminal
     console = Console(
         file=text,
@@ -60,26 +63,18 @@ def show(sheet: Sheet, aside: bool = False) -> None:
 
 
 def _tables(table: Table, room: int) -> Iterator[RenderableType]:
-    """Columns that do not fit go into another table below, which repeats the first."""
-    rows, count = table.rows[:MOST_ROWS], len(table.header)
-    cells = [max((cell_len(row[n]) for row in rows), default=1) for n in range(count)]
-    heads = [min(max(map(cell_len, name.split("\n"))), _LONGEST_NAME) for name in table.header]
-    wanted = list(map(max, cells, heads))
-    wanted[0] = min(wanted[0], _LONGEST_NAME) if any(table.header) else wanted[0]
-    least = [
-        min(width, _LEAST_WORDS) if words else max(cell, min(width, _LEAST_WORDS))
-        for width, cell, words in zip(wanted, cells, table.words, strict=True)
-    ]
-    groups = [[0]]
-    for n in range(1, count):
-        if len(groups[-1]) > 1 and sum(least[m] + 1 for m in groups[-1]) + least[n] > room:
-            groups.append([0])
-        groups[-1].append(n)
-    for group in groups:
-        widths = {n: least[n] for n in group}
-        gap = 2 if sum(widths.values()) + 2 * (len(group) - 1) <= room else 1
-        for n in group:
-            spare = room - sum(widths.values()) - gap * (len(group) - 1)
+    """Fit a table into `room` characters.
+
+    Columns that do not fit go into another table below, which repeats the first column.
+    """
+    rows = table.rows[:MOST_ROWS]
+    wanted, least = _widths(table, rows)
+    for number, columns in enumerate(_side_by_side(least, room)):
+        widths = {n: least[n] for n in columns}
+        gaps = len(columns) - 1
+        gap = 2 if sum(widths.values()) + 2 * gaps <= room else 1
+        for n in columns:
+            spare = room - sum(widths.values()) - gap * gaps
             widths[n] += max(min(spare, wanted[n] - least[n]), 0)
         shown = RichTable(
             box=None,
@@ -88,13 +83,40 @@ def _tables(table: Table, room: int) -> Iterator[RenderableType]:
             header_style="dim",
             show_header=any(table.header),
         )
-        for n in group:
-            side = "left" if table.words[n] else "right"
-            shown.add_column(Text(table.header[n]), justify=side, overflow="fold", width=widths[n])  # type: ignore[arg-type]
+        for n in columns:
+            side: Literal["left", "right"] = "left" if table.words[n] else "right"
+            shown.add_column(Text(table.header[n]), justify=side, overflow="fold", width=widths[n])
         for row in rows:
-            shown.add_row(*(Text(row[n]) for n in group))
-        if group is not groups[0]:
+            shown.add_row(*(Text(row[n]) for n in columns))
+        if number > 0:
             yield Text("")
         yield shown
     if len(table.rows) > MOST_ROWS:
         yield Text(f"and {len(table.rows) - MOST_ROWS:,} more; --json has them all")
+
+
+def _widths(table: Table, rows: list[list[str]]) -> tuple[list[int], list[int]]:
+    """Return the width that each column would like, and the least that it can do with."""
+    wanted = []
+    least = []
+    for n, header in enumerate(table.header):
+        cell_width = max((cell_len(row[n]) for row in rows), default=1)
+        header_width = max(cell_len(line) for line in header.split("\n"))
+        width = max(cell_width, min(header_width, _LONGEST_NAME))
+        if n == 0 and any(table.header):
+            width = min(width, _LONGEST_NAME)
+        wanted.append(width)
+        squeezed = min(width, _LEAST_WORDS)
+        least.append(squeezed if table.words[n] else max(cell_width, squeezed))
+    return wanted, least
+
+
+def _side_by_side(widths: list[int], room: int) -> list[list[int]]:
+    """Deal the columns into groups that fit, each of which starts with the first column."""
+    groups = [[0]]
+    for n in range(1, len(widths)):
+        taken = sum(widths[m] + 1 for m in groups[-1])
+        if len(groups[-1]) > 1 and taken + widths[n] > room:
+            groups.append([0])
+        groups[-1].append(n)
+    return groups

@@ -1,6 +1,6 @@
 """owr simulate"""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -8,6 +8,9 @@ from owrcli.cli import options
 from owrcli.cli.terminal import running
 from owrcli.cli.values import Number, whole_number
 from owrcli.common import allowed
+
+if TYPE_CHECKING:  # the command starts without numpy
+    from owrcli.simulation.scenes import Scene
 
 
 def _list_scenes(ctx: click.Context, _param: click.Parameter, wanted: bool) -> None:
@@ -89,23 +92,30 @@ def command(
     except OwrError as error:
         raise click.UsageError(str(error)) from None
     with running() as reading:
-        changes["anchors"] = anchors and read_anchors(anchors, reading)
+        changes["anchors"] = read_anchors(anchors, reading) if anchors else None
         chosen = varied(chosen, snr, **changes)
         simulation = play(chosen, seed, site_seed)
         tables = {ANCHORS: simulation.anchors, LOG: simulation.log, TRUTH: simulation.truth}
         write_folder(Path(output), tables, to, anchors, force)
-        radio = chosen.radio
-        needs = {"paper": "; read it with --radio paper"}.get(radio.name, "")
-        needs += (
-            f"; read it with --counter-bits {radio.counter_bits}" if radio.counter_bits < 40 else ""
-        )
-        needs += "; read it with --sync wired" if chosen.protocol == "wired" else ""
-        count = (
-            counted(len(simulation.truth), "blink")
-            if simulation.ideal
-            else counted(chosen.tags, "tag")
-        )
+        if simulation.ideal:
+            senders = counted(len(simulation.truth), "blink")
+        else:
+            senders = counted(chosen.tags, "tag")
         reading.reporter.summary = (
             f"{output}: {counted(len(simulation.anchors), 'anchor')}, "
-            f"{counted(len(simulation.log), 'row')}, {count}{needs}"
+            f"{counted(len(simulation.log), 'row')}, {senders}{_how_to_read(chosen)}"
         )
+
+
+def _how_to_read(scene: "Scene") -> str:
+    """Name the options without which the other commands would misread the scene's log."""
+    from owrcli.common.radio import choose_radio
+
+    flags = []
+    if scene.radio.name == "paper":
+        flags.append("--radio paper")
+    if scene.radio.counter_bits < choose_radio().counter_bits:
+        flags.append(f"--counter-bits {scene.radio.counter_bits}")
+    if scene.protocol == "wired":
+        flags.append("--sync wired")
+    return "".join(f"; read it with {flag}" for flag in flags)

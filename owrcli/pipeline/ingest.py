@@ -26,6 +26,7 @@ from owrcli.recording.log.rows import TAG_RECORD, Rows
 from owrcli.recording.log.store import LONGEST_WINDOW_S
 from owrcli.recording.log.stream import RowStream, seal
 
+# Rows that are sorted and written at once, which bounds the memory.
 _WINDOW_ROWS = 200_000
 
 
@@ -44,15 +45,15 @@ def ingest_files(
 
 def _rows(files: Iterator[Reader], reporter: Reporter) -> Iterator[Any]:
     """Yield the rows in the files' own order. The commands that read them sort them."""
-    rows, count, schema = 0, 0, None
+    rows = 0
+    count = 0
+    schema = None
     for file in files:
         count += 1
         for batch in file.batches():
             table = batch.table
-            schema = schema or pa.schema(
-                (one.name, pa.string()) if pa.types.is_dictionary(one.type) else one
-                for one in table.schema
-            )
+            if schema is None:
+                schema = _with_plain_text(table.schema)
             if set(table.column_names) != set(schema.names):
                 raise OwrError(f"{file.name} has other columns than the first. Convert it apart.")
             rows += len(table)
@@ -63,8 +64,17 @@ def _rows(files: Iterator[Reader], reporter: Reporter) -> Iterator[Any]:
     reporter.summary = f"{counted(rows, noun)}, from {counted(count, 'file')}"
 
 
+def _with_plain_text(schema: Any) -> Any:
+    """Each piece codes its ids in its own way, so they are spelled out."""
+    return pa.schema(
+        (one.name, pa.string()) if pa.types.is_dictionary(one.type) else one for one in schema
+    )
+
+
 def _log(files: Iterator[Reader], radio: Radio, reporter: Reporter) -> Iterator[Any]:
-    names, spool = Names(), Spool(TAG_RECORD)
+    """Yield a log's rows in order of time, with wild times mended."""
+    names = Names()
+    spool = Spool(TAG_RECORD)
     stream = RowStream(
         ((file.name, file.unit, file.batches()) for file in files), names, radio, reporter
     )
@@ -74,19 +84,17 @@ def _log(files: Iterator[Reader], radio: Radio, reporter: Reporter) -> Iterator[
     for window in cut_windows([spool], _WINDOW_ROWS, 1, LONGEST_WINDOW_S):
         rows = Rows.from_records(spool.read(window.start, window.end))
         rows = take(rows, np.argsort(rows.time, kind="stable"))
-        yield pa.table(
-            ({"time": rows.time} if stream.has_time else {})
-            | {
-                name: from_codes(getattr(rows, name), names.names)
-                for name in ("sender", "receiver")
-            }
-            | {
-                "seq": from_ints(rows.seq),
-                "tx_ticks": from_ints(rows.tx),
-                "rx_ticks": from_ints(rows.rx),
-            }
-            | ({"power": from_floats(rows.power)} if stream.has_power else {})
-        )
+        columns: dict[str, Any] = {}
+        if stream.has_time:
+            columns["time"] = rows.time
+        columns["sender"] = from_codes(rows.sender, names.names)
+        columns["receiver"] = from_codes(rows.receiver, names.names)
+        columns["seq"] = from_ints(rows.seq)
+        columns["tx_ticks"] = from_ints(rows.tx)
+        columns["rx_ticks"] = from_ints(rows.rx)
+        if stream.has_power:
+            columns["power"] = from_floats(rows.power)
+        yield pa.table(columns)
     reporter.summary = (
         f"{counted(spool.rows, 'row')} with {counted(len(names), 'id')}, "
         f"from {counted(len(stream.files), 'file')}"

@@ -78,11 +78,9 @@ def store_truth(
         )
     # What a file states of itself stands in for the defaults.
     unit = "m" if reader.states_units else wanted.truth_unit
-    axes = (
-        f"{reader.up}-up"
-        if wanted.truth_axes == TruthAxes().axes and reader.up != "z"
-        else wanted.truth_axes
-    )
+    axes = wanted.truth_axes
+    if axes == TruthAxes().axes and reader.up != "z":
+        axes = f"{reader.up}-up"
     truth = StoredTruth(reader, reading.reporter, wanted.max_gap, TruthAxes(unit, axes))
     if wanted.lever_arm is None or wanted.fits_arm:
         return truth

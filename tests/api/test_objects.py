@@ -38,9 +38,7 @@ def test_one_call_leaves_nothing_behind_for_the_next(here):
     assert "garbled" in [finding.code for finding in before.findings]
     strained = recording.locate(max_sigma=0.001, tags="T2", start="+2")
     assert "imprecise" in [finding.code for finding in strained.findings]
-    after = recording.locate()
-    assert after.findings == before.findings
-    assert repr(after) == repr(before)
+    assert recording.locate() == before
 
 
 def test_findings_are_in_the_result_and_are_not_warned_of():
