@@ -7,12 +7,18 @@ import numpy as np
 
 from owrcli.common.arrays import Floats
 
+# Keeps the pivots of a matrix of zeros above zero.
+_LEAST_PIVOT = 1e-30
+
 
 def cholesky(matrix: Floats) -> Floats:
-    """Return the factors in the lower half, with the reciprocals of their diagonals."""
+    """Return the factors L of A = L L', with the reciprocal of each entry on the diagonal.
+
+    Only the lower half is filled. A singular system gets a huge answer instead of NaN.
+    """
     size = len(matrix)
-    # A singular system gets a huge answer instead of NaN.
-    low, floor = np.empty_like(matrix), np.abs(trace(matrix)) * np.finfo(matrix.dtype).eps + 1e-30
+    low = np.empty_like(matrix)
+    least_pivot = np.abs(trace(matrix)) * np.finfo(matrix.dtype).eps + _LEAST_PIVOT
     for row in range(size):
         for col in range(row + 1):
             entry = matrix[row, col]
@@ -21,43 +27,55 @@ def cholesky(matrix: Floats) -> Floats:
             if col < row:
                 low[row, col] = entry * low[col, col]
             else:
-                low[row, col] = 1 / np.sqrt(np.maximum(entry, floor))
+                low[row, col] = 1 / np.sqrt(np.maximum(entry, least_pivot))
     return low
 
 
 def solve(low: Floats, right: Floats) -> Floats:
-    """Solve for one right-hand side, or for several along axes after the first."""
-    size, found = len(low), np.array(right, dtype=low.dtype)
-    for row in range(size):
+    """Return x such that L L' x = right, where `low` comes from `cholesky`.
+
+    `right` may hold several right-hand sides, along axes after the first.
+    """
+    size = len(low)
+    solution = np.array(right, dtype=low.dtype)
+    for row in range(size):  # L y = right
         for col in range(row):
-            found[row] -= low[row, col] * found[col]
-        found[row] *= low[row, row]
-    for row in reversed(range(size)):
+            solution[row] -= low[row, col] * solution[col]
+        solution[row] *= low[row, row]
+    for row in reversed(range(size)):  # L' x = y
         for col in range(row + 1, size):
-            found[row] -= low[col, row] * found[col]
-        found[row] *= low[row, row]
-    return found
+            solution[row] -= low[col, row] * solution[col]
+        solution[row] *= low[row, row]
+    return solution
 
 
 def inverse(matrix: Floats) -> Floats:
-    """With X the inverse of the Cholesky factor, which is triangular too, it is X' X."""
-    size, low, found = len(matrix), cholesky(matrix), np.empty_like(matrix)
+    """Return A^-1 = X' X, where X is the inverse of the Cholesky factor, and triangular too."""
+    size = len(matrix)
+    low = cholesky(matrix)
+    result = np.empty_like(matrix)
+    # X takes the factor's place. Its diagonal, the reciprocals, is there already.
     for col in range(size):
         for row in range(col + 1, size):
             low[row, col] = -low[row, row] * _dot(low[row, col:row], low[col:row, col])
     for row in range(size):
         for col in range(row + 1):
-            found[row, col] = found[col, row] = _dot(low[row:, row], low[row:, col])
-    return found
+            entry = _dot(low[row:, row], low[row:, col])
+            result[row, col] = entry
+            result[col, row] = entry
+    return result
 
 
 def _dot(one: Floats, other: Floats) -> Floats:
-    found: Floats = np.einsum("in,in->n", one, other)
-    return found
+    product: Floats = np.einsum("in,in->n", one, other)
+    return product
 
 
 def gram(weighted: Floats, plain: Floats) -> Floats:
-    """Return the sums over the middle axis of weighted[i] * plain[j], which must be symmetric."""
+    """Return the sums over the middle axis of weighted[i] * plain[j], which must be symmetric.
+
+    For arguments of shape (unknowns, measurements, systems), this is the normal matrix J'WJ.
+    """
     matrix = np.empty((len(plain), len(plain), plain.shape[-1]), plain.dtype)
     for row in range(len(plain)):
         matrix[row, : row + 1] = np.einsum("kn,jkn->jn", weighted[row], plain[: row + 1])
@@ -66,15 +84,17 @@ def gram(weighted: Floats, plain: Floats) -> Floats:
 
 
 def diagonal(matrix: Floats) -> Floats:
-    found: Floats = np.einsum("iin->in", matrix)
-    return found
+    """Return a view of the diagonals, of shape (size, systems)."""
+    entries: Floats = np.einsum("iin->in", matrix)
+    return entries
 
 
 def trace(matrix: Floats) -> Floats:
-    found: Floats = np.einsum("iin->n", matrix)
-    return found
+    total: Floats = np.einsum("iin->n", matrix)
+    return total
 
 
 def quadratic(matrix: Floats, vector: Floats) -> Floats:
-    found: Floats = np.einsum("in,ijn,jn->n", vector, matrix, vector)
-    return found
+    """Return v' A v for each system."""
+    form: Floats = np.einsum("in,ijn,jn->n", vector, matrix, vector)
+    return form

@@ -58,8 +58,9 @@ ROUND_INTERVAL_S = Interval(1e-6, MAX_INTERVAL_S)
 # A limit on a sigma, a gap or a reach. Infinity switches it off.
 UPPER_LIMIT = Interval(1e-6, math.inf)
 JOBS = Interval(1, 1024)
-# A value outside these two is a slip: a rate in MHz or as a period, or a width in bytes.
+# A rate outside this is a slip: it was given in MHz, or as a period.
 TICK_HZ = Interval(1e6, 1e13)
+# A width under this is a slip: it was given in bytes.
 COUNTER_BITS = Interval(16, 64)
 # The limit that --max puts on an error (m) or on a share.
 FIGURE_LIMIT = Interval(0, math.inf)
@@ -81,6 +82,7 @@ def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
 
 
 def check_encoding(name: str) -> None:
+    """Refuse a name that is no codec, or one that does not turn bytes into text."""
     try:
         b"a".decode(codecs.lookup(name).name, "replace")
     except (LookupError, ValueError):

@@ -1,4 +1,9 @@
-"""Array types, and the operations on groups of rows that numpy lacks."""
+"""Array types, and the operations on groups of rows that numpy lacks.
+
+Groups are given in one of two ways. `group` numbers each row's group from 0, in any order, and the
+result then has an entry for at least `size` groups. `first` marks the first row of each group, for
+rows that are sorted already.
+"""
 
 from dataclasses import fields, replace
 from statistics import NormalDist
@@ -21,7 +26,10 @@ Columns = TypeVar("Columns", bound="DataclassInstance")
 
 # A normal distribution's sigma over its median absolute deviation.
 MAD_TO_SIGMA = 1.4826
+# Sorting a rolling median's spans copies them, so this many at a time bounds the memory.
 _MEDIANS_AT_ONCE = 1 << 14
+# Groups are like-sized if padding them all to the widest takes at most this many times their rows.
+_MOST_PADDING_RATIO = 2
 
 
 def take(columns: Columns, rows: Ints | Bools | slice) -> Columns:
@@ -33,8 +41,11 @@ def take(columns: Columns, rows: Ints | Bools | slice) -> Columns:
 
 def concatenate(parts: list[Columns]) -> Columns:
     """Join dataclasses of equally long arrays, row after row."""
-    names = [f.name for f in fields(parts[0])]
-    return replace(parts[0], **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
+    joined = {
+        field.name: np.concatenate([getattr(part, field.name) for part in parts])
+        for field in fields(parts[0])
+    }
+    return replace(parts[0], **joined)
 
 
 def changes(*keys: NDArray[Any]) -> Bools:
@@ -59,7 +70,8 @@ def group_places(first: Bools) -> Ints:
 def group_bounds(first: Bools) -> tuple[Ints, Ints]:
     """Return each group's first and last row, given a mark on the first row of each."""
     starts = np.flatnonzero(first)
-    return starts, np.append(starts[1:], len(first))[: len(starts)] - 1
+    next_starts = np.append(starts, len(first))[1:]
+    return starts, next_starts - 1
 
 
 def order_by(group: Ints, values: Numbers) -> Ints:
@@ -69,11 +81,11 @@ def order_by(group: Ints, values: Numbers) -> Ints:
 
 
 def stable_order(group: Ints) -> Ints:
-    """Stable argsort of non-negative labels; numpy sorts 16-bit ones in linear time."""
-    small = len(group) > 0 and group.max() <= np.iinfo(np.uint16).max
-    return np.argsort(
-        group.astype(np.uint16) if small and group.itemsize > 2 else group, kind="stable"
-    )
+    """Return the order that sorts non-negative labels, keeping ties as they are."""
+    fits_16_bits = len(group) > 0 and group.max() <= np.iinfo(np.uint16).max
+    if fits_16_bits and group.itemsize > 2:
+        group = group.astype(np.uint16)  # numpy sorts these in linear time
+    return np.argsort(group, kind="stable")
 
 
 def split_by(group: Ints) -> list[Ints]:
@@ -88,7 +100,8 @@ def group_sum(group: Ints, values: Numbers, size: int) -> Floats:
 
 def group_mean(group: Ints, values: Numbers, size: int, weight: Numbers | None = None) -> Floats:
     """Return each group's mean, or 0 for an empty group."""
-    total = group_sum(group, values if weight is None else np.multiply(values, weight), size)
+    weighted = values if weight is None else np.multiply(values, weight)
+    total = group_sum(group, weighted, size)
     count = np.bincount(group, weight, size)
     return total / np.where(count > 0, count, 1)
 
@@ -101,36 +114,46 @@ def group_quantile(
     A column of shares gives a row for each. numpy's and scipy's take one group a call.
     """
     count = np.bincount(group, minlength=size)
-    start, widest = np.cumsum(count) - count, int(count.max(initial=0))
-    if len(count) * widest <= 2 * len(group) and (group[1:] >= group[:-1]).all():
-        # Sorting like-sized groups side by side is three times as fast as sorting by two keys.
-        table = np.full((len(count), widest), np.nan)
-        table[np.arange(widest) < count[:, None]] = values
-        table.sort(axis=1)
-        ordered, start = np.append(table, np.nan), np.arange(len(count)) * widest
-    else:
-        order = np.argsort(values)
-        ordered = np.append(values[order[stable_order(group[order])]], np.nan)
+    ordered, start = _sort_within_groups(group, values, count)
     place = np.where(count > 0, start + (count - 1) * share, len(ordered) - 1)
-    low, high = ordered[np.floor(place).astype(int)], ordered[np.ceil(place).astype(int)]
+    low = ordered[np.floor(place).astype(int)]
+    high = ordered[np.ceil(place).astype(int)]
     quantile: Floats = low + (high - low) * (place % 1)
     return quantile
 
 
+def _sort_within_groups(group: Ints, values: Floats | Ints, count: Ints) -> tuple[Floats, Ints]:
+    """Return the values by group and then by size, and where each group starts among them.
+
+    One NaN is added at the end, for empty groups to point at.
+    """
+    widest = int(count.max(initial=0))
+    like_sized = len(count) * widest <= _MOST_PADDING_RATIO * len(group)
+    if like_sized and (group[1:] >= group[:-1]).all():
+        # Sorting like-sized groups side by side is three times as fast as sorting by two keys.
+        table = np.full((len(count), widest), np.nan)
+        table[np.arange(widest) < count[:, None]] = values
+        table.sort(axis=1)
+        return np.append(table, np.nan), np.arange(len(count)) * widest
+    by_value = np.argsort(values)
+    ordered = values[by_value[stable_order(group[by_value])]]
+    return np.append(ordered, np.nan), np.cumsum(count) - count
+
+
 def group_scatter(group: Ints, values: Floats, size: int, share: float = 0.5) -> Floats:
     """Return each group's sigma about zero, judged by the `share` of its values nearest zero."""
-    return group_quantile(group, np.abs(values), size, share) / NormalDist().inv_cdf(
-        0.5 + share / 2
-    )
+    sigmas = NormalDist().inv_cdf(0.5 + share / 2)  # that share of normal values is within these
+    return group_quantile(group, np.abs(values), size, share) / sigmas
 
 
 def group_lines(group: Ints, x: Floats, y: Floats, size: int) -> tuple[Floats, Floats, Floats]:
     """Fit a straight line to each group; return its mean x, its mean y and its slope."""
-    mean_x, mean_y = group_mean(group, x, size), group_mean(group, y, size)
+    mean_x = group_mean(group, x, size)
+    mean_y = group_mean(group, y, size)
     dx = x - mean_x[group]
-    spread = group_sum(group, dx * dx, size)
-    slope = group_sum(group, dx * (y - mean_y[group]), size) / np.where(spread > 0, spread, 1)
-    return mean_x, mean_y, slope
+    sum_xx = group_sum(group, dx * dx, size)
+    sum_xy = group_sum(group, dx * (y - mean_y[group]), size)
+    return mean_x, mean_y, sum_xy / np.where(sum_xx > 0, sum_xx, 1)
 
 
 def rolling_median(values: Floats, first: Bools, half_width: int) -> Floats:
@@ -138,21 +161,27 @@ def rolling_median(values: Floats, first: Bools, half_width: int) -> Floats:
 
     A group shorter than the span is repeated to fill it.
     """
+    width = 2 * half_width + 1
     starts, ends = group_bounds(first)
-    group, width = group_numbers(first), 2 * half_width + 1
-    low, high = starts[group], ends[group]
-    begin = np.maximum(np.minimum(np.arange(len(values)) - half_width, high - 2 * half_width), low)
-    if len(short := np.flatnonzero(ends - starts + 1 < width)):
-        rows = starts[short, None] + np.arange(width) % (ends - starts + 1)[short, None]
-        place = np.full(len(starts), -1)
-        place[short] = len(values) + width * np.arange(len(short))
-        begin = np.where(place[group] < 0, begin, place[group])
-        values = np.append(values, values[rows])
-    median = np.empty(len(values))
+    group = group_numbers(first)
+    span_start = np.minimum(np.arange(len(values)) - half_width, ends[group] - 2 * half_width)
+    span_start = np.maximum(span_start, starts[group])
+
+    lengths = ends - starts + 1
+    short = np.flatnonzero(lengths < width)
+    if len(short):
+        # Each short group gets one span of its own, after all the values.
+        repeated_rows = starts[short, None] + np.arange(width) % lengths[short, None]
+        own_span = np.full(len(starts), -1)
+        own_span[short] = len(values) + width * np.arange(len(short))
+        span_start = np.where(own_span[group] < 0, span_start, own_span[group])
+        values = np.append(values, values[repeated_rows])
+
+    median = np.empty(len(values))  # of the span that starts at each row
     for start in range(0, len(values) - width + 1, _MEDIANS_AT_ONCE):
         spans = sliding_window_view(values[start : start + _MEDIANS_AT_ONCE + width - 1], width)
         median[start : start + len(spans)] = np.sort(spans, axis=1)[:, half_width]
-    return median[begin]
+    return median[span_start]
 
 
 def ranges(starts: Ints, counts: Ints) -> Ints:
@@ -169,7 +198,8 @@ def nearest(
 
     Returns its index and how far away it is: infinitely far where no row has that key.
     """
-    found, apart_s = np.zeros(len(key), dtype=int), np.full(len(key), np.inf)
+    found = np.zeros(len(key), dtype=int)
+    apart_s = np.full(len(key), np.inf)
     if len(known_key) == 0:
         return found, apart_s
     # Complex numbers sort by their real part first, so one search serves both columns.
@@ -179,7 +209,8 @@ def nearest(
     for side in (after - 1, after):
         row = order[np.clip(side, 0, len(order) - 1)]
         gap_s = np.where(known_key[row] == key, np.abs(known_time_s[row] - time_s), np.inf)
-        found, apart_s = np.where(gap_s < apart_s, row, found), np.minimum(gap_s, apart_s)
+        found = np.where(gap_s < apart_s, row, found)
+        apart_s = np.minimum(gap_s, apart_s)
     return found, apart_s
 
 

@@ -15,6 +15,7 @@ def factorise(band: Floats) -> Floats:
 
 
 def solve(factor: Floats, right: Floats) -> Floats:
+    """Return x such that A x = right, where `factor` comes from `factorise`."""
     solution: Floats = dpbtrs(factor, right, lower=True)[0]
     return solution
 
@@ -29,7 +30,8 @@ def combination_covariances(band: Floats, starts: Ints, mix: Floats) -> Floats:
 
     The last axis of the result counts the blocks.
     """
-    count, size = band.shape[1], mix.shape[1]
+    count = band.shape[1]
+    size = mix.shape[1]
     backwards = np.zeros_like(band)
     for offset in range(min(len(band), count)):
         backwards[offset, : count - offset] = band[offset, : count - offset][::-1]
@@ -42,6 +44,7 @@ def combination_covariances(band: Floats, starts: Ints, mix: Floats) -> Floats:
 
 
 def _lower_blocks(band: Floats, starts: Ints, size: int) -> Floats:
+    """Return the lower halves of the diagonal blocks at `starts`, as (size, size, blocks)."""
     blocks = np.zeros((size, size, len(starts)))
     for row, column in zip(*np.tril_indices(size), strict=True):
         blocks[row, column] = band[row - column, starts + column]

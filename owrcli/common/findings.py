@@ -7,8 +7,13 @@ from functools import cache
 from pathlib import Path
 from typing import Annotated
 
-# Results cannot be relied on; the user should act; nothing needs doing.
-SERIOUS, WARNING, NOTE = LEVELS = ("serious", "warning", "note")
+SERIOUS = "serious"  # results cannot be relied on
+WARNING = "warning"  # the user should act
+NOTE = "note"  # nothing needs doing
+LEVELS = (SERIOUS, WARNING, NOTE)
+
+# Losing this share of a recording's rows costs no accuracy that can be measured.
+_HARMLESS_SHARE = 0.01
 
 
 @cache
@@ -36,7 +41,7 @@ class Finding:
 
 
 def ranked(findings: Iterable[Finding]) -> list[Finding]:
-    """Return each once: by level, and then with causes before their symptoms."""
+    """Return each finding once, sorted by level, and then with causes before their symptoms."""
     place = {code: number for number, code in enumerate(catalogue())}
     level = {name: number for number, name in enumerate(LEVELS)}
     return sorted(
@@ -46,11 +51,8 @@ def ranked(findings: Iterable[Finding]) -> list[Finding]:
 
 
 def to_act_on(findings: Iterable[Finding]) -> list[Finding]:
+    """Return the findings that are more than notes, ranked."""
     return [one for one in ranked(findings) if one.level != NOTE]
-
-
-# Losing this share of a recording's rows costs no accuracy that can be measured.
-_HARMLESS_SHARE = 0.01
 
 
 def by_share(lost: int, total: int) -> str:

@@ -23,5 +23,5 @@ MAX_JSON_KEYS = 2_000
 MAX_WORKBOOK_BYTES = 128 << 20
 # Times between these are taken for Unix seconds: the years 2001 to 2286.
 UNIX_S = (1e9, 1e10)
-# From one round to the next.
+# The longest time from one round to the next.
 MAX_INTERVAL_S = 3_600

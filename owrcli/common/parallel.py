@@ -18,8 +18,13 @@ _READ_AHEAD = 3
 
 def read_ahead(items: Iterable[Item]) -> Iterator[Item]:
     """Yield the items, making the next few on another thread while the caller uses this one."""
-    remaining, end = iter(items), object()
-    for item in ordered_map(lambda _: next(remaining, end), repeat(None), 1, _READ_AHEAD):
+    remaining = iter(items)
+    end = object()
+
+    def next_item(_: None) -> object:
+        return next(remaining, end)
+
+    for item in ordered_map(next_item, repeat(None), threads=1, ahead=_READ_AHEAD):
         if item is end:
             return
         yield cast(Item, item)

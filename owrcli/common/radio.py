@@ -42,14 +42,15 @@ class Radio:
 
     def signed(self, ticks: Ints) -> Ints:
         """Reduce a difference of stamps to within half a wrap of zero."""
-        spare_bits = 64 - self.counter_bits
+        spare_bits = _WIDEST_BITS - self.counter_bits
         ticks = ticks << spare_bits
         ticks >>= spare_bits
         return ticks
 
     def wrapped(self, ticks: Ints) -> Ints:
         """Return what the counter shows after this many ticks."""
-        return ticks & ((1 << min(self.counter_bits, 63)) - 1)
+        bits = min(self.counter_bits, _WIDEST_BITS - 1)  # the top bit is the sign
+        return ticks & ((1 << bits) - 1)
 
     def to_ticks(self, time_s: Floats) -> Ints:
         return (time_s * self.tick_hz).astype(np.int64)
@@ -63,16 +64,20 @@ class Radio:
 
     def spelled_hz(self, ratio: float) -> str:
         """Spell this rate times `ratio`: exactly, if it is a DW1000's with low bits dropped."""
-        found_hz, known_hz = self.tick_hz * ratio, RADIOS["dw1000"].tick_hz
+        found_hz = self.tick_hz * ratio
+        known_hz = RADIOS["dw1000"].tick_hz
         exact_hz = known_hz * 2.0 ** np.rint(np.log2(found_hz / known_hz))
         near = abs(found_hz / exact_hz - 1) < RATE_TOLERANCE
         return f"{exact_hz:.0f}" if near else f"{found_hz:.4g}"
 
 
+_DW_TICK_HZ = 128 * 499.2e6
+_LIGHT_IN_AIR_M_S = 299_702_547.0
+
 RADIOS = {
-    "dw1000": Radio("dw1000", 128 * 499.2e6, 40, 299_702_547.0),
-    "dw3000": Radio("dw3000", 128 * 499.2e6, 40, 299_702_547.0),
-    "paper": Radio("paper", 64e9, 64, 3e8),
+    "dw1000": Radio("dw1000", tick_hz=_DW_TICK_HZ, counter_bits=40, light_m_s=_LIGHT_IN_AIR_M_S),
+    "dw3000": Radio("dw3000", tick_hz=_DW_TICK_HZ, counter_bits=40, light_m_s=_LIGHT_IN_AIR_M_S),
+    "paper": Radio("paper", tick_hz=64e9, counter_bits=64, light_m_s=3e8),
 }
 
 
@@ -92,6 +97,5 @@ def choose_radio(
 
 def swap_bytes(ticks: Ints, count: int) -> Ints:
     """Reverse the order of each stamp's low `count` bytes."""
-    return np.asarray(
-        (ticks.astype(np.uint64).byteswap() >> np.uint64(64 - 8 * count)).astype(np.int64)
-    )
+    spare_bits = np.uint64(_WIDEST_BITS - 8 * count)
+    return np.asarray((ticks.astype(np.uint64).byteswap() >> spare_bits).astype(np.int64))

@@ -40,6 +40,7 @@ class Reporter:
             self.record(finding)
 
     def progress(self, stage: str, done: int, total: int | None = None) -> None:
+        """Pass on how much of a stage is done. `total` is None while it is unknown."""
         if self._on_progress:
             self._on_progress(stage, done, total)
 

@@ -8,7 +8,7 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise, repeat
+from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -18,11 +18,14 @@ from owrcli.errors import OwrError
 
 Item = TypeVar("Item")
 
+# A sample of a long recording is taken from at most this many stretches of it.
 _MOST_SAMPLES = 6
 # Any window costs as much as this many rows.
 _FEW_ROWS = 30_000
 # A window ends at a silence of this share of the longest window, so as not to span empty time.
 _SILENT_SHARE = 0.25
+# Shares of a window that add up to a whole number may exceed it by this, through rounding.
+_ROUNDING_WINDOWS = 1e-9
 
 
 class Scratch:
@@ -36,11 +39,15 @@ class Scratch:
     def write(self, data: Any, offset: int | None = None) -> int:
         """Write at the end, unless told where, and return where. One process writes at a time."""
         with self._lock:
-            offset = self._file.seek(0, 2) if offset is None else self._file.seek(offset)
+            if offset is None:
+                offset = self._file.seek(0, os.SEEK_END)
+            else:
+                self._file.seek(offset)
             left = memoryview(data).cast("B")
             try:
                 while left:
-                    left = left[self._file.write(left) :]
+                    written = self._file.write(left)
+                    left = left[written:]
             except OSError as error:
                 raise OwrError(
                     f"Cannot write a temporary file in {tempfile.gettempdir()}: {error.strerror}. "
@@ -49,6 +56,7 @@ class Scratch:
             return offset
 
     def read_into(self, offset: int, buffer: Any) -> None:
+        """Fill the buffer with the bytes from `offset` on."""
         if sys.platform == "linux":  # forked workers share the file's position, so it is not used
             os.preadv(self._file.fileno(), [buffer], offset)
         else:
@@ -62,7 +70,7 @@ class Shelf(Generic[Item]):
 
     def __init__(self) -> None:
         self._scratch = Scratch()
-        self._places: list[tuple[int, int]] = []
+        self._places: list[tuple[int, int]] = []  # each item's offset and size, in bytes
 
     @classmethod
     def of(cls, items: Iterable[Item]) -> "Shelf[Item]":
@@ -73,7 +81,8 @@ class Shelf(Generic[Item]):
 
     def append(self, item: Item) -> None:
         data = pickle.dumps(item, protocol=pickle.HIGHEST_PROTOCOL)
-        self._places.append((self._scratch.write(data), len(data)))
+        offset = self._scratch.write(data)
+        self._places.append((offset, len(data)))
 
     def __getitem__(self, index: int) -> Item:
         offset, size = self._places[index]
@@ -93,30 +102,37 @@ class Window:
     index: int
     start: int
     end: int
-    # Whether no other window comes just before it, and just after.
-    opens: bool = False
-    closes: bool = False
-
-    def owns(self, since_start_s: Floats) -> Bools:
-        """As `holds`, for the radios' times, which may lie a little beyond all the host's."""
-        after, before = since_start_s >= 0, since_start_s < self.end - self.start
-        return (after | self.opens) & (before | self.closes)
+    opens: bool = False  # no other window comes just before it
+    closes: bool = False  # no other window comes just after it
 
     def holds(self, since_start_s: Floats, margin_s: float = 0) -> Bools:
+        """Mark the times that lie within the window, or within a margin of it."""
         return (since_start_s >= -margin_s) & (since_start_s < self.end - self.start + margin_s)
+
+    def owns(self, since_start_s: Floats) -> Bools:
+        """Mark the times within the window, and those beyond an end that has no neighbour.
+
+        This is for the radios' times, which may lie a little beyond all the host's.
+        """
+        after_start = since_start_s >= 0
+        before_end = since_start_s < self.end - self.start
+        return (after_start | self.opens) & (before_end | self.closes)
 
 
 class Spool:
     """Records appended in any order, and read back by whole seconds of their `time`.
 
-    Another `key` field can stand in for the second.
+    Another `key` field can stand in for the second. Call `seal` between appending and reading.
     """
 
     def __init__(self, dtype: np.dtype[Any], key: str = "time") -> None:
-        self.dtype, self._key = dtype, key
+        self.dtype = dtype
         self.rows = 0
+        self._key = key
         self._scratch = Scratch()
-        self._pieces: list[Ints] = [np.zeros((3, 0), dtype=np.int64)]  # second, first row, rows
+        # A run is rows of one second that lie together in the file. Each has a column here, which
+        # holds its second, its first row and its number of rows.
+        self._runs: list[Ints] = [np.zeros((3, 0), dtype=np.int64)]
 
     def append(self, records: Records) -> None:
         if len(records) == 0:
@@ -124,31 +140,42 @@ class Spool:
         second = np.floor(records[self._key])
         if (second[1:] < second[:-1]).any():
             order = np.argsort(second, kind="stable")
-            records, second = records.take(order), second[order]
+            records = records.take(order)
+            second = second[order]
         starts, ends = group_bounds(changes(second))
         seconds = second[starts].astype(np.int64)
-        self._pieces.append(np.stack([seconds, self.rows + starts, ends - starts + 1]))
+        self._runs.append(np.stack([seconds, self.rows + starts, ends - starts + 1]))
         self._scratch.write(np.ascontiguousarray(records).view(np.uint8))
         self.rows += len(records)
 
     def seal(self) -> None:
         """Finish appending. `seconds` then lists the seconds that have rows, `counts` how many."""
-        pieces = np.concatenate(self._pieces, axis=1)
-        self._index = pieces[:, np.argsort(pieces[0], kind="stable")]
-        self._pieces = []
-        self.seconds, place = np.unique(self._index[0], return_inverse=True)
-        self.counts = group_sum(place, self._index[2], len(self.seconds)).astype(np.int64)
+        runs = np.concatenate(self._runs, axis=1)
+        self._runs = []
+        by_second = np.argsort(runs[0], kind="stable")
+        self._run_second, self._run_start, self._run_rows = runs[:, by_second]
+        self.seconds, place = np.unique(self._run_second, return_inverse=True)
+        self.counts = group_sum(place, self._run_rows, len(self.seconds)).astype(np.int64)
 
     def read(self, start: int, end: int) -> Records:
-        """Return the records of those seconds, in the order in which they were appended."""
-        low, high = np.searchsorted(self._index[0], [start, end])
-        _, first, count = self._index[:, low + np.argsort(self._index[1, low:high])]
+        """Return the records of the seconds from `start` up to `end`.
+
+        They come in the order of the appends, and those of one append in order of second.
+        """
+        low, high = np.searchsorted(self._run_second, [start, end])
+        runs = low + np.argsort(self._run_start[low:high])
+        row_in_file = self._run_start[runs]
+        count = self._run_rows[runs]
+        row_in_result = np.cumsum(count) - count
+
         records = np.empty(count.sum(), self.dtype)
-        filled = np.cumsum(count) - count
-        raw, size = records.view(np.uint8), self.dtype.itemsize
-        for head, tail in zip(*group_bounds(changes(first - filled)), strict=True):
-            stretch = raw[filled[head] * size : (filled[tail] + count[tail]) * size]
-            self._scratch.read_into(int(first[head]) * size, stretch)
+        raw = records.view(np.uint8)
+        size = self.dtype.itemsize
+        # Runs that follow one another in the file are read in one go.
+        after_gap = changes(row_in_file - row_in_result)
+        for first, last in zip(*group_bounds(after_gap), strict=True):
+            stretch = raw[row_in_result[first] * size : (row_in_result[last] + count[last]) * size]
+            self._scratch.read_into(int(row_in_file[first]) * size, stretch)
         return records
 
 
@@ -162,45 +189,67 @@ def cut_windows(
 ) -> list[Window]:
     """Cut the time that has rows into even windows. Empty time costs nothing.
 
-    A window lasts over `usual_s` only while it has too few rows to be worth its fixed cost.
-    `weights` say how many rows one of each spool counts for.
+    A window is full once it has `most_rows` and lasts `shortest_s`, or once it lasts `longest_s`.
+    It lasts over `usual_s` only while it has too few rows to be worth its fixed cost. `weights` say
+    how many rows one of each spool counts for.
     """
-    weighted = [s.counts * weight for s, weight in zip(spools, weights or repeat(1), strict=False)]
-    seconds, place = np.unique(np.concatenate([s.seconds for s in spools]), return_inverse=True)
-    counts = group_sum(place, np.concatenate(weighted), len(seconds))
+    all_seconds, all_counts = _rows_each_second(spools, weights or [1] * len(spools))
+    after_silence = np.diff(all_seconds, prepend=-np.inf) > _SILENT_SHARE * longest_s
     windows: list[Window] = []
-    resumes = np.diff(seconds, prepend=-np.inf) > _SILENT_SHARE * longest_s
-    for head, tail in zip(*group_bounds(resumes), strict=True):
-        start, end = int(seconds[head]), int(seconds[tail]) + 1
-        # Each second fills a share of a window, by its rows or by its length.
-        length_s = np.diff(seconds[head : tail + 1], append=end)
-        share = np.minimum(counts[head : tail + 1] / most_rows, length_s / shortest_s)
-        worthwhile = np.minimum(counts[head : tail + 1] / _FEW_ROWS, length_s / (usual_s or np.inf))
-        filled = np.cumsum(np.maximum.reduce([share, worthwhile, length_s / longest_s]))
-        parts = int(np.ceil(filled[-1] - 1e-9))
-        parts += parts % 2 * (parts > 1)  # two workers then finish together
-        cuts = np.searchsorted(filled, filled[-1] * np.arange(1, parts) / parts)
-        for low, high in pairwise(sorted({start, end, *seconds[head + cuts].tolist()})):
-            windows.append(Window(len(windows), low, high, low == start, high == end))
+    for first, last in zip(*group_bounds(after_silence), strict=True):
+        seconds = all_seconds[first : last + 1]
+        counts = all_counts[first : last + 1]
+        start = int(seconds[0])
+        end = int(seconds[-1]) + 1
+        # Each second fills a share of a window, by whichever of the three rules gives the most.
+        length_s = np.diff(seconds, append=end)
+        by_rows = np.minimum(counts / most_rows, length_s / shortest_s)
+        by_usual_length = np.minimum(counts / _FEW_ROWS, length_s / (usual_s or np.inf))
+        by_longest = length_s / longest_s
+        cuts = _even_cuts(np.maximum.reduce([by_rows, by_usual_length, by_longest]))
+        for low, high in pairwise(sorted({start, end, *seconds[cuts].tolist()})):
+            windows.append(Window(len(windows), low, high, opens=low == start, closes=high == end))
     return windows
+
+
+def _rows_each_second(spools: Sequence[Spool], weights: Sequence[int]) -> tuple[Ints, Floats]:
+    """Return the seconds in which any spool has rows, and the weighted count of rows in each."""
+    weighted = [spool.counts * weight for spool, weight in zip(spools, weights, strict=False)]
+    each_spools_seconds = np.concatenate([spool.seconds for spool in spools])
+    seconds, place = np.unique(each_spools_seconds, return_inverse=True)
+    return seconds, group_sum(place, np.concatenate(weighted), len(seconds))
+
+
+def _even_cuts(share: Floats) -> Ints:
+    """Return where to cut a list of shares into even parts, each adding up to about 1 at most."""
+    filled = np.cumsum(share)
+    parts = int(np.ceil(filled[-1] - _ROUNDING_WINDOWS))
+    if parts > 1 and parts % 2 == 1:
+        parts += 1  # two workers then finish together
+    return np.asarray(np.searchsorted(filled, filled[-1] * np.arange(1, parts) / parts))
 
 
 def sample_windows(
     spools: Sequence[Spool], windows: Sequence[Window], most_rows: int
 ) -> list[Window]:
-    """Return short parts of windows, spread over the whole time, with about that many rows."""
+    """Return short parts of windows, spread over the whole time, with about `most_rows` in all.
+
+    Only the largest spool's rows are counted. Each part has the index of the window that it is in.
+    """
     spool = max(spools, key=lambda spool: spool.rows)
     if spool.rows <= most_rows:
         return list(windows)
     pieces = int(np.clip(most_rows / np.median(spool.counts), 1, _MOST_SAMPLES))
-    before = np.cumsum(spool.counts)
-    first_rows = (np.arange(pieces) + 0.5) * (spool.rows - most_rows) / pieces
-    first_rows += np.arange(pieces) * most_rows / pieces
-    starts = spool.seconds[np.searchsorted(before, first_rows)]
-    ends = spool.seconds[np.searchsorted(before, first_rows + most_rows / pieces)]
-    homes = np.searchsorted([window.start for window in windows], starts, "right") - 1
-    samples = {
-        start: Window(home, start, min(max(end, start + 1), windows[home].end))
-        for home, start, end in zip(homes.tolist(), starts.tolist(), ends.tolist(), strict=True)
-    }
-    return list(samples.values())
+    skipped_before = (np.arange(pieces) + 0.5) * (spool.rows - most_rows) / pieces
+    taken_before = np.arange(pieces) * most_rows / pieces
+    first_rows = skipped_before + taken_before
+
+    rows_so_far = np.cumsum(spool.counts)
+    starts = spool.seconds[np.searchsorted(rows_so_far, first_rows)]
+    ends = spool.seconds[np.searchsorted(rows_so_far, first_rows + most_rows / pieces)]
+    indices = np.searchsorted([window.start for window in windows], starts, "right") - 1
+    by_start = {}  # pieces that start in the same second become one
+    for index, start, end in zip(indices.tolist(), starts.tolist(), ends.tolist(), strict=True):
+        end = min(max(end, start + 1), windows[index].end)
+        by_start[start] = Window(index, start, end)
+    return list(by_start.values())

@@ -3,6 +3,10 @@
 import re
 from collections.abc import Iterable
 
+_FLOAT = re.compile(r"\d+\.\d+([eE][-+]?\d{1,3})?")
+# The zeros that lead a decimal or hexadecimal number, and a final ".0".
+_SPARE_ZEROS = re.compile(r"(?<![0-9])0+(?=[0-9a-f])|\.0$")
+
 
 def listing(names: Iterable[str], most: int = 8) -> str:
     """Join names for a message, cutting a long list short."""
@@ -13,12 +17,16 @@ def listing(names: Iterable[str], most: int = 8) -> str:
 
 def counted(number: int, noun: str) -> str:
     """Return "1 row" or "1,200 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('x') else 's'}"
+    if number == 1:
+        return f"{number:,} {noun}"
+    ending = "es" if noun.endswith("x") else "s"
+    return f"{number:,} {noun}{ending}"
 
 
 def naturally(name: str) -> list[str | int]:
-    """A sort key that puts T2 before T10."""
-    return [int(part) if n % 2 else part for n, part in enumerate(re.split("([0-9]{1,18})", name))]
+    """Return a sort key that puts T2 before T10."""
+    parts = re.split("([0-9]{1,18})", name)  # text and digits take turns, with text first
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
 def printable(text: str) -> str:
@@ -28,13 +36,19 @@ def printable(text: str) -> str:
 
 def length(size_m: float) -> str:
     """Return "4.2 cm", "31 cm" or "1.25 m"."""
+    if size_m >= 10:
+        return f"{size_m:,.0f} m"
     if size_m >= 1:
-        return f"{size_m:,.{2 if size_m < 10 else 0}f} m"
-    return f"{100 * size_m:.{0 if size_m >= 0.1 else 1 if size_m >= 0.01 else 2}f} cm"
+        return f"{size_m:.2f} m"
+    if size_m >= 0.1:
+        return f"{100 * size_m:.0f} cm"
+    if size_m >= 0.01:
+        return f"{100 * size_m:.1f} cm"
+    return f"{100 * size_m:.2f} cm"
 
 
 def loose_id(name: str) -> str:
-    """What is left of an id after a spreadsheet, a change of case or printing as a float."""
-    if re.fullmatch(r"\d+\.\d+([eE][-+]?\d{1,3})?", name) and float(name).is_integer():
+    """Return what is left of an id after a spreadsheet, a change of case or printing as a float."""
+    if _FLOAT.fullmatch(name) and float(name).is_integer():
         return str(int(float(name)))
-    return re.sub(r"(?<![0-9])0+(?=[0-9a-f])|\.0$", "", name.casefold().removeprefix("0x"))
+    return _SPARE_ZEROS.sub("", name.casefold().removeprefix("0x"))

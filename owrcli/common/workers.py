@@ -6,6 +6,7 @@ and for a few windows, threads do the work instead.
 """
 
 import gc
+import math
 import os
 import pickle
 import signal
@@ -16,6 +17,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, TypeVar
@@ -30,12 +32,31 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Starting workers costs about as much as threads lose on this many windows.
-FEWEST_TO_FORK = 3
+_FEWEST_TO_FORK = 3
 # Python's join returns before the system has ended a thread. On a busy machine that takes a while.
 _LINGERING_S = 0.5
+# The first version of pickle that can hand arrays over apart from the rest, with no copy.
+_PICKLE_PROTOCOL = 5
 
-# In a worker: its function, all the items, and the files that results go back in.
-_inherited: tuple[Callable[[Any], Any], Sequence[Any], list[Scratch]]
+
+@dataclass(frozen=True)
+class _Task:
+    """What a worker inherits: the function, all the items, and the files that results go back in.
+
+    A worker that died halfway through a long message would leave the pool waiting for the rest.
+    So results go through files, one for each that may be under way.
+    """
+
+    function: Callable[[Any], Any]
+    items: Sequence[Any]
+    slots: list[Scratch]
+
+    def slot_of(self, number: int) -> Scratch:
+        """Return the file for the result of this item."""
+        return self.slots[number % len(self.slots)]
+
+
+_task: _Task  # set only in a worker
 
 
 def usable_cores() -> int:
@@ -43,7 +64,7 @@ def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     with suppress(OSError, ValueError):
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cores = min(cores, -(-quota // period))
+        cores = min(cores, math.ceil(quota / period))
     return cores
 
 
@@ -56,13 +77,16 @@ def share_out(
     """
     if jobs == 1 or len(items) == 1:
         return map(function, items)
-    if jobs is None or len(items) < FEWEST_TO_FORK or not _can_fork():
+    if jobs is None or len(items) < _FEWEST_TO_FORK or not _can_fork():
         return ordered_map(function, items, min(jobs or THREADS, THREADS))
     return _in_processes(function, items, min(jobs, len(items)))
 
 
 def _can_fork() -> bool:
-    """Libraries start threads that Python does not know of, so the system is asked."""
+    """Return whether this is Linux, and no other thread runs once those that are ending have gone.
+
+    Libraries start threads that Python does not know of, so the system is asked.
+    """
     deadline_s = time.monotonic() + _LINGERING_S
     with suppress(OSError):
         while sys.platform == "linux" and time.monotonic() < deadline_s:
@@ -75,25 +99,30 @@ def _can_fork() -> bool:
 def _in_processes(
     function: Callable[[Item], Result], items: Sequence[Item], jobs: int
 ) -> Iterator[Result]:
+    """Yield `function(item)` in order, from `jobs` forked workers that keep a few items ahead."""
     import multiprocessing  # only long logs pay for the import
     from concurrent.futures import ProcessPoolExecutor
 
-    # A worker that dies halfway through a long message would leave the pool waiting for the rest.
-    # So results go through files, one for each that may be under way.
-    slots, others = [Scratch() for _ in range(2 * jobs)], multiprocessing.active_children()
+    ahead = 2 * jobs
+    task = _Task(function, items, slots=[Scratch() for _ in range(ahead)])
+    other_children = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(
-        jobs, multiprocessing.get_context("fork"), _start_worker, (function, items, slots)
+        max_workers=jobs,
+        mp_context=multiprocessing.get_context("fork"),
+        initializer=_start_worker,
+        initargs=(task,),
     )
     pending: deque[Future[list[int]]] = deque()
     try:
-        for number in range(len(items) + len(slots)):
-            result = []
-            if number >= len(slots):
-                result = [_fetch(slots[number % len(slots)], pending[0].result())]
-                pending.popleft()  # only now, so that its worker is killed if the wait is cut short
-            if number < len(items):
-                pending.append(pool.submit(_work, number))
-            yield from result
+        for number in range(min(ahead, len(items))):
+            pending.append(pool.submit(_work, number))
+        for number in range(len(items)):
+            result = _fetch(task.slot_of(number), pending[0].result())
+            pending.popleft()  # only now, so that its worker is killed if the wait is cut short
+            if number + ahead < len(items):  # the next item that uses this slot
+                pending.append(pool.submit(_work, number + ahead))
+            yield result
+            del result  # so that it is not still in memory while the next is fetched
     except BrokenExecutor:
         raise OwrError(
             "A worker process died, perhaps for lack of memory. Try again with fewer --jobs."
@@ -101,17 +130,18 @@ def _in_processes(
     except OSError as error:
         raise OwrError(f"Cannot start a worker: {error.strerror}. Try --jobs 1.") from error
     finally:
-        for worker in set(multiprocessing.active_children()) - set(others) if pending else ():
-            worker.kill()
+        if pending:
+            for worker in set(multiprocessing.active_children()) - other_children:
+                worker.kill()
         pool.shutdown(cancel_futures=True)
 
 
-def _start_worker(*inherited: Any) -> None:
-    """Ctrl-C is the parent's to handle. If that is killed outright, its workers follow."""
+def _start_worker(task: _Task) -> None:
+    """Set a worker up. Ctrl-C is left to its parent, and if that is killed, the worker follows."""
     import multiprocessing
 
-    global _inherited
-    _inherited = inherited
+    global _task
+    _task = task
     gc.freeze()  # the parent's garbage may own its files
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
@@ -126,17 +156,22 @@ def _start_worker(*inherited: Any) -> None:
 
 
 def _work(number: int) -> list[int]:
-    """Leave the result in its slot, its arrays apart and uncopied. Returns the parts' sizes."""
-    (function, items, slots), arrays = _inherited, list[pickle.PickleBuffer]()
-    data = pickle.dumps(function(items[number]), 5, buffer_callback=arrays.append)
+    """Work on one item, and leave the result in its slot. Returns the sizes of the result's parts.
+
+    The first part is the pickle. The others are its arrays, which are written without a copy.
+    """
+    arrays: list[pickle.PickleBuffer] = []
+    result = _task.function(_task.items[number])
+    data = pickle.dumps(result, _PICKLE_PROTOCOL, buffer_callback=arrays.append)
     parts = [memoryview(data), *(array.raw() for array in arrays)]
     sizes = [part.nbytes for part in parts]
     for part, offset in zip(parts, accumulate(sizes, initial=0), strict=False):
-        slots[number % len(slots)].write(part, offset)
+        _task.slot_of(number).write(part, offset)
     return sizes
 
 
 def _fetch(slot: Scratch, sizes: list[int]) -> Any:
+    """Return the result that `_work` left in a slot."""
     parts = [np.empty(size, np.uint8).data for size in sizes]
     for part, offset in zip(parts, accumulate(sizes, initial=0), strict=False):
         slot.read_into(offset, part)
