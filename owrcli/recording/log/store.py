@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Floats, concatenate, take
+from owrcli.common.arrays import Floats, concatenate, take
 from owrcli.common.findings import by_share
 from owrcli.common.limits import MAX_ANCHORS, MAX_TAGS
 from owrcli.common.radio import Radio
@@ -17,12 +17,13 @@ from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING, Names
 from owrcli.recording.log.frames import usable_frames, with_send_stamps
-from owrcli.recording.log.hosts import HostOffsets, loggers
+from owrcli.recording.log.hosts import HostOffsets
 from owrcli.recording.log.identity import LooseNames
 from owrcli.recording.log.roles import Census, Roles, find_roles, report_strangers
 from owrcli.recording.log.rows import BLINK_RECORD, FRAME_RECORD, TAG_RECORD, Rows
 from owrcli.recording.log.stream import Part, RowStream, seal, too_many_tags
 
+# Rows are copied from spool to spool this many at a time, which bounds the memory.
 _ROWS_AT_ONCE = 200_000
 # Rows are only copied, so a window may be as long as their number allows, up to a day.
 LONGEST_WINDOW_S = 86_400
@@ -32,18 +33,18 @@ _NAMED_OFFSET_S = 1.0
 
 @dataclass(frozen=True)
 class Log:
-    """`names` lists the anchors first. `counts` says what was read and what was set aside."""
+    """A log of stamps on disk, with each kind of row in a spool of its own."""
 
     name: str
     radio: Radio
-    names: list[str]
+    names: list[str]  # the id of each code, with the anchors first
     anchor_count: int
     has_time: bool
     has_power: bool
     frames: Spool  # between anchors, and anchors' own records
     blinks: Spool  # from tags, with no tx_ticks
     tag_stamped: Spool  # every row that has a tag's own counter in it
-    counts: Counter[str]
+    counts: Counter[str]  # of the rows that were read, and of those set aside
     roles: Roles
 
     @property
@@ -70,20 +71,22 @@ class Log:
     def read_tags(self, window: Window, margin_s: int) -> tuple[Rows, Rows | None]:
         """Return the blinks' receptions, and what passed between anchors and tags that listen.
 
-        Both are timed from the window's start.
+        Both are timed from the window's start. The second is None if no tag listens.
         """
-        blinks, roles = _read(self.blinks, window, margin_s), self.roles
+        roles = self.roles
+        rows = _read(self.blinks, window, margin_s)
         if self.tag_stamped.rows:
-            blinks = concatenate([blinks, _read(self.tag_stamped, window, margin_s)])
+            rows = concatenate([rows, _read(self.tag_stamped, window, margin_s)])
         if len(roles.not_tags):
-            blinks = take(blinks, ~np.isin(blinks.sender, roles.not_tags))
+            rows = take(rows, ~np.isin(rows.sender, roles.not_tags))
         if not self.tag_stamped.rows:
-            return blinks, None
-        rows = others = blinks
+            return rows, None
         to_anchor = (rows.receiver != MISSING) & (rows.receiver < self.anchor_count)
         if len(roles.listeners) == 0:
             return take(rows, to_anchor), None
+
         to_listener = np.isin(rows.receiver, roles.listeners)
+        others = rows
         if (rows.tx[to_listener] <= 0).any():
             others = concatenate([rows, _read(self.frames, window, margin_s)])
         rows = with_send_stamps(rows, others)
@@ -99,101 +102,163 @@ def _read(spool: Spool, window: Window, margin_s: int) -> Rows:
 def store_log(
     parts: Iterable[Part], anchors: Anchors | None, radio: Radio, reporter: Reporter
 ) -> Log:
-    """Without `anchors`, every node that receives or gives transmit stamps is an anchor."""
-    known = LooseNames(anchors.ids, anchors.file) if anchors else Names()
-    stream = RowStream(parts, known, radio, reporter)
-    batches: Iterable[Rows] = stream
-    count, names = len(known), None
+    """Read a log's files to disk, and report what is odd in them.
+
+    Without `anchors`, every node that receives or gives transmit stamps is an anchor.
+    """
+    codes = LooseNames(anchors.ids, anchors.file) if anchors else Names()
+    stream = RowStream(parts, codes, radio, reporter)
     if anchors is None:
-        batches, names, count = _anchors_first(stream, known)
-    frames, blinks, tag_stamped = Spool(FRAME_RECORD), Spool(BLINK_RECORD), Spool(TAG_RECORD)
-    census, hosts = Census(), HostOffsets(count)
-    for rows in batches:
-        is_frame, is_blink, is_stamped = _sort_out(rows, count, stream.counts)
-        census.add(rows, count)
-        hosts.add(rows)
-        frames.append(take(rows, is_frame).records(FRAME_RECORD))
-        blinks.append(rows.most_records(BLINK_RECORD, is_blink))
-        tag_stamped.append(take(rows, is_stamped).records(TAG_RECORD))
-    for spool in (frames, blinks, tag_stamped):
-        seal(spool, stream.name)
-    names, radio = names or known.names, stream.radio
-    if isinstance(known, LooseNames):
-        known.report(stream.name, reporter)
-    if stream.has_time and (ahead_s := hosts.offsets_s(len(names), radio)) is not None:
-        frames, blinks, tag_stamped = (
-            _shifted(s, ahead_s, stream.name) for s in (frames, blinks, tag_stamped)
-        )
-        shown = (
-            f"{names[n]} ({ahead_s[n]:+,.1f} s)"
-            for n in np.flatnonzero(np.abs(ahead_s) > _NAMED_OFFSET_S)
-        )
-        reporter.warn(
-            "own_clocks",
-            f"{stream.name}: receivers logged the same frames at different times, as with each "
-            f"anchor's uptime: {listing(shown)}. All times are put on "
-            f"{names[int(np.abs(ahead_s).argmin())]}'s clock.",
-        )
-    if len(names) - count > MAX_TAGS:
+        recoding = _anchors_first(stream, codes)
+        spools = _LogSpools(recoding.anchor_count)
+        spools.fill(recoding.batches, stream)
+        names = recoding.names
+    else:
+        spools = _LogSpools(anchor_count=len(codes))
+        spools.fill(stream, stream)
+        names = codes.names
+    if isinstance(codes, LooseNames):
+        codes.report(stream.name, reporter)
+
+    ahead_s = spools.hosts.offsets_s(len(names), stream.radio) if stream.has_time else None
+    if ahead_s is not None:
+        spools.shift(ahead_s, stream.name)
+        _report_own_clocks(stream.name, names, ahead_s, reporter)
+
+    if len(names) - spools.anchor_count > MAX_TAGS:
         raise too_many_tags(stream.name)
-    roles = find_roles(census, count, len(names))
+    roles = find_roles(spools.census, spools.anchor_count, len(names))
     stream.counts.update(unknown_receiver=roles.unusable_rows, between_tags=roles.overheard_rows)
     if anchors:
-        report_strangers(stream.name, names, census, roles, anchors, reporter)
-    if zeros := stream.counts["missing_stamps"]:
-        reporter.warn(
-            "missing_stamps",
-            f"{stream.name}: skipped {counted(zeros, 'row')} whose stamp is 0 or empty.",
-            by_share(zeros, stream.counts["rows"]),
-        )
+        report_strangers(stream.name, names, spools.census, roles, anchors, reporter)
+    _report_missing_stamps(stream.name, stream.counts, reporter)
     return Log(
-        stream.name, radio, names, count, stream.has_time, stream.has_power,
-        frames, blinks, tag_stamped, stream.counts, roles,
-    )  # fmt: skip
+        name=stream.name,
+        radio=stream.radio,
+        names=names,
+        anchor_count=spools.anchor_count,
+        has_time=stream.has_time,
+        has_power=stream.has_power,
+        frames=spools.frames,
+        blinks=spools.blinks,
+        tag_stamped=spools.tag_stamped,
+        counts=stream.counts,
+        roles=roles,
+    )
+
+
+class _LogSpools:
+    """A log's three spools while they are written, and what is counted of the rows on the way."""
+
+    def __init__(self, anchor_count: int) -> None:
+        self.anchor_count = anchor_count
+        self.frames = Spool(FRAME_RECORD)
+        self.blinks = Spool(BLINK_RECORD)
+        self.tag_stamped = Spool(TAG_RECORD)
+        self.census = Census()
+        self.hosts = HostOffsets(anchor_count)
+
+    def fill(self, batches: Iterable[Rows], stream: RowStream) -> None:
+        """Write all the batches, which come from that stream, and seal the spools."""
+        for rows in batches:
+            # Some firmware logs its own transmission with itself as the receiver.
+            rows.receiver[rows.receiver == rows.sender] = MISSING
+            self.census.add(rows, self.anchor_count)
+            self.hosts.add(rows)
+            self._append(rows, stream.counts)
+        for spool in (self.frames, self.blinks, self.tag_stamped):
+            seal(spool, stream.name)
+
+    def shift(self, ahead_s: Floats, file: str) -> None:
+        """Take each logger's offset off the times of its rows."""
+        self.frames = _shifted(self.frames, ahead_s, file)
+        self.blinks = _shifted(self.blinks, ahead_s, file)
+        self.tag_stamped = _shifted(self.tag_stamped, ahead_s, file)
+
+    def _append(self, rows: Rows, counts: Counter[str]) -> None:
+        """Put each row in its spool. Those with no stamp, and those between tags, go in none."""
+        own_record = rows.receiver == MISSING
+        has_tx = rows.tx > 0
+        stamped = (own_record & has_tx) | (~own_record & (rows.rx > 0))
+        counts["missing_stamps"] += int(np.count_nonzero(~stamped))
+        counts["own_transmissions"] += int(np.count_nonzero(own_record & stamped))
+
+        from_anchor = stamped & (rows.sender < self.anchor_count)
+        from_tag = stamped & ~from_anchor
+        to_tag = rows.receiver >= self.anchor_count
+        is_frame = from_anchor & ~to_tag
+        is_blink = from_tag & ~to_tag & ~has_tx
+        is_tag_stamped = (from_tag & ~to_tag & has_tx) | (from_anchor & to_tag)
+        self.frames.append(take(rows, is_frame).records(FRAME_RECORD))
+        self.blinks.append(rows.most_records(BLINK_RECORD, is_blink))
+        self.tag_stamped.append(take(rows, is_tag_stamped).records(TAG_RECORD))
 
 
 def _shifted(spool: Spool, ahead_s: Floats, file: str) -> Spool:
-    """Return the spool with each row's time less its logger's offset."""
+    """Return a copy of the spool, with each row's time less its logger's offset."""
+    if spool.rows == 0:
+        return spool
     shifted = Spool(spool.dtype)
-    for window in cut_windows([spool], _ROWS_AT_ONCE, 1, LONGEST_WINDOW_S) if spool.rows else ():
+    for window in cut_windows([spool], _ROWS_AT_ONCE, shortest_s=1, longest_s=LONGEST_WINDOW_S):
         records = spool.read(window.start, window.end)
-        records["time"] -= ahead_s[loggers(Rows.from_records(records))]
+        records["time"] -= ahead_s[Rows.from_records(records).logger]
         shifted.append(records)
     seal(shifted, file)
     return shifted
 
 
-def _sort_out(rows: Rows, anchors: int, counts: Counter[str]) -> tuple[Bools, Bools, Bools]:
-    """Mark the rows for each of a log's spools, and count those that have no stamp."""
-    # Some firmware logs its own transmission with itself as the receiver.
-    rows.receiver[rows.receiver == rows.sender] = MISSING
-    own, from_anchor = rows.receiver == MISSING, rows.sender < anchors
-    to_tag, has_tx = rows.receiver >= anchors, rows.tx > 0
-    stamped = (own & has_tx) | (~own & (rows.rx > 0))
-    counts["missing_stamps"] += int(np.count_nonzero(~stamped))
-    counts["own_transmissions"] += int(np.count_nonzero(own & stamped))
-    from_tag = stamped & ~from_anchor & ~to_tag
-    by_tag = (from_tag & has_tx) | (stamped & from_anchor & to_tag)
-    return stamped & from_anchor & ~to_tag, from_tag & ~by_tag, by_tag
+@dataclass(frozen=True)
+class _Recoding:
+    """A log's rows under new codes, in which the anchors come first."""
+
+    batches: Iterator[Rows]
+    names: list[str]
+    anchor_count: int
 
 
-def _anchors_first(stream: RowStream, known: Names) -> tuple[Iterator[Rows], list[str], int]:
+def _anchors_first(stream: RowStream, codes: Names) -> _Recoding:
     """Read the whole log to learn who the anchors are, then replay it with new codes."""
     shelf: Shelf[Rows] = Shelf()
     census = Census()
     for rows in stream:
         census.add(rows)
         shelf.append(rows)
-    names = known.names
-    is_anchor = census.heard + census.stamped > 0
-    if is_anchor.sum() > MAX_ANCHORS:
+    is_anchor = (census.heard > 0) | (census.stamped > 0)
+    anchor_count = int(np.count_nonzero(is_anchor))
+    if anchor_count > MAX_ANCHORS:
         raise OwrError(
-            f"{stream.name} has {is_anchor.sum():,} anchors; the limit is {MAX_ANCHORS:,}. "
+            f"{stream.name} has {anchor_count:,} anchors; the limit is {MAX_ANCHORS:,}. "
             "Check that the receiver column holds ids, or give --anchors."
         )
+    names = codes.names
     order = sorted(
         range(len(names)), key=lambda code: (not is_anchor[code], naturally(names[code]))
     )
-    recode = np.append(np.argsort(order), MISSING).astype(np.int32)
-    batches = (replace(r, sender=recode[r.sender], receiver=recode[r.receiver]) for r in shelf)
-    return batches, [names[code] for code in order], int(is_anchor.sum())
+    # MISSING is -1, so it indexes the entry added at the end, and stays as it is.
+    new_code = np.append(np.argsort(order), MISSING).astype(np.int32)
+    batches = (
+        replace(rows, sender=new_code[rows.sender], receiver=new_code[rows.receiver])
+        for rows in shelf
+    )
+    return _Recoding(batches, [names[code] for code in order], anchor_count)
+
+
+def _report_own_clocks(file: str, names: list[str], ahead_s: Floats, reporter: Reporter) -> None:
+    far_off = np.flatnonzero(np.abs(ahead_s) > _NAMED_OFFSET_S)
+    shown = listing(f"{names[code]} ({ahead_s[code]:+,.1f} s)" for code in far_off)
+    base = names[int(np.abs(ahead_s).argmin())]
+    reporter.warn(
+        "own_clocks",
+        f"{file}: receivers logged the same frames at different times, as with each anchor's "
+        f"uptime: {shown}. All times are put on {base}'s clock.",
+    )
+
+
+def _report_missing_stamps(file: str, counts: Counter[str], reporter: Reporter) -> None:
+    missing = counts["missing_stamps"]
+    if missing:
+        reporter.warn(
+            "missing_stamps",
+            f"{file}: skipped {counted(missing, 'row')} whose stamp is 0 or empty.",
+            by_share(missing, counts["rows"]),
+        )
