@@ -13,6 +13,8 @@ so many so unlikely is at most (Chernoff's bound)
 Where that shows the firmware to repeat values, Benjamini and Hochberg's rule picks the runs.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from owrcli.common.arrays import (
@@ -38,55 +40,113 @@ _NEARBY_STEPS = 10
 _FALSE_ALARM = 1e-6
 # After that, a true repeat that is dropped costs little, and a stale one that is kept much.
 _FALSE_DISCOVERY_SHARE = 0.5
+# A tag moved during a run if its values changed this many times for each repeat.
+_MOVES_A_REPEAT = 0.5
 # A value that thaws with this many times its path's usual step was not simply standing still.
 _THAW_STEPS = 5.0
+
+
+@dataclass(frozen=True)
+class _Runs:
+    """Runs of equal values on one path, in order of path and time."""
+
+    tag: Ints
+    path: Ints
+    first: Ints  # its first row, in that order
+    last: Ints
+    step_m: Floats  # the size of the change that began it, or NaN for a path's first run
+
+    @property
+    def repeats(self) -> Ints:
+        return self.last - self.first
 
 
 def stale_repeats(tag: Ints, path: Ints, time_s: Floats, value_m: Floats) -> Bools:
     """Mark the rows that only repeat their path's last value. A path is of one tag."""
     order = order_by(path, time_s)
-    tag, path, time_s, value_m = tag[order], path[order], time_s[order], value_m[order]
-    begins, stale = changes(path, value_m), np.zeros(len(order), dtype=bool)
-    if begins.all():
+    tag = tag[order]
+    path = path[order]
+    time_s = time_s[order]
+    value_m = value_m[order]
+    stale = np.zeros(len(order), dtype=bool)
+    begins_run = changes(path, value_m)
+    if begins_run.all():
         return stale
-    head, tail = group_bounds(begins)
-    step_m = np.where(changes(path), np.nan, np.abs(np.diff(value_m, prepend=0)))[head]
-    unit_m = np.full(tag.max() + 1, np.inf)
-    np.fmin.at(unit_m, tag[head], step_m)
-    lively = step_m > _ONE_UNIT * np.maximum(unit_m, _TICK_M)[tag[head]]
-    log_chance = (tail - head) * np.log(_share_nearby(path[head], ~lively))  # equation 1
+
+    first, last = group_bounds(begins_run)
+    step_m = np.where(changes(path), np.nan, np.abs(np.diff(value_m, prepend=0)))[first]
+    runs = _Runs(tag=tag[first], path=path[first], first=first, last=last, step_m=step_m)
+    is_move = _begins_with_move(runs)
+    log_chance = np.log(_share_nearby(runs.path, ~is_move)) * runs.repeats  # equation 1
 
     # A tag that stands still on a quiet site has long runs too, but then all its paths have.
-    line_s = tag * (np.ptp(time_s) + 1) + time_s - time_s.min()
-    moves_s = np.sort(line_s[head[lively]])
-    moves = np.searchsorted(moves_s, line_s[tail], "right")
-    moves -= np.searchsorted(moves_s, line_s[head], "right")
-    known = ~np.isnan(step_m)
-    usual_m = group_quantile(path[head][known], step_m[known], path.max() + 1)[path[head]]
-    witnessed = (2 * moves >= tail - head) | (np.roll(step_m, -1) > _THAW_STEPS * usual_m)
-
-    rank, log_ratio = _ranked(tag[head], log_chance * witnessed)
-    accused = tag[head][rank * (1 + log_ratio) < np.log(_FALSE_ALARM)]
-    rank, log_ratio = _ranked(tag[head], log_chance)
-    last = np.zeros(len(unit_m), dtype=int)
-    np.maximum.at(last, tag[head], rank * (log_ratio < np.log(_FALSE_DISCOVERY_SHARE)))
-    dropped = np.isin(tag[head], accused) & (rank <= last[tag[head]])
-    stale[order] = dropped[group_numbers(begins)] & ~begins
+    witnessed = _tag_moved_meanwhile(runs, is_move, tag, time_s) | _ends_with_leap(runs)
+    accused = _accused_tags(runs.tag, np.where(witnessed, log_chance, 0.0))
+    dropped = np.isin(runs.tag, accused) & _discoveries(runs.tag, log_chance)
+    stale[order] = dropped[group_numbers(begins_run)] & ~begins_run
     return stale
+
+
+def _begins_with_move(runs: _Runs) -> Bools:
+    """Mark the runs that begin with a step of over one unit. A tag's unit is its least step."""
+    unit_m = np.full(runs.tag.max() + 1, np.inf)
+    np.fmin.at(unit_m, runs.tag, runs.step_m)
+    return np.asarray(runs.step_m > _ONE_UNIT * np.maximum(unit_m, _TICK_M)[runs.tag])
 
 
 def _share_nearby(path: Ints, marked: Bools) -> Floats:
     """Return the share of marks around each step, or on its whole path if that is more."""
-    first, place = changes(path), np.arange(len(path))
-    head, tail = (end[group_numbers(first)] for end in group_bounds(first))
-    low, high = np.maximum(place - _NEARBY_STEPS, head), np.minimum(place + _NEARBY_STEPS, tail) + 1
-    before = np.append(0, np.cumsum(marked))
-    nearby = (before[high] - before[low]) / (high - low)
+    begins_path = changes(path)
+    first, last = group_bounds(begins_path)
+    group = group_numbers(begins_path)
+    place = np.arange(len(path))
+    low = np.maximum(place - _NEARBY_STEPS, first[group])
+    high = np.minimum(place + _NEARBY_STEPS, last[group]) + 1
+    marks_before = np.append(0, np.cumsum(marked))
+    nearby = (marks_before[high] - marks_before[low]) / (high - low)
     return np.asarray(np.maximum(nearby, group_mean(path, marked, 0)[path]))
+
+
+def _tag_moved_meanwhile(runs: _Runs, is_move: Bools, tag: Ints, time_s: Floats) -> Bools:
+    """Mark the runs during which the tag's other paths changed. `tag` and `time_s` are by row."""
+    # The tags' times are laid end to end, so that one search serves all the tags.
+    line_s = tag * (np.ptp(time_s) + 1) + time_s - time_s.min()
+    moves_s = np.sort(line_s[runs.first[is_move]])
+    moves_by_start = np.searchsorted(moves_s, line_s[runs.first], "right")
+    moves_by_end = np.searchsorted(moves_s, line_s[runs.last], "right")
+    return np.asarray(moves_by_end - moves_by_start >= _MOVES_A_REPEAT * runs.repeats)
+
+
+def _ends_with_leap(runs: _Runs) -> Bools:
+    """Mark the runs after which the value changes by far more than is usual on their path."""
+    known = ~np.isnan(runs.step_m)
+    usual_m = group_quantile(runs.path[known], runs.step_m[known], runs.path.max() + 1)
+    next_step_m = np.roll(runs.step_m, -1)
+    return np.asarray(next_step_m > _THAW_STEPS * usual_m[runs.path])
+
+
+def _accused_tags(tag: Ints, log_chance: Floats) -> Ints:
+    """Return the tags whose runs are too many and too unlikely to come of rounding."""
+    rank, log_ratio = _ranked(tag, log_chance)
+    log_bound = rank * (1 + log_ratio)  # equation 2
+    return np.unique(tag[log_bound < np.log(_FALSE_ALARM)])
+
+
+def _discoveries(tag: Ints, log_chance: Floats) -> Bools:
+    """Mark the runs that Benjamini and Hochberg's rule picks among each tag's.
+
+    Those are all up to the last rank i at which n P / i is under the false discovery rate.
+    """
+    rank, log_ratio = _ranked(tag, log_chance)
+    passes = log_ratio < np.log(_FALSE_DISCOVERY_SHARE)
+    last_rank = np.zeros(tag.max() + 1, dtype=int)
+    np.maximum.at(last_rank, tag[passes], rank[passes])
+    return np.asarray(rank <= last_rank[tag])
 
 
 def _ranked(tag: Ints, log_chance: Floats) -> tuple[Ints, Floats]:
     """Return each run's rank i among its tag's, the least likely first, and log(n P / i)."""
-    order, rank = order_by(tag, log_chance), np.empty(len(tag), dtype=int)
+    order = order_by(tag, log_chance)
+    rank = np.empty(len(tag), dtype=int)
     rank[order] = group_places(changes(tag[order])) + 1
     return rank, np.log(np.bincount(tag)[tag] / rank) + log_chance

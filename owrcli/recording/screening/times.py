@@ -3,6 +3,7 @@
 import numpy as np
 
 from owrcli.common.arrays import (
+    Bools,
     Floats,
     Ints,
     changes,
@@ -10,6 +11,7 @@ from owrcli.common.arrays import (
     group_numbers,
     group_places,
     group_quantile,
+    group_sum,
     order_by,
     stable_order,
 )
@@ -18,6 +20,7 @@ from owrcli.common.reporter import Reporter
 from owrcli.errors import OwrError
 from owrcli.formats.columns.units import TIME_UNIT_NAMES
 
+# It takes this many steps from round to round to judge the unit.
 _FEWEST_STEPS = 30
 # A spreadsheet counts days from 1900. These are the years 2000 to 2100.
 _SERIAL_DAYS = (36_526, 73_051)
@@ -28,8 +31,10 @@ _LEAST_PERIODS = {"ns": 5e6, "us": 5e3, "ms": 5.0}
 # rounds, go on as the one before.
 _ONWARD_SHARE = 0.7
 _STRIDES = (4, 16)
-# A tag that goes no further than this in most rounds may be still, or may be followed closely.
+# A tag that goes no further than this in this share of its rounds may be still, or may be followed
+# closely.
 _ROUND_STEP_M = 0.3
+_SMALL_STEP_SHARE = 0.7
 # A radio asks its next anchor within this share of its period, and never waits seconds for that.
 _TURN_SHARE = 0.1
 # No exchange is as quick as this, so rows this close together were stamped in one go.
@@ -45,72 +50,134 @@ def check_time_unit(
 ) -> None:
     """Refuse times that make no sense as seconds, and warn of those that may not."""
     order = order_by(path, time_s)
-    step = np.diff(time_s[order])[~changes(path[order])[1:]]
+    path = path[order]
+    value_m = value_m[order]
+    step = _steps_within(path, time_s[order])  # in the unknown unit
     if len(step) < _FEWEST_STEPS or not step.any():
         return
-    start, period = float(time_s.min()), float(np.median(step))
+    start = float(time_s.min())
     advice = "or --unit time=s if they are seconds."
     if _SERIAL_DAYS[0] < start < _SERIAL_DAYS[1] and step.mean() < 1 / MAX_RATE_HZ:
         raise OwrError(
             f"{file}: its times begin at {start:,.5f} and are {step.mean():.2g} apart, like a "
             f"spreadsheet's serial dates. Give --unit time=days, {advice}"
         )
-    unit = next((unit for unit, least in _LEAST_PERIODS.items() if period >= least), "")
-    if not unit or (time_s % 1).any() or (unit == "ms" and UNIX_S[0] < start < UNIX_S[1]):
+
+    period = float(np.median(step))
+    unit = _likely_unit(time_s, period)
+    if unit is None:
         return
-    by_tag = order_by(tag, time_s)
-    turn = np.median(np.diff(time_s[by_tag])[~changes(tag[by_tag])[1:]])
     text = (
         f"{file}: its times are whole numbers and its rounds are {period:,.0f} apart, so they "
         f"seem to be {TIME_UNIT_NAMES[unit]}. Give --unit time={unit}, {advice}"
     )
-    path, value_m = path[order], value_m[order]
-    if 1 < turn < _TURN_SHARE * period or any(_moves_on(path, value_m, n) for n in _STRIDES):
+    by_tag = order_by(tag, time_s)
+    turn = np.median(_steps_within(tag[by_tag], time_s[by_tag]))  # from one anchor to the next
+    waits_seconds_in_round = 1 < turn < _TURN_SHARE * period
+    if waits_seconds_in_round or any(_moves_on(path, value_m, stride) for stride in _STRIDES):
         raise OwrError(text)
-    if np.mean(np.abs(np.diff(value_m))[~changes(path)[1:]] < _ROUND_STEP_M) > _ONWARD_SHARE:
+    if np.mean(np.abs(_steps_within(path, value_m)) < _ROUND_STEP_M) > _SMALL_STEP_SHARE:
         reporter.warn("time_unit", text)
 
 
+def _steps_within(group: Ints, values: Floats) -> Floats:
+    """Return the steps from each value to the next of its group. The rows are sorted by group."""
+    return np.diff(values)[~changes(group)[1:]]
+
+
+def _likely_unit(time_s: Floats, period: float) -> str | None:
+    """Return the fraction of a second that whole times may count, if rounds are `period` apart."""
+    if (time_s % 1).any():
+        return None
+    are_unix_seconds = UNIX_S[0] < time_s.min() < UNIX_S[1]
+    for unit, least_period in _LEAST_PERIODS.items():
+        if period >= least_period:
+            return None if unit == "ms" and are_unix_seconds else unit
+    return None
+
+
 def _moves_on(path: Ints, value_m: Floats, stride: int) -> bool:
+    """Return whether a change over `stride` rounds mostly goes the same way as the one before."""
     change_m = value_m[stride:] - value_m[:-stride]
-    onward = (change_m[stride:] * change_m[:-stride])[path[2 * stride :] == path[: -2 * stride]]
-    onward = onward[~np.isnan(onward)]
-    return len(onward) >= _FEWEST_STEPS * stride and bool(np.mean(onward > 0) > _ONWARD_SHARE)
+    same_path = path[2 * stride :] == path[: -2 * stride]
+    product_m2 = (change_m[stride:] * change_m[:-stride])[same_path]
+    product_m2 = product_m2[~np.isnan(product_m2)]
+    if len(product_m2) < _FEWEST_STEPS * stride:
+        return False
+    return bool(np.mean(product_m2 > 0) > _ONWARD_SHARE)
 
 
 def spread_batches(tag: Ints, path: Ints, seq: Ints, time_s: Floats, value_m: Floats) -> Floats:
     """Return the times, with each batch's rows spread over the wait that ended with its stamp.
 
-    A batch is rows of one tag and one time in which paths were measured more than once.
+    A burst is rows of one tag and one time. It is a batch if paths were measured more than once in
+    it, which a single round does not do.
     """
     order = order_by(tag, time_s)
-    tag, path, seq = tag[order], path[order], seq[order]
-    value_m, at_s = value_m[order], time_s[order]
-    first = changes(tag) | (np.diff(at_s, prepend=-np.inf) > _AT_ONCE_S)
-    batch, (head, tail) = group_numbers(first), group_bounds(first)
-    by_path = stable_order(path)
-    turn_begins = changes(path[by_path], batch[by_path])
-    # A row that was only written twice is no new measurement, and nor is one in the same round.
-    anew = changes(np.nan_to_num(value_m[by_path])) & (changes(seq[by_path]) | (seq[by_path] < 0))
-    batched = np.bincount(batch[by_path], anew & ~turn_begins) >= _FEWEST_AGAIN
-    size, end_s = tail - head + 1, at_s[tail]
-    wait_s = np.where(changes(tag[head]), np.inf, np.diff(end_s, prepend=0))
-    timed = batched & np.isfinite(wait_s)
-    if not timed.any():
-        return time_s
-    tags = tag.max() + 1
-    taken_s = size * group_quantile(tag[head][timed], (wait_s / size)[timed], tags)[tag[head]]
-    usual_s = group_quantile(tag[head][timed], wait_s[timed], tags)[tag[head]]
-    resumes = wait_s > _SILENCE_RATIO * np.maximum(taken_s, usual_s)
-    stops = np.roll(resumes, -1) & ~resumes
-    start_s = end_s - np.where(resumes, taken_s, wait_s)
-    span_s = np.where(resumes, taken_s, np.where(stops, np.minimum(taken_s, wait_s), wait_s))
+    tag = tag[order]
+    path = path[order]
+    stamp_s = time_s[order]
+    begins_burst = changes(tag) | (np.diff(stamp_s, prepend=-np.inf) > _AT_ONCE_S)
+    burst = group_numbers(begins_burst)
+    is_batch = _measured_again(burst, path, seq[order], value_m[order]) >= _FEWEST_AGAIN
 
-    share = (group_places(first) + 0.5) / size[batch]
-    if 2 * changes(batch, path).sum() < len(path):  # each path's rows come together
-        turn = group_numbers(turn_begins)
-        share[by_path] = (group_places(turn_begins) + 0.5) / np.bincount(turn)[turn]
+    first, last = group_bounds(begins_burst)
+    size = last - first + 1
+    end_s = stamp_s[last]
+    burst_tag = tag[first]
+    wait_s = np.where(changes(burst_tag), np.inf, np.diff(end_s, prepend=0))
+    shows_pace = is_batch & np.isfinite(wait_s)
+    if not shows_pace.any():
+        return time_s
+
+    # How long each burst's rows take at their tag's usual pace, or NaN if that is unknown.
+    taken_s = size * _median_of_tag(burst_tag, wait_s / size, shows_pace)
+    usual_wait_s = _median_of_tag(burst_tag, wait_s, shows_pace)
+    after_silence = wait_s > _SILENCE_RATIO * np.maximum(taken_s, usual_wait_s)
+    before_silence = np.roll(after_silence, -1) & ~after_silence
+    # A batch fills its wait. After a silence it fills only the end, and before one only the start.
+    lead_s = np.where(after_silence, taken_s, wait_s)
+    start_s = end_s - lead_s
+    span_s = np.where(before_silence, np.minimum(taken_s, wait_s), lead_s)
+
+    share = _share_of_span(begins_burst, path)
+    moved = (is_batch & ~np.isnan(taken_s))[burst]
     spread_s = time_s.copy()
-    moved = (batched & ~np.isnan(taken_s))[batch]
-    spread_s[order[moved]] = (start_s[batch] + share * span_s[batch])[moved]
+    spread_s[order[moved]] = (start_s[burst] + share * span_s[burst])[moved]
     return spread_s
+
+
+def _measured_again(burst: Ints, path: Ints, seq: Ints, value_m: Floats) -> Floats:
+    """Count in each burst the rows that measure a path anew, which it has measured already."""
+    by_path = stable_order(path)
+    burst = burst[by_path]
+    seq = seq[by_path]
+    again = ~changes(path[by_path], burst)
+    # A row that was only written twice is no new measurement, and nor is one in the same round.
+    new_value = changes(np.nan_to_num(value_m[by_path]))
+    new_round = changes(seq) | (seq < 0)
+    return group_sum(burst, again & new_value & new_round, 0)
+
+
+def _median_of_tag(tag: Ints, values: Floats, counted: Bools) -> Floats:
+    """Return for each entry the median of its tag's `counted` values, or NaN if it has none."""
+    return group_quantile(tag[counted], values[counted], tag.max() + 1)[tag]
+
+
+def _share_of_span(begins_burst: Bools, path: Ints) -> Floats:
+    """Return how far through its burst's span each row was measured, from 0 to 1."""
+    burst = group_numbers(begins_burst)
+    runs_of_one_path = np.count_nonzero(changes(burst, path))
+    if 2 * runs_of_one_path >= len(path):
+        return _even_shares(begins_burst)
+    # Each path's rows come together, so those of each path fill the whole span.
+    by_path = stable_order(path)
+    share = np.empty(len(path))
+    share[by_path] = _even_shares(changes(path[by_path], burst[by_path]))
+    return share
+
+
+def _even_shares(first: Bools) -> Floats:
+    """Spread each group's rows evenly over 0 to 1, given a mark on the first row of each."""
+    group = group_numbers(first)
+    return np.asarray((group_places(first) + 0.5) / np.bincount(group)[group])

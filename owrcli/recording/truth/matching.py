@@ -24,15 +24,22 @@ from owrcli.recording.log.identity import look_alikes, report_respelled, respell
 from owrcli.recording.measurements.grouping import blink_key
 from owrcli.recording.measurements.model import Epochs
 
+# A truth gives one place for each tag, or places by time, by sequence number, or from start to end.
 Form = Literal["still", "track", "seq", "stops"]
 
 # Why a blink has no truth. The first is for those that have.
 REASONS = ("matched", "tag_not_in_truth", "outside_truth", "gap_in_truth", "seq_not_in_truth")
-MATCHED, _NO_TAG, _OUTSIDE, _GAP, _NO_SEQ = range(len(REASONS))
+MATCHED = REASONS.index("matched")
+_NO_TAG = REASONS.index("tag_not_in_truth")
+_OUTSIDE = REASONS.index("outside_truth")
+_GAP = REASONS.index("gap_in_truth")
+_NO_SEQ = REASONS.index("seq_not_in_truth")
+
 # Times are written to the microsecond.
 _SAME_TIME_S = 2e-6
 # Spans of time closer than this are on one clock.
 _SAME_CLOCK_S = 86_400.0
+# Sequence numbers are taken to count at least this far before they wrap.
 _SHORTEST_LAP = 128
 # A sequence number that falls by under one part in this many of its lap is late, not wrapped.
 _LATE_PARTS = 8
@@ -62,7 +69,10 @@ class Span:
 
 @dataclass(frozen=True)
 class Places:
-    """Sorted by tag and time. A stop lasts from `time_s` to `end_s`. z is NaN where not given."""
+    """The rows of a truth, sorted by tag and time.
+
+    A stop lasts from `time_s` to `end_s`. z is NaN where it is not given.
+    """
 
     tag: Ints
     seq: Ints
@@ -82,15 +92,16 @@ class Matches:
 
 @dataclass(frozen=True)
 class Truth:
-    """`tags` is empty for a file that names none."""
+    """Some tags' true positions, in memory. `tags` is empty for a file that names none."""
 
     file: str
     form: Form
     tags: list[str]
     places: Places
-    max_gap_s: float
+    max_gap_s: float  # the longest gap that a track is interpolated over
 
     def codes(self, names: list[str], tag: Ints, reporter: Reporter) -> Ints:
+        """Translate codes of `names` into this truth's, with MISSING for tags that it lacks."""
         return tag_codes(self.file, self.tags, names, tag, reporter)
 
     @property
@@ -98,91 +109,130 @@ class Truth:
         return Span.of(self.places.time_s) | Span.of(self.places.end_s)
 
     def match(self, blinks: Epochs, reporter: Reporter) -> Matches:
-        """`blinks.tag` must hold this truth's codes."""
-        position_m, row, reason = None, np.maximum(blinks.tag, 0), np.full(len(blinks), MATCHED)
-        unnumbered = (blinks.seq == MISSING).all() and not np.isnan(self.places.time_s).any()
-        if self.form == "track" or (self.form == "seq" and unnumbered):
-            position_m, row, reason = self.interpolate(blinks)
+        """Return the truth of each blink. `blinks.tag` must hold this truth's codes."""
+        only_times_can_match = (
+            self.form == "seq"
+            and (blinks.seq == MISSING).all()
+            and not np.isnan(self.places.time_s).any()
+        )
+        if self.form == "track" or only_times_can_match:
+            matches = self._match_by_time(blinks)
         elif self.form == "stops":
-            row = self._last_before(blinks)
-            start_s, end_s = self.places.time_s[row], self.places.end_s[row]
-            inside = (start_s <= blinks.time_s) & (blinks.time_s <= end_s)
-            reason[~inside | (self.places.tag[row] != blinks.tag)] = _OUTSIDE
+            matches = self._match_by_stop(blinks)
         elif self.form == "seq":
-            row, found = self._by_seq(blinks, reporter)
-            reason[~found] = _NO_SEQ
-        reason[blinks.tag == MISSING] = _NO_TAG
-        position_m = self.places.position_m[row] if position_m is None else position_m
-        position_m[reason != MATCHED] = np.nan
-        return Matches(position_m, reason, row)
+            matches = self._match_by_seq(blinks, reporter)
+        else:
+            matches = self._at_rows(np.maximum(blinks.tag, 0), np.full(len(blinks), MATCHED))
+        matches.reason[blinks.tag == MISSING] = _NO_TAG
+        matches.position_m[matches.reason != MATCHED] = np.nan
+        return matches
+
+    def _at_rows(self, row: Ints, reason: Ints) -> Matches:
+        return Matches(position_m=self.places.position_m[row], reason=reason, row=row)
 
     def _last_before(self, blinks: Epochs) -> Ints:
+        """Return the last row that is not after each blink. It may be of another tag."""
         # Complex numbers sort by their real part first, so one search serves both columns.
         known = self.places.tag + 1j * self.places.time_s
         when = blinks.tag + 1j * (np.nan_to_num(blinks.time_s) + _SAME_TIME_S)
         return np.asarray(np.maximum(np.searchsorted(known, when, "right") - 1, 0))
 
-    def interpolate(self, blinks: Epochs) -> tuple[Floats, Ints, Ints]:
-        places, before = self.places, self._last_before(blinks)
+    def _match_by_time(self, blinks: Epochs) -> Matches:
+        """Interpolate linearly between the rows before and after each blink."""
+        places = self.places
+        before = self._last_before(blinks)
         after = np.minimum(before + 1, len(places.tag) - 1)
         since_s = blinks.time_s - places.time_s[before]
         gap_s = places.time_s[after] - places.time_s[before]
-        own = places.tag[before] == blinks.tag
-        exact = own & (np.abs(since_s) <= _SAME_TIME_S)
-        between = own & (places.tag[after] == blinks.tag) & (since_s > 0) & (gap_s > 0)
-        share = np.where(between & ~exact, since_s / np.where(between, gap_s, 1), 0)[:, None]
-        start_m, end_m = places.position_m[before], places.position_m[after]
+        own_before = places.tag[before] == blinks.tag
+        own_after = places.tag[after] == blinks.tag
+        exact = own_before & (np.abs(since_s) <= _SAME_TIME_S)
+        between = own_before & own_after & (since_s > 0) & (gap_s > 0)
+
+        share = np.divide(since_s, gap_s, out=np.zeros(len(blinks)), where=between & ~exact)
+        share = share[:, None]
+        start_m = places.position_m[before]
+        end_m = places.position_m[after]
         position_m = np.where(share > 0, start_m + share * (end_m - start_m), start_m)
         in_gap = gap_s > self.max_gap_s + _SAME_TIME_S
         reason = np.select([exact, ~between, in_gap], [MATCHED, _OUTSIDE, _GAP], MATCHED)
-        return position_m, before, reason
+        return Matches(position_m=position_m, reason=reason, row=before)
 
-    def _by_seq(self, blinks: Epochs, reporter: Reporter) -> tuple[Ints, Bools]:
+    def _match_by_stop(self, blinks: Epochs) -> Matches:
         places = self.places
-        key, known = blink_key(blinks.tag, blinks.seq), blink_key(places.tag, places.seq)
+        row = self._last_before(blinks)
+        own = places.tag[row] == blinks.tag
+        during = (places.time_s[row] <= blinks.time_s) & (blinks.time_s <= places.end_s[row])
+        return self._at_rows(row, np.where(own & during, MATCHED, _OUTSIDE))
+
+    def _match_by_seq(self, blinks: Epochs, reporter: Reporter) -> Matches:
+        """Match sequence numbers. Where those recur, the time chooses, or else the order."""
+        places = self.places
+        key = blink_key(blinks.tag, blinks.seq)
+        true_key = blink_key(places.tag, places.seq)
         wanted = blinks.tag != MISSING
         period_s = min(
-            _period_s(key[wanted], blinks.time_s[wanted]), _period_s(known, places.time_s)
+            _period_s(key[wanted], blinks.time_s[wanted]), _period_s(true_key, places.time_s)
         )
         modulus = 1 << int(max(places.seq.max(), blinks.seq.max())).bit_length()
-        spans_s = [(times.min(), times.max()) for times in (places.time_s, blinks.time_s)]
-        if max(spans_s[0][0] - spans_s[1][1], spans_s[1][0] - spans_s[0][1]) < _SAME_CLOCK_S:
+
+        if _on_one_clock(places.time_s, blinks.time_s):
             # Two short files can each hold a number once, and still be a wrap apart.
             lap_s = max(modulus, _SHORTEST_LAP) * _period_s(places.tag, places.time_s)
-            row, apart_s = nearest(key, blinks.time_s, known, places.time_s)
+            row, apart_s = nearest(key, blinks.time_s, true_key, places.time_s)
             found = apart_s < min(period_s, lap_s) / 2
-            if found.any() and (usual_s := np.median(apart_s[found])) > MAX_LAG_S:
-                reporter.warn(
-                    "truth_time",
-                    f"Rows and their truth in {self.file} are {usual_s:.1f} s apart, so sequence "
-                    "numbers may be matched across a wrap. Give --time-offset.",
-                )
-            return row, found
-        if period_s == np.inf:
-            row, apart_s = nearest(key, np.zeros(len(key)), known, np.zeros(len(known)))
-            return row, apart_s == 0
+            self._warn_if_far_apart(apart_s[found], reporter)
+        elif period_s == np.inf:  # no number recurs
+            row, apart = nearest(key, np.zeros(len(key)), true_key, np.zeros(len(true_key)))
+            found = apart == 0
+        else:
+            row, found = self._rows_in_order(blinks, modulus, reporter)
+        return self._at_rows(row, np.where(found, MATCHED, _NO_SEQ))
+
+    def _warn_if_far_apart(self, apart_s: Floats, reporter: Reporter) -> None:
+        """Warn if blinks and the rows that they were matched to differ by more than a lag."""
+        if len(apart_s) == 0:
+            return
+        usual_s = np.median(apart_s)
+        if usual_s > MAX_LAG_S:
+            reporter.warn(
+                "truth_time",
+                f"Rows and their truth in {self.file} are {usual_s:.1f} s apart, so sequence "
+                "numbers may be matched across a wrap. Give --time-offset.",
+            )
+
+    def _rows_in_order(
+        self, blinks: Epochs, modulus: int, reporter: Reporter
+    ) -> tuple[Ints, Bools]:
+        """Return each blink's row and whether it has one, by counting both through their wraps."""
         reporter.warn(
             "seq_by_order",
             f"Sequence numbers repeat and {self.file} has no time on the same scale, so they "
             "are matched in order, taking both to begin at about the same number.",
         )
-        first = places.seq[changes(places.tag)]
-        laps = (_unwrapped(n.tag, n.seq, n.time_s, first, modulus) for n in (blinks, places))
-        row, apart = nearest(blinks.tag, next(laps), places.tag, next(laps))
+        places = self.places
+        first_seq = places.seq[changes(places.tag)]
+        count = _unwrapped(blinks.tag, blinks.seq, blinks.time_s, first_seq, modulus)
+        true_count = _unwrapped(places.tag, places.seq, places.time_s, first_seq, modulus)
+        row, apart = nearest(blinks.tag, count, places.tag, true_count)
         return row, apart == 0
 
 
 def tag_codes(file: str, tags: list[str], names: list[str], tag: Ints, reporter: Reporter) -> Ints:
     """Translate codes of `names` into a truth's `tags`, with MISSING for those that it lacks."""
-    if names == [ONLY_TAG] and len(tags) == 1 and tags != names:
+    only_truth_names_it = names == [ONLY_TAG] and len(tags) == 1 and tags != names
+    if only_truth_names_it:
         reporter.warn(
             "read_as", f'{file}: read its one tag, "{tags[0]}", as the one that is measured.'
         )
     elif tags:
-        known, twins = {name: code for code, name in enumerate(tags)}, respelled(names, tags)
-        report_respelled("the tags", file, twins, reporter)
-        return np.array([known.get(twins.get(name, name), MISSING) for name in names], int)[tag]
-    if len(present := np.unique(tag)) > 1:
+        known_as = respelled(names, tags)
+        report_respelled("the tags", file, known_as, reporter)
+        code_of = {name: code for code, name in enumerate(tags)}
+        codes = [code_of.get(known_as.get(name, name), MISSING) for name in names]
+        return np.array(codes, dtype=int)[tag]
+    present = np.unique(tag)
+    if len(present) > 1:
         raise OwrError(
             f"{file} names no tag, so it holds one track, but there are tags "
             f"{listing(names[code] for code in present)}. Choose one with --tag."
@@ -202,21 +252,33 @@ def contrast(tags: list[str], span: Span, true_tags: list[str], true_span: Span)
     return text
 
 
+def _on_one_clock(one_s: Floats, other_s: Floats) -> bool:
+    """Return whether two sets of times are complete, and their spans overlap or are close."""
+    gap_s = np.maximum(one_s.min() - other_s.max(), other_s.min() - one_s.max())
+    return bool(gap_s < _SAME_CLOCK_S)
+
+
 def _period_s(key: Ints, time_s: Floats) -> float:
-    """Return how soon a sequence number usually recurs: infinite if none does."""
+    """Return how soon a key usually recurs: infinite if none does. An unknown gap counts as 0."""
     order = order_by(key, time_s)
     gaps_s = np.diff(time_s[order])[~changes(key[order])[1:]]
     gaps_s = gaps_s[gaps_s != 0]  # a row written twice
     return float(np.median(np.nan_to_num(gaps_s))) if len(gaps_s) else np.inf
 
 
-def _unwrapped(tag: Ints, seq: Ints, time_s: Floats, first: Ints, modulus: int) -> Floats:
-    """Count sequence numbers on from each tag's `first`, through their wraps."""
-    order = order_by(tag + 1, np.nan_to_num(time_s))
-    new = changes(tag[order])
-    step = seq[order] - np.where(new, first[tag[order]], np.roll(seq[order], 1))
-    back = np.where(new, modulus // 2, modulus // _LATE_PARTS)
-    step = (step + back) % modulus - back
-    total, counted_on = np.cumsum(step), np.empty(len(seq))
-    counted_on[order] = total - (total - step)[new][group_numbers(new)]
-    return counted_on
+def _unwrapped(tag: Ints, seq: Ints, time_s: Floats, first_seq: Ints, modulus: int) -> Floats:
+    """Count sequence numbers on from each tag's entry in `first_seq`, through their wraps."""
+    order = order_by(tag + 1, np.nan_to_num(time_s))  # since MISSING is -1
+    tag = tag[order]
+    seq = seq[order]
+    begins_tag = changes(tag)
+    step = seq - np.where(begins_tag, first_seq[tag], np.roll(seq, 1))
+    # A tag may start on either side of `first_seq`. After that, only a late row steps back.
+    most_back = np.where(begins_tag, modulus // 2, modulus // _LATE_PARTS)
+    step = (step + most_back) % modulus - most_back
+
+    total = np.cumsum(step)
+    total_before_tag = (total - step)[begins_tag]
+    count = np.empty(len(seq))
+    count[order] = total - total_before_tag[group_numbers(begins_tag)]
+    return count
