@@ -32,12 +32,15 @@ warnings.simplefilter("error", DeprecationWarning)
 forks = []
 os.register_at_fork(before=lambda: forks.append(len(os.listdir("/proc/self/task"))))
 def workers(items, jobs):
-    work = lambda _: time.sleep(0.05) or (os.getpid(), threading.get_ident())
+    def work(_):
+        time.sleep(0.05)
+        return os.getpid(), threading.get_ident()
     return set(share_out(work, range(items), jobs))
 """
 
 
 def alone(script):
+    """Run a script after `ALONE` in a new interpreter, and fail if it does."""
     command = [sys.executable, "-c", ALONE + textwrap.dedent(script)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
     assert done.returncode == 0, done.stderr
@@ -47,7 +50,8 @@ def alone(script):
 def test_results_do_not_depend_on_the_workers(command, scene):
     alone(f"""
         whole.WINDOW_ROWS = 5_000
-        site, found = simulated("{scene}", duration_s=40.0, tags=1, repeats=0.05), []
+        site = simulated("{scene}", duration_s=40.0, tags=1, repeats=0.05)
+        found = []
         for jobs in (1, 3, None):
             with collecting() as said:
                 table = owrcli.{command}(site.log, site.anchors, jobs=jobs)
@@ -61,7 +65,9 @@ def test_only_a_long_log_starts_processes_and_only_while_no_thread_runs():
     alone("""
         assert len({pid for pid, _ in workers(9, 3)} - {os.getpid()}) == 3
         forks.clear()
-        workers(2, 3), workers(9, 1), workers(9, None)
+        workers(2, 3)
+        workers(9, 1)
+        workers(9, None)
         threading.Thread(target=time.sleep, args=[60], daemon=True).start()
         assert len(workers(16, 8)) <= 2 and forks == []
     """)
@@ -78,17 +84,21 @@ def test_a_workers_error_and_its_death_are_errors():
     alone("""
         def refuse(number):
             raise owrcli.OwrError(f"item {number}")
+        def die(number):
+            if number == 5:
+                os.kill(os.getpid(), signal.SIGKILL)
         with pytest.raises(owrcli.OwrError, match="item 0"):
             list(share_out(refuse, range(9), 2))
         with pytest.raises(owrcli.OwrError, match="worker process died"):
-            list(share_out(lambda n: n == 5 and os.kill(os.getpid(), signal.SIGKILL), range(9), 2))
+            list(share_out(die, range(9), 2))
     """)
 
 
 def test_the_progress_bar_starts_no_thread():
     alone("""
         from owrcli.cli import terminal
-        terminal._PATIENCE_S, os.environ["FORCE_COLOR"] = 0, "1"
+        terminal._PATIENCE_S = 0
+        os.environ["FORCE_COLOR"] = "1"
         terminal._Bar().update("solving", 1, 2)
         assert len(workers(9, 2)) == len(forks) == 2
     """)
@@ -97,8 +107,12 @@ def test_the_progress_bar_starts_no_thread():
 # Runs `owr locate` on the sample as if it were long, with workers that never finish.
 STUCK = """
 import os, sys, time, owrcli.cli, owrcli.recording.clocks.whole as whole
-whole.WINDOW_ROWS, whole.WINDOW_S = 500, (1, 240)
-whole.fit_window = lambda *_: os.write(1, b"%d\\n" % os.getpid()) and time.sleep(99)
+def stuck(*_):
+    os.write(1, b"%d\\n" % os.getpid())
+    time.sleep(99)
+whole.WINDOW_ROWS = 500
+whole.WINDOW_S = (1, 240)
+whole.fit_window = stuck
 sys.argv[1:] = "locate log.csv --anchors anchors.csv --jobs 2 -o out.csv".split()
 owrcli.cli.main()
 """

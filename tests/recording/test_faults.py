@@ -34,12 +34,14 @@ def office(seed=1, name="office", duration_s=20.0, **changes):
 
 
 def located(log, site, **options):
+    """Return the fixes, and all the warnings as one text."""
     with collecting() as said:
         fixes = owrcli.locate(log, site.anchors, **options)
     return fixes, " ".join(said)
 
 
 def with_ticks(log, change, names=("tx_ticks", "rx_ticks")):
+    """Apply a function to these columns of stamps. Empty cells stay empty."""
     for name in names:
         ticks = change(values(pa.table({name: log[name].fill_null(0)}), name))
         log = with_columns(log, **{name: pa.array(ticks, mask=log[name].is_null().to_numpy(False))})
@@ -103,9 +105,8 @@ def test_clocks_that_do_not_wander_are_fitted_stiffly():
 def test_the_hosts_clock_steps(seed, step_s):
     site = office(seed)
     time_s = values(site.log, "time")
-    fixes, said = located(
-        with_columns(site.log, time=time_s + step_s * (time_s > EPOCH_S + 9)), site
-    )
+    stepped_s = np.where(time_s > EPOCH_S + 9, time_s + step_s, time_s)
+    fixes, said = located(with_columns(site.log, time=stepped_s), site)
     assert f"the host's clock stepped by {step_s:+,.1f} s" in said
     assert_same_fixes(fixes, owrcli.locate(site.log, site.anchors))
 
@@ -138,7 +139,8 @@ def save(site, log):
 
 def follow_the_advice(*options):
     """Add what each error advises, until there are fixes. Returns them and the errors."""
-    options, errors = dict(zip(options[::2], options[1::2], strict=True)), []
+    options = dict(zip(options[::2], options[1::2], strict=True))
+    errors = []
     for _ in range(4):
         command = ("locate", "log.csv", "--anchors", "anchors.csv", "-o", "f.csv")
         ran = owr(*command, *(word for pair in options.items() for word in pair), status=None)
@@ -241,15 +243,14 @@ def test_two_tags_with_one_id_get_no_midpoint(seed):
             rows = tracked()
         assert "two tags" in " ".join(said).lower()
         rows = rows.filter(pc.equal(rows["status"], "ok"))
-        nearest_m = np.fmin(
-            *(
-                np.linalg.norm(
-                    off_track_m(with_columns(rows, tag=pa.repeat(t, len(rows))), site.truth), axis=1
-                )
-                for t in ("T1", "T2")
-            )
-        )
+        nearest_m = np.fmin(distance_m(rows, "T1", site), distance_m(rows, "T2", site))
         assert np.mean(nearest_m > 1) <= 0.005
+
+
+def distance_m(rows, tag, site):
+    """Return how far each row is from where that tag really was."""
+    as_that_tag = with_columns(rows, tag=pa.repeat(tag, len(rows)))
+    return np.linalg.norm(off_track_m(as_that_tag, site.truth), axis=1)
 
 
 def findings(log, site):
@@ -286,7 +287,7 @@ def test_jitter_is_not_blamed_on_sends_that_were_rounded():
     site = office(offset_ppm=1.0)
     log = scheduled(site, 512)
     on_link = (values(log, "sender") == "A1") & (values(log, "receiver") == "A2")
-    flips = on_link * np.random.default_rng(1).integers(0, 512, len(log))
+    flips = np.where(on_link, np.random.default_rng(1).integers(0, 512, len(log)), 0)
     said = findings(with_ticks(log, lambda ticks: ticks + flips, ["rx_ticks"]), site)
     assert "A1-A2" in said["unsteady_links"] and "tx_rounding" not in said
 
@@ -296,9 +297,8 @@ def test_loss_that_all_receivers_share_is_the_senders():
     skipped = (values(site.log, "sender") == "A4") & (values(site.log, "seq") % 11 < 7)
     log = site.log.filter(~skipped)
     found = owrcli.calibrate(log, site.anchors)
-    assert [f.code for f in found.findings] == ["unsent_frames"] and "A4 (6" in found.findings[
-        0
-    ].text
+    assert [f.code for f in found.findings] == ["unsent_frames"]
+    assert "A4 (6" in found.findings[0].text
     assert not any(link.faults for link in found.links)
     anchors = owrcli.inspect(log, site.anchors).anchors
     assert anchors["A1"].frames_sent == pytest.approx(200, abs=3)
@@ -354,8 +354,9 @@ def test_missing_send_rounding_is_named_on_a_single_link():
 def test_two_anchors_with_one_id_that_never_hear_the_same_frame():
     """Only their counters' leads over the host's time, seconds apart, tell them from one."""
     site = office()
-    receiver, odd = values(site.log, "receiver"), values(site.log, "seq") % 2 == 1
+    receiver = values(site.log, "receiver")
+    odd = values(site.log, "seq") % 2 == 1
     log = site.log.filter(~((receiver == "A3") & odd) & ~((receiver == "A6") & ~odd))
-    ahead = 6 * 63_897_600_000 * (values(log, "receiver") == "A6")
+    ahead = np.where(values(log, "receiver") == "A6", 6 * 63_897_600_000, 0)
     log = with_ticks(log, lambda ticks: (ticks + ahead) % 2**40, ["rx_ticks"])
     assert "Two counters share the id A3" in located(renamed(log, "A6", "A3"), site)[1]

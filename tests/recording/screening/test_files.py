@@ -14,8 +14,10 @@ from tests.walks import HIGH_AND_LOW, walk
 
 def test_truth_that_leaps_to_the_origin_is_a_gap():
     site = walk(HIGH_AND_LOW, span_s=20)
-    rows, seen = site.solved()[0], np.abs(np.arange(len(site.truth)) - 500) > 75
-    truth = with_columns(site.truth, **dict(zip("xyz", xyz(site.truth).T * seen, strict=True)))
+    rows = site.solved()[0]
+    position_m = xyz(site.truth).copy()
+    position_m[425:576] = 0
+    truth = with_columns(site.truth, **dict(zip("xyz", position_m.T, strict=True)))
     found = owrcli.report(rows, truth)
     assert found.errors.spatial.max < 0.2 and found.counts.matched == pytest.approx(169, abs=2)
     assert "151 rows" in {one.code: one.text for one in found.findings}["truth_dropouts"]
@@ -23,7 +25,8 @@ def test_truth_that_leaps_to_the_origin_is_a_gap():
 
 def test_truth_that_starts_from_the_origin_is_kept():
     x_m = np.clip(np.arange(100) - 30, 0, None) * 0.1
-    truth = pa.table({"tag": ["T"] * 100, "time": np.arange(100.0), "x": x_m, "y": 0 * x_m})
+    y_m = np.zeros(100)
+    truth = pa.table({"tag": ["T"] * 100, "time": np.arange(100.0), "x": x_m, "y": y_m})
     assert owrcli.report(truth, truth).counts.matched == 100
 
 

@@ -23,6 +23,7 @@ SEEDS = [1, *(slow(seed) for seed in range(2, 7))]
 
 
 def solved(log, anchors, command=owrcli.locate, **options):
+    """Return the command's rows, and all its warnings as one text."""
     with collecting() as said:
         rows = command(log, anchors, **options)
     return rows, " ".join(said)
@@ -33,6 +34,7 @@ def codes(log, anchors, **options):
 
 
 def stalled(log, stall_s=0.8, every_s=3.0):
+    """Return the log as written by a logger that stalls now and then, and catches up at once."""
     time_s = values(log, "time")
     into_s = (time_s - time_s[0] - 1) % every_s
     return with_columns(log, time=np.where(into_s < stall_s, time_s + stall_s - into_s, time_s))
@@ -52,9 +54,11 @@ def test_a_logger_that_stalls_changes_no_fix(seed, stall_s):
 @pytest.mark.parametrize("step_s", [0.8, -0.8])
 def test_a_step_among_stalls_is_still_a_step(step_s):
     site = simulated("office", duration_s=30.0)
-    time_s = values(log := stalled(site.log), "time")
-    log = with_columns(log, time=time_s + step_s * (time_s > time_s[0] + 14.5))
-    assert f"stepped by {step_s:+.1f} s at row" in (said := solved(log, site.anchors)[1])
+    log = stalled(site.log)
+    time_s = values(log, "time")
+    log = with_columns(log, time=np.where(time_s > time_s[0] + 14.5, time_s + step_s, time_s))
+    _, said = solved(log, site.anchors)
+    assert f"stepped by {step_s:+.1f} s at row" in said
     assert said.count(" s at row") == 1
 
 
@@ -71,12 +75,9 @@ def test_a_logs_time_in_another_unit_is_named(unit, per_second):
     log = with_columns(site.log, time=46_000 + (time_s - time_s[0]) * per_second)
     with pytest.raises(owrcli.OwrError, match=f"--unit time={unit}"):
         owrcli.inspect(log, site.anchors)
-    assert_same_fixes(
-        *(
-            solved(one, site.anchors, units={"time": u})[0]
-            for one, u in ((log, unit), (site.log, "s"))
-        )
-    )
+    found, _ = solved(log, site.anchors, units={"time": unit})
+    usual, _ = solved(site.log, site.anchors, units={"time": "s"})
+    assert_same_fixes(found, usual)
 
 
 @pytest.mark.parametrize(("name", "on_beat"), [("master", 0.6), ("office", 0.6), ("office", 0.75)])
@@ -87,12 +88,14 @@ def test_a_send_stamp_in_the_next_frame_is_put_back(seed, name, on_beat):
     sent = np.random.default_rng(seed).random(1 << 16) < on_beat
     is_blink = ~np.isin(values(site.log, "sender"), values(site.anchors, "id"))
     site = replace(site, log=site.log.filter(is_blink | sent[values(site.log, "seq")]))
-    sender, tx = values(site.log, "sender"), values(site.log, "tx_ticks")
+    sender = values(site.log, "sender")
+    tx = values(site.log, "tx_ticks")
     late = np.zeros(len(tx), dtype=np.int64)
     for anchor in values(site.anchors, "id"):
         rows = np.flatnonzero((sender == anchor) & (tx > 0))
         stamps, first, frame = np.unique(tx[rows], return_index=True, return_inverse=True)
-        order, before = np.argsort(first), np.zeros(len(stamps), dtype=np.int64)
+        order = np.argsort(first)
+        before = np.zeros(len(stamps), dtype=np.int64)
         before[order[1:]] = stamps[order[:-1]]
         late[rows] = before[frame]
     log = with_columns(site.log, tx_ticks=late)
@@ -122,7 +125,7 @@ def test_a_send_stamp_is_taken_from_any_row_of_the_frame(heard_by_anchors):
     """TDoA3 has it only in the row that the tag heard, and a seq of seven bits."""
     site = simulated("downlink", duration_s=20.0)
     by_anchor = np.isin(values(site.log, "receiver"), values(site.anchors, "id"))
-    tx = values(site.log, "tx_ticks").astype(np.int64) * (by_anchor == heard_by_anchors)
+    tx = np.where(by_anchor == heard_by_anchors, values(site.log, "tx_ticks").astype(np.int64), 0)
     log = with_columns(site.log, tx_ticks=tx, seq=values(site.log, "seq") % 128)
     found, usual = (figures((solved(one, site.anchors)[0], site.truth)) for one in (log, site.log))
     assert found.count > 0.98 * usual.count and found.rms < 1.1 * usual.rms

@@ -36,6 +36,7 @@ def unheard(site, seed):
 
 
 def frozen(site, lost):
+    """Make each lost range repeat the last one that its anchor gave."""
     range_m = site.range_m.copy()
     for anchor in range(len(site.anchors)):
         rows = np.flatnonzero(site.anchor == anchor)
@@ -47,11 +48,21 @@ def rounded(site, decimals):
     return replace(site, range_m=site.range_m.round(decimals))
 
 
+def one_tag(path):
+    """Return the column of tags for rows that are all of one tag."""
+    return np.zeros(len(path), dtype=int)
+
+
+def reported_spacing_ms(site):
+    return float(codes(site)["shared_time"].split("made ")[1].split()[0])
+
+
 @pytest.mark.parametrize("decimals", [2, 3])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_frozen_ranges_are_dropped_and_counted(seed, decimals):
     site = rounded(walk(seed=seed), decimals)
-    site = frozen(site, lost := unheard(site, seed))
+    lost = unheard(site, seed)
+    site = frozen(site, lost)
     assert_right(site, 10, placed=0.85)
     dropped = int(codes(site)["stale_ranges"].split("dropped ")[1].split()[0])
     assert dropped == pytest.approx(lost.sum(), rel=0.1)
@@ -71,10 +82,12 @@ def test_a_tag_that_hears_no_anchor_for_a_while():
 @pytest.mark.parametrize("noise_m", [0, 0.002, 0.005, 0.01, 0.03])
 @pytest.mark.parametrize("moving_share", [0, 0.5, 0.95])
 def test_a_still_tag_keeps_the_repeats_that_rounding_makes(noise_m, moving_share):
-    rng, time_s = np.random.default_rng(1), np.arange(40_000) / 40
-    anchor, gone_s = np.arange(len(time_s)) % 4, np.cumsum(time_s % 100 < 100 * moving_share) / 40
+    rng = np.random.default_rng(1)
+    time_s = np.arange(40_000) / 40
+    anchor = np.arange(len(time_s)) % 4
+    gone_s = np.cumsum(time_s % 100 < 100 * moving_share) / 40
     range_m = 5 + 3 * np.sin(0.3 * gone_s + anchor) + rng.normal(0, noise_m, len(anchor))
-    assert not stale_repeats(0 * anchor, anchor, time_s, range_m.round(2)).any()
+    assert not stale_repeats(one_tag(anchor), anchor, time_s, range_m.round(2)).any()
 
 
 @pytest.mark.parametrize("code_m", [655.35, 4294967.295, 65.535, 123.0, -1.0])
@@ -84,7 +97,8 @@ def test_a_failure_code_is_named_and_dropped(seed, code_m):
     lost = unheard(site, seed)
     site = replace(site, range_m=np.where(lost, code_m, site.range_m))
     assert_right(site, 10, placed=0.85)
-    assert f"{code_m:.10g} m is" in (said := codes(site)["failure_code"])
+    said = codes(site)["failure_code"]
+    assert f"{code_m:.10g} m is" in said
     assert f"from {lost.sum()} rows" in said and list(codes(site)) == ["failure_code"]
     assert len(site.solved(owrcli.locate, height=1)[0]) > 580  # of 600 rounds
 
@@ -117,9 +131,12 @@ def test_the_rows_of_a_stall_are_spread_over_it():
 def test_batches_around_a_silence_keep_their_pace(by_anchor):
     time_s = np.append(np.arange(0.4, 5.5, 0.025), np.arange(20.7, 25.2, 0.025)) + 0.0125
     path = np.arange(len(time_s)) % 4
-    order = np.lexsort((path * by_anchor, np.ceil(time_s)))
-    time_s, path = time_s[order], path[order]
-    found_s = spread_batches(0 * path, path, 0 * path - 1, np.ceil(time_s), time_s)
+    keys = (path, np.ceil(time_s)) if by_anchor else (np.ceil(time_s),)
+    order = np.lexsort(keys)
+    time_s = time_s[order]
+    path = path[order]
+    no_seq = np.full(len(path), -1)
+    found_s = spread_batches(one_tag(path), path, no_seq, np.ceil(time_s), time_s)
     assert np.abs(found_s - time_s).max() < 0.09
 
 
@@ -131,9 +148,12 @@ def test_rows_written_twice_and_an_anchor_asked_twice_are_no_batches():
 
 
 def racing(seed, spacing_s):
+    """Return a fast tag that asks its anchors in turn, and logs one time for each round."""
+
     def lap_m(time_s):
         turn = seed + 0.6 * time_s
-        return np.stack([50 + 40 * np.cos(turn), 30 + 25 * np.sin(turn), 1 + 0 * turn], axis=1)
+        z_m = np.ones(len(turn))
+        return np.stack([50 + 40 * np.cos(turn), 30 + 25 * np.sin(turn), z_m], axis=1)
 
     site = walk(FIELD, seed, path=lap_m, spacing_s=spacing_s)
     return replace(site, time_s=(site.time_s + (2.5 - site.anchor) * spacing_s).round(4))
@@ -143,8 +163,7 @@ def racing(seed, spacing_s):
 def test_the_spacing_of_a_round_with_one_time_is_found(seed):
     site = racing(seed, 0.012)
     assert_right(site, 8)
-    found_ms = float(codes(site)["shared_time"].split("made ")[1].split()[0])
-    assert found_ms == pytest.approx(12, abs=0.5)
+    assert reported_spacing_ms(site) == pytest.approx(12, abs=0.5)
 
 
 def test_ranges_that_were_made_at_once_get_no_spacing():
@@ -160,7 +179,9 @@ def test_ranges_that_were_made_at_once_get_no_spacing():
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_time_in_another_unit_is_named(seed, one_time, unit, per_second, start):
     site = walk(HIGH_AND_LOW, seed, span_s=20, spacing_s=0.005)
-    since_s = site.time_s - START_S - 0.005 * site.anchor * one_time
+    since_s = site.time_s - START_S
+    if one_time:
+        since_s -= 0.005 * site.anchor
     site = replace(site, time_s=(start + since_s * per_second).round(0 if per_second > 1 else 9))
     for command in (owrcli.inspect, owrcli.track):
         with pytest.raises(owrcli.OwrError, match=f"Give --unit time={unit},"):
@@ -208,10 +229,12 @@ def test_only_a_number_that_is_plainly_a_code_is_one():
 
 
 def test_ticks_that_are_printed_with_many_digits_repeat_honestly():
-    rng, anchor = np.random.default_rng(1), np.arange(40_000) % 4
+    rng = np.random.default_rng(1)
+    anchor = np.arange(40_000) % 4
     range_m = 0.00469 * np.rint(1000 + rng.normal(0, 4, len(anchor)))
     range_m[7] += 1e-6
-    assert not stale_repeats(0 * anchor, anchor, np.arange(len(anchor)) / 40, range_m).any()
+    time_s = np.arange(len(anchor)) / 40
+    assert not stale_repeats(one_tag(anchor), anchor, time_s, range_m).any()
 
 
 def test_a_still_tag_that_takes_seconds_between_anchors_is_refused():
@@ -221,12 +244,11 @@ def test_a_still_tag_that_takes_seconds_between_anchors_is_refused():
 
 
 def test_the_spacing_is_found_through_wild_and_lost_ranges():
-    site, rng = racing(1, 0.012), np.random.default_rng(1)
-    site = site.plus(20.0 * (rng.random(len(site.anchor)) < 0.003))
+    site = racing(1, 0.012)
+    rng = np.random.default_rng(1)
+    site = site.plus(np.where(rng.random(len(site.anchor)) < 0.003, 20.0, 0.0))
     site = site.where((site.anchor > 0) | (rng.random(len(site.anchor)) < 0.4))
-    assert float(codes(site)["shared_time"].split("made ")[1].split()[0]) == pytest.approx(
-        12, abs=1
-    )
+    assert reported_spacing_ms(site) == pytest.approx(12, abs=1)
     assert_right(site, 8)
 
 
@@ -235,7 +257,9 @@ def test_short_freezes_are_dropped_once_a_long_one_shows_the_habit():
     round_ = np.rint((site.time_s - START_S) * 40).astype(int) // 4
     lost = (site.anchor == 0) & ((round_ % 10 > 7) | (np.abs(round_ - 300) < 20))
     range_m = frozen(site, lost).range_m
-    assert stale_repeats(0 * round_, site.anchor, site.time_s, range_m)[lost].mean() > 0.75
+    assert (
+        stale_repeats(one_tag(site.anchor), site.anchor, site.time_s, range_m)[lost].mean() > 0.75
+    )
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3, 4])
