@@ -77,7 +77,8 @@ def stale_repeats(tag: Ints, path: Ints, time_s: Floats, value_m: Floats) -> Boo
     step_m = np.where(changes(path), np.nan, np.abs(np.diff(value_m, prepend=0)))[first]
     runs = _Runs(tag=tag[first], path=path[first], first=first, last=last, step_m=step_m)
     is_move = _begins_with_move(runs)
-    log_chance = np.log(_share_nearby(runs.path, ~is_move)) * runs.repeats  # equation 1
+    small_step_share = _share_nearby(runs.path, ~is_move)
+    log_chance: Floats = np.log(small_step_share) * runs.repeats  # equation 1
 
     # A tag that stands still on a quiet site has long runs too, but then all its paths have.
     witnessed = _tag_moved_meanwhile(runs, is_move, tag, time_s) | _ends_with_leap(runs)
