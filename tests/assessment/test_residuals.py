@@ -32,7 +32,7 @@ def test_nor_does_a_place_with_few_measurements():
 
 def test_a_place_with_one_measurement_is_blank():
     found = summed(np.zeros(202), np.append(X_M[:200], [2.0, 3.0]))
-    assert np.isfinite(found.over_floor).sum() == 2
+    assert np.isfinite(found.over_floor_m).sum() == 2
 
 
 def test_wide_noise_is_called_reflections_only_if_it_reads_long():

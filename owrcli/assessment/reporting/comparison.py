@@ -9,14 +9,14 @@ import numpy as np
 from owrcli.assessment.reporting.alignment import Align
 from owrcli.assessment.reporting.document import LeverArm, Report, Run
 from owrcli.assessment.reporting.fixes import TimeOffset, measure_fixes
-from owrcli.assessment.reporting.gates import gate
+from owrcli.assessment.reporting.gates import apply_limit
 from owrcli.assessment.reporting.lever_arm import fit_lever_arm
-from owrcli.assessment.reporting.measured import RunFigures
+from owrcli.assessment.reporting.measured import RunFigures, with_distinct_names
 from owrcli.assessment.reporting.offset import find_offset
 from owrcli.assessment.reporting.points import Matcher
 from owrcli.assessment.reporting.ranging import measure_ranging
 from owrcli.assessment.reporting.residuals import ByAnchor, reflections
-from owrcli.assessment.reporting.verdict import of_run
+from owrcli.assessment.reporting.verdict import run_findings
 from owrcli.common.findings import ranked, to_act_on
 from owrcli.common.reporter import Reporter
 from owrcli.errors import OwrError
@@ -31,7 +31,8 @@ from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.truth.stored import StoredTruth
 
-_TURNS = 3
+# An arm that points ahead passes for a lead in time, so the two are fitted in turn, this often.
+_ARM_AND_OFFSET_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -47,15 +48,15 @@ class Matching:
             raise OwrError(f'There is no alignment "{self.align}". Choose shift or rigid.')
 
     def fit_arm(self, fixes: StoredFixes, truth: StoredTruth, reporter: Reporter) -> LeverArm:
+        """Fit the lever arm at the time offset that is given, or else at the one that fits best."""
         if self.offset != "auto":
             return fit_lever_arm(fixes, truth, self.offset, self.align, reporter)
-        # An arm that points ahead passes for a lead in time, so the two are fitted in turn.
-        moved, quiet = truth, Reporter()
-        for _ in range(_TURNS):
-            offset_s = find_offset(fixes, Matcher(fixes.tags, moved, quiet), self.align, quiet)
-            moved = truth.with_arm(
-                np.array(fit_lever_arm(fixes, truth, offset_s, self.align, quiet).arm)
-            )
+        quiet = Reporter()
+        at_antenna = truth
+        for _ in range(_ARM_AND_OFFSET_ROUNDS):
+            offset_s = find_offset(fixes, Matcher(fixes.tags, at_antenna, quiet), self.align, quiet)
+            lever_arm = fit_lever_arm(fixes, truth, offset_s, self.align, quiet)
+            at_antenna = truth.with_arm(np.array(lever_arm.arm))
         return fit_lever_arm(fixes, truth, offset_s, self.align, reporter)
 
 
@@ -69,66 +70,75 @@ def measure_all(
     options: ReadOptions,
     reporter: Reporter,
 ) -> list[RunFigures]:
-    offset, align, measured, arm = matching.offset, matching.align, [], None
+    """Measure each file of fixes, differences or ranges as one run.
+
+    A lever arm is fitted to the first file of fixes only, so that all runs face one truth.
+    """
+
+    def chosen_rows(reader: Reader) -> Iterable[Any]:
+        return trimmer.trimmed(only_tags(reader, tags), reader.name)
+
+    runs = []
+    lever_arm = None
     for reader in readers:
+        needs_arm = matching.fits_arm and lever_arm is None
         if reader.spec is FIXES:
             name = f"{reader.name} (the kit's own)" if reader.from_kit else reader.name
-            fixes = StoredFixes(
-                name,
-                trimmer.trimmed(only_tags(reader, tags), reader.name),
-                options.ok_words,
-                reporter,
+            fixes = StoredFixes(name, chosen_rows(reader), options.ok_words, reporter)
+            if truth and needs_arm:
+                lever_arm = matching.fit_arm(fixes, truth, reporter)
+                truth = truth.with_arm(np.array(lever_arm.arm))
+            figures = measure_fixes(
+                fixes, truth, anchors, matching.offset, matching.align, reporter
             )
-            if truth and matching.fits_arm and arm is None:  # all runs then face one truth
-                arm = matching.fit_arm(fixes, truth, reporter)
-                truth = truth.with_arm(np.array(arm.arm))
-            one = measure_fixes(fixes, truth, anchors, offset, align, reporter)
-            measured.append(replace(one, run=replace(one.run, lever_arm=arm)))
-            continue
-        fitted = {
-            "--align": align,
-            "--time-offset auto": offset == "auto",
-            "--lever-arm auto": matching.fits_arm and arm is None,
-        }
-        for option in filter(fitted.get, fitted):
-            reader.close()
-            raise OwrError(f"{option} needs fixes. Locate the tags first, or leave it off.")
-        site = anchors
-        if site is None and reader.carries_anchors:
-            reader = ShelvedReader(reader)
-            site = carried_anchors([reader], reporter)
-        if site is None:
-            reader.close()
-            raise OwrError(
-                f"{reader.name} holds {reader.spec.name}, which need the survey. Give --anchors."
-            )
-        kind = StoredRanges if reader.spec is RANGES else StoredDifferences
-        stored = kind(
-            reader.name,
-            trimmer.trimmed(only_tags(reader, tags), reader.name),
-            site,
-            options,
-            reporter,
+            runs.append(replace(figures, run=replace(figures.run, lever_arm=lever_arm)))
+        else:
+            _refuse_fits(reader, matching, needs_arm)
+            reader, survey = _with_survey(reader, anchors, reporter)
+            kind = StoredRanges if reader.spec is RANGES else StoredDifferences
+            stored = kind(reader.name, chosen_rows(reader), survey, options, reporter)
+            runs.append(measure_ranging(stored, truth, float(matching.offset), reporter))
+    return with_distinct_names(runs, [figures.run.name for figures in runs])
+
+
+def _refuse_fits(reader: Reader, matching: Matching, needs_arm: bool) -> None:
+    """Refuse, for differences or ranges, the options that fit the truth to positions."""
+    if matching.align:
+        option = "--align"
+    elif matching.offset == "auto":
+        option = "--time-offset auto"
+    elif needs_arm:
+        option = "--lever-arm auto"
+    else:
+        return
+    reader.close()
+    raise OwrError(f"{option} needs fixes. Locate the tags first, or leave it off.")
+
+
+def _with_survey(
+    reader: Reader, anchors: Anchors | None, reporter: Reporter
+) -> tuple[Reader, Anchors]:
+    """Return a reader of the same rows, and the anchors: those given, or else the file's own."""
+    if anchors is None and reader.carries_anchors:
+        reader = ShelvedReader(reader)
+        anchors = carried_anchors([reader], reporter)
+    if anchors is None:
+        reader.close()
+        raise OwrError(
+            f"{reader.name} holds {reader.spec.name}, which need the survey. Give --anchors."
         )
-        measured.append(measure_ranging(stored, truth, float(offset), reporter))
-    names = [one.run.name for one in measured]
-    return [
-        replace(one, run=replace(one.run, name=f"{names[n]} ({n + 1})"))
-        if names.count(names[n]) > 1
-        else one
-        for n, one in enumerate(measured)
-    ]
+    return reader, anchors
 
 
 def errors_tables(measured: list[RunFigures]) -> Iterator[Any]:
     """Yield each run's rows of errors. The run is named only where there are several."""
-    if len({next(iter(one.sizes)) for one in measured}) > 1:
+    if len({figures.run.table for figures in measured}) > 1:
         raise OwrError(
             "--errors cannot hold fixes and differences, or ranges, together. Report them apart."
         )
-    for one in measured:
-        for table in one.errors_tables():
-            yield table.drop_columns(["run"] if len(measured) == 1 else [])
+    for figures in measured:
+        for table in figures.errors_tables():
+            yield table.drop_columns(["run"]) if len(measured) == 1 else table
 
 
 def make_report(
@@ -139,22 +149,22 @@ def make_report(
     residuals: ByAnchor | None,
     reporter: Reporter,
 ) -> Report:
-    """Gather every stage's findings into one list."""
-    figures = residuals.figures if residuals else {}
-    # A calibration repeats the findings of its own run, with the names of the files alone.
-    known = {reporter.without_folders(finding.text) for finding in reporter.findings}
-    said = [
-        *reporter.findings,
-        *(f for f in (site.findings if site else ()) if f.text not in known),
-    ]
-    said += of_run(runs[0], anchors, figures, site, list(said))
-    if residuals and not {"blocked", "blocked_anchor"} & {finding.code for finding in said}:
-        said += reflections(residuals)
+    """Return the report: the runs' figures, the limits' outcomes, and every stage's findings."""
+    residual_figures = residuals.figures if residuals else {}
+    findings = list(reporter.findings)
+    if site:
+        # A calibration repeats the findings of its own run, with the names of the files alone.
+        known = {reporter.without_folders(finding.text) for finding in findings}
+        findings += [finding for finding in site.findings if finding.text not in known]
+    findings += run_findings(runs[0], anchors, residual_figures, site, findings)
+    blames_anchors = any(finding.code in ("blocked", "blocked_anchor") for finding in findings)
+    if residuals and not blames_anchors:
+        findings += reflections(residuals)
     return Report(
         **{field.name: getattr(runs[0], field.name) for field in fields(Run)},
         runs=runs if len(runs) > 1 else [],
-        gates=[gate(run, *limit) for run in runs for limit in limits],
-        residuals=figures,
-        findings=ranked(said),
-        fix_first=to_act_on(said),
+        gates=[apply_limit(run, figure, limit) for run in runs for figure, limit in limits],
+        residuals=residual_figures,
+        findings=ranked(findings),
+        fix_first=to_act_on(findings),
     )

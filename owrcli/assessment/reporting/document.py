@@ -6,6 +6,7 @@ from typing import Annotated
 from owrcli.common.findings import Finding
 from owrcli.formats.documents import NotebookView
 
+# Of the JSON's layout.
 VERSION = 1
 
 Number = float | None
@@ -33,11 +34,14 @@ class Errors:
     range: Annotated[Statistics | None, "Ranging errors, for two-way ranges."] = None
 
 
+# The kinds of error: all of them, those of a fix, those of a measurement, and those that need a z.
 KINDS = [kind.name for kind in fields(Errors)]
-RANGING = ("difference", "range")
+KINDS_OF_FIX = ("horizontal", "vertical", "spatial")
+KINDS_OF_RANGING = ("difference", "range")
+KINDS_WITH_HEIGHT = ("vertical", "spatial")
 # What people call each kind.
 LABELS = {kind: kind for kind in KINDS} | {"spatial": "3-D"}
-STATISTICS = [one.name for one in fields(Statistics)]
+STATISTICS = [statistic.name for statistic in fields(Statistics)]
 
 
 @dataclass(frozen=True)

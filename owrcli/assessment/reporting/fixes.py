@@ -1,34 +1,35 @@
 """Measure one file of fixes against the truth."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
-from owrcli.assessment.reporting import explanations
-from owrcli.assessment.reporting.alignment import Align, angles_deg, fit_frame
-from owrcli.assessment.reporting.blocked import Blocked
-from owrcli.assessment.reporting.document import Alignment, Axis, Errors, Group
-from owrcli.assessment.reporting.groups import group_of
-from owrcli.assessment.reporting.measured import RunFigures, Tally, explain_misses
+from owrcli.assessment.reporting.alignment import Align, RigidMotion, fit_frame
+from owrcli.assessment.reporting.document import KINDS_OF_FIX, Alignment, Axis, Errors, Group
+from owrcli.assessment.reporting.explanations import SAMPLE_FIXES, TruthSettings, explain_errors
+from owrcli.assessment.reporting.groups import stop_groups, tag_groups
+from owrcli.assessment.reporting.left_out import LeftOutTally
+from owrcli.assessment.reporting.measured import RunFigures, Tally, warn_if_few_matched
 from owrcli.assessment.reporting.offset import OffsetSearch, find_offset
-from owrcli.assessment.reporting.points import KINDS_OF_FIX, FixPoints, Matcher, move, moved, sample
-from owrcli.common.arrays import Floats, split_by
+from owrcli.assessment.reporting.points import FixPoints, Matcher, sample
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
 from owrcli.common.text import counted, naturally
 from owrcli.estimation.tracks.stored import OK, StoredFixes
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING
-from owrcli.formats.documents import optional
-from owrcli.recording.truth.matching import MATCHED, Truth
+from owrcli.recording.truth.matching import Truth
 from owrcli.recording.truth.stored import StoredTruth
 
 TimeOffset = float | Literal["auto"]
 
 # ISO/IEC 18305's names for the median and the 95th percentile.
-_NAMES = {"horizontal": ("cep", "ce95"), "vertical": ("vep", "ve95"), "spatial": ("sep", "se95")}
+_PERCENTILE_NAMES = {
+    "horizontal": ("cep", "ce95"),
+    "vertical": ("vep", "ve95"),
+    "spatial": ("sep", "se95"),
+}
 # A normal error is within this many sigmas 95% of the time.
 _SIGMAS_95 = 1.96
 
@@ -41,102 +42,151 @@ def measure_fixes(
     align: Align | None,
     reporter: Reporter,
 ) -> RunFigures:
-    matcher, name = Matcher(stored.tags, truth, reporter), stored.file
+    """Match the fixes to the truth, align that if asked to, and sum up the errors."""
+    name = stored.file
+    matcher = Matcher(stored.tags, truth, reporter)
     offset_s = find_offset(stored, matcher, align, reporter) if offset == "auto" else offset
-    parts, alignment = Shelf.of(matcher.points(stored, offset_s)), None
-    some = sample(parts, explanations.SAMPLE / stored.rows)
+    parts = Shelf.of(matcher.points(stored, offset_s))
+    unaligned_sample = sample(parts, SAMPLE_FIXES / stored.rows)
     stops = truth.whole() if truth and truth.form == "stops" else None
+
+    alignment = None
     if align:
-        turn, shift_m = fit_frame(parts, align, name, reporter)
-        before = Tally(KINDS_OF_FIX)
-        for points in parts:
-            before.add(points, points.status == OK, points.reason)
-        alignment = Alignment(
-            align, turn.tolist(), shift_m.tolist(), *angles_deg(turn), before.errors()
-        )
-        parts = Shelf.of(moved(points, turn, shift_m) for points in parts)
+        motion = fit_frame(parts, align, name, reporter)
+        alignment = _alignment(align, motion, parts)
+        parts = Shelf.of(replace(part, truth_m=motion.applied(part.truth_m)) for part in parts)
         if stops:
-            places = replace(stops.places, position_m=move(stops.places.position_m, turn, shift_m))
+            places = replace(stops.places, position_m=motion.applied(stops.places.position_m))
             stops = replace(stops, places=places)
 
-    tally, blocked, sums = Tally(KINDS_OF_FIX), Blocked(stored, anchors), np.zeros((5, 3))
-    tags, by_stop = dict[str, Group](), dict[int, Group]()
+    figures = _sum_up(stored, parts, stops, matcher, anchors, offset_s)
+    figures = replace(figures, run=replace(figures.run, alignment=alignment))
+
+    warn_if_few_matched(figures, truth, reporter)
+    if truth:
+        matched_by_time = truth.form != "seq" or (unaligned_sample.seq == MISSING).all()
+        search = OffsetSearch.of(stored, matcher) if matched_by_time and offset != "auto" else None
+        given = TruthSettings(truth.frame, offset_s, align)
+        explain_errors(name, unaligned_sample, search, given, reporter)
+    _warn_if_some_lack_height(figures, reporter)
+    return figures
+
+
+def _alignment(kind: Align, motion: RigidMotion, unaligned: Shelf[FixPoints]) -> Alignment:
+    """Return what the report says of a motion, with the errors that there were before it."""
+    before = Tally(KINDS_OF_FIX)
+    for points in unaligned:
+        before.add(points, points.status == OK, points.reason)
+    return Alignment(
+        kind=kind,
+        rotation=motion.rotation.tolist(),
+        translation=motion.translation_m.tolist(),
+        turn_deg=motion.turn_deg,
+        tilt_deg=motion.tilt_deg,
+        before=before.errors(),
+    )
+
+
+def _sum_up(
+    stored: StoredFixes,
+    parts: Shelf[FixPoints],
+    stops: Truth | None,
+    matcher: Matcher,
+    anchors: Anchors | None,
+    offset_s: float,
+) -> RunFigures:
+    """Take a run's figures in one pass over its parts, each of which holds whole tags."""
+    tally = Tally(KINDS_OF_FIX)
+    left_out = LeftOutTally(stored, anchors)
+    axis_tally = _AxisTally()
+    by_tag: dict[str, Group] = {}
+    by_stop: dict[int, Group] = {}
     for points in parts:
-        tally.add(points, points.status == OK, points.reason)
-        unsolved = np.bincount(points.status[points.status != OK]).tolist()
-        tally.unsolved.update(dict(zip(stored.statuses, unsolved, strict=False)))
-        blocked.add(points)
-        sums += _axis_sums(points)
-        for rows in split_by(points.tag):
-            tag = stored.tags[points.tag[rows[0]]]
-            tags[tag] = group_of(tag, points, rows, may_move=True)
-        by_stop |= _stops(stops, points, matcher, stored.tags) if stops else {}
-    run = tally.run(name, offset_s)
+        solved = points.status == OK
+        tally.add(points, solved, points.reason)
+        for status, count in enumerate(np.bincount(points.status[~solved]).tolist()):
+            tally.unsolved[stored.statuses[status]] += count
+        left_out.add(points)
+        axis_tally.add(points)
+        by_tag |= tag_groups(points, stored.tags)
+        if stops:
+            by_stop |= stop_groups(points, stored.tags, stops, matcher.truth_tag)
+
+    run = tally.run(stored.file, offset_s)
     run = replace(
         run,
         counts=replace(run.counts, horizontal=stored.horizontal),
         fixed_height=stored.fixed_height,
         percentiles=_percentiles(run.errors),
-        axes=dict(_axes(sums)),
-        tags={tag: tags[tag] for tag in sorted(tags, key=naturally)},
+        axes=axis_tally.figures(),
+        tags={tag: by_tag[tag] for tag in sorted(by_tag, key=naturally)},
         stops=[by_stop[row] for row in sorted(by_stop)],
-        anchors=blocked.figures(run.counts.solved),
-        alignment=alignment,
+        anchors=left_out.figures(run.counts.solved),
     )
-    measured_run = RunFigures(
-        run, stored.tags, tally.span, parts, stored.rows, tally.sizes, stored.statuses, blocked
+    return RunFigures(
+        run=run,
+        tags=stored.tags,
+        span=tally.span,
+        parts=parts,
+        rows=stored.rows,
+        sizes=tally.sizes,
+        statuses=stored.statuses,
+        left_out=left_out,
     )
-    explain_misses(measured_run, truth, reporter)
-    if truth:
-        by_time = truth.form != "seq" or (some.seq == MISSING).all()
-        search = OffsetSearch.of(stored, matcher) if by_time and offset != "auto" else None
-        given = explanations.Settings(truth.frame, offset_s, align)
-        explanations.explain(name, some, search, given, reporter)
-    if run.errors.spatial and (flat := run.counts.matched - tally.sizes["spatial"].count):
-        reporter.warn(
-            "no_height",
-            f"{name}: {counted(flat, 'matched fix')} had no z, in the fix or the truth, and count "
-            "in the horizontal figures only.",
+
+
+class _AxisTally:
+    """Sums up the signed errors, part by part. Each array has an entry for x, y and z."""
+
+    def __init__(self) -> None:
+        self._count = np.zeros(3, dtype=int)
+        self._sum_m = np.zeros(3)
+        self._sum_m2 = np.zeros(3)
+        self._with_sigma = np.zeros(3, dtype=int)
+        self._within_bound = np.zeros(3, dtype=int)
+
+    def add(self, points: FixPoints) -> None:
+        known = ~np.isnan(points.error_m)
+        error_m = np.nan_to_num(points.error_m)
+        with_sigma = known & points.has_sigma
+        within_bound = with_sigma & (np.abs(error_m) <= _SIGMAS_95 * points.sigma_m)
+        ones = np.ones(len(error_m))
+        self._sum_m += ones @ error_m
+        self._sum_m2 += ones @ error_m**2
+        self._count += np.count_nonzero(known, axis=0)
+        self._with_sigma += np.count_nonzero(with_sigma, axis=0)
+        self._within_bound += np.count_nonzero(within_bound, axis=0)
+
+    def figures(self) -> dict[str, Axis]:
+        """Return the figures of each axis on which any error was measured."""
+        return {name: self._axis(axis) for axis, name in enumerate("xyz") if self._count[axis]}
+
+    def _axis(self, axis: int) -> Axis:
+        bias_m = float(self._sum_m[axis] / self._count[axis])
+        mean_square_m2 = float(self._sum_m2[axis] / self._count[axis])
+        with_sigma = self._with_sigma[axis]
+        return Axis(
+            bias=bias_m,
+            spread=max(mean_square_m2 - bias_m**2, 0) ** 0.5,
+            within_sigma=float(self._within_bound[axis] / with_sigma) if with_sigma else None,
         )
-    return measured_run
 
 
 def _percentiles(errors: Errors) -> dict[str, float]:
-    named: dict[str, float] = {}
-    for kind, (median, high) in _NAMES.items():
-        if found := getattr(errors, kind):
-            named |= {median: found.p50, high: found.p95}
-    return named
+    percentiles_m = {}
+    for kind, (p50_name, p95_name) in _PERCENTILE_NAMES.items():
+        if statistics := getattr(errors, kind):
+            percentiles_m[p50_name] = statistics.p50
+            percentiles_m[p95_name] = statistics.p95
+    return percentiles_m
 
 
-def _axis_sums(points: FixPoints) -> Floats:
-    """By axis: the errors' count, sum and sum of squares; those with a sigma, and within it."""
-    known, error_m = ~np.isnan(points.error_m), np.nan_to_num(points.error_m)
-    stated = known & points.has_sigma
-    inside = stated & (np.abs(error_m) <= _SIGMAS_95 * points.sigma_m)
-    return np.array([np.ones(len(known)) @ v for v in (known, error_m, error_m**2, stated, inside)])
-
-
-def _axes(sums: Floats) -> Iterator[tuple[str, Axis]]:
-    for name, (count, sum_m, sum_m2, stated, inside) in zip("xyz", sums.T.tolist(), strict=True):
-        if count:
-            spread_m = max(sum_m2 / count - (sum_m / count) ** 2, 0) ** 0.5
-            yield name, Axis(sum_m / count, spread_m, inside / stated if stated else None)
-
-
-def _stops(truth: Truth, points: FixPoints, matcher: Matcher, tags: list[str]) -> dict[int, Group]:
-    """Return a group for each stop of these points' tags, by its row of the truth."""
-    places, matched = truth.places, np.flatnonzero(points.reason == MATCHED)
-    parts = split_by(points.stop[matched]) if len(matched) else []
-    members = {points.stop[matched[rows[0]]]: matched[rows] for rows in parts}
-    return {
-        int(row): replace(
-            group_of(
-                (truth.tags or tags)[places.tag[row]], points, members.get(row, matched[:0]), False
-            ),
-            start=float(places.time_s[row]),
-            end=float(places.end_s[row]),
-            truth=[optional(value) for value in places.position_m[row]],
+def _warn_if_some_lack_height(figures: RunFigures, reporter: Reporter) -> None:
+    run = figures.run
+    without_z = run.counts.matched - figures.sizes["spatial"].count
+    if run.errors.spatial and without_z:
+        reporter.warn(
+            "no_height",
+            f"{run.name}: {counted(without_z, 'matched fix')} had no z, in the fix or the truth, "
+            "and count in the horizontal figures only.",
         )
-        for row in np.flatnonzero(np.isin(places.tag, matcher.code[points.tag]))
-    }

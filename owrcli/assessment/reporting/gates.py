@@ -1,19 +1,22 @@
-"""Limits on a report's figures."""
+"""The limits that --max sets on a report's figures."""
 
 from owrcli.assessment.reporting.document import KINDS, STATISTICS, Gate, Run
 from owrcli.common import allowed
 from owrcli.errors import OwrError
 
+# The figures that are shares. All others are lengths, and are named like spatial.p95.
 SHARES = ("availability", "unavailability")
 
 
 def checked(figure: str, limit: float | str) -> tuple[str, float]:
+    """Return a figure's short name and its limit as a number, or refuse them."""
     limit = allowed.FIGURE_LIMIT.check(f"the limit on {figure}", limit)
     figure = figure.removeprefix("errors.")
-    kind, _, name = figure.partition(".")
-    if figure in SHARES and not 0 <= limit <= 1:
-        raise OwrError(f"The limit on {figure} is {limit:g}. Give a share from 0 to 1.")
-    if figure not in SHARES and (kind not in KINDS or name not in STATISTICS):
+    kind, _, statistic = figure.partition(".")
+    if figure in SHARES:
+        if not 0 <= limit <= 1:
+            raise OwrError(f"The limit on {figure} is {limit:g}. Give a share from 0 to 1.")
+    elif kind not in KINDS or statistic not in STATISTICS:
         raise OwrError(
             f'There is no figure "{figure}". Give {" or ".join(SHARES)}, or one like spatial.p95. '
             f"Before the dot: {', '.join(KINDS)}. After it: {', '.join(STATISTICS)}."
@@ -21,22 +24,37 @@ def checked(figure: str, limit: float | str) -> tuple[str, float]:
     return figure, limit
 
 
-def gate(run: Run, figure: str, limit: float) -> Gate:
-    """Only availability must be over its limit. A figure that could not be measured fails."""
+def apply_limit(run: Run, figure: str, limit: float) -> Gate:
+    """Test one figure. Availability must reach its limit, and no other figure may exceed its own.
+
+    A figure that could not be measured fails.
+    """
+    value = _value(run, figure)
+    if value is None:
+        passed = False
+    elif figure == "availability":
+        passed = value >= limit
+    else:
+        passed = value <= limit
+    return Gate(run=run.name, figure=figure, limit=limit, value=value, passed=passed)
+
+
+def _value(run: Run, figure: str) -> float | None:
     if figure == "availability":
-        return Gate(run.name, figure, limit, run.availability, run.availability >= limit)
-    value: float | None = (run.counts.frames - run.counts.solved) / run.counts.frames
-    if figure not in SHARES:
-        kind, name = figure.split(".")
-        value = getattr(getattr(run.errors, kind), name, None)
-    return Gate(run.name, figure, limit, value, value is not None and value <= limit)
+        return run.availability
+    if figure == "unavailability":
+        return (run.counts.frames - run.counts.solved) / run.counts.frames
+    kind, statistic = figure.split(".")
+    statistics = getattr(run.errors, kind)
+    return getattr(statistics, statistic) if statistics else None
 
 
 def spelled(gate: Gate) -> str:
+    """Return a sentence that sets a gate's value beside its limit."""
     unit = "" if gate.figure in SHARES else " m"
-    value = f"is {gate.value:.4g}{unit}" if gate.value is not None else None
-    least = "at least " if gate.figure == "availability" else ""
-    return (
-        f"{gate.figure} {value or 'could not be measured (no matches, or no z)'}; the limit is "
-        f"{least}{gate.limit:g}{unit}."
-    )
+    if gate.value is None:
+        outcome = "could not be measured (no matches, or no z)"
+    else:
+        outcome = f"is {gate.value:.4g}{unit}"
+    at_least = "at least " if gate.figure == "availability" else ""
+    return f"{gate.figure} {outcome}; the limit is {at_least}{gate.limit:g}{unit}."

@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from owrcli.assessment.reporting.blocked import Blocked
-from owrcli.assessment.reporting.document import RANGING, Counts, Errors, Run
+from owrcli.assessment.reporting.document import KINDS_OF_RANGING, Counts, Errors, Run
+from owrcli.assessment.reporting.left_out import LeftOutTally
 from owrcli.assessment.reporting.points import Points, sample
 from owrcli.assessment.reporting.sizes import Sizes
 from owrcli.common.arrays import Bools, Ints, take
@@ -22,59 +22,86 @@ from owrcli.recording.truth.matching import REASONS, Span, contrast
 from owrcli.recording.truth.stored import StoredTruth
 
 
-@dataclass(frozen=True)
+def headline_kind(run: Run) -> str | None:
+    """Return the fullest kind of error that was measured, which stands for the whole run.
+
+    The 3-D error is passed over if the height was given, or if most fixes have none.
+    """
+    lacks_height = run.fixed_height or run.counts.horizontal > run.counts.solved / 2
+    of_fixes = ["horizontal"] if lacks_height else ["spatial", "horizontal"]
+    for kind in (*KINDS_OF_RANGING, *of_fixes):
+        if getattr(run.errors, kind):
+            return kind
+    return None
+
+
+@dataclass(frozen=True, kw_only=True)
 class RunFigures:
-    """`parts` hold `rows` points in all: one a fix, or one a difference."""
+    """One file's figures, and its points on disk: one for each fix, difference or range."""
 
     run: Run
-    tags: list[str]
+    tags: list[str]  # the names of the points' tag codes
     span: Span
-    parts: Shelf[Any]
-    rows: int
-    sizes: dict[str, Sizes]
-    statuses: list[str] = field(default_factory=list)
-    blocked: Blocked | None = None  # for fixes
+    parts: Shelf[Any]  # of `Points`, a few whole tags in each
+    rows: int  # in all the parts together
+    sizes: dict[str, Sizes]  # by kind of error
+    statuses: list[str] = field(default_factory=list)  # the names of fixes' status codes
+    left_out: LeftOutTally | None = None  # for fixes
 
     @property
     def headline(self) -> str | None:
-        """The fullest kind of error that was measured."""
-        mostly_level = (
-            self.run.fixed_height or self.run.counts.horizontal > self.run.counts.solved / 2
-        )
-        kinds = (*RANGING, *(["spatial"] if not mostly_level else []), "horizontal")
-        return next((kind for kind in kinds if getattr(self.run.errors, kind)), None)
+        """The kind of error that stands for the run, if any was measured."""
+        return headline_kind(self.run)
 
-    def sample(self, most: int) -> Points:
-        found: Points = sample(self.parts, most / self.rows)
-        return found
+    def sample(self, size: int) -> Points:
+        """Return about this many of the points, or all if there are no more."""
+        points: Points = sample(self.parts, size / self.rows)
+        return points
 
     def errors_tables(self) -> Iterator[Any]:
         """Yield the matched rows, in the file's order."""
         for part in GroupedColumns((part.row // PART_ROWS, part) for part in self.parts):
-            points: Points = take(part, np.argsort(part.row, kind="stable"))
-            error_m = points.position_m - points.truth_m
-            numbers = dict(zip("xyz", points.position_m.T, strict=True))
-            numbers |= {f"error_{axis}": error_m[:, n] for n, axis in enumerate("xyz")}
-            numbers |= {kind: points.size_m(kind) for kind in self.sizes}
-            table = pa.table(
-                {"run": from_codes(0 * points.tag, [self.run.name])}
-                | points.blinks.columns(self.tags)
-                | {name: from_floats(values) for name, values in numbers.items()}
-            )
-            yield table.filter(~np.isnan(numbers[next(iter(self.sizes))]))
+            yield self._errors_table(take(part, np.argsort(part.row, kind="stable")))
+
+    def _errors_table(self, points: Points) -> Any:
+        error_m = points.position_m - points.truth_m
+        lengths_m = dict(zip("xyz", points.position_m.T, strict=True))
+        lengths_m |= {f"error_{axis}": error_m[:, n] for n, axis in enumerate("xyz")}
+        lengths_m |= {kind: points.size_m(kind) for kind in self.sizes}
+        table = pa.table(
+            {"run": from_codes(np.zeros_like(points.tag), [self.run.name])}
+            | points.blinks.columns(self.tags)
+            | {name: from_floats(values_m) for name, values_m in lengths_m.items()}
+        )
+        return table.filter(points.matched)
+
+
+def with_distinct_names(runs: list[RunFigures], names: list[str]) -> list[RunFigures]:
+    """Give the runs these names, with its number after each that shares its name with another."""
+    renamed = []
+    for number, (figures, name) in enumerate(zip(runs, names, strict=True), start=1):
+        distinct = f"{name} ({number})" if names.count(name) > 1 else name
+        renamed.append(replace(figures, run=replace(figures.run, name=distinct)))
+    return renamed
 
 
 class Tally:
-    """What became of a file's blinks, and the sizes of their errors."""
+    """Counts, part by part, what became of a file's blinks, and keeps the sizes of their errors.
+
+    The caller adds the blinks that were not solved to `unsolved`, by their status.
+    """
 
     def __init__(self, kinds: tuple[str, ...]) -> None:
-        self.sizes, self.span = {kind: Sizes() for kind in kinds}, Span()
-        self.unsolved = Counter[str]()
-        self._solved, self._reasons = 0, np.zeros(len(REASONS), dtype=int)
+        self.sizes = {kind: Sizes() for kind in kinds}
+        self.span = Span()
+        self.unsolved: Counter[str] = Counter()
+        self._solved = 0
+        self._by_reason = np.zeros(len(REASONS), dtype=int)
 
     def add(self, points: Points, solved: Bools, reason: Ints) -> None:
-        self._solved += int(solved.sum())
-        self._reasons += np.bincount(reason[solved & (reason >= 0)], minlength=len(REASONS))
+        """Count a part. `solved` and `reason` have an entry for each blink, not for each point."""
+        self._solved += int(np.count_nonzero(solved))
+        self._by_reason += np.bincount(reason[solved & (reason >= 0)], minlength=len(REASONS))
         self.span |= Span.of(points.time_s)
         for kind, sizes in self.sizes.items():
             sizes.add(points.size_m(kind))
@@ -83,31 +110,42 @@ class Tally:
         return Errors(**{kind: sizes.statistics() for kind, sizes in self.sizes.items()})
 
     def run(self, name: str, offset_s: float) -> Run:
-        matched, *missed = self._reasons.tolist()
-        unmatched = {reason: n for reason, n in zip(REASONS[1:], missed, strict=True) if n}
-        total, unsolved = self._solved + self.unsolved.total(), dict((+self.unsolved).most_common())
+        """Return the figures that fixes, differences and ranges all have."""
+        by_reason = dict(zip(REASONS, self._by_reason.tolist(), strict=True))
+        matched = by_reason.pop("matched")
+        counts = Counts(
+            frames=self._solved + self.unsolved.total(),
+            solved=self._solved,
+            matched=matched,
+            unsolved={status: count for status, count in self.unsolved.most_common() if count},
+            unmatched={reason: count for reason, count in by_reason.items() if count},
+        )
         return Run(
             name=name,
-            counts=Counts(total, self._solved, matched, unsolved, unmatched),
-            availability=self._solved / total,
+            counts=counts,
+            availability=counts.solved / counts.frames,
             errors=self.errors(),
-            within={kind: s.shares_within() for kind, s in self.sizes.items() if s.count},
+            within={
+                kind: sizes.shares_within() for kind, sizes in self.sizes.items() if sizes.count
+            },
             time_offset=offset_s,
         )
 
 
-def explain_misses(measured: RunFigures, truth: StoredTruth | None, reporter: Reporter) -> None:
-    counts = measured.run.counts
-    if truth is None or counts.matched >= counts.solved / 2 or counts.solved == 0:
+def warn_if_few_matched(figures: RunFigures, truth: StoredTruth | None, reporter: Reporter) -> None:
+    """Warn if under half of the solved rows have truth, with a remedy for the commonest reason."""
+    counts = figures.run.counts
+    if truth is None or counts.matched >= counts.solved / 2:
         return
     remedies = {
         "outside_truth": " If the two clocks differ, give --time-offset.",
         "gap_in_truth": f" The truth has gaps over {truth.max_gap_s:.3g} s; --max-gap allows more.",
         "seq_not_in_truth": " Check the seq columns, or give --time-offset.",
     }
+    commonest = max(counts.unmatched, key=lambda reason: counts.unmatched[reason])
     reporter.warn(
         "few_matched",
-        f"{measured.run.name}: only {counts.matched:,} of {counted(counts.solved, 'solved row')} "
-        f"matched {truth.file}. {contrast(measured.tags, measured.span, truth.tags, truth.span)}"
-        + remedies.get(max(counts.unmatched, key=counts.unmatched.__getitem__), ""),
+        f"{figures.run.name}: only {counts.matched:,} of {counted(counts.solved, 'solved row')} "
+        f"matched {truth.file}. {contrast(figures.tags, figures.span, truth.tags, truth.span)}"
+        + remedies.get(commonest, ""),
     )

@@ -1,40 +1,47 @@
-"""Set each row beside its truth, a few tags at a time."""
+"""Set each row beside its truth, a few tags at a time. A point is a row with its truth."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from owrcli.common.arrays import Columns, Floats, Ints, concatenate, take
+from owrcli.assessment.reporting.document import KINDS_OF_FIX
+from owrcli.common.arrays import Bools, Columns, Floats, Ints, concatenate, take
 from owrcli.common.reporter import Reporter
 from owrcli.estimation.tracks.stored import Fixes, StoredFixes
 from owrcli.recording.measurements.model import Epochs
 from owrcli.recording.truth.matching import Matches
 from owrcli.recording.truth.stored import StoredTruth
 
-KINDS_OF_FIX = ("horizontal", "vertical", "spatial")
-
 
 def sizes_of(error_m: Floats) -> dict[str, Floats]:
     """Return each kind of error's size; NaN where a fix has no truth, or either has no z."""
-    flat_m2, up_m2 = error_m[:, 0] ** 2 + error_m[:, 1] ** 2, error_m[:, 2] ** 2
-    return dict(zip(KINDS_OF_FIX, np.sqrt([flat_m2, up_m2, flat_m2 + up_m2]), strict=True))
+    horizontal_m2 = error_m[:, 0] ** 2 + error_m[:, 1] ** 2
+    vertical_m2 = error_m[:, 2] ** 2
+    sizes_m = np.sqrt([horizontal_m2, vertical_m2, horizontal_m2 + vertical_m2])
+    return dict(zip(KINDS_OF_FIX, sizes_m, strict=True))
 
 
 @dataclass(frozen=True)
 class FixPoints(Fixes):
-    """`reason` is a code of the truth's `REASONS`, and `stop` a row of its places."""
+    """Fixes, each with where its tag really was."""
 
-    truth_m: Floats
-    reason: Ints
-    stop: Ints
+    truth_m: Floats  # NaN where a fix has no truth
+    reason: Ints  # a code of the truth's `REASONS`, or -1 if no truth was given
+    stop: Ints  # a row of the truth's places
 
     @cached_property
     def error_m(self) -> Floats:
         return self.position_m - self.truth_m
 
+    @property
+    def matched(self) -> Bools:
+        """Mark the rows that have both a position and its truth."""
+        return ~np.isnan(self.error_m[:, 0])
+
     def size_m(self, kind: str) -> Floats:
+        """Return the size of each row's horizontal, vertical or spatial error."""
         return sizes_of(self.error_m)[kind]
 
 
@@ -47,7 +54,7 @@ class RangingPoints:
     seq: Ints
     time_s: Floats
     truth_m: Floats
-    error_m: Floats
+    error_m: Floats  # one number a row: measured minus true
 
     @property
     def blinks(self) -> Epochs:
@@ -55,9 +62,16 @@ class RangingPoints:
 
     @property
     def position_m(self) -> Floats:
+        """NaN throughout, because a single measurement has no position."""
         return np.full(self.truth_m.shape, np.nan)
 
+    @property
+    def matched(self) -> Bools:
+        """Mark the rows that have both a value and its truth."""
+        return ~np.isnan(self.error_m)
+
     def size_m(self, kind: str) -> Floats:
+        """Return the size of each row's error, of which there is only one kind."""
         return np.abs(self.error_m)
 
 
@@ -65,20 +79,29 @@ Points = FixPoints | RangingPoints
 
 
 class Matcher:
-    """Looks up one file's blinks, whose tags have these names, in the truth if there is any."""
+    """Looks up one file's blinks, whose tags have these names, in the truth if there is any.
+
+    `truth_tag` has the truth's code for each of the file's tags, and is negative if it has none.
+    """
 
     def __init__(self, tags: list[str], truth: StoredTruth | None, reporter: Reporter) -> None:
-        self.truth, self._reporter = truth, reporter
-        self.code = truth.codes(tags, reporter) if truth else np.full(len(tags), -1)
+        self.truth = truth
+        self.truth_tag = truth.codes(tags, reporter) if truth else np.full(len(tags), -1)
+        self._reporter = reporter
 
     def match(self, blinks: Epochs, offset_s: float) -> Matches:
+        """Look the blinks up, with `offset_s` added to their times."""
         if self.truth is None:
-            nothing = np.zeros(len(blinks), dtype=int)
-            return Matches(np.full((len(blinks), 3), np.nan), nothing - 1, nothing)
-        truth, code = self.truth.of_tags(self.code[blinks.tag])
-        return truth.match(Epochs(code, blinks.seq, blinks.time_s + offset_s), self._reporter)
+            return Matches(
+                position_m=np.full((len(blinks), 3), np.nan),
+                reason=np.full(len(blinks), -1),
+                row=np.zeros(len(blinks), dtype=int),
+            )
+        truth, tag = self.truth.of_tags(self.truth_tag[blinks.tag])
+        return truth.match(Epochs(tag, blinks.seq, blinks.time_s + offset_s), self._reporter)
 
     def points(self, stored: StoredFixes, offset_s: float) -> Iterator[FixPoints]:
+        """Yield each part of the fixes with its truth."""
         for fixes in stored:
             matches = self.match(fixes.blinks, offset_s)
             yield FixPoints(
@@ -87,17 +110,9 @@ class Matcher:
 
 
 def sample(parts: Iterable[Columns], share: float) -> Columns:
-    """Return that share of the rows, the same on every run. Taking every nth would miss tags."""
+    """Return about that share of the rows of some dataclasses of columns, one of which is `tag`.
+
+    The draw is random, since taking every nth row would miss tags, but the same on every run.
+    """
     rng = np.random.default_rng(0)
-    return concatenate([take(part, rng.random(len(vars(part)["row"])) < share) for part in parts])
-
-
-def moved(points: FixPoints, turn: Floats, shift_m: Floats) -> FixPoints:
-    return replace(points, truth_m=move(points.truth_m, turn, shift_m))
-
-
-def move(place_m: Floats, turn: Floats, shift_m: Floats) -> Floats:
-    """A place with no height keeps none."""
-    return np.asarray(
-        np.where(np.isnan(place_m), np.nan, np.nan_to_num(place_m) @ turn.T + shift_m)
-    )
+    return concatenate([take(part, rng.random(len(vars(part)["tag"])) < share) for part in parts])

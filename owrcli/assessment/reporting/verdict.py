@@ -10,83 +10,118 @@ from owrcli.common.text import counted, length, listing
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration
 
-# While the truth is in doubt, so is every error.
-_OF_TRUTH = ("few_matched", "truth_differs", "far_from_truth", "truth_time", "no_ok_status")
+# These findings put the truth in doubt, and with it every error.
+_DOUBTS_OF_TRUTH = ("few_matched", "truth_differs", "far_from_truth", "truth_time", "no_ok_status")
+# Availability under the first of these is a warning, and under the second it is serious.
 _LEAST_AVAILABILITY = 0.95
+_SERIOUS_AVAILABILITY = 0.5
+# An anchor that is left out of more than this share is called often blocked.
 _BLOCKED_SHARE = 0.1
+# A finding names this many blocked anchors. If there are more, and they are most, it blames none.
+_MOST_BLAMED = 3
 # A steady offset counts if it is this share of the mean square error, and more than this.
 _BIAS_SHARE = 1 / 3
 _LEAST_BIAS_M = 0.03
+# The 95% bounds are too narrow if they hold under this share of the errors on an axis.
 _LEAST_WITHIN_SIGMA = 0.8
+# Height is poor if its p95 is over this many times the horizontal one.
 _POOR_HEIGHT_RATIO = 3.0
 # Anchors whose heights differ by less than this are not yet mounted high and low.
 _LEVEL_M = 1.0
 
 
-def of_run(
+def run_findings(
     run: Run,
     anchors: Anchors | None,
     residuals: Mapping[str, AnchorResiduals],
     site: Calibration | None,
-    said: Sequence[Finding],
-) -> Iterator[Finding]:
-    """Add to what the earlier stages have `said`, without repeating them."""
-    codes = {finding.code for finding in said}
-    yield from _availability(run, codes)
+    earlier: Sequence[Finding],
+) -> list[Finding]:
+    """Return what the run shows to be wrong, without repeating the `earlier` stages."""
+    codes = {finding.code for finding in earlier}
+    truth_in_doubt = any(
+        finding.code in _DOUBTS_OF_TRUTH and finding.text.startswith(f"{run.name}:")
+        for finding in earlier
+    )
+    findings = list(_low_availability(run, codes))
     if "blocked_anchor" not in codes:
-        yield from _blocked(run, residuals, site)
-    if not any(f.code in _OF_TRUTH and f.text.startswith(f"{run.name}:") for f in said):
-        yield from _steady_errors(run)
+        findings += _blocked_paths(run, residuals, site)
+    if not truth_in_doubt:
+        findings += _steady_errors(run)
         if "poor_height" not in codes:
-            yield from _height(run, anchors)
+            findings += _poor_height(run, anchors)
+    return findings
 
 
-def _availability(run: Run, codes: set[str]) -> Iterator[Finding]:
-    status, count = next(iter(run.counts.unsolved.items()), ("", 0))
-    if run.availability < _LEAST_AVAILABILITY and status not in codes:
-        action = catalogue().get(status, {}).get("action", "")
-        yield Finding(
-            "availability",
-            f"{1 - run.availability:.0%} of the rows have no position, and "
-            f"{count / run.counts.frames:.0%} are {status}. {action}".rstrip(),
-            level=SERIOUS if run.availability < 0.5 else WARNING,
-            action=action,
-        )
+def _low_availability(run: Run, earlier_codes: set[str]) -> Iterator[Finding]:
+    """Blame the commonest status of the unsolved rows, unless it has a finding of its own."""
+    if run.availability >= _LEAST_AVAILABILITY:
+        return
+    status = max(run.counts.unsolved, key=lambda status: run.counts.unsolved[status])
+    if status in earlier_codes:
+        return
+    share = run.counts.unsolved[status] / run.counts.frames
+    action = catalogue().get(status, {}).get("action", "")
+    yield Finding(
+        "availability",
+        f"{1 - run.availability:.0%} of the rows have no position, and "
+        f"{share:.0%} are {status}. {action}".rstrip(),
+        level=SERIOUS if run.availability < _SERIOUS_AVAILABILITY else WARNING,
+        action=action,
+    )
 
 
-def _blocked(
+def _blocked_paths(
     run: Run, residuals: Mapping[str, AnchorResiduals], site: Calibration | None
 ) -> Iterator[Finding]:
-    """Residuals give the share of an anchor's own measurements, and fixes only that of all rows."""
+    """Name the anchors that are often left out.
 
-    def described(name: str) -> str:
-        place_m = residuals[name].longest_at if name in residuals else None
-        where = f", most near x {place_m[0]:z.1f}, y {place_m[1]:z.1f}" if place_m else ""
-        return f"{name} ({shares[name]:.0%}{where})"
-
-    shares = {name: one.left_out_share or 0 for name, one in (residuals or run.anchors).items()}
-    worst = sorted((n for n in shares if shares[n] > _BLOCKED_SHARE), key=lambda n: -shares[n])
+    Residuals give the share of an anchor's own measurements, and fixes only that of all rows.
+    """
+    by_anchor = residuals or run.anchors
+    shares = {name: figures.left_out_share or 0 for name, figures in by_anchor.items()}
+    worst = [name for name in shares if shares[name] > _BLOCKED_SHARE]
+    worst.sort(key=lambda name: -shares[name])
     if not worst:
         return
-    seen = f"The tags' path is often blocked to anchor {listing(map(described, worst), 3)}"
-    action = "Raise or move each, so that it sees the tags."
-    if len(worst) > max(len(shares) / 2, 3):
+
+    described = [_described(name, shares[name], residuals.get(name)) for name in worst]
+    is_widespread = len(worst) > max(len(shares) / 2, _MOST_BLAMED)
+    if is_widespread:
         seen = (
             f"The paths to {len(worst)} of the {len(shares)} anchors are blocked or reflected at "
-            f"times, most of all to {listing(map(described, worst[:2]))}"
+            f"times, most of all to {listing(described[:2])}"
         )
         action = "Look for clutter all round, or for a body or vehicle that shades the tag."
-    if long := [link for link in (site.links if site else ()) if "long" in link.faults]:
-        seen += f", and {counted(len(long), 'link')} between anchors read long too"
+    else:
+        seen = f"The tags' path is often blocked to anchor {listing(described, _MOST_BLAMED)}"
+        action = "Raise or move each, so that it sees the tags."
+    long_links = [link for link in site.links if "long" in link.faults] if site else []
+    if long_links:
+        seen += f", and {counted(len(long_links), 'link')} between anchors read long too"
     yield Finding("blocked", f"{seen}. {action}", action=action)
 
 
+def _described(name: str, left_out_share: float, residuals: AnchorResiduals | None) -> str:
+    """Return "A3 (12%)", or "A3 (12%, most near x 1.0, y 2.5)"."""
+    where = ""
+    if residuals and residuals.longest_at:
+        x_m, y_m = residuals.longest_at
+        where = f", most near x {x_m:z.1f}, y {y_m:z.1f}"
+    return f"{name} ({left_out_share:.0%}{where})"
+
+
 def _steady_errors(run: Run) -> Iterator[Finding]:
-    axes = {name: axis for name, axis in run.axes.items() if name != "z" or not run.fixed_height}
-    whole = (not run.fixed_height and run.errors.spatial) or run.errors.horizontal
+    """Tell of a bias that is much of the error, or else of errors that outgrow their sigmas."""
+    if run.fixed_height:
+        axes = {name: axis for name, axis in run.axes.items() if name != "z"}
+        errors = run.errors.horizontal
+    else:
+        axes = run.axes
+        errors = run.errors.spatial or run.errors.horizontal
     bias_m = sum(axis.bias**2 for axis in axes.values()) ** 0.5
     shares = [axis.within_sigma for axis in axes.values() if axis.within_sigma is not None]
-    if whole and bias_m > max(_LEAST_BIAS_M, _BIAS_SHARE**0.5 * whole.rms):
+    if errors and bias_m > max(_LEAST_BIAS_M, _BIAS_SHARE**0.5 * errors.rms):
         worst = max(axes, key=lambda name: abs(axes[name].bias))
         yield Finding(
             "bias",
@@ -101,15 +136,18 @@ def _steady_errors(run: Run) -> Iterator[Finding]:
         )
 
 
-def _height(run: Run, anchors: Anchors | None) -> Iterator[Finding]:
-    flat, up = run.errors.horizontal, run.errors.vertical
-    if flat and up and not run.fixed_height and up.p95 > _POOR_HEIGHT_RATIO * flat.p95:
+def _poor_height(run: Run, anchors: Anchors | None) -> Iterator[Finding]:
+    horizontal = run.errors.horizontal
+    vertical = run.errors.vertical
+    if run.fixed_height or horizontal is None or vertical is None:
+        return
+    if vertical.p95 > _POOR_HEIGHT_RATIO * horizontal.p95:
         is_level = anchors is not None and np.ptp(anchors.position_m[:, 2]) < _LEVEL_M
         action = "Mount anchors both high and low." if is_level else ""
         remedy = f"{action} If the tags' height is known, give --height.".lstrip()
         yield Finding(
             "height",
-            f"Height ({length(up.p95)} at p95) is far worse than the place on the floor "
-            f"({length(flat.p95)}). {remedy}",
+            f"Height ({length(vertical.p95)} at p95) is far worse than the place on the floor "
+            f"({length(horizontal.p95)}). {remedy}",
             action=action,
         )

@@ -1,34 +1,41 @@
 """Where a site is good and bad: by floor cell, what was measured and what the layout predicts."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
 from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.points import FixPoints
 from owrcli.assessment.reporting.residuals import EDGE_SHARE
-from owrcli.common.arrays import Floats, group_sum, nearest
+from owrcli.common.arrays import Floats, group_sum, nearest, take
 from owrcli.estimation.ranges import range_jacobian, range_m
 from owrcli.estimation.tracks.stored import OK
 from owrcli.formats.anchors import Anchors
 
-_MOST_ACROSS = 30
+# A cell's side is one of these round sizes, and about this many at most span the floor.
 _SIZES_M = np.outer(10.0 ** np.arange(-1, 11), [1, 2, 2.5, 5]).ravel()
-# Cells grow until those with any rows have this many on average. One with fewer is left blank.
+_MOST_ACROSS = 30
+# Cells grow, through this many sizes at most, until those with any rows have this many on average.
+_SIZES_TRIED = 4
 _USUAL_ROWS = 15
+# A cell with fewer rows is left blank.
 _FEWEST_ROWS = 3
-_DOP_SAMPLE = 300
+# For speed, the prediction is matched to a sample of this many fixes.
+_SAMPLE_FIXES = 300
+# The prediction takes at least this many anchors: as many as x, y, z and a clock term need.
+_FEWEST_ANCHORS = 4
 # For fixes that state no sigmas and have no truth: what a DW1000's datasheet promises.
 _ASSUMED_NOISE_M = 0.1
+# Keeps J'J invertible where the anchors do not settle a position.
+_RIDGE = 1e-9
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FloorCells:
-    """Each figure is [y, x], and NaN where it is unknown. Errors are horizontal RMS."""
+    """Figures by square cell, each as [y, x] and NaN where unknown. Errors are horizontal RMS."""
 
-    x_m: Floats
-    y_m: Floats
+    x_m: Floats  # the middle of each column
+    y_m: Floats  # the middle of each row
     size_m: float
     error_m: Floats
     availability: Floats
@@ -36,84 +43,150 @@ class FloorCells:
     noise_m: float  # of one measurement, behind the prediction
 
 
-def floor_cells(run: RunFigures, some: FixPoints, anchors: Anchors | None) -> FloorCells | None:
-    """`some` is a sample of the run."""
-    seen_m = _places_m(some)
-    if len(seen_m := seen_m[~np.isnan(seen_m[:, 0])]) == 0:
+def floor_cells(run: RunFigures, sample: FixPoints, anchors: Anchors | None) -> FloorCells | None:
+    """Sum up all of a run's rows, in cells laid out to suit a sample of them.
+
+    Returns None if no row of the sample has a place.
+    """
+    place_m = _places_m(sample)
+    place_m = place_m[~np.isnan(place_m[:, 0])]
+    if len(place_m) == 0:
         return None
-    ends_m = np.quantile(seen_m, [EDGE_SHARE, 1 - EDGE_SHARE], axis=0, method="nearest")
-    ends_m = np.vstack([ends_m, anchors.position_m[:, :2]]) if anchors else ends_m
-    sizes_m = _SIZES_M[np.ptp(ends_m, axis=0).max() / _MOST_ACROSS <= _SIZES_M][:4]
-    size_m = next(
-        (s for s in sizes_m if len(np.unique(seen_m // s, axis=0)) * _USUAL_ROWS <= run.rows),
-        sizes_m[-1],
-    )
-    low, high = ends_m.min(axis=0) // size_m, ends_m.max(axis=0) // size_m
-    (wide, deep), sums = (high - low + 1).astype(int), np.zeros((4, int(np.prod(high - low + 1))))
-    for points in run.parts:
-        cell = np.floor(_places_m(points) / size_m) - low
-        inside = ((cell >= 0) & (cell <= high - low)).all(axis=1)
-        cell, error_m = (cell[inside] @ [1, wide]).astype(int), points.size_m("horizontal")[inside]
-        ok, known = points.status[inside] == OK, ~np.isnan(error_m)
-        parts = (np.ones(len(cell)), ok, known, np.nan_to_num(error_m) ** 2)
-        sums += [group_sum(cell, values, wide * deep) for values in parts]
-    rows, solved, matched, sum_m2 = sums.reshape(4, deep, wide)
-    x_m, y_m = ((np.arange(a, b + 1) + 0.5) * size_m for a, b in zip(low, high, strict=True))
-    predicted_m, noise_m = np.full((deep, wide), np.nan), np.nan
-    if anchors and (some.status == OK).any():
+    corners_m = np.quantile(place_m, [EDGE_SHARE, 1 - EDGE_SHARE], axis=0, method="nearest")
+    if anchors:
+        corners_m = np.vstack([corners_m, anchors.position_m[:, :2]])
+    size_m = _cell_size_m(place_m, np.ptp(corners_m, axis=0).max(), run.rows)
+    # Cells are numbered from the origin, along x and along y.
+    first_cell = corners_m.min(axis=0) // size_m
+    last_cell = corners_m.max(axis=0) // size_m
+    x_m = (np.arange(first_cell[0], last_cell[0] + 1) + 0.5) * size_m
+    y_m = (np.arange(first_cell[1], last_cell[1] + 1) + 0.5) * size_m
+
+    shape = (len(y_m), len(x_m))
+    error_m, availability = _measure(run, size_m, first_cell, shape)
+    predicted_m = np.full(shape, np.nan)
+    noise_m = np.nan
+    if anchors and (sample.status == OK).any():
         centres_m = np.stack(np.meshgrid(x_m, y_m), axis=-1).reshape(-1, 2)
-        hdop, noise_m = _predicted(some, anchors, centres_m)
-        predicted_m = (hdop * noise_m).reshape(deep, wide)
+        hdop, noise_m = _predict(sample, anchors, centres_m)
+        predicted_m = (hdop * noise_m).reshape(shape)
     return FloorCells(
         x_m=x_m,
         y_m=y_m,
-        size_m=float(size_m),
-        error_m=np.sqrt(sum_m2 / np.where(matched >= _FEWEST_ROWS, matched, np.nan)),
-        availability=solved / np.where(rows >= _FEWEST_ROWS, rows, np.nan),
+        size_m=size_m,
+        error_m=error_m,
+        availability=availability,
         predicted_m=predicted_m,
         noise_m=noise_m,
     )
 
 
 def _places_m(points: FixPoints) -> Floats:
-    """A row is where its truth is; or else where its tag was fixed nearest in time."""
+    """Return each row's x and y: its truth, or its fix, or else its tag's nearest in time."""
     place_m = np.where(np.isnan(points.truth_m), points.position_m, points.truth_m)[:, :2]
-    when_s = np.where(np.isnan(points.time_s), points.row, points.time_s)
+    when = np.where(np.isnan(points.time_s), points.row, points.time_s)
     known = ~np.isnan(place_m[:, 0])
     if known.any():
-        row, apart_s = nearest(points.tag[~known], when_s[~known], points.tag[known], when_s[known])
-        place_m[~known] = np.where(np.isinf(apart_s)[:, None], np.nan, place_m[known][row])
+        row, apart = nearest(points.tag[~known], when[~known], points.tag[known], when[known])
+        place_m[~known] = np.where(np.isinf(apart)[:, None], np.nan, place_m[known][row])
     return place_m
 
 
-def _predicted(some: FixPoints, anchors: Anchors, centres_m: Floats) -> tuple[Floats, float]:
-    """Return each centre's HDOP at the tags' height, and the noise that the fixes' sigmas imply.
+def _cell_size_m(place_m: Floats, span_m: float, rows: int) -> float:
+    """Choose the side of a cell, for a floor of this span with so many rows at such places."""
+    sizes_m = _SIZES_M[span_m / _MOST_ACROSS <= _SIZES_M][:_SIZES_TRIED]
+    for size_m in sizes_m:
+        cells_with_rows = len(np.unique(place_m // size_m, axis=0))
+        if cells_with_rows * _USUAL_ROWS <= rows:
+            return float(size_m)
+    return float(sizes_m[-1])
 
-    Whether a clock term and the height were solved for is told from the fixes' own HDOPs.
+
+def _measure(
+    run: RunFigures, size_m: float, first_cell: Floats, shape: tuple[int, int]
+) -> tuple[Floats, Floats]:
+    """Return each cell's horizontal RMS error and its availability. Both have this [y, x] shape."""
+    deep, wide = shape
+    cells = deep * wide
+    rows = np.zeros(cells)
+    solved = np.zeros(cells)
+    matched = np.zeros(cells)
+    sum_m2 = np.zeros(cells)
+    for points in run.parts:
+        x, y = (np.floor(_places_m(points) / size_m) - first_cell).T
+        inside = (x >= 0) & (x < wide) & (y >= 0) & (y < deep)
+        cell = (y[inside] * wide + x[inside]).astype(int)
+        error_m = points.size_m("horizontal")[inside]
+        rows += np.bincount(cell, minlength=cells)
+        solved += group_sum(cell, points.status[inside] == OK, cells)
+        matched += group_sum(cell, ~np.isnan(error_m), cells)
+        sum_m2 += group_sum(cell, np.nan_to_num(error_m) ** 2, cells)
+    rms_m = np.sqrt(sum_m2 / np.where(matched >= _FEWEST_ROWS, matched, np.nan))
+    availability = solved / np.where(rows >= _FEWEST_ROWS, rows, np.nan)
+    return rms_m.reshape(shape), availability.reshape(shape)
+
+
+@dataclass(frozen=True)
+class _Geometry:
+    """How a fix is taken to be solved: from so many of the nearest anchors, for these unknowns."""
+
+    anchors_m: Floats
+    anchors_heard: int
+    has_clock_term: bool
+    axes: int
+
+    def hdop(self, place_m: Floats) -> Floats:
+        """Return each place's horizontal dilution of precision: sqrt(Q_xx + Q_yy), Q = (J'J)^-1."""
+        towards_m = place_m.T[:, :, None] - self.anchors_m.T[:, None]  # [axis, place, anchor]
+        distance_m = range_m(towards_m)
+        heard = np.argsort(distance_m, axis=1)[:, : self.anchors_heard]
+        directions = np.moveaxis(range_jacobian(towards_m[: self.axes], distance_m), 0, -1)
+        jacobian = np.take_along_axis(directions, heard[:, :, None], axis=1)
+        if self.has_clock_term:  # taking off the mean eliminates an unknown that all rows share
+            jacobian = jacobian - jacobian.mean(axis=1, keepdims=True)
+        cofactor = np.linalg.inv(jacobian.mT @ jacobian + _RIDGE * np.eye(self.axes))
+        return np.asarray(np.sqrt(np.abs(cofactor[:, 0, 0] + cofactor[:, 1, 1])))
+
+
+def _predict(sample: FixPoints, anchors: Anchors, centres_m: Floats) -> tuple[Floats, float]:
+    """Return each centre's HDOP at the tags' height, and the noise that the fixes imply."""
+    solved = np.flatnonzero(sample.status == OK)
+    fixes = take(sample, np.random.default_rng(0).permutation(solved)[:_SAMPLE_FIXES])
+    place_m = np.nan_to_num(fixes.position_m)
+    geometry = _likeliest_geometry(fixes, place_m, anchors)
+    height_m = np.median(place_m[:, 2])
+    centres_m = np.pad(centres_m, ((0, 0), (0, 1)), constant_values=height_m)
+    return geometry.hdop(centres_m), _noise_m(fixes, geometry.hdop(place_m))
+
+
+def _likeliest_geometry(fixes: FixPoints, place_m: Floats, anchors: Anchors) -> _Geometry:
+    """Tell from the fixes' own HDOPs whether a clock term and the height were solved for.
+
+    If they state none, a clock term is assumed, and a solved height unless all have the same.
     """
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(some.status == OK))[:_DOP_SAMPLE]
-    place_m, stated = np.nan_to_num(some.position_m[rows]), some.hdop[rows]
-    heard = int(np.nan_to_num(np.median(some.anchors[rows]).clip(min=0)))
-    heard = max(heard, 4) if heard else len(anchors.ids)
-    models = list(product((True, False), (3, 2) if np.ptp(place_m[:, 2]) else (2,)))
-    tried = [_hdop(anchors.position_m, place_m, heard, *model) for model in models]
-    best = 0
-    if (known := stated > 0).any():
-        best = int(np.argmin([np.median(np.abs(np.log(h / stated)[known])) for h in tried]))
-    ratios_m = (np.hypot(*some.sigma_m[rows, :2].T), some.size_m("horizontal")[rows]) / tried[best]
-    noise_m = next((np.median(r[r > 0]) for r in ratios_m if (r > 0).any()), _ASSUMED_NOISE_M)
-    centres_m = np.pad(centres_m, ((0, 0), (0, 1)), constant_values=np.median(place_m[:, 2]))
-    return _hdop(anchors.position_m, centres_m, heard, *models[best]), float(noise_m)
+    usual_anchors = np.median(fixes.anchors)
+    heard = max(int(usual_anchors), _FEWEST_ANCHORS) if usual_anchors >= 1 else len(anchors.ids)
+    heights_differ = np.ptp(place_m[:, 2]) > 0
+    geometries = [
+        _Geometry(anchors.position_m, heard, has_clock_term, axes)
+        for has_clock_term in (True, False)
+        for axes in ((3, 2) if heights_differ else (2,))
+    ]
+    stated = fixes.hdop > 0
+    if not stated.any():
+        return geometries[0]
+    misfits = [
+        np.median(np.abs(np.log(geometry.hdop(place_m)[stated] / fixes.hdop[stated])))
+        for geometry in geometries
+    ]
+    return geometries[np.argmin(misfits)]
 
 
-def _hdop(anchors_m: Floats, place_m: Floats, heard: int, clock: bool, axes: int) -> Floats:
-    """sqrt(Q_xx + Q_yy), with Q = (J'J)^-1 over the `heard` nearest anchors."""
-    towards_m = place_m.T[:, :, None] - anchors_m.T[:, None]  # [axis, place, anchor]
-    distance_m = range_m(towards_m)
-    closest = np.argsort(distance_m, axis=1)[:, :heard]
-    directions = np.moveaxis(range_jacobian(towards_m[:axes], distance_m), 0, -1)
-    jacobian = np.take_along_axis(directions, closest[:, :, None], axis=1)
-    if clock:
-        jacobian = jacobian - jacobian.mean(axis=1, keepdims=True)
-    cofactor = np.linalg.inv(jacobian.mT @ jacobian + 1e-9 * np.eye(axes))
-    return np.asarray(np.sqrt(np.abs(cofactor[:, 0, 0] + cofactor[:, 1, 1])))
+def _noise_m(fixes: FixPoints, hdop: Floats) -> float:
+    """Return one measurement's noise: the median of sigma / HDOP, or else of error / HDOP."""
+    sigma_m = np.hypot(*fixes.sigma_m[:, :2].T)
+    for size_m in (sigma_m, fixes.size_m("horizontal")):
+        noise_m = size_m / hdop
+        if (noise_m > 0).any():
+            return float(np.median(noise_m[noise_m > 0]))
+    return _ASSUMED_NOISE_M

@@ -4,142 +4,183 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.assessment.reporting.blocked import often_blocked
-from owrcli.assessment.reporting.document import LABELS
+from owrcli.assessment.reporting.document import KINDS_WITH_HEIGHT, LABELS
+from owrcli.assessment.reporting.left_out import LeftOutTally, often_blocked
 from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.points import FixPoints, Points
-from owrcli.assessment.reporting.residuals import TIME_BINS
+from owrcli.assessment.reporting.residuals import MOST_TIME_BINS
 from owrcli.common.arrays import Floats, Ints, order_by, split_by, take
 from owrcli.common.text import naturally, printable
 from owrcli.estimation.residuals import StoredResiduals
 from owrcli.estimation.tracks.stored import OK
 from owrcli.formats.anchors import Anchors
-from owrcli.presentation.page.anchors import Heard, heard_by
+from owrcli.presentation.page.anchors import FixAnchors, anchors_from_residuals, anchors_from_table
 from owrcli.presentation.page.cells import FloorCells, floor_cells
 from owrcli.presentation.page.numbers import listed, whole_numbers
 
 # For all runs together. A point takes about 55 bytes.
 MOST_POINTS = 20_000
+# These bound the size of each run too: its tags, its distinct sets of anchors, and the anchors and
+# the statuses that are shown over time.
 _MOST_TAGS = 300
-_MOST_SETS = 4_000
-_MOST_BLOCKED = 25
+_MOST_ANCHOR_SETS = 4_000
+_MOST_BLOCKED_ANCHORS = 25
 _MOST_STATUSES = 10
-_ROWS_A_BIN = 5
-_CURVE = np.linspace(0, 1, 201)
+# A bin of time has at least this many rows on average.
+_ROWS_PER_BIN = 5
+# Keeps the bins from having no width where all rows have one time.
+_LEAST_SPAN_S = 1e-3
+# A distribution is drawn through every half of a percent.
+_CURVE_SHARES = np.linspace(0, 1, 201)
+# Places and errors go as whole tenths of a millimetre, to keep them short. common.js agrees.
+_PER_METRE = 1e4
 
 
 def chart_data(
-    run: RunFigures, anchors: Anchors | None, kept: StoredResiduals | None, most_points: int
+    run: RunFigures, anchors: Anchors | None, residuals: StoredResiduals | None, most_points: int
 ) -> dict[str, Any]:
-    points, kind = run.sample(most_points), run.headline
+    """Return all that the page draws of one run, with a sample of about `most_points` rows."""
+    points = run.sample(most_points)
+    points = take(points, order_by(points.tag, _elapsed(run, points)))
     data: dict[str, Any] = {
         "name": printable(run.run.name),
-        "kind": LABELS[kind] if kind else None,
+        "kind": LABELS[run.headline] if run.headline else None,
         "rows": run.rows,
         "timed": bool(run.span),
         "tagCount": len(run.tags),
         "fixedHeight": run.run.fixed_height,
-        "curves": {
-            LABELS[kind]: listed(sizes.curve_m(_CURVE), 5)
-            for kind, sizes in run.sizes.items()
-            if sizes.count and not (run.run.fixed_height and kind in ("vertical", "spatial"))
-        },
+        "curves": _curves(run),
     }
-    points = take(points, order_by(points.tag, _since(run, points)))
-    # The few sets of anchors that fixes have are listed once, and each fix gives its set's number.
-    sets: dict[Heard, int] = {}
-    extra = {}
-    if isinstance(points, FixPoints):
-        heard = (
-            heard_by(run, points, kept)
-            if anchors and run.blocked and run.blocked.ids == anchors.ids
-            else []
-        )
-        numbers = [
-            sets.setdefault(one, len(sets)) if len(sets) < _MOST_SETS else sets.get(one, np.nan)
-            for one in heard
-        ]
-        extra = {
-            "heard": np.array([numbers or np.full(len(points.row), np.nan)], dtype=float),
-            "ellipse": np.vstack([1e3 * points.sigma_m[:, :2].T, 100 * points.correlation[:, 0]]),
-        }
-    data |= {"tags": _tags(run, points, extra), "heard": list(sets)}
-    if isinstance(points, FixPoints):
-        data |= _over_time(run)
-        if cells := floor_cells(run, points, anchors):
-            data["cells"] = _cells(cells)
+    if not isinstance(points, FixPoints):
+        return data | {"tags": _tags(run, points, {}), "heard": []}
+
+    assert run.left_out  # it is there for fixes
+    anchor_sets: list[FixAnchors] = []
+    set_number: Floats = np.full(len(points.row), np.nan)
+    if anchors and run.left_out.ids == anchors.ids:
+        if residuals is None:
+            of_points = anchors_from_table(points, run.left_out)
+        else:
+            of_points = anchors_from_residuals(points, run.tags, residuals)
+        anchor_sets, set_number = _numbered(of_points)
+    # The ellipse is sigma x and sigma y in millimetres, and their correlation in percent.
+    ellipse = np.vstack([1e3 * points.sigma_m[:, :2].T, 100 * points.correlation[:, 0]])
+    data["tags"] = _tags(run, points, {"heard": set_number[None], "ellipse": ellipse})
+    data["heard"] = anchor_sets
+    data |= _over_time(run, run.left_out)
+    if cells := floor_cells(run, points, anchors):
+        data["cells"] = _cells(cells)
     return data
 
 
-def _since(run: RunFigures, points: Points) -> Floats:
-    """Seconds from the first row, or rows if there are no times."""
+def _elapsed(run: RunFigures, points: Points) -> Floats:
+    """Return the seconds from the first row, or the rows' numbers if there are no times."""
     return points.time_s - run.span.start_s if run.span else points.row.astype(float)
 
 
-def _tags(run: RunFigures, points: Points, extra: dict[str, Floats]) -> list[dict[str, Any]]:
-    """`points` are in order of tag and time. `extra` has more rows of figures for them."""
-    if len(points.row) == 0:
-        return []
-    since, place_m = _since(run, points), points.position_m
-    error_m = points.size_m(run.headline) if run.headline else np.full(len(since), np.nan)
-    found = []
-    for rows in sorted(split_by(points.tag), key=len, reverse=True)[:_MOST_TAGS]:
-        # Each tag's places are in tenths of a millimetre from its own origin, to keep them short.
-        both_m = np.vstack([place_m[rows], points.truth_m[rows]])
-        origin_m = np.nan_to_num(np.fmin.reduce(both_m))
-        fix, truth = np.split(np.rint((both_m - origin_m).T * 1e4), 2, axis=1)
-        found.append(
-            {
-                "name": printable(run.tags[points.tag[rows[0]]]),
-                "origin": origin_m.tolist(),
-                "time": listed(since[rows], 2),
-                "fix": whole_numbers(fix),
-                "truth": whole_numbers(truth),
-                "error": whole_numbers(error_m[None, rows] * 1e4)[0],
-            }
-            | {name: whole_numbers(figures[:, rows]) for name, figures in extra.items()}
-        )
-    return sorted(found, key=lambda tag: naturally(tag["name"]))
-
-
-def _over_time(run: RunFigures) -> dict[str, Any]:
-    """Count every row's status, and every anchor left out, in bins of time."""
-    assert run.blocked  # it is there for fixes
-    bins, ids = int(np.clip(run.rows // _ROWS_A_BIN, 1, TIME_BINS)), run.blocked.ids
-    width = max(run.span.end_s - run.span.start_s if run.span else run.rows, 1e-3) / bins
-    statuses, blocked = np.zeros((len(run.statuses), bins)), np.zeros((len(ids), bins))
-    for points in run.parts:
-        since = _since(run, points)
-        column: Ints = (np.nan_to_num(since) / width).clip(0, bins - 1).astype(int)
-        row, anchor = run.blocked.pairs(points)
-        np.add.at(statuses, (points.status, column), ~np.isnan(since))
-        np.add.at(blocked, (anchor, column[row]), ~np.isnan(since[row]))
-    worst = [ids.index(name) for name in often_blocked(run.run)[:_MOST_BLOCKED]]
-    common = np.argsort(-statuses.sum(axis=1), kind="stable")[:_MOST_STATUSES]
-    rows, solved = (np.where(n > 0, n, np.nan) for n in (statuses.sum(axis=0), statuses[OK]))
+def _curves(run: RunFigures) -> dict[str, list[Any]]:
+    hidden = KINDS_WITH_HEIGHT if run.run.fixed_height else ()
     return {
-        "bins": listed((np.arange(bins) + 0.5) * width),
-        "statuses": [
-            [printable(run.statuses[n]), listed(statuses[n] / rows, 3)]
-            for n in np.sort(common)
-            if statuses[n].any()
-        ],
-        "blocked": [[printable(ids[n]), listed(blocked[n] / solved, 3)] for n in worst],
+        LABELS[kind]: listed(sizes.curve_m(_CURVE_SHARES), 5)
+        for kind, sizes in run.sizes.items()
+        if sizes.count and kind not in hidden
     }
 
 
-def _cells(cells: FloorCells) -> dict[str, Any]:
+def _numbered(of_points: list[FixAnchors]) -> tuple[list[FixAnchors], Floats]:
+    """Return the few distinct sets of anchors, and each point's place among them.
+
+    That is NaN for a point whose set came too late to find room.
+    """
+    numbers: dict[FixAnchors, int] = {}
+    for anchors in of_points:
+        if len(numbers) < _MOST_ANCHOR_SETS:
+            numbers.setdefault(anchors, len(numbers))
+    return list(numbers), np.array([numbers.get(anchors, np.nan) for anchors in of_points], float)
+
+
+def _tags(run: RunFigures, points: Points, extra: dict[str, Floats]) -> list[dict[str, Any]]:
+    """Return the points of each of the tags that have most. They must be in order of tag and time.
+
+    `extra` has further figures by their name in the script, each as [figure, point].
+    """
+    if len(points.row) == 0:
+        return []
+    elapsed = _elapsed(run, points)
+    position_m = points.position_m
+    error_m = points.size_m(run.headline) if run.headline else np.full(len(elapsed), np.nan)
+    tags = []
+    for rows in sorted(split_by(points.tag), key=len, reverse=True)[:_MOST_TAGS]:
+        fix_m = position_m[rows]
+        true_m = points.truth_m[rows]
+        # Each tag has an origin of its own, to keep its numbers short.
+        origin_m = np.nan_to_num(np.fmin.reduce(np.vstack([fix_m, true_m])))
+        tag = {
+            "name": printable(run.tags[points.tag[rows[0]]]),
+            "origin": origin_m.tolist(),
+            "time": listed(elapsed[rows], 2),
+            "fix": [whole_numbers(axis_m * _PER_METRE) for axis_m in (fix_m - origin_m).T],
+            "truth": [whole_numbers(axis_m * _PER_METRE) for axis_m in (true_m - origin_m).T],
+            "error": whole_numbers(error_m[rows] * _PER_METRE),
+        }
+        for name, figures in extra.items():
+            tag[name] = [whole_numbers(figure[rows]) for figure in figures]
+        tags.append(tag)
+    return sorted(tags, key=lambda tag: naturally(tag["name"]))
+
+
+def _over_time(run: RunFigures, left_out: LeftOutTally) -> dict[str, Any]:
+    """Return, in bins of time, the shares of the commonest statuses and of the worst anchors.
+
+    A status is a share of all rows. An anchor has the share of the solved ones that left it out.
+    """
+    bins = int(np.clip(run.rows // _ROWS_PER_BIN, 1, MOST_TIME_BINS))
+    span = run.span.end_s - run.span.start_s if run.span else run.rows
+    width = max(span, _LEAST_SPAN_S) / bins
+    by_status = np.zeros((len(run.statuses), bins))
+    by_anchor = np.zeros((len(left_out.ids), bins))
+    for points in run.parts:
+        elapsed = _elapsed(run, points)
+        timed = ~np.isnan(elapsed)
+        in_bin: Ints = (np.nan_to_num(elapsed) / width).clip(0, bins - 1).astype(int)
+        np.add.at(by_status, (points.status[timed], in_bin[timed]), 1)
+        row, anchor = left_out.pairs(points)
+        np.add.at(by_anchor, (anchor[timed[row]], in_bin[row[timed[row]]]), 1)
+
+    status_shares = _shares(by_status, by_status.sum(axis=0))
+    anchor_shares = _shares(by_anchor, by_status[OK])
+    commonest = np.argsort(-by_status.sum(axis=1), kind="stable")[:_MOST_STATUSES]
     return {
+        "bins": listed((np.arange(bins) + 0.5) * width),
+        "statuses": [
+            [printable(run.statuses[status]), listed(status_shares[status], 3)]
+            for status in np.sort(commonest)
+            if by_status[status].any()
+        ],
+        "blocked": [
+            [printable(name), listed(anchor_shares[left_out.ids.index(name)], 3)]
+            for name in often_blocked(run.run)[:_MOST_BLOCKED_ANCHORS]
+        ],
+    }
+
+
+def _shares(counts: Floats, total: Floats) -> Floats:
+    return counts / np.where(total > 0, total, np.nan)
+
+
+def _cells(cells: FloorCells) -> dict[str, Any]:
+    """Return the cells' places, and each map that has anything to show."""
+    data = {
         "x": listed(cells.x_m),
         "y": listed(cells.y_m),
         "size": cells.size_m,
         "noise": listed(np.array([cells.noise_m]))[0],
-    } | {
-        name: listed(values)
-        for name, values in (
-            ("error", cells.error_m),
-            ("availability", cells.availability),
-            ("predicted", cells.predicted_m),
-        )
-        if np.isfinite(values).any()
+    }
+    maps = {
+        "error": cells.error_m,
+        "availability": cells.availability,
+        "predicted": cells.predicted_m,
+    }
+    return data | {
+        name: listed(values) for name, values in maps.items() if np.isfinite(values).any()
     }

@@ -1,5 +1,6 @@
 """Numbers as a page's script gets them: short, and with null for what is unknown."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,12 @@ def listed(values: Floats, decimals: int = 4) -> list[Any]:
     """Return nested lists with None for NaN, which JSON lacks."""
     rounded = np.round(values.astype(float), decimals).astype(object)
     rounded[~np.isfinite(values)] = None
-    found: list[Any] = rounded.tolist()
-    return found
+    lists: list[Any] = rounded.tolist()
+    return lists
 
 
-def whole_numbers(rows: Floats) -> list[list[int | None]]:
-    """A row with nothing known is empty."""
-    return [
-        ([None if np.isnan(v) else int(v) for v in row.tolist()] if not np.isnan(row).all() else [])
-        for row in np.rint(rows)
-    ]
+def whole_numbers(values: Floats) -> list[int | None]:
+    """Return a list of rounded numbers with None for NaN, or an empty one if all are NaN."""
+    if np.isnan(values).all():
+        return []
+    return [None if math.isnan(value) else int(value) for value in np.rint(values).tolist()]

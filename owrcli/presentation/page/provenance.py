@@ -13,21 +13,42 @@ from owrcli.formats.files.source import PathName
 from owrcli.formats.options import ReadOptions
 from owrcli.formats.writing.folder import digest
 
-_READ = ("truth", "anchors", "calibration", "floor_plan", "notes")
-_FILES = (*_READ, "errors", "plot", "html", "residuals", "format", "output")
-_READING = ("encoding", "format", "topic", "truth_topic", "interval", "date_order")
+# Options by their names in Python: those that name a file to read, and those that name any file.
+_INPUT_OPTIONS = ("truth", "anchors", "calibration", "floor_plan", "notes")
+_FILE_OPTIONS = (*_INPUT_OPTIONS, "errors", "plot", "html", "residuals", "format", "output")
+# The fields of `ReadOptions` that hold one value, under the name of their option.
+_SINGLE_READ_OPTIONS = (
+    "encoding",
+    "format",
+    "topic",
+    "truth_topic",
+    "interval",
+    "date_order",
+    "origin",
+)
 # Options whose flags are not their names in Python.
-_FLAGS = {"height_m": "height", "bounds_m": "bounds", "max_sigma_m": "max_sigma"}
-_FLAGS |= {"max_gap_s": "max_gap", "rate_hz": "rate", "tags": "tag", "limits": "max"}
+_FLAGS = {
+    "height_m": "height",
+    "bounds_m": "bounds",
+    "max_sigma_m": "max_sigma",
+    "max_gap_s": "max_gap",
+    "rate_hz": "rate",
+    "tags": "tag",
+    "limits": "max",
+}
+# A page shows this many hexadecimal digits of each input's SHA-256.
 _DIGEST_DIGITS = 16
+
+# An option's name in Python, and the value that it was given.
+_Option = tuple[str, Any]
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """`files` has each input with its role."""
+    """The command that would make a page again, and the files that it reads."""
 
     command: list[str]  # each word quoted for a shell
-    files: list[tuple[str, Any]]
+    files: list[tuple[str, Any]]  # each input's role, and its path or the object from Python
 
     @classmethod
     def of(
@@ -38,56 +59,93 @@ class Provenance:
         reading: ReadOptions,
         output: PathName | None = None,
     ) -> "Provenance":
-        """`options` are dataclasses. What differs from their defaults was given."""
-        given = [pair for group in options for pair in _given(group)]
+        """Spell out a call. `options` are dataclasses: what differs from a default was given."""
+        given = [option for group in options for option in _given_options(group)]
         if command == "run":  # where --max-gap is the tracks'
-            given = [("truth_max_gap" if name == "max_gap" else name, v) for name, v in given]
-        given += [("ok", word) for word in reading.ok_words]
-        given += [("sheet", title) for title in reading.sheets]
-        given += [("column", "=".join(pair)) for pair in reading.columns.items()]
-        given += [("unit", "=".join(pair)) for pair in reading.units.items()]
-        given += [("body", f"{body}={tag}".rstrip("=")) for body, tag in reading.bodies.items()]
-        given += [(name, getattr(reading, name)) for name in _READING if getattr(reading, name)]
-        given += [("origin", reading.origin)] if reading.origin else []
-        given += [("output", output)] if output is not None else []
-        words = [
-            f"--{_FLAGS.get(name, name).replace('_', '-')}={_spelled(value, name in _FILES)}"
-            for name, value in given
+            given = [
+                ("truth_max_gap" if name == "max_gap" else name, value) for name, value in given
+            ]
+        given += _given_read_options(reading)
+        if output is not None:
+            given.append(("output", output))
+
+        words = ["owr", command]
+        words += [_argument(source) for source in inputs]
+        words += dict.fromkeys(_flag(name, value) for name, value in given)  # each only once
+        if reading.strict:
+            words.append("--strict")
+
+        role = "recording" if command == "run" else "fixes"
+        files = [(role, source) for source, _ in expand(inputs)]
+        files += [
+            (name.replace("_", " "), value) for name, value in given if name in _INPUT_OPTIONS
         ]
-        names = [_spelled(one, is_file=True) for one in inputs]
-        names = [f"./{name}" if name.startswith("-") and name != "-" else name for name in names]
-        words = [*names, *dict.fromkeys(words), *(["--strict"] if reading.strict else [])]
-        files = [("recording" if command == "run" else "fixes", one) for one, _ in expand(inputs)]
-        files += [(name.replace("_", " "), value) for name, value in given if name in _READ]
-        return cls([shlex.quote(word) for word in ("owr", command, *words)], files)
+        return cls([shlex.quote(word) for word in words], files)
 
     def described(self) -> list[list[str]]:
         """Return each input's role, name, size in bytes and the start of its SHA-256."""
-        return [[role, *_described(one)] for role, one in self.files]
+        return [[role, *_described(source)] for role, source in self.files]
 
 
-def _given(options: Any) -> Iterator[tuple[str, Any]]:
+def _given_options(options: Any) -> Iterator[_Option]:
+    """Yield each field of a dataclass that was set, and a repeated option once for each value."""
     for field in fields(options):
         value = getattr(options, field.name)
+        is_default = isinstance(value, str | float) and value == field.default
         if field.name == "tags":
             yield from ((field.name, tag) for tag in value)
         elif field.name == "limits":
             yield from ((field.name, f"{figure}={limit}") for figure, limit in value)
-        elif value is not None and not (isinstance(value, str | float) and value == field.default):
+        elif value is not None and not is_default:
             yield field.name, value
 
 
-def _spelled(value: Any, is_file: bool) -> str:
-    if is_file:
-        return Path(value).name or "." if isinstance(value, str | PathLike) else "FROM-PYTHON"
-    if isinstance(value, str | int | float | datetime):
-        return str(value)
-    return ",".join(map(str, value))
+def _given_read_options(reading: ReadOptions) -> Iterator[_Option]:
+    for word in reading.ok_words:
+        yield "ok", word
+    for title in reading.sheets:
+        yield "sheet", title
+    for column, header in reading.columns.items():
+        yield "column", f"{column}={header}"
+    for column, unit in reading.units.items():
+        yield "unit", f"{column}={unit}"
+    for body, tag in reading.bodies.items():
+        yield "body", f"{body}={tag}".rstrip("=")
+    for name in _SINGLE_READ_OPTIONS:
+        if value := getattr(reading, name):
+            yield name, value
 
 
-def _described(given: Any) -> list[str]:
-    if not isinstance(given, str | PathLike):
+def _flag(name: str, value: Any) -> str:
+    """Return an option as one word, such as --max-gap=0.5."""
+    if name in _FILE_OPTIONS:
+        text = _file_name(value)
+    elif isinstance(value, str | int | float | datetime):
+        text = str(value)
+    else:
+        text = ",".join(map(str, value))
+    return f"--{_FLAGS.get(name, name).replace('_', '-')}={text}"
+
+
+def _argument(source: Any) -> str:
+    """Return an input's name, spelled so that it cannot be taken for an option."""
+    name = _file_name(source)
+    return f"./{name}" if name.startswith("-") and name != "-" else name
+
+
+def _file_name(source: Any) -> str:
+    if not isinstance(source, str | PathLike):
+        return "FROM-PYTHON"
+    return Path(source).name or "."
+
+
+def _described(source: Any) -> list[str]:
+    """Return an input's name, and its size and digest if it is a regular file."""
+    if not isinstance(source, str | PathLike):
         return ["given from Python", "", ""]
-    if given == "-" or not (path := Path(given)).is_file():
-        return ["standard input" if given == "-" else Path(given).name, "", ""]
+    if source == "-":
+        return ["standard input", "", ""]
+    path = Path(source)
+    if not path.is_file():
+        return [path.name, "", ""]
     return [path.name, f"{path.stat().st_size:,}", digest(path)[:_DIGEST_DIGITS]]

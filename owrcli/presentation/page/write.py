@@ -1,20 +1,18 @@
 """Fill the page's template. Jinja escapes all text, and plotly.js, inlined, draws the charts."""
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from importlib.resources import files
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from owrcli import __version__
-from owrcli.assessment.reporting.document import KINDS, LABELS, Report, Run
+from owrcli.assessment.reporting.document import KINDS, KINDS_WITH_HEIGHT, LABELS, Report
 from owrcli.assessment.reporting.gates import spelled
-from owrcli.assessment.reporting.measured import RunFigures
+from owrcli.assessment.reporting.measured import RunFigures, with_distinct_names
 from owrcli.assessment.reporting.residuals import ByAnchor
 from owrcli.common.findings import to_act_on
 from owrcli.common.limits import UNIX_S
@@ -34,12 +32,15 @@ from owrcli.presentation.plots.canvas import COLOURS, GOOD_TO_BAD, need
 from owrcli.presentation.plots.floor_plan import FloorPlan
 from owrcli.presentation.views import report as view
 from owrcli.presentation.views.answer import seen
-from owrcli.presentation.views.calibration import calibration_tables
+from owrcli.presentation.views.calibration import add_calibration
+from owrcli.presentation.views.comparison import add_comparison
 from owrcli.presentation.views.sheet import Heading, Line, Sheet, percent
+from owrcli.presentation.views.unit import Unit
 
 # More runs than this are compared in the table, but have no charts or tables of their own.
 _MOST_RUNS = 8
-# Of one table, shared out among the runs; and of one cell.
+# These bound the page's size: the rows of a table, which the runs share among them, the characters
+# of a cell or a finding, and the user's notes.
 _MOST_ROWS = 400
 _MOST_CHARACTERS = 600
 _MOST_NOTES_BYTES = 50_000
@@ -79,6 +80,7 @@ class Page:
 
 
 def check_page(name: str) -> None:
+    """Refuse a page whose packages are not installed. The message calls it `name`."""
     need(name, "jinja2", "plotly")
 
 
@@ -91,46 +93,6 @@ def read_notes(path: PathName | None) -> list[str]:
     return read_text(path, Reading()).strip().expandtabs().splitlines()
 
 
-def _without_folders(page: Page, reporter: Reporter) -> Page:
-    """Runs whose files have one name are numbered."""
-    short = [reporter.without_folders(one.run.name) for one in page.runs]
-    names = {
-        one.run.name: f"{name} ({number})" if short.count(name) > 1 else name
-        for number, (one, name) in enumerate(zip(page.runs, short, strict=True), 1)
-    }
-    runs = [replace(one, run=replace(one.run, name=names[one.run.name])) for one in page.runs]
-    findings = [
-        replace(one, text=re.sub(_FOLDERS, "", reporter.without_folders(one.text)))
-        for one in page.report.findings
-    ]
-    report = replace(
-        page.report,
-        name=runs[0].run.name,
-        runs=[one.run for one in runs] if page.report.runs else [],
-        gates=[replace(gate, run=names[gate.run]) for gate in page.report.gates],
-        findings=findings,
-        fix_first=to_act_on(findings),
-    )
-    return replace(page, report=report, runs=runs)
-
-
-def _data(page: Page, anchors: Anchors | None, unit: view.Unit, plan: FloorPlan | None) -> Any:
-    """Return what the page's script draws."""
-    shown, residuals = page.runs[:_MOST_RUNS], page.residuals
-    kept = residuals.kept if residuals else None
-    return {
-        "unit": {"name": unit.name, "scale": unit.scale},
-        "colours": COLOURS,
-        "goodToBad": GOOD_TO_BAD,
-        "runs": [chart_data(run, anchors, kept, MOST_POINTS // len(shown)) for run in shown],
-        "anchors": anchors
-        and {"ids": [printable(n) for n in anchors.ids], "at": listed(anchors.position_m.T)},
-        "plan": plan and {"url": plan.data_url(), "extent": plan.extent_m},
-        "residuals": residuals and residual_data(residuals, shown[0].span.start_s),
-        "links": page.site and anchors and link_data(page.site, anchors),
-    }
-
-
 def write_page(
     path: PathName,
     page: Page,
@@ -139,27 +101,39 @@ def write_page(
     provenance: Provenance,
     reporter: Reporter,
 ) -> None:
+    """Write the page as one file. `subject` names the recording or the fixes in its title."""
+    page = _without_folders(page, reporter)
+    if page.anchors is None and page.site:
+        page = replace(page, anchors=_surveyed_anchors(page.site))
+    report = page.report
+    unit = Unit.suiting(report)
+    shown = page.runs[:_MOST_RUNS]
+    text = _template().render(
+        report=report,
+        title=extras.title or "UWB positioning report",
+        subject=reporter.without_folders(subject),
+        notes=extras.notes,
+        all_clear=view.all_clear(report),
+        summary=_summary(page.runs[0], page.anchors),
+        cards=_cards(report, unit),
+        has_truth=page.has_truth,
+        failed=_failed_limits(report),
+        **_sheets_of_page(page, provenance, unit),
+        **_sheets_of_runs(shown, page.has_truth, unit),
+        command=provenance.command,
+        version=__version__,
+        most_rows=_MOST_ROWS // len(shown),
+        most_characters=_MOST_CHARACTERS,
+        data=_script_data(page, shown, unit, extras.plan),
+        plotly=files("plotly").joinpath("package_data", "plotly.min.js").read_text("utf-8"),
+    )
+    with open_output(path) as stream:
+        stream.write(text.encode())
+
+
+def _template() -> Any:
     import jinja2
 
-    page = _without_folders(page, reporter)
-    report, runs, has_truth, site = page.report, page.runs, page.has_truth, page.site
-    unit, shown = view.Unit(report), runs[:_MOST_RUNS]
-    anchors = page.anchors or (_surveyed(site) if site else None)
-
-    def of_runs(*parts: Callable[[Sheet, Run, view.Unit], None]) -> list[Sheet]:
-        sheets = [Sheet() for _ in shown]
-        for (out, one), part in product(zip(sheets, shown, strict=True), parts):
-            part(out, one.run, unit)
-        return sheets
-
-    gates, compared, inputs, residuals, calibration = (Sheet() for _ in range(5))
-    view.residuals(residuals, report, unit)
-    if site:
-        calibration_tables(calibration, site)
-    view.gates(gates, report)
-    if report.runs:
-        view.compare(compared, report.runs, unit, has_truth)
-    inputs.table(["input", "file", "bytes", "SHA-256"], provenance.described(), left=(0, 1, 3))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("owrcli.presentation.page", "assets"),
         autoescape=True,
@@ -168,80 +142,151 @@ def write_page(
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters |= {"printable": printable, "seen": seen}
-    environment.tests |= {"heading": _is(Heading), "line": _is(Line)}
-    text = environment.get_template("page.html").render(
-        report=report,
-        title=extras.title or "UWB positioning report",
-        subject=reporter.without_folders(subject),
-        notes=extras.notes,
-        all_clear=view.all_clear(report),
-        residuals=residuals,
-        summary=_summary(runs[0], anchors),
-        cards=_cards(report, unit),
-        has_truth=has_truth,
-        failed=[
-            (f"{g.run}: " if report.runs else "") + spelled(g) for g in report.gates if not g.passed
-        ],
-        gates=gates,
-        compared=compared,
-        counts=of_runs(lambda out, run, _: view.counts(out, run, has_truth), view.alignment),
-        errors=of_runs(view.errors),
-        groups=of_runs(view.groups),
-        blamed=of_runs(view.anchors),
-        calibration=calibration,
-        inputs=inputs,
-        command=provenance.command,
-        version=__version__,
-        most_rows=_MOST_ROWS // len(shown),
-        most_characters=_MOST_CHARACTERS,
-        data=_data(page, anchors, unit, extras.plan),
-        plotly=files("plotly").joinpath("package_data", "plotly.min.js").read_text("utf-8"),
+    environment.filters["printable"] = printable
+    environment.filters["seen"] = seen
+    environment.tests["heading"] = lambda block: isinstance(block, Heading)
+    environment.tests["line"] = lambda block: isinstance(block, Line)
+    return environment.get_template("page.html")
+
+
+def _without_folders(page: Page, reporter: Reporter) -> Page:
+    """Take the folders out of every file's name. Runs that then share a name are numbered."""
+    old_names = [figures.run.name for figures in page.runs]
+    runs = with_distinct_names(page.runs, [reporter.without_folders(name) for name in old_names])
+    new_name = {old: figures.run.name for old, figures in zip(old_names, runs, strict=True)}
+    findings = [
+        replace(finding, text=re.sub(_FOLDERS, "", reporter.without_folders(finding.text)))
+        for finding in page.report.findings
+    ]
+    report = replace(
+        page.report,
+        name=runs[0].run.name,
+        runs=[figures.run for figures in runs] if page.report.runs else [],
+        gates=[replace(gate, run=new_name[gate.run]) for gate in page.report.gates],
+        findings=findings,
+        fix_first=to_act_on(findings),
     )
-    with open_output(path) as stream:
-        stream.write(text.encode())
+    return replace(page, report=report, runs=runs)
 
 
-def _is(kind: type) -> Callable[[Any], bool]:
-    return lambda block: isinstance(block, kind)
+def _surveyed_anchors(site: Calibration) -> Anchors | None:
+    """Return the anchors whose positions a calibration kept, if there are any."""
+    position_m = {
+        name: anchor.position
+        for name, anchor in site.anchors.items()
+        if anchor.position and len(anchor.position) == 3
+    }
+    return Anchors(list(position_m), np.array(list(position_m.values()))) if position_m else None
 
 
-def _surveyed(site: Calibration) -> Anchors | None:
-    places = {name: a.position for name, a in site.anchors.items() if len(a.position or ()) == 3}
-    return Anchors(list(places), np.array(list(places.values()))) if places else None
+def _sheets_of_page(page: Page, provenance: Provenance, unit: Unit) -> dict[str, Sheet]:
+    """Return the tables that a page has once, by their names in the template."""
+    sheets = {name: Sheet() for name in ("gates", "compared", "residuals", "calibration", "inputs")}
+    view.add_gates(sheets["gates"], page.report)
+    if page.report.runs:
+        add_comparison(sheets["compared"], page.report.runs, unit, page.has_truth)
+    view.add_residuals(sheets["residuals"], page.report, unit)
+    if page.site:
+        add_calibration(sheets["calibration"], page.site)
+    header = ["input", "file", "bytes", "SHA-256"]
+    sheets["inputs"].table(header, provenance.described(), left=(0, 1, 3))
+    return sheets
+
+
+def _sheets_of_runs(runs: list[RunFigures], has_truth: bool, unit: Unit) -> dict[str, list[Sheet]]:
+    """Return the tables that a page has for each run, by their names in the template."""
+    sheets = {name: [Sheet() for _ in runs] for name in ("counts", "errors", "groups", "blamed")}
+    for n, figures in enumerate(runs):
+        view.add_counts(sheets["counts"][n], figures.run, has_truth)
+        view.add_alignment(sheets["counts"][n], figures.run, unit)
+        view.add_errors(sheets["errors"][n], figures.run, unit)
+        view.add_groups(sheets["groups"][n], figures.run, unit)
+        view.add_anchors(sheets["blamed"][n], figures.run, unit)
+    return sheets
+
+
+def _script_data(
+    page: Page, runs: list[RunFigures], unit: Unit, plan: FloorPlan | None
+) -> dict[str, Any]:
+    """Return what the page's script draws. A part that there is nothing to draw for is None."""
+    anchors = page.anchors
+    residuals = page.residuals
+    stored = residuals.stored if residuals else None
+    return {
+        "unit": {"name": unit.name, "scale": unit.scale},
+        "colours": COLOURS,
+        "goodToBad": GOOD_TO_BAD,
+        "runs": [chart_data(run, anchors, stored, MOST_POINTS // len(runs)) for run in runs],
+        "anchors": _anchor_data(anchors) if anchors else None,
+        "plan": {"url": plan.data_url(), "extent": plan.extent_m} if plan else None,
+        "residuals": residual_data(residuals, runs[0].span.start_s) if residuals else None,
+        "links": link_data(page.site, anchors) if page.site and anchors else None,
+    }
+
+
+def _anchor_data(anchors: Anchors) -> dict[str, Any]:
+    return {"ids": [printable(name) for name in anchors.ids], "at": listed(anchors.position_m.T)}
 
 
 def _summary(run: RunFigures, anchors: Anchors | None) -> str:
-    parts = [
-        counted(len(run.tags), "tag"),
-        *([counted(len(anchors.ids), "anchor")] if anchors else []),
-    ]
+    """Return a line such as "2 tags, 8 anchors, 60 s from 2025-10-09 08:53 UTC"."""
+    summary = counted(len(run.tags), "tag")
+    if anchors:
+        summary += f", {counted(len(anchors.ids), 'anchor')}"
     if run.span:
-        parts.append(f"{run.span.end_s - run.span.start_s:,.0f} s")
+        summary += f", {run.span.end_s - run.span.start_s:,.0f} s"
         if UNIX_S[0] < run.span.start_s < UNIX_S[1]:
-            parts[-1] += f" from {datetime.fromtimestamp(run.span.start_s, UTC):%Y-%m-%d %H:%M} UTC"
-    return ", ".join(parts)
+            summary += f" from {datetime.fromtimestamp(run.span.start_s, UTC):%Y-%m-%d %H:%M} UTC"
+    return summary
 
 
-def _cards(report: Report, unit: view.Unit) -> list[Card]:
-    fixed = ("vertical", "spatial") if report.fixed_height else ()
-    cards = [
-        Card(
-            f"{LABELS[kind]} error",
-            f"errors.{kind}",
-            f"{unit(found.p50)} {unit.name}",
-            f"median; 95% within {unit(found.p95)} {unit.name}",
-        )
-        for kind in KINDS
-        if kind not in fixed and (found := getattr(report.errors, kind))
+def _failed_limits(report: Report) -> list[str]:
+    return [
+        f"{gate.run}: {spelled(gate)}" if report.runs else spelled(gate)
+        for gate in report.gates
+        if not gate.passed
     ]
-    for kind in () if cards else ("horizontal", "vertical"):
-        scatters = [found for tag in report.tags.values() if (found := getattr(tag.scatter, kind))]
-        if scatters and kind not in fixed:
-            p50_m = float(np.median([found.p50 for found in scatters]))
-            note = f"median, of {counted(len(scatters), 'still tag')}"
-            cards.append(
-                Card(f"{kind} scatter", f"scatter.{kind}", f"{unit(p50_m)} {unit.name}", note)
+
+
+def _cards(report: Report, unit: Unit) -> list[Card]:
+    """Return the errors, or without any the still tags' scatter; and then the availability."""
+    hidden = KINDS_WITH_HEIGHT if report.fixed_height else ()
+    kinds = [kind for kind in KINDS if kind not in hidden]
+    availability = Card(
+        title="availability",
+        key="availability",
+        value=percent(report.availability),
+        note=f"{report.counts.solved:,} of {report.counts.frames:,} have a position",
+    )
+    cards = _error_cards(report, kinds, unit) or _scatter_cards(report, kinds, unit)
+    return [*cards, availability]
+
+
+def _error_cards(report: Report, kinds: list[str], unit: Unit) -> list[Card]:
+    cards = []
+    for kind in kinds:
+        if errors := getattr(report.errors, kind):
+            card = Card(
+                title=f"{LABELS[kind]} error",
+                key=f"errors.{kind}",
+                value=f"{unit.number(errors.p50)} {unit.name}",
+                note=f"median; 95% within {unit.number(errors.p95)} {unit.name}",
             )
-    note = f"{report.counts.solved:,} of {report.counts.frames:,} have a position"
-    return [*cards, Card("availability", "availability", percent(report.availability), note)]
+            cards.append(card)
+    return cards
+
+
+def _scatter_cards(report: Report, kinds: list[str], unit: Unit) -> list[Card]:
+    cards = []
+    for kind in ("horizontal", "vertical"):
+        scatters = [getattr(tag.scatter, kind) for tag in report.tags.values()]
+        medians_m = [scatter.p50 for scatter in scatters if scatter]
+        if medians_m and kind in kinds:
+            card = Card(
+                title=f"{kind} scatter",
+                key=f"scatter.{kind}",
+                value=f"{unit.number(float(np.median(medians_m)))} {unit.name}",
+                note=f"median, of {counted(len(medians_m), 'still tag')}",
+            )
+            cards.append(card)
+    return cards

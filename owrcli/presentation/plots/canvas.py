@@ -3,10 +3,14 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from owrcli.common.arrays import Floats
 from owrcli.common.text import printable
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
@@ -17,10 +21,20 @@ from owrcli.formats.writing.output import open_output
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 # Every map goes from blue for good to red for bad, by way of a sand that white does not swallow.
 GOOD_TO_BAD = ("#0072B2", "#7FB8D8", "#E3CF87", "#E08A2E", "#A82800")
+# These tell lines and dots apart once the colours have run out.
 DASHES = ("-", "--", ":", "-.")
 MARKERS = ("o", "s", "D", "v")
+
+# A legend's handle, and its text.
+LegendEntry = tuple[Any, str]
+
+# Anchors' labels are laid out in cells, of which this many span the map. Anchors within a cell of
+# one another, such as those above one another, share a label.
+_CELLS_ACROSS = 30
+# A map with more labels than this is crowded, and keeps only those this many cells apart.
 _MOST_LABELS = 60
 _CROWDED_CELLS = 3
+
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in an id is a dollar
     "text.usetex": False,
@@ -55,13 +69,14 @@ def need(option: str, *packages: str) -> None:
         except ImportError:
             return True
 
-    if missing := " ".join(filter(is_missing, packages)):
+    missing = " ".join(package for package in packages if is_missing(package))
+    if missing:
         raise OwrError(f"{option} needs the extra owrcli[plot]. Run: pip install {missing}")
 
 
 @contextmanager
 def picture(path: PathName, size_in: tuple[float, float]) -> Iterator[Any]:
-    """Yield a figure, and save it afterwards."""
+    """Yield a figure of this width and height in inches, and save it afterwards."""
     check_picture(path)
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -75,40 +90,47 @@ def picture(path: PathName, size_in: tuple[float, float]) -> Iterator[Any]:
 
 
 def label(text: str, most: int = 28) -> str:
+    """Return users' text fit to draw: at most `most` characters, cut short in the middle."""
     text = printable(text)
-    return text if len(text) <= most else f"{text[: most // 3]}...{text[-(2 * most // 3) + 3 :]}"
+    if len(text) <= most:
+        return text
+    head = most // 3
+    tail = 2 * most // 3 - len("...")
+    return f"{text[:head]}...{text[-tail:]}"
 
 
 def short_ids(ids: Sequence[str], most: int) -> list[str]:
-    """Long ids, such as hardware addresses, are told apart by their ends."""
-    ends = [name if len(name) <= most else "\u2026" + name[1 - most :] for name in ids]
-    return [
-        label(name)
-        for name in (ends if len(set(ends)) == len(ids) else [label(n, 2 * most) for n in ids])
-    ]
+    """Shorten ids to their ends, by which long ones such as hardware addresses are told apart.
+
+    If two would then be alike, all keep both ends and twice as many characters.
+    """
+    short = [name if len(name) <= most else "\u2026" + name[1 - most :] for name in ids]
+    if len(set(short)) < len(ids):
+        short = [label(name, 2 * most) for name in ids]
+    return [label(name) for name in short]
 
 
-def heat() -> Any:
+def good_to_bad_colours() -> Any:
+    """Return `GOOD_TO_BAD` as a colour map."""
     from matplotlib.colors import LinearSegmentedColormap
 
     return LinearSegmentedColormap.from_list("good to bad", GOOD_TO_BAD)
 
 
-def style(number: int) -> dict[str, Any]:
-    return {
-        "color": COLOURS[number % len(COLOURS)],
-        "linestyle": DASHES[number // len(COLOURS) % len(DASHES)],
-    }
+def colour(number: int) -> str:
+    """Return the colour of the nth of several things."""
+    return COLOURS[number % len(COLOURS)]
 
 
-def legend(axes: Any, entries: list[tuple[Any, str]], columns: int = 4) -> None:
-    """Below the axes. Handles are passed outright, or a label starting with _ would be hidden."""
+def legend(axes: Any, entries: list[LegendEntry], columns: int = 4) -> None:
+    """Put a legend below the axes, if there is anything to list."""
     if entries:
+        # Handles are passed outright, or a label starting with _ would be hidden.
         handles, names = zip(*entries, strict=True)
         axes.legend(handles, names, loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=columns)
 
 
-def floor_map(axes: Any, anchors: Anchors | None) -> list[tuple[Any, str]]:
+def floor_map(axes: Any, anchors: Anchors | None) -> list[LegendEntry]:
     """Set up a map, draw the anchors, and return their legend entry."""
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")
@@ -117,34 +139,58 @@ def floor_map(axes: Any, anchors: Anchors | None) -> list[tuple[Any, str]]:
         return []
     x_m, y_m, _ = anchors.position_m.T
     marks = axes.scatter(x_m, y_m, marker="^", s=45, color="black", edgecolors="white", zorder=5)
-    # Anchors above one another share a label.
-    cell_m = max(float(x_m.max() - x_m.min()), float(y_m.max() - y_m.min()), 0.1) / 30
-    spots: list[tuple[float, float, list[str]]] = []
-    for name, x, y in zip(
-        short_ids(anchors.ids, 10 if len(x_m) < 20 else 5), x_m, y_m, strict=True
-    ):
-        near = [s for s in spots if abs(s[0] - x) < cell_m and abs(s[1] - y) < 1.5 * cell_m]
-        if not near:
-            spots.append((x, y, []))
-        (near or spots[-1:])[0][2].append(name)
-    # On a crowded map, only anchors this far from every other label get one.
-    apart_m, shown = (
-        _CROWDED_CELLS * cell_m * (len(spots) > _MOST_LABELS),
-        list[tuple[float, float]](),
-    )
-    for x, y, names in spots:
-        if any(max(abs(x - at[0]), abs(y - at[1])) < apart_m for at in shown):
-            continue
-        shown.append((x, y))
+    _label_anchors(axes, anchors.ids, x_m, y_m)
+    return [(marks, "anchor")]
+
+
+@dataclass(frozen=True)
+class _Label:
+    """The names of the anchors at one spot of a map."""
+
+    x_m: float
+    y_m: float
+    names: list[str]
+
+
+def _label_anchors(axes: Any, ids: list[str], x_m: Floats, y_m: Floats) -> None:
+    cell_m = max(float(np.ptp(x_m)), float(np.ptp(y_m)), 0.1) / _CELLS_ACROSS
+    names = short_ids(ids, 10 if len(ids) < 20 else 5)
+    labels = _shared_labels(names, x_m, y_m, cell_m)
+    font_size = 8 if len(labels) < 25 else 6.5
+    if len(labels) > _MOST_LABELS:
+        labels = _thinned(labels, _CROWDED_CELLS * cell_m)
+    for spot in labels:
         axes.annotate(
-            label(", ".join(names)),
-            (x, y),
+            label(", ".join(spot.names)),
+            (spot.x_m, spot.y_m),
             xytext=(0, 6),
             textcoords="offset points",
             ha="center",
-            fontsize=8 if len(spots) < 25 else 6.5,
+            fontsize=font_size,
             zorder=6,
             in_layout=False,
             bbox={"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.7, "linewidth": 0},
         )
-    return [(marks, "anchor")]
+
+
+def _shared_labels(names: list[str], x_m: Floats, y_m: Floats, cell_m: float) -> list[_Label]:
+    """Add each name to the first label that is near it, or else begin a new one."""
+    labels: list[_Label] = []
+    for name, x, y in zip(names, x_m, y_m, strict=True):
+        for spot in labels:
+            if abs(spot.x_m - x) < cell_m and abs(spot.y_m - y) < 1.5 * cell_m:
+                spot.names.append(name)
+                break
+        else:
+            labels.append(_Label(x, y, [name]))
+    return labels
+
+
+def _thinned(labels: list[_Label], apart_m: float) -> list[_Label]:
+    """Keep each label that is at least `apart_m`, in x or in y, from all those kept before it."""
+    kept: list[_Label] = []
+    for spot in labels:
+        gaps_m = (max(abs(spot.x_m - other.x_m), abs(spot.y_m - other.y_m)) for other in kept)
+        if all(gap_m >= apart_m for gap_m in gaps_m):
+            kept.append(spot)
+    return kept

@@ -14,27 +14,42 @@ from owrcli.presentation.plots.canvas import need
 
 # Enough for a full page in print.
 _MOST_PIXELS_ACROSS = 2_400
+# Of the picture in a page, whose whole size has a bound.
 _MOST_BYTES = 600_000
 
 
 @dataclass(frozen=True)
 class FloorPlan:
-    """`extent_m` is x0, y0, x1, y1, with x growing to the right and y upwards."""
+    """A Pillow image, and where it lies: x0, y0, x1, y1, with x growing to the right and y up."""
 
     image: Any
     extent_m: list[float]
 
     def data_url(self) -> str:
-        """Drawings are small as PNG. A photograph is not, and goes as JPEG, shrunk until it is."""
-        image, kind = self.image, "png"
-        while True:
-            image.save(packed := io.BytesIO(), kind)
-            if packed.tell() <= _MOST_BYTES:
-                return f"data:image/{kind};base64,{base64.b64encode(packed.getvalue()).decode()}"
-            image, kind = image if kind == "png" else image.reduce(2), "jpeg"
+        """Return the picture as a URL that holds it, for a page.
+
+        Drawings are small as PNG. A photograph is not, and goes as JPEG, shrunk until it is.
+        """
+        image = self.image
+        kind = "png"
+        encoded = _encoded(image, kind)
+        if len(encoded) > _MOST_BYTES:
+            kind = "jpeg"
+            encoded = _encoded(image, kind)
+        while len(encoded) > _MOST_BYTES:
+            image = image.reduce(2)
+            encoded = _encoded(image, kind)
+        return f"data:image/{kind};base64,{base64.b64encode(encoded).decode()}"
+
+
+def _encoded(image: Any, kind: str) -> bytes:
+    stream = io.BytesIO()
+    image.save(stream, kind)
+    return stream.getvalue()
 
 
 def read_floor_plan(path: PathName | None, extent_m: Sequence[float] | None) -> FloorPlan | None:
+    """Read --floor-plan, if it is given, and flip it where --floor-extent runs backwards."""
     if path is None and extent_m is None:
         return None
     if path is None or extent_m is None:
@@ -42,11 +57,29 @@ def read_floor_plan(path: PathName | None, extent_m: Sequence[float] | None) -> 
             "--floor-plan and --floor-extent go together. Give the picture, and X0,Y0,X1,Y1 of "
             "its bottom left and top right corners."
         )
-    if len(extent_m) != 4 or not all(
-        0 < abs(extent_m[n + 2] - extent_m[n]) < math.inf for n in (0, 1)
-    ):
+    if not _has_area(extent_m):
         raise OwrError("--floor-extent has no area. Give X0,Y0,X1,Y1 of two opposite corners.")
     need("--floor-plan", "matplotlib")  # which brings Pillow
+    from PIL import ImageOps
+
+    image = _read_image(path)
+    x0, y0, x1, y1 = map(float, extent_m)
+    if x1 < x0:
+        image = ImageOps.mirror(image)
+    if y1 < y0:
+        image = ImageOps.flip(image)
+    return FloorPlan(image, [min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1)])
+
+
+def _has_area(extent_m: Sequence[float]) -> bool:
+    if len(extent_m) != 4:
+        return False
+    x0, y0, x1, y1 = extent_m
+    return 0 < abs(x1 - x0) < math.inf and 0 < abs(y1 - y0) < math.inf
+
+
+def _read_image(path: PathName) -> Any:
+    """Return the picture upright, no larger than is needed, and white where it is transparent."""
     from PIL import Image, ImageOps
 
     try:
@@ -60,10 +93,5 @@ def read_floor_plan(path: PathName | None, extent_m: Sequence[float] | None) -> 
     except (OSError, ValueError, SyntaxError) as error:
         cause = getattr(error, "strerror", None) or "it is no picture that can be read"
         raise OwrError(f"{path}: {cause}. Give the floor plan as PNG or JPEG.") from None
-    image = Image.alpha_composite(Image.new("RGBA", coloured.size, "white"), coloured).convert(
-        "RGB"
-    )
-    x0, y0, x1, y1 = map(float, extent_m)
-    image = ImageOps.mirror(image) if x1 < x0 else image
-    image = ImageOps.flip(image) if y1 < y0 else image
-    return FloorPlan(image, [min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1)])
+    white = Image.new("RGBA", coloured.size, "white")
+    return Image.alpha_composite(white, coloured).convert("RGB")

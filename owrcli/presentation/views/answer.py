@@ -4,72 +4,84 @@ import re
 from collections.abc import Sequence
 
 from owrcli.assessment.reporting.document import LABELS, Run
+from owrcli.assessment.reporting.measured import headline_kind
 from owrcli.common.findings import NOTE, Finding, ranked, to_act_on
 from owrcli.common.text import counted, length
 from owrcli.presentation.views.sheet import Sheet, percent
 
+ALL_CLEAR = "Nothing looks wrong."
+
 # With its verdict, this many findings fit on a terminal's first screen.
-TOP = 3
+_FIRST_FINDINGS = 3
+# The space after a full stop, if a capital, a command or an option follows.
 _SENTENCE_END = r"(?<=[^ ]\.) (?=[A-Z]|owr |--)"
+# An option, the command's name, or a name with an underscore.
 _OF_THE_COMMAND_LINE = r"--|\bowr\b|[a-z]_[a-z]"
 
 
-def first(out: Sheet, verdict: str, findings: Sequence[Finding], all_clear: str) -> None:
-    """`all_clear` is said if no finding asks for anything."""
-    out.heading("Verdict")
-    out.line(verdict)
-    if not (acted_on := to_act_on(findings)):
-        out.line(all_clear)
+def add_verdict(
+    sheet: Sheet, verdict: str, findings: Sequence[Finding], all_clear: str = ALL_CLEAR
+) -> None:
+    """Add the verdict and the first findings to act on, or `all_clear` if there are none."""
+    sheet.heading("Verdict")
+    sheet.line(verdict)
+    to_fix = to_act_on(findings)
+    if not to_fix:
+        sheet.line(all_clear)
         return
-    out.heading("What to fix first")
-    _numbered(out, acted_on[:TOP], 1)
-    if len(acted_on) > TOP:
-        out.line(f"{len(acted_on) - TOP} more at the end.")
+    sheet.heading("What to fix first")
+    _add_numbered(sheet, to_fix[:_FIRST_FINDINGS], start=1)
+    if len(to_fix) > _FIRST_FINDINGS:
+        sheet.line(f"{len(to_fix) - _FIRST_FINDINGS} more at the end.")
 
 
-def last(out: Sheet, findings: Sequence[Finding]) -> None:
-    if more := to_act_on(findings)[TOP:]:
-        out.heading("More findings")
-        _numbered(out, more, TOP + 1)
-    if notes := [finding for finding in ranked(findings) if finding.level == NOTE]:
-        out.heading("Notes")
-        out.table(["", ""], (["-", note.text] for note in notes), left=(0, 1))
+def add_other_findings(sheet: Sheet, findings: Sequence[Finding]) -> None:
+    """Add the findings that `add_verdict` had no room for, and then the notes."""
+    more = to_act_on(findings)[_FIRST_FINDINGS:]
+    if more:
+        sheet.heading("More findings")
+        _add_numbered(sheet, more, start=_FIRST_FINDINGS + 1)
+    notes = [finding for finding in ranked(findings) if finding.level == NOTE]
+    if notes:
+        sheet.heading("Notes")
+        sheet.table(["", ""], [["-", note.text] for note in notes], left=(0, 1))
 
 
-def _numbered(out: Sheet, findings: Sequence[Finding], start: int) -> None:
-    rows = ([f"{n}.", _in_full(one)] for n, one in enumerate(findings, start))
-    out.table(["", ""], rows, left=(0, 1))
+def _add_numbered(sheet: Sheet, findings: Sequence[Finding], start: int) -> None:
+    rows = [[f"{number}.", _in_full(finding)] for number, finding in enumerate(findings, start)]
+    sheet.table(["", ""], rows, left=(0, 1))
 
 
 def _in_full(finding: Finding) -> str:
     """Say what was seen, how much it matters, and what to do."""
-    what, *rest = re.split(_SENTENCE_END, finding.text, maxsplit=1)
-    return " ".join(filter(None, (what, finding.effect, *(rest or [finding.action]))))
+    first_sentence, *rest = re.split(_SENTENCE_END, finding.text, maxsplit=1)
+    remedy = rest[0] if rest else finding.action
+    return " ".join(part for part in (first_sentence, finding.effect, remedy) if part)
 
 
 def accuracy(run: Run) -> str:
-    """Say in a sentence or two how good a run is."""
-    said = f"{percent(run.availability)} of {counted(run.counts.frames, noun(run))} "
-    said += "are usable." if run.errors.range or run.errors.difference else "have a position."
-    kinds = ["range", "difference", *(["spatial"] if not run.fixed_height else []), "horizontal"]
-    if run.counts.horizontal > run.counts.solved / 2:
-        kinds = ["horizontal"]
-    for kind in kinds:
-        if found := getattr(run.errors, kind):
-            return (
-                f"{said} The {LABELS[kind]} error is {length(found.p50)} at the median, and within "
-                f"{length(found.p95)} for 95%."
-            )
-    return f"{said} No truth was matched, so their error is not measured."
+    """Say in two sentences how many of a run's rows can be used, and how good they are."""
+    outcome = "are usable" if run.errors.range or run.errors.difference else "have a position"
+    available = f"{percent(run.availability)} of {counted(run.counts.frames, noun(run))} {outcome}."
+    kind = headline_kind(run)
+    if kind is None:
+        return f"{available} No truth was matched, so their error is not measured."
+    errors = getattr(run.errors, kind)
+    return (
+        f"{available} The {LABELS[kind]} error is {length(errors.p50)} at the median, and within "
+        f"{length(errors.p95)} for 95%."
+    )
 
 
 def noun(run: Run) -> str:
+    """Return the word for one of the things that a run's counts are of."""
     return {"ranges": "range", "differences": "blink"}.get(run.table, "row")
 
 
 def seen(finding: Finding) -> str:
     """Return what was seen, which is the first sentence, unless it needs the command line."""
     sentence = re.split(_SENTENCE_END, finding.text, maxsplit=1)[0]
+    # "log.csv: two anchors" becomes "Two anchors".
     sentence = re.sub(r"^\S+\.\w+: (\w)", lambda start: start[1].upper(), sentence)
-    in_words = re.sub(r"\S+\.[a-z]+\b", "", sentence)  # a file's name is the user's own
-    return "" if re.search(_OF_THE_COMMAND_LINE, in_words) else sentence
+    without_files = re.sub(r"\S+\.[a-z]+\b", "", sentence)  # a file's name is the user's own
+    return "" if re.search(_OF_THE_COMMAND_LINE, without_files) else sentence

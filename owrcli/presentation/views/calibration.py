@@ -2,86 +2,55 @@
 
 from owrcli.common.text import counted
 from owrcli.formats.calibration import Calibration, Firmware, Learnt
-from owrcli.presentation.views import answer
+from owrcli.presentation.views.answer import add_other_findings, add_verdict
 from owrcli.presentation.views.sheet import Sheet, number, percent
 
-# Without a survey no link can be judged, so a small site shows them all.
+# Without a survey no link can be judged, so a site with no more links than this shows them all.
 _FEW_LINKS = 30
 
 
 def calibration_sheet(calibration: Calibration, show_absolute: bool = False) -> Sheet:
-    out = Sheet()
-    answer.first(out, _verdict(calibration), calibration.findings, "Nothing looks wrong.")
-    calibration_tables(out, calibration, show_absolute)
-    answer.last(out, calibration.findings)
-    return out
+    """Return the verdict, the tables and the findings of a calibration."""
+    sheet = Sheet()
+    add_verdict(sheet, _verdict(calibration), calibration.findings)
+    add_calibration(sheet, calibration, show_absolute)
+    add_other_findings(sheet, calibration.findings)
+    return sheet
+
+
+def add_calibration(sheet: Sheet, calibration: Calibration, show_absolute: bool = False) -> None:
+    """Add the tables. The paper's absolute offset is shown only if it was used, or is asked for."""
+    _add_anchors(sheet, calibration)
+    _add_biases(sheet, calibration)
+    _add_tags(sheet, calibration)
+    if calibration.firmware:
+        _add_firmware(sheet, calibration.firmware)
+    if calibration.learnt:
+        _add_learnt(sheet, calibration.learnt)
+    if calibration.links:
+        _add_links(sheet, calibration)
+    _add_exchanges(sheet, calibration, show_absolute)
+
+
+def _cm(length_m: float | None, sign: str = "") -> str:
+    return number(length_m, decimals=1, scale=100, sign=sign)
 
 
 def _verdict(calibration: Calibration) -> str:
-    known = sum(a.delay is not None or a.bias is not None for a in calibration.anchors.values())
-    said = f"The delays of {known} of {counted(len(calibration.anchors), 'anchor')} are estimated."
-    suspect = sum(link.suspect for link in calibration.links)
-    return said + (
-        f" Of {counted(len(calibration.links), 'link')}, {suspect} look faulty."
-        if calibration.links
-        else ""
-    )
-
-
-def calibration_tables(out: Sheet, calibration: Calibration, show_absolute: bool = False) -> None:
+    anchors = calibration.anchors.values()
+    known = sum(anchor.delay is not None or anchor.bias is not None for anchor in anchors)
+    verdict = f"The delays of {known} of {counted(len(anchors), 'anchor')} are estimated."
     if calibration.links:
-        out.heading(f"Anchors (reference {calibration.reference})")
-        _anchors(out, calibration)
-    else:
-        out.heading("Anchors")
-        out.line("No frames between anchors, so no offsets or links to show.")
-    _biases(out, calibration)
-    if calibration.firmware:
-        _firmware(out, calibration.firmware)
-    if calibration.learnt:
-        _learnt(out, calibration.learnt)
-    if calibration.links:
-        _links(out, calibration)
-    if calibration.exchanges or show_absolute:
-        out.heading("Exchanges")
-        out.line(f"{counted(calibration.exchanges, 'double-sided exchange')}.")
-    if (absolute := calibration.absolute) and (absolute.used or show_absolute):
-        out.line(
-            f"The paper's absolute offset of {calibration.reference} is "
-            f"{absolute.offset_ppm:+,.0f} ppm with a sigma of {absolute.sigma_ppm:,.0f}: "
-            + (
-                "used to scale ranges."
-                if absolute.used
-                else "no better than a crystal's tolerance, so only ratios are used."
-            )
-        )
+        suspect = sum(link.suspect for link in calibration.links)
+        verdict += f" Of {counted(len(calibration.links), 'link')}, {suspect} look faulty."
+    return verdict
 
 
-def _firmware(out: Sheet, firmware: Firmware) -> None:
-    out.heading("Antenna delays for the firmware (register units of 15.65 ps, or 4.69 mm)")
-    radios = [("anchor", *one) for one in firmware.anchors.items()]
-    radios += [("tag", *one) for one in firmware.tags.items()]
-    out.table(
-        ["radio", "", "add to TX", "add to RX", "sigma"],
-        (
-            [name, kind, f"{c.ticks:+d}", f"{c.ticks:+d}", number(c.sigma, 0)]
-            for kind, name, c in radios
-        ),
-        left=(0, 1),
-    )
-    out.line(
-        "Add these to the values that the radios had during the recording. A larger delay makes "
-        "ranges shorter. Only the total of transmit and receive can be measured, so it is split "
-        "equally; where a kit has one value for both, add the figure once."
-    )
-    if firmware.only_sums:
-        out.line(
-            "Only the sum for a tag and an anchor is known. Apply all of these together, or move "
-            "the same amount from every tag to every anchor."
-        )
-
-
-def _anchors(out: Sheet, calibration: Calibration) -> None:
+def _add_anchors(sheet: Sheet, calibration: Calibration) -> None:
+    if not calibration.links:
+        sheet.heading("Anchors")
+        sheet.line("No frames between anchors, so no offsets or links to show.")
+        return
     header = [
         "\nanchor",
         "\nstate",
@@ -94,104 +63,138 @@ def _anchors(out: Sheet, calibration: Calibration) -> None:
         "\nframes",
         "re-\nstarts",
     ]
-    rows = (
+    rows = [
         [
             name,
-            a.state,
-            number(a.offset_ppm, 4, sign="+"),
-            number(a.offset_sigma_ppm, 4),
-            number(a.drift_ppm_min, 2, sign="+"),
-            number(a.delay, 1, 100),
-            number(a.delay_sigma, 1, 100),
-            number(a.residual, 1, 100),
-            f"{a.frames:,}",
-            str(a.restarts),
+            anchor.state,
+            number(anchor.offset_ppm, 4, sign="+"),
+            number(anchor.offset_sigma_ppm, 4),
+            number(anchor.drift_ppm_min, 2, sign="+"),
+            _cm(anchor.delay),
+            _cm(anchor.delay_sigma),
+            _cm(anchor.residual),
+            f"{anchor.frames:,}",
+            str(anchor.restarts),
         ]
-        for name, a in calibration.anchors.items()
+        for name, anchor in calibration.anchors.items()
+    ]
+    sheet.heading(f"Anchors (reference {calibration.reference})")
+    sheet.table(header, rows, left=(0, 1))
+
+
+def _add_biases(sheet: Sheet, calibration: Calibration) -> None:
+    rows = [
+        [
+            name,
+            _cm(anchor.bias, sign="+"),
+            _cm(anchor.bias_sigma),
+            anchor.bias_from or "",
+            _cm(anchor.noise),
+        ]
+        for name, anchor in calibration.anchors.items()
+        if anchor.bias is not None
+    ]
+    if rows:
+        sheet.heading("Biases left after the delays")
+        sheet.table(["anchor", "bias cm", "sigma cm", "from", "noise cm"], rows, left=(0, 3))
+
+
+def _add_tags(sheet: Sheet, calibration: Calibration) -> None:
+    rows = [
+        [name, _cm(tag.delay, sign="+"), _cm(tag.delay_sigma)]
+        for name, tag in calibration.tags.items()
+    ]
+    if rows:
+        sheet.heading("Tags' antenna delays")
+        sheet.table(["tag", "delay cm", "sigma cm"], rows)
+
+
+def _add_firmware(sheet: Sheet, firmware: Firmware) -> None:
+    rows = []
+    for kind, corrections in (("anchor", firmware.anchors), ("tag", firmware.tags)):
+        for name, correction in corrections.items():
+            ticks = f"{correction.ticks:+d}"
+            rows.append([name, kind, ticks, ticks, number(correction.sigma, 0)])
+    sheet.heading("Antenna delays for the firmware (register units of 15.65 ps, or 4.69 mm)")
+    sheet.table(["radio", "", "add to TX", "add to RX", "sigma"], rows, left=(0, 1))
+    sheet.line(
+        "Add these to the values that the radios had during the recording. A larger delay makes "
+        "ranges shorter. Only the total of transmit and receive can be measured, so it is split "
+        "equally; where a kit has one value for both, add the figure once."
     )
-    out.table(header, rows, left=(0, 1))
-
-
-def _biases(out: Sheet, calibration: Calibration) -> None:
-    if biased := {name: a for name, a in calibration.anchors.items() if a.bias is not None}:
-        out.heading("Biases left after the delays")
-        out.table(
-            ["anchor", "bias cm", "sigma cm", "from", "noise cm"],
-            (
-                [
-                    n,
-                    number(a.bias, 1, 100, "+"),
-                    number(a.bias_sigma, 1, 100),
-                    a.bias_from or "",
-                    number(a.noise, 1, 100),
-                ]
-                for n, a in biased.items()
-            ),
-            left=(0, 3),
-        )
-    if calibration.tags:
-        out.heading("Tags' antenna delays")
-        out.table(
-            ["tag", "delay cm", "sigma cm"],
-            (
-                [n, number(tag.delay, 1, 100, "+"), number(tag.delay_sigma, 1, 100)]
-                for n, tag in calibration.tags.items()
-            ),
+    if firmware.only_sums:
+        sheet.line(
+            "Only the sum for a tag and an anchor is known. Apply all of these together, or move "
+            "the same amount from every tag to every anchor."
         )
 
 
-def _learnt(out: Sheet, learnt: Learnt) -> None:
-    out.heading("Error of one clear measurement, on held-out stretches")
-    out.table(
-        ["model", "RMS cm", ""],
-        (
-            [n, number(e, 1, 100), ("kept" if n == learnt.model else "")]
-            for n, e in learnt.held_out.items()
-        ),
-        left=(0, 2),
-    )
+def _add_learnt(sheet: Sheet, learnt: Learnt) -> None:
+    """Add what the truth taught: how well each model did, and where the truth went."""
+    rows = [
+        [model, _cm(rms_m), "kept" if model == learnt.model else ""]
+        for model, rms_m in learnt.held_out.items()
+    ]
+    sheet.heading("Error of one clear measurement, on held-out stretches")
+    sheet.table(["model", "RMS cm", ""], rows, left=(0, 2))
     if learnt.fixes_before is not None:
-        before, after = (number(e, 1, 100) for e in (learnt.fixes_before, learnt.fixes_after))
-        out.line(f"Median error of held-out fixes: {before} cm before, {after} cm after.")
+        sheet.line(
+            f"Median error of held-out fixes: {_cm(learnt.fixes_before)} cm before, "
+            f"{_cm(learnt.fixes_after)} cm after."
+        )
     if learnt.power:
-        out.line(
+        sheet.line(
             f"Signals {learnt.power.even:.1f} dB weak for their distance count as likelier blocked."
         )
     box = ", ".join(
-        f"{axis} {low:z.1f} to {high:z.1f}"
-        for axis, low, high in zip("xyz", learnt.low, learnt.high, strict=True)
+        f"{axis} {low_m:z.1f} to {high_m:z.1f}"
+        for axis, low_m, high_m in zip("xyz", learnt.low, learnt.high, strict=True)
     )
-    out.line(
-        f"The run covered {learnt.covered:.0%} of the floor among the anchors: {box} m."
-        + (" Away from there the correction fades, and the sigmas grow." if learnt.surfaces else "")
-    )
+    coverage = f"The run covered {learnt.covered:.0%} of the floor among the anchors: {box} m."
+    if learnt.surfaces:
+        coverage += " Away from there the correction fades, and the sigmas grow."
+    sheet.line(coverage)
 
 
-def _links(out: Sheet, calibration: Calibration) -> None:
-    everything = len(calibration.links) <= _FEW_LINKS and all(
-        n.distance is None for n in calibration.links
-    )
-    links = [link for link in calibration.links if link.suspect or everything]
-    out.heading(
-        "Links" if everything else f"Suspect links ({len(links):,} of {len(calibration.links):,})"
-    )
-    if not links:
-        out.line("None.")
+def _add_links(sheet: Sheet, calibration: Calibration) -> None:
+    links = calibration.links
+    has_survey = any(link.distance is not None for link in links)
+    if not has_survey and len(links) <= _FEW_LINKS:
+        shown = links
+        sheet.heading("Links")
+    else:
+        shown = [link for link in links if link.suspect]
+        sheet.heading(f"Suspect links ({len(shown):,} of {len(links):,})")
+    if not shown:
+        sheet.line("None.")
         return
-    rows = (
+    header = ["\nlink", "range\nm", "survey\nm", "excess\nm", "jitter\ncm", "\nloss", "\nfaults"]
+    rows = [
         [
-            f"{n.a}-{n.b}",
-            number(n.range, 2),
-            number(n.distance, 2),
-            number(n.excess, 2, sign="+"),
-            number(n.jitter, 1, 100),
-            percent(n.loss),
-            ", ".join(n.faults),
+            f"{link.a}-{link.b}",
+            number(link.range, 2),
+            number(link.distance, 2),
+            number(link.excess, 2, sign="+"),
+            _cm(link.jitter),
+            percent(link.loss),
+            ", ".join(link.faults),
         ]
-        for n in sorted(links, key=lambda link: -abs(link.excess or 0))
-    )
-    out.table(
-        ["\nlink", "range\nm", "survey\nm", "excess\nm", "jitter\ncm", "\nloss", "\nfaults"],
-        rows,
-        left=(0, 6),
-    )
+        for link in sorted(shown, key=lambda link: -abs(link.excess or 0))
+    ]
+    sheet.table(header, rows, left=(0, 6))
+
+
+def _add_exchanges(sheet: Sheet, calibration: Calibration, show_absolute: bool) -> None:
+    if calibration.exchanges or show_absolute:
+        sheet.heading("Exchanges")
+        sheet.line(f"{counted(calibration.exchanges, 'double-sided exchange')}.")
+    absolute = calibration.absolute
+    if absolute and (absolute.used or show_absolute):
+        if absolute.used:
+            use = "used to scale ranges."
+        else:
+            use = "no better than a crystal's tolerance, so only ratios are used."
+        sheet.line(
+            f"The paper's absolute offset of {calibration.reference} is "
+            f"{absolute.offset_ppm:+,.0f} ppm with a sigma of {absolute.sigma_ppm:,.0f}: {use}"
+        )

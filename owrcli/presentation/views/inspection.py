@@ -5,121 +5,143 @@ from datetime import UTC, datetime
 from owrcli.assessment.inspection.document import Inspection
 from owrcli.common.limits import UNIX_S
 from owrcli.common.text import counted, listing
-from owrcli.presentation.views import answer
+from owrcli.presentation.views.answer import add_other_findings, add_verdict
 from owrcli.presentation.views.sheet import Sheet, number, percent
 
-_WIDEST_MATRIX = 80  # characters
+# Links are shown as a matrix if that takes fewer characters across than this, and else as lists.
+_WIDEST_MATRIX = 80
+# Such a list names this many of a sender's receivers.
+_MOST_RECEIVERS = 4
+
+# The share of frames lost, by sender and receiver.
+_Losses = dict[tuple[str, str], float]
 
 
 def inspection_sheet(inspection: Inspection) -> Sheet:
-    out = Sheet()
-    answer.first(out, inspection.kind, inspection.findings, "Nothing looks wrong.")
-    out.heading(inspection.name)
-    noun = "blinks" if any("blinks" in tag.does for tag in inspection.tags.values()) else "rounds"
-    radio, when = (
-        inspection.radio,
-        "" if inspection.has_time else " (no time column: by the counters)",
-    )
+    """Return the verdict, the tables and the findings of an inspection."""
+    has_blinks = any("blinks" in tag.does for tag in inspection.tags.values())
+    epoch_noun = "blink" if has_blinks else "round"
+    sheet = Sheet()
+    add_verdict(sheet, inspection.kind, inspection.findings)
+    _add_overview(sheet, inspection, epoch_noun)
+    _add_anchors(sheet, inspection, epoch_noun)
+    if inspection.links:
+        _add_links(sheet, inspection)
+    if inspection.tags:
+        _add_tags(sheet, inspection, epoch_noun)
+    if inspection.gaps:
+        _add_gaps(sheet, inspection)
+    add_other_findings(sheet, inspection.findings)
+    return sheet
+
+
+def _add_overview(sheet: Sheet, inspection: Inspection, epoch_noun: str) -> None:
+    sheet.heading(inspection.name)
     if UNIX_S[0] < inspection.start < UNIX_S[1]:
         when = f" from {datetime.fromtimestamp(inspection.start, UTC):%Y-%m-%d %H:%M:%S} UTC"
-    out.line(f"{inspection.span:,.1f} s{when}")
-    wraps = f"wrap every {radio.wrap_s:.3g} s" if radio.wraps else "never wrap"
+    elif not inspection.has_time:
+        when = " (no time column: by the counters)"
+    else:
+        when = ""
+    sheet.line(f"{inspection.span:,.1f} s{when}")
     if inspection.has_stamps:
-        out.line(f"{radio.name}: counters at {radio.tick_hz / 1e9:.6g} GHz that {wraps}")
-    out.line(
-        ", ".join(
-            f"{name.replace('_', ' ').replace('blink', noun[:-1])} {n:,}"
-            for name, n in inspection.counts.items()
-            if n
-        )
-    )
-    out.heading(f"Anchors ({len(inspection.anchors):,})")
-    power = any(anchor.power is not None for anchor in inspection.anchors.values())
-    out.table(
-        ["anchor", "frames out", "frames in", noun, "wraps", "restarts", "gaps"]
-        + (["dBm"] if power else []),
-        (
-            [
-                name,
-                *(f"{n:,}" for n in list(vars(a).values())[:6]),
-                *([number(a.power)] if power else []),
-            ]
-            for name, a in inspection.anchors.items()
-        ),
-    )
-    _links(out, inspection)
-    _tags(out, inspection, noun)
-    if inspection.gaps:
-        out.heading("Gaps and restarts (seconds from the start)")
-        out.table(
-            ["anchor", "from", "to", ""],
-            (
-                [
-                    g.anchor or "(whole log)",
-                    number(g.start - inspection.start),
-                    number(g.end - inspection.start),
-                    ("restart" if g.restart else "")
-                    + (
-                        "or whole wraps more"
-                        if g.anchor is None and not inspection.has_time
-                        else ""
-                    ),
-                ]
-                for g in sorted(inspection.gaps, key=lambda gap: gap.start)
-            ),
-        )
-    answer.last(out, inspection.findings)
-    return out
+        radio = inspection.radio
+        wraps = f"wrap every {radio.wrap_s:.3g} s" if radio.wraps else "never wrap"
+        sheet.line(f"{radio.name}: counters at {radio.tick_hz / 1e9:.6g} GHz that {wraps}")
+    counts = [
+        f"{name.replace('_', ' ').replace('blink', epoch_noun)} {count:,}"
+        for name, count in inspection.counts.items()
+        if count
+    ]
+    sheet.line(", ".join(counts))
 
 
-def _loss(share: float) -> str:
+def _add_anchors(sheet: Sheet, inspection: Inspection, epoch_noun: str) -> None:
+    header = [
+        "anchor",
+        "frames out",
+        "frames in",
+        f"{epoch_noun}s",
+        "wraps",
+        "restarts",
+        "gaps",
+        "dBm",
+    ]
+    rows = [
+        [
+            name,
+            f"{anchor.frames_sent:,}",
+            f"{anchor.frames_heard:,}",
+            f"{anchor.blinks_heard:,}",
+            f"{anchor.wraps:,}",
+            f"{anchor.restarts:,}",
+            f"{anchor.gaps:,}",
+            number(anchor.power),
+        ]
+        for name, anchor in inspection.anchors.items()
+    ]
+    sheet.heading(f"Anchors ({len(inspection.anchors):,})")
+    sheet.table(header, rows)
+
+
+def _add_links(sheet: Sheet, inspection: Inspection) -> None:
+    ids = list(inspection.anchors)
+    losses = {(link.sender, link.receiver): link.loss for link in inspection.links}
+    senders = list(dict.fromkeys(link.sender for link in inspection.links))
+    column_width = max(len("100%"), *map(len, ids)) + 2
+    if (len(ids) + 1) * column_width < _WIDEST_MATRIX:
+        sheet.heading("Who hears whom: loss from each sender (row) to each receiver")
+        sheet.table(["", *ids], [_matrix_row(sender, ids, losses) for sender in senders])
+    else:
+        sheet.heading("Who hears whom")
+        rows = [[sender, _worst_receivers(sender, ids, losses)] for sender in senders]
+        sheet.table(["sender", "heard by (loss), worst first"], rows, left=(0, 1))
+
+
+def _matrix_row(sender: str, ids: list[str], losses: _Losses) -> list[str]:
+    return [sender, *(_loss(losses.get((sender, receiver))) for receiver in ids)]
+
+
+def _worst_receivers(sender: str, ids: list[str], losses: _Losses) -> str:
+    loss_to = {name: losses[sender, name] for name in ids if (sender, name) in losses}
+    worst_first = sorted(loss_to, key=lambda name: -loss_to[name])
+    return listing([f"{name} ({_loss(loss_to[name])})" for name in worst_first], _MOST_RECEIVERS)
+
+
+def _loss(share: float | None) -> str:
+    if share is None:
+        return "-"
     return f"{share:.0%}" if share <= 0.99 else ">99%"
 
 
-def _links(out: Sheet, inspection: Inspection) -> None:
-    if not inspection.links:
-        return
-    ids, loss = list(inspection.anchors), {(n.sender, n.receiver): n.loss for n in inspection.links}
-    senders = list(dict.fromkeys(link.sender for link in inspection.links))
-    if (len(ids) + 1) * (max(4, *map(len, ids)) + 2) < _WIDEST_MATRIX:
-        out.heading("Who hears whom: loss from each sender (row) to each receiver")
-        out.table(
-            ["", *ids],
-            ([s, *(_loss(loss[s, r]) if (s, r) in loss else "-" for r in ids)] for s in senders),
-        )
-        return
-    out.heading("Who hears whom")
-    heard = {s: {r: loss[s, r] for r in ids if (s, r) in loss} for s in senders}
-    out.table(
-        ["sender", "heard by (loss), worst first"],
-        (
-            [s, listing((f"{r} ({_loss(to[r])})" for r in sorted(to, key=lambda r: -to[r])), 4)]
-            for s, to in heard.items()
-        ),
-        left=(0, 1),
+def _add_tags(sheet: Sheet, inspection: Inspection, epoch_noun: str) -> None:
+    rows = [
+        [
+            name,
+            f"{tag.blinks:,}",
+            number(tag.rate_hz),
+            number(tag.anchors),
+            percent(tag.solvable / tag.blinks),
+        ]
+        for name, tag in inspection.tags.items()
+    ]
+    sheet.heading(f"Tags ({len(inspection.tags):,})")
+    sheet.table(["tag", f"{epoch_noun}s", "rate Hz", "anchors in each", "with 4 or more"], rows)
+    by_anchors = ", ".join(
+        f"{counted(int(anchors), 'anchor')}: {epochs:,}"
+        for anchors, epochs in inspection.heard_by.items()
     )
+    sheet.line(f"{epoch_noun.capitalize()}s with {by_anchors}")
 
 
-def _tags(out: Sheet, inspection: Inspection, noun: str) -> None:
-    if not inspection.tags:
-        return
-    out.heading(f"Tags ({len(inspection.tags):,})")
-    out.table(
-        ["tag", noun, "rate Hz", "anchors in each", "with 4 or more"],
-        (
-            [
-                n,
-                f"{t.blinks:,}",
-                number(t.rate_hz),
-                number(t.anchors),
-                percent(t.solvable / t.blinks),
-            ]
-            for n, t in inspection.tags.items()
-        ),
-    )
-    out.line(
-        f"{noun.capitalize()} with "
-        + ", ".join(
-            f"{counted(int(n), 'anchor')}: {blinks:,}" for n, blinks in inspection.heard_by.items()
-        )
-    )
+def _add_gaps(sheet: Sheet, inspection: Inspection) -> None:
+    rows = []
+    for gap in sorted(inspection.gaps, key=lambda gap: gap.start):
+        remark = "restart" if gap.restart else ""
+        if gap.anchor is None and not inspection.has_time:
+            remark += "or whole wraps more"
+        start = number(gap.start - inspection.start)
+        end = number(gap.end - inspection.start)
+        rows.append([gap.anchor or "(whole log)", start, end, remark])
+    sheet.heading("Gaps and restarts (seconds from the start)")
+    sheet.table(["anchor", "from", "to", ""], rows)

@@ -14,11 +14,14 @@ from owrcli.presentation.views.sheet import Heading, Line, Sheet, Table
 
 
 def register() -> None:
-    as_html.register(Inspection, lambda found: _html(inspection_sheet(found)))
-    as_html.register(Calibration, lambda found: _html(calibration_sheet(found, False)))
-    as_html.register(
-        Report, lambda found: _html(report_sheet(found, None, found.counts.matched > 0, ""))
-    )
+    """Tell `as_html` how to show each kind of result."""
+    as_html.register(Inspection, lambda inspection: _html(inspection_sheet(inspection)))
+    as_html.register(Calibration, lambda calibration: _html(calibration_sheet(calibration)))
+    as_html.register(Report, _report_html)
+
+
+def _report_html(report: Report) -> str:
+    return _html(report_sheet(report, first=None, has_truth=report.counts.matched > 0, bar=""))
 
 
 def _html(sheet: Sheet) -> str:
@@ -34,13 +37,14 @@ def _parts(sheet: Sheet) -> Iterator[str]:
             yield f"<p>{escape(block.text)}</p>"
         else:
             head = _row(block, block.header, "th") if any(block.header) else ""
-            yield f"<table>{head}{''.join(_row(block, row, 'td') for row in block.rows)}</table>"
+            body = "".join(_row(block, row, "td") for row in block.rows)
+            yield f"<table>{head}{body}</table>"
 
 
-def _row(table: Table, cells: list[str], kind: str) -> str:
+def _row(table: Table, cells: list[str], element: str) -> str:
     sides = ("left" if is_word else "right" for is_word in table.words)
     inner = (
-        f'<{kind} style="text-align:{side}">{escape(cell)}</{kind}>'
+        f'<{element} style="text-align:{side}">{escape(cell)}</{element}>'
         for cell, side in zip(cells, sides, strict=True)
     )
     return f"<tr>{''.join(inner)}</tr>"

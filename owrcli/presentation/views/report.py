@@ -1,342 +1,322 @@
-"""A report, for people."""
+"""A report, for people. The terminal shows it as one sheet, and the page takes it part by part."""
 
-from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 
-from owrcli.assessment.reporting.blocked import often_blocked
-from owrcli.assessment.reporting.document import (
-    KINDS,
-    LABELS,
-    STATISTICS,
-    Errors,
-    Group,
-    Report,
-    Run,
-)
+from owrcli.assessment.reporting.document import KINDS, LABELS, STATISTICS, Group, Report, Run
 from owrcli.assessment.reporting.gates import SHARES
+from owrcli.assessment.reporting.left_out import often_blocked
 from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.sizes import WITHIN_M, Sizes
-from owrcli.presentation.views import answer
-from owrcli.presentation.views.sheet import Sheet, number, percent
+from owrcli.presentation.views.answer import (
+    ALL_CLEAR,
+    accuracy,
+    add_other_findings,
+    add_verdict,
+    noun,
+)
+from owrcli.presentation.views.comparison import add_comparison
+from owrcli.presentation.views.sheet import Sheet, coordinate, number, percent
+from owrcli.presentation.views.unit import Unit
 
-_BINS = 10
-_BAR = 48
+# The verdict tells of this many runs. The table that compares them has all.
+_MOST_RUNS_IN_VERDICT = 3
+# The histogram cuts the errors up to this quantile into at most this many bins.
+_HISTOGRAM_QUANTILE = 0.99
+_MOST_BINS = 10
+# Keeps the bins from having no width where all errors are 0. It is in the report's unit.
+_LEAST_BIN_WIDTH = 1e-4
+# In characters.
+_LONGEST_BAR = 48
 
-
-class Unit:
-    """The unit and decimals that suit a run's typical error, or else its scatter."""
-
-    def __init__(self, run: Run) -> None:
-        sizes_m = [found.p50 for kind in KINDS if (found := getattr(run.errors, kind))]
-        sizes_m = sizes_m or [f.p50 for tag in run.tags.values() if (f := tag.scatter.horizontal)]
-        typical_m = float(np.quantile(sizes_m, 0.5, method="lower")) if sizes_m else 0.1
-        self.name, self.scale = ("cm", 100.0) if typical_m < 1 else ("m", 1.0)
-        self.decimals = 3 if typical_m < 0.005 else 1 if 0.02 <= typical_m < 1 else 2
-
-    def __call__(self, length_m: float | None, sign: str = "") -> str:
-        return number(length_m, self.decimals, self.scale, sign)
-
-    def percentiles(self, errors: Errors, *kinds: str) -> list[str]:
-        found = (getattr(errors, kind) for kind in kinds)
-        return [self(getattr(one, name, None)) for one in found for name in ("p50", "p95")]
+# The headers over `_count_cells` and `_error_cells`.
+_COUNT_HEADER = ["\ntag", "\nrows", "\nsolved"]
+_ERROR_HEADER = ["\nmatched", "horiz.\np50", "\np95", "3-D\np50", "\np95"]
 
 
 def report_sheet(report: Report, first: RunFigures | None, has_truth: bool, bar: str) -> Sheet:
-    out, unit = Sheet(), Unit(report)
-    answer.first(out, verdict(report), report.findings, all_clear(report))
+    """Return the verdict, the tables and the findings of a report.
+
+    A single run gets a histogram, drawn with the character `bar`, if its rows are given as `first`.
+    """
+    sheet = Sheet()
+    unit = Unit.suiting(report)
+    add_verdict(sheet, _verdict(report), report.findings, all_clear(report))
     if report.runs:
-        compare(out, report.runs, unit, has_truth)
+        add_comparison(sheet, report.runs, unit, has_truth)
+        for run in report.runs:
+            add_alignment(sheet, run, unit)
     else:
-        out.heading(report.name)
-        counts(out, report, has_truth)
-    for run in report.runs or [report]:
-        alignment(out, run, unit)
+        sheet.heading(report.name)
+        add_counts(sheet, report, has_truth)
+        add_alignment(sheet, report, unit)
+        add_errors(sheet, report, unit)
+        if first and first.headline:
+            _add_histogram(sheet, first.headline, first.sizes[first.headline], unit, bar)
+        add_groups(sheet, report, unit)
+        add_anchors(sheet, report, unit)
+    add_residuals(sheet, report, unit)
+    add_gates(sheet, report)
+    add_other_findings(sheet, report.findings)
+    return sheet
+
+
+def _verdict(report: Report) -> str:
     if not report.runs:
-        if report.errors != Errors():
-            errors(out, report, unit)
-        if first and (kind := first.headline):
-            _histogram(out, kind, first.sizes[kind], unit, bar)
-        groups(out, report, unit)
-        anchors(out, report, unit)
-    residuals(out, report, unit)
-    gates(out, report)
-    answer.last(out, report.findings)
-    return out
-
-
-def verdict(report: Report) -> str:
-    return " ".join(
-        (f"{Path(run.name).name}: " if report.runs else "") + answer.accuracy(run)
-        for run in (report.runs or [report])[: answer.TOP]
-    )
+        return accuracy(report)
+    runs = report.runs[:_MOST_RUNS_IN_VERDICT]
+    return " ".join(f"{Path(run.name).name}: {accuracy(run)}" for run in runs)
 
 
 def all_clear(report: Report) -> str:
+    """Return what to say if no finding asks for anything."""
     if report.checked_site:
-        return "Nothing looks wrong."
+        return ALL_CLEAR
     return "These rows show no fault, but the clocks and the site were not checked."
 
 
-def residuals(out: Sheet, report: Report, unit: Unit) -> None:
-    if not report.residuals:
-        return
-    out.heading(f"Residuals: how much longer each anchor reads than expected ({unit.name})")
-    out.table(
-        ["anchor", "count", "median", "spread", "p95", "left out", "longest at x, y (m)"],
-        (
-            [
-                name,
-                f"{anchor_residuals.count:,}",
-                unit(anchor_residuals.median, "+"),
-                unit(anchor_residuals.spread),
-                unit(anchor_residuals.p95, "+"),
-                percent(anchor_residuals.left_out_share),
-                ", ".join(f"{value_m:z.1f}" for value_m in anchor_residuals.longest_at or ()),
-            ]
-            for name, anchor_residuals in report.residuals.items()
-        ),
-    )
-
-
-def gates(out: Sheet, report: Report) -> None:
-    if report.gates:
-        out.heading(
-            "Limits" + (" (m)" if all(g.figure not in SHARES for g in report.gates) else "")
-        )
-        rows = (
-            [
-                g.figure,
-                number(g.value, 4),
-                f"{g.limit:g}",
-                "passed" if g.passed else "FAILED",
-                g.run * bool(report.runs),
-            ]
-            for g in report.gates
-        )
-        out.table(["figure", "value", "limit", "", "run"], rows, left=(0, 3, 4))
-
-
-def alignment(out: Sheet, run: Run, unit: Unit) -> None:
-    if (fit := run.alignment) is None:
-        return
-    out.heading(f"Truth aligned to {run.name} (errors in {unit.name})")
-    shift = ", ".join(number(value, 3, sign="+").replace(",", "") for value in fit.translation)
-    turned = (
-        f"Turned {fit.turn_deg:+z.2f} degrees about z and tipped {fit.tilt_deg:.2f}, then shifted"
-    )
-    out.line(f"{turned if fit.kind == 'rigid' else 'Shifted'} by ({shift}) m.")
-    kind = "spatial" if run.errors.spatial else "horizontal"
-    out.table(
-        [LABELS[kind], *STATISTICS],
-        (
-            [when, *map(unit, vars(getattr(errors, kind)).values())]
-            for when, errors in (("before", fit.before), ("after", run.errors))
-        ),
-    )
-
-
-def counts(out: Sheet, run: Run, has_truth: bool) -> None:
-    def rest(reasons: dict[str, int]) -> str:
-        return ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in reasons.items())
-
-    found = run.counts
+def add_counts(sheet: Sheet, run: Run, has_truth: bool) -> None:
+    """Add what became of the run's rows. A line for those with no height displaces the last."""
+    counts = run.counts
     rows = [
-        [f"{answer.noun(run)}s", f"{found.frames:,}", ""],
-        ["solved", f"{found.solved:,}", f"availability {percent(run.availability)}"],
-        *(
-            [["with no height", f"{found.horizontal:,}", "status horizontal"]]
-            if found.horizontal
-            else []
-        ),
-        ["not solved", f"{found.frames - found.solved:,}", rest(found.unsolved)],
-        [
-            "matched to truth",
-            f"{found.matched:,}",
-            (f"time offset {run.time_offset:+.3f} s" if run.time_offset else ""),
-        ],
-        ["not matched", f"{found.solved - found.matched:,}", rest(found.unmatched)],
+        [f"{noun(run)}s", f"{counts.frames:,}", ""],
+        ["solved", f"{counts.solved:,}", f"availability {percent(run.availability)}"],
     ]
-    out.table(
-        ["", "", ""],
-        [r for r in rows[: 5 if has_truth else 3] if r[2] or "not" not in r[0]],
-        left=(0, 2),
-    )
+    if counts.horizontal:
+        rows.append(["with no height", f"{counts.horizontal:,}", "status horizontal"])
+    if counts.unsolved and (has_truth or not counts.horizontal):
+        unsolved = counts.frames - counts.solved
+        rows.append(["not solved", f"{unsolved:,}", _by_reason(counts.unsolved)])
+    if has_truth:
+        offset = f"time offset {run.time_offset:+.3f} s" if run.time_offset else ""
+        rows.append(["matched to truth", f"{counts.matched:,}", offset])
+        if counts.unmatched and not counts.horizontal:
+            unmatched = counts.solved - counts.matched
+            rows.append(["not matched", f"{unmatched:,}", _by_reason(counts.unmatched)])
+    sheet.table(["", "", ""], rows, left=(0, 2))
 
 
-def errors(out: Sheet, run: Run, unit: Unit) -> None:
-    if not run.within:
+def _by_reason(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {reason.replace('_', ' ')}" for reason, count in counts.items())
+
+
+def add_alignment(sheet: Sheet, run: Run, unit: Unit) -> None:
+    """Add the motion that --align found, if any, and the errors before and after it."""
+    alignment = run.alignment
+    if alignment is None:
         return
-    out.heading(f"Errors ({unit.name})")
-    out.table(
-        ["", *STATISTICS, *(f"<={limit_m * 100:g} cm" for limit_m in WITHIN_M)],
-        (
-            [
-                LABELS[kind],
-                *map(unit, vars(found).values()),
-                *map(percent, run.within[kind].values()),
-            ]
-            for kind in KINDS
-            if (found := getattr(run.errors, kind))
-        ),
-    )
-    if run.percentiles:
-        out.line(
-            "  ".join(f"{name.upper()} {unit(size_m)}" for name, size_m in run.percentiles.items())
-        )
-    if run.axes:
-        out.heading(f"Axes ({unit.name})")
-        out.table(
-            ["", "bias", "spread", "within 1.96 sigma"],
-            (
-                [name, unit(a.bias, "+"), unit(a.spread), percent(a.within_sigma)]
-                for name, a in run.axes.items()
-            ),
-        )
-
-
-def _histogram(out: Sheet, kind: str, sizes: Sizes, unit: Unit, bar: str) -> None:
-    rough = max(float(sizes.quantiles_m([0.99])[0]) * unit.scale / _BINS, 1e-4)
-    power = 10 ** np.floor(np.log10(rough))
-    width = next(step * power for step in (1, 2, 5, 10) if step * power >= rough)
-    bins = int(np.ceil(rough * _BINS / width))
-    below = sizes.counts_below(np.arange(bins + 1) * width / unit.scale)
-    tally = np.trim_zeros(np.diff(below, append=sizes.count), "b")
-    out.heading(f"Histogram of the {LABELS[kind]} error ({unit.name})")
-    out.table(
-        ["", "", ""],
-        (
-            [
-                f"{n * width:g} " + (f"to {(n + 1) * width:g}" if n < bins else "and up"),
-                f"{count:,}",
-                bar * round(_BAR * count / tally.max()),
-            ]
-            for n, count in enumerate(tally)
-        ),
-        left=(2,),
-    )
-
-
-def groups(out: Sheet, run: Run, unit: Unit) -> None:
-    def table(title: str, header: list[str], rows: Iterable[list[str]], left: int = 1) -> None:
-        if rows := list(rows):
-            out.heading(title)
-            out.table(header, rows, left=range(left))
-
-    def counted(name: str, group: Group) -> list[str]:
-        return [name, f"{group.frames:,}", f"{group.solved:,}"]
-
-    def errors_of(group: Group) -> list[str]:
-        return [f"{group.matched:,}", *unit.percentiles(group.errors, "horizontal", "spatial")]
-
-    tag, of_errors = (
-        ["\ntag", "\nrows", "\nsolved"],
-        ["\nmatched", "horiz.\np50", "\np95", "3-D\np50", "\np95"],
-    )
-    motion = {n: [number(g.path_length), number(g.speed, 2)] for n, g in run.tags.items()}
-    if run.counts.matched:
-        table(
-            f"Tags ({unit.name})",
-            [*tag, *of_errors, "path\nm", "speed\nm/s"],
-            ([*counted(n, g), *errors_of(g), *motion[n]] for n, g in run.tags.items()),
+    sheet.heading(f"Truth aligned to {run.name} (errors in {unit.name})")
+    shift = ", ".join(coordinate(value_m, 3, sign="+") for value_m in alignment.translation)
+    if alignment.kind == "rigid":
+        sheet.line(
+            f"Turned {alignment.turn_deg:+z.2f} degrees about z and tipped "
+            f"{alignment.tilt_deg:.2f}, then shifted by ({shift}) m."
         )
     else:
-        table(
-            f"Still tags: centre (m) and scatter about it ({unit.name})",
-            [*tag, "\nx", "\ny", "\nz", "horiz.\np50", "\np95", "vertical\np50", "\np95"],
-            (
-                [
-                    *counted(n, g),
-                    *(number(v, 3).replace(",", "") for v in g.centre),
-                    *unit.percentiles(g.scatter, "horizontal"),
-                    *unit.percentiles(Errors() if run.fixed_height else g.scatter, "vertical"),
-                ]
-                for n, g in run.tags.items()
-                if not g.moving
-            ),
-        )
-        table(
-            "Moving tags",
-            ["tag", "rows", "solved", "path (m)", "speed (m/s)"],
-            ([*counted(n, g), *motion[n]] for n, g in run.tags.items() if g.moving),
-        )
-    table(
-        f"Stops ({unit.name})",
-        ["\ntag", "\nat x, y (m)", "\nrows", *of_errors, "horiz. scatter\np50"],
-        (
-            [
-                g.tag,
-                ", ".join(f"{v:.2f}" for v in (g.truth or [])[:2]),
-                f"{g.frames:,}",
-                *errors_of(g),
-                unit.percentiles(g.scatter, "horizontal")[0],
-            ]
-            for g in run.stops
-        ),
-        left=2,
-    )
+        sheet.line(f"Shifted by ({shift}) m.")
+    kind = "spatial" if run.errors.spatial else "horizontal"
+    rows = [
+        ["before", *unit.statistics(getattr(alignment.before, kind))],
+        ["after", *unit.statistics(getattr(run.errors, kind))],
+    ]
+    sheet.table([LABELS[kind], *STATISTICS], rows)
 
 
-def anchors(out: Sheet, run: Run, unit: Unit) -> None:
-    if run.anchors and (run.errors.difference or run.errors.range):
-        out.heading(f"Anchors ({unit.name})")
-        out.table(
-            ["anchor", "ranges" if run.errors.range else "differences", "bias", "spread"],
-            (
-                [n, f"{a.differences:,}", unit(a.bias, "+"), unit(a.spread)]
-                for n, a in run.anchors.items()
-            ),
-        )
-    elif blamed := [(name, run.anchors[name]) for name in often_blocked(run)]:
-        out.heading("Anchors left out of fixes, as blocked")
-        out.table(
-            ["anchor", "fixes", "share", "spells", "longest (s)"],
-            (
-                [
-                    n,
-                    f"{a.left_out:,}",
-                    percent(a.left_out_share),
-                    f"{a.spells:,}",
-                    number(a.longest_spell),
-                ]
-                for n, a in blamed
-            ),
-        )
-
-
-def compare(out: Sheet, runs: list[Run], unit: Unit, has_truth: bool) -> None:
-    out.heading(f"Runs compared (lengths in {unit.name})")
-    rows: list[list[str]] = []
-
-    def add(name: str, figure: Callable[[Run], str]) -> None:
-        if set(cells := [figure(run) for run in runs]) != {"-"}:
-            rows.append([name, *cells])
-
-    add("rows", lambda run: f"{run.counts.frames:,}")
-    add("solved", lambda run: f"{run.counts.solved:,}")
-    for status in dict.fromkeys(name for run in runs for name in run.counts.unsolved):
-        rows.append([status, *(f"{run.counts.unsolved.get(status, 0):,}" for run in runs)])
-    add("availability", lambda run: percent(run.availability))
-    add("matched to truth", lambda run: f"{run.counts.matched:,}" if has_truth else "-")
-    add("time offset (s)", lambda run: number(run.time_offset or None, 3, sign="+"))
+def add_errors(sheet: Sheet, run: Run, unit: Unit) -> None:
+    """Add the sizes of the errors, and then the signed errors by axis, if any were measured."""
+    if not run.within:
+        return
+    rows = []
     for kind in KINDS:
-        found = [getattr(run.errors, kind) for run in runs]
-        rows += [
-            [f"{LABELS[kind]} {name}", *(unit(getattr(one, name, None)) for one in found)]
-            for name in STATISTICS
-            if any(found)
+        if statistics := getattr(run.errors, kind):
+            shares = [percent(share) for share in run.within[kind].values()]
+            rows.append([LABELS[kind], *unit.statistics(statistics), *shares])
+    limits = [f"<={limit_m * 100:g} cm" for limit_m in WITHIN_M]
+    sheet.heading(f"Errors ({unit.name})")
+    sheet.table(["", *STATISTICS, *limits], rows)
+    if run.percentiles:
+        named = [
+            f"{name.upper()} {unit.number(size_m)}" for name, size_m in run.percentiles.items()
         ]
-    for tag in () if has_truth else dict.fromkeys(name for run in runs for name in run.tags):
-        own = [run.tags.get(tag) for run in runs]
-        for kind in ("horizontal", "vertical"):
-            cells = [unit.percentiles(g.scatter if g else Errors(), kind) for g in own]
-            rows += [
-                [f"{tag} {kind} scatter {name}", *row]
-                for name, *row in zip(("p50", "p95"), *cells, strict=True)
-                if set(row) != {"-"}
+        sheet.line("  ".join(named))
+    if run.axes:
+        rows = [
+            [
+                name,
+                unit.number(axis.bias, "+"),
+                unit.number(axis.spread),
+                percent(axis.within_sigma),
             ]
-        if any(g and g.path_length for g in own):
-            rows.append([f"{tag} path (m)", *(number(g.path_length if g else None) for g in own)])
-    names = [Path(run.name).name for run in runs]
-    out.table(["", *(names if len(set(names)) == len(runs) else [run.name for run in runs])], rows)
+            for name, axis in run.axes.items()
+        ]
+        sheet.heading(f"Axes ({unit.name})")
+        sheet.table(["", "bias", "spread", "within 1.96 sigma"], rows)
+
+
+def _add_histogram(sheet: Sheet, kind: str, sizes: Sizes, unit: Unit, bar: str) -> None:
+    """Add bins of a round width, and a last one for whatever lies beyond them."""
+    reach = float(sizes.quantiles_m([_HISTOGRAM_QUANTILE])[0]) * unit.scale
+    least_width = max(reach / _MOST_BINS, _LEAST_BIN_WIDTH)
+    power = 10 ** np.floor(np.log10(least_width))
+    width = next(step * power for step in (1, 2, 5, 10) if step * power >= least_width)
+    bins = int(np.ceil(least_width * _MOST_BINS / width))
+    below = sizes.counts_below(np.arange(bins + 1) * width / unit.scale)
+    counts = np.trim_zeros(np.diff(below, append=sizes.count), "b")
+    rows = []
+    for n, count in enumerate(counts):
+        end = f"to {(n + 1) * width:g}" if n < bins else "and up"
+        characters = round(_LONGEST_BAR * count / counts.max())
+        rows.append([f"{n * width:g} {end}", f"{count:,}", bar * characters])
+    sheet.heading(f"Histogram of the {LABELS[kind]} error ({unit.name})")
+    sheet.table(["", "", ""], rows, left=(2,))
+
+
+def add_groups(sheet: Sheet, run: Run, unit: Unit) -> None:
+    """Add each tag's errors, or without truth its scatter or its motion; and then each stop's."""
+    if run.counts.matched:
+        _add_tag_errors(sheet, run, unit)
+    else:
+        _add_still_tags(sheet, run, unit)
+        _add_moving_tags(sheet, run)
+    _add_stops(sheet, run, unit)
+
+
+def _add_tag_errors(sheet: Sheet, run: Run, unit: Unit) -> None:
+    rows = [
+        [*_count_cells(tag), *_error_cells(tag, unit), *_motion_cells(tag)]
+        for tag in run.tags.values()
+    ]
+    if rows:
+        sheet.heading(f"Tags ({unit.name})")
+        sheet.table([*_COUNT_HEADER, *_ERROR_HEADER, "path\nm", "speed\nm/s"], rows)
+
+
+def _add_still_tags(sheet: Sheet, run: Run, unit: Unit) -> None:
+    header = [*_COUNT_HEADER, "\nx", "\ny", "\nz", "horiz.\np50", "\np95", "vertical\np50", "\np95"]
+    rows = [
+        [
+            *_count_cells(tag),
+            *(coordinate(value_m, 3) for value_m in tag.centre),
+            *unit.percentiles(tag.scatter.horizontal),
+            *unit.percentiles(None if run.fixed_height else tag.scatter.vertical),
+        ]
+        for tag in run.tags.values()
+        if not tag.moving
+    ]
+    if rows:
+        sheet.heading(f"Still tags: centre (m) and scatter about it ({unit.name})")
+        sheet.table(header, rows)
+
+
+def _add_moving_tags(sheet: Sheet, run: Run) -> None:
+    rows = [[*_count_cells(tag), *_motion_cells(tag)] for tag in run.tags.values() if tag.moving]
+    if rows:
+        sheet.heading("Moving tags")
+        sheet.table(["tag", "rows", "solved", "path (m)", "speed (m/s)"], rows)
+
+
+def _add_stops(sheet: Sheet, run: Run, unit: Unit) -> None:
+    header = ["\ntag", "\nat x, y (m)", "\nrows", *_ERROR_HEADER, "horiz. scatter\np50"]
+    rows = [
+        [
+            stop.tag,
+            ", ".join(f"{value_m:.2f}" for value_m in (stop.truth or [])[:2]),
+            f"{stop.frames:,}",
+            *_error_cells(stop, unit),
+            unit.statistic(stop.scatter.horizontal, "p50"),
+        ]
+        for stop in run.stops
+    ]
+    if rows:
+        sheet.heading(f"Stops ({unit.name})")
+        sheet.table(header, rows, left=(0, 1))
+
+
+def _count_cells(group: Group) -> list[str]:
+    return [group.tag, f"{group.frames:,}", f"{group.solved:,}"]
+
+
+def _error_cells(group: Group, unit: Unit) -> list[str]:
+    return [
+        f"{group.matched:,}",
+        *unit.percentiles(group.errors.horizontal),
+        *unit.percentiles(group.errors.spatial),
+    ]
+
+
+def _motion_cells(group: Group) -> list[str]:
+    return [number(group.path_length), number(group.speed, 2)]
+
+
+def add_anchors(sheet: Sheet, run: Run, unit: Unit) -> None:
+    """Add each anchor's ranging errors; or for fixes, the anchors that were often left out."""
+    has_ranging_errors = run.errors.difference or run.errors.range
+    if run.anchors and has_ranging_errors:
+        _add_ranging_errors(sheet, run, unit)
+    else:
+        _add_left_out(sheet, run)
+
+
+def _add_ranging_errors(sheet: Sheet, run: Run, unit: Unit) -> None:
+    rows = [
+        [name, f"{anchor.differences:,}", unit.number(anchor.bias, "+"), unit.number(anchor.spread)]
+        for name, anchor in run.anchors.items()
+    ]
+    sheet.heading(f"Anchors ({unit.name})")
+    sheet.table(["anchor", run.table, "bias", "spread"], rows)
+
+
+def _add_left_out(sheet: Sheet, run: Run) -> None:
+    blocked = {name: run.anchors[name] for name in often_blocked(run)}
+    rows = [
+        [
+            name,
+            f"{anchor.left_out:,}",
+            percent(anchor.left_out_share),
+            f"{anchor.spells:,}",
+            number(anchor.longest_spell),
+        ]
+        for name, anchor in blocked.items()
+    ]
+    if rows:
+        sheet.heading("Anchors left out of fixes, as blocked")
+        sheet.table(["anchor", "fixes", "share", "spells", "longest (s)"], rows)
+
+
+def add_residuals(sheet: Sheet, report: Report, unit: Unit) -> None:
+    """Add each anchor's residuals, which only `owr run` has."""
+    header = ["anchor", "count", "median", "spread", "p95", "left out", "longest at x, y (m)"]
+    rows = [
+        [
+            name,
+            f"{residuals.count:,}",
+            unit.number(residuals.median, "+"),
+            unit.number(residuals.spread),
+            unit.number(residuals.p95, "+"),
+            percent(residuals.left_out_share),
+            ", ".join(f"{value_m:z.1f}" for value_m in residuals.longest_at or ()),
+        ]
+        for name, residuals in report.residuals.items()
+    ]
+    if rows:
+        sheet.heading(f"Residuals: how much longer each anchor reads than expected ({unit.name})")
+        sheet.table(header, rows)
+
+
+def add_gates(sheet: Sheet, report: Report) -> None:
+    """Add the outcome of each --max limit. The run is named only where there are several."""
+    rows = [
+        [
+            gate.figure,
+            number(gate.value, 4),
+            f"{gate.limit:g}",
+            "passed" if gate.passed else "FAILED",
+            gate.run if report.runs else "",
+        ]
+        for gate in report.gates
+    ]
+    if rows:
+        are_lengths = all(gate.figure not in SHARES for gate in report.gates)
+        sheet.heading("Limits (m)" if are_lengths else "Limits")
+        sheet.table(["figure", "value", "limit", "", "run"], rows, left=(0, 3, 4))
