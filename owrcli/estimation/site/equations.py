@@ -15,6 +15,9 @@ Noise moves p, and a distance is curved in p, so even the true site leaves resid
 
 with C the covariance of p and u the direction to it (Box, 1971). That is a few millimetres, but a
 delay that the geometry barely shows would grow by metres to explain it. So it is taken out of r.
+
+Throughout, `x` is the site's unknowns, and `epochs_m` has a column for each epoch: its x, y, z and
+clock term.
 """
 
 from dataclasses import dataclass
@@ -31,15 +34,17 @@ from owrcli.estimation.ranges import TINY_RANGE_M, range_m
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.priors import SiteModel
 
+# An epoch's own unknowns are its x, y, z and clock term.
+EPOCH_UNKNOWNS = 4
 # A design matrix with no more entries than this is quicker to use dense.
 _DENSE_ENTRIES = 300_000
 # The anchors' plane holds a tag's height as firmly as a measurement with this sigma would.
-_WALL_M = 0.1
+_PLANE_SIGMA_M = 0.1
 
 
 @dataclass(frozen=True)
 class Equations:
-    """Residuals, and their design matrix for the model's weights."""
+    """Residuals, and their design matrix Z for the model's weights. Z is sparse if it is large."""
 
     residual_m: Floats
     design: Any
@@ -47,58 +52,21 @@ class Equations:
     def normal(self, weight: Floats, residual_m: Floats) -> tuple[Floats, Floats]:
         """Return Z' W Z and Z' W r."""
         weighted = self.design * weight[:, None]
-        return _dense(weighted.T @ self.design), weighted.T @ residual_m
-
-
-def _dense(matrix: Any) -> Floats:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
-
-
-def _design(model: SiteModel, count: int, terms: list[tuple[Any, Any, Any]]) -> Any:
-    """Each term has rows, columns and slopes, which broadcast together."""
-    row, column, slope = (
-        np.concatenate([part.ravel() for part in parts])
-        for parts in zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
-    )
-    design = sparse.csr_array((slope, (row, column)), (count, model.columns.size)) @ model.basis
-    return design.toarray() if np.prod(design.shape) <= _DENSE_ENTRIES else design
-
-
-def _directions(towards_m: Floats) -> tuple[Floats, Floats]:
-    """Return each range's Jacobian, and the range itself, which equation 5 divides by."""
-    distance_m = range_m(towards_m) + TINY_RANGE_M
-    return towards_m / distance_m, distance_m
-
-
-def link_rows(seen: Observations, model: SiteModel, x: Floats) -> Equations:
-    """Equation 1."""
-    links, columns, row = seen.links, model.columns, np.arange(len(seen.links))
-    one, other = columns.position[links.one].T, columns.position[links.other].T
-    unit, distance_m = _directions(x[one] - x[other])
-    stretch, two_way = 1 + x[columns.scale], float(links.master is None)
-    terms = [
-        (row, links.one, two_way),
-        (row, links.other, 1.0),
-        (row, columns.scale, distance_m),
-        (row, one, stretch * unit),
-        (row, other, -stretch * unit),
-    ]
-    predicted_m = stretch * distance_m + two_way * x[links.one] + x[links.other]
-    return Equations(links.range_m - predicted_m, _design(model, len(row), terms))
+        return as_dense(weighted.T @ self.design), weighted.T @ residual_m
 
 
 @dataclass(frozen=True)
-class Eliminated:
-    """Equations 3 and 4, and what it takes to move the epochs once the site has moved."""
+class ReducedSystem:
+    """The tags' normal equations for the site alone, and what each epoch makes of its own rows."""
 
-    schur: Floats
-    gradient: Floats
-    alone_m: Floats  # each epoch's step if the site stays as it is
-    response: Any  # minus the change in those, one after another, for a step in each site weight
+    schur: Floats  # S of equation 3
+    gradient: Floats  # g of equation 4
+    own_step_m: Floats  # each epoch's step if the site stays as it is, shaped as `epochs_m`
+    response: Any  # (J' W J)^-1 J' W Z: the epochs move by minus this times the site's step
     residual_m: Floats  # after each epoch's own step
-    redundancy: Floats  # the share of each row's error that stays in that
-    gain: Floats  # how far a metre on each row moves its epoch
-    sigma_m: Floats  # of each epoch's x, y and z
+    redundancy: Floats  # the share of each row's error that stays in that residual
+    gain: Floats  # how far a metre on each row moves its epoch's four unknowns
+    sigma_m: Floats  # of each epoch's x, y and z; 0 for an axis that is held
     log_determinant: Floats  # of each epoch's J' W J
 
     @property
@@ -108,87 +76,188 @@ class Eliminated:
 
 
 @dataclass(frozen=True)
-class TagRows(Equations):
-    """`slope` is J, with a column for each measurement."""
+class TagEquations(Equations):
+    """Equations whose rows also depend on the unknowns of their own epochs."""
 
     epoch: Ints
     distance_m: Floats
-    slope: Floats
+    jacobian: Floats  # J, with a column of four derivatives for each measurement
 
-    def eliminated(self, weight: Floats, share: Floats, outwards: Floats) -> Eliminated:
-        """`share` is how much each epoch counts towards the site.
+    def eliminate_epochs(self, weight: Floats, share: Floats, outwards: Floats) -> ReducedSystem:
+        """Return equations 3 and 4.
 
-        An epoch that has reached the anchors' plane has the sign of the way `outwards` in z.
-        While its residuals push that way, the plane holds its height.
+        `weight` is each row's, and `share` is how much each epoch counts towards the site.
+        `outwards` is 0, but for an epoch that has reached the anchors' plane. There it is the sign
+        of the way in z that leads through the plane.
         """
-        epochs, rows = len(share), len(self.epoch)
-        # The prior keeps an epoch solvable when too few of its paths are clear.
-        information = np.eye(4)[:, :, None] * np.full(epochs, ANY_SIZE_M**-2)
-        weighted = self.slope * weight
-        for i, j in zip(*np.tril_indices(4), strict=True):
-            information[i, j] += np.bincount(self.epoch, weighted[i] * self.slope[j], epochs)
-        pushed = outwards * np.bincount(self.epoch, weighted[2] * self.residual_m, epochs) > 0
-        information[2, 2] += pushed * _WALL_M**-2
+        epochs = len(share)
+        weighted = self.jacobian * weight
+        information = self._epoch_information(weighted, outwards)
         covariance = algebra.inverse(information)
         gain = np.einsum("ijn,jn->in", covariance[:, :, self.epoch], weighted)
+        free_axes = np.count_nonzero(self.jacobian[:3], axis=1) > 0
 
-        def by_epoch(values: Floats) -> Any:
-            place = (4 * self.epoch[:, None] + np.arange(4)).ravel()
-            starts = np.arange(0, len(place) + 1, 4)
-            return sparse.csc_array((values.T.ravel(), place, starts), (4 * epochs, rows))
+        solver = self._by_epoch(gain, epochs)  # (J' W J)^-1 J' W
+        cross = self._by_epoch(weighted * share[self.epoch], epochs) @ self.design  # J' W Z
+        response = solver @ self.design
+        unbiased_m = self.residual_m + self._curvature_m(covariance, weight, free_axes)
+        normal_matrix, normal_gradient = self.normal(weight * share[self.epoch], unbiased_m)
 
-        solver, cross = by_epoch(gain), by_epoch(weighted * share[self.epoch]) @ self.design
-        place_m2, unit = covariance[:3, :3, self.epoch], self.slope[:3]
-        free = np.count_nonzero(unit, axis=1) > 0
-        across_m2 = free @ algebra.diagonal(place_m2) - algebra.quadratic(place_m2, unit)
-        bias_m = across_m2 / (2 * self.distance_m)  # eq. 5
-        # The series holds only while the term is within the noise, so it fades out beyond.
-        bias_m /= 1 + group_sum(self.epoch, weight * bias_m**2, epochs)[self.epoch] * epochs / rows
-        residual_m, response = self.residual_m + bias_m, solver @ self.design
-        matrix, right = self.normal(weight * share[self.epoch], residual_m)
-        alone_m = (solver @ self.residual_m).reshape(-1, 4).T
-        return Eliminated(
-            schur=matrix - _dense(cross.T @ response),
-            gradient=right - cross.T @ (solver @ residual_m),
-            alone_m=alone_m,
+        own_step_m = (solver @ self.residual_m).reshape(-1, EPOCH_UNKNOWNS).T
+        absorbed_m = np.einsum("in,in->n", self.jacobian, own_step_m[:, self.epoch])
+        leverage = np.einsum("in,in->n", gain, self.jacobian)
+        reciprocal_pivots = algebra.diagonal(algebra.cholesky(information))
+        return ReducedSystem(
+            schur=normal_matrix - as_dense(cross.T @ response),  # eq. 3
+            gradient=normal_gradient - cross.T @ (solver @ unbiased_m),  # eq. 4
+            own_step_m=own_step_m,
             response=response,
-            residual_m=self.residual_m - np.einsum("in,in->n", self.slope, alone_m[:, self.epoch]),
-            redundancy=np.maximum(1 - np.einsum("in,in->n", gain, self.slope), 0),
+            residual_m=self.residual_m - absorbed_m,
+            redundancy=np.maximum(1 - leverage, 0),
             gain=gain,
-            sigma_m=np.sqrt(algebra.diagonal(covariance)[:3]) * free[:, None],
-            log_determinant=-2 * np.log(algebra.diagonal(algebra.cholesky(information))).sum(0),
+            sigma_m=np.where(free_axes[:, None], np.sqrt(algebra.diagonal(covariance)[:3]), 0.0),
+            log_determinant=-2 * np.log(reciprocal_pivots).sum(axis=0),
         )
+
+    def _epoch_information(self, weighted: Floats, outwards: Floats) -> Floats:
+        """Return the lower triangle of each epoch's J' W J, given W J. Epochs are the last axis."""
+        epochs = len(outwards)
+        # The prior keeps an epoch solvable when too few of its paths are clear.
+        prior = np.full(epochs, ANY_SIZE_M**-2)
+        information: Floats = np.eye(EPOCH_UNKNOWNS)[:, :, None] * prior
+        for i, j in zip(*np.tril_indices(EPOCH_UNKNOWNS), strict=True):
+            information[i, j] += np.bincount(self.epoch, weighted[i] * self.jacobian[j], epochs)
+        # The plane holds an epoch's height for as long as its residuals push it that way.
+        push_in_z = np.bincount(self.epoch, weighted[2] * self.residual_m, epochs)
+        information[2, 2, outwards * push_in_z > 0] += _PLANE_SIGMA_M**-2
+        return information
+
+    def _by_epoch(self, values: Floats, epochs: int) -> Any:
+        """Return a sparse matrix with each column of `values` in the four rows of its epoch."""
+        rows = (EPOCH_UNKNOWNS * self.epoch[:, None] + np.arange(EPOCH_UNKNOWNS)).ravel()
+        column_starts = np.arange(0, len(rows) + 1, EPOCH_UNKNOWNS)
+        shape = (EPOCH_UNKNOWNS * epochs, len(self.epoch))
+        return sparse.csc_array((values.T.ravel(), rows, column_starts), shape)
+
+    def _curvature_m(self, covariance: Floats, weight: Floats, free_axes: Bools) -> Floats:
+        """Return how much noise in its epoch's position lengthens each distance: minus eq. 5."""
+        epochs = covariance.shape[-1]
+        position_m2 = covariance[:3, :3, self.epoch]
+        trace_m2 = free_axes.astype(float) @ algebra.diagonal(position_m2)
+        along_m2 = algebra.quadratic(position_m2, self.jacobian[:3])
+        curvature_m = (trace_m2 - along_m2) / (2 * self.distance_m)
+        # The series holds only while the term is within the noise, so it fades out beyond.
+        chi2 = group_sum(self.epoch, weight * curvature_m**2, epochs)
+        curvature_m /= 1 + chi2[self.epoch] * epochs / len(self.epoch)
+        return np.asarray(curvature_m)
+
+
+def link_equations(seen: Observations, model: SiteModel, x: Floats) -> Equations:
+    """Linearise equation 1 at `x`."""
+    links = seen.links
+    columns = model.columns
+    one_position = columns.position[links.one].T
+    other_position = columns.position[links.other].T
+    unit, distance_m = _directions(x[one_position] - x[other_position])
+    stretch = 1 + x[columns.scale]
+    # A master's beacon has the delay of its receiver alone.
+    one_slope = 1.0 if links.master is None else 0.0
+    predicted_m = stretch * distance_m + one_slope * x[links.one] + x[links.other]
+    derivatives = [
+        _Derivative(links.one, one_slope),
+        _Derivative(links.other, 1.0),
+        _Derivative(columns.scale, distance_m),
+        _Derivative(one_position, stretch * unit),
+        _Derivative(other_position, -stretch * unit),
+    ]
+    return Equations(links.range_m - predicted_m, _design(model, len(links), derivatives))
+
+
+def tag_equations(
+    seen: Observations, model: SiteModel, x: Floats, epochs_m: Floats
+) -> TagEquations:
+    """Linearise equation 2 at `x` and `epochs_m`."""
+    tags = seen.tags
+    columns = model.columns
+    anchor_position = columns.position[tags.anchor].T
+    unit, distance_m = _directions(epochs_m[:3, tags.epoch] - x[anchor_position])
+    stretch = 1 + x[columns.scale]
+    derivatives = [
+        _Derivative(tags.anchor, 1.0),
+        _Derivative(_tag_delay_column(seen, model), seen.range_mask.astype(float)),
+        _Derivative(columns.scale, distance_m),
+    ]
+    if model.position_sigma_m.any():
+        derivatives.append(_Derivative(anchor_position, -stretch * unit))
+
+    by_clock_term = np.where(seen.range_mask, 0.0, 1.0)
+    jacobian = np.vstack([stretch * unit, by_clock_term])
+    free_axes = model.space.axes if seen.truth_m is None else 0
+    jacobian[free_axes:3] = 0
+    return TagEquations(
+        residual_m=tag_residuals_m(seen, model, x, epochs_m),
+        design=_design(model, len(tags.anchor), derivatives),
+        epoch=tags.epoch,
+        distance_m=distance_m,
+        jacobian=jacobian,
+    )
 
 
 def tag_residuals_m(seen: Observations, model: SiteModel, x: Floats, epochs_m: Floats) -> Floats:
-    """Equation 2. `epochs_m` has each epoch's x, y, z and clock term."""
-    tags, columns = seen.tags, model.columns
-    towards_m = epochs_m[:3, tags.epoch] - x[columns.position][tags.anchor].T
-    distance_m = (1 + x[columns.scale]) * _directions(towards_m)[1]
-    tag_m = seen.is_range * x[columns.anchors + seen.slot[tags.epoch]]
-    return np.asarray(tags.value_m - distance_m - x[tags.anchor] - tag_m - epochs_m[3, tags.epoch])
-
-
-def tag_rows(seen: Observations, model: SiteModel, x: Floats, epochs_m: Floats) -> TagRows:
-    """Equation 2."""
-    tags, columns, count = seen.tags, model.columns, len(seen.tags.anchor)
-    row = np.arange(count)
-    position, stretch = columns.position[tags.anchor].T, 1 + x[columns.scale]
-    unit, distance_m = _directions(epochs_m[:3, tags.epoch] - x[position])
-    terms = [
-        (row, tags.anchor, 1.0),
-        (row, columns.anchors + seen.slot[tags.epoch], seen.is_range),
-        (row, columns.scale, distance_m),
-    ]
-    if model.position_sigma_m.any():
-        terms.append((row, position, -stretch * unit))
-    axes = model.space.axes if seen.truth_m is None else 0
-    slope = np.vstack([stretch * unit, 1 - seen.is_range])
-    slope[axes:3] = 0
-    return TagRows(
-        residual_m=tag_residuals_m(seen, model, x, epochs_m),
-        design=_design(model, count, terms),
-        epoch=tags.epoch,
-        distance_m=distance_m,
-        slope=slope,
+    """Return each of the tags' measurements minus what equation 2 predicts."""
+    tags = seen.tags
+    columns = model.columns
+    _, distance_m = _directions(epochs_m[:3, tags.epoch] - x[columns.position][tags.anchor].T)
+    return np.asarray(
+        tags.value_m
+        - (1 + x[columns.scale]) * distance_m
+        - x[tags.anchor]
+        - tag_delays_m(seen, model, x)
+        - epochs_m[3, tags.epoch]
     )
+
+
+def tag_delays_m(seen: Observations, model: SiteModel, x: Floats) -> Floats:
+    """Return the tag's delay in each measurement. It is 0 where a clock term takes that up."""
+    return np.where(seen.range_mask, x[_tag_delay_column(seen, model)], 0.0)
+
+
+def as_dense(matrix: Any) -> Floats:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def _tag_delay_column(seen: Observations, model: SiteModel) -> Ints:
+    """Return where in x the delay of each measurement's tag is."""
+    return model.columns.anchors + seen.slot[seen.tags.epoch]
+
+
+def _directions(towards_m: Floats) -> tuple[Floats, Floats]:
+    """Return each range's Jacobian, and the range itself, which equation 5 divides by."""
+    distance_m = range_m(towards_m) + TINY_RANGE_M
+    return towards_m / distance_m, distance_m
+
+
+@dataclass(frozen=True)
+class _Derivative:
+    """Each row's `slope` by the unknown in its `column` of x. Both broadcast against the rows."""
+
+    column: Ints | int
+    slope: Floats | float
+
+
+def _design(model: SiteModel, count: int, derivatives: list[_Derivative]) -> Any:
+    """Return Z for `count` rows: their derivatives by x, times the prior's basis."""
+    rows = []
+    columns = []
+    slopes = []
+    for derivative in derivatives:
+        row, column, slope = np.broadcast_arrays(
+            np.arange(count), derivative.column, derivative.slope
+        )
+        rows.append(row.ravel())
+        columns.append(column.ravel())
+        slopes.append(slope.ravel())
+    places = (np.concatenate(rows), np.concatenate(columns))
+    by_x = sparse.csr_array((np.concatenate(slopes), places), (count, model.columns.size))
+    design = by_x @ model.basis
+    return design.toarray() if np.prod(design.shape) <= _DENSE_ENTRIES else design

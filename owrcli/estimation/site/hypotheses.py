@@ -1,24 +1,26 @@
 """The mistakes that could explain a recording which does not fit its survey.
 
 Each is a model of its own, fitted in the same way. Its cost is -2 log of its prior probability
-times its evidence, so all are compared on one scale.
+times its evidence, so all are compared on one scale. Each function here takes a `base` explanation,
+and returns what it becomes under one more assumption.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
+from math import comb
 from typing import Literal
 
 import numpy as np
 
 from owrcli.common.arrays import Floats, group_mean, spread_evenly
 from owrcli.common.robust import LOW_QUANTILE
-from owrcli.estimation.error_model import BLOCKED_SHARE, LATE_M, USUAL_ERROR_M
-from owrcli.estimation.fixes.exclusion import SUSPECTS
-from owrcli.estimation.site.equations import link_rows, tag_residuals_m
+from owrcli.estimation.error_model import BLOCKED_SHARE, USUAL_ERROR_M
+from owrcli.estimation.site.equations import link_equations, tag_residuals_m
 from owrcli.estimation.site.fit import fit
+from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.posterior import SiteFit, State
-from owrcli.estimation.site.priors import SiteModel
+from owrcli.estimation.site.priors import BlockKind, SiteModel
 from owrcli.estimation.site.start import rough_delays_m, started
 from owrcli.formats.columns.units import ALL_LENGTH_UNITS
 
@@ -33,27 +35,34 @@ _CHANCES: dict[Kind, float] = {
     "unit": 0.01,
     "side": 1.0,
 }
-# Ranges that have a scale error are off by about this share. More than the second is another unit.
+# Ranges that have a scale error are off by about this share.
 _SCALE_SIGMA = 0.05
+# Ranges that are off by more than this share are in another unit.
 MOST_SCALE = 0.15
+# Rough delays take the tags to be amid their anchors, so a fit from them anneals from this noise.
+_ROUGH_DELAYS_NOISE_M = 1.0
 # A misplaced anchor is about this far from its entry, or from the best point of a search.
 _MOVE_SIGMA_M = 1.0
-# That search tries this many points along each axis, against this many measurements.
+# For speed, that search tries this many points along each axis, against this many measurements.
 _GRID_POINTS = 25
 _GRID_ROWS = 100
-# Of each kind of mistake, this many of the best starts are fitted.
-_FITTED = 2
+# For speed, mistakes are sought only among this many anchors, those that fit worst; and of each
+# kind of mistake, only this many of the best starts are fitted.
+_SUSPECTS = 8
+_FITTED_STARTS = 2
 
 
 @dataclass(frozen=True)
 class Mistake:
+    """One thing that is wrong with a site, and the anchors that it concerns: none, one or two."""
+
     kind: Kind
     anchors: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
 class Explanation:
-    """A fit, and the mistakes that it assumes."""
+    """A fit, the mistakes that it assumes, and -2 log of their prior probability."""
 
     fit: SiteFit
     mistakes: tuple[Mistake, ...] = ()
@@ -63,146 +72,215 @@ class Explanation:
     def cost(self) -> float:
         return self.fit.cost + self.prior_cost
 
-    def restarted(self, model: SiteModel, epochs_m: Floats | None = None) -> State:
-        """Start another model on the same sample. Each anchor's own delay starts afresh."""
-        state = self.fit.state
-        shared = self.fit.model.block_of == 1
-        delay_m = model.delays.mean_m + model.delays.common_m * state.weights[shared]
-        starts, links = [delay_m], self.fit.seen.links
-        if links.master is not None:
-            # Beacons that a wrong survey timed delay their receivers, and so do reflections.
-            wrong_m = links.range_m - model.space.anchors.distance_m(links.one, links.other)
-            delay_m[links.other] = wrong_m
-            starts.append(delay_m.copy())
-            starts[1][links.other] -= np.maximum(self.fit.excess_m, 0)
-        tried = [started(self.fit.seen, model, one_m, epochs_m, state.crowd) for one_m in starts]
-        return min(tried, key=lambda start: _roughness(self, start)) if tried[1:] else tried[0]
-
-    def also(self, mistake: Mistake, start: State, extra_m: float | None = None) -> "Explanation":
-        """Fit a start that assumes one more mistake."""
-        anchors = self.fit.model.columns.anchors
-        choices = (1, anchors, anchors * (anchors - 1) / 2)[len(mistake.anchors)]
-        cost = -2 * float(np.log(_CHANCES[mistake.kind] / choices))
-        if mistake.kind == "blocked":  # for a tag that stays in one place, that is no surprise
-            cost = min(cost, 2 * np.log(1 / BLOCKED_SHARE - 1) * start.share.sum())
-        site_fit = fit(self.fit.seen, start, extra_m)
-        return Explanation(site_fit, (*self.mistakes, mistake), self.prior_cost + cost)
-
 
 def with_large_delays(base: Explanation) -> Explanation:
-    """The same model from another start, since delays of metres are beyond a step's reach."""
-    seen, model = base.fit.seen, base.fit.model
+    """Fit the same model from rough delays, since delays of metres are beyond a step's reach."""
+    seen = base.fit.seen
+    model = base.fit.model
     start = started(seen, model, rough_delays_m(seen, model), crowd=base.fit.state.crowd)
-    return replace(base, fit=fit(seen, start, LATE_M))
+    return replace(base, fit=fit(seen, start, _ROUGH_DELAYS_NOISE_M))
 
 
 def from_the_places_of(base: Explanation, other: Explanation) -> Explanation:
-    """The same model from another's tags, so that a mistake does not win by its start alone."""
+    """Fit the same model from another's tags, so that a mistake does not win by its start alone."""
     start = replace(base.fit.state, epochs_m=other.fit.state.epochs_m)
     return replace(base, fit=fit(base.fit.seen, start))
 
 
 def with_scale(base: Explanation, delay_m: Floats | None = None) -> Explanation:
+    """Let every distance read long or short by one share. The delays start at any `delay_m`."""
     model = replace(base.fit.model, scale_sigma=_SCALE_SIGMA)
     start = started(base.fit.seen, model, delay_m, crowd=base.fit.state.crowd)
-    return base.also(Mistake("scale"), start)
+    return _with_mistake(base, Mistake("scale"), start)
 
 
 def on_the_other_side(base: Explanation) -> Explanation:
+    """Put the tags on the other side of the anchors' plane."""
     model = replace(base.fit.model, space=base.fit.model.space.mirrored())
-    return base.also(Mistake("side"), base.restarted(model))
-
-
-def _roughness(base: Explanation, start: State) -> float:
-    """Rank starts before they are fitted: the mean logarithm of their squared residuals."""
-    seen, model = base.fit.seen, start.model
-    links, kept = seen.links, ~model.blocked
-    excess_m = link_rows(seen, model, start.x).residual_m[kept[links.one] & kept[links.other]]
-    if links.master is not None:  # its links are only a prior on the delays
-        excess_m = excess_m[:0]
-    elif len(excess_m):
-        excess_m -= np.quantile(excess_m, LOW_QUANTILE)
-    left_m = tag_residuals_m(seen, model, start.x, start.epochs_m)[kept[seen.tags.anchor]]
-    return sum(float(np.log(r**2 + USUAL_ERROR_M**2).mean()) for r in (excess_m, left_m) if len(r))
-
-
-def _suspects(base: Explanation) -> list[int]:
-    """Return the anchors whose measurements the survey explains worst."""
-    site_fit, seen, size = base.fit, base.fit.seen, base.fit.model.columns.anchors
-    anchor = np.concatenate([seen.tags.anchor, seen.links.one, seen.links.other])
-    left_m = np.concatenate([site_fit.residual_m, site_fit.excess_m, site_fit.excess_m])
-    delay_m = site_fit.state.delay_m[:size]
-    off_m = group_mean(anchor, np.abs(left_m + (delay_m - np.median(delay_m))[anchor]), size)
-    off_m[[n for mistake in base.mistakes for n in mistake.anchors]] = 0
-    return [int(n) for n in np.argsort(-off_m, kind="stable")[:SUSPECTS] if off_m[n] > 0]
+    return _with_mistake(base, Mistake("side"), _restart(base, model))
 
 
 def in_another_unit(base: Explanation) -> Explanation:
-    """The survey's unit, or the ranges', or a wrong tick rate: any of them is a gross scale."""
-    seen, model, starts = base.fit.seen, base.fit.model, []
-    ratios = [size for size in ALL_LENGTH_UNITS.values() if size != 1]
-    ratios += [1 / ALL_LENGTH_UNITS[unit] for unit in ("ft", "dm", "in")]
-    if len(seen.links) > 2 and seen.links.master is None:
+    """Assume a gross scale: the survey or the ranges in another unit, or a wrong tick rate."""
+    seen = base.fit.seen
+    model = base.fit.model
+    ratios = [size for size in ALL_LENGTH_UNITS.values() if size != 1]  # the survey's unit
+    ratios += [1 / ALL_LENGTH_UNITS[unit] for unit in ("ft", "dm", "in")]  # the ranges' unit
+    if seen.links.are_measured and len(seen.links) > 2:
+        # The links' spread shows any ratio, whatever delay they share.
         distance_m = model.space.anchors.distance_m(seen.links.one, seen.links.other)
         ratios.append(np.std(seen.links.range_m) / (np.std(distance_m) + 1e-9))
-    for ratio in ratios:
-        scaled = replace(model, scale=ratio - 1, scale_sigma=ratio * _SCALE_SIGMA)
-        if ratio > 1:  # then it is the measurements that are in another unit, delays and all
-            common_m, own_m = ratio * model.delays.common_m, ratio * model.delays.own_m
-            delays = replace(model.delays, mean_m=0 * own_m, common_m=common_m, own_m=own_m)
-            scaled = replace(scaled, delays=delays)
-        starts.append(started(seen, scaled, crowd=base.fit.state.crowd))
-    return base.also(Mistake("unit"), min(starts, key=lambda start: _roughness(base, start)))
+    crowd = base.fit.state.crowd
+    starts = [started(seen, _stretched(model, ratio), crowd=crowd) for ratio in ratios]
+    best_start = min(starts, key=lambda start: _roughness(seen, start))
+    return _with_mistake(base, Mistake("unit"), best_start)
 
 
 def with_a_swap(base: Explanation) -> Iterator[Explanation]:
-    starts = []
-    for pair in combinations(sorted(_suspects(base)), 2):
+    """Exchange the positions of each two suspects, and fit the swaps that start best."""
+    starts = {}
+    for one, other in combinations(sorted(_suspects(base)), 2):
         position_m = base.fit.state.position_m.copy()
-        position_m[list(pair)] = position_m[list(pair[::-1])]
-        starts.append((pair, base.restarted(base.fit.model.placed(position_m))))
-    for pair, start in sorted(starts, key=lambda one: _roughness(base, one[1]))[:_FITTED]:
-        yield base.also(Mistake("swapped", pair), start)
+        position_m[[one, other]] = position_m[[other, one]]
+        starts[one, other] = _restart(base, base.fit.model.with_anchors_at(position_m))
+    ranking = sorted(starts, key=lambda pair: _roughness(base.fit.seen, starts[pair]))
+    for pair in ranking[:_FITTED_STARTS]:
+        yield _with_mistake(base, Mistake("swapped", pair), starts[pair])
 
 
 def with_one_anchor_wrong(base: Explanation) -> Iterator[Explanation]:
-    """Place the tags without each suspect. It is then blocked, or it stands somewhere else."""
-    model, starts = base.fit.model.placed(base.fit.state.position_m), []
+    """Place the tags without each suspect, and fit the best suspects as blocked and misplaced."""
+    model = base.fit.model.with_anchors_at(base.fit.state.position_m)
+    starts = {}
     for anchor in _suspects(base):
-        blocked = model.blocked | (np.arange(len(model.blocked)) == anchor)
-        starts.append((anchor, base.restarted(replace(model, blocked=blocked))))
-    starts.sort(key=lambda one: _roughness(base, one[1]))
-    for anchor, start in starts[:_FITTED]:
-        if len(base.fit.residual_m):
-            yield base.also(Mistake("blocked", (anchor,)), start)
-        position_m, sigma_m = start.position_m.copy(), model.position_sigma_m.copy()
-        position_m[anchor], sigma_m[anchor] = _likeliest_place_m(base, start, anchor), _MOVE_SIGMA_M
-        moved = replace(model.placed(position_m), position_sigma_m=sigma_m)
-        restart = base.restarted(moved, start.epochs_m)
-        explanation = base.also(Mistake("misplaced", (anchor,)), restart)
-        # The length of a move has a Cauchy tail, of which the fit knows only the width.
-        move_m = explanation.fit.state.position_m[anchor] - start.position_m[anchor]
-        tail = 2 * float(np.log1p(move_m @ move_m / _MOVE_SIGMA_M**2))
-        yield replace(explanation, prior_cost=explanation.prior_cost + tail)
+        blocked = model.blocked.copy()
+        blocked[anchor] = True
+        starts[anchor] = _restart(base, replace(model, blocked=blocked))
+    ranking = sorted(starts, key=lambda anchor: _roughness(base.fit.seen, starts[anchor]))
+    for anchor in ranking[:_FITTED_STARTS]:
+        if len(base.fit.residual_m):  # only a path to a tag can be blocked
+            yield _with_mistake(base, Mistake("blocked", (anchor,)), starts[anchor])
+        yield _with_misplaced(base, model, anchor, starts[anchor])
 
 
-def _likeliest_place_m(base: Explanation, start: State, anchor: int) -> Floats:
-    """Search the level of an anchor's entry, and the upright through it, for its ranges' centre."""
-    seen, x, entry_m = base.fit.seen, start.x, start.position_m[anchor]
-    tags, links = seen.tags, seen.links
+def _with_misplaced(
+    base: Explanation, model: SiteModel, anchor: int, without: State
+) -> Explanation:
+    """Let one anchor of `model` move. `without` has the tags placed by the other anchors."""
+    entry_m = without.position_m[anchor]
+    position_m = without.position_m.copy()
+    position_m[anchor] = _likeliest_place_m(base.fit.seen, without, anchor)
+    sigma_m = model.position_sigma_m.copy()
+    sigma_m[anchor] = _MOVE_SIGMA_M
+    freed = replace(model.with_anchors_at(position_m), position_sigma_m=sigma_m)
+    start = _restart(base, freed, without.epochs_m)
+    explanation = _with_mistake(base, Mistake("misplaced", (anchor,)), start)
+
+    # The length of a move has a Cauchy tail, of which the fit knows only the width.
+    move_m = explanation.fit.state.position_m[anchor] - entry_m
+    tail_cost = 2 * float(np.log1p(move_m @ move_m / _MOVE_SIGMA_M**2))
+    return replace(explanation, prior_cost=explanation.prior_cost + tail_cost)
+
+
+def _with_mistake(base: Explanation, mistake: Mistake, start: State) -> Explanation:
+    """Fit a start that assumes one more mistake, and add that mistake's prior cost."""
+    choices = comb(base.fit.model.columns.anchors, len(mistake.anchors))
+    cost = -2 * float(np.log(_CHANCES[mistake.kind] / choices))
+    if mistake.kind == "blocked":
+        # For a tag that stays in a place or two, a path that is blocked at each is no surprise.
+        cost_per_place = 2 * np.log(1 / BLOCKED_SHARE - 1)
+        cost = min(cost, cost_per_place * start.share.sum())
+    return Explanation(
+        fit=fit(base.fit.seen, start),
+        mistakes=(*base.mistakes, mistake),
+        prior_cost=base.prior_cost + cost,
+    )
+
+
+def _restart(base: Explanation, model: SiteModel, epochs_m: Floats | None = None) -> State:
+    """Start another model on the same sample. It keeps the common delay, but no radio's own."""
+    seen = base.fit.seen
+    state = base.fit.state
+    links = seen.links
+    common_weight = state.weights[state.model.block_of == BlockKind.COMMON_DELAY]
+    delay_m = model.delays.mean_m + model.delays.common_m * common_weight
+    if links.master is None:
+        return started(seen, model, delay_m, epochs_m, state.crowd)
+
+    # Beacons that a wrong survey timed delay their receivers, and so do reflections.
+    delay_m[links.other] = links.range_m - model.space.anchors.distance_m(links.one, links.other)
+    if_direct = started(seen, model, delay_m, epochs_m, state.crowd)
+    delay_m[links.other] -= np.maximum(base.fit.excess_m, 0)
+    if_reflected = started(seen, model, delay_m, epochs_m, state.crowd)
+    return min(if_direct, if_reflected, key=lambda start: _roughness(seen, start))
+
+
+def _stretched(model: SiteModel, ratio: float) -> SiteModel:
+    """Return the model in which distances read about `ratio` times what the survey gives."""
+    delays = model.delays
+    if ratio > 1:  # then it is the measurements that are in another unit, delays and all
+        delays = replace(
+            delays,
+            mean_m=np.zeros_like(delays.mean_m),
+            common_m=ratio * delays.common_m,
+            own_m=ratio * delays.own_m,
+        )
+    return replace(model, delays=delays, scale=ratio - 1, scale_sigma=ratio * _SCALE_SIGMA)
+
+
+def _roughness(seen: Observations, start: State) -> float:
+    """Return a score that ranks starts before they are fitted: lower is better.
+
+    It is the mean logarithm of the squared residuals, the links' plus the tags', so a few wild ones
+    count for little. Anchors that are blocked are left out.
+    """
+    model = start.model
+    links = seen.links
+    unblocked = ~model.blocked
+    score = 0.0
+    if links.master is None:  # a master's links are only a prior on the delays
+        excess_m = link_equations(seen, model, start.x).residual_m
+        excess_m = excess_m[unblocked[links.one] & unblocked[links.other]]
+        if len(excess_m):
+            score += _mean_log_square(excess_m - np.quantile(excess_m, LOW_QUANTILE))
+    residual_m = tag_residuals_m(seen, model, start.x, start.epochs_m)[unblocked[seen.tags.anchor]]
+    if len(residual_m):
+        score += _mean_log_square(residual_m)
+    return score
+
+
+def _mean_log_square(residual_m: Floats) -> float:
+    return float(np.log(residual_m**2 + USUAL_ERROR_M**2).mean())
+
+
+def _suspects(base: Explanation) -> list[int]:
+    """Return the anchors that the survey explains worst, but for any that is in a mistake."""
+    site_fit = base.fit
+    seen = site_fit.seen
+    anchors = site_fit.model.columns.anchors
+    anchor = np.concatenate([seen.tags.anchor, seen.links.one, seen.links.other])
+    residual_m = np.concatenate([site_fit.residual_m, site_fit.excess_m, site_fit.excess_m])
+    # An anchor's own delay may have absorbed its mistake, so that is put back.
+    delay_m = site_fit.state.delay_m[:anchors]
+    own_delay_m = delay_m - np.median(delay_m)
+    error_m = group_mean(anchor, np.abs(residual_m + own_delay_m[anchor]), anchors)
+    for mistake in base.mistakes:
+        error_m[list(mistake.anchors)] = 0
+    worst = np.argsort(-error_m, kind="stable")[:_SUSPECTS]
+    return [int(n) for n in worst if error_m[n] > 0]
+
+
+def _likeliest_place_m(seen: Observations, state: State, anchor: int) -> Floats:
+    """Return the point of a grid that best fits an anchor's ranges.
+
+    The grid covers the level plane through the anchor's entry, and the vertical line through it.
+    """
+    entry_m = state.position_m[anchor]
+    from_m, range_m = _ranges_to(seen, state, anchor)
+    steps_m = np.linspace(-1, 1, _GRID_POINTS)[:, None] * np.median(range_m)
+    x_m, y_m, z_m = (np.median(from_m, axis=0) + steps_m).T
+    level_m = np.stack(np.broadcast_arrays(x_m[:, None], y_m, entry_m[2]), axis=-1)
+    upright_m = np.stack(np.broadcast_arrays(entry_m[0], entry_m[1], z_m), axis=-1)
+    grid_m = np.vstack([entry_m, level_m.reshape(-1, 3), upright_m])
+    residual_m = range_m - np.linalg.norm(grid_m[:, None] - from_m, axis=2)
+    cauchy_loss = np.log(residual_m**2 + _MOVE_SIGMA_M**2).sum(axis=1)
+    return np.asarray(grid_m[cauchy_loss.argmin()])
+
+
+def _ranges_to(seen: Observations, state: State, anchor: int) -> tuple[Floats, Floats]:
+    """Return places that an anchor was measured from, one in each row, and the range from each.
+
+    They are some of the tags' epochs, and the anchors that it has links to.
+    """
+    tags = seen.tags
+    links = seen.links
     rows = np.flatnonzero(tags.anchor == anchor)
     rows = rows[spread_evenly(len(rows), _GRID_ROWS)]
-    own = np.flatnonzero((links.one == anchor) | (links.other == anchor))
-    partner = (links.one + links.other - anchor)[own]
-    from_m = np.vstack([start.epochs_m[:3, tags.epoch[rows]].T, start.position_m[partner]])
-    range_m = np.linalg.norm(from_m - entry_m, axis=1) + np.append(
-        tag_residuals_m(seen, start.model, x, start.epochs_m)[rows],
-        link_rows(seen, start.model, x).residual_m[own],
+    own_links = np.flatnonzero((links.one == anchor) | (links.other == anchor))
+    partner = np.where(links.one == anchor, links.other, links.one)[own_links]
+    from_m = np.vstack([state.epochs_m[:3, tags.epoch[rows]].T, state.position_m[partner]])
+    residual_m = np.append(
+        tag_residuals_m(seen, state.model, state.x, state.epochs_m)[rows],
+        link_equations(seen, state.model, state.x).residual_m[own_links],
     )
-    steps_m = np.linspace(-1, 1, _GRID_POINTS)[:, None] * np.median(range_m)
-    along_x, along_y, along_z = (np.median(from_m, axis=0) + steps_m).T
-    level_m = np.stack(np.broadcast_arrays(along_x[:, None], along_y, entry_m[2]), axis=-1)
-    upright_m = np.stack(np.broadcast_arrays(*entry_m[:2], along_z), axis=-1)
-    tried_m = np.vstack([entry_m, level_m.reshape(-1, 3), upright_m])
-    left_m = range_m - np.linalg.norm(tried_m[:, None] - from_m, axis=2)
-    return np.asarray(tried_m[np.log(left_m**2 + _MOVE_SIGMA_M**2).sum(axis=1).argmin()])
+    return from_m, np.linalg.norm(from_m - state.position_m[anchor], axis=1) + residual_m

@@ -28,19 +28,31 @@ class Corrections:
 
     @classmethod
     def of(cls, calibration: Calibration, source: MeasurementSource) -> "Corrections":
-        """The paper's method knows of no biases. A tag that was not calibrated is a typical one."""
-        anchors, tags, biased = source.anchors, calibration.tags, source.sync != "paper"
-        bias_m = np.nan_to_num(column(calibration, anchors.ids, "bias")) * biased
-        usual_m = np.median([tag.delay for tag in tags.values()] or [0])
-        delay_m = np.array([tags[name].delay if name in tags else usual_m for name in source.names])
-        sigma_m = 0 * bias_m if anchors.survey_sigma_m is None else anchors.survey_sigma_m
-        return cls(bias_m, delay_m, calibration.scale * biased, sigma_m**2)
+        """Return what a calibration says to take off this recording's measurements."""
+        anchors = source.anchors
+        if source.sync == "paper":  # which knows of no biases
+            bias_m = np.zeros(len(anchors.ids))
+            scale = 0.0
+        else:
+            bias_m = np.nan_to_num(column(calibration, anchors.ids, "bias"))
+            scale = calibration.scale
+
+        # A tag that was not calibrated is a typical one.
+        saved_m = {name: tag.delay for name, tag in calibration.tags.items()}
+        typical_m = np.median(list(saved_m.values())) if saved_m else 0.0
+        tag_delay_m = np.array([saved_m.get(name, typical_m) for name in source.names])
+
+        sigma_m = anchors.survey_sigma_m
+        variance_m2 = np.zeros(len(anchors.ids)) if sigma_m is None else sigma_m**2
+        return cls(bias_m=bias_m, tag_delay_m=tag_delay_m, scale=scale, variance_m2=variance_m2)
 
     def apply(self, measured: Measurements) -> Measurements:
-        value_m, variance_m2 = measured.value_m - self.bias_m[measured.anchor], measured.variance_m2
+        value_m = measured.value_m - self.bias_m[measured.anchor]
         if self.tag_delay_m.any():
-            delay_m = self.tag_delay_m[measured.epochs.tag] * (measured.clock == Clock.NONE)
+            of_ranges = measured.clock == Clock.NONE
+            delay_m = np.where(of_ranges, self.tag_delay_m[measured.epochs.tag], 0.0)
             value_m -= delay_m[measured.epoch]
+        variance_m2 = measured.variance_m2
         if self.variance_m2.any():
             variance_m2 = variance_m2 + self.variance_m2[measured.anchor]
         return replace(measured, value_m=value_m / (1 + self.scale), variance_m2=variance_m2)
@@ -48,10 +60,10 @@ class Corrections:
 
 @dataclass(frozen=True)
 class Site:
-    """`zones` marks the anchors of each floor that has a plane of its own. Most sites have none."""
+    """A site once it is fitted: where tags may be, what to correct, and how far to trust a row."""
 
     space: Space
-    zones: tuple[Bools, ...]
+    zones: tuple[Bools, ...]  # the anchors of each floor with a plane of its own; usually none
     corrections: Corrections
     noise: Noise
     precision: Precision
@@ -64,7 +76,10 @@ class Site:
     fits: bool  # some explanation leaves residuals of a believable size
 
     def by_zone(self, measured: Measurements) -> Iterator[tuple[Space, Measurements]]:
-        """Yield each zone's epochs, corrected."""
+        """Yield each zone's space, and its epochs with the corrections applied."""
         measured = self.corrections.apply(measured)
+        if not self.zones:
+            yield self.space, measured
+            return
         for space, epochs in by_zone(measured, self.space, self.zones):
-            yield space, measured.select(epochs) if self.zones else measured
+            yield space, measured.select(epochs)

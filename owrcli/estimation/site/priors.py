@@ -4,11 +4,13 @@ The unknowns x are a prior mean plus blocks of standard normal weights v:
 
     x = mean + sum over the blocks of (size * basis * v)
 
-What has no block is held. A basis carries the usual sigmas, so a size is a plain factor. The
-sizes of the delays' blocks are learnt from the recording, which gives them heavy tails.
+An unknown that is in no block is held at its mean. A basis carries the usual sigmas, so a size is a
+plain factor. The sizes of the delays' blocks are learnt from the recording, which gives them heavy
+tails.
 """
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
@@ -21,26 +23,32 @@ from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.observations import Observations
 from owrcli.recording.clocks.levels import BOARDS_DIFFER_M
+from owrcli.recording.measurements.model import Measurements
 from owrcli.recording.measurements.ranges import WHOLE_DELAY_M
 
-# Once the firmware has taken off the nominal delay, radios of one kind still share this much, and
-# differ by this much.
-COMMON_DELAY_M = 0.3
+# Once the firmware has taken off the nominal delay, radios of one kind still share this much.
+_COMMON_DELAY_M = 0.3
+# They differ by this much. A wider prior lets antenna patterns pass for delays.
 OWN_DELAY_M = 0.05
+# If even the shortest ranges are longer than this, the firmware has taken off no delay at all.
+_UNCORRECTED_RANGE_M = 0.9 * WHOLE_DELAY_M
 # A learnt size is weighed at these decades from the usual. Any that is under it is as likely.
 _DECADES = np.linspace(-4, 4, 81)
 # Sizes are seldom more than this many decades above the usual, or else antenna patterns would pass
-# for ever larger delays. Any size at all can be had for the last cost.
+# for ever larger delays.
 _OWN_DECADES = 0.15
 _COMMON_DECADES = 0.35
-_SURPRISE = 20.0
+# Going beyond those costs no more than this, so that clear evidence can have a delay of any size.
+_MOST_SURPRISE_COST = 20.0
 
 
 class Columns:
     """Where each kind of unknown is in x. Radios are the anchors, and then the tags."""
 
     def __init__(self, anchors: int, tags: int) -> None:
-        self.anchors, self.tags, self.radios = anchors, tags, anchors + tags
+        self.anchors = anchors
+        self.tags = tags
+        self.radios = anchors + tags
         self.delay: Ints = np.arange(self.radios)
         self.scale = self.radios
         self.position: Ints = self.scale + 1 + np.arange(3 * anchors).reshape(-1, 3)  # by anchor
@@ -49,43 +57,70 @@ class Columns:
 
 @dataclass(frozen=True)
 class DelayPrior:
-    """One row a radio: its mean, and the sigmas of three parts that add to it."""
+    """The prior of each radio's delay: a mean, and the sigmas of three parts that add to it."""
 
     mean_m: Floats
-    common_m: Floats  # one draw for all radios
+    common_m: Floats  # one draw for all radios, of a learnt size
     own_m: Floats  # one draw each, of a learnt size
     fixed_m: Floats  # one draw each, whatever the recording shows of the others
 
     @classmethod
     def of(cls, seen: Observations, anchors: int) -> "DelayPrior":
-        links, is_tag = seen.links, np.arange(anchors + seen.slots) >= anchors
-        mean_m, fixed_m = np.zeros((2, len(is_tag)))
-        # Without two-way links a range shows only the sum of two delays, which goes to the tag.
-        shares = is_tag | (len(links) > 0 and links.master is None)
-        # Links measure delays well, so there the prior need only cover how far boards ever differ.
-        own_m = np.full(len(is_tag), BOARDS_DIFFER_M if shares.all() else OWN_DELAY_M)
-        ranges_m = seen.tags.value_m[seen.is_range > 0]
-        if links.master is None:
-            ranges_m = np.append(ranges_m, links.range_m)
+        """Return the prior for radios that have no saved calibration."""
+        links = seen.links
+        radios = anchors + seen.slots
+        mean_m = np.zeros(radios)
+        fixed_m = np.zeros(radios)
+        common_m = np.full(radios, _COMMON_DELAY_M)
+        if links.are_measured:
+            # Links measure delays well, so the prior need only cover how far boards ever differ.
+            own_m = np.full(radios, BOARDS_DIFFER_M)
         else:
-            shares[links.master], fixed_m[links.other] = True, ANY_SIZE_M
-            mean_m[links.master] = WHOLE_DELAY_M * (_lag_m(seen, links.master) > WHOLE_DELAY_M / 2)
-        # Ranges hold the whole delay if even the shortest have nearly all of it.
-        if len(ranges_m) and np.quantile(ranges_m, 1 - NEARLY_ALL) > NEARLY_ALL * WHOLE_DELAY_M:
-            mean_m += WHOLE_DELAY_M / 2
-        return cls(mean_m, COMMON_DELAY_M * shares, own_m, fixed_m)
+            own_m = np.full(radios, OWN_DELAY_M)
+            # A tag's range shows only the sum of two common delays, which goes to the tag.
+            common_m[:anchors] = 0
+
+        if links.master is not None:
+            common_m[links.master] = _COMMON_DELAY_M
+            fixed_m[links.other] = ANY_SIZE_M  # the beacons' links are their prior instead
+            if _usual_lag_m(seen.tags, links.master) > WHOLE_DELAY_M / 2:
+                mean_m[links.master] = WHOLE_DELAY_M
+        if _ranges_hold_whole_delay(seen):
+            mean_m += WHOLE_DELAY_M / 2  # at each end
+        return cls(mean_m=mean_m, common_m=common_m, own_m=own_m, fixed_m=fixed_m)
 
 
-def _lag_m(seen: Observations, anchor: int) -> float:
+def _usual_lag_m(tags: Measurements, anchor: int) -> float:
     """Return how much later than the earliest anchor this one usually hears a tag."""
-    tags = seen.tags
-    lag_m = tags.value_m - group_quantile(tags.epoch, tags.value_m, 0, 0.0)[tags.epoch]
-    return float(np.median(lag_m[tags.anchor == anchor])) if anchor in tags.anchor else 0.0
+    if anchor not in tags.anchor:
+        return 0.0
+    earliest_m = group_quantile(tags.epoch, tags.value_m, size=0, share=0.0)
+    lag_m = tags.value_m - earliest_m[tags.epoch]
+    return float(np.median(lag_m[tags.anchor == anchor]))
+
+
+def _ranges_hold_whole_delay(seen: Observations) -> bool:
+    """Return whether even the shortest ranges are nearly as long as a radio's whole delay."""
+    range_m = seen.tags.value_m[seen.range_mask]
+    if seen.links.master is None:
+        range_m = np.append(range_m, seen.links.range_m)
+    return len(range_m) > 0 and bool(np.quantile(range_m, 1 - NEARLY_ALL) > _UNCORRECTED_RANGE_M)
+
+
+class BlockKind(IntEnum):
+    """The blocks of a site's prior, in their order."""
+
+    OWN_DELAYS = 0
+    COMMON_DELAY = 1
+    FIXED = 2  # all the rest, whose size stays 1
 
 
 @dataclass(frozen=True)
 class PriorBlock:
-    """`basis` has a row for each unknown. The size is seldom over `decades` above the usual."""
+    """Weights that share one size, which is seldom over `decades` above the usual size of 1.
+
+    `basis` is sparse, with a row for each unknown and a column for each weight.
+    """
 
     basis: Any
     decades: float = 1.0
@@ -93,7 +128,7 @@ class PriorBlock:
     def size_cost(self, decades: Floats) -> Floats:
         """Return -2 log prior of a size that is so many decades from the usual."""
         above = np.maximum(decades, 0)
-        return np.asarray(above**2 + np.minimum((above / self.decades) ** 2, _SURPRISE))
+        return np.asarray(above**2 + np.minimum((above / self.decades) ** 2, _MOST_SURPRISE_COST))
 
     def likeliest_size(self, weights: Floats, covariance: Floats, size: float) -> float:
         """Return the size at the mean of its logarithm's posterior.
@@ -108,9 +143,9 @@ class PriorBlock:
         variance, directions = np.linalg.eigh(covariance)
         information = np.maximum(1 / variance - size**-2, 0)
         natural = directions.T @ weights / variance
-        squares = 10.0 ** (2 * _DECADES[:, None])
-        widening = 1 + squares * information
-        cost = np.sum(np.log(widening) - squares * natural**2 / widening, axis=1)
+        squared_size = 10.0 ** (2 * _DECADES[:, None])
+        widening = 1 + squared_size * information
+        cost = np.sum(np.log(widening) - squared_size * natural**2 / widening, axis=1)
         cost += self.size_cost(_DECADES)
         return float(10 ** np.average(_DECADES, weights=np.exp((cost.min() - cost) / 2)))
 
@@ -130,52 +165,68 @@ class SiteModel:
 
     @classmethod
     def as_surveyed(cls, space: Space, delays: DelayPrior) -> "SiteModel":
-        size = len(space.anchors_m)
-        return cls(space, delays, np.zeros((size, 3)), blocked=np.zeros(size, dtype=bool))
+        """Return the model that assumes no mistake, so that only the delays are unknown."""
+        anchors = len(space.anchors_m)
+        return cls(
+            space=space,
+            delays=delays,
+            position_sigma_m=np.zeros((anchors, 3)),
+            blocked=np.zeros(anchors, dtype=bool),
+        )
 
     @property
     def is_free(self) -> bool:
         """Whether the anchors are being surveyed: most of them may move."""
         return bool(self.position_sigma_m.any(axis=1).mean() > 0.5)
 
-    def placed(self, position_m: Floats) -> "SiteModel":
+    def with_anchors_at(self, position_m: Floats) -> "SiteModel":
         anchors = replace(self.space.anchors, position_m=position_m)
         return replace(self, space=self.space.resurveyed(anchors))
 
     @cached_property
     def columns(self) -> Columns:
         anchors = len(self.blocked)
-        return Columns(anchors, len(self.delays.mean_m) - anchors)
+        return Columns(anchors, tags=len(self.delays.mean_m) - anchors)
 
     @cached_property
     def mean(self) -> Floats:
-        columns, mean = self.columns, np.zeros(self.columns.size)
-        mean[columns.delay], mean[columns.scale] = self.delays.mean_m, self.scale
-        mean[columns.position] = self.space.anchors.position_m
-        return mean
+        """The prior mean of x."""
+        return self._laid_out(self.delays.mean_m, self.scale, self.space.anchors.position_m)
 
     @cached_property
     def blocks(self) -> list[PriorBlock]:
-        """The own delays and the common one, whose sizes are learnt, and then all the rest."""
-        columns, (own, common, fixed) = self.columns, np.zeros((3, self.columns.size))
-        own[columns.delay], common[columns.delay] = self.delays.own_m, self.delays.common_m
-        fixed[columns.delay] = self.delays.fixed_m
-        fixed[columns.scale], fixed[columns.position] = self.scale_sigma, self.position_sigma_m
-
-        def each(sigma: Floats) -> Any:
-            return sparse.diags_array(sigma, format="csc")[:, np.flatnonzero(sigma)]
-
+        """One block of each `BlockKind`, in that order."""
+        own = self._laid_out(self.delays.own_m)
+        common = self._laid_out(self.delays.common_m)
+        fixed = self._laid_out(self.delays.fixed_m, self.scale_sigma, self.position_sigma_m)
         return [
-            PriorBlock(each(own), _OWN_DECADES),
+            PriorBlock(_independent_basis(own), _OWN_DECADES),
             PriorBlock(sparse.csc_array(common[:, None]), _COMMON_DECADES),
-            PriorBlock(each(fixed)),
+            PriorBlock(_independent_basis(fixed)),
         ]
 
     @cached_property
     def basis(self) -> Any:
+        """The blocks' bases, side by side."""
         return sparse.hstack([block.basis for block in self.blocks], format="csr")
 
     @cached_property
     def block_of(self) -> Ints:
-        """Each weight's block."""
-        return np.repeat(np.arange(len(self.blocks)), [b.basis.shape[1] for b in self.blocks])
+        """Each weight's `BlockKind`."""
+        widths = [block.basis.shape[1] for block in self.blocks]
+        return np.repeat(np.arange(len(self.blocks)), widths)
+
+    def _laid_out(
+        self, delay_m: Floats, scale: float = 0.0, position_m: Floats | float = 0.0
+    ) -> Floats:
+        """Return these values in the order of x."""
+        values = np.zeros(self.columns.size)
+        values[self.columns.delay] = delay_m
+        values[self.columns.scale] = scale
+        values[self.columns.position] = position_m
+        return values
+
+
+def _independent_basis(sigma: Floats) -> Any:
+    """Return a basis with a weight of its own for each unknown whose sigma is not zero."""
+    return sparse.diags_array(sigma, format="csc")[:, np.flatnonzero(sigma)]

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Ints
+from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.common.graph import components
 from owrcli.estimation.fixes.space import FEWEST_ANCHORS_3D, Space
 from owrcli.recording.measurements.model import Measurements
@@ -20,37 +20,15 @@ _HEIGHT_WEIGHT = 10.0
 
 
 def find_zones(sample: Measurements, whole: Space) -> tuple[Bools, ...]:
-    """Mark the anchors of each floor that has a level plane of its own."""
-    size, sample = len(whole.anchors_m), sample.synced()
+    """Return a mark on the anchors of each floor that has a level plane of its own."""
+    sample = sample.synced()
     if whole.axes == 2 or whole.is_flat or len(sample.anchor) == 0:
         return ()
-    heard = np.zeros((size, len(sample.epochs)), dtype=np.float32)
-    heard[sample.anchor, sample.epoch] = 1
-    together = heard @ heard.T
-    own = np.diag(together)
-    one, other = np.nonzero(together > _SHARED_SHARE * np.minimum.outer(own, own))
-    label = components(one, other, size)
-    seen, scaled_m = np.flatnonzero(own), whole.anchors_m * [1, 1, _HEIGHT_WEIGHT]
-    for anchor in np.flatnonzero(own == 0):
-        apart_m = np.linalg.norm(scaled_m[seen] - scaled_m[anchor], axis=1)
-        label[anchor] = label[seen[apart_m.argmin()]]
-    parts = [label == n for n in np.unique(label)]
-    parts = [among for among in parts if FEWEST_ANCHORS_3D <= among.sum() < size]
-    spaces = whole.with_parts(parts)[1:]
-    return tuple(among for among, space in zip(parts, spaces, strict=True) if space.side)
-
-
-def zone_of_epochs(measured: Measurements, parts: Sequence[Bools]) -> Ints:
-    """Give each epoch the zone that most of its tag's measurements in that second came from.
-
-    Zones count from 1. An anchor that is in none is in zone 0, the whole site.
-    """
-    zone = np.arange(1, len(parts) + 1) @ np.array(parts)
-    second = np.floor(measured.epochs.time_s)
-    turn = np.unique(measured.epochs.tag + 1j * second, return_inverse=True)[1]
-    votes = np.zeros((turn.max() + 1, len(parts) + 1), dtype=int)
-    np.add.at(votes, (turn[measured.epoch], zone[measured.anchor]), 1)
-    return np.asarray(votes.argmax(axis=1)[turn])
+    label = _group_anchors(sample, whole.anchors_m)
+    parts = [label == number for number in np.unique(label)]
+    parts = [part for part in parts if FEWEST_ANCHORS_3D <= np.count_nonzero(part) < len(label)]
+    _, *spaces = whole.with_parts(parts)
+    return tuple(part for part, space in zip(parts, spaces, strict=True) if space.side != 0)
 
 
 def by_zone(
@@ -60,6 +38,40 @@ def by_zone(
     if not zones or len(measured.anchor) == 0:
         yield whole, np.arange(len(measured.epochs))
         return
-    zone, spaces = zone_of_epochs(measured, zones), whole.with_parts(zones)
+    zone = _zone_of_epochs(measured, zones)
+    spaces = whole.with_parts(zones)
     for number in np.unique(zone):
         yield spaces[number], np.flatnonzero(zone == number)
+
+
+def _group_anchors(sample: Measurements, anchors_m: Floats) -> Ints:
+    """Return a label for each anchor, which is the same for anchors that hear the same epochs."""
+    heard = np.zeros((len(anchors_m), len(sample.epochs)), dtype=np.float32)
+    heard[sample.anchor, sample.epoch] = 1
+    heard_by_both = heard @ heard.T
+    count = np.diag(heard_by_both)
+    one, other = np.nonzero(heard_by_both > _SHARED_SHARE * np.minimum.outer(count, count))
+    label = components(one, other, len(anchors_m))
+
+    in_sample = np.flatnonzero(count)
+    scaled_m = anchors_m * [1, 1, _HEIGHT_WEIGHT]
+    for anchor in np.flatnonzero(count == 0):
+        apart_m = np.linalg.norm(scaled_m[in_sample] - scaled_m[anchor], axis=1)
+        label[anchor] = label[in_sample[apart_m.argmin()]]
+    return label
+
+
+def _zone_of_epochs(measured: Measurements, zones: Sequence[Bools]) -> Ints:
+    """Give each epoch the zone that most of its tag's measurements in that second came from.
+
+    Zones count from 1. An anchor that is in none is in zone 0, the whole site.
+    """
+    zone_of_anchor = np.zeros(len(zones[0]), dtype=int)
+    for number, anchors in enumerate(zones, start=1):
+        zone_of_anchor[anchors] = number
+    # A complex number holds the tag and the second as one key.
+    key = measured.epochs.tag + 1j * np.floor(measured.epochs.time_s)
+    tag_second = np.unique(key, return_inverse=True)[1]
+    votes = np.zeros((tag_second.max() + 1, len(zones) + 1), dtype=int)
+    np.add.at(votes, (tag_second[measured.epoch], zone_of_anchor[measured.anchor]), 1)
+    return np.asarray(votes.argmax(axis=1)[tag_second])

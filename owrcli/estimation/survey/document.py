@@ -1,38 +1,75 @@
-"""What owr survey finds."""
+"""The result of `owr survey`, and the limits and findings that finding and checking share."""
 
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from owrcli.common.arrays import Floats
+from owrcli.common.arrays import Bools, Floats
 from owrcli.common.findings import Finding
+from owrcli.common.text import listing
+from owrcli.estimation.calibration.findings import MIN_EXCESS_M
 from owrcli.estimation.site.observations import Links
 from owrcli.formats.arrow import from_floats
 
+# An anchor is imprecise beyond these sigmas: on the floor, and in height.
+MOST_FLOOR_SIGMA_M = 0.3
+MOST_HEIGHT_SIGMA_M = 0.5
+# A finding names no more links than this, so that it stays readable.
+_MOST_NAMED_LINKS = 12
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Survey:
-    """One row an anchor, but for the links. A complete survey that was checked has `move_m`."""
+    """Where each anchor is, and how well that is known. Positions have a row for each anchor."""
 
     ids: list[str]
     position_m: Floats
     sigma_m: Floats
     status: list[str]
     links: Links
-    excess_m: Floats
-    tags_m: Floats | None
+    excess_m: Floats  # how long each link reads
+    tags_m: Floats | None  # x, y and z in a column for each epoch that was used
     findings: list[Finding]
+    # Only a complete survey that was checked has these.
     given_m: Floats | None = None
-    move_m: Floats | None = None
+    move_m: Floats | None = None  # from `given_m` to where the recording alone would put it
 
     def table(self) -> Any:
-        groups = {"": self.position_m, "sigma_": self.sigma_m, "move_": self.move_m}
+        """Return the survey as an anchors table."""
         columns = {
-            prefix + axis: from_floats(own_m)
-            for prefix, values_m in groups.items()
-            if values_m is not None
-            for axis, own_m in zip("xyz", values_m.T, strict=True)
+            "id": self.ids,
+            **_xyz_columns("", self.position_m),
+            **_xyz_columns("sigma_", self.sigma_m),
+            "status": pa.array(self.status),
         }
-        table = pa.table({"id": self.ids} | columns)
-        return table.add_column(7, "status", pa.array(self.status))
+        if self.move_m is not None:
+            columns |= _xyz_columns("move_", self.move_m)
+        return pa.table(columns)
+
+
+def _xyz_columns(prefix: str, values_m: Floats) -> dict[str, Any]:
+    return {prefix + axis: from_floats(values_m[:, n]) for n, axis in enumerate("xyz")}
+
+
+def link_findings(ids: list[str], links: Links, excess_m: Floats) -> list[Finding]:
+    """Name the links that read clearly long, and those that read clearly short."""
+
+    def named(chosen: Bools) -> str:
+        names = (
+            f"{ids[links.one[n]]}-{ids[links.other[n]]} ({excess_m[n]:+.2f} m)"
+            for n in np.flatnonzero(chosen)
+        )
+        return listing(names, _MOST_NAMED_LINKS)
+
+    findings = []
+    long = excess_m > MIN_EXCESS_M
+    if long.any():
+        text = f"These links read long, as a reflection does, and were set aside: {named(long)}."
+        findings.append(Finding("long_links", text))
+    short = excess_m < -MIN_EXCESS_M
+    if short.any():
+        text = f"These links read short, so a given coordinate may be wrong: {named(short)}."
+        findings.append(Finding("short_links", text))
+    return findings

@@ -17,65 +17,92 @@ from owrcli.recording.clocks.pairs import by_key, find_pairs
 from owrcli.recording.clocks.whole import Clocks
 
 
-def _steady(one: Ints, other: Ints, jitter_m: Floats, size: int) -> Bools:
-    """The best of an anchor's links are steady, however many moving tags it has links to."""
-    ends = np.append(one, other)
-    return np.asarray(group_quantile(ends, np.tile(jitter_m, 2), size, LOW_QUANTILE) < MIN_JITTER_M)
-
-
 def anchors_of_log(clocks: Clocks, listed: list[str]) -> list[str]:
-    """Return the nodes that stand still and are linked as the site's anchors are."""
-    ids, pairs = clocks.log.anchor_ids, find_pairs(clocks)
-    steady = _steady(pairs.one, pairs.other, pairs.jitter_m, len(ids))
-    among = steady[pairs.one] & steady[pairs.other] & ~np.isnan(pairs.range_m)
-    if among.any():
-        steady &= np.isin(np.arange(len(ids)), [pairs.one[among], pairs.other[among]])
+    """Return the nodes that stand still and are linked as the site's anchors are.
+
+    `listed` are the ids that the user gave, if any.
+    """
+    ids = clocks.log.anchor_ids
+    pairs = find_pairs(clocks)
+    is_anchor = _is_still(pairs.one, pairs.other, pairs.jitter_m, len(ids))
+    # If still nodes have two-way links among themselves, each anchor has such a link.
+    two_way = is_anchor[pairs.one] & is_anchor[pairs.other] & ~np.isnan(pairs.range_m)
+    if two_way.any():
+        is_anchor &= np.isin(np.arange(len(ids)), [pairs.one[two_way], pairs.other[two_way]])
     # A node that is at one end of every link, and that the user has left out, is a tag.
-    hub = np.bincount(np.append(pairs.one, pairs.other), minlength=len(ids)) == len(pairs.one)
-    steady &= ~hub | np.isin(ids, listed or ids)
-    return [name for name, still in zip(ids, steady, strict=True) if still]
+    if listed:
+        link_count = np.bincount(np.append(pairs.one, pairs.other), minlength=len(ids))
+        is_hub = link_count == len(pairs.one)
+        is_anchor[is_hub & ~np.isin(ids, listed)] = False
+    return [ids[n] for n in np.flatnonzero(is_anchor)]
 
 
 def anchors_of_differences(tables: Iterable[Any]) -> list[str]:
-    columns = (table[name] for table in tables for name in ("anchor", "reference"))
-    return sorted({n for column in columns for n in pc.unique(column).to_pylist()}, key=naturally)
+    """Return every node that is under `anchor` or `reference`."""
+    names: set[str] = set()
+    for table in tables:
+        for column in ("anchor", "reference"):
+            names.update(pc.unique(table[column]).to_pylist())
+    return sorted(names, key=naturally)
 
 
 class RangedPairs:
     """Each `tag` and `anchor` of a ranges table, with its median range and how much that varies."""
 
     def __init__(self, tables: Iterable[Any]) -> None:
-        self._names, parts = Names(), []
-        for table in tables:
-            key = self._names.encode(table["tag"]).astype(np.int64) * MAX_TAGS
-            key, range_m = key + self._names.encode(table["anchor"]), floats(table, "range")
-            parts.append(by_key(key[range_m > 0], range_m[range_m > 0]))
-        key, range_m, jitter_m = (np.concatenate(column) for column in zip(*parts, strict=True))
-        keys, self._range_m, between_m = by_key(key, range_m)
-        within_m = group_quantile(np.searchsorted(keys, key), jitter_m, len(keys))
-        self._jitter_m = np.hypot(within_m, between_m)
+        self._names = Names()
+        summaries = [self._summarise(table) for table in tables]
+        key, median_m, scatter_m = (np.concatenate(part) for part in zip(*summaries, strict=True))
+        keys, self._range_m, between_tables_m = by_key(key, median_m)
+        within_tables_m = group_quantile(np.searchsorted(keys, key), scatter_m, len(keys))
+        self._jitter_m = np.hypot(within_tables_m, between_tables_m)
         self._tag, self._anchor = np.divmod(keys, MAX_TAGS)
+
+    def _summarise(self, table: Any) -> tuple[Ints, Floats, Floats]:
+        """Return `by_key` of one table's ranges, with a key for each pair of nodes."""
+        tag = self._names.encode(table["tag"]).astype(np.int64)
+        key = tag * MAX_TAGS + self._names.encode(table["anchor"])
+        range_m = floats(table, "range")
+        valid = range_m > 0
+        return by_key(key[valid], range_m[valid])
 
     def anchors(self, listed: list[str]) -> list[str]:
         """Return the nodes under `anchor`, but for moving tags that an anchor ranged to.
 
-        Where anchors measure each pair once, the first of them is only ever under `tag`, and the
-        last only under `anchor`.
+        `listed` are the ids that the user gave, if any.
         """
         names = self._names.names
-        asks, answers = (np.isin(np.arange(len(names)), end) for end in (self._tag, self._anchor))
-        steady = _steady(self._tag, self._anchor, self._jitter_m, len(names))
-        if not (asks & answers).any():
-            return sorted(np.array(names)[answers].tolist(), key=naturally)
-        is_anchor, first = answers & (steady | ~asks), asks & ~answers & steady
-        if first.sum() == 1 and (is_anchor & ~asks).any() and not listed:
-            is_anchor |= first
-        return sorted(np.array(names)[is_anchor].tolist(), key=naturally)
+        asks = np.isin(np.arange(len(names)), self._tag)
+        answers = np.isin(np.arange(len(names)), self._anchor)
+        if (asks & answers).any():
+            is_still = _is_still(self._tag, self._anchor, self._jitter_m, len(names))
+            only_answers = answers & ~asks
+            is_anchor = only_answers | (answers & is_still)
+            # Where anchors measure each pair once, the first of them is only ever under `tag`, and
+            # the last only under `anchor`.
+            may_be_first = asks & ~answers & is_still
+            if np.count_nonzero(may_be_first) == 1 and only_answers.any() and not listed:
+                is_anchor |= may_be_first
+        else:
+            is_anchor = answers
+        return sorted((names[n] for n in np.flatnonzero(is_anchor)), key=naturally)
 
     def links(self, ids: list[str]) -> Links:
-        code = {name: n for n, name in enumerate(ids)}
-        number = np.array([code.get(name, -1) for name in self._names.names])
-        low, high = np.sort([number[self._tag], number[self._anchor]], axis=0)
-        kept = (low >= 0) & (low != high)
-        keys, range_m, _ = by_key((low * len(ids) + high)[kept], self._range_m[kept])
-        return Links(keys // len(ids), keys % len(ids), range_m)
+        """Return one range for each two of these anchors, whichever of them asked."""
+        index_of_id = {name: n for n, name in enumerate(ids)}
+        index = np.array([index_of_id.get(name, -1) for name in self._names.names])
+        low, high = np.sort([index[self._tag], index[self._anchor]], axis=0)
+        is_link = (low >= 0) & (low != high)
+        keys, range_m, _ = by_key((low * len(ids) + high)[is_link], self._range_m[is_link])
+        one, other = np.divmod(keys, len(ids))
+        return Links(one, other, range_m)
+
+
+def _is_still(one: Ints, other: Ints, jitter_m: Floats, nodes: int) -> Bools:
+    """Mark the nodes that stand still, given both ends of each link and its jitter.
+
+    The best of an anchor's links are steady, however many moving tags it has links to.
+    """
+    ends = np.append(one, other)
+    best_jitter_m = group_quantile(ends, np.tile(jitter_m, 2), nodes, LOW_QUANTILE)
+    return np.asarray(best_jitter_m < MIN_JITTER_M)

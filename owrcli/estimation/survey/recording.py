@@ -1,14 +1,13 @@
 """Survey a recording: work out which nodes are anchors, then find them or check them."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.common.arrays import Floats
 from owrcli.common.radio import Radio
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
@@ -16,26 +15,19 @@ from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.frames import calibrate_frames
 from owrcli.estimation.calibration.timing import radio_timing
-from owrcli.estimation.error_model import ANY_SIZE_M
-from owrcli.estimation.fixes.block import unknowns
-from owrcli.estimation.site.observations import (
-    SAMPLE_EPOCHS,
-    Links,
-    Observations,
-    solvable,
-)
-from owrcli.estimation.site.priors import DelayPrior
+from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Links
 from owrcli.estimation.survey import nodes
 from owrcli.estimation.survey.check import check
+from owrcli.estimation.survey.datum import Datum
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.find import find
-from owrcli.estimation.survey.frame import Datum
+from owrcli.estimation.survey.observer import Observer
 from owrcli.formats.anchors import Anchors, check_spacing
 from owrcli.formats.arrow import with_column
 from owrcli.formats.batches import Batch, Reader
-from owrcli.formats.calibration import blank_calibration, link_table
+from owrcli.formats.calibration import blank_calibration
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import LOG, RANGES
+from owrcli.formats.tables import LOG, RANGES, TableSpec
 from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.log.identity import respelled
 from owrcli.recording.log.store import store_log
@@ -46,8 +38,25 @@ from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.replay import Replay
 from owrcli.recording.measurements.source import Sync, sample
 
-# More than the site's usual sample: in clutter, a smaller one shows in the result.
-_ROWS = 4_800
+
+@dataclass(frozen=True, kw_only=True)
+class _Recording:
+    """A recording's rows, kept since they are read twice and may be a pipe, and their options."""
+
+    parts: list[Part]
+    spec: TableSpec
+    radio: Radio
+    sync: Sync
+    reading: Reading
+
+    @property
+    def file(self) -> str:
+        """The name of the first file, which stands for all of them in messages."""
+        name, _, _ = self.parts[0]
+        return name
+
+    def tables(self) -> Iterator[Any]:
+        return (batch.table for _, _, batches in self.parts for batch in batches)
 
 
 def survey(
@@ -58,105 +67,137 @@ def survey(
     height_m: float | None,
     reading: Reading,
 ) -> Survey:
-    """`known` has NaN for each coordinate that is to be found, and may lack whole anchors."""
-    reporter = reading.reporter
-    parts, known = list[Part](), known or Anchors([], np.zeros((0, 3)), "the anchors found")
-    for reader in readers:  # kept, since the log is read twice and may be a pipe
-        spec, shelf = reader.spec, Shelf[Batch]()
-        for batch in reader.batches():
-            shelf.append(_tags_apart(batch) if spec is RANGES else batch)
-        parts.append((reader.name, reader.unit, shelf))
-    file, ranged = parts[0][0], nodes.RangedPairs(_tables(parts)) if spec is RANGES else None
+    """Find the anchors' coordinates that are not known. If all are known, check them.
+
+    `known` has NaN for each coordinate that is to be found, and may lack whole anchors. `height_m`
+    is that of the tags.
+    """
+    if known is None:
+        known = Anchors([], np.zeros((0, 3)), "the anchors found")
+    parts, spec = _keep_rows(readers)
+    recording = _Recording(parts=parts, spec=spec, radio=radio, sync=sync, reading=reading)
+
+    pairs = nodes.RangedPairs(recording.tables()) if spec is RANGES else None
+    datum = _datum(known, _anchor_ids(recording, pairs, known.ids), recording.file)
+    anchors = Anchors(datum.ids, np.nan_to_num(datum.known_m), known.file)
     if spec is LOG:
-        found = _anchors_of_log(parts, known.ids, radio, sync)
-    elif ranged:
-        found = ranged.anchors(known.ids)
+        observer = _observer_of_log(recording, anchors, height_m)
     else:
-        found = nodes.anchors_of_differences(_tables(parts))
-    named = {*known.ids, *respelled(found, known.ids)}
-    ids = known.ids + [name for name in found if name not in named]
-    known_m = np.vstack([known.position_m, np.full((len(ids) - len(known.ids), 3), np.nan)])
+        links = Links() if pairs is None else pairs.links(anchors.ids)
+        observer = _observer_of_table(recording, anchors, links, height_m)
+
+    if not datum.held.all():
+        return find(observer, datum, recording.file)
+    check_spacing(anchors, reading.reporter)
+    return check(observer, radio if spec is LOG else None)
+
+
+def _keep_rows(readers: Iterable[Reader]) -> tuple[list[Part], TableSpec]:
+    """Return each file's rows, on disk, and the kind of table that they are."""
+    parts: list[Part] = []
+    for reader in readers:
+        spec = reader.spec
+        shelf: Shelf[Batch] = Shelf()
+        for batch in reader.batches():
+            shelf.append(_with_distinct_tags(batch) if spec is RANGES else batch)
+        parts.append((reader.name, reader.unit, shelf))
+    return parts, spec
+
+
+def _with_distinct_tags(batch: Batch) -> Batch:
+    """Rename the tags of a batch of ranges, if they have the same names as its anchors.
+
+    Some kits number both tags and anchors from 0. A radio that ranges to itself shows that.
+    """
+    tag = batch.table["tag"].cast(pa.string())
+    anchor = batch.table["anchor"].cast(pa.string())
+    if not pc.any(pc.equal(tag, anchor)).as_py():
+        return batch
+    renamed = pc.binary_join_element_wise("tag ", tag, "")
+    return replace(batch, table=with_column(batch.table, "tag", renamed))
+
+
+def _anchor_ids(
+    recording: _Recording, pairs: nodes.RangedPairs | None, listed: list[str]
+) -> list[str]:
+    """Return the nodes that the recording shows to be anchors. A ranges table has `pairs`."""
+    if pairs is not None:
+        return pairs.anchors(listed)
+    if recording.spec is not LOG:
+        return nodes.anchors_of_differences(recording.tables())
+    # This reading is silent, since the log is read again once its anchors are known.
+    log = store_log(recording.parts, None, recording.radio, Reporter())
+    clocks = fit_clocks(log, None, Reporter())
+    if recording.sync == "wired":
+        return clocks.log.anchor_ids
+    return nodes.anchors_of_log(clocks, listed) if clocks.hold else []
+
+
+def _datum(known: Anchors, found: list[str], file: str) -> Datum:
+    """Return the known anchors, and then the others that were found, with no coordinates."""
+    already_listed = {*known.ids, *respelled(found, known.ids)}
+    new_ids = [name for name in found if name not in already_listed]
+    ids = known.ids + new_ids
     if len(ids) < 3:
         raise OwrError(
             f"{file}: of its nodes, {listing(ids)} can be told to stand still, and a survey takes "
             "three. Give --anchors with a row for each anchor; x, y and z may be empty."
         )
-    listed = Anchors(ids, np.nan_to_num(known_m), known.file)
-    calibration = blank_calibration(ids, radio)
-    sampled: Callable[[Anchors], Measurements]
-    if spec is LOG:
-        clocks = fit_clocks(
-            store_log(parts, listed, radio, reporter), reading.options.jobs, reporter
-        )
-        if clocks.hold and sync != "wired":
-            calibration = calibrate_frames(clocks, None, None).calibration
+    return Datum(ids, np.vstack([known.position_m, np.full((len(new_ids), 3), np.nan)]))
 
-        def sampled(anchors: Anchors) -> Measurements:
-            return sample(
-                Replay(clocks, anchors, radio_timing(calibration, ids), sync), SAMPLE_EPOCHS
-            )
+
+def _observer_of_log(recording: _Recording, anchors: Anchors, height_m: float | None) -> Observer:
+    reporter = recording.reading.reporter
+    log = store_log(recording.parts, anchors, recording.radio, reporter)
+    clocks = fit_clocks(log, recording.reading.options.jobs, reporter)
+    if clocks.hold and recording.sync != "wired":
+        calibration = calibrate_frames(clocks, None, None).calibration
     else:
-        of_table = _sample_of_table(parts, listed, spec is RANGES, reading)
+        calibration = blank_calibration(anchors.ids, recording.radio)
 
-        def sampled(anchors: Anchors) -> Measurements:
-            return of_table
+    def sample_tags(guess: Anchors) -> Measurements:
+        timing = radio_timing(calibration, anchors.ids)
+        return sample(Replay(clocks, guess, timing, recording.sync), SAMPLE_EPOCHS)
 
-    links = ranged.links(ids) if ranged else Links.two_way(calibration, ids)
-
-    def observer(position_m: Floats) -> tuple[Observations, DelayPrior]:
-        anchors = replace(listed, position_m=position_m)
-        axes = 3 if height_m is None else 2
-        tags = solvable(sampled(anchors), axes, len(ids), _ROWS)
-        tags = tags.select(np.flatnonzero(tags.sizes > unknowns(tags.clock, axes)))
-        seen = Observations(links if len(links) else Links.of(calibration, anchors), tags)
-        # A cable, or a one-way link that was timed by a guess, may add anything.
-        one_way = np.isin(np.arange(len(ids)), link_table(calibration, ids)[:2])
-        any_size = (sync == "wired") | (one_way & (seen.links.counts(len(ids)) == 0))
-        delays = DelayPrior.of(seen, len(ids))
-        fixed_m = np.maximum(delays.fixed_m, np.pad(any_size, (0, seen.slots)) * ANY_SIZE_M)
-        return seen, replace(delays, fixed_m=fixed_m)
-
-    if np.isnan(known_m).any():
-        return find(observer, links, Datum(ids, known_m), height_m, file)
-    check_spacing(listed, reporter)
-    return check(observer, links, listed, height_m, radio if spec is LOG else None)
-
-
-def _tables(parts: list[Part]) -> Iterator[Any]:
-    return (batch.table for _, _, batches in parts for batch in batches)
-
-
-def _sample_of_table(
-    parts: list[Part], listed: Anchors, of_ranges: bool, reading: Reading
-) -> Measurements:
-    """Rows with an anchor under `tag` are links, and no part of the tags' sample."""
-    ids = pa.array(listed.ids)
-
-    def of_tags() -> Iterator[Any]:
-        for table in _tables(parts):
-            yield table.filter(pc.invert(pc.is_in(table["tag"].cast(pa.string()), ids)))
-
-    if not any(map(len, of_tags())):
-        return no_measurements()
-    unplaced = replace(listed, position_m=0 * listed.position_m)
-    kind = StoredRanges if of_ranges else StoredDifferences
-    return sample(
-        kind(parts[0][0], filter(len, of_tags()), unplaced, reading.options, reading.reporter),
-        SAMPLE_EPOCHS,
+    return Observer(
+        anchors=anchors,
+        links=Links.two_way(calibration, anchors.ids),
+        calibration=calibration,
+        sample_tags=sample_tags,
+        sync=recording.sync,
+        height_m=height_m,
     )
 
 
-def _anchors_of_log(parts: list[Part], listed: list[str], radio: Radio, sync: Sync) -> list[str]:
-    clocks = fit_clocks(store_log(parts, None, radio, Reporter()), None, Reporter())
-    if sync == "wired":
-        return clocks.log.anchor_ids
-    return nodes.anchors_of_log(clocks, listed) if clocks.hold else []
+def _observer_of_table(
+    recording: _Recording, anchors: Anchors, links: Links, height_m: float | None
+) -> Observer:
+    """Ranges and differences are lengths already, so no guess at the survey changes them."""
+    measured = _sample_of_table(recording, anchors)
+    return Observer(
+        anchors=anchors,
+        links=links,
+        calibration=blank_calibration(anchors.ids, recording.radio),
+        sample_tags=lambda _: measured,
+        sync=recording.sync,
+        height_m=height_m,
+    )
 
 
-def _tags_apart(batch: Batch) -> Batch:
-    """Some kits number both tags and anchors from 0. A radio that ranges to itself shows that."""
-    tag, anchor = (batch.table[name].cast(pa.string()) for name in ("tag", "anchor"))
-    if not pc.any(pc.equal(tag, anchor)).as_py():
-        return batch
-    tag = pc.binary_join_element_wise("tag ", tag, "")
-    return replace(batch, table=with_column(batch.table, "tag", tag))
+def _sample_of_table(recording: _Recording, anchors: Anchors) -> Measurements:
+    """Return a sample of the tags' rows. Those with an anchor under `tag` are links instead."""
+    ids = pa.array(anchors.ids)
+
+    def tables_of_tags() -> Iterator[Any]:
+        for table in recording.tables():
+            of_tags = table.filter(pc.invert(pc.is_in(table["tag"].cast(pa.string()), ids)))
+            if len(of_tags):
+                yield of_tags
+
+    if next(tables_of_tags(), None) is None:
+        return no_measurements()
+    unplaced = replace(anchors, position_m=np.zeros_like(anchors.position_m))
+    store = StoredRanges if recording.spec is RANGES else StoredDifferences
+    reading = recording.reading
+    source = store(recording.file, tables_of_tags(), unplaced, reading.options, reading.reporter)
+    return sample(source, SAMPLE_EPOCHS)

@@ -10,7 +10,6 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_quantile
 from owrcli.common.robust import FEWEST_TO_JUDGE
-from owrcli.estimation.error_model import BLOCKED_SHARE, USUAL_ERROR_M
 from owrcli.estimation.fixes.choice import SAME_PLACE_M
 from owrcli.estimation.fixes.space import STOREY_M, Space
 from owrcli.estimation.site.fit import fit
@@ -18,97 +17,164 @@ from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.start import rough_delays_m, started
-from owrcli.estimation.survey.frame import Datum
+from owrcli.estimation.survey.datum import Datum
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.measurements.model import Measurements
 
 # A site gets this many starts over its number of anchors, since on a large one each costs more and
-# the many links leave fewer optima. The best share of them go on to the tags.
+# the many links leave fewer optima. But no site gets fewer than the second.
 _STARTS_TIMES_ANCHORS = 500
+_FEWEST_STARTS = 10
+# For speed, only the best share of the starts go on to be fitted with the tags, up to this many.
 _FOLLOWED_SHARE = 0.2
-# A start is about this far off.
-_EXTRA_M = 0.35
+_MOST_FOLLOWED = 10
+# Each start but the first drops this share of the links, so that some are free of reflections.
+_DROPPED_SHARE = 0.2
+# The first start is shaken by this much, and the others by more, so that they differ.
+_FIRST_JITTER_M = 0.08
+_JITTER_M = 0.3
+# A height that is not known is drawn with this sigma about the mean of those that are.
+_HEIGHT_SPREAD_M = STOREY_M / 3
+# A link keeps this length whatever its delay, since the graph takes zero for no link.
+_SHORTEST_LINK_M = 0.08
+# A start is about this far off, so its fit anneals from this much noise.
+_START_ERROR_M = 0.35
 # A baseline is read between these quantiles of the differences, which leave out wild ones.
 _SPAN_QUANTILES = np.array([[0.02], [0.98]])
 # An anchor that is being surveyed is about this near its start.
 ANYWHERE_M = 10.0
 
 
-def free_model(
-    position_m: Floats, frame: Datum, delays: DelayPrior, height_m: float | None
-) -> SiteModel:
-    """Return the model in which every coordinate that is not known is free."""
-    model = SiteModel.as_surveyed(Space(Anchors(frame.ids, position_m), height_m), delays)
-    return replace(model, position_sigma_m=ANYWHERE_M * ~frame.held)
+def starting_layouts_m(seen: Observations, datum: Datum, connected: Bools) -> list[Floats]:
+    """Return the different layouts that the links allow, best first, or guesses if none do."""
+    anchors = len(datum.ids)
+    links_alone = Observations(seen.links)
+    delays = DelayPrior.of(links_alone, anchors)
+    lengths_m = _lengths_m(seen, anchors, delay_m=delays.mean_m[0])
+    count = max(_STARTS_TIMES_ANCHORS // anchors, _FEWEST_STARTS)
+    rng = np.random.default_rng(0)
+    layouts_m = [
+        _random_layout_m(lengths_m, datum, connected, rng, is_first=n == 0) for n in range(count)
+    ]
+    if seen.links.are_measured:
+        fits = [adjust(links_alone, delays, datum, layout_m) for layout_m in layouts_m]
+        fits.sort(key=lambda one: one.cost)
+        layouts_m = _distinct([one.state.position_m for one in fits], datum, connected)
+    return layouts_m[: min(round(_FOLLOWED_SHARE * count), _MOST_FOLLOWED)]
 
 
-def adjusted(seen: Observations, model: SiteModel, crowd: Floats | None = None) -> SiteFit:
-    """Delays that may be of any size start where the tags show them, and the rest at their mean."""
-    delay_m = np.where(model.delays.fixed_m > 0, rough_delays_m(seen, model), model.delays.mean_m)
-    return fit(seen, started(seen, model, delay_m, crowd=crowd), _EXTRA_M)
+def adjust(
+    seen: Observations,
+    delays: DelayPrior,
+    datum: Datum,
+    layout_m: Floats,
+    height_m: float | None = None,
+    crowd: Floats | None = None,
+) -> SiteFit:
+    """Fit the site from a layout, with every coordinate free that is not known.
+
+    `height_m` is that of the tags. Fits whose costs are to be compared must share one `crowd`.
+    """
+    model = SiteModel.as_surveyed(Space(Anchors(datum.ids, layout_m), height_m), delays)
+    model = replace(model, position_sigma_m=np.where(datum.held, 0.0, ANYWHERE_M))
+    # Delays that may be of any size start where the tags show them, and the rest at their mean.
+    delay_m = np.where(delays.fixed_m > 0, rough_delays_m(seen, model), delays.mean_m)
+    return fit(seen, started(seen, model, delay_m, crowd=crowd), _START_ERROR_M)
 
 
-def _spans_m(tags: Measurements, size: int) -> Floats:
-    """A difference of two distances lies within plus and minus the baseline, and may reach both."""
-    value_m = np.full((size, len(tags.epochs)), np.nan)
+def _lengths_m(seen: Observations, anchors: int, delay_m: float) -> Floats:
+    """Return a rough distance between each two anchors, or 0 where nothing shows it.
+
+    Between anchors that have links, only those count. `delay_m` is each radio's.
+    """
+    lengths_m = _baselines_m(seen.tags, anchors)
+    links = seen.links
+    if links.are_measured:
+        linked = links.counts(anchors) > 0
+        lengths_m[np.ix_(linked, linked)] = 0
+        link_m = np.maximum(links.range_m - 2 * delay_m, _SHORTEST_LINK_M)
+        lengths_m[links.one, links.other] = link_m
+        lengths_m[links.other, links.one] = link_m
+    return lengths_m
+
+
+def _baselines_m(tags: Measurements, anchors: int) -> Floats:
+    """Return the distance between each two anchors as the tags show it, or 0 if they do not.
+
+    A difference of two distances lies within plus and minus the baseline, and may reach both.
+    """
+    value_m = np.full((anchors, len(tags.epochs)), np.nan)
     value_m[tags.anchor, tags.epoch] = tags.value_m
-    span_m = np.zeros((size, size))
-    for anchor in range(size):
-        other, epoch = np.nonzero(~np.isnan(apart_m := value_m - value_m[anchor]))
-        low_m, high_m = group_quantile(other, apart_m[other, epoch], size, _SPAN_QUANTILES)
-        enough = np.bincount(other, minlength=size) >= FEWEST_TO_JUDGE
-        span_m[anchor] = np.where(enough, (high_m - low_m) / 2, 0)
-    return span_m
+    baseline_m = np.zeros((anchors, anchors))
+    for anchor in range(anchors):
+        difference_m = value_m - value_m[anchor]
+        other, epoch = np.nonzero(~np.isnan(difference_m))
+        low_m, high_m = group_quantile(other, difference_m[other, epoch], anchors, _SPAN_QUANTILES)
+        enough = np.bincount(other, minlength=anchors) >= FEWEST_TO_JUDGE
+        baseline_m[anchor] = np.where(enough, (high_m - low_m) / 2, 0)
+    return baseline_m
 
 
-def _start_m(
-    lengths_m: Floats, frame: Datum, sound: Bools, rng: np.random.Generator, first: bool
+def _random_layout_m(
+    lengths_m: Floats, datum: Datum, connected: Bools, rng: np.random.Generator, is_first: bool
 ) -> Floats:
+    """Return one start. The first uses every length, and is the likelier way up."""
+    dropped_share = 0.0 if is_first else _DROPPED_SHARE
+    kept = np.triu(rng.random(lengths_m.shape) >= dropped_share)
+    square_m2 = _all_distances_m(lengths_m, kept) ** 2
+    jitter_m = _FIRST_JITTER_M if is_first else _JITTER_M
+    if datum.is_level:
+        height_m = _random_heights_m(datum, rng)
+        on_floor_m2 = np.maximum(square_m2 - (height_m[:, None] - height_m) ** 2, 0)
+        layout_m = rng.normal(_classical_scaling_m(on_floor_m2), jitter_m)
+        layout_m[:, 2] = height_m
+    else:
+        layout_m = rng.normal(_classical_scaling_m(square_m2), jitter_m)
+    is_heads = rng.random() < 0.5
+    return datum.align(layout_m, connected, upside_down=is_heads and not is_first)
+
+
+def _all_distances_m(lengths_m: Floats, kept: Bools) -> Floats:
+    """Return the shortest path between each two anchors over the `kept` lengths.
+
+    Failing that it is over all the lengths, and failing that it is the longest of them.
+    """
     from scipy.sparse.csgraph import shortest_path  # 20 ms, which only a survey should pay
 
-    size, whole_m = len(lengths_m), shortest_path(lengths_m, directed=False)
-    kept = np.triu(rng.random(lengths_m.shape) >= BLOCKED_SHARE * (not first))
-    apart_m = shortest_path(lengths_m * kept, directed=False)
-    apart_m = np.where(np.isfinite(apart_m), apart_m, whole_m)
-    square_m2 = np.where(np.isfinite(apart_m), apart_m, lengths_m.max()) ** 2
-    height_m, axes = frame.known_m[:, 2].copy(), 3
-    if frame.is_level:
-        given, axes = frame.held[:, 2], 2
-        height_m[~given] = rng.normal(height_m[given].mean(), STOREY_M / 3, size)[~given]
-        square_m2 = np.maximum(square_m2 - (height_m[:, None] - height_m) ** 2, 0)
-    centring = np.eye(size) - 1 / size
+    distance_m = shortest_path(np.where(kept, lengths_m, 0.0), directed=False)
+    over_all_m = shortest_path(lengths_m, directed=False)
+    distance_m = np.where(np.isfinite(distance_m), distance_m, over_all_m)
+    return np.asarray(np.where(np.isfinite(distance_m), distance_m, lengths_m.max()))
+
+
+def _random_heights_m(datum: Datum, rng: np.random.Generator) -> Floats:
+    """Return the known heights, with a guess for each of the others."""
+    given = datum.held[:, 2]
+    known_m = datum.known_m[:, 2]
+    guess_m = rng.normal(known_m[given].mean(), _HEIGHT_SPREAD_M, len(given))
+    return np.where(given, known_m, guess_m)
+
+
+def _classical_scaling_m(square_m2: Floats) -> Floats:
+    """Return the layout X whose squared distances are nearest to D (Torgerson, 1952).
+
+    With H the matrix that takes out a mean, -H D H / 2 = X X', so X is the leading eigenvectors.
+    """
+    centring = np.eye(len(square_m2)) - 1 / len(square_m2)
     spread_m2, directions = np.linalg.eigh(-centring @ square_m2 @ centring / 2)
-    position_m = (directions * np.sqrt(np.maximum(spread_m2, 0)))[:, :-4:-1]
-    position_m = rng.normal(position_m, USUAL_ERROR_M if first else SAME_PLACE_M)
-    position_m[:, axes:] = height_m[:, None]
-    return frame.placed(position_m, sound, flip=rng.random() < 0.5 and not first)
+    widest_first_m = (directions * np.sqrt(np.maximum(spread_m2, 0)))[:, ::-1]
+    return np.asarray(widest_first_m[:, :3])
 
 
-def _distinct(layouts_m: list[Floats], frame: Datum, sound: Bools) -> list[Floats]:
+def _distinct(layouts_m: list[Floats], datum: Datum, connected: Bools) -> list[Floats]:
+    """Leave out each layout that a rigid motion takes to an earlier one."""
+
+    def differ(one_m: Floats, other_m: Floats) -> bool:
+        move_m = datum.onto(one_m, other_m, connected.astype(float)) - other_m
+        return bool(np.linalg.norm(move_m[connected], axis=1).max() > SAME_PLACE_M)
+
     kept: list[Floats] = []
-    for one_m in layouts_m:
-        moves_m = (frame.onto(one_m, other_m, 1.0 * sound) - other_m for other_m in kept)
-        if all(np.linalg.norm(move_m[sound], axis=1).max() > SAME_PLACE_M for move_m in moves_m):
-            kept.append(one_m)
+    for layout_m in layouts_m:
+        if all(differ(layout_m, earlier_m) for earlier_m in kept):
+            kept.append(layout_m)
     return kept
-
-
-def starts_m(seen: Observations, frame: Datum, sound: Bools) -> list[Floats]:
-    """Return the different layouts that the links allow, best first, or guesses if none do."""
-    size, links, rng = len(frame.ids), seen.links, np.random.default_rng(0)
-    lengths_m, alone = _spans_m(seen.tags, size), Observations(links)
-    delays, real_links = DelayPrior.of(alone, size), len(links) > 0 and links.master is None
-    if real_links:
-        linked = links.counts(size) > 0
-        lengths_m[np.ix_(linked, linked)] = 0
-        # A link keeps some length whatever its delay, since the graph takes zero for no link.
-        length_m = np.maximum(links.range_m - 2 * delays.mean_m[0], USUAL_ERROR_M)
-        lengths_m[links.one, links.other] = lengths_m[links.other, links.one] = length_m
-    count = max(_STARTS_TIMES_ANCHORS // size, FEWEST_TO_JUDGE)
-    found = [_start_m(lengths_m, frame, sound, rng, n == 0) for n in range(count)]
-    if real_links:
-        models = (free_model(start_m, frame, delays, None) for start_m in found)
-        fits = [adjusted(alone, model) for model in models]
-        fits.sort(key=lambda one: one.cost)
-        found = _distinct([one.state.position_m for one in fits], frame, sound)
-    return found[: min(round(_FOLLOWED_SHARE * count), FEWEST_TO_JUDGE)]
