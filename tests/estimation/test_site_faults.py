@@ -70,7 +70,8 @@ def test_the_only_low_anchor_does_not_put_a_still_tag_above_the_ceiling(seed):
     anchors_m = [(0, 0, 0.3), (8, 0, 2.6), (8, 6, 2.5), (0, 6, 2.6)]
     anchors_m += [(4, 0, 2.5), (4, 6, 2.4), (0, 3, 2.5)]
     rng = np.random.default_rng(seed)
-    place_m, late_m = rng.uniform((1, 1, 0.5), (7, 5, 1.6)), rng.normal(0, 0.08, 7)
+    place_m = rng.uniform((1, 1, 0.5), (7, 5, 1.6))
+    late_m = rng.normal(0, 0.08, 7)
     late_m[0] += rng.uniform(0.8, 2.5)
     anchors, differences, truth = differences_to(anchors_m, [place_m] * 60, late_m=late_m)
     with collecting():
@@ -142,10 +143,21 @@ def test_a_mistyped_anchor_is_named_with_its_place(seed, anchor, mistype):
     assert figures((rows, site.truth)).p50 < 10 and "swapped" not in said
 
 
+def test_two_mistakes_are_both_found():
+    site = walk([*BOX, (8.3, 3, 1.5), (-0.3, 3, 1.2)], span_s=20, high=(7, 5, 1.6))
+    site = site.surveyed(
+        lambda at_m: at_m[[1, 0, *range(2, 8)]] + np.outer(np.eye(8)[6], (0, 2, 0))
+    )
+    rows, said = site.solved()
+    assert "A1 and A2 seem swapped" in said and "anchor A7 stands at" in said
+    assert misleading(rows, site.truth) == 0 and share(rows, "ok") > 0.9
+
+
 @each_seed
 def test_an_anchor_behind_a_wall(seed):
-    site, rng = walk(seed=seed), np.random.default_rng(seed)
-    site = site.plus((site.anchor == 2) * rng.uniform(0.7, 1.6, len(site.anchor)))
+    site = walk(seed=seed)
+    rng = np.random.default_rng(seed)
+    site = site.plus(np.where(site.anchor == 2, rng.uniform(0.7, 1.6, len(site.anchor)), 0.0))
     rows, said = honest(site, height=1)
     assert "seems that the path to anchor A3 is always blocked" in said
     assert figures((rows, site.truth)).p50 < 12
@@ -175,8 +187,9 @@ def test_stairs(seed):
 
 @each_seed
 def test_often_only_two_anchors_answer(seed):
-    site, rng = walk(seed=seed), np.random.default_rng(seed)
-    silent = np.array([rng.permutation(4) < 2 * (rng.random() < 0.6) for _ in range(13)])
+    site = walk(seed=seed)
+    rng = np.random.default_rng(seed)
+    silent = np.array([rng.permutation(4) < (2 if rng.random() < 0.6 else 0) for _ in range(13)])
     spell = ((site.time_s - START_S) // 5).astype(int)
     honest(site.where(~silent[spell, site.anchor]), placed=0.4, height=1)
 
@@ -200,7 +213,8 @@ def test_fixes_too_far_apart_to_smooth_are_kept(seed):
 
 @each_seed
 def test_a_survey_of_another_site_gives_no_position(seed):
-    site, rng = walk(HIGH_AND_LOW, seed, span_s=20), np.random.default_rng(seed)
+    site = walk(HIGH_AND_LOW, seed, span_s=20)
+    rng = np.random.default_rng(seed)
     rows, _ = site.surveyed(lambda _: rng.uniform(0, 30, (6, 3))).solved()
     assert share(rows, "ok", "horizontal") == 0
 

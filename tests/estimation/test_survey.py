@@ -6,6 +6,13 @@ import pytest
 from scipy.linalg import orthogonal_procrustes
 
 import owrcli
+from owrcli.estimation.site.fit import first_fit
+from owrcli.estimation.survey.datum import Datum
+from owrcli.estimation.survey.find import _is_unchecked
+from owrcli.estimation.survey.search import _baselines_m
+from owrcli.formats.anchors import Anchors
+from tests.estimation.test_site_fit import PATH_M, arrivals_and_model
+from tests.estimation.test_solvers import CUBE, SITE, exact_arrivals
 from tests.support import (
     collecting,
     figures,
@@ -199,7 +206,9 @@ def test_real_sites(name, log, most_m):
 
 
 def ranges_between(anchors, both_ways):
-    position_m, ids, rng = xyz(anchors), values(anchors, "id"), np.random.default_rng(1)
+    position_m = xyz(anchors)
+    ids = values(anchors, "id")
+    rng = np.random.default_rng(1)
     one, other = np.tile(np.nonzero(~np.eye(8, dtype=bool) if both_ways else np.tri(8, k=-1).T), 20)
     range_m = np.linalg.norm(position_m[one] - position_m[other], axis=1) + 0.3
     range_m += rng.normal(0, 0.03, len(one))
@@ -234,3 +243,49 @@ def test_a_tag_among_ranges_between_anchors_is_not_listed(moving):
 def test_a_real_tag_that_barely_moves_is_not_listed(name):
     log, anchors, _ = recording(f"field-logs/{name}")
     assert "8" not in values(surveyed(log, anchors)[0], "id")
+
+
+def one_range_for_each_pair(position_m, long_m=0.0):
+    one, other = np.triu_indices(len(position_m), 1)
+    ids = np.array([f"A{n}" for n in range(len(position_m))])
+    range_m = np.linalg.norm(position_m[one] - position_m[other], axis=1) + long_m
+    ranges = {"time": one.astype(float), "tag": ids[one], "anchor": ids[other], "range": range_m}
+    return pa.table(ranges), Anchors(ids.tolist(), position_m).table()
+
+
+def test_a_checked_anchor_is_judged_against_the_others_entries():
+    ranges, anchors = one_range_for_each_pair(CUBE)
+    nudged = with_columns(anchors, x=CUBE[:, 0] + 0.05 * np.eye(8)[3])
+    assert xyz(owrcli.survey(ranges, nudged), "sigma_").max() < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 4, 5])
+def test_a_quarter_of_the_links_reflected_do_not_fold_a_survey(seed):
+    rng = np.random.default_rng(seed)
+    position_m = rng.uniform((0, 0, 0.3), (12, 9, 3), (9, 3))
+    reflected = rng.random(36) < 0.25
+    long_m = np.where(reflected, rng.uniform(0.5, 2, 36), 0.0) + rng.normal(0, 0.02, 36)
+    ranges, anchors = one_range_for_each_pair(position_m, long_m)
+    x_m, y_m = np.where(np.arange(9) < 3, position_m[:, :2].T, np.nan)
+    with collecting():
+        found = owrcli.survey(ranges, with_columns(anchors, x=x_m, y=y_m))
+    assert np.abs(xyz(found) - position_m).max() < 0.2
+
+
+def test_layouts_are_laid_together_on_their_known_places():
+    known_m = np.where(np.arange(8)[:, None] < 1, CUBE, np.nan)
+    moved_m = Datum(SITE.ids, known_m).onto(CUBE * 1.5, CUBE, np.ones(8))
+    assert moved_m[0] == pytest.approx(CUBE[0], abs=0.001)
+
+
+def test_a_wild_difference_does_not_stretch_a_baseline():
+    measured = exact_arrivals(10 * PATH_M)
+    measured.value_m[1] += 50
+    assert _baselines_m(measured, 8)[0, 1] == pytest.approx(4, abs=0.4)
+
+
+def test_the_places_of_tags_check_an_anchor_that_has_no_links():
+    seen, model = arrivals_and_model(PATH_M)
+    datum = Datum(SITE.ids, np.where(np.arange(8)[:, None] < 4, CUBE, np.nan))
+    assert not _is_unchecked(first_fit(seen, model), seen.links, datum).any()
