@@ -110,7 +110,8 @@ def test_rows_two_seconds_late_and_output_time_free_of_it():
 
 
 def test_wrong_stamps_are_survived():
-    site, rng = office(), np.random.default_rng(1)
+    site = office()
+    rng = np.random.default_rng(1)
     log = site.log
     for column in ("rx_ticks", "tx_ticks"):
         for most in (2_000, WRAP):
@@ -121,15 +122,14 @@ def test_wrong_stamps_are_survived():
 
 
 def test_a_link_that_flips_between_two_paths():
-    site, rng = office(), np.random.default_rng(1)
-    link = np.isin(values(site.log, "sender"), ["A1", "A2"]) & np.isin(
-        values(site.log, "receiver"), ["A1", "A2"]
-    )
+    site = office()
+    rng = np.random.default_rng(1)
+    link = np.isin(values(site.log, "sender"), ["A1", "A2"])
+    link &= np.isin(values(site.log, "receiver"), ["A1", "A2"])
     log = shifted(site.log, "rx_ticks", link & (rng.random(len(link)) < 0.4), int(1.5 / TICK_M))
     assert_sound(owrcli.locate(log, site.anchors), site.truth, p95_m=0.11)
-    assert [(n.a, n.b) for n in owrcli.calibrate(log, site.anchors).links if n.suspect] == [
-        ("A1", "A2")
-    ]
+    links = owrcli.calibrate(log, site.anchors).links
+    assert [(n.a, n.b) for n in links if n.suspect] == [("A1", "A2")]
 
 
 def test_a_split_network_never_mixes_its_halves():
@@ -195,14 +195,14 @@ def test_windows_leave_no_seams(monkeypatch):
 @pytest.mark.parametrize("radio", ["paper", "dw1000"])
 def test_three_days_keep_tick_precision(radio):
     site = simulated("paper", duration_s=4.0, radio=owrcli.common.radio.RADIOS[radio])
-    days, parts = 3 * 86_400, [site.log]
-    later = with_columns(site.log, time=values(site.log, "time") + days)
+    three_days_s = 3 * 86_400
+    later = with_columns(site.log, time=values(site.log, "time") + three_days_s)
     for column in ("tx_ticks", "rx_ticks"):
-        ticks = pc.add(later[column], int(days * owrcli.common.radio.RADIOS[radio].tick_hz))
+        ticks = pc.add(later[column], int(three_days_s * owrcli.common.radio.RADIOS[radio].tick_hz))
         later = with_columns(
             later, **{column: pc.bit_wise_and(ticks, WRAP - 1) if radio == "dw1000" else ticks}
         )
-    fixes = owrcli.locate(pa.concat_tables([*parts, later]), site.anchors, radio=radio)
+    fixes = owrcli.locate(pa.concat_tables([site.log, later]), site.anchors, radio=radio)
     assert len(fixes) == 2 * len(site.truth)
     assert_same_fixes(fixes.slice(0, len(site.truth)), fixes.slice(len(site.truth)), within_m=2e-4)
 
@@ -238,7 +238,8 @@ def test_wraps_that_cannot_be_counted_are_refused():
 @pytest.mark.parametrize("late_m", [(1, 1), (0.5, 3)])
 @pytest.mark.slow
 def test_a_master_site_with_an_anchor_that_is_always_blocked(late_m):
-    site, rng = simulated("master", reflected_links=0), np.random.default_rng(1)
+    site = simulated("master", reflected_links=0)
+    rng = np.random.default_rng(1)
     blocked = ~from_anchor(site.log) & (values(site.log, "receiver") == "A3")
     late = (rng.uniform(*late_m, len(blocked)) / TICK_M).astype(int)
     log = shifted(site.log, "rx_ticks", blocked, late)
@@ -249,7 +250,7 @@ def with_clock_error(log, anchor, ahead_m):
     """Add `ahead_m(seconds)` to one anchor's counter."""
     ticks = np.rint(ahead_m(since_s(log)) / TICK_M).astype(np.int64)
     for stamp, owner in (("rx_ticks", "receiver"), ("tx_ticks", "sender")):
-        moved = pc.add(log[stamp], ticks * (values(log, owner) == anchor))
+        moved = pc.add(log[stamp], np.where(values(log, owner) == anchor, ticks, 0))
         log = with_columns(log, **{stamp: pc.bit_wise_and(moved, WRAP - 1)})
     return log
 
@@ -273,7 +274,8 @@ def test_times_follow_a_host_clock_that_runs_fast():
 
 def test_a_reflection_on_one_of_several_one_way_links_is_outvoted():
     site = office(reflected_links=2, delay_m=(0.0, 0.0))
-    sender, receiver = values(site.log, "sender"), values(site.log, "receiver")
+    sender = values(site.log, "sender")
+    receiver = values(site.log, "receiver")
     log = site.log.filter((sender < receiver) | np.char.startswith(sender.astype(str), "T"))
     found = owrcli.calibrate(log, site.anchors, truth=site.truth)
     assert max(abs(anchor.bias) for anchor in found.anchors.values()) < 0.04

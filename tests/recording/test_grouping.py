@@ -3,17 +3,36 @@
 import numpy as np
 import pytest
 
+from owrcli.formats.arrow import MISSING
 from owrcli.recording.clocks.model import CommonTimes
 from owrcli.recording.log.rows import Rows
 from owrcli.recording.measurements.grouping import group_receptions
 
 
+def groups_of(receiver, island, host_s, radio_s):
+    """Group one timed stamp from each receiver, all of one tag and one sequence number."""
+    count = len(receiver)
+    zeros = np.zeros(count, dtype=int)
+    rows = Rows(
+        time=host_s,
+        sender=np.full(count, 300),
+        receiver=receiver,
+        seq=np.full(count, 7),
+        tx=np.full(count, MISSING),
+        rx=np.full(count, 1000),
+        power=np.full(count, np.nan),
+    )
+    times = CommonTimes(
+        segment=zeros, own_ticks=zeros, time_s=radio_s, variance_m2=np.zeros(count), island=island
+    )
+    return group_receptions(rows, times, radio_s)
+
+
 def blinks_of(receivers, islands):
-    """Group one stamp from each receiver, all of one number and time. Returns their receivers."""
-    receiver, island = np.array(receivers), np.array(islands)
-    zero, time_s = np.zeros(len(receiver), dtype=int), np.zeros(len(receiver))
-    rows = Rows(time_s, zero + 300, receiver, zero + 7, zero - 1, zero + 1000, time_s * np.nan)
-    groups = group_receptions(rows, CommonTimes(zero, zero, time_s, time_s, island), time_s)
+    """Return the receivers of each blink, for stamps that are all of one time."""
+    receiver = np.array(receivers)
+    time_s = np.zeros(len(receiver))
+    groups = groups_of(receiver, np.array(islands), host_s=time_s, radio_s=time_s)
     return [
         sorted(receiver[groups.row[start : start + size]])
         for start, size in zip(groups.start, groups.size, strict=True)
@@ -41,7 +60,5 @@ def test_no_anchor_hears_one_blink_on_two_islands(twice):
     ],
 )
 def test_a_blink_was_logged_when_the_first_of_its_rows_was(host_s, radio_s, logged_s):
-    zero, radio_s = np.zeros(4, dtype=int), np.array(radio_s)
-    rows = Rows(np.array(host_s), zero + 9, np.arange(4), zero, zero - 1, zero + 1, zero * np.nan)
-    groups = group_receptions(rows, CommonTimes(zero, zero, radio_s, 0.0 * zero, zero), radio_s)
+    groups = groups_of(np.arange(4), np.zeros(4, dtype=int), np.array(host_s), np.array(radio_s))
     assert groups.logged_s.tolist() == logged_s

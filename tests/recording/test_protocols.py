@@ -28,6 +28,7 @@ BITS_32 = choose_radio(counter_bits=32)
 
 
 def both(site, **options):
+    """Return the figures of a site's fixes, those of its tracks, and the warnings."""
     with collecting() as said:
         found = [run(site.log, site.anchors, **options) for run in (owrcli.locate, owrcli.track)]
     return *(figures((one, site.truth)) for one in found), said
@@ -101,7 +102,8 @@ def test_a_tag_that_blinks_and_listens_uses_both():
 
 @pytest.mark.slow
 def test_wired_clocks_with_cable_delays():
-    site, later = simulated("wired"), simulated("wired", 2, 1, **SHORT)
+    site = simulated("wired")
+    later = simulated("wired", 2, 1, **SHORT)
     with pytest.raises(owrcli.OwrError, match="--sync wired"):
         both(site)
     fixes = both(site, sync="wired")[0]
@@ -113,14 +115,14 @@ def test_wired_clocks_with_cable_delays():
 
 def ready_made(site, step_s, noise_m=0.03):
     """Return T1's ranges to each anchor in turn, and its differences in a ring."""
-    truth, ids = of_tag(site.truth, "T1"), values(site.anchors, "id")
+    truth = of_tag(site.truth, "T1")
+    ids = values(site.anchors, "id")
     known_s = values(truth, "time")
     time_s = np.arange(known_s[0], known_s[-1], step_s)
     place_m = np.stack([np.interp(time_s, known_s, axis) for axis in xyz(truth).T], axis=1)
     anchor = np.arange(len(time_s)) % len(ids)
-    range_m, before_m = (
-        np.linalg.norm(place_m - xyz(site.anchors)[anchor - n], axis=1) for n in (0, 1)
-    )
+    range_m = np.linalg.norm(place_m - xyz(site.anchors)[anchor], axis=1)
+    before_m = np.linalg.norm(place_m - xyz(site.anchors)[anchor - 1], axis=1)
     range_m += np.random.default_rng(1).normal(0, noise_m, len(time_s))
     rows = {"tag": ["T1"] * len(time_s), "time": time_s, "anchor": ids[anchor]}
     pairs = {"reference": ids[anchor - 1], "difference": range_m - before_m}
@@ -166,7 +168,7 @@ def test_a_short_counter_under_host_jitter_keeps_time():
 def test_the_report_on_ranges():
     site = simulated("room")
     ranges = ready_made(site, 0.01)[0]
-    long_m = values(ranges, "range") + 0.2 * (values(ranges, "anchor") == "A3")
+    long_m = values(ranges, "range") + np.where(values(ranges, "anchor") == "A3", 0.2, 0)
     found = owrcli.report(
         with_columns(ranges, range=long_m), site.truth.drop_columns("seq"), site.anchors
     )
@@ -194,7 +196,8 @@ def test_ranges_in_millimetres_are_refused():
 def test_every_command_takes_every_kind(tmp_path, scene, options, words):
     owr("simulate", scene, "-o", tmp_path, "--duration", 15)
     site = (tmp_path / "log.csv", "--anchors", tmp_path / "anchors.csv", *options)
-    truth, saved = ("--truth", tmp_path / "truth.csv"), tmp_path / "site.json"
+    truth = ("--truth", tmp_path / "truth.csv")
+    saved = tmp_path / "site.json"
     assert words in " ".join(owr("inspect", *site).out.split())
     said = owr("calibrate", *site, *truth, "-o", saved, "--plot", tmp_path / "site.png").out
     assert ("antenna delays" in said) == (scene == "ranging")

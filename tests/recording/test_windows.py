@@ -14,7 +14,7 @@ from owrcli.formats.arrow import Names
 from owrcli.formats.options import Reading
 from owrcli.pipeline.inputs import open_inputs, read
 from owrcli.pipeline.options import LogOptions
-from owrcli.recording.clocks.model import Lives
+from owrcli.recording.clocks.lives import Lives
 from owrcli.recording.clocks.spline import ClockKnots
 from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.log.hosts import HostOffsets, HostSteps
@@ -36,16 +36,24 @@ def test_rows_of_windows_that_overlap_come_out_in_order_of_time():
 def test_clocks_that_are_not_joined_each_keep_their_own_way_to_log_time(
     shift_s, stretch, expected_s
 ):
-    lives = Lives(*np.zeros((4, 2)), np.array(shift_s), np.array(stretch))
+    lives = Lives(
+        start_s=np.zeros(2),
+        end_s=np.zeros(2),
+        start_ticks=np.zeros(2, dtype=int),
+        end_ticks=np.zeros(2, dtype=int),
+        shift_s=np.array(shift_s),
+        stretch=np.array(stretch),
+    )
     assert lives.log_time_s(np.array([1, 0]), np.array([10.0, 10.0])).tolist() == expected_s
 
 
 @pytest.mark.parametrize("segment", [0, 1])
 def test_a_spline_covers_no_time_before_or_after_its_own_cells(segment):
-    grid = ClockKnots.covering(np.array([5.0, 5.0]), np.array([7.5, 7.5]), 1.0)
+    knots = ClockKnots.covering(np.array([5.0, 5.0]), np.array([7.5, 7.5]), 1.0)
     time_s = np.arange(-20.5, 30)
     own = np.full(len(time_s), segment)
-    assert time_s[grid.covers(own, grid.find(own, time_s)[0])].tolist() == [5.5, 6.5, 7.5]
+    cell, _ = knots.find(own, time_s)
+    assert time_s[knots.covers(own, cell)].tolist() == [5.5, 6.5, 7.5]
 
 
 @pytest.fixture(scope="module")
@@ -86,8 +94,10 @@ def test_a_split_at_either_end_of_the_stamps_is_seen(fit, time_s):
 
 def test_a_step_of_the_hosts_clock_between_two_batches_is_taken_out():
     rows = Rows.from_table(simulated("office", duration_s=20.0).log, Names())
-    host, half = HostSteps(), len(rows) // 2
-    before, after = take(rows, slice(half)), take(rows, slice(half, None))
+    half = len(rows) // 2
+    before = take(rows, slice(half))
+    after = take(rows, slice(half, None))
+    host = HostSteps()
     host.mended(before, np.arange(half), choose_radio())
     mended = host.mended(
         replace(after, time=after.time + 60), np.arange(half, len(rows)), choose_radio()
@@ -99,10 +109,12 @@ def test_a_step_of_the_hosts_clock_between_two_batches_is_taken_out():
 def test_the_sample_of_loggers_times_stays_small_and_still_gives_their_offsets():
     site = simulated("office", duration_s=20.0)
     names = Names(site.anchors["id"].to_pylist())
-    rows, hosts = Rows.from_table(site.log, names), HostOffsets(8)
+    rows = Rows.from_table(site.log, names)
+    hosts = HostOffsets(8)
     for lap in range(30):
-        later_s = 20.0 * lap + 100.0 * (rows.receiver == 3)
-        hosts.add(replace(rows, time=rows.time + later_s, tx=rows.tx + 64 * lap * (rows.tx > 0)))
+        later_s = 20.0 * lap + np.where(rows.receiver == 3, 100.0, 0.0)
+        tx = np.where(rows.tx > 0, rows.tx + 64 * lap, rows.tx)
+        hosts.add(replace(rows, time=rows.time + later_s, tx=tx))
     assert len(pickle.dumps(hosts)) < 2.1e6  # 50,000 rows of 40 bytes
     offset_s = hosts.offsets_s(len(names), choose_radio())
-    assert offset_s[:8] == pytest.approx(100.0 * (np.arange(8) == 3), abs=0.02)
+    assert offset_s[:8] == pytest.approx([0, 0, 0, 100, 0, 0, 0, 0], abs=0.02)

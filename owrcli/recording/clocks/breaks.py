@@ -1,12 +1,22 @@
 """Where each anchor's frames stopped, and whether its counter ran on meanwhile."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.common.radio import MAX_RELATIVE_OFFSET
-from owrcli.common.robust import FEWEST_TO_JUDGE
+from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
+from owrcli.recording.clocks.model import WindowClocks
 from owrcli.recording.clocks.whole import Clocks
+
+# How well two windows agree on the log's time scale. Each goes by the least of many lags, which
+# leaves a little of the host's jitter on top: that jitter over this divisor.
+_SCALE_ERROR_S = 0.005
+_JITTER_DIVISOR = 10
+# A shorter gap is a break only if the counter restarted in it.
+_SHORTEST_SILENCE_S = 1.0
+# A few stray frames are no life of a counter.
+_SHORTEST_LIFE_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -19,40 +29,57 @@ class Break:
     restart: bool
 
 
-# How well two windows agree on the log's time scale. Each goes by the least of many lags, which
-# leaves a little of host time's jitter on top.
-_SCALE_ERROR_S = 0.005
-# A shorter gap is a break only if the counter restarted in it.
-_SHORTEST_SILENCE_S = 1.0
-# A few stray frames are no life of a counter.
-_SHORTEST_LIFE_S = 0.1
+@dataclass(frozen=True, order=True, kw_only=True)
+class _Life:
+    """One segment's span, on the log's time scale. Lives sort by anchor, then by start."""
+
+    anchor: int
+    start_s: float
+    end_s: float
+    start_ticks: int
+    end_ticks: int
+    error_s: float  # how far off its times may be
 
 
 def find_breaks(clocks: Clocks) -> list[Break]:
-    """Compare each anchor's successive lives: a restart if the ticks do not match the gap."""
-    radio, lives = clocks.log.radio, list[tuple[int, float, float, int, int, float]]()
-    for fit in clocks:
-        every, found = np.arange(len(fit.segments)), fit.lives
-        start_s = fit.window.start + found.log_time_s(every, found.start_s)
-        end_s = fit.window.start + found.log_time_s(every, found.end_s)
-        slack_s = np.full(len(every), _SCALE_ERROR_S + fit.jitter_s / FEWEST_TO_JUDGE)
-        columns = (fit.segments.anchor, start_s, end_s, found.start_ticks, found.end_ticks, slack_s)
-        lives += zip(*(values.tolist() for values in columns), strict=True)
-    breaks: list[Break] = []
-    last: dict[int, tuple[float, int]] = {}
-    for anchor, began_s, ended_s, first_ticks, last_ticks, allowed_s in sorted(lives):
-        if ended_s - began_s < _SHORTEST_LIFE_S:
+    """Return each restart and each silence between an anchor's successive lives."""
+    lives = sorted(life for fit in clocks for life in _lives_of(fit))
+    breaks = []
+    latest: dict[int, _Life] = {}
+    for life in lives:
+        if life.end_s - life.start_s < _SHORTEST_LIFE_S:
             continue
-        if anchor in last:
-            until_s, until_ticks = last[anchor]
-            if ended_s <= until_s + allowed_s:  # seen before, in another window's margin
+        before = latest.get(life.anchor)
+        if before is not None:
+            if life.end_s <= before.end_s + life.error_s:  # seen before, in another window's margin
                 continue
-            gap_s = began_s - until_s
-            jump = radio.signed(
-                np.array(first_ticks - until_ticks) - radio.to_ticks(np.array(gap_s))
-            )
-            restart = abs(jump) / radio.tick_hz > allowed_s + MAX_RELATIVE_OFFSET * abs(gap_s)
-            if restart or gap_s > _SHORTEST_SILENCE_S:
-                breaks.append(Break(anchor, until_s, began_s, bool(restart)))
-        last[anchor] = (ended_s, last_ticks)
+            restart = _restarted(before, life, clocks.log.radio)
+            if restart or life.start_s - before.end_s > _SHORTEST_SILENCE_S:
+                breaks.append(Break(life.anchor, before.end_s, life.start_s, restart))
+        latest[life.anchor] = life
     return breaks
+
+
+def _lives_of(fit: WindowClocks) -> Iterator[_Life]:
+    lives = fit.lives
+    segments = np.arange(len(fit.segments))
+    start_s = fit.window.start + lives.log_time_s(segments, lives.start_s)
+    end_s = fit.window.start + lives.log_time_s(segments, lives.end_s)
+    for segment in segments:
+        yield _Life(
+            anchor=int(fit.segments.anchor[segment]),
+            start_s=float(start_s[segment]),
+            end_s=float(end_s[segment]),
+            start_ticks=int(lives.start_ticks[segment]),
+            end_ticks=int(lives.end_ticks[segment]),
+            error_s=_SCALE_ERROR_S + fit.jitter_s / _JITTER_DIVISOR,
+        )
+
+
+def _restarted(before: _Life, after: _Life, radio: Radio) -> bool:
+    """Return whether the ticks between two lives fail to match the time between them."""
+    gap_s = after.start_s - before.end_s
+    gap_ticks = np.array(after.start_ticks - before.end_ticks)
+    jump_ticks = radio.signed(gap_ticks - radio.to_ticks(np.array(gap_s)))
+    allowed_s = after.error_s + MAX_RELATIVE_OFFSET * abs(gap_s)
+    return bool(abs(jump_ticks) / radio.tick_hz > allowed_s)

@@ -1,4 +1,13 @@
-"""Double-sided exchanges, and the paper's equations 4 to 6 (Nam et al. 2009)."""
+"""Double-sided exchanges between anchors, and the paper's equations 4 to 6 (Nam et al. 2009).
+
+An exchange is three frames: a poll from A to B, a reply from B to A, and a final from A to B. A
+node's round trip runs from sending to hearing the answer, and its reply from hearing to answering,
+both in its own ticks. With tick rates f, flight time t and the speed of light c:
+
+    f_B / f_A = (reply_B + trip_B) / (trip_A + reply_A)                                  (4)
+    4 t = (trip_A - reply_A) / f_A + (trip_B - reply_B) / f_B                            (5)
+    range = c t                                                                          (6)
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,20 +30,21 @@ from owrcli.recording.log.stamps import SHORT_WRAP_S
 from owrcli.recording.log.store import Log
 
 # Frames further apart than this are not each other's replies.
-MAX_REPLY_S = 2.0
-CRYSTAL_TOLERANCE_PPM = 20.0
+_MAX_REPLY_S = 2.0
+# Crystals are sold to this, or to twice it. A rate that is measured less well is not used.
+_CRYSTAL_TOLERANCE_PPM = 20.0
 # No tape or antenna delay is known better than this.
 _BEST_SURVEY_M = 0.001
 
 
 @dataclass(frozen=True)
 class Exchanges:
-    """`range_m` is measured by the initiator's clock."""
+    """Double-sided exchanges, one a row. `range_m` is measured by the initiator's clock."""
 
     initiator: Ints
     responder: Ints
     time_s: Floats
-    offset_ppm: Floats
+    offset_ppm: Floats  # how much faster the responder's clock runs
     range_m: Floats
 
     def table(self, names: list[str]) -> Any:
@@ -49,61 +59,98 @@ class Exchanges:
         )
 
 
+@dataclass(frozen=True)
+class _PairFrames:
+    """Frames sorted by pair of anchors, and then by `ticks`: one of that pair's two counters."""
+
+    frames: Rows
+    pair: Ints
+    ticks: Ints  # unwrapped, from an arbitrary start
+
+
 def find_exchanges(log: Log) -> Iterator[Exchanges]:
-    """Yield each window's exchanges: A to B, B to A, A to B. No frame is in two of them."""
-    margin_s = int(2 * MAX_REPLY_S + MAX_LAG_S) + 1
+    """Yield each window's exchanges in order of time. No frame is in two of a window's."""
+    margin_s = int(2 * _MAX_REPLY_S + MAX_LAG_S) + 1
     for window in log_windows(log):
-        yield _of_window(log.read_frames(window, margin_s)[0], window, log)
+        frames, _ = log.read_frames(window, margin_s)
+        yield _exchanges_of(_sort_by_counter(frames, log.radio, log.has_time), window, log.radio)
 
 
-def _of_window(frames: Rows, window: Window, log: Log) -> Exchanges:
-    radio = log.radio
-    frames, pair, ticks = _in_order(frames, radio, log.has_time)
-    replies = ~changes(pair) & changes(frames.sender)
-    replies[1:] &= np.diff(ticks) < MAX_REPLY_S * radio.tick_hz
-    place = group_places(~replies)
-    third = np.flatnonzero(place % 3 == 2)
-    third = third[window.holds(frames.time[third - 2])]
-    poll, reply, final = (take(frames, third - back) for back in (2, 1, 0))
-    out_s, back_s = ((ticks[third - n] - ticks[third - n - 1]) / radio.tick_hz for n in (1, 0))
-    round_a = radio.unwrap(reply.rx - poll.tx, out_s)
-    reply_b = radio.unwrap(reply.tx - poll.rx, out_s)
-    reply_a = radio.unwrap(final.tx - reply.rx, back_s)
-    round_b = radio.unwrap(final.rx - reply.tx, back_s)
+def _exchanges_of(ordered: _PairFrames, window: Window, radio: Radio) -> Exchanges:
+    """Solve equations 4 to 6 for each exchange that begins in the window, and keep the sound."""
+    polls = _find_polls(ordered, radio)
+    polls = polls[window.holds(ordered.frames.time[polls])]
+    poll = take(ordered.frames, polls)
+    reply = take(ordered.frames, polls + 1)
+    final = take(ordered.frames, polls + 2)
 
-    ratio = np.maximum(reply_b + round_b, 1) / np.maximum(round_a + reply_a, 1)  # eq. 4
-    flight_ticks = (round_a - reply_a + (round_b - reply_b) / ratio) / 4  # eq. 5
+    # These two times serve only to count the wraps in each interval.
+    to_reply_s = (ordered.ticks[polls + 1] - ordered.ticks[polls]) / radio.tick_hz
+    to_final_s = (ordered.ticks[polls + 2] - ordered.ticks[polls + 1]) / radio.tick_hz
+    trip_a = radio.unwrap(reply.rx - poll.tx, to_reply_s)
+    reply_b = radio.unwrap(reply.tx - poll.rx, to_reply_s)
+    reply_a = radio.unwrap(final.tx - reply.rx, to_final_s)
+    trip_b = radio.unwrap(final.rx - reply.tx, to_final_s)
+
+    ratio = np.maximum(reply_b + trip_b, 1) / np.maximum(trip_a + reply_a, 1)  # eq. 4
+    flight_ticks = (trip_a - reply_a + (trip_b - reply_b) / ratio) / 4  # eq. 5
     range_m = flight_ticks * radio.tick_m  # eq. 6
     exchanges = Exchanges(
-        poll.sender, poll.receiver, window.start + poll.time, (ratio - 1) * 1e6, range_m
+        initiator=poll.sender,
+        responder=poll.receiver,
+        time_s=window.start + poll.time,
+        offset_ppm=(ratio - 1) * 1e6,
+        range_m=range_m,
     )
-    sound = np.flatnonzero((np.abs(ratio - 1) < MAX_RELATIVE_OFFSET) & (abs(range_m) < MAX_RANGE_M))
+    plausible = (np.abs(ratio - 1) < MAX_RELATIVE_OFFSET) & (np.abs(range_m) < MAX_RANGE_M)
+    sound = np.flatnonzero(plausible)
     return take(exchanges, sound[np.argsort(exchanges.time_s[sound], kind="stable")])
 
 
-def _in_order(frames: Rows, radio: Radio, has_time: bool) -> tuple[Rows, Ints, Ints]:
+def _find_polls(ordered: _PairFrames, radio: Radio) -> Ints:
+    """Return each exchange's first row. A chain of frames back and forth is cut into threes."""
+    is_answer = ~changes(ordered.pair) & changes(ordered.frames.sender)
+    is_answer[1:] &= np.diff(ordered.ticks) < _MAX_REPLY_S * radio.tick_hz
+    place_in_chain = group_places(~is_answer)
+    finals = np.flatnonzero(place_in_chain % 3 == 2)
+    return finals - 2
+
+
+def _sort_by_counter(frames: Rows, radio: Radio, has_time: bool) -> _PairFrames:
     """Sort each pair's frames by one of its two counters, since host time may be out of order."""
-    pair = pair_key(frames.sender, frames.receiver)
-    number = np.unique(pair, return_inverse=True)[1]
-    frames, pair = take(frames, order := order_by(number, frames.time)), number[order]
-    stamp = np.where(frames.sender < frames.receiver, frames.tx, frames.rx)
+    _, pair = np.unique(pair_key(frames.sender, frames.receiver), return_inverse=True)
+    by_host = order_by(pair, frames.time)
+    frames = take(frames, by_host)
+    pair = pair[by_host]
+
     # Time that was made from the counters adds nothing to them, unless they wrap between frames.
-    host_s = np.diff(frames.time, prepend=0) * (has_time or radio.wrap_s < SHORT_WRAP_S)
-    step = radio.unwrap(np.diff(stamp, prepend=0), host_s)
-    jumps = changes(pair) | (np.abs(step / radio.tick_hz - host_s) > MAX_LAG_S)
-    back = (step < 0) & ~jumps
-    if not has_time and np.count_nonzero(back) < (1 - NEARLY_ALL) * len(back):
-        jumps |= back  # in rows that are otherwise in order, that is a gap of nearly a wrap
+    if has_time or radio.wrap_s < SHORT_WRAP_S:
+        host_step_s = np.diff(frames.time, prepend=0)
+    else:
+        host_step_s = np.zeros(len(frames))
+    stamp = np.where(frames.sender < frames.receiver, frames.tx, frames.rx)
+    step_ticks = radio.unwrap(np.diff(stamp, prepend=0), host_step_s)
+    jumps = changes(pair) | (np.abs(step_ticks / radio.tick_hz - host_step_s) > MAX_LAG_S)
+    backwards = (step_ticks < 0) & ~jumps
+    nearly_in_order = np.count_nonzero(backwards) < (1 - NEARLY_ALL) * len(backwards)
+    if nearly_in_order and not has_time:
+        jumps |= backwards  # such a step is a gap of nearly a whole wrap
+
     # A jump in a counter is replaced by a gap that no reply spans.
-    ticks = np.cumsum(np.where(jumps, int(2 * MAX_REPLY_S * radio.tick_hz), step))
-    order = order_by(pair, ticks)
-    return take(frames, order), pair[order], ticks[order]
+    gap_ticks = int(2 * _MAX_REPLY_S * radio.tick_hz)
+    ticks = np.cumsum(np.where(jumps, gap_ticks, step_ticks))
+    by_counter = order_by(pair, ticks)
+    return _PairFrames(take(frames, by_counter), pair[by_counter], ticks[by_counter])
 
 
 def absolute_offset(
     range_m: Floats, sigma_m: Floats, distance_m: Floats, reference_ppm: float
 ) -> AbsoluteOffset | None:
-    """Solve eq. 4 to 6 for the clocks' own rate: a fast clock reads every known distance long.
+    """Return the reference clock's own offset, or None if no link has a surveyed length.
+
+    A fast clock reads every known distance long (eq. 4 to 6), so this is a weighted fit of
+
+        range = (1 + stretch) distance
 
     The ranges were measured on a scale from which the reference is `reference_ppm` off. An antenna
     delay reads the same way, so the sigma covers the links' disagreement, and whatever part of
@@ -114,8 +161,11 @@ def absolute_offset(
     weight = 1 / (sigma_m**2 + _BEST_SURVEY_M**2)
     information = np.sum(weight * distance_m**2)
     stretch = np.sum(weight * distance_m * (range_m - distance_m)) / information
-    misfit = np.sum(weight * (range_m - distance_m * (1 + stretch)) ** 2) / max(len(weight) - 1, 1)
     offset_ppm = float(stretch * 1e6 + reference_ppm)
-    beyond_ppm = abs(offset_ppm) - 2 * CRYSTAL_TOLERANCE_PPM
-    sigma_ppm = max(float(np.sqrt(max(misfit, 1) / information)) * 1e6, beyond_ppm)
-    return AbsoluteOffset(offset_ppm, sigma_ppm, sigma_ppm < CRYSTAL_TOLERANCE_PPM)
+
+    residual_m = range_m - distance_m * (1 + stretch)
+    reduced_chi2 = np.sum(weight * residual_m**2) / max(len(weight) - 1, 1)
+    fit_sigma_ppm = float(np.sqrt(max(reduced_chi2, 1) / information)) * 1e6
+    beyond_crystals_ppm = abs(offset_ppm) - 2 * _CRYSTAL_TOLERANCE_PPM
+    sigma_ppm = max(fit_sigma_ppm, beyond_crystals_ppm)
+    return AbsoluteOffset(offset_ppm, sigma_ppm, used=sigma_ppm < _CRYSTAL_TOLERANCE_PPM)

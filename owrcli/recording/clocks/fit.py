@@ -1,129 +1,179 @@
 """Fit one window's clocks: their shapes from all links at once, leaving their levels free."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from owrcli.common.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    changes,
-    group_bounds,
-    group_numbers,
-    group_quantile,
-    group_scatter,
-    take,
-)
+from owrcli.common.arrays import Floats, Ints, group_quantile, group_scatter, take
 from owrcli.common.graph import solve_levels
 from owrcli.common.limits import MAX_LAG_S
 from owrcli.common.radio import Radio
 from owrcli.common.robust import OUTLIER_SIGMAS
 from owrcli.common.spool import Window
 from owrcli.recording.clocks.islands import find_islands
-from owrcli.recording.clocks.links import describe_links
-from owrcli.recording.clocks.lives import find_lives
+from owrcli.recording.clocks.links import LinkFit, describe_links
+from owrcli.recording.clocks.lives import Lives, find_lives
 from owrcli.recording.clocks.model import WindowClocks
-from owrcli.recording.clocks.noise import USUAL_NOISE_M, clock_wander, link_curvature, link_noise
+from owrcli.recording.clocks.noise import (
+    USUAL_NOISE_M,
+    LinkOffsets,
+    clock_wander,
+    link_curvature,
+    link_noise,
+)
 from owrcli.recording.clocks.runs import find_runs
-from owrcli.recording.clocks.segments import place_frames
+from owrcli.recording.clocks.segments import SegmentFrames, find_segments
 from owrcli.recording.clocks.spline import ClockKnots, Network
 from owrcli.recording.clocks.steps import cut_runs, find_steps
 from owrcli.recording.log.rows import Rows
 
-KNOT_STEP_S = (0.05, 4.0)  # least and most
-# Knots are a little closer than the time over which noise and wander weigh the same.
+# A clock's rate takes two frames to show.
+_FEWEST_FRAMES = 2
+# Knots are a little closer than the time over which noise and wander weigh the same, but are kept
+# between these two steps.
 _KNOT_SHARE = 0.75
+_SHORTEST_KNOT_STEP_S = 0.05
+_LONGEST_KNOT_STEP_S = 4.0
+# Knots are spread further if the least-squares problem would have more unknowns than about this.
 _MOST_COEFFICIENTS = 200_000
-_MOST_ROUNDS = 10  # of reweighting
 # A fit is settled when the weights of no more than this share of frames still change by this much.
+# One that does not settle is stopped after so many rounds of reweighting.
 _SETTLED_SHARE = 0.002
 _WEIGHT_CHANGE = 0.2
+_MOST_ROUNDS = 10
 # A link's noise from before the fit is a floor on its sigma, up to this many times the usual noise.
 _MOST_FLOOR_RATIO = 1.5
 # Splines and links reach this many frame intervals past their frames.
 _REACH_INTERVALS = 3
 
 
-def fit_window(frames: Rows, window: Window, radio: Radio, has_time: bool) -> WindowClocks | None:
-    """Return the clocks, or None if no frames here follow on from each other."""
-    rows, run, jitter_s = find_runs(frames, radio)
-    if len(rows) < 2:
+@dataclass(frozen=True)
+class _NoiseModel:
+    """How noisy the stamps are and how much the clocks wander, as judged before the fit."""
+
+    link_m: Floats  # the sigma of each link's offsets
+    usual_m: float  # that of the median link
+    wander_m2_s3: Floats  # of each segment
+
+
+def fit_window(rows: Rows, window: Window, radio: Radio, has_time: bool) -> WindowClocks | None:
+    """Return the clocks, or None if no frames here follow on from each other.
+
+    `rows` are the frames of the window and its margins, sorted by link and time.
+    """
+    runs = find_runs(rows, radio)
+    if len(runs.frames) < _FEWEST_FRAMES:
         return None
-    frames = take(frames, rows)
-    if steps := find_steps(frames, radio):
-        rows, run = cut_runs(frames, run, steps, radio)
-        if len(frames := take(frames, rows)) < 2:
-            return None
-    segments, placed = place_frames(frames, run, jitter_s, radio)
-    first = changes(placed.source, placed.target)
-    link, (heads, tails) = group_numbers(first), group_bounds(first)
-    source, target = placed.source[heads], placed.target[heads]
-    offset_m = (placed.sent_s - placed.heard_s) * radio.light_m_s
+    steps = find_steps(runs.frames, radio)
+    if steps:
+        runs = cut_runs(runs, steps, radio)
+    if len(runs.frames) < _FEWEST_FRAMES:
+        return None
 
-    floor_m = radio.tick_m / np.sqrt(6)  # the rounding of two stamps to whole ticks
-    noise_m, link_wander = link_noise(link, placed.run, placed.sent_s, offset_m, floor_m)
-    known = ~np.isnan(noise_m)
-    usual_m = max(float(np.median(noise_m[known])) if known.any() else USUAL_NOISE_M, floor_m)
-    noise_m = np.maximum(np.where(known, noise_m, usual_m), floor_m)
-    wander = clock_wander(source, target, link_wander, len(segments))
+    segments, frames = find_segments(runs, radio)
+    lives = find_lives(segments, frames, radio, has_time)
+    offset_m = (frames.sent_s - frames.heard_s) * radio.light_m_s
+    offsets = LinkOffsets(frames.link, frames.run, frames.sent_s, offset_m)
+    noise = _estimate_noise(frames, offsets, len(segments), radio)
 
-    lives = find_lives(segments, placed, radio, has_time)
-    interval_s = (placed.sent_s[tails] - placed.sent_s[heads]) / np.maximum(tails - heads, 1)
-    beyond_s = max(MAX_LAG_S, _REACH_INTERVALS * float(np.median(interval_s)))
-    lived_s = float(np.sum(lives.end_s - lives.start_s + 2 * beyond_s))
-    # Noise and wander weigh the same over (noise^2 * interval between stamps / wander)^(1/4).
-    step_s = _KNOT_SHARE * (usual_m**2 * lived_s / (2 * len(link) * wander.max())) ** 0.25
-    step_s = max(float(np.clip(step_s, *KNOT_STEP_S)), lived_s / _MOST_COEFFICIENTS)
-    grid = ClockKnots.covering(lives.start_s - beyond_s, lives.end_s + beyond_s, step_s)
-    ends = np.stack([placed.source, placed.target])
-    times_s = np.stack([placed.sent_s, placed.heard_s])
-    network = Network(grid, ends, times_s, link, wander, segments.component)
-    curvature_m_s2, weight = link_curvature(link, placed.sent_s, offset_m)
-    network.expect_warm_up(solve_levels(source, target, curvature_m_s2, weight, segments.component))
-    flight_m, sigma_m, sound = _fit_robustly(network, link, offset_m, noise_m, usual_m)
+    knots = _choose_knots(frames, lives, noise)
+    network = Network(knots, frames, noise.wander_m2_s3, segments.component)
+    network.expect_warm_up(_clock_curvature_m_s2(frames, offsets, segments.component))
+    fit = _fit_robustly(network, offsets, noise)
 
-    # Beyond its frames, a link relates its two clocks until wander outgrows the noise:
-    # wander * t^3 / 3 = noise^2.
-    blind_s = np.cbrt(3 * USUAL_NOISE_M**2 / (wander[source] + wander[target]))
-    reach_s = np.maximum(blind_s, _REACH_INTERVALS * interval_s)[link[sound]]
-    first_island_s, islands = find_islands(take(placed, sound), len(segments), reach_s, grid)
-    own = window.holds(placed.host_s)
-    links = describe_links(placed, segments, link, flight_m, sigma_m, noise_m, ~sound, own, radio)
+    reach_s = _link_reach_s(frames, noise)[frames.link[fit.sound]]
+    first_island_s, islands = find_islands(take(frames, fit.sound), len(segments), reach_s, knots)
+    links = describe_links(frames, segments, fit, noise.link_m, window.holds(frames.host_s), radio)
     return WindowClocks(
         window=window,
         radio=radio,
         segments=segments,
         lives=lives,
-        grid=grid,
+        knots=knots,
         coefficients_m=network.coefficients_m,
         variance_m2=network.variances_m2(),
         first_island_s=first_island_s,
         islands=islands,
         links=links,
-        jitter_s=jitter_s,
-        wander=float(np.sqrt(np.median(wander))),
+        jitter_s=runs.jitter_s,
+        wander=float(np.sqrt(np.median(noise.wander_m2_s3))),
         steps=steps,
     )
 
 
-def _fit_robustly(
-    network: Network, link: Ints, offset_m: Floats, noise_m: Floats, usual_m: float
-) -> tuple[Floats, Floats, Bools]:
-    """Iteratively reweighted least squares, with weight 1 / (1 + (r / (OUTLIER_SIGMAS sigma))^4).
+def _estimate_noise(
+    frames: SegmentFrames, offsets: LinkOffsets, segment_count: int, radio: Radio
+) -> _NoiseModel:
+    """A link with too few frames to show its own noise gets the median link's."""
+    rounding_m = radio.tick_m / np.sqrt(6)  # of two stamps to whole ticks
+    noise_m, link_wander = link_noise(offsets, rounding_m)
+    known = ~np.isnan(noise_m)
+    median_m = float(np.median(noise_m[known])) if known.any() else USUAL_NOISE_M
+    usual_m = max(median_m, rounding_m)
+    source, target = frames.link_ends
+    return _NoiseModel(
+        link_m=np.maximum(np.where(known, noise_m, usual_m), rounding_m),
+        usual_m=usual_m,
+        wander_m2_s3=clock_wander(source, target, link_wander, segment_count),
+    )
 
-    Returns each frame's flight, each link's sigma, and which frames kept half their weight.
+
+def _choose_knots(frames: SegmentFrames, lives: Lives, noise: _NoiseModel) -> ClockKnots:
+    """Return knots that cover each life and a little more, close enough for the worst wander."""
+    beyond_s = max(MAX_LAG_S, _REACH_INTERVALS * float(np.median(frames.link_interval_s)))
+    covered_s = float(np.sum(lives.end_s - lives.start_s + 2 * beyond_s))
+    stamps = 2 * len(frames.link)
+    # Noise and wander weigh the same over (noise^2 * interval between stamps / wander)^(1/4).
+    balance_s = (noise.usual_m**2 * covered_s / (stamps * noise.wander_m2_s3.max())) ** 0.25
+    step_s = float(np.clip(_KNOT_SHARE * balance_s, _SHORTEST_KNOT_STEP_S, _LONGEST_KNOT_STEP_S))
+    step_s = max(step_s, covered_s / _MOST_COEFFICIENTS)
+    return ClockKnots.covering(lives.start_s - beyond_s, lives.end_s + beyond_s, step_s)
+
+
+def _clock_curvature_m_s2(frames: SegmentFrames, offsets: LinkOffsets, component: Ints) -> Floats:
+    """Return each segment's steady curvature. A link shows its target's less its source's."""
+    source, target = frames.link_ends
+    curvature_m_s2, weight = link_curvature(offsets)
+    return solve_levels(source, target, curvature_m_s2, weight, component)
+
+
+def _fit_robustly(network: Network, offsets: LinkOffsets, noise: _NoiseModel) -> LinkFit:
+    """Solve the network by iteratively reweighted least squares. With r a frame's residual,
+
+        weight = 1 / (1 + (r / (OUTLIER_SIGMAS sigma))^4)
+
+    so a frame that keeps over half its weight is no outlier.
     """
-    size = len(noise_m)
-    sigma_m, weight = noise_m, np.ones(len(link))
+    link = offsets.link
+    link_count = len(noise.link_m)
+    sigma_m = noise.link_m
     # Residuals alone would shrink to nothing where the spline can pass through every frame.
-    least_m = np.minimum(noise_m, _MOST_FLOOR_RATIO * usual_m)
+    least_sigma_m = np.minimum(noise.link_m, _MOST_FLOOR_RATIO * noise.usual_m)
+    weight = np.ones(len(link))
     for round_ in range(_MOST_ROUNDS):
-        network.solve(offset_m, weight / sigma_m[link] ** 2)
-        flight_m = network.fitted_m() - offset_m
-        residual_m = flight_m - group_quantile(link, flight_m, size)[link]
-        sigma_m = np.maximum(group_scatter(link, residual_m, size), least_m)
-        scaled = np.square(residual_m / (OUTLIER_SIGMAS * sigma_m[link]))
-        before, weight = weight, np.maximum(1 / (1 + scaled * scaled), 1e-12)
-        if round_ and np.mean(np.abs(weight - before) > _WEIGHT_CHANGE) <= _SETTLED_SHARE:
+        network.solve(offsets.offset_m, weight / sigma_m[link] ** 2)
+        flight_m = network.fitted_m() - offsets.offset_m
+        residual_m = flight_m - group_quantile(link, flight_m, link_count)[link]
+        sigma_m = np.maximum(group_scatter(link, residual_m, link_count), least_sigma_m)
+
+        squared = np.square(residual_m / (OUTLIER_SIGMAS * sigma_m[link]))
+        last_weight = weight
+        weight = np.maximum(1 / (1 + squared * squared), 1e-12)
+        changed_share = np.mean(np.abs(weight - last_weight) > _WEIGHT_CHANGE)
+        if round_ > 0 and changed_share <= _SETTLED_SHARE:
             break
         network.follow_warm_up()
-    return flight_m, sigma_m, weight > 0.5
+    return LinkFit(flight_m=flight_m, sound=weight > 0.5, sigma_m=sigma_m)
+
+
+def _link_reach_s(frames: SegmentFrames, noise: _NoiseModel) -> Floats:
+    """Return how long before and after a frame each link still relates its two clocks.
+
+    That is a few of its intervals, or else until wander outgrows the usual noise:
+
+        wander t^3 / 3 = noise^2
+    """
+    source, target = frames.link_ends
+    wander_m2_s3 = noise.wander_m2_s3[source] + noise.wander_m2_s3[target]
+    holdover_s = np.cbrt(3 * USUAL_NOISE_M**2 / wander_m2_s3)
+    return np.asarray(np.maximum(holdover_s, _REACH_INTERVALS * frames.link_interval_s))

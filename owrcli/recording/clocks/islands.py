@@ -2,32 +2,54 @@
 
 import numpy as np
 
-from owrcli.common.arrays import Floats, Ints, changes, group_numbers
+from owrcli.common.arrays import Floats, Ints
 from owrcli.common.graph import components
-from owrcli.recording.clocks.model import ISLAND_STEP_S
-from owrcli.recording.clocks.segments import Placed
+from owrcli.recording.clocks.segments import SegmentFrames
 from owrcli.recording.clocks.spline import ClockKnots
+
+# Islands are worked out once for each slot of time this long.
+ISLAND_SLOT_S = 0.25
 
 
 def find_islands(
-    frames: Placed, segments: int, reach_s: Floats, grid: ClockKnots
+    frames: SegmentFrames, segment_count: int, reach_s: Floats, knots: ClockKnots
 ) -> tuple[float, Ints]:
-    """Return the first step's time, and for each step and segment the island's lowest segment.
+    """Return when the first slot begins, and a table with a row a slot and a column a segment.
 
-    A frame keeps its link alive for `reach_s` before and after it.
+    The table names each island by its lowest segment. A frame keeps its link alive for its
+    `reach_s` before and after it.
     """
-    first_s = float(grid.first_cell.min() * grid.step_s)
-    steps = int(((grid.first_cell + grid.cells).max() * grid.step_s - first_s) / ISLAND_STEP_S) + 1
-    first = changes(frames.source, frames.target)
-    link, size = group_numbers(first), int(first.sum()) * (steps + 1)
-    edges_s = frames.sent_s - first_s + np.stack([-reach_s, reach_s])
-    begin, end = np.clip(edges_s / ISLAND_STEP_S, 0, steps - 1).astype(int) + link * (steps + 1)
-    # Count the frames whose reach covers each step: +1 where one begins, -1 after it ends.
-    alive = np.cumsum(np.bincount(begin, minlength=size) - np.bincount(end + 1, minlength=size))
-    link, step = np.divmod(np.flatnonzero(alive), steps + 1)
-    label = components(
-        step * segments + frames.source[first][link],
-        step * segments + frames.target[first][link],
-        steps * segments,
+    first_s = float(knots.first_cell.min() * knots.step_s)
+    last_s = (knots.first_cell + knots.cells).max() * knots.step_s
+    slot_count = int((last_s - first_s) / ISLAND_SLOT_S) + 1
+    link, slot = _live_links(frames, first_s, reach_s, slot_count)
+    source, target = frames.link_ends
+    # One graph holds all the slots, with a node for each segment in each.
+    lowest_node = components(
+        slot * segment_count + source[link],
+        slot * segment_count + target[link],
+        slot_count * segment_count,
     )
-    return first_s, (label % segments).reshape(steps, segments).astype(np.int32)
+    lowest_segment = lowest_node % segment_count
+    return first_s, lowest_segment.reshape(slot_count, segment_count).astype(np.int32)
+
+
+def _live_links(
+    frames: SegmentFrames, first_s: float, reach_s: Floats, slot_count: int
+) -> tuple[Ints, Ints]:
+    """Return each link and slot in which some frame of that link is within its reach."""
+    # The links' slots lie one after another, with a spare one after each link's last.
+    stride = slot_count + 1
+    link_starts, _ = frames.link_bounds
+    size = len(link_starts) * stride
+
+    def place(since_s: Floats) -> Ints:
+        slot = np.clip(since_s / ISLAND_SLOT_S, 0, slot_count - 1).astype(int)
+        return np.asarray(frames.link * stride + slot)
+
+    # Count the frames whose reach covers each slot: +1 where one begins, -1 after it ends.
+    since_s = frames.sent_s - first_s
+    beginning = np.bincount(place(since_s - reach_s), minlength=size)
+    ended = np.bincount(place(since_s + reach_s) + 1, minlength=size)
+    link, slot = np.divmod(np.flatnonzero(np.cumsum(beginning - ended)), stride)
+    return link, slot

@@ -1,55 +1,27 @@
-"""One window's fitted clocks, and how a stamp is put on their time scale."""
+"""One window's fitted clocks, and how a stamp is put on their time scale.
+
+A stamp's time is its segment's straight line, plus that segment's spline and its level.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Floats, Ints
+from owrcli.common.arrays import Bools, Floats, Ints, changes
 from owrcli.common.limits import MAX_ANCHORS, MAX_LAG_S
 from owrcli.common.radio import Radio
 from owrcli.common.spool import Window
+from owrcli.recording.clocks.islands import ISLAND_SLOT_S
+from owrcli.recording.clocks.links import ClockLinks
+from owrcli.recording.clocks.lives import Lives
 from owrcli.recording.clocks.segments import Segments
 from owrcli.recording.clocks.spline import ClockKnots, evaluate
 from owrcli.recording.clocks.steps import UNUSABLE_S, Step
 
-# Host time is trusted to this, plus its jitter. Islands are worked out once for each such step.
-ISLAND_STEP_S = 0.25
-
-
-@dataclass(frozen=True)
-class ClockLinks:
-    """One row for each pair of segments that frames went between, in that direction.
-
-    `flight_m` is what the frames took by the fitted clocks, whose levels are still arbitrary.
-    """
-
-    source: Ints
-    target: Ints
-    flight_m: Floats
-    jitter_m: Floats
-    frames: Ints  # those in the window itself, without its margins
-    outliers: Ints
-    sent: Ints  # how many frames the link should have carried
-    uneven_sends: Bools  # its jitter follows the low bits that a delayed send ignores
-    aired: Ints  # its sender's frames that any anchor heard
-    unsent: Ints  # and the beats that none did
-
-
-@dataclass(frozen=True)
-class Lives:
-    """For each segment: its first and last frame, and how its time becomes the log's."""
-
-    start_s: Floats
-    end_s: Floats
-    start_ticks: Ints
-    end_ticks: Ints
-    shift_s: Floats
-    stretch: Floats
-
-    def log_time_s(self, segment: Ints, time_s: Floats) -> Floats:
-        # Segments of one component share their line, and most sites are one component.
-        row = segment if np.ptp(self.shift_s) or np.ptp(self.stretch) else 0
-        return np.asarray(time_s * self.stretch[row] + self.shift_s[row])
+# Host time is trusted to this, plus half its jitter.
+_HOST_ERROR_S = 0.25
+# Earlier than any time. Minus infinity would not do, since 1j times that has a NaN in it.
+_LONG_AGO_S = -1e18
 
 
 @dataclass(frozen=True)
@@ -57,114 +29,138 @@ class CommonTimes:
     """Stamps on the common scale. Only stamps of one `island` can be compared."""
 
     segment: Ints
-    own_ticks: Ints
+    own_ticks: Ints  # unwrapped, as by `Segments.own_ticks`
     time_s: Floats
     variance_m2: Floats  # infinite where no clock covers the stamp
     island: Ints
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class WindowClocks:
-    """Times count from the window's start. `islands` has a row per time, a column per segment."""
+    """The anchors' clocks, as fitted to one window's frames. Times count from its start."""
 
     window: Window
     radio: Radio
     segments: Segments
     lives: Lives
-    grid: ClockKnots
-    coefficients_m: Floats
-    variance_m2: Floats
-    first_island_s: float
-    islands: Ints
+    knots: ClockKnots
+    coefficients_m: Floats  # of all the splines, one segment after another
+    variance_m2: Floats  # of a clock in each cell, stored at that cell's first coefficient
+    first_island_s: float  # when the first row of `islands` begins
+    islands: Ints  # a row for each ISLAND_SLOT_S of time, and a column for each segment
     links: ClockLinks
-    jitter_s: float
+    jitter_s: float  # of the host's time
     wander: float  # the median clock's, as a square root: m/s^1.5
     steps: list[Step]
 
     def bend_m(self, segment: Ints, rough_s: Floats) -> Floats:
         """Return what the splines add to the straight lines."""
-        return evaluate(self.coefficients_m, *self.grid.find(segment, rough_s))
+        cell, share = self.knots.find(segment, rough_s)
+        return evaluate(self.coefficients_m, cell, share)
 
     def convert(self, anchor: Ints, ticks: Ints, host_s: Floats, level_m: Floats) -> CommonTimes:
-        """Time stamps, adding each segment's level."""
-        radio, segments, grid = self.radio, self.segments, self.grid
+        """Put these anchors' stamps on the common scale. `level_m` has an entry a segment."""
         segment = self._segment_at(anchor, ticks, host_s)
-        clear = self._beside_steps(segment, anchor, ticks, host_s) if self.steps else None
-        own_ticks = segments.own_ticks(segment, ticks, host_s, radio)
-        rough_s = segments.rough_s(segment, own_ticks, radio)
-        cell, share = grid.find(segment, rough_s)
-        covered = np.abs(rough_s - host_s) <= MAX_LAG_S
-        if clear is not None:
-            covered &= clear
+        covered = self._sort_about_steps(segment, anchor, ticks, host_s)
+        own_ticks = self.segments.own_ticks(segment, ticks, host_s, self.radio)
+        rough_s = self.segments.rough_s(segment, own_ticks, self.radio)
+        cell, share = self.knots.find(segment, rough_s)
+
+        covered &= np.abs(rough_s - host_s) <= MAX_LAG_S
         # In most windows every anchor has a clock throughout, which saves asking for each stamp.
-        if not np.isin(np.arange(anchor.max(initial=0) + 1), segments.anchor).all():
-            covered &= segments.anchor.take(segment) == anchor
-        if not grid.spans(rough_s.min(initial=np.inf), rough_s.max(initial=-np.inf)):
-            covered &= grid.covers(segment, cell)
-        levelled_m = self.coefficients_m + np.repeat(level_m, grid.cells + 3)
-        time_s = evaluate(levelled_m / radio.light_m_s, cell, share)
+        all_have_clocks = np.isin(np.arange(anchor.max(initial=0) + 1), self.segments.anchor).all()
+        if not all_have_clocks:
+            covered &= self.segments.anchor.take(segment) == anchor
+        if not self.knots.spans(rough_s.min(initial=np.inf), rough_s.max(initial=-np.inf)):
+            covered &= self.knots.covers(segment, cell)
+
+        # B-splines sum to one, so a level can be added to the coefficients.
+        levelled_m = self.coefficients_m + np.repeat(level_m, self.knots.coefficients)
+        time_s = evaluate(levelled_m / self.radio.light_m_s, cell, share)
         time_s += rough_s
         variance_m2 = self.variance_m2.take(cell, mode="clip")
         variance_m2[~covered] = np.inf
         return CommonTimes(
-            segment, own_ticks, time_s, variance_m2, self.island_at(segment, rough_s)
+            segment=segment,
+            own_ticks=own_ticks,
+            time_s=time_s,
+            variance_m2=variance_m2,
+            island=self.island_at(segment, rough_s),
         )
 
     def island_at(self, segment: Ints, rough_s: Floats) -> Ints:
-        def step(time_s: Floats) -> Ints:
-            return ((time_s - self.first_island_s) / ISLAND_STEP_S).astype(int)
-
-        if len(segment):  # most sites are one island throughout
+        """Return the island that each of these segments is on at its time."""
+        if len(segment) > 0:  # most sites are one island throughout
             ends_s = np.array([rough_s.min(), rough_s.max()])
-            first, last = step(ends_s).clip(0, len(self.islands) - 1)
+            first, last = self._island_slot(ends_s).clip(0, len(self.islands) - 1)
             if not self.islands[first : last + 1].any():
                 return np.zeros(len(segment), self.islands.dtype)
-        island: Ints = self.islands.take(step(rough_s) * len(self.segments) + segment, mode="clip")
-        return island
+        place = self._island_slot(rough_s) * len(self.segments) + segment
+        return np.asarray(self.islands.take(place, mode="clip"))
 
-    def _beside_steps(self, segment: Ints, anchor: Ints, ticks: Ints, host_s: Floats) -> Bools:
-        """Move stamps to the segment on their own side of a step. Marks those that have one."""
-        lives, clear = self.lives, np.ones(len(anchor), dtype=bool)
+    def _island_slot(self, rough_s: Floats) -> Ints:
+        return ((rough_s - self.first_island_s) / ISLAND_SLOT_S).astype(int)
+
+    def _segment_at(self, anchor: Ints, ticks: Ints, host_s: Floats) -> Ints:
+        """Choose each stamp's segment by host time, and beside a restart by its ticks as well.
+
+        An anchor that has no segment gets another's, which `convert` does not count as covering.
+        """
+        owner = self.segments.anchor
+        first_of_anchor = np.minimum(np.searchsorted(owner, np.arange(MAX_ANCHORS)), len(owner) - 1)
+        segment: Ints = first_of_anchor.take(anchor)
+        has_several = np.bincount(owner, minlength=MAX_ANCHORS) > 1
+        if has_several.any():
+            rows = np.flatnonzero(has_several[anchor])
+            segment[rows] = self._choose_segment(anchor[rows], ticks[rows], host_s[rows])
+        return segment
+
+    def _choose_segment(self, anchor: Ints, ticks: Ints, host_s: Floats) -> Ints:
+        """Of the segments just before and after each host time, return the one that fits it."""
+        owner = self.segments.anchor
+        takes_over_s = np.append(0, (self.lives.end_s[:-1] + self.lives.start_s[1:]) / 2)
+        takes_over_s[changes(owner)] = _LONG_AGO_S
+
+        def segment_at(time_s: Floats) -> Ints:
+            # Complex numbers sort by real part, then imaginary: here by anchor, then time.
+            return np.asarray(np.searchsorted(owner + 1j * takes_over_s, anchor + 1j * time_s) - 1)
+
+        def misfit_ticks(segment: Ints) -> Ints:
+            own_ticks = self.segments.own_ticks(segment, ticks, host_s, self.radio)
+            return np.asarray(np.abs(own_ticks - self.radio.to_ticks(host_s)))
+
+        margin_s = self.jitter_s / 2 + _HOST_ERROR_S
+        early = segment_at(host_s - margin_s)
+        late = segment_at(host_s + margin_s)
+        return np.where(misfit_ticks(early) < misfit_ticks(late), early, late)
+
+    def _sort_about_steps(self, segment: Ints, anchor: Ints, ticks: Ints, host_s: Floats) -> Bools:
+        """Change `segment` in place, so that each stamp's is on its own side of every step.
+
+        Returns a mark on the stamps that have such a segment, and are not too near a step.
+        """
+        lives = self.lives
+        usable = np.ones(len(anchor), dtype=bool)
         for step in self.steps:
             own = np.flatnonzero(self.segments.anchor == step.anchor)
-            rows = np.flatnonzero(anchor == step.anchor)
             if len(own) == 0:
                 continue
             starts_s = step.after_s(lives.start_ticks[own], lives.start_s[own], self.radio)
-            boundary = own[0] + int(np.sum(starts_s < 0))  # the first segment after it
-            after_s = step.after_s(ticks[rows], host_s[rows], self.radio)
-            later = np.maximum(segment[rows], boundary)
-            moved = np.where(after_s > 0, later, np.minimum(segment[rows], boundary - 1))
-            segment[rows] = np.clip(moved, own[0], own[-1])
-            clear[rows] &= (np.abs(after_s) > UNUSABLE_S) & (moved == segment[rows])
-        for step in self.steps:  # between two steps, there may be no segment at all
+            first_after = own[0] + np.count_nonzero(starts_s < 0)
             rows = np.flatnonzero(anchor == step.anchor)
-            begun_s = step.after_s(lives.start_ticks, lives.start_s, self.radio)[segment[rows]]
             after_s = step.after_s(ticks[rows], host_s[rows], self.radio)
-            clear[rows] &= (begun_s > 0) == (after_s > 0)
-        return clear
+            wanted = np.where(
+                after_s > 0,
+                np.maximum(segment[rows], first_after),
+                np.minimum(segment[rows], first_after - 1),
+            )
+            segment[rows] = np.clip(wanted, own[0], own[-1])
+            usable[rows] &= (np.abs(after_s) > UNUSABLE_S) & (wanted == segment[rows])
 
-    def _segment_at(self, anchor: Ints, ticks: Ints, host_s: Floats) -> Ints:
-        """Choose by host time; beside a restart, by which counter fits that time better."""
-        owner, lives = self.segments.anchor, self.lives
-        first = np.minimum(np.searchsorted(owner, np.arange(MAX_ANCHORS)), len(owner) - 1)
-        segment: Ints = first.take(anchor)
-        if not (restarted := np.bincount(owner, minlength=MAX_ANCHORS) > 1).any():
-            return segment
-        rows = np.flatnonzero(restarted[anchor])
-        takes_over_s = np.append(0, (lives.end_s[:-1] + lives.start_s[1:]) / 2)
-        takes_over_s[first[owner] == np.arange(len(owner))] = -1e18
-        margin_s = self.jitter_s / 2 + ISLAND_STEP_S
-        # Complex numbers sort by real part, then imaginary: here by anchor, then time.
-        early, late = (
-            np.searchsorted(owner + 1j * takes_over_s, anchor[rows] + 1j * (host_s[rows] + by_s))
-            - 1
-            for by_s in (-margin_s, margin_s)
-        )
-        misfits = [
-            self.segments.own_ticks(option, ticks[rows], host_s[rows], self.radio)
-            - self.radio.to_ticks(host_s[rows])
-            for option in (early, late)
-        ]
-        segment[rows] = np.where(np.abs(misfits[0]) < np.abs(misfits[1]), early, late)
-        return segment
+        # Between two steps, there may be no segment at all.
+        for step in self.steps:
+            rows = np.flatnonzero(anchor == step.anchor)
+            segment_is_after = step.after_s(lives.start_ticks, lives.start_s, self.radio) > 0
+            stamp_is_after = step.after_s(ticks[rows], host_s[rows], self.radio) > 0
+            usable[rows] &= segment_is_after[segment[rows]] == stamp_is_after
+        return usable

@@ -14,28 +14,31 @@ from owrcli.common.arrays import (
     group_quantile,
     group_scatter,
     group_sum,
-    lookup,
     order_by,
     take,
 )
 from owrcli.common.limits import MAX_ANCHORS
-from owrcli.common.robust import LOW_QUANTILE
-from owrcli.recording.clocks.model import ClockLinks, WindowClocks
+from owrcli.recording.clocks.model import WindowClocks
 from owrcli.recording.clocks.whole import Clocks
 
 # A scrap of a window can give a nonsense range, so each must be this near the best attested.
 _MOST_CHANGE_M = 1.0
+# A pair has uneven sends if over this share of its frames are on links that have.
+_UNEVEN_SHARE = 0.3
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """One row a pair, with `one` < `other`. `range_m` is NaN unless frames went both ways."""
+    """Pairs of anchors, one a row, with `one` < `other`. The figures are of both directions.
+
+    `range_m` is NaN unless frames went both ways. The counts are as in `ClockLinks`.
+    """
 
     one: Ints
     other: Ints
     range_m: Floats
-    sigma_m: Floats
-    jitter_m: Floats
+    sigma_m: Floats  # of that range
+    jitter_m: Floats  # of one frame
     frames: Ints
     outliers: Ints
     sent: Ints
@@ -44,43 +47,35 @@ class Pairs:
 
 
 def pair_key(one: Ints, other: Ints) -> Ints:
+    """Number each pair of anchors, whichever way round it is given."""
     key: Ints = np.minimum(one, other).astype(np.int64) * MAX_ANCHORS + np.maximum(one, other)
     return key
 
 
 def by_key(key: Ints, values: Floats) -> tuple[Ints, Floats, Floats]:
-    """Return the keys, and the median and the scatter of each one's values."""
-    keys, pair = np.unique(key, return_inverse=True)
-    middle = group_quantile(pair, values, len(keys))
-    return keys, middle, group_scatter(pair, values - middle[pair], len(keys))
-
-
-def reverse_links(links: ClockLinks) -> tuple[Ints, Bools]:
-    """Return each link's row in the other direction, and whether there is one."""
-    size = max(links.source.max(), links.target.max()) + 1
-    return lookup(links.target * size + links.source, links.source * size + links.target)
-
-
-def flight_variance_m2(links: ClockLinks) -> Floats:
-    variance_m2: Floats = links.jitter_m**2 / np.maximum(links.frames - links.outliers, 1)
-    return variance_m2
+    """Return the distinct keys, and the median and the scatter of each one's values."""
+    keys, group = np.unique(key, return_inverse=True)
+    median = group_quantile(group, values, len(keys))
+    return keys, median, group_scatter(group, values - median[group], len(keys))
 
 
 def find_pairs(clocks: Clocks) -> Pairs:
+    """Return the pairs that frames went between. `require_clocks` must have passed."""
     total: Pairs | None = None
     for fit in clocks:
-        pairs = _of_window(fit)
-        total = _merged(concatenate([total, pairs]) if total else pairs)
-    assert total is not None  # require_clocks has passed
+        rows = _rows_of_links(fit)
+        total = _merge_rows(rows if total is None else concatenate([total, rows]))
+    assert total is not None
     return take(total, total.frames > 0)
 
 
-def _of_window(fit: WindowClocks) -> Pairs:
-    """One row a directed link. The clocks' levels cancel in the sum of both directions."""
+def _rows_of_links(fit: WindowClocks) -> Pairs:
+    """Return a row for each directed link. The clocks' levels cancel in the mean of both ways."""
     links = fit.links
-    back, two_way = reverse_links(links)
-    sender, receiver = fit.segments.anchor[links.source], fit.segments.anchor[links.target]
-    variance_m2 = flight_variance_m2(links)
+    sender = fit.segments.anchor[links.source]
+    receiver = fit.segments.anchor[links.target]
+    back, two_way = links.reverse()
+    variance_m2 = links.flight_variance_m2
     return Pairs(
         one=np.minimum(sender, receiver),
         other=np.maximum(sender, receiver),
@@ -92,32 +87,44 @@ def _of_window(fit: WindowClocks) -> Pairs:
         outliers=links.outliers,
         sent=links.sent,
         uneven_sends=links.uneven_sends,
-        from_one=links.frames * (sender < receiver),
+        from_one=np.where(sender < receiver, links.frames, 0),
     )
 
 
-def _merged(rows: Pairs) -> Pairs:
+def _merge_rows(rows: Pairs) -> Pairs:
+    """Make one row of all those of each pair."""
     keys, pair = np.unique(pair_key(rows.one, rows.other), return_inverse=True)
-    size, weight = len(keys), rows.sigma_m**-2.0
-    best_m = rows.range_m[order_by(pair, -weight)][changes(np.sort(pair))][pair]
-    weight = np.where(np.abs(rows.range_m - best_m) <= _MOST_CHANGE_M, weight, 0)
-    information = group_sum(pair, weight, size)
-    range_m = group_mean(pair, np.nan_to_num(rows.range_m), size, weight)
-    with np.errstate(divide="ignore"):
-        sigma_m = information**-0.5
+    size = len(keys)
+    range_m, sigma_m = _mean_ranges(rows, pair, size)
 
     def total(counts: Ints) -> Ints:
         return group_sum(pair, counts, size).astype(np.int64)
 
+    frames = total(rows.frames)
+    uneven_frames = total(np.where(rows.uneven_sends, rows.frames, 0))
     return Pairs(
         one=keys // MAX_ANCHORS,
         other=keys % MAX_ANCHORS,
-        range_m=np.where(information > 0, range_m, np.nan),
+        range_m=range_m,
         sigma_m=sigma_m,
         jitter_m=group_mean(pair, rows.jitter_m, size, rows.frames + 1e-9),
-        frames=total(rows.frames),
+        frames=frames,
         outliers=total(rows.outliers),
         sent=total(rows.sent),
-        uneven_sends=total(rows.uneven_sends * rows.frames) > LOW_QUANTILE * total(rows.frames),
+        uneven_sends=uneven_frames > _UNEVEN_SHARE * frames,
         from_one=total(rows.from_one),
     )
+
+
+def _mean_ranges(rows: Pairs, pair: Ints, size: int) -> tuple[Floats, Floats]:
+    """Return each pair's weighted mean range and its sigma, over the rows near its surest one."""
+    weight = rows.sigma_m**-2.0
+    surest_first = order_by(pair, -weight)
+    surest = surest_first[changes(pair[surest_first])]
+    agrees = np.abs(rows.range_m - rows.range_m[surest][pair]) <= _MOST_CHANGE_M
+    weight = np.where(agrees, weight, 0)
+    information = group_sum(pair, weight, size)
+    range_m = group_mean(pair, np.nan_to_num(rows.range_m), size, weight)
+    with np.errstate(divide="ignore"):
+        sigma_m = information**-0.5
+    return np.where(information > 0, range_m, np.nan), sigma_m

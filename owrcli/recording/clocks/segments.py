@@ -1,6 +1,7 @@
 """Join runs into segments, each one unbroken life of one counter, and give each a straight line."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,19 +22,23 @@ from owrcli.common.arrays import (
 from owrcli.common.graph import components, solve_levels
 from owrcli.common.radio import Radio
 from owrcli.formats.arrow import MISSING
+from owrcli.recording.clocks.runs import Runs
 from owrcli.recording.log.rows import Rows
 
 # Crystals bend away from a straight line by far less than this within a window.
 _MAX_MISFIT_S = 1e-3
 # Short runs may be in the wrong segment, so they barely count towards its phase and its line.
 _LOOSE_WEIGHT = 1e-9
+# A wild run's slope is cut to this, so that its logarithm exists too.
+_STEEPEST_SLOPE = 0.5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Segments:
-    """Sorted by anchor and time. A stamp's rough time is `offset_s + scale * own time`.
+    """The unbroken stretches of the anchors' clocks, sorted by anchor and time.
 
-    Segments of one `component` are connected by frames, and share that time scale.
+    A stamp's rough time is `offset_s + scale * own time`. Segments of one `component` are connected
+    by frames, and share that time scale.
     """
 
     anchor: Ints
@@ -46,17 +51,22 @@ class Segments:
         return len(self.anchor)
 
     def own_ticks(self, segment: Ints, ticks: Ints, host_s: Floats, radio: Radio) -> Ints:
+        """Return raw stamps as ticks since their segment's phase. Host time counts the wraps."""
         return radio.unwrap(ticks - self.phase_ticks.take(segment), host_s)
 
     def rough_s(self, segment: Ints, own_ticks: Ints, radio: Radio) -> Floats:
+        """Return the stamps' times by their segments' straight lines."""
         time_s: Floats = own_ticks * (self.scale / radio.tick_hz).take(segment)
         time_s += self.offset_s.take(segment)
         return time_s
 
 
-@dataclass(frozen=True)
-class Placed:
-    """Frames between segments, with each stamp unwrapped and as rough time."""
+@dataclass(frozen=True, kw_only=True)
+class SegmentFrames:
+    """Frames from a `source` segment to a `target`, with each stamp in own ticks and rough time.
+
+    A link here is such a pair of segments. The properties need the frames sorted by link and time.
+    """
 
     run: Ints
     source: Ints
@@ -67,102 +77,207 @@ class Placed:
     sent_s: Floats
     heard_s: Floats
 
+    @cached_property
+    def link(self) -> Ints:
+        """Each frame's link, numbered from 0."""
+        return group_numbers(changes(self.source, self.target))
 
-def place_frames(frames: Rows, run: Ints, jitter_s: float, radio: Radio) -> tuple[Segments, Placed]:
+    @cached_property
+    def link_bounds(self) -> tuple[Ints, Ints]:
+        """Each link's first and last frame."""
+        return group_bounds(changes(self.link))
+
+    @property
+    def link_ends(self) -> tuple[Ints, Ints]:
+        """Each link's source and target."""
+        first, _ = self.link_bounds
+        return self.source[first], self.target[first]
+
+    @property
+    def link_interval_s(self) -> Floats:
+        """The mean time between each link's frames, or 0 if it has only one."""
+        first, last = self.link_bounds
+        return np.asarray((self.sent_s[last] - self.sent_s[first]) / np.maximum(last - first, 1))
+
+
+@dataclass(frozen=True)
+class _Spans:
+    """Stretches of host time, each of one anchor."""
+
+    anchor: Ints
+    start_s: Floats
+    end_s: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class _RunEnds:
+    """The anchors and the segments at the two ends of each run. A segment may be MISSING."""
+
+    sender: Ints
+    receiver: Ints
+    source: Ints
+    target: Ints
+    firm: Bools  # it helped to make the segments at both its ends; the other runs are loose
+
+    @property
+    def weight(self) -> Floats:
+        return np.where(self.firm, 1, _LOOSE_WEIGHT)
+
+
+@dataclass(frozen=True)
+class _LineFit:
+    """The segments with their straight lines, the frames by those, and how far each run misses."""
+
+    segments: Segments
+    frames: SegmentFrames
+    misfit_s: Floats
+
+
+def find_segments(runs: Runs, radio: Radio) -> tuple[Segments, SegmentFrames]:
     """Return the segments, and the frames sorted by pair of segments and time.
 
     Loose runs that lie in no segment, or do not fit its line, are dropped and the rest refitted.
     """
-    kept = np.ones(run[-1] + 1, dtype=bool)
     while True:
-        rows = kept[run]
-        frames, run = take(frames, rows), group_numbers(changes(run[rows]))
-        starts, ends = group_bounds(changes(run))
-        end_anchor = np.append(frames.sender[starts], frames.receiver[starts])
-        spans_s = np.tile(frames.time[starts], 2), np.tile(frames.time[ends], 2)
-        segment, firm = _join(end_anchor, *spans_s, jitter_s)
-        source, target = segment.reshape(2, -1)
-        kept = (source != MISSING) & (target != MISSING)
-        if not kept.any():
-            firm[:] = kept[:] = True
-            jitter_s = 0.0
+        ends = _find_run_ends(runs)
+        in_segments = (ends.source != MISSING) & (ends.target != MISSING)
+        if not in_segments.any():
+            runs = replace(runs, jitter_s=0.0)  # which makes every run firm
             continue
-        if not kept.all():
+        if not in_segments.all():
+            runs = runs.keep(in_segments[runs.run])
             continue
-        anchor = np.zeros(segment.max() + 1, dtype=int)
-        anchor[segment] = end_anchor
-        firm = np.logical_and(*firm.reshape(2, -1))
-        segments, placed, misfit_s = _straighten(frames, run, anchor, source, target, firm, radio)
-        kept = firm | (np.abs(misfit_s) < _MAX_MISFIT_S)
-        if kept.all() or not kept.any():
-            pair = placed.source * len(segments) + placed.target
-            return segments, take(placed, order_by(pair, placed.sent_s))
+        fit = _fit_lines(runs, ends, radio)
+        fits_line = ends.firm | (np.abs(fit.misfit_s) < _MAX_MISFIT_S)
+        if fits_line.all() or not fits_line.any():
+            link = fit.frames.source * len(fit.segments) + fit.frames.target
+            return fit.segments, take(fit.frames, order_by(link, fit.frames.sent_s))
+        runs = runs.keep(fits_line[runs.run])
 
 
-def _join(end_anchor: Ints, start_s: Floats, end_s: Floats, jitter_s: float) -> tuple[Ints, Bools]:
-    """Give each end of each run its segment. Runs of an anchor that overlap are one segment.
+def _find_run_ends(runs: Runs) -> _RunEnds:
+    """Give both ends of each run a segment."""
+    frames = runs.frames
+    first, last = group_bounds(changes(runs.run))
+    sender = frames.sender[first]
+    receiver = frames.receiver[first]
+    spans = _Spans(
+        anchor=np.append(sender, receiver),
+        start_s=np.tile(frames.time[first], 2),
+        end_s=np.tile(frames.time[last], 2),
+    )
+    segment, firm = _join_spans(spans, runs.jitter_s)
+    source, target = np.split(segment, 2)
+    firm_at_source, firm_at_target = np.split(firm, 2)
+    return _RunEnds(
+        sender=sender,
+        receiver=receiver,
+        source=source,
+        target=target,
+        firm=firm_at_source & firm_at_target,
+    )
 
-    Host time's jitter can fake an overlap, so only runs of twice that (the firm ones) make
-    segments; a shorter one joins the segment that it lies in.
+
+def _join_spans(spans: _Spans, jitter_s: float) -> tuple[Ints, Bools]:
+    """Return each span's segment, and whether it is firm. An anchor's spans that overlap are one.
+
+    The host's jitter can fake an overlap, so only spans of twice that (the firm ones) make
+    segments, and they are trimmed first. A shorter one joins the segment that it lies in. If an
+    anchor has only short spans, they are all taken as firm, and are widened instead.
     """
-    firm = end_s - start_s > 2 * jitter_s
-    trim_s = np.where(np.isin(end_anchor, end_anchor[firm]), jitter_s / 2, -jitter_s)
-    firm |= trim_s <= 0
+    is_long = spans.end_s - spans.start_s > 2 * jitter_s
+    anchor_has_long = np.isin(spans.anchor, spans.anchor[is_long])
+    trim_s = np.where(anchor_has_long, jitter_s / 2, -jitter_s)
+    firm = is_long | (trim_s <= 0)
     order = np.flatnonzero(firm)
-    order = order[order_by(end_anchor[order], start_s[order])]
+    order = order[order_by(spans.anchor[order], spans.start_s[order])]
+
     # Shift each anchor's times clear of the others', so that one running maximum serves all.
-    apart_s = 2 * (end_s.max() - start_s.min() + 4 * jitter_s + 1) * end_anchor
-    reach_s = np.maximum.accumulate((end_s - trim_s + apart_s)[order])
-    first = np.append(True, (start_s + trim_s + apart_s)[order][1:] > reach_s[:-1])
-    segment = np.full(len(end_anchor), MISSING)
-    segment[order] = group_numbers(first)
-    heads, tails = group_bounds(first)
-    loose = np.flatnonzero(~firm)
-    begin_s, finish_s = start_s[order[heads]], reach_s[tails] - apart_s[order[heads]] + jitter_s
-    middle_s = (start_s + end_s)[loose] / 2
-    owner = end_anchor[order[heads]]
-    edges_s = np.append(begin_s, finish_s)
-    near = nearest(end_anchor[loose], middle_s, np.tile(owner, 2), edges_s)[0] % len(owner)
-    inside = (begin_s[near] - jitter_s <= middle_s) & (middle_s <= finish_s[near])
-    segment[loose] = np.where(inside, near, MISSING)
+    shift_s = 2 * (spans.end_s.max() - spans.start_s.min() + 4 * jitter_s + 1) * spans.anchor
+    start_s = (spans.start_s + trim_s + shift_s)[order]
+    reach_s = np.maximum.accumulate((spans.end_s - trim_s + shift_s)[order])
+    begins_segment = np.append(True, start_s[1:] > reach_s[:-1])
+    first, last = group_bounds(begins_segment)
+    segment_spans = _Spans(
+        anchor=spans.anchor[order[first]],
+        start_s=spans.start_s[order[first]],
+        end_s=reach_s[last] - shift_s[order[first]] + jitter_s,
+    )
+
+    segment = np.full(len(firm), MISSING)
+    segment[order] = group_numbers(begins_segment)
+    segment[~firm] = _segment_around(take(spans, ~firm), segment_spans, jitter_s)
     return segment, firm
 
 
-def _straighten(
-    frames: Rows, run: Ints, anchor: Ints, source: Ints, target: Ints, firm: Bools, radio: Radio
-) -> tuple[Segments, Placed, Floats]:
-    """Fit all segments' offsets and rates, from each run's line, by least squares on
+def _segment_around(loose: _Spans, segments: _Spans, jitter_s: float) -> Ints:
+    """Return the segment in which the middle of each loose span lies, or MISSING."""
+    middle_s = (loose.start_s + loose.end_s) / 2
+    edges_s = np.append(segments.start_s, segments.end_s)
+    edge, _ = nearest(loose.anchor, middle_s, np.tile(segments.anchor, 2), edges_s)
+    segment = edge % len(segments.anchor)
+    has_begun = segments.start_s[segment] - jitter_s <= middle_s
+    return np.where(has_begun & (middle_s <= segments.end_s[segment]), segment, MISSING)
 
-    log scale[target] - log scale[source] = -log(1 + slope)
-    offset[target] - offset[source] = scale[source] sent - scale[target] heard, at the run's middle
 
-    The first is the clock ratio (Nam et al. 2009, eq. 4) over all of a run's frames. Also returns
-    each run's residual in the second.
+def _fit_lines(runs: Runs, ends: _RunEnds, radio: Radio) -> _LineFit:
+    """Fit all segments' offsets and scales to each run's own line, by least squares on
+
+        log scale[target] - log scale[source] = -log(1 + slope)                          (1)
+        offset[target] - offset[source] = scale[source] sent - scale[target] heard       (2)
+
+    Equation 1 is the clock ratio (Nam et al. 2009, eq. 4) over all of a run's frames. Equation 2 is
+    taken at the run's middle, and its residual is the run's misfit.
     """
-    size, runs = len(anchor), len(source)
-    ends = np.append(source[run], target[run])
-    lead_ticks = np.append(frames.tx, frames.rx) - np.tile(radio.to_ticks(frames.time), 2)
-    weight = np.tile(np.where(firm, 1, _LOOSE_WEIGHT)[run], 2)
-    base_ticks, order = np.zeros(size, dtype=np.int64), np.argsort(weight, kind="stable")
-    base_ticks[ends[order]] = lead_ticks[order]
-    phase_ticks = base_ticks + group_mean(
-        ends, radio.signed(lead_ticks - base_ticks[ends]), size, weight
-    ).astype(np.int64)
-    sent = radio.unwrap(frames.tx - phase_ticks[source][run], frames.time)
-    heard = radio.unwrap(frames.rx - phase_ticks[target][run], frames.time)
+    frames = runs.frames
+    run = runs.run
+    run_count = len(ends.firm)
+    source = ends.source
+    target = ends.target
+    anchor = np.zeros(max(source.max(), target.max()) + 1, dtype=int)
+    anchor[source] = ends.sender
+    anchor[target] = ends.receiver
+    component = components(source, target, len(anchor))
 
-    sent_s: Floats = sent / radio.tick_hz
-    middle_s, lead_s, slope = group_lines(run, sent_s, (heard - sent) / radio.tick_hz, runs)
-    component = components(source, target, size)
-    firmness = np.where(firm, 1, _LOOSE_WEIGHT)
-    run_weight = firmness * np.bincount(run).astype(float)
-    spread_s2 = group_sum(run, (sent_s - middle_s[run]) ** 2, runs) * firmness
-    rise = -np.log1p(np.clip(slope, -0.5, 0.5))  # a wild run's logarithm must exist too
-    scale = np.exp(solve_levels(source, target, rise, spread_s2 + 1e-10, component))
-    rise_s = scale[source] * middle_s - scale[target] * (middle_s + lead_s)
-    offset_s = solve_levels(source, target, rise_s, run_weight, component)
-    segments = Segments(anchor, component, phase_ticks, offset_s, scale)
-    sent_s = segments.rough_s(source[run], sent, radio)
-    heard_s = segments.rough_s(target[run], heard, radio)
-    placed = Placed(run, source[run], target[run], frames.time, sent, heard, sent_s, heard_s)
-    return segments, placed, offset_s[target] - offset_s[source] - rise_s
+    phase_ticks = _phase_ticks(frames, run, ends, len(anchor), radio)
+    sent_ticks = radio.unwrap(frames.tx - phase_ticks[source][run], frames.time)
+    heard_ticks = radio.unwrap(frames.rx - phase_ticks[target][run], frames.time)
+    own_sent_s: Floats = sent_ticks / radio.tick_hz
+    lead_s = (heard_ticks - sent_ticks) / radio.tick_hz
+    middle_s, middle_lead_s, slope = group_lines(run, own_sent_s, lead_s, run_count)
+
+    log_ratio = -np.log1p(np.clip(slope, -_STEEPEST_SLOPE, _STEEPEST_SLOPE))  # eq. 1
+    spread_s2 = group_sum(run, (own_sent_s - middle_s[run]) ** 2, run_count)
+    slope_weight = spread_s2 * ends.weight + 1e-10
+    scale = np.exp(solve_levels(source, target, log_ratio, slope_weight, component))
+
+    rise_s = scale[source] * middle_s - scale[target] * (middle_s + middle_lead_s)  # eq. 2
+    offset_s = solve_levels(source, target, rise_s, ends.weight * np.bincount(run), component)
+
+    segments = Segments(
+        anchor=anchor, component=component, phase_ticks=phase_ticks, offset_s=offset_s, scale=scale
+    )
+    segment_frames = SegmentFrames(
+        run=run,
+        source=source[run],
+        target=target[run],
+        host_s=frames.time,
+        sent_ticks=sent_ticks,
+        heard_ticks=heard_ticks,
+        sent_s=segments.rough_s(source[run], sent_ticks, radio),
+        heard_s=segments.rough_s(target[run], heard_ticks, radio),
+    )
+    return _LineFit(segments, segment_frames, offset_s[target] - offset_s[source] - rise_s)
+
+
+def _phase_ticks(frames: Rows, run: Ints, ends: _RunEnds, segment_count: int, radio: Radio) -> Ints:
+    """Return how far each segment's counter leads the host's time, on average."""
+    segment = np.append(ends.source[run], ends.target[run])
+    lead_ticks = np.append(frames.tx, frames.rx) - np.tile(radio.to_ticks(frames.time), 2)
+    weight = np.tile(ends.weight[run], 2)
+    # Leads wrap, so they are averaged about one of them. The last one assigned stays: a firm one.
+    firm_last = np.argsort(weight, kind="stable")
+    base_ticks = np.zeros(segment_count, dtype=np.int64)
+    base_ticks[segment[firm_last]] = lead_ticks[firm_last]
+    apart_ticks = radio.signed(lead_ticks - base_ticks[segment])
+    return base_ticks + group_mean(segment, apart_ticks, segment_count, weight).astype(np.int64)

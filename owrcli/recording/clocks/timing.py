@@ -9,7 +9,10 @@ from owrcli.common.arrays import Floats
 
 @dataclass(frozen=True, kw_only=True)
 class RadioTiming:
-    """Each array has an entry for each anchor, or for each pair. What is unknown is NaN."""
+    """The radios' delays, ranges and rates, as far as a calibration knows them.
+
+    Each array has an entry for each anchor, or for each pair. What is unknown is NaN.
+    """
 
     delay_m: Floats  # taken off an anchor's stamps; never unknown
     range_m: Floats  # the two-way range of each pair, with both delays

@@ -8,7 +8,6 @@ import numpy as np
 
 from owrcli.common.arrays import changes
 from owrcli.common.findings import by_share
-from owrcli.common.limits import BLINK_MARGIN_S
 from owrcli.common.reporter import Reporter
 from owrcli.common.robust import NEARLY_ALL
 from owrcli.common.spool import Shelf, Window, cut_windows
@@ -21,33 +20,42 @@ from owrcli.recording.clocks.runs import MAX_GAP_INTERVALS
 from owrcli.recording.log.frames import link_of
 from owrcli.recording.log.store import Log
 
-# A window's rows set the memory in use; its length, how far a straight line must carry a clock.
+# A window's rows set the memory in use.
 WINDOW_ROWS = 700_000
-# Of a frame, a blink and a frame that a tag stamped. That one takes far more memory to resolve.
-_WEIGHTS = (1, 1, 4)
-WINDOW_S = (10, 1_800)  # least and most
+# How many rows a frame, a blink and a frame that a tag stamped each count for. The last takes far
+# more memory to resolve.
+_ROW_WEIGHTS = (1, 1, 4)
+# The shortest and the longest window. Its length is how far a straight line must carry a clock.
+WINDOW_S = (10, 1_800)
+# A window is longer than this only if it has too few rows to be worth its fixed cost.
 _USUAL_WINDOW_S = 240
-_CROWDED_ROWS = 400_000
-_ROWS_TO_JUDGE = 27_000
 # Within a window, a counter must stay within an eighth of a wrap of the host's clock at 100 ppm.
+# But however fast it wraps, a window may last this long.
 _WRAPS_A_WINDOW = 1_250
-MARGIN_S = (6, 120)  # least and most
+_FAST_WRAP_WINDOW_S = 3
+# Two windows of this many frames take too much memory to be fitted at once.
+_CROWDED_ROWS = 400_000
+# A window looks past its ends by the first of these plus a few of the links' intervals, but by no
+# more than the second. The intervals are judged on a sample of this many of the log's first frames.
+_LEAST_MARGIN_S = 6
+_MOST_MARGIN_S = 120
+_ROWS_TO_JUDGE = 27_000
 # A fit this much worse than any crystal (m/s^1.5) or radio has misread the stamps.
-MAX_WANDER = 30.0
-MAX_JITTER_M = 3.0
+_MAX_WANDER = 30.0
+_MAX_JITTER_M = 3.0
 # The clocks mean nothing unless at least one frame in this many was used.
 _MOST_FRAMES_A_USED = 4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Clocks:
-    """`fits` has an entry for each window: None where it had no usable frames."""
+    """The fitted clocks of a whole log. Iterating gives those of each window that has any."""
 
     log: Log
     windows: list[Window]
-    margin_s: int
-    fits: Shelf[WindowClocks | None]
-    counts: Counter[str]
+    margin_s: int  # how far past its ends each window's frames were read
+    fits: Shelf[WindowClocks | None]  # for each window: None if its frames gave no credible clocks
+    counts: Counter[str]  # frames, frames_used, frames_without_tx and repeats
 
     @property
     def hold(self) -> bool:
@@ -55,58 +63,77 @@ class Clocks:
         return 0 < self.counts["frames"] <= _MOST_FRAMES_A_USED * self.counts["frames_used"]
 
     def __iter__(self) -> Iterator[WindowClocks]:
-        return (fit for fit in self.fits if fit)
+        return (fit for fit in self.fits if fit is not None)
 
 
 def log_windows(log: Log) -> list[Window]:
-    longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, BLINK_MARGIN_S, WINDOW_S[1]))
-    longest_s = longest_s if log.frames.rows else WINDOW_S[1]
+    """Cut a log into windows that fit in memory, and in which host time can count the wraps."""
+    shortest_s, longest_s = WINDOW_S
+    if log.frames.rows > 0:
+        longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, _FAST_WRAP_WINDOW_S, longest_s))
     return cut_windows(
-        log.spools, WINDOW_ROWS, min(WINDOW_S[0], longest_s), longest_s, _USUAL_WINDOW_S, _WEIGHTS
+        log.spools,
+        most_rows=WINDOW_ROWS,
+        shortest_s=min(shortest_s, longest_s),
+        longest_s=longest_s,
+        usual_s=_USUAL_WINDOW_S,
+        weights=_ROW_WEIGHTS,
     )
 
 
 def fit_clocks(log: Log, jobs: int | None, reporter: Reporter) -> Clocks:
-    windows, margin_s = log_windows(log), _margin_s(log)
+    """Fit each window's clocks. If that mostly fails, `require_clocks` says why."""
+    windows = log_windows(log)
+    margin_s = _margin_s(log)
+    if jobs is None and _is_crowded(log, margin_s):
+        jobs = 1
 
-    def fit(window: Window) -> tuple[WindowClocks | None, Counter[str]]:
-        frames, counts = log.read_frames(window, margin_s)
-        return fit_window(frames, window, log.radio, log.has_time), counts
+    def read_and_fit(window: Window) -> tuple[WindowClocks | None, Counter[str]]:
+        frames, window_counts = log.read_frames(window, margin_s)
+        return fit_window(frames, window, log.radio, log.has_time), window_counts
 
-    clocks = Clocks(log, windows, margin_s, Shelf(), Counter())
-    # A large site fills even the shortest window, and two in one process take too much memory.
-    crowded = log.frames.counts.max(initial=0) * (WINDOW_S[0] + 2 * margin_s) > _CROWDED_ROWS
-    one_by_one = crowded and log.frames.rows > _CROWDED_ROWS and jobs is None
-    before: WindowClocks | None = None
-    fitted = share_out(fit, windows, 1 if one_by_one else jobs)
-    for done, (window_clocks, counts) in enumerate(fitted, 1):
-        if window_clocks and not _is_credible(window_clocks):
-            window_clocks = None
-        if window_clocks and before and not log.has_time:
-            window_clocks = _continuing(before, window_clocks)
-        clocks.fits.append(before := window_clocks)
-        clocks.counts.update(counts)
-        if window_clocks:
-            clocks.counts["frames_used"] += int(window_clocks.links.frames.sum())
+    fits: Shelf[WindowClocks | None] = Shelf()
+    counts: Counter[str] = Counter()
+    previous: WindowClocks | None = None
+    for done, (fit, window_counts) in enumerate(share_out(read_and_fit, windows, jobs), 1):
+        counts.update(window_counts)
+        if fit is not None and _is_credible(fit):
+            if previous is not None and not log.has_time:
+                fit = _continue_time_scale(previous, fit)
+            counts["frames_used"] += int(fit.links.frames.sum())
+        else:
+            fit = None
+        fits.append(fit)
+        previous = fit
         reporter.progress("fitting clocks", done, len(windows))
-    return clocks
+    return Clocks(log=log, windows=windows, margin_s=margin_s, fits=fits, counts=counts)
+
+
+def _is_crowded(log: Log, margin_s: int) -> bool:
+    """Return whether the site is so large that even the shortest window may be crowded."""
+    shortest_s, _ = WINDOW_S
+    rows_at_peak = log.frames.counts.max(initial=0) * (shortest_s + 2 * margin_s)
+    return bool(rows_at_peak > _CROWDED_ROWS and log.frames.rows > _CROWDED_ROWS)
 
 
 def _is_credible(fit: WindowClocks) -> bool:
-    return fit.wander < MAX_WANDER and float(np.median(fit.links.jitter_m)) < MAX_JITTER_M
+    return fit.wander < _MAX_WANDER and float(np.median(fit.links.jitter_m)) < _MAX_JITTER_M
 
 
 def require_clocks(clocks: Clocks, reporter: Reporter) -> None:
-    """Explain why frames gave no clocks, or warn of those that were of no use."""
-    log, counts = clocks.log, clocks.counts
+    """Raise an error that says why if the frames gave no clocks, or warn of any left unused."""
+    log = clocks.log
+    counts = clocks.counts
     if not counts["frames"]:
         stamping = [log.names[code] for code in log.roles.stamping]
-        unlisted = f" {listing(stamping)} gives tx_ticks but is not in the anchors file."
+        unlisted = ""
+        if stamping:
+            unlisted = f" {listing(stamping)} gives tx_ticks but is not in the anchors file."
         raise OwrError(
             f"{log.name} has no frames between anchors, so their clocks cannot be related. A frame "
             "is a row whose sender and receiver are both anchors, with tx_ticks in it or in "
             f"another of its seq; {counts['frames_without_tx']:,} rows lack only tx_ticks."
-            f"{unlisted if stamping else ''} Log the anchors' frames with their tx_ticks, or give "
+            f"{unlisted} Log the anchors' frames with their tx_ticks, or give "
             "--sync wired if the anchors share one cabled clock."
         )
     if not clocks.hold:
@@ -117,14 +144,16 @@ def require_clocks(clocks: Clocks, reporter: Reporter) -> None:
             "time is in seconds, and that tx_ticks is the stamp of the row's own frame (or "
             "that seq ties it to the sender's own row)."
         )
-    if stray := counts["frames"] - counts["frames_used"]:
+    stray = counts["frames"] - counts["frames_used"]
+    if stray:
         reporter.warn(
             "stray_frames",
             f"{log.name}: skipped {stray:,} of {counted(counts['frames'], 'frame')} between "
             "anchors that fit no clock (a wrong stamp, a step, or a link heard only now and then).",
             by_share(stray, counts["frames"]),
         )
-    if lacking := counts["frames_without_tx"]:
+    lacking = counts["frames_without_tx"]
+    if lacking:
         reporter.warn(
             "no_tx_ticks",
             f"{log.name}: skipped {counted(lacking, 'frame')} between anchors with no tx_ticks.",
@@ -136,26 +165,32 @@ def _margin_s(log: Log) -> int:
     """Return how far a window must look past its ends to see a few frames on every link."""
     seconds = log.frames.seconds
     if len(seconds) == 0:
-        return MARGIN_S[0]
+        return _LEAST_MARGIN_S
     enough = int(np.searchsorted(np.cumsum(log.frames.counts), _ROWS_TO_JUDGE))
     last = min(enough, len(seconds) - 1)
-    frames, _ = log.read_frames(Window(0, int(seconds[0]), int(seconds[last]) + 1), 0)
-    steps_s = np.diff(frames.time)[~changes(link_of(frames))[1:]]
-    interval_s = np.quantile(steps_s, NEARLY_ALL) if len(steps_s) else 0
-    return int(min(MARGIN_S[0] + MAX_GAP_INTERVALS * interval_s, MARGIN_S[1]))
+    opening = Window(index=0, start=int(seconds[0]), end=int(seconds[last]) + 1)
+    frames, _ = log.read_frames(opening, margin_s=0)
+    same_link = ~changes(link_of(frames))[1:]
+    intervals_s = np.diff(frames.time)[same_link]
+    long_interval_s = np.quantile(intervals_s, NEARLY_ALL) if len(intervals_s) else 0
+    return int(min(_LEAST_MARGIN_S + MAX_GAP_INTERVALS * long_interval_s, _MOST_MARGIN_S))
 
 
-def _continuing(before: WindowClocks, after: WindowClocks) -> WindowClocks:
-    """Without host time, carry the previous window's time scale on, so that it has no step."""
-    every = np.arange(len(after.segments))
-    lives, apart_s = after.lives, after.window.start - before.window.start
-    level_m = np.zeros(len(before.segments))
-    timed = before.convert(
-        after.segments.anchor, lives.start_ticks, lives.start_s + apart_s, level_m
+def _continue_time_scale(previous: WindowClocks, fit: WindowClocks) -> WindowClocks:
+    """Shift a window's log time to meet the previous one's, for a log that has no host time.
+
+    The two windows' margins overlap, so both can time the first stamps of the later one.
+    """
+    lives = fit.lives
+    apart_s = fit.window.start - previous.window.start
+    no_levels_m = np.zeros(len(previous.segments))
+    starts = previous.convert(
+        fit.segments.anchor, lives.start_ticks, lives.start_s + apart_s, no_levels_m
     )
-    shared = np.isfinite(timed.variance_m2)
+    shared = np.isfinite(starts.variance_m2)
     if not shared.any():
-        return after
-    step_s = before.lives.log_time_s(timed.segment, timed.time_s) - apart_s
-    step_s -= lives.log_time_s(every, lives.start_s)
-    return replace(after, lives=replace(lives, shift_s=lives.shift_s + np.median(step_s[shared])))
+        return fit
+    by_previous_s = previous.lives.log_time_s(starts.segment, starts.time_s) - apart_s
+    by_own_s = lives.log_time_s(np.arange(len(fit.segments)), lives.start_s)
+    step_s = np.median((by_previous_s - by_own_s)[shared])
+    return replace(fit, lives=replace(lives, shift_s=lives.shift_s + step_s))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from owrcli.common.arrays import (
     Ints,
     Records,
     changes,
+    concatenate,
     group_mean,
     group_numbers,
     order_by,
@@ -21,57 +22,95 @@ from owrcli.common.arrays import (
     take,
 )
 from owrcli.common.graph import components, solve_levels
-from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS
+from owrcli.common.limits import MAX_ANCHORS
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Window
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING, from_codes, from_floats, id_lists
 from owrcli.formats.options import ReadOptions
-from owrcli.recording.measurements import rounds
 from owrcli.recording.measurements.grouping import blink_key, seq_reach_s
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements, no_measurements
-from owrcli.recording.measurements.ready_made import StoredTable
+from owrcli.recording.measurements.ready_made import MOST_IDS, StoredTable
+from owrcli.recording.measurements.rounds import as_rounds, find_rounds
+from owrcli.recording.measurements.series import Series, at_instants, wild_values
 from owrcli.recording.measurements.source import Excerpt
 
 # Differences come one pair at a time if they have fewer rows than this to each blink.
 _FEWEST_PAIRS = 1.5
 
 
+@dataclass(frozen=True)
+class _Arrivals:
+    """A value for each anchor of each epoch. Only the differences within an epoch mean anything."""
+
+    epoch: Ints
+    anchor: Ints
+    value_m: Floats
+    variance_m2: Floats
+
+    def measurements(self, epochs: Epochs) -> Measurements:
+        return Measurements.of(
+            epochs, Clock.FREE, self.epoch, self.anchor, self.value_m, self.variance_m2
+        )
+
+
 def to_differences(measured: Measurements, names: list[str], ids: list[str], reference: int) -> Any:
-    """Pair each anchor with the reference, or if that missed the blink, with the best timed."""
-    count, synced = len(measured.epochs), np.isfinite(measured.variance_m2)
-    merit = np.where(synced & (measured.anchor == reference), -1, measured.variance_m2)
-    base = order_by(measured.epoch, merit)[changes(measured.epoch)]
-    paired = synced & (np.arange(len(synced)) != base[measured.epoch])
+    """Return the table of differences. `names` are those of the tags' codes, `ids` the anchors'.
+
+    Each anchor is paired with the reference, or if that missed the blink, with the best timed
+    anchor. A blink that gives no pair still gets one row, whose figures are empty.
+    """
+    epoch = measured.epoch
+    epoch_count = len(measured.epochs)
+    synced = np.isfinite(measured.variance_m2)
+    rank = np.where(synced & (measured.anchor == reference), -1, measured.variance_m2)
+    base_of_epoch = order_by(epoch, rank)[changes(epoch)]
+    paired = synced & (np.arange(len(epoch)) != base_of_epoch[epoch])
+
+    has_no_pair = np.bincount(epoch[paired], minlength=epoch_count) == 0
     shown = paired.copy()
-    shown[base[np.bincount(measured.epoch[paired], minlength=count) == 0]] = True
+    shown[base_of_epoch[has_no_pair]] = True
     row = np.flatnonzero(shown)
-    row = row[np.argsort(measured.epoch[row] * MAX_ANCHORS + measured.anchor[row])]
-    blink, blank = measured.epoch[row], np.where(paired[row], 0, np.nan)
-    other = base[blink]
-    unsynced = id_lists(measured.epoch[~synced], measured.anchor[~synced], count, ids)
+    row = row[np.argsort(epoch[row] * MAX_ANCHORS + measured.anchor[row])]
+    blink = epoch[row]
+    base = base_of_epoch[blink]
+
+    blank = np.where(paired[row], 0, np.nan)  # adding NaN empties a cell
+    unsynced = id_lists(epoch[~synced], measured.anchor[~synced], epoch_count, ids)
     return pa.table(
         take(measured.epochs, blink).columns(names)
         | {
             "anchor": from_codes(measured.anchor[row], ids),
-            "reference": from_codes(measured.anchor[other], ids),
-            "difference": from_floats(measured.value_m[row] - measured.value_m[other] + blank),
+            "reference": from_codes(measured.anchor[base], ids),
+            "difference": from_floats(measured.value_m[row] - measured.value_m[base] + blank),
             "anchor_sigma": from_floats(np.sqrt(measured.variance_m2[row]) + blank),
-            "reference_sigma": from_floats(np.sqrt(measured.variance_m2[other]) + blank),
+            "reference_sigma": from_floats(np.sqrt(measured.variance_m2[base]) + blank),
             "unsynced": unsynced.take(blink),
         }
     )
 
 
 class StoredDifferences(StoredTable):
-    """A source of measurements."""
+    """A table of differences as a source of measurements.
+
+    Its rows are several pairs to a blink, or else come `one_at_a_time` and are chained into rounds.
+    """
 
     record = np.dtype(
-        [(name, "f8") for name in ("time", "difference", "anchor_sigma", "reference_sigma")]
-        + [("seq", "i8")]
-        + [(name, "i4") for name in ("tag", "anchor", "reference", "unsynced")]
+        [
+            ("time", "f8"),
+            ("difference", "f8"),
+            ("anchor_sigma", "f8"),
+            ("reference_sigma", "f8"),
+            ("seq", "i8"),
+            ("tag", "i4"),
+            ("anchor", "i4"),
+            ("reference", "i4"),
+            ("unsynced", "i4"),  # the code of a list of anchors, or MISSING
+        ]
     )
-    value, ends = "difference", ("anchor", "reference")
+    value = "difference"
+    ends = ("anchor", "reference")
 
     def __init__(
         self,
@@ -82,116 +121,166 @@ class StoredDifferences(StoredTable):
         reporter: Reporter,
     ) -> None:
         super().__init__(file, tables, anchors, options, reporter)
-        members = [split_ids(text, anchors.ids) for text in self._lists.names]
-        self._list_sizes = np.array([len(found) for found in members] + [0])
-        self._list_members = np.array([n for found in members for n in found], dtype=int)
-        records, first = _by_blink(self.spool.read(self.windows[0].start, self.windows[0].end))
+        lists = [split_ids(text, anchors.ids) for text in self._unsynced_lists.names]
+        lists.append([])  # which the code MISSING selects, being -1
+        self._list_sizes = np.array([len(members) for members in lists])
+        self._list_members = np.array([code for members in lists for code in members], dtype=int)
+
+        records, first = _by_blink(self._first_window_records())
+        has_few_pairs = len(records) < _FEWEST_PAIRS * np.count_nonzero(first)
         # What owr replay wrote has sigmas, and is blinks however few anchors heard them.
-        replayed = not np.isnan(records["anchor_sigma"]).all()
-        self.one_at_a_time = len(records) < _FEWEST_PAIRS * first.sum() and not replayed
+        has_sigmas = not np.isnan(records["anchor_sigma"]).all()
+        self.one_at_a_time = has_few_pairs and not has_sigmas
 
     def as_epochs(self, records: Records) -> tuple[Records, Bools]:
         """Return the rows blink by blink, and a mark on each blink's first."""
         return _by_blink(records)
 
     def read(self, window: Window, margin_s: int = 0) -> Excerpt:
-        reach_s = BLINK_MARGIN_S + margin_s
-        records = self.spool.read(window.start - reach_s, window.end + reach_s)
+        records = self._records_around(window, margin_s)
         if len(records) == 0:
             return Excerpt(no_measurements(), Counter())
         if self.one_at_a_time:
-            measured, wild = _pair_rounds(records, window, len(self.anchors.ids))
+            measured, wild = _chain_into_rounds(records, window, len(self.anchors.ids))
             return Excerpt(measured.around(window, margin_s), Counter(wild=wild))
+
         records, first = _by_blink(records)
-        blinks = Epochs(*(records[name][first] for name in ("tag", "seq", "time")))
+        blinks = Epochs(records["tag"][first], records["seq"][first], records["time"][first])
         paired = _solve_pairs(records, group_numbers(first), len(self.anchors.ids))
-        code = records["unsynced"][first]
-        sizes = self._list_sizes[code]
-        starts = np.cumsum(self._list_sizes) - self._list_sizes
-        members = self._list_members[ranges(starts[code], sizes)]
-        unknown = np.full(len(members), np.inf)
-        unsynced = (np.repeat(np.arange(len(code)), sizes), members, 0.0 * members, unknown)
-        columns: list[Any] = list(map(np.append, paired, unsynced))
-        measured = Measurements.of(blinks, Clock.FREE, *columns)
+        unsynced = self._unsynced_arrivals(records["unsynced"][first])
+        measured = concatenate([paired, unsynced]).measurements(blinks)
         measured = measured.where(np.argsort(measured.epoch, kind="stable"))
-        own = window.holds(blinks.time_s - window.start)
-        return Excerpt(replace(measured, own=own).around(window, margin_s), Counter())
+        measured = replace(measured, own=window.holds(blinks.time_s - window.start))
+        return Excerpt(measured.around(window, margin_s), Counter())
+
+    def _unsynced_arrivals(self, list_code: Ints) -> _Arrivals:
+        """Return an arrival of infinite variance for each anchor in each blink's unsynced list."""
+        sizes = self._list_sizes[list_code]
+        starts = np.cumsum(self._list_sizes) - self._list_sizes
+        anchor = self._list_members[ranges(starts[list_code], sizes)]
+        return _Arrivals(
+            epoch=np.repeat(np.arange(len(list_code)), sizes),
+            anchor=anchor,
+            value_m=np.zeros(len(anchor)),
+            variance_m2=np.full(len(anchor), np.inf),
+        )
 
 
 def split_ids(text: str, ids: list[str]) -> list[int]:
-    """Return the anchors in a list joined by |. An id may hold a | itself."""
-    code, parts = {name: n for n, name in enumerate(ids)}, text.split("|")
-    found, longest = [], 1 + max(name.count("|") for name in ids)
+    """Return the codes of the anchors in a list joined by |. Unknown names are passed over.
+
+    An id may hold a | itself, so the longest one that fits is taken.
+    """
+    code_of = {name: code for code, name in enumerate(ids)}
+    most_parts = 1 + max(name.count("|") for name in ids)
+    parts = text.split("|")
+    codes = []
     while parts:
-        taken = next((n for n in range(longest, 0, -1) if "|".join(parts[:n]) in code), 0)
-        if taken:
-            found.append(code["|".join(parts[:taken])])
-        parts = parts[taken or 1 :]
-    return found
+        taken = 1
+        for count in range(most_parts, 0, -1):
+            name = "|".join(parts[:count])
+            if name in code_of:
+                codes.append(code_of[name])
+                taken = count
+                break
+        parts = parts[taken:]
+    return codes
 
 
-def _pair_rounds(records: Records, window: Window, anchors: int) -> tuple[Measurements, int]:
+def _chain_into_rounds(
+    records: Records, window: Window, anchor_count: int
+) -> tuple[Measurements, int]:
     """Chain pairs into rounds, so that a late anchor is one error and not two.
 
-    A chain would spread a wild pair over all its anchors, so those go first, and are counted.
+    A chain would spread a wild pair over all its anchors, so those go first. Also returns how many
+    of them lay in the window.
     """
-    records = records[
-        ~np.isnan(records["difference"]) & (records["anchor"] != records["reference"])
-    ]
+    records = records[_is_pair(records)]
     if len(records) == 0:
         return no_measurements(), 0
     records = records[order_by(records["tag"], records["time"])]
-    tag, anchor, other = (records[name].astype(int) for name in ("tag", "anchor", "reference"))
-    since_s = records["time"] - window.start
-    by_pair = rounds.Series(
-        tag, anchor * anchors + other, since_s, records["difference"], 0.0 * tag, np.nan * tag
+    anchor = records["anchor"].astype(int)
+    by_pair = Series(
+        tag=records["tag"].astype(int),
+        path=anchor * anchor_count + records["reference"],
+        time_s=records["time"] - window.start,
+        value_m=records["difference"],
+        variance_m2=np.zeros(len(records)),
+        power_dbm=np.full(len(records), np.nan),
     )
-    wild = rounds.wild_values(by_pair)
-    records, by_pair, tag = records[~wild], take(by_pair, ~wild), tag[~wild]
+    wild = wild_values(by_pair)
+    wild_count = int(np.count_nonzero(wild & window.holds(by_pair.time_s)))
+    records = records[~wild]
+    by_pair = take(by_pair, ~wild)
+
     # Pairs may be drawn at random, so it is the anchors that come round.
-    first = rounds.find_rounds(replace(by_pair, path=anchor[~wild]), window)
+    first = find_rounds(replace(by_pair, path=anchor[~wild]), window)
     round_ = group_numbers(first)
     epochs = Epochs(
-        tag[first], np.full(first.sum(), MISSING), group_mean(round_, by_pair.time_s, 0)
+        tag=by_pair.tag[first],
+        seq=np.full(np.count_nonzero(first), MISSING),
+        time_s=group_mean(round_, by_pair.time_s, 0),
     )
-    records["difference"] = rounds.at_instants(by_pair, epochs.time_s[round_])
-    measured = Measurements.of(epochs, Clock.FREE, *_solve_pairs(records, round_, anchors))
-    return rounds.as_rounds(measured, window), int(np.sum(wild & window.holds(since_s)))
+    records["difference"] = at_instants(by_pair, epochs.time_s[round_])
+    measured = _solve_pairs(records, round_, anchor_count).measurements(epochs)
+    return as_rounds(measured, window), wild_count
+
+
+def _is_pair(records: Records) -> Bools:
+    """Mark the rows that have a difference between two different anchors."""
+    has_value = ~np.isnan(records["difference"])
+    return np.asarray(has_value & (records["anchor"] != records["reference"]))
 
 
 def _by_blink(records: Records) -> tuple[Records, Bools]:
-    """A blink's rows share a tag and a time; with a sequence number, the time need only be near."""
+    """Return the rows blink by blink, and a mark on each blink's first.
+
+    A blink's rows share a tag and a time. With a sequence number, the time need only be near.
+    """
     key = blink_key(records["tag"], records["seq"])
     order = order_by(key, records["time"])
-    records, key = records.take(order), key[order]
-    first, step_s = changes(key), np.diff(records["time"], prepend=0)
+    records = records.take(order)
+    first = changes(key[order])
+    step_s = np.diff(records["time"], prepend=0)
     if (step_s[~first] > 0).any():
         rows = Epochs(records["tag"], records["seq"], records["time"])
-        reach_s = seq_reach_s(rows, records["anchor"] * 2 * MAX_ANCHORS + records["reference"])
-        first |= step_s > np.where(records["seq"] == MISSING, 0, reach_s)
+        pair = records["anchor"] * MOST_IDS + records["reference"]
+        reach_s = np.where(records["seq"] == MISSING, 0, seq_reach_s(rows, witness=pair))
+        first |= step_s > reach_s
     return records, first
 
 
-def _solve_pairs(records: Records, blink: Ints, anchors: int) -> tuple[Ints, Ints, Floats, Floats]:
-    """Return the blink, anchor, value and variance of the arrivals that fit each blink's pairs.
+def _solve_pairs(records: Records, epoch: Ints, anchor_count: int) -> _Arrivals:
+    """Return the arrivals that best fit each epoch's pairs, sorted by epoch and anchor.
 
-    Of unconnected sets of pairs, the largest is kept.
+    They are the nodes of a graph, in which each pair leads from its reference to its anchor. If an
+    epoch's pairs are not all connected, only the largest set keeps a finite variance.
     """
-    paired = ~np.isnan(records["difference"]) & (records["anchor"] != records["reference"])
-    records, blink = records[paired], blink[paired]
-    ends = np.stack([records["reference"], records["anchor"]]) + blink * anchors
+    is_pair = _is_pair(records)
+    records = records[is_pair]
+    epoch = epoch[is_pair]
+    ends = np.stack([records["reference"], records["anchor"]]) + epoch * anchor_count
     keys, node = np.unique(ends, return_inverse=True)
-    (tail, head), size = node.reshape(2, -1), len(keys)
-    sigma_m, value_m = np.zeros((2, size))
-    sigma_m[tail], sigma_m[head] = records["reference_sigma"], records["anchor_sigma"]
-    (epoch, anchor), variance_m2 = np.divmod(keys, anchors), np.nan_to_num(sigma_m) ** 2
-    is_star = len(tail) + changes(blink).sum() == size and (changes(tail) == changes(blink)).all()
-    if is_star:
+    tail, head = node.reshape(2, -1)
+    node_count = len(keys)
+    node_epoch, node_anchor = np.divmod(keys, anchor_count)
+
+    sigma_m = np.zeros(node_count)
+    sigma_m[tail] = records["reference_sigma"]
+    sigma_m[head] = records["anchor_sigma"]
+    variance_m2 = np.nan_to_num(sigma_m) ** 2
+
+    # Usually an epoch's pairs all have one reference, and each has an anchor of its own.
+    share_reference = (changes(tail) == changes(epoch)).all()
+    if share_reference and node_count == len(tail) + np.count_nonzero(changes(epoch)):
+        value_m = np.zeros(node_count)
         value_m[head] = records["difference"]
-        return epoch, anchor, value_m, variance_m2
-    part = components(tail, head, size)
-    value_m[:] = solve_levels(tail, head, records["difference"], np.ones(len(tail)), part)
-    first = changes(epoch)
-    largest = part[order_by(epoch, -np.bincount(part)[part])][first]
-    variance_m2[part != largest[group_numbers(first)]] = np.inf
-    return epoch, anchor, value_m, variance_m2
+        return _Arrivals(node_epoch, node_anchor, value_m, variance_m2)
+
+    component = components(tail, head, node_count)
+    level_m = solve_levels(tail, head, records["difference"], np.ones(len(tail)), component)
+    first = changes(node_epoch)
+    largest_first = order_by(node_epoch, -np.bincount(component)[component])
+    largest = component[largest_first][first]
+    variance_m2[component != largest[group_numbers(first)]] = np.inf
+    return _Arrivals(node_epoch, node_anchor, level_m, variance_m2)

@@ -30,6 +30,12 @@ from owrcli.formats.arrow import from_codes, from_floats, from_ints
 # A measurement whose clock is known no better than this is left out.
 MAX_CLOCK_SIGMA_M = 0.3
 
+# The arrays of `Measurements` that have a row for each epoch, and for each measurement.
+_EPOCH_COLUMNS = ("clock", "is_blink", "own")
+_MEASUREMENT_COLUMNS = ("epoch", "anchor", "value_m", "variance_m2")
+# Those that may be None, with what stands for each when it is joined to a part that has it.
+_OPTIONAL_COLUMNS = {"after_s": 0.0, "moved_m": 0.0, "power_dbm": np.nan, "blocked_odds": 0.0}
+
 
 class Clock(IntEnum):
     """The kinds of clock term."""
@@ -40,7 +46,7 @@ class Clock(IntEnum):
 
 @dataclass(frozen=True)
 class Epochs:
-    """Which tag, and when."""
+    """Each epoch's tag, its sequence number (or MISSING), and its time."""
 
     tag: Ints
     seq: Ints
@@ -50,6 +56,7 @@ class Epochs:
         return len(self.tag)
 
     def columns(self, names: list[str]) -> dict[str, Any]:
+        """Return the columns of a table. `names` has the name of each tag's code."""
         return {
             "tag": from_codes(self.tag, names),
             "seq": from_ints(self.seq),
@@ -63,7 +70,7 @@ class Measurements:
 
     # One row an epoch.
     epochs: Epochs
-    clock: Ints
+    clock: Ints  # a `Clock`
     is_blink: Bools
     own: Bools  # it gets a row from the window that was read, and is not just there for a track
     # One row a measurement.
@@ -71,10 +78,9 @@ class Measurements:
     anchor: Ints
     value_m: Floats
     variance_m2: Floats  # the clocks' part of the error: infinite where a clock is not known
-    # Most recordings lack the rest. A range of a slow round was made this long after its epoch,
-    # and changed this much to suit it.
-    after_s: Floats | None = None
-    moved_m: Floats | None = None
+    # Most recordings lack the rest.
+    after_s: Floats | None = None  # how long after its epoch a range of a slow round was made
+    moved_m: Floats | None = None  # what was added to that range to bring it to its epoch
     power_dbm: Floats | None = None
     blocked_odds: Floats | None = None  # the log of how much its power makes a block likelier
 
@@ -89,10 +95,18 @@ class Measurements:
         variance_m2: Floats,
         power_dbm: Floats | None = None,
     ) -> "Measurements":
-        """Return blinks of one kind that are all the window's own."""
-        kind, own = np.full(len(epochs), clock, dtype=np.int8), np.ones(len(epochs), dtype=bool)
-        columns = (epoch, anchor, value_m, variance_m2)
-        return cls(epochs, kind, own.copy(), own, *columns, power_dbm=power_dbm)
+        """Return measurements whose epochs are all blinks, the window's own, and of one `clock`."""
+        return cls(
+            epochs=epochs,
+            clock=np.full(len(epochs), clock, dtype=np.int8),
+            is_blink=np.ones(len(epochs), dtype=bool),
+            own=np.ones(len(epochs), dtype=bool),
+            epoch=epoch,
+            anchor=anchor,
+            value_m=value_m,
+            variance_m2=variance_m2,
+            power_dbm=power_dbm,
+        )
 
     @cached_property
     def sizes(self) -> Ints:
@@ -100,7 +114,7 @@ class Measurements:
         return np.bincount(self.epoch, minlength=len(self.epochs))
 
     def rows_of(self, chosen: Ints) -> Ints:
-        """Return the measurements of these epochs, in this order."""
+        """Return the row numbers of these epochs' measurements, in this order."""
         sizes = self.sizes
         return ranges((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])
 
@@ -117,8 +131,12 @@ class Measurements:
 
     def where(self, rows: Ints | Bools) -> "Measurements":
         """Return all the epochs, with only these measurements."""
-        given = {name: getattr(self, name) for name in (*_OF_A_MEASUREMENT, *_OPTIONAL)}
-        return replace(self, **{name: v[rows] for name, v in given.items() if v is not None})
+        columns = {}
+        for name in (*_MEASUREMENT_COLUMNS, *_OPTIONAL_COLUMNS):
+            values = getattr(self, name)
+            if values is not None:
+                columns[name] = values[rows]
+        return replace(self, **columns)
 
     def around(self, window: Window, margin_s: int) -> "Measurements":
         """Return the window's own epochs and those in its margin, in order of time."""
@@ -127,18 +145,18 @@ class Measurements:
         return self.select(kept[np.argsort(self.epochs.time_s[kept], kind="stable")])
 
     def as_made(self) -> "Measurements":
-        """Return the same rows, each that was moved in an epoch of its own, at its own time."""
+        """Return the same rows, with each range of a slow round back at its own time and value."""
         if self.after_s is None or self.moved_m is None:
             return self
         first = changes(self.epoch, self.after_s)
-        old = self.epoch[first]
-        epochs = take(self.epochs, old)
+        round_ = self.epoch[first]
+        epochs = take(self.epochs, round_)
         return replace(
             self,
             epochs=replace(epochs, time_s=epochs.time_s + self.after_s[first]),
-            clock=self.clock[old],
-            is_blink=self.is_blink[old],
-            own=self.own[old],
+            clock=self.clock[round_],
+            is_blink=self.is_blink[round_],
+            own=self.own[round_],
             epoch=group_numbers(first),
             value_m=self.value_m - self.moved_m,
             after_s=None,
@@ -148,34 +166,45 @@ class Measurements:
     def clock_terms_m(self, misfit_m: Floats, weight: Floats | Bools) -> Floats:
         """Return each epoch's best clock term: its mean misfit if that is free, and else 0."""
         mean_m = group_mean(self.epoch, misfit_m, len(self.epochs), weight)
-        return np.asarray(mean_m * (self.clock == Clock.FREE))
+        has_term = (self.clock == Clock.FREE).astype(float)
+        return np.asarray(mean_m * has_term)  # a NaN stays one
 
     def synced(self) -> "Measurements":
+        """Return all the epochs, with only the measurements whose clocks are known."""
         known = np.isfinite(self.variance_m2)
         return self if known.all() else self.where(known)
 
 
-_OF_A_MEASUREMENT = ("epoch", "anchor", "value_m", "variance_m2")
-# With what stands for each where a part lacks it.
-_OPTIONAL = {"after_s": 0.0, "moved_m": 0.0, "power_dbm": np.nan, "blocked_odds": 0.0}
-
-
 def no_measurements() -> Measurements:
-    code, value = np.zeros(0, dtype=int), np.zeros(0)
-    return Measurements.of(Epochs(code, code, value), Clock.FREE, code, code, value, value)
+    no_codes = np.zeros(0, dtype=int)
+    no_values = np.zeros(0)
+    return Measurements.of(
+        Epochs(tag=no_codes, seq=no_codes, time_s=no_values),
+        Clock.FREE,
+        epoch=no_codes,
+        anchor=no_codes,
+        value_m=no_values,
+        variance_m2=no_values,
+    )
 
 
 def join(parts: list[Measurements]) -> Measurements:
-    parts = [no_measurements(), *parts]
-    starts = np.cumsum([0] + [len(part.epochs) for part in parts])
-    parts = [replace(p, epoch=p.epoch + n) for p, n in zip(parts, starts, strict=False)]
-    names = ("clock", "is_blink", "own", *_OF_A_MEASUREMENT)
-    columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-    for name, blank in _OPTIONAL.items():
-        given = [getattr(part, name) for part in parts]
-        if any(values is not None for values in given):
-            blanks = (np.full(len(part.epoch), blank) for part in parts)
-            columns[name] = np.concatenate(
-                [own if own is not None else b for own, b in zip(given, blanks, strict=True)]
-            )
-    return Measurements(concatenate([part.epochs for part in parts]), **columns)
+    """Return the epochs of all the parts, one part after another. There may be no parts."""
+    renumbered = [no_measurements()]
+    epochs_before = 0
+    for part in parts:
+        renumbered.append(replace(part, epoch=part.epoch + epochs_before))
+        epochs_before += len(part.epochs)
+
+    columns = {}
+    for name in (*_EPOCH_COLUMNS, *_MEASUREMENT_COLUMNS):
+        columns[name] = np.concatenate([getattr(part, name) for part in renumbered])
+    for name in _OPTIONAL_COLUMNS:
+        if any(getattr(part, name) is not None for part in parts):
+            columns[name] = np.concatenate([_column_or_blanks(part, name) for part in renumbered])
+    return Measurements(epochs=concatenate([part.epochs for part in renumbered]), **columns)
+
+
+def _column_or_blanks(measured: Measurements, name: str) -> Floats:
+    values: Floats | None = getattr(measured, name)
+    return np.full(len(measured.epoch), _OPTIONAL_COLUMNS[name]) if values is None else values

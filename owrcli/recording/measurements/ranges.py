@@ -20,7 +20,7 @@ from owrcli.common.arrays import (
     group_quantile,
     order_by,
 )
-from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS, MAX_RANGE_M
+from owrcli.common.limits import MAX_ANCHORS, MAX_RANGE_M
 from owrcli.common.reporter import Reporter
 from owrcli.common.robust import NEARLY_ALL
 from owrcli.common.spool import Window
@@ -28,8 +28,10 @@ from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING
 from owrcli.formats.options import ReadOptions
+from owrcli.recording.measurements.model import Measurements
 from owrcli.recording.measurements.ready_made import StoredTable
-from owrcli.recording.measurements.rounds import Series, at_instants, range_rounds
+from owrcli.recording.measurements.rounds import range_rounds
+from owrcli.recording.measurements.series import Series, at_instants
 from owrcli.recording.measurements.source import Excerpt
 
 # Ranges are in another unit if they are typically this many times the site's size, and longer than
@@ -40,12 +42,18 @@ WHOLE_DELAY_M = 154.6
 
 
 class StoredRanges(StoredTable):
-    """Where each round has one time for all its ranges, they are `spacing_s` apart about it."""
+    """A table of two-way ranges as a source of measurements.
+
+    Some tables give all the ranges of a round one time, although they were made in turn.
+    `shares_times` says whether this one does. Its ranges are then taken to be `spacing_s` apart
+    about that time, which can be at most about `longest_turn_s`.
+    """
 
     record = np.dtype(
         [("time", "f8"), ("range", "f8"), ("seq", "i8"), ("tag", "i4"), ("anchor", "i4")]
     )
-    value, ends = "range", ("anchor",)
+    value = "range"
+    ends = ("anchor",)
 
     def __init__(
         self,
@@ -56,49 +64,33 @@ class StoredRanges(StoredTable):
         reporter: Reporter,
     ) -> None:
         super().__init__(file, tables, anchors, options, reporter)
-        records = self.spool.read(self.windows[0].start, self.windows[0].end)
+        records = self._first_window_records()
+        _check_unit(records["range"], file, anchors)
+
         records = records[order_by(records["tag"], records["time"])]
-        range_m, first = records["range"], changes(records["tag"], records["time"])
-        step_s = np.diff(records["time"][first])[~changes(records["tag"][first])[1:]]
-        self.shares_times, self.spacing_s = len(step_s) > 0 and 2 * first.sum() <= len(first), 0.0
-        self.longest_turn_s = float(np.median(step_s) * first.mean()) if len(step_s) else 0.0
-        usual_m = np.median(range_m[range_m > 0]) if (range_m > 0).any() else 0
-        size_m = np.linalg.norm(np.ptp(anchors.position_m, axis=0))
-        if size_m and usual_m > _SITE_SIZES * size_m + WHOLE_DELAY_M:
-            raise OwrError(
-                f"{file}: a typical range is {usual_m:,.0f}, on a site that is {size_m:.0f} m "
-                "across, so these are not metres. Give their unit, as in --unit range=mm."
-            )
+        new_time = changes(records["tag"], records["time"])
+        same_tag = ~changes(records["tag"][new_time])[1:]
+        interval_s = np.diff(records["time"][new_time])[same_tag]
+        self.spacing_s = 0.0
+        self.shares_times = False
+        self.longest_turn_s = 0.0
+        if len(interval_s) > 0:
+            self.shares_times = _marks_rounds(new_time)
+            # The time from one round to the next, shared among a round's ranges.
+            self.longest_turn_s = float(np.median(interval_s) * new_time.mean())
 
     def as_epochs(self, records: Records) -> tuple[Records, Bools]:
-        """Return the rows, each marked as an epoch of its own."""
-        records["range"][~_usable(records)] = np.nan
+        """Return the rows, each marked as an epoch of its own. Failed ranges are set to NaN."""
+        records["range"][~_is_usable(records)] = np.nan
         return records, np.ones(len(records), dtype=bool)
 
     def read(self, window: Window, margin_s: int = 0) -> Excerpt:
-        reach_s = BLINK_MARGIN_S + margin_s
-        records = self.spool.read(window.start - reach_s, window.end + reach_s)
-        usable = _usable(records)
-        empty = ~usable & window.holds(records["time"] - window.start)
-        unused = Counter(empty=int(empty.sum()))
+        records = self._records_around(window, margin_s)
+        empty = ~_is_usable(records) & window.holds(records["time"] - window.start)
+        unused = Counter(empty=int(np.count_nonzero(empty)))
         records = records[records["anchor"] < len(self.anchors.ids)]
         records = records[order_by(records["tag"], records["time"])]
-        tag, anchor = (records[name].astype(int) for name in ("tag", "anchor"))
-        # A failed exchange still shows whose turn it was, so it stays until the rounds are cut.
-        seq, time_s, usable = records["seq"], records["time"] - window.start, _usable(records)
-        range_m, variance_m2 = np.where(usable, records["range"], 0), np.where(usable, 0, np.inf)
-        series = Series(tag, anchor, time_s, range_m, variance_m2, np.nan * tag)
-        if self.spacing_s and len(tag):
-            made_s = time_s + self.spacing_s * _turns(tag, anchor, changes(tag, time_s))
-            series = replace(series, value_m=at_instants(replace(series, time_s=made_s), time_s))
-        # A number or a time that changes with every range counts exchanges, and not rounds.
-        if (seq != MISSING).all() and 2 * changes(tag, seq).sum() <= len(tag):
-            measured = range_rounds(series, window, changes(tag, seq), seq)
-        elif 2 * changes(tag, time_s).sum() <= len(tag):
-            measured = range_rounds(series, window, changes(tag, time_s))
-        else:
-            measured = range_rounds(series, window)
-        measured = measured.synced()
+        measured = _into_rounds(self._series(records, window), records["seq"], window).synced()
         measured = measured.select(np.flatnonzero(measured.sizes))
         return Excerpt(measured.around(window, margin_s), unused)
 
@@ -108,19 +100,71 @@ class StoredRanges(StoredTable):
         other.spacing_s = spacing_s
         return other
 
+    def _series(self, records: Records, window: Window) -> Series:
+        """Return each range as it would have been at its logged time."""
+        # A failed exchange still shows whose turn it was, so it stays until the rounds are cut.
+        usable = _is_usable(records)
+        series = Series(
+            tag=records["tag"].astype(int),
+            path=records["anchor"].astype(int),
+            time_s=records["time"] - window.start,
+            value_m=np.where(usable, records["range"], 0),
+            variance_m2=np.where(usable, 0, np.inf),
+            power_dbm=np.full(len(records), np.nan),
+        )
+        if self.spacing_s == 0 or len(records) == 0:
+            return series
+        as_made = replace(series, time_s=series.time_s + self.spacing_s * _turns(series))
+        return replace(series, value_m=at_instants(as_made, series.time_s))
 
-def _turns(tag: Ints, anchor: Ints, first: Bools) -> Floats:
+
+def _check_unit(range_m: Floats, file: str, anchors: Anchors) -> None:
+    positive_m = range_m[range_m > 0]
+    usual_m = np.median(positive_m) if len(positive_m) else 0
+    site_size_m = np.linalg.norm(np.ptp(anchors.position_m, axis=0))
+    if site_size_m > 0 and usual_m > _SITE_SIZES * site_size_m + WHOLE_DELAY_M:
+        raise OwrError(
+            f"{file}: a typical range is {usual_m:,.0f}, on a site that is {site_size_m:.0f} m "
+            "across, so these are not metres. Give their unit, as in --unit range=mm."
+        )
+
+
+def _into_rounds(series: Series, seq: Ints, window: Window) -> Measurements:
+    """Cut the rounds by the table's numbers, else by its times, else by the anchors' turns."""
+    new_seq = changes(series.tag, seq)
+    if (seq != MISSING).all() and _marks_rounds(new_seq):
+        return range_rounds(series, window, new_seq, seq)
+    new_time = changes(series.tag, series.time_s)
+    if _marks_rounds(new_time):
+        return range_rounds(series, window, new_time)
+    return range_rounds(series, window)
+
+
+def _marks_rounds(first: Bools) -> bool:
+    """Return whether the groups that begin at these marks have two ranges or more on average.
+
+    A number or a time that changes with every range counts exchanges, and not rounds.
+    """
+    return bool(2 * np.count_nonzero(first) <= len(first))
+
+
+def _turns(series: Series) -> Floats:
     """Return how many turns after its round's middle each range was made."""
-    round_, place = group_numbers(first), group_places(first)
-    path = np.unique(tag * MAX_ANCHORS + anchor, return_inverse=True)[1]
+    tag = series.tag
+    first = changes(tag, series.time_s)
+    place = group_places(first)
+    _, path = np.unique(tag * MAX_ANCHORS + series.path, return_inverse=True)
     # Lost ranges move the later ones forward, so an anchor's turn is one of its latest places.
-    usual = group_quantile(path, place, 0, NEARLY_ALL)[path]
-    if np.mean(np.diff(usual, prepend=0)[~first] > 0) > NEARLY_ALL:
+    turn = group_quantile(path, place, 0, NEARLY_ALL)[path]
+    order_is_fixed = np.mean(np.diff(turn, prepend=0)[~first] > 0) > NEARLY_ALL
+    if order_is_fixed:
         # An anchor that went unheard has still taken its turn.
-        return np.asarray(usual - group_quantile(tag, usual, 0, 1.0)[tag] / 2)
+        last_turn = group_quantile(tag, turn, 0, share=1.0)
+        return np.asarray(turn - last_turn[tag] / 2)
+    round_ = group_numbers(first)
     return np.asarray(place - group_mean(round_, place, 0)[round_])
 
 
-def _usable(records: Records) -> Bools:
-    """Radios print a failed exchange as zero, or as a huge or negative number."""
+def _is_usable(records: Records) -> Bools:
+    """Mark the real ranges. Radios print a failed exchange as zero, or as huge or negative."""
     return np.asarray((records["range"] > 0) & (records["range"] < MAX_RANGE_M))

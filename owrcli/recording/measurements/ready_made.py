@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from owrcli.common.arrays import Ints, Records
-from owrcli.common.limits import MAX_ANCHORS, MAX_TAGS
+from owrcli.common.arrays import Bools, Ints, Records
+from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS, MAX_TAGS
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Spool, Window, cut_windows, sample_windows
 from owrcli.common.text import counted, listing
@@ -23,20 +23,22 @@ from owrcli.recording.log.stream import seal
 from owrcli.recording.measurements.source import Excerpt, Sync
 from owrcli.recording.screening.tables import Screen
 
+# A window's rows set the memory in use. Its length is kept between these two.
 _WINDOW_ROWS = 200_000
-_WINDOW_S = (10, 3600)
+_SHORTEST_WINDOW_S = 10
+_LONGEST_WINDOW_S = 3600
 # A table may name as many anchors again as a site can have, whose rows are skipped and counted.
-_MOST_IDS = 2 * MAX_ANCHORS
+MOST_IDS = 2 * MAX_ANCHORS
 
 
 class StoredTable(ABC):
-    """The part of a source that is common to differences and ranges.
+    """The part of a `MeasurementSource` that is common to tables of differences and of ranges.
 
     A row that names an anchor which is not in the anchors file loses its `value`, and so does one
     that the screen finds to hold no measurement.
     """
 
-    record: np.dtype[Any]
+    record: np.dtype[Any]  # of one row on disk
     value: str  # the column of the measurement
     ends: tuple[str, ...]  # the columns of its anchors
 
@@ -48,52 +50,31 @@ class StoredTable(ABC):
         options: ReadOptions,
         reporter: Reporter,
     ) -> None:
-        self.file, self.anchors, self.spool = file, anchors, Spool(self.record)
-        tags, ids, self._lists = Names(), LooseNames(anchors.ids, anchors.file), Names()
-        used, strange = np.zeros(len(anchors.ids), dtype=bool), Counter[int]()
+        self.file = file
+        self.anchors = anchors
+        self.spool = Spool(self.record)
+        self._unsynced_lists = Names()
+
+        tags = Names()
+        ids = LooseNames(anchors.ids, anchors.file)
         screen = Screen(file, self.value, self.ends, "time" in options.units, reporter)
-        for records in screen.screened(self._records(table, tags, ids) for table in tables):
-            ends = np.stack([records[name] for name in self.ends])
-            used[ends[ends < len(used)]] = True
-            foreign = (ends >= len(used)).any(axis=0)
-            lost = foreign & ~np.isnan(records[self.value])  # and not a kit's empty slot
-            strange.update(ends[:, lost].max(axis=0).tolist())
-            records[self.value][foreign] = np.nan
-            self.spool.append(records)
-        seal(self.spool, file)
+        batches = (self._to_records(table, tags, ids) for table in tables)
+        is_named, lost = self._store(screen.screened(batches))
         if self.spool.rows == 0:
             raise OwrError(f"{file} has a header but no rows. Check how it was written.")
-        if strangers := [ids.names[code] for code in sorted(strange)]:
-            _check_strangers(file, strangers, {ids.names[n] for n in np.flatnonzero(used)}, anchors)
-            reporter.warn(
-                "unknown_receiver",
-                f"{file}: anchor {listing(strangers)} is not in {anchors.file}, so "
-                f"{counted(strange.total(), self.value)} cannot be used. Add its position.",
-            )
+        if lost:
+            self._report_strangers(lost, ids.names, is_named, reporter)
         ids.report(file, reporter)
         screen.report(ids.names)
-        self.names = self.tags = tags.names
-        self.unused = Counter[str]()
+
+        self.names = tags.names
+        self.tags = tags.names
+        self.unused: Counter[str] = Counter()
         self.sync: Sync = "smooth"  # whoever made the table has related the clocks
         self.like_anchors: Ints = np.zeros(0, dtype=int)
-        self.windows = cut_windows([self.spool], _WINDOW_ROWS, *_WINDOW_S)
-
-    def _records(self, table: Any, tags: Names, ids: Names) -> Records:
-        records = np.empty(len(table), self.record)
-        records["seq"], records["tag"] = ints(table, "seq"), tags.encode(table["tag"])
-        for name in self.record.names or ():
-            if name in self.ends:
-                records[name] = ids.encode(table[name])
-            elif name == "unsynced":
-                records[name] = self._lists.encode_column(table, name)
-            elif name not in ("seq", "tag"):
-                records[name] = floats(table, name)
-        if len(tags) > MAX_TAGS or len(ids) > _MOST_IDS:
-            raise OwrError(
-                f"{self.file} has more ids than the limits of {MAX_TAGS:,} tags and "
-                f"{_MOST_IDS:,} anchors. Check that its id columns hold ids."
-            )
-        return records
+        self.windows = cut_windows(
+            [self.spool], _WINDOW_ROWS, _SHORTEST_WINDOW_S, _LONGEST_WINDOW_S
+        )
 
     def samples(self, rows: int) -> list[Window]:
         return sample_windows([self.spool], self.windows, rows)
@@ -102,15 +83,74 @@ class StoredTable(ABC):
     def read(self, window: Window, margin_s: int = 0) -> Excerpt: ...
 
     def retimed(self, anchors: Anchors, timing: RadioTiming) -> Self:
-        """A table has no stamps to time, so only its survey changes."""
+        """Return the same table under another survey. It has no stamps for `timing` to change."""
         other = copy(self)
         other.anchors = anchors
         return other
 
+    def _records_around(self, window: Window, margin_s: int) -> Records:
+        """Read a window with its margins, and a little more for the epochs at their edges."""
+        reach_s = BLINK_MARGIN_S + margin_s
+        return self.spool.read(window.start - reach_s, window.end + reach_s)
 
-def _check_strangers(file: str, strangers: list[str], used: set[str], anchors: Anchors) -> None:
-    if len(used) < 2:
-        raise OwrError(
-            f"{file}: its anchors ({listing(strangers)}) are not in {anchors.file}, which has "
-            f"{listing(anchors.ids)}. Give this site's anchors file."
+    def _first_window_records(self) -> Records:
+        """Read the rows by which the habits of the whole table are judged."""
+        return self.spool.read(self.windows[0].start, self.windows[0].end)
+
+    def _to_records(self, table: Any, tags: Names, ids: Names) -> Records:
+        """Return a batch of rows as records, with a code in place of each name."""
+        records = np.empty(len(table), self.record)
+        for name in self.record.names or ():
+            if name == "seq":
+                records[name] = ints(table, name)
+            elif name == "tag":
+                records[name] = tags.encode(table[name])
+            elif name in self.ends:
+                records[name] = ids.encode(table[name])
+            elif name == "unsynced":
+                records[name] = self._unsynced_lists.encode_column(table, name)
+            else:
+                records[name] = floats(table, name)
+        if len(tags) > MAX_TAGS or len(ids) > MOST_IDS:
+            raise OwrError(
+                f"{self.file} has more ids than the limits of {MAX_TAGS:,} tags and "
+                f"{MOST_IDS:,} anchors. Check that its id columns hold ids."
+            )
+        return records
+
+    def _store(self, batches: Iterable[Records]) -> tuple[Bools, Counter[int]]:
+        """Write the rows to disk. A stranger is an anchor that is not in the anchors file.
+
+        Returns a mark on each of that file's anchors that a row names, and how many values were
+        lost to each stranger's code.
+        """
+        anchor_count = len(self.anchors.ids)
+        is_named = np.zeros(anchor_count, dtype=bool)
+        lost: Counter[int] = Counter()
+        for records in batches:
+            ends = np.stack([records[name] for name in self.ends])
+            is_named[ends[ends < anchor_count]] = True
+            names_stranger = (ends >= anchor_count).any(axis=0)
+            has_value = ~np.isnan(records[self.value])  # a kit's empty slot is no loss
+            lost.update(ends[:, names_stranger & has_value].max(axis=0).tolist())
+            records[self.value][names_stranger] = np.nan
+            self.spool.append(records)
+        seal(self.spool, self.file)
+        return is_named, lost
+
+    def _report_strangers(
+        self, lost: Counter[int], names: list[str], is_named: Bools, reporter: Reporter
+    ) -> None:
+        """Warn of the strangers, or refuse a table that names under two of the site's anchors."""
+        anchors = self.anchors
+        strangers = listing([names[code] for code in sorted(lost)])
+        if np.count_nonzero(is_named) < 2:
+            raise OwrError(
+                f"{self.file}: its anchors ({strangers}) are not in {anchors.file}, which has "
+                f"{listing(anchors.ids)}. Give this site's anchors file."
+            )
+        reporter.warn(
+            "unknown_receiver",
+            f"{self.file}: anchor {strangers} is not in {anchors.file}, so "
+            f"{counted(lost.total(), self.value)} cannot be used. Add its position.",
         )

@@ -7,9 +7,10 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, group_mean, ranges, take
 from owrcli.common.limits import BLINK_MARGIN_S
+from owrcli.common.radio import Radio
 from owrcli.common.spool import Window, sample_windows
 from owrcli.formats.anchors import Anchors
-from owrcli.recording.clocks.levels import Flights
+from owrcli.recording.clocks.levels import antenna_levels_m
 from owrcli.recording.clocks.model import CommonTimes
 from owrcli.recording.clocks.timing import RadioTiming
 from owrcli.recording.clocks.whole import Clocks
@@ -36,7 +37,7 @@ _TIMED_SHARE = 0.8
 
 
 class Replay:
-    """A blink belongs to the window in which the host first logged it."""
+    """A log as a `MeasurementSource`. A blink belongs to the window where it was first logged."""
 
     def __init__(self, clocks: Clocks, anchors: Anchors, timing: RadioTiming, sync: Sync) -> None:
         log = clocks.log
@@ -52,7 +53,6 @@ class Replay:
             repeats=clocks.counts["repeats"], between_tags=log.counts["between_tags"]
         )
         self._timing = timing
-        self._flights = Flights(timing, anchors)
         self._radio = log.radio
         self._light_m_s = log.radio.light_m_s / (1 + 1e-6 * timing.rate_ppm)
 
@@ -71,89 +71,142 @@ class Replay:
         return sample_windows([log.blinks, log.tag_stamped], self.windows, rows)
 
     def read(self, window: Window, margin_s: int = 0) -> Excerpt:
-        """`window` may be part of one of `windows`."""
-        blinks, exchanged = self.clocks.log.read_tags(window, BLINK_MARGIN_S + margin_s)
-        measured = self._blinks(blinks, window, margin_s) if len(blinks) else no_measurements()
-        repeats = np.count_nonzero(window.holds(blinks.time)) - measured.sizes[measured.own].sum()
-        counts = Counter(repeats=int(repeats))
-        if not exchanged:
-            return Excerpt(measured, counts)
-        measured = join([measured, *self._rounds(exchanged, window, counts)])
+        """Return a window's blinks and rounds. It may be just a part of one of `windows`."""
+        receptions, exchanged = self.clocks.log.read_tags(window, BLINK_MARGIN_S + margin_s)
+        blinks = self._blinks(receptions, window, margin_s)
+        logged = np.count_nonzero(window.holds(receptions.time))
+        unused = Counter(repeats=int(logged - blinks.sizes[blinks.own].sum()))
+        if exchanged is None or len(exchanged) == 0:
+            return Excerpt(blinks, unused)
+
+        rounds, unused_frames = self._rounds(exchanged, window)
+        unused.update(unused_frames)
+        measured = join([blinks, *rounds])
         # A tag that blinks gets a row for each blink, and its other rounds only serve its track.
-        blinking = np.isin(measured.epochs.tag, measured.epochs.tag[measured.is_blink])
-        measured = replace(measured, own=measured.own & (measured.is_blink | ~blinking))
-        return Excerpt(measured.around(window, margin_s), counts)
+        tag_blinks = np.isin(measured.epochs.tag, measured.epochs.tag[measured.is_blink])
+        measured = replace(measured, own=measured.own & (measured.is_blink | ~tag_blinks))
+        return Excerpt(measured.around(window, margin_s), unused)
 
     def _blinks(self, rows: Rows, window: Window, margin_s: int) -> Measurements:
-        timed, log_time_s = self._time(rows.receiver, rows.rx, rows.time, window)
-        groups = group_receptions(rows, timed, log_time_s)
-        time_s, variance_m2, head = timed.time_s, timed.variance_m2, groups.row.take(groups.start)
-        variance_m2[groups.apart] = np.inf
-        sent_s = np.where(np.isfinite(variance_m2[head]), log_time_s[head], groups.logged_s)
+        """Return the blinks in order of time, with each arrival relative to its blink's first."""
+        if len(rows) == 0:
+            return no_measurements()
+        times, log_time_s = self._time_stamps(rows.receiver, rows.rx, rows.time, window)
+        groups = group_receptions(rows, times, log_time_s)
+        times.variance_m2[groups.apart] = np.inf
+
+        first_row = groups.row.take(groups.start)
+        is_timed = np.isfinite(times.variance_m2[first_row])
+        sent_s = np.where(is_timed, log_time_s[first_row], groups.logged_s)
         kept = np.flatnonzero(window.holds(groups.logged_s, margin_s))
         kept = kept[np.argsort(sent_s[kept], kind="stable")]
+        first_row = first_row[kept]
         size = groups.size[kept]
         row = groups.row.take(ranges(groups.start[kept], size))
-        time_s, variance_m2, first = time_s.take(row), variance_m2.take(row), np.cumsum(size) - size
-        range_m = (time_s - np.repeat(time_s[first], size)) * self._light_m_s  # the paper's eq. 10
-        head, anchor = row[first], rows.receiver.take(row)
-        blink = np.repeat(np.arange(len(kept)), size)
-        power_dbm = rows.power.take(row).astype(float) if self.clocks.log.has_power else None
-        blinks = Epochs(rows.sender[head], rows.seq[head], window.start + sent_s[kept])
+
+        # The paper's eq. 10, with the first arrival as the reference.
+        arrival_m = times.time_s.take(row) - np.repeat(times.time_s[first_row], size)
+        arrival_m *= self._light_m_s
         measured = Measurements.of(
-            blinks, Clock.FREE, blink, anchor, range_m, variance_m2, power_dbm
+            Epochs(rows.sender[first_row], rows.seq[first_row], window.start + sent_s[kept]),
+            Clock.FREE,
+            epoch=np.repeat(np.arange(len(kept)), size),
+            anchor=rows.receiver.take(row),
+            value_m=arrival_m,
+            variance_m2=times.variance_m2.take(row),
+            power_dbm=rows.power.take(row).astype(float) if self.clocks.log.has_power else None,
         )
         return replace(measured, own=window.holds(groups.logged_s[kept]))
 
-    def _rounds(self, rows: Rows, window: Window, counts: Counter[str]) -> list[Measurements]:
-        frames, lacking, repeat = dialogue_of(rows, len(self.anchors.ids))
-        own = window.holds(rows.time)
-        counts.update(without_tx=int(np.sum(lacking & own)), repeats=int(np.sum(repeat & own)))
+    def _rounds(self, rows: Rows, window: Window) -> tuple[list[Measurements], Counter[str]]:
+        """Return the rounds of the tags that listen, and the count of their useless frames."""
+        frames, unused = dialogue_of(rows, len(self.anchors.ids), window.holds(rows.time))
         if len(frames) == 0:
-            return []
-        timed, log_time_s = self._time(frames.anchor, frames.anchor_ticks, frames.host_s, window)
+            return [], unused
+        times, log_time_s = self._time_stamps(
+            frames.anchor, frames.anchor_ticks, frames.host_s, window
+        )
         # An anchor's stamp is its delay after the antenna on the way in, and before it going out.
-        sent_s = 2 * self._flights.delay_m[frames.anchor] * frames.down / self._light_m_s
-        timed, found = replace(timed, time_s=timed.time_s + sent_s), []
-        paired = _ranged_pair_by_pair(frames, np.isfinite(timed.variance_m2))
-        if not paired.all():
-            part = take(frames, ~paired), take(timed, ~paired), log_time_s[~paired]
-            found.append(listening_rounds(*part, self._radio, window))
-        if paired.any():
-            series, unused_s = two_way_ranges(take(frames, paired), self._radio)
-            counts.update(no_exchange=int(np.count_nonzero(window.holds(unused_s))))
-            series = replace(series, value_m=series.value_m - self._flights.delay_m[series.path])
-            found.append(range_rounds(series, window))
-        return found
+        # Every stamp has been timed as one on the way in.
+        delay_m = self._timing.delay_m
+        outward_s = np.where(frames.down, 2 * delay_m[frames.anchor] / self._light_m_s, 0)
+        times = replace(times, time_s=times.time_s + outward_s)
 
-    def _time(
+        rounds = []
+        by_exchange = _is_ranged_by_exchanges(frames, np.isfinite(times.variance_m2))
+        by_clocks = ~by_exchange
+        if by_clocks.any():
+            listening = listening_rounds(
+                take(frames, by_clocks),
+                take(times, by_clocks),
+                log_time_s[by_clocks],
+                self._radio,
+                window,
+            )
+            rounds.append(listening)
+        if by_exchange.any():
+            series, unused_host_s = two_way_ranges(take(frames, by_exchange), self._radio)
+            unused["no_exchange"] = int(np.count_nonzero(window.holds(unused_host_s)))
+            series = replace(series, value_m=series.value_m - delay_m[series.path])
+            rounds.append(range_rounds(series, window))
+        return rounds, unused
+
+    def _time_stamps(
         self, anchor: Ints, ticks: Ints, host_s: Floats, window: Window
     ) -> tuple[CommonTimes, Floats]:
-        """Return stamps on the common scale, and on the log's: the host's time if untimed."""
-        nothing: Ints = np.zeros(len(anchor), dtype=int)
+        """Return anchors' stamps on the common scale, and their times on the log's.
+
+        The log's times count from the window's start, and are the host's where a stamp is untimed.
+        """
         if self.sync == "wired":
-            shared = follow_counters(nothing, ticks, host_s, self._radio, wary=False)
-            time_s = shared.ticks / self._radio.tick_hz
-            timed = CommonTimes(
-                shared.life, shared.ticks, time_s, 0.0 * nothing, island=shared.life
-            )
-            return timed, shared.time_s
-        whole, fit = self.windows[window.index], self.clocks.fits[window.index]
+            return _wired_times(ticks, host_s, self._radio)
+        fit = self.clocks.fits[window.index]
         if fit is None:
-            return CommonTimes(nothing, nothing, host_s, nothing + np.inf, nothing), host_s
-        lead_s = window.start - whole.start
-        timed = fit.convert(anchor, ticks, host_s + lead_s, self._flights.levels_m(fit))
-        log_time_s = fit.lives.log_time_s(timed.segment, timed.time_s) - lead_s
+            return _untimed(host_s), host_s
+
+        whole_window = self.windows[window.index]
+        into_fit_s = window.start - whole_window.start
+        level_m = antenna_levels_m(fit, self._timing, self.anchors)
+        times = fit.convert(anchor, ticks, host_s + into_fit_s, level_m)
+        log_time_s = fit.lives.log_time_s(times.segment, times.time_s) - into_fit_s
         if self.sync == "paper":
-            frames, _ = self.clocks.log.read_frames(whole, self.clocks.margin_s)
-            timed = paper.retime(timed, anchor, frames, fit, self._timing, self.anchors)
+            frames, _ = self.clocks.log.read_frames(whole_window, self.clocks.margin_s)
+            times = paper.retime(times, anchor, frames, fit, self._timing, self.anchors)
         else:
-            timed.variance_m2[timed.variance_m2 > MAX_CLOCK_SIGMA_M**2] = np.inf
-        np.copyto(log_time_s, host_s, where=~np.isfinite(timed.variance_m2))
-        return timed, log_time_s
+            times.variance_m2[times.variance_m2 > MAX_CLOCK_SIGMA_M**2] = np.inf
+        np.copyto(log_time_s, host_s, where=~np.isfinite(times.variance_m2))
+        return times, log_time_s
 
 
-def _ranged_pair_by_pair(frames: Dialogue, timed: Bools) -> Bools:
-    size = frames.tag.max() + 1
-    sends = np.bincount(frames.tag[~frames.down], minlength=size) > 0
-    return np.asarray((sends & (group_mean(frames.tag, timed, size) < _TIMED_SHARE))[frames.tag])
+def _wired_times(ticks: Ints, host_s: Floats, radio: Radio) -> tuple[CommonTimes, Floats]:
+    """Time stamps that are all of one cabled counter. Each unbroken life of it is an island."""
+    one_node = np.zeros(len(ticks), dtype=int)
+    counter = follow_counters(one_node, ticks, host_s, radio, wary=False)
+    times = CommonTimes(
+        segment=counter.life,
+        own_ticks=counter.ticks,
+        time_s=counter.ticks / radio.tick_hz,
+        variance_m2=np.zeros(len(ticks)),
+        island=counter.life,
+    )
+    return times, counter.time_s
+
+
+def _untimed(host_s: Floats) -> CommonTimes:
+    """Return the times of stamps that no clock covers."""
+    zeros = np.zeros(len(host_s), dtype=int)
+    return CommonTimes(
+        segment=zeros,
+        own_ticks=zeros,
+        time_s=host_s,
+        variance_m2=np.full(len(host_s), np.inf),
+        island=zeros,
+    )
+
+
+def _is_ranged_by_exchanges(frames: Dialogue, is_timed: Bools) -> Bools:
+    """Mark the frames of each tag that sends too, and that the anchors' clocks time too seldom."""
+    tag_count = frames.tag.max() + 1
+    sends = np.bincount(frames.tag[~frames.down], minlength=tag_count) > 0
+    seldom_timed = group_mean(frames.tag, is_timed, tag_count) < _TIMED_SHARE
+    return np.asarray((sends & seldom_timed)[frames.tag])

@@ -69,12 +69,12 @@ class MeasurementSource(Protocol):
 
 def skipped(unused: Counter[str]) -> str:
     """Return the end of a summary, which counts the rows that were of no use."""
-    said = [
+    phrases = [
         counted(unused[kind], noun) + rest
         for kind, (noun, rest) in _UNUSED_KINDS.items()
         if unused[kind] > 0
     ]
-    return f"; skipped {', '.join(said)}" if said else ""
+    return f"; skipped {', '.join(phrases)}" if phrases else ""
 
 
 def sample(source: MeasurementSource, epochs: int) -> Measurements:
@@ -107,21 +107,22 @@ def each_window(
 
 def in_time_order(tables: Iterable[Any]) -> Iterator[Any]:
     """Yield windows' tables, which may overlap a little, with all rows in order of time."""
-    held = None
+    held = None  # rows among which the next table may yet begin
     for table in tables:
-        if held is not None and len(table):
-            cut = _rows_until(held, table["time"][0].as_py())
-            if cut < len(held):
-                table = _merged(held.slice(cut), table)
-            if cut:
-                yield held.slice(0, cut)
-        if held is None or len(table):
+        if held is None:
+            held = table
+        elif len(table) > 0:
+            ready = _rows_until(held, table["time"][0].as_py())
+            if ready < len(held):
+                table = _merge_tables(held.slice(ready), table)
+            if ready > 0:
+                yield held.slice(0, ready)
             held = table
     if held is not None:
         yield held
 
 
-def _merged(earlier: Any, later: Any) -> Any:
+def _merge_tables(earlier: Any, later: Any) -> Any:
     """Join two tables that are in order of time, sorting only where they overlap."""
     overlap = _rows_until(later, earlier["time"][-1].as_py())
     mixed = pa.concat_tables([earlier, later.slice(0, overlap)]).sort_by("time")

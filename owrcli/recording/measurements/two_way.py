@@ -10,9 +10,12 @@ way. That is the final of a double-sided exchange, a second reply, or a frame of
 whichever leaves the least error, from noise and from the rate's own change.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from owrcli.common.arrays import (
+    Bools,
     Floats,
     Ints,
     changes,
@@ -28,73 +31,144 @@ from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.log.counter import follow_counters
 from owrcli.recording.measurements.dialogue import Dialogue
 from owrcli.recording.measurements.model import MAX_CLOCK_SIGMA_M
-from owrcli.recording.measurements.rounds import Series
+from owrcli.recording.measurements.series import Series
 
 # How fast two crystals' relative rate changes while they warm up: about 1 ppm a minute.
 _USUAL_CURVATURE_M_S2 = 5.0
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Leads:
+    """Each frame's lead, sorted by pair and then by the tag's clock."""
+
+    pair: Ints  # numbers each anchor with each unbroken life of a tag's counter
+    down: Bools
+    tag_time_s: Floats  # by the tag's own clock
+    ticks: Ints  # the tag's stamp less the anchor's, with any number of wraps
+
+
+@dataclass(frozen=True)
+class _Rates:
+    """Each exchange's relative clock rate, from its `third` frame."""
+
+    third: Ints
+    rate_m_s: Floats
+    variance_m2: Floats  # that the range then has; infinite if there is no such frame
+
+
 def two_way_ranges(frames: Dialogue, radio: Radio) -> tuple[Series, Floats]:
     """Return the ranges, delays included, and the host's times of the frames that gave none."""
-    followed = follow_counters(frames.tag, frames.tag_ticks, frames.host_s, radio)
-    order = np.lexsort((followed.ticks, frames.anchor, followed.life))
-    frames, followed = take(frames, order), take(followed, order)
-    pair = group_numbers(changes(followed.life, frames.anchor))
-    own_s, lead = followed.ticks / radio.tick_hz, frames.tag_ticks - frames.anchor_ticks
+    counter = follow_counters(frames.tag, frames.tag_ticks, frames.host_s, radio)
+    order = np.lexsort((counter.ticks, frames.anchor, counter.life))
+    frames = take(frames, order)
+    counter = take(counter, order)
+    leads = _Leads(
+        pair=group_numbers(changes(counter.life, frames.anchor)),
+        down=frames.down,
+        tag_time_s=counter.ticks / radio.tick_hz,
+        ticks=frames.tag_ticks - frames.anchor_ticks,
+    )
 
-    # An exchange is two frames in opposite directions, closer than either is to another such.
-    turns = ~changes(pair)[1:] & (frames.down[1:] != frames.down[:-1])
-    gap_s = np.pad(np.where(turns, np.diff(own_s), np.inf), 1, constant_values=np.inf)
-    one = np.flatnonzero((gap_s[1:-1] <= gap_s[:-2]) & (gap_s[1:-1] < gap_s[2:]) & turns)
-    down, up = np.where(frames.down[one], [one, one + 1], [one + 1, one])
+    down, up = _find_exchanges(leads)
+    rates = _best_rates(leads, down, up, radio)
+    apart_s = leads.tag_time_s[down] - leads.tag_time_s[up]
+    lead_change_m = radio.signed(leads.ticks[down] - leads.ticks[up]) * radio.tick_m
+    range_m = (lead_change_m - rates.rate_m_s * apart_s) / 2  # eq. 1
+    sound = _sound_exchanges(leads.pair[down], rates, apart_s, range_m)
 
-    tries = [
-        _rate_from(base, _neighbours(frames, pair, side)[base], other, own_s, lead, radio)
-        for base, other in ((down, up), (up, down))
-        for side in (-1, 1)
-    ]
-    rates, variances, thirds = (np.stack(column) for column in zip(*tries, strict=True))
-    best = variances.argmin(axis=0), np.arange(len(one))
-    rate_m_s, variance_m2, apart_s = rates[best], variances[best], own_s[down] - own_s[up]
-    range_m = (radio.signed(lead[down] - lead[up]) * radio.tick_m - rate_m_s * apart_s) / 2  # eq. 1
-
-    sound = np.flatnonzero((variance_m2 < MAX_CLOCK_SIGMA_M**2) & (np.abs(range_m) < MAX_RANGE_M))
-    if len(sound):
-        # A wrong stamp in the third frame shows as a rate unlike those of the exchanges around it.
-        usual_m_s = rolling_median(rate_m_s[sound], changes(pair[one[sound]]), HALF_WIDTH)
-        sound = sound[
-            np.abs((rate_m_s[sound] - usual_m_s) * apart_s[sound]) < 2 * MAX_CLOCK_SIGMA_M
-        ]
     unused = np.ones(len(frames), dtype=bool)
-    unused[np.concatenate([down[sound], up[sound], thirds[best][sound]])] = False
-    time_s = (followed.time_s[down] + followed.time_s[up]) / 2
-    powers_dbm = frames.power_dbm[down], frames.power_dbm[up]
-    power_dbm = (np.fmin(*powers_dbm) + np.fmax(*powers_dbm)) / 2  # of those that are known
-    series = Series(frames.tag[one], frames.anchor[one], time_s, range_m, 0 * time_s, power_dbm)
-    return take(series, sound[order_by(series.tag[sound], time_s[sound])]), frames.host_s[unused]
+    unused[np.concatenate([down[sound], up[sound], rates.third[sound]])] = False
+    series = Series(
+        tag=frames.tag[down],
+        path=frames.anchor[down],
+        time_s=(counter.time_s[down] + counter.time_s[up]) / 2,
+        value_m=range_m,
+        variance_m2=np.zeros(len(range_m)),
+        power_dbm=_mean_of_known(frames.power_dbm[down], frames.power_dbm[up]),
+    )
+    in_order = sound[order_by(series.tag[sound], series.time_s[sound])]
+    return take(series, in_order), frames.host_s[unused]
 
 
-def _neighbours(frames: Dialogue, pair: Ints, side: int) -> Ints:
-    """Return the frame before or after each that went the same way, or itself if there is none."""
-    way = 2 * pair + frames.down
+def _find_exchanges(leads: _Leads) -> tuple[Ints, Ints]:
+    """Return each exchange's frame down and its frame up.
+
+    An exchange is two frames in opposite directions, closer than either is to another such.
+    """
+    turns_round = ~changes(leads.pair)[1:] & changes(leads.down)[1:]
+    gap_s = np.where(turns_round, np.diff(leads.tag_time_s), np.inf)
+    padded_s = np.pad(gap_s, 1, constant_values=np.inf)
+    first = np.flatnonzero(turns_round & (gap_s <= padded_s[:-2]) & (gap_s < padded_s[2:]))
+    begins_down = leads.down[first]
+    return np.where(begins_down, first, first + 1), np.where(begins_down, first + 1, first)
+
+
+def _best_rates(leads: _Leads, down: Ints, up: Ints, radio: Radio) -> _Rates:
+    """Try the four neighbours of each exchange as its third frame, and keep the best."""
+    before = _neighbours(leads, side=-1)
+    after = _neighbours(leads, side=1)
+    options = [
+        _rates_from(leads, base=down, other=up, third=before[down], radio=radio),
+        _rates_from(leads, base=down, other=up, third=after[down], radio=radio),
+        _rates_from(leads, base=up, other=down, third=before[up], radio=radio),
+        _rates_from(leads, base=up, other=down, third=after[up], radio=radio),
+    ]
+    best = np.argmin([option.variance_m2 for option in options], axis=0)
+    return _Rates(
+        third=np.choose(best, [option.third for option in options]),
+        rate_m_s=np.choose(best, [option.rate_m_s for option in options]),
+        variance_m2=np.choose(best, [option.variance_m2 for option in options]),
+    )
+
+
+def _neighbours(leads: _Leads, side: int) -> Ints:
+    """Return the frame before (-1) or after (1) each that went the same way, or else itself."""
+    way = 2 * leads.pair + leads.down.astype(int)
     order = np.argsort(way, kind="stable")
-    beside, found = np.roll(order, -side), np.empty(len(order), dtype=int)
-    found[order] = np.where(way[beside] == way[order], beside, order)
-    return found
+    beside = np.roll(order, -side)
+    neighbour = np.empty(len(order), dtype=int)
+    neighbour[order] = np.where(way[beside] == way[order], beside, order)
+    return neighbour
 
 
-def _rate_from(
-    base: Ints, third: Ints, other: Ints, own_s: Floats, lead: Ints, radio: Radio
-) -> tuple[Floats, Floats, Ints]:
-    """Return the rate from `base` to `third`, the variance that the range then has, and `third`."""
-    span_s, gap_s = own_s[third] - own_s[base], own_s[other] - own_s[base]
-    usable = span_s != 0
-    span_s = np.where(usable, span_s, 1)
-    rate_m_s = radio.signed(lead[third] - lead[base]) * radio.tick_m / span_s
-    share, bend_m = gap_s / span_s, _USUAL_CURVATURE_M_S2 * gap_s * (span_s - gap_s) / 2
+def _rates_from(leads: _Leads, base: Ints, other: Ints, third: Ints, radio: Radio) -> _Rates:
+    """Measure the rate from `base` to `third`, which went the same way.
+
+    Equation 1 reads the line through those two at the time of `other`, a share s of the way along
+    it. A steady curvature bends the true lead away from that line, so
+
+        variance = (noise^2 (1 + (1 - s)^2 + s^2) + bend^2) / 4
+    """
+    gap_s = leads.tag_time_s[other] - leads.tag_time_s[base]
+    span_s = leads.tag_time_s[third] - leads.tag_time_s[base]
+    has_third = span_s != 0
+    span_s = np.where(has_third, span_s, 1)
+    rate_m_s = radio.signed(leads.ticks[third] - leads.ticks[base]) * radio.tick_m / span_s
+    share = gap_s / span_s
+    bend_m = _USUAL_CURVATURE_M_S2 * gap_s * (span_s - gap_s) / 2
     variance_m2 = (USUAL_NOISE_M**2 * (1 + (1 - share) ** 2 + share**2) + bend_m**2) / 4
+
     # Past half a wrap, the span rests on the host's count of wraps, which may be one out.
-    miscount_m = rate_m_s * share * radio.wrap_s * (np.abs(span_s) > radio.wrap_s / 2)
+    miscount_m = np.where(np.abs(span_s) > radio.wrap_s / 2, rate_m_s * share * radio.wrap_s, 0)
     variance_m2 += np.minimum(miscount_m, MAX_CLOCK_SIGMA_M) ** 2 / 4  # too little to drop it
-    usable &= np.abs(rate_m_s) < MAX_RELATIVE_OFFSET * radio.light_m_s
-    return rate_m_s, np.where(usable, variance_m2, np.inf), third
+
+    is_possible = np.abs(rate_m_s) < MAX_RELATIVE_OFFSET * radio.light_m_s
+    return _Rates(third, rate_m_s, np.where(has_third & is_possible, variance_m2, np.inf))
+
+
+def _sound_exchanges(pair: Ints, rates: _Rates, apart_s: Floats, range_m: Floats) -> Ints:
+    """Return the exchanges whose range is possible, and whose rate is known well enough."""
+    is_precise = rates.variance_m2 < MAX_CLOCK_SIGMA_M**2
+    sound = np.flatnonzero(is_precise & (np.abs(range_m) < MAX_RANGE_M))
+    if len(sound) == 0:
+        return sound
+    # A wrong stamp in the third frame shows as a rate unlike those of the exchanges around it.
+    rate_m_s = rates.rate_m_s[sound]
+    usual_m_s = rolling_median(rate_m_s, changes(pair[sound]), HALF_WIDTH)
+    range_error_m = (rate_m_s - usual_m_s) * apart_s[sound] / 2  # by eq. 1
+    return np.asarray(sound[np.abs(range_error_m) < MAX_CLOCK_SIGMA_M])
+
+
+def _mean_of_known(one: Floats, other: Floats) -> Floats:
+    """Return the mean of each two values, or just one of them if the other is NaN."""
+    return np.asarray((np.fmin(one, other) + np.fmax(one, other)) / 2)
