@@ -104,7 +104,7 @@ def fit_window(rows: Rows, window: Window, radio: Radio, has_time: bool) -> Wind
 def _estimate_noise(
     frames: SegmentFrames, offsets: LinkOffsets, segment_count: int, radio: Radio
 ) -> _NoiseModel:
-    """A link with too few frames to show its own noise gets the median link's."""
+    """Estimate noise and wander. A link with too few frames gets the median link's noise."""
     rounding_m = radio.tick_m / np.sqrt(6)  # of two stamps to whole ticks
     noise_m, link_wander = link_noise(offsets, rounding_m)
     known = ~np.isnan(noise_m)

@@ -60,7 +60,7 @@ def by_key(key: Ints, values: Floats) -> tuple[Ints, Floats, Floats]:
 
 
 def find_pairs(clocks: Clocks) -> Pairs:
-    """Return the pairs that frames went between. `require_clocks` must have passed."""
+    """Return the pairs that frames went between. The clocks must `hold`."""
     total: Pairs | None = None
     for fit in clocks:
         rows = _rows_of_links(fit)

@@ -259,7 +259,8 @@ def _attach_singles(
 def _group_by_turns(clusters: _Clusters, single: Ints, home: Ints) -> None:
     """Make one blink of each anchor's first stamp in a batch, the next of its second, and so on.
 
-    A batch is the singles of one tag and number, with no long gap. A timed single is the home.
+    A batch is the singles of one tag and number, with no long gap. A blink's home is a timed
+    single, if it has one.
     """
     gap_s = np.diff(clusters.time_s[single], prepend=0)
     batch = group_numbers(changes(clusters.key[single]) | (gap_s > MAX_LAG_S))

@@ -86,9 +86,9 @@ def _stamps_at_both_ends(
 
 
 def _last_before(known: CommonTimes, wanted: CommonTimes) -> Ints:
-    """Return the last known stamp before each wanted one, or one of no use if its segment has none.
+    """Return the row of the last known stamp before each wanted one, in the same segment.
 
-    That one is of another segment, or else is later.
+    Where there is none, the row is of another segment or of a later stamp, so it must be checked.
     """
     # Complex numbers sort by their real part first, so one search serves both columns.
     keys = known.segment + 1j * known.own_ticks
