@@ -8,71 +8,112 @@ from owrcli.common.arrays import Bools, Floats, Ints, concatenate, take
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.log.rows import Rows
 from owrcli.simulation import traffic
-from owrcli.simulation.hardware import Hardware, Outage
+from owrcli.simulation.hardware import MOST_JUMP_TICKS, RESTART_S, Hardware, Outage
 from owrcli.simulation.paths import by_power, lateness_m
 from owrcli.simulation.scenes import Scene
 from owrcli.simulation.traffic import Sends
 
+# These tags' truth is a track, with a row this often.
 TRUTH_INTERVAL_S = 0.02
 
 
 @dataclass(frozen=True)
 class Legs:
-    """One row for each frame and each radio that it is meant for. `down` is towards the tag."""
+    """Frames between tags and anchors: one row for each frame and each radio that it is for."""
 
     time_s: Floats
     tag: Ints
     anchor: Ints
-    down: Bools
+    to_tag: Bools  # the anchor sends it, and not the tag
     seq: Ints
 
 
 def tag_hardware(scene: Scene, site: np.random.Generator, visit: np.random.Generator) -> Hardware:
-    radio = replace(scene.radio, counter_bits=scene.tag_counter_bits or scene.radio.counter_bits)
-    tags = Anchors([str(n) for n in range(scene.tags)], np.zeros((scene.tags, 3)))
-    own = replace(scene, anchors=tags, radio=radio, protocol="silent", outages=False)
-    hardware = Hardware(replace(own, reflected_links=0), site, visit)
+    """Return the tags' radios. They are drawn as the anchors of a scene with no links."""
+    as_anchors = replace(
+        scene,
+        anchors=Anchors([str(n) for n in range(scene.tags)], np.zeros((scene.tags, 3))),
+        radio=replace(scene.radio, counter_bits=scene.tag_counter_bits or scene.radio.counter_bits),
+        protocol="silent",
+        outages=False,
+        reflected_links=0,
+    )
+    hardware = Hardware(as_anchors, site, visit)
     if scene.tag_restarts:
         middle_s = scene.duration_s / 2
-        hardware.outages = [Outage(0, middle_s, middle_s + 0.3, int(visit.integers(1, 1 << 39)))]
+        jump_ticks = int(visit.integers(1, MOST_JUMP_TICKS))
+        hardware.outages = [
+            Outage(node=0, start_s=middle_s, end_s=middle_s + RESTART_S, jump_ticks=jump_ticks)
+        ]
     return hardware
 
 
-def true_track(scene: Scene, path_seed: int) -> tuple[Sends, Floats]:
+def true_track(scene: Scene, walk_seed: int) -> traffic.TagPlaces:
+    """Return where each tag was, at even steps of time. `hear` needs the same seed."""
     steps = round(scene.duration_s / TRUTH_INTERVAL_S) + 1
     step, tag = np.divmod(np.arange(steps * scene.tags), scene.tags)
-    sends = Sends(step * TRUTH_INTERVAL_S, tag, step, tag)
-    return sends, traffic.positions_m(scene, sends, np.random.default_rng(path_seed))
-
-
-def _with_each(sends: Sends, count: int) -> tuple[Sends, Ints]:
-    send, other = np.divmod(np.arange(len(sends.sender) * count), count)
-    return take(sends, send), other
+    time_s = step * TRUTH_INTERVAL_S
+    position_m = traffic.positions_m(scene, tag, time_s, np.random.default_rng(walk_seed))
+    return traffic.TagPlaces(tag=tag, time_s=time_s, position_m=position_m)
 
 
 def legs(scene: Scene, frames: Sends, rounds: Sends) -> Legs:
-    """`rounds` has the times at which tags blink, or begin to range."""
-    count, (answer_s, final_s) = len(scene.anchors.ids), scene.reply_s
-    rounds, anchor = _with_each(rounds, count)
-    turn_s = anchor * scene.blink_interval_s / count
-    # Each frame of a round: how long after its beginning, and whether it is the anchor's.
-    steps: list[tuple[Floats | float, bool]] = []
-    if scene.tags_do == "both":
-        steps = [(0.0, False)]
-    elif scene.tags_do == "broadcast":
-        steps = [(0.0, False), ((anchor + 1) * answer_s, True), (count * answer_s + final_s, False)]
-    elif scene.tags_do != "listen":
-        steps = [(turn_s, False), (turn_s + answer_s, True)]
-        if scene.tags_do != "single-sided":
-            steps.append((turn_s + answer_s + final_s, scene.tags_do == "two replies"))
-    found = [
-        Legs(rounds.time_s + after_s, rounds.sender, anchor, np.full(len(anchor), down), rounds.seq)
-        for after_s, down in steps
-    ]
+    """Return all that passes between tags and anchors.
+
+    `frames` are the anchors' own. `rounds` has the times at which tags blink, or begin to range.
+    """
+    parts = _legs_of_rounds(scene, rounds)
     if scene.tags_do in ("listen", "both"):
-        frames, tag = _with_each(frames, scene.tags)
-        found.append(Legs(frames.time_s, tag, frames.sender, tag >= 0, frames.seq))
-    return concatenate(found)
+        frames, tag = _repeated(frames, scene.tags)
+        overheard = Legs(
+            time_s=frames.time_s,
+            tag=tag,
+            anchor=frames.sender,
+            to_tag=np.ones(len(tag), dtype=bool),
+            seq=frames.seq,
+        )
+        parts.append(overheard)
+    return concatenate(parts)
+
+
+def _legs_of_rounds(scene: Scene, rounds: Sends) -> list[Legs]:
+    """Return the rounds' first frames for each anchor, then their second frames, and so on."""
+    if scene.tags_do == "listen":
+        return []
+    count = len(scene.anchors.ids)
+    anchor_reply_s, tag_reply_s = scene.reply_s
+    rounds, anchor = _repeated(rounds, count)
+
+    def leg(after_s: Floats | float, to_tag: bool) -> Legs:
+        return Legs(
+            time_s=rounds.time_s + after_s,
+            tag=rounds.sender,
+            anchor=anchor,
+            to_tag=np.full(len(anchor), to_tag),
+            seq=rounds.seq,
+        )
+
+    if scene.tags_do == "both":
+        return [leg(0.0, to_tag=False)]  # the blink
+    if scene.tags_do == "broadcast":
+        poll = leg(0.0, to_tag=False)
+        response = leg((anchor + 1) * anchor_reply_s, to_tag=True)
+        final = leg(count * anchor_reply_s + tag_reply_s, to_tag=False)
+        return [poll, response, final]
+    # The anchors' turns are spread evenly over the round.
+    turn_s = anchor * scene.blink_interval_s / count
+    poll = leg(turn_s, to_tag=False)
+    response = leg(turn_s + anchor_reply_s, to_tag=True)
+    if scene.tags_do == "single-sided":
+        return [poll, response]
+    third = leg(turn_s + anchor_reply_s + tag_reply_s, to_tag=scene.tags_do == "two replies")
+    return [poll, response, third]
+
+
+def _repeated(sends: Sends, count: int) -> tuple[Sends, Ints]:
+    """Return each transmission once for each of `count` other radios, and those radios' numbers."""
+    send, other = np.divmod(np.arange(len(sends.sender) * count), count)
+    return take(sends, send), other
 
 
 def hear(
@@ -80,11 +121,11 @@ def hear(
     anchors: Hardware,
     tags: Hardware,
     sent: Legs,
-    path_seed: int,
+    walk_seed: int,
     rng: np.random.Generator,
 ) -> Rows:
-    sends = Sends(sent.time_s, sent.tag, sent.seq, sent.anchor)
-    place_m = traffic.positions_m(scene, sends, np.random.default_rng(path_seed))
+    """Return a row of the log for each leg that arrives, with the stamps of both its ends."""
+    place_m = traffic.positions_m(scene, sent.tag, sent.time_s, np.random.default_rng(walk_seed))
     towards_m = place_m - traffic.anchors_m(scene, sent.anchor, sent.time_s)
     path_m = np.linalg.norm(towards_m, axis=1)
     heard = (path_m <= scene.reach_m) & (rng.random(len(path_m)) >= scene.loss)
@@ -94,16 +135,25 @@ def hear(
     power_dbm, bias_m = by_power(scene, path_m, late_m > 0, rng)
     path_m += late_m + bias_m + anchors.pattern_m(sent.anchor, towards_m)
     path_m += rng.normal(0, scene.noise_m, len(path_m))
-    sent, path_m = take(sent, heard), path_m[heard]
-    ticks = scene.radio.to_ticks(sent.time_s)
 
-    def stamps(radios: Hardware, node: Ints, hears: Bools) -> Ints:
+    sent = take(sent, heard)
+    path_m = path_m[heard]
+    sent_ticks = scene.radio.to_ticks(sent.time_s)
+
+    def stamps(radios: Hardware, node: Ints, receives: Bools) -> Ints:
+        # A frame is stamped before it leaves one antenna, and after it reaches the other.
         delay_m = radios.delay_m[node]
-        return radios.stamp(node, ticks, np.where(hears, path_m + delay_m, -delay_m))
+        return radios.stamp(node, sent_ticks, np.where(receives, path_m + delay_m, -delay_m))
 
-    own, other = stamps(tags, sent.tag, sent.down), stamps(anchors, sent.anchor, ~sent.down)
-    tag = len(scene.anchors.ids) + sent.tag
-    sender, receiver, tx, rx = np.where(
-        sent.down, [sent.anchor, tag, other, own], [tag, sent.anchor, own, other]
+    tag_ticks = stamps(tags, sent.tag, receives=sent.to_tag)
+    anchor_ticks = stamps(anchors, sent.anchor, receives=~sent.to_tag)
+    tag_code = len(scene.anchors.ids) + sent.tag
+    return Rows(
+        time=sent.time_s,
+        sender=np.where(sent.to_tag, sent.anchor, tag_code),
+        receiver=np.where(sent.to_tag, tag_code, sent.anchor),
+        seq=sent.seq,
+        tx=np.where(sent.to_tag, anchor_ticks, tag_ticks),
+        rx=np.where(sent.to_tag, tag_ticks, anchor_ticks),
+        power=power_dbm[heard],
     )
-    return Rows(sent.time_s, sender, receiver, sent.seq, tx, rx, power_dbm[heard])

@@ -13,7 +13,10 @@ from owrcli.formats.writing.writer import write_tables
 def write_folder(
     path: Path, tables: Mapping[TableSpec, Any], ending: str, layout: str | None, force: bool
 ) -> None:
-    """`layout` is the user's anchors file, which is left as it is if it has the output's name."""
+    """Write each table into the folder, in the format that `ending` names.
+
+    `layout` is the user's anchors file, which is left as it is if it has the output's name.
+    """
     names = {spec: f"{spec.name}.{ending}" for spec in tables}
     if layout and (path / names[ANCHORS]).resolve() == Path(layout).resolve():
         del names[ANCHORS]

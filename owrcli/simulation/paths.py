@@ -1,4 +1,7 @@
-"""What happens to a signal between a tag and an anchor."""
+"""What happens to a signal between a tag and an anchor.
+
+A constant that is a pair gives the two ends of a uniform distribution.
+"""
 
 import numpy as np
 
@@ -31,11 +34,7 @@ def lateness_m(
     if scene.spell_share:
         late_m += _spells_m(scene, tag * len(scene.anchors.ids) + anchor, time_s, rng)
     if scene.body_shadow:
-        x_m, y_m, _ = (scene.anchors.position_m[anchor] - place_m).T
-        turn_rad_s = rng.uniform(*TURN_RAD_S, scene.tags) * rng.choice([-1, 1], scene.tags)
-        back_rad = rng.uniform(0, 2 * np.pi, scene.tags)[tag] + turn_rad_s[tag] * time_s
-        behind = np.cos(np.arctan2(y_m, x_m) - back_rad) > np.cos(SHADOW_RAD / 2)
-        late_m += behind * rng.uniform(*SHADOW_M, len(tag))
+        late_m += _shadow_m(scene, tag, anchor, time_s, place_m, rng)
     return late_m
 
 
@@ -43,22 +42,44 @@ def by_power(
     scene: Scene, distance_m: Floats, blocked: Bools, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Return each signal's logged power, and the bias that its true power gives its stamp."""
+    count = len(blocked)
     if not scene.power:
-        return no_power(len(blocked)), np.zeros(len(blocked))
-    power_dbm = POWER_DBM - 20 * np.log10(distance_m)
-    power_dbm -= blocked * rng.uniform(*BLOCKED_DB, len(blocked))
-    logged_dbm = np.round(power_dbm + rng.normal(0, POWER_NOISE_DB, len(blocked)), 1)
+        return no_power(count), np.zeros(count)
+    power_dbm = POWER_DBM - 20 * np.log10(distance_m)  # as in free space
+    power_dbm -= np.where(blocked, rng.uniform(*BLOCKED_DB, count), 0.0)
+    logged_dbm = np.round(power_dbm + rng.normal(0, POWER_NOISE_DB, count), 1)
     return logged_dbm, EARLY_M_DB * (UNBIASED_DBM - power_dbm)
 
 
 def _spells_m(scene: Scene, path: Ints, time_s: Floats, rng: np.random.Generator) -> Floats:
-    """Each path is clear and blocked by turns, for exponential times."""
-    mean_s = SPELL_S * np.array([1 / scene.spell_share - 1, 1])
-    spells, order = int(4 * scene.duration_s / mean_s.sum()) + 10, order_by(path, time_s)
+    """Return how late each signal is, if its path is clear and blocked by turns.
+
+    The spells last for exponential times, and each blocked one has its own lateness.
+    """
+    mean_s = SPELL_S * np.array([1 / scene.spell_share - 1, 1])  # clear, and blocked
+    cycle_s = mean_s.sum()
+    cycles = int(4 * scene.duration_s / cycle_s) + 10  # far more than the scene will need
+    order = order_by(path, time_s)
     late_m = np.zeros(len(path))
-    for head, tail in zip(*group_bounds(changes(path[order])), strict=True):
-        ends_s = np.cumsum(rng.exponential(np.tile(mean_s, spells))) - 2 * mean_s.sum()
-        rows = order[head : tail + 1]
-        spell, blocked = np.divmod(np.searchsorted(ends_s, time_s[rows]), 2)
-        late_m[rows] = blocked * rng.uniform(*SPELL_M, spells + 1)[spell]
+    for first, last in zip(*group_bounds(changes(path[order])), strict=True):
+        rows = order[first : last + 1]
+        # The spells begin before the scene does, so that a path may start out blocked.
+        ends_s = np.cumsum(rng.exponential(np.tile(mean_s, cycles))) - 2 * cycle_s
+        spell = np.searchsorted(ends_s, time_s[rows])
+        late_in_cycle_m = rng.uniform(*SPELL_M, cycles + 1)
+        is_blocked = spell % 2 == 1
+        late_m[rows] = np.where(is_blocked, late_in_cycle_m[spell // 2], 0.0)
     return late_m * rng.uniform(1 - SPELL_JITTER, 1 + SPELL_JITTER, len(path))
+
+
+def _shadow_m(
+    scene: Scene, tag: Ints, anchor: Ints, time_s: Floats, place_m: Floats, rng: np.random.Generator
+) -> Floats:
+    """Return how late each signal is, if a wearer who turns steadily blocks the anchors behind."""
+    towards_m = scene.anchors.position_m[anchor] - place_m
+    bearing_rad = np.arctan2(towards_m[:, 1], towards_m[:, 0])
+    turn_rad_s = rng.uniform(*TURN_RAD_S, scene.tags) * rng.choice([-1, 1], scene.tags)
+    start_rad = rng.uniform(0, 2 * np.pi, scene.tags)
+    back_rad = start_rad[tag] + turn_rad_s[tag] * time_s
+    is_behind = np.cos(bearing_rad - back_rad) > np.cos(SHADOW_RAD / 2)
+    return np.where(is_behind, rng.uniform(*SHADOW_M, len(tag)), 0.0)

@@ -27,7 +27,7 @@ class Scene:
     # What anchors send to each other. Wired ones share a clock, and silent ones only answer tags.
     protocol: Literal["mesh", "random", "master", "paper", "wired", "silent"] = "mesh"
     frame_interval_s: float = 0.1
-    reach_m: float = math.inf
+    reach_m: float = math.inf  # no signal carries further
     storey_m: float | None = None  # tags take the floors in turn, and no signal crosses one
     tags: int = 4
     # Tags blink, listen to the anchors' frames or do both; or they range to each anchor, by poll,
@@ -36,18 +36,18 @@ class Scene:
         "blink", "listen", "both", "double-sided", "two replies", "single-sided", "broadcast"
     ] = "blink"
     tag_counter_bits: int | None = None  # where it is not the anchors'
-    tag_restarts: bool = False
+    tag_restarts: bool = False  # the first tag does, halfway through
     reply_s: tuple[float, float] = (0.0005, 0.003)  # the anchor's, and then the tag's
     blink_interval_s: float = 0.1  # also of rounds of ranging
     # Smooth loops; straight legs with sharp turns and pauses; or a new point for each blink.
     motion: Literal["loops", "legs", "random"] = "loops"
-    tag_height_m: tuple[float, float] = (0.8, 1.8)
-    noise_m: float = 0.03
-    offset_ppm: float = 20.0
-    warm_up_ppm: float = 1.5
+    tag_height_m: tuple[float, float] = (0.8, 1.8)  # the lowest and the highest
+    noise_m: float = 0.03  # the sigma of each receive stamp
+    offset_ppm: float = 20.0  # the clocks are spread evenly, up to this far either way
+    warm_up_ppm: float = 1.5  # the most that an offset changes as its crystal warms up
     wander: float = 0.1  # random walk of frequency, in m/s^1.5
     steps: tuple[int, int, float] = (0, 0, 0.0)  # so many anchors step so often, by so many ppm
-    delay_m: tuple[float, float] = (0.0, 0.25)
+    delay_m: tuple[float, float] = (0.0, 0.25)  # each radio's is drawn between these
     reflected_links: int = 0
     blocked_share: float = 0.0  # blinks in which one anchor hears only a reflection
     spell_share: float = 0.0  # of the time that each path is blocked, in spells
@@ -55,13 +55,13 @@ class Scene:
     pattern_m: float = 0.0  # the RMS of each anchor's bias by direction
     power: bool = False  # it is logged, and strong signals are stamped early
     blink_loss: float | None = None  # where it is not `loss`
-    outages: bool = False
+    outages: bool = False  # some anchors restart, pause or join late
     bumped_m: tuple[float, float, float] = (0, 0, 0)  # the third anchor moves so, 60% of the way in
-    loss: float = 0.03
-    repeats: float = 0.0
-    zero_stamps: float = 0.0
-    host_lag_s: float = 0.02
-    has_time: bool = True
+    loss: float = 0.03  # the share of receptions that are missed
+    repeats: float = 0.0  # the share of rows that are logged twice
+    zero_stamps: float = 0.0  # the share of stamps that are logged as 0
+    host_lag_s: float = 0.02  # the longest that a row takes to reach the host
+    has_time: bool = True  # the log has a time column
 
 
 def noise_at_snr_m(snr_db: float, radio: Radio) -> float:
@@ -70,13 +70,17 @@ def noise_at_snr_m(snr_db: float, radio: Radio) -> float:
 
 
 def _named(points: list[tuple[float, ...]]) -> Anchors:
+    """Return anchors A1, A2 and so on at these points."""
     return Anchors([f"A{n}" for n in range(1, len(points) + 1)], np.array(points, dtype=float))
 
 
 def hall(columns: int, rows: int) -> Anchors:
-    """Anchors on a grid of 8.3 by 15 m, high and low by turns."""
-    grid = product(range(columns), range(rows))
-    return _named([(round(i * 100 / 12, 3), j * 15.0, 0.5 + 5 * ((i + j) % 2)) for i, j in grid])
+    """Return anchors on a grid of 8.3 by 15 m, low and high by turns."""
+    points: list[tuple[float, ...]] = []
+    for column, row in product(range(columns), range(rows)):
+        height_m = 0.5 if (column + row) % 2 == 0 else 5.5
+        points.append((round(column * 100 / 12, 3), row * 15.0, height_m))
+    return _named(points)
 
 
 _BOX = _named([(x, y, z) for z, x, y in product((0.2, 3.0), (0.0, 10.0), (0.0, 10.0))])
@@ -109,7 +113,7 @@ _WALKS = Scene(
 _PAPER = Scene(
     "the paper's: 5 anchors, 64 GHz, exchanges, then blinks and reports; no noise",
     _PAPER_ROOM,
-    RADIOS["paper"],
+    radio=RADIOS["paper"],
     duration_s=22.0,
     protocol="paper",
     tags=1,
@@ -240,7 +244,7 @@ def choose_scene(name: str) -> Scene:
 
 
 def varied(scene: Scene, snr_db: float | None, **changes: Any) -> Scene:
-    """Return a scene with the changes that are not None."""
+    """Return a scene with the changes that are not None. `snr_db` sets its noise."""
     allowed.DURATION_S.check_optional("duration", changes.get("duration_s"))
     allowed.TAG_COUNT.check_optional("tags", changes.get("tags"))
     allowed.UPPER_LIMIT.check_optional("reach", changes.get("reach_m"))

@@ -10,7 +10,8 @@ from tests.support import SAMPLES, owr, simulated, slow, values
 
 @pytest.mark.parametrize("name", [slow(name) if name == "master" else name for name in TARGETS])
 def test_scene_is_near_its_limit_with_honest_sigmas(name):
-    found, (ratio, ok) = measure(name), TARGETS[name]
+    found = measure(name)
+    ratio, ok = TARGETS[name]
     assert (found.error_m <= ratio * found.limit_m).all()
     assert found.ok >= ok
     assert found.far <= 0.001
@@ -23,9 +24,8 @@ def test_the_blocked_anchor_is_the_one_named():
     site = simulated("blocked")
     named = values(owrcli.locate(site.log, site.anchors), "left_out")
     blocked = np.full(len(named), None)
-    blocked[site.ideal.blink[site.ideal.blocked]] = values(site.anchors, "id")[
-        site.ideal.anchor[site.ideal.blocked]
-    ]
+    ideal = site.ideal
+    blocked[ideal.blink[ideal.blocked]] = values(site.anchors, "id")[ideal.anchor[ideal.blocked]]
     assert np.mean(named == blocked) > 0.99
 
 
