@@ -1,6 +1,7 @@
-"""Count what a log holds, and say what stands in the way of positions."""
+"""Count what a recording holds, and say what stands in the way of positions."""
 
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,9 +13,8 @@ from owrcli.assessment.inspection.document import (
     LinkActivity,
     TagActivity,
 )
-from owrcli.assessment.inspection.kind import kind_of_log, kind_of_table
-from owrcli.assessment.inspection.tags import ENOUGH_ANCHORS, count_epochs
-from owrcli.common.arrays import Ints, group_sum
+from owrcli.assessment.inspection.tags import ENOUGH_ANCHORS, EpochCounts, count_epochs
+from owrcli.common.arrays import Floats, Ints, group_sum
 from owrcli.common.findings import ranked
 from owrcli.common.radio import Radio
 from owrcli.common.reporter import Reporter
@@ -29,18 +29,40 @@ from owrcli.estimation.calibration.timing import radio_timing
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.observations import SAMPLE_EPOCHS
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import blank_calibration
+from owrcli.formats.calibration import Calibration, blank_calibration
 from owrcli.formats.documents import optional
 from owrcli.recording.clocks.breaks import Break
 from owrcli.recording.clocks.whole import Clocks, require_clocks
+from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.ready_made import StoredTable
 from owrcli.recording.measurements.replay import Replay
 from owrcli.recording.measurements.source import sample
 
+# A recording has a gap where its whole seconds that have rows are further apart than this.
 _SILENCE_S = 5
+# A break in an anchor's clock is one of its gaps if it is longer than this: "over a second".
+_ANCHOR_GAP_S = 1
+# A link is named if it loses over this share of its frames in one direction.
 _HIGH_LOSS = 0.3
 # A tag is named if under this share of its blinks reach enough anchors: the warning's "a tenth".
 _SOLVABLE_SHARE = 0.9
+
+# The kind of a log, by what its tags do.
+_KINDS = {
+    "blinks": "Uplink: the anchors stamp the blinks of {}.",
+    "listens": "Downlink: the anchors' frames are stamped by {}.",
+    "ranges": "Two-way ranging: the anchors exchange frames with {}.",
+    "blinks and listens": "Uplink and downlink: the anchors hear, and are heard by, {}.",
+}
+
+
+@dataclass(frozen=True)
+class _Timeline:
+    """The times of a recording's first and last rows, and the stretches that have none."""
+
+    start_s: float
+    end_s: float
+    silences: list[Gap]
 
 
 def inspect_log(
@@ -50,80 +72,42 @@ def inspect_log(
     jobs: int | None,
     reporter: Reporter,
 ) -> Inspection:
+    """Summarise a log of stamps. Given a survey, check that against the links too."""
     clocks = source.clocks
-    sync = source.sync
     log = clocks.log
     ids = log.anchor_ids
-    breaks: list[Break] = []
     if not clocks.windows:
         raise OwrError(f"{log.name} has no row with a receiver and rx_ticks. Check its columns.")
-    calibration = blank_calibration(ids, log.radio)
-    try:
-        if anchors:
-            frames = own_calibration(source, log.radio, anchors, reference, reporter)
-            calibration = frames.calibration
-            for finding in check_links(calibration, anchors):
-                reporter.record(finding)
-        elif sync != "wired":
-            require_clocks(clocks, reporter)
-            frames = calibrate_frames(clocks, None, reference)
-        else:
-            frames = FrameCalibration.without_clocks(calibration)
-    except OwrError as error:
-        if clocks.hold:
-            raise
-        reporter.warn("no_clocks", str(error))
-    else:
-        breaks = frames.breaks
-        for finding in frames.calibration.findings:
-            if finding.code != "lossy_links":  # which is said for each direction below
-                reporter.record(finding)
+    calibration, breaks = _check_frames(source, anchors, reference, reporter)
     source = source.retimed(source.anchors, radio_timing(calibration, ids))
     if anchors and len(source.like_anchors):
         measured = sample(source, SAMPLE_EPOCHS)
         reporter.record_all(forgotten_anchors(measured, source, Space(anchors)))
-    tags, heard_by, receptions, power_dbm, unused = count_epochs(source, jobs, reporter)
-    links, wraps = _links(clocks), _wraps(clocks)
-    sent, heard = sender_counts(clocks)[0], Counter[str]()
-    for link in links:
-        heard[link.receiver] += link.frames
-    start_s, end_s, silences = _span(log.spools)
-    counts = {
-        "rows": log.counts["rows"],
-        "frames": clocks.counts["frames"],
-        "blinks": int(heard_by.sum()),
-        "blink_receptions": int(receptions.sum()),
-        "repeats": max(unused["repeats"], 0),
-        "frames_without_tx": clocks.counts["frames_without_tx"] + unused["without_tx"],
-        "incomplete_exchanges": unused["no_exchange"],
-    }
-    for name in ("own_transmissions", "missing_stamps", "unknown_receiver", "between_tags"):
-        counts[name] = log.counts[name]
-    _conclude(tags, links, silences * log.has_time, reporter)
+
+    epochs = count_epochs(source, jobs, reporter)
+    links = _links(clocks)
+    timeline = _timeline(log.spools)
+    _warn_of_tags(epochs.tags, reporter)
+    _warn_of_losses(links, reporter)
+    if log.has_time:
+        _warn_of_silences(timeline.silences, reporter)
+    anchor_gaps = [
+        Gap(anchor=ids[one.anchor], start=one.start_s, end=one.end_s, restart=one.restart)
+        for one in breaks
+    ]
     return Inspection(
         name=log.name,
-        kind=kind_of_log(tags, links, sync == "wired"),
+        kind=_kind_of_log(epochs.tags, links, wired=source.sync == "wired"),
         radio=log.radio,
         has_time=log.has_time,
-        start=start_s,
-        span=end_s - start_s,
-        counts=counts,
-        anchors={
-            name: AnchorActivity(
-                frames_sent=int(sent[n]),
-                frames_heard=heard[name],
-                blinks_heard=int(receptions[n]),
-                wraps=int(wraps[n]),
-                restarts=sum(b.anchor == n and b.restart for b in breaks),
-                gaps=sum(b.anchor == n and b.end_s - b.start_s > 1 for b in breaks),
-                power=optional(power_dbm[n]),
-            )
-            for n, name in enumerate(ids)
-        },
-        tags=tags,
+        start=timeline.start_s,
+        span=timeline.end_s - timeline.start_s,
+        counts=_row_counts(clocks, epochs),
+        anchors=_anchors(clocks, links, breaks, epochs),
+        tags=epochs.tags,
         links=links,
-        gaps=silences + [Gap(ids[b.anchor], b.start_s, b.end_s, b.restart) for b in breaks],
-        heard_by={str(n): int(count) for n, count in enumerate(heard_by) if count},
+        gaps=timeline.silences + anchor_gaps,
+        heard_by=_heard_by(epochs),
         findings=ranked(reporter.findings),
     )
 
@@ -131,96 +115,227 @@ def inspect_log(
 def inspect_table(
     stored: StoredTable, radio: Radio, jobs: int | None, reporter: Reporter
 ) -> Inspection:
-    tags, heard_by, receptions, _, _ = count_epochs(stored, jobs, reporter)
-    start_s, end_s, silences = _span([stored.spool])
-    _conclude(tags, [], silences, reporter)
+    """Summarise ready-made differences or ranges, which have no frames and no counters."""
+    epochs = count_epochs(stored, jobs, reporter)
+    timeline = _timeline([stored.spool])
+    _warn_of_tags(epochs.tags, reporter)
+    _warn_of_silences(timeline.silences, reporter)
+    anchors = {
+        name: AnchorActivity(
+            frames_sent=0, frames_heard=0, blinks_heard=int(count), wraps=0, restarts=0, gaps=0
+        )
+        for name, count in zip(stored.anchors.ids, epochs.receptions, strict=True)
+    }
     return Inspection(
         name=stored.file,
-        kind=kind_of_table(stored),
+        kind=_kind_of_table(stored),
         has_stamps=False,
         radio=radio,
         has_time=True,
-        start=start_s,
-        span=end_s - start_s,
-        counts={"rows": stored.spool.rows, "blinks": int(heard_by.sum())},
-        anchors={
-            name: AnchorActivity(0, 0, int(count), 0, 0, 0)
-            for name, count in zip(stored.anchors.ids, receptions, strict=True)
-        },
-        tags=tags,
+        start=timeline.start_s,
+        span=timeline.end_s - timeline.start_s,
+        counts={"rows": stored.spool.rows, "blinks": int(epochs.heard_by.sum())},
+        anchors=anchors,
+        tags=epochs.tags,
         links=[],
-        gaps=silences,
-        heard_by={str(n): int(count) for n, count in enumerate(heard_by) if count},
+        gaps=timeline.silences,
+        heard_by=_heard_by(epochs),
         findings=ranked(reporter.findings),
     )
 
 
+def _check_frames(
+    source: Replay, anchors: Anchors | None, reference: str | None, reporter: Reporter
+) -> tuple[Calibration, list[Break]]:
+    """Report what the frames between anchors show. Clocks that cannot be fitted are only a warning.
+
+    Returns the calibration to time the log by, which is blank without a survey, and the breaks in
+    the anchors' clocks.
+    """
+    clocks = source.clocks
+    calibration = blank_calibration(clocks.log.anchor_ids, clocks.log.radio)
+    try:
+        if anchors:
+            frames = own_calibration(source, clocks.log.radio, anchors, reference, reporter)
+            calibration = frames.calibration
+            for finding in check_links(calibration, anchors):
+                reporter.record(finding)
+        elif source.sync == "wired":
+            frames = FrameCalibration.without_clocks(calibration)
+        else:
+            require_clocks(clocks, reporter)
+            frames = calibrate_frames(clocks, None, reference)
+    except OwrError as error:
+        if clocks.hold:
+            raise
+        reporter.warn("no_clocks", str(error))
+        return calibration, []
+    for finding in frames.calibration.findings:
+        if finding.code != "lossy_links":  # `_warn_of_losses` says that for each direction
+            reporter.record(finding)
+    return calibration, frames.breaks
+
+
+def _kind_of_log(tags: dict[str, TagActivity], links: list[LinkActivity], wired: bool) -> str:
+    """Say in plain words what the tags do, and what relates the anchors' clocks."""
+    habits = Counter(tag.does for tag in tags.values())
+    of_tags = [_KINDS[habit].format(counted(count, "tag")) for habit, count in habits.most_common()]
+    if not of_tags:
+        of_tags = ["No tags."]
+    senders = {link.sender for link in links}
+    if wired:
+        of_clocks = "The anchors share one cabled clock."
+    elif len(senders) == 1:
+        of_clocks = f"One master, {senders.pop()}, relates the anchors' clocks."
+    elif senders:
+        of_clocks = f"Frames from {counted(len(senders), 'anchor')} relate their clocks."
+    else:
+        of_clocks = "The anchors do not hear each other."
+    return " ".join([*of_tags, of_clocks])
+
+
+def _kind_of_table(stored: StoredTable) -> str:
+    if not isinstance(stored, StoredDifferences):
+        return "Ready-made two-way ranges."
+    how = "one pair at a time" if stored.one_at_a_time else "several pairs to a blink"
+    return f"Ready-made differences, {how}."
+
+
+def _row_counts(clocks: Clocks, epochs: EpochCounts) -> dict[str, int]:
+    """Count a log's rows by what they turned out to be."""
+    log = clocks.log
+    return {
+        "rows": log.counts["rows"],
+        "frames": clocks.counts["frames"],
+        "blinks": int(epochs.heard_by.sum()),
+        "blink_receptions": int(epochs.receptions.sum()),
+        "repeats": max(epochs.unused["repeats"], 0),
+        "frames_without_tx": clocks.counts["frames_without_tx"] + epochs.unused["without_tx"],
+        "incomplete_exchanges": epochs.unused["no_exchange"],
+        "own_transmissions": log.counts["own_transmissions"],
+        "missing_stamps": log.counts["missing_stamps"],
+        "unknown_receiver": log.counts["unknown_receiver"],
+        "between_tags": log.counts["between_tags"],
+    }
+
+
+def _heard_by(epochs: EpochCounts) -> dict[str, int]:
+    return {str(anchors): int(count) for anchors, count in enumerate(epochs.heard_by) if count}
+
+
+def _anchors(
+    clocks: Clocks, links: list[LinkActivity], breaks: list[Break], epochs: EpochCounts
+) -> dict[str, AnchorActivity]:
+    frames_sent, _ = sender_counts(clocks)
+    frames_heard: Counter[str] = Counter()
+    for link in links:
+        frames_heard[link.receiver] += link.frames
+    wraps = _wraps(clocks)
+    restarts = Counter(one.anchor for one in breaks if one.restart)
+    gaps = Counter(one.anchor for one in breaks if one.end_s - one.start_s > _ANCHOR_GAP_S)
+    return {
+        name: AnchorActivity(
+            frames_sent=int(frames_sent[n]),
+            frames_heard=frames_heard[name],
+            blinks_heard=int(epochs.receptions[n]),
+            wraps=int(wraps[n]),
+            restarts=restarts[n],
+            gaps=gaps[n],
+            power=optional(epochs.power_dbm[n]),
+        )
+        for n, name in enumerate(clocks.log.anchor_ids)
+    }
+
+
 def _links(clocks: Clocks) -> list[LinkActivity]:
-    heard, sent, ids = Counter[tuple[int, int]](), Counter[tuple[int, int]](), clocks.log.anchor_ids
+    """Return the frames and the loss from each anchor to each other that heard it."""
+    ids = clocks.log.anchor_ids
+    heard: Counter[tuple[int, int]] = Counter()
+    sent: Counter[tuple[int, int]] = Counter()
     for fit in clocks:
-        links, anchor = fit.links, fit.segments.anchor
-        columns = (anchor[links.source], anchor[links.target], links.frames, links.sent)
-        for sender, receiver, frames, due in zip(*(c.tolist() for c in columns), strict=True):
-            heard[sender, receiver] += frames
-            sent[sender, receiver] += due
+        senders = fit.segments.anchor[fit.links.source].tolist()
+        receivers = fit.segments.anchor[fit.links.target].tolist()
+        for n, ends in enumerate(zip(senders, receivers, strict=True)):
+            heard[ends] += int(fit.links.frames[n])
+            sent[ends] += int(fit.links.sent[n])
     return [
-        LinkActivity(ids[link[0]], ids[link[1]], frames, 1 - frames / sent[link])
-        for link, frames in sorted(heard.items())
+        LinkActivity(
+            sender=ids[sender],
+            receiver=ids[receiver],
+            frames=frames,
+            loss=1 - frames / sent[sender, receiver],
+        )
+        for (sender, receiver), frames in sorted(heard.items())
         if frames
     ]
 
 
 def _wraps(clocks: Clocks) -> Ints:
-    radio, wraps = clocks.log.radio, np.zeros(clocks.log.anchor_count)
+    """Return how often each anchor's counter ran over."""
+    radio = clocks.log.radio
+    wraps = np.zeros(clocks.log.anchor_count, dtype=int)
+    if not radio.wraps:
+        return wraps
     for fit in clocks:
-        lives, length_s = fit.lives, fit.window.end - fit.window.start
-        # A life reaches into the window's margins, which the next window counts.
-        edges_s = (
-            np.clip(edge_s - lives.shift_s, lives.start_s, lives.end_s) for edge_s in (0, length_s)
-        )
-        ticks = (
-            lives.start_ticks + radio.to_ticks((e - lives.start_s) / fit.segments.scale)
-            for e in edges_s
-        )
-        before, after = (count >> min(radio.counter_bits, 63) for count in ticks)
-        wraps += group_sum(fit.segments.anchor, after - before, len(wraps))
-    return np.asarray(wraps.astype(int) * (radio.wraps))
+        lives = fit.lives
+        # Each segment is read at the window's two edges. Its margins are counted by the neighbours.
+        edges_s = np.array([[0], [fit.window.end - fit.window.start]])
+        time_s = np.clip(edges_s - lives.shift_s, lives.start_s, lives.end_s)
+        ticks = lives.start_ticks + radio.to_ticks((time_s - lives.start_s) / fit.segments.scale)
+        at_start, at_end = ticks >> radio.counter_bits
+        wraps += group_sum(fit.segments.anchor, at_end - at_start, len(wraps)).astype(int)
+    return wraps
 
 
-def _span(spools: list[Spool]) -> tuple[float, float, list[Gap]]:
+def _timeline(spools: list[Spool]) -> _Timeline:
     seconds = np.unique(np.concatenate([spool.seconds for spool in spools]))
 
-    def times_s(second: int) -> Ints:
-        return np.concatenate([s.read(second, second + 1)["time"] for s in spools])
+    def times_s(second: int) -> Floats:
+        return np.concatenate([spool.read(second, second + 1)["time"] for spool in spools])
 
-    gaps = [
-        Gap(None, float(times_s(seconds[n]).max()), float(times_s(seconds[n + 1]).min()), False)
+    silences = [
+        Gap(
+            anchor=None,
+            start=float(times_s(seconds[n]).max()),
+            end=float(times_s(seconds[n + 1]).min()),
+            restart=False,
+        )
         for n in np.flatnonzero(np.diff(seconds) > _SILENCE_S)
     ]
-    return float(times_s(seconds[0]).min()), float(times_s(seconds[-1]).max()), gaps
+    return _Timeline(
+        start_s=float(times_s(seconds[0]).min()),
+        end_s=float(times_s(seconds[-1]).max()),
+        silences=silences,
+    )
 
 
-def _conclude(
-    tags: dict[str, TagActivity], links: list[LinkActivity], silences: list[Gap], reporter: Reporter
-) -> None:
+def _warn_of_tags(tags: dict[str, TagActivity], reporter: Reporter) -> None:
     if not tags:
         reporter.warn(
             "no_blinks",
             "There are no blinks, and no tag that listens: every node is an anchor. "
             "If one is a tag, give --anchors with a file that leaves it out.",
         )
-    if weak := [name for name, tag in tags.items() if tag.solvable < _SOLVABLE_SHARE * tag.blinks]:
+    weak = [name for name, tag in tags.items() if tag.solvable < _SOLVABLE_SHARE * tag.blinks]
+    if weak:
         reporter.warn(
             "few_anchors",
             f"Over a tenth of the blinks or rounds of {listing(weak)} reached fewer than "
             f"{ENOUGH_ANCHORS} anchors, too few for a 3-D fix. Three do for owr locate --height.",
         )
-    if lossy := [
-        f"{n.sender} to {n.receiver} ({n.loss:.0%})"
-        for n in links
-        if n.loss > _HIGH_LOSS and n.frames >= FEWEST_TO_JUDGE
-    ]:
+
+
+def _warn_of_losses(links: list[LinkActivity], reporter: Reporter) -> None:
+    lossy = [
+        f"{link.sender} to {link.receiver} ({link.loss:.0%})"
+        for link in links
+        if link.loss > _HIGH_LOSS and link.frames >= FEWEST_TO_JUDGE
+    ]
+    if lossy:
         reporter.warn("lossy_links", f"Many frames are lost from {listing(lossy)}.")
+
+
+def _warn_of_silences(silences: list[Gap], reporter: Reporter) -> None:
     if silences:
         longest_s = max(gap.end - gap.start for gap in silences)
         reporter.warn(
