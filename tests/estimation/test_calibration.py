@@ -54,7 +54,8 @@ def test_stamps_that_carry_the_radios_whole_delay(scene):
 
 @pytest.mark.slow
 def test_it_says_what_the_log_cannot_determine():
-    master, star = (simulated(name, duration_s=10.0) for name in ("master", "paper-wander"))
+    master = simulated("master", duration_s=10.0)
+    star = simulated("paper-wander", duration_s=10.0)
     found = owrcli.calibrate(master.log, master.anchors)
     assert delays_m(found) == [None] * 8 and "undetermined_delays" in codes(found)
     assert "assumed_delays" in codes(owrcli.calibrate(star.log, star.anchors))
@@ -90,10 +91,8 @@ def test_a_saved_calibration_applies_to_a_later_log_with_restarts(here):
 @pytest.mark.parametrize("sync", ["smooth", "paper"])
 def test_a_logs_own_calibration_changes_nothing(here, sync):
     owr("calibrate", "log.csv", "--anchors", "anchors.csv", "-o", "c.json")
-    found = (
-        owrcli.locate("log.csv", "anchors.csv", calibration=c, sync=sync) for c in ("c.json", None)
-    )
-    assert_same_fixes(*found)
+    calibrated = owrcli.locate("log.csv", "anchors.csv", calibration="c.json", sync=sync)
+    assert_same_fixes(calibrated, owrcli.locate("log.csv", "anchors.csv", sync=sync))
 
 
 def test_a_version_1_calibration_opens(sample_fixes):
@@ -159,7 +158,8 @@ def test_a_wrong_calibration_is_refused(here, change, message):
 
 
 def test_a_calibration_of_other_radios_in_the_same_layout_is_noticed():
-    site, other = (simulated("office", duration_s=5.0, delay_m=d) for d in ((0, 0.1), (0.2, 0.5)))
+    site = simulated("office", duration_s=5.0, delay_m=(0, 0.1))
+    other = simulated("office", duration_s=5.0, delay_m=(0.2, 0.5))
     with collecting() as said:
         owrcli.locate(
             site.log, site.anchors, calibration=owrcli.calibrate(other.log, other.anchors)

@@ -27,12 +27,14 @@ from tests.walks import HIGH_AND_LOW, walk
 
 
 def calibrated(name, seed=1, **changes):
+    """Return a calibration from one visit with truth, and a later visit to the same site."""
     first = simulated(name, seed, **changes)
     found = owrcli.calibrate(first.log, first.anchors, truth=first.truth)
     return found, simulated(name, seed + 50, seed, **changes)
 
 
 def tracked(found, site):
+    """Return the site's tracks under a calibration, and their truth."""
     return owrcli.track(site.log, site.anchors, calibration=found), site.truth
 
 
@@ -62,8 +64,9 @@ def test_power_in_a_cluttered_room():
 @pytest.mark.slow
 def test_power_shows_blocked_paths_that_too_few_anchors_cannot():
     found, site = calibrated("cluttered-power", spell_share=0.45)
-    blind = replace(found, learnt=replace(found.learnt, power=None))
-    seeing, blind = (figures(tracked(one, site)) for one in (found, blind))
+    without_power = replace(found, learnt=replace(found.learnt, power=None))
+    seeing = figures(tracked(found, site))
+    blind = figures(tracked(without_power, site))
     assert seeing.rms < 0.7 * blind.rms and seeing.far == 0
 
 
@@ -72,7 +75,7 @@ def test_power_corrects_what_distance_cannot_and_is_ignored_if_it_is_noise():
     site = simulated("room")
     power = np.random.default_rng(0).normal(-80, 5, len(site.log))
     blink = pc.is_null(site.log["tx_ticks"]).to_numpy()
-    late = np.rint(-2 * (power + 80) * blink).astype(int)  # about 1 cm a dB
+    late = np.rint(np.where(blink, -2 * (power + 80), 0)).astype(int)  # about 1 cm a dB
     noise = site.log.append_column("power", pa.array(power))
     biased = with_columns(noise, rx_ticks=values(noise, "rx_ticks") + late)
     assert "power" not in owrcli.calibrate(noise, site.anchors, truth=site.truth).learnt.model
@@ -91,6 +94,7 @@ def test_blocked_paths_are_not_taken_for_bias():
 
 
 def stops(places_m, late_m):
+    """Return the anchors, differences and truth of a tag that blinks 60 times at each place."""
     anchors_m = xyz(simulated("room").anchors)
     return differences_to(
         anchors_m, np.repeat(places_m, 60, axis=0), late_m=np.repeat(late_m, 60, axis=0)
@@ -112,9 +116,8 @@ def test_each_stops_own_multipath_is_not_saved():
     late_m = np.random.default_rng(1).normal(0, 0.06, (5, 8))
     anchors, differences, truth = stops(PLACES_M, late_m - late_m.mean(axis=0) / 2)
     found = owrcli.calibrate(differences, anchors, truth=truth)
-    assert found.learnt.model == "none" and {a.bias_from for a in found.anchors.values()} == {
-        "blinks"
-    }
+    assert found.learnt.model == "none"
+    assert {a.bias_from for a in found.anchors.values()} == {"blinks"}
     assert [finding.code for finding in found.findings] == ["nothing_learnt"]
 
 
@@ -125,9 +128,8 @@ def test_the_correction_fades_and_the_sigmas_grow_where_the_truth_never_went():
     found = owrcli.calibrate(site.log, site.anchors, truth=west)
     assert found.learnt.high[0] <= 4 and found.learnt.covered < 0.45
     tracks = tracked(found, site)[0]
-    near, far = (
-        tracks.filter(side) for side in (values(tracks, "x") < 3.5, values(tracks, "x") > 8)
-    )
+    near = tracks.filter(values(tracks, "x") < 3.5)
+    far = tracks.filter(values(tracks, "x") > 8)
     assert np.median(values(far, "sigma_y")) > 1.8 * np.median(values(near, "sigma_y"))
     assert figures((near, site.truth)).p50 < 3 and figures((far, site.truth)).covered > 0.8
 
@@ -155,7 +157,8 @@ def test_a_map_follows_new_axes_and_replayed_differences(tmp_path):
 def test_power_passes_through_ingest_and_shows_in_inspect(here):
     owr("simulate", "cluttered-power", "-o", "site", "--duration", 8)
     owr("ingest", "site/log.csv", "-o", "again.csv")
-    before, after = (pa.csv.read_csv(name)["power"] for name in ("site/log.csv", "again.csv"))
+    before = pa.csv.read_csv("site/log.csv")["power"]
+    after = pa.csv.read_csv("again.csv")["power"]
     assert sorted(before.drop_null().to_pylist()) == sorted(after.drop_null().to_pylist())
     found = owrcli.inspect("again.csv", "site/anchors.csv")
     assert all(-86 < anchor.power < -65 for anchor in found.anchors.values())
@@ -179,8 +182,13 @@ def test_range_bias():
 
 def test_a_scale_error_is_learnt_and_saved(tmp_path):
     hall = [(x, y, 3) for x in (0, 50, 100) for y in (0, 60)]
-    first, later = (walk(hall, seed, (10, 5, 1), (95, 55, 1), pace=0.2) for seed in (1, 2))
-    first, later = (site.plus(0.07 * site.range_m) for site in (first, later))
+
+    def reading_long(seed):
+        site = walk(hall, seed, (10, 5, 1), (95, 55, 1), pace=0.2)
+        return site.plus(0.07 * site.range_m)
+
+    first = reading_long(seed=1)
+    later = reading_long(seed=2)
     found = owrcli.calibrate(first.ranges, first.anchors, truth=first.truth, height=1)
     assert found.scale == pytest.approx(0.07, abs=0.001)
     (tmp_path / "c.json").write_text(json.dumps(to_json(found)))
@@ -191,12 +199,12 @@ def test_a_scale_error_is_learnt_and_saved(tmp_path):
 @pytest.mark.parametrize("elsewhere", [False, True])
 def test_a_calibration_that_no_longer_holds_is_overruled_and_named(elsewhere):
     """Obstacles lengthened two paths where the truth went. They are gone, or so is the tag."""
-    boxes = (
-        [((1, 1, 1), (3, 3, 1)), ((5, 3, 1), (7, 5, 1))]
-        if elsewhere
-        else [((1, 1, 1), (7, 5, 1))] * 2
-    )
-    first, later = (walk(HIGH_AND_LOW, seed, *box, span_s=40) for seed, box in enumerate(boxes))
+    if elsewhere:
+        first = walk(HIGH_AND_LOW, 0, (1, 1, 1), (3, 3, 1), span_s=40)
+        later = walk(HIGH_AND_LOW, 1, (5, 3, 1), (7, 5, 1), span_s=40)
+    else:
+        first = walk(HIGH_AND_LOW, 0, (1, 1, 1), (7, 5, 1), span_s=40)
+        later = walk(HIGH_AND_LOW, 1, (1, 1, 1), (7, 5, 1), span_s=40)
     first = first.plus(np.array([0.35, 0, 0, 0.25, 0, 0])[first.anchor])
     found = owrcli.calibrate(first.ranges, first.anchors, truth=first.truth)
     tracks, said = later.solved(calibration=found)
@@ -208,12 +216,14 @@ def test_obstacles_that_have_gone_take_their_share_of_the_biases_with_them(clear
     """They block some paths, and lengthen the low anchors' others as a higher tag would."""
 
     def among_obstacles(site):
-        rng, count = np.random.default_rng(1), len(site.anchor)
+        blocked = np.random.default_rng(1).random(len(site.anchor)) < 0.12
         low = np.array(HIGH_AND_LOW)[site.anchor, 2] < 1
-        return site.plus(0.06 * low - 0.06 * ~low + (rng.random(count) < 0.12) * 0.8)
+        return site.plus(np.where(low, 0.06, -0.06) + np.where(blocked, 0.8, 0))
 
-    first, later = (walk(HIGH_AND_LOW, seed, span_s=30) for seed in (1, 2))
-    first, later = among_obstacles(first), later if cleared else among_obstacles(later)
+    first = among_obstacles(walk(HIGH_AND_LOW, 1, span_s=30))
+    later = walk(HIGH_AND_LOW, 2, span_s=30)
+    if not cleared:
+        later = among_obstacles(later)
     found = owrcli.calibrate(first.ranges, first.anchors, truth=first.truth)
     tracks, said = later.solved(calibration=found)
     assert ("used only in part" in said) == cleared

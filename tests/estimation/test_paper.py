@@ -35,7 +35,8 @@ def test_fitted_clocks_beat_the_paper_by_a_third():
 
 @pytest.mark.parametrize("offset_ppm", [1, 40])
 def test_errors_do_not_depend_on_the_offset_and_fall_with_snr(offset_ppm):
-    quiet, noisy = figures_m(offset_ppm, 40), figures_m(offset_ppm, 10)
+    quiet = figures_m(offset_ppm, 40)
+    noisy = figures_m(offset_ppm, 10)
     assert quiet[0] == pytest.approx(0.0022, abs=0.0003)
     assert noisy[0] == pytest.approx(0.0098, abs=0.001)
 
@@ -59,7 +60,8 @@ def test_equations_4_to_6_by_hand(here):
     rows = ["sender,receiver,tx_ticks,rx_ticks"]
     for start in range(10**9, 10**12, 10**11):
         sends = (start, start + 12_800_000_000, start + 12_864_000_000)
-        on_b = [round(5e9 + (t + 2000 * (n != 1)) * (1 + 20e-6)) + 7 for n, t in enumerate(sends)]
+        at_b = (sends[0] + 2000, sends[1], sends[2] + 2000)
+        on_b = [round(5e9 + ticks * (1 + 20e-6)) + 7 for ticks in at_b]
         rows += [f"A,B,{sends[0] + 1},{on_b[0]}", f"B,A,{on_b[1]},{sends[1] + 2001}"]
         rows.append(f"A,B,{sends[2] + 1},{on_b[2]}")
     owr("calibrate", "--radio", "paper", "--exchanges", "x.csv", stdin="\n".join(rows) + "\n")
@@ -85,7 +87,9 @@ def test_the_paper_method_uses_only_the_last_frame_before_a_blink():
 
 
 def test_exchanges_with_unknown_gaps_between_them(here):
-    rows, start_s, rng = ["sender,receiver,tx_ticks,rx_ticks"], 0, np.random.default_rng(0)
+    rows = ["sender,receiver,tx_ticks,rx_ticks"]
+    start_s = 0
+    rng = np.random.default_rng(0)
 
     def counter(node, time_s):
         return int((time_s * (1 + node * 7e-6) + node * 3.3) * 63_897_600_000) % 2**40

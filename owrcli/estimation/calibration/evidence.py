@@ -25,20 +25,23 @@ from owrcli.recording.measurements.source import MeasurementSource, sample
 
 # A delay usually changes by this much between one recording and the next.
 _DRIFT_M = 0.02
-# Up to this much of a saved bias may be the room's, and this share of that changes with the room.
+# Up to this much of a saved bias may be the room's.
 _MOST_ROOM_M = 0.5
+# This share of that changes when the room does.
 _ROOM_SHARE = 0.5
+# A prior whose mean and sigmas are this small holds a delay at zero.
+_NO_DELAY_M = 1e-9
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """`calibration` is the recording's own, under any saved one. It has timed the `source`."""
+    """What the site is fitted to, and what that fit assumes."""
 
-    frames: FrameCalibration
-    calibration: Calibration
-    source: MeasurementSource
-    sample: Measurements
-    seen: Observations
+    frames: FrameCalibration  # what the recording's own frames show
+    calibration: Calibration  # the same, with any saved calibration laid over it
+    source: MeasurementSource  # the recording, timed by that calibration
+    sample: Measurements  # of the source, with no bias taken off
+    seen: Observations  # the links, and the corrected epochs of the sample that the fit uses
     model: SiteModel
 
 
@@ -49,66 +52,102 @@ def observe(
     saved: SavedCalibration | None,
     reporter: Reporter,
 ) -> Evidence:
-    calibration, anchors = frames.calibration, space.anchors
+    """Time the recording by all that is known of its site, and sample it."""
+    anchors = space.anchors
+    calibration = frames.calibration
     if saved:
         calibration = overlay(calibration, saved, reporter)
     source = source.retimed(anchors, radio_timing(calibration, anchors.ids))
     measured = sample(source, SAMPLE_EPOCHS)
-    tags = Corrections.of(calibration, source).apply(measured)
+    corrected = Corrections.of(calibration, source).apply(measured)
+
     if source.sync == "paper":  # which knows of no delays, so the fit shows only the noise
-        seen = Observations(tags=solvable(tags, space.axes, len(anchors.ids)))
-        none = DelayPrior(*np.full((4, len(anchors.ids) + seen.slots), 1e-9))
-        model = SiteModel.as_surveyed(space, none)
-        return Evidence(frames, calibration, source, measured, seen, model)
-    tags = less_biases(tags, BiasMap.of(calibration, anchors), space)
+        seen = Observations(tags=solvable(corrected, space.axes, len(anchors.ids)))
+        model = SiteModel.as_surveyed(space, _no_delays(len(anchors.ids) + seen.slots))
+    else:
+        seen = _observations(corrected, calibration, space)
+        delays = DelayPrior.of(seen, len(anchors.ids))
+        if saved:
+            delay_m = timing_delays_m(calibration, anchors.ids)
+            # The prior has a row for one tag even if none ranges.
+            tags = [source.names[code] for code in seen.tag_codes[: seen.slots]] or [""]
+            delays = _after(saved.calibration, delays, delay_m, anchors.ids, tags)
+        model = replace(
+            SiteModel.as_surveyed(space, delays),
+            scale_is_known=calibration.scale != 0,
+            zones=find_zones(measured, space),
+        )
+    return Evidence(
+        frames=frames,
+        calibration=calibration,
+        source=source,
+        sample=measured,
+        seen=seen,
+        model=model,
+    )
+
+
+def _no_delays(radios: int) -> DelayPrior:
+    nothing_m = np.full(radios, _NO_DELAY_M)
+    return DelayPrior(mean_m=nothing_m, common_m=nothing_m, own_m=nothing_m, fixed_m=nothing_m)
+
+
+def _observations(corrected: Measurements, calibration: Calibration, space: Space) -> Observations:
+    """Return the links and the tags' measurements, both with the anchors' delays in them."""
+    anchors = space.anchors
+    tags = less_biases(corrected, BiasMap.of(calibration, anchors), space)
     tags = solvable(tags, space.axes, len(anchors.ids))
+    # Timing took the delays off. They are put back, since the fit estimates each one whole.
     delay_m = timing_delays_m(calibration, anchors.ids)
     tags = replace(tags, value_m=tags.value_m + delay_m[tags.anchor])
-    seen = Observations(Links.of(calibration, anchors), tags)
-    delays = DelayPrior.of(seen, len(anchors.ids))
-    if saved:
-        names = [source.names[code] for code in seen.tag_codes[: seen.slots]] or [""]
-        delays = _after(saved.calibration, delays, delay_m, anchors.ids, names)
-    model = replace(
-        SiteModel.as_surveyed(space, delays),
-        scale_is_known=bool(calibration.scale),
-        zones=find_zones(measured, space),
+    return Observations(links=Links.of(calibration, anchors), tags=tags)
+
+
+def _after(
+    saved: Calibration, fresh: DelayPrior, delay_m: Floats, ids: list[str], tags: list[str]
+) -> DelayPrior:
+    """Return the delays' prior after a saved calibration. `fresh` is the prior without one.
+
+    Each radio whose bias was saved is narrowed to that bias's sigma, its drift and the room's share
+    of it. `delay_m` has the delays that timed the anchors `ids`. The prior's other rows are `tags`.
+    """
+    tag_sigma_m = [saved.tags[name].delay_sigma if name in saved.tags else np.nan for name in tags]
+    sigma_m = np.append(column(saved, ids, "bias_sigma"), tag_sigma_m)
+    was_saved = ~np.isnan(sigma_m)
+    was_corrected = was_saved.copy()
+    if saved.tags:  # a tag that was not calibrated has then lost a typical tag's delay
+        was_corrected[len(ids) :] = True
+    none_for_tags_m = np.zeros(len(tags))
+    room_m = np.append(_room_biases_m(saved, ids), none_for_tags_m)
+    return DelayPrior(
+        mean_m=np.where(was_corrected, np.append(delay_m, none_for_tags_m), fresh.mean_m),
+        common_m=np.where(was_corrected, np.minimum(fresh.common_m, _DRIFT_M), fresh.common_m),
+        own_m=np.where(was_saved, np.hypot(_DRIFT_M, _ROOM_SHARE * room_m), fresh.own_m),
+        fixed_m=np.fmax(sigma_m, fresh.fixed_m),
     )
-    return Evidence(frames, calibration, source, measured, seen, model)
+
+
+def _room_biases_m(saved: Calibration, ids: list[str]) -> Floats:
+    """Return how much of each anchor's saved bias, constant or surface, may be the room's."""
+    square_m2 = np.nan_to_num(column(saved, ids, "bias")) ** 2
+    if saved.learnt:
+        for surface in saved.learnt.surfaces:
+            applies = np.array([surface.anchor in (None, name) for name in ids])
+            square_m2[applies] += surface.size**2
+    return np.asarray(np.fmin(np.sqrt(square_m2), _MOST_ROOM_M))
 
 
 def without_the_room(saved: Calibration) -> Calibration:
     """Take the room's share out of the biases, and put it into their sigmas."""
     assert saved.learnt is not None
     anchors = dict(saved.anchors)
-    for name, one in saved.anchors.items():
-        if one.bias is not None:
-            room_m = _ROOM_SHARE * float(np.clip(one.bias, -_MOST_ROOM_M, _MOST_ROOM_M))
-            sigma_m = float(np.hypot(one.bias_sigma or 0, room_m))
-            anchors[name] = replace(one, bias=one.bias - room_m, bias_sigma=sigma_m)
+    for name, anchor in saved.anchors.items():
+        if anchor.bias is not None:
+            room_m = _ROOM_SHARE * float(np.clip(anchor.bias, -_MOST_ROOM_M, _MOST_ROOM_M))
+            sigma_m = float(np.hypot(anchor.bias_sigma or 0, room_m))
+            anchors[name] = replace(anchor, bias=anchor.bias - room_m, bias_sigma=sigma_m)
     surfaces = [
-        replace(one, weights=[(1 - _ROOM_SHARE) * weight for weight in one.weights])
-        for one in saved.learnt.surfaces
+        replace(surface, weights=[(1 - _ROOM_SHARE) * weight for weight in surface.weights])
+        for surface in saved.learnt.surfaces
     ]
     return replace(saved, anchors=anchors, learnt=replace(saved.learnt, surfaces=surfaces))
-
-
-def _after(
-    saved: Calibration, fresh: DelayPrior, delay_m: Floats, ids: list[str], tags: list[str]
-) -> DelayPrior:
-    """Narrow the prior of each radio whose bias was saved, to that bias's sigma and its drift."""
-    tag_sigma_m = [saved.tags[name].delay_sigma if name in saved.tags else np.nan for name in tags]
-    sigma_m = np.append(column(saved, ids, "bias_sigma"), tag_sigma_m)
-    known, is_tag = ~np.isnan(sigma_m), np.arange(len(sigma_m)) >= len(ids)
-    room_m2 = np.nan_to_num(column(saved, ids, "bias")) ** 2
-    for surface in saved.learnt.surfaces if saved.learnt else ():
-        room_m2 += surface.size**2 * np.array([surface.anchor in (None, name) for name in ids])
-    room_m = np.append(np.fmin(np.sqrt(room_m2), _MOST_ROOM_M), np.zeros(len(tags)))
-    # A tag that was not calibrated has lost a typical tag's delay.
-    corrected = known | (is_tag & bool(saved.tags))
-    return DelayPrior(
-        mean_m=np.where(corrected, np.append(delay_m, np.zeros(len(tags))), fresh.mean_m),
-        common_m=np.where(corrected, np.minimum(fresh.common_m, _DRIFT_M), fresh.common_m),
-        own_m=np.where(known, np.hypot(_DRIFT_M, _ROOM_SHARE * room_m), fresh.own_m),
-        fixed_m=np.fmax(sigma_m, fresh.fixed_m),
-    )

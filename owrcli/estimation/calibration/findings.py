@@ -1,4 +1,4 @@
-"""Judge the links, and say in plain words what a calibration shows."""
+"""Judge the links between anchors, and say in plain words what their frames show."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -19,8 +19,17 @@ from owrcli.recording.clocks.whole import Clocks
 MIN_EXCESS_M = 0.3
 # A direct link between two nodes that stand still jitters less than this.
 MIN_JITTER_M = 0.15
-# No more than this share of frames are outliers on a sound link, or unsent by a sound anchor.
-MAX_OUTLIERS = 0.1
+# On a sound link, no more than this share of the frames are outliers, and then a few by chance.
+_MOST_OUTLIER_SHARE = 0.1
+_CHANCE_OUTLIERS = 2
+# A sound link carries at least this share of the frames that were sent.
+_LEAST_HEARD_SHARE = 0.5
+# A sound anchor leaves no more than this share of its frames unsent, and then a few by chance.
+_MOST_UNSENT_SHARE = 0.1
+_CHANCE_UNSENT = 10
+# A finding names this many of the links that read long or short, the worst first.
+_LINKS_NAMED = 12
+
 # The findings that bear on positions, so that replay and locate repeat them.
 WARNINGS = (
     "swapped_anchors",
@@ -37,142 +46,191 @@ WARNINGS = (
     "silent_anchor",
     "frequency_steps",
 )
+# The one finding that a saved calibration carries into later runs.
 DOUBTFUL_TRUTH = "doubtful_truth"
 # The findings that biases measured against truth make void.
 SETTLED_BY_TRUTH = ("undetermined_delays", "assumed_delays", "bias_from_blinks", "bias_from_ranges")
 
 
 def link_faults(pairs: Pairs, excess_m: Floats, misfit_m: float) -> list[list[str]]:
-    """A faulty link also stands out: from the noise, the usual jitter, or an outlier or two."""
-    usual_m = NOISE_SIGMAS * float(np.median(pairs.jitter_m))
-    limit_m = np.maximum(MIN_EXCESS_M, OUTLIER_SIGMAS * np.hypot(misfit_m, pairs.sigma_m))
-    tests = {
-        "long": excess_m > limit_m,
-        "short": excess_m < -limit_m,
+    """Return the names of each link's faults. A link with few frames is not judged.
+
+    `excess_m` is each range less the distance and both delays. `misfit_m` is the noise that the
+    fit of those delays left. A fault must be large in itself, and also stand out from the noise.
+    """
+    sigma_m = np.hypot(misfit_m, pairs.sigma_m)
+    most_excess_m = np.maximum(MIN_EXCESS_M, OUTLIER_SIGMAS * sigma_m)
+    most_jitter_m = max(MIN_JITTER_M, NOISE_SIGMAS * float(np.median(pairs.jitter_m)))
+    has_fault = {
+        "long": excess_m > most_excess_m,
+        "short": excess_m < -most_excess_m,
         "tx_rounding": pairs.uneven_sends,
-        "jitter": pairs.jitter_m > max(MIN_JITTER_M, usual_m),
-        "flips": pairs.outliers > MAX_OUTLIERS * pairs.frames + 2,
-        "loss": pairs.frames < pairs.sent / 2,
+        "jitter": pairs.jitter_m > most_jitter_m,
+        "flips": pairs.outliers > _MOST_OUTLIER_SHARE * pairs.frames + _CHANCE_OUTLIERS,
+        "loss": pairs.frames < _LEAST_HEARD_SHARE * pairs.sent,
     }
     return [
-        [name for name, failed in tests.items() if failed[n] and frames >= FEWEST_TO_JUDGE]
+        [fault for fault, failed in has_fault.items() if failed[n] and frames >= FEWEST_TO_JUDGE]
         for n, frames in enumerate(pairs.frames)
     ]
 
 
 def describe(calibration: Calibration, assumed: list[str], surveyed: bool) -> list[Finding]:
-    """`assumed` lists the anchors whose delays the links alone do not settle."""
-    said = [*_of_anchors(calibration), *_of_links(calibration)]
-    return said + list(_of_delays(calibration, assumed, surveyed))
+    """Return what is wrong with the anchors, the links and the delays.
+
+    `assumed` lists the anchors whose delays the links alone do not settle.
+    """
+    return [
+        *_of_anchors(calibration),
+        *_of_links(calibration),
+        *_of_delays(calibration, assumed, surveyed),
+    ]
 
 
-def of_clocks(clocks: Clocks) -> Iterator[Finding]:
-    ids, steps_ppm = clocks.log.anchor_ids, defaultdict[int, list[float]](list)
-    aired, unsent = sender_counts(clocks)
-    followed = "Each step is followed, and only the stamps beside it are lost."
-    for fit in clocks:
-        if len(fit.steps) >= MOST_STEPS:
-            followed = (
-                f"At most {MOST_STEPS} steps are followed in a few minutes, and that limit was "
-                "reached: any more cost accuracy."
-            )
-        for step in fit.steps:
-            if 0 <= step.host_s < fit.window.end - fit.window.start:
-                steps_ppm[step.anchor].append(abs(step.size_ppm))
-    if steps_ppm:
-        shown = (
-            f"{ids[n]} ({counted(len(sizes), 'time')}, up to {max(sizes):.2f} ppm)"
-            for n, sizes in sorted(steps_ppm.items())
-        )
-        yield Finding(
-            "frequency_steps",
-            f"Clocks stepped in frequency: {listing(shown)}. {followed} Check the crystals, and "
-            "any trimming by the firmware.",
-        )
-    if len(idle := np.flatnonzero(unsent > MAX_OUTLIERS * (aired + unsent) + FEWEST_TO_JUDGE)):
-        shown = (f"{ids[n]} ({unsent[n] / (aired + unsent)[n]:.0%})" for n in idle)
-        yield Finding(
-            "unsent_frames",
-            f"All receivers miss the same frames of {listing(shown)}, so the sender skips them. "
-            "Check its power, and whether its delayed sends come too late.",
-        )
+def of_clocks(clocks: Clocks) -> list[Finding]:
+    """Name the anchors whose clocks stepped in frequency, and those that skip frames."""
+    return [*_of_frequency_steps(clocks), *_of_unsent_frames(clocks)]
 
 
 def sender_counts(clocks: Clocks) -> tuple[Ints, Ints]:
     """Return how many frames each anchor was heard to send, and how many beats it skipped."""
-    total = np.zeros((2, clocks.log.anchor_count), dtype=int)
+    aired = np.zeros(clocks.log.anchor_count, dtype=int)
+    unsent = np.zeros(clocks.log.anchor_count, dtype=int)
     for fit in clocks:
-        for counts, values in zip(total, (fit.links.aired, fit.links.unsent), strict=True):
-            most = np.zeros(len(fit.segments), dtype=int)
-            np.maximum.at(most, fit.links.source, values)
-            np.add.at(counts, fit.segments.anchor, most)
-    return total[0], total[1]
+        for total, of_link in ((aired, fit.links.aired), (unsent, fit.links.unsent)):
+            # The links from one segment of a clock count the same frames, so the most is taken.
+            of_segment = np.zeros(len(fit.segments), dtype=int)
+            np.maximum.at(of_segment, fit.links.source, of_link)
+            np.add.at(total, fit.segments.anchor, of_segment)
+    return aired, unsent
+
+
+def _of_frequency_steps(clocks: Clocks) -> Iterator[Finding]:
+    ids = clocks.log.anchor_ids
+    steps_ppm: dict[int, list[float]] = defaultdict(list)
+    outcome = "Each step is followed, and only the stamps beside it are lost."
+    for fit in clocks:
+        if len(fit.steps) >= MOST_STEPS:
+            outcome = (
+                f"At most {MOST_STEPS} steps are followed in a few minutes, and that limit was "
+                "reached: any more cost accuracy."
+            )
+        for step in fit.steps:
+            # A step in the window's margins is counted by its neighbour.
+            if 0 <= step.host_s < fit.window.end - fit.window.start:
+                steps_ppm[step.anchor].append(abs(step.size_ppm))
+    if steps_ppm:
+        shown = listing(
+            f"{ids[anchor]} ({counted(len(sizes_ppm), 'time')}, up to {max(sizes_ppm):.2f} ppm)"
+            for anchor, sizes_ppm in sorted(steps_ppm.items())
+        )
+        yield Finding(
+            "frequency_steps",
+            f"Clocks stepped in frequency: {shown}. {outcome} Check the crystals, and "
+            "any trimming by the firmware.",
+        )
+
+
+def _of_unsent_frames(clocks: Clocks) -> Iterator[Finding]:
+    ids = clocks.log.anchor_ids
+    aired, unsent = sender_counts(clocks)
+    due = aired + unsent
+    skipping = np.flatnonzero(unsent > _MOST_UNSENT_SHARE * due + _CHANCE_UNSENT)
+    if len(skipping):
+        shown = listing(f"{ids[n]} ({unsent[n] / due[n]:.0%})" for n in skipping)
+        yield Finding(
+            "unsent_frames",
+            f"All receivers miss the same frames of {shown}, so the sender skips them. "
+            "Check its power, and whether its delayed sends come too late.",
+        )
 
 
 def _of_anchors(calibration: Calibration) -> Iterator[Finding]:
     anchors = calibration.anchors
-    if names := [name for name, anchor in anchors.items() if anchor.state == "silent"]:
+    silent = [name for name, anchor in anchors.items() if anchor.state == "silent"]
+    if silent:
         yield Finding(
             "silent_anchor",
-            f"No usable frames came from or to {listing(names)}, so blinks heard there cannot be "
+            f"No usable frames came from or to {listing(silent)}, so blinks heard there cannot be "
             "used. Check that it was on, and in reach of another anchor.",
         )
-    if names := [name for name, anchor in anchors.items() if anchor.state == "apart"]:
+    apart = [name for name, anchor in anchors.items() if anchor.state == "apart"]
+    if apart:
         yield Finding(
             "apart",
-            f"No chain of links joins {listing(names)} to the reference, {calibration.reference}.",
+            f"No chain of links joins {listing(apart)} to the reference, {calibration.reference}.",
         )
-    if names := [f"{n} ({counted(a.restarts, 'time')})" for n, a in anchors.items() if a.restarts]:
-        remedy = "Check their power, unless the log has gaps that no time column shows."
-        yield Finding("restarts", f"Counters restarted: {listing(names)}. {remedy}")
+    restarted = [
+        f"{name} ({counted(anchor.restarts, 'time')})"
+        for name, anchor in anchors.items()
+        if anchor.restarts
+    ]
+    if restarted:
+        yield Finding(
+            "restarts",
+            f"Counters restarted: {listing(restarted)}. Check their power, unless the log has "
+            "gaps that no time column shows.",
+        )
 
 
 def _of_links(calibration: Calibration) -> Iterator[Finding]:
     def having(*faults: str) -> list[LinkCalibration]:
         return [link for link in calibration.links if set(faults) & set(link.faults)]
 
-    def excesses(fault: str) -> str:
-        links = having(fault)
-        links.sort(key=lambda link: -abs(link.excess or 0))
-        return listing((f"{n.a}-{n.b} ({n.excess:+.2f} m)" for n in links), 12) if links else ""
-
-    if shown := excesses("long"):
-        yield Finding("long_links", f"Links that read long, as a reflection does: {shown}.")
-    if shown := excesses("short"):
+    if long := having("long"):
+        yield Finding(
+            "long_links", f"Links that read long, as a reflection does: {_by_excess(long)}."
+        )
+    if short := having("short"):
         yield Finding(
             "short_links",
-            f"Links that read shorter than surveyed, which no reflection explains: {shown}. Check "
-            "these anchors' coordinates, that they are metres, and that no two ids are swapped.",
+            "Links that read shorter than surveyed, which no reflection explains: "
+            f"{_by_excess(short)}. Check these anchors' coordinates, that they are metres, and "
+            "that no two ids are swapped.",
         )
-    if links := having("tx_rounding"):
+    if rounded := having("tx_rounding"):
         yield Finding(
             "tx_rounding",
-            f"Frames on {listing(f'{n.a}-{n.b}' for n in links)} jitter with tx_ticks, by up to "
+            f"Frames on {listing(map(_link_name, rounded))} jitter with tx_ticks, by up to "
             f"{SEND_STEP_TICKS * calibration.radio.tick_m:.1f} m. The radio rounds a delayed send "
             f"down to {SEND_STEP_TICKS} ticks, and tx_ticks seems to miss that. Clear the low 9 "
             "bits of the scheduled time before adding the antenna delay.",
         )
-    if links := having("loss"):
-        shown = listing(f"{n.a}-{n.b} ({n.loss or 0:.0%})" for n in links)
+    if lossy := having("loss"):
+        shown = listing(f"{_link_name(link)} ({link.loss or 0:.0%})" for link in lossy)
         yield Finding("lossy_links", f"Many frames are lost on {shown}.")
-    if links := [link for link in having("jitter", "flips") if "tx_rounding" not in link.faults]:
+    unsteady = [link for link in having("jitter", "flips") if "tx_rounding" not in link.faults]
+    if unsteady:
+        shown = listing(map(_link_name, unsteady))
         yield Finding(
-            "unsteady_links",
-            f"Unsteady links, probably flipping between paths: "
-            f"{listing(f'{n.a}-{n.b}' for n in links)}.",
+            "unsteady_links", f"Unsteady links, probably flipping between paths: {shown}."
         )
 
 
+def _link_name(link: LinkCalibration) -> str:
+    return f"{link.a}-{link.b}"
+
+
+def _by_excess(links: list[LinkCalibration]) -> str:
+    worst_first = sorted(links, key=lambda link: -abs(link.excess or 0))
+    shown = (f"{_link_name(link)} ({link.excess:+.2f} m)" for link in worst_first)
+    return listing(shown, _LINKS_NAMED)
+
+
 def _of_delays(calibration: Calibration, assumed: list[str], surveyed: bool) -> Iterator[Finding]:
-    heard = {name: a for name, a in calibration.anchors.items() if a.state != "silent"}
     advice = "Record a tag at known places, and run owr calibrate --truth."
+    undetermined = [
+        name
+        for name, anchor in calibration.anchors.items()
+        if anchor.state != "silent" and anchor.delay is None
+    ]
     if not surveyed:
         yield Finding("no_survey", "Delays and long links need the survey: give --anchors.")
-    elif names := [name for name, anchor in heard.items() if anchor.delay is None]:
+    elif undetermined:
         yield Finding(
             "undetermined_delays",
-            f"The log cannot determine the delay of {listing(names)}, or show a reflection on the "
-            f"way there: that takes frames in both directions. {advice}",
+            f"The log cannot determine the delay of {listing(undetermined)}, or show a reflection "
+            f"on the way there: that takes frames in both directions. {advice}",
         )
     if assumed:
         yield Finding(

@@ -14,24 +14,30 @@ from dataclasses import replace
 from owrcli.common.radio import RADIOS
 from owrcli.formats.calibration import Calibration, Correction, Firmware
 
+# The unit of the registers.
 _TICK_M = RADIOS["dw1000"].tick_m
 
 
 def with_firmware(calibration: Calibration) -> Calibration:
-    """The biases of blinks are left out: they show how anchors differ, and not what each adds."""
-    ranged = bool(calibration.tags) or calibration.made_from == "ranges"
+    """Return the calibration with a correction for each radio whose delay is known.
+
+    The biases of blinks are left out: they show how anchors differ, and not what each adds.
+    """
+    has_ranges = bool(calibration.tags) or calibration.made_from == "ranges"
     anchors = {}
     for name, anchor in calibration.anchors.items():
-        if ranged and anchor.bias is not None:
+        if has_ranges and anchor.bias is not None:
             anchors[name] = _correction((anchor.delay or 0) + anchor.bias, anchor.bias_sigma)
         elif anchor.delay is not None:
             anchors[name] = _correction(anchor.delay, anchor.delay_sigma)
     if not anchors or calibration.radio.name == "paper":
         return calibration
     tags = {name: _correction(tag.delay, tag.delay_sigma) for name, tag in calibration.tags.items()}
-    only_sums = ranged and all(anchor.delay is None for anchor in calibration.anchors.values())
-    return replace(calibration, firmware=Firmware(anchors, tags, only_sums))
+    links_show_delays = any(anchor.delay is not None for anchor in calibration.anchors.values())
+    firmware = Firmware(anchors=anchors, tags=tags, only_sums=has_ranges and not links_show_delays)
+    return replace(calibration, firmware=firmware)
 
 
 def _correction(delay_m: float, sigma_m: float | None) -> Correction:
-    return Correction(round(delay_m / _TICK_M), None if sigma_m is None else sigma_m / _TICK_M)
+    sigma_ticks = None if sigma_m is None else sigma_m / _TICK_M
+    return Correction(ticks=round(delay_m / _TICK_M), sigma=sigma_ticks)

@@ -45,10 +45,13 @@ from owrcli.recording.measurements.ready_made import StoredTable
 from owrcli.recording.measurements.replay import Replay
 from owrcli.recording.measurements.source import MeasurementSource
 
+# Poll, response and final.
+_FRAMES_AN_EXCHANGE = 3
+
 
 @dataclass(frozen=True)
 class FrameCalibration:
-    """A calibration, and what lies behind it."""
+    """A calibration, with the history of the clocks behind it: their offsets and their breaks."""
 
     calibration: Calibration
     series: OffsetSeries
@@ -56,9 +59,31 @@ class FrameCalibration:
 
     @classmethod
     def without_clocks(cls, calibration: Calibration) -> "FrameCalibration":
+        """Give an empty history to a calibration that follows no clock over time."""
         nothing = np.zeros(0)
         series = OffsetSeries(nothing.astype(int), nothing, nothing, nothing)
         return cls(calibration, series, [])
+
+
+@dataclass(frozen=True)
+class _DelayFit:
+    """The delays that two-way ranges show against the survey. What they cannot show is NaN."""
+
+    delay_m: Floats  # of each anchor
+    sigma_m: Floats
+    is_assumed: Bools  # the links show this anchor's delay only in sums with others
+    excess_m: Floats  # of each pair: range - distance - both delays
+    noise_m: float  # the scatter of the ranges about the fit
+
+    @classmethod
+    def unknown(cls, anchor_count: int, pair_count: int) -> "_DelayFit":
+        return cls(
+            delay_m=np.full(anchor_count, np.nan),
+            sigma_m=np.full(anchor_count, np.nan),
+            is_assumed=np.zeros(anchor_count, dtype=bool),
+            excess_m=np.full(pair_count, np.nan),
+            noise_m=0.0,
+        )
 
 
 def own_calibration(
@@ -80,8 +105,8 @@ def own_calibration(
     require_clocks(clocks, reporter)
     frames = calibrate_frames(clocks, anchors, reference)
     if tags_range:  # an anchor need not hear the others then
-        said = [one for one in frames.calibration.findings if one.code != "silent_anchor"]
-        frames = replace(frames, calibration=replace(frames.calibration, findings=said))
+        kept = [one for one in frames.calibration.findings if one.code != "silent_anchor"]
+        frames = replace(frames, calibration=replace(frames.calibration, findings=kept))
     return frames
 
 
@@ -95,29 +120,26 @@ def _without_frames(anchors: Anchors, radio: Radio, made_from: str) -> FrameCali
 def calibrate_frames(
     clocks: Clocks, anchors: Anchors | None, reference: str | None
 ) -> FrameCalibration:
-    ids, radio = clocks.log.anchor_ids, clocks.log.radio
-    pairs, size = find_pairs(clocks), len(ids)
-    ends, twice = np.append(pairs.one, pairs.other), np.tile(pairs.frames, 2)
-    frames = group_sum(ends, twice, size).astype(int)
-    residual_m = group_mean(ends, np.tile(pairs.jitter_m, 2), size, twice)
-    base = choose_reference(ids, pairs.one, pairs.other, pairs.frames, reference)
-    series, breaks = offset_series(clocks, base), find_breaks(clocks)
-    offsets = find_offsets(clocks, series, base, pairs, residual_m / radio.light_m_s)
+    """Return the offsets and links that fitted clocks show, and with a survey also the delays."""
+    ids = clocks.log.anchor_ids
+    radio = clocks.log.radio
+    pairs = find_pairs(clocks)
+    # A pair's frames and jitter count for the anchors at both its ends.
+    ends = np.append(pairs.one, pairs.other)
+    frames_at_ends = np.tile(pairs.frames, 2)
+    frames = group_sum(ends, frames_at_ends, len(ids)).astype(int)
+    jitter_m = group_mean(ends, np.tile(pairs.jitter_m, 2), len(ids), frames_at_ends)
 
+    base = _choose_reference(ids, pairs.one, pairs.other, pairs.frames, reference)
+    series = offset_series(clocks, base)
+    breaks = find_breaks(clocks)
+    offsets = find_offsets(clocks, series, base, pairs, jitter_m / radio.light_m_s)
+
+    delays = _DelayFit.unknown(len(ids), len(pairs.one))
+    absolute = None
     two_way = take(pairs, ~np.isnan(pairs.range_m))
-    distance_m, excess_m = np.full((2, len(pairs.one)), np.nan)
-    delay_m, sigma_m = np.full((2, size), np.nan)
-    noise_m, absolute, assumed = 0.0, None, np.zeros(size, dtype=bool)
-    if anchors:
-        distance_m = anchors.distance_m(pairs.one, pairs.other)
-    if anchors and len(two_way.one):
-        found = fit_links(Links(two_way.one, two_way.other, two_way.range_m), anchors)
-        refuse_another_unit(gross_scale(found), anchors, radio)
-        linked = np.where(found.seen.links.counts(size) > 0, 0, np.nan)
-        delay_m, noise_m = found.state.delay_m[:size] + linked, float(found.state.links.noise_m[0])
-        sigma_m = np.sqrt(np.diag(found.covariance_of(found.model.columns.delay[:size]))) + linked
-        excess_m[~np.isnan(pairs.range_m)] = found.excess_m
-        assumed = _unsettled(two_way, size)
+    if anchors is not None and len(two_way.one):
+        delays = _fit_delays(pairs, anchors, radio)
         absolute = absolute_offset(
             two_way.range_m,
             two_way.sigma_m,
@@ -125,20 +147,18 @@ def calibrate_frames(
             reference_ppm=-float(np.nanmean(offsets.offset_ppm)),
         )
 
-    state = np.where(np.isnan(offsets.offset_ppm), "apart", "ok").astype(object)
-    state[base], state[frames == 0] = "reference", "silent"
     described = {
         name: AnchorCalibration(
-            state=state[n],
+            state=_state(n == base, offsets.offset_ppm[n]) if frames[n] else "silent",
             offset_ppm=optional(offsets.offset_ppm[n]),
             offset_sigma_ppm=optional(offsets.sigma_ppm[n]),
             drift_ppm_min=optional(offsets.drift_ppm_min[n]),
-            delay=optional(delay_m[n]),
-            delay_sigma=optional(sigma_m[n]),
-            residual=float(residual_m[n]) if frames[n] else None,
+            delay=optional(delays.delay_m[n]),
+            delay_sigma=optional(delays.sigma_m[n]),
+            residual=float(jitter_m[n]) if frames[n] else None,
             frames=int(frames[n]),
-            restarts=sum(found.anchor == n and found.restart for found in breaks),
-            position=anchors.position_m[n].tolist() if anchors else None,
+            restarts=len([one for one in breaks if one.anchor == n and one.restart]),
+            position=None if anchors is None else anchors.position_m[n].tolist(),
         )
         for n, name in enumerate(ids)
     }
@@ -147,20 +167,23 @@ def calibrate_frames(
         radio=radio,
         reference=ids[base],
         anchors=described,
-        links=_describe_links(ids, pairs, distance_m, excess_m, noise_m),
+        links=_describe_links(ids, pairs, anchors, delays),
         absolute=absolute,
     )
-    said = findings.describe(
-        calibration, [ids[n] for n in np.flatnonzero(assumed)], anchors is not None
-    )
+    assumed = [ids[n] for n in np.flatnonzero(delays.is_assumed)]
+    said = findings.describe(calibration, assumed, surveyed=anchors is not None)
     said += findings.of_clocks(clocks)
     return FrameCalibration(replace(calibration, findings=said), series, breaks)
 
 
-def choose_reference(
+def _choose_reference(
     ids: list[str], one: Ints, other: Ints, counts: Ints, wanted: str | None
 ) -> int:
-    """The anchor with the most links, then the most frames; the first listed of equals."""
+    """Return the anchor that is `wanted`, or else the one with the most links.
+
+    `one` and `other` are the links' ends. Of equals, the one whose links have the highest `counts`
+    of frames is taken, and then the first listed.
+    """
     ends = np.append(one, other)
     links = np.bincount(ends, minlength=len(ids))
     if wanted is None:
@@ -174,16 +197,59 @@ def choose_reference(
     return ids.index(wanted)
 
 
+def _state(is_reference: bool, offset_ppm: float) -> str:
+    """Return an anchor's state. It has no offset if no chain of links reaches the reference."""
+    if is_reference:
+        return "reference"
+    return "apart" if np.isnan(offset_ppm) else "ok"
+
+
+def _fit_delays(pairs: Pairs, anchors: Anchors, radio: Radio) -> _DelayFit:
+    """Fit range = distance + both delays, over the pairs whose frames went both ways."""
+    size = len(anchors.ids)
+    is_two_way = ~np.isnan(pairs.range_m)
+    two_way = take(pairs, is_two_way)
+    fit = fit_links(Links(two_way.one, two_way.other, two_way.range_m), anchors)
+    refuse_another_unit(gross_scale(fit), anchors, radio)
+    is_linked = fit.seen.links.counts(size) > 0
+    sigma_m = np.sqrt(np.diag(fit.covariance_of(fit.model.columns.delay[:size])))
+    excess_m = np.full(len(pairs.one), np.nan)
+    excess_m[is_two_way] = fit.excess_m
+    return _DelayFit(
+        delay_m=np.where(is_linked, fit.state.delay_m[:size], np.nan),
+        sigma_m=np.where(is_linked, sigma_m, np.nan),
+        is_assumed=is_linked & ~_reaches_odd_loop(two_way, size),
+        excess_m=excess_m,
+        noise_m=float(fit.state.links.noise_m[0]),
+    )
+
+
+def _reaches_odd_loop(links: Pairs, size: int) -> Bools:
+    """Mark the anchors whose links lead to a loop of odd length, such as a triangle.
+
+    A link shows the sum of two delays, and it takes such a loop to part them. In the graph's double
+    cover, where each link crosses sides, only such a loop joins an anchor to its own copy.
+    """
+    on_this_side = np.append(links.one, links.other)
+    on_that_side = np.append(links.other, links.one) + size
+    component = components(on_this_side, on_that_side, 2 * size)
+    return np.asarray(component[:size] == component[size:])
+
+
 def _describe_links(
-    ids: list[str], pairs: Pairs, distance_m: Floats, excess_m: Floats, misfit_m: float
+    ids: list[str], pairs: Pairs, anchors: Anchors | None, delays: _DelayFit
 ) -> list[LinkCalibration]:
+    if anchors is None:
+        distance_m: Floats = np.full(len(pairs.one), np.nan)
+    else:
+        distance_m = anchors.distance_m(pairs.one, pairs.other)
     return [
         LinkCalibration(
             a=ids[pairs.one[n]],
             b=ids[pairs.other[n]],
             range=optional(pairs.range_m[n]),
             distance=optional(distance_m[n]),
-            excess=optional(excess_m[n]),
+            excess=optional(delays.excess_m[n]),
             jitter=float(pairs.jitter_m[n]),
             loss=float(1 - pairs.frames[n] / pairs.sent[n]),
             outliers=float(pairs.outliers[n] / pairs.frames[n]),
@@ -191,47 +257,53 @@ def _describe_links(
             suspect=bool(faults),
             faults=faults,
         )
-        for n, faults in enumerate(findings.link_faults(pairs, excess_m, misfit_m))
+        for n, faults in enumerate(findings.link_faults(pairs, delays.excess_m, delays.noise_m))
     ]
 
 
-def _unsettled(links: Pairs, size: int) -> Bools:
-    """Mark the linked anchors whose delays only come in sums: those in no loop of odd length.
-
-    In the graph's double cover, where each link crosses sides, only such a loop joins an anchor
-    to its own copy.
-    """
-    ends = np.append(links.one, links.other)
-    part = components(ends, np.append(links.other, links.one) + size, 2 * size)
-    return np.asarray((part[:size] != part[size:]) & (np.bincount(ends, minlength=size) > 0))
-
-
 def calibrate_exchanges(log: Log, reference: str | None) -> FrameCalibration:
-    exchanges, ids = concatenate(list(find_exchanges(log))), log.anchor_ids
-    tail, head, size = exchanges.initiator, exchanges.responder, len(ids)
-    key = pair_key(tail, head)
+    """Return the offsets and ranges of a log whose exchanges lie too far apart to fit clocks."""
+    ids = log.anchor_ids
+    exchanges = concatenate(list(find_exchanges(log)))
+    key = pair_key(exchanges.initiator, exchanges.responder)
     keys, range_m, jitter_m = by_key(key, exchanges.range_m)
-    count = np.unique(key, return_counts=True)[1]
+    _, count = np.unique(key, return_counts=True)
     one, other = np.divmod(keys, MAX_ANCHORS)
-    base, part = choose_reference(ids, one, other, count, reference), components(tail, head, size)
-    _, rise, spread = by_key(key, np.log1p(1e-6 * exchanges.offset_ppm) * np.sign(head - tail))
-    level = solve_levels(one, other, rise, 1.0 * count, part)
-    offset_ppm = np.where(part == part[base], 1e6 * np.expm1(level - level[base]), np.nan)
     ends = np.append(one, other)
-    sigma_ppm = 1e6 * group_quantile(ends, np.tile(spread, 2), size) * (np.arange(size) != base)
-    frames = 3 * group_sum(ends, np.tile(count, 2), size)
+    base = _choose_reference(ids, one, other, count, reference)
+
+    # Each exchange gives log(rate of other / rate of one). These are differences of one level for
+    # each anchor, so the levels follow by least squares.
+    direction = np.sign(exchanges.responder - exchanges.initiator)
+    _, log_ratio, scatter = by_key(key, np.log1p(1e-6 * exchanges.offset_ppm) * direction)
+    component = components(exchanges.initiator, exchanges.responder, len(ids))
+    log_rate = solve_levels(one, other, log_ratio, count.astype(float), component)
+    offset_ppm = 1e6 * np.expm1(log_rate - log_rate[base])
+    sigma_ppm = 1e6 * group_quantile(ends, np.tile(scatter, 2), len(ids))
+    sigma_ppm[base] = 0
+    is_apart = component != component[base]
+    offset_ppm[is_apart] = np.nan
+    sigma_ppm[is_apart] = np.nan
+
+    frames = _FRAMES_AN_EXCHANGE * group_sum(ends, np.tile(count, 2), len(ids))
     anchors = {
         name: AnchorCalibration(
-            state="reference" if n == base else "ok" if part[n] == part[base] else "apart",
+            state=_state(n == base, offset_ppm[n]),
             offset_ppm=optional(offset_ppm[n]),
-            offset_sigma_ppm=optional(sigma_ppm[n] + 0 * offset_ppm[n]),
+            offset_sigma_ppm=optional(sigma_ppm[n]),
             frames=int(frames[n]),
         )
         for n, name in enumerate(ids)
     }
     links = [
-        LinkCalibration(a=ids[a], b=ids[b], range=float(r), jitter=float(j), frames=3 * int(n))
-        for a, b, r, j, n in zip(one, other, range_m, jitter_m, count, strict=True)
+        LinkCalibration(
+            a=ids[one[n]],
+            b=ids[other[n]],
+            range=float(range_m[n]),
+            jitter=float(jitter_m[n]),
+            frames=_FRAMES_AN_EXCHANGE * int(count[n]),
+        )
+        for n in range(len(keys))
     ]
     finding = Finding(
         "isolated_exchanges",

@@ -13,8 +13,15 @@ from owrcli.errors import OwrError
 from owrcli.estimation.calibration import selection
 from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, SETTLED_BY_TRUTH
 from owrcli.estimation.calibration.power import power_law
+from owrcli.estimation.calibration.regression import Design
+from owrcli.estimation.calibration.selection import BiasModel
 from owrcli.estimation.calibration.survey_fit import SurveyFit
-from owrcli.estimation.calibration.truth_fit import fit_to_truth, less_clock_m, unexplained_m
+from owrcli.estimation.calibration.truth_fit import (
+    fit_to_truth,
+    is_clear,
+    lasting_error_m,
+    residuals_m,
+)
 from owrcli.estimation.calibration.truth_sample import CELL_M, Sample, at_known_places
 from owrcli.estimation.fixes.estimates import plain_fixes_m
 from owrcli.estimation.site.model import Corrections
@@ -23,126 +30,175 @@ from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.measurements.model import Clock
 from owrcli.recording.truth.matching import Truth
 
-# Multipath leaves a lasting error under the first of these, and never the second.
+# Multipath usually leaves a lasting error under this.
 _DOUBTFUL_TRUTH_M = 0.25
+# It never leaves this much.
 _WRONG_TRUTH_M = 0.8
-# The floor is sampled at this many points each way.
+# The frames between anchors have settled a delay whose sigma is under this.
+_SETTLED_SIGMA_M = 0.05
+# An anchor whose delay is settled has no bias this far from the others'.
+_MOST_SETTLED_BIAS_M = 0.25
+# The floor is covered within this of where the truth went, as `Learnt.covered` defines it.
+_COVERED_WITHIN_M = 1.0
+# To measure that, the floor is sampled at this many points each way.
 _FLOOR_POINTS = 50
 _REMEDY = "Check its axes, heights, units and times; owr report shows how it differs from fixes."
 
 
 def learn(survey_fit: SurveyFit, truth: Truth, reporter: Reporter) -> Calibration:
-    """`survey_fit` is the best that the recording gives alone."""
-    without, source = survey_fit.calibration, survey_fit.evidence.source
-    space, ids = survey_fit.fit.model.space, source.anchors.ids
+    """Return the calibration with the biases that the truth shows.
+
+    `survey_fit` is the best that the recording gives alone. Its own biases are kept if no learnt
+    model does better on held-out stretches.
+    """
+    own = survey_fit.calibration
+    source = survey_fit.evidence.source
+    space = survey_fit.fit.model.space
     sample = at_known_places(source, space, truth, reporter)
-    held = fit_to_truth(sample.measured, (sample.place_m + space.origin_m).T, space)
-    usual_m = unexplained_m(held)
-    if usual_m > _WRONG_TRUTH_M:
+    true_place_m = sample.place_m + space.origin_m
+    held = fit_to_truth(sample.measured, true_place_m.T, space)
+    lasting_m = lasting_error_m(held)
+    if lasting_m > _WRONG_TRUTH_M:
         raise OwrError(
-            f"{truth.file} does not fit the blinks: at best, arrivals are still {usual_m:.2f} m "
+            f"{truth.file} does not fit the blinks: at best, arrivals are still {lasting_m:.2f} m "
             f"off. {_REMEDY}"
         )
-    clear = held.of_tags.clear > 0.5
-    corrected = Corrections.of(without, source).apply(sample.measured)
-    stretch_m = held.state.scale * np.linalg.norm(sample.towards_m, axis=1)
-    measured = replace(sample.measured, value_m=sample.measured.value_m - stretch_m)
-    sample, none_m = replace(sample, measured=measured), measured.value_m - corrected.value_m
-    name, model, errors_m = selection.choose(sample, held, reporter)
-    errors_m = {"none": selection.rms_m(sample, none_m, clear)} | errors_m
-    before_m = _fix_error_m(sample, none_m, clear)
-    place_m = sample.place_m + space.origin_m
+    clear = is_clear(held)
+    corrected = Corrections.of(own, source).apply(sample.measured)
+    sample = _less_scale(sample, held.state.scale)
+    # The model "none" is what the recording's own calibration takes off.
+    own_bias_m = sample.measured.value_m - corrected.value_m
+    own_error_m = selection.rms_m(sample, own_bias_m, clear)
+    best = selection.choose(sample, held, reporter)
+
+    fix_error_m = _fix_error_m(sample, own_bias_m, clear)
     learnt = Learnt(
         model="none",
-        held_out=errors_m,
-        fixes_before=before_m,
-        fixes_after=before_m,
-        low=place_m.min(axis=0).tolist(),
-        high=place_m.max(axis=0).tolist(),
+        held_out={"none": own_error_m} | best.errors_m,
+        fixes_before=fix_error_m,
+        fixes_after=fix_error_m,
+        low=true_place_m.min(axis=0).tolist(),
+        high=true_place_m.max(axis=0).tolist(),
         power=power_law(sample, clear),
         covered=_covered_share(sample),
         blocked=float(survey_fit.verdict.best.fit.state.tags.blocked_share.mean()),
-        positions=dict(zip(ids, space.anchors.position_m.tolist(), strict=True)),
+        positions=dict(zip(source.anchors.ids, space.anchors.position_m.tolist(), strict=True)),
     )
-    said = [finding for finding in without.findings if finding.code not in SETTLED_BY_TRUTH]
-    # Anchors whose frames settle their delays have no large bias either.
-    mean_m = group_mean(measured.anchor, model.held_out_m, len(ids))
-    settled = column(without, ids, "delay_sigma") < USUAL_NOISE_M
-    ruled_out = settled & (np.abs(mean_m - np.median(mean_m)) > _DOUBTFUL_TRUTH_M)
-    if usual_m > _DOUBTFUL_TRUTH_M or ruled_out.sum() > 1:
+    findings = [finding for finding in own.findings if finding.code not in SETTLED_BY_TRUTH]
+    if lasting_m > _DOUBTFUL_TRUTH_M or _contradicts_frames(best.model, own, source.anchors.ids):
         text = f"The biases may be wrong, since {truth.file} fits the blinks and frames poorly."
-        said.append(Finding(DOUBTFUL_TRUTH, f"{text} {_REMEDY}"))
-    if model.error_m >= errors_m["none"]:
-        text = f"No bias learnt from {truth.file} did better than none on held-out stretches, so "
-        said.append(Finding("nothing_learnt", f"{text}none is saved. A longer walk may show more."))
-        return replace(without, learnt=learnt, findings=said)
+        findings.append(Finding(DOUBTFUL_TRUTH, f"{text} {_REMEDY}"))
+    if best.model.error_m >= own_error_m:
+        text = (
+            f"No bias learnt from {truth.file} did better than none on held-out stretches, so "
+            "none is saved. A longer walk may show more."
+        )
+        findings.append(Finding("nothing_learnt", text))
+        return replace(own, learnt=learnt, findings=findings)
 
-    weights_m = selection.weights_m(model, held)
-    calibration = _with_constants(without, model, weights_m, clear, source.names)
-    if unseen := [name for name, anchor in calibration.anchors.items() if anchor.bias is None]:
-        text = f"Too few blinks with truth reached {listing(unseen)} to measure a bias."
-        said.append(Finding("no_bias", f"{text} Record a tag near there too."))
+    weights_m = selection.weights_m(best.model, held)
+    calibration = _with_constants(own, best.model, weights_m, clear, source.names)
+    unmeasured = [name for name, anchor in calibration.anchors.items() if anchor.bias is None]
+    if unmeasured:
+        text = f"Too few blinks with truth reached {listing(unmeasured)} to measure a bias."
+        findings.append(Finding("no_bias", f"{text} Record a tag near there too."))
     learnt = replace(
         learnt,
-        model=name,
-        fixes_after=_fix_error_m(sample, model.held_out_m, clear),
-        surfaces=model.design.surfaces(weights_m),
+        model=best.name,
+        fixes_after=_fix_error_m(sample, best.model.held_out_m, clear),
+        surfaces=best.model.design.surfaces(weights_m),
     )
-    return replace(calibration, scale=held.state.scale, learnt=learnt, findings=said)
+    return replace(calibration, scale=held.state.scale, learnt=learnt, findings=findings)
+
+
+def _less_scale(sample: Sample, scale: float) -> Sample:
+    """Take off the share by which every distance reads long."""
+    value_m = sample.measured.value_m - scale * sample.distance_m
+    return replace(sample, measured=replace(sample.measured, value_m=value_m))
+
+
+def _contradicts_frames(model: BiasModel, own: Calibration, ids: list[str]) -> bool:
+    """Return whether several anchors get a large bias, although frames settle their delays."""
+    bias_m = group_mean(model.design.sample.measured.anchor, model.held_out_m, len(ids))
+    is_settled = column(own, ids, "delay_sigma") < _SETTLED_SIGMA_M
+    is_large = np.abs(bias_m - np.median(bias_m)) > _MOST_SETTLED_BIAS_M
+    return bool(np.count_nonzero(is_settled & is_large) > 1)
 
 
 def _with_constants(
-    without: Calibration,
-    model: selection.BiasModel,
-    weights_m: Floats,
-    clear: Bools,
-    names: list[str],
+    own: Calibration, model: BiasModel, weights_m: Floats, clear: Bools, names: list[str]
 ) -> Calibration:
-    """Put in the anchors' biases about their median, their noise, and the tags' delays.
+    """Put in the anchors' biases and noise, and the delays of the tags, whose codes index `names`.
 
-    Sigmas are the jackknife's, from how each anchor's mean bias moves as each fold is left out.
+    The biases are given about their median, which goes to the tags instead.
     """
-    design, anchor = model.design, model.design.sample.measured.anchor
-    heard = np.bincount(anchor, minlength=design.anchors) >= FEWEST_TO_JUDGE
-    heard = heard if heard.any() else np.bincount(anchor, minlength=design.anchors) > 0
-    bias_m, delay_m = weights_m[: design.anchors], weights_m[design.anchors : design.constants]
-    means_m = np.stack([group_mean(anchor, own_m, design.anchors) for own_m in model.by_fold_m.T])
-    common_m, root = means_m[:, heard].mean(axis=1, keepdims=True), np.sqrt(len(means_m) - 1)
-    usual_m, sigma_m = np.median(bias_m[heard]), root * np.std(means_m - common_m, axis=0)
-    found, anchors = design.sample.measured, {}
-    left_m = less_clock_m(found, design.sample.error_m - design.predict_m(weights_m), clear + 1e-9)
-    free = (found.clock == Clock.FREE) / np.maximum(found.sizes, 2)
-    noise_m = np.sqrt(
-        group_mean(anchor, left_m**2 / (1 - free[found.epoch]), design.anchors, clear)
-    )
-    for n, (name, one) in enumerate(without.anchors.items()):
-        anchors[name] = replace(one, bias=None, bias_sigma=None, bias_from=None)
+    design = model.design
+    count = np.bincount(design.sample.measured.anchor, minlength=design.anchor_count)
+    heard = count >= FEWEST_TO_JUDGE
+    if not heard.any():
+        heard = count > 0
+    bias_m = weights_m[: design.anchor_count]
+    tag_delay_m = weights_m[design.anchor_count : design.constant_count]
+    median_m = np.median(bias_m[heard])
+    sigma_m, common_sigma_m = _jackknife_sigmas_m(model, heard)
+    noise_m = _noise_m(design, weights_m, clear)
+
+    anchors = {}
+    for n, (name, anchor) in enumerate(own.anchors.items()):
         if heard[n]:
             anchors[name] = replace(
-                one,
-                bias=float(bias_m[n] - usual_m),
+                anchor,
+                bias=float(bias_m[n] - median_m),
                 bias_sigma=float(sigma_m[n]),
                 bias_from="truth",
                 noise=float(noise_m[n]),
             )
+        else:
+            anchors[name] = replace(anchor, bias=None, bias_sigma=None, bias_from=None)
     tags = {
-        names[tag]: TagCalibration(float(own_m + usual_m), float(root * np.std(common_m)))
-        for tag, own_m in zip(design.tags, delay_m, strict=True)
+        names[tag]: TagCalibration(delay=float(delay_m + median_m), delay_sigma=common_sigma_m)
+        for tag, delay_m in zip(design.tags, tag_delay_m, strict=True)
     }
-    return replace(without, anchors=anchors, tags=tags)
+    return replace(own, anchors=anchors, tags=tags)
+
+
+def _jackknife_sigmas_m(model: BiasModel, heard: Bools) -> tuple[Floats, float]:
+    """Return the sigma of each anchor's bias about the mean of those `heard`, and of that mean.
+
+    With k folds, each left out in turn: sigma = sqrt(k - 1) std(the k estimates).
+    """
+    anchor = model.design.sample.measured.anchor
+    means_m = np.stack([group_mean(anchor, bias_m, len(heard)) for bias_m in model.by_fold_m.T])
+    common_m = means_m[:, heard].mean(axis=1, keepdims=True)
+    inflation = np.sqrt(len(means_m) - 1)
+    return inflation * np.std(means_m - common_m, axis=0), float(inflation * np.std(common_m))
+
+
+def _noise_m(design: Design, weights_m: Floats, clear: Bools) -> Floats:
+    """Return the scatter of each anchor's clear measurements about the fitted biases."""
+    measured = design.sample.measured
+    residual_m = residuals_m(measured, design.sample.error_m - design.predict_m(weights_m), clear)
+    # A free clock term takes up 1 / n of the variance of its epoch's n measurements.
+    leverage = np.where(measured.clock == Clock.FREE, 1 / np.maximum(measured.sizes, 2), 0.0)
+    square_m2 = residual_m**2 / (1 - leverage[measured.epoch])
+    return np.sqrt(group_mean(measured.anchor, square_m2, design.anchor_count, clear))
 
 
 def _fix_error_m(sample: Sample, bias_m: Floats, clear: Bools) -> float | None:
     """Return the median error of the fixes from the clear measurements, less these biases."""
     measured = replace(sample.measured, value_m=sample.measured.value_m - bias_m).where(clear)
     fixes_m = plain_fixes_m(measured, sample.space, USUAL_NOISE_M) - sample.space.origin_m
-    size_m = np.linalg.norm(fixes_m - sample.place_m, axis=1)
-    return None if np.isnan(size_m).all() else float(np.nanmedian(size_m))
+    error_m = np.linalg.norm(fixes_m - sample.place_m, axis=1)
+    return None if np.isnan(error_m).all() else float(np.nanmedian(error_m))
 
 
 def _covered_share(sample: Sample) -> float:
-    corners_m = sample.space.anchors_m[:, :2]
-    x_m, y_m = np.linspace(corners_m.min(axis=0), corners_m.max(axis=0), _FLOOR_POINTS).T
-    cells_m = np.unique(np.rint(sample.place_m[:, :2] / CELL_M), axis=0) * CELL_M
-    apart_m = (np.hypot(x - cells_m[:, 0], y_m[:, None] - cells_m[:, 1]).min(axis=1) for x in x_m)
-    return float(np.mean([row_m <= 2 * CELL_M for row_m in apart_m]))
+    """Return the share of the floor among the anchors that is near where the truth went."""
+    anchors_m = sample.space.anchors_m[:, :2]
+    grid_x_m, grid_y_m = np.linspace(anchors_m.min(axis=0), anchors_m.max(axis=0), _FLOOR_POINTS).T
+    visited_m = np.unique(np.rint(sample.place_m[:, :2] / CELL_M), axis=0) * CELL_M
+    covered = []
+    for x_m in grid_x_m:  # a line of the grid at a time, to save memory
+        distance_m = np.hypot(x_m - visited_m[:, 0], grid_y_m[:, None] - visited_m[:, 1])
+        covered.append(distance_m.min(axis=1) <= _COVERED_WITHIN_M)
+    return float(np.mean(covered))

@@ -11,18 +11,27 @@ from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import INPUTS, VERSION, Calibration, column
+from owrcli.formats.calibration import (
+    INPUTS,
+    VERSION,
+    AnchorCalibration,
+    Calibration,
+    Learnt,
+    LinkCalibration,
+    column,
+)
 from owrcli.formats.documents import from_json
 from owrcli.formats.files.source import PathName, display_name, read_text
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import DIFFERENCES, LOG, TableSpec
 
-# Distances between anchors that changed by more than this are another layout, and their ranges
-# are then of other radios.
-MAX_CHANGE_M = 0.1
-_AGAIN = "Give this site's calibration, or leave off --calibration."
+# If the surveyed distance between two anchors has changed by more than this, one of them has moved.
+_MOST_DISTANCE_CHANGE_M = 0.1
+# If the links' ranges have typically changed by more than this, they are of other radios.
+_MOST_RANGE_CHANGE_M = 0.1
 # Tick rates within this share of each other are one rate, spelled two ways.
 _SAME_RATE_SHARE = 1e-6
+_REMEDY = "Give this site's calibration, or leave off --calibration."
 
 
 @dataclass(frozen=True)
@@ -41,10 +50,10 @@ def load_calibration(
         return None
     if isinstance(given, Calibration):
         return SavedCalibration(given, "the calibration")
-    return SavedCalibration(read_calibration(given, reading), display_name(given))
+    return SavedCalibration(_read_calibration(given, reading), display_name(given))
 
 
-def read_calibration(path: PathName, reading: Reading) -> Calibration:
+def _read_calibration(path: PathName, reading: Reading) -> Calibration:
     file = display_name(path)
     try:
         data = json.loads(read_text(path, reading))
@@ -61,15 +70,22 @@ def read_calibration(path: PathName, reading: Reading) -> Calibration:
         choose_radio(saved.radio.name, saved.radio.tick_hz, saved.radio.counter_bits)
     except OwrError as error:
         raise OwrError(f"{file} has a wrong radio. {error}") from None
-    if learnt := saved.learnt:
-        places = (*learnt.positions.values(), learnt.low, learnt.high)
-        sound = all(len(place) == 3 for place in places)
-        for one in learnt.surfaces:
-            sound &= len(one.centres) == INPUTS[one.of] * len(one.weights) > 0
-            sound &= one.width > 0 and not np.isclose(one.width, 0)
-        if not sound:
-            raise OwrError(f"{file}: what is under learnt is damaged. Run owr calibrate again.")
+    if saved.learnt and _is_damaged(saved.learnt):
+        raise OwrError(f"{file}: what is under learnt is damaged. Run owr calibrate again.")
     return saved
+
+
+def _is_damaged(learnt: Learnt) -> bool:
+    """Return whether a list has the wrong length, or a surface has no width."""
+    places = (*learnt.positions.values(), learnt.low, learnt.high)
+    if any(len(place) != 3 for place in places):
+        return True
+    for surface in learnt.surfaces:
+        has_all_centres = len(surface.centres) == INPUTS[surface.of] * len(surface.weights)
+        has_width = surface.width > 0 and not np.isclose(surface.width, 0)
+        if not (surface.weights and has_all_centres and has_width):
+            return True
+    return False
 
 
 def usable_part(
@@ -84,8 +100,9 @@ def usable_part(
     calibration = saved.calibration
     is_foreign = calibration.made_from != spec.name
     has_map = calibration.learnt is not None and len(calibration.learnt.surfaces) > 0
-    if has_map and calibration.made_from == "log" and spec is DIFFERENCES:
-        calibration = without_biases(calibration)  # owr replay has taken those off
+    is_replayed_log = calibration.made_from == "log" and spec is DIFFERENCES
+    if has_map and is_replayed_log:
+        calibration = _without_biases(calibration)  # owr replay has taken those off
     elif spec is LOG and is_foreign:
         raise OwrError(
             f"{saved.file} was made from {calibration.made_from}, whose biases are not those of a "
@@ -98,6 +115,7 @@ def usable_part(
 
 
 def warn_already_synced(recording: str, spec: TableSpec, reporter: Reporter) -> None:
+    """Warn that what was given for a log's stamps does nothing to this table."""
     reporter.warn(
         "already_synced",
         f"{recording} holds {spec.name}, so --sync and a calibration that was made from anything "
@@ -115,101 +133,152 @@ def check_site(
             f"at {radio.tick_hz:.6g} Hz. Give the same --radio and --tick-hz for both."
         )
     shared = [name for name in anchors.ids if name in saved.anchors]
-    if 2 * len(shared) <= min(len(anchors.ids), len(saved.anchors)) or not shared:
+    shares_most = 2 * len(shared) > min(len(anchors.ids), len(saved.anchors))
+    if not shares_most:
         raise OwrError(
             f"{file} is a calibration from another site: it has anchors {listing(saved.anchors)}, "
-            f"and {anchors.file} has {listing(anchors.ids)}. {_AGAIN}"
+            f"and {anchors.file} has {listing(anchors.ids)}. {_REMEDY}"
         )
-    moved = _moved(saved, shared, anchors)
+    moved = _moved_anchors(saved, shared, anchors)
     if 2 * len(moved) >= len(shared):
         raise OwrError(
             f"{file} is a calibration from another site, or another layout: {listing(moved)} "
-            f"stood elsewhere than in {anchors.file}. {_AGAIN}"
+            f"stood elsewhere than in {anchors.file}. {_REMEDY}"
         )
-    kept = {name: saved.anchors[name] for name in shared if name not in moved}
-    if fresh := [name for name in anchors.ids if name not in kept]:
+    kept = [name for name in shared if name not in moved]
+    lacking = [name for name in anchors.ids if name not in kept]
+    if lacking:
         reporter.warn(
             "partial_calibration",
-            f"{file} lacks {listing(fresh)}, or has it at another position, so that is calibrated "
-            "from the log itself. Run owr calibrate again.",
+            f"{file} lacks {listing(lacking)}, or has it at another position, so that is "
+            "calibrated from the log itself. Run owr calibrate again.",
         )
+    return _only_for(saved, kept)
+
+
+def _moved_anchors(saved: Calibration, shared: list[str], anchors: Anchors) -> list[str]:
+    """Return the anchors, of those `shared`, that stand elsewhere than when `saved` was made.
+
+    Distances are compared, so that a new origin or new axes move nothing. The anchor with the most
+    changed distances is blamed first, until no change is left.
+    """
+    names = [name for name in shared if len(saved.anchors[name].position or ()) == 3]
+    if len(names) < 2:
+        return []
+    earlier = Anchors(names, np.array([saved.anchors[name].position for name in names]))
+    then = np.arange(len(names))
+    now = np.array([anchors.ids.index(name) for name in names])
+    change_m = earlier.distance_m(then[:, None], then) - anchors.distance_m(now[:, None], now)
+    changed = np.abs(change_m) > _MOST_DISTANCE_CHANGE_M
+    moved = []
+    while changed.any():
+        worst = int(np.count_nonzero(changed, axis=1).argmax())
+        changed[worst, :] = False
+        changed[:, worst] = False
+        moved.append(names[worst])
+    return moved
+
+
+def _only_for(saved: Calibration, ids: list[str]) -> Calibration:
+    """Drop all that a calibration says of other anchors than these."""
+    kept = {name: saved.anchors[name] for name in ids}
     links = [link for link in saved.links if link.a in kept and link.b in kept]
-    if learnt := saved.learnt:
+    learnt = saved.learnt
+    if learnt is not None:
         surfaces = [one for one in learnt.surfaces if one.anchor is None or one.anchor in kept]
         positions = {name: place for name, place in learnt.positions.items() if name in kept}
         learnt = replace(learnt, surfaces=surfaces, positions=positions)
     return replace(saved, anchors=kept, links=links, learnt=learnt)
 
 
-def without_biases(saved: Calibration) -> Calibration:
-    anchors = {name: replace(one, bias=None) for name, one in saved.anchors.items()}
+def _without_biases(saved: Calibration) -> Calibration:
+    """Drop the constant biases, the links and the scale, and keep the learnt surfaces."""
+    anchors = {name: replace(anchor, bias=None) for name, anchor in saved.anchors.items()}
     return replace(saved, anchors=anchors, links=[], scale=0.0)
-
-
-def _moved(saved: Calibration, shared: list[str], anchors: Anchors) -> list[str]:
-    """Compare distances, so that a new origin or new axes move nothing."""
-    names = [name for name in shared if len(saved.anchors[name].position or ()) == 3]
-    if len(names) < 2:
-        return []
-    then = Anchors(names, np.array([saved.anchors[name].position for name in names]))
-    rows, now = np.arange(len(names)), np.array([anchors.ids.index(name) for name in names])
-    change_m = then.distance_m(rows[:, None], rows) - anchors.distance_m(now[:, None], now)
-    changed, moved = np.abs(change_m) > MAX_CHANGE_M, []
-    while changed.any():
-        worst = int(changed.sum(axis=1).argmax())
-        changed[worst] = changed[:, worst] = False
-        moved.append(names[worst])
-    return moved
 
 
 def overlay(own: Calibration, earlier: SavedCalibration, reporter: Reporter) -> Calibration:
     """Take offsets, delays and biases from `earlier`, and the state of the links from the log."""
-    saved, file = earlier.calibration, earlier.file
-    ranges_m = {frozenset((n.a, n.b)): n.range for n in saved.links if n.range is not None}
-    change_m = [
-        abs(link.range - ranges_m[pair])
-        for link in own.links
-        if link.range is not None and (pair := frozenset((link.a, link.b))) in ranges_m
-    ]
-    if change_m and np.median(change_m) > MAX_CHANGE_M:
-        reporter.warn(
-            "stale_calibration",
-            f"The ranges between anchors differ from those in {file} by {np.median(change_m):.2f} "
-            "m: it may be a calibration from another site, or other radios. Calibrate again.",
-        )
-    known_links = {frozenset((link.a, link.b)) for link in saved.links}
-    new_links = [frozenset((link.a, link.b)) not in known_links for link in own.links]
-    biased = any(anchor.bias for anchor in saved.anchors.values())
-    if biased and known_links and sum(new_links) > len(new_links) / 2:
-        reporter.warn(
-            "stale_calibration",
-            f"Most of this log's links are not in {file} (another master?), so its biases may not "
-            "hold. Calibrate again.",
-        )
-    ids = list(own.anchors)
-    # Offsets count from the saved reference, which this log may not have.
-    shift_ppm = column(saved, ids, "offset_ppm") - column(own, ids, "offset_ppm")
-    known = ~np.isnan(shift_ppm)
-    rebase = 1 + 1e-6 * (float(np.median(shift_ppm[known])) if known.any() else 0)
-    anchors = {}
-    for name, now in own.anchors.items():
-        then = saved.anchors.get(name, now)
-        if then.delay is None and now.delay is not None:  # this log shows more than that one did
-            then = replace(now, offset_ppm=then.offset_ppm if then is not now else None)
-        if (then is now or then.offset_ppm is None) and now.offset_ppm is not None:
-            then = replace(then, offset_ppm=((1 + 1e-6 * now.offset_ppm) * rebase - 1) * 1e6)
-        anchors[name] = replace(
-            then, state=now.state, suggested_position=now.suggested_position, position=now.position
-        )
-    measured = {frozenset((link.a, link.b)) for link in own.links if link.range is not None}
-    links = own.links + [n for n in saved.links if frozenset((n.a, n.b)) not in measured]
+    saved = earlier.calibration
+    _warn_of_other_ranges(own, earlier, reporter)
+    _warn_of_other_links(own, earlier, reporter)
+    rate_ratio = _reference_rate_ratio(own, saved)
+    anchors = {
+        name: _overlay_anchor(anchor, saved.anchors.get(name), rate_ratio)
+        for name, anchor in own.anchors.items()
+    }
+    ranged_now = {_ends(link) for link in own.links if link.range is not None}
     return replace(
         own,
         anchors=anchors,
-        links=links,
+        links=own.links + [link for link in saved.links if _ends(link) not in ranged_now],
         tags=saved.tags,
         scale=saved.scale,
         findings=own.findings + [one for one in saved.findings if one.code == DOUBTFUL_TRUTH],
         learnt=saved.learnt,
         absolute=saved.absolute,
+    )
+
+
+def _ends(link: LinkCalibration) -> frozenset[str]:
+    return frozenset((link.a, link.b))
+
+
+def _warn_of_other_ranges(own: Calibration, earlier: SavedCalibration, reporter: Reporter) -> None:
+    saved_m = {_ends(one): one.range for one in earlier.calibration.links if one.range is not None}
+    change_m = [
+        abs(link.range - saved_m[_ends(link)])
+        for link in own.links
+        if link.range is not None and _ends(link) in saved_m
+    ]
+    if change_m and np.median(change_m) > _MOST_RANGE_CHANGE_M:
+        reporter.warn(
+            "stale_calibration",
+            f"The ranges between anchors differ from those in {earlier.file} by "
+            f"{np.median(change_m):.2f} m: it may be a calibration from another site, or other "
+            "radios. Calibrate again.",
+        )
+
+
+def _warn_of_other_links(own: Calibration, earlier: SavedCalibration, reporter: Reporter) -> None:
+    saved_links = {_ends(link) for link in earlier.calibration.links}
+    new_links = [link for link in own.links if _ends(link) not in saved_links]
+    has_biases = any(anchor.bias for anchor in earlier.calibration.anchors.values())
+    if has_biases and saved_links and len(new_links) > len(own.links) / 2:
+        reporter.warn(
+            "stale_calibration",
+            f"Most of this log's links are not in {earlier.file} (another master?), so its biases "
+            "may not hold. Calibrate again.",
+        )
+
+
+def _reference_rate_ratio(own: Calibration, saved: Calibration) -> float:
+    """Return the clock rate of this log's reference over that of the saved one.
+
+    The log may lack the saved reference, so this goes by the anchors that have an offset in both.
+    """
+    ids = list(own.anchors)
+    shift_ppm = column(saved, ids, "offset_ppm") - column(own, ids, "offset_ppm")
+    known = ~np.isnan(shift_ppm)
+    if not known.any():
+        return 1.0
+    return 1 + 1e-6 * float(np.median(shift_ppm[known]))
+
+
+def _overlay_anchor(
+    own: AnchorCalibration, saved: AnchorCalibration | None, rate_ratio: float
+) -> AnchorCalibration:
+    """Return an anchor's saved figures, unless this log shows more of it than that one did."""
+    offset_ppm = None if saved is None else saved.offset_ppm
+    if offset_ppm is None and own.offset_ppm is not None:
+        # Offsets count from the saved reference.
+        offset_ppm = ((1 + 1e-6 * own.offset_ppm) * rate_ratio - 1) * 1e6
+    if saved is None or (saved.delay is None and own.delay is not None):
+        return replace(own, offset_ppm=offset_ppm)
+    return replace(
+        saved,
+        offset_ppm=offset_ppm,
+        state=own.state,
+        position=own.position,
+        suggested_position=own.suggested_position,
     )

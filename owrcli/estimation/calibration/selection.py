@@ -1,4 +1,7 @@
-"""Choose how much detail to keep, by each model's error on stretches that it has not seen."""
+"""Choose how much detail to keep, by each model's error on stretches that it has not seen.
+
+Throughout, `held` is the site's fit with the tags held at their true places.
+"""
 
 from dataclasses import dataclass
 
@@ -7,17 +10,21 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats
 from owrcli.common.reporter import Reporter
 from owrcli.estimation.calibration.regression import Design, Term
-from owrcli.estimation.calibration.truth_fit import less_clock_m
+from owrcli.estimation.calibration.truth_fit import LEAST_WEIGHT, is_clear, residuals_m
 from owrcli.estimation.calibration.truth_sample import Sample
 from owrcli.estimation.site.posterior import SiteFit
 
-_SHARED = (Term("direction", 0.5), Term("distance", 0.5))
-_POWER = Term("power", 6.0)
-# In radians. Each map is tried only if the one before was not much worse than the best.
-_MAPS = {"coarse map": 0.5, "map": 0.26, "fine map": 0.15}
+# The curves that all anchors share. Their widths are in radians, log distance and dB.
+_SHARED_CURVES = (Term("direction", width=0.5), Term("distance", width=0.5))
+_POWER_CURVE = Term("power", width=6.0)
+# The widths of each anchor's own map: about 30, 15 and 9 degrees.
+_MAP_WIDTHS_RAD = {"coarse map": 0.5, "map": 0.26, "fine map": 0.15}
+# The prior sigmas of the surfaces' weights, among which cross-validation chooses.
 _SIZES_M = (0.01, 0.025, 0.06, 0.15)
 # More detail must lower the held-out error by this share.
 _WORTHWHILE = 0.02
+# A finer map is tried only if the one before was no more than this share worse than the best.
+_PROMISING = 0.02
 # Fewer cells than this are a few stops, which give only constants.
 _FEWEST_CELLS = 20
 # A dense solution of more than this takes too long.
@@ -28,76 +35,112 @@ _CORRELATION = 0.2
 
 @dataclass(frozen=True)
 class BiasModel:
-    """`by_fold_m` has each measurement's bias without each fold; `held_out_m`, without its own."""
+    """A design under one prior, and how it did in cross-validation."""
 
     design: Design
-    size_m: float
-    by_fold_m: Floats
-    held_out_m: Floats
-    error_m: float
+    size_m: float  # the prior sigma of the surfaces' weights
+    by_fold_m: Floats  # each measurement's bias (rows), as fitted without each fold (columns)
+    held_out_m: Floats  # each measurement's bias, as fitted without its own fold
+    error_m: float  # the RMS error that those leave in the clear measurements
 
 
-def rms_m(sample: Sample, bias_m: Floats, clear: Bools) -> float:
-    left_m = less_clock_m(sample.measured, sample.error_m - bias_m, clear + 1e-9)
-    return float(np.sqrt(np.mean(left_m[clear] ** 2)))
+@dataclass
+class Selection:
+    """The best model so far with its name, and the held-out error of each that has been tried."""
+
+    name: str
+    model: BiasModel
+    errors_m: dict[str, float]
+
+    def offer(self, name: str, model: BiasModel) -> None:
+        """Record a more detailed model's error, and keep that model if it is enough better."""
+        self.errors_m[name] = model.error_m
+        # Once there is a map, a finer one is only another width.
+        least_gain = 0.0 if "map" in self.name else _WORTHWHILE
+        if model.error_m < (1 - least_gain) * self.model.error_m:
+            self.name = name
+            self.model = model
 
 
-def _weight(sample: Sample, held: SiteFit) -> Floats:
-    crowd = np.bincount(sample.cell)[sample.cell][sample.measured.epoch]
-    noise_m2 = held.state.tags.noise_m[sample.measured.anchor] ** 2
-    return np.asarray((held.of_tags.clear + 1e-9) / noise_m2 / (1 + _CORRELATION * (crowd - 1)))
+def choose(sample: Sample, held: SiteFit, reporter: Reporter) -> Selection:
+    """Try constants, shared curves, a curve of power and then ever finer maps."""
+    constants = _validated(Design(sample, ()), held)
+    constants_m = weights_m(constants, held)
+    best = Selection("constants", constants, {"constants": constants.error_m})
 
+    def try_model(name: str, terms: tuple[Term, ...]) -> None:
+        design = Design(sample, terms, constants_m)
+        if design.column_count > _MOST_COLUMNS:
+            text = f'The model "{name}" has over {_MOST_COLUMNS:,} terms here, so it was not tried.'
+            reporter.warn("maps_too_large", text)
+        else:
+            best.offer(name, _validated(design, held))
 
-def _validated(design: Design, held: SiteFit) -> BiasModel:
-    """Return the design with the prior that does best."""
-    sample, tried = design.sample, []
-    matrix, right = design.normal(_weight(sample, held))
-    for size_m in _SIZES_M[: 1 if design.size == design.constants else None]:
-        without = zip(matrix.sum(axis=0) - matrix, right.sum(axis=0) - right, strict=True)
-        by_fold_m = design.predict_m(np.stack([design.solve(*one, size_m) for one in without], 1))
-        held_out_m = by_fold_m[np.arange(len(by_fold_m)), sample.fold]
-        error_m = rms_m(sample, held_out_m, held.of_tags.clear > 0.5)
-        tried.append(BiasModel(design, size_m, by_fold_m, held_out_m, error_m))
-    return min(tried, key=lambda model: model.error_m)
+    tag_roams = sample.cell.max() + 1 >= _FEWEST_CELLS
+    curves: tuple[Term, ...] = ()
+    if tag_roams:
+        curves = _SHARED_CURVES
+        try_model("shared curves", curves)
+
+    suffix = ""
+    if not np.isnan(sample.power_dbm).all():
+        name = "shared curves and power" if tag_roams else "constants and power"
+        try_model(name, (*curves, _POWER_CURVE))
+        if best.name == name:
+            curves = (*curves, _POWER_CURVE)
+            suffix = " and power"
+
+    if tag_roams:
+        for kind, width_rad in _MAP_WIDTHS_RAD.items():
+            name = kind + suffix
+            try_model(name, (*curves, Term("path", width_rad, per_anchor=True)))
+            if best.errors_m.get(name, np.inf) > best.model.error_m * (1 + _PROMISING):
+                break
+    return best
 
 
 def weights_m(model: BiasModel, held: SiteFit) -> Floats:
-    """Fit the whole run."""
-    matrix, right = model.design.normal(_weight(model.design.sample, held))
-    return model.design.solve(matrix.sum(axis=0), right.sum(axis=0), model.size_m)
+    """Return the model's weights as fitted to the whole run, with no fold held out."""
+    matrices, rights = model.design.normal(_weight(model.design.sample, held))
+    return model.design.solve(matrices.sum(axis=0), rights.sum(axis=0), model.size_m)
 
 
-def choose(
-    sample: Sample, held: SiteFit, reporter: Reporter
-) -> tuple[str, BiasModel, dict[str, float]]:
-    """Return the best model with its name, and each one's held-out error."""
-    best = _validated(Design(sample, ()), held)
-    constants_m = weights_m(best, held)
-    kept, errors_m = "constants", {"constants": best.error_m}
+def rms_m(sample: Sample, bias_m: Floats, clear: Bools) -> float:
+    """Return the RMS error that is left in the clear measurements once these biases are off."""
+    residual_m = residuals_m(sample.measured, sample.error_m - bias_m, clear)
+    return float(np.sqrt(np.mean(residual_m[clear] ** 2)))
 
-    def tried(name: str, terms: tuple[Term, ...]) -> bool:
-        nonlocal kept, best
-        if (design := Design(sample, terms, constants_m)).size > _MOST_COLUMNS:
-            text = f'The model "{name}" has over {_MOST_COLUMNS:,} terms here, so it was not tried.'
-            reporter.warn("maps_too_large", text)
-            return False
-        model = _validated(design, held)
-        errors_m[name] = model.error_m
-        # Once there is a map, a finer one is only another width.
-        if better := model.error_m < (1 - _WORTHWHILE * ("map" not in kept)) * best.error_m:
-            kept, best = name, model
-        return better
 
-    roaming = sample.cell.max() + 1 >= _FEWEST_CELLS
-    base: tuple[Term, ...] = _SHARED if roaming else ()
-    if roaming:
-        tried("shared curves", base)
-    suffix = ""
-    name = f"{'shared curves' if roaming else 'constants'} and power"
-    if not np.isnan(sample.power_dbm).all() and tried(name, (*base, _POWER)):
-        base, suffix = (*base, _POWER), " and power"
-    for name, width in _MAPS.items() if roaming else ():
-        tried(name + suffix, (*base, Term("path", width, own=True)))
-        if errors_m.get(name + suffix, np.inf) > best.error_m * (1 + _WORTHWHILE):
-            break
-    return kept, best, errors_m
+def _weight(sample: Sample, held: SiteFit) -> Floats:
+    """Return each measurement's weight: P(clear) / noise^2, over Kish's design effect."""
+    epochs_in_cell = np.bincount(sample.cell)[sample.cell]
+    design_effect = 1 + _CORRELATION * (epochs_in_cell[sample.measured.epoch] - 1)
+    noise_m2 = held.state.tags.noise_m[sample.measured.anchor] ** 2
+    return np.asarray((held.of_tags.clear + LEAST_WEIGHT) / noise_m2 / design_effect)
+
+
+def _validated(design: Design, held: SiteFit) -> BiasModel:
+    """Cross-validate a design under each prior, and return it under the one that does best."""
+    sample = design.sample
+    matrices, rights = design.normal(_weight(sample, held))
+    whole_matrix = matrices.sum(axis=0)
+    whole_right = rights.sum(axis=0)
+    has_surfaces = design.column_count > design.constant_count
+    sizes_m = _SIZES_M if has_surfaces else _SIZES_M[:1]  # constants alone ignore the size
+    models = []
+    for size_m in sizes_m:
+        weights_by_fold_m = [
+            design.solve(whole_matrix - matrix, whole_right - right, size_m)
+            for matrix, right in zip(matrices, rights, strict=True)
+        ]
+        by_fold_m = design.predict_m(np.stack(weights_by_fold_m, axis=1))
+        held_out_m = by_fold_m[np.arange(len(by_fold_m)), sample.fold]
+        model = BiasModel(
+            design=design,
+            size_m=size_m,
+            by_fold_m=by_fold_m,
+            held_out_m=held_out_m,
+            error_m=rms_m(sample, held_out_m, is_clear(held)),
+        )
+        models.append(model)
+    return min(models, key=lambda model: model.error_m)

@@ -6,7 +6,7 @@ import numpy as np
 
 from owrcli.common.arrays import Floats, group_mean, group_quantile
 from owrcli.common.robust import FEWEST_FOR_SCATTER, NOISE_SIGMAS
-from owrcli.estimation.calibration.changes import changed_anchor
+from owrcli.estimation.calibration.changes import find_changes
 from owrcli.estimation.calibration.survey_fit import SurveyFit
 from owrcli.estimation.error_model import LATE_M
 from owrcli.estimation.fixes.estimates import Noise
@@ -20,9 +20,9 @@ from owrcli.recording.clocks.noise import USUAL_NOISE_M
 
 # Where this share of epochs has a wrong measurement, some wrong ones will also pass the test.
 _TROUBLED_SHARE = 0.01
-# The posterior's largest modes are followed one by one, and the rest as if independent. One under
-# this share of the noise would cost time and change no sigma.
+# The posterior's largest modes are followed one by one, and the rest as if independent.
 _MOST_MODES = 8
+# A mode under this share of the noise would cost time and change no sigma.
 _LEAST_MODE_SHARE = 0.1
 # Against truth, this share of the lasting variance is steady over a whole run, and unseen.
 _UNSEEN_SHARE = 0.5
@@ -75,37 +75,51 @@ def _corrections(survey_fit: SurveyFit) -> Corrections:
     best = survey_fit.verdict.best.fit
     size = len(source.anchors.ids)
     late_m = group_quantile(best.seen.tags.anchor, np.abs(best.residual_m), size)
-    off_m = np.fmax(late_m, LATE_M) * best.model.blocked + changed_anchor(best)[0]
+    off_m = np.where(best.model.blocked, np.fmax(late_m, LATE_M), 0.0)
+    for change in find_changes(best):
+        off_m[change.anchor] += change.off_m
     return replace(corrections, variance_m2=corrections.variance_m2 + off_m**2)
 
 
 def _is_troubled(fit: SiteFit, noise: Noise) -> bool:
     """Return whether so many measurements are wrong that fixes need their neighbours' help."""
     has_wrong = np.bincount(fit.seen.tags.epoch, fit.of_tags.clear < 0.5) > 0
+    often_wrong = np.count_nonzero(has_wrong) > _TROUBLED_SHARE * len(has_wrong)
     # Blocked paths can also be so common that they pass for noise.
     is_noisy = np.median(noise.sigma_m) > NOISE_SIGMAS * USUAL_NOISE_M
-    return bool(is_noisy or has_wrong.sum() > _TROUBLED_SHARE * len(has_wrong))
+    return bool(is_noisy or often_wrong)
 
 
 def _with_posterior(noise: Noise, fit: SiteFit) -> Noise:
-    """Add the covariance of what is still wrong in each anchor's measurements."""
-    seen, columns, size = fit.seen, fit.model.columns, len(noise.sigma_m)
-    ranges = seen.is_range.any()
-    # Each anchor's error is its own delay's, a typical tag's, and the scale's at a typical range.
-    mix = np.hstack([np.eye(size), np.zeros((size, columns.tags + 1))])
-    mix[:, size:-1] = ranges / max(columns.tags, 1)
-    mix[:, -1] = group_mean(seen.tags.anchor, seen.tags.value_m * seen.is_range, size)
-    if not ranges:
-        heard = np.bincount(seen.tags.anchor, minlength=size)
-        mix -= heard @ mix / max(heard.sum(), 1)
-    covariance_m2 = mix @ fit.covariance_of(np.append(columns.delay, columns.scale)) @ mix.T
-    # Some of what lasts fits other positions, and so shows in no residual and in no posterior.
-    covariance_m2 += _UNSEEN_SHARE * fit.state.lasting * np.diag(fit.state.tags.noise_m**2)
-    variance_m2, directions = np.linalg.eigh(covariance_m2)
+    """Add the covariance of what is still wrong in each anchor's measurements, as its modes."""
+    covariance_m2 = _bias_covariance_m2(fit, len(noise.sigma_m))
+    variance_m2, directions = np.linalg.eigh(covariance_m2)  # the largest come last
     least_m2 = (_LEAST_MODE_SHARE * np.median(noise.sigma_m)) ** 2
     modes_m = (directions * np.sqrt(np.abs(variance_m2)))[:, variance_m2 > least_m2]
     rest_m = np.linalg.norm(modes_m[:, :-_MOST_MODES], axis=1)
     return replace(noise, bias_sigma_m=rest_m, bias_modes_m=modes_m[:, -_MOST_MODES:])
+
+
+def _bias_covariance_m2(fit: SiteFit, anchor_count: int) -> Floats:
+    """Return the covariance of the anchors' steady errors: J C J', plus a part that no fit shows.
+
+    C is the posterior covariance of the anchors' delays, the tags' delays and the scale. By J, an
+    anchor's error is its own delay's, a typical tag's, and the scale's at a typical range.
+    """
+    seen = fit.seen
+    columns = fit.model.columns
+    jacobian = np.hstack([np.eye(anchor_count), np.zeros((anchor_count, columns.tags + 1))])
+    if seen.is_range.any():
+        range_m = np.where(seen.is_range, seen.tags.value_m, 0.0)
+        jacobian[:, anchor_count:-1] = 1 / max(columns.tags, 1)
+        jacobian[:, -1] = group_mean(seen.tags.anchor, range_m, anchor_count)
+    else:  # a blink's clock term takes up the error that all anchors share
+        heard = np.bincount(seen.tags.anchor, minlength=anchor_count)
+        jacobian -= heard @ jacobian / max(heard.sum(), 1)
+    posterior = fit.covariance_of(np.append(columns.delay, columns.scale))
+    # Some of what lasts fits other positions, and so shows in no residual and in no posterior.
+    unseen_m2 = _UNSEEN_SHARE * fit.state.lasting * np.diag(fit.state.tags.noise_m**2)
+    return np.asarray(jacobian @ posterior @ jacobian.T + unseen_m2)
 
 
 def _assumed_noise_m(calibration: Calibration, ids: list[str]) -> Floats:

@@ -4,15 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from owrcli.common.arrays import Floats, Ints
 from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
 from owrcli.common.reporter import Reporter
-from owrcli.estimation.calibration import advice, naming
-from owrcli.estimation.calibration.evidence import (
-    Evidence,
-    observe,
-    without_the_room,
-)
+from owrcli.estimation.calibration import naming
+from owrcli.estimation.calibration.evidence import Evidence, observe, without_the_room
 from owrcli.estimation.calibration.frames import own_calibration
 from owrcli.estimation.calibration.saved import SavedCalibration
 from owrcli.estimation.calibration.timing import timing_delays_m
@@ -27,7 +24,7 @@ from owrcli.estimation.site.observations import Links
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.start import started
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import Calibration, TagCalibration, column
+from owrcli.formats.calibration import AnchorCalibration, Calibration, TagCalibration, column
 from owrcli.recording.measurements.model import Clock
 from owrcli.recording.measurements.source import MeasurementSource
 
@@ -38,12 +35,12 @@ _CHANCE_BLOCKED_SHARE = 0.02
 
 @dataclass(frozen=True)
 class SurveyFit:
-    """A recording on the survey that fits it, and the final `fit` on that survey."""
+    """What a recording shows of its site, once any mistake in the survey has been mended."""
 
-    evidence: Evidence
+    evidence: Evidence  # on the mended survey
     calibration: Calibration
-    verdict: Verdict
-    fit: SiteFit
+    verdict: Verdict  # on the survey as it was given
+    fit: SiteFit  # the final one, on the mended survey
 
     @property
     def misfit_m(self) -> float:
@@ -67,64 +64,31 @@ def fit_survey(
     frames = own_calibration(source, radio, given, reference, reporter)
     evidence = observe(source, frames, space, saved, reporter)
     site_fit = first_fit(evidence.seen, evidence.model)
-    if source.sync == "paper":  # the method as it was published mends nothing
-        # Its clocks' errors are new at every blink, so all blinks help to find the worst clocks.
-        site_fit = sharpened(converged(site_fit.seen, replace(site_fit.state, lasting=0.0)))
-        own = evidence.calibration
-        own = replace(own, findings=check_links(own, given) + own.findings)
-        verdict = Verdict(Explanation(site_fit), site_fit, [], space.side_is_open)
-        return SurveyFit(evidence, own, verdict, site_fit)
+    if source.sync == "paper":
+        return _as_published(evidence, site_fit, space)
     if saved and saved.calibration.learnt:
-        saved, evidence, site_fit = _what_holds(saved, evidence, site_fit, reporter)
-    verdict = explain(site_fit)
-    own = frames.calibration
-    naming.refuse_another_unit(verdict.fit.state.scale, given, own.radio if own.links else None)
+        trial = _what_still_holds(_Trial(saved, evidence, site_fit), reporter)
+        saved = trial.saved
+        evidence = trial.evidence
+        site_fit = trial.fit
 
-    site_fit, mended = verdict.fit, _mended(verdict.fit, given)
+    verdict = explain(site_fit)
+    site_fit = verdict.fit
+    stamped_by = frames.calibration.radio if frames.calibration.links else None
+    naming.refuse_another_unit(site_fit.state.scale, given, stamped_by)
+    mended = _mended(site_fit, given)
     if (mended.position_m != given.position_m).any():
         frames = own_calibration(source, radio, mended, reference, reporter)
         evidence = observe(source, frames, site_fit.model.space.resurveyed(mended), saved, reporter)
         site_fit = _refitted(site_fit, evidence)
+
     calibration = _with_moves(_with_biases(evidence, site_fit), verdict, given)
-    said = list(naming.findings(verdict, given))
-    said += advice.on_delays(site_fit, evidence.calibration, calibration, saved)
-    calibration = replace(calibration, findings=said + calibration.findings)
-    return SurveyFit(evidence, calibration, verdict, site_fit)
-
-
-def _what_holds(
-    saved: SavedCalibration, evidence: Evidence, site_fit: SiteFit, reporter: Reporter
-) -> tuple[SavedCalibration | None, Evidence, SiteFit]:
-    """What truth showed of a room holds only while the room does, and where the truth went."""
-    source = evidence.source
-    frames = evidence.frames
-    space = evidence.model.space
-    learnt = saved.calibration.learnt
-    assert learnt is not None
-    other = observe(source, frames, space, None, reporter)
-    rival = _from_the_places(other, site_fit)
-    if rival.state.tags.blocked_share.mean() < learnt.blocked / 2 - _CHANCE_BLOCKED_SHARE:
-        how = "so they are used only in part. Over twice as many paths were blocked then."
-        advice.on_a_changed_room(saved, how, reporter)
-        saved = replace(saved, calibration=without_the_room(saved.calibration))
-        evidence = observe(source, frames, space, saved, reporter)
-        site_fit = _from_the_places(evidence, site_fit)
-    site_fit = min(site_fit, _from_the_places(evidence, rival), key=lambda one: one.cost)
-    # Where the truth went, a calibration is twenty times likelier to hold than not, and is dropped
-    # only if it then loses clearly. Elsewhere it is used only if it wins clearly.
-    was_here = covered_share(learnt, space.anchors, rival.state.epochs_m[:3].T) > 0.5
-    if rival.cost + (2 * TIE if was_here else -TIE) < site_fit.cost:
-        how = "so that file is not used. The room has changed, or the truth covered another part."
-        advice.on_a_changed_room(saved, how, reporter)
-        return None, other, rival
-    return saved, evidence, site_fit
-
-
-def _from_the_places(evidence: Evidence, like: SiteFit) -> SiteFit:
-    """Fit the same epochs under another prior."""
-    state = like.state
-    start = started(evidence.seen, evidence.model, epochs_m=state.epochs_m, crowd=state.crowd)
-    return fit(evidence.seen, start)
+    findings = [
+        *naming.findings(verdict, given),
+        *naming.delay_findings(site_fit, evidence.calibration, calibration, saved),
+        *calibration.findings,
+    ]
+    return SurveyFit(evidence, replace(calibration, findings=findings), verdict, site_fit)
 
 
 def check_links(calibration: Calibration, anchors: Anchors) -> list[Finding]:
@@ -133,19 +97,100 @@ def check_links(calibration: Calibration, anchors: Anchors) -> list[Finding]:
     return list(naming.findings(verdict, anchors))
 
 
+def _as_published(evidence: Evidence, first: SiteFit, space: Space) -> SurveyFit:
+    """Finish the fit for the paper's method, which names a wrong survey but mends nothing."""
+    # Its clocks' errors are new at every blink, so all blinks help to find the worst clocks.
+    site_fit = sharpened(converged(first.seen, replace(first.state, lasting=0.0)))
+    calibration = evidence.calibration
+    findings = check_links(calibration, space.anchors) + calibration.findings
+    verdict = Verdict(
+        best=Explanation(site_fit), fit=site_fit, rivals=[], side_ties=space.side_is_open
+    )
+    return SurveyFit(evidence, replace(calibration, findings=findings), verdict, site_fit)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """The site's fit under one saved calibration, or under none."""
+
+    saved: SavedCalibration | None
+    evidence: Evidence
+    fit: SiteFit
+
+
+def _what_still_holds(given: _Trial, reporter: Reporter) -> _Trial:
+    """Keep all, a part or none of a calibration that was learnt from truth.
+
+    What truth showed of a room holds only while the room does, and where the truth went.
+    """
+    saved = given.saved
+    assert saved is not None and saved.calibration.learnt is not None
+    learnt = saved.calibration.learnt
+    source = given.evidence.source
+    frames = given.evidence.frames
+    space = given.evidence.model.space
+
+    def trial(calibration: SavedCalibration | None) -> _Trial:
+        evidence = observe(source, frames, space, calibration, reporter)
+        return _Trial(calibration, evidence, _fit_from(given.fit, evidence))
+
+    def warn(outcome: str) -> None:
+        text = f"This recording disagrees with the biases that {saved.file} learnt from truth"
+        reporter.warn("stale_calibration", f"{text}, {outcome} Calibrate again.")
+
+    kept = given
+    without = trial(None)
+    blocked_share = without.fit.state.tags.blocked_share.mean()
+    obstacles_have_gone = blocked_share < learnt.blocked / 2 - _CHANCE_BLOCKED_SHARE
+    if obstacles_have_gone:
+        warn("so they are used only in part. Over twice as many paths were blocked then.")
+        kept = trial(replace(saved, calibration=without_the_room(saved.calibration)))
+    # The calibration must not lose only because its fit started from worse places.
+    restarted = _fit_from(without.fit, kept.evidence)
+    if restarted.cost < kept.fit.cost:
+        kept = replace(kept, fit=restarted)
+
+    # Where the truth went, a calibration is twenty times likelier to hold than not, and is dropped
+    # only if it then loses clearly. Elsewhere it is used only if it wins clearly.
+    places_m = without.fit.state.epochs_m[:3].T
+    truth_went_here = covered_share(learnt, space.anchors, places_m) > 0.5
+    handicap = 2 * TIE if truth_went_here else -TIE
+    if without.fit.cost + handicap < kept.fit.cost:
+        warn("so that file is not used. The room has changed, or the truth covered another part.")
+        return without
+    return kept
+
+
+def _fit_from(other: SiteFit, evidence: Evidence) -> SiteFit:
+    """Fit the evidence, starting each epoch where another fit of the same epochs put it."""
+    state = other.state
+    start = started(evidence.seen, evidence.model, epochs_m=state.epochs_m, crowd=state.crowd)
+    return fit(evidence.seen, start)
+
+
+def _moved_anchors(site_fit: SiteFit) -> Ints:
+    """Return the anchors whose positions the fit was free to change."""
+    return np.flatnonzero(site_fit.model.position_sigma_m.any(axis=1))
+
+
 def _mended(site_fit: SiteFit, given: Anchors) -> Anchors:
     """Return the anchors where the fit has them. One that it moved keeps that move's sigma."""
     sigma_m = np.zeros(len(given.ids))
-    sigma_m += 0 if given.survey_sigma_m is None else given.survey_sigma_m
-    for anchor in np.flatnonzero(site_fit.model.position_sigma_m.any(axis=1)):
+    if given.survey_sigma_m is not None:
+        sigma_m[:] = given.survey_sigma_m
+    for anchor in _moved_anchors(site_fit):
+        covariance_m2 = site_fit.covariance_of(site_fit.model.columns.position[anchor])
         # A range changes by the part of the move that is along it: a third of the variance.
-        variance_m2 = np.trace(site_fit.covariance_of(site_fit.model.columns.position[anchor])) / 3
-        sigma_m[anchor] = np.sqrt(variance_m2)
+        sigma_m[anchor] = np.sqrt(np.trace(covariance_m2) / 3)
     return replace(given, position_m=site_fit.state.position_m, survey_sigma_m=sigma_m)
 
 
 def _refitted(site_fit: SiteFit, evidence: Evidence) -> SiteFit:
-    """One-way links are timed by the survey, so a mended one gives other measurements."""
+    """Fit again, on the evidence of the mended survey.
+
+    One-way links are timed by the survey, so a mended one gives other measurements. With one
+    master, the delays found before are therefore no use as a start.
+    """
     before = site_fit.model
     model = replace(evidence.model, blocked=before.blocked, scale_sigma=before.scale_sigma)
     delay_m = site_fit.state.delay_m if evidence.seen.links.master is None else None
@@ -153,8 +198,9 @@ def _refitted(site_fit: SiteFit, evidence: Evidence) -> SiteFit:
 
 
 def _with_moves(calibration: Calibration, verdict: Verdict, given: Anchors) -> Calibration:
+    """Mark each anchor that the fit moved, with its position as given and as found."""
     anchors = dict(calibration.anchors)
-    for n in np.flatnonzero(verdict.fit.model.position_sigma_m.any(axis=1)):
+    for n in _moved_anchors(verdict.fit):
         anchors[given.ids[n]] = replace(
             anchors[given.ids[n]],
             state="misplaced",
@@ -166,34 +212,59 @@ def _with_moves(calibration: Calibration, verdict: Verdict, given: Anchors) -> C
 
 def _with_biases(evidence: Evidence, site_fit: SiteFit) -> Calibration:
     """Add what the tags showed to the calibration that they were corrected by."""
-    calibration, seen, survey = evidence.calibration, site_fit.seen, site_fit.model.space.anchors
-    if len(seen.tags.anchor) == 0:
+    calibration = evidence.calibration
+    if len(site_fit.seen.tags.anchor) == 0:
         return calibration
-    size, delay_m = len(survey.ids), site_fit.state.delay_m
     covariance_m2 = site_fit.covariance_of(site_fit.model.columns.delay)
-    bias_m = delay_m[:size] - timing_delays_m(calibration, survey.ids)
-    bias_m += np.nan_to_num(column(calibration, survey.ids, "bias"))
-    heard, centring = np.isin(np.arange(size), seen.tags.anchor), np.eye(size)
-    if not (ranges := seen.is_range.any()):  # blinks show only how the anchors differ
+    return replace(
+        calibration,
+        anchors=calibration.anchors | _anchor_biases(calibration, site_fit, covariance_m2),
+        tags=calibration.tags | _tag_delays(evidence, site_fit, covariance_m2),
+        scale=calibration.scale or site_fit.state.scale,
+    )
+
+
+def _anchor_biases(
+    calibration: Calibration, site_fit: SiteFit, covariance_m2: Floats
+) -> dict[str, AnchorCalibration]:
+    """Return each anchor that heard a tag, with its bias. The covariance is of all delays."""
+    ids = site_fit.model.space.anchors.ids
+    size = len(ids)
+    has_ranges = site_fit.seen.is_range.any()
+    heard = np.isin(np.arange(size), site_fit.seen.tags.anchor)
+    bias_m = site_fit.state.delay_m[:size] - timing_delays_m(calibration, ids)
+    bias_m += np.nan_to_num(column(calibration, ids, "bias"))
+    centring = np.eye(size)
+    if not has_ranges:  # blinks show only how the anchors differ
         bias_m -= np.median(bias_m[heard])
-        centring -= heard / heard.sum()
+        centring[:, heard] -= 1 / np.count_nonzero(heard)
     sigma_m = np.sqrt(np.abs(np.diag(centring @ covariance_m2[:size, :size] @ centring.T)))
-    anchors, tags = dict(calibration.anchors), dict(calibration.tags)
+    anchors = {}
     for n in np.flatnonzero(heard):
-        before = anchors[survey.ids[n]]
-        anchors[survey.ids[n]] = replace(
+        before = calibration.anchors[ids[n]]
+        anchors[ids[n]] = replace(
             before,
             bias=float(bias_m[n]),
             bias_sigma=float(sigma_m[n]),
-            bias_from=before.bias_from or ("ranges" if ranges else "blinks"),
+            bias_from=before.bias_from or ("ranges" if has_ranges else "blinks"),
         )
-    before_m = Corrections.of(calibration, evidence.source).tag_delay_m
-    ranged = seen.tags.clock == Clock.NONE
-    radios = dict(zip(seen.tags.epochs.tag[ranged], size + seen.slot[ranged], strict=True))
-    for code, radio in sorted(radios.items()):
-        tags[evidence.source.names[code]] = TagCalibration(
-            float(before_m[code] + delay_m[radio]), float(np.sqrt(covariance_m2[radio, radio]))
+    return anchors
+
+
+def _tag_delays(
+    evidence: Evidence, site_fit: SiteFit, covariance_m2: Floats
+) -> dict[str, TagCalibration]:
+    """Return the delay of each tag that ranges. The covariance is of all delays."""
+    seen = site_fit.seen
+    taken_off_m = Corrections.of(evidence.calibration, evidence.source).tag_delay_m
+    ranging = seen.tags.clock == Clock.NONE
+    # Among the radios, the tags come after the anchors.
+    radios = len(site_fit.model.space.anchors.ids) + seen.slot[ranging]
+    radio_of_tag = dict(zip(seen.tags.epochs.tag[ranging], radios, strict=True))
+    return {
+        evidence.source.names[tag]: TagCalibration(
+            delay=float(taken_off_m[tag] + site_fit.state.delay_m[radio]),
+            delay_sigma=float(np.sqrt(covariance_m2[radio, radio])),
         )
-    return replace(
-        calibration, anchors=anchors, tags=tags, scale=calibration.scale or site_fit.state.scale
-    )
+        for tag, radio in sorted(radio_of_tag.items())
+    }

@@ -15,6 +15,7 @@ def timing_delays_m(calibration: Calibration, ids: list[str]) -> Floats:
 
 
 def radio_timing(calibration: Calibration, ids: list[str]) -> RadioTiming:
+    """Return the delays, link ranges and offsets of these anchors, in the order of `ids`."""
     one, other, link_range_m = link_table(calibration, ids)
     range_m = np.full((len(ids), len(ids)), np.nan)
     range_m[one, other] = link_range_m

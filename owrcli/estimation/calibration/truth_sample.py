@@ -16,18 +16,22 @@ from owrcli.recording.measurements.model import Clock, Epochs, Measurements, joi
 from owrcli.recording.measurements.source import MeasurementSource
 from owrcli.recording.truth.matching import Span, Truth, contrast
 
-# A bias is learnt from this many epochs at most.
+# A bias is learnt from this many epochs at most, so that memory does not grow with the log.
 _MOST_EPOCHS = 5_000
 # Multipath is much the same within a cell this wide.
 CELL_M = 0.5
-# The run is cut into this many stretches, which are dealt into this many folds.
+# For cross-validation the run is cut into this many stretches, which are dealt into the folds.
 _STRETCHES = 15
 _FOLDS = 5
 
 
 @dataclass(frozen=True)
 class Sample:
-    """`place_m` has a row for each epoch. Places are in the coordinates of `space`."""
+    """Measurements whose tags' true places are known.
+
+    `place_m` has a row for each epoch, in the coordinates of `space`. Each property has a row for
+    each measurement, except `cell`.
+    """
 
     measured: Measurements
     place_m: Floats
@@ -35,78 +39,121 @@ class Sample:
 
     @cached_property
     def towards_m(self) -> Floats:
+        """The vector from the anchor to the tag."""
         return np.asarray(
             self.place_m[self.measured.epoch] - self.space.anchors_m[self.measured.anchor]
         )
 
     @cached_property
+    def distance_m(self) -> Floats:
+        return np.asarray(np.linalg.norm(self.towards_m, axis=1))
+
+    @cached_property
     def error_m(self) -> Floats:
-        return np.asarray(self.measured.value_m - np.linalg.norm(self.towards_m, axis=1))
+        """The value less the true distance. It still holds any clock term."""
+        return np.asarray(self.measured.value_m - self.distance_m)
 
     @cached_property
     def power_dbm(self) -> Floats:
+        """The received power, or NaN where it was not logged."""
         given = self.measured.power_dbm
         return np.full(len(self.measured.anchor), np.nan) if given is None else given
 
     @cached_property
     def cell(self) -> Ints:
-        """Each epoch's."""
-        return np.unique(np.floor(self.place_m / CELL_M), axis=0, return_inverse=True)[1].ravel()
+        """The cell that each epoch lies in. The cells that were visited are numbered from 0."""
+        _, cell = np.unique(np.floor(self.place_m / CELL_M), axis=0, return_inverse=True)
+        return cell.ravel()
 
     @cached_property
     def fold(self) -> Ints:
-        """Each measurement's. Stretches go by the cells passed, so a stop is held out whole."""
+        """The fold that the measurement is held out with.
+
+        Stretches have equally many visits to cells, so that a stop is held out whole.
+        """
         epochs = self.measured.epochs
         order = order_by(epochs.tag, epochs.time_s)
-        visit = group_numbers(changes(epochs.tag[order], self.cell[order]))
-        if self.cell.max() == 0:
+        if self.cell.max() > 0:
+            visit = group_numbers(changes(epochs.tag[order], self.cell[order]))
+        else:  # one stop is all there is, so it has to be split
             visit = np.arange(len(order))
-        fold, visits = np.empty(len(order), dtype=int), visit[-1] + 1
-        fold[order] = visit * min(_STRETCHES, visits) // visits % _FOLDS
-        return fold[self.measured.epoch]
+        visits = visit[-1] + 1
+        stretch = visit * min(_STRETCHES, visits) // visits
+        fold_of_epoch = np.empty(len(order), dtype=int)
+        fold_of_epoch[order] = stretch % _FOLDS
+        return fold_of_epoch[self.measured.epoch]
+
+
+class _Reservoir:
+    """A uniform sample of all the epochs offered to it: those that drew the lowest random lots."""
+
+    def __init__(self) -> None:
+        self.measured = no_measurements()
+        self.place_m: Floats = np.zeros((0, 3))
+        self.offered = 0
+        self._lots: Floats = np.zeros(0)
+        self._rng = np.random.default_rng(0)
+
+    def offer(self, measured: Measurements, place_m: Floats) -> None:
+        lots = np.append(self._lots, self._rng.random(len(place_m)))
+        kept = np.sort(np.argsort(lots)[:_MOST_EPOCHS])
+        self.measured = join([self.measured, measured]).select(kept)
+        self.place_m = np.vstack([self.place_m, place_m])[kept]
+        self.offered += len(place_m)
+        self._lots = lots[kept]
 
 
 def at_known_places(
     source: MeasurementSource, space: Space, truth: Truth, reporter: Reporter
 ) -> Sample:
-    """Keep the epochs that drew the lowest lots, so that memory does not grow with the log."""
-    kept, kept_m, lots = no_measurements(), np.zeros((0, 3)), np.zeros(0)
-    rng, seen, matched, ends = np.random.default_rng(0), 0, 0, list[Epochs]()
+    """Return a sample of the epochs that match the truth, from all through the recording."""
 
-    def places_m(epochs: Epochs) -> Floats:
+    def true_places_m(epochs: Epochs) -> Floats:
         coded = replace(epochs, tag=truth.codes(source.names, epochs.tag, reporter))
         return truth.match(coded, reporter).position_m - space.origin_m
 
     # Sequence numbers may have to be matched in order, and then the truth is as long as the log.
-    whole_m = None
+    all_places_m = None
     if truth.form == "seq":
-        whole_m = places_m(
+        all_places_m = true_places_m(
             concatenate([source.read(window).measured.epochs for window in source.windows])
         )
+
+    reservoir = _Reservoir()
+    epochs_read = 0
+    outlines: list[Epochs] = []  # of the first window and the latest, to explain a failure
     for excerpt in ordered_map(source.read, source.windows):
-        measured = excerpt.measured
-        if (count := len(measured.epochs)) == 0:
+        measured = excerpt.measured.synced()
+        count = len(measured.epochs)
+        if count == 0:
             continue
-        place_m = places_m(measured.epochs) if whole_m is None else whole_m[seen : seen + count]
-        firsts = np.unique(measured.epochs.tag, return_index=True)[1]
-        ends = [*ends[:1], take(measured.epochs, np.append(firsts, count - 1))]
-        measured = measured.synced()
-        telling = measured.sizes > (measured.clock == Clock.FREE)
-        known = np.flatnonzero(telling & ~np.isnan(place_m[:, 0]))
-        seen, matched = seen + count, matched + len(known)
-        lots = np.append(lots, rng.random(len(known)))
-        chosen = np.sort(np.argsort(lots)[:_MOST_EPOCHS])
-        kept, lots = join([kept, measured.select(known)]).select(chosen), lots[chosen]
-        kept_m = np.vstack([kept_m, place_m[known]])[chosen]
-    if matched < FEWEST_TO_JUDGE:
-        edge = concatenate([kept.epochs, *ends])
-        tags = [source.names[code] for code in np.unique(edge.tag)]
+        if all_places_m is None:
+            place_m = true_places_m(measured.epochs)
+        else:
+            place_m = all_places_m[epochs_read : epochs_read + count]
+        epochs_read += count
+        outlines = [*outlines[:1], _outline(measured.epochs)]
+        # A free clock term uses up one measurement.
+        fewest = np.where(measured.clock == Clock.FREE, 2, 1)
+        usable = np.flatnonzero((measured.sizes >= fewest) & ~np.isnan(place_m[:, 0]))
+        reservoir.offer(measured.select(usable), place_m[usable])
+
+    if reservoir.offered < FEWEST_TO_JUDGE:
+        outline = concatenate([reservoir.measured.epochs, *outlines])
+        tags = [source.names[code] for code in np.unique(outline.tag)]
         raise OwrError(
-            f"Only {counted(matched, 'blink')} of {seen:,} matched {truth.file}. "
-            + contrast(tags, Span.of(edge.time_s), truth.tags, truth.span)
+            f"Only {counted(reservoir.offered, 'blink')} of {epochs_read:,} matched {truth.file}. "
+            + contrast(tags, Span.of(outline.time_s), truth.tags, truth.span)
         )
+    place_m = reservoir.place_m
     if space.axes == 2:
-        kept_m[np.isnan(kept_m[:, 2]), 2] = space.height_m
-    if np.isnan(kept_m).any():
+        place_m[np.isnan(place_m[:, 2]), 2] = space.height_m
+    if np.isnan(place_m).any():
         raise OwrError(f"{truth.file} has no z, which a bias needs. Add it, or give --height.")
-    return Sample(kept, kept_m, space)
+    return Sample(reservoir.measured, place_m, space)
+
+
+def _outline(epochs: Epochs) -> Epochs:
+    """Return each tag's first epoch and the last of all, which show the tags and the span."""
+    _, firsts = np.unique(epochs.tag, return_index=True)
+    return take(epochs, np.append(firsts, len(epochs) - 1))
