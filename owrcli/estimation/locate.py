@@ -1,5 +1,7 @@
 """Fixes: each epoch solved from its own measurements, with its neighbours as witnesses."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from owrcli.common import algebra
@@ -8,7 +10,7 @@ from owrcli.estimation.fixes.choice import ELSEWHERE_M
 from owrcli.estimation.fixes.estimates import Estimates, Solver
 from owrcli.estimation.fixes.neighbours import find_gaps, strayness
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import Status, is_placed
+from owrcli.estimation.fixes.status import is_placed
 from owrcli.estimation.residuals import MeasurementFit
 from owrcli.estimation.rows import EpochSolutions
 from owrcli.estimation.site.model import Site
@@ -22,47 +24,71 @@ _SELF_EVIDENT_DOF = 3
 
 
 def locate(measurements: Measurements, space: Space, site: Site) -> EpochSolutions:
+    """Return a fix for each epoch, checked by its tag's track or by the fixes around it."""
     synced = measurements.synced()
     measured = read_off(synced)
     solver = Solver(measured, space, site.noise, site.precision)
-    fixes = solver.estimates
     if site.troubled:
-        _follow_tracks(solver, synced, space, site)
+        fixes = _guided_by_tracks(solver, synced, space, site)
     else:
-        _reject_strays(measurements.epochs, fixes, fixes.ok & (fixes.dof == 0))
-    fitted = MeasurementFit(measured, solver.left_out, fixes.position_m, fixes.status)
-    return EpochSolutions(measurements, fixes, solver.left_out, fixes.dof == 0, fitted)
+        fixes = solver.estimates
+        stray = _strays(measurements.epochs, fixes)
+        fixes = replace(fixes, doubts=replace(fixes.doubts, stray=stray))
+    return EpochSolutions(
+        measured=measurements,
+        estimates=fixes,
+        left_out=solver.left_out,
+        unchecked=fixes.dof == 0,
+        fitted=MeasurementFit(measured, solver.left_out, fixes.position_m, fixes.placed),
+    )
 
 
 def self_evident(fixes: Estimates, measured: Measurements) -> Bools:
+    """Mark the fixes that need no witness: they used all their measurements, with many to spare."""
     return np.asarray((fixes.dof >= _SELF_EVIDENT_DOF) & (fixes.used == measured.sizes))
 
 
-def _follow_tracks(solver: Solver, measured: Measurements, space: Space, site: Site) -> None:
-    """Let each tag's track say which measurements, and which of two solutions, to believe."""
-    fixes = solver.estimates
-    tracks = fit_trajectories(measured, fixes, solver.left_out, space, site, TrackOptions())
+def _guided_by_tracks(
+    solver: Solver, measured: Measurements, space: Space, site: Site
+) -> Estimates:
+    """Return the fixes solved again near their tags' tracks, with the doubts that those raise.
+
+    A sound track says which measurements, and which of two solutions, to believe.
+    """
+    tracks = fit_trajectories(
+        measured, solver.estimates, solver.left_out, space, site, TrackOptions()
+    )
     if tracks is None:
-        return
-    along = tracks.at(measured.epochs)
-    sound = is_placed(along.status)
-    solver.solve_near(sound, along.position_m, ~tracks.blocked)
-    apart_m = np.linalg.norm(fixes.position_m - along.position_m, axis=0)
-    # Such a fix is not believed, however well its own measurements fit.
+        return solver.estimates
+    track = tracks.at(measured.epochs)
+    track_is_sound = is_placed(track.status)
+    solver.solve_near(track_is_sound, track.position_m, believed=~tracks.blocked)
+
+    fixes = solver.estimates
+    apart_m = np.linalg.norm(fixes.position_m - track.position_m, axis=0)
     off_track = apart_m > max(ELSEWHERE_M, site.precision.sigma_m)
-    fixes.status[fixes.ok & sound & off_track] = Status.OUTLIER
-    fixes.status[fixes.ok & (along.status == Status.HORIZONTAL)] = Status.HORIZONTAL
-    in_doubt = fixes.ok & along.covered & ~sound & ~self_evident(fixes, measured)
-    fixes.status[in_doubt] = along.status[in_doubt]
+    needs_track = ~self_evident(fixes, measured)
+    doubts = replace(
+        fixes.doubts,
+        stray=track_is_sound & off_track,
+        track_second_place=needs_track & track.doubts.second_place,
+        track_outside=needs_track & track.doubts.outside,
+        track_wide_sigma=needs_track & track.doubts.wide_sigma,
+        unsure_height=fixes.doubts.unsure_height | (track_is_sound & track.doubts.unsure_height),
+    )
+    return replace(fixes, doubts=doubts)
 
 
-def _reject_strays(epochs: Epochs, fixes: Estimates, suspects: Bools) -> None:
-    """Mark as outliers the suspects that their tags' neighbouring fixes contradict."""
-    if not suspects.any():
-        return
-    rows = np.flatnonzero(fixes.ok & np.isin(epochs.tag, epochs.tag[suspects]))
+def _strays(epochs: Epochs, fixes: Estimates) -> Bools:
+    """Mark the fixes that have no measurement to spare, and that their neighbours contradict."""
+    placed = fixes.placed
+    untested = placed & (fixes.dof == 0)
+    stray = np.zeros(len(epochs), dtype=bool)
+    if not untested.any():
+        return stray
+    rows = np.flatnonzero(placed & np.isin(epochs.tag, epochs.tag[untested]))
     rows = rows[stable_order(epochs.tag[rows])]
     sigma_m = np.sqrt(algebra.diagonal(fixes.covariance_m2[..., rows]).sum(axis=0))
     first = find_gaps(epochs.tag[rows], epochs.time_s[rows])
-    stray = strayness(fixes.position_m[:, rows].T, sigma_m, first) > 1
-    fixes.status[rows[stray & suspects[rows]]] = Status.OUTLIER
+    stray[rows] = strayness(fixes.position_m[:, rows].T, sigma_m, first) > 1
+    return np.asarray(stray & untested)

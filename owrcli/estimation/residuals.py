@@ -16,7 +16,6 @@ import pyarrow as pa
 from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.common.spool import Shelf
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import is_placed
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import from_codes, from_floats
 from owrcli.formats.selection import Period
@@ -25,17 +24,17 @@ from owrcli.recording.measurements.model import Measurements
 
 @dataclass(frozen=True)
 class MeasurementFit:
-    """Synced measurements, which of them were left out, and each epoch's position and status."""
+    """Synced measurements, which of them were left out, and each epoch's position."""
 
     measured: Measurements
     left_out: Bools
     position_m: Floats
-    status: Ints
+    placed: Bools  # by the doubts found before those of the site's fit
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """One row a measurement. `place_m` has the tag's x and y."""
+    """Some measurements' residuals, one row each. `place_m` has the tag's x and y."""
 
     tag: Ints
     time_s: Floats
@@ -45,6 +44,7 @@ class Residuals:
     place_m: Floats
 
     def table(self, tags: list[str], anchors: list[str]) -> Any:
+        """Return the rows as users get them, given the names of the codes."""
         return pa.table(
             {
                 "tag": from_codes(self.tag, tags),
@@ -64,7 +64,7 @@ class StoredResiduals:
     def __init__(self, tags: list[str], anchors: Anchors) -> None:
         self.tags = tags
         self.anchors = anchors
-        self.parts = Shelf[Residuals]()
+        self.parts: Shelf[Residuals] = Shelf()
         self.rows = 0
 
     def extend(self, parts: Iterable[Residuals]) -> None:
@@ -78,13 +78,13 @@ class StoredResiduals:
 
 
 def residuals_of(fitted: MeasurementFit, space: Space, period: Period) -> Residuals:
-    """Return those of the window's own epochs that have a position."""
+    """Return the residuals of the window's own epochs that are placed, and in the period."""
     measured = fitted.measured
     position_m = (fitted.position_m.T + space.origin_m)[measured.epoch]
     towards_m = position_m - space.anchors.position_m[measured.anchor]
     misfit_m = measured.value_m - np.sqrt(np.einsum("ij,ij->i", towards_m, towards_m))
     misfit_m -= measured.clock_terms_m(np.nan_to_num(misfit_m), ~fitted.left_out)[measured.epoch]
-    wanted = measured.own & is_placed(fitted.status) & period.holds(measured.epochs.time_s)
+    wanted = measured.own & fitted.placed & period.holds(measured.epochs.time_s)
     rows = np.flatnonzero(wanted[measured.epoch] & np.isfinite(misfit_m))
     epoch = measured.epoch[rows]
     return Residuals(

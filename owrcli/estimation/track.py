@@ -1,11 +1,12 @@
 """Tracks as rows: each tag's trajectory, read off at its blinks, or else at a steady rate."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from owrcli.common.arrays import (
     Bools,
+    Floats,
     Ints,
     concatenate,
     group_bounds,
@@ -15,10 +16,10 @@ from owrcli.common.arrays import (
     take,
 )
 from owrcli.common.spool import Window
-from owrcli.estimation.fixes.block import pick
+from owrcli.estimation.fixes.block import either, pick
 from owrcli.estimation.fixes.estimates import Estimates, Solver
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import Status
+from owrcli.estimation.fixes.status import Status, is_placed
 from owrcli.estimation.locate import self_evident
 from owrcli.estimation.residuals import MeasurementFit
 from owrcli.estimation.rows import EpochSolutions
@@ -38,78 +39,151 @@ from owrcli.recording.measurements.model import Epochs, Measurements
 _SURER_RATIO = 4.0
 
 
+@dataclass(frozen=True)
+class _Rows:
+    """The epochs that are to get a row, with what the fixes and the tracks' fit say of them."""
+
+    measured: Measurements
+    # One entry an epoch.
+    fixes: Estimates
+    keeps_fix: Bools  # even if a track covers it
+    # One entry a synced measurement.
+    synced: Measurements
+    left_out: Bools  # by the fix
+    blocked: Bools  # by the track's fit
+    residual_m: Floats  # from the track
+
+
 def track(
     measurements: Measurements, space: Space, site: Site, window: Window, options: TrackOptions
 ) -> EpochSolutions:
-    """An epoch that no trajectory covers keeps its own fix. The dilutions are always its own."""
+    """Return the tags' positions and velocities: at each blink, or else at `options.rate_hz`.
+
+    An epoch that no trajectory covers keeps its own fix. The dilutions are always its own.
+    """
     synced = measurements.synced()
     measured = read_off(synced)
     solver = Solver(measured, space, site.noise, site.precision)
-    fixes, left_out = solver.estimates, solver.left_out
-    tracks = fit_trajectories(synced, fixes, left_out, space, site, options)
+    fixes = solver.estimates
+    tracks = fit_trajectories(synced, fixes, solver.left_out, space, site, options)
     if tracks is None:
-        fitted = MeasurementFit(measured, left_out, fixes.position_m, fixes.status)
-        velocity_m_s = np.full((3, len(fixes.dof)), np.nan)
-        return EpochSolutions(measurements, fixes, left_out, fixes.dof == 0, fitted, velocity_m_s)
-    blocked, residual_m = tracks.blocked, tracks.residual_m
-    along = tracks.at(measurements.epochs)
-    alone = _better_alone(fixes, along) & (self_evident(fixes, synced) | (not site.troubled))
-    covered = along.covered & ~alone
+        return EpochSolutions(
+            measured=measurements,
+            estimates=fixes,
+            left_out=solver.left_out,
+            unchecked=fixes.dof == 0,
+            fitted=MeasurementFit(measured, solver.left_out, fixes.position_m, fixes.placed),
+            velocity_m_s=np.full((3, len(measurements.epochs)), np.nan),
+        )
+
+    points = tracks.at(measurements.epochs)
+    keeps_fix = _better_alone(fixes, points)
+    if site.troubled:
+        keeps_fix &= self_evident(fixes, synced)
+    on_track = points.covered & ~keeps_fix
     fitted = MeasurementFit(
         measured=measured,
-        left_out=np.where(covered[synced.epoch], blocked, left_out),
-        position_m=np.where(covered, along.position_m, fixes.position_m),
-        status=np.where(covered, along.status, fixes.status),
+        left_out=np.where(on_track[synced.epoch], tracks.blocked, solver.left_out),
+        position_m=np.where(on_track, points.position_m, fixes.position_m),
+        placed=np.where(on_track, is_placed(points.status), fixes.placed),
+    )
+    rows = _Rows(
+        measured=measurements,
+        fixes=fixes,
+        keeps_fix=keeps_fix,
+        synced=synced,
+        left_out=solver.left_out,
+        blocked=tracks.blocked,
+        residual_m=tracks.residual_m,
     )
     if not measurements.is_blink.all():
-        alone &= measurements.is_blink | (along.status == Status.IMPRECISE)
-        # A row between rounds borrows its anchors, residual and dilutions from the nearest.
-        epochs, source = _rows(measurements, tracks, alone, window, options.rate_hz)
-        alone = alone[source] & (epochs.time_s == measurements.epochs.time_s[source])
-        measurements = replace(
-            measurements.select(source), epochs=epochs, own=np.ones(len(source), dtype=bool)
-        )
-        rows, synced, fixes = synced.rows_of(source), measurements.synced(), pick(fixes, source)
-        left_out, blocked, residual_m = left_out[rows], blocked[rows], residual_m[rows]
-        along = tracks.at(measurements.epochs)
-    covered, count = along.covered & ~alone, len(measurements.epochs)
-    left_out = np.where(covered[synced.epoch], blocked, left_out)
-    residual_m = np.sqrt(group_mean(synced.epoch, residual_m**2, count, ~left_out))
-    estimates = replace(
-        fixes,
-        position_m=np.where(covered, along.position_m, fixes.position_m),
-        covariance_m2=np.where(covered, along.covariance_m2, fixes.covariance_m2),
-        status=np.where(covered, along.status, fixes.status),
-        at_bounds=np.where(covered, along.at_bounds, fixes.at_bounds),
-        residual_m=np.where(covered, residual_m, fixes.residual_m),
-        used=np.bincount(synced.epoch[~left_out], minlength=count),
-    )
-    return EpochSolutions(
-        measurements, estimates, left_out, ~covered & (fixes.dof == 0), fitted, along.velocity_m_s
-    )
+        rows = _at_steady_rate(rows, points, tracks, window, options.rate_hz)
+        points = tracks.at(rows.measured.epochs)
+    return _solutions(rows, points, fitted)
 
 
-def _better_alone(fixes: Estimates, along: TrackPoints) -> Bools:
+def _better_alone(fixes: Estimates, points: TrackPoints) -> Bools:
     """Mark the good fixes that are too far apart for a track to be nearly as sure as they are."""
-    surer = _SURER_RATIO * np.trace(fixes.covariance_m2) < np.trace(along.covariance_m2)
-    return np.asarray(fixes.ok & (along.status != Status.AMBIGUOUS) & surer)
+    surer = _SURER_RATIO * np.trace(fixes.covariance_m2) < np.trace(points.covariance_m2)
+    return np.asarray(fixes.placed & (points.status != Status.AMBIGUOUS) & surer)
 
 
-def _rows(
-    measured: Measurements, tracks: Trajectories, alone: Bools, window: Window, rate_hz: float
+def _at_steady_rate(
+    rows: _Rows, points: TrackPoints, tracks: Trajectories, window: Window, rate_hz: float
+) -> _Rows:
+    """Return the rows with the rounds that a track covers replaced by its steps.
+
+    A step borrows its anchors, residual and dilutions from the nearest round. A round whose own
+    fix is better stays only where the track is imprecise.
+    """
+    measured = rows.measured
+    keeps_fix = rows.keeps_fix & (measured.is_blink | (points.status == Status.IMPRECISE))
+    epochs, source = _row_epochs(measured, tracks, keeps_fix, window, rate_hz)
+    is_at_source = epochs.time_s == measured.epochs.time_s[source]
+    measured = replace(measured.select(source), epochs=epochs, own=np.ones(len(source), dtype=bool))
+    borrowed = rows.synced.rows_of(source)
+    return _Rows(
+        measured=measured,
+        fixes=pick(rows.fixes, source),
+        keeps_fix=keeps_fix[source] & is_at_source,
+        synced=measured.synced(),
+        left_out=rows.left_out[borrowed],
+        blocked=rows.blocked[borrowed],
+        residual_m=rows.residual_m[borrowed],
+    )
+
+
+def _row_epochs(
+    measured: Measurements, tracks: Trajectories, keeps_fix: Bools, window: Window, rate_hz: float
 ) -> tuple[Epochs, Ints]:
     """Return the window's rows in order of time, and the epoch that is nearest to each."""
-    fitted, (heads, tails) = tracks.problem.measured.epochs, group_bounds(tracks.problem.first)
-    steady = ~np.isin(fitted.tag[heads], measured.epochs.tag[measured.is_blink])
-    begin = np.ceil(fitted.time_s[heads] * rate_hz).astype(np.int64)
-    count = (np.floor(fitted.time_s[tails] * rate_hz).astype(np.int64) - begin + 1) * steady
-    tag = np.repeat(fitted.tag[heads], count)
-    steps = Epochs(tag, np.full(len(tag), MISSING), ranges(begin, count) / rate_hz)
-    covered = tracks.problem.piece_at(steps) >= 0
+    problem = tracks.problem
+    heads, tails = group_bounds(problem.first)
+    piece_tag = problem.measured.epochs.tag[heads]
+    time_s = problem.measured.epochs.time_s
+    first_step = np.ceil(time_s[heads] * rate_hz).astype(np.int64)
+    last_step = np.floor(time_s[tails] * rate_hz).astype(np.int64)
+    blinks = np.isin(piece_tag, measured.epochs.tag[measured.is_blink])
+    step_count = np.where(blinks, 0, last_step - first_step + 1)
+
+    tag = np.repeat(piece_tag, step_count)
+    steps = Epochs(
+        tag, seq=np.full(len(tag), MISSING), time_s=ranges(first_step, step_count) / rate_hz
+    )
+    covered = problem.piece_at(steps) >= 0
     steps = take(steps, covered & window.owns(steps.time_s - window.start))
-    beside = nearest(steps.tag, steps.time_s, measured.epochs.tag, measured.epochs.time_s)[0]
-    piece = tracks.problem.piece_at(measured.epochs)
-    kept = np.flatnonzero(measured.own & ((piece < 0) | (count[piece] == 0) | alone))
+    beside, _ = nearest(steps.tag, steps.time_s, measured.epochs.tag, measured.epochs.time_s)
+
+    piece = problem.piece_at(measured.epochs)
+    has_no_steps = (piece < 0) | (step_count[piece] == 0)
+    kept = np.flatnonzero(measured.own & (has_no_steps | keeps_fix))
     epochs = concatenate([take(measured.epochs, kept), steps])
     order = np.argsort(epochs.time_s, kind="stable")
     return take(epochs, order), np.append(kept, beside)[order]
+
+
+def _solutions(rows: _Rows, points: TrackPoints, fitted: MeasurementFit) -> EpochSolutions:
+    """Return the track's point for each row that is on a track, and the fix for the others."""
+    fixes = rows.fixes
+    epoch = rows.synced.epoch
+    count = len(rows.measured.epochs)
+    on_track = points.covered & ~rows.keeps_fix
+    left_out = np.where(on_track[epoch], rows.blocked, rows.left_out)
+    rms_m = np.sqrt(group_mean(epoch, rows.residual_m**2, count, ~left_out))
+    estimates = replace(
+        fixes,
+        position_m=np.where(on_track, points.position_m, fixes.position_m),
+        covariance_m2=np.where(on_track, points.covariance_m2, fixes.covariance_m2),
+        doubts=either(on_track, points.doubts, fixes.doubts),
+        at_bounds=np.where(on_track, points.at_bounds, fixes.at_bounds),
+        residual_m=np.where(on_track, rms_m, fixes.residual_m),
+        used=np.bincount(epoch[~left_out], minlength=count),
+    )
+    return EpochSolutions(
+        measured=rows.measured,
+        estimates=estimates,
+        left_out=left_out,
+        unchecked=~on_track & (fixes.dof == 0),
+        fitted=fitted,
+        velocity_m_s=points.velocity_m_s,
+    )

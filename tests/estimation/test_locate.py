@@ -21,7 +21,7 @@ from tests.support import (
     with_columns,
     xyz,
 )
-from tests.walks import SIX_ON_THE_CEILING, walk
+from tests.walks import HIGH_AND_LOW, SIX_ON_THE_CEILING, walk
 
 BOX = [(x, y, z) for z in (0.2, 3) for x in (0, 10) for y in (0, 10)]
 CEILING = [(x, y, 3) for x in (0, 6, 12) for y in (0, 8)]
@@ -310,3 +310,9 @@ def test_a_fix_that_just_fails_its_test_has_wider_sigmas():
         np.hypot(values(fixes, "sigma_x"), values(fixes, "sigma_y")) / values(fixes, "hdop")
     )[ok]
     assert noise_m[np.argmax(values(fixes, "residual")[ok])] > 3 * np.median(noise_m)
+
+
+def test_noisy_anchors_are_named():
+    site = walk(HIGH_AND_LOW, span_s=15)
+    noise_m = np.random.default_rng(1).normal(0, 0.45, len(site.anchor))
+    assert "Arrivals fit badly at A1" in site.plus(noise_m).solved(owrcli.locate)[1]

@@ -16,7 +16,9 @@ from owrcli.estimation.calibration.regression import Design
 from owrcli.estimation.calibration.truth_sample import Sample
 from owrcli.estimation.error_model import mixture
 from owrcli.estimation.fixes.block import Block
+from owrcli.estimation.fixes.choice import _starts, solve_quickly
 from owrcli.estimation.fixes.closed_form import bancroft
+from owrcli.estimation.fixes.estimates import dilution
 from owrcli.estimation.fixes.exclusion import FALSE_ALARMS, misfit, solve_with_exclusion
 from owrcli.estimation.fixes.least_squares import gauss_newton, leverage, linearise
 from owrcli.estimation.fixes.space import Space
@@ -27,7 +29,7 @@ from owrcli.estimation.splines.motion_noise import walking
 from owrcli.estimation.splines.normal import of_values, with_prior
 from owrcli.estimation.tracks import blocked
 from owrcli.estimation.tracks.errors import TrackErrors
-from owrcli.estimation.tracks.fit import TrackFit, converged, improve
+from owrcli.estimation.tracks.fit import TrackFit, converge, improve
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements
@@ -62,10 +64,9 @@ def test_gauss_newton_agrees_with_scipy(clock):
     known = least_squares(
         lambda x: (value_m - distances_m(x[:3]) - x[3:].sum()) / sigma_m, np.zeros(3 + free)
     )
-    found_m, at, converged = gauss_newton(
-        block_of(value_m, clock, sigma_m**-2), np.ones((3, 1)), 3, 5.0
-    )
-    assert converged[0] and found_m[:, 0] == pytest.approx(known.x[:3], abs=2e-4)
+    found = gauss_newton(block_of(value_m, clock, sigma_m**-2), np.ones((3, 1)), 3, 5.0)
+    at = found.linearisation
+    assert found.converged[0] and found.position_m[:, 0] == pytest.approx(known.x[:3], abs=2e-4)
     assert at.chi2[0] == pytest.approx(2 * known.cost, rel=1e-3)
     covariance_m2 = np.linalg.inv(known.jac.T @ known.jac)[:3, :3]
     assert algebra.inverse(at.information)[..., 0] == pytest.approx(covariance_m2, abs=1e-6)
@@ -178,7 +179,7 @@ def test_the_tracks_fit_recovers_a_steady_velocity():
         errors=TrackErrors(np.full(rows, 0.03**2), np.zeros(rows)),
         cost=np.zeros(rows),
     )
-    coefficients_m = improve(problem, converged(problem, start)).coefficients_m
+    coefficients_m = improve(problem, converge(problem, start)).coefficients_m
     assert pytest.approx(path_m, abs=1e-3) == problem.position_m(coefficients_m).T
     assert (
         pytest.approx(np.tile((-0.5, 0.8, 0.1), (30, 1)), abs=0.01)
@@ -226,3 +227,20 @@ def test_the_survey_recovers_a_layout_from_exact_ranges():
     assert xyz(owrcli.survey(pa.table(ranges), SITE.table().take([0, 1, 2, 4]))) == pytest.approx(
         CUBE[[0, 1, 2, 4, 3, 5, 6, 7]], abs=0.005
     )
+
+
+def test_a_singular_geometry_has_no_dilution():
+    assert np.isnan(dilution(np.diag([1, 1, 1e-10])[..., None])[:, 0]).tolist() == [False, True]
+
+
+def test_the_quick_pass_leaves_a_poor_geometry_to_the_careful_one():
+    for thickness, settled in ((1, True), (0.002, False)):
+        anchors_m, place_m = CUBE * (1, 1, thickness), TAG * (1, 1, thickness)
+        block = block_of(distances_m(place_m, anchors_m), Clock.NONE, 0.05**-2, anchors_m)
+        assert solve_quickly(block, Space(SITE))[1][0] == settled
+
+
+def test_a_second_start_is_tried_if_it_is_about_as_rough_as_the_first():
+    anchors_m = CUBE * (1, 1, 0.01)
+    value_m = distances_m(TAG + np.array([0, 0, 1]), anchors_m) + 0.3 * np.eye(8)[2]
+    assert _starts(block_of(value_m, Clock.NONE, 0.002**-2, anchors_m), Space(SITE)).needs_second[0]

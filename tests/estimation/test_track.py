@@ -4,7 +4,7 @@ import pytest
 
 import owrcli
 from owrcli.estimation.tracks import smoothing
-from tests.support import values, with_columns, xyz
+from tests.support import collecting, share, values, with_columns, xyz
 
 TIME_S = np.arange(600) / 10
 CIRCLE_M = np.stack([3 * np.cos(TIME_S / 3), 3 * np.sin(TIME_S / 3), 1 + 0 * TIME_S], axis=1)
@@ -121,3 +121,11 @@ def test_bursts_of_wild_fixes_do_not_loosen_the_track():
     wild = (np.arange(600) % 30 > 26)[:, None]
     size_m = off_m(owrcli.track(fixes_of(CIRCLE_M + wild * [0.9, 0, 0])), CIRCLE_M)
     assert np.isnan(size_m[wild[:, 0]]).mean() > 0.9 and np.nanpercentile(size_m, 95) < 0.06
+
+
+def test_fixes_whose_rounded_correlations_are_one_are_still_smoothed(sample_fixes):
+    ones = [np.ones(len(sample_fixes))]
+    fixes = sample_fixes.drop_columns(["corr_xy", "corr_xz", "corr_yz"])
+    with collecting():
+        tracks = owrcli.track(fixes.append_column("corr_xy", ones))
+    assert share(tracks, "ok") > 0.5 and np.nanmedian(np.abs(xyz(tracks) - xyz(fixes))) < 0.1

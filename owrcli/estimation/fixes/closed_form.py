@@ -28,34 +28,44 @@ _ASKEW = np.array([0.31, 0.17, 0.07, -0.83])
 
 
 def bancroft(block: Block, space: Space) -> tuple[Floats, Floats]:
-    """Return the two positions that solve the squared equations."""
-    axes, free = space.axes, block.clock == Clock.FREE
+    """Return each epoch's two positions that solve the squared equations."""
+    axes = space.axes
+    is_range = block.clock != Clock.FREE
     rows = np.concatenate([block.anchor_m[:axes], block.value_m[None]])
     origin_m = np.einsum("ikn,kn->in", rows, block.weight) / block.weight.sum(axis=0)
     askew = np.append(space.normal + _ASKEW[:axes], _ASKEW[3])[:, None]
     origin_m += space.radius_m * askew
-    origin_m[axes] *= free
+    np.copyto(origin_m[axes], 0, where=is_range)  # no clock term could take up a shift of those
     rows -= origin_m[:, None]
-    square_m2 = np.einsum("ikn,ikn->kn", rows[:axes], rows[:axes]) - rows[axes] ** 2
+
+    square_m2 = np.einsum("ikn,ikn->kn", rows[:axes], rows[:axes]) - rows[axes] ** 2  # <m, m>
     if axes == 2:  # the height is known
         square_m2 += (block.anchor_m[2] - float(space.height_m)) ** 2
-    if not free.all():
-        rows[axes] *= free
+    if is_range.any():
+        np.copyto(rows[axes], 0, where=is_range)
     weighted = rows * block.weight
-    right = [np.einsum("ikn,kn->in", weighted, square_m2) / 2, weighted.sum(axis=1)]
     factor = algebra.cholesky(algebra.gram(weighted, rows))
-    base, along = (algebra.solve(factor, side) for side in right)  # eq. 1
+    base = algebra.solve(factor, np.einsum("ikn,kn->in", weighted, square_m2) / 2)  # eq. 1
+    along = algebra.solve(factor, weighted.sum(axis=1))
 
-    def lorentz(one: Floats, other: Floats) -> Floats:
-        product: Floats = np.einsum("in,in->n", one[:axes], other[:axes]) - one[axes] * other[axes]
-        return product
-
-    a, b, c = lorentz(along, along), lorentz(base, along) - 1, lorentz(base, base)  # eq. 2
+    # Equation 2, as a L^2 + 2 b L + c = 0.
+    a = _lorentz(along, along)
+    b = _lorentz(base, along) - 1
+    c = _lorentz(base, base)
     # Noise can leave no real root. The same distance either side of the vertex then starts well.
     root = np.sqrt(np.abs(b * b - a * c))
-    starts_m = np.full((2, 3, len(a)), space.height_m, a.dtype)
-    for start_m, sign in zip(starts_m, (1, -1), strict=True):
-        multiplier = (sign * root - b) / np.where(a == 0, 1e-30, a)
-        found_m = np.clip(base[:axes] + multiplier * along[:axes], -MAX_RANGE_M, MAX_RANGE_M)
-        start_m[:axes] = found_m + origin_m[:axes]
-    return starts_m[0], starts_m[1]
+
+    def position_m(signed_root: Floats) -> Floats:
+        multiplier = (signed_root - b) / np.where(a == 0, 1e-30, a)  # L
+        offset_m = np.clip(base[:axes] + multiplier * along[:axes], -MAX_RANGE_M, MAX_RANGE_M)
+        found_m = np.full((3, len(a)), space.height_m, a.dtype)
+        found_m[:axes] = offset_m + origin_m[:axes]
+        return found_m
+
+    return position_m(root), position_m(-root)
+
+
+def _lorentz(one: Floats, other: Floats) -> Floats:
+    """Return <one, other> for each epoch. The last row of each is the clock term's."""
+    product: Floats = np.einsum("in,in->n", one[:-1], other[:-1]) - one[-1] * other[-1]
+    return product

@@ -6,13 +6,14 @@ import numpy as np
 
 from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats, Ints
-from owrcli.estimation.fixes.block import Block, dense, like_sized, unknowns
+from owrcli.estimation.fixes.block import Block, dense, like_sized, put, unknowns
+from owrcli.estimation.fixes.checks import check_fixes
 from owrcli.estimation.fixes.choice import Solution, solve_from, solve_quickly
 from owrcli.estimation.fixes.constraints import hold_in_bounds, lift_off_plane
 from owrcli.estimation.fixes.exclusion import misfit, needs_exclusion, solve_with_exclusion
 from owrcli.estimation.fixes.least_squares import information, reduced_jacobian
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import Precision, Status, is_placed, judge
+from owrcli.estimation.fixes.status import Doubts, Precision, is_placed, status_of
 from owrcli.recording.measurements.model import Measurements
 
 # A dilution beyond this is a singular geometry, and is left empty.
@@ -31,7 +32,9 @@ class Noise:
 
     @classmethod
     def white(cls, sigma_m: Floats) -> "Noise":
-        return cls(sigma_m, np.zeros(len(sigma_m)), np.zeros((len(sigma_m), 0)))
+        """Return noise that is new in each measurement, with no bias."""
+        anchors = len(sigma_m)
+        return cls(sigma_m, bias_sigma_m=np.zeros(anchors), bias_modes_m=np.zeros((anchors, 0)))
 
 
 @dataclass(frozen=True)
@@ -41,112 +44,139 @@ class Estimates:
     position_m: Floats
     rival_m: Floats  # where else it may be, or NaN
     covariance_m2: Floats
-    status: Ints
-    used: Ints
-    dof: Ints
-    residual_m: Floats
-    dop: Floats  # horizontal and vertical
-    at_bounds: Bools
+    doubts: Doubts
+    used: Ints  # how many measurements
+    dof: Ints  # degrees of freedom, or -1 where nothing was solved
+    residual_m: Floats  # the RMS over the measurements used
+    dop: Floats  # the dilution of precision: horizontal and vertical
+    at_bounds: Bools  # it was moved into the bounds
 
     @classmethod
-    def unsolved(cls, status: Ints, used: Ints, axes: int) -> "Estimates":
-        def empty(*shape: int) -> Floats:
-            return np.full((*shape, len(status)), np.nan)
-
-        dof, at_bounds = np.full(len(status), -1), np.zeros(len(status), dtype=bool)
+    def unsolved(cls, sizes: Ints, axes: int) -> "Estimates":
+        """Return epochs of so many measurements each, with no position yet."""
+        count = len(sizes)
         return cls(
-            empty(3), empty(3), empty(axes, axes), status, used, dof, empty(), empty(2), at_bounds
+            position_m=np.full((3, count), np.nan),
+            rival_m=np.full((3, count), np.nan),
+            covariance_m2=np.full((axes, axes, count), np.nan),
+            doubts=replace(Doubts.none(count), unsolved=np.ones(count, dtype=bool)),
+            used=sizes.copy(),
+            dof=np.full(count, -1),
+            residual_m=np.full(count, np.nan),
+            dop=np.full((2, count), np.nan),
+            at_bounds=np.zeros(count, dtype=bool),
         )
 
     @property
-    def ok(self) -> Bools:
-        """Marks those whose x and y can be used."""
+    def status(self) -> Ints:
+        """Each one's status, by the doubts found so far."""
+        return status_of(self.doubts)
+
+    @property
+    def placed(self) -> Bools:
+        """Marks those whose x and y can be used, by the doubts found so far."""
         return is_placed(self.status)
 
 
 class Solver:
-    """Solves epochs, which must all be synced, into `estimates` and `left_out`."""
+    """Solves each epoch of some synced measurements, as soon as it is made.
+
+    `estimates` then has the fixes, and `left_out` marks the measurements that they do without.
+    """
 
     def __init__(
         self, measured: Measurements, space: Space, noise: Noise, precision: Precision
     ) -> None:
-        self._measured, self._space = measured, space
-        self._noise, self._precision = noise, precision
+        self._measured = measured
+        self._space = space
+        self._noise = noise
+        self._precision = precision
         self._weight = 1 / (np.square(noise.sigma_m).take(measured.anchor) + measured.variance_m2)
-        status = np.full(len(measured.epochs), int(Status.INSUFFICIENT))
-        self.estimates = Estimates.unsolved(status, measured.sizes.copy(), space.axes)
+        self.estimates = Estimates.unsolved(measured.sizes, space.axes)
         self.left_out = np.zeros(len(measured.anchor), dtype=bool)
         self._solve()
 
     @np.errstate(all="ignore")  # a wild stamp can overflow float32; the second pass replaces it
     def _solve(self) -> None:
         """Solve every epoch quickly, then the doubtful ones with care."""
-        measured, space = self._measured, self._space
+        measured = self._measured
+        space = self._space
         dof = measured.sizes - unknowns(measured.clock, space.axes)
-        careful = dof >= 0
+        needs_care = dof >= 0
         for epochs in like_sized(measured.sizes, dof > 1):  # float32 settles nearly all of these
             block = dense(measured, epochs, space.anchors_m, self._weight, np.float32)
             solution, final = solve_quickly(block, space)
-            careful[epochs] = ~final | needs_exclusion(solution)
+            needs_care[epochs] = ~final | needs_exclusion(solution)
             self._keep(epochs, block, solution)
-        for epochs in like_sized(measured.sizes, careful):
+        for epochs in like_sized(measured.sizes, needs_care):
             block = dense(measured, epochs, space.anchors_m, self._weight)
             self._keep(epochs, block, solve_with_exclusion(block, space))
 
     def solve_near(self, chosen: Bools, start_m: Floats, believed: Bools) -> None:
         """Solve the chosen epochs again from these starts, with only the measurements believed."""
-        measured, space = self._measured, self._space
+        measured = self._measured
+        space = self._space
         used = np.bincount(measured.epoch[believed], minlength=len(chosen))
         enough = used >= unknowns(measured.clock, space.axes)
         for epochs in like_sized(measured.sizes, chosen & enough):
             block = dense(measured, epochs, space.anchors_m, self._weight)
-            kept = replace(block, weight=block.weight * believed[block.row])
+            kept = replace(block, weight=np.where(believed[block.row], block.weight, 0))
             self._keep(epochs, block, solve_from(kept, start_m[:, epochs], space))
         # What is left of these epochs solves nothing, and all of it together is wrong.
-        too_few = chosen & ~enough & (self.estimates.dof >= 0)
-        self.estimates.status[too_few] = Status.INCONSISTENT
+        too_few = chosen & ~enough & ~self.estimates.doubts.unsolved
+        self.estimates.doubts.too_few_believed[too_few] = True
         self.estimates.used[too_few] = used[too_few]
-        self.left_out[too_few[measured.epoch]] = ~believed[too_few[measured.epoch]]
+        rows = too_few[measured.epoch]
+        self.left_out[rows] = ~believed[rows]
 
     def _keep(self, epochs: Ints, block: Block, solution: Solution) -> None:
-        """Apply the priors to these solutions, judge them, and write them into `estimates`."""
-        space, out = self._space, self.estimates
+        """Apply the priors to these solutions, check them, and write them into `estimates`."""
+        space = self._space
+        out = self.estimates
         if space.side:
-            solution = lift_off_plane(block, solution, space)
-        held_m = np.abs(space.bounded(solution.position_m) - solution.position_m)
+            lift_off_plane(block, solution, space)
+        past_bounds_m = np.abs(space.bounded(solution.position_m) - solution.position_m)
+        held_m = np.where(solution.allowed, past_bounds_m, 0)
         if space.bounds_m is not None:
             out.at_bounds[epochs] = hold_in_bounds(block, solution, space)
-        kept = replace(block, weight=solution.weight)
-        out.covariance_m2[..., epochs] = covariance_m2 = self._covariance_m2(kept, solution)
+
+        covariance_m2 = self._covariance_m2(replace(block, weight=solution.weight), solution)
         max_sigma_m = self._precision.at(solution.position_m, space)
-        out.status[epochs] = judge(
-            block, solution, covariance_m2, held_m * solution.allowed, max_sigma_m
-        )
+        put(out.doubts, epochs, check_fixes(block, solution, covariance_m2, held_m, max_sigma_m))
         out.position_m[:, epochs] = space.nearest_allowed(solution.position_m)
         out.rival_m[:, epochs] = solution.rival_m
+        out.covariance_m2[..., epochs] = covariance_m2
         out.dof[epochs] = solution.dof
-        used = replace(block, weight=(solution.weight > 0).astype(solution.weight.dtype))
-        out.used[epochs] = count = used.used
-        square_m2 = np.einsum("kn,kn->n", used.weight * solution.residual_m, solution.residual_m)
-        out.residual_m[epochs] = np.sqrt(square_m2 / count)
-        out.dop[:, epochs] = dilution(information(solution.jacobian, used))
-        dropped = block.weight != solution.weight
-        if self.left_out.any():
+
+        unweighted = replace(block, weight=(solution.weight > 0).astype(solution.weight.dtype))
+        used = unweighted.used
+        residual_m = solution.residual_m
+        square_m2 = np.einsum("kn,kn->n", unweighted.weight * residual_m, residual_m)
+        out.used[epochs] = used
+        out.residual_m[epochs] = np.sqrt(square_m2 / used)
+        out.dop[:, epochs] = dilution(information(solution.jacobian, unweighted))
+
+        if self.left_out.any():  # an earlier solution of these epochs may have left some out
             self.left_out[block.row] = False
-        self.left_out[block.row[dropped]] = True
+        self.left_out[block.row[block.weight != solution.weight]] = True
 
     def _covariance_m2(self, block: Block, solution: Solution) -> Floats:
-        """Widen N^-1 by a failed test's variance factor, and by each bias's variance."""
+        """Return N^-1, widened by a failed test's variance factor and by the anchors' biases.
+
+        Biases b, one for each anchor, move a fix by m = N^-1 sum(w u b). Each independent part of
+        them adds its m m' to the covariance.
+        """
         failed = misfit(solution.chi2, solution.dof) > 1
-        factor = np.where(failed, solution.chi2 / np.maximum(solution.dof, 1), 1)
-        covariance_m2: Floats = solution.covariance_m2 * factor
-        sigma_m, modes_m = self._noise.bias_sigma_m, self._noise.bias_modes_m
-        if modes_m.size:
+        variance_factor = np.where(failed, solution.chi2 / np.maximum(solution.dof, 1), 1)
+        covariance_m2: Floats = solution.covariance_m2 * variance_factor
+        noise = self._noise
+        if noise.bias_modes_m.size:
             anchor = self._measured.anchor[block.row]
             gradient = reduced_jacobian(solution.jacobian, block) * block.weight
-            pulls = np.einsum("ikn,mkn->imn", gradient, modes_m.T.astype(gradient.dtype)[:, anchor])
-            if sigma_m.any():
-                pulls = np.hstack([pulls, gradient * sigma_m[anchor]])
+            modes_m = noise.bias_modes_m.T.astype(gradient.dtype)
+            pulls = np.einsum("ikn,mkn->imn", gradient, modes_m[:, anchor])
+            if noise.bias_sigma_m.any():
+                pulls = np.hstack([pulls, gradient * noise.bias_sigma_m[anchor]])
             moves_m = np.einsum("ijn,jkn->ikn", solution.covariance_m2, pulls)
             covariance_m2 += algebra.gram(moves_m, moves_m)
         return covariance_m2

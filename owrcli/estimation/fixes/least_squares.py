@@ -25,6 +25,7 @@ from owrcli.estimation.ranges import range_jacobian, range_m
 
 # A step this short is taken and ends the search; what is left is about a fiftieth of it.
 _LAST_STEP_M = 0.005
+# An epoch that needs more steps than this has not converged.
 _MOST_STEPS = 40
 # A step that raised chi-squared is taken back, and tried this many times shorter.
 _BACKTRACK = 3.0
@@ -41,6 +42,15 @@ class Linearisation:
     gradient: Floats
 
 
+@dataclass(frozen=True)
+class Minimum:
+    """Where each epoch's steps ended, and whether the last one was short enough to stop on."""
+
+    position_m: Floats
+    linearisation: Linearisation
+    converged: Bools
+
+
 def without_clock(residual_m: Floats, block: Block) -> Floats:
     """Take out, in place, what a free clock term explains (eq. 3)."""
     residual_m -= np.einsum("kn,kn->n", block.weight, residual_m) * block.clock_variance_m2
@@ -54,24 +64,32 @@ def distances_m(block: Block, position_m: Floats) -> tuple[Floats, Floats]:
 
 
 def chi2_at(block: Block, position_m: Floats) -> Floats:
-    residual_m = without_clock(block.value_m - distances_m(block, position_m)[1], block)
+    """Return each epoch's chi-squared, sum(w r^2), with the best clock term for that position."""
+    distance_m = distances_m(block, position_m)[1]
+    residual_m = without_clock(block.value_m - distance_m, block)
     chi2: Floats = np.einsum("kn,kn->n", block.weight * residual_m, residual_m)
     return chi2
 
 
 def linearise(block: Block, position_m: Floats, axes: int) -> Linearisation:
-    """The first `axes` coordinates are unknown."""
+    """Return the least squares at these positions, whose first `axes` coordinates are unknown."""
     towards_m, distance_m = distances_m(block, position_m)
     residual_m = block.value_m - distance_m
     jacobian = range_jacobian(towards_m[:axes], distance_m, out=towards_m[:axes])  # eq. 2
     weighted_m = block.weight * without_clock(residual_m, block)  # eq. 1
     chi2 = np.einsum("kn,kn->n", weighted_m, residual_m)
     gradient = np.einsum("ikn,kn->in", jacobian, weighted_m)  # eq. 5
-    return Linearisation(residual_m, jacobian, chi2, information(jacobian, block), gradient)
+    return Linearisation(
+        residual_m=residual_m,
+        jacobian=jacobian,
+        chi2=chi2,
+        information=information(jacobian, block),
+        gradient=gradient,
+    )
 
 
 def information(jacobian: Floats, block: Block) -> Floats:
-    """Equation 4."""
+    """Return N for each epoch (eq. 4)."""
     weighted = jacobian * block.weight
     total = weighted.sum(axis=1)
     matrix = algebra.gram(weighted, jacobian)
@@ -99,47 +117,58 @@ def _step_m(at: Linearisation, longest_m: float) -> tuple[Floats, Floats]:
     return step_m * np.minimum(1, longest_m / (length_m + 1e-30)), length_m
 
 
-def two_steps(
-    block: Block, start_m: Floats, axes: int, longest_m: float
-) -> tuple[Floats, Linearisation, Bools]:
-    """Take two plain steps, which settle nearly every epoch. Returns what `gauss_newton` does."""
+def two_steps(block: Block, start_m: Floats, axes: int, longest_m: float) -> Minimum:
+    """Take two plain Gauss-Newton steps, which settle nearly every epoch."""
     position_m = start_m.copy()
-    position_m[:axes] += _step_m(linearise(block, position_m, axes), longest_m)[0]
+    step_m, _ = _step_m(linearise(block, position_m, axes), longest_m)
+    position_m[:axes] += step_m
     at = linearise(block, position_m, axes)
     step_m, length_m = _step_m(at, longest_m)
     position_m[:axes] += step_m
     # A last step is too short to need a new linearisation.
-    left_m = without_clock(at.residual_m - np.einsum("ikn,in->kn", at.jacobian, step_m), block)
+    residual_m = without_clock(at.residual_m - np.einsum("ikn,in->kn", at.jacobian, step_m), block)
     chi2 = np.maximum(at.chi2 - np.einsum("in,in->n", at.gradient, step_m), 0)
-    return position_m, replace(at, residual_m=left_m, chi2=chi2), length_m < _LAST_STEP_M
+    at = replace(at, residual_m=residual_m, chi2=chi2)
+    return Minimum(position_m, at, converged=length_m < _LAST_STEP_M)
 
 
-def gauss_newton(
-    whole: Block, start_m: Floats, axes: int, longest_m: float
-) -> tuple[Floats, Linearisation, Bools]:
-    """Return the nearest minimum, the linearisation there, and whether it converged."""
-    block, count = whole, start_m.shape[1]
-    position_m, converged = start_m.copy(), np.zeros(count, dtype=bool)
-    active, at_m = np.arange(count), start_m.copy()
+def gauss_newton(block: Block, start_m: Floats, axes: int, longest_m: float) -> Minimum:
+    """Return the minimum of chi-squared nearest each start, by steps of at most `longest_m`."""
+    count = start_m.shape[1]
+    position_m = start_m.copy()
+    converged = np.zeros(count, dtype=bool)
+    # These hold only the epochs that are still moving.
+    active = np.arange(count)
+    active_block = block
+    active_m = start_m.copy()
     step_m: Floats = np.zeros((axes, count))
-    best = np.full(count, np.inf)
+    least_chi2 = np.full(count, np.inf)
     for _ in range(_MOST_STEPS):
-        at = linearise(block, at_m, axes)
-        ahead_m, length_m = _step_m(at, longest_m)
-        if (climbed := at.chi2 > best).any():
-            at_m[:axes] -= np.where(climbed, step_m, 0)
-            ahead_m = np.where(climbed, step_m / _BACKTRACK, ahead_m)
+        at = linearise(active_block, active_m, axes)
+        next_step_m, length_m = _step_m(at, longest_m)
+        climbed = at.chi2 > least_chi2
+        if climbed.any():
+            active_m[:axes] -= np.where(climbed, step_m, 0)
+            next_step_m = np.where(climbed, step_m / _BACKTRACK, next_step_m)
             length_m = np.where(climbed, np.linalg.norm(step_m, axis=0), length_m)
-        step_m, best = ahead_m, np.minimum(best, at.chi2)
-        at_m[:axes] += step_m
-        position_m[:, active] = at_m
+        step_m = next_step_m
+        least_chi2 = np.minimum(least_chi2, at.chi2)
+        active_m[:axes] += step_m
+        position_m[:, active] = active_m
+
         arrived = length_m < _LAST_STEP_M
         # From further out than all the steps can carry, there is no way back to the site.
-        lost = (length_m > longest_m) & (np.abs(at_m[:axes]).max(axis=0) > _MOST_STEPS * longest_m)
-        if (done := arrived | lost).any():
-            converged[active[arrived]] = True
-            if len(going := np.flatnonzero(~done)) == 0:
-                break
-            block, active, best = pick(block, going), active[going], best[going]
-            at_m, step_m = at_m.take(going, axis=1), step_m.take(going, axis=1)
-    return position_m, linearise(whole, position_m, axes), converged
+        out_of_reach = np.abs(active_m[:axes]).max(axis=0) > _MOST_STEPS * longest_m
+        done = arrived | (out_of_reach & (length_m > longest_m))
+        if not done.any():
+            continue
+        converged[active[arrived]] = True
+        going = np.flatnonzero(~done)
+        if len(going) == 0:
+            break
+        active = active[going]
+        active_block = pick(active_block, going)
+        active_m = active_m.take(going, axis=1)
+        step_m = step_m.take(going, axis=1)
+        least_chi2 = least_chi2[going]
+    return Minimum(position_m, linearise(block, position_m, axes), converged)

@@ -1,19 +1,20 @@
-"""Decide whether a solution can be believed. docs/files.md says what each status means."""
+"""A row's status. `status_of` decides it, and docs/files.md says what each one means to a user.
 
-from dataclasses import dataclass
+Solvers, tracks, neighbouring fixes and the site's fit only report what they find, as `Doubts`.
+"""
+
+from dataclasses import dataclass, fields
 from enum import IntEnum
 
 import numpy as np
 
-from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats, Ints
-from owrcli.estimation.fixes.block import Block, pick
-from owrcli.estimation.fixes.choice import DECISIVE, SAME_PLACE_M, Solution
-from owrcli.estimation.fixes.exclusion import misfit
 from owrcli.estimation.fixes.space import Space
 
 
 class Status(IntEnum):
+    """Whether a row's position can be used, and if not, why."""
+
     OK = 0
     INSUFFICIENT = 1
     UNSYNCED = 2
@@ -28,87 +29,109 @@ class Status(IntEnum):
 STATUSES = tuple(status.name.lower() for status in Status)
 
 # By default a fix may be this many times as uncertain as a measurement, within these limits.
-# That is horizontally; height is the weak axis of most sites, and is allowed more.
-MAX_DILUTION = 12.0
-MAX_SIGMA_M = (0.3, 0.75)
-HEIGHT_ALLOWANCE = 2.5
+_MAX_DILUTION = 12.0
+_TIGHTEST_LIMIT_M = 0.3
+_LOOSEST_LIMIT_M = 0.75
 # That limit grows to this share of the anchors' spacing. With ranges it also grows by this share of
 # the way out of them. Arrival times give no distance out there, however small their sigma looks.
 _SPACING_SHARE = 0.05
 _OUTSIDE_SHARE = 0.15
-# A rival within this many sigmas is an error that the sigmas already tell of.
-_COVERED_SIGMAS = 1.5
-# Anchors whose spread across their line is this share of that along it are in that line.
-_LINE_WIDTH = 0.02
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """What is known against each row's position: one mark a row for each kind of doubt."""
+
+    # Found by whatever gave the position: the epoch's own least squares, or a track.
+    unsolved: Bools  # there were too few usable measurements
+    lacks_clocks: Bools  # unsolved, though enough anchors heard it
+    second_place: Bools  # another place on the floor fits about as well
+    anchors_in_line: Bools  # only looked for where the fix has another doubt of its own
+    misfit: Bools  # the residuals are too large for the noise
+    outside: Bools  # it is where no tag may be
+    wide_sigma: Bools  # the horizontal sigma is over the limit
+    unconverged: Bools
+    # Found by the tag's other epochs.
+    too_few_believed: Bools  # the track rejects so many measurements that the rest solve nothing
+    stray: Bools  # it is far from the track, or from the fixes before and after
+    track_second_place: Bools  # these three are the doubts of a track that the fix relies on
+    track_outside: Bools
+    track_wide_sigma: Bools
+    # Found by the site's fit.
+    site_second_place: Bools  # a rival explanation of the site puts the tag elsewhere
+    site_wide_sigma: Bools  # the sigma is over the limit at the place that the row would give
+    site_misfit: Bools  # no explanation fits the site
+    # Found by any of them.
+    unsure_height: Bools  # two heights fit, or the vertical sigma is over its limit
+
+    @classmethod
+    def none(cls, rows: int) -> "Doubts":
+        """Return this many rows with no mark."""
+        return cls(**{field.name: np.zeros(rows, dtype=bool) for field in fields(cls)})
+
+
+def status_of(doubts: Doubts) -> Ints:
+    """Return each row's status: that of the first line below that applies, or else OK."""
+    precedence = [
+        # With no position there is nothing to judge. Of the two causes, clocks are the narrower.
+        (doubts.lacks_clocks, Status.UNSYNCED),
+        (doubts.unsolved, Status.INSUFFICIENT),
+        # This fix rests on measurements that are known to be wrong, so its tests mean nothing.
+        (doubts.too_few_believed, Status.INCONSISTENT),
+        # Anchors in a line fit a whole circle of places, which explains any other failure.
+        (doubts.anchors_in_line, Status.AMBIGUOUS),
+        # The tests that follow are of one solution, which here may be the wrong one of two.
+        (doubts.second_place, Status.AMBIGUOUS),
+        # Measurements that contradict each other can put a fix anywhere, with any sigma.
+        (doubts.misfit, Status.INCONSISTENT),
+        # Being outside is measured in sigmas, so it holds however wide those are.
+        (doubts.outside, Status.OUTSIDE),
+        (doubts.wide_sigma | doubts.unconverged, Status.IMPRECISE),
+        # The position passes its own tests. The tag's other epochs may still contradict it,
+        (doubts.stray, Status.OUTLIER),
+        # or fail to vouch for it. It then takes the status of their track.
+        (doubts.track_second_place, Status.AMBIGUOUS),
+        (doubts.track_outside, Status.OUTSIDE),
+        (doubts.track_wide_sigma, Status.IMPRECISE),
+        # Doubts about the site touch many rows alike, so they never hide a row's own.
+        (doubts.site_second_place, Status.AMBIGUOUS),
+        (doubts.site_wide_sigma, Status.IMPRECISE),
+        (doubts.site_misfit, Status.INCONSISTENT),
+        # This comes last, because it alone leaves x and y usable.
+        (doubts.unsure_height, Status.HORIZONTAL),
+    ]
+    marks = [mark for mark, _ in precedence]
+    codes = [int(status) for _, status in precedence]
+    return np.select(marks, codes, default=int(Status.OK))
+
+
+def is_placed(status: Ints) -> Bools:
+    """Mark the rows whose x and y can be used."""
+    return np.asarray((status == Status.OK) | (status == Status.HORIZONTAL))
 
 
 @dataclass(frozen=True)
 class Precision:
-    """A position's sigma may be `sigma_m`, plus `growth` for each metre outside the site."""
+    """The limit on a horizontal sigma: `sigma_m`, plus `growth` for each metre outside the site."""
 
     sigma_m: float = np.inf
     growth: float = 0.0
 
     @classmethod
     def usual(cls, noise_m: Floats, spacing_m: float, ranges: bool, uncapped: bool) -> "Precision":
-        """Without the cap, only poor geometry counts against a fix, and not poor clocks."""
-        most_m = np.inf if uncapped else MAX_SIGMA_M[1]
-        sigma_m = float(np.clip(MAX_DILUTION * np.median(noise_m), MAX_SIGMA_M[0], most_m))
-        return cls(max(sigma_m, _SPACING_SHARE * spacing_m), _OUTSIDE_SHARE * ranges)
+        """Return the default limit, given each anchor's noise and the anchors' spacing.
+
+        If it is `uncapped`, only poor geometry counts against a fix, and not poor clocks.
+        """
+        loosest_m = np.inf if uncapped else _LOOSEST_LIMIT_M
+        by_noise_m = float(
+            np.clip(_MAX_DILUTION * np.median(noise_m), _TIGHTEST_LIMIT_M, loosest_m)
+        )
+        return cls(
+            sigma_m=max(by_noise_m, _SPACING_SHARE * spacing_m),
+            growth=_OUTSIDE_SHARE if ranges else 0.0,
+        )
 
     def at(self, position_m: Floats, space: Space) -> Floats:
+        """Return the limit at each position, in metres."""
         return self.sigma_m + self.growth * space.beyond_m(position_m, axes=2)
-
-
-def status_of(
-    covariance_m2: Floats, apart_m: Floats, max_sigma_m: Floats, others: dict[Status, Bools]
-) -> Ints:
-    """Return the first status that applies, or OK.
-
-    `apart_m` is how far away another answer that fits as well may be, along each axis.
-    """
-    variance_m2 = algebra.diagonal(covariance_m2)
-    floor_m, height_m = (np.sqrt(part.sum(axis=0)) for part in (variance_m2[:2], variance_m2[2:]))
-    elsewhere = np.hypot(*apart_m[:2]) > np.maximum(SAME_PLACE_M, _COVERED_SIGMAS * floor_m)
-    higher = apart_m[2] > np.maximum(SAME_PLACE_M, _COVERED_SIGMAS * height_m)
-    failures = {
-        Status.AMBIGUOUS: elsewhere,
-        **others,
-        Status.IMPRECISE: ~(floor_m <= max_sigma_m),
-        Status.HORIZONTAL: higher | ~(height_m <= HEIGHT_ALLOWANCE * max_sigma_m),
-    }
-    return np.select(list(failures.values()), [int(name) for name in failures], int(Status.OK))
-
-
-def is_placed(status: Ints) -> Bools:
-    return np.asarray((status == Status.OK) | (status == Status.HORIZONTAL))
-
-
-def judge(
-    block: Block, solution: Solution, covariance_m2: Floats, held_m: Floats, max_sigma_m: Floats
-) -> Ints:
-    """Return each solution's status. `held_m` is how far the bounds have moved it."""
-    # Real errors have long tails. Up to twice the test's limit, a fix only has its sigmas widened.
-    inconsistent = ~(misfit(solution.chi2, solution.dof) <= 2)
-    apart_m = np.where(
-        solution.ambiguous & ~inconsistent, np.abs(solution.rival_m - solution.position_m), 0
-    )
-    others = {
-        # With no degree of freedom, a true solution fits exactly.
-        Status.INCONSISTENT: inconsistent | ((solution.dof == 0) & (solution.chi2 > DECISIVE)),
-        Status.OUTSIDE: ~solution.allowed,
-    }
-    status = status_of(covariance_m2, np.maximum(apart_m, held_m), max_sigma_m, others)
-    status[is_placed(status) & ~solution.converged] = Status.IMPRECISE
-    if len(failed := np.flatnonzero((status != Status.OK) & np.isfinite(solution.chi2))):
-        status[failed[_in_line(pick(block, failed), len(covariance_m2))]] = Status.AMBIGUOUS
-    return status
-
-
-def _in_line(block: Block, axes: int) -> Bools:
-    """Mark the epochs whose anchors are collinear, by the eigenvalues of their scatter matrix."""
-    used = block.weight > 0
-    at_m = block.anchor_m[:axes]
-    at_m = (at_m - (at_m * used).sum(axis=1, keepdims=True) / block.used) * used
-    spread_m2 = np.linalg.eigvalsh(algebra.gram(at_m, at_m).T)
-    return np.asarray(spread_m2[:, -2] <= _LINE_WIDTH**2 * spread_m2[:, -1])

@@ -33,26 +33,37 @@ _RATE_TOLERANCE = 1.05
 
 @dataclass(frozen=True)
 class TrackKnots:
-    """Knots lie on whole multiples of the step, so two windows share them. One row a piece."""
+    """The knots of some splines, with one entry for each piece.
+
+    Knots lie on whole multiples of the step, so two windows share them. The pieces' coefficients
+    are numbered in one run, piece after piece.
+    """
 
     step_s: Floats
-    first_knot: Ints
-    cells: Ints
+    first_knot: Ints  # its time, in steps
+    cells: Ints  # how many intervals between knots
     tag: Ints  # numbered afresh, from 0
 
     @classmethod
     def covering(cls, tag: Ints, time_s: Floats, first: Bools) -> "TrackKnots":
-        """`first` marks the time at which each piece begins."""
-        piece, (heads, tails) = group_numbers(first), group_bounds(first)
+        """Return knots for these times, sorted by tag. `first` marks where each piece begins."""
+        piece = group_numbers(first)
+        heads, tails = group_bounds(first)
         usual_s = group_quantile(piece[~first], np.diff(time_s)[~first[1:]], len(heads))
         ratio = np.fmax(_RATE_TOLERANCE * usual_s / SHORTEST_STEP_S, 1)
         step_s = SHORTEST_STEP_S * 2 ** np.floor(np.log2(ratio))
-        begin, end = (np.floor(time_s[rows] / step_s).astype(np.int64) for rows in (heads, tails))
-        return cls(step_s, begin, end - begin + 1, group_numbers(changes(tag[first])))
+        first_cell = np.floor(time_s[heads] / step_s).astype(np.int64)
+        last_cell = np.floor(time_s[tails] / step_s).astype(np.int64)
+        return cls(
+            step_s=step_s,
+            first_knot=first_cell,
+            cells=last_cell - first_cell + 1,
+            tag=group_numbers(changes(tag[first])),
+        )
 
     @cached_property
     def starts(self) -> Ints:
-        """Where each piece's coefficients begin: two more than it has cells."""
+        """Where each piece's coefficients begin. It has two more of them than cells."""
         return np.asarray(np.cumsum(self.cells + 2) - self.cells - 2)
 
     @cached_property
@@ -62,6 +73,7 @@ class TrackKnots:
 
     @property
     def size(self) -> int:
+        """How many coefficients there are."""
         return len(self.piece)
 
     @cached_property
@@ -82,9 +94,10 @@ class TrackKnots:
         )
 
     def at(self, piece: Ints, time_s: Floats) -> "Basis":
+        """Return the basis at these times, each in its given piece."""
         knots = time_s / self.step_s[piece] - self.first_knot[piece]
         cell = np.clip(np.floor(knots), 0, self.cells[piece] - 1).astype(int)
-        return Basis(self, cell + self.starts[piece], knots - cell)
+        return Basis(self, cell=cell + self.starts[piece], share=knots - cell)
 
     def local_sum(self, values: Floats, reach_s: float) -> Floats:
         """Sum values, one for each coefficient, over those within reach in the same piece."""
@@ -101,56 +114,68 @@ class Basis:
     """Equation 1 at some times. Coefficients and results have a row for each axis."""
 
     grid: TrackKnots
-    cell: Ints
-    share: Floats
+    cell: Ints  # i: the first of each time's three coefficients
+    share: Floats  # u
 
     @classmethod
     def covering(cls, tag: Ints, time_s: Floats, first: Bools) -> "Basis":
+        """Return the basis at these times, on knots that are made to cover them."""
         return TrackKnots.covering(tag, time_s, first).at(group_numbers(first), time_s)
 
     def through(self, values: Floats) -> Floats:
         """Return coefficients on the straight lines between the values, as a start."""
         # Each piece is timed in its own coefficients, which puts them all on one line.
-        place, piece = self.cell + self.share + 0.5, self.grid.piece
+        place = self.cell + self.share + 0.5
+        piece = self.grid.piece
         heads, tails = group_bounds(changes(piece[self.cell]))
         wanted = np.clip(np.arange(self.grid.size), place[heads][piece], place[tails][piece])
         return np.stack([np.interp(wanted, place, row) for row in values])
 
     @cached_property
     def values(self) -> Floats:
+        """The weights of each time's three coefficients, a row each."""
         u = self.share
         return np.stack([(1 - u) ** 2 / 2, 0.5 + u * (1 - u), u * u / 2])
 
     def evaluate(self, coefficients: Floats) -> Floats:
-        found: Floats = sum(
-            coefficients.take(self.cell + n, axis=-1) * value for n, value in enumerate(self.values)
-        )  # type: ignore[assignment]
+        """Return the spline at each time (eq. 1)."""
+        found: Floats = coefficients.take(self.cell, axis=-1) * self.values[0]
+        found += coefficients.take(self.cell + 1, axis=-1) * self.values[1]
+        found += coefficients.take(self.cell + 2, axis=-1) * self.values[2]
         return found
 
     def rate(self, coefficients: Floats) -> Floats:
+        """Return the spline's change per second at each time."""
         step_s = self.grid.step_s[self.grid.piece[self.cell]]
         return np.asarray(self.between_knots(np.diff(coefficients)) / step_s)
 
     def between_knots(self, at_knots: Floats) -> Floats:
         """Interpolate linearly between values at each cell's two ends."""
-        before, after = (at_knots.take(self.cell + n, axis=-1) for n in (0, 1))
+        before = at_knots.take(self.cell, axis=-1)
+        after = at_knots.take(self.cell + 1, axis=-1)
         return np.asarray(before + (after - before) * self.share)
 
-    def gather(self, values: Floats, apart: int | None = None) -> Floats:
-        """Return B' v, or for `apart`, the diagonal of B' diag(v) B that far below the main one.
+    def gather(self, values: Floats) -> Floats:
+        """Return B' v, where B is the matrix that takes coefficients to the spline at each time.
 
         `values` has a row for each time, and the result a row for each coefficient.
         """
-        return np.asarray(self._matrices[apart] @ values)
+        return np.asarray(self._transpose @ values)
+
+    def gather_diagonal(self, values: Floats, apart: int) -> Floats:
+        """Return the diagonal of B' diag(v) B that is `apart` below the main one: 0, 1 or 2."""
+        return np.asarray(self._products[apart] @ values)
 
     @cached_property
-    def _matrices(self) -> dict[int | None, Any]:
-        def matrix(entries: Floats) -> Any:
-            rows = (self.cell[:, None] + np.arange(len(entries))).ravel()
-            starts = np.arange(0, len(rows) + 1, len(entries))
-            return csc_array((entries.T.ravel(), rows, starts), (self.grid.size, len(self.cell)))
+    def _transpose(self) -> Any:
+        return self._sparse(self.values)
 
-        products: dict[int | None, Any] = {
-            n: matrix(self.values[: 3 - n] * self.values[n:]) for n in range(3)
-        }
-        return products | {None: matrix(self.values)}
+    @cached_property
+    def _products(self) -> list[Any]:
+        return [self._sparse(self.values[: 3 - apart] * self.values[apart:]) for apart in range(3)]
+
+    def _sparse(self, entries: Floats) -> Any:
+        """Return a matrix with a column for each time, whose entries begin at that time's cell."""
+        rows = (self.cell[:, None] + np.arange(len(entries))).ravel()
+        starts = np.arange(0, len(rows) + 1, len(entries))
+        return csc_array((entries.T.ravel(), rows, starts), (self.grid.size, len(self.cell)))

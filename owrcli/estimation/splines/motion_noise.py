@@ -7,10 +7,12 @@ from owrcli.common.arrays import Floats, group_sum
 from owrcli.estimation.splines.knots import Basis, TrackKnots
 from owrcli.estimation.splines.normal import of_data, second_differences, stiffness, with_prior
 
-# In m^2/s^3, by axis. Short tracks lean to it, by one unit of chi-squared for this many decades.
+# A walker's q in m^2/s^3, by axis. Short tracks lean to it, by one unit of chi-squared for a
+# distance of this many decades.
 _WALKING = np.array([0.2, 0.2, 0.03])
 _LEANING_DECADES = 2.0
-# The stiffest of these still forgets within a window's margin; the loosest follows a racing drone.
+# The values of q that are tried, a decade apart. The stiffest still forgets within a window's
+# margin, and the loosest follows a racing drone.
 _CANDIDATES = 10.0 ** np.arange(-5, 3)
 # A turn lasts about this long either side of its middle.
 _TURN_S = 0.25
@@ -22,10 +24,9 @@ _PRIOR_DOF = 0.5
 # the data's information times its prior variance, lambda. It is the mean over all frequencies f of
 # lambda / (lambda + (2 - 2 cos f)^2).
 _LOG_LAMBDA = np.linspace(-16, 8, 49)
-_DETERMINED = np.mean(
-    1 / (1 + np.outer(np.exp(-_LOG_LAMBDA), (2 - 2 * np.cos(np.linspace(0, np.pi, 999))) ** 2)),
-    axis=1,
-)
+_FREQUENCIES = np.linspace(0, np.pi, 999)
+_BEND_POWER = (2 - 2 * np.cos(_FREQUENCIES)) ** 2
+_DETERMINED = np.mean(1 / (1 + np.outer(np.exp(-_LOG_LAMBDA), _BEND_POWER)), axis=1)
 
 
 def walking(grid: TrackKnots, axes: int) -> Floats:
@@ -38,31 +39,47 @@ def most_likely(
 ) -> Floats:
     """Return each tag's q by maximum marginal likelihood, for each axis and coefficient.
 
-    Each axis is taken with the others held. With A the normal matrix and d its step,
-
-        -2 log likelihood = chi-squared + c' D' S D c - d' A d + log det A - log det S
+    Each axis is taken with the others held. x and y share their q.
     """
-    grid, tags, axes = basis.grid, basis.grid.tag[-1] + 1, len(gradient)
-    tag, cost = grid.tag[grid.piece], np.zeros((axes, len(_CANDIDATES), tags))
+    grid = basis.grid
+    axes = len(gradient)
+    cost = np.zeros((axes, len(_CANDIDATES), grid.tag[-1] + 1))
     for axis in range(axes):
         own = slice(axis, axis + 1)
-        data = of_data(basis, information[own, own], gradient[own])
-        bend_m2 = second_differences(coefficients_m[own])[0] ** 2
-        for number, motion in enumerate(_CANDIDATES):
-            normal = with_prior(data, grid, np.array([[motion]]), coefficients_m[own])
-            factor = banded.factorise(normal.band)
-            each = stiffness(grid, motion) * bend_m2 - normal.right * banded.solve(
-                factor, normal.right
-            )
-            each += 2 * np.log(factor[0]) + grid.is_cell * np.log(motion)
-            cost[axis, number] = group_sum(tag, each, tags)
-    cost[:2] = cost[:2].sum(axis=0)  # x and y share their q
-    cost += (np.log10(_CANDIDATES / _WALKING[:axes, None])[..., None] / _LEANING_DECADES) ** 2
+        cost[axis] = _costs(basis, information[own, own], gradient[own], coefficients_m[own])
+    cost[:2] = cost[:2].sum(axis=0)
+    decades = np.log10(_CANDIDATES / _WALKING[:axes, None])
+    cost += (decades[..., None] / _LEANING_DECADES) ** 2
+
     # The vertex of the parabola through the best candidate and its neighbours.
     best = np.clip(cost.argmin(axis=1), 1, len(_CANDIDATES) - 2)
     low, middle, high = (np.take_along_axis(cost, best[:, None] + n, 1)[:, 0] for n in (-1, 0, 1))
-    shift = np.clip((low - high) / (2 * np.maximum(low + high - 2 * middle, 1e-9)), -1, 1)
-    return np.asarray((_CANDIDATES[best] * 10**shift)[:, tag])
+    curvature = np.maximum(low + high - 2 * middle, 1e-9)
+    shift_decades = np.clip((low - high) / (2 * curvature), -1, 1)
+    by_tag = _CANDIDATES[best] * 10**shift_decades
+    return np.asarray(by_tag[:, grid.tag[grid.piece]])
+
+
+def _costs(basis: Basis, information: Floats, gradient: Floats, coefficients_m: Floats) -> Floats:
+    """Return the cost of each candidate q for each tag, along one axis.
+
+    With A the normal matrix and d its step, and but for the chi-squared, which is the same for all,
+
+        -2 log likelihood = chi-squared + c' D' S D c - d' A d + log det A - log det S
+    """
+    grid = basis.grid
+    tag = grid.tag[grid.piece]
+    data = of_data(basis, information, gradient)
+    bend_m2 = second_differences(coefficients_m)[0] ** 2
+    costs = []
+    for motion in _CANDIDATES:
+        normal = with_prior(data, grid, np.array([[motion]]), coefficients_m)
+        factor = banded.factorise(normal.band)
+        step_m = banded.solve(factor, normal.right)
+        squares = stiffness(grid, motion) * bend_m2 - normal.right * step_m
+        log_determinants = 2 * np.log(factor[0]) + np.where(grid.is_cell, np.log(motion), 0)
+        costs.append(group_sum(tag, squares + log_determinants, grid.tag[-1] + 1))
+    return np.stack(costs)
 
 
 def local(
@@ -70,16 +87,22 @@ def local(
 ) -> Floats:
     """Return q loosened at turns and tightened between them, after a fit with `motion`.
 
-    MacKay's update, over a moment: the accelerations found, over how many the data determined.
-    That makes the prior on acceleration heavy-tailed.
+    This is MacKay's update over a moment, leaning to the tag's `usual` q. It makes the prior on
+    acceleration heavy-tailed.
+
+        q = (sum((D c)^2 / h^3) + prior dof * usual) / (sum(share determined) + prior dof)
     """
     grid = basis.grid
     cubed_s3 = grid.step_s[grid.piece] ** 3
-    information = basis.gather(np.einsum("iin->ni", information)).T
-    ratio = np.log(np.maximum(information * motion * cubed_s3, 1e-30))
-    determined: Floats = np.interp(ratio, _LOG_LAMBDA, _DETERMINED) * grid.is_cell
-    found: Floats = second_differences(coefficients_m) ** 2 / cubed_s3 * grid.is_cell
-    for both in (determined, found):
-        both[:2] = both[:2].sum(axis=0)
-    found, determined = (grid.local_sum(values, _TURN_S) for values in (found, determined))
+    of_coefficients = basis.gather(np.einsum("iin->ni", information)).T
+    log_lambda = np.log(np.maximum(of_coefficients * motion * cubed_s3, 1e-30))
+    determined = _sum_over_turn(grid, np.interp(log_lambda, _LOG_LAMBDA, _DETERMINED))
+    found = _sum_over_turn(grid, second_differences(coefficients_m) ** 2 / cubed_s3)
     return np.asarray((found + _PRIOR_DOF * usual) / (determined + _PRIOR_DOF))
+
+
+def _sum_over_turn(grid: TrackKnots, values: Floats) -> Floats:
+    """Sum the cells' values over the length of a turn, and over x and y, which share their q."""
+    of_cells = np.where(grid.is_cell, values, 0)
+    of_cells[:2] = of_cells[:2].sum(axis=0)
+    return grid.local_sum(of_cells, _TURN_S)

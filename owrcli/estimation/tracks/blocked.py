@@ -27,72 +27,110 @@ _LONE_SHARE = 0.03
 # In a spell, this share of measurements are as late as the one before, give or take this share.
 _STEADY_SHARE = 0.7
 _JITTER_SHARE = 0.2
+# The two states, as indices.
+_CLEAR = 0
+_BLOCKED = 1
 
 
 @dataclass(frozen=True)
 class PathResiduals:
-    """One row a measurement, sorted by path and time."""
+    """Residuals and their variances: one row a measurement, sorted by path and time."""
 
     first: Bools  # it begins a path
     since_s: Floats  # the time since the row before
     residual_m: Floats
-    white_m2: Floats
-    lasting_m2: Floats
+    white_m2: Floats  # the variance of the error that is new in each measurement
+    lasting_m2: Floats  # and of the error that it shares with those around it
     blocked_odds: Floats  # the log of how much likelier its power is if it is blocked
 
 
-def clear_probability(path_residuals: PathResiduals) -> tuple[Floats, Floats]:
-    """Return each measurement's chance of being sound, and its share of -2 log likelihood."""
-    steps, sound = _steps(path_residuals)
+@dataclass(frozen=True)
+class _Densities:
+    """The density of each residual given the one before, for each change of state between them."""
+
+    stays_clear: Floats
+    begins: Floats  # a spell
+    ends: Floats
+    stays_blocked: Floats
+    wild: Floats  # a wrong stamp or a lone reflection, which may come in any state
+
+
+def clear_probability(residuals: PathResiduals) -> tuple[Floats, Floats]:
+    """Return each measurement's chance of being sound, and its share of -2 log likelihood.
+
+    It is sound if its path is clear, and it is neither a wrong stamp nor a lone reflection.
+    """
+    steps, sound_share = _steps(residuals)
     forwards, backwards = forwards_backwards(steps)
     before = np.roll(forwards, 1, axis=1)
     joint = before[:, None] * steps
     likelihood = joint.sum(axis=(0, 1))
     joint *= backwards
-    clear = (joint[:, 0] * sound).sum(axis=0) / joint.sum(axis=(0, 1))
+    clear = (joint[:, _CLEAR] * sound_share).sum(axis=0) / joint.sum(axis=(0, 1))
     return clear, -2 * np.log(likelihood)
 
 
-def _steps(path_residuals: PathResiduals) -> tuple[Floats, Floats]:
-    """Return P(state j and this residual | state i and the residual before), for clear and blocked.
+def _steps(residuals: PathResiduals) -> tuple[Floats, Floats]:
+    """Return P(state j and this residual | state i and the residual before), by i, j and row.
 
-    Also returns, for each i, the share of the step into `clear` that is not a wild stamp.
+    Also returns, for each i, the share of the step into the clear state that is not wild.
     """
-    now_m, before_m = path_residuals.residual_m, np.roll(path_residuals.residual_m, 1)
-    total_m2 = path_residuals.white_m2 + path_residuals.lasting_m2
-    before_m2 = np.roll(total_m2, 1)
-    since_s = np.where(path_residuals.first, np.inf, path_residuals.since_s)
-    shared_m2 = np.minimum(path_residuals.lasting_m2, np.roll(path_residuals.lasting_m2, 1))
-    shared_m2 *= np.exp(-since_s / LASTING_S)
-    wild = wild_density(now_m)
-    alone, late = normal_density(now_m, total_m2), late_density(now_m, total_m2)
-    wild += _LONE_SHARE * late
+    since_s = np.where(residuals.first, np.inf, residuals.since_s)
+    density = _densities(residuals, since_s)
+    # The chain forgets its state at this rate, and then takes one by the blocked share.
+    forgotten = 1 - np.exp(-since_s / (LASTING_S * (1 - BLOCKED_SHARE)))
+    blocks = forgotten * BLOCKED_SHARE
+    clears = forgotten * (1 - BLOCKED_SHARE)
+    wild = density.wild
+    steps = np.array(
+        [
+            [(1 - blocks) * (density.stays_clear + wild), blocks * (density.begins + wild)],
+            [clears * (density.ends + wild), (1 - clears) * (density.stays_blocked + wild)],
+        ]
+    )
+    if residuals.blocked_odds.any():
+        steps[:, _BLOCKED] *= np.exp(residuals.blocked_odds)
+    into_clear = np.stack([density.stays_clear, density.ends])
+    return steps, into_clear / (into_clear + wild)
 
-    # The lasting error is a Gauss-Markov process. A wild stamp says nothing of it.
-    gain = shared_m2 / before_m2 * np.roll(alone / (alone + wild), 1)
-    news_m, news_m2 = now_m - gain * before_m, total_m2 - gain * shared_m2
-    stays_clear, begins = normal_density(news_m, news_m2), late_density(news_m, news_m2)
+
+def _densities(residuals: PathResiduals, since_s: Floats) -> _Densities:
+    """Return the densities. `since_s` is infinite where a row has none before it on its path."""
+    now_m = residuals.residual_m
+    now_m2 = residuals.white_m2 + residuals.lasting_m2
+    before_m = np.roll(now_m, 1)
+    before_m2 = np.roll(now_m2, 1)
+    # The lasting error is a Gauss-Markov process, which gives the two residuals this covariance.
+    memory = np.exp(-since_s / LASTING_S)
+    shared_m2 = np.minimum(residuals.lasting_m2, np.roll(residuals.lasting_m2, 1)) * memory
+    # The densities of each residual on its own.
+    normal = normal_density(now_m, now_m2)
+    late = late_density(now_m, now_m2)
+    wild = wild_density(now_m) + _LONE_SHARE * late
+
+    # After a clear residual, only the innovation is new. A wild stamp predicts nothing.
+    gain = shared_m2 / before_m2 * np.roll(normal / (normal + wild), 1)
+    innovation_m = now_m - gain * before_m
+    innovation_m2 = now_m2 - gain * shared_m2
+
     # The end of a spell is its beginning run backwards, by Bayes's rule.
-    back = shared_m2 / total_m2
-    drop = late_density(before_m - back * now_m, before_m2 - back * shared_m2)
-    ends = alone * (drop + np.roll(wild, 1)) / np.roll(late + wild, 1)
-    # A spell's level is a lasting error too, and a blocked path is never early.
-    jitter_m2 = total_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
-    steady = _STEADY_SHARE * np.exp(-since_s / LASTING_S)
-    onset = late * mean_late_m(np.sqrt(total_m2))
-    onset = np.minimum(onset * np.exp(np.clip(now_m / LATE_M, 0, MOST_EXPONENT)), 1)
+    back_gain = shared_m2 / now_m2
+    drop = late_density(before_m - back_gain * now_m, before_m2 - back_gain * shared_m2)
+    ends = normal * (drop + np.roll(wild, 1)) / np.roll(late + wild, 1)
+
+    # A spell's level is a lasting error too, and a blocked path is never early: `onset` is the
+    # late density without its exponential, and rises from 0 to 1 as the residual turns positive.
+    jitter_m2 = now_m2 + before_m2 - 2 * shared_m2 + (_JITTER_SHARE * before_m) ** 2
+    steady = _STEADY_SHARE * memory
+    growth = np.exp(np.clip(now_m / LATE_M, 0, MOST_EXPONENT))
+    onset = np.minimum(late * mean_late_m(np.sqrt(now_m2)) * growth, 1)
     stays_blocked = steady * normal_density(now_m - before_m, jitter_m2) * onset
     stays_blocked += (1 - steady) * late
 
-    forgotten = 1 - np.exp(-since_s / (LASTING_S * (1 - BLOCKED_SHARE)))
-    on, off = forgotten * BLOCKED_SHARE, forgotten * (1 - BLOCKED_SHARE)
-    into_clear = np.stack([stays_clear, ends])
-    steps = np.array(
-        [
-            [(1 - on) * (stays_clear + wild), on * (begins + wild)],
-            [off * (ends + wild), (1 - off) * (stays_blocked + wild)],
-        ]
+    return _Densities(
+        stays_clear=normal_density(innovation_m, innovation_m2),
+        begins=late_density(innovation_m, innovation_m2),
+        ends=ends,
+        stays_blocked=stays_blocked,
+        wild=wild,
     )
-    if path_residuals.blocked_odds.any():
-        steps[:, 1] *= np.exp(path_residuals.blocked_odds)
-    return steps, into_clear / (into_clear + wild)

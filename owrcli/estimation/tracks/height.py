@@ -11,17 +11,19 @@ import numpy as np
 
 from owrcli.common.arrays import Floats, group_quantile, group_scatter
 from owrcli.estimation.splines.knots import TrackKnots
-from owrcli.estimation.splines.normal import Normal
+from owrcli.estimation.splines.normal import NormalEquations
 
+# The prior counts once for this much time, however close the knots are.
 _MEMORY_S = 1.0
 # The tails are heavy, since tags are put down and taken upstairs.
 _DOF = 4.0
+# The prior is no narrower than this, even for a piece whose height never changes.
 _LEAST_SPREAD_M = 0.15
 
 
 @dataclass(frozen=True)
 class UsualHeight:
-    """One row a coefficient. `share` is how much of the prior each one carries."""
+    """The prior, with one entry a coefficient. `share` is how much of it each one carries."""
 
     median_m: Floats
     spread_m: Floats
@@ -29,21 +31,23 @@ class UsualHeight:
 
     @classmethod
     def of(cls, grid: TrackKnots, height_m: Floats) -> "UsualHeight":
-        piece, pieces = grid.piece, len(grid.cells)
+        """Return the prior that these coefficients' heights suggest."""
+        piece = grid.piece
+        pieces = len(grid.cells)
         median_m = group_quantile(piece, height_m, pieces)[piece]
         spread_m = np.maximum(group_scatter(piece, height_m - median_m, pieces), _LEAST_SPREAD_M)
-        return cls(median_m, spread_m[piece], grid.step_s[piece] / _MEMORY_S)
+        return cls(median_m, spread_m[piece], share=grid.step_s[piece] / _MEMORY_S)
 
     def cost(self, height_m: Floats) -> Floats:
         """Return -2 log density, but for a constant."""
         sigmas2 = ((height_m - self.median_m) / self.spread_m) ** 2
         return np.asarray(self.share * (_DOF + 1) * np.log1p(sigmas2 / _DOF))
 
-    def added(self, normal: Normal, coefficients_m: Floats) -> Normal:
+    def add_to(self, normal: NormalEquations, coefficients_m: Floats) -> None:
         """Add the median as a reweighted measurement, in place. The last axis is height."""
-        height_m, axes = coefficients_m[-1], len(coefficients_m)
+        axes = len(coefficients_m)
+        height_m = coefficients_m[-1]
         apart_m2 = (height_m - self.median_m) ** 2
         weight = self.share * (_DOF + 1) / (_DOF * self.spread_m**2 + apart_m2)
         normal.band[0, axes - 1 :: axes] += weight
         normal.right[axes - 1 :: axes] += weight * (self.median_m - height_m)
-        return normal

@@ -24,55 +24,78 @@ from owrcli.recording.measurements.model import Epochs, Measurements
 
 @dataclass(frozen=True)
 class Paths:
-    """The measurements sorted by piece, anchor and time. All that is kept for each is so sorted."""
+    """A problem's measurements, sorted by piece, anchor and time. A path is one anchor in a piece.
+
+    Every array of a track's fit that has an entry for each measurement is in this order.
+    """
 
     slot: Ints  # its place in the block, flattened
     row: Ints  # its place among the measurements
     epoch: Ints
     anchor: Ints
-    first: Bools
-    since_s: Floats
-    variance_m2: Floats
-    blocked_odds: Floats
+    first: Bools  # it begins a path
+    since_s: Floats  # the time since the row before
+    variance_m2: Floats  # what `Measurements` knows of its error, without the anchor's noise
+    blocked_odds: Floats  # the log of how much likelier its power is if it is blocked
+
+    @classmethod
+    def of(cls, measured: Measurements, piece: Ints, block: Block) -> "Paths":
+        """Return the paths, given each epoch's piece and the block of all the epochs."""
+        row = stable_order(measured.anchor)
+        row = row[stable_order(piece[measured.epoch[row]])]
+        epoch = measured.epoch[row]
+        anchor = measured.anchor[row]
+        place_in_epoch = row - block.row[0, epoch]
+        odds = measured.blocked_odds
+        return cls(
+            slot=place_in_epoch * len(piece) + epoch,
+            row=row,
+            epoch=epoch,
+            anchor=anchor,
+            first=changes(piece[epoch], anchor),
+            since_s=np.diff(measured.epochs.time_s[epoch], prepend=0),
+            variance_m2=measured.variance_m2[row],
+            blocked_odds=np.zeros(len(row)) if odds is None else odds[row],
+        )
 
     @cached_property
     def number(self) -> Ints:
+        """Each row's path, counted from 0."""
         return group_numbers(self.first)
 
     def mean(self, values: Floats, begin: int, end: int) -> Floats:
         """Average over each row's own path, from `begin` to `end` rows after it."""
         heads, tails = (edge[self.number] for edge in group_bounds(self.first))
-        row, total = np.arange(len(values)), np.append(0, np.cumsum(values))
-        low, high = np.maximum(row + begin, heads), np.minimum(row + end, tails) + 1
+        row = np.arange(len(values))
+        total = np.append(0, np.cumsum(values))
+        low = np.maximum(row + begin, heads)
+        high = np.minimum(row + end, tails) + 1
         return np.asarray((total[high] - total[low]) / (high - low))
 
 
 class Problem:
-    """`measured` is sorted by tag and time, synced, and has a measurement in every epoch."""
+    """All that stays fixed while some tags' trajectories are fitted.
+
+    `measured` is sorted by tag and time, synced, and has a measurement in every epoch. `first`
+    marks the epoch that begins each piece.
+    """
 
     def __init__(self, measured: Measurements, first: Bools, space: Space) -> None:
-        """`first` marks the epoch that begins each piece."""
-        self.measured, self.first, self.space = measured, first, space
-        self.searching = False  # any path may be blocked, and not only one with large residuals
-        time_s, count = measured.epochs.time_s, len(first)
-        self.basis = Basis.covering(measured.epochs.tag, time_s, first)
-        self.piece, self.grid, self.tag = group_numbers(first), self.basis.grid, self.basis.grid.tag
+        self.measured = measured
+        self.first = first
+        self.space = space
+        # Set before a search: any path may then be blocked, and not only one with large residuals.
+        self.searching = False
+        self.basis = Basis.covering(measured.epochs.tag, measured.epochs.time_s, first)
+        self.grid = self.basis.grid
+        self.piece = group_numbers(first)  # of each epoch
+        self.tag = self.grid.tag  # of each piece
         self.block = dense(
-            measured, np.arange(count), space.anchors_m, np.ones(len(measured.anchor))
+            measured, np.arange(len(first)), space.anchors_m, weight=np.ones(len(measured.anchor))
         )
-
-        row = stable_order(measured.anchor)
-        row = row[stable_order(self.piece[measured.epoch[row]])]
-        epoch, anchor = measured.epoch[row], measured.anchor[row]
-        slot = (row - self.block.row[0, epoch]) * count + epoch
-        since_s = np.diff(time_s[epoch], prepend=0)
-        begins = changes(self.piece[epoch], anchor)
-        odds = 0.0 * row if measured.blocked_odds is None else measured.blocked_odds[row]
-        self.paths = Paths(
-            slot, row, epoch, anchor, begins, since_s, measured.variance_m2[row], odds
-        )
+        self.paths = Paths.of(measured, self.piece, self.block)
         # For each row of the paths, the coefficient that has most say at its time.
-        self.nearest = self.basis.cell[epoch] + 1
+        self.nearest = self.basis.cell[self.paths.epoch] + 1
 
     @cached_property
     def path_tag(self) -> Ints:
@@ -81,7 +104,8 @@ class Problem:
 
     def piece_at(self, epochs: Epochs) -> Ints:
         """Return the piece that covers each epoch's tag and time, or MISSING."""
-        own, (heads, tails) = self.measured.epochs, group_bounds(self.first)
+        own = self.measured.epochs
+        heads, tails = group_bounds(self.first)
         # Complex numbers sort by their real part first, so one search serves both columns.
         begins = own.tag[heads] + 1j * own.time_s[heads]
         piece = np.searchsorted(begins, epochs.tag + 1j * epochs.time_s, "right") - 1
@@ -95,7 +119,7 @@ class Problem:
         return replace(self.block, weight=slots)
 
     def position_m(self, coefficients_m: Floats, basis: Basis | None = None) -> Floats:
-        """Return x, y and z, with the given height where z is not solved."""
+        """Return x, y and z at the epochs, or at the times of `basis`. z may be a given height."""
         solved_m = (basis or self.basis).evaluate(coefficients_m)
         if self.space.axes == 3:
             return solved_m
@@ -103,4 +127,5 @@ class Problem:
 
     def unexplained_m(self, coefficients_m: Floats) -> Floats:
         """Return each slot's value, less its distance."""
-        return self.block.value_m - distances_m(self.block, self.position_m(coefficients_m))[1]
+        distance_m = distances_m(self.block, self.position_m(coefficients_m))[1]
+        return self.block.value_m - distance_m

@@ -12,7 +12,6 @@ import numpy as np
 
 from owrcli.common import banded
 from owrcli.common.arrays import Floats, Ints, changes, group_places, group_sum
-from owrcli.common.robust import HALF_WIDTH
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.least_squares import reduced_jacobian
 from owrcli.estimation.tracks import fit as em
@@ -20,49 +19,61 @@ from owrcli.estimation.tracks.fit import TrackFit
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.recording.measurements.model import Clock
 
-# The moves of this many anchors are found apart. Beyond that, anchors share one, with random signs.
+# For speed, the moves of only this many anchors are found apart. Beyond that, anchors share one,
+# with random signs.
 _MOST_MOVES = 16
 # A measurement that seems clear in the midst of a spell may only be its least late, by this much.
 _LEAST_LATE_M = 0.5
+# It is in the midst of one as far as this many measurements on both sides are blocked.
+_MIDST_REACH = 6
 
 
 def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
     """Return the position's covariance at the knot where each cell begins, or a piece ends."""
-    grid, paths, axes = problem.grid, problem.paths, problem.space.axes
-    block = problem.weighted(em.weights(problem, fit))
-    at = em.linearised(problem, fit)
-    normal = em.normal(problem, fit, at, None)
-
-    sigma_m = np.sqrt(_lasting_m2(problem, fit) + noise.bias_sigma_m[paths.anchor] ** 2)
-    ranged = (problem.measured.clock == Clock.NONE)[paths.epoch]
-    common_m = sigma_m * ranged
-    sigma_m *= np.random.default_rng(0).choice([-1, 1], len(noise.sigma_m))[paths.anchor]
+    paths = problem.paths
+    axes = problem.space.axes
+    block = em.weighted_block(problem, fit)
+    at = em.linearisation(problem, fit)
+    normal = em.normal_equations(problem, fit, at)
+    # What a metre of error in each row of the paths adds to its epoch's gradient.
     gradient = (reduced_jacobian(at.jacobian, block) * block.weight).reshape(axes, -1)
     gradient = gradient.take(paths.slot, axis=1)
-    turn = group_places(changes(problem.piece[paths.epoch[paths.first]]))[paths.number]
-    right = [_pulls(problem, gradient * sigma_m, turn % _MOST_MOVES)]
-    shared_m = [*noise.bias_modes_m.T[:, paths.anchor], *([common_m] if ranged.any() else [])]
-    right += [_pulls(problem, gradient * one_m, 0 * turn) for one_m in shared_m]
-    move_m = banded.solve(banded.factorise(normal.band), np.hstack(right)).reshape(
-        grid.size, axes, -1
-    )
-    move_m = (move_m[:-1] + move_m[1:]) / 2
+
+    # Each column of these is one independent error: first each path's own, and then shared ones.
+    sigma_m = np.sqrt(_lasting_m2(problem, fit) + noise.bias_sigma_m[paths.anchor] ** 2)
+    sign = np.random.default_rng(0).choice([-1, 1], len(noise.sigma_m))[paths.anchor]
+    piece_of_path = problem.piece[paths.epoch[paths.first]]
+    own_column = group_places(changes(piece_of_path))[paths.number] % _MOST_MOVES
+    pulls = [_pulls(problem, gradient * (sigma_m * sign), own_column)]
+    shared_errors_m = list(noise.bias_modes_m.T[:, paths.anchor])
+    is_range = (problem.measured.clock == Clock.NONE)[paths.epoch]
+    if is_range.any():
+        shared_errors_m.append(np.where(is_range, sigma_m, 0))
+    one_column = np.zeros_like(own_column)
+    pulls += [_pulls(problem, gradient * error_m, one_column) for error_m in shared_errors_m]
+
+    move_m = banded.solve(banded.factorise(normal.band), np.hstack(pulls))
+    move_m = move_m.reshape(problem.grid.size, axes, -1)
+    move_m = (move_m[:-1] + move_m[1:]) / 2  # at the knots
     return np.asarray(normal.covariance_m2() + np.einsum("nik,njk->ijn", move_m, move_m))
 
 
 def _lasting_m2(problem: Problem, fit: TrackFit) -> Floats:
-    paths, blocked = problem.paths, 1 - fit.clear
+    """Return the variance of the lasting error of each row of the paths."""
+    paths = problem.paths
     lasting_m2 = fit.errors.lasting_m2 + paths.variance_m2
     if problem.searching:
-        reach = 2 * HALF_WIDTH
-        midst = np.minimum(paths.mean(blocked, -reach, 0), paths.mean(blocked, 0, reach))
-        lasting_m2 += (midst * _LEAST_LATE_M) ** 2
+        blocked = 1 - fit.clear
+        blocked_before = paths.mean(blocked, -_MIDST_REACH, 0)
+        blocked_after = paths.mean(blocked, 0, _MIDST_REACH)
+        lasting_m2 += (np.minimum(blocked_before, blocked_after) * _LEAST_LATE_M) ** 2
     return lasting_m2
 
 
 def _pulls(problem: Problem, gradient: Floats, column: Ints) -> Floats:
-    """Return B' g. Rows of the paths that have one `column` err together."""
-    epochs, columns = len(problem.first), column.max() + 1
+    """Return B' g, with a column for each error. Rows of the paths in one `column` err together."""
+    epochs = len(problem.first)
+    columns = column.max() + 1
     key = problem.paths.epoch * columns + column
-    each = [group_sum(key, row, epochs * columns).reshape(epochs, -1) for row in gradient]
-    return problem.basis.gather(np.hstack(each)).reshape(-1, columns)
+    by_axis = [group_sum(key, row, epochs * columns).reshape(epochs, -1) for row in gradient]
+    return problem.basis.gather(np.hstack(by_axis)).reshape(-1, columns)

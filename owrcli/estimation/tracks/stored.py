@@ -14,17 +14,23 @@ from owrcli.common.limits import MAX_TAGS
 from owrcli.common.reporter import Reporter
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
-from owrcli.formats.arrow import Names, floats, ints
+from owrcli.formats.arrow import MISSING, Names, floats, ints
 from owrcli.recording.measurements.model import Epochs
 
-OK, EMPTY = 0, 1
+# A file's status words are coded as they come, after these two.
+OK = 0
+EMPTY = 1
 HORIZONTAL = "horizontal"
+# A column with more words than this holds something other than statuses.
 _MOST_STATUSES = 100
 
 
 @dataclass(frozen=True)
 class Fixes:
-    """`status` and `left_out` are codes into the lists beside them. `correlation`: xy, xz, yz."""
+    """Some rows of a file of fixes. Only those whose status is `OK` have a position.
+
+    `tag`, `status` and `left_out` are codes into the lists of their `StoredFixes`.
+    """
 
     row: Ints  # in the file
     tag: Ints
@@ -32,7 +38,7 @@ class Fixes:
     time_s: Floats
     position_m: Floats
     sigma_m: Floats
-    correlation: Floats
+    correlation: Floats  # xy, xz and yz
     hdop: Floats
     anchors: Floats
     status: Ints
@@ -40,6 +46,7 @@ class Fixes:
 
     @property
     def blinks(self) -> Epochs:
+        """Each row's tag, sequence number and time."""
         return Epochs(self.tag, self.seq, self.time_s)
 
     @property
@@ -49,12 +56,12 @@ class Fixes:
 
     @property
     def height_solved(self) -> Bools:
-        """A fixes table has no z where it is flat, and a sigma_z of 0 where z was given."""
+        """Mark the rows whose z was solved for. A z that was given has a sigma of 0."""
         return np.asarray(~np.isnan(self.position_m[:, 2]) & (self.sigma_m[:, 2] != 0))
 
 
 class StoredFixes:
-    """Iterating gives a few whole tags at a time, each time in the file's order.
+    """A file of fixes, on disk. Iterating gives a few whole tags at a time, in the file's order.
 
     A row with no status is ok if it has a position. An ok row without one is `empty`. A
     horizontal row is read as ok with no z, and counted in `horizontal`.
@@ -63,18 +70,25 @@ class StoredFixes:
     def __init__(
         self, file: str, tables: Iterable[Any], ok_words: Sequence[str], reporter: Reporter
     ) -> None:
+        self.file = file
         self._ok_words = ok_words
-        self.file, self.rows, self.horizontal = file, 0, 0
-        self._tags, self._statuses, self._lists = Names(), Names(["ok", "empty"]), Names()
-        self._placed: set[int] = set()
+        # These are filled in as the tables are read.
+        self.rows = 0
+        self.horizontal = 0
         self._empty = 0
-        self._heights_m: set[float] = set()
+        self._tags = Names()
+        self._statuses = Names(["ok", "empty"])
+        self._lists = Names()
+        self._statuses_with_position: set[int] = set()
+        self._heights_m: set[float] = set()  # each table's lowest and highest
         self._by_tag = GroupedColumns(self._pieces(tables))
+
         self.parts = self._by_tag.parts
-        self.tags, self.statuses = self._tags.names, self._statuses.names
+        self.tags = self._tags.names
+        self.statuses = self._statuses.names
         self.left_out = self._lists.names
-        words = [self.statuses[code] for code in sorted(self._placed - {EMPTY})]
-        if OK not in self._placed and words:
+        words = [self.statuses[code] for code in sorted(self._statuses_with_position - {EMPTY})]
+        if OK not in self._statuses_with_position and words:
             reporter.warn(
                 "no_ok_status",
                 f"{file}: no row's status is ok, so none counts. Those with a position say "
@@ -90,14 +104,17 @@ class StoredFixes:
         return map(self.read, self.parts)
 
     def read(self, part: tuple[int, int]) -> Fixes:
+        """Return the rows of one of `parts`, in the file's order."""
         fixes = self._by_tag.read(*part)
         return take(fixes, np.argsort(fixes.row, kind="stable"))
 
     def _pieces(self, tables: Iterable[Any]) -> Iterator[tuple[Ints, Fixes]]:
+        """Yield each table's tags and fixes, and refuse a file that cannot be one of fixes."""
         for table in tables:
             fixes = self._fixes(table)
             self.rows += len(table)
-            if len(heights_m := fixes.position_m[~np.isnan(fixes.position_m[:, 2]), 2]):
+            heights_m = fixes.position_m[~np.isnan(fixes.position_m[:, 2]), 2]
+            if len(heights_m):
                 self._heights_m |= {heights_m.min(), heights_m.max()}
             self._empty += int(np.count_nonzero(fixes.status == EMPTY))
             if len(self._tags) > MAX_TAGS or len(self._statuses) > _MOST_STATUSES:
@@ -115,23 +132,30 @@ class StoredFixes:
                 "If other columns hold them, name those, as in --column x=HEADER."
             )
 
+    def _status_codes(self, table: Any) -> tuple[Ints, Bools]:
+        """Return the code of each row's status word, and a mark on the horizontal rows."""
+        if "status" not in table.column_names:
+            return np.full(len(table), OK, np.int32), np.zeros(len(table), dtype=bool)
+        words = pc.utf8_lower(table["status"].cast(pa.string()))
+        good_words = pa.array([HORIZONTAL, *(word.lower() for word in self._ok_words)])
+        codes = self._statuses.encode(pc.if_else(pc.is_in(words, good_words), "ok", words))
+        is_horizontal = pc.fill_null(pc.equal(words, HORIZONTAL), False)
+        return np.where(codes == MISSING, OK, codes), is_horizontal.to_numpy(zero_copy_only=False)
+
     def _fixes(self, table: Any) -> Fixes:
+        """Return the next table's rows."""
+
         def columns(*names: str, kind: type = np.float32) -> Floats:
             return np.stack([floats(table, name) for name in names], axis=1, dtype=kind)
 
-        status: Ints = np.full(len(table), OK, np.int32)
-        level = np.zeros(len(table), dtype=bool)
-        if "status" in table.column_names:
-            lower = pc.utf8_lower(table["status"].cast(pa.string()))
-            good = pa.array([HORIZONTAL, *(word.lower() for word in self._ok_words)])
-            level = pc.fill_null(pc.equal(lower, HORIZONTAL), False).to_numpy(zero_copy_only=False)
-            status = self._statuses.encode(pc.if_else(pc.is_in(lower, good), "ok", lower))
-            status = np.maximum(status, OK)
+        status, is_horizontal = self._status_codes(table)
         position_m = columns("x", "y", "z", kind=float)
         status[(status == OK) & np.isnan(position_m[:, 0] + position_m[:, 1])] = EMPTY
-        self._placed.update(np.flatnonzero(np.bincount(status[~np.isnan(position_m[:, 0])])))
-        position_m[status != OK], position_m[level, 2] = np.nan, np.nan
-        self.horizontal += int(np.count_nonzero(level & (status == OK)))
+        has_x = ~np.isnan(position_m[:, 0])
+        self._statuses_with_position.update(np.flatnonzero(np.bincount(status[has_x])))
+        position_m[status != OK] = np.nan
+        position_m[is_horizontal, 2] = np.nan
+        self.horizontal += int(np.count_nonzero(is_horizontal & (status == OK)))
         return Fixes(
             row=self.rows + np.arange(len(table)),
             tag=self._tags.encode(table["tag"]),
@@ -140,7 +164,7 @@ class StoredFixes:
             position_m=position_m,
             sigma_m=columns("sigma_x", "sigma_y", "sigma_z"),
             correlation=columns("corr_xy", "corr_xz", "corr_yz"),
-            hdop=columns("hdop")[:, 0],
+            hdop=floats(table, "hdop").astype(np.float32),
             anchors=ints(table, "anchors").astype(np.float32),
             status=status,
             left_out=self._lists.encode_column(table, "left_out"),

@@ -1,19 +1,19 @@
-"""Fit some tags' trajectories, and read positions with their statuses off them."""
+"""Fit some tags' trajectories, and read positions with their doubts off them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from owrcli.common import allowed
 from owrcli.common.arrays import Bools, Floats, Ints, changes, order_by, take
-from owrcli.estimation.error_model import LEAST_NOISE_M
 from owrcli.estimation.fixes.block import pick
+from owrcli.estimation.fixes.checks import check_sigmas
 from owrcli.estimation.fixes.choice import MAX_VIOLATION, SAME_PLACE_M
 from owrcli.estimation.fixes.estimates import Estimates
 from owrcli.estimation.fixes.neighbours import find_gaps, shared_tags
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import Precision, Status, status_of
+from owrcli.estimation.fixes.status import Doubts, Precision, status_of
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.splines import motion_noise
 from owrcli.estimation.tracks import fit as em
@@ -22,9 +22,12 @@ from owrcli.estimation.tracks.errors import TrackErrors
 from owrcli.estimation.tracks.fit import TrackFit
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.estimation.tracks.search import search
-from owrcli.estimation.tracks.start import erratic_tags, start_of
+from owrcli.estimation.tracks.start import Start, erratic_tags, start_of
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements
+
+# The sigma with which a track is held at the bounds: so small that it stays within them.
+_HARD_WALL_M = 0.002
 
 
 @dataclass(frozen=True)
@@ -52,50 +55,67 @@ class TrackPoints:
     position_m: Floats
     velocity_m_s: Floats
     covariance_m2: Floats
-    status: Ints
+    doubts: Doubts
     at_bounds: Bools
+
+    @property
+    def status(self) -> Ints:
+        """Each one's status, by the track's own doubts."""
+        return status_of(self.doubts)
 
 
 @dataclass(frozen=True)
 class Trajectories:
-    """The last two have a row for each of the measurements that were given."""
+    """The fitted splines of some tags."""
 
     problem: Problem
     free_m: Floats  # the coefficients
     held_m: Floats  # and those within the bounds
-    covariance_m2: Floats
+    covariance_m2: Floats  # at the knots
     rival_m: Floats  # how far from each coefficient another explanation may be, by axis
     precision: Precision
+    # An entry for each of the measurements that were given, in their order.
     blocked: Bools
     residual_m: Floats
 
     def at(self, epochs: Epochs) -> TrackPoints:
-        problem, space = self.problem, self.problem.space
+        """Return each epoch's tag as it was at that time."""
+        problem = self.problem
+        space = problem.space
         piece = problem.piece_at(epochs)
         covered = piece >= 0
         basis = problem.grid.at(piece[covered], epochs.time_s[covered])
-        free_m, held_m = (problem.position_m(c, basis) for c in (self.free_m, self.held_m))
+        free_m = problem.position_m(self.free_m, basis)
+        held_m = problem.position_m(self.held_m, basis)
         covariance_m2 = basis.between_knots(self.covariance_m2)
         velocity_m_s = np.zeros(free_m.shape)
         velocity_m_s[: space.axes] = basis.rate(self.held_m)
-        apart_m = np.abs(free_m - space.bounded(free_m))
-        outside = space.violation(free_m, covariance_m2) > MAX_VIOLATION
-        apart_m[:, outside] = 0
-        apart_m[: space.axes] = np.maximum(apart_m[: space.axes], self.rival_m[:, basis.cell + 1])
-        max_sigma_m = self.precision.at(free_m, space)
-        status = status_of(covariance_m2, apart_m, max_sigma_m, {Status.OUTSIDE: outside})
 
-        def spread(values: Floats | Ints | Bools, empty: float) -> Any:
-            found = np.full((*values.shape[:-1], len(covered)), empty, values.dtype)
+        # Where the bounds hold the track, the place that it would have taken is a rival.
+        outside = space.violation(free_m, covariance_m2) > MAX_VIOLATION
+        apart_m = np.where(outside, 0, np.abs(free_m - space.bounded(free_m)))
+        apart_m[: space.axes] = np.maximum(apart_m[: space.axes], self.rival_m[:, basis.cell + 1])
+        check = check_sigmas(covariance_m2, apart_m, self.precision.at(free_m, space))
+
+        def spread(values: Floats | Bools, elsewhere: float) -> Any:
+            """Return the covered epochs' values among those of all the epochs."""
+            found = np.full((*values.shape[:-1], len(covered)), elsewhere, values.dtype)
             found[..., covered] = values
             return found
 
         return TrackPoints(
-            covered,
+            covered=covered,
             position_m=spread(space.nearest_allowed(held_m), np.nan),
             velocity_m_s=spread(velocity_m_s, np.nan),
             covariance_m2=spread(covariance_m2, np.nan),
-            status=spread(status, Status.INSUFFICIENT),
+            doubts=replace(
+                Doubts.none(len(covered)),
+                unsolved=~covered,
+                second_place=spread(check.second_place, False),
+                outside=spread(outside, False),
+                wide_sigma=spread(check.wide_sigma, False),
+                unsure_height=spread(check.unsure_height, False),
+            ),
             at_bounds=spread((free_m != space.bounded(free_m)).any(axis=0), False),
         )
 
@@ -110,52 +130,76 @@ def fit_trajectories(
 ) -> Trajectories | None:
     """Fit the synced measurements `measured`, starting from their own `fixes`.
 
-    Returns None if there is nothing to follow.
+    `left_out` marks the measurements that the fixes did without. Returns None if there is nothing
+    to follow.
     """
     order = order_by(measured.epochs.tag, measured.epochs.time_s)
-    fixed, fixes = take(measured.epochs, order), pick(fixes, order)
-    round_s, measured = measured.epochs.time_s[measured.epoch], measured.as_made()
-    order = order_by(measured.epochs.tag, measured.epochs.time_s)
-    # A free clock term explains one measurement entirely.
-    telling = measured.sizes > (measured.clock == Clock.FREE)
-    shared = shared_tags(fixed, np.where(fixes.ok, fixes.position_m, np.nan))
-    telling &= ~np.isin(measured.epochs.tag, [*erratic_tags(fixed, fixes), *shared])
-    chosen = order[telling[order]]
+    fix_epochs = take(measured.epochs, order)
+    fixes = pick(fixes, order)
+    # A track uses each range of a slow round at its own time, but finds gaps by the rounds' times.
+    round_s = measured.epochs.time_s[measured.epoch]
+    measured = measured.as_made()
+    chosen = _trackable_epochs(measured, fix_epochs, fixes)
     if len(chosen) == 0:
         return None
     own = measured.select(chosen)
     rows = measured.rows_of(chosen)
     first = find_gaps(own.epochs.tag, round_s[rows][changes(own.epoch)], options.max_gap_s)
     problem = Problem(own, first, space)
-    rows, site_m2 = rows[problem.paths.row], site.noise.sigma_m**2
+    rows = rows[problem.paths.row]  # in the paths' order
 
-    start = start_of(problem, fixed, fixes, site.troubled)
-    # On a troubled site, blocked paths have inflated the fixes' idea of the noise.
-    white_m2 = np.minimum(site_m2, USUAL_NOISE_M**2) if site.troubled else site_m2
-    errors = TrackErrors(white_m2[problem.paths.anchor], np.zeros(len(rows)))
-    motion = motion_noise.walking(problem.grid, space.axes)
-    fit = TrackFit(start.likelier_m, motion, 1.0 * ~left_out[rows], errors, cost=0.0 * rows)
-    problem.searching = site.troubled or bool(start.apart_m.max() > SAME_PLACE_M)
+    start = start_of(problem, fix_epochs, fixes, site.troubled)
+    white_m2 = site.noise.sigma_m**2
+    if site.troubled:  # blocked paths have inflated the fixes' idea of the noise
+        white_m2 = np.minimum(white_m2, USUAL_NOISE_M**2)
+    fit = _first_fit(problem, start, left_out[rows], white_m2)
+    has_two_ways = bool(start.apart_m.max() > SAME_PLACE_M)
+    problem.searching = site.troubled or has_two_ways
     if problem.searching:
         fit, rival_m = search(problem, fit, white_m2)
+        rival_m = np.maximum(rival_m, start.open_m)
     else:
-        fit, rival_m = em.converged(problem, fit), start.open_m
+        fit = em.converge(problem, fit)
+        rival_m = start.open_m
     fit = em.refine(problem, fit, white_m2, options.motion)
     covariance_m2 = sigmas.covariance_m2(problem, fit, site.noise)
     held = fit if space.bounds_m is None else _held_in_bounds(problem, fit, covariance_m2)
 
-    blocked = np.zeros(len(left_out), bool)
+    blocked = np.zeros(len(left_out), dtype=bool)
+    blocked[rows] = fit.clear < 0.5
     residual_m = np.zeros(len(left_out))
-    blocked[rows], residual_m[rows] = fit.clear < 0.5, em.residuals_m(problem, held)
+    residual_m[rows] = em.residuals_m(problem, held)
     return Trajectories(
         problem=problem,
         free_m=fit.coefficients_m,
         held_m=held.coefficients_m,
         covariance_m2=covariance_m2,
-        rival_m=np.maximum(rival_m, start.open_m),
+        rival_m=rival_m,
         precision=site.precision,
         blocked=blocked,
         residual_m=residual_m,
+    )
+
+
+def _trackable_epochs(measured: Measurements, fix_epochs: Epochs, fixes: Estimates) -> Ints:
+    """Return the epochs that say something of a trajectory, in order of tag and time."""
+    # A free clock term explains one measurement entirely.
+    telling = measured.sizes >= np.where(measured.clock == Clock.FREE, 2, 1)
+    shared = shared_tags(fix_epochs, np.where(fixes.placed, fixes.position_m, np.nan))
+    has_no_track = np.isin(measured.epochs.tag, [*erratic_tags(fix_epochs, fixes), *shared])
+    order = order_by(measured.epochs.tag, measured.epochs.time_s)
+    return order[(telling & ~has_no_track)[order]]
+
+
+def _first_fit(problem: Problem, start: Start, left_out: Bools, white_m2: Floats) -> TrackFit:
+    """Return a walker at the start, whose paths are clear unless the fixes left them out."""
+    rows = len(left_out)
+    return TrackFit(
+        coefficients_m=start.coefficients_m,
+        motion=motion_noise.walking(problem.grid, problem.space.axes),
+        clear=(~left_out).astype(float),
+        errors=TrackErrors(white_m2[problem.paths.anchor], lasting_m2=np.zeros(rows)),
+        cost=np.zeros(rows),
     )
 
 
@@ -163,7 +207,7 @@ def _held_in_bounds(problem: Problem, fit: TrackFit, covariance_m2: Floats) -> T
     """Solve again under the constraint, wherever the track is only a few sigmas past it."""
     position_m = problem.position_m(fit.coefficients_m)
     violation = problem.space.violation(position_m, problem.basis.between_knots(covariance_m2))
-    wall_m = np.where(violation <= MAX_VIOLATION, LEAST_NOISE_M, em.SOFT_WALL_M)
+    wall_m = np.where(violation <= MAX_VIOLATION, _HARD_WALL_M, em.SOFT_WALL_M)
     for _ in range(problem.space.axes):  # each step may meet another wall
-        fit = em.step(problem, fit, em.linearised(problem, fit), wall_m)
+        fit = em.step(problem, fit, em.linearisation(problem, fit), wall_m)
     return fit

@@ -1,4 +1,4 @@
-"""Each rule of a track's fit, on a case that needs it."""
+"""The steps of a track's fit, each on a planted case: blocked paths, errors, walls and starts."""
 
 from dataclasses import replace
 
@@ -7,10 +7,8 @@ import pytest
 
 from owrcli.estimation.fixes.estimates import Estimates, Noise
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.locate import self_evident
+from owrcli.estimation.fixes.status import Doubts
 from owrcli.estimation.splines import motion_noise
-from owrcli.estimation.splines.knots import Basis
-from owrcli.estimation.splines.normal import of_values, with_prior
 from owrcli.estimation.track import _better_alone
 from owrcli.estimation.tracks import blocked, errors, search, sigmas, start
 from owrcli.estimation.tracks import fit as em
@@ -18,7 +16,7 @@ from owrcli.estimation.tracks.jitter import steadiness
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.estimation.tracks.trajectory import TrackPoints
 from owrcli.recording.measurements.model import Clock
-from tests.estimation.test_solvers import CUBE, SITE, TAG, exact_arrivals
+from tests.estimation.test_solvers import SITE, TAG, exact_arrivals
 
 NOISE_M = np.random.default_rng(0).normal(0, 0.03, (100, 8))
 
@@ -46,28 +44,6 @@ def chances_clear(residual_m, lasting_m=0.0):
         first, 0.1 * each, residual_m, 0.03**2 * each, lasting_m**2 * each, 0 * each
     )
     return blocked.clear_probability(residuals)
-
-
-def basis_at(time_s):
-    return Basis.covering(0 * time_s, time_s, np.arange(len(time_s)) == 0)
-
-
-def test_blinks_a_little_under_their_nominal_interval_keep_its_knots():
-    assert basis_at(0.199 * np.arange(50)).grid.step_s == pytest.approx(0.2)
-
-
-def test_a_lone_fix_is_not_given_any_speed():
-    basis, start_m = basis_at(np.array([0.03])), np.zeros((1, 3))
-    data = of_values(basis, np.ones(1), np.full((1, 1, 1), 0.05**-2), start_m)
-    normal = with_prior(data, basis.grid, np.array([[0.2]]), start_m)
-    assert np.sqrt(normal.covariance_m2().max()) < 3  # metres, a tenth of a second later
-
-
-def test_a_track_too_short_to_show_its_motion_is_taken_for_a_walk():
-    basis = basis_at(np.array([0.0, 0.1]))
-    zeros = np.zeros((1, basis.grid.size))
-    motion = motion_noise.most_likely(basis, np.full((1, 1, 2), 400.0), np.zeros((1, 2)), zeros)
-    assert motion == pytest.approx(0.2, rel=0.2)
 
 
 def test_a_lone_reflection_does_not_begin_a_spell():
@@ -115,10 +91,10 @@ def test_the_data_has_run_out_where_too_few_paths_stay_clear(clear, span, run_ou
     assert search._too_few_clear(problem, replace(fit, clear=chance))[51] == run_out
 
 
-def test_a_track_past_the_anchors_plane_is_pulled_back():
+def test_a_track_past_the_bounds_is_pulled_back():
     problem, fit = still_tag(space=Space(SITE, bounds_m=(-3, -3, -3, 3, 3, 0)))
     fit = replace(fit, errors=errors.TrackErrors(np.ones(800), np.zeros(800)))
-    assert np.median(em.converged(problem, fit).coefficients_m[2]) < 0.1  # and not 0.4
+    assert np.median(em.converge(problem, fit).coefficients_m[2]) < 0.1  # and not 0.4
 
 
 def test_the_lasting_errors_of_ranges_may_all_push_one_way():
@@ -148,13 +124,15 @@ def test_a_long_wait_between_fixes_leaves_the_choice_of_solution_open():
 
 @pytest.mark.parametrize(("track_m", "alone"), [(0.07, False), (0.2, True)])
 def test_a_fix_is_kept_where_it_is_far_surer_than_the_track(track_m, alone):
-    unit, ok = np.eye(3)[..., None], np.zeros(1, int)
-    fixes = replace(Estimates.unsolved(ok, ok, 3), covariance_m2=0.05**2 * unit)
-    along = TrackPoints(ok == 0, unit[0], unit[0], track_m**2 * unit, ok, ok > 0)
-    assert _better_alone(fixes, along) == alone
-
-
-def test_a_fix_stands_by_itself_only_if_many_measurements_all_agree():
-    measured, used = exact_arrivals(CUBE[:3] / 2), np.array([8, 7, 8])
-    fixes = replace(Estimates.unsolved(0 * used, used, 3), dof=np.array([4, 3, 2]))
-    assert self_evident(fixes, measured).tolist() == [True, False, False]
+    unit = np.eye(3)[..., None]
+    unsolved = Estimates.unsolved(sizes=np.array([8]), axes=3)
+    fixes = replace(unsolved, covariance_m2=0.05**2 * unit, doubts=Doubts.none(1))
+    points = TrackPoints(
+        covered=np.array([True]),
+        position_m=np.zeros((3, 1)),
+        velocity_m_s=np.zeros((3, 1)),
+        covariance_m2=track_m**2 * unit,
+        doubts=Doubts.none(1),
+        at_bounds=np.array([False]),
+    )
+    assert _better_alone(fixes, points) == alone
