@@ -6,7 +6,7 @@ import numpy as np
 
 from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats, Ints
-from owrcli.estimation.fixes.block import Block, dense, like_sized, put, unknowns
+from owrcli.estimation.fixes.block import Block, dense, like_sized, unknowns
 from owrcli.estimation.fixes.checks import check_fixes
 from owrcli.estimation.fixes.choice import Solution, solve_from, solve_quickly
 from owrcli.estimation.fixes.constraints import hold_in_bounds, lift_off_plane
@@ -135,14 +135,17 @@ class Solver:
         out = self.estimates
         if space.side:
             lift_off_plane(block, solution, space)
-        past_bounds_m = np.abs(space.bounded(solution.position_m) - solution.position_m)
-        held_m = np.where(solution.allowed, past_bounds_m, 0)
-        if space.bounds_m is not None:
+        if space.bounds_m is None:
+            held_m = np.zeros_like(solution.position_m)
+        else:
+            past_bounds_m = np.abs(space.bounded(solution.position_m) - solution.position_m)
+            held_m = np.where(solution.allowed, past_bounds_m, 0)
             out.at_bounds[epochs] = hold_in_bounds(block, solution, space)
 
         covariance_m2 = self._covariance_m2(replace(block, weight=solution.weight), solution)
         max_sigma_m = self._precision.at(solution.position_m, space)
-        put(out.doubts, epochs, check_fixes(block, solution, covariance_m2, held_m, max_sigma_m))
+        doubts = check_fixes(block, solution, covariance_m2, held_m, max_sigma_m)
+        out.doubts.overwrite(epochs, doubts)
         out.position_m[:, epochs] = space.nearest_allowed(solution.position_m)
         out.rival_m[:, epochs] = solution.rival_m
         out.covariance_m2[..., epochs] = covariance_m2

@@ -69,6 +69,14 @@ class Doubts:
         """Return this many rows with no mark."""
         return cls(**{field.name: np.zeros(rows, dtype=bool) for field in fields(cls)})
 
+    def overwrite(self, rows: Ints, found: "Doubts") -> None:
+        """Give these rows the marks that were found, in place of their own."""
+        for field in fields(self):
+            marks = getattr(self, field.name)
+            new_marks = getattr(found, field.name)
+            if marks.any() or new_marks.any():  # for speed, since most kinds mark no row at all
+                marks[rows] = new_marks
+
 
 def status_of(doubts: Doubts) -> Ints:
     """Return each row's status: that of the first line below that applies, or else OK."""
