@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from owrcli.common.arrays import Floats, Ints
+from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.common.limits import MAX_ANCHORS
 from owrcli.common.reporter import Reporter
 from owrcli.common.text import listing
@@ -20,14 +20,20 @@ from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.opening import open_table
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import ANCHORS, KNOWN_ANCHORS, TableSpec
-from owrcli.formats.values.skipped import MAX_GARBLED_SHARE
 
 # Anchors whose nearest neighbours are typically outside this range were not surveyed in metres:
 # UWB carries a few hundred metres at best, and two radios do not fit in a few centimetres.
 MIN_SPACING_M = 0.05
 MAX_SPACING_M = 150.0
+# What spreadsheets call a row of sums.
 _SUMS = ("total", "totals", "grand total", "sum", "average", "mean")
-_NOT_OK = ("unheard", "ambiguous", "imprecise", "unchecked")
+# The statuses that owr survey gives to an anchor that it is not sure of.
+_DOUBTFUL_STATUSES = ("unheard", "ambiguous", "imprecise", "unchecked")
+# The columns in which a recording carries its anchors' positions.
+_CARRIED_AXES = ["anchor_x", "anchor_y", "anchor_z"]
+_CARRIED_COLUMNS = ["anchor", *_CARRIED_AXES]
+# This share of an anchor's rows may put it elsewhere by being garbled. More mean that it moved.
+_MAX_STRAY_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -41,104 +47,91 @@ class Anchors:
     height_m: float | None = None  # of the tags, unless the user says: 0 if the file has no z
 
     def distance_m(self, one: Ints, other: Ints) -> Floats:
+        """Return the distances between the anchors in those rows, which are broadcast."""
         apart_m: Floats = np.linalg.norm(self.position_m[one] - self.position_m[other], axis=-1)
         return apart_m
 
     @property
     def spacing_m(self) -> float:
         """How far an anchor typically is from its nearest neighbour."""
-        rows = np.arange(len(self.ids))
-        apart_m = self.distance_m(rows[:, None], rows)
-        return float(np.median(np.where(apart_m > 0, apart_m, apart_m.max()).min(axis=1)))
+        apart_m = _distance_matrix_m(self)
+        nearest_m = np.where(apart_m > 0, apart_m, apart_m.max()).min(axis=1)
+        return float(np.median(nearest_m))
 
     def table(self) -> Any:
+        """Return the ids and positions as an Arrow table."""
         return pa.table({"id": self.ids} | dict(zip("xyz", self.position_m.T, strict=True)))
 
 
+@dataclass(frozen=True)
+class _AnchorsFile:
+    """An anchors file as it was read. `table` and `where` have one row for each anchor."""
+
+    anchors: Anchors
+    table: Any
+    where: list[str]  # the file and the line, for messages
+
+
 def read_anchors(given: TableInput, reading: Reading) -> Anchors:
-    anchors, table, where = _read(given, ANCHORS, reading)
-    if "z" not in table.column_names:
-        anchors = replace(
-            anchors, position_m=np.pad(anchors.position_m[:, :2], ((0, 0), (0, 1))), height_m=0.0
-        )
-        reading.reporter.warn(
-            "no_z",
-            f"{anchors.file} has no z, so anchors and tags are taken to be in one plane, at z = 0. "
-            "If the tags are 1.5 m lower, give --height=-1.5; or add z, or name its "
-            "column with --column anchors.z=HEADER.",
-        )
-    status = table["status"].to_pylist() if "status" in table.column_names else [None] * len(table)
-    doubtful, placed = np.array([word in _NOT_OK for word in status]), ~np.isnan(anchors.position_m)
-    for row, axis in np.argwhere(~placed & ~doubtful[:, None])[:1]:
+    """Read an anchors file. Only anchors that owr survey was not sure of may lack a position."""
+    file = _read(given, ANCHORS, reading)
+    anchors = file.anchors
+    if "z" not in file.table.column_names:
+        anchors = _in_one_plane(anchors, reading.reporter)
+
+    doubtful = np.zeros(len(anchors.ids), dtype=bool)
+    if "status" in file.table.column_names:
+        statuses = file.table["status"].to_pylist()
+        doubtful = np.array([status in _DOUBTFUL_STATUSES for status in statuses])
+    lacking = np.isnan(anchors.position_m) & ~doubtful[:, None]
+    if lacking.any():
+        row, axis = np.argwhere(lacking)[0]
         raise OwrError(
-            f"{where[row]}: {'xyz'[axis]} is empty. Fill it in, or let owr survey find it."
+            f"{file.where[row]}: {'xyz'[axis]} is empty. Fill it in, or let owr survey find it."
         )
     if doubtful.any():
-        reading.reporter.warn(
-            "doubtful_survey",
-            f"{anchors.file} is not sure of {listing(np.array(anchors.ids)[doubtful])}, so that "
-            "counts only as far as its sigmas allow. Measure it, or survey again.",
-        )
-        sigma_m = np.linalg.norm([floats(table, f"sigma_{axis}") for axis in "xyz"], axis=0)
-        if len(kept := np.flatnonzero(placed.all(axis=1))) == 0:
-            raise OwrError(f"{anchors.file} has no anchor with a position. Survey again.")
-        ids, survey_sigma_m = [anchors.ids[n] for n in kept], np.nan_to_num(sigma_m) * doubtful
-        anchors = replace(
-            anchors,
-            ids=ids,
-            position_m=anchors.position_m[kept],
-            survey_sigma_m=survey_sigma_m[kept],
-        )
+        anchors = _with_survey_sigmas(anchors, file.table, doubtful, reading.reporter)
     check_spacing(anchors, reading.reporter)
     return anchors
 
 
 def read_known(given: TableInput, reading: Reading) -> Anchors:
     """Read what is known of the anchors, with NaN for each coordinate that is not."""
-    return _read(given, KNOWN_ANCHORS, reading)[0]
+    return _read(given, KNOWN_ANCHORS, reading).anchors
 
 
-def _read(given: TableInput, spec: TableSpec, reading: Reading) -> tuple[Anchors, Any, list[str]]:
-    """A garbled line is an error here: no other row can stand in for it."""
-    reader = open_table(given, TableRequest([spec]), reading)
-    batch = reader.read_all(strict=True, enough=MAX_ANCHORS + 1)
-    if len(batch.table) > MAX_ANCHORS:
+def carried_anchors(readers: Sequence[Reader], reporter: Reporter) -> Anchors:
+    """Return the anchors of a recording whose rows say where they are.
+
+    Each anchor is where nearly all its rows put it. The others are taken to be garbled.
+    """
+    file = readers[0].name
+    usual_m = {}
+    moved = []
+    for name, counts in _count_positions(readers).items():
+        usual_m[name], rows = counts.most_common(1)[0]
+        if rows < (1 - _MAX_STRAY_SHARE) * counts.total():
+            moved.append(name)
+    if moved:
         raise OwrError(
-            f"{reader.name} has too many anchors; the limit is {MAX_ANCHORS:,}. "
-            "Split the site into parts."
+            f"{file} gives more than one position for {listing(moved)}. Give --anchors, or split "
+            "the file where they were moved."
         )
-    batch = _without_sums(batch, reader, reading)
-    ids: list[str] = batch.table["id"].to_pylist()
-    for row, name in enumerate(ids):
-        if (first := ids.index(name)) != row:
-            raise OwrError(
-                f'{reader.where(batch.lines[row])}: anchor id "{name}" is repeated (first at '
-                f"{reader.unit} {batch.lines[first]}). Keep one row for each anchor."
-            )
-    if reader.unnamed_ids and ids == [str(row) for row in range(len(ids))]:
+    position_m = np.array(list(usual_m.values())).reshape(-1, 3)
+    if not usual_m or len(np.unique(position_m, axis=0)) < len(usual_m):
         raise OwrError(
-            f"{reader.name} has no column id, and its first may only count the rows. If those are "
-            "the anchors' ids, give --column anchors.id=1."
+            f"{file} does not give each anchor a position of its own, so the kit was not told "
+            "where they are. Give --anchors."
         )
-    anchors = Anchors(ids, np.stack([floats(batch.table, axis) for axis in "xyz"], 1), reader.name)
-    return anchors, batch.table, [reader.where(line) for line in batch.lines]
-
-
-def _without_sums(batch: Batch, reader: Reader, reading: Reading) -> Batch:
-    ids = batch.table["id"].to_pylist()
-    is_sum = np.array([name.lower().rstrip(":") in _SUMS for name in ids]) & (len(ids) > 1)
-    for row in np.flatnonzero(is_sum):
-        reading.reporter.warn(
-            "total_row",
-            f'{reader.where(batch.lines[row])}: skipped "{ids[row]}", which is a spreadsheet\'s '
-            "sum and no anchor.",
-        )
-    return replace(batch, table=batch.table.filter(~is_sum), lines=batch.lines[~is_sum])
+    anchors = Anchors(list(usual_m), position_m, file)
+    check_spacing(anchors, reporter)
+    reporter.warn("carried_anchors", f"{file}: took the anchors' positions from its own rows.")
+    return anchors
 
 
 def check_spacing(anchors: Anchors, reporter: Reporter) -> None:
-    rows = np.arange(len(anchors.ids))
-    if len(rows) < 2:
+    """Refuse positions that cannot be in metres, and warn of two anchors in one place."""
+    if len(anchors.ids) < 2:
         return
     spacing_m = anchors.spacing_m
     plan_m = float(np.ptp(anchors.position_m[:, :2], axis=0).max())
@@ -152,7 +145,9 @@ def check_spacing(anchors: Anchors, reporter: Reporter) -> None:
             f"{plan_m:,.5g} wide, so these are not metres ({unit}?). "
             "Give their unit, as in --unit anchors=mm."
         )
-    for one, other in np.argwhere(np.triu(anchors.distance_m(rows[:, None], rows) == 0, 1))[:1]:
+    coincident = np.triu(_distance_matrix_m(anchors) == 0, 1)
+    if coincident.any():
+        one, other = np.argwhere(coincident)[0]
         reporter.warn(
             "same_position",
             f"{anchors.file}: anchors {anchors.ids[one]} and {anchors.ids[other]} have the same "
@@ -160,36 +155,112 @@ def check_spacing(anchors: Anchors, reporter: Reporter) -> None:
         )
 
 
-_COLUMNS = ["anchor", "anchor_x", "anchor_y", "anchor_z"]
+def _distance_matrix_m(anchors: Anchors) -> Floats:
+    rows = np.arange(len(anchors.ids))
+    return anchors.distance_m(rows[:, None], rows)
 
 
-def carried_anchors(readers: Sequence[Reader], reporter: Reporter) -> Anchors:
-    """Each anchor is where nearly all its rows put it. The others are garbled."""
-    file, places = readers[0].name, defaultdict[str, Counter[tuple[float, ...]]](Counter)
+def _read(given: TableInput, spec: TableSpec, reading: Reading) -> _AnchorsFile:
+    """Read the whole file. A garbled line is an error, since no other row can stand in for it."""
+    reader = open_table(given, TableRequest([spec]), reading)
+    batch = reader.read_all(strict=True, enough=MAX_ANCHORS + 1)
+    if len(batch.table) > MAX_ANCHORS:
+        raise OwrError(
+            f"{reader.name} has too many anchors; the limit is {MAX_ANCHORS:,}. "
+            "Split the site into parts."
+        )
+    batch = _without_sums(batch, reader, reading.reporter)
+    ids: list[str] = batch.table["id"].to_pylist()
+    _check_ids(ids, batch.lines, reader)
+    position_m = np.stack([floats(batch.table, axis) for axis in "xyz"], axis=1)
+    return _AnchorsFile(
+        anchors=Anchors(ids, position_m, reader.name),
+        table=batch.table,
+        where=[reader.where(line) for line in batch.lines],
+    )
+
+
+def _without_sums(batch: Batch, reader: Reader, reporter: Reporter) -> Batch:
+    """Drop the rows that are a spreadsheet's sums. A file's only row is never one."""
+    ids = batch.table["id"].to_pylist()
+    if len(ids) == 1:
+        return batch
+    is_sum = np.array([name.lower().rstrip(":") in _SUMS for name in ids])
+    for row in np.flatnonzero(is_sum):
+        reporter.warn(
+            "total_row",
+            f'{reader.where(batch.lines[row])}: skipped "{ids[row]}", which is a spreadsheet\'s '
+            "sum and no anchor.",
+        )
+    return replace(batch, table=batch.table.filter(~is_sum), lines=batch.lines[~is_sum])
+
+
+def _check_ids(ids: list[str], lines: Ints, reader: Reader) -> None:
+    """Refuse an id that is repeated, and a column with no header that merely counts the rows."""
+    for row, name in enumerate(ids):
+        first = ids.index(name)
+        if first != row:
+            raise OwrError(
+                f'{reader.where(lines[row])}: anchor id "{name}" is repeated (first at '
+                f"{reader.unit} {lines[first]}). Keep one row for each anchor."
+            )
+    if reader.unnamed_ids and ids == [str(row) for row in range(len(ids))]:
+        raise OwrError(
+            f"{reader.name} has no column id, and its first may only count the rows. If those are "
+            "the anchors' ids, give --column anchors.id=1."
+        )
+
+
+def _in_one_plane(anchors: Anchors, reporter: Reporter) -> Anchors:
+    """Put the anchors and the tags at z = 0, and say so."""
+    reporter.warn(
+        "no_z",
+        f"{anchors.file} has no z, so anchors and tags are taken to be in one plane, at z = 0. "
+        "If the tags are 1.5 m lower, give --height=-1.5; or add z, or name its "
+        "column with --column anchors.z=HEADER.",
+    )
+    position_m = anchors.position_m.copy()
+    position_m[:, 2] = 0.0
+    return replace(anchors, position_m=position_m, height_m=0.0)
+
+
+def _with_survey_sigmas(
+    anchors: Anchors, table: Any, doubtful: Bools, reporter: Reporter
+) -> Anchors:
+    """Give the doubtful anchors their sigmas from the file, and drop those with no position."""
+    reporter.warn(
+        "doubtful_survey",
+        f"{anchors.file} is not sure of {listing(np.array(anchors.ids)[doubtful])}, so that "
+        "counts only as far as its sigmas allow. Measure it, or survey again.",
+    )
+    kept = np.flatnonzero(~np.isnan(anchors.position_m).any(axis=1))
+    if len(kept) == 0:
+        raise OwrError(f"{anchors.file} has no anchor with a position. Survey again.")
+    sigma_m = np.linalg.norm([floats(table, f"sigma_{axis}") for axis in "xyz"], axis=0)
+    sigma_m = np.where(doubtful, np.nan_to_num(sigma_m), 0.0)
+    return replace(
+        anchors,
+        ids=[anchors.ids[row] for row in kept],
+        position_m=anchors.position_m[kept],
+        survey_sigma_m=sigma_m[kept],
+    )
+
+
+def _count_positions(readers: Sequence[Reader]) -> dict[str, Counter[tuple[float, ...]]]:
+    """Return, for each anchor, how many of a recording's rows put it at each position."""
+    file = readers[0].name
+    counts: dict[str, Counter[tuple[float, ...]]] = defaultdict(Counter)
     for table in (batch.table for reader in readers for batch in reader.batches()):
-        if not set(_COLUMNS) <= set(table.column_names):
-            raise OwrError(f"{file} lacks one of {listing(_COLUMNS)}. Name it, or give --anchors.")
-        table = table.select(_COLUMNS).drop_null()
+        if not set(_CARRIED_COLUMNS) <= set(table.column_names):
+            raise OwrError(
+                f"{file} lacks one of {listing(_CARRIED_COLUMNS)}. Name it, or give --anchors."
+            )
+        table = table.select(_CARRIED_COLUMNS).drop_null()
         table = table.set_column(0, "anchor", table["anchor"].cast(pa.string()))
-        for row in (
-            table.group_by(_COLUMNS, use_threads=False).aggregate([([], "count_all")]).to_pylist()
-        ):
-            places[row["anchor"]][tuple(row[name] for name in _COLUMNS[1:])] += row["count_all"]
-        if sum(map(len, places.values())) > MAX_ANCHORS:
+        groups = table.group_by(_CARRIED_COLUMNS, use_threads=False)
+        for group in groups.aggregate([([], "count_all")]).to_pylist():
+            position_m = tuple(group[axis] for axis in _CARRIED_AXES)
+            counts[group["anchor"]][position_m] += group["count_all"]
+        if sum(map(len, counts.values())) > MAX_ANCHORS:
             raise OwrError(f"{file} gives over {MAX_ANCHORS:,} places for anchors. Give --anchors.")
-    usual = {name: counts.most_common(1)[0] for name, counts in places.items()}
-    if moved := [n for n in usual if usual[n][1] < (1 - MAX_GARBLED_SHARE) * places[n].total()]:
-        raise OwrError(
-            f"{file} gives more than one position for {listing(moved)}. Give --anchors, or split "
-            "the file where they were moved."
-        )
-    position_m = np.array([place for place, _ in usual.values()]).reshape(-1, 3)
-    if len(np.unique(position_m, axis=0)) < max(len(usual), 1):
-        raise OwrError(
-            f"{file} does not give each anchor a position of its own, so the kit was not told "
-            "where they are. Give --anchors."
-        )
-    anchors = Anchors(list(usual), position_m, file)
-    check_spacing(anchors, reporter)
-    reporter.warn("carried_anchors", f"{file}: took the anchors' positions from its own rows.")
-    return anchors
+    return counts

@@ -1,4 +1,4 @@
-"""Move columns between Arrow and numpy."""
+"""Move columns between Arrow and numpy, and give ids integer codes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,10 +22,11 @@ def whole(column: Any) -> Any:
 
 
 def to_numpy(column: Any, empty: Any) -> NDArray[Any]:
+    """Return a column's values, with `empty` in its empty cells."""
     column = whole(column)
-    values: NDArray[Any] = (pc.fill_null(column, empty) if column.null_count else column).to_numpy(
-        zero_copy_only=False
-    )
+    if column.null_count:
+        column = pc.fill_null(column, empty)
+    values: NDArray[Any] = column.to_numpy(zero_copy_only=False)
     return values
 
 
@@ -42,6 +43,7 @@ def ints(table: Any, name: str) -> Ints:
 
 
 def flags(column: Any) -> Bools:
+    """Return a column of booleans, with False for empty cells."""
     return to_numpy(column, False)
 
 
@@ -49,14 +51,17 @@ def from_floats(values: Floats) -> Any:
     """Return a column that is empty where the values are NaN."""
     values = np.ascontiguousarray(values, dtype=float)
     valid = np.packbits(~np.isnan(values), bitorder="little")
-    return pa.Array.from_buffers(pa.float64(), len(values), [*map(pa.py_buffer, (valid, values))])
+    buffers = [pa.py_buffer(valid), pa.py_buffer(values)]
+    return pa.Array.from_buffers(pa.float64(), len(values), buffers)
 
 
 def from_ints(values: Ints) -> Any:
+    """Return a column that is empty where the values are MISSING."""
     return pa.array(values.astype(np.int64, copy=False), mask=values == MISSING)
 
 
 def from_codes(codes: Ints, names: Sequence[str]) -> Any:
+    """Return a column of the names with those codes, which is empty where they are MISSING."""
     return pa.array(names, pa.string()).take(pa.array(codes, mask=codes == MISSING))
 
 
@@ -84,9 +89,11 @@ class Names:
         if not pa.types.is_dictionary(column.type):
             column = column.dictionary_encode()
         entries = column.dictionary.to_pylist()
+        known = [self._codes.get(name, MISSING) for name in entries]
+        # Empty cells point at one more entry, after the dictionary's own.
         place = to_numpy(column.indices.cast(pa.int32()), len(entries))
-        codes = np.array([*(self._codes.get(name, MISSING) for name in entries), MISSING], np.int32)
-        if (codes[:-1] == MISSING).any():
+        codes = np.array([*known, MISSING], np.int32)
+        if MISSING in known:
             # A dictionary may list ids that no row uses.
             for entry in pc.unique(column.indices).drop_null().to_pylist():
                 if entries[entry] is not None:
@@ -102,6 +109,18 @@ def id_lists(row: Ints, code: Ints, rows: int, ids: Sequence[str]) -> Any:
     place = np.full(rows, MISSING)
     place[row[first]] = np.arange(len(lists))
     return pc.binary_join(lists, "|").take(pa.array(place, mask=place == MISSING))
+
+
+def joined_lines(lines: Any) -> bytes:
+    """Return a column of text as lines, each of which ends in a line feed."""
+    joined = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
+    data: bytes = joined[0].as_buffer().to_pybytes()
+    return data + b"\n"
+
+
+def matches(text: Any, pattern: str) -> Bools:
+    """Mark the cells in which an RE2 pattern is found. It is found in no empty cell."""
+    return flags(pc.match_substring_regex(text, pattern))
 
 
 def with_column(table: Any, name: str, column: Any) -> Any:

@@ -33,13 +33,16 @@ class Reader(ABC):
     carries_anchors = False  # whether its rows give their anchors' positions
     from_kit = False  # whether a format description reads it
     unnamed_ids = False  # whether a column with no header was taken for the ids
-    in_degrees = False
-    states_units = False
-    up = "z"
+    in_degrees = False  # whether it has latitude and longitude in place of x and y
+    states_units = False  # whether the file or --unit says what unit its positions are in
+    up = "z"  # the axis that points up in this kind of file
 
     @abstractmethod
     def batches(self, strict: bool = False) -> Iterator[Batch]:
-        """Yield the rows, then report what was skipped and close the file."""
+        """Yield the rows, then report what was skipped and close the file.
+
+        With `strict`, a line that cannot be read is an error.
+        """
 
     @abstractmethod
     def close(self) -> None: ...
@@ -56,7 +59,7 @@ class Reader(ABC):
                 break
         if not batches:
             raise OwrError(f"{self.name} has a header but no rows. Check how it was written.")
-        table = pa.concat_tables([b.table for b in batches], promote_options="default")
+        table = pa.concat_tables([batch.table for batch in batches], promote_options="default")
         return Batch(table, np.concatenate([batch.lines for batch in batches]), BadLines())
 
 
@@ -64,8 +67,11 @@ class ShelvedReader(Reader):
     """A file that has been read to disk, so that its rows can be gone through again."""
 
     def __init__(self, reader: Reader) -> None:
-        self.name, self.unit, self.spec = reader.name, reader.unit, reader.spec
-        self.carries_anchors, self.from_kit = reader.carries_anchors, reader.from_kit
+        self.name = reader.name
+        self.unit = reader.unit
+        self.spec = reader.spec
+        self.carries_anchors = reader.carries_anchors
+        self.from_kit = reader.from_kit
         self._shelf = Shelf.of(reader.batches())
 
     def batches(self, strict: bool = False) -> Iterator[Batch]:
@@ -81,10 +87,14 @@ class TablesReader(Reader):
     unit = "row"
 
     def __init__(self, name: str, spec: TableSpec, tables: Iterable[Any]) -> None:
-        self.name, self.spec, self._tables = name, spec, tables
+        self.name = name
+        self.spec = spec
+        self._tables = tables
 
     def batches(self, strict: bool = False) -> Iterator[Batch]:
-        return (Batch(t, np.arange(len(t)), BadLines()) for t in self._tables if len(t))
+        for table in self._tables:
+            if len(table):
+                yield Batch(table, np.arange(len(table)), BadLines())
 
     def close(self) -> None:
         """There is no file."""

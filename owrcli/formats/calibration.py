@@ -1,4 +1,7 @@
-"""The calibration, as it is saved."""
+"""The calibration, as it is saved.
+
+The first line of each class's docstring, and each `Annotated` text, are published in its schema.
+"""
 
 from dataclasses import dataclass, field
 from os import PathLike
@@ -13,9 +16,13 @@ from owrcli.formats.documents import NotebookView
 from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import write_json
 
+# The version of the saved file that this owr writes.
 VERSION = 3
 
 Number = float | None
+# What a surface of the bias may depend on, and how many coordinates each of its centres then has.
+Inputs = Literal["path", "direction", "distance", "power"]
+INPUTS = {"path": 4, "direction": 3, "distance": 1, "power": 1}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,10 +99,6 @@ class Firmware:
     only_sums: Annotated[bool, "Only each tag's and anchor's sum is known, so apply them all."]
 
 
-Inputs = Literal["path", "direction", "distance", "power"]
-INPUTS = {"path": 4, "direction": 3, "distance": 1, "power": 1}
-
-
 @dataclass(frozen=True, kw_only=True)
 class Surface:
     """A smooth part of the bias: the sum of weight * exp(-|inputs / width - centre|^2 / 2)."""
@@ -160,6 +163,7 @@ class Calibration(NotebookView):
 
 
 def blank_calibration(ids: list[str], radio: Radio, made_from: str = "log") -> Calibration:
+    """Return a calibration that knows nothing of these anchors. The first is its reference."""
     anchors = dict.fromkeys(ids, AnchorCalibration())
     reference = ids[0] if ids else ""
     return Calibration(
@@ -170,12 +174,15 @@ def blank_calibration(ids: list[str], radio: Radio, made_from: str = "log") -> C
 def column(calibration: Calibration, ids: list[str], name: str) -> Floats:
     """Return one figure for each of these anchors, NaN where it is unknown."""
     blank = AnchorCalibration()
-    return np.array([getattr(calibration.anchors.get(n, blank), name) for n in ids], dtype=float)
+    figures = [getattr(calibration.anchors.get(anchor, blank), name) for anchor in ids]
+    return np.array(figures, dtype=float)
 
 
 def link_table(calibration: Calibration, ids: list[str]) -> tuple[Ints, Ints, Floats]:
     """Return both ends of each link among these anchors, and its range: NaN if it is one-way."""
-    code = {name: n for n, name in enumerate(ids)}
+    code = {name: number for number, name in enumerate(ids)}
     links = [link for link in calibration.links if link.a in code and link.b in code]
-    one, other = np.array([(code[n.a], code[n.b]) for n in links], dtype=int).reshape(-1, 2).T
-    return one, other, np.array([link.range for link in links], dtype=float)
+    one = np.array([code[link.a] for link in links], dtype=int)
+    other = np.array([code[link.b] for link in links], dtype=int)
+    range_m = np.array([link.range for link in links], dtype=float)
+    return one, other, range_m

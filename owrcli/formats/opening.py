@@ -1,7 +1,7 @@
 """Recognise what a file is by its content, and open it with the reader for that."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -11,10 +11,10 @@ from owrcli.errors import OwrError
 from owrcli.formats.batches import Reader
 from owrcli.formats.columns.layout import TableRequest
 from owrcli.formats.containers.bags import Bag, is_bag
-from owrcli.formats.containers.typed import InMemory, Parquet, TableInput
+from owrcli.formats.containers.typed import MemoryTable, ParquetTable, TableInput
 from owrcli.formats.containers.workbooks import is_workbook, sheets
 from owrcli.formats.described.description import read_description
-from owrcli.formats.described.extract import RawFile
+from owrcli.formats.described.reader import DescribedReader
 from owrcli.formats.described.recognition import recognise
 from owrcli.formats.files.kinds import refuse_calibration
 from owrcli.formats.files.paths import expand, is_ros2_folder
@@ -24,81 +24,108 @@ from owrcli.formats.reader import TableReader
 
 
 def open_table(given: TableInput, wanted: TableRequest, reading: Reading) -> Reader:
+    """Open a file, standard input or a table in memory as one of the wanted tables."""
     if not isinstance(given, str | PathLike):
-        return TableReader(InMemory(given), wanted, reading)
-    with ExitStack() as on_failure:
-        if is_ros2_folder(Path(given)):
-            opened: Source | Bag = Bag(Path(given), wanted, reading)
-        else:
-            opened = Source(given, reading)
-            on_failure.callback(opened.close)
-            opened = Bag(opened, wanted, reading) if is_bag(opened) else opened
-        on_failure.callback(opened.close)
-        if isinstance(opened, Bag):
-            reader: Reader = TableReader(opened, wanted, reading)
-        else:
-            reader = _of_file(opened, wanted, reading)
-        on_failure.pop_all()
-        return reader
-
-
-def _of_file(source: Source, wanted: TableRequest, reading: Reading) -> Reader:
-    refuse_calibration(source.name, source.head)
-    if is_workbook(source):
-        return _of_workbook(source, wanted, reading)
-    described = reading.options.format is not None and wanted.side_file is None
-    try:
-        # Where fixes are compared, --format is for the files that are not tables of them.
-        if not described or wanted.compared:
-            return TableReader(Parquet(source) if source.is_parquet else source, wanted, reading)
-    except OwrError:
-        if not described:
-            if source.is_parquet or (kit := recognise(source, reading)) is None:
-                raise
-            return RawFile(source, kit, wanted, reading)
-    return RawFile(source, read_description(str(reading.options.format), reading), wanted, reading)
-
-
-def _of_workbook(source: Source, wanted: TableRequest, reading: Reading) -> Reader:
-    """Open the one sheet that holds the wanted table."""
-    readers, errors = dict[str, Reader](), list[OwrError]()
-    for title, sheet in sheets(source, reading).items():
-        try:
-            readers[title] = _of_file(sheet, wanted, reading)
-        except OwrError as error:
-            errors.insert(0 if title in reading.options.sheets else len(errors), error)
-    if not readers:
-        raise errors[0]
-    readers = {
-        title: readers[title] for title in reading.options.sheets if title in readers
-    } or readers
-    best = min((reader.spec for reader in readers.values()), key=wanted.specs.index)
-    if len(titles := [title for title in readers if readers[title].spec is best]) > 1:
-        raise OwrError(
-            f"{source.name}: the sheets {listing(titles)} each hold a {best.name} table. "
-            "Choose one with --sheet."
-        )
-    return readers[titles[0]]
+        return TableReader(MemoryTable(given), wanted, reading)
+    if is_ros2_folder(Path(given)):
+        return _bag_reader(Path(given), wanted, reading)
+    source = Source(given, reading)
+    with _closed_on_failure(source):
+        if is_bag(source):
+            return _bag_reader(source, wanted, reading)
+        return _file_reader(source, wanted, reading)
 
 
 def open_tables(
     inputs: Sequence[TableInput], wanted: TableRequest, reading: Reading
 ) -> Iterator[Reader]:
-    """Open the files of one table in turn, or standard input. The first decides what they are."""
-    opened, others = False, list[OwrError]()
+    """Open the files of one table in turn, or standard input. The first decides what they are.
+
+    A file in a folder is skipped, with a warning, if it does not hold that table.
+    """
+    any_opened = False
+    errors: list[OwrError] = []
     for given, in_folder in expand(inputs or ["-"]):
         try:
             reader = open_table(given, wanted, reading)
         except OwrError as error:
             if not in_folder:
                 raise
-            others.append(error)
+            errors.append(error)
             reading.reporter.warn(
                 "other_file",
                 f"Skipped {given}, which holds no {wanted.specs[0].name} table.",
             )
             continue
-        opened, wanted = True, replace(wanted, specs=[reader.spec])
+        any_opened = True
+        wanted = replace(wanted, specs=[reader.spec])
         yield reader
-    if not opened:
-        raise others[0]
+    if not any_opened:
+        raise errors[0]
+
+
+@contextmanager
+def _closed_on_failure(file: Source | Bag) -> Iterator[None]:
+    """Close the file if no reader comes to own it."""
+    try:
+        yield
+    except BaseException:
+        file.close()
+        raise
+
+
+def _bag_reader(given: Source | Path, wanted: TableRequest, reading: Reading) -> Reader:
+    bag = Bag(given, wanted, reading)
+    with _closed_on_failure(bag):
+        return TableReader(bag, wanted, reading)
+
+
+def _file_reader(source: Source, wanted: TableRequest, reading: Reading) -> Reader:
+    """Open a file by --format if that applies; or else as a table, or else as a kit's capture."""
+    refuse_calibration(source.name, source.head)
+    if is_workbook(source):
+        return _workbook_reader(source, wanted, reading)
+    if reading.options.format is not None and wanted.side_file is None:
+        # Where fixes are compared, --format is for the files that are not tables of them.
+        if wanted.compared:
+            with suppress(OwrError):
+                return _table_reader(source, wanted, reading)
+        description = read_description(str(reading.options.format), reading)
+        return DescribedReader(source, description, wanted, reading)
+    try:
+        return _table_reader(source, wanted, reading)
+    except OwrError:
+        kit = None if source.is_parquet else recognise(source, reading)
+        if kit is None:
+            raise
+        return DescribedReader(source, kit, wanted, reading)
+
+
+def _table_reader(source: Source, wanted: TableRequest, reading: Reading) -> Reader:
+    return TableReader(ParquetTable(source) if source.is_parquet else source, wanted, reading)
+
+
+def _workbook_reader(source: Source, wanted: TableRequest, reading: Reading) -> Reader:
+    """Open the one sheet that holds the wanted table. Those that --sheet names come first."""
+    named = reading.options.sheets
+    readers: dict[str, Reader] = {}
+    error_to_show: OwrError | None = None
+    for title, sheet in sheets(source, reading).items():
+        try:
+            readers[title] = _file_reader(sheet, wanted, reading)
+        except OwrError as error:
+            if error_to_show is None or title in named:
+                error_to_show = error
+    if not readers and error_to_show is not None:
+        raise error_to_show
+
+    chosen = {title: readers[title] for title in named if title in readers}
+    candidates = chosen or readers
+    best = min((reader.spec for reader in candidates.values()), key=wanted.specs.index)
+    titles = [title for title, reader in candidates.items() if reader.spec is best]
+    if len(titles) > 1:
+        raise OwrError(
+            f"{source.name}: the sheets {listing(titles)} each hold a {best.name} table. "
+            "Choose one with --sheet."
+        )
+    return candidates[titles[0]]

@@ -70,6 +70,7 @@ class ReadOptions:
 
     @classmethod
     def of(cls, given: ReadKeywords) -> "ReadOptions":
+        """Return the options for the keywords that a user gave."""
         columns = given.get("columns") or {}
         return cls(
             strict=given.get("strict", False),
@@ -94,7 +95,7 @@ def _is_on_earth(degrees: Sequence[float]) -> bool:
 
 
 def _tags_by_body(bodies: str | Sequence[str] | Mapping[str, str]) -> dict[str, str]:
-    """Bodies come as a mapping, or spelled NAME or NAME=TAG."""
+    """Return each body's tag, or "". Bodies come as a mapping, or spelled NAME or NAME=TAG."""
     if isinstance(bodies, Mapping):
         return dict(bodies)
     pairs = (text.partition("=") for text in allowed.names(bodies))

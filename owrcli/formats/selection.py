@@ -1,4 +1,4 @@
-"""A part of a recording, as --tag, --start and --end give it."""
+"""Select the part of a recording that --tag, --start and --end ask for."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -20,90 +20,53 @@ from owrcli.formats.columns.units import TIME_UNITS
 from owrcli.formats.values.cells import convert
 from owrcli.formats.values.dates import DateOrderError
 
-
-def only_tags(reader: Reader, tags: Sequence[str]) -> Iterator[Any]:
-    """Yield a reader's tables, cut down to those tags' rows if any are named."""
-    return keep_tags((batch.table for batch in reader.batches()), tags, reader.name)
-
-
-def keep_tags(tables: Iterable[Any], tags: Sequence[str], file: str) -> Iterator[Any]:
-    seen: set[str] = set()
-    for table in tables:
-        if tags:
-            column = table["tag"].cast(pa.string())
-            seen.update(pc.unique(column).to_pylist())
-            table = table.filter(pc.is_in(column, pa.array(tags, pa.string())))
-        if len(table) or not tags:
-            yield table
-    if absent := [tag for tag in tags if tag not in seen]:
-        raise OwrError(
-            f'{file} has no tag "{absent[0]}". Give --tag one of {listing(sorted(seen))}.'
-        )
-
-
+# A value of --start or --end: seconds, +SECONDS, a time of day or a date.
 Moment = float | str | datetime | None
+
+_DAY_S = TIME_UNITS["days"]
 
 
 @dataclass(frozen=True)
 class Period:
-    """Seconds on the recording's own scale. Both ends belong to it."""
+    """A span of seconds on the recording's own scale. Both ends belong to it."""
 
     start_s: float = -math.inf
     end_s: float = math.inf
 
     @classmethod
     def of(cls, start: Moment, end: Moment, first_s: float) -> "Period":
-        """`first_s` is when the recording begins."""
+        """Return the period from --start to --end, in a recording that begins at `first_s`."""
         period = cls(
-            -math.inf if start is None else _seconds(start, first_s),
-            math.inf if end is None else _seconds(end, first_s),
+            start_s=-math.inf if start is None else _seconds(start, first_s),
+            end_s=math.inf if end is None else _seconds(end, first_s),
         )
         if period.start_s > period.end_s:
             raise OwrError(f"--start {start} is after --end {end}. Exchange them.")
         return period
 
     def holds(self, time_s: Floats) -> Bools:
-        if self == Period():  # which rows with no time belong to as well
+        """Mark the times in the period. One with no ends also holds the rows that have no time."""
+        if self == Period():
             return np.ones(len(time_s), dtype=bool)
         return (self.start_s <= time_s) & (time_s <= self.end_s)
 
 
-def _seconds(moment: float | str | datetime, first_s: float) -> float:
-    """A time of day is on the first day. +S, and S in a dated recording, count from its start."""
-    text = str(moment).strip()
-    try:
-        seconds = convert(pa.array([text]), "time")[0][0].as_py()
-    except DateOrderError:
-        seconds = None
-    if seconds is None:
-        raise OwrError(f'"{text}" is not a time. Give seconds, +SECONDS, 08:53:20 or an ISO date.')
-    is_dated = first_s > UNIX_S[0]
-    if ":" in text and seconds < TIME_UNITS["days"]:
-        return float(seconds + is_dated * (first_s - first_s % TIME_UNITS["days"]))
-    if text.startswith("+") or (is_dated and seconds < UNIX_S[0]):
-        return float(seconds + math.floor(first_s))
-    return float(seconds)
-
-
-def empty_period(file: str, first_s: float, last_s: float) -> OwrError:
-    return OwrError(
-        f"{file} has no rows between --start and --end. Its times run from {first_s:.0f} to "
-        f"{last_s:.0f} s; +10 means ten seconds after it begins."
-    )
-
-
 class Trimmer:
-    """Cuts files of rows down to one period, which the first of them settles."""
+    """Cuts files of rows down to one period, which is counted from the start of the first."""
 
     def __init__(self, start: Moment, end: Moment) -> None:
-        self._ends = start, end
+        self._start = start
+        self._end = end
         self._period: Period | None = None
 
     def trimmed(self, tables: Iterable[Any], file: str) -> Iterator[Any]:
-        if self._ends == (None, None):
+        """Yield those of one file's rows that lie in the period. It must have some."""
+        if self._start is None and self._end is None:
             yield from tables
             return
-        first_s, last_s, kept = math.inf, -math.inf, 0
+        first_s = math.inf
+        last_s = -math.inf
+        any_kept = False
         for table in tables:
             time_s = floats(table, "time")
             if np.isnan(time_s).all():
@@ -112,9 +75,66 @@ class Trimmer:
                 )
             first_s = min(first_s, float(np.nanmin(time_s)))
             last_s = max(last_s, float(np.nanmax(time_s)))
-            self._period = self._period or Period.of(*self._ends, first_s)
-            if len(table := table.filter(self._period.holds(time_s))):
-                kept += len(table)
+            if self._period is None:
+                self._period = Period.of(self._start, self._end, first_s)
+            table = table.filter(self._period.holds(time_s))
+            if len(table):
+                any_kept = True
                 yield table
-        if self._period and not kept:
+        if self._period is not None and not any_kept:
             raise empty_period(file, first_s, last_s)
+
+
+def empty_period(file: str, first_s: float, last_s: float) -> OwrError:
+    """Return the error for a file with no rows in the period, given when its rows are."""
+    return OwrError(
+        f"{file} has no rows between --start and --end. Its times run from {first_s:.0f} to "
+        f"{last_s:.0f} s; +10 means ten seconds after it begins."
+    )
+
+
+def only_tags(reader: Reader, tags: Sequence[str]) -> Iterator[Any]:
+    """As `keep_tags`, for a reader's tables."""
+    return keep_tags((batch.table for batch in reader.batches()), tags, reader.name)
+
+
+def keep_tags(tables: Iterable[Any], tags: Sequence[str], file: str) -> Iterator[Any]:
+    """Yield a file's tables, cut down to those tags' rows if any are named. Each must occur."""
+    if not tags:
+        yield from tables
+        return
+    seen: set[str] = set()
+    for table in tables:
+        column = table["tag"].cast(pa.string())
+        seen.update(pc.unique(column).to_pylist())
+        table = table.filter(pc.is_in(column, pa.array(tags, pa.string())))
+        if len(table):
+            yield table
+    absent = [tag for tag in tags if tag not in seen]
+    if absent:
+        raise OwrError(
+            f'{file} has no tag "{absent[0]}". Give --tag one of {listing(sorted(seen))}.'
+        )
+
+
+def _seconds(moment: float | str | datetime, first_s: float) -> float:
+    """Return a moment on the scale of a recording that begins at `first_s`.
+
+    A time of day is on the first day. +S, and S in a dated recording, count from its start.
+    """
+    text = str(moment).strip()
+    try:
+        converted, _ = convert(pa.array([text]), "time")
+        seconds = converted[0].as_py()
+    except DateOrderError:
+        seconds = None
+    if seconds is None:
+        raise OwrError(f'"{text}" is not a time. Give seconds, +SECONDS, 08:53:20 or an ISO date.')
+    is_dated = first_s > UNIX_S[0]
+    is_time_of_day = ":" in text and seconds < _DAY_S
+    if is_time_of_day:
+        midnight_s = first_s - first_s % _DAY_S if is_dated else 0.0
+        return float(seconds + midnight_s)
+    if text.startswith("+") or (is_dated and seconds < UNIX_S[0]):
+        return float(seconds + math.floor(first_s))
+    return float(seconds)

@@ -10,23 +10,42 @@ from owrcli.errors import OwrError
 Kind = Literal["id", "ids", "ticks", "integer", "number", "time", "raw"]
 
 _FRICTIONLESS_TYPES = {"id": "string", "ids": "string", "ticks": "integer", "integer": "integer"}
+# Numbers are written as text to a micrometre or a microsecond, unless their column says otherwise.
+USUAL_DECIMALS = 6
+# The tag of a table that names none.
+ONLY_TAG = "T"
+# The name of a table whose columns a format description lists. Its cells are left as they are.
+RAW_TABLE = "raw"
 
 
 @dataclass(frozen=True)
 class Column:
-    """`required`: the header must have it. `filled`: no row may leave it empty."""
+    """One column of a table. Its `kind` says how its cells are read."""
 
     name: str
     kind: Kind
     description: str = ""
-    required: bool = False
-    filled: bool = False
+    required: bool = False  # the header must have it
+    filled: bool = False  # no row may leave it empty
     spare: bool = False  # seldom used, so an invalid cell counts as empty
-    decimals: int = 6  # kept when a number is written as text: a micrometre, a microsecond
+    decimals: int = USUAL_DECIMALS  # kept when a number is written as text
+
+    def schema(self) -> dict[str, Any]:
+        """Return the column as a field of a Frictionless Table Schema."""
+        field: dict[str, Any] = {
+            "name": self.name,
+            "type": _FRICTIONLESS_TYPES.get(self.kind, "number"),
+            "description": self.description,
+        }
+        if self.filled:
+            field["constraints"] = {"required": True}
+        return field
 
 
 @dataclass(frozen=True)
 class TableSpec:
+    """One kind of table, with its columns in the order that they are written."""
+
     name: str
     description: str
     columns: tuple[Column, ...]
@@ -34,6 +53,10 @@ class TableSpec:
     @property
     def required(self) -> list[str]:
         return [column.name for column in self.columns if column.required]
+
+    @property
+    def is_raw(self) -> bool:
+        return self.name == RAW_TABLE
 
     def schema(self) -> dict[str, Any]:
         """Return the table's Frictionless Table Schema."""
@@ -43,19 +66,12 @@ class TableSpec:
             "description": self.description,
             "fieldsMatch": "partial",
             "missingValues": [""],
-            "fields": [
-                {
-                    "name": column.name,
-                    "type": _FRICTIONLESS_TYPES.get(column.kind, "number"),
-                    "description": column.description,
-                    **({"constraints": {"required": True}} if column.filled else {}),
-                }
-                for column in self.columns
-            ],
+            "fields": [column.schema() for column in self.columns],
         }
 
 
 def _key(name: str, kind: Kind, description: str) -> Column:
+    """Return a column that the header must have, and every row must fill."""
     return Column(name, kind, description, required=True, filled=True)
 
 
@@ -66,8 +82,6 @@ _DEGREES = (
     Column("lat", "number", "Latitude (degrees, WGS 84); may stand for y.", spare=True, decimals=9),
     Column("lon", "number", "Longitude (degrees); may stand for x.", spare=True, decimals=9),
 )
-# The tag of a table that names none.
-ONLY_TAG = "T"
 _SENT = "When the blink was sent (s): on the log's time scale, else since the log began."
 
 LOG = TableSpec(
@@ -76,10 +90,17 @@ LOG = TableSpec(
     (
         Column("time", "time", "The logging computer's clock (s), up to 2 s late."),
         _key("sender", "id", "An anchor if the anchors file has it, else a tag."),
-        Column("receiver", "id", "Empty in a sender's own record of a transmission.", True),
+        Column(
+            "receiver", "id", "Empty in a sender's own record of a transmission.", required=True
+        ),
         Column("seq", "integer", "The sender's sequence number, which may wrap."),
         Column("tx_ticks", "ticks", "The sender's counter at sending; 0 means missing."),
-        Column("rx_ticks", "ticks", "The receiver's counter at arrival; 0 means missing.", True),
+        Column(
+            "rx_ticks",
+            "ticks",
+            "The receiver's counter at arrival; 0 means missing.",
+            required=True,
+        ),
         Column("power", "number", "The received power (dBm).", decimals=2),
     ),
 )
@@ -98,9 +119,14 @@ ANCHORS = TableSpec(
         *_DEGREES,
     ),
 )
+# What is known of the anchors before a survey: their ids, and any of their coordinates.
 KNOWN_ANCHORS = replace(
     ANCHORS,
-    columns=tuple(replace(c, required=c.name == "id") for c in (*ANCHORS.columns[:4], *_DEGREES)),
+    columns=tuple(
+        replace(column, required=column.name == "id")
+        for column in ANCHORS.columns
+        if column.name in ("id", "x", "y", "z", "lat", "lon")
+    ),
 )
 
 DIFFERENCES = TableSpec(
@@ -112,7 +138,12 @@ DIFFERENCES = TableSpec(
         _key("time", "time", _SENT),
         _key("anchor", "id", "One anchor of the pair."),
         _key("reference", "id", "The other."),
-        Column("difference", "number", "Distance to anchor minus distance to reference (m).", True),
+        Column(
+            "difference",
+            "number",
+            "Distance to anchor minus distance to reference (m).",
+            required=True,
+        ),
         Column("anchor_sigma", "number", "The uncertainty of the anchor's clock (m)."),
         Column("reference_sigma", "number", "The uncertainty of the reference's clock (m)."),
         _UNSYNCED,
@@ -222,17 +253,18 @@ RESIDUALS = TableSpec(
     ),
 )
 
-ALL_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, FIXES, TRUTH, EXCHANGES, ERRORS, RESIDUALS)
-
-
+_INPUT_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, FIXES, TRUTH)
+ALL_TABLES = (*_INPUT_TABLES, EXCHANGES, ERRORS, RESIDUALS)
 # The files that --column and --unit can single out.
 SIDE_FILES = (ANCHORS.name, TRUTH.name)
 
 
 def check_columns(keys: Iterable[str]) -> None:
-    """A key is a column, the like of truth.x, or range_ID for one anchor's column."""
-    known = dict.fromkeys(c.name for spec in ALL_TABLES[:6] for c in spec.columns)
-    for key in (key for key in keys if not key.startswith("range_")):
+    """Refuse a key of --column unless it is a column, the like of truth.x, or range_ID."""
+    known = dict.fromkeys(column.name for spec in _INPUT_TABLES for column in spec.columns)
+    for key in keys:
+        if key.startswith("range_"):  # one anchor's column in a wide table
+            continue
         file, _, name = key.rpartition(".")
         if file not in ("", *SIDE_FILES):
             raise OwrError(f'"{key}" names no file. Write {name}, anchors.{name} or truth.{name}.')

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import owrcli
+from owrcli.formats.columns.units import TIME_UNITS
 from owrcli.formats.values import cells
 from owrcli.formats.values.times import epoch_unit
 from tests.support import SAMPLES, assert_same_fixes, collecting, owr, values, with_columns
@@ -216,4 +217,4 @@ def test_a_dictionary_of_ids_may_hold_an_empty_entry():
 @pytest.mark.parametrize("unit_s", [1.0, 1e-3, 1e-6, 1e-9])
 def test_times_stored_as_floats_may_count_small_units_since_1970(unit_s):
     found = epoch_unit(pa.array((1_760_000_000 + np.arange(5.0)) / unit_s))
-    assert (found[1] if found else 1.0) == unit_s
+    assert TIME_UNITS[found or "s"] == unit_s

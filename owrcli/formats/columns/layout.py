@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 
 from owrcli.common.radio import RADIOS, Radio
 from owrcli.common.text import listing
@@ -23,7 +24,9 @@ from owrcli.formats.tables import (
     TableSpec,
 )
 
+# For speed, only this many headers are searched for a wide table's ranges.
 _MOST_COLUMNS = 2_000
+# A table that is given in another's place: what to call it, and what to do with it.
 _OTHER_TABLES = (
     (LOG, "a log", "owr locate turns a log into fixes"),
     (DIFFERENCES, "differences", "Give them to owr locate or owr report"),
@@ -31,12 +34,27 @@ _OTHER_TABLES = (
     (FIXES, "fixes or truth", "Give them to owr track or owr report"),
     (ANCHORS, "anchors", "Give that file with --anchors"),
 )
-# Read only to complete a table: a ROS header's time, and what may tell bodies or tags apart.
-STAMP, BODY = Column("stamp", "time"), Column("body", "id")
-DATE = Column("date", "id")
-VALID = Column("valid", "id")
+# Columns that are read only to complete a table.
+_STAMP = Column("stamp", "time")  # a ROS header's time
+_VALID = Column("valid", "id")
+_DATE = Column("date", "id")  # beside times of day
+_BODY = Column("body", "id")  # what may tell bodies or tags apart
+# The note on an anchors file whose first column has no header.
 UNNAMED_IDS = "the column with no header as id"
+# A header that may be the tag's, in a table that has no column tag.
 _LIKE_A_TAG = r"(?!.*frame_id)(.*[_.])?(id|tag|device|node|name|mac|addr|address|eui|robot|drone)"
+
+
+class _Precedence(IntEnum):
+    """Which table a file is taken for, if it has all the columns of several. The highest wins.
+
+    Beside measurements, x and y are the truth, an anchor's place or another program's fix.
+    """
+
+    FIXES_AS_FALLBACK = -1
+    WIDE_TABLE = 0
+    FIXES_AS_ASKED = 1
+    OTHER_TABLE = 2
 
 
 @dataclass(frozen=True)
@@ -46,7 +64,7 @@ class TableRequest:
     specs: Sequence[TableSpec]
     anchor_ids: Sequence[str] = ()
     radio: Radio = RADIOS["dw1000"]
-    compared: bool = False  # with other files, each of which may be of its own kind
+    compared: bool = False  # whether it is compared with other files, each of its own kind
 
     @property
     def side_file(self) -> str | None:
@@ -54,42 +72,51 @@ class TableRequest:
         return self.specs[0].name if self.specs[0].name in SIDE_FILES else None
 
     def chosen(self, reading: Reading) -> dict[str, str]:
-        """Return the choices of --column for this file. A bare position is the recording's."""
+        """Return the choices of --column for this file. The like of truth.x overrules a bare x."""
         side = self.side_file
-        own = {
-            k.partition(".")[2]: v
-            for k, v in reading.options.columns.items()
-            if k.startswith(f"{side}.")
-        }
-        return {
-            name: header
-            for name, header in reading.options.columns.items()
-            if "." not in name and not (side and header.isdecimal() and name != "id")
-        } | own
+        bare = {}
+        own = {}
+        for key, header in reading.options.columns.items():
+            file, dot, name = key.partition(".")
+            if dot:
+                if file == side:
+                    own[name] = header
+            # A bare position is the recording's, unless it is of id, which only anchors have.
+            elif side is None or not header.isdecimal() or key == "id":
+                bare[key] = header
+        return bare | own
+
+    def chooses_positions(self, reading: Reading) -> bool:
+        """Whether --column gives any of this file's columns by its position."""
+        return any(choice.isdecimal() for choice in self.chosen(reading).values())
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`names` has, for each of `headers`, the column of `read` that it is. They give `spec`."""
+    """How a file's headers give one table."""
 
-    spec: TableSpec
-    read: TableSpec
+    spec: TableSpec  # the table that it gives
+    read: TableSpec  # the columns to read for that, with a wide table's and any that complete it
     headers: Sequence[str]
-    names: list[str]
-    scales: dict[str, float] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    groups: Sequence[ColumnGroup] = ()
-    missing: Sequence[str] = ()
-    rivals: Mapping[str, list[str]] = field(default_factory=dict)
+    names: list[str]  # for each header, the column of `read` that it is, if it is one
+    scales: dict[str, float] = field(default_factory=dict)  # of the units that the file states
+    notes: list[str] = field(default_factory=list)  # for the user, on how it is read
+    groups: Sequence[ColumnGroup] = ()  # of a wide table
+    missing: Sequence[str] = ()  # the required columns that nothing stands in for
+    rivals: Mapping[str, list[str]] = field(default_factory=dict)  # headers that fit a column alike
     fixed_units: bool = False  # the kind of file settles them, whatever --unit says
     up: str = "z"
 
     @property
     def share(self) -> float:
-        """How much of what the table needs is there."""
-        needed = [normalise(name) for name in self.spec.required]
-        present = {*self.names, *(name for group in self.groups for name in ("anchor", "range"))}
-        return sum(name in present for name in needed) / len(needed) if self.missing else 1
+        """How much of what the table needs is there, from 0 to 1."""
+        if not self.missing:
+            return 1
+        present = set(self.names)
+        if self.groups:
+            present |= {"anchor", "range"}
+        found = [name for name in self.spec.required if normalise(name) in present]
+        return len(found) / len(self.spec.required)
 
     @property
     def in_degrees(self) -> bool:
@@ -98,72 +125,127 @@ class Layout:
     def header_of(self, name: str) -> str:
         return self.headers[self.names.index(name)].strip()
 
+    def names_by_header(self) -> dict[str, str]:
+        """Return the column of each header that is read, in a layout that has been `checked`."""
+        pairs = zip(self.headers, self.names, strict=True)
+        return {header: name for header, name in pairs if name != UNUSED}
+
 
 def best_layout(headers: Sequence[str], wanted: TableRequest, reading: Reading) -> Layout:
-    """Beside measurements, x and y are the truth, an anchor's place or another program's fix."""
-    layouts = [lay_out(headers, spec, wanted, reading) for spec in wanted.specs]
-    return max(layouts, key=lambda one: (one.share, one.share == 1 and _precedence(one, wanted)))
+    """Return the layout of the wanted table that the headers fit best, even if it lacks columns."""
+    layouts = [_lay_out(headers, spec, wanted, reading) for spec in wanted.specs]
+    complete = [layout for layout in layouts if layout.share == 1]
+    if complete:
+        return max(complete, key=lambda layout: _precedence(layout, wanted))
+    return max(layouts, key=lambda layout: layout.share)
 
 
-def _precedence(layout: Layout, wanted: TableRequest) -> int:
-    if layout.spec is FIXES:
-        return 1 if wanted.specs[0] is FIXES else -1
-    return 0 if layout.groups else 2
+def _precedence(layout: Layout, wanted: TableRequest) -> _Precedence:
+    if layout.spec is not FIXES:
+        return _Precedence.WIDE_TABLE if layout.groups else _Precedence.OTHER_TABLE
+    if wanted.specs[0] is FIXES:
+        return _Precedence.FIXES_AS_ASKED
+    return _Precedence.FIXES_AS_FALLBACK
 
 
-def lay_out(
+def _lay_out(
     headers: Sequence[str], spec: TableSpec, wanted: TableRequest, reading: Reading
 ) -> Layout:
+    """Return the layout that the headers have if they are those of this one table."""
     chosen = wanted.chosen(reading)
-    is_ros = any(header.startswith("field.") for header in headers) and spec.name != "raw"
-    helpers = [STAMP] if is_ros and "time" not in chosen else []
-    helpers += [VALID] if "valid" in chosen and spec.name != "raw" else []
-    helpers += (
-        [DATE] if "time" in (column.name for column in spec.columns) and spec.name != "raw" else []
-    )
-    helpers += [BODY] if spec in (TRUTH, FIXES, RANGES, DIFFERENCES) else []
-    if is_ros and spec is RANGES and {"field.range", "field.radiation_type"} <= set(headers):
+    is_ros = not spec.is_raw and any(header.startswith("field.") for header in headers)
+    read = replace(spec, columns=(*spec.columns, *_completing_columns(spec, chosen, is_ros)))
+    if spec is RANGES and {"field.range", "field.radiation_type"} <= set(headers):
         chosen = {"anchor": "header.frame_id"} | chosen  # sensor_msgs/Range
-    read = replace(spec, columns=(*spec.columns, *helpers))
     naming = match_columns(headers, read, chosen)
-    names, known = naming.names, {normalise(column.name) for column in read.columns}
-    layout = Layout(spec, read, headers, names, naming.scales, naming.notes, rivals=naming.rivals)
+    layout = Layout(
+        spec=spec,
+        read=read,
+        headers=headers,
+        names=naming.names,
+        scales=naming.scales,
+        notes=naming.notes,
+        rivals=naming.rivals,
+    )
     if is_ros:
-        layout.notes[:] = [note.replace(" as stamp", " as time") for note in layout.notes]
-        for name in {"time", "stamp"} & set(names):
-            if normalise(layout.header_of(name)).endswith("stamp") or names[0] == name:
-                layout.scales[name] = TIME_UNITS["ns"]
-    if spec is RANGES and not {"anchor", "range"} & set(names):
-        free = {n: headers[n] for n, name in enumerate(names[:_MOST_COLUMNS]) if name not in known}
-        free |= {
-            place: name
-            for name, header in chosen.items()
-            if name.startswith("range_")
-            and (place := place_of(header, list(map(normalise, headers)))) in free
-            and place is not None
-        }
-        layout = with_groups(layout, groups_of_ranges(free, wanted.anchor_ids, chosen))
-    if spec.name == ANCHORS.name and "id" not in names and names[:1] == [""]:
-        names[0] = "id"
+        layout = _with_ros_times(layout)
+    if spec is RANGES and not {"anchor", "range"} & set(layout.names):
+        groups = groups_of_ranges(_free_headers(layout, chosen), wanted.anchor_ids, chosen)
+        layout = with_groups(layout, groups)
+    if spec.name == ANCHORS.name and "id" not in layout.names and layout.names[:1] == [""]:
+        layout.names[0] = "id"
         layout.notes.append(UNNAMED_IDS)
-    if "tag" in spec.required and "tag" not in chosen and not {"tag", "body"} & set(layout.names):
-        for place in [n for n, name in enumerate(layout.names) if re.fullmatch(_LIKE_A_TAG, name)][
-            :1
-        ]:
-            layout.names[place] = "body"
+    lacks_tag = "tag" in spec.required and not {"tag", "body"} & set(layout.names)
+    if lacks_tag and "tag" not in chosen:
+        for place, name in enumerate(layout.names):
+            if re.fullmatch(_LIKE_A_TAG, name):
+                layout.names[place] = "body"
+                break
     return _with_missing(layout, reading)
 
 
+def _completing_columns(spec: TableSpec, chosen: Mapping[str, str], is_ros: bool) -> list[Column]:
+    """Return the columns that are not the table's own, but are read if the file has them."""
+    if spec.is_raw:
+        return []
+    columns = []
+    if is_ros and "time" not in chosen:
+        columns.append(_STAMP)
+    if "valid" in chosen:
+        columns.append(_VALID)
+    if any(column.name == "time" for column in spec.columns):
+        columns.append(_DATE)
+    if spec in (TRUTH, FIXES, RANGES, DIFFERENCES):
+        columns.append(_BODY)
+    return columns
+
+
+def _with_ros_times(layout: Layout) -> Layout:
+    """Read ROS's stamps, and the time that rostopic puts in the first column, as nanoseconds."""
+    scales = layout.scales.copy()
+    for name in {"time", "stamp"} & set(layout.names):
+        if normalise(layout.header_of(name)).endswith("stamp") or layout.names[0] == name:
+            scales[name] = TIME_UNITS["ns"]
+    notes = [note.replace(" as stamp", " as time") for note in layout.notes]
+    return replace(layout, scales=scales, notes=notes)
+
+
+def _free_headers(layout: Layout, chosen: Mapping[str, str]) -> dict[int, str]:
+    """Return, by place, the headers that no column has taken. --column range_ID renames one."""
+    known = _column_names(layout)
+    free = {
+        place: layout.headers[place]
+        for place, name in enumerate(layout.names[:_MOST_COLUMNS])
+        if name not in known
+    }
+    for name, header in chosen.items():
+        if name.startswith("range_"):
+            place = place_of(header, [normalise(text) for text in layout.headers])
+            if place is not None and place in free:
+                free[place] = name
+    return free
+
+
+def _column_names(layout: Layout) -> set[str]:
+    return {normalise(column.name) for column in layout.read.columns}
+
+
 def with_groups(layout: Layout, groups: Sequence[ColumnGroup]) -> Layout:
-    names, scales, columns = layout.names.copy(), layout.scales.copy(), list(layout.read.columns)
+    """Return the layout of a wide table, which reads a numbered column for each part of a group."""
+    names = layout.names.copy()
+    scales = layout.scales.copy()
+    columns = list(layout.read.columns)
     by_name = {column.name: column for column in columns}
     for number, group in enumerate(groups):
         for name, place in group.places.items():
-            names[place] = own = numbered(name, number)
-            columns.append(replace(by_name[name], name=own, required=False, filled=False))
-            columns[-1] = replace(columns[-1], spare=name == "range")  # a word for no answer
+            own_name = numbered(name, number)
+            names[place] = own_name
+            spare = name == "range"  # its cell may have a word for no answer
+            columns.append(
+                replace(by_name[name], name=own_name, required=False, filled=False, spare=spare)
+            )
             if group.scale != 1 and name in ("range", "x", "y", "z"):
-                scales[own] = group.scale
+                scales[own_name] = group.scale
     notes = layout.notes.copy()
     if groups and layout.spec is RANGES:
         headers = (layout.headers[group.places["range"]].strip() for group in groups)
@@ -175,72 +257,99 @@ def with_groups(layout: Layout, groups: Sequence[ColumnGroup]) -> Layout:
 def _with_missing(layout: Layout, reading: Reading) -> Layout:
     """Find the required columns that nothing stands in for. The others need not be read."""
     present = set(layout.names)
-    made = {name for group in layout.groups for name in (*group.places, *group.constants)}
+    implied = _implied_columns(layout, reading) - present
+    in_degrees = layout.in_degrees
+    columns = []
+    for column in layout.read.columns:
+        if in_degrees and column.name in ("lat", "lon"):
+            column = replace(column, spare=False)
+        elif column.name in implied:
+            column = replace(column, required=False)
+        columns.append(column)
+    missing = [name for name in layout.spec.required if normalise(name) not in present | implied]
+    return replace(layout, read=replace(layout.read, columns=tuple(columns)), missing=missing)
+
+
+def _implied_columns(layout: Layout, reading: Reading) -> set[str]:
+    """Return the columns that `Completion` can fill in, if the file lacks them."""
+    implied = {name for group in layout.groups for name in (*group.places, *group.constants)}
     if layout.in_degrees:
-        made |= {"x", "y"}
-    if "stamp" in present or (reading.options.interval and layout.spec.name != "raw"):
-        made.add("time")
-    if "time" in present | made or layout.spec is not FIXES:  # or it might be anchors
-        made |= {"tag"} if layout.spec.name != "raw" else set()
-    columns = tuple(
-        replace(column, spare=False)
-        if layout.in_degrees and column.name in ("lat", "lon")
-        else replace(column, required=False)
-        if column.name in made - present
-        else column
-        for column in layout.read.columns
-    )
-    missing = [name for name in layout.spec.required if normalise(name) not in present | made]
-    return replace(layout, read=replace(layout.read, columns=columns), missing=missing)
+        implied |= {"x", "y"}
+    if "stamp" in layout.names:
+        implied.add("time")
+    if layout.spec.is_raw:
+        return implied
+    if reading.options.interval:
+        implied.add("time")
+    has_time = "time" in layout.names or "time" in implied
+    if has_time or layout.spec is not FIXES:  # positions with no tag and no time might be anchors
+        implied.add("tag")
+    return implied
 
 
 def checked(layout: Layout, file: str, wanted: TableRequest, reading: Reading) -> Layout:
-    """Explain what is missing, or could be two things."""
-    spec, found = layout.spec, listing((header[:40] for header in layout.headers), 20)
-    option = f"--column {wanted.side_file}." if wanted.side_file else "--column "
+    """Return a layout that is ready to read, with UNUSED for each header that is no column.
+
+    It refuses a column that is missing or could be two things, and records in `reading` which keys
+    of --column the file has fitted.
+    """
     if layout.missing:
-        for other, what, remedy in _OTHER_TABLES if spec.name != "raw" else ():
-            unasked = other.name not in [one.name for one in wanted.specs]
-            if (
-                unasked
-                and not lay_out(layout.headers, other, TableRequest([other]), Reading()).missing
-            ):
-                raise OwrError(
-                    f"{file}: these are the columns of {what}, where "
-                    f"{' or '.join(s.name for s in wanted.specs)} should be: no column "
-                    f"{listing(layout.missing)}. Found: {found}. {remedy}."
-                )
-        numeric = sum(header.strip()[:1].isdigit() for header in layout.headers)
-        if 2 * numeric > len(layout.headers) and not layout.groups:
-            raise OwrError(
-                f"{file}: no column {listing(layout.missing)}, and no header. Found: {found}. Give "
-                f"each column's position, as in {option}time=1, or describe it for --format."
-            )
-        advice = f"Rename the columns, or give {option}{layout.missing[0]}=HEADER (or its position)"
-        if spec is LOG:
-            advice += ", or describe the layout for --format"
-        elif spec is RANGES and "time" in layout.missing:
-            advice += "; if rows have no time, give --interval"
-        elif spec is RANGES and not wanted.anchor_ids:
-            advice += "; for a column named after each anchor, give --anchors"
-        raise OwrError(
-            f"{file}: no column {listing(layout.missing)}. Found: {found}. "
-            f"The {spec.name} table needs {listing(spec.required, 20)}. {advice}."
-        )
+        raise _missing_columns(layout, file, wanted)
     for column in layout.read.columns:
         if layout.names.count(normalise(column.name)) > 1:
             raise OwrError(f"{file}: two columns are called {column.name}. Remove or rename one.")
-    for name, headers in layout.rivals.items():
+    if layout.rivals:
+        name, headers = next(iter(layout.rivals.items()))
         raise OwrError(
             f"{file}: {' and '.join(headers)} could each be {name}. Choose one, as in "
-            f"{option}{name}={normalise(headers[0])}."
+            f"{_column_option(wanted)}{name}={normalise(headers[0])}."
         )
     plain = {normalise(header) for header in layout.headers}
-    reading.columns_found |= {
-        key
-        for key, header in reading.options.columns.items()
-        if key.rpartition(".")[0] in ("", wanted.side_file)
-        and (header.isdecimal() or layout.groups or normalise(header) in plain)
-    }
-    known = {normalise(column.name) for column in layout.read.columns}
+    for key, header in reading.options.columns.items():
+        is_for_this_file = key.rpartition(".")[0] in ("", wanted.side_file)
+        if is_for_this_file and (header.isdecimal() or layout.groups or normalise(header) in plain):
+            reading.columns_found.add(key)
+    known = _column_names(layout)
     return replace(layout, names=[name if name in known else UNUSED for name in layout.names])
+
+
+def _missing_columns(layout: Layout, file: str, wanted: TableRequest) -> OwrError:
+    """Return the error for a file that holds another table, has no header or lacks columns."""
+    spec = layout.spec
+    missing = listing(layout.missing)
+    found = listing((header[:40] for header in layout.headers), 20)
+    option = _column_option(wanted)
+
+    asked = [one.name for one in wanted.specs]
+    for other, what, remedy in _OTHER_TABLES:
+        if spec.is_raw or other.name in asked:
+            continue
+        if not _lay_out(layout.headers, other, TableRequest([other]), Reading()).missing:
+            return OwrError(
+                f"{file}: these are the columns of {what}, where {' or '.join(asked)} should be: "
+                f"no column {missing}. Found: {found}. {remedy}."
+            )
+
+    numeric = [header for header in layout.headers if header.strip()[:1].isdigit()]
+    if len(numeric) > len(layout.headers) / 2 and not layout.groups:
+        return OwrError(
+            f"{file}: no column {missing}, and no header. Found: {found}. Give "
+            f"each column's position, as in {option}time=1, or describe it for --format."
+        )
+
+    advice = f"Rename the columns, or give {option}{layout.missing[0]}=HEADER (or its position)"
+    if spec is LOG:
+        advice += ", or describe the layout for --format"
+    elif spec is RANGES and "time" in layout.missing:
+        advice += "; if rows have no time, give --interval"
+    elif spec is RANGES and not wanted.anchor_ids:
+        advice += "; for a column named after each anchor, give --anchors"
+    return OwrError(
+        f"{file}: no column {missing}. Found: {found}. "
+        f"The {spec.name} table needs {listing(spec.required, 20)}. {advice}."
+    )
+
+
+def _column_option(wanted: TableRequest) -> str:
+    """Return what a user types before a column's name, to choose its header in this file."""
+    return f"--column {wanted.side_file}." if wanted.side_file else "--column "

@@ -26,28 +26,44 @@ _OTHER_NAMES = {
     "z": "pos_z z_pos position_z height",
 }
 # Where ROS's pose, odometry, point and transform messages keep a position and an attitude.
-_POSITIONS = "position point pose.position pose.pose.position transform.translation"
-_POSITIONS += " transforms.transform.translation"
-_ATTITUDES = "orientation pose.orientation pose.pose.orientation transform.rotation"
-_ATTITUDES += " transforms.transform.rotation"
-# These are the last resort. None is better than another, so a table may have only one of them.
+_ROS_POSITIONS = (
+    "position",
+    "point",
+    "pose.position",
+    "pose.pose.position",
+    "transform.translation",
+    "transforms.transform.translation",
+)
+_ROS_ATTITUDES = (
+    "orientation",
+    "pose.orientation",
+    "pose.pose.orientation",
+    "transform.rotation",
+    "transforms.transform.rotation",
+)
+_ROS_NAMES = {
+    **{axis: [f"{path}.{axis}" for path in _ROS_POSITIONS] for axis in "xyz"},
+    **{f"q{axis}": [f"{path}.{axis}" for path in _ROS_ATTITUDES] for axis in "xyzw"},
+    "stamp": ["header.stamp", "transforms.header.stamp"],
+    "body": ["child_frame_id", "transforms.child_frame_id"],
+}
+# These and ROS's names are the last resort. None is better than another, so a table may have only
+# one of them for a column.
 _LOOSE_NAMES = {
     "id": "point point_id point_name point_no pt pt_id station beacon beacon_id",
     "tag": "tagid",
     "anchor": "anchorid beacon beacon_id",
-    "x": "easting east e " + " ".join(f"{path}.x" for path in _POSITIONS.split()),
-    "y": "northing north n " + " ".join(f"{path}.y" for path in _POSITIONS.split()),
-    "z": "elevation elev altitude alt up h ele rl mounting_height antenna_height ortho_height "
-    + "orthometric_height ellipsoidal_height "
-    + " ".join(f"{path}.z" for path in _POSITIONS.split()),
+    "x": "easting east e",
+    "y": "northing north n",
+    "z": (
+        "elevation elev altitude alt up h ele rl mounting_height antenna_height ortho_height "
+        "orthometric_height ellipsoidal_height"
+    ),
     "lat": "latitude",
     "lon": "longitude lng long",
-    "stamp": "header.stamp transforms.header.stamp",
-    "body": "child_frame_id transforms.child_frame_id",
-} | {
-    f"q{axis}": f"q_{axis} quat_{axis} " + " ".join(f"{p}.{axis}" for p in _ATTITUDES.split())
-    for axis in "xyzw"
+    **{f"q{axis}": f"q_{axis} quat_{axis}" for axis in "xyzw"},
 }
+# The units that a header may state, by the column's name or else by its kind.
 _UNITS = {
     "time": TIME_UNITS | {"sec": 1.0, "\u00b5s": 1e-6, "\u03bcs": 1e-6},
     "number": LENGTH_UNITS,
@@ -55,6 +71,7 @@ _UNITS = {
     "lat": {"deg": 1.0},
     "lon": {"deg": 1.0},
 }
+# A header such as "x (mm)", "x [mm]" or "x_mm".
 _WITH_UNIT = re.compile(r"(.+?)[_ ]*(?:[(\[](\w+)[)\]]|_(\w{1,3}))")
 # Stands in `names` for a header that is not to be read.
 UNUSED = "\0"
@@ -62,83 +79,120 @@ UNUSED = "\0"
 
 @lru_cache(1024)
 def normalise(name: str) -> str:
-    """Match "RX Ticks", "rx-ticks", "x (m)" and rostopic's "field.x" to their columns."""
-    name = re.sub(
-        r"\s*[(\[](m|s|ticks)[)\]]$", "", name.strip().strip("\"'").lower().removesuffix(".")
-    )
-    return re.sub(r"[\s-]+", "_", name.lstrip("#% ").removeprefix("field."))
+    """Return a header in plain form: "RX Ticks" as rx_ticks, and "x (m)" or "field.x" as x."""
+    name = name.strip().strip("\"'").lower().removesuffix(".")
+    name = re.sub(r"\s*[(\[](m|s|ticks)[)\]]$", "", name)
+    name = name.lstrip("#% ").removeprefix("field.")  # as comments and rostopic begin
+    return re.sub(r"[\s-]+", "_", name)
 
 
 def without_unit(header: str, units: Mapping[str, float]) -> tuple[str, float]:
-    """Return a header less the unit that it states, and that unit's size."""
+    """Return a header less the unit that it states, and that unit's size, which is 1 if none."""
     parts = _WITH_UNIT.fullmatch(header)
-    unit = (parts[2] or parts[3]).lower() if parts else ""
-    return (parts[1], units[unit]) if parts and unit in units else (header, 1.0)
+    if parts is not None:
+        stem, bracketed, suffixed = parts.groups()
+        unit = (bracketed or suffixed).lower()
+        if unit in units:
+            return stem, units[unit]
+    return header, 1.0
 
 
 @dataclass(frozen=True)
 class Naming:
-    """`names` has each header as its column's name, if it is one. `scales` turn units into ours.
+    """Which header is which column."""
 
-    `rivals` has the headers that could each be a column.
-    """
-
-    names: list[str]
-    scales: dict[str, float] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    rivals: dict[str, list[str]] = field(default_factory=dict)
+    names: list[str]  # for each header, its column's name, or else its own plain form or UNUSED
+    scales: dict[str, float] = field(default_factory=dict)  # of the units that headers state
+    notes: list[str] = field(default_factory=list)  # for the user, on each header that was renamed
+    rivals: dict[str, list[str]] = field(default_factory=dict)  # headers that fit one column alike
 
 
 def match_columns(headers: Sequence[str], spec: TableSpec, chosen: Mapping[str, str]) -> Naming:
-    """`chosen` gives the user's own header or position for a column, or "" to go without it."""
+    """Find each column's header: the user's choice, else its own name, else another name for it.
+
+    `chosen` gives the user's header or position for a column, or "" to go without it.
+    """
     plain = [normalise(header) for header in headers]
-    naming, taken = Naming(plain.copy()), {normalise(column.name) for column in spec.columns}
-    columns = spec.columns if spec.name != "raw" else ()
-    places = {c.name: place_of(chosen[c.name], plain) for c in columns if c.name in chosen}
-    settled = {name for name, place in places.items() if place is not None or not chosen[name]}
-    naming.names[:] = [UNUSED if name in settled else name for name in plain]
+    if spec.is_raw:
+        return Naming(plain)
+    settled = _chosen_places(spec, chosen, plain)
+    naming = Naming([UNUSED if name in settled else name for name in plain])
     # A surveyor's x is often north, so east and north count only where neither axis is named.
-    own_axes = {"x", "y"} & set(naming.names)
-    for column in sorted(columns, key=lambda column: column.name not in settled):
-        name = column.name
-        if name in settled:
-            options = [place for place in [places[name]] if place is not None]
-        elif name in naming.names:
+    names_an_axis = "x" in naming.names or "y" in naming.names
+
+    def assign(column: Column, places: list[int]) -> None:
+        """Give a column the first of those headers. Any others are its rivals."""
+        if not places:
+            return
+        place = places[0]
+        naming.names[place] = column.name
+        if plain[place] != column.name:
+            naming.notes.append(f'"{headers[place].strip()[:40]}" as {column.name}')
+        _, scale = without_unit(plain[place], _units_of(column))
+        if scale != 1:
+            naming.scales[column.name] = scale
+        if len(places) > 1:
+            naming.rivals[column.name] = [headers[rival].strip() for rival in places]
+
+    for column in spec.columns:
+        assign(column, settled.get(column.name, []))
+    column_names = {normalise(column.name) for column in spec.columns}
+    for column in spec.columns:
+        if column.name in settled or column.name in naming.names:
             continue
-        else:
-            free = [
-                text if now not in taken else UNUSED
-                for text, now in zip(plain, naming.names, strict=True)
-            ]
-            options = _likeliest(column, free, loosely=name not in ("x", "y") or not own_axes)
-        for place in options[:1]:
-            naming.names[place] = name
-            if plain[place] != name:
-                naming.notes.append(f'"{headers[place].strip()[:40]}" as {name}')
-            if (scale := without_unit(plain[place], _units_of(column))[1]) != 1:
-                naming.scales[name] = scale
-        if len(options) > 1:
-            naming.rivals[name] = [headers[place].strip() for place in options]
+        free = [
+            UNUSED if name in column_names else header
+            for header, name in zip(plain, naming.names, strict=True)
+        ]
+        loosely = not (names_an_axis and column.name in ("x", "y"))
+        assign(column, _likeliest(column, free, loosely))
     return naming
+
+
+def place_of(choice: str, plain: list[str]) -> int | None:
+    """Return the index among plain headers of one that is chosen by name, or by position from 1."""
+    if choice and normalise(choice) in plain:
+        return plain.index(normalise(choice))
+    if choice.isdecimal() and 0 < int(choice) <= len(plain):
+        return int(choice) - 1
+    return None
+
+
+def _chosen_places(
+    spec: TableSpec, chosen: Mapping[str, str], plain: list[str]
+) -> dict[str, list[int]]:
+    """Return the columns that the user has settled, each with its one place or with none.
+
+    A choice that this file has no header for settles nothing, since it may be for another file.
+    """
+    settled: dict[str, list[int]] = {}
+    for column in spec.columns:
+        if column.name not in chosen:
+            continue
+        place = place_of(chosen[column.name], plain)
+        if place is not None:
+            settled[column.name] = [place]
+        elif not chosen[column.name]:
+            settled[column.name] = []
+    return settled
 
 
 def _units_of(column: Column) -> Mapping[str, float]:
     return _UNITS.get(column.name) or _UNITS.get(column.kind, {})
 
 
-def place_of(choice: str, plain: list[str]) -> int | None:
-    if choice and normalise(choice) in plain:
-        return plain.index(normalise(choice))
-    return int(choice) - 1 if choice.isdecimal() and 0 < int(choice) <= len(plain) else None
-
-
 def _likeliest(column: Column, plain: list[str], loosely: bool) -> list[int]:
-    """Return the places of the headers that stand for a column best."""
-    wanted = [column.name, *_OTHER_NAMES.get(column.name, "").split()]
-    ranks = dict.fromkeys(_LOOSE_NAMES.get(column.name, "").split() * loosely, len(wanted))
-    ranks |= {name: rank for rank, name in enumerate(wanted)}
-    units, found = _units_of(column), dict[int, list[int]]()
-    for place, text in enumerate(plain):
-        if (rank := ranks.get(without_unit(text, units)[0], ranks.get(text))) is not None:
-            found.setdefault(rank, []).append(place)
-    return found[min(found)] if found else []
+    """Return the places of the headers that stand for a column best. Rank 0 is its own name."""
+    usual = [column.name, *_OTHER_NAMES.get(column.name, "").split()]
+    ranks = {name: rank for rank, name in enumerate(usual)}
+    if loosely:
+        for name in _LOOSE_NAMES.get(column.name, "").split() + _ROS_NAMES.get(column.name, []):
+            ranks.setdefault(name, len(usual))
+    units = _units_of(column)
+    places_by_rank: dict[int, list[int]] = {}
+    for place, header in enumerate(plain):
+        stem, _ = without_unit(header, units)
+        rank = ranks.get(stem, ranks.get(header))
+        if rank is not None:
+            places_by_rank.setdefault(rank, []).append(place)
+    return places_by_rank[min(places_by_rank)] if places_by_rank else []

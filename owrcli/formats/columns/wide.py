@@ -15,64 +15,90 @@ from owrcli.formats.columns.naming import normalise, without_unit
 from owrcli.formats.columns.units import LENGTH_UNITS
 
 # A header that says it holds ranges, before or after the anchor's id.
-_NAMED = r"(?i)(?:range|distance|dist)(?:[-_ .]+(?:to[-_ ])?|(?=\d)|(?-i:(?=[A-Z])))(.+)"
-_NAMED += r"|(.+?)[-_ .]+(?:range|distance|dist)"
-# This says so only if it gives the ids of the anchors file.
-_BRIEF = r"(?i)(?:d|r|anchor|an?)[-_ ]?(.+)"
+_RANGE_AND_ID = (
+    r"(?i)(?:range|distance|dist)(?:[-_ .]+(?:to[-_ ])?|(?=\d)|(?-i:(?=[A-Z])))(.+)"
+    r"|(.+?)[-_ .]+(?:range|distance|dist)"
+)
+# These, such as A1 and d_A1, are taken for ranges only if they give the ids of the anchors file.
+_BARE_ID = "(.+)"
+_LETTER_AND_ID = r"(?i)(?:d|r|anchor|an?)[-_ ]?(.+)"
+# A word with a digit in it.
+_LIKE_AN_ID = r"\w*\d\w*"
 # The usual stems of numbered pairs of columns, such as id1, dist1, id2, dist2.
 _STEMS = {"anchor": ("anchor", "anchor_id", "id"), "range": ("range", "distance", "dist")}
 
 
 @dataclass(frozen=True)
 class ColumnGroup:
-    """The columns of one of a row's parts: their places, and the cells that a header fixes."""
+    """The columns of a wide table that belong to one anchor, or to one body."""
 
-    places: dict[str, int]
-    constants: dict[str, str] = field(default_factory=dict)
-    scale: float = 1.0
+    places: dict[str, int]  # of each column among the headers
+    constants: dict[str, str] = field(default_factory=dict)  # what the header says: whose they are
+    scale: float = 1.0  # the size of their unit of length, in metres
 
 
 def groups_of_ranges(
     headers: Mapping[int, str], anchor_ids: Sequence[str], chosen: Mapping[str, str]
 ) -> list[ColumnGroup]:
-    """`headers` are those that no column has taken, by their places."""
-    stated = {at: without_unit(text.strip(" \"'"), LENGTH_UNITS) for at, text in headers.items()}
-    groups = _numbered_pairs(stated, chosen) or _by_anchor(stated, anchor_ids)
+    """Return a group for each range in a row, or none unless there are several.
+
+    `headers` are those that no column has taken, by their places. `chosen` is from --column.
+    """
+    bare: dict[int, str] = {}
+    scales: dict[int, float] = {}
+    for place, header in headers.items():
+        bare[place], scales[place] = without_unit(header.strip(" \"'"), LENGTH_UNITS)
+    groups = [
+        ColumnGroup(pair, scale=scales[pair["range"]]) for pair in _numbered_pairs(bare, chosen)
+    ]
+    if not groups:
+        groups = [
+            ColumnGroup({"range": place}, constants={"anchor": anchor}, scale=scales[place])
+            for place, anchor in _anchors_in_headers(bare, anchor_ids).items()
+        ]
     return groups if len(groups) > 1 else []
 
 
-def _numbered_pairs(
-    stated: Mapping[int, tuple[str, float]], chosen: Mapping[str, str]
-) -> list[ColumnGroup]:
-    """This is also how rostopic prints a list: ranges0.id, ranges0.range, ranges1.id."""
-    parts: dict[str, dict[str, int]] = {}
-    for place, (text, _) in stated.items():
-        if numbered := re.fullmatch(r"(.*?)_?(\d+)(\D*)", normalise(text)):
-            for name, stems in _STEMS.items():
-                wanted = [normalise(chosen[name])] if name in chosen else stems
-                if numbered[1] + numbered[3] in wanted:
-                    parts.setdefault(numbered[2], {})[name] = place
-    pairs = (part for part in parts.values() if len(part) == len(_STEMS))
-    return [ColumnGroup(pair, scale=stated[pair["range"]][1]) for pair in pairs]
+def _numbered_pairs(headers: Mapping[int, str], chosen: Mapping[str, str]) -> list[dict[str, int]]:
+    """Return the places of each anchor and range whose headers share a number, as id1 and dist1 do.
+
+    This is also how rostopic prints a list: ranges0.id, ranges0.range, ranges1.id.
+    """
+    by_number: dict[str, dict[str, int]] = {}
+    for place, header in headers.items():
+        parts = re.fullmatch(r"(.*?)_?(\d+)(\D*)", normalise(header))
+        if parts is None:
+            continue
+        before, number, after = parts.groups()
+        for name, usual_stems in _STEMS.items():
+            stems = [normalise(chosen[name])] if name in chosen else usual_stems
+            if before + after in stems:
+                by_number.setdefault(number, {})[name] = place
+    return [pair for pair in by_number.values() if len(pair) == len(_STEMS)]
 
 
-def _by_anchor(
-    stated: Mapping[int, tuple[str, float]], anchor_ids: Sequence[str]
-) -> list[ColumnGroup]:
+def _anchors_in_headers(headers: Mapping[int, str], anchor_ids: Sequence[str]) -> dict[int, str]:
+    """Return, by place, the anchor that each column of ranges is named after."""
     known = {loose_id(name) for name in anchor_ids}
-    for pattern in (_NAMED, "(.+)", _BRIEF):
-        parts = {place: re.fullmatch(pattern, text) for place, (text, _) in stated.items()}
-        ids = {place: part[part.lastindex or 0] for place, part in parts.items() if part}
-        ours = {place: name for place, name in ids.items() if loose_id(name) in known}
-        # Another header shaped like an id is an anchor that the survey lacks, which is said later.
-        ids = {p: name for p, name in ids.items() if p in ours or re.fullmatch(r"\w*\d\w*", name)}
-        if len(ours) > 1 or (pattern is _NAMED and len(ids) > 1):
-            if pattern == "(.+)":
-                ids = {p: n for p, n in ids.items() if len(n) in map(len, ours.values())}
-            return [
-                ColumnGroup({"range": p}, {"anchor": name}, stated[p][1]) for p, name in ids.items()
-            ]
-    return []
+    for pattern in (_RANGE_AND_ID, _BARE_ID, _LETTER_AND_ID):
+        ids = {}
+        surveyed = []
+        for place, header in headers.items():
+            parts = re.fullmatch(pattern, header)
+            if parts is None:
+                continue
+            name = parts[parts.lastindex or 0]
+            if loose_id(name) in known:
+                surveyed.append(name)
+                ids[place] = name
+            elif re.fullmatch(_LIKE_AN_ID, name):  # the survey lacks it, which is said later
+                ids[place] = name
+        if pattern == _BARE_ID:  # any header fits, so only those as long as a known id count
+            lengths = {len(name) for name in surveyed}
+            ids = {place: name for place, name in ids.items() if len(name) in lengths}
+        if len(surveyed) > 1 or (pattern == _RANGE_AND_ID and len(ids) > 1):
+            return ids
+    return {}
 
 
 def numbered(name: str, number: int) -> str:
@@ -81,17 +107,19 @@ def numbered(name: str, number: int) -> str:
 
 
 def unnumbered(name: str) -> str:
+    """Return a column's name without the number of its group."""
     return name.partition("#")[0]
 
 
 def narrowed(table: Any, lines: Ints, groups: Sequence[ColumnGroup]) -> tuple[Any, Ints]:
-    """Give each group a row of its own. A range's empty cell gives none."""
+    """Give each group a row of its own, with its line. An empty range or anchor gives no row."""
     shared = {name: table[name] for name in table.column_names if name == unnumbered(name)}
     parts = []
     for number, group in enumerate(groups):
         own = {name: table[numbered(name, number)] for name in group.places}
         own |= {name: pa.repeat(text, len(table)) for name, text in group.constants.items()}
         parts.append(pa.table(shared | own))
+    # The parts lie one group after another, and are wanted one row after another.
     order = np.arange(len(table) * len(groups)).reshape(len(groups), -1).T.ravel()
     joined = pa.concat_tables(parts, promote_options="default")
     for name in {"anchor", "range"} & set(joined.column_names):

@@ -21,7 +21,7 @@ from owrcli.formats.containers.nested import FieldTree, paths_in, rows_of
 from owrcli.formats.containers.typed import TypedTable
 from owrcli.formats.files.source import Source
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import FIXES, TRUTH
+from owrcli.formats.tables import FIXES, TRUTH, TableSpec
 from owrcli.formats.text.delimited import Cells
 
 # The library tells the kinds apart by their endings.
@@ -29,15 +29,19 @@ _ENDINGS = {b"#ROSBAG V2": ".bag", b"\x89MCAP": ".mcap", b"SQLite format 3\0": "
 _RANGE_TYPE = "sensor_msgs/msg/Range"
 # A list may be empty in a topic's first messages, and its fields then do not show.
 _MESSAGES_TO_JUDGE = 50
+# Messages are turned into rows this many at a time, which bounds the memory that it takes.
 _MESSAGES_AT_ONCE = 5_000
+# How many of a topic's fields an error lists.
 _FIELDS_SHOWN = 40
+# The largest page that SQLite has. A database's first page lists its tables.
+_SQLITE_PAGE_BYTES = 1 << 16
 
 
 def is_bag(source: Source) -> bool:
-    """ROS 2's databases have these two tables, which their first page lists."""
+    """Whether a file is a bag. An SQLite database is one if it has the two tables of ROS 2."""
     if source.starts_with(b"SQLite"):
         source.seekable().seek(0)
-        page = source.seekable().read(1 << 16)
+        page = source.seekable().read(_SQLITE_PAGE_BYTES)
         return b"CREATE TABLE topics" in page and b"CREATE TABLE messages" in page
     return source.starts_with(*_ENDINGS)
 
@@ -57,35 +61,34 @@ class Bag(TypedTable):
         except BaseException:
             self.close()
             raise
-        self._topics, self.headers = topics, self._headers(topics[0], by_place=True)
+        self._topics = topics
+        self.headers = self._headers(topics[0])
         reading.reporter.warn("format", f"{self.name} is a ROS bag; read {listing(topics)}.")
 
     def close(self) -> None:
         self._stack.close()
 
     def _open(self, given: Source | Path) -> None:
+        """Open the bag, and read the first messages of each topic that may hold a table."""
         reason = f"{self.name} is a ROS bag"
-        highlevel, types = (
-            require(f"rosbags.{n}", "ros", reason) for n in ("highlevel", "typesys")
-        )
-        path = given if isinstance(given, Path) else self._named(given)
+        highlevel = require("rosbags.highlevel", "ros", reason)
+        types = require("rosbags.typesys", "ros", reason)
+        path = given if isinstance(given, Path) else self._path_with_ending(given)
         # Older ROS 2 bags do not define their types, so only the standard ones can be read.
         standard = types.get_typestore(types.Stores.ROS2_HUMBLE)
         with self._readable():
             self._reader = self._stack.enter_context(
                 highlevel.AnyReader([path], default_typestore=standard)
             )
-            self._samples = {
-                topic: [
-                    message for _, message in islice(self._messages([topic]), _MESSAGES_TO_JUDGE)
-                ]
-                for topic, about in self._reader.topics.items()
-                if about.msgtype in self._reader.typestore.fielddefs
-                and not _is_bulky(about.msgtype)
-            }
+            self._samples: dict[str, list[Any]] = {}
+            for topic, about in self._reader.topics.items():
+                is_defined = about.msgtype in self._reader.typestore.fielddefs
+                if is_defined and not _is_bulky(about.msgtype):
+                    first = islice(self._messages([topic]), _MESSAGES_TO_JUDGE)
+                    self._samples[topic] = [message for _, message in first]
 
-    def _named(self, source: Source) -> Path:
-        """Return a path to the bag that has the ending of its kind."""
+    def _path_with_ending(self, source: Source) -> Path:
+        """Return a path to the bag that has the ending of its kind, copying it if need be."""
         self._stack.callback(source.close)
         ending = next(ending for start, ending in _ENDINGS.items() if source.starts_with(start))
         if source.path and source.path.suffix == ending:
@@ -98,7 +101,7 @@ class Bag(TypedTable):
 
     @contextmanager
     def _readable(self) -> Iterator[None]:
-        """The library and its decompressors raise many kinds of error on a damaged bag."""
+        """Turn any error into the user's: a damaged bag makes the library raise many kinds."""
         try:
             yield
         except Exception as error:
@@ -117,96 +120,125 @@ class Bag(TypedTable):
                 message.header.frame_id = about["topic"]
             yield about, message
 
+    def _type_of(self, topic: str) -> str:
+        kind: str = self._reader.topics[topic].msgtype
+        return kind
+
     def _fields(self, topic: str, by_place: bool = False) -> list[str]:
+        """Return the path of each field in a topic's first messages."""
         messages = self._samples.get(topic, [])
         return list(dict.fromkeys(path for one in messages for path in paths_in(one, by_place)))
 
-    def _headers(self, topic: str, by_place: bool = False) -> list[str]:
-        return ["time", "topic", *(f"field.{path}" for path in self._fields(topic, by_place))]
+    def _headers(self, topic: str) -> list[str]:
+        return ["time", "topic", *(f"field.{path}" for path in self._fields(topic, by_place=True))]
 
     def _choose(self, wanted: TableRequest, reading: Reading) -> list[str]:
-        is_truth = TRUTH in wanted.specs
-        option = "--truth-topic" if is_truth else "--topic"
-        pattern = (reading.options.truth_topic if is_truth else reading.options.topic) or ""
-        named = [t for t in self._reader.topics if fnmatchcase(t.lstrip("/"), pattern.lstrip("/"))]
+        """Return the topics to read: one, or several that together make one table."""
+        if TRUTH in wanted.specs:
+            option = "--truth-topic"
+            pattern = reading.options.truth_topic
+        else:
+            option = "--topic"
+            pattern = reading.options.topic
+        named = self._matching(pattern or "")
         if pattern and not named:
             raise OwrError(f'{self.name} has no topic "{pattern}". {self._listing()}')
+
+        specs = list(wanted.specs)
         # Nearly every bag has poses, so they must not pass for the measurements that are asked for.
-        specs = [
-            s
-            for s in wanted.specs
-            if s is not FIXES or s is wanted.specs[0] or not wanted.anchor_ids
-        ]
-        asked = TableRequest(specs, wanted.anchor_ids)
-        layouts = {
-            topic: best_layout(self._headers(topic, by_place=True), asked, reading)
-            for topic in named or [topic for topic in self._samples if topic != "/tf_static"]
-        }
-        ranks = {t: specs.index(one.spec) for t, one in layouts.items() if not one.missing}
-        fitting = [topic for topic in ranks if ranks[topic] == min(ranks.values())]
+        if wanted.anchor_ids and specs[0] is not FIXES:
+            specs = [spec for spec in specs if spec is not FIXES]
+        candidates = named or [topic for topic in self._samples if topic != "/tf_static"]
+        fitting = self._fitting(candidates, TableRequest(specs, wanted.anchor_ids), reading)
         if not fitting:
-            prefix = f"{wanted.side_file}." if wanted.side_file else ""
-            example = "x=FIELD" if prefix else "anchor=FIELD --column range=FIELD"
-            raise OwrError(
-                f"{self.name}: no topic has the fields of {' or '.join(s.name for s in specs)}. "
-                f"Name them, as in --column {prefix}{example}. {self._listing(named)}"
-            )
-        alike = len({self._reader.topics[topic].msgtype for topic in fitting}) == 1
-        if len(fitting) > 1 and not ((pattern and alike) or self._one_for_each_anchor(fitting)):
-            raise OwrError(
-                f"{self.name}: {listing(fitting)} would each do. Choose one with {option}, or "
-                f"several of one type with a pattern such as '/uwb/*'; --column anchor=topic "
-                f"takes ids from their names. {self._listing(fitting)}"
-            )
-        return fitting
+            raise self._no_topic(specs, wanted.side_file, named)
+
+        of_one_type = len({self._type_of(topic) for topic in fitting}) == 1
+        if len(fitting) == 1 or (pattern and of_one_type) or self._one_for_each_anchor(fitting):
+            return fitting
+        raise OwrError(
+            f"{self.name}: {listing(fitting)} would each do. Choose one with {option}, or "
+            f"several of one type with a pattern such as '/uwb/*'; --column anchor=topic "
+            f"takes ids from their names. {self._listing(fitting)}"
+        )
+
+    def _matching(self, pattern: str) -> list[str]:
+        """Return the topics that fit a shell pattern, with or without their first slash."""
+        pattern = pattern.lstrip("/")
+        return [topic for topic in self._reader.topics if fnmatchcase(topic.lstrip("/"), pattern)]
+
+    def _fitting(self, topics: list[str], wanted: TableRequest, reading: Reading) -> list[str]:
+        """Return those topics that hold the likeliest table that any of them holds."""
+        ranks = {}
+        for topic in topics:
+            layout = best_layout(self._headers(topic), wanted, reading)
+            if not layout.missing:
+                ranks[topic] = wanted.specs.index(layout.spec)
+        return [topic for topic, rank in ranks.items() if rank == min(ranks.values())]
+
+    def _no_topic(
+        self, specs: list[TableSpec], side_file: str | None, named: list[str]
+    ) -> OwrError:
+        tables = " or ".join(spec.name for spec in specs)
+        example = f"{side_file}.x=FIELD" if side_file else "anchor=FIELD --column range=FIELD"
+        return OwrError(
+            f"{self.name}: no topic has the fields of {tables}. "
+            f"Name them, as in --column {example}. {self._listing(named)}"
+        )
 
     def _one_for_each_anchor(self, topics: list[str]) -> bool:
-        if any(self._reader.topics[topic].msgtype != _RANGE_TYPE for topic in topics):
+        """Whether all are of ROS's own type for a range, and no two share a frame_id."""
+        if any(self._type_of(topic) != _RANGE_TYPE for topic in topics):
             return False
-        frames = [{message.header.frame_id for message in self._samples[t]} for t in topics]
+        frames = [{one.header.frame_id for one in self._samples[topic]} for topic in topics]
         return sum(map(len, frames)) == len(set().union(*frames))
 
     def _listing(self, topics: list[str] | None = None) -> str:
+        """Return a sentence with the type and the fields of those topics, or else of all."""
+
         def described(topic: str) -> str:
-            kind = self._reader.topics[topic].msgtype
+            kind = self._type_of(topic)
             if kind not in self._reader.typestore.fielddefs:
                 return f"{topic} ({kind}, which the bag does not define)"
             return f"{topic} ({kind}): {listing(self._fields(topic), _FIELDS_SHOWN)}"
 
-        return f"It has {'; '.join(map(described, topics or self._reader.topics)) or 'no topics'}."
+        descriptions = "; ".join(map(described, topics or self._reader.topics))
+        return f"It has {descriptions or 'no topics'}."
 
     def pieces(self, headers: list[str], ids: list[str]) -> Iterator[Cells]:
         paths = {header: header.removeprefix("field.") for header in headers}
-        tree, messages = (
-            FieldTree.of(paths[header] for header in headers if header.startswith("field.")),
-            enumerate(self._messages(self._topics), 1),
-        )
+        tree = FieldTree.of(paths[header] for header in headers if header.startswith("field."))
+        messages = enumerate(self._messages(self._topics), 1)
         while True:
             with self._readable():
-                some = list(islice(messages, _MESSAGES_AT_ONCE))
-            if not some:
+                piece = list(islice(messages, _MESSAGES_AT_ONCE))
+            if not piece:
                 return
-            rows, broken = [], []
-            for number, (about, message) in some:
+            rows = []
+            numbers = []
+            broken = []
+            for number, (about, message) in piece:
                 try:
-                    rows += [(number, row, about) for row in rows_of(message, tree)]
+                    own_rows = rows_of(message, tree)
                 except ValueError:
                     broken.append((number, "its lists differ in length"))
+                else:
+                    rows += [(about, row) for row in own_rows]
+                    numbers += [number] * len(own_rows)
             columns = {
-                header: [_plain(about.get(header, row.get(path))) for _, row, about in rows]
+                header: _column([_plain(about.get(header, row.get(path))) for about, row in rows])
                 for header, path in paths.items()
             }
-            numbers = np.array([number for number, *_ in rows], dtype=int)
-            yield Cells(pa.table({h: _column(v) for h, v in columns.items()}), numbers, broken)
+            yield Cells(pa.table(columns), np.array(numbers, dtype=int), broken)
 
 
 def _is_bulky(kind: str) -> bool:
-    """Pictures and point clouds hold no ranges, and are slow to look into."""
+    """Whether a type is a picture, a cloud or a map, which has no ranges and is slow to read."""
     return kind.endswith(("Image", "PointCloud2", "OccupancyGrid"))
 
 
 def _plain(value: Any) -> Any:
-    """ROS gives an infinite range where nothing answered."""
+    """Return a Python value, or None if it is not finite, as a range with no answer is in ROS."""
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 

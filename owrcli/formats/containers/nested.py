@@ -12,6 +12,7 @@ import numpy as np
 
 Row = dict[str, Any]
 
+# The step of a path that stands for an item's place in its list.
 PLACE = "#"
 # Items past this in a list are not offered by their place: it holds samples, and not anchors.
 _MOST_PLACES = 64
@@ -20,7 +21,7 @@ _LISTS = (list, tuple, np.ndarray)
 
 @dataclass
 class FieldTree:
-    """A tree of steps. `ends` has the paths that stop here."""
+    """Paths, merged where they begin alike. `ends` has those that stop at this node."""
 
     ends: list[str] = field(default_factory=list)
     steps: dict[str, "FieldTree"] = field(default_factory=dict)
@@ -37,26 +38,34 @@ class FieldTree:
 
 
 def rows_of(record: Any, paths: FieldTree) -> list[Row]:
-    """Lists side by side go item by item. Raises ValueError if their lengths differ."""
+    """Return a record's rows, each with its values by path.
+
+    Lists side by side go item by item. It raises ValueError if their lengths differ.
+    """
     found = _walk(record, paths)
     return found if isinstance(found, list) else [found]
 
 
 def paths_in(record: Any, by_place: bool = False, path: str = "") -> Iterator[str]:
-    """Yield the path of every field, perhaps more than once."""
-    dot = f"{path}." if path else ""
+    """Yield the path of every field below `path`, perhaps more than once.
+
+    With `by_place`, it also yields the paths that pick a list's items by their places.
+    """
+    prefix = f"{path}." if path else ""
     if isinstance(record, _LISTS):
         for place, item in enumerate(record[:_MOST_PLACES]):
             yield from paths_in(item, by_place, path)
             if by_place:
-                yield from paths_in(item, by_place, f"{dot}{place}")
+                yield from paths_in(item, by_place, f"{prefix}{place}")
         if by_place:
-            yield dot + PLACE
-    elif (members := _members(record)) is None:
+            yield prefix + PLACE
+        return
+    members = _members(record)
+    if members is None:
         yield path
-    else:
-        for name, member in members.items():
-            yield from paths_in(member, by_place, dot + name)
+        return
+    for name, member in members.items():
+        yield from paths_in(member, by_place, prefix + name)
 
 
 def _members(node: Any) -> Row | None:
@@ -66,33 +75,41 @@ def _members(node: Any) -> Row | None:
     if not hasattr(node, "__msgtype__") or hasattr(node, "nanosec"):
         return None
     # A message's constants are in capitals.
-    return {k: v for k, v in vars(node).items() if not (k.startswith("__") or k.isupper())}
+    return {
+        name: value
+        for name, value in vars(node).items()
+        if not (name.startswith("__") or name.isupper())
+    }
 
 
 def _walk(node: Any, paths: FieldTree) -> Row | list[Row]:
     """Return one row, or a list of them if a path runs through a list."""
     if isinstance(node, _LISTS):
         return _joined(_walk_list(node, paths))
-    if (members := _members(node)) is None:
+    members = _members(node)
+    if members is None:
         value = node.sec * 10**9 + node.nanosec if hasattr(node, "nanosec") else node
         return dict.fromkeys(paths.ends, value)
     return _joined(_walk(_member(members, step), below) for step, below in paths.steps.items())
 
 
 def _member(members: Row, step: str) -> Any:
-    """A key may have dots of its own."""
+    """Return what one step leads to. A key with dots of its own counts as several steps."""
     if step in members:
         return members[step]
-    return {k[len(step) + 1 :]: v for k, v in members.items() if k.startswith(f"{step}.")}
+    prefix = f"{step}."
+    return {key[len(prefix) :]: value for key, value in members.items() if key.startswith(prefix)}
 
 
 def _walk_list(items: Any, paths: FieldTree) -> Iterator[Row | list[Row]]:
+    """Yield what each step that picks an item gives, and then the rows of the other steps."""
     of_each = FieldTree(paths.ends)
     for step, below in paths.steps.items():
-        key, picks, wanted = step.partition("=")
+        key, equals, wanted = step.partition("=")
         if step.isdecimal():
-            yield _walk(items[int(step)], below) if int(step) < len(items) else {}
-        elif picks:
+            if int(step) < len(items):
+                yield _walk(items[int(step)], below)
+        elif equals:
             fitting = (item for item in items if (_members(item) or {}).get(key) == wanted)
             yield _walk(next(fitting, None), below)
         else:
@@ -107,7 +124,9 @@ def _walk_list(items: Any, paths: FieldTree) -> Iterator[Row | list[Row]]:
 
 
 def _joined(parts: Iterable[Row | list[Row]]) -> Row | list[Row]:
-    shared, lists = Row(), list[list[Row]]()
+    """Merge lists of rows item by item, and add each single row's values to all of them."""
+    shared: Row = {}
+    lists: list[list[Row]] = []
     for part in parts:
         if isinstance(part, list):
             lists.append(part)

@@ -15,6 +15,10 @@ from owrcli.formats.values.cells import is_typed_time
 
 # A batch takes about the same memory however wide its table is.
 _BATCH_CELLS = 7 << 17
+# Parquet is read through a buffer of this size, so that no whole row group need be in memory.
+_PARQUET_BUFFER_BYTES = 1 << 20
+# What Arrow calls a pandas index that has no name.
+_UNNAMED_INDEX = "__index_level_0__"
 
 
 class DataFrame(Protocol):
@@ -28,6 +32,7 @@ TableInput: TypeAlias = PathName | DataFrame
 
 
 def is_name(given: object) -> bool:
+    """Whether an input names a file, and is not a table in memory."""
     return isinstance(given, str | PathLike)
 
 
@@ -47,32 +52,37 @@ class TypedTable(ABC):
 
 
 def _numbered(pieces: Iterable[Any]) -> Iterator[Cells]:
+    """Give the rows of successive pieces their numbers, from 1."""
     row = 1
     for piece in pieces:
-        yield Cells(piece, np.arange(row, row + len(piece)), [])
+        yield Cells(piece, lines=np.arange(row, row + len(piece)), broken=[])
         row += len(piece)
 
 
-def _rows(headers: list[str]) -> int:
+def _rows_at_once(headers: list[str]) -> int:
     return _BATCH_CELLS // (len(headers) + 1)
 
 
 def _from_frame(frame: Any) -> Any:
-    """pandas allows a column of mixed types, and an index of times with no name."""
+    """Return a data frame as an Arrow table.
+
+    pandas allows a column of mixed types, which becomes text, and an index of times with no name.
+    """
     try:
         table = pa.table(frame)
     except (pa.ArrowInvalid, pa.ArrowTypeError):
         mixed = [name for name, kind in dict(frame.dtypes).items() if str(kind) == "object"]
         table = pa.table(frame.astype(dict.fromkeys(mixed, "string")))
-    return table.rename_columns(
-        [
-            "datetime" if one.name == "__index_level_0__" and is_typed_time(one.type) else one.name
-            for one in table.schema
-        ]
-    )
+    names = [
+        "datetime" if field.name == _UNNAMED_INDEX and is_typed_time(field.type) else field.name
+        for field in table.schema
+    ]
+    return table.rename_columns(names)
 
 
-class InMemory(TypedTable):
+class MemoryTable(TypedTable):
+    """An Arrow table or a data frame that the caller holds."""
+
     def __init__(self, frame: Any) -> None:
         if not hasattr(frame, "__arrow_c_stream__"):
             remedy = "Collect it first" if hasattr(frame, "collect") else "Give one of those"
@@ -87,21 +97,25 @@ class InMemory(TypedTable):
                 f"The data frame cannot be read ({error}). Give each column one type, and a name "
                 "of its own."
             ) from error
-        self.name, self.headers = "the table", self._table.column_names
+        self.name = "the table"
+        self.headers = self._table.column_names
 
     def pieces(self, headers: list[str], ids: list[str]) -> Iterator[Cells]:
         places = [self.headers.index(header) for header in headers]
-        return _numbered(self._table.select(places).to_batches(_rows(headers)))
+        return _numbered(self._table.select(places).to_batches(_rows_at_once(headers)))
 
     def close(self) -> None:
         """There is no file."""
 
 
-class Parquet(TypedTable):
+class ParquetTable(TypedTable):
+    """A Parquet file, of which only the wanted columns are read."""
+
     def __init__(self, source: Source) -> None:
         import pyarrow.parquet as pq  # only Parquet's users pay for the import
 
-        self.name, self._source = source.name, source
+        self.name = source.name
+        self._source = source
         try:
             self.headers = pq.read_schema(source.seekable()).names
         except (OSError, ValueError, pa.ArrowException) as error:
@@ -112,9 +126,12 @@ class Parquet(TypedTable):
 
         try:
             file = pq.ParquetFile(
-                self._source.seekable(), read_dictionary=ids, buffer_size=1 << 20, pre_buffer=False
+                self._source.seekable(),
+                read_dictionary=ids,
+                buffer_size=_PARQUET_BUFFER_BYTES,
+                pre_buffer=False,
             )
-            pieces = file.iter_batches(_rows(headers), columns=headers, use_threads=False)
+            pieces = file.iter_batches(_rows_at_once(headers), columns=headers, use_threads=False)
             for cells in _numbered(pieces):
                 cells.table.validate(full=True)
                 yield cells

@@ -17,11 +17,12 @@ from owrcli.errors import OwrError
 from owrcli.formats.files.source import Source
 from owrcli.formats.options import Reading
 
+# Rows are spelled out this many at a time, which bounds the memory that it takes.
 _ROWS_AT_ONCE = 2_000
 
 
 def is_workbook(source: Source) -> bool:
-    """Also refuses one that is past the limit, before any of it is unpacked."""
+    """Whether a file is an .xlsx workbook. One past the limit is refused before it is unpacked."""
     if not source.starts_with(b"PK\x03\x04"):
         return False
     with _readable(source.name), zipfile.ZipFile(source.seekable()) as archive:
@@ -43,25 +44,25 @@ def sheets(source: Source, reading: Reading) -> dict[str, Source]:
     with _readable(source.name):
         book = openpyxl.load_workbook(source.seekable(), read_only=True, data_only=True)
     found = [
-        s
-        for s in book.worksheets
-        if s.sheet_state == "visible" or s.title in reading.options.sheets
+        sheet
+        for sheet in book.worksheets
+        if sheet.sheet_state == "visible" or sheet.title in reading.options.sheets
     ]
     if not found:
         raise OwrError(f"{source.name} has no sheet of cells, only {listing(book.sheetnames)}.")
-    several = len(book.worksheets) > 1
-    return {
-        sheet.title: source.holding(
-            f"{source.name}, sheet {sheet.title}" if several else source.name,
-            _as_csv(source.name, sheet),
-        )
-        for sheet in found
-    }
+    sources = {}
+    for sheet in found:
+        name = f"{source.name}, sheet {sheet.title}" if len(book.worksheets) > 1 else source.name
+        sources[sheet.title] = source.holding(name, _as_csv(source.name, sheet))
+    return sources
 
 
 @contextmanager
 def _readable(file: str) -> Iterator[None]:
-    """A damaged archive or its XML can raise nearly anything. Styles that are dropped warn."""
+    """Turn any error into the user's, since a damaged archive can raise nearly anything.
+
+    Warnings are silenced: they are of styles that were dropped.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -74,22 +75,26 @@ def _readable(file: str) -> Iterator[None]:
 
 
 def _as_csv(file: str, sheet: Any) -> Iterator[bytes]:
+    """Yield a sheet as CSV, in pieces."""
     sheet.reset_dimensions()  # some writers state them wrongly
-    rows, width = sheet.iter_rows(values_only=True), 0
+    rows = sheet.iter_rows(values_only=True)
+    width = 0
     while True:
         with _readable(file):
-            some = [[_spelled(cell) for cell in row] for row in islice(rows, _ROWS_AT_ONCE)]
-        if not some:
+            piece = [[_spelled(cell) for cell in row] for row in islice(rows, _ROWS_AT_ONCE)]
+        if not piece:
             return
-        # A row stops at its last filled cell.
-        width, text = width or max(map(len, some)), io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(
-            row + [""] * (width - len(row)) for row in some
-        )
+        # A row stops at its last filled cell, so each is padded to the width of the first piece.
+        if width == 0:
+            width = max(map(len, piece))
+        text = io.StringIO()
+        padded = (row + [""] * (width - len(row)) for row in piece)
+        csv.writer(text, lineterminator="\n").writerows(padded)
         yield text.getvalue().encode(errors="replace")
 
 
 def _spelled(cell: Any) -> str:
+    """Return a cell as text on one line."""
     if isinstance(cell, datetime.timedelta):
         return repr(cell.total_seconds())
     if isinstance(cell, float) and cell.is_integer():

@@ -9,27 +9,24 @@ from owrcli.formats.options import Reading
 from owrcli.formats.text.prefixes import split_prefixes
 
 # A kit may print its banner, its help and its settings first.
-_LINES_TO_JUDGE = 2_000
-
-
-def first_lines(source: Source) -> list[bytes]:
-    return source.top().data.split(b"\n", _LINES_TO_JUDGE)[:-1]
+LINES_TO_RECOGNISE = 2_000
 
 
 def recognise(source: Source, reading: Reading) -> Description | None:
-    """Return the format whose mark occurs most often, and say which."""
-    lines = split_prefixes(pa.array(first_lines(source), pa.string()))
-    texts = pa.array("\n".join(some.to_pylist()) for some in (lines.whole, lines.rest))
+    """Return the format whose mark occurs most often, if any occurs, and say which it is."""
+    lines = split_prefixes(pa.array(source.top_lines(LINES_TO_RECOGNISE), pa.string()))
+    # A mark may run over several lines, and may or may not include what looks like a prefix.
+    texts = pa.array(["\n".join(lines.whole.to_pylist()), "\n".join(lines.rest.to_pylist())])
     formats = {name: read_description(name, reading) for name in shipped_formats()}
     marks = {
-        name: pc.max(pc.count_substring_regex(texts, f"(?m){layout.recognise}")).as_py()
-        for name, layout in formats.items()
-        if layout.recognise
+        name: pc.max(pc.count_substring_regex(texts, f"(?m){description.recognise}")).as_py()
+        for name, description in formats.items()
+        if description.recognise
     }
-    name = max(marks, key=marks.__getitem__)
-    if not marks[name]:
+    best = max(marks, key=lambda name: marks[name])
+    if marks[best] == 0:
         return None
     reading.reporter.warn(
-        "format", f"{source.name} is in the format {name}: {formats[name].title}."
+        "format", f"{source.name} is in the format {best}: {formats[best].title}."
     )
-    return formats[name]
+    return formats[best]

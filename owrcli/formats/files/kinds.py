@@ -31,6 +31,7 @@ _KINDS = (
 )
 # A tenth of random bytes are control codes. A noisy serial line leaves far fewer in its text.
 _BINARY_SHARE = 0.05
+# For speed, only the start of a file is searched for them.
 _BYTES_TO_JUDGE = 1 << 16
 _CONTROL_CODES = [code for code in range(32) if code not in b"\a\b\t\n\v\f\r\x1a\x1b"]
 # A power cut leaves long runs of zeros in a file that is text.
@@ -38,6 +39,7 @@ _PADDING = rb"\0{32,}"
 # How the tables that owr calibrate prints for people begin, and how its JSON does.
 _CALIBRATION_TABLES = rb"Verdict\s+The\s+delays\s+of\s"
 _CALIBRATION_JSON = rb'\{\s*"version":\s*\d+,\s*"radio":\s*\{[^}]*\},\s*"reference":'
+# The example that both messages about a calibration end with.
 _PIPE = (
     "owr calibrate LOG --anchors FILE -o - | owr locate LOG --anchors FILE --calibration - "
     "| owr report --truth FILE"
@@ -53,6 +55,7 @@ def refuse_calibration(file: str, head: bytes) -> None:
 
 
 def refuse_known_kind(file: str, head: bytes) -> None:
+    """Refuse a file whose first bytes show it to be of a kind that owr does not read."""
     if re.match(_CALIBRATION_TABLES, head):
         raise OwrError(
             f"{file} holds the tables that owr calibrate prints for people to read. With -o it "
@@ -64,8 +67,10 @@ def refuse_known_kind(file: str, head: bytes) -> None:
 
 
 def refuse_binary(file: str, data: bytes) -> None:
+    """Refuse data that have too many control codes to be text."""
     sample = np.frombuffer(re.sub(_PADDING, b"", data[:_BYTES_TO_JUDGE]), np.uint8)
-    if np.bincount(sample, minlength=256)[_CONTROL_CODES].sum() > _BINARY_SHARE * len(sample):
+    control_codes = np.bincount(sample, minlength=256)[_CONTROL_CODES].sum()
+    if control_codes > _BINARY_SHARE * len(sample):
         raise OwrError(
             f"{file} is binary data, such as a raw serial capture, which owr does not read. "
             "Decode it to text with the kit's own tool, or check the terminal's baud rate."

@@ -14,21 +14,32 @@ Given = TypeVar("Given")
 
 
 def expand(inputs: Iterable[Given]) -> Iterator[tuple[Given | str, bool]]:
-    """Yield each input, or the files that it stands for, with a mark on those from a folder."""
+    """Yield each input, or the files that it stands for, and whether it came from a folder."""
     for given in inputs:
         if not isinstance(given, str | PathLike) or given == "-":
             yield given, False
-        elif (path := Path(given)).is_dir() and not is_ros2_folder(path):
-            files = [str(p) for p in path.iterdir() if p.is_file() and not p.name.startswith(".")]
-            if not files:
-                raise OwrError(f"{path} is a folder with no files. Check the path.")
-            yield from ((file, True) for file in sorted(files, key=naturally))
-        elif not path.exists() and (files := glob.glob(str(given))):  # noqa: PTH207 (it may be absolute)
-            yield from ((file, False) for file in sorted(files, key=naturally))
-        else:
+            continue
+        path = Path(given)
+        if path.is_dir() and not is_ros2_folder(path):
+            for file in _files_in(path):
+                yield file, True
+            continue
+        matches = [] if path.exists() else glob.glob(str(given))  # noqa: PTH207 (it may be absolute)
+        if not matches:
             yield given, False
+        for file in sorted(matches, key=naturally):
+            yield file, False
+
+
+def _files_in(folder: Path) -> list[str]:
+    """Return a folder's files in natural order, less the hidden ones."""
+    visible = (path for path in folder.iterdir() if not path.name.startswith("."))
+    files = [str(path) for path in visible if path.is_file()]
+    if not files:
+        raise OwrError(f"{folder} is a folder with no files. Check the path.")
+    return sorted(files, key=naturally)
 
 
 def is_ros2_folder(path: Path) -> bool:
-    """A ROS 2 bag is a folder that stands for one file."""
+    """Whether a path is a ROS 2 bag, which is a folder that stands for one file."""
     return os.path.isfile(path / "metadata.yaml")  # noqa: PTH113 (it never raises)

@@ -4,41 +4,54 @@ import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from owrcli.common.text import loose_id
 from owrcli.errors import OwrError
 from owrcli.formats.columns.layout import Layout, TableRequest, best_layout, checked
 from owrcli.formats.columns.wide import unnumbered
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import TRUTH, TableSpec
+from owrcli.formats.tables import TRUTH
 
-DELIMITERS = (",", ";", "\t", "|", " ")
+# In the order that they are tried on a header.
+_HEADER_DELIMITERS = (",", ";", "\t", "|", " ")
+# And on rows. A comma beside another delimiter is a decimal comma, and spaces are the last resort.
+ROW_DELIMITERS = (";", "\t", "|", ",", " ")
 _TUM_HEADERS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
 # This much of a line holds the eight numbers of a TUM row, and bounds the pattern's work.
 _TUM_CHARACTERS = 400
+_TUM_ROW = rf"\s*([-+]?[\d.]+([eE][-+]?\d+)?(\s+|$)){{{len(_TUM_HEADERS)}}}"
 _NUMBER_OR_TIME = r"[-+]?[\d.,]*\d.*|0[xX]\w+"
+_DECIMAL_OR_HEX = r"-?[\da-fA-F]*\d[\da-fA-F]*"
+# rostopic's header begins with %time, and is no comment.
+_COMMENT = r"\s*(#|%(?!time,)|//)"
 
 
 @dataclass(frozen=True)
 class Header:
-    """How a table's cells are split and named. Its rows follow `line`."""
+    """How a text table's cells are split and named."""
 
     layout: Layout
     delimiter: str
-    line: int
-    written: bool = True  # and so may be repeated, where files were joined
-
-    @property
-    def spec(self) -> TableSpec:
-        return self.layout.read
+    line: int  # how many lines of the file come before its rows
+    written: bool = True  # whether it is one line of the file, which joined files may repeat
 
     @property
     def names(self) -> list[str]:
         return self.layout.names
 
 
+class _Score(NamedTuple):
+    """How likely a line is to be the header. Scores are compared field by field."""
+
+    share: float  # of the required columns that it names
+    unlike_prose: bool  # a comment, or a sentence split at its spaces, can name the columns too
+
+
 def split_line(line: str, delimiter: str) -> list[str]:
-    line = " ".join(line.split()) if delimiter == " " else line
+    """Return a line's cells. Where the delimiter is a space, any run of white space counts."""
+    if delimiter == " ":
+        line = " ".join(line.split())
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
@@ -52,91 +65,100 @@ def find_header(
     reading: Reading,
     added: Sequence[str] = (),
 ) -> Header:
-    """`added` are the headers of cells that each line is going to gain."""
+    """Return the checked header of a table, given its first lines.
+
+    `added` are the headers of cells that each line is going to gain.
+    """
     if not any(line.strip() for line in lines):
         raise OwrError(f"{file} is empty. Check the step that should have written it.")
-    header = (
-        _by_position(lines, wanted, reading, added)
-        or (None if added else _tum(lines, wanted, reading))
-        or _by_name(lines, wanted, reading, added)
-    )
+    header = None
+    if wanted.chooses_positions(reading):
+        header = _by_position(lines, wanted, reading, added)
+    if header is None and not added and TRUTH in wanted.specs and _is_tum(lines):
+        layout = best_layout(_TUM_HEADERS, wanted, reading)
+        header = Header(layout, delimiter=" ", line=0, written=False)
+    if header is None:
+        header = _by_name(lines, wanted, reading, added)
     where = f"{file}, line {max(header.line, 1)}"
     return replace(header, layout=checked(header.layout, where, wanted, reading))
 
 
-def _tum(lines: Sequence[str], wanted: TableRequest, reading: Reading) -> Header | None:
+def _is_tum(lines: Sequence[str]) -> bool:
+    """Whether the first line that is no comment has the eight numbers of a TUM trajectory."""
     first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
-    pattern = rf"\s*([-+]?[\d.]+([eE][-+]?\d+)?(\s+|$)){{{len(_TUM_HEADERS)}}}"
-    if TRUTH not in wanted.specs or not re.fullmatch(pattern, first[:_TUM_CHARACTERS]):
-        return None
-    return Header(best_layout(_TUM_HEADERS, wanted, reading), " ", 0, written=False)
+    return re.fullmatch(_TUM_ROW, first[:_TUM_CHARACTERS]) is not None
 
 
 def _by_position(
     lines: Sequence[str], wanted: TableRequest, reading: Reading, added: Sequence[str]
 ) -> Header | None:
     """Find the first row of a table that has no header, if --column gives all that it needs."""
-    if not any(choice.isdecimal() for choice in wanted.chosen(reading).values()):
-        return None
     for number, line in enumerate(lines):
-        # A comma beside another delimiter is a decimal comma, and spaces are the last resort.
-        for delimiter in sorted(DELIMITERS, key=lambda mark: (mark == " ", mark == ",")):
+        for delimiter in ROW_DELIMITERS:
             cells = split_line(line, delimiter)
             places = [str(place) for place in range(1, len(cells) + 1)]
             layout = best_layout([*places, *added], wanted, reading)
+            if layout.missing:
+                continue
             kinds = {column.name: column.kind for column in layout.read.columns}
             numeric = [
-                re.fullmatch(_NUMBER_OR_TIME, cell.strip() or "0")
+                re.fullmatch(_NUMBER_OR_TIME, cell.strip() or "0") is not None
                 for cell, name in zip(cells, layout.names, strict=False)
-                if kinds.get(name, "id") != "id"
+                if name in kinds and kinds[name] != "id"
             ]
-            if not layout.missing and all(numeric):
-                return Header(replace(layout, notes=[]), delimiter, number, written=False)
-            if (
-                not layout.missing
-                and not any(numeric)
-                and _is_width_of_rows(lines, cells, delimiter)
-            ):
+            if all(numeric):
+                return Header(replace(layout, notes=[]), delimiter, line=number, written=False)
+            if not any(numeric) and _is_usual_width(len(cells), lines, delimiter):
                 return None  # a header, which may name further columns
     return None
 
 
-def _is_width_of_rows(lines: Sequence[str], cells: Sequence[str], delimiter: str) -> bool:
+def _is_usual_width(width: int, lines: Sequence[str], delimiter: str) -> bool:
+    """Whether most lines have that many cells."""
     widths = [len(split_line(line, delimiter)) for line in lines]
-    return 2 * widths.count(len(cells)) > len(widths)
+    return widths.count(width) > len(widths) / 2
 
 
 def _by_name(
     lines: Sequence[str], wanted: TableRequest, reading: Reading, added: Sequence[str]
 ) -> Header:
-    """Return the line and delimiter that name most of a table's columns."""
-    found: list[tuple[tuple[float, bool, int], Header]] = []
+    """Return the line and delimiter that name most of a table's columns. The earliest wins ties."""
+    candidates: list[tuple[_Score, Header]] = []
     shapes: set[str] = set()
     for number, line in enumerate(lines, 1):
         # Of lines that differ only in their numbers, none but the first can be a header.
-        if (shape := re.sub(r"-?[\da-fA-F]*\d[\da-fA-F]*", "0", line)) in shapes:
+        shape = re.sub(_DECIMAL_OR_HEX, "0", line)
+        if shape in shapes or not line.strip():
             continue
         shapes.add(shape)
-        is_comment = re.match(r"\s*(#|%(?!time,)|//)", line) is not None
-        for delimiter in DELIMITERS if line.strip() else ():
+        is_comment = re.match(_COMMENT, line) is not None
+        for delimiter in _HEADER_DELIMITERS:
             cells = split_line(line.lstrip("#%/ "), delimiter)
             layout = best_layout([*cells, *added], wanted, reading)
             if _is_a_row(layout, len(cells)):
                 layout = replace(layout, missing=["anchor", "range"], groups=())
-            # A sentence can name the columns too, so split by spaces it is the last resort.
-            score = (layout.share, not is_comment and delimiter != " ", -number)
-            found.append((score, Header(layout, delimiter, number)))
-            if score[:2] == (1, True):
-                return found[-1][1]
-    return max(found, key=lambda one: one[0])[1]
+            header = Header(layout, delimiter, line=number)
+            score = _Score(layout.share, unlike_prose=not is_comment and delimiter != " ")
+            if score.share == 1 and score.unlike_prose:
+                return header
+            candidates.append((score, header))
+    _, best = max(candidates, key=lambda candidate: candidate[0])
+    return best
 
 
 def _is_a_row(layout: Layout, cells: int) -> bool:
-    """A console's line has anchors' ids among its numbers, as a wide header has among its words."""
+    """Whether what passes for a wide table's header is a line from a kit's console.
+
+    Such a line has anchors' ids among its numbers, as a wide header has among its words.
+    """
     if not layout.groups or "time" in layout.names[:cells]:
         return False
     ids = {loose_id(group.constants.get("anchor", str(group))) for group in layout.groups}
-    return len(ids) < len(layout.groups) or any(
-        re.search(r"^\W*\d|[=:{]", header) and name == unnumbered(name)
+    repeats_an_anchor = len(ids) < len(layout.groups)
+    ungrouped = [
+        header
         for header, name in zip(layout.headers, layout.names, strict=True)
-    )
+        if name == unnumbered(name)
+    ]
+    has_values = any(re.search(r"^\W*\d|[=:{]", header) for header in ungrouped)
+    return repeats_an_anchor or has_values

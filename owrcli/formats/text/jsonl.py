@@ -16,6 +16,7 @@ from owrcli.formats.containers.nested import FieldTree, Row, paths_in, rows_of
 from owrcli.formats.files.source import TOP_LINES, TextBlock
 from owrcli.formats.text.delimited import Cells
 
+# A key, and a number with what stands before and after it.
 _KEY = re.compile(rb'"([^"\\\n]{1,256})"\s*:')
 _NUMBER = rb'("\s*:\s*)(-?\d[\d.eE+-]*)(\s*[,}])'
 
@@ -32,8 +33,12 @@ def find_keys(file: str, block: TextBlock) -> list[str]:
 
 
 def find_paths(file: str, block: TextBlock, by_place: bool) -> list[str]:
-    """Return the paths in the first lines, and the keys that only later lines have."""
-    keys, paths = find_keys(file, block), dict[str, None]()
+    """Return the paths in the first lines, and the keys that only later lines have.
+
+    With `by_place`, the items of lists are also offered by their places.
+    """
+    keys = find_keys(file, block)
+    paths: dict[str, None] = {}
     for line in block.data.split(b"\n", TOP_LINES)[:-1]:
         with suppress(ValueError, RecursionError):
             paths |= dict.fromkeys(paths_in(_load(line), by_place))
@@ -43,55 +48,73 @@ def find_paths(file: str, block: TextBlock, by_place: bool) -> list[str]:
             "object on each line, as jq -c '.[]' does."
         )
     steps = {step for path in paths for step in path.split(".")}
-    return [*paths, *(key for key in keys if key not in steps and key not in paths)][:MAX_JSON_KEYS]
+    later_keys = [key for key in keys if key not in steps and key not in paths]
+    return [*paths, *later_keys][:MAX_JSON_KEYS]
 
 
 def parse(block: TextBlock, paths: list[str]) -> Cells:
-    """Return those fields, all as text: an id's or a stamp's type is never inferred.
-
-    Arrow cannot read a number as text, so numbers are quoted first. Where that strays into a
-    string, the line is no longer JSON, and the block goes the slow way.
-    """
-    from pyarrow import json as arrow_json  # only JSON's users pay for the import
-
-    if paths and not any("." in path for path in paths) and b"\\u" not in block.data:
-        text = pa.array([block.data], pa.binary())
-        quoted = pc.replace_substring_regex(text, _NUMBER, rb'\1"\2"\3')[0].as_buffer()
+    """Return those fields, all as text: an id's or a stamp's type is never inferred."""
+    is_flat = bool(paths) and not any("." in path for path in paths)
+    if is_flat and b"\\u" not in block.data:
         with suppress(pa.ArrowException):
-            table = arrow_json.read_json(
-                pa.BufferReader(quoted),
-                arrow_json.ReadOptions(use_threads=False, block_size=quoted.size + 1),
-                arrow_json.ParseOptions(
-                    explicit_schema=pa.schema([(key, pa.string()) for key in paths]),
-                    unexpected_field_behavior="ignore",
-                ),
-            )
-            table.validate(full=True)
+            table = _read_flat(block.data, paths)
             if len(table) == block.lines:
-                return Cells(table, block.first_line + np.arange(block.lines), [])
+                return Cells(table, lines=block.first_line + np.arange(block.lines), broken=[])
     return parse_each(enumerate(block.data.split(b"\n"), block.first_line), paths)
 
 
+def _read_flat(data: bytes, keys: list[str]) -> Any:
+    """Have Arrow read keys of the top level, which is the fast way.
+
+    Arrow cannot read a number as text, so numbers are quoted first. Where that strays into a
+    string, the line is no longer JSON, and Arrow raises an error.
+    """
+    from pyarrow import json as arrow_json  # only JSON's users pay for the import
+
+    text = pa.array([data], pa.binary())
+    quoted = pc.replace_substring_regex(text, _NUMBER, rb'\1"\2"\3')[0].as_buffer()
+    table = arrow_json.read_json(
+        pa.BufferReader(quoted),
+        arrow_json.ReadOptions(use_threads=False, block_size=quoted.size + 1),
+        arrow_json.ParseOptions(
+            explicit_schema=pa.schema([(key, pa.string()) for key in keys]),
+            unexpected_field_behavior="ignore",
+        ),
+    )
+    table.validate(full=True)
+    return table
+
+
 def parse_each(texts: Iterable[tuple[int, str | bytes]], paths: Sequence[str]) -> Cells:
-    """The slow way, for garbled lines, nested keys and lists. Each text comes with its number."""
-    tree, rows = FieldTree.of(paths), list[Row]()
+    """Return those fields of numbered texts, parsed one by one.
+
+    This is the slow way, for garbled lines, nested keys and lists.
+    """
+    tree = FieldTree.of(paths)
+    rows: list[Row] = []
     lines: list[int] = []
     broken: list[tuple[int, str]] = []
     for number, text in texts:
         if not text.strip():
             continue
         try:
-            own = [{k: _spelled(v) for k, v in row.items()} for row in rows_of(_load(text), tree)]
+            own_rows = [
+                {path: _spelled(value) for path, value in row.items()}
+                for row in rows_of(_load(text), tree)
+            ]
         except (ValueError, RecursionError):
             broken.append((number, "not a JSON object, or its lists differ in length"))
         else:
-            rows += own
-            lines += [number] * len(own)
+            rows += own_rows
+            lines += [number] * len(own_rows)
     columns = {path: pa.array([row.get(path) for row in rows], pa.string()) for path in paths}
-    return Cells(pa.table(columns or {"": pa.nulls(len(rows))}), np.array(lines, int), broken)
+    if not columns:  # a table needs a column to have a length
+        columns = {"": pa.nulls(len(rows))}
+    return Cells(pa.table(columns), np.array(lines, int), broken)
 
 
 def _load(text: str | bytes) -> Any:
+    """Parse an object or a list, keeping its numbers as they were written."""
     record = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
     if not isinstance(record, dict | list):
         raise ValueError(record)
@@ -101,5 +124,7 @@ def _load(text: str | bytes) -> Any:
 def _spelled(value: Any) -> str | None:
     if value is None:
         return None
+    if isinstance(value, bool):
+        return json.dumps(value)
     # Encoding raises a ValueError for half a surrogate pair, which Arrow could not hold.
-    return json.dumps(value) if isinstance(value, bool) else str(value).encode().decode()
+    return str(value).encode().decode()

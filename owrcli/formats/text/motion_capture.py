@@ -22,103 +22,147 @@ from owrcli.formats.options import Reading
 from owrcli.formats.tables import TRUTH, Column
 from owrcli.formats.text.header import Header, split_line
 
+# For each body, the place of each of its columns.
+Bodies = dict[str, dict[str, int]]
+
 _MOTIVE_UNITS = {"meters": 1.0, "centimeters": 0.01, "millimeters": 0.001}
+# How the columns of an attitude are named, by Motive's Rotation Type. Turns in another order give
+# no attitude, which only --lever-arm would miss.
+_MOTIVE_ROTATIONS = {"Quaternion": "q", "XYZ": "euler_"}
+# An export's first line: Motive's says Format Version, and Vicon's names a section.
 _START = r'"?(Format Version|Objects|Segments|Trajectories|Devices)"? *([,;\t]|$)'
+# The row of headers that names the axes, with the delimiter after its first cell.
+_AXES_ROW = r'(?i) *"?Frame"? *([,;\t])'
 # Someone may have put a title above the export.
 _LINES_ABOVE = 10
 # Attitudes that are not quaternions: Motive's turns about x, y and z in degrees, one after the
 # other, and Vicon's rotation vector in degrees or radians.
-_ANGLES = tuple(f"{kind}_{axis}" for kind in ("euler", "helical", "radian") for axis in "xyz")
-_READ = replace(
-    TRUTH,
-    columns=(*TRUTH.columns, Column("frame", "number"), *(Column(n, "number") for n in _ANGLES)),
-)
-Bodies = dict[str, dict[str, int]]
+_ANGLE_KINDS = ("euler", "helical", "radian")
+_ANGLES = [Column(f"{kind}_{axis}", "number") for kind in _ANGLE_KINDS for axis in "xyz"]
+_EXPORT_TABLE = replace(TRUTH, columns=(*TRUTH.columns, Column("frame", "number"), *_ANGLES))
 
 
 def capture_header(file: str, lines: Sequence[str], reading: Reading) -> Header | None:
     """Return the header of an export, or None for any other file."""
-    starts = (re.match(_START, line) for line in lines[:_LINES_ABOVE])
-    top, start = next(((n, start) for n, start in enumerate(starts) if start), (0, None))
+    lines_above, start = _first_match(_START, lines[:_LINES_ABOVE])
     if start is None:
         return None
-    lines = lines[top:]
-    frames = (re.match(r'(?i) *"?Frame"? *([,;\t])', line) for line in lines)
-    first, frame = next(((n, frame) for n, frame in enumerate(frames) if frame), (0, None))
+    lines = lines[lines_above:]
+    axes_row, frame = _first_match(_AXES_ROW, lines)
     if frame is None:
         return None
     if start[1] == "Devices":
         raise OwrError(f"{file} begins with Vicon's devices. Export the trajectories alone.")
-    rows = [[cell.strip() for cell in split_line(line, frame[1])] for line in lines[: first + 2]]
-    rows[first] = [cell.upper() for cell in rows[first]]
-    if start[1] == "Format Version":
-        return Header(_motive(file, rows[: first + 1], reading), frame[1], top + first + 1, False)
-    return Header(_vicon(file, rows, first, reading), frame[1], top + first + 2, False)
+    delimiter = frame[1]
+    is_motive = start[1] == "Format Version"
+    height = axes_row + 1 if is_motive else axes_row + 2  # Vicon adds a row of units
+    rows = [[cell.strip() for cell in split_line(line, delimiter)] for line in lines[:height]]
+    rows[axes_row] = [cell.upper() for cell in rows[axes_row]]
+    layout = _motive(file, rows, reading) if is_motive else _vicon(file, rows, axes_row, reading)
+    return Header(layout, delimiter, line=lines_above + height, written=False)
+
+
+def _first_match(pattern: str, lines: Sequence[str]) -> tuple[int, re.Match[str] | None]:
+    """Return the place of the first line that begins with a pattern, and the match or None."""
+    for place, line in enumerate(lines):
+        match = re.match(pattern, line)
+        if match:
+            return place, match
+    return len(lines), None
 
 
 def _motive(file: str, rows: list[list[str]], reading: Reading) -> Layout:
+    """Return the layout of Motive's headers, whose first row is of names and values in turn."""
     settings = dict(zip(rows[0][::2], rows[0][1::2], strict=False))
-    labelled = {row[1]: row for row in rows[1:] if len(row) > 1}
-    # Older exports leave the rows of types and names unlabelled.
-    kinds, names = [row for row in rows[1:] if any(row)][:2] if len(rows) > 2 else ([], [])
-    kinds, names = labelled.get("Type", kinds), labelled.get("Name", names)
-    # Turns in another order give no attitude, which only --lever-arm would miss.
-    rotation = {"Quaternion": "q", "XYZ": "euler_"}.get(settings.get("Rotation Type", "Quaternion"))
-    found: dict[str, Bodies] = {}
-    for place, cells in enumerate(zip(kinds, names, rows[-2], rows[-1], strict=False)):
-        kind, name, quantity, axis = cells
-        stem = {"Position": "", "Rotation": rotation}.get(quantity)
-        if stem is not None and axis in ("X", "Y", "Z", "W"):
-            found.setdefault(kind, {}).setdefault(name, {})[stem + axis.lower()] = place
+    bodies = _motive_bodies(rows, settings.get("Rotation Type", "Quaternion"))
     unit = settings.get("Length Units", "")
     if unit.lower() not in _MOTIVE_UNITS:
         raise OwrError(f'{file}: its Length Units are "{unit}". Export it in meters.')
-    bodies = found.get("Rigid Body") or found.get("Bone") or found.get("Marker", {})
     layout = _layout(file, "Motive", rows[-1], bodies, _MOTIVE_UNITS[unit.lower()], reading)
     layout.names[1] = "time"
     layout.notes.append("with y up (--truth-axes z-up if it was not)")
     return replace(layout, up="y")
 
 
-def _vicon(file: str, rows: list[list[str]], first: int, reading: Reading) -> Layout:
+def _motive_bodies(rows: list[list[str]], rotation_type: str) -> Bodies:
+    """Return the rigid bodies, or else the bones, or else the markers."""
+    kinds: list[str] = []
+    names: list[str] = []
+    if len(rows) > 2:  # older exports leave the rows of types and names unlabelled
+        kinds, names = [row for row in rows[1:] if any(row)][:2]
+    labelled = {row[1]: row for row in rows[1:] if len(row) > 1}
+    kinds = labelled.get("Type", kinds)
+    names = labelled.get("Name", names)
+    stems = {"Position": "", "Rotation": _MOTIVE_ROTATIONS.get(rotation_type)}
+    by_kind: dict[str, Bodies] = {}
+    for place, cells in enumerate(zip(kinds, names, rows[-2], rows[-1], strict=False)):
+        kind, name, quantity, axis = cells
+        stem = stems.get(quantity)
+        if stem is not None and axis in ("X", "Y", "Z", "W"):
+            places = by_kind.setdefault(kind, {}).setdefault(name, {})
+            places[stem + axis.lower()] = place
+    return by_kind.get("Rigid Body") or by_kind.get("Bone") or by_kind.get("Marker", {})
+
+
+def _vicon(file: str, rows: list[list[str]], axes_row: int, reading: Reading) -> Layout:
+    """Return the layout of Vicon's headers, whose second row has the frames a second."""
     rate = rows[1][0] if rows[1] else ""
-    if not re.fullmatch(r"\d*[1-9]\d*(\.\d*)?", rate) or len(rows) < first + 2:
+    if not re.fullmatch(r"\d*[1-9]\d*(\.\d*)?", rate) or len(rows) < axes_row + 2:
         raise OwrError(f"{file} lacks Vicon's frame rate or its row of units. Export it again.")
-    titles = rows[first - 1]  # each stands over the first of its body's columns
-    bodies: Bodies = {}
-    name, unit = "", "mm"
-    for place, cells in enumerate(zip_longest(titles, rows[first], rows[-1], fillvalue="")):
-        title, axis, stated = cells
-        name = re.sub(r"^Global Angle( \([^)]*\))? ", "", title) or name
-        subject, _, segment = name.partition(":")
-        own = bodies.setdefault(subject if subject == segment else name, {})
-        if re.fullmatch("T?[XYZ]", axis):
-            own[axis[-1].lower()], unit = place, stated or unit
-        elif re.fullmatch("R[XYZW]", axis) and not any("Euler" in one for one in titles):
-            kind = "q" if "RW" in rows[first] else "helical_" if stated == "deg" else "radian_"
-            own[kind + axis[-1].lower()] = place
+    titles, axes, units = rows[axes_row - 1 :]
+    bodies, unit = _vicon_bodies(titles, axes, units)
     if unit not in LENGTH_UNITS:
         raise OwrError(f'{file}: its lengths are in "{unit}". Export it in mm.')
-    layout = _layout(file, "Vicon", rows[first], bodies, LENGTH_UNITS[unit], reading)
-    layout.names[0], layout.scales["frame"] = "frame", 1 / float(rate)
+    layout = _layout(file, "Vicon", axes, bodies, LENGTH_UNITS[unit], reading)
+    layout.names[0] = "frame"
+    layout.scales["frame"] = 1 / float(rate)
     layout.notes.append(f"in {unit} at {rate} frames a second")
     return layout
+
+
+def _vicon_bodies(titles: list[str], axes: list[str], units: list[str]) -> tuple[Bodies, str]:
+    """Return the bodies and their unit of length. A title stands over its body's first column."""
+    has_euler_angles = any("Euler" in title for title in titles)  # which are not read
+    bodies: Bodies = {}
+    name = ""
+    length_unit = "mm"
+    for place, (title, axis, unit) in enumerate(zip_longest(titles, axes, units, fillvalue="")):
+        name = re.sub(r"^Global Angle( \([^)]*\))? ", "", title) or name
+        subject, _, segment = name.partition(":")
+        places = bodies.setdefault(subject if subject == segment else name, {})
+        if re.fullmatch("T?[XYZ]", axis):
+            places[axis[-1].lower()] = place
+            length_unit = unit or length_unit
+        elif re.fullmatch("R[XYZW]", axis) and not has_euler_angles:
+            if "RW" in axes:
+                stem = "q"
+            elif unit == "deg":
+                stem = "helical_"
+            else:
+                stem = "radian_"
+            places[stem + axis[-1].lower()] = place
+    return bodies, length_unit
 
 
 def _layout(
     file: str, system: str, headers: list[str], bodies: Bodies, scale: float, reading: Reading
 ) -> Layout:
+    """Return a wide layout, with a group of columns for each chosen body."""
     bodies = {name: places for name, places in bodies.items() if {"x", "y"} <= set(places)}
     chosen = choose_bodies(file, list(bodies), reading)
-    layout = Layout(TRUTH, _READ, headers, [UNUSED] * len(headers), fixed_units=True)
-    layout.notes.append(f"{listing(chosen)} from a {system} export")
-    return with_groups(
-        layout,
-        [
-            ColumnGroup(bodies[name], {"tag": tag} if tag else {}, scale)
-            for name, tag in chosen.items()
-        ],
+    layout = Layout(
+        spec=TRUTH,
+        read=_EXPORT_TABLE,
+        headers=headers,
+        names=[UNUSED] * len(headers),
+        notes=[f"{listing(chosen)} from a {system} export"],
+        fixed_units=True,
     )
+    groups = [
+        ColumnGroup(bodies[name], constants={"tag": tag} if tag else {}, scale=scale)
+        for name, tag in chosen.items()
+    ]
+    return with_groups(layout, groups)
 
 
 def choose_bodies(file: str, present: Sequence[str], reading: Reading) -> dict[str, str]:
@@ -126,7 +170,8 @@ def choose_bodies(file: str, present: Sequence[str], reading: Reading) -> dict[s
     chosen = dict(reading.options.bodies) or dict.fromkeys(present, "")
     if not present:
         raise OwrError(f"{file} has no body with a position. Export the rigid bodies too.")
-    if absent := [name for name in chosen if name not in present]:
+    absent = [name for name in chosen if name not in present]
+    if absent:
         raise OwrError(f'{file} has no body "{absent[0]}". Give --body one of {listing(present)}.')
     if len(chosen) > 1 and not all(chosen.values()):
         raise OwrError(
@@ -138,9 +183,12 @@ def choose_bodies(file: str, present: Sequence[str], reading: Reading) -> dict[s
 
 def with_quaternions(table: Any) -> Any:
     """Add qx, qy, qz and qw to a table that has its attitudes as angles."""
-    kind = next((name[:-2] for name in _ANGLES if name in table.column_names), None)
-    if kind is None:
+    kinds = [
+        kind for kind in _ANGLE_KINDS for axis in "xyz" if f"{kind}_{axis}" in table.column_names
+    ]
+    if not kinds:
         return table
+    kind = kinds[0]
     from scipy.spatial.transform import Rotation  # only these files pay for the import
 
     angles = np.stack([floats(table, f"{kind}_{axis}") for axis in "xyz"], axis=1)
@@ -149,6 +197,7 @@ def with_quaternions(table: Any) -> Any:
         turns = Rotation.from_euler("XYZ", np.nan_to_num(angles), degrees=True)
     else:
         turns = Rotation.from_rotvec(np.nan_to_num(angles), degrees=kind == "helical")
-    for axis, values in zip("xyzw", np.where(lost, np.nan, turns.as_quat()).T, strict=True):
+    quaternions = np.where(lost, np.nan, turns.as_quat())
+    for axis, values in zip("xyzw", quaternions.T, strict=True):
         table = with_column(table, f"q{axis}", from_floats(values))
     return table

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from owrcli.errors import OwrError
+from owrcli.formats.arrow import joined_lines
 from owrcli.formats.columns.layout import Layout, TableRequest, best_layout, checked
 from owrcli.formats.files.source import Source, TextBlock
 from owrcli.formats.options import Reading
@@ -18,69 +19,96 @@ from owrcli.formats.text.header import Header, find_header
 from owrcli.formats.text.motion_capture import capture_header
 from owrcli.formats.text.prefixes import TIME_HEADER, split_prefixes, with_time_cell
 
+# A path that picks a list's item by its place, as ranges.0.id does, or asks for that place.
+_PATH_BY_PLACE = r"\.(\d+|#)(\.|$)"
+
 
 @dataclass(frozen=True)
 class TextTable:
-    """JSON Lines have no `header`, and `keys` are those of their first block."""
+    """An open table of text, whose header or keys have been read."""
 
     source: Source
     layout: Layout
-    header: Header | None
-    prefixed: bool
-    keys: set[str] = field(default_factory=set)
+    header: Header | None  # None for JSON Lines
+    prefixed: bool  # whether a terminal has put a time in front of its lines
+    keys: set[str] = field(default_factory=set)  # of JSON Lines, in their first block
 
     def blocks(self) -> Iterator[TextBlock]:
         """Yield the rows. A block stays `cut` only if its last line may have lost something."""
-        header, before = self.header, b""
+        header = self.header
+        previous = b""
         for block in self.source.blocks():
             if header and block.first_line == 1:
-                body = block.data.split(b"\n", header.line)[-1]
-                block = TextBlock(body, header.line + 1, block.lines - header.line, block.cut)
+                block = _without_first_lines(block, header.line)
             if self.prefixed and block.lines:
                 block = _with_times(block, header.delimiter if header else None)
-            elif block.cut and not (header and delimited.looks_cut(before + block.data, header)):
+            elif block.cut and header:
+                block = replace(block, cut=delimited.looks_cut(previous + block.data, header))
+            elif block.cut:
                 block = replace(block, cut=False)  # JSON that is cut does not parse
-            before = block.data
+            previous = block.data
             if block.lines:
                 yield block
 
 
 def open_text(source: Source, wanted: TableRequest, reading: Reading) -> TextTable:
+    """Work out from its first lines how a text holds one of the wanted tables."""
     lines = source.top_lines()
-    if TRUTH in wanted.specs and (header := capture_header(source.name, lines, reading)):
+    header = capture_header(source.name, lines, reading) if TRUTH in wanted.specs else None
+    if header is not None:
         return TextTable(source, header.layout, header, prefixed=False)
-    filled = split_prefixes(pa.array([line for line in lines if line.strip()], pa.string()))
-    # A table's first cell may be a time, but not its header's.
-    by_name = not any(choice.isdecimal() for choice in wanted.chosen(reading).values())
-    prefixed = 2 * filled.marked.sum() > len(filled.rest) or (by_name and filled.dated[:1].any())
-    if prefixed and wanted.specs[0].name != "raw":
+    if not wanted.specs[0].is_raw and _looks_prefixed(lines, wanted, reading):
         with suppress(OwrError):
             rest = split_prefixes(pa.array(lines, pa.string())).rest.to_pylist()
-            return _opened(source, rest, True, wanted, reading)
-    return _opened(source, lines, False, wanted, reading)
+            return _open(source, rest, wanted, reading, prefixed=True)
+    return _open(source, lines, wanted, reading, prefixed=False)
 
 
 def is_json(lines: list[str]) -> bool:
     return re.match(r"\s*(\[\s*)?\{", "".join(lines)) is not None
 
 
-def _opened(
-    source: Source, lines: list[str], prefixed: bool, wanted: TableRequest, reading: Reading
+def _looks_prefixed(lines: list[str], wanted: TableRequest, reading: Reading) -> bool:
+    """Whether a terminal seems to have put a time in front of each line."""
+    filled = split_prefixes(pa.array([line for line in lines if line.strip()], pa.string()))
+    if np.count_nonzero(filled.marked) > len(filled.marked) / 2:
+        return True
+    # A row's first cell may be a time, but not a header's.
+    begins_with_time = bool(filled.dated[:1].any())
+    return begins_with_time and not wanted.chooses_positions(reading)
+
+
+def _open(
+    source: Source, lines: list[str], wanted: TableRequest, reading: Reading, prefixed: bool
 ) -> TextTable:
-    if not is_json(lines):
-        header = find_header(
-            source.name, lines, wanted, reading, ([TIME_HEADER] if prefixed else [])
-        )
-        return TextTable(source, header.layout, header, prefixed)
+    """Open a table whose first lines, less any prefixes, are `lines`."""
+    if is_json(lines):
+        return _open_json(source, wanted, reading, prefixed)
+    added = [TIME_HEADER] if prefixed else []
+    header = find_header(source.name, lines, wanted, reading, added)
+    return TextTable(source, header.layout, header, prefixed)
+
+
+def _open_json(source: Source, wanted: TableRequest, reading: Reading, prefixed: bool) -> TextTable:
     top = _with_times(source.top(), None) if prefixed else source.top()
-    asked = [*wanted.chosen(reading).values(), *(c.name for c in wanted.specs[0].columns)]
-    by_place = any(re.search(r"\.(\d+|#)(\.|$)", path) for path in asked)
+    asked = [*wanted.chosen(reading).values(), *(column.name for column in wanted.specs[0].columns)]
+    by_place = any(re.search(_PATH_BY_PLACE, path) for path in asked)
     layout = best_layout(jsonl.find_paths(source.name, top, by_place), wanted, reading)
     layout = checked(layout, source.name, wanted, reading)
-    return TextTable(source, layout, None, prefixed, set(jsonl.find_keys(source.name, top)))
+    keys = set(jsonl.find_keys(source.name, top))
+    return TextTable(source, layout, header=None, prefixed=prefixed, keys=keys)
+
+
+def _without_first_lines(block: TextBlock, count: int) -> TextBlock:
+    return replace(
+        block,
+        data=block.data.split(b"\n", count)[-1],
+        first_line=block.first_line + count,
+        lines=block.lines - count,
+    )
 
 
 def _with_times(block: TextBlock, delimiter: str | None) -> TextBlock:
+    """Move each line's prefix into a last cell, or with no delimiter, into its JSON object."""
     lines = with_time_cell(split_prefixes(delimited.split_lines(block)), delimiter)
-    joined = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
-    return replace(block, data=joined[0].as_buffer().to_pybytes() + b"\n")
+    return replace(block, data=joined_lines(lines))

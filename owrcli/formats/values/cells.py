@@ -5,6 +5,7 @@ Every converter leaves null where a cell is empty or makes no sense; `convert` t
 
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ from owrcli.formats.arrow import flags, to_numpy, whole
 from owrcli.formats.tables import Kind
 from owrcli.formats.values.dates import as_iso
 
+# Takes a column as it was read, and returns its values.
+Converter = Callable[[Any], Any]
+
+# How programs spell a number that is not there.
 EMPTY_NUMBERS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "<NA>"]
 # A spreadsheet runs a cell that starts like this. Writers put an apostrophe before such an id,
 # and before one that only looks escaped, so that readers can always take one apostrophe off.
@@ -26,34 +31,59 @@ _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
 _ISO_TIME = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z|[-+]\d\d(:?\d\d)?)?)?$"
 # Ids without these bytes need no trimming or unescaping, and hold no zero byte.
 _ODD_BYTES = re.compile(rb"[ \t\xa0'\0]")
+# Numbers whose digits are grouped: 1 234,5 and 1'234.5; 1,234.5; and 1.234,5. One comma or one
+# point alone is a decimal mark.
+_SPACED_GROUPS = "^[-+]?\\d{1,3}([ '\u00a0\u202f\u2019]\\d{3})+([.,]\\d*)?$"
+_COMMA_GROUPS = r"^[-+]?\d{1,3}((,\d{3})+\.\d*|(,\d{3}){2,})$"
+_POINT_GROUPS = r"^[-+]?\d{1,3}((\.\d{3})+,\d*|(\.\d{3}){2,})$"
+# A float64 holds every whole number below this.
 _FLOAT64_WHOLE = 2.0**53
+# Rounded stamps in a smaller share of the cells are strays, and not a column that was rounded.
 _STRAY_SHARE = 1e-4
+_ARROW_UNITS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+# Each kind's type when converted, and the bounds that its valid values lie strictly between.
+_FINAL_FORMS = {
+    "ticks": (pa.int64(), -1, np.inf),
+    "integer": (pa.int64(), -1, np.inf),
+    "number": (pa.float64(), -MAX_LENGTH_M, MAX_LENGTH_M),
+    "time": (pa.float64(), -MAX_TIME_S, MAX_TIME_S),
+}
 
 
 class LostDigitsError(Exception):
-    """Stamps were rounded. `row` is the first such cell; `lost_ticks` how wrong it may be."""
+    """Stamps were rounded by `culprit`. The first is in `row`, and may be `lost_ticks` off."""
 
     def __init__(self, row: int, lost_ticks: float, culprit: str) -> None:
         super().__init__(row, lost_ticks, culprit)
-        self.row, self.lost_ticks, self.culprit = row, lost_ticks, culprit
+        self.row = row
+        self.lost_ticks = lost_ticks
+        self.culprit = culprit
 
 
-def convert(
-    column: Any, kind: Kind, converter: Callable[[Any], Any] | None = None
-) -> tuple[Any, Bools]:
+def convert(column: Any, kind: Kind, date_order: str | None = None) -> tuple[Any, Bools]:
     """Return the converted column, and a mark on each cell that is neither empty nor valid."""
     column = whole(column)
     if kind == "raw" or is_ready(column, kind):
         return column, np.zeros(len(column), dtype=bool)
-    if kind in ("id", "ids"):
-        return _ids(column, MAX_ID_CHARACTERS if kind == "id" else MAX_LINE_BYTES)
-    return convert_with(column, converter or _CONVERTERS[kind])
+    if kind == "id":
+        return _ids(column, longest=MAX_ID_CHARACTERS)
+    if kind == "ids":
+        return _ids(column, longest=MAX_LINE_BYTES)
+    converters: dict[str, Converter] = {
+        "ticks": ticks,
+        "integer": integers,
+        "number": numbers,
+        "time": partial(times, order=date_order),
+    }
+    return convert_with(column, converters[kind])
 
 
 def is_ready(column: Any, kind: Kind) -> bool:
     """Whether a column has its final type and lies within bounds, as most of Parquet's do."""
-    final, low, high = _READY.get(kind, (None, 0, 0))
-    if final is None or column.type != final or len(column) == 0:
+    if kind not in _FINAL_FORMS:
+        return False
+    final, low, high = _FINAL_FORMS[kind]
+    if column.type != final or len(column) == 0:
         return False
     # Whatever lies under an empty cell is tested too: at worst that takes the long way.
     stored = np.frombuffer(column.buffers()[1], str(final), column.offset + len(column))
@@ -61,8 +91,8 @@ def is_ready(column: Any, kind: Kind) -> bool:
     return bool(low < stored.min() and (high == np.inf or stored.max() < high))
 
 
-def convert_with(column: Any, converter: Callable[[Any], Any]) -> tuple[Any, Bools]:
-    """As `convert`, for numbers in a unit of the caller's."""
+def convert_with(column: Any, converter: Converter) -> tuple[Any, Bools]:
+    """As `convert`, with the caller's own converter, which gets numbers, times or trimmed text."""
     column = whole(column)
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
@@ -91,12 +121,14 @@ def as_text(column: Any) -> Any:
 
 
 def _only(column: Any, keep: Any) -> Any:
+    """Return the column with every cell emptied but those to keep."""
     if pc.all(keep).as_py() is not False:
         return column
     return pc.if_else(keep, column, pa.scalar(None, column.type))
 
 
 def _matching(text: Any, pattern: str) -> Any:
+    """Return the text with every cell emptied but those that fit the pattern."""
     return _only(text, pc.match_substring_regex(text, pattern))
 
 
@@ -112,11 +144,13 @@ def _cast_each(text: Any, to: Any) -> Any:
 
 
 def _ids(column: Any, longest: int) -> tuple[Any, Bools]:
+    """Return trimmed ids as a dictionary, and mark those that are too long or hold a zero byte."""
     if not pa.types.is_dictionary(column.type):
         if pa.types.is_floating(column.type):  # pandas makes floats of integers with gaps
             column = _only(column, pc.invert(pc.is_nan(column)))
         column = as_text(column).dictionary_encode()
-    names, place = as_text(column.dictionary), column.indices.cast(pa.int32())
+    names = as_text(column.dictionary)
+    place = column.indices.cast(pa.int32())
     if _are_plain(names, longest):
         return pa.DictionaryArray.from_arrays(place, names, safe=False), np.zeros(len(place), bool)
     names = pc.utf8_trim(names, " \t\u00a0")
@@ -139,18 +173,17 @@ def _are_plain(names: Any, longest: int) -> bool:
 def plain_decimal(text: Any) -> Any:
     """Rewrite decimal commas, digit groups and typographic minus signs as a program would."""
     text = pc.replace_substring_regex(text, "^[\u2212\u2013]", "-")
-    spaced = pc.match_substring_regex(
-        text, "^[-+]?\\d{1,3}([ '\u00a0\u202f\u2019]\\d{3})+([.,]\\d*)?$"
-    )
-    english = pc.match_substring_regex(text, r"^[-+]?\d{1,3}((,\d{3})+\.\d*|(,\d{3}){2,})$")
-    european = pc.match_substring_regex(text, r"^[-+]?\d{1,3}((\.\d{3})+,\d*|(\.\d{3}){2,})$")
-    for grouped, separator in ((spaced, r"[^-+\d.,]"), (english, ","), (european, r"\.")):
+    spaced = pc.match_substring_regex(text, _SPACED_GROUPS)
+    by_commas = pc.match_substring_regex(text, _COMMA_GROUPS)
+    by_points = pc.match_substring_regex(text, _POINT_GROUPS)
+    for grouped, separator in ((spaced, r"[^-+\d.,]"), (by_commas, ","), (by_points, r"\.")):
         if pc.any(grouped).as_py():
             text = pc.if_else(grouped, pc.replace_substring_regex(text, separator, ""), text)
     return pc.replace_substring(text, ",", ".")
 
 
 def numbers(column: Any, limit: float = MAX_LENGTH_M) -> Any:
+    """Return float64 numbers. Only those that are smaller in size than `limit` are valid."""
     if is_typed_time(column.type):
         return pa.nulls(len(column), pa.float64())
     if pa.types.is_string(column.type):
@@ -162,13 +195,13 @@ def numbers(column: Any, limit: float = MAX_LENGTH_M) -> Any:
 
 
 def times(column: Any, order: str | None = None) -> Any:
-    """Seconds, or a date and time as Unix seconds; one with no zone counts as UTC.
+    """Return seconds. A date and time become Unix seconds, and count as UTC if they have no zone.
 
     A time of day with no date counts from midnight. `order` is that of day and month.
     """
     if is_typed_time(column.type):
         counts = column.view(pa.int32() if pa.types.is_time32(column.type) else pa.int64())
-        per_second = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}[column.type.unit]
+        per_second = _ARROW_UNITS_PER_SECOND[column.type.unit]
         return pc.divide(counts.cast(pa.float64(), safe=False), per_second)
     seconds = numbers(column, MAX_TIME_S)
     if seconds.null_count == column.null_count or not pa.types.is_string(column.type):
@@ -183,7 +216,7 @@ def times(column: Any, order: str | None = None) -> Any:
 
 
 def integers(column: Any) -> Any:
-    """Whole numbers from 0 up, written 123, 123.0, 0x7B or 1.23e2."""
+    """Return whole numbers from 0 up, which may be written 123, 123.0, 0x7B or 1.23e2."""
     if pa.types.is_integer(column.type):
         values = column.cast(pa.int64(), safe=False)
     elif pa.types.is_string(column.type):
@@ -199,10 +232,11 @@ def integers(column: Any) -> Any:
 
 
 def ticks(column: Any) -> Any:
-    """Integers, refusing a type or a spelling that cannot have kept every digit."""
+    """Return stamps as integers, refusing a type or a spelling that cannot have kept each digit."""
     if pa.types.is_floating(column.type):
         size = np.nan_to_num(np.abs(to_numpy(column, 0)), posinf=0)
-        if (coarse := np.spacing(size) > 1).any():
+        coarse = np.spacing(size) > 1
+        if coarse.any():
             row = int(coarse.argmax())
             raise LostDigitsError(row, float(np.spacing(size[row])), f"Storing it as {size.dtype}")
     elif pa.types.is_string(column.type):
@@ -211,32 +245,19 @@ def ticks(column: Any) -> Any:
 
 
 def _without_lost_digits(text: Any) -> Any:
-    """A stray rounded cell becomes invalid. More of them mean that the column was rounded."""
+    """Empty a stray cell that is rounded, as 1.07165E+12 is. Refuse a column that has many."""
     parts = pc.extract_regex(text, r"^\d[.,](?P<digits>\d+)[eE]\+?(?P<power>\d\d?)$")
     rows = np.flatnonzero(flags(parts.is_valid()))
+    if len(rows) == 0:
+        return text
     parts = parts.drop_null()
-    lost = parts.field("power").cast(pa.int64()).to_numpy() - to_numpy(
-        pc.utf8_length(parts.field("digits")), 0
-    )
+    power = parts.field("power").cast(pa.int64()).to_numpy()
+    decimals = to_numpy(pc.utf8_length(parts.field("digits")), 0)
+    lost_digits = power - decimals
     # A writer that keeps every digit still drops the trailing zeros of one value in ten.
-    if len(rows) and np.mean(lost > 0) > 0.5:
-        if len(rows) < _STRAY_SHARE * len(text):
-            return _only(text, pa.array(~np.isin(np.arange(len(text)), rows)))
-        first = int((lost > 0).argmax())
-        raise LostDigitsError(int(rows[first]), 10.0 ** lost[first] / 2, "A spreadsheet")
-    return text
-
-
-_CONVERTERS: dict[str, Callable[[Any], Any]] = {
-    "ticks": ticks,
-    "integer": integers,
-    "number": numbers,
-    "time": times,
-}
-# Each kind's type when converted, and the bounds that its valid values lie strictly between.
-_READY = {
-    "ticks": (pa.int64(), -1, np.inf),
-    "integer": (pa.int64(), -1, np.inf),
-    "number": (pa.float64(), -MAX_LENGTH_M, MAX_LENGTH_M),
-    "time": (pa.float64(), -MAX_TIME_S, MAX_TIME_S),
-}
+    if np.mean(lost_digits > 0) <= 0.5:
+        return text
+    if len(rows) < _STRAY_SHARE * len(text):
+        return _only(text, pa.array(~np.isin(np.arange(len(text)), rows)))
+    first = int((lost_digits > 0).argmax())
+    raise LostDigitsError(int(rows[first]), 10.0 ** lost_digits[first] / 2, "A spreadsheet")

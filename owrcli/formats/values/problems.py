@@ -13,15 +13,16 @@ from owrcli.formats.tables import Column
 from owrcli.formats.text import delimited
 from owrcli.formats.values.cells import LostDigitsError, as_text
 from owrcli.formats.values.dates import DateOrderError
-from owrcli.formats.values.skipped import SHOWN, BadLines, quoted
+from owrcli.formats.values.skipped import EXAMPLES_SHOWN, BadLines, quoted
 
-_BYTES = 'stamps = "hex", with byte_order = "little" if the low byte is first,'
+_HEX_BYTES_KEYS = 'stamps = "hex", with byte_order = "little" if the low byte is first,'
 # Stamps that a format description can read, and its keys for them.
-_DESCRIBED = {
+_KEYS_BY_STAMP_PATTERN = {
     r"-\d+": "signed = true",
-    r"(?i)(0x)?[\da-f]{1,2}([-: _](0x)?[\da-f]{1,2}){3,7}": _BYTES,
+    r"(?i)(0x)?[\da-f]{1,2}([-: _](0x)?[\da-f]{1,2}){3,7}": _HEX_BYTES_KEYS,
     r"(?i)[\da-f]{6,16}": 'stamps = "hex"',
 }
+# What a cell of each kind should hold.
 _EXPECTED = {
     "id": f"an id of up to {MAX_ID_CHARACTERS} characters",
     "ids": "ids joined by |",
@@ -30,12 +31,15 @@ _EXPECTED = {
     "number": "a number",
     "time": "seconds, or a date and time",
 }
-_KM_M = 1_000
+_METRES_PER_KM = 1_000
 
 
 @contextmanager
-def explained(where: Callable[[int], str], name: str, raw: Any) -> Iterator[None]:
-    """Turn what stops a whole column from being converted into the user's error."""
+def explained_errors(where: Callable[[int], str], name: str, raw: Any) -> Iterator[None]:
+    """Turn what stops a whole column from being converted into the user's error.
+
+    `raw` is the column called `name`, and `where` gives the file and line of one of its rows.
+    """
     try:
         yield
     except LostDigitsError as lost:
@@ -49,7 +53,7 @@ def explained(where: Callable[[int], str], name: str, raw: Any) -> Iterator[None
 
 def _rounded_stamps(where: str, name: str, raw: Any, lost: LostDigitsError) -> OwrError:
     lost_m = lost.lost_ticks * RADIOS["dw1000"].tick_m
-    size = f"{lost_m / _KM_M:,.0f} km" if lost_m >= _KM_M else f"{lost_m:.3g} m"
+    size = f"{lost_m / _METRES_PER_KM:,.0f} km" if lost_m >= _METRES_PER_KM else f"{lost_m:.3g} m"
     return OwrError(
         f"{where}: {name} is {quoted(str(raw[lost.row]))}, which has lost its last digits (up to "
         f"{size}). {lost.culprit} probably rounded it. Use the original log, or import the column "
@@ -58,24 +62,30 @@ def _rounded_stamps(where: str, name: str, raw: Any, lost: LostDigitsError) -> O
 
 
 def cell_problem(raw: Any, row: int, column: Column) -> str:
+    """Say what a cell holds, and what it should."""
     text = (as_text(raw[row : row + 1])[0].as_py() or "").strip()
     if not text:
         return f"{column.name} is empty"
     said = f"{column.name} is {quoted(text, 40)}, not {_EXPECTED[column.kind]}"
-    for pattern, key in _DESCRIBED.items() if column.kind == "ticks" else ():
-        if re.fullmatch(pattern, text):
-            return f"{said} ({key} in a format description reads that, through --format)"
+    if column.kind == "ticks":
+        for pattern, key in _KEYS_BY_STAMP_PATTERN.items():
+            if re.fullmatch(pattern, text):
+                return f"{said} ({key} in a format description reads that, through --format)"
     return said
 
 
 def bad_lines(numbers: list[int], problems: dict[int, str], block: TextBlock | None) -> BadLines:
-    """Show each problem with its line. A comment that has a row's shape is no problem."""
+    """Count the lines with those numbers, and quote the first few from `block` if they are text.
+
+    `problems` has the causes of some, by number. A comment that has a row's shape does not count.
+    """
     if block is None:
         return BadLines(len(numbers), tuple(problems.items()))
-    text = block.data.decode().split("\n")
-    real = {n for n in numbers if not delimited.is_comment(text[n - block.first_line])}
-    shown = (
-        (n, f"{problems.get(n, 'an invalid cell')}, in {quoted(text[n - block.first_line])}")
-        for n in sorted(real)[:SHOWN]
-    )
-    return BadLines(len(real), tuple(shown))
+    lines = block.data.decode().split("\n")
+    texts = {number: lines[number - block.first_line] for number in numbers}
+    garbled = sorted(number for number, text in texts.items() if not delimited.is_comment(text))
+    examples = []
+    for number in garbled[:EXAMPLES_SHOWN]:
+        cause = problems.get(number, "an invalid cell")
+        examples.append((number, f"{cause}, in {quoted(texts[number])}"))
+    return BadLines(len(garbled), tuple(examples))

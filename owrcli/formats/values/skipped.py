@@ -2,17 +2,20 @@
 
 from dataclasses import dataclass, field
 
+from owrcli.common.arrays import Ints
 from owrcli.common.findings import by_share
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.formats.options import Reading
 
 # A serial capture garbles a line now and then. More than this share means a wrong layout.
-MAX_GARBLED_SHARE = 0.05
-ALWAYS_TOLERATED = 3
-# Enough bad lines to give up on a file without reading the rest.
-HOPELESS = 5_000
-SHOWN = 3
+_MAX_GARBLED_SHARE = 0.05
+# A short file may have this many bad lines in spite of that share, if it has as many good ones.
+_ALWAYS_TOLERATED = 3
+# Enough bad lines to give up on a file without reading the rest, if they outnumber the good ones.
+_HOPELESS = 5_000
+# How many bad lines a message quotes.
+EXAMPLES_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -22,32 +25,39 @@ class BadLines:
     count: int = 0
     examples: tuple[tuple[int, str], ...] = ()
 
+    def plus(self, lines: Ints, cause: str) -> "BadLines":
+        """Return these and some further lines, which share one cause."""
+        further = [(line, cause) for line in lines[:EXAMPLES_SHOWN].tolist()]
+        return BadLines(self.count + len(lines), (*self.examples, *further))
+
 
 @dataclass
-class Skipped:
-    """One file's tally. `unit` is what the numbers count: lines of text or rows of Parquet."""
+class LineTally:
+    """The good and the bad lines of one file, as far as it has been read."""
 
     file: str
     reading: Reading
-    strict: bool
-    unit: str = "line"
+    strict: bool  # whether a single bad line is an error
+    unit: str = "line"  # what is counted: lines of text, rows or messages
     good: int = 0
     bad: int = 0
     examples: list[tuple[int, str]] = field(default_factory=list)
 
     def add(self, good: int, bad: BadLines) -> None:
+        """Count a batch, and give up if the file is hopeless already."""
         self.good += good
         self.bad += bad.count
-        self.examples = (self.examples + sorted(bad.examples))[:SHOWN]
+        self.examples = (self.examples + sorted(bad.examples))[:EXAMPLES_SHOWN]
         if self.bad and self.strict:
             number, cause = self.examples[0]
             remedy = ", or leave off --strict to skip it" if self.reading.options.strict else ""
             raise OwrError(f"{self.file}, {self.unit} {number}: {cause}. Correct it{remedy}.")
-        if self.bad > max(HOPELESS, self.good):
+        if self.bad > max(_HOPELESS, self.good):
             raise self._too_many()
 
     def finish(self) -> None:
-        tolerated = max(ALWAYS_TOLERATED, MAX_GARBLED_SHARE * (self.good + self.bad))
+        """Refuse the file if it had too many bad lines, or else warn of any."""
+        tolerated = max(_ALWAYS_TOLERATED, _MAX_GARBLED_SHARE * (self.good + self.bad))
         if self.bad > min(tolerated, self.good):
             raise self._too_many()
         if self.bad:

@@ -18,12 +18,12 @@ from owrcli.formats.files.source import PathName
 
 def check_outputs(outputs: Iterable[PathName | None], inputs: Iterable[object]) -> None:
     """Refuse, before any work, an output that is an input, another output, or has no folder."""
-    read = []
-    for given, _ in expand(name for name in inputs if isinstance(name, str | PathLike)):
-        with suppress(OSError, ValueError):
-            read.append(os.fstat(sys.stdin.fileno()) if given == "-" else Path(given).stat())
+    read = _file_statuses(inputs)
     written: set[Path] = set()
-    for path in (Path(name) for name in outputs if name not in (None, "-") and name is not None):
+    for name in outputs:
+        if name is None or name == "-":
+            continue
+        path = Path(name)
         if path.is_dir():
             raise OwrError(f"{path} is a folder. Name a file to write.")
         if not path.resolve().parent.is_dir():
@@ -33,6 +33,18 @@ def check_outputs(outputs: Iterable[PathName | None], inputs: Iterable[object]) 
         if path.resolve() in written:
             raise OwrError(f"{path} is named for two outputs. Give each its own name.")
         written.add(path.resolve())
+
+
+def _file_statuses(inputs: Iterable[object]) -> list[os.stat_result]:
+    """Return the status of each input that is a file, by which it is known under any name."""
+    statuses = []
+    for given, _ in expand(name for name in inputs if isinstance(name, str | PathLike)):
+        with suppress(OSError, ValueError):
+            if given == "-":
+                statuses.append(os.fstat(sys.stdin.fileno()))
+            else:
+                statuses.append(Path(given).stat())
+    return statuses
 
 
 def make_folder(name: PathName) -> None:
@@ -49,14 +61,7 @@ def open_output(name: PathName | None) -> Iterator[IO[bytes]]:
     """Write to a hidden file that takes the name once complete; None or "-" is standard output."""
     try:
         if name is None or name == "-":
-            sys.stdout.flush()
-            stream: IO[bytes] = sys.stdout.buffer
-            if isinstance(stream, io.RawIOBase):  # PYTHONUNBUFFERED: it may write only a part
-                with os.fdopen(stream.fileno(), "wb", closefd=False) as buffered:
-                    yield buffered
-            else:
-                yield stream
-                stream.flush()
+            yield from _standard_output()
         elif Path(name).exists() and not Path(name).is_file():  # a pipe or a device
             with Path(name).open("wb") as stream:
                 yield stream
@@ -71,7 +76,19 @@ def open_output(name: PathName | None) -> Iterator[IO[bytes]]:
         ) from error
 
 
+def _standard_output() -> Iterator[IO[bytes]]:
+    sys.stdout.flush()
+    stream: IO[bytes] = sys.stdout.buffer
+    if isinstance(stream, io.RawIOBase):  # PYTHONUNBUFFERED: it may write only a part
+        with os.fdopen(stream.fileno(), "wb", closefd=False) as buffered:
+            yield buffered
+    else:
+        yield stream
+        stream.flush()
+
+
 def _replace(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a hidden file, which then takes the place and the permissions of `path`."""
     partial = path.with_name(f".owr-{secrets.token_hex(6)}.partial")
     try:
         with partial.open("xb") as stream:

@@ -12,22 +12,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from owrcli.common.arrays import Floats
 from owrcli.common.parallel import ordered_map
 from owrcli.common.text import listing, printable
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import floats, whole
 from owrcli.formats.documents import to_json
 from owrcli.formats.files.source import PathName
-from owrcli.formats.tables import TableSpec
+from owrcli.formats.tables import USUAL_DECIMALS, TableSpec
 from owrcli.formats.values.cells import FORMULA_START
 from owrcli.formats.writing.output import open_output
 
 TABLE_FORMATS = ("csv", "parquet", "jsonl", "tum")
+# The endings that are not their format's own name.
 _ENDINGS = {".pq": "parquet", ".ndjson": "jsonl", ".txt": "csv", "": "csv"}
 _CODECS = {".gz": "gzip", ".zst": "zstd"}
+# Rows are turned into text this many at a time, which bounds the memory that it takes.
 _ROWS_AT_ONCE = 1 << 15
 # Just under what an int64 holds.
 _LARGEST_SCALED = 9e18
+_FORMULA = re.compile(FORMULA_START, re.DOTALL)
 
 
 def table_format(path: PathName | None, chosen: str | None = None) -> tuple[str, str | None]:
@@ -60,7 +64,8 @@ class TableOutput:
             return
         if self.format == "csv" and self.stream.isatty():
             tables = map(_printable, tables)
-        for text in _TEXT_FORMATS[self.format](_pieces(tables), self.spec):
+        as_text = {"csv": _csv, "jsonl": _jsonl, "tum": _tum}[self.format]
+        for text in as_text(_pieces(tables), self.spec):
             # Compressed members may be joined, so each piece is packed on its own.
             self.stream.write(pa.compress(text, self.codec) if self.codec else text)
 
@@ -80,6 +85,7 @@ def open_table_output(
 def write_tables(
     tables: Iterable[Any], spec: TableSpec, path: PathName | None, chosen: str | None = None
 ) -> None:
+    """Write successive pieces of one table. `chosen` is a format that overrules the ending."""
     with open_table_output(spec, path, chosen) as output:
         output.write(tables)
 
@@ -93,13 +99,13 @@ def _printable(table: Any) -> Any:
     """Spell out control characters, which a terminal would obey."""
     for place, column in enumerate(table.columns):
         if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
-            coded = whole(column).dictionary_encode()
-            words = pa.array(map(printable, coded.dictionary.to_pylist()), pa.string())
-            table = table.set_column(place, table.column_names[place], words.take(coded.indices))
+            spelled = _spell_words(whole(column), printable)
+            table = table.set_column(place, table.column_names[place], spelled)
     return table
 
 
 def _pieces(tables: Iterable[Any]) -> Iterator[Any]:
+    """Cut tables into small pieces. An empty one stays, since it has the header."""
     for table in tables:
         for start in range(0, max(len(table), 1), _ROWS_AT_ONCE):
             yield table.slice(start, _ROWS_AT_ONCE)
@@ -112,41 +118,47 @@ def _write_parquet(tables: Iterable[Any], stream: IO[bytes]) -> None:
     first = next(remaining)
     text = [field.name for field in first.schema if pa.types.is_string(field.type)]
     # Measured floats do not compress, only time helps a query to skip rows, and trying is slow.
-    plain = [f.name for f in first.schema if pa.types.is_floating(f.type) and f.name != "time"]
-    codecs = {name: "none" if name in plain else "snappy" for name in first.column_names}
-    described = [name for name in first.column_names if name == "time"]
+    floating = [field.name for field in first.schema if pa.types.is_floating(field.type)]
+    uncompressed = set(floating) - {"time"}
+    codecs = {name: "none" if name in uncompressed else "snappy" for name in first.column_names}
+    with_statistics = ["time"] if "time" in first.column_names else []
     with pq.ParquetWriter(
         stream,
         first.schema,
         use_dictionary=text,
         compression=codecs,
-        write_statistics=described,
+        write_statistics=with_statistics,
         write_batch_size=_ROWS_AT_ONCE,
     ) as writer:
         writer.write_table(first)
-        del first
+        del first  # or it would stay in memory until the file ends
         for table in remaining:
             writer.write_table(table)
 
 
 def _spell(table: Any, spec: TableSpec, spell_text: Callable[[str], str]) -> list[Any]:
-    """Return each column as text."""
+    """Return each column as text. `spell_text` quotes an id or a word as the format needs."""
     decimals = {column.name: column.decimals for column in spec.columns}
     spelled = []
     for name in table.column_names:
         column = whole(table[name])
         if pa.types.is_floating(column.type):
-            spelled.append(_fixed_point(floats(table, name), decimals.get(name, 6)))
+            spelled.append(_fixed_point(floats(table, name), decimals.get(name, USUAL_DECIMALS)))
         elif pa.types.is_integer(column.type):
             spelled.append(column.cast(pa.string()))
         else:
-            coded = column.dictionary_encode()
-            words = [spell_text(word) for word in coded.dictionary.to_pylist()]
-            spelled.append(pa.array(words, pa.string()).take(coded.indices))
+            spelled.append(_spell_words(column, spell_text))
     return spelled
 
 
-def _fixed_point(values: Any, decimals: int) -> Any:
+def _spell_words(column: Any, spell: Callable[[str], str]) -> Any:
+    """Rewrite a column of text, calling `spell` only once for each different word."""
+    coded = column.dictionary_encode()
+    words = [spell(word) for word in coded.dictionary.to_pylist()]
+    return pa.array(words, pa.string()).take(coded.indices)
+
+
+def _fixed_point(values: Floats, decimals: int) -> Any:
     """Spell numbers with a fixed count of decimals, through Arrow's fast integer printing."""
     scaled = np.rint(values * 10.0**decimals)
     empty = ~(np.abs(scaled) < _LARGEST_SCALED)
@@ -154,25 +166,23 @@ def _fixed_point(values: Any, decimals: int) -> Any:
     digits = pc.ascii_lpad(pa.array(size, mask=empty).cast(pa.string()), decimals + 1, "0")
     text = pc.binary_replace_slice(digits, -decimals, -decimals, ".")
     negative = scaled < 0
-    return (
-        pc.if_else(negative, pc.binary_replace_slice(text, 0, 0, "-"), text)
-        if negative.any()
-        else text
-    )
+    if not negative.any():
+        return text
+    return pc.if_else(negative, pc.binary_replace_slice(text, 0, 0, "-"), text)
 
 
 def _lines(parts: list[Any], separator: str, empty: str = "") -> Any:
-    """Join columns of text into one buffer of lines."""
+    """Join columns of text into one buffer of lines, with `empty` for each empty cell."""
     rows = pc.binary_join_element_wise(
         *parts, separator, null_handling="replace", null_replacement=empty
     )
-    everything = pa.ListArray.from_arrays(
-        [0, len(rows) + 1], pa.concat_arrays([rows, pa.array([""])])
-    )
+    rows = pa.concat_arrays([rows, pa.array([""])])  # so that the last line is ended too
+    everything = pa.ListArray.from_arrays([0, len(rows)], rows)
     return pc.binary_join(everything, "\n")[0].as_buffer()
 
 
 def _csv_cell(text: str) -> str:
+    """Quote a cell if it needs that, and keep a spreadsheet from running it as a formula."""
     if _FORMULA.match(text):
         text = "'" + text
     needs_quotes = any(mark in text for mark in ',;"\t\r\n')
@@ -193,12 +203,13 @@ def _jsonl(tables: Iterator[Any], spec: TableSpec) -> Iterator[Any]:
     for table in tables:
         parts: list[Any] = []
         for name, values in zip(table.column_names, _spell(table, spec, json.dumps), strict=True):
-            parts += [f'{"," if parts else "{"}"{name}":', values]
-        yield _lines([*parts, "}"], "", "null")
+            opening = "," if parts else "{"
+            parts += [f'{opening}"{name}":', values]
+        yield _lines([*parts, "}"], separator="", empty="null")
 
 
 def _tum(tables: Iterator[Any], spec: TableSpec) -> Iterator[Any]:
-    """One tag's `ok` fixes as `time x y z` and a level attitude, which is what evo reads."""
+    """Yield one tag's `ok` fixes as `time x y z` and a level attitude, which evo reads."""
     tags: set[str] = set()
     for table in tables:
         tags.update(pc.unique(table["tag"]).to_pylist())
@@ -208,8 +219,4 @@ def _tum(tables: Iterator[Any], spec: TableSpec) -> Iterator[Any]:
                 "Choose one with --tag."
             )
         poses = table.filter(pc.equal(table["status"], "ok")).select(["time", "x", "y", "z"])
-        yield _lines([*_spell(poses, spec, str), "0 0 0 1"], " ", "0")
-
-
-_FORMULA = re.compile(FORMULA_START, re.DOTALL)
-_TEXT_FORMATS = {"csv": _csv, "jsonl": _jsonl, "tum": _tum}
+        yield _lines([*_spell(poses, spec, str), "0 0 0 1"], separator=" ", empty="0")
