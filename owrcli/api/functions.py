@@ -14,13 +14,13 @@ import pyarrow as pa
 from owrcli.api.arguments import Tables, listed, takes_read_keywords
 from owrcli.assessment.inspection.document import Inspection
 from owrcli.assessment.reporting.document import Report
-from owrcli.assessment.reporting.gates import checked
+from owrcli.assessment.reporting.gates import checked_limit
 from owrcli.common import allowed
 from owrcli.common.findings import NOTE
 from owrcli.common.radio import choose_radio
 from owrcli.errors import OwrNote, OwrWarning
 from owrcli.estimation.tracks.trajectory import TrackOptions
-from owrcli.formats.anchors import read_anchors, read_known
+from owrcli.formats.anchors import read_anchors, read_known_anchors
 from owrcli.formats.calibration import Calibration
 from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.files.source import PathName
@@ -62,7 +62,7 @@ def _warning(keywords: ReadKeywords) -> Iterator[Reading]:
 
 
 def _checked_limits(limits: Mapping[str, float] | None) -> tuple[tuple[str, float], ...]:
-    return tuple(checked(figure, limit) for figure, limit in (limits or {}).items())
+    return tuple(checked_limit(figure, limit) for figure, limit in (limits or {}).items())
 
 
 def simulate(
@@ -103,7 +103,7 @@ def ingest(
     `reference` has no effect here, as on the command line.
     """
     with _warning(cast(ReadKeywords, keywords | {"format": format})) as reading:
-        site = None if anchors is None else read_known(anchors, reading)
+        site = None if anchors is None else read_known_anchors(anchors, reading)
         chosen = choose_radio(radio, tick_hz, counter_bits)
         return pa.concat_tables(ingest_files(listed(raw), site, chosen, reading)[1])
 
@@ -177,7 +177,7 @@ def survey(
 ) -> pa.Table:
     """Return the anchors' positions, with sigmas and a status. `anchors` is what is known."""
     with _warning(keywords) as reading:
-        known = None if anchors is None else read_known(anchors, reading)
+        known = None if anchors is None else read_known_anchors(anchors, reading)
         options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
         surveyed = survey_files(listed(log), known, options, height, plot, reading)
         reading.reporter.record_all(surveyed.findings)

@@ -306,7 +306,7 @@ def _limits(
 ) -> tuple[tuple[str, float], ...]:
     if not texts:
         return ()
-    from owrcli.assessment.reporting.gates import checked
+    from owrcli.assessment.reporting.gates import checked_limit
 
     limits = []
     for text in texts:
@@ -314,7 +314,7 @@ def _limits(
         if not equals:
             raise click.BadParameter(f"{text!r} is not like spatial.p95=0.3.")
         try:
-            limits.append(checked(figure, limit))
+            limits.append(checked_limit(figure, limit))
         except OwrError as error:
             raise click.BadParameter(str(error)) from None
     return tuple(limits)

@@ -11,7 +11,7 @@ from owrcli.common.reporter import Reporter
 
 if TYPE_CHECKING:  # the command starts without numpy
     from owrcli.assessment.reporting.document import Report
-    from owrcli.assessment.reporting.measured import RunFigures
+    from owrcli.assessment.reporting.figures import RunFigures
     from owrcli.pipeline.report import ReportOptions
 
 
@@ -78,9 +78,9 @@ def present(
 
 
 def exit_if_failed(report: "Report") -> None:
-    from owrcli.assessment.reporting.gates import spelled
+    from owrcli.assessment.reporting.gates import describe_gate
 
     if failed := [gate for gate in report.gates if not gate.passed]:
         for gate in failed:
-            say(f"failed: {gate.run}: {spelled(gate)}")
+            say(f"failed: {gate.run}: {describe_gate(gate)}")
         raise click.exceptions.Exit(3)

@@ -35,7 +35,7 @@ def command(
     """
     from owrcli.cli.screen import show
     from owrcli.common.text import counted
-    from owrcli.formats.anchors import read_known
+    from owrcli.formats.anchors import read_known_anchors
     from owrcli.formats.tables import ANCHORS
     from owrcli.formats.values.degrees import with_degrees
     from owrcli.formats.writing.output import check_outputs
@@ -47,7 +47,7 @@ def command(
     check_outputs([output, plot], [*(inputs or ["-"]), anchors, options.format_file()])
     table_format(output, to)
     with running() as reading:
-        known = None if anchors is None else read_known(anchors, reading)
+        known = None if anchors is None else read_known_anchors(anchors, reading)
         surveyed = survey_files(inputs, known, LogOptions(**settings), height, plot, reading)
         reading.reporter.finish_progress()
         write_tables([with_degrees(surveyed.table(), reading.origin)], ANCHORS, output, to)

@@ -16,7 +16,7 @@ from owrcli.recording.measurements.source import (
     MeasurementSource,
     each_window,
     in_time_order,
-    skipped,
+    skipped_clause,
 )
 
 
@@ -49,6 +49,6 @@ def replay_windows(
     pieces = Shelf.of(in_time_order(tables()))
     reporter.summary = (
         f"{counted(totals['blinks'], 'blink')}: {counted(totals['pairs'], 'difference')}, "
-        f"{totals['unpaired']:,} with no pair{skipped(unused)}"
+        f"{totals['unpaired']:,} with no pair{skipped_clause(unused)}"
     )
     return pieces

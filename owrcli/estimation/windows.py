@@ -29,7 +29,7 @@ from owrcli.recording.measurements.source import (
     MeasurementSource,
     each_window,
     in_time_order,
-    skipped,
+    skipped_clause,
 )
 
 # A track takes about 600 bytes for each of its measurements.
@@ -90,7 +90,7 @@ def solve_windows(
         raise empty_period(source.file, source.windows[0].start, source.windows[-1].end)
     if counts.rows == 0:
         raise OwrError(
-            f"{source.file} gives no measurement of a tag{skipped(unused)}. "
+            f"{source.file} gives no measurement of a tag{skipped_clause(unused)}. "
             "Check it with owr inspect."
         )
     return PositionTable(pieces, counts, unused, residuals)

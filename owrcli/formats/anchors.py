@@ -95,7 +95,7 @@ def read_anchors(given: TableInput, reading: Reading) -> Anchors:
     return anchors
 
 
-def read_known(given: TableInput, reading: Reading) -> Anchors:
+def read_known_anchors(given: TableInput, reading: Reading) -> Anchors:
     """Read what is known of the anchors, with NaN for each coordinate that is not."""
     return _read(given, KNOWN_ANCHORS, reading).anchors
 

@@ -14,7 +14,7 @@ from owrcli.common.arrays import Bools, Floats, Ints, changes
 MISSING = -1
 
 
-def whole(column: Any) -> Any:
+def as_array(column: Any) -> Any:
     """Return a column as one Arrow array."""
     if not isinstance(column, pa.ChunkedArray):
         return column
@@ -23,7 +23,7 @@ def whole(column: Any) -> Any:
 
 def to_numpy(column: Any, empty: Any) -> NDArray[Any]:
     """Return a column's values, with `empty` in its empty cells."""
-    column = whole(column)
+    column = as_array(column)
     if column.null_count:
         column = pc.fill_null(column, empty)
     values: NDArray[Any] = column.to_numpy(zero_copy_only=False)
@@ -85,7 +85,7 @@ class Names:
 
     def encode(self, column: Any) -> Ints:
         """Return the codes of a column of ids, with MISSING for empty cells."""
-        column = whole(column)
+        column = as_array(column)
         if not pa.types.is_dictionary(column.type):
             column = column.dictionary_encode()
         entries = column.dictionary.to_pylist()

@@ -21,8 +21,8 @@ VERSION = 3
 
 Number = float | None
 # What a surface of the bias may depend on, and how many coordinates each of its centres then has.
-Inputs = Literal["path", "direction", "distance", "power"]
-INPUTS = {"path": 4, "direction": 3, "distance": 1, "power": 1}
+SurfaceInputs = Literal["path", "direction", "distance", "power"]
+SURFACE_DIMENSIONS = {"path": 4, "direction": 3, "distance": 1, "power": 1}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +104,9 @@ class Surface:
     """A smooth part of the bias: the sum of weight * exp(-|inputs / width - centre|^2 / 2)."""
 
     anchor: Annotated[str | None, "Null if all anchors share it."]
-    of: Annotated[Inputs, "The unit vector to the tag, log distance, or dBm; path: the first two."]
+    of: Annotated[
+        SurfaceInputs, "The unit vector to the tag, log distance, or dBm; path: the first two."
+    ]
     width: Annotated[float, "In a path, log distance counts a quarter as much."]
     size: Annotated[float, "The standard deviation of this part, far from any centre (m)."]
     centres: Annotated[list[float], "One after another, in widths."]
@@ -122,7 +124,7 @@ class PowerLaw:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Learnt:
+class TruthCalibration:
     """What a run with truth showed, beyond each anchor's constant bias."""
 
     model: Annotated[str, "The one that was kept, of those in held_out."]
@@ -149,7 +151,7 @@ class Calibration(NotebookView):
     links: list[LinkCalibration] = field(default_factory=list)
     tags: dict[str, TagCalibration] = field(default_factory=dict)
     scale: Annotated[float, "The share by which every distance reads long."] = 0.0
-    learnt: Learnt | None = None
+    learnt: TruthCalibration | None = None
     made_from: Annotated[str, "log, differences or ranges: what its biases apply to."] = "log"
     exchanges: Annotated[int, "Double-sided exchanges found in the log."] = 0
     absolute: AbsoluteOffset | None = None
@@ -171,7 +173,7 @@ def blank_calibration(ids: list[str], radio: Radio, made_from: str = "log") -> C
     )
 
 
-def column(calibration: Calibration, ids: list[str], name: str) -> Floats:
+def anchor_figures(calibration: Calibration, ids: list[str], name: str) -> Floats:
     """Return one figure for each of these anchors, NaN where it is unknown."""
     blank = AnchorCalibration()
     figures = [getattr(calibration.anchors.get(anchor, blank), name) for anchor in ids]

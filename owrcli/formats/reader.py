@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from owrcli.common.arrays import Bools, Ints
 from owrcli.common.limits import MAX_TIME_S
 from owrcli.common.parallel import ordered_map, read_ahead
-from owrcli.formats.arrow import flags, whole
+from owrcli.formats.arrow import as_array, flags
 from owrcli.formats.batches import Batch, Reader
 from owrcli.formats.columns.layout import UNNAMED_IDS, TableRequest, best_layout, checked
 from owrcli.formats.columns.naming import normalise
@@ -124,7 +124,7 @@ class TableReader(Reader):
             name = found.get(normalise(column.name))
             if name is None and not column.required:
                 continue
-            raw = pa.nulls(len(bad)) if name is None else whole(cells.table[name])
+            raw = pa.nulls(len(bad)) if name is None else as_array(cells.table[name])
             values, invalid = self._convert(raw, column, cells.lines)
             converted[column.name] = values
             if column.spare:

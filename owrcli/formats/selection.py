@@ -93,7 +93,7 @@ def empty_period(file: str, first_s: float, last_s: float) -> OwrError:
     )
 
 
-def only_tags(reader: Reader, tags: Sequence[str]) -> Iterator[Any]:
+def tables_of_tags(reader: Reader, tags: Sequence[str]) -> Iterator[Any]:
     """As `keep_tags`, for a reader's tables."""
     return keep_tags((batch.table for batch in reader.batches()), tags, reader.name)
 

@@ -6,8 +6,8 @@ from itertools import chain
 
 from owrcli.assessment.reporting.comparison import Matching, errors_tables, make_report, measure_all
 from owrcli.assessment.reporting.document import Report
-from owrcli.assessment.reporting.measured import RunFigures
-from owrcli.assessment.reporting.residuals import ByAnchor
+from owrcli.assessment.reporting.figures import RunFigures
+from owrcli.assessment.reporting.residuals import ResidualSummary
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.saved import load_calibration
@@ -31,7 +31,7 @@ from owrcli.presentation.page.write import Extras, Page, check_page, read_notes,
 from owrcli.presentation.plots.canvas import check_picture
 from owrcli.presentation.plots.errors import draw_report
 from owrcli.presentation.plots.floor_plan import read_floor_plan
-from owrcli.presentation.views.answer import noun
+from owrcli.presentation.views.answer import row_noun
 from owrcli.recording.truth.stored import StoredTruth
 
 
@@ -60,7 +60,7 @@ class Background:
 
     anchors: Anchors | None
     site: Calibration | None
-    residuals: ByAnchor | None = None
+    residuals: ResidualSummary | None = None
     subject: str | None = None  # the recording's name, if the fixes were made from it just now
 
 
@@ -109,7 +109,7 @@ def _summary(measured: list[RunFigures], wanted: ReportOptions) -> str:
     parts = []
     for one in measured:
         counts = one.run.counts
-        said = f"{counted(counts.frames, noun(one.run))}: {counts.solved:,} solved"
+        said = f"{counted(counts.frames, row_noun(one.run))}: {counts.solved:,} solved"
         said += "; errors need --truth" if wanted.truth is None else f", {counts.matched:,} matched"
         parts.append(f"{one.run.name}: {said}" if len(measured) > 1 else said)
     if wanted.html not in (None, "-"):

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from owrcli.assessment.reporting.document import Report
-from owrcli.assessment.reporting.measured import RunFigures
-from owrcli.assessment.reporting.residuals import by_anchor
+from owrcli.assessment.reporting.figures import RunFigures
+from owrcli.assessment.reporting.residuals import summarise_residuals
 from owrcli.common.reporter import Reporter
 from owrcli.errors import OwrError
 from owrcli.formats.batches import TablesReader
@@ -60,7 +60,7 @@ def run_all(
     background = Background(
         anchors=tracks.anchors,
         site=completed(tracks.calibration, reporter) if tracks.calibration else None,
-        residuals=by_anchor(tracks.residuals) if tracks.residuals else None,
+        residuals=summarise_residuals(tracks.residuals) if tracks.residuals else None,
         subject=tracks.name,
     )
     given = [wanted, request.log, request.fixes, request.tracks]

@@ -42,17 +42,14 @@ from owrcli.pipeline.truths import TruthOptions, read_truth
 from owrcli.presentation.plots.canvas import check_picture
 from owrcli.presentation.plots.clocks import draw_calibration
 from owrcli.presentation.plots.survey import draw_survey
-from owrcli.recording.clocks.exchanges import find_exchanges
-from owrcli.recording.clocks.whole import require_clocks
+from owrcli.recording.clocks.exchanges import FRAMES_AN_EXCHANGE, find_exchanges
+from owrcli.recording.clocks.log_clocks import require_clocks
 from owrcli.recording.log.store import Log
-from owrcli.recording.measurements.ready_made import StoredTable
 from owrcli.recording.measurements.replay import Replay
 from owrcli.recording.measurements.source import MeasurementSource
+from owrcli.recording.measurements.stored_table import StoredTable
 from owrcli.recording.truth.matching import Truth
 from owrcli.recording.truth.stored import StoredTruth
-
-# Poll, response and final. A log is one of exchanges if they make up most of its frames.
-_FRAMES_AN_EXCHANGE = 3
 
 
 @dataclass(frozen=True)
@@ -150,8 +147,8 @@ def _calibrate_log(
     """Calibrate as far as the log allows: from exchanges, from clocks, or against the survey."""
     clocks = source.clocks
     exchanges = sum(len(part.time_s) for part in find_exchanges(clocks.log))
-    mostly_exchanges = _FRAMES_AN_EXCHANGE * exchanges > clocks.counts["frames"] / 2
-    if not clocks.hold and truth is None and mostly_exchanges:
+    mostly_exchanges = FRAMES_AN_EXCHANGE * exchanges > clocks.counts["frames"] / 2
+    if not clocks.are_usable and truth is None and mostly_exchanges:
         frames = calibrate_exchanges(clocks.log, request.log.reference)
     elif recording.anchors is None:
         require_clocks(clocks, reporter)

@@ -32,11 +32,11 @@ from owrcli.formats.values.degrees import with_degrees
 from owrcli.formats.writing.writer import write_tables
 from owrcli.pipeline.inputs import Inputs, StoredRecording, no_anchors, read
 from owrcli.pipeline.options import Request
-from owrcli.recording.clocks.whole import fit_clocks
+from owrcli.recording.clocks.log_clocks import fit_clocks
 from owrcli.recording.log.store import Log
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.replay import Replay
-from owrcli.recording.measurements.source import MeasurementSource, skipped
+from owrcli.recording.measurements.source import MeasurementSource, skipped_clause
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def position_tags(
     findings = diagnose(site, positions)
 
     reporter.record_all(findings)
-    reporter.summary = summary(positions.counts) + skipped(positions.unused)
+    reporter.summary = summary(positions.counts) + skipped_clause(positions.unused)
     outcome = Outcome(
         name=recording.name,
         pieces=positions.pieces,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from owrcli.assessment.reporting.residuals import by_anchor, reflections
+from owrcli.assessment.reporting.residuals import reflections, summarise_residuals
 from owrcli.estimation.residuals import Residuals, StoredResiduals
 from owrcli.formats.anchors import Anchors
 
@@ -16,7 +16,7 @@ def summed(residual_m, x_m=X_M):
     first = np.zeros(len(x_m), dtype=int)
     place_m = np.column_stack([x_m, 0 * x_m])
     kept.extend([Residuals(first, np.arange(len(x_m)) / 10, first, residual_m, first > 0, place_m)])
-    return by_anchor(kept)
+    return summarise_residuals(kept)
 
 
 def test_one_wild_residual_does_not_decide_where_an_anchor_reads_long():

@@ -13,7 +13,7 @@ import owrcli
 from owrcli.formats.options import Reading
 from owrcli.pipeline.inputs import open_inputs, read
 from owrcli.pipeline.options import LogOptions
-from owrcli.recording.clocks import whole
+from owrcli.recording.clocks import log_clocks
 from tests.support import ROOT, figures, shell, simulated, slow
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks workers")
@@ -26,7 +26,7 @@ from owrcli.cli.process import tune_process
 tune_process()
 import owrcli, pytest
 from owrcli.common.workers import share_out
-from owrcli.recording.clocks import whole
+from owrcli.recording.clocks import log_clocks
 from tests.support import collecting, simulated
 warnings.simplefilter("error", DeprecationWarning)
 forks = []
@@ -49,7 +49,7 @@ def alone(script):
 @pytest.mark.parametrize(("command", "scene"), [("locate", "lossy"), slow("track", "downlink")])
 def test_results_do_not_depend_on_the_workers(command, scene):
     alone(f"""
-        whole.WINDOW_ROWS = 5_000
+        log_clocks.WINDOW_ROWS = 5_000
         site = simulated("{scene}", duration_s=40.0, tags=1, repeats=0.05)
         found = []
         for jobs in (1, 3, None):
@@ -106,13 +106,13 @@ def test_the_progress_bar_starts_no_thread():
 
 # Runs `owr locate` on the sample as if it were long, with workers that never finish.
 STUCK = """
-import os, sys, time, owrcli.cli, owrcli.recording.clocks.whole as whole
+import os, sys, time, owrcli.cli, owrcli.recording.clocks.log_clocks as whole
 def stuck(*_):
     os.write(1, b"%d\\n" % os.getpid())
     time.sleep(99)
-whole.WINDOW_ROWS = 500
-whole.WINDOW_S = (1, 240)
-whole.fit_window = stuck
+log_clocks.WINDOW_ROWS = 500
+log_clocks.WINDOW_S = (1, 240)
+log_clocks.fit_window = stuck
 sys.argv[1:] = "locate log.csv --anchors anchors.csv --jobs 2 -o out.csv".split()
 owrcli.cli.main()
 """
@@ -140,7 +140,7 @@ def test_a_sparse_log_takes_few_windows_and_loses_nothing():
     site = simulated("office", duration_s=3600.0, protocol="master", **changes)
     reading = Reading()
     log = read(open_inputs([site.log], None, LogOptions(), reading), reading).rows
-    assert len(whole.log_windows(log)) <= 4
+    assert len(log_clocks.log_windows(log)) <= 4
     found = figures((owrcli.locate(site.log, site.anchors), site.truth))
     assert found.ok > 0.99 and found.p50 < 8
 

@@ -10,7 +10,7 @@ from owrcli.estimation.calibration import selection
 from owrcli.estimation.calibration.power import power_law
 from owrcli.estimation.calibration.regression import Design, Term
 from owrcli.estimation.calibration.truth_fit import fit_to_truth
-from owrcli.estimation.calibration.truth_sample import Sample
+from owrcli.estimation.calibration.truth_sample import TruthSample
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.bias_map import BiasMap
 from owrcli.formats.calibration import PowerLaw
@@ -32,12 +32,12 @@ def test_power_is_kept_only_if_it_tells_of_blocked_paths(weaker_db):
     rng = np.random.default_rng(0)
     clear = rng.random(2400) > 0.2
     power_dbm = rng.normal(-80, 2, 2400) - np.where(clear, 0, weaker_db)
-    sample = Sample(replace(exact_arrivals(PATH_M), power_dbm=power_dbm), PATH_M, Space(SITE))
+    sample = TruthSample(replace(exact_arrivals(PATH_M), power_dbm=power_dbm), PATH_M, Space(SITE))
     assert (power_law(sample, clear) is not None) == bool(weaker_db)
 
 
 def test_folds_are_stretches_of_the_run_and_not_its_neighbouring_epochs():
-    fold = Sample(exact_arrivals(PATH_M), PATH_M, Space(SITE)).fold
+    fold = TruthSample(exact_arrivals(PATH_M), PATH_M, Space(SITE)).fold
     assert 0 < np.count_nonzero(np.diff(fold)) < len(fold) / 10
 
 
@@ -53,12 +53,12 @@ def test_a_long_stay_counts_for_little_and_a_strong_pattern_gets_a_wide_prior():
     path_m = np.vstack([PATH_M, np.tile(PATH_M[0], (200, 1))])
     towards_m = path_m[:, None] - CUBE
     late_m = 0.3 * np.sin(5 * towards_m[..., 0] / np.linalg.norm(towards_m, axis=2))
-    sample = Sample(exact_arrivals(path_m, late_m), path_m, Space(SITE))
+    sample = TruthSample(exact_arrivals(path_m, late_m), path_m, Space(SITE))
     held = fit_to_truth(sample.measured, path_m.T, sample.space)
     weight = selection._weight(sample, held).reshape(-1, 8).sum(axis=1)
     assert weight[300:].sum() < 0.1 * weight[:300].sum()
     design = Design(sample, (Term("direction", 0.5),), np.zeros(8))
-    assert selection._validated(design, held).size_m == 0.15
+    assert selection._cross_validate(design, held).size_m == 0.15
 
 
 def test_truth_that_is_decimetres_off_is_called_doubtful():

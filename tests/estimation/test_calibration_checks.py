@@ -19,7 +19,7 @@ DW1000 = RADIOS["dw1000"]
 
 @pytest.mark.parametrize(("span_s", "found"), [(60, 50), (8, None)])
 def test_a_change_must_outlast_someone_standing_in_the_way(span_s, found):
-    assert changes._change(np.linspace(0, span_s, 100), np.arange(100) < 50) == found
+    assert changes._change_point(np.linspace(0, span_s, 100), np.arange(100) < 50) == found
 
 
 def test_a_link_is_not_unsteady_only_because_the_others_are_very_quiet():

@@ -10,7 +10,7 @@ from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site import observations
 from owrcli.estimation.site.equations import tag_equations
 from owrcli.estimation.site.errors import SiteErrors
-from owrcli.estimation.site.fit import converged, first_fit, fit_links
+from owrcli.estimation.site.fit import converge, first_fit, fit_links
 from owrcli.estimation.site.fit import fit as site_fit
 from owrcli.estimation.site.hypotheses import (
     Explanation,
@@ -21,7 +21,7 @@ from owrcli.estimation.site.hypotheses import (
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import BlockKind, DelayPrior, SiteModel
 from owrcli.estimation.site.rivals import Rivals
-from owrcli.estimation.site.start import started
+from owrcli.estimation.site.start import initial_state
 from owrcli.estimation.site.zones import find_zones
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements
@@ -76,7 +76,7 @@ def test_noise_alone_does_not_pull_on_a_delay():
     noise_m = rng.normal(0, 0.3, len(epoch))
     tags = heard(epoch, anchor, np.sqrt(12) + noise_m - noise_m.mean(), Clock.NONE)
     seen = observations.Observations(tags=tags)
-    state = started(seen, SiteModel.as_surveyed(Space(SITE), DelayPrior.of(seen, 8)))
+    state = initial_state(seen, SiteModel.as_surveyed(Space(SITE), DelayPrior.of(seen, 8)))
     rows = tag_equations(seen, state.model, state.x, state.epochs_m)
     weight = np.full(len(epoch), 0.3**-2)
     found = rows.eliminate_epochs(weight, share=np.ones(6000), outwards=np.zeros(6000))
@@ -88,13 +88,13 @@ def test_noise_alone_does_not_pull_on_a_delay():
 def test_a_fit_goes_on_until_the_noise_has_settled():
     seen, model = arrivals_and_model(PATH_M, noise_m=0.3)
     held = replace(model, delays=DelayPrior(*np.full((4, 9), 1e-9)))
-    noise_m = converged(seen, started(seen, held)).state.tags.noise_m
+    noise_m = converge(seen, initial_state(seen, held)).state.tag_errors.noise_m
     assert noise_m.mean() == pytest.approx(0.3, abs=0.04)
 
 
 def test_annealing_brings_a_fit_back_from_far_off():
     seen, model = arrivals_and_model(PATH_M)
-    state = started(seen, model)
+    state = initial_state(seen, model)
     lost = replace(state, epochs_m=state.epochs_m + np.array([[1.5], [-1.5], [1], [0]]))
     off_m = np.linalg.norm(site_fit(seen, lost).state.epochs_m[:3].T - PATH_M, axis=1)
     assert off_m.max() < 0.2
@@ -102,7 +102,7 @@ def test_annealing_brings_a_fit_back_from_far_off():
 
 def test_no_epoch_leaps_in_one_step():
     seen, model = arrivals_and_model(PATH_M)
-    state = started(seen, model)
+    state = initial_state(seen, model)
     lost = SiteFit(seen, replace(state, epochs_m=state.epochs_m + 4), least_noise_m=9)
     moved_m = lost.after_step(lost.step).epochs_m - lost.state.epochs_m
     assert np.linalg.norm(moved_m[:3], axis=0).max() == pytest.approx(1)
@@ -110,12 +110,12 @@ def test_no_epoch_leaps_in_one_step():
 
 def test_a_tag_far_outside_starts_there_if_its_arrivals_fit():
     seen, model = arrivals_and_model(np.tile((9.0, 1, 0), (20, 1)), noise_m=0.002)
-    assert started(seen, model).epochs_m[0] == pytest.approx(9, abs=0.5)
+    assert initial_state(seen, model).epochs_m[0] == pytest.approx(9, abs=0.5)
 
 
 def test_an_anchor_that_is_always_blocked_is_not_believed_when_it_seems_clear():
     seen, model = arrivals_and_model(PATH_M)
-    fit = SiteFit(seen, started(seen, replace(model, blocked=np.arange(8) == 2)))
+    fit = SiteFit(seen, initial_state(seen, replace(model, blocked=np.arange(8) == 2)))
     assert np.median(fit.of_tags.clear[seen.tags.anchor == 2]) < 0.5
 
 

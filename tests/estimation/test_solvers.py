@@ -13,7 +13,7 @@ import owrcli
 from owrcli.common import algebra, banded
 from owrcli.common.radio import RADIOS
 from owrcli.estimation.calibration.regression import Design
-from owrcli.estimation.calibration.truth_sample import Sample
+from owrcli.estimation.calibration.truth_sample import TruthSample
 from owrcli.estimation.error_model import mixture
 from owrcli.estimation.fixes.block import Block
 from owrcli.estimation.fixes.choice import _starts, solve_quickly
@@ -190,7 +190,7 @@ def test_the_tracks_fit_recovers_a_steady_velocity():
 def test_the_regression_recovers_planted_biases_up_to_their_mean():
     path_m = np.random.default_rng(0).uniform(-1.5, 1.5, (200, 3))
     bias_m = np.linspace(-0.14, 0.14, 8)
-    design = Design(Sample(exact_arrivals(path_m, bias_m), path_m, Space(SITE)), ())
+    design = Design(TruthSample(exact_arrivals(path_m, bias_m), path_m, Space(SITE)), ())
     matrix, right = design.normal(np.full(1600, 0.03**-2))
     assert design.solve(matrix.sum(axis=0), right.sum(axis=0), 0.05) == pytest.approx(
         bias_m, abs=1e-3

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 import owrcli
-from owrcli.recording.clocks import whole
+from owrcli.recording.clocks import log_clocks
 from tests.estimation.test_locate import BOX, INSIDE
 from tests.support import (
     differences_to,
@@ -116,7 +116,7 @@ def test_a_given_height_and_bounds():
 def test_windows_leave_no_seams(monkeypatch):
     site = simulated("room")
     in_one = owrcli.track(site.log, site.anchors)
-    monkeypatch.setattr(whole, "WINDOW_ROWS", 6_000)
+    monkeypatch.setattr(log_clocks, "WINDOW_ROWS", 6_000)
     in_six = owrcli.track(site.log, site.anchors)
     assert values(in_six, "seq").tolist() == values(in_one, "seq").tolist()
     apart_m = np.linalg.norm(xyz(in_six) - xyz(in_one), axis=1)

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import owrcli
-from owrcli.recording.clocks import whole
+from owrcli.recording.clocks import log_clocks
 from tests.support import (
     assert_same_fixes,
     on_layout,
@@ -186,7 +186,7 @@ def test_a_chain_of_many_hops():
 def test_windows_leave_no_seams(monkeypatch):
     site = simulated("lossy", duration_s=60.0)
     usual = owrcli.locate(site.log, site.anchors)
-    monkeypatch.setattr(whole, "WINDOW_ROWS", 5_000)
+    monkeypatch.setattr(log_clocks, "WINDOW_ROWS", 5_000)
     cut = owrcli.locate(site.log, site.anchors)
     assert len(cut) == len(site.truth) and (np.diff(values(cut, "time")) >= 0).all()
     assert np.nanpercentile(np.linalg.norm(xyz(cut) - xyz(usual), axis=1), 95) < 0.01

@@ -15,8 +15,8 @@ from owrcli.formats.options import Reading
 from owrcli.pipeline.inputs import open_inputs, read
 from owrcli.pipeline.options import LogOptions
 from owrcli.recording.clocks.lives import Lives
+from owrcli.recording.clocks.log_clocks import fit_clocks
 from owrcli.recording.clocks.spline import ClockKnots
-from owrcli.recording.clocks.whole import fit_clocks
 from owrcli.recording.log.hosts import HostOffsets, HostSteps
 from owrcli.recording.log.rows import Rows
 from owrcli.recording.measurements.source import in_time_order

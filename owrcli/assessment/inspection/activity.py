@@ -32,11 +32,11 @@ from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration, blank_calibration
 from owrcli.formats.documents import optional
 from owrcli.recording.clocks.breaks import Break
-from owrcli.recording.clocks.whole import Clocks, require_clocks
+from owrcli.recording.clocks.log_clocks import Clocks, require_clocks
 from owrcli.recording.measurements.differences import StoredDifferences
-from owrcli.recording.measurements.ready_made import StoredTable
 from owrcli.recording.measurements.replay import Replay
 from owrcli.recording.measurements.source import sample
+from owrcli.recording.measurements.stored_table import StoredTable
 
 # A recording has a gap where its whole seconds that have rows are further apart than this.
 _SILENCE_S = 5
@@ -166,7 +166,7 @@ def _check_frames(
             require_clocks(clocks, reporter)
             frames = calibrate_frames(clocks, None, reference)
     except OwrError as error:
-        if clocks.hold:
+        if clocks.are_usable:
             raise
         reporter.warn("no_clocks", str(error))
         return calibration, []

@@ -8,14 +8,14 @@ import numpy as np
 
 from owrcli.assessment.reporting.alignment import Align
 from owrcli.assessment.reporting.document import LeverArm, Report, Run
+from owrcli.assessment.reporting.figures import RunFigures, with_distinct_names
 from owrcli.assessment.reporting.fixes import TimeOffset, measure_fixes
 from owrcli.assessment.reporting.gates import apply_limit
 from owrcli.assessment.reporting.lever_arm import fit_lever_arm
-from owrcli.assessment.reporting.measured import RunFigures, with_distinct_names
 from owrcli.assessment.reporting.offset import find_offset
 from owrcli.assessment.reporting.points import Matcher
 from owrcli.assessment.reporting.ranging import measure_ranging
-from owrcli.assessment.reporting.residuals import ByAnchor, reflections
+from owrcli.assessment.reporting.residuals import ResidualSummary, reflections
 from owrcli.assessment.reporting.verdict import run_findings
 from owrcli.common.findings import ranked, to_act_on
 from owrcli.common.reporter import Reporter
@@ -25,7 +25,7 @@ from owrcli.formats.anchors import Anchors, carried_anchors
 from owrcli.formats.batches import Reader, ShelvedReader
 from owrcli.formats.calibration import Calibration
 from owrcli.formats.options import ReadOptions
-from owrcli.formats.selection import Trimmer, only_tags
+from owrcli.formats.selection import Trimmer, tables_of_tags
 from owrcli.formats.tables import FIXES, RANGES
 from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.ranges import StoredRanges
@@ -76,7 +76,7 @@ def measure_all(
     """
 
     def chosen_rows(reader: Reader) -> Iterable[Any]:
-        return trimmer.trimmed(only_tags(reader, tags), reader.name)
+        return trimmer.trimmed(tables_of_tags(reader, tags), reader.name)
 
     runs = []
     lever_arm = None
@@ -146,7 +146,7 @@ def make_report(
     limits: Sequence[tuple[str, float]],
     anchors: Anchors | None,
     site: Calibration | None,
-    residuals: ByAnchor | None,
+    residuals: ResidualSummary | None,
     reporter: Reporter,
 ) -> Report:
     """Return the report: the runs' figures, the limits' outcomes, and every stage's findings."""

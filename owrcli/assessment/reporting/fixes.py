@@ -8,9 +8,9 @@ import numpy as np
 from owrcli.assessment.reporting.alignment import Align, RigidMotion, fit_frame
 from owrcli.assessment.reporting.document import KINDS_OF_FIX, Alignment, Axis, Errors, Group
 from owrcli.assessment.reporting.explanations import SAMPLE_FIXES, TruthSettings, explain_errors
+from owrcli.assessment.reporting.figures import RunFigures, Tally, warn_if_few_matched
 from owrcli.assessment.reporting.groups import stop_groups, tag_groups
 from owrcli.assessment.reporting.left_out import LeftOutTally
-from owrcli.assessment.reporting.measured import RunFigures, Tally, warn_if_few_matched
 from owrcli.assessment.reporting.offset import OffsetSearch, find_offset
 from owrcli.assessment.reporting.points import FixPoints, Matcher, sample
 from owrcli.common.reporter import Reporter

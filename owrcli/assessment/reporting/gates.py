@@ -8,7 +8,7 @@ from owrcli.errors import OwrError
 SHARES = ("availability", "unavailability")
 
 
-def checked(figure: str, limit: float | str) -> tuple[str, float]:
+def checked_limit(figure: str, limit: float | str) -> tuple[str, float]:
     """Return a figure's short name and its limit as a number, or refuse them."""
     limit = allowed.FIGURE_LIMIT.check(f"the limit on {figure}", limit)
     figure = figure.removeprefix("errors.")
@@ -49,7 +49,7 @@ def _value(run: Run, figure: str) -> float | None:
     return getattr(statistics, statistic) if statistics else None
 
 
-def spelled(gate: Gate) -> str:
+def describe_gate(gate: Gate) -> str:
     """Return a sentence that sets a gate's value beside its limit."""
     unit = "" if gate.figure in SHARES else " m"
     if gate.value is None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.assessment.reporting.document import AnchorFigures
-from owrcli.assessment.reporting.measured import RunFigures, Tally, warn_if_few_matched
+from owrcli.assessment.reporting.figures import RunFigures, Tally, warn_if_few_matched
 from owrcli.assessment.reporting.points import Matcher, RangingPoints
 from owrcli.common.arrays import Floats, Ints, Records, group_numbers, group_sum, take
 from owrcli.common.graph import components, solve_levels

@@ -44,7 +44,7 @@ _TAIL_SHARE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
-class ByAnchor:
+class ResidualSummary:
     """Each anchor's residuals: their figures, and their means over time and over the floor.
 
     A mean is NaN where there were too few residuals.
@@ -92,7 +92,7 @@ class _Bins:
         return self.start + self.width * (np.arange(self.count) + 0.5)
 
 
-def by_anchor(stored: StoredResiduals) -> ByAnchor | None:
+def summarise_residuals(stored: StoredResiduals) -> ResidualSummary | None:
     """Sum up the residuals, if there are any. Quantiles are of a sample, and the rest of all."""
     if stored.rows == 0:
         return None
@@ -130,7 +130,7 @@ def by_anchor(stored: StoredResiduals) -> ByAnchor | None:
         )
         for n in np.flatnonzero(count)
     }
-    return ByAnchor(
+    return ResidualSummary(
         stored=stored,
         figures=figures,
         sample=sampled,
@@ -164,7 +164,7 @@ def _longest_at(mean_m: Floats, x_bins: _Bins, y_bins: _Bins) -> list[float] | N
     return None
 
 
-def reflections(residuals: ByAnchor) -> Iterator[Finding]:
+def reflections(residuals: ResidualSummary) -> Iterator[Finding]:
     """Yield a finding if the residuals' long tail is notable, and far longer than the short one."""
     shares = [_TAIL_SHARE, 0.5, 1 - _TAIL_SHARE]
     low_m, median_m, high_m = np.quantile(residuals.sample.residual_m, shares)

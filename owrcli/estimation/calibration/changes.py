@@ -51,10 +51,10 @@ def _change_along(
     tags = fit.seen.tags
     anchor = int(tags.anchor[rows[0]])
     # The anchor's own noise has grown to take in the change, so the site's is the measure.
-    limit_m = NOISE_SIGMAS * np.median(fit.state.tags.noise_m)
+    limit_m = NOISE_SIGMAS * np.median(fit.state.tag_errors.noise_m)
     residual_m = fit.residual_m[rows]
     off_m = np.abs(residual_m - np.median(residual_m[:_FEWEST_ON_A_SIDE]))
-    cut = _change(time_s[rows], off_m < limit_m)
+    cut = _change_point(time_s[rows], off_m < limit_m)
     if cut is None:
         return None
     # Meanwhile the other anchors must stay as clear as paths usually are.
@@ -70,7 +70,7 @@ def _change_along(
     )
 
 
-def _change(time_s: Floats, steady: Bools) -> int | None:
+def _change_point(time_s: Floats, steady: Bools) -> int | None:
     """If the residuals start steady and then leave for good, return the first row after that.
 
     It is where the running count of the steady ones is furthest above its chord.

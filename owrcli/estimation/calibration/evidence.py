@@ -16,10 +16,10 @@ from owrcli.estimation.calibration.timing import radio_timing, timing_delays_m
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.bias_map import BiasMap, less_biases
 from owrcli.estimation.site.model import Corrections
-from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Links, Observations, solvable
+from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Links, Observations, solvable_sample
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.zones import find_zones
-from owrcli.formats.calibration import Calibration, column
+from owrcli.formats.calibration import Calibration, anchor_figures
 from owrcli.recording.measurements.model import Measurements
 from owrcli.recording.measurements.source import MeasurementSource, sample
 
@@ -62,7 +62,7 @@ def observe(
     corrected = Corrections.of(calibration, source).apply(measured)
 
     if source.sync == "paper":  # which knows of no delays, so the fit shows only the noise
-        seen = Observations(tags=solvable(corrected, space.axes, len(anchors.ids)))
+        seen = Observations(tags=solvable_sample(corrected, space.axes, len(anchors.ids)))
         model = SiteModel.as_surveyed(space, _no_delays(len(anchors.ids) + seen.slots))
     else:
         seen = _observations(corrected, calibration, space)
@@ -71,7 +71,7 @@ def observe(
             delay_m = timing_delays_m(calibration, anchors.ids)
             # The prior has a row for one tag even if none ranges.
             tags = [source.names[code] for code in seen.tag_codes[: seen.slots]] or [""]
-            delays = _after(saved.calibration, delays, delay_m, anchors.ids, tags)
+            delays = _prior_after_saved(saved.calibration, delays, delay_m, anchors.ids, tags)
         model = replace(
             SiteModel.as_surveyed(space, delays),
             scale_is_known=calibration.scale != 0,
@@ -96,14 +96,14 @@ def _observations(corrected: Measurements, calibration: Calibration, space: Spac
     """Return the links and the tags' measurements, both with the anchors' delays in them."""
     anchors = space.anchors
     tags = less_biases(corrected, BiasMap.of(calibration, anchors), space)
-    tags = solvable(tags, space.axes, len(anchors.ids))
+    tags = solvable_sample(tags, space.axes, len(anchors.ids))
     # Timing took the delays off. They are put back, since the fit estimates each one whole.
     delay_m = timing_delays_m(calibration, anchors.ids)
     tags = replace(tags, value_m=tags.value_m + delay_m[tags.anchor])
     return Observations(links=Links.of(calibration, anchors), tags=tags)
 
 
-def _after(
+def _prior_after_saved(
     saved: Calibration, fresh: DelayPrior, delay_m: Floats, ids: list[str], tags: list[str]
 ) -> DelayPrior:
     """Return the delays' prior after a saved calibration. `fresh` is the prior without one.
@@ -112,7 +112,7 @@ def _after(
     of it. `delay_m` has the delays that timed the anchors `ids`. The prior's other rows are `tags`.
     """
     tag_sigma_m = [saved.tags[name].delay_sigma if name in saved.tags else np.nan for name in tags]
-    sigma_m = np.append(column(saved, ids, "bias_sigma"), tag_sigma_m)
+    sigma_m = np.append(anchor_figures(saved, ids, "bias_sigma"), tag_sigma_m)
     was_saved = ~np.isnan(sigma_m)
     was_corrected = was_saved.copy()
     if saved.tags:  # a tag that was not calibrated has then lost a typical tag's delay
@@ -129,7 +129,7 @@ def _after(
 
 def _room_biases_m(saved: Calibration, ids: list[str]) -> Floats:
     """Return how much of each anchor's saved bias, constant or surface, may be the room's."""
-    square_m2 = np.nan_to_num(column(saved, ids, "bias")) ** 2
+    square_m2 = np.nan_to_num(anchor_figures(saved, ids, "bias")) ** 2
     if saved.learnt:
         for surface in saved.learnt.surfaces:
             applies = np.array([surface.anchor in (None, name) for name in ids])

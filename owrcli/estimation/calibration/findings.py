@@ -11,14 +11,14 @@ from owrcli.common.radio import SEND_STEP_TICKS
 from owrcli.common.robust import FEWEST_TO_JUDGE, NOISE_SIGMAS, OUTLIER_SIGMAS
 from owrcli.common.text import counted, listing
 from owrcli.formats.calibration import Calibration, LinkCalibration
+from owrcli.recording.clocks.log_clocks import Clocks
 from owrcli.recording.clocks.pairs import Pairs
 from owrcli.recording.clocks.steps import MOST_STEPS
-from owrcli.recording.clocks.whole import Clocks
 
 # Signal strength alone moves a DW1000's range by a few decimetres.
 MIN_EXCESS_M = 0.3
 # A direct link between two nodes that stand still jitters less than this.
-MIN_JITTER_M = 0.15
+STEADY_JITTER_M = 0.15
 # On a sound link, no more than this share of the frames are outliers, and then a few by chance.
 _MOST_OUTLIER_SHARE = 0.1
 _CHANCE_OUTLIERS = 2
@@ -60,7 +60,7 @@ def link_faults(pairs: Pairs, excess_m: Floats, misfit_m: float) -> list[list[st
     """
     sigma_m = np.hypot(misfit_m, pairs.sigma_m)
     most_excess_m = np.maximum(MIN_EXCESS_M, OUTLIER_SIGMAS * sigma_m)
-    most_jitter_m = max(MIN_JITTER_M, NOISE_SIGMAS * float(np.median(pairs.jitter_m)))
+    most_jitter_m = max(STEADY_JITTER_M, NOISE_SIGMAS * float(np.median(pairs.jitter_m)))
     has_fault = {
         "long": excess_m > most_excess_m,
         "short": excess_m < -most_excess_m,

@@ -36,17 +36,14 @@ from owrcli.formats.calibration import (
 )
 from owrcli.formats.documents import optional
 from owrcli.recording.clocks.breaks import Break, find_breaks
-from owrcli.recording.clocks.exchanges import absolute_offset, find_exchanges
+from owrcli.recording.clocks.exchanges import FRAMES_AN_EXCHANGE, absolute_offset, find_exchanges
+from owrcli.recording.clocks.log_clocks import Clocks, require_clocks
 from owrcli.recording.clocks.offsets import OffsetSeries, find_offsets, offset_series
-from owrcli.recording.clocks.pairs import Pairs, by_key, find_pairs, pair_key
-from owrcli.recording.clocks.whole import Clocks, require_clocks
+from owrcli.recording.clocks.pairs import Pairs, find_pairs, median_by_key, pair_key
 from owrcli.recording.log.store import Log
-from owrcli.recording.measurements.ready_made import StoredTable
 from owrcli.recording.measurements.replay import Replay
 from owrcli.recording.measurements.source import MeasurementSource
-
-# Poll, response and final.
-_FRAMES_AN_EXCHANGE = 3
+from owrcli.recording.measurements.stored_table import StoredTable
 
 
 @dataclass(frozen=True)
@@ -100,7 +97,7 @@ def own_calibration(
     clocks = source.clocks
     roles = clocks.log.roles
     tags_range = len(np.intersect1d(roles.listeners, roles.stamping)) > 0
-    if source.sync == "wired" or (tags_range and not clocks.hold):
+    if source.sync == "wired" or (tags_range and not clocks.are_usable):
         return _without_frames(anchors, radio, "log")
     require_clocks(clocks, reporter)
     frames = calibrate_frames(clocks, anchors, reference)
@@ -220,7 +217,7 @@ def _fit_delays(pairs: Pairs, anchors: Anchors, radio: Radio) -> _DelayFit:
         sigma_m=np.where(is_linked, sigma_m, np.nan),
         is_assumed=is_linked & ~_reaches_odd_loop(two_way, size),
         excess_m=excess_m,
-        noise_m=float(fit.state.links.noise_m[0]),
+        noise_m=float(fit.state.link_errors.noise_m[0]),
     )
 
 
@@ -266,7 +263,7 @@ def calibrate_exchanges(log: Log, reference: str | None) -> FrameCalibration:
     ids = log.anchor_ids
     exchanges = concatenate(list(find_exchanges(log)))
     key = pair_key(exchanges.initiator, exchanges.responder)
-    keys, range_m, jitter_m = by_key(key, exchanges.range_m)
+    keys, range_m, jitter_m = median_by_key(key, exchanges.range_m)
     _, count = np.unique(key, return_counts=True)
     one, other = np.divmod(keys, MAX_ANCHORS)
     ends = np.append(one, other)
@@ -275,7 +272,7 @@ def calibrate_exchanges(log: Log, reference: str | None) -> FrameCalibration:
     # Each exchange gives log(rate of other / rate of one). These are differences of one level for
     # each anchor, so the levels follow by least squares.
     direction = np.sign(exchanges.responder - exchanges.initiator)
-    _, log_ratio, scatter = by_key(key, np.log1p(1e-6 * exchanges.offset_ppm) * direction)
+    _, log_ratio, scatter = median_by_key(key, np.log1p(1e-6 * exchanges.offset_ppm) * direction)
     component = components(exchanges.initiator, exchanges.responder, len(ids))
     log_rate = solve_levels(one, other, log_ratio, count.astype(float), component)
     offset_ppm = 1e6 * np.expm1(log_rate - log_rate[base])
@@ -285,7 +282,7 @@ def calibrate_exchanges(log: Log, reference: str | None) -> FrameCalibration:
     offset_ppm[is_apart] = np.nan
     sigma_ppm[is_apart] = np.nan
 
-    frames = _FRAMES_AN_EXCHANGE * group_sum(ends, np.tile(count, 2), len(ids))
+    frames = FRAMES_AN_EXCHANGE * group_sum(ends, np.tile(count, 2), len(ids))
     anchors = {
         name: AnchorCalibration(
             state=_state(n == base, offset_ppm[n]),
@@ -301,7 +298,7 @@ def calibrate_exchanges(log: Log, reference: str | None) -> FrameCalibration:
             b=ids[other[n]],
             range=float(range_m[n]),
             jitter=float(jitter_m[n]),
-            frames=_FRAMES_AN_EXCHANGE * int(count[n]),
+            frames=FRAMES_AN_EXCHANGE * int(count[n]),
         )
         for n in range(len(keys))
     ]

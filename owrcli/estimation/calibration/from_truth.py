@@ -22,10 +22,10 @@ from owrcli.estimation.calibration.truth_fit import (
     lasting_error_m,
     residuals_m,
 )
-from owrcli.estimation.calibration.truth_sample import CELL_M, Sample, at_known_places
+from owrcli.estimation.calibration.truth_sample import CELL_M, TruthSample, at_known_places
 from owrcli.estimation.fixes.estimates import plain_fixes_m
 from owrcli.estimation.site.model import Corrections
-from owrcli.formats.calibration import Calibration, Learnt, TagCalibration, column
+from owrcli.formats.calibration import Calibration, TagCalibration, TruthCalibration, anchor_figures
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.measurements.model import Clock
 from owrcli.recording.truth.matching import Truth
@@ -72,7 +72,7 @@ def learn(survey_fit: SurveyFit, truth: Truth, reporter: Reporter) -> Calibratio
     best = selection.choose(sample, held, reporter)
 
     fix_error_m = _fix_error_m(sample, own_bias_m, clear)
-    learnt = Learnt(
+    learnt = TruthCalibration(
         model="none",
         held_out={"none": own_error_m} | best.errors_m,
         fixes_before=fix_error_m,
@@ -81,7 +81,7 @@ def learn(survey_fit: SurveyFit, truth: Truth, reporter: Reporter) -> Calibratio
         high=true_place_m.max(axis=0).tolist(),
         power=power_law(sample, clear),
         covered=_covered_share(sample),
-        blocked=float(survey_fit.verdict.best.fit.state.tags.blocked_share.mean()),
+        blocked=float(survey_fit.verdict.best.fit.state.tag_errors.blocked_share.mean()),
         positions=dict(zip(source.anchors.ids, space.anchors.position_m.tolist(), strict=True)),
     )
     findings = [finding for finding in own.findings if finding.code not in SETTLED_BY_TRUTH]
@@ -111,7 +111,7 @@ def learn(survey_fit: SurveyFit, truth: Truth, reporter: Reporter) -> Calibratio
     return replace(calibration, scale=held.state.scale, learnt=learnt, findings=findings)
 
 
-def _less_scale(sample: Sample, scale: float) -> Sample:
+def _less_scale(sample: TruthSample, scale: float) -> TruthSample:
     """Take off the share by which every distance reads long."""
     value_m = sample.measured.value_m - scale * sample.distance_m
     return replace(sample, measured=replace(sample.measured, value_m=value_m))
@@ -120,7 +120,7 @@ def _less_scale(sample: Sample, scale: float) -> Sample:
 def _contradicts_frames(model: BiasModel, own: Calibration, ids: list[str]) -> bool:
     """Return whether several anchors get a large bias, although frames settle their delays."""
     bias_m = group_mean(model.design.sample.measured.anchor, model.held_out_m, len(ids))
-    is_settled = column(own, ids, "delay_sigma") < _SETTLED_SIGMA_M
+    is_settled = anchor_figures(own, ids, "delay_sigma") < _SETTLED_SIGMA_M
     is_large = np.abs(bias_m - np.median(bias_m)) > _MOST_SETTLED_BIAS_M
     return bool(np.count_nonzero(is_settled & is_large) > 1)
 
@@ -184,7 +184,7 @@ def _noise_m(design: Design, weights_m: Floats, clear: Bools) -> Floats:
     return np.sqrt(group_mean(measured.anchor, square_m2, design.anchor_count, clear))
 
 
-def _fix_error_m(sample: Sample, bias_m: Floats, clear: Bools) -> float | None:
+def _fix_error_m(sample: TruthSample, bias_m: Floats, clear: Bools) -> float | None:
     """Return the median error of the fixes from the clear measurements, less these biases."""
     measured = replace(sample.measured, value_m=sample.measured.value_m - bias_m).where(clear)
     fixes_m = plain_fixes_m(measured, sample.space, USUAL_NOISE_M) - sample.space.origin_m
@@ -192,7 +192,7 @@ def _fix_error_m(sample: Sample, bias_m: Floats, clear: Bools) -> float | None:
     return None if np.isnan(error_m).all() else float(np.nanmedian(error_m))
 
 
-def _covered_share(sample: Sample) -> float:
+def _covered_share(sample: TruthSample) -> float:
     """Return the share of the floor among the anchors that is near where the truth went."""
     anchors_m = sample.space.anchors_m[:, :2]
     grid_x_m, grid_y_m = np.linspace(anchors_m.min(axis=0), anchors_m.max(axis=0), _FLOOR_POINTS).T

@@ -17,7 +17,7 @@ from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, Mistake
 from owrcli.estimation.site.posterior import SiteFit, State
 from owrcli.estimation.site.rivals import moves_m
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import Calibration, column
+from owrcli.formats.calibration import Calibration, anchor_figures
 from owrcli.formats.columns.units import ALL_LENGTH_UNITS
 
 # A delay that the tags show is named from this size.
@@ -186,15 +186,17 @@ def delay_findings(
 ) -> Iterator[Finding]:
     """Say what the tags' measurements added to `before`, the calibration that corrected them."""
     ids = list(after.anchors)
-    has_ranges = fit.seen.is_range.any()
-    added_m = column(after, ids, "bias") - np.nan_to_num(column(before, ids, "bias"))
+    has_ranges = fit.seen.range_mask.any()
+    added_m = anchor_figures(after, ids, "bias") - np.nan_to_num(
+        anchor_figures(before, ids, "bias")
+    )
     if has_ranges:
         # A range holds the tag's delay as well as the anchor's.
         added_m += np.median(fit.state.delay_m[len(ids) :])
         if saved is None:
-            known_from_links = ~np.isnan(column(after, ids, "delay"))
+            known_from_links = ~np.isnan(anchor_figures(after, ids, "delay"))
             added_m[known_from_links] = 0
-    may_be_noise = np.abs(added_m) < _SIGNIFICANT_SIGMAS * column(after, ids, "bias_sigma")
+    may_be_noise = np.abs(added_m) < _SIGNIFICANT_SIGMAS * anchor_figures(after, ids, "bias_sigma")
     added_m[fit.model.blocked | may_be_noise] = 0
 
     least_m = _NOTABLE_DELAY_M if saved is None else _NOTABLE_CHANGE_M

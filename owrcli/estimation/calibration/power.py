@@ -16,7 +16,7 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_mean
 from owrcli.common.robust import FEWEST_FOR_SCATTER
-from owrcli.estimation.calibration.truth_sample import Sample
+from owrcli.estimation.calibration.truth_sample import TruthSample
 from owrcli.estimation.site.bias_map import weakness_db
 from owrcli.formats.calibration import PowerLaw
 
@@ -28,7 +28,7 @@ _LEAST_DISTANCE_M = 1e-3
 _LEAST_DIVISOR = 1e-6
 
 
-def power_law(sample: Sample, clear: Bools) -> PowerLaw | None:
+def power_law(sample: TruthSample, clear: Bools) -> PowerLaw | None:
     """Return the law, if it helps to tell which paths are `clear` in folds it has not seen."""
     ids = sample.space.anchors.ids
     has_power = ~np.isnan(sample.power_dbm)
@@ -56,7 +56,7 @@ def _cross_entropy(blocked_log_odds: Floats | float, clear: Bools) -> float:
     return float(np.logaddexp(0, log_odds_of_wrong).mean())
 
 
-def _fit_law(sample: Sample, used: Bools, all_clear: Bools) -> PowerLaw | None:
+def _fit_law(sample: TruthSample, used: Bools, all_clear: Bools) -> PowerLaw | None:
     """Fit the law to the `used` measurements, if enough of them are clear and enough blocked."""
     clear = all_clear[used]
     if min(np.count_nonzero(clear), np.count_nonzero(~clear)) < FEWEST_FOR_SCATTER:

@@ -17,11 +17,11 @@ from scipy.linalg import cho_factor, cho_solve
 
 from owrcli.common.arrays import Floats, Ints, group_mean, group_sum
 from owrcli.estimation.calibration.truth_fit import less_clock_m
-from owrcli.estimation.calibration.truth_sample import Sample
+from owrcli.estimation.calibration.truth_sample import TruthSample
 from owrcli.estimation.error_model import ANY_SIZE_M
-from owrcli.estimation.site.bias_map import bases, inputs
+from owrcli.estimation.site.bias_map import bases, surface_inputs
 from owrcli.estimation.site.observations import MOST_TAGS
-from owrcli.formats.calibration import Inputs, Surface
+from owrcli.formats.calibration import Surface, SurfaceInputs
 from owrcli.recording.measurements.model import Clock
 
 # This share of the largest diagonal element is added to each, so that rounding cannot make N
@@ -38,7 +38,7 @@ _NO_TAG = -1
 class Term:
     """A kind of surface: what it is a function of, and the width of its bases in that input."""
 
-    of: Inputs
+    of: SurfaceInputs
     width: float
     per_anchor: bool = False  # or else all anchors share one surface
 
@@ -71,7 +71,7 @@ class Design:
     """
 
     def __init__(
-        self, sample: Sample, terms: Sequence[Term], constants_m: Floats | None = None
+        self, sample: TruthSample, terms: Sequence[Term], constants_m: Floats | None = None
     ) -> None:
         measured = sample.measured
         self.sample = sample
@@ -90,7 +90,8 @@ class Design:
         self.column_count = self.constant_count
         # Each term's input at each measurement, in widths.
         self._inputs = {
-            term: inputs(term.of, sample.towards_m, sample.power_dbm) / term.width for term in terms
+            term: surface_inputs(term.of, sample.towards_m, sample.power_dbm) / term.width
+            for term in terms
         }
         self._bases: list[_Basis] = []
         for term in terms:

@@ -12,13 +12,13 @@ from owrcli.errors import OwrError
 from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import (
-    INPUTS,
+    SURFACE_DIMENSIONS,
     VERSION,
     AnchorCalibration,
     Calibration,
-    Learnt,
     LinkCalibration,
-    column,
+    TruthCalibration,
+    anchor_figures,
 )
 from owrcli.formats.documents import from_json
 from owrcli.formats.files.source import PathName, display_name, read_text
@@ -75,13 +75,15 @@ def _read_calibration(path: PathName, reading: Reading) -> Calibration:
     return saved
 
 
-def _is_damaged(learnt: Learnt) -> bool:
+def _is_damaged(learnt: TruthCalibration) -> bool:
     """Return whether a list has the wrong length, or a surface has no width."""
     places = (*learnt.positions.values(), learnt.low, learnt.high)
     if any(len(place) != 3 for place in places):
         return True
     for surface in learnt.surfaces:
-        has_all_centres = len(surface.centres) == INPUTS[surface.of] * len(surface.weights)
+        has_all_centres = len(surface.centres) == SURFACE_DIMENSIONS[surface.of] * len(
+            surface.weights
+        )
         has_width = surface.width > 0 and not np.isclose(surface.width, 0)
         if not (surface.weights and has_all_centres and has_width):
             return True
@@ -258,7 +260,7 @@ def _reference_rate_ratio(own: Calibration, saved: Calibration) -> float:
     The log may lack the saved reference, so this goes by the anchors that have an offset in both.
     """
     ids = list(own.anchors)
-    shift_ppm = column(saved, ids, "offset_ppm") - column(own, ids, "offset_ppm")
+    shift_ppm = anchor_figures(saved, ids, "offset_ppm") - anchor_figures(own, ids, "offset_ppm")
     known = ~np.isnan(shift_ppm)
     if not known.any():
         return 1.0

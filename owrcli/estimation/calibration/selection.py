@@ -11,7 +11,7 @@ from owrcli.common.arrays import Bools, Floats
 from owrcli.common.reporter import Reporter
 from owrcli.estimation.calibration.regression import Design, Term
 from owrcli.estimation.calibration.truth_fit import LEAST_WEIGHT, is_clear, residuals_m
-from owrcli.estimation.calibration.truth_sample import Sample
+from owrcli.estimation.calibration.truth_sample import TruthSample
 from owrcli.estimation.site.posterior import SiteFit
 
 # The curves that all anchors share. Their widths are in radians, log distance and dB.
@@ -62,9 +62,9 @@ class Selection:
             self.model = model
 
 
-def choose(sample: Sample, held: SiteFit, reporter: Reporter) -> Selection:
+def choose(sample: TruthSample, held: SiteFit, reporter: Reporter) -> Selection:
     """Try constants, shared curves, a curve of power and then ever finer maps."""
-    constants = _validated(Design(sample, ()), held)
+    constants = _cross_validate(Design(sample, ()), held)
     constants_m = weights_m(constants, held)
     best = Selection("constants", constants, {"constants": constants.error_m})
 
@@ -74,7 +74,7 @@ def choose(sample: Sample, held: SiteFit, reporter: Reporter) -> Selection:
             text = f'The model "{name}" has over {_MOST_COLUMNS:,} terms here, so it was not tried.'
             reporter.warn("maps_too_large", text)
         else:
-            best.offer(name, _validated(design, held))
+            best.offer(name, _cross_validate(design, held))
 
     tag_roams = sample.cell.max() + 1 >= _FEWEST_CELLS
     curves: tuple[Term, ...] = ()
@@ -105,21 +105,21 @@ def weights_m(model: BiasModel, held: SiteFit) -> Floats:
     return model.design.solve(matrices.sum(axis=0), rights.sum(axis=0), model.size_m)
 
 
-def rms_m(sample: Sample, bias_m: Floats, clear: Bools) -> float:
+def rms_m(sample: TruthSample, bias_m: Floats, clear: Bools) -> float:
     """Return the RMS error that is left in the clear measurements once these biases are off."""
     residual_m = residuals_m(sample.measured, sample.error_m - bias_m, clear)
     return float(np.sqrt(np.mean(residual_m[clear] ** 2)))
 
 
-def _weight(sample: Sample, held: SiteFit) -> Floats:
+def _weight(sample: TruthSample, held: SiteFit) -> Floats:
     """Return each measurement's weight: P(clear) / noise^2, over Kish's design effect."""
     epochs_in_cell = np.bincount(sample.cell)[sample.cell]
     design_effect = 1 + _CORRELATION * (epochs_in_cell[sample.measured.epoch] - 1)
-    noise_m2 = held.state.tags.noise_m[sample.measured.anchor] ** 2
+    noise_m2 = held.state.tag_errors.noise_m[sample.measured.anchor] ** 2
     return np.asarray((held.of_tags.clear + LEAST_WEIGHT) / noise_m2 / design_effect)
 
 
-def _validated(design: Design, held: SiteFit) -> BiasModel:
+def _cross_validate(design: Design, held: SiteFit) -> BiasModel:
     """Cross-validate a design under each prior, and return it under the one that does best."""
     sample = design.sample
     matrices, rights = design.normal(_weight(sample, held))

@@ -10,12 +10,12 @@ from owrcli.estimation.calibration.changes import find_changes
 from owrcli.estimation.calibration.survey_fit import SurveyFit
 from owrcli.estimation.error_model import LATE_M
 from owrcli.estimation.fixes.estimates import Noise
-from owrcli.estimation.fixes.status import Precision
+from owrcli.estimation.fixes.precision import Precision
 from owrcli.estimation.site.bias_map import BiasMap
 from owrcli.estimation.site.model import Corrections, Site
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.rivals import Rivals
-from owrcli.formats.calibration import Calibration, column
+from owrcli.formats.calibration import Calibration, anchor_figures
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 
 # Where this share of epochs has a wrong measurement, some wrong ones will also pass the test.
@@ -37,14 +37,14 @@ def settle_site(survey_fit: SurveyFit, max_sigma_m: float | None) -> Site:
     anchors = source.anchors
     # The paper's method is there to be compared, so its fixes are shown however its clocks do.
     as_published = source.sync == "paper"
-    has_ranges = bool(fit.seen.is_range.any())
+    has_ranges = bool(fit.seen.range_mask.any())
     space = fit.model.space.resurveyed(anchors)
 
-    noise_is_assumed = bool(np.count_nonzero(fit.epochs.telling) < FEWEST_FOR_SCATTER)
+    noise_is_assumed = bool(np.count_nonzero(fit.reduced.telling) < FEWEST_FOR_SCATTER)
     if noise_is_assumed:
         noise = Noise.white(_assumed_noise_m(survey_fit.calibration, anchors.ids))
     else:
-        noise = Noise.white(fit.state.tags.noise_m)
+        noise = Noise.white(fit.state.tag_errors.noise_m)
     if not as_published:
         noise = _with_posterior(noise, fit)
 
@@ -109,8 +109,8 @@ def _bias_covariance_m2(fit: SiteFit, anchor_count: int) -> Floats:
     seen = fit.seen
     columns = fit.model.columns
     jacobian = np.hstack([np.eye(anchor_count), np.zeros((anchor_count, columns.tags + 1))])
-    if seen.is_range.any():
-        range_m = np.where(seen.is_range, seen.tags.value_m, 0.0)
+    if seen.range_mask.any():
+        range_m = np.where(seen.range_mask, seen.tags.value_m, 0.0)
         jacobian[:, anchor_count:-1] = 1 / max(columns.tags, 1)
         jacobian[:, -1] = group_mean(seen.tags.anchor, range_m, anchor_count)
     else:  # a blink's clock term takes up the error that all anchors share
@@ -118,14 +118,14 @@ def _bias_covariance_m2(fit: SiteFit, anchor_count: int) -> Floats:
         jacobian -= heard @ jacobian / max(heard.sum(), 1)
     posterior = fit.covariance_of(np.append(columns.delay, columns.scale))
     # Some of what lasts fits other positions, and so shows in no residual and in no posterior.
-    unseen_m2 = _UNSEEN_SHARE * fit.state.lasting * np.diag(fit.state.tags.noise_m**2)
+    unseen_m2 = _UNSEEN_SHARE * fit.state.lasting * np.diag(fit.state.tag_errors.noise_m**2)
     return np.asarray(jacobian @ posterior @ jacobian.T + unseen_m2)
 
 
 def _assumed_noise_m(calibration: Calibration, ids: list[str]) -> Floats:
     """Return the noise that truth has shown, or else the anchors' frames, or else the usual."""
     for figure in ("noise", "residual"):
-        known_m = column(calibration, ids, figure)
+        known_m = anchor_figures(calibration, ids, figure)
         if np.isfinite(known_m).any():
             return np.full(len(ids), np.nanmedian(known_m))
     return np.full(len(ids), USUAL_NOISE_M)

@@ -17,14 +17,19 @@ from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.bias_map import covered_share
 from owrcli.estimation.site.explain import Verdict, explain
-from owrcli.estimation.site.fit import converged, first_fit, fit, fit_links, sharpened
+from owrcli.estimation.site.fit import converge, first_fit, fit, fit_links, sharpen
 from owrcli.estimation.site.hypotheses import Explanation
 from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import Links
 from owrcli.estimation.site.posterior import SiteFit
-from owrcli.estimation.site.start import started
+from owrcli.estimation.site.start import initial_state
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import AnchorCalibration, Calibration, TagCalibration, column
+from owrcli.formats.calibration import (
+    AnchorCalibration,
+    Calibration,
+    TagCalibration,
+    anchor_figures,
+)
 from owrcli.recording.measurements.model import Clock
 from owrcli.recording.measurements.source import MeasurementSource
 
@@ -45,7 +50,7 @@ class SurveyFit:
     @property
     def misfit_m(self) -> float:
         """The size of a typical error: the fitted noise, or the median residual if that is more."""
-        noise_m = float(np.median(self.fit.state.tags.noise_m))
+        noise_m = float(np.median(self.fit.state.tag_errors.noise_m))
         if len(self.fit.residual_m) == 0:
             return noise_m
         return max(noise_m, float(np.median(np.abs(self.fit.residual_m))))
@@ -100,7 +105,7 @@ def check_links(calibration: Calibration, anchors: Anchors) -> list[Finding]:
 def _as_published(evidence: Evidence, first: SiteFit, space: Space) -> SurveyFit:
     """Finish the fit for the paper's method, which names a wrong survey but mends nothing."""
     # Its clocks' errors are new at every blink, so all blinks help to find the worst clocks.
-    site_fit = sharpened(converged(first.seen, replace(first.state, lasting=0.0)))
+    site_fit = sharpen(converge(first.seen, replace(first.state, lasting=0.0)))
     calibration = evidence.calibration
     findings = check_links(calibration, space.anchors) + calibration.findings
     verdict = Verdict(
@@ -140,7 +145,7 @@ def _what_still_holds(given: _Trial, reporter: Reporter) -> _Trial:
 
     kept = given
     without = trial(None)
-    blocked_share = without.fit.state.tags.blocked_share.mean()
+    blocked_share = without.fit.state.tag_errors.blocked_share.mean()
     obstacles_have_gone = blocked_share < learnt.blocked / 2 - _CHANCE_BLOCKED_SHARE
     if obstacles_have_gone:
         warn("so they are used only in part. Over twice as many paths were blocked then.")
@@ -164,7 +169,7 @@ def _what_still_holds(given: _Trial, reporter: Reporter) -> _Trial:
 def _fit_from(other: SiteFit, evidence: Evidence) -> SiteFit:
     """Fit the evidence, starting each epoch where another fit of the same epochs put it."""
     state = other.state
-    start = started(evidence.seen, evidence.model, epochs_m=state.epochs_m, crowd=state.crowd)
+    start = initial_state(evidence.seen, evidence.model, epochs_m=state.epochs_m, crowd=state.crowd)
     return fit(evidence.seen, start)
 
 
@@ -194,7 +199,7 @@ def _refitted(site_fit: SiteFit, evidence: Evidence) -> SiteFit:
     before = site_fit.model
     model = replace(evidence.model, blocked=before.blocked, scale_sigma=before.scale_sigma)
     delay_m = site_fit.state.delay_m if evidence.seen.links.master is None else None
-    return sharpened(fit(evidence.seen, started(evidence.seen, model, delay_m)))
+    return sharpen(fit(evidence.seen, initial_state(evidence.seen, model, delay_m)))
 
 
 def _with_moves(calibration: Calibration, verdict: Verdict, given: Anchors) -> Calibration:
@@ -230,10 +235,10 @@ def _anchor_biases(
     """Return each anchor that heard a tag, with its bias. The covariance is of all delays."""
     ids = site_fit.model.space.anchors.ids
     size = len(ids)
-    has_ranges = site_fit.seen.is_range.any()
+    has_ranges = site_fit.seen.range_mask.any()
     heard = np.isin(np.arange(size), site_fit.seen.tags.anchor)
     bias_m = site_fit.state.delay_m[:size] - timing_delays_m(calibration, ids)
-    bias_m += np.nan_to_num(column(calibration, ids, "bias"))
+    bias_m += np.nan_to_num(anchor_figures(calibration, ids, "bias"))
     centring = np.eye(size)
     if not has_ranges:  # blinks show only how the anchors differ
         bias_m -= np.median(bias_m[heard])

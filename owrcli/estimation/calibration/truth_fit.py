@@ -17,7 +17,7 @@ from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, with_scal
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
-from owrcli.estimation.site.start import rough_delays_m, started
+from owrcli.estimation.site.start import initial_state, rough_delays_m
 from owrcli.recording.measurements.model import Measurements
 
 # The short residuals are read this many sigmas out: past the clear ones, and short of wild ones.
@@ -34,7 +34,7 @@ def fit_to_truth(measured: Measurements, truth_m: Floats, space: Space) -> SiteF
     seen = Observations(tags=measured, truth_m=truth_m)
     delays = DelayPrior.of(seen, len(space.anchors_m))
     model = SiteModel.as_surveyed(space, replace(delays, fixed_m=delays.fixed_m + ANY_SIZE_M))
-    plain = Explanation(fit(seen, started(seen, model, rough_delays_m(seen, model))))
+    plain = Explanation(fit(seen, initial_state(seen, model, rough_delays_m(seen, model))))
     scaled = with_scale(plain, plain.fit.state.delay_m)
     wins_clearly = scaled.cost + TIE < plain.cost
     is_plausible = abs(scaled.fit.state.scale) < MOST_SCALE

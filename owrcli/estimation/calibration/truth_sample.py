@@ -26,7 +26,7 @@ _FOLDS = 5
 
 
 @dataclass(frozen=True)
-class Sample:
+class TruthSample:
     """Measurements whose tags' true places are known.
 
     `place_m` has a row for each epoch, in the coordinates of `space`. Each property has a row for
@@ -105,7 +105,7 @@ class _Reservoir:
 
 def at_known_places(
     source: MeasurementSource, space: Space, truth: Truth, reporter: Reporter
-) -> Sample:
+) -> TruthSample:
     """Return a sample of the epochs that match the truth, from all through the recording."""
 
     def true_places_m(epochs: Epochs) -> Floats:
@@ -150,7 +150,7 @@ def at_known_places(
         place_m[np.isnan(place_m[:, 2]), 2] = space.height_m
     if np.isnan(place_m).any():
         raise OwrError(f"{truth.file} has no z, which a bias needs. Add it, or give --height.")
-    return Sample(reservoir.measured, place_m, space)
+    return TruthSample(reservoir.measured, place_m, space)
 
 
 def _outline(epochs: Epochs) -> Epochs:

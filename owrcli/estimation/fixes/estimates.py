@@ -12,8 +12,9 @@ from owrcli.estimation.fixes.choice import Solution, solve_from, solve_quickly
 from owrcli.estimation.fixes.constraints import hold_in_bounds, lift_off_plane
 from owrcli.estimation.fixes.exclusion import misfit, needs_exclusion, solve_with_exclusion
 from owrcli.estimation.fixes.least_squares import information, reduced_jacobian
+from owrcli.estimation.fixes.precision import Precision
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import Doubts, Precision, is_placed, status_of
+from owrcli.estimation.fixes.status import Doubts, is_placed, status_of
 from owrcli.recording.measurements.model import Measurements
 
 # A dilution beyond this is a singular geometry, and is left empty.

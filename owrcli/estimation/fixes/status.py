@@ -8,8 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Floats, Ints
-from owrcli.estimation.fixes.space import Space
+from owrcli.common.arrays import Bools, Ints
 
 
 class Status(IntEnum):
@@ -27,15 +26,6 @@ class Status(IntEnum):
 
 
 STATUSES = tuple(status.name.lower() for status in Status)
-
-# By default a fix may be this many times as uncertain as a measurement, within these limits.
-_MAX_DILUTION = 12.0
-_TIGHTEST_LIMIT_M = 0.3
-_LOOSEST_LIMIT_M = 0.75
-# That limit grows to this share of the anchors' spacing. With ranges it also grows by this share of
-# the way out of them. Arrival times give no distance out there, however small their sigma looks.
-_SPACING_SHARE = 0.05
-_OUTSIDE_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -116,30 +106,3 @@ def status_of(doubts: Doubts) -> Ints:
 def is_placed(status: Ints) -> Bools:
     """Mark the rows whose x and y can be used."""
     return np.asarray((status == Status.OK) | (status == Status.HORIZONTAL))
-
-
-@dataclass(frozen=True)
-class Precision:
-    """The limit on a horizontal sigma: `sigma_m`, plus `growth` for each metre outside the site."""
-
-    sigma_m: float = np.inf
-    growth: float = 0.0
-
-    @classmethod
-    def usual(cls, noise_m: Floats, spacing_m: float, ranges: bool, uncapped: bool) -> "Precision":
-        """Return the default limit, given each anchor's noise and the anchors' spacing.
-
-        If it is `uncapped`, only poor geometry counts against a fix, and not poor clocks.
-        """
-        loosest_m = np.inf if uncapped else _LOOSEST_LIMIT_M
-        by_noise_m = float(
-            np.clip(_MAX_DILUTION * np.median(noise_m), _TIGHTEST_LIMIT_M, loosest_m)
-        )
-        return cls(
-            sigma_m=max(by_noise_m, _SPACING_SHARE * spacing_m),
-            growth=_OUTSIDE_SHARE if ranges else 0.0,
-        )
-
-    def at(self, position_m: Floats, space: Space) -> Floats:
-        """Return the limit at each position, in metres."""
-        return self.sigma_m + self.growth * space.beyond_m(position_m, axes=2)

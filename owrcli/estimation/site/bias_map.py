@@ -15,7 +15,13 @@ from owrcli.estimation.fixes.estimates import plain_fixes_m
 from owrcli.estimation.fixes.neighbours import CLOSE_S, find_gaps, median_path
 from owrcli.estimation.fixes.space import Space
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import Calibration, Inputs, Learnt, PowerLaw, Surface
+from owrcli.formats.calibration import (
+    Calibration,
+    PowerLaw,
+    Surface,
+    SurfaceInputs,
+    TruthCalibration,
+)
 from owrcli.recording.measurements.model import Measurements
 
 # Along one direction a bias changes slowly, so log distance counts this much against an angle.
@@ -32,7 +38,7 @@ _PASSES = 2
 _COVERED_MARGIN_M = 0.5
 
 
-def inputs(of: Inputs, towards_m: Floats, power_dbm: Floats) -> Floats:
+def surface_inputs(of: SurfaceInputs, towards_m: Floats, power_dbm: Floats) -> Floats:
     """Return what a surface of this kind is a function of, in a row for each measurement.
 
     `towards_m` has the vector from each measurement's anchor to its tag.
@@ -57,7 +63,7 @@ def bases(scaled: Floats, centres: Floats) -> Floats:
 
 def _surface_at(surface: Surface, towards_m: Floats, power_dbm: Floats) -> tuple[Floats, Floats]:
     """Return a surface's bias at each measurement, and the variance of what has faded from it."""
-    scaled = inputs(surface.of, towards_m, power_dbm) / surface.width
+    scaled = surface_inputs(surface.of, towards_m, power_dbm) / surface.width
     centres = np.reshape(surface.centres, (-1, scaled.shape[1]))
     weights_m = np.array(surface.weights)
     bias_m = np.zeros(len(scaled))
@@ -146,14 +152,14 @@ class BiasMap:
         return np.asarray(np.nan_to_num(odds))
 
 
-def _anchors_now_and_then_m(learnt: Learnt, anchors: Anchors) -> tuple[Floats, Floats]:
+def _anchors_now_and_then_m(learnt: TruthCalibration, anchors: Anchors) -> tuple[Floats, Floats]:
     """Return the anchors that both surveys have, in the present one and in that of the truth."""
     in_both = [n for n, name in enumerate(anchors.ids) if name in learnt.positions]
     then_m = np.reshape([learnt.positions[anchors.ids[n]] for n in in_both], (-1, 3))
     return anchors.position_m[in_both], then_m
 
 
-def covered_share(learnt: Learnt, anchors: Anchors, place_m: Floats) -> float:
+def covered_share(learnt: TruthCalibration, anchors: Anchors, place_m: Floats) -> float:
     """Return the share of these places that are over the floor which the truth spanned."""
     now_m, then_m = _anchors_now_and_then_m(learnt, anchors)
     if len(now_m) == 0 or len(place_m) == 0:

@@ -8,7 +8,7 @@ import numpy as np
 from owrcli.estimation.error_model import BLOCKED_SHARE
 from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.site import hypotheses
-from owrcli.estimation.site.fit import converged, sharpened
+from owrcli.estimation.site.fit import converge, sharpen
 from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation
 from owrcli.estimation.site.posterior import SiteFit
 
@@ -51,7 +51,7 @@ def explain(first: SiteFit) -> Verdict:
     mirror = None
     if first.model.space.side_is_open and len(first.residual_m):
         best, mirror = _choose_side(best)
-    final = sharpened(best.fit)
+    final = sharpen(best.fit)
 
     best_cost = best.cost
     if tied and final.state.lasting < 1:
@@ -189,7 +189,7 @@ def _is_underground(explanation: Explanation) -> bool:
 def _with_lasting(explanation: Explanation, lasting: float) -> Explanation:
     """Fit an explanation again, with this share of its errors' variance taken to last."""
     state = replace(explanation.fit.state, lasting=lasting)
-    return replace(explanation, fit=converged(explanation.fit.seen, state))
+    return replace(explanation, fit=converge(explanation.fit.seen, state))
 
 
 def _probabilities(extra_costs: list[float]) -> list[float]:

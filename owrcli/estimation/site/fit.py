@@ -14,7 +14,7 @@ from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.observations import Links, Observations, crowds
 from owrcli.estimation.site.posterior import SiteFit, State
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
-from owrcli.estimation.site.start import misfit_m, rough_delays_m, started
+from owrcli.estimation.site.start import initial_state, misfit_m, rough_delays_m
 from owrcli.formats.anchors import Anchors
 
 # Each annealing step assumes this share of the noise of the one before.
@@ -35,10 +35,10 @@ def first_fit(seen: Observations, model: SiteModel) -> SiteFit:
     """Fit a model with no earlier fit to start from."""
     # Two-way links show at once what the delays share. Tags alone do not.
     delay_m = rough_delays_m(seen, model) if seen.links.are_measured else None
-    site_fit = fit(seen, started(seen, model, delay_m))
+    site_fit = fit(seen, initial_state(seen, model, delay_m))
     # The tags are now placed well enough to tell which epochs share a place.
     crowd = crowds(site_fit.cell, model.columns.anchors)
-    return converged(seen, replace(site_fit.state, crowd=crowd))
+    return converge(seen, replace(site_fit.state, crowd=crowd))
 
 
 def fit_links(links: Links, anchors: Anchors) -> SiteFit:
@@ -55,10 +55,10 @@ def fit(seen: Observations, state: State, extra_m: float | None = None) -> SiteF
         site_fit = SiteFit(seen, state, least_noise_m=noise_m)
         state = site_fit.after_step(site_fit.step)
         noise_m *= _COOLING if noise_m < _QUICK_COOLING_M else _COOLING**2
-    return converged(seen, state)
+    return converge(seen, state)
 
 
-def converged(seen: Observations, state: State) -> SiteFit:
+def converge(seen: Observations, state: State) -> SiteFit:
     """Step from `state`, estimating the errors too, until the cost and the unknowns settle."""
     site_fit = SiteFit(seen, state)
     measurements = len(seen.links) + state.share @ seen.tags.sizes
@@ -72,7 +72,7 @@ def converged(seen: Observations, state: State) -> SiteFit:
     return site_fit
 
 
-def sharpened(site_fit: SiteFit) -> SiteFit:
+def sharpen(site_fit: SiteFit) -> SiteFit:
     """Fit again, with epochs counting as far as their errors are seen not to last.
 
     The measurements of anchors that are always blocked are left out.
@@ -89,7 +89,7 @@ def sharpened(site_fit: SiteFit) -> SiteFit:
 
     if _HIDDEN_RATIO * correlation < 1:
         # Whatever still lasts when every epoch counts in full is not the delays' doing.
-        in_full = converged(seen, replace(state, lasting=0.0))
+        in_full = converge(seen, replace(state, lasting=0.0))
         correlation += in_full.lasting_share(in_full.of_tags.clear)
         barely_lasts = _HIDDEN_RATIO * correlation * np.median(state.crowd) < 1
         if barely_lasts and places > 2:
@@ -97,4 +97,4 @@ def sharpened(site_fit: SiteFit) -> SiteFit:
 
     # At a place or two, noise alone moves the fixes about, which would pass for a walk.
     lasting = max(_HIDDEN_RATIO * correlation, places**-2)
-    return converged(seen, replace(state, lasting=min(lasting, 1)))
+    return converge(seen, replace(state, lasting=min(lasting, 1)))

@@ -21,7 +21,7 @@ from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.posterior import SiteFit, State
 from owrcli.estimation.site.priors import BlockKind, SiteModel
-from owrcli.estimation.site.start import rough_delays_m, started
+from owrcli.estimation.site.start import initial_state, rough_delays_m
 from owrcli.formats.columns.units import ALL_LENGTH_UNITS
 
 Kind = Literal["blocked", "misplaced", "swapped", "scale", "unit", "side"]
@@ -77,7 +77,7 @@ def with_large_delays(base: Explanation) -> Explanation:
     """Fit the same model from rough delays, since delays of metres are beyond a step's reach."""
     seen = base.fit.seen
     model = base.fit.model
-    start = started(seen, model, rough_delays_m(seen, model), crowd=base.fit.state.crowd)
+    start = initial_state(seen, model, rough_delays_m(seen, model), crowd=base.fit.state.crowd)
     return replace(base, fit=fit(seen, start, _ROUGH_DELAYS_NOISE_M))
 
 
@@ -90,7 +90,7 @@ def from_the_places_of(base: Explanation, other: Explanation) -> Explanation:
 def with_scale(base: Explanation, delay_m: Floats | None = None) -> Explanation:
     """Let every distance read long or short by one share. The delays start at any `delay_m`."""
     model = replace(base.fit.model, scale_sigma=_SCALE_SIGMA)
-    start = started(base.fit.seen, model, delay_m, crowd=base.fit.state.crowd)
+    start = initial_state(base.fit.seen, model, delay_m, crowd=base.fit.state.crowd)
     return _with_mistake(base, Mistake("scale"), start)
 
 
@@ -111,7 +111,7 @@ def in_another_unit(base: Explanation) -> Explanation:
         distance_m = model.space.anchors.distance_m(seen.links.one, seen.links.other)
         ratios.append(np.std(seen.links.range_m) / (np.std(distance_m) + 1e-9))
     crowd = base.fit.state.crowd
-    starts = [started(seen, _stretched(model, ratio), crowd=crowd) for ratio in ratios]
+    starts = [initial_state(seen, _stretched(model, ratio), crowd=crowd) for ratio in ratios]
     best_start = min(starts, key=lambda start: _roughness(seen, start))
     return _with_mistake(base, Mistake("unit"), best_start)
 
@@ -185,13 +185,13 @@ def _restart(base: Explanation, model: SiteModel, epochs_m: Floats | None = None
     common_weight = state.weights[state.model.block_of == BlockKind.COMMON_DELAY]
     delay_m = model.delays.mean_m + model.delays.common_m * common_weight
     if links.master is None:
-        return started(seen, model, delay_m, epochs_m, state.crowd)
+        return initial_state(seen, model, delay_m, epochs_m, state.crowd)
 
     # Beacons that a wrong survey timed delay their receivers, and so do reflections.
     delay_m[links.other] = links.range_m - model.space.anchors.distance_m(links.one, links.other)
-    if_direct = started(seen, model, delay_m, epochs_m, state.crowd)
+    if_direct = initial_state(seen, model, delay_m, epochs_m, state.crowd)
     delay_m[links.other] -= np.maximum(base.fit.excess_m, 0)
-    if_reflected = started(seen, model, delay_m, epochs_m, state.crowd)
+    if_reflected = initial_state(seen, model, delay_m, epochs_m, state.crowd)
     return min(if_direct, if_reflected, key=lambda start: _roughness(seen, start))
 
 

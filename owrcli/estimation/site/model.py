@@ -7,12 +7,12 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats
 from owrcli.estimation.fixes.estimates import Noise
+from owrcli.estimation.fixes.precision import Precision
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.site.bias_map import BiasMap
 from owrcli.estimation.site.rivals import Rivals
 from owrcli.estimation.site.zones import by_zone
-from owrcli.formats.calibration import Calibration, column
+from owrcli.formats.calibration import Calibration, anchor_figures
 from owrcli.recording.measurements.model import Clock, Measurements
 from owrcli.recording.measurements.source import MeasurementSource
 
@@ -34,7 +34,7 @@ class Corrections:
             bias_m = np.zeros(len(anchors.ids))
             scale = 0.0
         else:
-            bias_m = np.nan_to_num(column(calibration, anchors.ids, "bias"))
+            bias_m = np.nan_to_num(anchor_figures(calibration, anchors.ids, "bias"))
             scale = calibration.scale
 
         # A tag that was not calibrated is a typical one.

@@ -111,13 +111,8 @@ class Observations:
         """Marks the tags' measurements that are ranges. The others have a free clock term."""
         return np.asarray((self.tags.clock == Clock.NONE)[self.tags.epoch])
 
-    @cached_property
-    def is_range(self) -> Floats:
-        """`range_mask` as 1 and 0."""
-        return self.range_mask.astype(float)
 
-
-def solvable(
+def solvable_sample(
     measured: Measurements, axes: int, anchors: int, rows: int = _FITTED_ROWS
 ) -> Measurements:
     """Return a random share, of about `rows` measurements, of the epochs that give a position."""

@@ -41,8 +41,8 @@ class State:
     weights: Floats  # the prior's v, times its block's size
     sizes: Floats  # one for each of the prior's blocks
     epochs_m: Floats  # a column for each epoch: its x, y, z and clock term
-    links: SiteErrors  # of all the links together
-    tags: SiteErrors  # of the tags' measurements at each anchor
+    link_errors: SiteErrors  # of all the links together
+    tag_errors: SiteErrors  # of the tags' measurements at each anchor
     crowd: Floats  # n of equation 1, for each epoch
     lasting: float = 1.0  # c of equation 1
 
@@ -87,22 +87,22 @@ class SiteFit:
 
         links = link_equations(seen, self.model, state.x)
         self.excess_m = links.residual_m
-        link_m2 = np.maximum(state.links.noise_m, least_noise_m) ** 2
-        self.of_links = mixture(self.excess_m, link_m2, state.links.blocked_share)
+        link_m2 = np.maximum(state.link_errors.noise_m, least_noise_m) ** 2
+        self.of_links = mixture(self.excess_m, link_m2, state.link_errors.blocked_share)
         self._link_information, link_gradient = links.normal(self.of_links.weight, self.excess_m)
 
         tags = tag_equations(seen, self.model, state.x, state.epochs_m)
         self.residual_m = tags.residual_m
         self.of_tags = self._tag_mixture(least_noise_m)
-        self.epochs = tags.eliminate_epochs(self.of_tags.weight, state.share, self._outwards())
+        self.reduced = tags.eliminate_epochs(self.of_tags.weight, state.share, self._outwards())
 
-        self._information = self._link_information + self.epochs.schur
-        self._gradient = link_gradient + self.epochs.gradient
+        self._information = self._link_information + self.reduced.schur
+        self._gradient = link_gradient + self.reduced.gradient
         self.covariance, self.step = self._posterior(state.sizes)
 
     def _tag_mixture(self, least_noise_m: float) -> Mixture:
         tags = self.seen.tags
-        errors = self.state.tags
+        errors = self.state.tag_errors
         variance_m2 = np.maximum(errors.noise_m, least_noise_m)[tags.anchor] ** 2 + tags.variance_m2
         blocked_share = np.where(self.model.blocked, _ALWAYS_BLOCKED_SHARE, errors.blocked_share)
         return mixture(self.residual_m, variance_m2, blocked_share[tags.anchor])
@@ -156,9 +156,9 @@ class SiteFit:
         tags = self.seen.tags
         of_rows = group_sum(tags.epoch, self._row_costs(), len(tags.epochs))
         # A tag is as likely in any cubic metre, however long the survey's metres are.
-        free_axes = np.count_nonzero(self.epochs.sigma_m, axis=0)
+        free_axes = np.count_nonzero(self.reduced.sigma_m, axis=0)
         stretch = free_axes * np.log((1 + self.state.scale) ** 2)
-        return np.asarray(of_rows + self.epochs.log_determinant - stretch)
+        return np.asarray(of_rows + self.reduced.log_determinant - stretch)
 
     def _row_costs(self) -> Floats:
         """Return -2 log likelihood of each of the tags' measurements.
@@ -183,7 +183,7 @@ class SiteFit:
         position_m = self.state.epochs_m[:3]
         if position_m.size == 0:
             return cells(position_m)
-        usual_sigma_m = np.median(self.epochs.sigma_m, axis=1, keepdims=True)
+        usual_sigma_m = np.median(self.reduced.sigma_m, axis=1, keepdims=True)
         return cells(position_m, least_m=_CELL_SIGMAS * usual_sigma_m)
 
     def lasting_share(self, weight: Floats) -> float:
@@ -194,18 +194,18 @@ class SiteFit:
         tags = self.seen.tags
         key = self.cell[tags.epoch] * self.model.columns.anchors + tags.anchor
         group = np.unique(key, return_inverse=True)[1]
-        weight = np.where(self.epochs.telling, weight, 0.0)
+        weight = np.where(self.reduced.telling, weight, 0.0)
         # The clocks' errors are alike for a moment, but pass, and are in the variances already.
-        clocks_m2 = np.where(self.seen.range_mask, 0.0, tags.variance_m2) * self.epochs.redundancy
-        return correlation(group, self.epochs.residual_m, weight, clocks_m2)
+        clocks_m2 = np.where(self.seen.range_mask, 0.0, tags.variance_m2) * self.reduced.redundancy
+        return correlation(group, self.reduced.residual_m, weight, clocks_m2)
 
     def after_step(self, step: Floats) -> State:
         """Step the site, carry the epochs along with it, and let each take its own step too."""
-        carried_m = -(self.epochs.response @ step).reshape(-1, EPOCH_UNKNOWNS).T
+        carried_m = -(self.reduced.response @ step).reshape(-1, EPOCH_UNKNOWNS).T
         trusted_share = self._trusted_share(step, carried_m)
         state = replace(self.state, weights=self.state.weights + trusted_share * step)
 
-        step_m = trusted_share * carried_m + self.epochs.own_step_m
+        step_m = trusted_share * carried_m + self.reduced.own_step_m
         step_m /= np.maximum(np.linalg.norm(step_m[:3], axis=0) / _LONGEST_STEP_M, 1)
         epochs_m = self._off_the_plane(state.epochs_m + step_m, LEAST_DEPTH_M)
         residual_m = tag_residuals_m(self.seen, self.model, state.x, epochs_m)
@@ -224,14 +224,17 @@ class SiteFit:
         sizes = self._learnt_sizes()
         _, step = self._posterior(sizes)
         return replace(
-            self.after_step(step), sizes=sizes, links=self._link_errors(), tags=self._tag_errors()
+            self.after_step(step),
+            sizes=sizes,
+            link_errors=self._link_errors(),
+            tag_errors=self._tag_errors(),
         )
 
     def _learnt_sizes(self) -> Floats:
         """Return the size of each of the prior's blocks, learning those of the delays in turn."""
         state = self.state
         # An anchor's own delay is the mean of its lasting errors, so is not far smaller than they.
-        lasting_m = np.sqrt(state.lasting) * np.median(state.tags.noise_m)
+        lasting_m = np.sqrt(state.lasting) * np.median(state.tag_errors.noise_m)
         least_sizes = {
             BlockKind.OWN_DELAYS: min(lasting_m / OWN_DELAY_M, 1),
             BlockKind.COMMON_DELAY: 1,
@@ -251,7 +254,7 @@ class SiteFit:
         redundancy = self._net_redundancy(
             np.ones(links), self.of_links.clear, self._link_information
         )
-        return self.state.links.estimated(
+        return self.state.link_errors.estimated(
             group=np.zeros(links, dtype=int),
             residual_m=self.excess_m,
             paths=self.of_links,
@@ -263,11 +266,11 @@ class SiteFit:
         tags = self.seen.tags
         count = np.where(self.model.blocked[tags.anchor], 0.0, self.state.share[tags.epoch])
         redundancy = self._net_redundancy(
-            self.epochs.redundancy, count * self.of_tags.clear, self.epochs.schur
+            self.reduced.redundancy, count * self.of_tags.clear, self.reduced.schur
         )
-        return self.state.tags.estimated(
+        return self.state.tag_errors.estimated(
             group=tags.anchor,
-            residual_m=self.epochs.residual_m,
+            residual_m=self.reduced.residual_m,
             paths=self.of_tags,
             count=count,
             redundancy=redundancy,

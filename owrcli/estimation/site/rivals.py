@@ -6,8 +6,8 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_mean, group_sum
 from owrcli.estimation.fixes.choice import SAME_PLACE_M
+from owrcli.estimation.fixes.precision import Precision
 from owrcli.estimation.fixes.space import FEWEST_ANCHORS_3D
-from owrcli.estimation.fixes.status import Precision
 from owrcli.estimation.site.equations import EPOCH_UNKNOWNS, as_dense
 from owrcli.estimation.site.explain import Verdict
 from owrcli.estimation.site.hypotheses import Explanation
@@ -68,7 +68,7 @@ def moves_m(one: Explanation, other: Explanation) -> Floats:
 
 def _has_vague_height(fit: SiteFit, precision: Precision) -> Bools:
     """Mark the epochs whose height has too large a sigma from the site's unknowns alone."""
-    z_response = as_dense(fit.epochs.response[2::EPOCH_UNKNOWNS])
+    z_response = as_dense(fit.reduced.response[2::EPOCH_UNKNOWNS])
     sigma_m = np.sqrt(np.abs(np.sum(z_response @ fit.covariance * z_response, axis=1)))
     # Outside the anchors, the limit grows as that of `precision` does.
     limit = replace(precision, sigma_m=_MOST_HEIGHT_SIGMA_M)
@@ -84,11 +84,11 @@ def _rests_on_one_path(fit: SiteFit) -> Bools:
     """
     tags = fit.seen.tags
     space = fit.model.space
-    redundancy = group_sum(tags.anchor, fit.state.share[tags.epoch] * fit.epochs.redundancy, 0)
+    redundancy = group_sum(tags.anchor, fit.state.share[tags.epoch] * fit.reduced.redundancy, 0)
     unchecked = redundancy < 1
 
     # The share of its epoch's variance in height that each measurement gives.
-    variance = fit.epochs.gain[2] ** 2
+    variance = fit.reduced.gain[2] ** 2
     share = variance / (group_sum(tags.epoch, variance, 0)[tags.epoch] + 1e-9)
     decides_alone = unchecked & (group_mean(tags.anchor, share, 0) > 0.5)
 

@@ -70,7 +70,7 @@ def _smoothed_ranges(measured: Measurements, asked: Epochs, anchor: Ints) -> tup
     zeros = np.zeros(len(anchor))
     if len(anchor) == 0:
         return zeros, zeros
-    made = measured.as_made()
+    made = measured.at_own_times()
     made = made.where((made.clock == Clock.NONE)[made.epoch])
 
     epochs = concatenate([take(made.epochs, made.epoch), asked])

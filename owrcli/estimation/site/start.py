@@ -24,7 +24,7 @@ from owrcli.estimation.site.zones import by_zone
 from owrcli.recording.measurements.model import Clock
 
 
-def started(
+def initial_state(
     seen: Observations,
     model: SiteModel,
     delay_m: Floats | None = None,
@@ -53,8 +53,8 @@ def started(
         weights=weights,
         sizes=sizes,
         epochs_m=epochs_m,
-        links=SiteErrors.usual(1),
-        tags=SiteErrors.usual(model.columns.anchors),
+        link_errors=SiteErrors.usual(1),
+        tag_errors=SiteErrors.usual(model.columns.anchors),
         crowd=crowd,
     )
 

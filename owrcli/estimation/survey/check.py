@@ -14,7 +14,7 @@ from owrcli.estimation.site.explain import explain
 from owrcli.estimation.site.fit import first_fit
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import SiteModel
-from owrcli.estimation.site.start import started
+from owrcli.estimation.site.start import initial_state
 from owrcli.estimation.survey.document import MOST_FLOOR_SIGMA_M, Survey, link_findings
 from owrcli.estimation.survey.observer import Observer, connected_anchors
 from owrcli.estimation.survey.search import ANYWHERE_M
@@ -85,6 +85,8 @@ def _with_loose_anchors(site_fit: SiteFit) -> SiteFit:
         position_sigma_m=np.full(state.position_m.shape, _SURVEYED_M),
         scale=state.scale,
     )
-    start = started(site_fit.seen, model, state.delay_m, state.epochs_m, state.crowd)
-    start = replace(start, links=state.links, tags=state.tags, lasting=state.lasting)
+    start = initial_state(site_fit.seen, model, state.delay_m, state.epochs_m, state.crowd)
+    start = replace(
+        start, link_errors=state.link_errors, tag_errors=state.tag_errors, lasting=state.lasting
+    )
     return SiteFit(site_fit.seen, start)

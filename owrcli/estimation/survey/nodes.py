@@ -10,11 +10,11 @@ from owrcli.common.arrays import Bools, Floats, Ints, group_quantile
 from owrcli.common.limits import MAX_TAGS
 from owrcli.common.robust import LOW_QUANTILE
 from owrcli.common.text import naturally
-from owrcli.estimation.calibration.findings import MIN_JITTER_M
+from owrcli.estimation.calibration.findings import STEADY_JITTER_M
 from owrcli.estimation.site.observations import Links
 from owrcli.formats.arrow import Names, floats
-from owrcli.recording.clocks.pairs import by_key, find_pairs
-from owrcli.recording.clocks.whole import Clocks
+from owrcli.recording.clocks.log_clocks import Clocks
+from owrcli.recording.clocks.pairs import find_pairs, median_by_key
 
 
 def anchors_of_log(clocks: Clocks, listed: list[str]) -> list[str]:
@@ -53,18 +53,18 @@ class RangedPairs:
         self._names = Names()
         summaries = [self._summarise(table) for table in tables]
         key, median_m, scatter_m = (np.concatenate(part) for part in zip(*summaries, strict=True))
-        keys, self._range_m, between_tables_m = by_key(key, median_m)
+        keys, self._range_m, between_tables_m = median_by_key(key, median_m)
         within_tables_m = group_quantile(np.searchsorted(keys, key), scatter_m, len(keys))
         self._jitter_m = np.hypot(within_tables_m, between_tables_m)
         self._tag, self._anchor = np.divmod(keys, MAX_TAGS)
 
     def _summarise(self, table: Any) -> tuple[Ints, Floats, Floats]:
-        """Return `by_key` of one table's ranges, with a key for each pair of nodes."""
+        """Return `median_by_key` of one table's ranges, with a key for each pair of nodes."""
         tag = self._names.encode(table["tag"]).astype(np.int64)
         key = tag * MAX_TAGS + self._names.encode(table["anchor"])
         range_m = floats(table, "range")
         valid = range_m > 0
-        return by_key(key[valid], range_m[valid])
+        return median_by_key(key[valid], range_m[valid])
 
     def anchors(self, listed: list[str]) -> list[str]:
         """Return the nodes under `anchor`, but for moving tags that an anchor ranged to.
@@ -93,7 +93,7 @@ class RangedPairs:
         index = np.array([index_of_id.get(name, -1) for name in self._names.names])
         low, high = np.sort([index[self._tag], index[self._anchor]], axis=0)
         is_link = (low >= 0) & (low != high)
-        keys, range_m, _ = by_key((low * len(ids) + high)[is_link], self._range_m[is_link])
+        keys, range_m, _ = median_by_key((low * len(ids) + high)[is_link], self._range_m[is_link])
         one, other = np.divmod(keys, len(ids))
         return Links(one, other, range_m)
 
@@ -105,4 +105,4 @@ def _is_still(one: Ints, other: Ints, jitter_m: Floats, nodes: int) -> Bools:
     """
     ends = np.append(one, other)
     best_jitter_m = group_quantile(ends, np.tile(jitter_m, 2), nodes, LOW_QUANTILE)
-    return np.asarray(best_jitter_m < MIN_JITTER_M)
+    return np.asarray(best_jitter_m < STEADY_JITTER_M)

@@ -9,7 +9,7 @@ from owrcli.common.arrays import Bools, Floats
 from owrcli.common.graph import components
 from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.block import unknowns
-from owrcli.estimation.site.observations import Links, Observations, solvable
+from owrcli.estimation.site.observations import Links, Observations, solvable_sample
 from owrcli.estimation.site.priors import DelayPrior
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration, link_table
@@ -38,7 +38,7 @@ class Observer:
         """Return the observations, and their delays' prior, with the anchors at these positions."""
         anchors = replace(self.anchors, position_m=position_m)
         axes = 3 if self.height_m is None else 2
-        tags = solvable(self.sample_tags(anchors), axes, len(anchors.ids), _FITTED_ROWS)
+        tags = solvable_sample(self.sample_tags(anchors), axes, len(anchors.ids), _FITTED_ROWS)
         has_spare = tags.sizes > unknowns(tags.clock, axes)
         links = self.links if len(self.links) else Links.of(self.calibration, anchors)
         seen = Observations(links, tags.select(np.flatnonzero(has_spare)))

@@ -28,10 +28,10 @@ from owrcli.formats.batches import Batch, Reader
 from owrcli.formats.calibration import blank_calibration
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import LOG, RANGES, TableSpec
-from owrcli.recording.clocks.whole import fit_clocks
+from owrcli.recording.clocks.log_clocks import fit_clocks
 from owrcli.recording.log.identity import respelled
 from owrcli.recording.log.store import store_log
-from owrcli.recording.log.stream import Part
+from owrcli.recording.log.stream import LogFile
 from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.model import Measurements, no_measurements
 from owrcli.recording.measurements.ranges import StoredRanges
@@ -43,7 +43,7 @@ from owrcli.recording.measurements.source import Sync, sample
 class _Recording:
     """A recording's rows, kept since they are read twice and may be a pipe, and their options."""
 
-    parts: list[Part]
+    parts: list[LogFile]
     spec: TableSpec
     radio: Radio
     sync: Sync
@@ -92,9 +92,9 @@ def survey(
     return check(observer, radio if spec is LOG else None)
 
 
-def _keep_rows(readers: Iterable[Reader]) -> tuple[list[Part], TableSpec]:
+def _keep_rows(readers: Iterable[Reader]) -> tuple[list[LogFile], TableSpec]:
     """Return each file's rows, on disk, and the kind of table that they are."""
-    parts: list[Part] = []
+    parts: list[LogFile] = []
     for reader in readers:
         spec = reader.spec
         shelf: Shelf[Batch] = Shelf()
@@ -130,7 +130,7 @@ def _anchor_ids(
     clocks = fit_clocks(log, None, Reporter())
     if recording.sync == "wired":
         return clocks.log.anchor_ids
-    return nodes.anchors_of_log(clocks, listed) if clocks.hold else []
+    return nodes.anchors_of_log(clocks, listed) if clocks.are_usable else []
 
 
 def _datum(known: Anchors, found: list[str], file: str) -> Datum:
@@ -150,7 +150,7 @@ def _observer_of_log(recording: _Recording, anchors: Anchors, height_m: float | 
     reporter = recording.reading.reporter
     log = store_log(recording.parts, anchors, recording.radio, reporter)
     clocks = fit_clocks(log, recording.reading.options.jobs, reporter)
-    if clocks.hold and recording.sync != "wired":
+    if clocks.are_usable and recording.sync != "wired":
         calibration = calibrate_frames(clocks, None, None).calibration
     else:
         calibration = blank_calibration(anchors.ids, recording.radio)

@@ -16,7 +16,7 @@ from owrcli.estimation.site.fit import fit
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
-from owrcli.estimation.site.start import rough_delays_m, started
+from owrcli.estimation.site.start import initial_state, rough_delays_m
 from owrcli.estimation.survey.datum import Datum
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.measurements.model import Measurements
@@ -79,7 +79,7 @@ def adjust(
     model = replace(model, position_sigma_m=np.where(datum.held, 0.0, ANYWHERE_M))
     # Delays that may be of any size start where the tags show them, and the rest at their mean.
     delay_m = np.where(delays.fixed_m > 0, rough_delays_m(seen, model), delays.mean_m)
-    return fit(seen, started(seen, model, delay_m, crowd=crowd), _START_ERROR_M)
+    return fit(seen, initial_state(seen, model, delay_m, crowd=crowd), _START_ERROR_M)
 
 
 def _lengths_m(seen: Observations, anchors: int, delay_m: float) -> Floats:

@@ -12,8 +12,9 @@ from owrcli.estimation.fixes.checks import check_sigmas
 from owrcli.estimation.fixes.choice import MAX_VIOLATION, SAME_PLACE_M
 from owrcli.estimation.fixes.estimates import Estimates
 from owrcli.estimation.fixes.neighbours import find_gaps, shared_tags
+from owrcli.estimation.fixes.precision import Precision
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.fixes.status import Doubts, Precision, status_of
+from owrcli.estimation.fixes.status import Doubts, status_of
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.splines import motion_noise
 from owrcli.estimation.tracks import fit as em
@@ -138,7 +139,7 @@ def fit_trajectories(
     fixes = pick(fixes, order)
     # A track uses each range of a slow round at its own time, but finds gaps by the rounds' times.
     round_s = measured.epochs.time_s[measured.epoch]
-    measured = measured.as_made()
+    measured = measured.at_own_times()
     chosen = _trackable_epochs(measured, fix_epochs, fixes)
     if len(chosen) == 0:
         return None

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from owrcli.common.arrays import Bools, Ints
-from owrcli.formats.arrow import flags, matches, to_numpy, whole
+from owrcli.formats.arrow import as_array, flags, matches, to_numpy
 from owrcli.formats.described.description import JSON_GROUP, Record, Row, groups
 from owrcli.formats.text import jsonl
 from owrcli.formats.text.delimited import cell_pattern
@@ -123,7 +123,7 @@ def _in_json(paths: list[str], json_text: Any, fits: Bools) -> tuple[Fields, Int
     """Return those fields of the JSON on the lines that fit, and the line of each row."""
     texts = zip(np.flatnonzero(fits).tolist(), json_text.filter(fits).to_pylist(), strict=True)
     cells = jsonl.parse_each(texts, paths)
-    return {path: whole(cells.table[path]) for path in paths}, cells.lines
+    return {path: as_array(cells.table[path]) for path in paths}, cells.lines
 
 
 def _each_match(each: str, text: Any, fits: Bools) -> tuple[Fields, Ints]:

@@ -16,7 +16,7 @@ from owrcli.common.findings import by_share
 from owrcli.common.parallel import ordered_map
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
-from owrcli.formats.arrow import Names, flags, matches, whole
+from owrcli.formats.arrow import Names, as_array, flags, matches
 from owrcli.formats.batches import Batch, Reader
 from owrcli.formats.columns.layout import TableRequest
 from owrcli.formats.containers.typed import ParquetTable
@@ -185,7 +185,7 @@ class DescribedReader(Reader):
         for batch in TableReader(given, request, self._reading).batches():
             table = batch.table
             columns = dict.fromkeys(used, pa.nulls(len(table), pa.string()))
-            columns |= {name: whole(table[name]) for name in table.column_names}
+            columns |= {name: as_array(table[name]) for name in table.column_names}
             found = []
             for record, required in zip(self._records, required_by_record, strict=True):
                 if required <= set(table.column_names):

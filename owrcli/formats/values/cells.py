@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from owrcli.common.arrays import Bools
 from owrcli.common.limits import MAX_ID_CHARACTERS, MAX_LENGTH_M, MAX_LINE_BYTES, MAX_TIME_S
-from owrcli.formats.arrow import flags, to_numpy, whole
+from owrcli.formats.arrow import as_array, flags, to_numpy
 from owrcli.formats.tables import Kind
 from owrcli.formats.values.dates import as_iso
 
@@ -62,7 +62,7 @@ class LostDigitsError(Exception):
 
 def convert(column: Any, kind: Kind, date_order: str | None = None) -> tuple[Any, Bools]:
     """Return the converted column, and a mark on each cell that is neither empty nor valid."""
-    column = whole(column)
+    column = as_array(column)
     if kind == "raw" or is_ready(column, kind):
         return column, np.zeros(len(column), dtype=bool)
     if kind == "id":
@@ -93,7 +93,7 @@ def is_ready(column: Any, kind: Kind) -> bool:
 
 def convert_with(column: Any, converter: Converter) -> tuple[Any, Bools]:
     """As `convert`, with the caller's own converter, which gets numbers, times or trimmed text."""
-    column = whole(column)
+    column = as_array(column)
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if pa.types.is_floating(column.type):

@@ -16,7 +16,7 @@ from owrcli.common.arrays import Floats
 from owrcli.common.parallel import ordered_map
 from owrcli.common.text import listing, printable
 from owrcli.errors import OwrError
-from owrcli.formats.arrow import floats, whole
+from owrcli.formats.arrow import as_array, floats
 from owrcli.formats.documents import to_json
 from owrcli.formats.files.source import PathName
 from owrcli.formats.tables import USUAL_DECIMALS, TableSpec
@@ -99,7 +99,7 @@ def _printable(table: Any) -> Any:
     """Spell out control characters, which a terminal would obey."""
     for place, column in enumerate(table.columns):
         if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
-            spelled = _spell_words(whole(column), printable)
+            spelled = _spell_words(as_array(column), printable)
             table = table.set_column(place, table.column_names[place], spelled)
     return table
 
@@ -141,7 +141,7 @@ def _spell(table: Any, spec: TableSpec, spell_text: Callable[[str], str]) -> lis
     decimals = {column.name: column.decimals for column in spec.columns}
     spelled = []
     for name in table.column_names:
-        column = whole(table[name])
+        column = as_array(table[name])
         if pa.types.is_floating(column.type):
             spelled.append(_fixed_point(floats(table, name), decimals.get(name, USUAL_DECIMALS)))
         elif pa.types.is_integer(column.type):

@@ -6,7 +6,7 @@ import numpy as np
 
 from owrcli.assessment.reporting.left_out import LeftOutTally
 from owrcli.assessment.reporting.points import FixPoints
-from owrcli.assessment.reporting.residuals import ByAnchor
+from owrcli.assessment.reporting.residuals import ResidualSummary
 from owrcli.common.arrays import changes, group_bounds, nearest, spread_evenly
 from owrcli.common.text import printable
 from owrcli.estimation.residuals import StoredResiduals
@@ -33,7 +33,7 @@ class FixAnchors(NamedTuple):
     left_out: tuple[int, ...]
 
 
-def residual_data(residuals: ByAnchor, start_s: float) -> dict[str, Any]:
+def residual_data(residuals: ResidualSummary, start_s: float) -> dict[str, Any]:
     """Return the residuals of the anchors that read longest, with times counted from `start_s`."""
     ids = residuals.stored.anchors.ids
     figures = residuals.figures

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.assessment.reporting.measured import RunFigures
+from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.points import FixPoints
 from owrcli.assessment.reporting.residuals import EDGE_SHARE
 from owrcli.common.arrays import Floats, group_sum, nearest, take

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from owrcli.assessment.reporting.document import KINDS_WITH_HEIGHT, LABELS
+from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.left_out import LeftOutTally, often_blocked
-from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.points import FixPoints, Points
 from owrcli.assessment.reporting.residuals import MOST_TIME_BINS
 from owrcli.common.arrays import Floats, Ints, order_by, split_by, take

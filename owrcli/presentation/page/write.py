@@ -11,9 +11,9 @@ import numpy as np
 
 from owrcli import __version__
 from owrcli.assessment.reporting.document import KINDS, KINDS_WITH_HEIGHT, LABELS, Report
-from owrcli.assessment.reporting.gates import spelled
-from owrcli.assessment.reporting.measured import RunFigures, with_distinct_names
-from owrcli.assessment.reporting.residuals import ByAnchor
+from owrcli.assessment.reporting.figures import RunFigures, with_distinct_names
+from owrcli.assessment.reporting.gates import describe_gate
+from owrcli.assessment.reporting.residuals import ResidualSummary
 from owrcli.common.findings import to_act_on
 from owrcli.common.limits import UNIX_S
 from owrcli.common.reporter import Reporter
@@ -76,7 +76,7 @@ class Page:
     has_truth: bool
     anchors: Anchors | None
     site: Calibration | None
-    residuals: ByAnchor | None
+    residuals: ResidualSummary | None
 
 
 def check_page(name: str) -> None:
@@ -242,7 +242,7 @@ def _summary(run: RunFigures, anchors: Anchors | None) -> str:
 
 def _failed_limits(report: Report) -> list[str]:
     return [
-        f"{gate.run}: {spelled(gate)}" if report.runs else spelled(gate)
+        f"{gate.run}: {describe_gate(gate)}" if report.runs else describe_gate(gate)
         for gate in report.gates
         if not gate.passed
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from owrcli.common.arrays import Floats
 from owrcli.estimation.site.bias_map import BiasMap
 from owrcli.formats.anchors import Anchors
-from owrcli.formats.calibration import Calibration, column
+from owrcli.formats.calibration import Calibration, anchor_figures
 from owrcli.presentation.plots.canvas import label
 
 # The layout: a panel for each anchor, in rows under one title.
@@ -71,7 +71,7 @@ def draw_biases(figure: Any, calibration: Calibration, anchors: Anchors) -> None
 def _biases_cm(calibration: Calibration, anchors: Anchors, place_m: Floats) -> Floats:
     """Return each anchor's steady bias plus what its map adds, as [anchor, place]."""
     places = len(place_m)
-    steady_m = np.nan_to_num(column(calibration, anchors.ids, "bias"))
+    steady_m = np.nan_to_num(anchor_figures(calibration, anchors.ids, "bias"))
     bias_cm = np.repeat(100 * steady_m[:, None], places, axis=1)
     bias_map = BiasMap.of(calibration, anchors)
     if bias_map:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from owrcli.assessment.reporting.document import LABELS
-from owrcli.assessment.reporting.measured import RunFigures
+from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.points import FixPoints, Points
 from owrcli.assessment.reporting.residuals import MOST_TIME_BINS
 from owrcli.assessment.reporting.sizes import Sizes

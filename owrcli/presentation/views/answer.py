@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from owrcli.assessment.reporting.document import LABELS, Run
-from owrcli.assessment.reporting.measured import headline_kind
+from owrcli.assessment.reporting.figures import headline_kind
 from owrcli.common.findings import NOTE, Finding, ranked, to_act_on
 from owrcli.common.text import counted, length
 from owrcli.presentation.views.sheet import Sheet, percent
@@ -62,7 +62,9 @@ def _in_full(finding: Finding) -> str:
 def accuracy(run: Run) -> str:
     """Say in two sentences how many of a run's rows can be used, and how good they are."""
     outcome = "are usable" if run.errors.range or run.errors.difference else "have a position"
-    available = f"{percent(run.availability)} of {counted(run.counts.frames, noun(run))} {outcome}."
+    available = (
+        f"{percent(run.availability)} of {counted(run.counts.frames, row_noun(run))} {outcome}."
+    )
     kind = headline_kind(run)
     if kind is None:
         return f"{available} No truth was matched, so their error is not measured."
@@ -73,7 +75,7 @@ def accuracy(run: Run) -> str:
     )
 
 
-def noun(run: Run) -> str:
+def row_noun(run: Run) -> str:
     """Return the word for one of the things that a run's counts are of."""
     return {"ranges": "range", "differences": "blink"}.get(run.table, "row")
 

@@ -1,7 +1,7 @@
 """A calibration, for people."""
 
 from owrcli.common.text import counted
-from owrcli.formats.calibration import Calibration, Firmware, Learnt
+from owrcli.formats.calibration import Calibration, Firmware, TruthCalibration
 from owrcli.presentation.views.answer import add_other_findings, add_verdict
 from owrcli.presentation.views.sheet import Sheet, number, percent
 
@@ -129,7 +129,7 @@ def _add_firmware(sheet: Sheet, firmware: Firmware) -> None:
         )
 
 
-def _add_learnt(sheet: Sheet, learnt: Learnt) -> None:
+def _add_learnt(sheet: Sheet, learnt: TruthCalibration) -> None:
     """Add what the truth taught: how well each model did, and where the truth went."""
     rows = [
         [model, _cm(rms_m), "kept" if model == learnt.model else ""]

@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 
 from owrcli.assessment.reporting.document import KINDS, LABELS, STATISTICS, Group, Report, Run
+from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.gates import SHARES
 from owrcli.assessment.reporting.left_out import often_blocked
-from owrcli.assessment.reporting.measured import RunFigures
 from owrcli.assessment.reporting.sizes import WITHIN_M, Sizes
 from owrcli.presentation.views.answer import (
     ALL_CLEAR,
     accuracy,
     add_other_findings,
     add_verdict,
-    noun,
+    row_noun,
 )
 from owrcli.presentation.views.comparison import add_comparison
 from owrcli.presentation.views.sheet import Sheet, coordinate, number, percent
@@ -80,7 +80,7 @@ def add_counts(sheet: Sheet, run: Run, has_truth: bool) -> None:
     """Add what became of the run's rows. A line for those with no height displaces the last."""
     counts = run.counts
     rows = [
-        [f"{noun(run)}s", f"{counts.frames:,}", ""],
+        [f"{row_noun(run)}s", f"{counts.frames:,}", ""],
         ["solved", f"{counts.solved:,}", f"availability {percent(run.availability)}"],
     ]
     if counts.horizontal:

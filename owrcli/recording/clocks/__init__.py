@@ -1,6 +1,6 @@
 """Relate every anchor's clock to one time scale, from the frames between them.
 
-`whole.fit_clocks` fits a log window by window, and `fit.fit_window` lists the steps for one window.
+`log_clocks.fit_clocks` fits a log window by window, and `fit.fit_window` lists the steps for one.
 The modules share these words:
 
     link        the frames from one sender to one receiver

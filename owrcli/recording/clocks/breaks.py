@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
+from owrcli.recording.clocks.log_clocks import Clocks
 from owrcli.recording.clocks.model import WindowClocks
-from owrcli.recording.clocks.whole import Clocks
 
 # How well two windows agree on the log's time scale. Each goes by the least of many lags, which
 # leaves a little of the host's jitter on top: that jitter over this divisor.

@@ -23,13 +23,14 @@ from owrcli.common.robust import NEARLY_ALL
 from owrcli.common.spool import Window
 from owrcli.formats.arrow import from_codes
 from owrcli.formats.calibration import AbsoluteOffset
+from owrcli.recording.clocks.log_clocks import log_windows
 from owrcli.recording.clocks.pairs import pair_key
-from owrcli.recording.clocks.whole import log_windows
 from owrcli.recording.log.rows import Rows
 from owrcli.recording.log.stamps import SHORT_WRAP_S
 from owrcli.recording.log.store import Log
 
-# Frames further apart than this are not each other's replies.
+# Poll, response and final.
+FRAMES_AN_EXCHANGE = 3  # Frames further apart than this are not each other's replies.
 _MAX_REPLY_S = 2.0
 # Crystals are sold to this, or to twice it. A rate that is measured less well is not used.
 _CRYSTAL_TOLERANCE_PPM = 20.0

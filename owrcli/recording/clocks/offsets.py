@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, concatenate, group_mean
+from owrcli.recording.clocks.log_clocks import Clocks
 from owrcli.recording.clocks.model import WindowClocks
 from owrcli.recording.clocks.pairs import Pairs
-from owrcli.recording.clocks.whole import Clocks
 
 # A series is a sample of about this many points for each anchor, or of one a second if fewer.
 _MOST_POINTS = 1_000

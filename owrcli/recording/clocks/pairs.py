@@ -18,8 +18,8 @@ from owrcli.common.arrays import (
     take,
 )
 from owrcli.common.limits import MAX_ANCHORS
+from owrcli.recording.clocks.log_clocks import Clocks
 from owrcli.recording.clocks.model import WindowClocks
-from owrcli.recording.clocks.whole import Clocks
 
 # A scrap of a window can give a nonsense range, so each must be this near the best attested.
 _MOST_CHANGE_M = 1.0
@@ -52,7 +52,7 @@ def pair_key(one: Ints, other: Ints) -> Ints:
     return key
 
 
-def by_key(key: Ints, values: Floats) -> tuple[Ints, Floats, Floats]:
+def median_by_key(key: Ints, values: Floats) -> tuple[Ints, Floats, Floats]:
     """Return the distinct keys, and the median and the scatter of each one's values."""
     keys, group = np.unique(key, return_inverse=True)
     median = group_quantile(group, values, len(keys))

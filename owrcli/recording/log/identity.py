@@ -10,7 +10,7 @@ from owrcli.common.arrays import Ints
 from owrcli.common.reporter import Reporter
 from owrcli.common.text import listing, loose_id
 from owrcli.errors import OwrError
-from owrcli.formats.arrow import Names, whole
+from owrcli.formats.arrow import Names, as_array
 
 # A message shows this many respelled ids, and counts the rest.
 _MOST_SHOWN = 4
@@ -55,7 +55,7 @@ class LooseNames(Names):
         self._seen_exactly: set[str] = set()  # the known ids that have been seen as they are
 
     def encode(self, column: Any) -> Ints:
-        column = whole(column)
+        column = as_array(column)
         if not pa.types.is_dictionary(column.type):
             column = column.dictionary_encode()
         entries = column.dictionary.to_pylist()

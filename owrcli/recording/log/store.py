@@ -21,7 +21,7 @@ from owrcli.recording.log.hosts import HostOffsets
 from owrcli.recording.log.identity import LooseNames
 from owrcli.recording.log.roles import Census, Roles, find_roles, report_strangers
 from owrcli.recording.log.rows import BLINK_RECORD, FRAME_RECORD, TAG_RECORD, Rows
-from owrcli.recording.log.stream import Part, RowStream, seal, too_many_tags
+from owrcli.recording.log.stream import LogFile, RowStream, seal, too_many_tags
 
 # Rows are copied from spool to spool this many at a time, which bounds the memory.
 _ROWS_AT_ONCE = 200_000
@@ -100,7 +100,7 @@ def _read(spool: Spool, window: Window, margin_s: int) -> Rows:
 
 
 def store_log(
-    parts: Iterable[Part], anchors: Anchors | None, radio: Radio, reporter: Reporter
+    parts: Iterable[LogFile], anchors: Anchors | None, radio: Radio, reporter: Reporter
 ) -> Log:
     """Read a log's files to disk, and report what is odd in them.
 

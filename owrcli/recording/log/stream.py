@@ -30,7 +30,7 @@ from owrcli.recording.log.timeline import (
 from owrcli.recording.log.twins import shared_ids
 
 # A file's name, what its line numbers count, and its rows.
-Part = tuple[str, str, Iterable[Batch]]
+LogFile = tuple[str, str, Iterable[Batch]]
 
 # Receivers take turns in a log in time order; this many rows of each in a row means it is not.
 _SORTED_RUN_ROWS = 100
@@ -61,7 +61,7 @@ class RowStream:
     """
 
     def __init__(
-        self, parts: Iterable[Part], names: Names, radio: Radio, reporter: Reporter
+        self, parts: Iterable[LogFile], names: Names, radio: Radio, reporter: Reporter
     ) -> None:
         self.radio = radio  # its counter is narrowed if the stamps wrap sooner
         self.has_time = True  # whether the rows are timed by the files' own time column

@@ -30,10 +30,10 @@ from owrcli.formats.arrow import MISSING, from_codes, from_floats, id_lists
 from owrcli.formats.options import ReadOptions
 from owrcli.recording.measurements.grouping import blink_key, seq_reach_s
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements, no_measurements
-from owrcli.recording.measurements.ready_made import MOST_IDS, StoredTable
 from owrcli.recording.measurements.rounds import as_rounds, find_rounds
 from owrcli.recording.measurements.series import Series, at_instants, wild_values
 from owrcli.recording.measurements.source import Excerpt
+from owrcli.recording.measurements.stored_table import MOST_IDS, StoredTable
 
 # Differences come one pair at a time if they have fewer rows than this to each blink.
 _FEWEST_PAIRS = 1.5

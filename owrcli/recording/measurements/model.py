@@ -144,7 +144,7 @@ class Measurements:
         kept = np.flatnonzero(self.own | window.holds(since_s, margin_s))
         return self.select(kept[np.argsort(self.epochs.time_s[kept], kind="stable")])
 
-    def as_made(self) -> "Measurements":
+    def at_own_times(self) -> "Measurements":
         """Return the same rows, with each range of a slow round back at its own time and value."""
         if self.after_s is None or self.moved_m is None:
             return self

@@ -29,10 +29,10 @@ from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING
 from owrcli.formats.options import ReadOptions
 from owrcli.recording.measurements.model import Measurements
-from owrcli.recording.measurements.ready_made import StoredTable
 from owrcli.recording.measurements.rounds import range_rounds
 from owrcli.recording.measurements.series import Series, at_instants
 from owrcli.recording.measurements.source import Excerpt
+from owrcli.recording.measurements.stored_table import StoredTable
 
 # Ranges are in another unit if they are typically this many times the site's size, and longer than
 # the radios' whole delay would make them.

@@ -11,9 +11,9 @@ from owrcli.common.radio import Radio
 from owrcli.common.spool import Window, sample_windows
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.clocks.levels import antenna_levels_m
+from owrcli.recording.clocks.log_clocks import Clocks
 from owrcli.recording.clocks.model import CommonTimes
 from owrcli.recording.clocks.timing import RadioTiming
-from owrcli.recording.clocks.whole import Clocks
 from owrcli.recording.log.counter import follow_counters
 from owrcli.recording.log.rows import Rows
 from owrcli.recording.measurements import paper

@@ -67,7 +67,7 @@ class MeasurementSource(Protocol):
         """Return the same recording under another survey, and other delays of the radios."""
 
 
-def skipped(unused: Counter[str]) -> str:
+def skipped_clause(unused: Counter[str]) -> str:
     """Return the end of a summary, which counts the rows that were of no use."""
     phrases = [
         counted(unused[kind], noun) + rest

@@ -37,7 +37,7 @@ class Screen:
         self._rows_by_code: Counter[float] = Counter()
         self._stale_by_anchor: Counter[int] = Counter()
 
-    def screened(self, pieces: Iterable[Records]) -> Iterator[Records]:
+    def screen(self, pieces: Iterable[Records]) -> Iterator[Records]:
         """Yield the rows with their times mended, and NaN for each value that is no measurement."""
         for number, records in enumerate(_joined(pieces)):
             path = self._paths(records)

@@ -58,7 +58,7 @@ class Clocks:
     counts: Counter[str]  # frames, frames_used, frames_without_tx and repeats
 
     @property
-    def hold(self) -> bool:
+    def are_usable(self) -> bool:
         """Whether enough frames follow on from each other for the fit to mean anything."""
         return 0 < self.counts["frames"] <= _MOST_FRAMES_A_USED * self.counts["frames_used"]
 
@@ -136,7 +136,7 @@ def require_clocks(clocks: Clocks, reporter: Reporter) -> None:
             f"{unlisted} Log the anchors' frames with their tx_ticks, or give "
             "--sync wired if the anchors share one cabled clock."
         )
-    if not clocks.hold:
+    if not clocks.are_usable:
         raise OwrError(
             f"{log.name}: only {counts['frames_used']:,} of {counted(counts['frames'], 'frame')} "
             "between anchors follow on from the one before, so the clocks cannot be fitted. Check "

@@ -59,7 +59,7 @@ class StoredTable(ABC):
         ids = LooseNames(anchors.ids, anchors.file)
         screen = Screen(file, self.value, self.ends, "time" in options.units, reporter)
         batches = (self._to_records(table, tags, ids) for table in tables)
-        is_named, lost = self._store(screen.screened(batches))
+        is_named, lost = self._store(screen.screen(batches))
         if self.spool.rows == 0:
             raise OwrError(f"{file} has a header but no rows. Check how it was written.")
         if lost:
