@@ -23,6 +23,7 @@ from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration import findings
 from owrcli.estimation.calibration.naming import refuse_another_unit
+from owrcli.estimation.calibration.timing import absolute_offset
 from owrcli.estimation.site.explain import gross_scale
 from owrcli.estimation.site.fit import fit_links
 from owrcli.estimation.site.observations import Links
@@ -36,7 +37,7 @@ from owrcli.formats.calibration import (
 )
 from owrcli.formats.documents import optional
 from owrcli.recording.clocks.breaks import Break, find_breaks
-from owrcli.recording.clocks.exchanges import FRAMES_AN_EXCHANGE, absolute_offset, find_exchanges
+from owrcli.recording.clocks.exchanges import FRAMES_AN_EXCHANGE, find_exchanges
 from owrcli.recording.clocks.log_clocks import Clocks, require_clocks
 from owrcli.recording.clocks.offsets import OffsetSeries, find_offsets, offset_series
 from owrcli.recording.clocks.pairs import Pairs, find_pairs, median_by_key, pair_key

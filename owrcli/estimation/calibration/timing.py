@@ -1,10 +1,15 @@
-"""Take from a calibration the figures that time a log's stamps."""
+"""The figures of a calibration that time a log's stamps: the delays, and the clocks' rate."""
 
 import numpy as np
 
 from owrcli.common.arrays import Floats
-from owrcli.formats.calibration import Calibration, anchor_figures, link_table
+from owrcli.formats.calibration import AbsoluteOffset, Calibration, anchor_figures, link_table
 from owrcli.recording.clocks.timing import RadioTiming
+
+# Crystals are sold to this, or to twice it. A rate that is measured less well is not used.
+_CRYSTAL_TOLERANCE_PPM = 20.0
+# No tape or antenna delay is known better than this.
+_BEST_SURVEY_M = 0.001
 
 
 def timing_delays_m(calibration: Calibration, ids: list[str]) -> Floats:
@@ -34,3 +39,32 @@ def radio_timing(calibration: Calibration, ids: list[str]) -> RadioTiming:
         offset_sigma_ppm=anchor_figures(calibration, ids, "offset_sigma_ppm"),
         jitter_m=anchor_figures(calibration, ids, "residual"),
     )
+
+
+def absolute_offset(
+    range_m: Floats, sigma_m: Floats, distance_m: Floats, reference_ppm: float
+) -> AbsoluteOffset | None:
+    """Return the reference clock's own offset, or None if no link has a surveyed length.
+
+    A fast clock reads every known distance long (Nam et al. 2009, eq. 4 to 6),
+    so this is a weighted fit of
+
+        range = (1 + stretch) distance
+
+    The ranges were measured on a scale from which the reference is `reference_ppm` off. An antenna
+    delay reads the same way, so the sigma covers the links' disagreement, and whatever part of
+    the answer no crystal could have.
+    """
+    if not (distance_m > 0).any():
+        return None
+    weight = 1 / (sigma_m**2 + _BEST_SURVEY_M**2)
+    information = np.sum(weight * distance_m**2)
+    stretch = np.sum(weight * distance_m * (range_m - distance_m)) / information
+    offset_ppm = float(stretch * 1e6 + reference_ppm)
+
+    residual_m = range_m - distance_m * (1 + stretch)
+    reduced_chi2 = np.sum(weight * residual_m**2) / max(len(weight) - 1, 1)
+    fit_sigma_ppm = float(np.sqrt(max(reduced_chi2, 1) / information)) * 1e6
+    beyond_crystals_ppm = abs(offset_ppm) - 2 * _CRYSTAL_TOLERANCE_PPM
+    sigma_ppm = max(fit_sigma_ppm, beyond_crystals_ppm)
+    return AbsoluteOffset(offset_ppm, sigma_ppm, used=sigma_ppm < _CRYSTAL_TOLERANCE_PPM)

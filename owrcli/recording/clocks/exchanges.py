@@ -22,7 +22,6 @@ from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
 from owrcli.common.robust import NEARLY_ALL
 from owrcli.common.spool import Window
 from owrcli.formats.arrow import from_codes
-from owrcli.formats.calibration import AbsoluteOffset
 from owrcli.recording.clocks.log_clocks import log_windows
 from owrcli.recording.clocks.pairs import pair_key
 from owrcli.recording.log.rows import Rows
@@ -30,12 +29,9 @@ from owrcli.recording.log.stamps import SHORT_WRAP_S
 from owrcli.recording.log.store import Log
 
 # Poll, response and final.
-FRAMES_AN_EXCHANGE = 3  # Frames further apart than this are not each other's replies.
+FRAMES_AN_EXCHANGE = 3
+# Frames further apart than this are not each other's replies.
 _MAX_REPLY_S = 2.0
-# Crystals are sold to this, or to twice it. A rate that is measured less well is not used.
-_CRYSTAL_TOLERANCE_PPM = 20.0
-# No tape or antenna delay is known better than this.
-_BEST_SURVEY_M = 0.001
 
 
 @dataclass(frozen=True)
@@ -142,31 +138,3 @@ def _sort_by_counter(frames: Rows, radio: Radio, has_time: bool) -> _PairFrames:
     ticks = np.cumsum(np.where(jumps, gap_ticks, step_ticks))
     by_counter = order_by(pair, ticks)
     return _PairFrames(take(frames, by_counter), pair[by_counter], ticks[by_counter])
-
-
-def absolute_offset(
-    range_m: Floats, sigma_m: Floats, distance_m: Floats, reference_ppm: float
-) -> AbsoluteOffset | None:
-    """Return the reference clock's own offset, or None if no link has a surveyed length.
-
-    A fast clock reads every known distance long (eq. 4 to 6), so this is a weighted fit of
-
-        range = (1 + stretch) distance
-
-    The ranges were measured on a scale from which the reference is `reference_ppm` off. An antenna
-    delay reads the same way, so the sigma covers the links' disagreement, and whatever part of
-    the answer no crystal could have.
-    """
-    if not (distance_m > 0).any():
-        return None
-    weight = 1 / (sigma_m**2 + _BEST_SURVEY_M**2)
-    information = np.sum(weight * distance_m**2)
-    stretch = np.sum(weight * distance_m * (range_m - distance_m)) / information
-    offset_ppm = float(stretch * 1e6 + reference_ppm)
-
-    residual_m = range_m - distance_m * (1 + stretch)
-    reduced_chi2 = np.sum(weight * residual_m**2) / max(len(weight) - 1, 1)
-    fit_sigma_ppm = float(np.sqrt(max(reduced_chi2, 1) / information)) * 1e6
-    beyond_crystals_ppm = abs(offset_ppm) - 2 * _CRYSTAL_TOLERANCE_PPM
-    sigma_ppm = max(fit_sigma_ppm, beyond_crystals_ppm)
-    return AbsoluteOffset(offset_ppm, sigma_ppm, used=sigma_ppm < _CRYSTAL_TOLERANCE_PPM)
