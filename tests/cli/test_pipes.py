@@ -61,3 +61,9 @@ def test_a_piped_log_is_enough_to_fit_the_truths_clock(here):
     options = ("--anchors", "anchors.csv", "--truth", "truth.csv", "--time-offset", "auto")
     piped = owr("calibrate", *options, "--json", stdin=(here / "log.csv").read_text()).json
     assert piped["anchors"] == owr("calibrate", "log.csv", *options, "--json").json["anchors"]
+
+
+def test_a_calibration_that_never_came_is_called_empty(here):
+    done = shell(f"owr calibrate absent.csv -o - | owr locate {SITE} --calibration -")
+    assert done.returncode == 1
+    assert "standard input is empty" in done.stderr

@@ -55,8 +55,11 @@ def load_calibration(
 
 def _read_calibration(path: PathName, reading: Reading) -> Calibration:
     file = display_name(path)
+    text = read_text(path, reading)
+    if not text.strip():
+        raise OwrError(f"{file} is empty. Check that owr calibrate -o ended without an error.")
     try:
-        data = json.loads(read_text(path, reading))
+        data = json.loads(text)
     except (ValueError, RecursionError) as error:
         where = f"{file}, line {error.lineno}" if isinstance(error, json.JSONDecodeError) else file
         raise OwrError(f"{where}: not valid JSON. Give a file from owr calibrate -o.") from None
