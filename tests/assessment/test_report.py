@@ -273,3 +273,10 @@ def test_horizontal_rows_are_available_and_count_in_the_horizontal_errors_only(h
     )
     found = owrcli.report(mixed, site.truth, html="page.html", plot="plot.png")
     assert found.counts.horizontal == pytest.approx(100, abs=5) and found.errors.vertical.p95 < 0.5
+
+
+def test_a_still_tag_with_no_attitude_is_not_given_another_tags_place(report):
+    truth = "tag,x,y,z,qx,qy,qz,qw\nT,1,1,1,0,0,0,0\nU,4.9,5,5,0,0,0,1\n"
+    found = report(truth, "--lever-arm", "0.1,0,0", "--json").json
+    assert found["counts"]["matched"] == 1
+    assert found["errors"]["spatial"]["max"] == pytest.approx(0, abs=1e-6)

@@ -122,7 +122,7 @@ class Truth:
         elif self.form == "seq":
             matches = self._match_by_seq(blinks, reporter)
         else:
-            matches = self._at_rows(np.maximum(blinks.tag, 0), np.full(len(blinks), MATCHED))
+            matches = self._match_by_tag(blinks)
         matches.reason[blinks.tag == MISSING] = _NO_TAG
         matches.position_m[matches.reason != MATCHED] = np.nan
         return matches
@@ -136,6 +136,11 @@ class Truth:
         known = self.places.tag + 1j * self.places.time_s
         when = blinks.tag + 1j * (np.nan_to_num(blinks.time_s) + _SAME_TIME_S)
         return np.asarray(np.maximum(np.searchsorted(known, when, "right") - 1, 0))
+
+    def _match_by_tag(self, blinks: Epochs) -> Matches:
+        """Give each blink its tag's one place. A tag whose attitude is unusable has lost that."""
+        row = np.searchsorted(self.places.tag, blinks.tag).clip(max=len(self.places.tag) - 1)
+        return self._at_rows(row, np.where(self.places.tag[row] == blinks.tag, MATCHED, _NO_TAG))
 
     def _match_by_time(self, blinks: Epochs) -> Matches:
         """Interpolate linearly between the rows before and after each blink."""
