@@ -183,3 +183,10 @@ def test_vicons_euler_angles_are_not_taken_for_helical(here):
     (here / "take.csv").write_text(vicon("deg").replace("Global Angle", "Global Angle (Euler XYZ)"))
     with pytest.raises(owrcli.OwrError, match="Export quaternions"):
         owrcli.report(WALK, "take.csv", bodies=["cart"], lever_arm=ARM_M)
+
+
+def test_a_motive_export_without_its_rows_of_names_is_refused(tmp_path):
+    lines = motive().splitlines()
+    (tmp_path / "take.csv").write_text("\n".join(lines[:2] + lines[6:]))
+    with pytest.raises(owrcli.OwrError, match="has no body with a position"):
+        owrcli.report(WALK, tmp_path / "take.csv")

@@ -88,8 +88,9 @@ def _motive_bodies(rows: list[list[str]], rotation_type: str) -> Bodies:
     """Return the rigid bodies, or else the bones, or else the markers."""
     kinds: list[str] = []
     names: list[str] = []
-    if len(rows) > 2:  # older exports leave the rows of types and names unlabelled
-        kinds, names = [row for row in rows[1:] if any(row)][:2]
+    filled = [row for row in rows[1:] if any(row)]
+    if len(filled) >= 2:  # older exports leave the rows of types and names unlabelled
+        kinds, names = filled[:2]
     labelled = {row[1]: row for row in rows[1:] if len(row) > 1}
     kinds = labelled.get("Type", kinds)
     names = labelled.get("Name", names)
