@@ -280,3 +280,11 @@ def test_a_still_tag_with_no_attitude_is_not_given_another_tags_place(report):
     found = report(truth, "--lever-arm", "0.1,0,0", "--json").json
     assert found["counts"]["matched"] == 1
     assert found["errors"]["spatial"]["max"] == pytest.approx(0, abs=1e-6)
+
+
+def test_rows_without_a_height_hide_no_other_count(report):
+    fixes = FIXES + "T,5,5,1,1,,horizontal,0.02,0.1,,\n"
+    lines = [line.split() for line in report(STILL, fixes=fixes).out.splitlines()]
+    assert ["with", "no", "height", "1", "status", "horizontal"] in lines
+    assert ["not", "matched", "1", "1", "tag", "not", "in", "truth"] in lines
+    assert "not solved" in owr("report", stdin=fixes).out

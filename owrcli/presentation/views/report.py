@@ -77,7 +77,7 @@ def all_clear(report: Report) -> str:
 
 
 def add_counts(sheet: Sheet, run: Run, has_truth: bool) -> None:
-    """Add what became of the run's rows. A line for those with no height displaces the last."""
+    """Add what became of the run's rows."""
     counts = run.counts
     rows = [
         [f"{row_noun(run)}s", f"{counts.frames:,}", ""],
@@ -85,13 +85,13 @@ def add_counts(sheet: Sheet, run: Run, has_truth: bool) -> None:
     ]
     if counts.horizontal:
         rows.append(["with no height", f"{counts.horizontal:,}", "status horizontal"])
-    if counts.unsolved and (has_truth or not counts.horizontal):
+    if counts.unsolved:
         unsolved = counts.frames - counts.solved
         rows.append(["not solved", f"{unsolved:,}", _by_reason(counts.unsolved)])
     if has_truth:
         offset = f"time offset {run.time_offset:+.3f} s" if run.time_offset else ""
         rows.append(["matched to truth", f"{counts.matched:,}", offset])
-        if counts.unmatched and not counts.horizontal:
+        if counts.unmatched:
             unmatched = counts.solved - counts.matched
             rows.append(["not matched", f"{unmatched:,}", _by_reason(counts.unmatched)])
     sheet.table(["", "", ""], rows, left=(0, 2))
