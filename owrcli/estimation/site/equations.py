@@ -30,7 +30,7 @@ from owrcli.common import algebra
 from owrcli.common.arrays import Bools, Floats, Ints, group_sum
 from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.exclusion import LEAST_REDUNDANCY
-from owrcli.estimation.ranges import TINY_RANGE_M, range_m
+from owrcli.estimation.ranges import TINY_RANGE_M, range_jacobian, range_m
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.priors import SiteModel
 
@@ -233,8 +233,8 @@ def _tag_delay_column(seen: Observations, model: SiteModel) -> Ints:
 
 def _directions(towards_m: Floats) -> tuple[Floats, Floats]:
     """Return each range's Jacobian, and the range itself, which equation 5 divides by."""
-    distance_m = range_m(towards_m) + TINY_RANGE_M
-    return towards_m / distance_m, distance_m
+    distance_m = range_m(towards_m)
+    return range_jacobian(towards_m, distance_m), distance_m + TINY_RANGE_M
 
 
 @dataclass(frozen=True)
