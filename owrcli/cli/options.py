@@ -345,7 +345,7 @@ results = _together(
 )
 
 
-def take_request(settings: dict[str, Any]) -> "Request":
+def take_request(settings: dict[str, Any], tracks: bool) -> "Request":
     """Remove the options that say what to solve from a command's settings, and return them."""
     from owrcli.estimation.tracks.trajectory import TrackOptions
     from owrcli.pipeline.options import FixOptions, LogOptions, Request
@@ -357,7 +357,7 @@ def take_request(settings: dict[str, Any]) -> "Request":
     fixes = FixOptions.of(
         *take("height", "bounds", "max_sigma", "tags", "start", "end", "residuals")
     )
-    if "motion" not in settings:
+    if not tracks:
         return Request(log, fixes)
     return Request(log, fixes, TrackOptions(*take("motion", "max_gap", "rate")))
 

@@ -43,7 +43,7 @@ def command(inputs: tuple[str, ...], output: str, as_json: bool, **settings: Any
     from owrcli.pipeline.report import ReportOptions
     from owrcli.pipeline.results_folder import run_all
 
-    request = options.take_request(settings)
+    request = options.take_request(settings, tracks=True)
     wanted = ReportOptions(max_gap=settings.pop("truth_max_gap"), **settings)
     with running(shows_findings=not as_json) as reading:
         report, measured = run_all(inputs, output, request, wanted, reading)

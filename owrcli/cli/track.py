@@ -36,7 +36,7 @@ def command(
     from owrcli.pipeline.inputs import read_optional_anchors
     from owrcli.pipeline.tags import locate_or_track
 
-    request = options.take_request(settings)
+    request = options.take_request(settings, tracks=True)
     read = [*(inputs or ["-"]), anchors, request.log.calibration, options.format_file()]
     check_outputs([output, request.fixes.residuals], read)
     with running() as reading, open_table_output(FIXES, output, to) as table:

@@ -111,7 +111,7 @@ def _solve_window(
     counts = RowCounts()
     residuals = []
     for share in _shares_of_tags(measured) if needs_tracks else [measured]:
-        for space, in_zone in site.by_zone(share):
+        for space, in_zone in site.corrected_by_zone(share):
             corrected = less_biases(in_zone, site.bias_map, space)
             if method.tracks is None:
                 solutions = locate(corrected, space, site)

@@ -21,7 +21,7 @@ from owrcli.estimation.calibration.frames import (
     calibrate_frames,
 )
 from owrcli.estimation.calibration.from_truth import learn
-from owrcli.estimation.calibration.survey_fit import fit_survey
+from owrcli.estimation.calibration.site_calibration import fit_site_model
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.recording import survey
@@ -166,7 +166,7 @@ def _calibrate_on_survey(
     reporter: Reporter,
 ) -> FrameCalibration:
     space = Space(source.anchors, request.fixes.height_m)
-    fit = fit_survey(source, recording.radio, space, None, request.log.reference, reporter)
+    fit = fit_site_model(source, recording.radio, space, None, request.log.reference, reporter)
     calibration = learn(fit, truth, reporter) if truth else fit.calibration
     return replace(fit.evidence.frames, calibration=calibration)
 

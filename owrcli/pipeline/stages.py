@@ -1,7 +1,7 @@
 """The stages from a recording's files to its tags' positions. `position_tags` lists them.
 
-No stage changes what it is given. What is too large for memory lies in temporary files, and is
-worked on a window of time at once.
+No stage changes an earlier stage's result. What is too large for memory lies in temporary files,
+and is worked on a window of time at once.
 """
 
 from collections.abc import Iterator
@@ -17,8 +17,8 @@ from owrcli.common.spool import Shelf
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.saved import SavedCalibration, usable_part, warn_already_synced
 from owrcli.estimation.calibration.settle import settle_site
+from owrcli.estimation.calibration.site_calibration import SiteCalibration, fit_site_model
 from owrcli.estimation.calibration.spacing import with_turns_spaced
-from owrcli.estimation.calibration.survey_fit import SurveyFit, fit_survey
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.residuals import StoredResiduals
 from owrcli.estimation.site.model import Site
@@ -43,13 +43,13 @@ from owrcli.recording.measurements.source import MeasurementSource, skipped_clau
 class SiteEstimate:
     """A recording's site: how it was fitted, and what the solvers take from that fit."""
 
-    survey_fit: SurveyFit
+    site_calibration: SiteCalibration
     model: Site
 
     @property
     def measurements(self) -> MeasurementSource:
         """The measurements as they are timed by the site's delays, on the survey that fits."""
-        return self.survey_fit.evidence.source
+        return self.site_calibration.evidence.source
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def position_tags(
         pieces=positions.pieces,
         origin=reading.origin,
         anchors=site.measurements.anchors,
-        calibration=site.survey_fit.calibration,
+        calibration=site.site_calibration.calibration,
         residuals=positions.residuals,
     )
     write(outcome, request)
@@ -142,14 +142,16 @@ def fit_site(
             saved, recording.name, recording.spec, anchors, recording.radio, reporter
         )
     space = Space(anchors, request.fixes.height_m, request.fixes.bounds_m)
-    survey_fit = fit_survey(measurements, recording.radio, space, saved, reference, reporter)
+    site_calibration = fit_site_model(
+        measurements, recording.radio, space, saved, reference, reporter
+    )
     if isinstance(recording.rows, Log) and not recording.rows.has_tags:
         raise OwrError(
             f"{recording.rows.name} has no blinks, and no tag that listens: it names only the "
             f"anchors of {anchors.file}. Give the file with the tags' rows too, and keep tags out "
             "of the anchors file."
         )
-    return SiteEstimate(survey_fit, settle_site(survey_fit, request.fixes.max_sigma_m))
+    return SiteEstimate(site_calibration, settle_site(site_calibration, request.fixes.max_sigma_m))
 
 
 def solve(
@@ -169,7 +171,7 @@ def solve(
 
 def diagnose(site: SiteEstimate, positions: PositionTable) -> list[Finding]:
     """Put into words what the site's fit and the rows show to be wrong."""
-    of_site = list(site_findings(site.survey_fit, site.model))
+    of_site = list(site_findings(site.site_calibration, site.model))
     return [*of_site, *row_findings(positions.counts, site.model, of_site)]
 
 

@@ -75,6 +75,6 @@ def replay_log(
     recording = read(inputs, reading)
     measurements = synchronise(recording, request, jobs, reporter)
     site = fit_site(recording, measurements, inputs.saved, request, reporter)
-    calibration = site.survey_fit.calibration
+    calibration = site.site_calibration.calibration
     reporter.record_all(calibration_findings(calibration))
     return replay_windows(site.measurements, calibration, jobs, reporter)

@@ -24,7 +24,7 @@ def test_one_weak_signal_does_not_prove_a_blocked_path():
     law = PowerLaw(dict.fromkeys(SITE.ids, -70.0), slope=20, even=3, odds=1)
     measured = replace(exact_arrivals(PATH_M[:1]), power_dbm=np.full(8, -120.0))
     mapped = BiasMap(SITE, [], law, np.eye(3)).apply(measured, PATH_M[:1])
-    assert np.all((mapped.blocked_odds > 0) & (mapped.blocked_odds < np.log(100)))
+    assert np.all((mapped.blocked_log_odds > 0) & (mapped.blocked_log_odds < np.log(100)))
 
 
 @pytest.mark.parametrize("weaker_db", [0, 8])

@@ -8,7 +8,7 @@ from owrcli.assessment.diagnosis.forgotten import forgotten_anchors
 from owrcli.common.findings import NOTE, Finding
 from owrcli.common.text import listing
 from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
-from owrcli.estimation.calibration.survey_fit import SurveyFit
+from owrcli.estimation.calibration.site_calibration import SiteCalibration
 from owrcli.estimation.site.model import Site
 from owrcli.formats.calibration import Calibration
 from owrcli.recording.measurements.source import Sync
@@ -22,9 +22,9 @@ def calibration_findings(calibration: Calibration) -> list[Finding]:
     return [one for one in calibration.findings if one.code in (*WARNINGS, DOUBTFUL_TRUTH)]
 
 
-def site_findings(survey_fit: SurveyFit, site: Site) -> Iterator[Finding]:
-    source = survey_fit.evidence.source
-    yield from calibration_findings(survey_fit.calibration)
+def site_findings(site_calibration: SiteCalibration, site: Site) -> Iterator[Finding]:
+    source = site_calibration.evidence.source
+    yield from calibration_findings(site_calibration.calibration)
     yield from _layout(site)
     if site.noise_is_assumed and not site.needs_height:  # then the layout's finding has the remedy
         yield Finding(
@@ -33,7 +33,7 @@ def site_findings(survey_fit: SurveyFit, site: Site) -> Iterator[Finding]:
             f"sigmas assume {site.noise.sigma_m[0] * 100:.1f} cm of noise.",
         )
     yield from _noise(site, source.sync)
-    sample = site.corrections.apply(survey_fit.evidence.sample)
+    sample = site.corrections.apply(site_calibration.evidence.sample)
     yield from forgotten_anchors(sample, source, site.space)
     if _heights_are_unknown(site) and not site.needs_height:
         yield Finding(
@@ -44,9 +44,9 @@ def site_findings(survey_fit: SurveyFit, site: Site) -> Iterator[Finding]:
     if not site.fits:
         yield Finding(
             "no_explanation",
-            f"The measurements miss the survey by about {survey_fit.misfit_m:.1f} m, and no one "
-            "mistake explains that, so no row has a position. Check the anchors' ids, coordinates "
-            "and unit; owr survey finds them from the recording.",
+            f"The measurements miss the survey by about {site_calibration.misfit_m:.1f} m, and no "
+            "one mistake explains that, so no row has a position. Check the anchors' ids, "
+            "coordinates and unit; owr survey finds them from the recording.",
         )
 
 

@@ -24,7 +24,7 @@ from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.findings import sender_counts
 from owrcli.estimation.calibration.frames import FrameCalibration, calibrate_frames, own_calibration
-from owrcli.estimation.calibration.survey_fit import check_links
+from owrcli.estimation.calibration.site_calibration import check_links
 from owrcli.estimation.calibration.timing import radio_timing
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.observations import SAMPLE_EPOCHS

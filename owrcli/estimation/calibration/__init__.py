@@ -1,6 +1,6 @@
 """Work out what a recording shows of its site, and hold that in a calibration.
 
-The model and its solver are in `estimation.site`. `survey_fit` runs them in these steps:
+The model and its solver are in `estimation.site`. `site_calibration` runs them in these steps:
 
     frames      the clocks' offsets, the delays and the links, from the frames between anchors
     saved       an earlier calibration, checked and laid over that

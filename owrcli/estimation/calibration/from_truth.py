@@ -15,7 +15,7 @@ from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, SETTLED_BY_TR
 from owrcli.estimation.calibration.power import power_law
 from owrcli.estimation.calibration.regression import Design
 from owrcli.estimation.calibration.selection import BiasModel
-from owrcli.estimation.calibration.survey_fit import SurveyFit
+from owrcli.estimation.calibration.site_calibration import SiteCalibration
 from owrcli.estimation.calibration.truth_fit import (
     fit_to_truth,
     is_clear,
@@ -45,15 +45,15 @@ _FLOOR_POINTS = 50
 _REMEDY = "Check its axes, heights, units and times; owr report shows how it differs from fixes."
 
 
-def learn(survey_fit: SurveyFit, truth: Truth, reporter: Reporter) -> Calibration:
+def learn(site_calibration: SiteCalibration, truth: Truth, reporter: Reporter) -> Calibration:
     """Return the calibration with the biases that the truth shows.
 
-    `survey_fit` is the best that the recording gives alone. Its own biases are kept if no learnt
-    model does better on held-out stretches.
+    `site_calibration` is the best that the recording gives alone. Its own biases are kept if no
+    learnt model does better on held-out stretches.
     """
-    own = survey_fit.calibration
-    source = survey_fit.evidence.source
-    space = survey_fit.fit.model.space
+    own = site_calibration.calibration
+    source = site_calibration.evidence.source
+    space = site_calibration.fit.model.space
     sample = at_known_places(source, space, truth, reporter)
     true_place_m = sample.place_m + space.origin_m
     held = fit_to_truth(sample.measured, true_place_m.T, space)
@@ -81,7 +81,7 @@ def learn(survey_fit: SurveyFit, truth: Truth, reporter: Reporter) -> Calibratio
         high=true_place_m.max(axis=0).tolist(),
         power=power_law(sample, clear),
         covered=_covered_share(sample),
-        blocked=float(survey_fit.verdict.best.fit.state.tag_errors.blocked_share.mean()),
+        blocked=float(site_calibration.verdict.best.fit.state.tag_errors.blocked_share.mean()),
         positions=dict(zip(source.anchors.ids, space.anchors.position_m.tolist(), strict=True)),
     )
     findings = [finding for finding in own.findings if finding.code not in SETTLED_BY_TRUTH]

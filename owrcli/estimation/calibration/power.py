@@ -56,9 +56,9 @@ def _cross_entropy(blocked_log_odds: Floats | float, clear: Bools) -> float:
     return float(np.logaddexp(0, log_odds_of_wrong).mean())
 
 
-def _fit_law(sample: TruthSample, used: Bools, all_clear: Bools) -> PowerLaw | None:
+def _fit_law(sample: TruthSample, used: Bools, is_clear: Bools) -> PowerLaw | None:
     """Fit the law to the `used` measurements, if enough of them are clear and enough blocked."""
-    clear = all_clear[used]
+    clear = is_clear[used]
     if min(np.count_nonzero(clear), np.count_nonzero(~clear)) < FEWEST_FOR_SCATTER:
         return None
     ids = sample.space.anchors.ids
@@ -81,4 +81,5 @@ def _fit_law(sample: TruthSample, used: Bools, all_clear: Bools) -> PowerLaw | N
     blocked_db = float(weak_db[~clear].mean())
     expected_db = np.where(clear, 0.0, blocked_db)
     variance_db2 = float(np.mean((weak_db - expected_db) ** 2)) + _LEAST_DIVISOR
+    # For two normals with means 0 and m and variance v, the log odds are (m / v) (weak - m / 2).
     return replace(law, even=blocked_db / 2, odds=blocked_db / variance_db2)

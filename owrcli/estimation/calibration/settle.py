@@ -7,7 +7,7 @@ import numpy as np
 from owrcli.common.arrays import Floats, group_mean, group_quantile
 from owrcli.common.robust import FEWEST_FOR_SCATTER, NOISE_SIGMAS
 from owrcli.estimation.calibration.changes import find_changes
-from owrcli.estimation.calibration.survey_fit import SurveyFit
+from owrcli.estimation.calibration.site_calibration import SiteCalibration
 from owrcli.estimation.error_model import LATE_M
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.precision import Precision
@@ -30,10 +30,10 @@ _UNSEEN_SHARE = 0.5
 _HOPELESS_M = 1.0
 
 
-def settle_site(survey_fit: SurveyFit, max_sigma_m: float | None) -> Site:
+def settle_site(site_calibration: SiteCalibration, max_sigma_m: float | None) -> Site:
     """Return the site as the solvers use it. `max_sigma_m` overrules the limit for `imprecise`."""
-    fit = survey_fit.fit
-    source = survey_fit.evidence.source
+    fit = site_calibration.fit
+    source = site_calibration.evidence.source
     anchors = source.anchors
     # The paper's method is there to be compared, so its fixes are shown however its clocks do.
     as_published = source.sync == "paper"
@@ -42,7 +42,7 @@ def settle_site(survey_fit: SurveyFit, max_sigma_m: float | None) -> Site:
 
     noise_is_assumed = bool(np.count_nonzero(fit.reduced.telling) < FEWEST_FOR_SCATTER)
     if noise_is_assumed:
-        noise = Noise.white(_assumed_noise_m(survey_fit.calibration, anchors.ids))
+        noise = Noise.white(_assumed_noise_m(site_calibration.calibration, anchors.ids))
     else:
         noise = Noise.white(fit.state.tag_errors.noise_m)
     if not as_published:
@@ -55,24 +55,24 @@ def settle_site(survey_fit: SurveyFit, max_sigma_m: float | None) -> Site:
     return Site(
         space=space,
         zones=fit.model.zones,
-        corrections=_corrections(survey_fit),
+        corrections=_corrections(site_calibration),
         noise=noise,
         precision=precision,
         noise_is_assumed=noise_is_assumed,
         troubled=not as_published and _is_troubled(fit, noise),
-        bias_map=None if as_published else BiasMap.of(survey_fit.calibration, anchors),
-        rivals=Rivals.of(survey_fit.verdict, precision),
+        bias_map=None if as_published else BiasMap.of(site_calibration.calibration, anchors),
+        rivals=Rivals.of(site_calibration.verdict, precision),
         needs_height=space.needs_height and not has_ranges,
-        side_ties=survey_fit.verdict.side_ties,
-        fits=as_published or survey_fit.misfit_m <= _HOPELESS_M,
+        side_ties=site_calibration.verdict.side_ties,
+        fits=as_published or site_calibration.misfit_m <= _HOPELESS_M,
     )
 
 
-def _corrections(survey_fit: SurveyFit) -> Corrections:
+def _corrections(site_calibration: SiteCalibration) -> Corrections:
     """Return the calibration's corrections, with less weight for a blocked or changed anchor."""
-    source = survey_fit.evidence.source
-    corrections = Corrections.of(survey_fit.calibration, source)
-    best = survey_fit.verdict.best.fit
+    source = site_calibration.evidence.source
+    corrections = Corrections.of(site_calibration.calibration, source)
+    best = site_calibration.verdict.best.fit
     size = len(source.anchors.ids)
     late_m = group_quantile(best.seen.tags.anchor, np.abs(best.residual_m), size)
     off_m = np.where(best.model.blocked, np.fmax(late_m, LATE_M), 0.0)

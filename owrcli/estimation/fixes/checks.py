@@ -51,18 +51,22 @@ def check_sigmas(covariance_m2: Floats, apart_m: Floats, max_sigma_m: Floats) ->
 
 
 def check_fixes(
-    block: Block, solution: Solution, covariance_m2: Floats, held_m: Floats, max_sigma_m: Floats
+    block: Block,
+    solution: Solution,
+    covariance_m2: Floats,
+    moved_by_bounds_m: Floats,
+    max_sigma_m: Floats,
 ) -> Doubts:
     """Return the doubts that each epoch's own measurements raise.
 
-    `held_m` is how far the bounds have moved each fix. The place that it came from is a rival.
+    If the bounds have moved a fix, the place that it came from counts as a rival.
     """
     fails_test = ~(misfit(solution.chi2, solution.dof) <= _MOST_MISFIT)
     inexact = (solution.dof == 0) & (solution.chi2 > _EXACT_FIT_CHI2)
     # Two solutions that both fail the test are no rivals.
     has_rival = solution.ambiguous & ~fails_test
     to_rival_m = np.where(has_rival, np.abs(solution.rival_m - solution.position_m), 0)
-    sigmas = check_sigmas(covariance_m2, np.maximum(to_rival_m, held_m), max_sigma_m)
+    sigmas = check_sigmas(covariance_m2, np.maximum(to_rival_m, moved_by_bounds_m), max_sigma_m)
     doubts = replace(
         Doubts.none(len(solution.chi2)),
         second_place=sigmas.second_place,

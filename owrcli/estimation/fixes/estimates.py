@@ -108,10 +108,10 @@ class Solver:
             block = dense(measured, epochs, space.anchors_m, self._weight, np.float32)
             solution, final = solve_quickly(block, space)
             needs_care[epochs] = ~final | needs_exclusion(solution)
-            self._keep(epochs, block, solution)
+            self._constrain_and_store(epochs, block, solution)
         for epochs in like_sized(measured.sizes, needs_care):
             block = dense(measured, epochs, space.anchors_m, self._weight)
-            self._keep(epochs, block, solve_with_exclusion(block, space))
+            self._constrain_and_store(epochs, block, solve_with_exclusion(block, space))
 
     def solve_near(self, chosen: Bools, start_m: Floats, believed: Bools) -> None:
         """Solve the chosen epochs again from these starts, with only the measurements believed."""
@@ -122,7 +122,7 @@ class Solver:
         for epochs in like_sized(measured.sizes, chosen & enough):
             block = dense(measured, epochs, space.anchors_m, self._weight)
             kept = replace(block, weight=np.where(believed[block.row], block.weight, 0))
-            self._keep(epochs, block, solve_from(kept, start_m[:, epochs], space))
+            self._constrain_and_store(epochs, block, solve_from(kept, start_m[:, epochs], space))
         # What is left of these epochs solves nothing, and all of it together is wrong.
         too_few = chosen & ~enough & ~self.estimates.doubts.unsolved
         self.estimates.doubts.too_few_believed[too_few] = True
@@ -130,22 +130,25 @@ class Solver:
         rows = too_few[measured.epoch]
         self.left_out[rows] = ~believed[rows]
 
-    def _keep(self, epochs: Ints, block: Block, solution: Solution) -> None:
-        """Apply the priors to these solutions, check them, and write them into `estimates`."""
+    def _constrain_and_store(self, epochs: Ints, block: Block, solution: Solution) -> None:
+        """Move `solution` off the anchors' plane and into the bounds, in place, and check it.
+
+        It then replaces whatever `estimates` and `left_out` held for these epochs.
+        """
         space = self._space
         out = self.estimates
         if space.side:
             lift_off_plane(block, solution, space)
         if space.bounds_m is None:
-            held_m = np.zeros_like(solution.position_m)
+            moved_by_bounds_m = np.zeros_like(solution.position_m)
         else:
             past_bounds_m = np.abs(space.bounded(solution.position_m) - solution.position_m)
-            held_m = np.where(solution.allowed, past_bounds_m, 0)
+            moved_by_bounds_m = np.where(solution.allowed, past_bounds_m, 0)
             out.at_bounds[epochs] = hold_in_bounds(block, solution, space)
 
         covariance_m2 = self._covariance_m2(replace(block, weight=solution.weight), solution)
         max_sigma_m = self._precision.at(solution.position_m, space)
-        doubts = check_fixes(block, solution, covariance_m2, held_m, max_sigma_m)
+        doubts = check_fixes(block, solution, covariance_m2, moved_by_bounds_m, max_sigma_m)
         out.doubts.overwrite(epochs, doubts)
         out.position_m[:, epochs] = space.nearest_allowed(solution.position_m)
         out.rival_m[:, epochs] = solution.rival_m

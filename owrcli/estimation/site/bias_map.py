@@ -128,7 +128,7 @@ class BiasMap:
             measured,
             value_m=measured.value_m - bias_m,
             variance_m2=measured.variance_m2 + variance_m2,
-            blocked_odds=self._blocked_odds(measured, place_m),
+            blocked_log_odds=self._blocked_odds(measured, place_m),
         )
 
     def _rows_by_id(self, anchor: Ints) -> dict[str | None, Ints]:

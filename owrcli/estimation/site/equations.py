@@ -84,11 +84,12 @@ class TagEquations(Equations):
     jacobian: Floats  # J, with a column of four derivatives for each measurement
 
     def eliminate_epochs(self, weight: Floats, share: Floats, outwards: Floats) -> ReducedSystem:
-        """Return equations 3 and 4.
+        """Take each epoch's position and clock term out of the system, by a Schur complement.
 
-        `weight` is each row's, and `share` is how much each epoch counts towards the site.
-        `outwards` is 0, but for an epoch that has reached the anchors' plane. There it is the sign
-        of the way in z that leads through the plane.
+        That leaves equations 3 and 4 for the site alone, and what it takes to move the epochs
+        after it. `weight` is each row's. `share` is how much each epoch counts towards the site:
+        under 1 where several share their lasting errors. For an epoch at the anchors' plane,
+        `outwards` is +1 or -1, the direction in z that would cross it. For the others it is 0.
         """
         epochs = len(share)
         weighted = self.jacobian * weight
@@ -140,15 +141,19 @@ class TagEquations(Equations):
         return sparse.csc_array((values.T.ravel(), rows, column_starts), shape)
 
     def _curvature_m(self, covariance: Floats, weight: Floats, free_axes: Bools) -> Floats:
-        """Return how much noise in its epoch's position lengthens each distance: minus eq. 5."""
+        """Return how much noise in its epoch's position lengthens each distance: minus eq. 5.
+
+        That is a term of a series, which holds only while it is within the noise. So it is damped
+        by its own mean chi-squared in each epoch.
+        """
         epochs = covariance.shape[-1]
         position_m2 = covariance[:3, :3, self.epoch]
         trace_m2 = free_axes.astype(float) @ algebra.diagonal(position_m2)
         along_m2 = algebra.quadratic(position_m2, self.jacobian[:3])
         curvature_m = (trace_m2 - along_m2) / (2 * self.distance_m)
-        # The series holds only while the term is within the noise, so it fades out beyond.
         chi2 = group_sum(self.epoch, weight * curvature_m**2, epochs)
-        curvature_m /= 1 + chi2[self.epoch] * epochs / len(self.epoch)
+        mean_chi2 = chi2 * epochs / len(self.epoch)  # over an epoch's usual number of rows
+        curvature_m /= 1 + mean_chi2[self.epoch]
         return np.asarray(curvature_m)
 
 

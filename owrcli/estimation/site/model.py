@@ -75,7 +75,7 @@ class Site:
     side_ties: bool  # the tags may be on either side of the anchors' plane
     fits: bool  # some explanation leaves residuals of a believable size
 
-    def by_zone(self, measured: Measurements) -> Iterator[tuple[Space, Measurements]]:
+    def corrected_by_zone(self, measured: Measurements) -> Iterator[tuple[Space, Measurements]]:
         """Yield each zone's space, and its epochs with the corrections applied."""
         measured = self.corrections.apply(measured)
         if not self.zones:

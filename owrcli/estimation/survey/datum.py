@@ -68,7 +68,7 @@ class Datum:
         position_m = position_m.copy()
         if not self.is_level:
             position_m = self._level(position_m, connected, upside_down)
-        position_m[:, :2] = self._plan_m(position_m, connected)
+        position_m[:, :2] = self._xy_in_frame_m(position_m, connected)
         return np.where(self.held, self.known_m, position_m)
 
     def open_motions(self, position_m: Floats) -> Floats:
@@ -110,11 +110,11 @@ class Datum:
         apart_m[~connected] = 0
         return origin, int(np.argmax(apart_m >= apart_m.max() / 3))
 
-    def _plan_m(self, position_m: Floats, connected: Bools) -> Floats:
+    def _xy_in_frame_m(self, position_m: Floats, connected: Bools) -> Floats:
         """Return a level layout's x and y in this frame.
 
-        It is first put with one anchor at the origin, another on the x axis, and most at positive
-        y. Then it is moved onto the known places, as far as there are any.
+        It is first put with one anchor at the origin, another on the x axis, and their centroid at
+        positive y. Then it is moved onto the known places, as far as there are any.
         """
         origin, on_x_axis = self._axis_anchors(position_m, connected)
         plan_m = position_m[:, :2] - position_m[origin, :2]

@@ -101,7 +101,8 @@ class RangedPairs:
 def _is_still(one: Ints, other: Ints, jitter_m: Floats, nodes: int) -> Bools:
     """Mark the nodes that stand still, given both ends of each link and its jitter.
 
-    The best of an anchor's links are steady, however many moving tags it has links to.
+    An anchor's links to moving tags are not steady, so only its best links are judged: those up to
+    `LOW_QUANTILE`. An anchor with a smaller share of links to other anchors is missed.
     """
     ends = np.append(one, other)
     best_jitter_m = group_quantile(ends, np.tile(jitter_m, 2), nodes, LOW_QUANTILE)

@@ -41,7 +41,7 @@ class PathResiduals:
     residual_m: Floats
     white_m2: Floats  # the variance of the error that is new in each measurement
     lasting_m2: Floats  # and of the error that it shares with those around it
-    blocked_odds: Floats  # the log of how much likelier its power is if it is blocked
+    blocked_log_odds: Floats  # the log of how much likelier its power is if it is blocked
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def clear_probability(residuals: PathResiduals) -> tuple[Floats, Floats]:
 
     It is sound if its path is clear, and it is neither a wrong stamp nor a lone reflection.
     """
-    steps, sound_share = _steps(residuals)
+    steps, sound_share = _transition_likelihoods(residuals)
     forwards, backwards = forwards_backwards(steps)
     before = np.roll(forwards, 1, axis=1)
     joint = before[:, None] * steps
@@ -70,26 +70,27 @@ def clear_probability(residuals: PathResiduals) -> tuple[Floats, Floats]:
     return clear, -2 * np.log(likelihood)
 
 
-def _steps(residuals: PathResiduals) -> tuple[Floats, Floats]:
+def _transition_likelihoods(residuals: PathResiduals) -> tuple[Floats, Floats]:
     """Return P(state j and this residual | state i and the residual before), by i, j and row.
 
+    Where the signal's power is known, the blocked state is weighted by the odds that it gives.
     Also returns, for each i, the share of the step into the clear state that is not wild.
     """
     since_s = np.where(residuals.first, np.inf, residuals.since_s)
     density = _densities(residuals, since_s)
     # The chain forgets its state at this rate, and then takes one by the blocked share.
     forgotten = 1 - np.exp(-since_s / (LASTING_S * (1 - BLOCKED_SHARE)))
-    blocks = forgotten * BLOCKED_SHARE
-    clears = forgotten * (1 - BLOCKED_SHARE)
+    p_block = forgotten * BLOCKED_SHARE
+    p_clear = forgotten * (1 - BLOCKED_SHARE)
     wild = density.wild
     steps = np.array(
         [
-            [(1 - blocks) * (density.stays_clear + wild), blocks * (density.begins + wild)],
-            [clears * (density.ends + wild), (1 - clears) * (density.stays_blocked + wild)],
+            [(1 - p_block) * (density.stays_clear + wild), p_block * (density.begins + wild)],
+            [p_clear * (density.ends + wild), (1 - p_clear) * (density.stays_blocked + wild)],
         ]
     )
-    if residuals.blocked_odds.any():
-        steps[:, _BLOCKED] *= np.exp(residuals.blocked_odds)
+    if residuals.blocked_log_odds.any():
+        steps[:, _BLOCKED] *= np.exp(residuals.blocked_log_odds)
     into_clear = np.stack([density.stays_clear, density.ends])
     return steps, into_clear / (into_clear + wild)
 

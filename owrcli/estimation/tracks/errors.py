@@ -39,9 +39,14 @@ class LeaveOneOut:
 
 
 def leave_one_out(problem: Problem, block: Block, residual_m: Floats) -> LeaveOneOut:
-    """Return the block's residuals r in the paths' order, each against the others' clock term:
+    """Return each residual as if its epoch's clock term came from the other anchors alone.
 
-    r (1 + w / sum of the others' w),    clock variance = 1 / sum of the others' w
+    A late arrival then cannot hide by pulling that term towards itself. With weights w:
+
+        r (1 + w / sum of the others' w),    clock variance = 1 / sum of the others' w
+
+    `residual_m` has each r as the block lays them out, with the clock term already taken off. The
+    result is in the paths' order. Ranges have no clock term, and stay as they are.
     """
     paths = problem.paths
     has_clock = (block.clock == Clock.FREE)[paths.epoch]

@@ -173,7 +173,7 @@ def reweigh(
         residual_m=apart.residual_m,
         white_m2=track_errors.white_m2 * widening,
         lasting_m2=(track_errors.lasting_m2 + paths.variance_m2 + extra_m**2) * widening,
-        blocked_odds=paths.blocked_odds,
+        blocked_log_odds=paths.blocked_log_odds,
     )
     # A path with no outlier is clear, with no need of the model.
     is_outlier = apart.residual_m**2 > OUTLIER_SIGMAS**2 * track_errors.white_m2 * widening

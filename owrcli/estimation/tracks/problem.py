@@ -1,4 +1,7 @@
-"""Some tags' measurements laid out for fitting: cut into pieces, on a spline, and by path."""
+"""Some tags' measurements laid out for fitting: cut into pieces, on a spline, and by path.
+
+A piece is one tag's run of epochs with no long gap. A path is a piece's measurements at one anchor.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,7 +39,7 @@ class Paths:
     first: Bools  # it begins a path
     since_s: Floats  # the time since the row before
     variance_m2: Floats  # what `Measurements` knows of its error, without the anchor's noise
-    blocked_odds: Floats  # the log of how much likelier its power is if it is blocked
+    blocked_log_odds: Floats  # the log of how much likelier its power is if it is blocked
 
     @classmethod
     def of(cls, measured: Measurements, piece: Ints, block: Block) -> "Paths":
@@ -46,7 +49,7 @@ class Paths:
         epoch = measured.epoch[row]
         anchor = measured.anchor[row]
         place_in_epoch = row - block.row[0, epoch]
-        odds = measured.blocked_odds
+        odds = measured.blocked_log_odds
         return cls(
             slot=place_in_epoch * len(piece) + epoch,
             row=row,
@@ -55,7 +58,7 @@ class Paths:
             first=changes(piece[epoch], anchor),
             since_s=np.diff(measured.epochs.time_s[epoch], prepend=0),
             variance_m2=measured.variance_m2[row],
-            blocked_odds=np.zeros(len(row)) if odds is None else odds[row],
+            blocked_log_odds=np.zeros(len(row)) if odds is None else odds[row],
         )
 
     @cached_property

@@ -89,7 +89,7 @@ def _from_steady_paths(problem: Problem, start: TrackFit, site_m2: Floats) -> Tr
     """Return the fit that begins by trusting the paths that jitter least."""
     fit = em.improve(problem, em.first_guess(problem, start, _EXTRAS_M[0]), _EXTRAS_M[0])
     steady = steadiness(problem, fit.coefficients_m)
-    steady /= np.maximum(np.exp(problem.paths.blocked_odds), 1)
+    steady /= np.maximum(np.exp(problem.paths.blocked_log_odds), 1)
     fit = _with_usual_height(problem, replace(fit, clear=steady))
     fit = replace(fit, errors=em.reweigh(problem, fit, _STEADY_EXTRA_M, site_m2).errors)
     fit = _settled(problem, _annealed(problem, fit, steady), site_m2)

@@ -104,10 +104,14 @@ def _smooth(fixes: Fixes, motion: float | None, max_gap_s: float | None) -> tupl
 
 
 def _errors(fixes: Fixes, fix_m: Floats) -> _FixErrors:
-    """Return the fixes' stated errors, or usual ones, and how much of them is white."""
+    """Return the fixes' stated errors, or usual ones, and how much of them is white.
+
+    Only the white part can be smoothed away. Where the fixes scatter more than they state, their
+    errors are widened to that scatter.
+    """
     stated_m = np.where(fixes.has_sigma, np.maximum(fixes.sigma_m, LEAST_NOISE_M), USUAL_ERROR_M)
     stated_m = stated_m.T.astype(float)
-    white_m = stated_m * _white_share(fixes, fix_m.T, stated_m)
+    white_m = stated_m * _white_ratio(fixes, fix_m.T, stated_m)
     return _FixErrors(
         sigma_m=np.maximum(stated_m, white_m), white_m=white_m, correlation=_correlations(fixes)
     )
@@ -125,7 +129,7 @@ def _correlations(fixes: Fixes) -> Floats:
     return matrix
 
 
-def _white_share(fixes: Fixes, fix_m: Floats, sigma_m: Floats) -> Floats:
+def _white_ratio(fixes: Fixes, fix_m: Floats, sigma_m: Floats) -> Floats:
     """Return the white sigma over the stated one, by axis. With few fixes it stays near 1."""
     missed = neighbours.misses(fixes.blinks, fix_m, sigma_m)
     middle = missed.row

@@ -34,7 +34,7 @@ MAX_CLOCK_SIGMA_M = 0.3
 _EPOCH_COLUMNS = ("clock", "is_blink", "own")
 _MEASUREMENT_COLUMNS = ("epoch", "anchor", "value_m", "variance_m2")
 # Those that may be None, with what stands for each when it is joined to a part that has it.
-_OPTIONAL_COLUMNS = {"after_s": 0.0, "moved_m": 0.0, "power_dbm": np.nan, "blocked_odds": 0.0}
+_OPTIONAL_COLUMNS = {"after_s": 0.0, "moved_m": 0.0, "power_dbm": np.nan, "blocked_log_odds": 0.0}
 
 
 class Clock(IntEnum):
@@ -82,7 +82,7 @@ class Measurements:
     after_s: Floats | None = None  # how long after its epoch a range of a slow round was made
     moved_m: Floats | None = None  # what was added to that range to bring it to its epoch
     power_dbm: Floats | None = None
-    blocked_odds: Floats | None = None  # the log of how much its power makes a block likelier
+    blocked_log_odds: Floats | None = None  # the log of how much its power makes a block likelier
 
     @classmethod
     def of(

@@ -39,7 +39,7 @@ _CHANCE_BLOCKED_SHARE = 0.02
 
 
 @dataclass(frozen=True)
-class SurveyFit:
+class SiteCalibration:
     """What a recording shows of its site, once any mistake in the survey has been mended."""
 
     evidence: Evidence  # on the mended survey
@@ -56,14 +56,14 @@ class SurveyFit:
         return max(noise_m, float(np.median(np.abs(self.fit.residual_m))))
 
 
-def fit_survey(
+def fit_site_model(
     source: MeasurementSource,
     radio: Radio,
     space: Space,
     saved: SavedCalibration | None,
     reference: str | None,
     reporter: Reporter,
-) -> SurveyFit:
+) -> SiteCalibration:
     """Fit the site to a sample of the recording, and mend its survey if the recording shows how."""
     given = space.anchors
     frames = own_calibration(source, radio, given, reference, reporter)
@@ -93,7 +93,7 @@ def fit_survey(
         *naming.delay_findings(site_fit, evidence.calibration, calibration, saved),
         *calibration.findings,
     ]
-    return SurveyFit(evidence, replace(calibration, findings=findings), verdict, site_fit)
+    return SiteCalibration(evidence, replace(calibration, findings=findings), verdict, site_fit)
 
 
 def check_links(calibration: Calibration, anchors: Anchors) -> list[Finding]:
@@ -102,7 +102,7 @@ def check_links(calibration: Calibration, anchors: Anchors) -> list[Finding]:
     return list(naming.findings(verdict, anchors))
 
 
-def _as_published(evidence: Evidence, first: SiteFit, space: Space) -> SurveyFit:
+def _as_published(evidence: Evidence, first: SiteFit, space: Space) -> SiteCalibration:
     """Finish the fit for the paper's method, which names a wrong survey but mends nothing."""
     # Its clocks' errors are new at every blink, so all blinks help to find the worst clocks.
     site_fit = sharpen(converge(first.seen, replace(first.state, lasting=0.0)))
@@ -111,7 +111,7 @@ def _as_published(evidence: Evidence, first: SiteFit, space: Space) -> SurveyFit
     verdict = Verdict(
         best=Explanation(site_fit), fit=site_fit, rivals=[], side_ties=space.side_is_open
     )
-    return SurveyFit(evidence, replace(calibration, findings=findings), verdict, site_fit)
+    return SiteCalibration(evidence, replace(calibration, findings=findings), verdict, site_fit)
 
 
 @dataclass(frozen=True)
