@@ -20,10 +20,14 @@ def range_m(towards_m: Floats) -> Floats:
     return np.sqrt(squared_m2, out=squared_m2)
 
 
-def range_jacobian(towards_m: Floats, length_m: Floats, out: Floats | None = None) -> Floats:
+def range_jacobian(towards_m: Floats, length_m: Floats, in_place: bool = False) -> Floats:
     """Return the unit vectors along p - a, given their lengths (eq. 2).
 
-    `towards_m` may hold only the axes that are unknown. `out` saves a copy where speed matters.
+    `towards_m` may hold only the axes that are unknown. `in_place` is for the solvers' inner loop:
+    it overwrites `towards_m`, and divides once for all the axes.
     """
-    jacobian: Floats = np.multiply(towards_m, 1 / (length_m + TINY_RANGE_M), out=out)
-    return jacobian
+    length_m = length_m + TINY_RANGE_M
+    if in_place:
+        towards_m *= np.reciprocal(length_m, out=length_m)
+        return towards_m
+    return towards_m / length_m

@@ -75,7 +75,7 @@ def linearise(block: Block, position_m: Floats, axes: int) -> Linearisation:
     """Return the least squares at these positions, whose first `axes` coordinates are unknown."""
     towards_m, distance_m = distances_m(block, position_m)
     residual_m = block.value_m - distance_m
-    jacobian = range_jacobian(towards_m[:axes], distance_m, out=towards_m[:axes])  # eq. 2
+    jacobian = range_jacobian(towards_m[:axes], distance_m, in_place=True)  # eq. 2
     weighted_m = block.weight * without_clock(residual_m, block)  # eq. 1
     chi2 = np.einsum("kn,kn->n", weighted_m, residual_m)
     gradient = np.einsum("ikn,kn->in", jacobian, weighted_m)  # eq. 5
