@@ -254,7 +254,7 @@ def test_a_report_in_many_parts_equals_one_in_a_single_part(here, monkeypatch, f
         return [float(n) for n in re.findall(r"-?\d[\d.]*(?:e-\d+)?", " ".join(texts))]
 
     whole = everything()
-    for module in ("common.grouped", "recording.truth.stored", "assessment.reporting.measured"):
+    for module in ("common.grouped", "recording.truth.stored", "assessment.reporting.figures"):
         monkeypatch.setattr(f"owrcli.{module}.PART_ROWS", 150)
     assert everything() == pytest.approx(whole, abs=2e-6)
 

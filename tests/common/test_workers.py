@@ -106,7 +106,7 @@ def test_the_progress_bar_starts_no_thread():
 
 # Runs `owr locate` on the sample as if it were long, with workers that never finish.
 STUCK = """
-import os, sys, time, owrcli.cli, owrcli.recording.clocks.log_clocks as whole
+import os, sys, time, owrcli.cli, owrcli.recording.clocks.log_clocks as log_clocks
 def stuck(*_):
     os.write(1, b"%d\\n" % os.getpid())
     time.sleep(99)

@@ -139,7 +139,7 @@ def _what_still_holds(given: _Trial, reporter: Reporter) -> _Trial:
         evidence = observe(source, frames, space, calibration, reporter)
         return _Trial(calibration, evidence, _fit_from(given.fit, evidence))
 
-    def warn(outcome: str) -> None:
+    def say_stale(outcome: str) -> None:
         text = f"This recording disagrees with the biases that {saved.file} learnt from truth"
         reporter.warn("stale_calibration", f"{text}, {outcome} Calibrate again.")
 
@@ -148,7 +148,7 @@ def _what_still_holds(given: _Trial, reporter: Reporter) -> _Trial:
     blocked_share = without.fit.state.tag_errors.blocked_share.mean()
     obstacles_have_gone = blocked_share < learnt.blocked / 2 - _CHANCE_BLOCKED_SHARE
     if obstacles_have_gone:
-        warn("so they are used only in part. Over twice as many paths were blocked then.")
+        say_stale("so they are used only in part. Over twice as many paths were blocked then.")
         kept = trial(replace(saved, calibration=without_the_room(saved.calibration)))
     # The calibration must not lose only because its fit started from worse places.
     restarted = _fit_from(without.fit, kept.evidence)
@@ -161,7 +161,9 @@ def _what_still_holds(given: _Trial, reporter: Reporter) -> _Trial:
     truth_went_here = covered_share(learnt, space.anchors, places_m) > 0.5
     handicap = 2 * TIE if truth_went_here else -TIE
     if without.fit.cost + handicap < kept.fit.cost:
-        warn("so that file is not used. The room has changed, or the truth covered another part.")
+        say_stale(
+            "so that file is not used. The room has changed, or the truth covered another part."
+        )
         return without
     return kept
 
