@@ -26,6 +26,8 @@ _FEW_ROWS = 30_000
 _SILENT_SHARE = 0.25
 # Shares of a window that add up to a whole number may exceed it by this, through rounding.
 _ROUNDING_WINDOWS = 1e-9
+# The first protocol that can leave arrays out of the pickle.
+_PICKLE_PROTOCOL = 5
 
 
 class Scratch:
@@ -64,13 +66,35 @@ class Scratch:
                 self._file.seek(offset)
                 self._file.readinto(buffer)
 
+    def store(self, item: object, offset: int) -> list[int]:
+        """Pickle an item into the file, and return the sizes of its parts for `load`.
+
+        The first part is the pickle. The others are its arrays, which are written without a copy.
+        """
+        arrays: list[pickle.PickleBuffer] = []
+        data = pickle.dumps(item, _PICKLE_PROTOCOL, buffer_callback=arrays.append)
+        parts = [memoryview(data), *(array.raw() for array in arrays)]
+        for part in parts:
+            self.write(part, offset)
+            offset += part.nbytes
+        return [part.nbytes for part in parts]
+
+    def load(self, offset: int, sizes: list[int]) -> Any:
+        """Return the item that `store` left at an offset."""
+        parts = [np.empty(size, np.uint8).data for size in sizes]
+        for part in parts:
+            self.read_into(offset, part)
+            offset += part.nbytes
+        return pickle.loads(parts[0], buffers=parts[1:])
+
 
 class Shelf(Generic[Item]):
     """A list kept on disk, for one pass's results that the next pass needs."""
 
     def __init__(self) -> None:
         self._scratch = Scratch()
-        self._places: list[tuple[int, int]] = []  # each item's offset and size, in bytes
+        self._places: list[tuple[int, list[int]]] = []  # each item's offset, and its parts' sizes
+        self._end = 0
 
     @classmethod
     def of(cls, items: Iterable[Item]) -> "Shelf[Item]":
@@ -80,15 +104,12 @@ class Shelf(Generic[Item]):
         return shelf
 
     def append(self, item: Item) -> None:
-        data = pickle.dumps(item, protocol=pickle.HIGHEST_PROTOCOL)
-        offset = self._scratch.write(data)
-        self._places.append((offset, len(data)))
+        sizes = self._scratch.store(item, self._end)
+        self._places.append((self._end, sizes))
+        self._end += sum(sizes)
 
     def __getitem__(self, index: int) -> Item:
-        offset, size = self._places[index]
-        data = bytearray(size)
-        self._scratch.read_into(offset, data)
-        item: Item = pickle.loads(data)
+        item: Item = self._scratch.load(*self._places[index])
         return item
 
     def __iter__(self) -> Iterator[Item]:

@@ -8,7 +8,6 @@ and for a few windows, threads do the work instead.
 import gc
 import math
 import os
-import pickle
 import signal
 import sys
 import threading
@@ -18,11 +17,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import accumulate
 from pathlib import Path
 from typing import Any, TypeVar
-
-import numpy as np
 
 from owrcli.common.parallel import THREADS, ordered_map
 from owrcli.common.spool import Scratch
@@ -35,8 +31,6 @@ Result = TypeVar("Result")
 _FEWEST_TO_FORK = 3
 # Python's join returns before the system has ended a thread. On a busy machine that takes a while.
 _LINGERING_S = 0.5
-# The first version of pickle that can hand arrays over apart from the rest, with no copy.
-_PICKLE_PROTOCOL = 5
 
 
 @dataclass(frozen=True)
@@ -117,7 +111,7 @@ def _in_processes(
         for number in range(min(ahead, len(items))):
             pending.append(pool.submit(_work, number))
         for number in range(len(items)):
-            result = _fetch(task.slot_of(number), pending[0].result())
+            result = task.slot_of(number).load(0, pending[0].result())
             pending.popleft()  # only now, so that its worker is killed if the wait is cut short
             if number + ahead < len(items):  # the next item that uses this slot
                 pending.append(pool.submit(_work, number + ahead))
@@ -156,23 +150,5 @@ def _start_worker(task: _Task) -> None:
 
 
 def _work(number: int) -> list[int]:
-    """Work on one item, and leave the result in its slot. Returns the sizes of the result's parts.
-
-    The first part is the pickle. The others are its arrays, which are written without a copy.
-    """
-    arrays: list[pickle.PickleBuffer] = []
-    result = _task.function(_task.items[number])
-    data = pickle.dumps(result, _PICKLE_PROTOCOL, buffer_callback=arrays.append)
-    parts = [memoryview(data), *(array.raw() for array in arrays)]
-    sizes = [part.nbytes for part in parts]
-    for part, offset in zip(parts, accumulate(sizes, initial=0), strict=False):
-        _task.slot_of(number).write(part, offset)
-    return sizes
-
-
-def _fetch(slot: Scratch, sizes: list[int]) -> Any:
-    """Return the result that `_work` left in a slot."""
-    parts = [np.empty(size, np.uint8).data for size in sizes]
-    for part, offset in zip(parts, accumulate(sizes, initial=0), strict=False):
-        slot.read_into(offset, part)
-    return pickle.loads(parts[0], buffers=parts[1:])
+    """Work on one item, and leave the result in its slot. Returns the sizes of its parts."""
+    return _task.slot_of(number).store(_task.function(_task.items[number]), 0)

@@ -1,4 +1,4 @@
-"""Turn a whole log's blinks, window by window, into a table of differences on disk."""
+"""Turn a whole log's blinks, window by window, into a table of differences."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from owrcli.common.reporter import Reporter
-from owrcli.common.spool import Shelf, Window
+from owrcli.common.spool import Window
 from owrcli.common.text import counted
 from owrcli.estimation.site.model import Corrections
 from owrcli.formats.calibration import Calibration
@@ -22,8 +22,11 @@ from owrcli.recording.measurements.source import (
 
 def replay_windows(
     source: MeasurementSource, calibration: Calibration, jobs: int | None, reporter: Reporter
-) -> Shelf[Any]:
-    """Return the table's pieces in order of time, with the calibration's biases taken off."""
+) -> Iterator[Any]:
+    """Yield the table's pieces in order of time, with the calibration's biases taken off.
+
+    They are as large as the log, and nothing is concluded from them, so they are not kept.
+    """
     ids = source.anchors.ids
     reference = ids.index(calibration.reference)
     corrections = Corrections.of(calibration, source)
@@ -46,9 +49,8 @@ def replay_windows(
             unused.update(unused_here)
             yield table
 
-    pieces = Shelf.of(in_time_order(tables()))
+    yield from in_time_order(tables())
     reporter.summary = (
         f"{counted(totals['blinks'], 'blink')}: {counted(totals['pairs'], 'difference')}, "
         f"{totals['unpaired']:,} with no pair{skipped_clause(unused)}"
     )
-    return pieces

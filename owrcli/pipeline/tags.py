@@ -1,6 +1,6 @@
 """`locate`, `track` and `replay`: from a recording's files to its tags' rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from owrcli.assessment.diagnosis.site import calibration_findings
@@ -66,8 +66,8 @@ def _asks_for_solving(inputs: Inputs, request: Request) -> bool:
 
 def replay_log(
     files: Sequence[TableInput], anchors: Anchors, options: LogOptions, reading: Reading
-) -> Shelf[Any]:
-    """Return the pieces of a log's table of differences. It takes the first three stages."""
+) -> Iterator[Any]:
+    """Go through the first three stages, and return the pieces of the log's differences."""
     reporter = reading.reporter
     jobs = reading.options.jobs
     request = Request(options, FixOptions())

@@ -14,13 +14,14 @@ from owrcli.formats.arrow import Names
 from owrcli.formats.options import Reading
 from owrcli.pipeline.inputs import open_inputs, read
 from owrcli.pipeline.options import LogOptions
+from owrcli.recording.clocks import log_clocks
 from owrcli.recording.clocks.lives import Lives
 from owrcli.recording.clocks.log_clocks import fit_clocks
 from owrcli.recording.clocks.spline import ClockKnots
 from owrcli.recording.log.hosts import HostOffsets, HostSteps
 from owrcli.recording.log.rows import Rows
 from owrcli.recording.measurements.source import in_time_order
-from tests.support import simulated
+from tests.support import owr, simulated
 
 
 def test_rows_of_windows_that_overlap_come_out_in_order_of_time():
@@ -118,3 +119,11 @@ def test_the_sample_of_loggers_times_stays_small_and_still_gives_their_offsets()
     assert len(pickle.dumps(hosts)) < 2.1e6  # 50,000 rows of 40 bytes
     offset_s = hosts.offsets_s(len(names), choose_radio())
     assert offset_s[:8] == pytest.approx([0, 0, 0, 100, 0, 0, 0, 0], abs=0.02)
+
+
+def test_blinks_that_straddle_windows_are_not_counted_as_repeats(tmp_path, monkeypatch):
+    owr("simulate", "busy", "--duration", 20, "--to", "parquet", "-o", tmp_path)
+    monkeypatch.setattr(log_clocks, "WINDOW_ROWS", 10_000)
+    monkeypatch.setattr(log_clocks, "WINDOW_S", (2, 240))
+    files = (tmp_path / "log.parquet", "--anchors", tmp_path / "anchors.parquet")
+    assert "skipped" not in owr("locate", *files, "--jobs", 1, "-o", tmp_path / "f.parquet").err

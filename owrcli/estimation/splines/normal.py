@@ -53,7 +53,8 @@ class NormalEquations:
 
 def stiffness(grid: TrackKnots, motion: Floats) -> Floats:
     """Return S from the acceleration's spectral density, for each axis and coefficient."""
-    return np.where(grid.is_cell, 1 / (motion * grid.step_s[grid.piece] ** 3), 0)
+    step_s3 = grid.step_s**3
+    return np.where(grid.is_cell, 1 / (motion * step_s3[grid.piece]), 0)
 
 
 def second_differences(coefficients_m: Floats) -> Floats:
