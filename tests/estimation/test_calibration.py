@@ -101,6 +101,7 @@ def test_a_version_1_calibration_opens(sample_fixes):
     assert_same_fixes(found, sample_fixes, within_m=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", ["office", *map(slow, ["reflections", "ceiling", "hall"])])
 @pytest.mark.parametrize("move_m", [(1.0, 0, 0), (-0.6, -0.6, 0), (0.5, 3.0, 0)])
 def test_a_misplaced_anchor_is_named_with_its_position(scene, move_m):
@@ -185,6 +186,7 @@ def test_a_calibration_without_a_survey_hides_no_delays(here, sample_fixes):
     assert_same_fixes(owrcli.locate("log.csv", "anchors.csv", calibration="c.json"), sample_fixes)
 
 
+@pytest.mark.slow
 def test_truth_with_swapped_axes_is_refused():
     site = simulated("master")
     swapped = with_columns(site.truth, x=site.truth["y"], y=site.truth["x"])

@@ -85,6 +85,7 @@ def test_power_corrects_what_distance_cannot_and_is_ignored_if_it_is_noise():
     assert figures((fixes, site.truth)).p50 <= 6.8
 
 
+@pytest.mark.slow
 def test_blocked_paths_are_not_taken_for_bias():
     found, site = calibrated("cluttered")
     assert max(abs(a.bias or 0) for a in found.anchors.values()) < 0.01

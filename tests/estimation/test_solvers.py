@@ -215,6 +215,7 @@ def test_the_clocks_fit_recovers_planted_rates():
     assert [anchors[name].offset_ppm for name in "012"] == pytest.approx([0, 7.5, -12], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_survey_recovers_a_layout_from_exact_ranges():
     one, other = np.triu_indices(8, 1)
     ids = np.array(SITE.ids)

@@ -63,6 +63,7 @@ def test_a_room_with_reflected_links(seed):
     assert "A1 is at x = y = 0" in said and "mirror image" in said and said.count(" m)") == 3
 
 
+@pytest.mark.slow
 def test_nothing_known_and_a_tag_that_talks_like_an_anchor():
     site = simulated("room", tags_do="both", duration_s=40.0)
     found, said = surveyed(site.log, None)
@@ -147,6 +148,7 @@ SITES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mesh", "master", slow("ranging")])
 @pytest.mark.parametrize(
     ("mistake", "words"),
@@ -216,6 +218,7 @@ def ranges_between(anchors, both_ways):
     return pa.table({"tag": ids[one], "time": time_s, "anchor": ids[other], "range": range_m})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("both_ways", [True, slow(False)])
 def test_ranges_between_anchors_are_enough(both_ways):
     anchors = simulated("room").anchors

@@ -162,6 +162,7 @@ def test_blinks_that_never_reach_enough_anchors_for_a_fix():
     assert found.ok == 1 and found.p95 < 6 and found.covered > 0.9
 
 
+@pytest.mark.slow
 def test_one_wild_stamp_does_not_make_a_tags_noise_metres_wide():
     """The track would then follow its motion prior, and cut the corners."""
     log, anchors = (shared("field-logs/ctu-room") / f"{name}.csv" for name in ("log", "anchors"))

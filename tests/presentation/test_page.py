@@ -208,6 +208,7 @@ def points(trace):
     return np.array([(x, y) for x, y in zip(trace["x"], trace["y"], strict=True) if x is not None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [400, slow(1600)])
 def test_the_slider_plays_a_tag_with_its_anchors(here, opened, width):
     made = walk(BOX, span_s=20)
@@ -246,6 +247,7 @@ def test_the_slider_plays_a_tag_with_its_anchors(here, opened, width):
     assert len(cards) == 2 and not any("ertical" in card for card in cards)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [400, slow(1600)])
 def test_two_hundred_tags_are_searched_and_a_chart_of_some_says_so(here, opened, width):
     row = np.arange(2000)
@@ -264,6 +266,7 @@ def test_two_hundred_tags_are_searched_and_a_chart_of_some_says_so(here, opened,
     assert page.evaluate("document.documentElement.scrollWidth") == width
 
 
+@pytest.mark.slow
 def test_a_customers_page_has_their_title_and_no_folders_or_commands(here, opened):
     (site := here / "my secret folder").mkdir()
     survey = (

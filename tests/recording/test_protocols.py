@@ -159,6 +159,7 @@ def test_slow_ranges_keep_their_own_times():
     assert tracks.ok >= 0.98 and tracks.p50 <= 12 and tracks.far == 0 and tracks.count > 1150
 
 
+@pytest.mark.slow
 def test_a_short_counter_under_host_jitter_keeps_time():
     track = partial(owrcli.track, counter_bits=32)
     tracks = pooled(track, "ranging", radio=BITS_32, host_lag_s=0.045, blink_interval_s=0.8)
