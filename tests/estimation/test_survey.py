@@ -23,7 +23,6 @@ from tests.support import (
     share,
     shared,
     simulated,
-    slow,
     values,
     with_columns,
     xyz,
@@ -149,7 +148,7 @@ SITES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["mesh", "master", slow("ranging")])
+@pytest.mark.parametrize("kind", ["mesh", "master", "ranging"])
 @pytest.mark.parametrize(
     ("mistake", "words"),
     [
@@ -219,7 +218,7 @@ def ranges_between(anchors, both_ways):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("both_ways", [True, slow(False)])
+@pytest.mark.parametrize("both_ways", [True, False])
 def test_ranges_between_anchors_are_enough(both_ways):
     anchors = simulated("room").anchors
     ranges = ranges_between(anchors, both_ways)

@@ -14,7 +14,7 @@ import pytest
 from PIL import Image
 
 import owrcli
-from tests.support import SAMPLES, owr, read_table, simulated, slow, values, xyz
+from tests.support import SAMPLES, owr, read_table, simulated, values, xyz
 from tests.walks import BOX, walk
 
 REPORT = ("report", "f.csv", "--truth", "truth.csv", "--anchors", "anchors.csv")
@@ -209,7 +209,7 @@ def points(trace):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("width", [400, slow(1600)])
+@pytest.mark.parametrize("width", [400, 1600])
 def test_the_slider_plays_a_tag_with_its_anchors(here, opened, width):
     made = walk(BOX, span_s=20)
     late_m = 1.0 * ((made.anchor == 2) & (abs(made.time_s - made.time_s[0] - 10) < 2))
@@ -248,7 +248,7 @@ def test_the_slider_plays_a_tag_with_its_anchors(here, opened, width):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("width", [400, slow(1600)])
+@pytest.mark.parametrize("width", [400, 1600])
 def test_two_hundred_tags_are_searched_and_a_chart_of_some_says_so(here, opened, width):
     row = np.arange(2000)
     fixes = {
