@@ -79,6 +79,8 @@ def simulate(
 ) -> Simulated:
     """Play a named scene, on its own anchors or on yours."""
     chosen = choose_scene(scene)
+    allowed.SEED.check("seed", seed)
+    allowed.SEED.check_optional("site_seed", site_seed)
     with _warning({}) as reading:
         layout = read_optional_anchors(anchors, reading)
     changes = {"duration_s": duration, "tags": tags, "reach_m": reach, "offset_ppm": offset_ppm}

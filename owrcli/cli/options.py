@@ -314,7 +314,9 @@ def _limits(
         if not equals:
             raise click.BadParameter(f"{text!r} is not like spatial.p95=0.3.")
         try:
-            limits.append(checked_limit(figure, limit))
+            limits.append(
+                checked_limit(figure, Number(allowed.FIGURE_LIMIT).convert(limit, param, ctx))
+            )
         except OwrError as error:
             raise click.BadParameter(str(error)) from None
     return tuple(limits)

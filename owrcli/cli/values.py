@@ -31,7 +31,7 @@ class Number(click.ParamType):  # type: ignore[type-arg]
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
         with _as_usage_error(param, ctx):
-            return self._interval.check(self.name, value)
+            return self._interval.parse(self.name, value)
 
 
 class Numbers(click.ParamType):  # type: ignore[type-arg]
@@ -47,7 +47,8 @@ class Numbers(click.ParamType):  # type: ignore[type-arg]
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> tuple[float, ...]:
         with _as_usage_error(param, ctx):
-            return self._interval.check_each(self.name, value.split(","), self._example)
+            numbers = [self._interval.parse(self.name, text) for text in value.split(",")]
+            return self._interval.check_each(self.name, numbers, self._example)
 
 
 class Pair(click.ParamType):  # type: ignore[type-arg]

@@ -20,12 +20,19 @@ class Interval:
     def check(self, option: str, value: Any) -> float:
         """Return the value as a number, or refuse it in the name of that option."""
         try:
-            number = float(value)
+            number = math.nan if isinstance(value, str) else float(value)
         except (TypeError, ValueError):
             number = math.nan
         if not self.low <= number <= self.high:
             raise OptionError(option, f"{value!r} is not {self}.")
         return number
+
+    def parse(self, option: str, text: str) -> float:
+        """Check a number as it was typed on the command line."""
+        try:
+            return self.check(option, float(text))
+        except (ValueError, OptionError):
+            raise OptionError(option, f"{text!r} is not {self}.") from None
 
     def check_optional(self, option: str, value: Any) -> float | None:
         """Check a value that may be left out."""
@@ -66,7 +73,9 @@ COUNTER_BITS = Interval(16, 64)
 FIGURE_LIMIT = Interval(0, math.inf)
 
 # What a simulated scene may be changed to.
-DURATION_S = Interval(1, 1e7)
+DURATION_S = Interval(1e-3, 1e7)
+PAPER_DURATION_S = Interval(1, DURATION_S.high)  # the clocks must outlast its opening exchanges
+SEED = Interval(0, math.inf)
 TAG_COUNT = Interval(1, MAX_TAGS)
 OFFSET_PPM = Interval(0, 100)
 SNR_DB = Interval(-20, 200)

@@ -91,7 +91,7 @@ class ReadOptions:
 
 
 def _is_on_earth(degrees: Sequence[float]) -> bool:
-    return len(degrees) == 2 and bool((np.abs(degrees) <= LIMITS_DEG).all())
+    return np.shape(degrees) == (2,) and bool((np.abs(degrees) <= LIMITS_DEG).all())
 
 
 def _tags_by_body(bodies: str | Sequence[str] | Mapping[str, str]) -> dict[str, str]:

@@ -245,7 +245,8 @@ def choose_scene(name: str) -> Scene:
 
 def varied(scene: Scene, snr_db: float | None, **changes: Any) -> Scene:
     """Return a scene with the changes that are not None. `snr_db` sets its noise."""
-    allowed.DURATION_S.check_optional("duration", changes.get("duration_s"))
+    durations = allowed.PAPER_DURATION_S if scene.protocol == "paper" else allowed.DURATION_S
+    durations.check_optional("duration", changes.get("duration_s"))
     allowed.TAG_COUNT.check_optional("tags", changes.get("tags"))
     allowed.UPPER_LIMIT.check_optional("reach", changes.get("reach_m"))
     allowed.OFFSET_PPM.check_optional("offset_ppm", changes.get("offset_ppm"))

@@ -128,3 +128,8 @@ def test_an_infinite_limit_is_no_limit(here, sample_fixes):
     open_sides = [[-math.inf, -math.inf, -9], [math.inf, math.inf, 9]]
     fixes = owrcli.locate("log.csv", "anchors.csv", max_sigma=math.inf, bounds=open_sides)
     assert values(fixes, "x") == pytest.approx(values(sample_fixes, "x"), abs=0.001)
+
+
+def test_a_number_given_as_text_is_refused(here):
+    with pytest.raises(owrcli.OwrError, match="'2' is not a number"):
+        owrcli.track("log.csv", "anchors.csv", motion="2")

@@ -53,3 +53,8 @@ def test_simulate_keeps_a_real_recording(here):
         "--force" in owr("simulate", "office", "--anchors", "anchors.csv", "-o", ".", status=1).err
     )
     assert (here / "log.csv").read_bytes() == before
+
+
+def test_a_paper_scene_too_short_for_its_exchanges_is_refused():
+    with pytest.raises(owrcli.OwrError, match="Invalid value for duration"):
+        owrcli.simulate("paper", duration=0.5)

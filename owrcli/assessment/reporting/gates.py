@@ -8,7 +8,7 @@ from owrcli.errors import OwrError
 SHARES = ("availability", "unavailability")
 
 
-def checked_limit(figure: str, limit: float | str) -> tuple[str, float]:
+def checked_limit(figure: str, limit: float) -> tuple[str, float]:
     """Return a figure's short name and its limit as a number, or refuse them."""
     limit = allowed.FIGURE_LIMIT.check(f"the limit on {figure}", limit)
     figure = figure.removeprefix("errors.")
