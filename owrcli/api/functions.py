@@ -160,7 +160,7 @@ def calibrate(
             time_offset=time_offset,
         )
         options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
-        request = CalibrationRequest(options, FixOptions.of(height), known, exchanges, plot)
+        request = CalibrationRequest(options, height, known, exchanges, plot)
         return calibrate_files(listed(log), site, request, reading)
 
 

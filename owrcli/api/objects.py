@@ -90,7 +90,7 @@ class Recording:
             lever_arm=lever_arm,
             time_offset=time_offset,
         )
-        request = CalibrationRequest(self._site_options, FixOptions.of(height), known)
+        request = CalibrationRequest(self._site_options, height, known)
         reading = self._reading.continued()
         return calibrate_recording(self._stored, read_truth(known, reading), request, reading)
 

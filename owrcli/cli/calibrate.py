@@ -50,7 +50,7 @@ def command(
     from owrcli.formats.writing.output import check_outputs
     from owrcli.formats.writing.writer import write_json
     from owrcli.pipeline.inputs import read_optional_anchors
-    from owrcli.pipeline.options import FixOptions, LogOptions
+    from owrcli.pipeline.options import LogOptions
     from owrcli.pipeline.sites import CalibrationRequest, calibrate_files
     from owrcli.pipeline.truths import TruthOptions
     from owrcli.presentation.views.calibration import calibration_sheet
@@ -65,9 +65,7 @@ def command(
         lever_arm=lever_arm,
         time_offset=time_offset,
     )
-    request = CalibrationRequest(
-        LogOptions(**settings), FixOptions.of(height), known, exchanges, plot
-    )
+    request = CalibrationRequest(LogOptions(**settings), height, known, exchanges, plot)
     with running(shows_findings=not as_json) as reading:
         survey = read_optional_anchors(anchors, reading)
         calibration = calibrate_files(log, survey, request, reading)

@@ -57,10 +57,13 @@ class CalibrationRequest:
     """All that is asked of `calibrate`. `exchanges` and `plot` name files to write."""
 
     log: LogOptions
-    fixes: FixOptions  # of which only the height has a use
+    height_m: float | None
     truth: TruthOptions
     exchanges: PathName | None = None
     plot: PathName | None = None
+
+    def __post_init__(self) -> None:
+        allowed.COORDINATE_M.check_optional("height", self.height_m)
 
 
 def inspect_files(
@@ -76,7 +79,7 @@ def inspect_recording(
     reading.finish()
     reporter = reading.reporter
     jobs = reading.options.jobs
-    source = synchronise(recording, Request(options, FixOptions()), jobs, reporter)
+    source = synchronise(recording, options.sync, None, jobs, reporter)
     if isinstance(source, Replay):
         return inspect_log(source, recording.anchors, options.reference, jobs, reporter)
     assert isinstance(source, StoredTable)
@@ -115,8 +118,9 @@ def calibrate_recording(
     truth = None
     if stored_truth is not None:
         truth = _truth_to_learn(recording, stored_truth, request, reading)
-    timing = Request(request.log, request.fixes)
-    source = synchronise(recording, timing, reading.options.jobs, reporter)
+    source = synchronise(
+        recording, request.log.sync, request.height_m, reading.options.jobs, reporter
+    )
     if isinstance(source, Replay):
         frames = _calibrate_log(recording, source, truth, request, reporter)
     else:
@@ -165,7 +169,7 @@ def _calibrate_on_survey(
     request: CalibrationRequest,
     reporter: Reporter,
 ) -> FrameCalibration:
-    space = Space(source.anchors, request.fixes.height_m)
+    space = Space(source.anchors, request.height_m)
     fit = fit_site_model(source, recording.radio, space, None, request.log.reference, reporter)
     calibration = learn(fit, truth, reporter) if truth else fit.calibration
     return replace(fit.evidence.frames, calibration=calibration)
@@ -182,7 +186,7 @@ def _truth_to_learn(
     offset = request.truth.time_offset
     if request.truth.fits_arm or offset == "auto":
         quiet = Reading(reading.options)  # the calibration itself will say what is wrong
-        tracking = Request(request.log, request.fixes, TrackOptions())
+        tracking = Request(request.log, FixOptions(request.height_m), TrackOptions())
         tracks = position_tags(recording, None, tracking, quiet)
         fixes = StoredFixes("the tracks", tracks.pieces, (), quiet.reporter)
         if request.truth.fits_arm:

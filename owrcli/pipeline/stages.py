@@ -36,7 +36,7 @@ from owrcli.recording.clocks.log_clocks import fit_clocks
 from owrcli.recording.log.store import Log
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.replay import Replay
-from owrcli.recording.measurements.source import MeasurementSource, skipped_clause
+from owrcli.recording.measurements.source import MeasurementSource, Sync, skipped_clause
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class SiteEstimate:
 
     @property
     def measurements(self) -> MeasurementSource:
-        """The measurements as they are timed by the site's delays, on the survey that fits."""
+        """The measurements with the radios' delays taken off, on the mended survey."""
         return self.site_calibration.evidence.source
 
 
@@ -80,7 +80,7 @@ def position_tags(
     jobs = reading.options.jobs
 
     recording = read(given, reading) if isinstance(given, Inputs) else given
-    measurements = synchronise(recording, request, jobs, reporter)
+    measurements = synchronise(recording, request.log.sync, request.fixes.height_m, jobs, reporter)
     site = fit_site(recording, measurements, saved, request, reporter)
     positions = solve(site, request, jobs, reporter)
     findings = diagnose(site, positions)
@@ -100,7 +100,11 @@ def position_tags(
 
 
 def synchronise(
-    recording: StoredRecording, request: Request, jobs: int | None, reporter: Reporter
+    recording: StoredRecording,
+    sync: Sync,
+    height_m: float | None,
+    jobs: int | None,
+    reporter: Reporter,
 ) -> MeasurementSource:
     """Return the recording as measurements on one time scale.
 
@@ -110,9 +114,9 @@ def synchronise(
     rows = recording.rows
     if isinstance(rows, Log):
         clocks = fit_clocks(rows, jobs, reporter)
-        return Replay.uncalibrated(clocks, recording.anchors, request.log.sync)
+        return Replay.uncalibrated(clocks, recording.anchors, sync)
     if isinstance(rows, StoredRanges):
-        return with_turns_spaced(rows, request.fixes.height_m, reporter)
+        return with_turns_spaced(rows, height_m, reporter)
     return rows
 
 
@@ -123,6 +127,18 @@ def fit_site(
     request: Request,
     reporter: Reporter,
 ) -> SiteEstimate:
+    """Calibrate the site, and take from that what the solvers need."""
+    site_calibration = calibrate_site(recording, measurements, saved, request, reporter)
+    return SiteEstimate(site_calibration, settle_site(site_calibration, request.fixes.max_sigma_m))
+
+
+def calibrate_site(
+    recording: StoredRecording,
+    measurements: MeasurementSource,
+    saved: SavedCalibration | None,
+    request: Request,
+    reporter: Reporter,
+) -> SiteCalibration:
     """Estimate the radios' delays and noise, and any mistake in the survey, from a sample.
 
     A saved calibration is the prior of that fit.
@@ -151,7 +167,7 @@ def fit_site(
             f"anchors of {anchors.file}. Give the file with the tags' rows too, and keep tags out "
             "of the anchors file."
         )
-    return SiteEstimate(site_calibration, settle_site(site_calibration, request.fixes.max_sigma_m))
+    return site_calibration
 
 
 def solve(

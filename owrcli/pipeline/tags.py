@@ -17,7 +17,7 @@ from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import table_format
 from owrcli.pipeline.inputs import MEASURED, Inputs, open_inputs, read
 from owrcli.pipeline.options import FixOptions, LogOptions, Request
-from owrcli.pipeline.stages import Outcome, fit_site, position_tags, synchronise, write
+from owrcli.pipeline.stages import Outcome, calibrate_site, position_tags, synchronise, write
 
 
 def locate_or_track(
@@ -67,14 +67,13 @@ def _asks_for_solving(inputs: Inputs, request: Request) -> bool:
 def replay_log(
     files: Sequence[TableInput], anchors: Anchors, options: LogOptions, reading: Reading
 ) -> Iterator[Any]:
-    """Go through the first three stages, and return the pieces of the log's differences."""
+    """Read, synchronise and calibrate a log, and return the pieces of its differences."""
     reporter = reading.reporter
     jobs = reading.options.jobs
     request = Request(options, FixOptions())
     inputs = open_inputs(files, anchors, options, reading, [LOG])
     recording = read(inputs, reading)
-    measurements = synchronise(recording, request, jobs, reporter)
-    site = fit_site(recording, measurements, inputs.saved, request, reporter)
-    calibration = site.site_calibration.calibration
-    reporter.record_all(calibration_findings(calibration))
-    return replay_windows(site.measurements, calibration, jobs, reporter)
+    measurements = synchronise(recording, options.sync, None, jobs, reporter)
+    site = calibrate_site(recording, measurements, inputs.saved, request, reporter)
+    reporter.record_all(calibration_findings(site.calibration))
+    return replay_windows(site.evidence.source, site.calibration, jobs, reporter)
