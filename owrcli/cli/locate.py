@@ -1,7 +1,7 @@
 """owr locate"""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -9,6 +9,9 @@ from owrcli.cli import options
 from owrcli.cli.terminal import running
 from owrcli.common.text import printable
 from owrcli.errors import NoAnchorsError
+
+if TYPE_CHECKING:  # the command starts without numpy
+    from owrcli.pipeline.options import Request
 
 
 @click.command("locate")
@@ -30,18 +33,29 @@ def command(
     Example:
       owr locate log.csv --anchors anchors.csv --height 1.2 -o fixes.csv
     """
+    request = options.take_request(settings, tracks=False)
+    try:
+        write_positions(inputs, anchors, request, output, to)
+    except NoAnchorsError as error:
+        raise click.UsageError(printable(str(error))) from None
+
+
+def write_positions(
+    inputs: tuple[str, ...],
+    anchors: str | None,
+    request: "Request",
+    output: str | None,
+    to: str | None,
+) -> None:
+    """Do the work of locate or of track, and write the rows to `output` in the format `to`."""
     from owrcli.formats.tables import FIXES
     from owrcli.formats.writing.output import check_outputs
     from owrcli.formats.writing.writer import open_table_output
     from owrcli.pipeline.inputs import read_optional_anchors
     from owrcli.pipeline.tags import locate_or_track
 
-    request = options.take_request(settings, tracks=False)
     read = [*(inputs or ["-"]), anchors, request.log.calibration, options.format_file()]
     check_outputs([output, request.fixes.residuals], read)
     with running() as reading, open_table_output(FIXES, output, to) as table:
         survey = read_optional_anchors(anchors, reading)
-        try:
-            locate_or_track(inputs, survey, replace(request, output=table), reading)
-        except NoAnchorsError as error:
-            raise click.UsageError(printable(str(error))) from None
+        locate_or_track(inputs, survey, replace(request, output=table), reading)

@@ -11,7 +11,6 @@ from owrcli.estimation.fixes.estimates import Estimates, Solver
 from owrcli.estimation.fixes.neighbours import find_gaps, strayness
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import is_placed
-from owrcli.estimation.residuals import MeasurementFit
 from owrcli.estimation.rows import EpochSolutions
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.site.slow_rounds import read_off
@@ -34,13 +33,7 @@ def locate(measurements: Measurements, space: Space, site: Site) -> EpochSolutio
         fixes = solver.estimates
         stray = _strays(measurements.epochs, fixes)
         fixes = replace(fixes, doubts=replace(fixes.doubts, stray=stray))
-    return EpochSolutions(
-        measured=measurements,
-        estimates=fixes,
-        left_out=solver.left_out,
-        unchecked=fixes.dof == 0,
-        fitted=MeasurementFit(measured, solver.left_out, fixes.position_m, fixes.placed),
-    )
+    return EpochSolutions.of_fixes(measurements, measured, fixes, solver.left_out)
 
 
 def self_evident(fixes: Estimates, measured: Measurements) -> Bools:

@@ -72,6 +72,19 @@ class EpochSolutions:
     fitted: MeasurementFit  # the epochs as they were measured, which a track's rows need not be
     velocity_m_s: Floats | None = None
 
+    @classmethod
+    def of_fixes(
+        cls, measured: Measurements, solved: Measurements, fixes: Estimates, left_out: Bools
+    ) -> "EpochSolutions":
+        """Return each epoch's own fix. `solved` has the measurements as the solver got them."""
+        return cls(
+            measured=measured,
+            estimates=fixes,
+            left_out=left_out,
+            unchecked=fixes.dof == 0,
+            fitted=MeasurementFit(solved, left_out, fixes.position_m, fixes.placed),
+        )
+
 
 def fixes_table(
     solved: EpochSolutions, space: Space, site: Site, names: list[str], period: Period

@@ -67,14 +67,8 @@ def track(
     fixes = solver.estimates
     tracks = fit_trajectories(synced, fixes, solver.left_out, space, site, options)
     if tracks is None:
-        return EpochSolutions(
-            measured=measurements,
-            estimates=fixes,
-            left_out=solver.left_out,
-            unchecked=fixes.dof == 0,
-            fitted=MeasurementFit(measured, solver.left_out, fixes.position_m, fixes.placed),
-            velocity_m_s=np.full((3, len(measurements.epochs)), np.nan),
-        )
+        alone = EpochSolutions.of_fixes(measurements, measured, fixes, solver.left_out)
+        return replace(alone, velocity_m_s=np.full((3, len(measurements.epochs)), np.nan))
 
     points = tracks.at(measurements.epochs)
     keeps_fix = _better_alone(fixes, points)
