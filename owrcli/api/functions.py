@@ -16,7 +16,7 @@ from owrcli.assessment.inspection.document import Inspection
 from owrcli.assessment.reporting.document import Report
 from owrcli.assessment.reporting.gates import checked_limit
 from owrcli.common import allowed
-from owrcli.common.findings import NOTE
+from owrcli.common.findings import NOTE, with_symptoms
 from owrcli.common.radio import choose_radio
 from owrcli.errors import OwrNote, OwrWarning
 from owrcli.estimation.tracks.trajectory import TrackOptions
@@ -58,7 +58,7 @@ def _warning(keywords: ReadKeywords) -> Iterator[Reading]:
     finally:
         for finding in reading.reporter.findings:
             category = OwrNote if finding.level == NOTE else OwrWarning
-            warnings.warn(finding.text, category, stacklevel=5)
+            warnings.warn(with_symptoms(finding.text, finding), category, stacklevel=5)
 
 
 def _checked_limits(limits: Mapping[str, float] | None) -> tuple[tuple[str, float], ...]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from owrcli.common.findings import NOTE, Finding
+from owrcli.common.findings import NOTE, Finding, with_symptoms
 from owrcli.common.reporter import Reporter
 from owrcli.common.text import printable
 
@@ -98,4 +98,4 @@ def running(warn: bool = True, shows_findings: bool = False) -> "Iterator[Readin
 
 
 def _say_finding(finding: Finding) -> None:
-    say(f"{'note' if finding.level == NOTE else 'warning'}: {finding.text}")
+    say(f"{'note' if finding.level == NOTE else 'warning'}: {with_symptoms(finding.text, finding)}")

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from owrcli.common.findings import Finding
@@ -22,9 +23,17 @@ class Reporter:
         self._on_progress = on_progress
         self._lock = threading.Lock()
 
-    def warn(self, code: str, text: str, level: str = "") -> None:
+    def warn(
+        self,
+        code: str,
+        text: str,
+        level: str = "",
+        *,
+        anchors: Iterable[str] = (),
+        tags: Iterable[str] = (),
+    ) -> None:
         """Record a finding. `level` overrules the one that is usual for its code."""
-        self.record(Finding(code, text, level))
+        self.record(Finding(code, text, level, anchors=list(anchors), tags=list(tags)))
 
     def record(self, finding: Finding) -> None:
         """Keep a finding and pass it on, unless it has been recorded before."""
@@ -47,6 +56,11 @@ class Reporter:
     def finish_progress(self) -> None:
         """Clear the terminal of progress, before results are printed there."""
         self.progress("", 0)
+
+    def for_others(self, finding: Finding) -> Finding:
+        """Return a finding whose texts have no folders."""
+        symptoms = {code: self.without_folders(text) for code, text in finding.symptoms.items()}
+        return replace(finding, text=self.without_folders(finding.text), symptoms=symptoms)
 
     def without_folders(self, text: str) -> str:
         """Shorten each file's path to its name, in text that will be handed on to others."""

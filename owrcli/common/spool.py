@@ -19,7 +19,7 @@ from owrcli.errors import OwrError
 Item = TypeVar("Item")
 
 # A sample of a long recording is taken from at most this many stretches of it.
-_MOST_SAMPLES = 6
+_MOST_SAMPLES = 24
 # Any window costs as much as this many rows.
 _FEW_ROWS = 30_000
 # A window ends at a silence of this share of the longest window, so as not to span empty time.
@@ -125,10 +125,19 @@ class Window:
     end: int
     opens: bool = False  # no other window comes just before it
     closes: bool = False  # no other window comes just after it
+    # The site changed at its start, or at its end, so the margin there is of another site.
+    cut_before: bool = False
+    cut_after: bool = False
 
     def holds(self, since_start_s: Floats, margin_s: float = 0) -> Bools:
         """Mark the times that lie within the window, or within a margin of it."""
         return (since_start_s >= -margin_s) & (since_start_s < self.end - self.start + margin_s)
+
+    def is_past_a_cut(self, since_start_s: Floats) -> Bools:
+        """Mark the times beyond an end at which the recording was cut."""
+        before = self.cut_before & (since_start_s < 0)
+        after = self.cut_after & (since_start_s >= self.end - self.start)
+        return before | after
 
     def owns(self, since_start_s: Floats) -> Bools:
         """Mark the times within the window, and those beyond an end that has no neighbour.
@@ -250,6 +259,26 @@ def _even_cuts(share: Floats) -> Ints:
     return np.asarray(np.searchsorted(filled, filled[-1] * np.arange(1, parts) / parts))
 
 
+def windows_between(windows: Sequence[Window], start: float, end: float) -> list[Window]:
+    """Return the windows' parts from one whole second up to another. Either may be infinite."""
+    parts: list[Window] = []
+    for window in windows:
+        low = int(max(window.start, start))
+        high = int(min(window.end, end))
+        if low < high:
+            part = Window(
+                index=len(parts),
+                start=low,
+                end=high,
+                opens=window.opens and low == window.start,
+                closes=window.closes and high == window.end,
+                cut_before=low == start,
+                cut_after=high == end,
+            )
+            parts.append(part)
+    return parts
+
+
 def sample_windows(
     spools: Sequence[Spool], windows: Sequence[Window], most_rows: int
 ) -> list[Window]:
@@ -258,16 +287,21 @@ def sample_windows(
     Only the largest spool's rows are counted. Each part has the index of the window that it is in.
     """
     spool = max(spools, key=lambda spool: spool.rows)
-    if spool.rows <= most_rows:
+    inside = np.zeros(len(spool.seconds), dtype=bool)
+    if windows:
+        inside = (spool.seconds >= windows[0].start) & (spool.seconds < windows[-1].end)
+    seconds = spool.seconds[inside]
+    counts = spool.counts[inside]
+    if counts.sum() <= most_rows:
         return list(windows)
-    pieces = int(np.clip(most_rows / np.median(spool.counts), 1, _MOST_SAMPLES))
-    skipped_before = (np.arange(pieces) + 0.5) * (spool.rows - most_rows) / pieces
+    pieces = int(np.clip(most_rows / np.median(counts), 1, _MOST_SAMPLES))
+    skipped_before = (np.arange(pieces) + 0.5) * (counts.sum() - most_rows) / pieces
     taken_before = np.arange(pieces) * most_rows / pieces
     first_rows = skipped_before + taken_before
 
-    rows_so_far = np.cumsum(spool.counts)
-    starts = spool.seconds[np.searchsorted(rows_so_far, first_rows)]
-    ends = spool.seconds[np.searchsorted(rows_so_far, first_rows + most_rows / pieces)]
+    rows_so_far = np.cumsum(counts)
+    starts = seconds[np.searchsorted(rows_so_far, first_rows)]
+    ends = seconds[np.searchsorted(rows_so_far, first_rows + most_rows / pieces)]
     indices = np.searchsorted([window.start for window in windows], starts, "right") - 1
     by_start = {}  # pieces that start in the same second become one
     for index, start, end in zip(indices.tolist(), starts.tolist(), ends.tolist(), strict=True):

@@ -9,27 +9,24 @@ import numpy as np
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Window
 from owrcli.common.text import counted
-from owrcli.estimation.site.model import Corrections
-from owrcli.formats.calibration import Calibration
+from owrcli.estimation.calibration.site_calibration import SiteCalibration
 from owrcli.recording.measurements.differences import to_differences
 from owrcli.recording.measurements.source import (
-    MeasurementSource,
     each_window,
     in_time_order,
     skipped_clause,
 )
 
 
-def replay_windows(
-    source: MeasurementSource, calibration: Calibration, jobs: int | None, reporter: Reporter
-) -> Iterator[Any]:
+def replay_windows(site: SiteCalibration, jobs: int | None, reporter: Reporter) -> Iterator[Any]:
     """Yield the table's pieces in order of time, with the calibration's biases taken off.
 
     They are as large as the log, and nothing is concluded from them, so they are not kept.
     """
+    source = site.evidence.source
     ids = source.anchors.ids
-    reference = ids.index(calibration.reference)
-    corrections = Corrections.of(calibration, source)
+    reference = ids.index(site.calibration.reference)
+    corrections = site.corrections
     totals = Counter[str]()
     unused = source.unused.copy()
 

@@ -15,11 +15,13 @@ from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf, Window
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
+from owrcli.estimation.calibration.settle import SiteEstimate
 from owrcli.estimation.locate import locate
 from owrcli.estimation.residuals import Residuals, StoredResiduals, residuals_of
 from owrcli.estimation.rows import RowCounts, fixes_table
 from owrcli.estimation.site.bias_map import less_biases
 from owrcli.estimation.site.model import Site
+from owrcli.estimation.timeline.table import Timeline
 from owrcli.estimation.track import track
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.selection import Period, empty_period
@@ -54,36 +56,45 @@ class PositionTable:
     counts: RowCounts
     unused: Counter[str]  # the recording's rows that were of no use, by kind
     residuals: StoredResiduals | None
+    timeline: Timeline  # of all the recording, whatever part of it was solved
 
 
 @dataclass(frozen=True)
 class _WindowResult:
     """All that a worker sends back of one window."""
 
-    table: Any
+    table: Any  # None if the window is outside the period
     counts: RowCounts
     unused: Counter[str]
     residuals: list[Residuals]
+    timeline: Timeline
 
 
 def solve_windows(
-    source: MeasurementSource, site: Site, method: Method, jobs: int | None, reporter: Reporter
+    sites: Sequence[SiteEstimate], method: Method, jobs: int | None, reporter: Reporter
 ) -> PositionTable:
-    """Return a row for each blink or round in the method's period, or for each step of a track."""
+    """Return a row for each blink or round in the method's period, or for each step of a track.
+
+    Each of the `sites` has its own stretch of the recording. They come in order of time.
+    """
+    source = sites[0].measurements
     _check_tags(source, method.tags)
-    windows = [window for window in source.windows if _may_overlap(window, method.period)]
-    work = partial(_solve_window, source, site, method)
     counts = RowCounts()
-    unused = source.unused.copy()
+    unused = sum((site.measurements.unused for site in sites[1:]), source.unused.copy())
     residuals = StoredResiduals(source.names, source.anchors) if method.keeps_residuals else None
+    timelines = []
 
     def tables() -> Iterator[Any]:
-        for result in each_window(work, windows, "solving", jobs, reporter):
-            counts.add(result.counts)
-            unused.update(result.unused)
-            if residuals is not None:
-                residuals.extend(result.residuals)
-            yield result.table
+        for site in sites:
+            work = partial(_solve_window, site.measurements, site.model, method)
+            for result in each_window(work, site.measurements.windows, "solving", jobs, reporter):
+                timelines.append(result.timeline)
+                if result.table is not None:
+                    counts.add(result.counts)
+                    unused.update(result.unused)
+                    if residuals is not None:
+                        residuals.extend(result.residuals)
+                    yield result.table
 
     pieces = Shelf.of(in_time_order(tables()))
     if counts.rows == 0 and method.period != Period():
@@ -93,7 +104,7 @@ def solve_windows(
             f"{source.file} gives no measurement of a tag{skipped_clause(unused)}. "
             "Check it with owr inspect."
         )
-    return PositionTable(pieces, counts, unused, residuals)
+    return PositionTable(pieces, counts, unused, residuals, Timeline.joined(timelines))
 
 
 def _solve_window(
@@ -103,12 +114,18 @@ def _solve_window(
     needs_tracks = method.tracks is not None or site.troubled or site.bias_map is not None
     excerpt = source.read(window, TRACK_MARGIN_S if needs_tracks else 0)
     measured = excerpt.measured
+    timeline = Timeline.of(measured, window, source)
+    counts = RowCounts()
+    if not _may_overlap(window, method.period):
+        return _WindowResult(None, counts, Counter(), [], timeline)
+
+    wanted = measured.own | ~window.is_past_a_cut(measured.epochs.time_s - window.start)
     if method.tags:
-        codes = [source.names.index(tag) for tag in method.tags]
-        measured = measured.select(np.flatnonzero(np.isin(measured.epochs.tag, codes)))
+        wanted &= np.isin(measured.epochs.tag, [source.names.index(tag) for tag in method.tags])
+    if not wanted.all():
+        measured = measured.select(np.flatnonzero(wanted))
 
     tables = []
-    counts = RowCounts()
     residuals = []
     for share in _shares_of_tags(measured) if needs_tracks else [measured]:
         for space, in_zone in site.corrected_by_zone(share):
@@ -123,7 +140,7 @@ def _solve_window(
             if method.keeps_residuals:
                 residuals.append(residuals_of(solutions.fitted, space, method.period))
     joined = tables[0] if len(tables) == 1 else pa.concat_tables(tables).sort_by("time")
-    return _WindowResult(joined, counts, excerpt.unused, residuals)
+    return _WindowResult(joined, counts, excerpt.unused, residuals, timeline)
 
 
 def _check_tags(source: MeasurementSource, tags: Sequence[str]) -> None:

@@ -152,6 +152,7 @@ def check_spacing(anchors: Anchors, reporter: Reporter) -> None:
             "same_position",
             f"{anchors.file}: anchors {anchors.ids[one]} and {anchors.ids[other]} have the same "
             "position. Check for a copied row, or heights left at 0.",
+            anchors=[anchors.ids[one], anchors.ids[other]],
         )
 
 
@@ -232,6 +233,7 @@ def _with_survey_sigmas(
         "doubtful_survey",
         f"{anchors.file} is not sure of {listing(np.array(anchors.ids)[doubtful])}, so that "
         "counts only as far as its sigmas allow. Measure it, or survey again.",
+        anchors=np.array(anchors.ids)[doubtful].tolist(),
     )
     kept = np.flatnonzero(~np.isnan(anchors.position_m).any(axis=1))
     if len(kept) == 0:

@@ -17,7 +17,7 @@ from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import write_json
 
 # The version of the saved file that this owr writes.
-VERSION = 3
+VERSION = 4
 
 Number = float | None
 # What a surface of the bias may depend on, and how many coordinates each of its centres then has.
@@ -29,7 +29,7 @@ SURFACE_DIMENSIONS = {"path": 4, "direction": 3, "distance": 1, "power": 1}
 class AnchorCalibration:
     """One anchor. A figure that the log cannot determine is null."""
 
-    state: Annotated[str, "reference, ok, misplaced, apart (from the reference) or silent."] = "ok"
+    state: Annotated[str, "reference, ok, misplaced, suspect, apart (unlinked) or silent."] = "ok"
     offset_ppm: Annotated[Number, "Positive when it runs faster than the reference."] = None
     offset_sigma_ppm: Annotated[Number, "Includes how far it wandered during the log."] = None
     drift_ppm_min: Annotated[Number, "The offset's trend, in ppm a minute."] = None
@@ -44,6 +44,14 @@ class AnchorCalibration:
     restarts: Annotated[int, "How often its counter restarted."] = 0
     position: Annotated[list[float] | None, "Where the anchors file put it (m)."] = None
     suggested_position: Annotated[list[float] | None, "Where its ranges put it instead."] = None
+
+
+@dataclass(frozen=True)
+class Detectable:
+    """The least mistake in an anchor's entry that would have shown. Null if it is unchecked."""
+
+    floor: Annotated[Number, "Sideways, in the direction that shows least (m)."] = None
+    height: Annotated[Number, "Up or down (m)."] = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,11 @@ class LinkCalibration:
     faults: Annotated[list[str], "long, short, jitter, flips, loss, tx_rounding."] = field(
         default_factory=list
     )
+
+    @property
+    def ends(self) -> frozenset[str]:
+        """The two anchors, whichever way round they are listed."""
+        return frozenset((self.a, self.b))
 
 
 @dataclass(frozen=True)
@@ -156,6 +169,7 @@ class Calibration(NotebookView):
     exchanges: Annotated[int, "Double-sided exchanges found in the log."] = 0
     absolute: AbsoluteOffset | None = None
     firmware: Firmware | None = None
+    detectable: Annotated[dict[str, Detectable], "By anchor."] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from owrcli.assessment.diagnosis.calibration import calibration_findings, unsettled_by_truth
+from owrcli.assessment.diagnosis.frames import frame_findings
+from owrcli.assessment.diagnosis.mistakes import mistake_findings
 from owrcli.assessment.inspection.activity import inspect_log, inspect_table
 from owrcli.assessment.inspection.document import Inspection
 from owrcli.assessment.reporting.comparison import Matching
@@ -21,10 +24,13 @@ from owrcli.estimation.calibration.frames import (
     calibrate_frames,
 )
 from owrcli.estimation.calibration.from_truth import learn
+from owrcli.estimation.calibration.settle import settle_site
 from owrcli.estimation.calibration.site_calibration import fit_site_model
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.recording import survey
+from owrcli.estimation.timeline.history import follow_site
+from owrcli.estimation.timeline.table import read_timeline
 from owrcli.estimation.tracks.stored import StoredFixes
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import Anchors
@@ -122,9 +128,9 @@ def calibrate_recording(
         recording, request.log.sync, request.height_m, reading.options.jobs, reporter
     )
     if isinstance(source, Replay):
-        frames = _calibrate_log(recording, source, truth, request, reporter)
+        frames = _calibrate_log(recording, source, truth, request, reading)
     else:
-        frames = _calibrate_on_survey(recording, source, truth, request, reporter)
+        frames = _calibrate_on_survey(recording, source, truth, request, reading)
     if request.exchanges is not None and isinstance(log := recording.rows, Log):
         tables = (part.table(log.anchor_ids) for part in find_exchanges(log))
         write_tables(tables, EXCHANGES, request.exchanges)
@@ -136,9 +142,10 @@ def calibrate_recording(
 
 def completed(calibration: Calibration, reporter: Reporter) -> Calibration:
     """Add the corrections for the firmware, and what the other stages have found."""
-    findings = ranked([*reporter.findings, *calibration.findings])
-    findings = [replace(one, text=reporter.without_folders(one.text)) for one in findings]
-    return replace(with_firmware(calibration), findings=findings)
+    known = {finding.text for finding in calibration.findings}
+    others = [finding for finding in reporter.findings if finding.text not in known]
+    findings = ranked([*others, *calibration.findings])
+    return replace(with_firmware(calibration), findings=list(map(reporter.for_others, findings)))
 
 
 def _calibrate_log(
@@ -146,20 +153,24 @@ def _calibrate_log(
     source: Replay,
     truth: Truth | None,
     request: CalibrationRequest,
-    reporter: Reporter,
+    reading: Reading,
 ) -> FrameCalibration:
     """Calibrate as far as the log allows: from exchanges, from clocks, or against the survey."""
     clocks = source.clocks
     exchanges = sum(len(part.time_s) for part in find_exchanges(clocks.log))
     mostly_exchanges = FRAMES_AN_EXCHANGE * exchanges > clocks.counts["frames"] / 2
     if not clocks.are_usable and truth is None and mostly_exchanges:
-        frames = calibrate_exchanges(clocks.log, request.log.reference)
+        frames = _with_findings(calibrate_exchanges(clocks.log, request.log.reference))
     elif recording.anchors is None:
-        require_clocks(clocks, reporter)
-        frames = calibrate_frames(clocks, None, request.log.reference)
+        require_clocks(clocks, reading.reporter)
+        frames = _with_findings(calibrate_frames(clocks, None, request.log.reference))
     else:
-        frames = _calibrate_on_survey(recording, source, truth, request, reporter)
+        frames = _calibrate_on_survey(recording, source, truth, request, reading)
     return replace(frames, calibration=replace(frames.calibration, exchanges=exchanges))
+
+
+def _with_findings(frames: FrameCalibration) -> FrameCalibration:
+    return replace(frames, calibration=replace(frames.calibration, findings=frame_findings(frames)))
 
 
 def _calibrate_on_survey(
@@ -167,12 +178,21 @@ def _calibrate_on_survey(
     source: MeasurementSource,
     truth: Truth | None,
     request: CalibrationRequest,
-    reporter: Reporter,
+    reading: Reading,
 ) -> FrameCalibration:
+    """Calibrate the site as it was at the end of the recording."""
+    reporter = reading.reporter
+    jobs = reading.options.jobs
     space = Space(source.anchors, request.height_m)
     fit = fit_site_model(source, recording.radio, space, None, request.log.reference, reporter)
-    calibration = learn(fit, truth, reporter) if truth else fit.calibration
-    return replace(fit.evidence.frames, calibration=calibration)
+    timeline = read_timeline(fit.evidence.source, jobs, reporter)
+    history = follow_site(settle_site(fit, None), timeline, None, jobs)
+    findings = calibration_findings(history)
+    calibration = history.last.site_calibration.calibration
+    if truth:
+        calibration = learn(history.last.site_calibration, truth, reporter)
+        findings = [*unsettled_by_truth(findings), *calibration.findings]
+    return replace(fit.evidence.frames, calibration=replace(calibration, findings=findings))
 
 
 def _truth_to_learn(
@@ -214,6 +234,9 @@ def survey_files(
         check_picture(plot)
     inputs = open_inputs(files, known, options, reading)
     surveyed = survey(inputs.readers, inputs.anchors, inputs.radio, options.sync, height_m, reading)
+    if surveyed.verdict is not None and known is not None:
+        mistakes = mistake_findings(surveyed.verdict, known)
+        surveyed = replace(surveyed, findings=ranked([*mistakes, *surveyed.findings]))
     if plot is not None:
         draw_survey(surveyed, plot)
     return surveyed

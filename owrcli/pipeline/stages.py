@@ -5,23 +5,24 @@ and is worked on a window of time at once.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from owrcli.assessment.diagnosis.calibration import bearing_on_positions, calibration_findings
 from owrcli.assessment.diagnosis.rows import row_findings, summary
 from owrcli.assessment.diagnosis.site import site_findings
-from owrcli.common.findings import Finding
+from owrcli.common.findings import Finding, ranked
 from owrcli.common.geodesy import Origin
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.saved import SavedCalibration, usable_part, warn_already_synced
-from owrcli.estimation.calibration.settle import settle_site
-from owrcli.estimation.calibration.site_calibration import SiteCalibration, fit_site_model
+from owrcli.estimation.calibration.settle import SiteEstimate, settle_site
+from owrcli.estimation.calibration.site_calibration import fit_site_model
 from owrcli.estimation.calibration.spacing import with_turns_spaced
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.residuals import StoredResiduals
-from owrcli.estimation.site.model import Site
+from owrcli.estimation.timeline.history import SiteHistory, follow_site
 from owrcli.estimation.windows import Method, PositionTable, solve_windows
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration
@@ -37,19 +38,6 @@ from owrcli.recording.log.store import Log
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.replay import Replay
 from owrcli.recording.measurements.source import MeasurementSource, Sync, skipped_clause
-
-
-@dataclass(frozen=True)
-class SiteEstimate:
-    """A recording's site: how it was fitted, and what the solvers take from that fit."""
-
-    site_calibration: SiteCalibration
-    model: Site
-
-    @property
-    def measurements(self) -> MeasurementSource:
-        """The measurements with the radios' delays taken off, on the mended survey."""
-        return self.site_calibration.evidence.source
 
 
 @dataclass(frozen=True)
@@ -82,8 +70,11 @@ def position_tags(
     recording = read(given, reading) if isinstance(given, Inputs) else given
     measurements = synchronise(recording, request.log.sync, request.fixes.height_m, jobs, reporter)
     site = fit_site(recording, measurements, saved, request, reporter)
-    positions = solve(site, request, jobs, reporter)
-    findings = diagnose(site, positions)
+    positions = solve([site], request, jobs, reporter)
+    history = follow_site(site, positions.timeline, request.fixes.max_sigma_m, jobs)
+    if len(history.stretches) > 1:  # the site changed, so each stretch is solved as it then was
+        positions = solve([one.site for one in history.stretches], request, jobs, reporter)
+    findings, calibration = diagnose(history, positions)
 
     reporter.record_all(findings)
     reporter.summary = summary(positions.counts) + skipped_clause(positions.unused)
@@ -91,8 +82,8 @@ def position_tags(
         name=recording.name,
         pieces=positions.pieces,
         origin=reading.origin,
-        anchors=site.measurements.anchors,
-        calibration=site.site_calibration.calibration,
+        anchors=history.last.measurements.anchors,
+        calibration=calibration,
         residuals=positions.residuals,
     )
     write(outcome, request)
@@ -127,18 +118,6 @@ def fit_site(
     request: Request,
     reporter: Reporter,
 ) -> SiteEstimate:
-    """Calibrate the site, and take from that what the solvers need."""
-    site_calibration = calibrate_site(recording, measurements, saved, request, reporter)
-    return SiteEstimate(site_calibration, settle_site(site_calibration, request.fixes.max_sigma_m))
-
-
-def calibrate_site(
-    recording: StoredRecording,
-    measurements: MeasurementSource,
-    saved: SavedCalibration | None,
-    request: Request,
-    reporter: Reporter,
-) -> SiteCalibration:
     """Estimate the radios' delays and noise, and any mistake in the survey, from a sample.
 
     A saved calibration is the prior of that fit.
@@ -167,14 +146,14 @@ def calibrate_site(
             f"anchors of {anchors.file}. Give the file with the tags' rows too, and keep tags out "
             "of the anchors file."
         )
-    return site_calibration
+    return settle_site(site_calibration, request.fixes.max_sigma_m)
 
 
 def solve(
-    site: SiteEstimate, request: Request, jobs: int | None, reporter: Reporter
+    sites: list[SiteEstimate], request: Request, jobs: int | None, reporter: Reporter
 ) -> PositionTable:
-    """Solve the fixes or the tracks, window by window."""
-    source = site.measurements
+    """Solve the fixes or the tracks, window by window, under the site of each stretch."""
+    source = sites[0].measurements
     first_s = source.windows[0].start if source.windows else 0
     method = Method(
         tracks=request.tracks,
@@ -182,13 +161,20 @@ def solve(
         tags=request.fixes.tags,
         keeps_residuals=request.keeps_residuals or request.fixes.residuals is not None,
     )
-    return solve_windows(source, site.model, method, jobs, reporter)
+    return solve_windows(sites, method, jobs, reporter)
 
 
-def diagnose(site: SiteEstimate, positions: PositionTable) -> list[Finding]:
-    """Put into words what the site's fit and the rows show to be wrong."""
-    of_site = list(site_findings(site.site_calibration, site.model))
-    return [*of_site, *row_findings(positions.counts, site.model, of_site)]
+def diagnose(history: SiteHistory, positions: PositionTable) -> tuple[list[Finding], Calibration]:
+    """Put into words what the site's history and the rows show to be wrong.
+
+    Also returns the calibration to save, whose findings include those that no position rests on.
+    """
+    site = history.main
+    of_calibration = calibration_findings(history)
+    findings = [*bearing_on_positions(of_calibration), *site_findings(site, of_calibration)]
+    findings += row_findings(positions.counts, site.model, findings)
+    calibration = replace(history.last.site_calibration.calibration, findings=of_calibration)
+    return ranked(findings), calibration
 
 
 def write(outcome: Outcome, request: Request) -> None:

@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from owrcli.assessment.diagnosis.site import calibration_findings
+from owrcli.assessment.diagnosis.calibration import bearing_on_positions, calibration_findings
+from owrcli.common.findings import ranked
 from owrcli.common.spool import Shelf
 from owrcli.estimation.differences import replay_windows
+from owrcli.estimation.timeline.history import SiteHistory
 from owrcli.estimation.tracks.from_fixes import track_fixes
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import Anchors
@@ -17,7 +19,7 @@ from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import table_format
 from owrcli.pipeline.inputs import MEASURED, Inputs, open_inputs, read
 from owrcli.pipeline.options import FixOptions, LogOptions, Request
-from owrcli.pipeline.stages import Outcome, calibrate_site, position_tags, synchronise, write
+from owrcli.pipeline.stages import Outcome, fit_site, position_tags, synchronise, write
 
 
 def locate_or_track(
@@ -74,6 +76,7 @@ def replay_log(
     inputs = open_inputs(files, anchors, options, reading, [LOG])
     recording = read(inputs, reading)
     measurements = synchronise(recording, options.sync, None, jobs, reporter)
-    site = calibrate_site(recording, measurements, inputs.saved, request, reporter)
-    reporter.record_all(calibration_findings(site.calibration))
-    return replay_windows(site.evidence.source, site.calibration, jobs, reporter)
+    site = fit_site(recording, measurements, inputs.saved, request, reporter)
+    findings = calibration_findings(SiteHistory.unchanged(site))
+    reporter.record_all(ranked(bearing_on_positions(findings)))
+    return replay_windows(site.site_calibration, jobs, reporter)

@@ -9,17 +9,12 @@ import pytest
 import owrcli
 from owrcli.common.radio import RADIOS
 from owrcli.common.reporter import Reporter
-from owrcli.estimation.calibration import changes, findings, saved
+from owrcli.estimation.calibration import links, saved
 from owrcli.formats.calibration import blank_calibration
 from tests.estimation.test_solvers import SITE
 from tests.walks import HIGH_AND_LOW, walk
 
 DW1000 = RADIOS["dw1000"]
-
-
-@pytest.mark.parametrize(("span_s", "found"), [(60, 50), (8, None)])
-def test_a_change_must_outlast_someone_standing_in_the_way(span_s, found):
-    assert changes._change_point(np.linspace(0, span_s, 100), np.arange(100) < 50) == found
 
 
 def test_a_link_is_not_unsteady_only_because_the_others_are_very_quiet():
@@ -31,7 +26,7 @@ def test_a_link_is_not_unsteady_only_because_the_others_are_very_quiet():
         outliers=np.zeros(4),
         uneven_sends=np.zeros(4, dtype=bool),
     )
-    assert findings.link_faults(pairs, np.zeros(4), 0.02) == [[]] * 4
+    assert links.link_faults(pairs, np.zeros(4), 0.02) == [[]] * 4
 
 
 def test_a_calibration_made_at_another_tick_rate_is_refused():

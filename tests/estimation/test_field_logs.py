@@ -109,7 +109,11 @@ def test_independent_office_plain_and_tracked():
 def test_raw_cube_gives_the_logs_fixes():
     log, anchors = files("field-logs/cube")
     ingested = owrcli.ingest(list((log.parent / "raw").iterdir()), "cle")
-    assert_same_fixes(owrcli.locate(ingested, anchors), owrcli.locate(log, anchors))
+    given = owrcli.ingest(log)
+    assert ingested.drop_columns("time") == given.drop_columns("time")
+    assert values(ingested, "time") == pytest.approx(values(given, "time"), abs=1e-4, rel=0)
+    # A still tag barely shows the delays, so rounded times can end their fit a step apart.
+    assert_same_fixes(owrcli.locate(ingested, anchors), owrcli.locate(log, anchors), within_m=0.01)
 
 
 @pytest.mark.slow

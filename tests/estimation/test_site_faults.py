@@ -258,7 +258,6 @@ def test_a_search_that_ends_at_its_limit_says_so(monkeypatch):
     made = walk(BOX, span_s=30)
     swapped = made.anchors.set_column(0, "id", [["A2", "A1", "A3", "A4", "A5", "A6"]])
     for limit, said in ((3, False), (1, True)):
-        for module in ("site.explain", "calibration.naming"):
-            monkeypatch.setattr(f"owrcli.estimation.{module}.MOST_MISTAKES", limit)
+        monkeypatch.setattr("owrcli.assessment.diagnosis.mistakes.MOST_MISTAKES", limit)
         findings = owrcli.calibrate(made.ranges, swapped, height=1).findings
         assert any(finding.code == "many_mistakes" for finding in findings) == said

@@ -122,7 +122,7 @@ def test_an_anchor_that_is_always_blocked_is_not_believed_when_it_seems_clear():
 def test_an_anchor_that_is_metres_off_is_misplaced_and_not_blocked():
     seen, model = arrivals_and_model(PATH_M)
     wrong = model.with_anchors_at(CUBE + np.outer(np.eye(8)[7], (3, 0, 0)))
-    tried = list(with_one_anchor_wrong(Explanation(first_fit(seen, wrong))))
+    tried = list(with_one_anchor_wrong(Explanation(first_fit(seen, wrong)), np.ones(8, bool)))
     best = min(tried, key=lambda one: one.cost)
     assert best.mistakes == (Mistake("misplaced", (7,)),)
 

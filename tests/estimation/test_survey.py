@@ -183,7 +183,7 @@ def test_an_anchor_that_is_moved_during_the_recording(name):
         found = figures((owrcli.locate(site.log, site.anchors), site.truth))
     assert found.ok > 0.9 and found.p95 <= 25 and found.far <= 0.002
     said += [finding.text for finding in owrcli.calibrate(site.log, site.anchors).findings]
-    assert " ".join(said).count("A3 disagrees with the others from about 2") == 2
+    assert " ".join(said).count("A3 was moved 1.") == 2
 
 
 def test_the_shared_swap():

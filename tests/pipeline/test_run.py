@@ -45,7 +45,7 @@ FIRST = {
     "stamp_in_next_frame": "stamp-in-next-frame",
     "swapped_anchors": "swapped-anchors",
     "truth_differs": "truth-in-another-frame truth-late",
-    "few_anchors": "two-anchors-at-times",
+    "stopped_anchor": "two-anchors-at-times",
     "shared_id": "two-anchors-one-id",
     "floors": "two-floors",
     "shared_tag": "two-tags-one-id",
@@ -263,5 +263,7 @@ def test_every_finding_says_how_much_it_matters_and_what_to_do_in_plain_words():
                 used.add(node.args[0].value)
     assert len(used) > 80 and used - {"outlier"} <= set(catalogue())
     for code, entry in catalogue().items():
-        assert entry["level"] in LEVELS and (entry["level"] == NOTE or len(entry) == 4), code
-        assert not re.search(r"--|\bowr\b|_", " ".join(entry.values())), code
+        words = [text for name, text in entry.items() if name != "explains"]
+        assert entry["level"] in LEVELS and (entry["level"] == NOTE or len(words) == 4), code
+        assert not re.search(r"--|\bowr\b|_", " ".join(words)), code
+        assert set(entry.get("explains", ())) <= set(catalogue()) - {code}, code

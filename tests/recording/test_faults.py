@@ -78,7 +78,7 @@ def test_a_step_in_frequency_is_followed_and_named(name, steps, least_ok):
 def test_steps_past_the_limit_are_said_not_to_be_followed(monkeypatch):
     site = office(1, "office", 22.0, steps=(8, 1, 0.3), reflected_links=0)
     assert "Each step is followed" in located(site.log, site)[1]
-    for module in ("recording.clocks.steps", "estimation.calibration.findings"):
+    for module in ("recording.clocks.steps", "assessment.diagnosis.frames"):
         monkeypatch.setattr(f"owrcli.{module}.MOST_STEPS", 5)
     said = located(site.log, site)[1]
     assert "At most 5 steps are followed" in said and "Each step" not in said

@@ -35,4 +35,5 @@ def forgotten_anchors(
                 f"{source.file}: {source.names[tag]} sends as the anchors do, and stands still "
                 f"near ({place}). It is not in {space.anchors.file}, so it is taken for a tag. "
                 "If it is an anchor, add its position.",
+                tags=[source.names[tag]],
             )

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from owrcli.common.findings import NOTE, Finding
 from owrcli.common.text import counted
-from owrcli.estimation.fixes.neighbours import sharing_warning
+from owrcli.estimation.fixes.neighbours import shared_tag_finding
 from owrcli.estimation.rows import POOR_HDOP, SLOW_S, RowCounts
 from owrcli.estimation.site.model import Site
 
@@ -17,7 +17,7 @@ _CAUSES_OF_NO_HEIGHT = ("height_or_delay", "anchors_in_plane")
 def row_findings(counts: RowCounts, site: Site, of_site: Sequence[Finding]) -> Iterator[Finding]:
     """Name each trouble that many rows have, unless a finding about the site explains it."""
     if counts.shared_tags:
-        yield Finding(*sharing_warning(counts.shared_tags))
+        yield shared_tag_finding(counts.shared_tags)
     if site.needs_height:  # which has been said, and explains the rest
         return
     yield from _troubles(counts, of_site)

@@ -1,30 +1,25 @@
 """What the site's fit shows to be wrong: with the anchors' layout, their noise or their survey."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from owrcli.assessment.diagnosis.forgotten import forgotten_anchors
 from owrcli.common.findings import NOTE, Finding
 from owrcli.common.text import listing
-from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, WARNINGS
-from owrcli.estimation.calibration.site_calibration import SiteCalibration
+from owrcli.estimation.calibration.settle import SiteEstimate
 from owrcli.estimation.site.model import Site
-from owrcli.formats.calibration import Calibration
 from owrcli.recording.measurements.source import Sync
 
 # Multipath does not make arrivals this noisy.
 _NOISY_M = 0.3
 
 
-def calibration_findings(calibration: Calibration) -> list[Finding]:
-    """Return those of a calibration's findings that bear on positions."""
-    return [one for one in calibration.findings if one.code in (*WARNINGS, DOUBTFUL_TRUTH)]
-
-
-def site_findings(site_calibration: SiteCalibration, site: Site) -> Iterator[Finding]:
-    source = site_calibration.evidence.source
-    yield from calibration_findings(site_calibration.calibration)
+def site_findings(estimate: SiteEstimate, earlier: Sequence[Finding]) -> Iterator[Finding]:
+    """Name what limits the positions, but for what the `earlier` findings have said."""
+    site_calibration = estimate.site_calibration
+    site = estimate.model
+    source = estimate.measurements
     yield from _layout(site)
     if site.noise_is_assumed and not site.needs_height:  # then the layout's finding has the remedy
         yield Finding(
@@ -32,7 +27,8 @@ def site_findings(site_calibration: SiteCalibration, site: Site) -> Iterator[Fin
             "Too few blinks or rounds had an anchor to spare, so fixes cannot be tested, and their "
             f"sigmas assume {site.noise.sigma_m[0] * 100:.1f} cm of noise.",
         )
-    yield from _noise(site, source.sync)
+    if all(one.code != "noisy_anchors" for one in earlier):
+        yield from _noise(site, source.sync)
     sample = site.corrections.apply(site_calibration.evidence.sample)
     yield from forgotten_anchors(sample, source, site.space)
     if _heights_are_unknown(site) and not site.needs_height:
@@ -98,8 +94,8 @@ def _layout(site: Site) -> Iterator[Finding]:
 def _noise(site: Site, sync: Sync) -> Iterator[Finding]:
     ids = site.space.anchors.ids
     noise_m = site.noise.sigma_m
-    noisy = [f"{ids[n]} ({noise_m[n]:.2f} m)" for n in np.flatnonzero(noise_m > _NOISY_M)]
-    if not noisy:
+    noisy = np.flatnonzero(noise_m > _NOISY_M)
+    if len(noisy) == 0:
         return
     if sync == "paper":
         remedy = "--sync paper allows for no wander, delays or reflections; try it without."
@@ -107,7 +103,9 @@ def _noise(site: Site, sync: Sync) -> Iterator[Finding]:
         remedy = "Check --height, and the survey and that it is in metres."
     else:
         remedy = "Check the survey and that it is in metres."
-    yield Finding("noisy_anchors", f"Arrivals fit badly at {listing(noisy)}. {remedy}")
+    shown = listing(f"{ids[n]} ({noise_m[n]:.2f} m)" for n in noisy)
+    text = f"Arrivals fit badly at {shown}. {remedy}"
+    yield Finding("noisy_anchors", text, anchors=[ids[n] for n in noisy])
 
 
 def _heights_are_unknown(site: Site) -> bool:

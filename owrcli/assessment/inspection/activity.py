@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.assessment.diagnosis.forgotten import forgotten_anchors
+from owrcli.assessment.diagnosis.frames import frame_findings, sender_counts
+from owrcli.assessment.diagnosis.mistakes import mistake_findings
 from owrcli.assessment.inspection.document import (
     AnchorActivity,
     Gap,
@@ -15,14 +17,13 @@ from owrcli.assessment.inspection.document import (
 )
 from owrcli.assessment.inspection.tags import ENOUGH_ANCHORS, EpochCounts, count_epochs
 from owrcli.common.arrays import Floats, Ints, group_sum
-from owrcli.common.findings import ranked
+from owrcli.common.findings import Finding, ranked
 from owrcli.common.radio import Radio
 from owrcli.common.reporter import Reporter
 from owrcli.common.robust import FEWEST_TO_JUDGE
 from owrcli.common.spool import Spool
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
-from owrcli.estimation.calibration.findings import sender_counts
 from owrcli.estimation.calibration.frames import FrameCalibration, calibrate_frames, own_calibration
 from owrcli.estimation.calibration.site_calibration import check_links
 from owrcli.estimation.calibration.timing import radio_timing
@@ -158,8 +159,7 @@ def _check_frames(
         if anchors:
             frames = own_calibration(source, clocks.log.radio, anchors, reference, reporter)
             calibration = frames.calibration
-            for finding in check_links(calibration, anchors):
-                reporter.record(finding)
+            reporter.record_all(mistake_findings(check_links(calibration, anchors), anchors))
         elif source.sync == "wired":
             frames = FrameCalibration.without_clocks(calibration)
         else:
@@ -170,7 +170,7 @@ def _check_frames(
             raise
         reporter.warn("no_clocks", str(error))
         return calibration, []
-    for finding in frames.calibration.findings:
+    for finding in frame_findings(frames, reporter.findings):
         if finding.code != "lossy_links":  # `_warn_of_losses` says that for each direction
             reporter.record(finding)
     return calibration, frames.breaks
@@ -322,24 +322,23 @@ def _warn_of_tags(tags: dict[str, TagActivity], reporter: Reporter) -> None:
             "few_anchors",
             f"Over a tenth of the blinks or rounds of {listing(weak)} reached fewer than "
             f"{ENOUGH_ANCHORS} anchors, too few for a 3-D fix. Three do for owr locate --height.",
+            tags=weak,
         )
 
 
 def _warn_of_losses(links: list[LinkActivity], reporter: Reporter) -> None:
-    lossy = [
-        f"{link.sender} to {link.receiver} ({link.loss:.0%})"
-        for link in links
-        if link.loss > _HIGH_LOSS and link.frames >= FEWEST_TO_JUDGE
-    ]
+    lossy = [link for link in links if link.loss > _HIGH_LOSS and link.frames >= FEWEST_TO_JUDGE]
     if lossy:
-        reporter.warn("lossy_links", f"Many frames are lost from {listing(lossy)}.")
+        shown = listing(f"{link.sender} to {link.receiver} ({link.loss:.0%})" for link in lossy)
+        ends = dict.fromkeys(end for link in lossy for end in (link.sender, link.receiver))
+        reporter.warn("lossy_links", f"Many frames are lost from {shown}.", anchors=ends)
 
 
 def _warn_of_silences(silences: list[Gap], reporter: Reporter) -> None:
     if silences:
-        longest_s = max(gap.end - gap.start for gap in silences)
-        reporter.warn(
-            "gaps",
+        longest = max(silences, key=lambda gap: gap.end - gap.start)
+        text = (
             f"The log has {counted(len(silences), 'gap')} with no rows; the longest is "
-            f"{longest_s:,.0f} s.",
+            f"{longest.end - longest.start:,.0f} s."
         )
+        reporter.record(Finding("gaps", text, start=longest.start, end=longest.end))

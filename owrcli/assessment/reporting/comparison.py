@@ -154,10 +154,13 @@ def make_report(
     findings = list(reporter.findings)
     if site:
         # A calibration repeats the findings of its own run, with the names of the files alone.
-        known = {reporter.without_folders(finding.text) for finding in findings}
-        findings += [finding for finding in site.findings if finding.text not in known]
+        known = {finding.text for finding in site.findings}
+        known |= {text for finding in site.findings for text in finding.symptoms.values()}
+        findings = [one for one in findings if reporter.without_folders(one.text) not in known]
+        findings += site.findings
     findings += run_findings(runs[0], anchors, residual_figures, site, findings)
-    blames_anchors = any(finding.code in ("blocked", "blocked_anchor") for finding in findings)
+    blaming = ("blocked", "blocked_anchor", "noisy_anchors", "rough_spell")
+    blames_anchors = any(finding.code in blaming for finding in findings)
     if residuals and not blames_anchors:
         findings += reflections(residuals)
     return Report(
@@ -165,6 +168,7 @@ def make_report(
         runs=runs if len(runs) > 1 else [],
         gates=[apply_limit(run, figure, limit) for run in runs for figure, limit in limits],
         residuals=residual_figures,
+        detectable=site.detectable if site else {},
         findings=ranked(findings),
         fix_first=to_act_on(findings),
     )

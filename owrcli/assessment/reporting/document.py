@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Annotated
 
 from owrcli.common.findings import Finding
+from owrcli.formats.calibration import Detectable
 from owrcli.formats.documents import NotebookView
 
 # Of the JSON's layout.
@@ -180,6 +181,9 @@ class Report(Run, NotebookView):
     gates: list[Gate] = field(default_factory=list)
     residuals: Annotated[dict[str, AnchorResiduals], "From owr run."] = field(default_factory=dict)
     checked_site: Annotated[bool, "Whether the findings cover the clocks and the site."] = False
+    detectable: Annotated[dict[str, Detectable], "By anchor, if the site was checked."] = field(
+        default_factory=dict
+    )
     findings: Annotated[list[Finding], "Of every stage, the most harmful first."] = field(
         default_factory=list
     )

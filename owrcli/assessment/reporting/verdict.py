@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from owrcli.assessment.reporting.document import AnchorResiduals, Run
-from owrcli.common.findings import SERIOUS, WARNING, Finding, catalogue
+from owrcli.common.findings import SERIOUS, WARNING, Finding, catalogue, culprits
 from owrcli.common.text import counted, length, listing
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration
@@ -38,18 +38,16 @@ def run_findings(
     earlier: Sequence[Finding],
 ) -> list[Finding]:
     """Return what the run shows to be wrong, without repeating the `earlier` stages."""
-    codes = {finding.code for finding in earlier}
+    codes = {code for finding in earlier for code in (finding.code, *finding.symptoms)}
     truth_in_doubt = any(
         finding.code in _DOUBTS_OF_TRUTH and finding.text.startswith(f"{run.name}:")
         for finding in earlier
     )
     findings = list(_low_availability(run, codes))
-    if "blocked_anchor" not in codes:
-        findings += _blocked_paths(run, residuals, site)
+    findings += _blocked_paths(run, residuals, site, culprits(earlier, "blocked"))
     if not truth_in_doubt:
         findings += _steady_errors(run)
-        if "poor_height" not in codes:
-            findings += _poor_height(run, anchors)
+        findings += _poor_height(run, anchors)
     return findings
 
 
@@ -72,15 +70,15 @@ def _low_availability(run: Run, earlier_codes: set[str]) -> Iterator[Finding]:
 
 
 def _blocked_paths(
-    run: Run, residuals: Mapping[str, AnchorResiduals], site: Calibration | None
+    run: Run, residuals: Mapping[str, AnchorResiduals], site: Calibration | None, named: set[str]
 ) -> Iterator[Finding]:
-    """Name the anchors that are often left out.
+    """Name the anchors that are often left out, but for those `named` for a fault already.
 
     Residuals give the share of an anchor's own measurements, and fixes only that of all rows.
     """
     by_anchor = residuals or run.anchors
     shares = {name: figures.left_out_share or 0 for name, figures in by_anchor.items()}
-    worst = [name for name in shares if shares[name] > _BLOCKED_SHARE]
+    worst = [name for name in shares if shares[name] > _BLOCKED_SHARE and name not in named]
     worst.sort(key=lambda name: -shares[name])
     if not worst:
         return
@@ -99,7 +97,7 @@ def _blocked_paths(
     long_links = [link for link in site.links if "long" in link.faults] if site else []
     if long_links:
         seen += f", and {counted(len(long_links), 'link')} between anchors read long too"
-    yield Finding("blocked", f"{seen}. {action}", action=action)
+    yield Finding("blocked", f"{seen}. {action}", action=action, anchors=worst)
 
 
 def _described(name: str, left_out_share: float, residuals: AnchorResiduals | None) -> str:

@@ -18,6 +18,6 @@ Given a run with truth, `from_truth` goes on to learn each anchor's bias:
     selection       how much of that detail holds on stretches that were held out
     power           whether a weak signal tells of a blocked path
 
-`findings` puts the faults of links and clocks into words. `naming` does so for the site's fit, and
-for the anchors that `changes` finds to have moved. `firmware` gives the delays in register ticks.
+`links` judges the links between anchors, `units` refuses a survey in another unit, and `firmware`
+gives the delays in register ticks.
 """

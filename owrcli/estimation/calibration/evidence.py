@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.common.arrays import Floats
-from owrcli.common.reporter import Reporter
 from owrcli.estimation.calibration.frames import FrameCalibration
 from owrcli.estimation.calibration.saved import SavedCalibration, overlay
 from owrcli.estimation.calibration.timing import radio_timing, timing_delays_m
@@ -29,8 +28,6 @@ _DRIFT_M = 0.02
 _MOST_ROOM_M = 0.5
 # This share of that changes when the room does.
 _ROOM_SHARE = 0.5
-# A prior whose mean and sigmas are this small holds a delay at zero.
-_NO_DELAY_M = 1e-9
 
 
 @dataclass(frozen=True)
@@ -50,20 +47,19 @@ def observe(
     frames: FrameCalibration,
     space: Space,
     saved: SavedCalibration | None,
-    reporter: Reporter,
 ) -> Evidence:
     """Time the recording by all that is known of its site, and sample it."""
     anchors = space.anchors
     calibration = frames.calibration
     if saved:
-        calibration = overlay(calibration, saved, reporter)
+        calibration = overlay(calibration, saved.calibration)
     source = source.retimed(anchors, radio_timing(calibration, anchors.ids))
     measured = sample(source, SAMPLE_EPOCHS)
     corrected = Corrections.of(calibration, source).apply(measured)
 
     if source.sync == "paper":  # which knows of no delays, so the fit shows only the noise
         seen = Observations(tags=solvable_sample(corrected, space.axes, len(anchors.ids)))
-        model = SiteModel.as_surveyed(space, _no_delays(len(anchors.ids) + seen.slots))
+        model = SiteModel.as_surveyed(space, DelayPrior.held(len(anchors.ids) + seen.slots))
     else:
         seen = _observations(corrected, calibration, space)
         delays = DelayPrior.of(seen, len(anchors.ids))
@@ -85,11 +81,6 @@ def observe(
         seen=seen,
         model=model,
     )
-
-
-def _no_delays(radios: int) -> DelayPrior:
-    nothing_m = np.full(radios, _NO_DELAY_M)
-    return DelayPrior(mean_m=nothing_m, common_m=nothing_m, own_m=nothing_m, fixed_m=nothing_m)
 
 
 def _observations(corrected: Measurements, calibration: Calibration, space: Space) -> Observations:

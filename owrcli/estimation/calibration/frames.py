@@ -1,6 +1,6 @@
 """Calibrate a site from the frames between its anchors: by fitted clocks, or by lone exchanges."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,16 +14,15 @@ from owrcli.common.arrays import (
     group_sum,
     take,
 )
-from owrcli.common.findings import Finding
 from owrcli.common.graph import components, solve_levels
 from owrcli.common.limits import MAX_ANCHORS
 from owrcli.common.radio import Radio
 from owrcli.common.reporter import Reporter
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
-from owrcli.estimation.calibration import findings
-from owrcli.estimation.calibration.naming import refuse_another_unit
+from owrcli.estimation.calibration.links import link_faults
 from owrcli.estimation.calibration.timing import absolute_offset
+from owrcli.estimation.calibration.units import refuse_another_unit
 from owrcli.estimation.site.explain import gross_scale
 from owrcli.estimation.site.fit import fit_links
 from owrcli.estimation.site.observations import Links
@@ -54,6 +53,8 @@ class FrameCalibration:
     calibration: Calibration
     series: OffsetSeries
     breaks: list[Break]
+    clocks: Clocks | None = None
+    assumed: list[str] = field(default_factory=list)  # anchors whose delays no links part
 
     @classmethod
     def without_clocks(cls, calibration: Calibration) -> "FrameCalibration":
@@ -96,16 +97,10 @@ def own_calibration(
         return _without_frames(anchors, radio, f"{source.value}s")
     assert isinstance(source, Replay)
     clocks = source.clocks
-    roles = clocks.log.roles
-    tags_range = len(np.intersect1d(roles.listeners, roles.stamping)) > 0
-    if source.sync == "wired" or (tags_range and not clocks.are_usable):
+    if source.sync == "wired" or (clocks.log.tags_range and not clocks.are_usable):
         return _without_frames(anchors, radio, "log")
     require_clocks(clocks, reporter)
-    frames = calibrate_frames(clocks, anchors, reference)
-    if tags_range:  # an anchor need not hear the others then
-        kept = [one for one in frames.calibration.findings if one.code != "silent_anchor"]
-        frames = replace(frames, calibration=replace(frames.calibration, findings=kept))
-    return frames
+    return calibrate_frames(clocks, anchors, reference)
 
 
 def _without_frames(anchors: Anchors, radio: Radio, made_from: str) -> FrameCalibration:
@@ -169,9 +164,7 @@ def calibrate_frames(
         absolute=absolute,
     )
     assumed = [ids[n] for n in np.flatnonzero(delays.is_assumed)]
-    said = findings.describe(calibration, assumed, surveyed=anchors is not None)
-    said += findings.of_clocks(clocks)
-    return FrameCalibration(replace(calibration, findings=said), series, breaks)
+    return FrameCalibration(calibration, series, breaks, clocks, assumed)
 
 
 def _choose_reference(
@@ -255,7 +248,7 @@ def _describe_links(
             suspect=bool(faults),
             faults=faults,
         )
-        for n, faults in enumerate(findings.link_faults(pairs, delays.excess_m, delays.noise_m))
+        for n, faults in enumerate(link_faults(pairs, delays.excess_m, delays.noise_m))
     ]
 
 
@@ -303,17 +296,11 @@ def calibrate_exchanges(log: Log, reference: str | None) -> FrameCalibration:
         )
         for n in range(len(keys))
     ]
-    finding = Finding(
-        "isolated_exchanges",
-        "The exchanges lie too far apart to follow the clocks between them, so this log gives "
-        "offsets and ranges only.",
-    )
     calibration = Calibration(
         version=VERSION,
         radio=log.radio,
         reference=ids[base],
         anchors=anchors,
         links=links,
-        findings=[finding],
     )
     return FrameCalibration.without_clocks(calibration)

@@ -11,9 +11,9 @@ from owrcli.common.robust import FEWEST_TO_JUDGE
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration import selection
-from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH, SETTLED_BY_TRUTH
 from owrcli.estimation.calibration.power import power_law
 from owrcli.estimation.calibration.regression import Design
+from owrcli.estimation.calibration.saved import DOUBTFUL_TRUTH
 from owrcli.estimation.calibration.selection import BiasModel
 from owrcli.estimation.calibration.site_calibration import SiteCalibration
 from owrcli.estimation.calibration.truth_fit import (
@@ -84,7 +84,7 @@ def learn(site_calibration: SiteCalibration, truth: Truth, reporter: Reporter) -
         blocked=float(site_calibration.verdict.best.fit.state.tag_errors.blocked_share.mean()),
         positions=dict(zip(source.anchors.ids, space.anchors.position_m.tolist(), strict=True)),
     )
-    findings = [finding for finding in own.findings if finding.code not in SETTLED_BY_TRUTH]
+    findings = []
     if lasting_m > _DOUBTFUL_TRUTH_M or _contradicts_frames(best.model, own, source.anchors.ids):
         text = f"The biases may be wrong, since {truth.file} fits the blinks and frames poorly."
         findings.append(Finding(DOUBTFUL_TRUTH, f"{text} {_REMEDY}"))
@@ -101,7 +101,9 @@ def learn(site_calibration: SiteCalibration, truth: Truth, reporter: Reporter) -
     unmeasured = [name for name, anchor in calibration.anchors.items() if anchor.bias is None]
     if unmeasured:
         text = f"Too few blinks with truth reached {listing(unmeasured)} to measure a bias."
-        findings.append(Finding("no_bias", f"{text} Record a tag near there too."))
+        findings.append(
+            Finding("no_bias", f"{text} Record a tag near there too.", anchors=unmeasured)
+        )
     learnt = replace(
         learnt,
         model=best.name,

@@ -9,14 +9,12 @@ from owrcli.common.radio import Radio, choose_radio
 from owrcli.common.reporter import Reporter
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
-from owrcli.estimation.calibration.findings import DOUBTFUL_TRUTH
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import (
     SURFACE_DIMENSIONS,
     VERSION,
     AnchorCalibration,
     Calibration,
-    LinkCalibration,
     TruthCalibration,
     anchor_figures,
 )
@@ -27,10 +25,10 @@ from owrcli.formats.tables import DIFFERENCES, LOG, TableSpec
 
 # If the surveyed distance between two anchors has changed by more than this, one of them has moved.
 _MOST_DISTANCE_CHANGE_M = 0.1
-# If the links' ranges have typically changed by more than this, they are of other radios.
-_MOST_RANGE_CHANGE_M = 0.1
 # Tick rates within this share of each other are one rate, spelled two ways.
 _SAME_RATE_SHARE = 1e-6
+# The one finding that a saved calibration carries into later runs.
+DOUBTFUL_TRUTH = "doubtful_truth"
 _REMEDY = "Give this site's calibration, or leave off --calibration."
 
 
@@ -157,6 +155,7 @@ def check_site(
             "partial_calibration",
             f"{file} lacks {listing(lacking)}, or has it at another position, so that is "
             "calibrated from the log itself. Run owr calibrate again.",
+            anchors=lacking,
         )
     return _only_for(saved, kept)
 
@@ -202,59 +201,24 @@ def _without_biases(saved: Calibration) -> Calibration:
     return replace(saved, anchors=anchors, links=[], scale=0.0)
 
 
-def overlay(own: Calibration, earlier: SavedCalibration, reporter: Reporter) -> Calibration:
-    """Take offsets, delays and biases from `earlier`, and the state of the links from the log."""
-    saved = earlier.calibration
-    _warn_of_other_ranges(own, earlier, reporter)
-    _warn_of_other_links(own, earlier, reporter)
+def overlay(own: Calibration, saved: Calibration) -> Calibration:
+    """Take offsets, delays and biases from `saved`, and the state of the links from the log."""
     rate_ratio = _reference_rate_ratio(own, saved)
     anchors = {
         name: _overlay_anchor(anchor, saved.anchors.get(name), rate_ratio)
         for name, anchor in own.anchors.items()
     }
-    ranged_now = {_ends(link) for link in own.links if link.range is not None}
+    ranged_now = {link.ends for link in own.links if link.range is not None}
     return replace(
         own,
         anchors=anchors,
-        links=own.links + [link for link in saved.links if _ends(link) not in ranged_now],
+        links=own.links + [link for link in saved.links if link.ends not in ranged_now],
         tags=saved.tags,
         scale=saved.scale,
-        findings=own.findings + [one for one in saved.findings if one.code == DOUBTFUL_TRUTH],
+        findings=[one for one in saved.findings if one.code == DOUBTFUL_TRUTH],
         learnt=saved.learnt,
         absolute=saved.absolute,
     )
-
-
-def _ends(link: LinkCalibration) -> frozenset[str]:
-    return frozenset((link.a, link.b))
-
-
-def _warn_of_other_ranges(own: Calibration, earlier: SavedCalibration, reporter: Reporter) -> None:
-    saved_m = {_ends(one): one.range for one in earlier.calibration.links if one.range is not None}
-    change_m = [
-        abs(link.range - saved_m[_ends(link)])
-        for link in own.links
-        if link.range is not None and _ends(link) in saved_m
-    ]
-    if change_m and np.median(change_m) > _MOST_RANGE_CHANGE_M:
-        reporter.warn(
-            "stale_calibration",
-            f"The ranges between anchors differ from those in {earlier.file} by "
-            f"{np.median(change_m):.2f} m: it may be a calibration from another site, or other "
-            "radios. Calibrate again.",
-        )
-
-
-def _warn_of_other_links(own: Calibration, earlier: SavedCalibration, reporter: Reporter) -> None:
-    saved_links = {_ends(link) for link in earlier.calibration.links}
-    new_links = [link for link in own.links if _ends(link) not in saved_links]
-    has_biases = any(anchor.bias for anchor in earlier.calibration.anchors.values())
-    if has_biases and saved_links and len(new_links) > len(own.links) / 2:
-        reporter.warn(
-            "stale_calibration",
-            f"Most of this log's links are not in {earlier.file} (another master?), so its biases "
-            "may not hold. Calibrate again.",
-        )
 
 
 def _reference_rate_ratio(own: Calibration, saved: Calibration) -> float:

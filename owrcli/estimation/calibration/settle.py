@@ -1,22 +1,26 @@
 """Turn a site's posterior into what the fixes and the tracks need."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from owrcli.common.arrays import Floats, group_mean, group_quantile
 from owrcli.common.robust import FEWEST_FOR_SCATTER, NOISE_SIGMAS
-from owrcli.estimation.calibration.changes import find_changes
 from owrcli.estimation.calibration.site_calibration import SiteCalibration
 from owrcli.estimation.error_model import LATE_M
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.precision import Precision
-from owrcli.estimation.site.bias_map import BiasMap
+from owrcli.estimation.site.bias_map import BiasMap, less_biases
+from owrcli.estimation.site.drift import MEAN_SQUARES
+from owrcli.estimation.site.fit import first_fit, sharpen
 from owrcli.estimation.site.model import Corrections, Site
+from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Observations, solvable_sample
 from owrcli.estimation.site.posterior import SiteFit
+from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.rivals import Rivals
 from owrcli.formats.calibration import Calibration, anchor_figures
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
+from owrcli.recording.measurements.source import MeasurementSource, sample
 
 # Where this share of epochs has a wrong measurement, some wrong ones will also pass the test.
 _TROUBLED_SHARE = 0.01
@@ -30,7 +34,16 @@ _UNSEEN_SHARE = 0.5
 _HOPELESS_M = 1.0
 
 
-def settle_site(site_calibration: SiteCalibration, max_sigma_m: float | None) -> Site:
+@dataclass(frozen=True)
+class SiteEstimate:
+    """The site of a recording, or of a stretch: its fit, and what the solvers take from that."""
+
+    site_calibration: SiteCalibration
+    model: Site
+    measurements: MeasurementSource  # with the radios' delays taken off, on the mended survey
+
+
+def settle_site(site_calibration: SiteCalibration, max_sigma_m: float | None) -> SiteEstimate:
     """Return the site as the solvers use it. `max_sigma_m` overrules the limit for `imprecise`."""
     fit = site_calibration.fit
     source = site_calibration.evidence.source
@@ -46,13 +59,13 @@ def settle_site(site_calibration: SiteCalibration, max_sigma_m: float | None) ->
     else:
         noise = Noise.white(fit.state.tag_errors.noise_m)
     if not as_published:
-        noise = _with_posterior(noise, fit)
+        noise = _with_posterior(noise, fit, site_calibration.verdict.doubt_m2)
 
     if max_sigma_m is None:
         precision = Precision.usual(noise.sigma_m, anchors.spacing_m, has_ranges, as_published)
     else:
         precision = Precision(max_sigma_m)
-    return Site(
+    model = Site(
         space=space,
         zones=fit.model.zones,
         corrections=_corrections(site_calibration),
@@ -66,18 +79,32 @@ def settle_site(site_calibration: SiteCalibration, max_sigma_m: float | None) ->
         side_ties=site_calibration.verdict.side_ties,
         fits=as_published or site_calibration.misfit_m <= _HOPELESS_M,
     )
+    return SiteEstimate(site_calibration, model, source)
+
+
+def with_own_errors(site: SiteEstimate, part: MeasurementSource) -> SiteEstimate:
+    """Return the site for a part of its measurements, with the noise and trouble of that part."""
+    model = site.model
+    space = model.space
+    corrected = model.corrections.apply(sample(part, SAMPLE_EPOCHS))
+    corrected = less_biases(corrected, model.bias_map, space)
+    seen = Observations(tags=solvable_sample(corrected, space.axes, len(space.anchors_m)))
+    held = SiteModel.as_surveyed(space, DelayPrior.held(len(space.anchors_m) + seen.slots))
+    fit = sharpen(first_fit(seen, replace(held, zones=model.zones)))
+    if np.count_nonzero(fit.reduced.telling) >= FEWEST_FOR_SCATTER:
+        noise = replace(model.noise, sigma_m=fit.state.tag_errors.noise_m)
+        model = replace(model, noise=noise, troubled=_is_troubled(fit, noise))
+    return SiteEstimate(site.site_calibration, model, part)
 
 
 def _corrections(site_calibration: SiteCalibration) -> Corrections:
-    """Return the calibration's corrections, with less weight for a blocked or changed anchor."""
+    """Return the calibration's corrections, with less weight for a blocked anchor."""
     source = site_calibration.evidence.source
-    corrections = Corrections.of(site_calibration.calibration, source)
+    corrections = site_calibration.corrections
     best = site_calibration.verdict.best.fit
     size = len(source.anchors.ids)
     late_m = group_quantile(best.seen.tags.anchor, np.abs(best.residual_m), size)
     off_m = np.where(best.model.blocked, np.fmax(late_m, LATE_M), 0.0)
-    for change in find_changes(best):
-        off_m[change.anchor] += change.off_m
     return replace(corrections, variance_m2=corrections.variance_m2 + off_m**2)
 
 
@@ -90,9 +117,9 @@ def _is_troubled(fit: SiteFit, noise: Noise) -> bool:
     return bool(is_noisy or often_wrong)
 
 
-def _with_posterior(noise: Noise, fit: SiteFit) -> Noise:
+def _with_posterior(noise: Noise, fit: SiteFit, doubt_m2: Floats) -> Noise:
     """Add the covariance of what is still wrong in each anchor's measurements, as its modes."""
-    covariance_m2 = _bias_covariance_m2(fit, len(noise.sigma_m))
+    covariance_m2 = _bias_covariance_m2(fit, len(noise.sigma_m)) + np.diag(doubt_m2)
     variance_m2, directions = np.linalg.eigh(covariance_m2)  # the largest come last
     least_m2 = (_LEAST_MODE_SHARE * np.median(noise.sigma_m)) ** 2
     modes_m = (directions * np.sqrt(np.abs(variance_m2)))[:, variance_m2 > least_m2]
@@ -119,7 +146,11 @@ def _bias_covariance_m2(fit: SiteFit, anchor_count: int) -> Floats:
     posterior = fit.covariance_of(np.append(columns.delay, columns.scale))
     # Some of what lasts fits other positions, and so shows in no residual and in no posterior.
     unseen_m2 = _UNSEEN_SHARE * fit.state.lasting * np.diag(fit.state.tag_errors.noise_m**2)
-    return np.asarray(jacobian @ posterior @ jacobian.T + unseen_m2)
+    covariance_m2 = jacobian @ posterior @ jacobian.T + unseen_m2
+    for term, mean_square in zip(columns.drift.T, MEAN_SQUARES, strict=False):  # there may be none
+        of_anchors = jacobian[:, :anchor_count]
+        covariance_m2 += mean_square * of_anchors @ fit.covariance_of(term) @ of_anchors.T
+    return np.asarray(covariance_m2)
 
 
 def _assumed_noise_m(calibration: Calibration, ids: list[str]) -> Floats:

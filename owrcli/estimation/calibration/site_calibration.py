@@ -1,24 +1,25 @@
 """Fit the site to a recording, and put the posterior into a calibration."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from owrcli.common.arrays import Floats, Ints
-from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
 from owrcli.common.reporter import Reporter
-from owrcli.estimation.calibration import naming
 from owrcli.estimation.calibration.evidence import Evidence, observe, without_the_room
 from owrcli.estimation.calibration.frames import own_calibration
 from owrcli.estimation.calibration.saved import SavedCalibration
 from owrcli.estimation.calibration.timing import timing_delays_m
+from owrcli.estimation.calibration.units import refuse_another_unit
 from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.ranges import range_jacobian, range_m
 from owrcli.estimation.site.bias_map import covered_share
-from owrcli.estimation.site.explain import Verdict, explain
+from owrcli.estimation.site.explain import MOST_MISTAKES, Verdict, explain
 from owrcli.estimation.site.fit import converge, first_fit, fit, fit_links, sharpen
-from owrcli.estimation.site.hypotheses import Explanation
+from owrcli.estimation.site.hypotheses import Explanation, Mistake, with_known_mistake
 from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import Links
 from owrcli.estimation.site.posterior import SiteFit
@@ -27,6 +28,7 @@ from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import (
     AnchorCalibration,
     Calibration,
+    Detectable,
     TagCalibration,
     anchor_figures,
 )
@@ -36,16 +38,26 @@ from owrcli.recording.measurements.source import MeasurementSource
 # Obstacles lengthen even the paths that pass for clear, mostly in ways that fit other positions and
 # leave no residual. They have gone if under half as many paths are blocked, less this for chance.
 _CHANCE_BLOCKED_SHARE = 0.02
+# An anchor is unchecked if a mistake this large would not show. A linear test says little beyond.
+_MOST_DETECTABLE_M = 2.0
 
 
 @dataclass(frozen=True)
 class SiteCalibration:
     """What a recording shows of its site, once any mistake in the survey has been mended."""
 
+    given: Anchors  # the survey before it was mended
+    saved: SavedCalibration | None  # as much of one as was used
     evidence: Evidence  # on the mended survey
     calibration: Calibration
     verdict: Verdict  # on the survey as it was given
     fit: SiteFit  # the final one, on the mended survey
+
+    @property
+    def corrections(self) -> Corrections:
+        """What to take off the measurements: the calibration's biases, as they were at the time."""
+        corrections = Corrections.of(self.calibration, self.evidence.source)
+        return replace(corrections, drift=self.fit.state.drift)
 
     @property
     def misfit_m(self) -> float:
@@ -63,11 +75,16 @@ def fit_site_model(
     saved: SavedCalibration | None,
     reference: str | None,
     reporter: Reporter,
+    known: Sequence[Mistake] = (),
+    most_mistakes: int = MOST_MISTAKES,
 ) -> SiteCalibration:
-    """Fit the site to a sample of the recording, and mend its survey if the recording shows how."""
+    """Fit the site to a sample of the recording, and mend its survey if the recording shows how.
+
+    The `known` mistakes are taken for granted, and up to `most_mistakes` others are sought.
+    """
     given = space.anchors
     frames = own_calibration(source, radio, given, reference, reporter)
-    evidence = observe(source, frames, space, saved, reporter)
+    evidence = observe(source, frames, space, saved)
     site_fit = first_fit(evidence.seen, evidence.model)
     if source.sync == "paper":
         return _as_published(evidence, site_fit, space)
@@ -77,41 +94,37 @@ def fit_site_model(
         evidence = trial.evidence
         site_fit = trial.fit
 
-    verdict = explain(site_fit)
+    first = Explanation(site_fit)
+    for mistake in known:
+        first = with_known_mistake(first, mistake)
+    verdict = explain(first, most_mistakes)
     site_fit = verdict.fit
     stamped_by = frames.calibration.radio if frames.calibration.links else None
-    naming.refuse_another_unit(site_fit.state.scale, given, stamped_by)
+    refuse_another_unit(site_fit.state.scale, given, stamped_by)
     mended = _mended(site_fit, given)
     if (mended.position_m != given.position_m).any():
         frames = own_calibration(source, radio, mended, reference, reporter)
-        evidence = observe(source, frames, site_fit.model.space.resurveyed(mended), saved, reporter)
+        evidence = observe(source, frames, site_fit.model.space.resurveyed(mended), saved)
         site_fit = _refitted(site_fit, evidence)
 
     calibration = _with_moves(_with_biases(evidence, site_fit), verdict, given)
-    findings = [
-        *naming.findings(verdict, given),
-        *naming.delay_findings(site_fit, evidence.calibration, calibration, saved),
-        *calibration.findings,
-    ]
-    return SiteCalibration(evidence, replace(calibration, findings=findings), verdict, site_fit)
+    calibration = replace(calibration, detectable=_detectable(verdict, given.ids))
+    return SiteCalibration(given, saved, evidence, calibration, verdict, site_fit)
 
 
-def check_links(calibration: Calibration, anchors: Anchors) -> list[Finding]:
+def check_links(calibration: Calibration, anchors: Anchors) -> Verdict:
     """Return the mistakes in a survey that the ranges between its anchors show by themselves."""
-    verdict = explain(fit_links(Links.two_way(calibration, anchors.ids), anchors))
-    return list(naming.findings(verdict, anchors))
+    return explain(Explanation(fit_links(Links.two_way(calibration, anchors.ids), anchors)))
 
 
 def _as_published(evidence: Evidence, first: SiteFit, space: Space) -> SiteCalibration:
-    """Finish the fit for the paper's method, which names a wrong survey but mends nothing."""
+    """Finish the fit for the paper's method, which mends nothing."""
     # Its clocks' errors are new at every blink, so all blinks help to find the worst clocks.
     site_fit = sharpen(converge(first.seen, replace(first.state, lasting=0.0)))
-    calibration = evidence.calibration
-    findings = check_links(calibration, space.anchors) + calibration.findings
     verdict = Verdict(
         best=Explanation(site_fit), fit=site_fit, rivals=[], side_ties=space.side_is_open
     )
-    return SiteCalibration(evidence, replace(calibration, findings=findings), verdict, site_fit)
+    return SiteCalibration(space.anchors, None, evidence, evidence.calibration, verdict, site_fit)
 
 
 @dataclass(frozen=True)
@@ -136,7 +149,7 @@ def _what_still_holds(given: _Trial, reporter: Reporter) -> _Trial:
     space = given.evidence.model.space
 
     def trial(calibration: SavedCalibration | None) -> _Trial:
-        evidence = observe(source, frames, space, calibration, reporter)
+        evidence = observe(source, frames, space, calibration)
         return _Trial(calibration, evidence, _fit_from(given.fit, evidence))
 
     def say_stale(outcome: str) -> None:
@@ -186,10 +199,21 @@ def _mended(site_fit: SiteFit, given: Anchors) -> Anchors:
     if given.survey_sigma_m is not None:
         sigma_m[:] = given.survey_sigma_m
     for anchor in _moved_anchors(site_fit):
-        covariance_m2 = site_fit.covariance_of(site_fit.model.columns.position[anchor])
-        # A range changes by the part of the move that is along it: a third of the variance.
-        sigma_m[anchor] = np.sqrt(np.trace(covariance_m2) / 3)
+        sigma_m[anchor] = _range_sigma_m(site_fit, anchor)
     return replace(given, position_m=site_fit.state.position_m, survey_sigma_m=sigma_m)
+
+
+def _range_sigma_m(site_fit: SiteFit, anchor: int) -> float:
+    """Return how unsure an anchor's ranges to the tags are, for lack of its place and delay."""
+    tags = site_fit.seen.tags
+    columns = site_fit.model.columns
+    covariance_m2 = site_fit.covariance_of(np.append(columns.position[anchor], anchor))
+    place_m = site_fit.state.epochs_m[:3, tags.epoch[tags.anchor == anchor]]
+    if place_m.size == 0:  # a range in any direction has a third of the place's variance
+        return float(np.sqrt(np.trace(covariance_m2[:3, :3]) / 3))
+    away_m = site_fit.state.position_m[anchor, :, None] - place_m
+    slope = np.vstack([range_jacobian(away_m, range_m(away_m)), np.ones(place_m.shape[1])])
+    return float(np.sqrt(np.mean(np.sum(slope * (covariance_m2 @ slope), axis=0))))
 
 
 def _refitted(site_fit: SiteFit, evidence: Evidence) -> SiteFit:
@@ -199,7 +223,13 @@ def _refitted(site_fit: SiteFit, evidence: Evidence) -> SiteFit:
     master, the delays found before are therefore no use as a start.
     """
     before = site_fit.model
-    model = replace(evidence.model, blocked=before.blocked, scale_sigma=before.scale_sigma)
+    model = replace(
+        evidence.model,
+        blocked=before.blocked,
+        late=before.late,
+        drift_span_s=before.drift_span_s,
+        scale_sigma=before.scale_sigma,
+    )
     delay_m = site_fit.state.delay_m if evidence.seen.links.master is None else None
     return sharpen(fit(evidence.seen, initial_state(evidence.seen, model, delay_m)))
 
@@ -210,11 +240,21 @@ def _with_moves(calibration: Calibration, verdict: Verdict, given: Anchors) -> C
     for n in _moved_anchors(verdict.fit):
         anchors[given.ids[n]] = replace(
             anchors[given.ids[n]],
-            state="misplaced",
+            state="suspect" if verdict.fit.model.late[n] else "misplaced",
             position=given.position_m[n].tolist(),
             suggested_position=verdict.fit.state.position_m[n].tolist(),
         )
     return replace(calibration, anchors=anchors)
+
+
+def _detectable(verdict: Verdict, ids: list[str]) -> dict[str, Detectable]:
+    """Return the least mistake in each anchor's entry that would have shown."""
+    if verdict.detectable_m is None:
+        return {}
+    return {
+        name: Detectable(*(float(size) if size < _MOST_DETECTABLE_M else None for size in sizes_m))
+        for name, sizes_m in zip(ids, verdict.detectable_m, strict=True)
+    }
 
 
 def _with_biases(evidence: Evidence, site_fit: SiteFit) -> Calibration:
@@ -241,6 +281,8 @@ def _anchor_biases(
     heard = np.isin(np.arange(size), site_fit.seen.tags.anchor)
     bias_m = site_fit.state.delay_m[:size] - timing_delays_m(calibration, ids)
     bias_m += np.nan_to_num(anchor_figures(calibration, ids, "bias"))
+    if site_fit.state.drift is not None:  # a calibration is of the site as it was at the end
+        bias_m += site_fit.state.drift.at_end_m
     centring = np.eye(size)
     if not has_ranges:  # blinks show only how the anchors differ
         bias_m -= np.median(bias_m[heard])

@@ -19,6 +19,7 @@ from owrcli.common.arrays import (
     order_by,
     rolling_median,
 )
+from owrcli.common.findings import Finding
 from owrcli.common.robust import NOISE_SIGMAS
 from owrcli.common.text import listing
 from owrcli.recording.clocks.runs import MAX_GAP_INTERVALS
@@ -170,12 +171,13 @@ def shared_tags(epochs: Epochs, position_m: Floats) -> Ints:
     return np.flatnonzero(shared)
 
 
-def sharing_warning(names: list[str]) -> tuple[str, str]:
-    """Return the code and the text of the finding that two radios use each of these ids."""
-    return (
+def shared_tag_finding(names: list[str]) -> Finding:
+    """Say that two radios use each of these ids."""
+    return Finding(
         "shared_tag",
         f"Two tags seem to share the id {listing(names)}: its fixes hop between two places. They "
         "are left as they are, with no track. Give each tag its own id.",
+        tags=names,
     )
 
 

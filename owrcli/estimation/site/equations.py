@@ -3,8 +3,9 @@
     link:    range = (1 + scale) |a_i - a_j| + d_i + d_j                                 (1)
     tag:     value = (1 + scale) |p - a_k| + d_k + (a clock term, or the tag's delay)    (2)
 
-Each epoch has its own unknowns, p and the clock term. With design matrices J for those and Z for
-the site's, weights W and residuals r, eliminating them leaves the Schur complement
+Where delays drift, d_k depends on the time. Each epoch has its own unknowns, p and the clock term.
+With design matrices J for those and Z for the site's, weights W and residuals r, eliminating them
+leaves the Schur complement
 
     S = Z' W Z - Z' W J (J' W J)^-1 J' W Z                                               (3)
     g = Z' W r - Z' W J (J' W J)^-1 J' W r                                               (4)
@@ -31,6 +32,7 @@ from owrcli.common.arrays import Bools, Floats, Ints, group_sum
 from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.exclusion import LEAST_REDUNDANCY
 from owrcli.estimation.ranges import TINY_RANGE_M, range_jacobian, range_m
+from owrcli.estimation.site.drift import Drift, drift_terms
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.priors import SiteModel
 
@@ -157,8 +159,10 @@ class TagEquations(Equations):
         return np.asarray(curvature_m)
 
 
-def link_equations(seen: Observations, model: SiteModel, x: Floats) -> Equations:
-    """Linearise equation 1 at `x`."""
+def link_equations(
+    seen: Observations, model: SiteModel, x: Floats, by_x: bool = False
+) -> Equations:
+    """Linearise equation 1 at `x`: by the model's weights, or else `by_x` itself."""
     links = seen.links
     columns = model.columns
     one_position = columns.position[links.one].T
@@ -175,13 +179,13 @@ def link_equations(seen: Observations, model: SiteModel, x: Floats) -> Equations
         _Derivative(one_position, stretch * unit),
         _Derivative(other_position, -stretch * unit),
     ]
-    return Equations(links.range_m - predicted_m, _design(model, len(links), derivatives))
+    return Equations(links.range_m - predicted_m, _design(model, len(links), derivatives, by_x))
 
 
 def tag_equations(
-    seen: Observations, model: SiteModel, x: Floats, epochs_m: Floats
+    seen: Observations, model: SiteModel, x: Floats, epochs_m: Floats, by_x: bool = False
 ) -> TagEquations:
-    """Linearise equation 2 at `x` and `epochs_m`."""
+    """Linearise equation 2 at `x` and `epochs_m`: by the model's weights, or else `by_x` itself."""
     tags = seen.tags
     columns = model.columns
     anchor_position = columns.position[tags.anchor].T
@@ -192,8 +196,11 @@ def tag_equations(
         _Derivative(_tag_delay_column(seen, model), seen.range_mask.astype(float)),
         _Derivative(columns.scale, distance_m),
     ]
-    if model.position_sigma_m.any():
+    if by_x or model.position_sigma_m.any():
         derivatives.append(_Derivative(anchor_position, -stretch * unit))
+    if model.drift_span_s is not None:
+        terms = drift_terms(tags.epochs.time_s, model.drift_span_s)[:, tags.epoch]
+        derivatives.append(_Derivative(columns.drift[tags.anchor].T, terms))
 
     by_clock_term = np.where(seen.range_mask, 0.0, 1.0)
     jacobian = np.vstack([stretch * unit, by_clock_term])
@@ -201,7 +208,7 @@ def tag_equations(
     jacobian[free_axes:3] = 0
     return TagEquations(
         residual_m=tag_residuals_m(seen, model, x, epochs_m),
-        design=_design(model, len(tags.anchor), derivatives),
+        design=_design(model, len(tags.anchor), derivatives, by_x),
         epoch=tags.epoch,
         distance_m=distance_m,
         jacobian=jacobian,
@@ -213,10 +220,14 @@ def tag_residuals_m(seen: Observations, model: SiteModel, x: Floats, epochs_m: F
     tags = seen.tags
     columns = model.columns
     _, distance_m = _directions(epochs_m[:3, tags.epoch] - x[columns.position][tags.anchor].T)
+    delay_m = x[tags.anchor]
+    if model.drift_span_s is not None:
+        drift = Drift(model.drift_span_s, x[columns.drift])
+        delay_m += drift.at(tags.anchor, tags.epochs.time_s[tags.epoch])
     return np.asarray(
         tags.value_m
         - (1 + x[columns.scale]) * distance_m
-        - x[tags.anchor]
+        - delay_m
         - tag_delays_m(seen, model, x)
         - epochs_m[3, tags.epoch]
     )
@@ -250,8 +261,8 @@ class _Derivative:
     slope: Floats | float
 
 
-def _design(model: SiteModel, count: int, derivatives: list[_Derivative]) -> Any:
-    """Return Z for `count` rows: their derivatives by x, times the prior's basis."""
+def _design(model: SiteModel, count: int, derivatives: list[_Derivative], by_x: bool) -> Any:
+    """Return Z for `count` rows: their derivatives by x, or those times the prior's basis."""
     rows = []
     columns = []
     slopes = []
@@ -263,6 +274,7 @@ def _design(model: SiteModel, count: int, derivatives: list[_Derivative]) -> Any
         columns.append(column.ravel())
         slopes.append(slope.ravel())
     places = (np.concatenate(rows), np.concatenate(columns))
-    by_x = sparse.csr_array((np.concatenate(slopes), places), (count, model.columns.size))
-    design = by_x @ model.basis
+    design = sparse.csr_array((np.concatenate(slopes), places), (count, model.columns.size))
+    if not by_x:
+        design = design @ model.basis
     return design.toarray() if np.prod(design.shape) <= _DENSE_ENTRIES else design

@@ -1,26 +1,42 @@
 """Choose among the explanations of a recording, and keep those that fit nearly as well."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import IntEnum
 
 import numpy as np
 
+from owrcli.common.arrays import Bools, Floats, group_mean
 from owrcli.estimation.error_model import BLOCKED_SHARE
 from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.site import hypotheses
 from owrcli.estimation.site.fit import converge, sharpen
-from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation
+from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, Mistake
+from owrcli.estimation.site.observations import shared_places
 from owrcli.estimation.site.posterior import SiteFit
+from owrcli.estimation.site.snooping import (
+    ACCUSING_MARGIN,
+    LEAST_MISTAKE_M,
+    Accusation,
+    AnchorTests,
+    snoop,
+)
 
-# Every mistake leaves errors that last, or anchors whose delays differ. Up to these sizes of the
-# two, none is sought.
-_MILD_LASTING_M = 0.04
-_MILD_DELAY_M = 0.15
-# Up to these, no swap or unit is sought, since those leave metres.
+# A fit has failed if it leaves errors that last, or anchors whose delays differ, beyond these.
 _GROSS_LASTING_M = 0.2
 _GROSS_DELAY_M = 0.4
 # Mistakes are added one at a time, up to this many.
 MOST_MISTAKES = 3
+# If more anchors than this tie for the blame, or half of them do, none is set loose.
+_MOST_SET_LOOSE = 2
+# A drift is beyond doubt from this much evidence, if each half of the walk comes by this share of
+# the other's places.
+_SURE_DRIFT = 18.0
+_REVISITED_SHARE = 0.15
+# A suspicion that is less likely than this is within what 95% bounds may miss.
+_LEAST_DOUBT = 0.05
+# Mending the wrong anchor doubles the damage, and a large mistake strains a linear test. So once
+# a mistake is mended, the odds that chose it count only by this power.
+_TRUST_AFTER_MENDING = 0.5
 # A side of the anchors' plane is open only where z counts from the floor, so tags are not this far
 # under z = 0.
 _UNDERGROUND_M = 1.0
@@ -34,22 +50,49 @@ class Verdict:
     fit: SiteFit
     rivals: list[tuple[Explanation, float]]
     side_ties: bool  # the tags may be on either side of the anchors' plane
+    # The anchors' tests before each mistake of `best` was adopted, and after the last.
+    rounds: Sequence[AnchorTests] = ()
+
+    @property
+    def tests(self) -> AnchorTests | None:
+        """The tests for a mistake beyond those of the best explanation."""
+        return self.rounds[-1] if self.rounds else None
+
+    @property
+    def detectable_m(self) -> Floats | None:
+        """Each anchor's least mistake that would show. One that was mended is judged as before."""
+        if not self.rounds:
+            return None
+        blamed = _blamed(self.best)[:, None]
+        return np.where(blamed, self.rounds[0].detectable_m, self.rounds[-1].detectable_m)
+
+    @property
+    def doubt_m2(self) -> Floats:
+        """Each anchor's expected squared error, from the chance that the tests misled.
+
+        An anchor that was let pass may be wrong, and one that was mended may have been right.
+        """
+        blamed = _blamed(self.best)
+        doubt_m2 = np.zeros(len(blamed))
+        for tests in self.rounds:
+            if tests is self.tests:
+                chance = np.where(blamed, 0.0, tests.probability())
+            else:
+                probability = tests.probability(_TRUST_AFTER_MENDING)
+                chance = np.where(blamed, 1 - probability, probability)
+            for anchor in np.flatnonzero(chance > _LEAST_DOUBT).tolist():
+                delay_m, *move_m = tests.offset_m[anchor]
+                error_m = self.fit.range_change_m(anchor, np.array(move_m), delay_m)
+                doubt_m2[anchor] = max(doubt_m2[anchor], chance[anchor] * error_m**2)
+        return doubt_m2
 
 
-class _Trouble(IntEnum):
-    """How large the errors are that a fit leaves."""
-
-    NONE = 0
-    MILD = 1
-    GROSS = 2
-
-
-def explain(first: SiteFit) -> Verdict:
-    """Search for mistakes, starting from the fit that assumes none."""
-    best, tried = _search(first)
+def explain(first: Explanation, most_mistakes: int = MOST_MISTAKES) -> Verdict:
+    """Search for mistakes, beyond any that the first explanation assumes."""
+    best, tried, rounds = _search(first, most_mistakes)
     tied = [one for one in tried if one is not best and one.cost < best.cost + TIE]
     mirror = None
-    if first.model.space.side_is_open and len(first.residual_m):
+    if first.fit.model.space.side_is_open and len(first.fit.residual_m):
         best, mirror = _choose_side(best)
     final = sharpen(best.fit)
 
@@ -68,16 +111,17 @@ def explain(first: SiteFit) -> Verdict:
         fit=final,
         rivals=list(zip(rivals, _probabilities(extra_costs), strict=True)),
         side_ties=mirror is not None,
+        rounds=rounds,
     )
 
 
 def gross_scale(first: SiteFit) -> float:
     """Return the scale if another unit clearly explains a fit, and else 0."""
-    if _trouble(first) < _Trouble.GROSS:
+    if not _has_failed(first):
         return 0.0
     other = hypotheses.in_another_unit(Explanation(first))
     wins_clearly = other.cost < first.cost - TIE
-    if wins_clearly and _trouble(other.fit) < _Trouble.GROSS:
+    if wins_clearly and not _has_failed(other.fit):
         return other.fit.state.scale
     return 0.0
 
@@ -86,20 +130,94 @@ def _cost(explanation: Explanation) -> float:
     return explanation.cost
 
 
-def _search(first: SiteFit) -> tuple[Explanation, list[Explanation]]:
-    """Add mistakes while one wins clearly. Return the best explanation, and all that were tried."""
-    best = Explanation(first)
+def _search(
+    first: Explanation, most_mistakes: int
+) -> tuple[Explanation, list[Explanation], list[AnchorTests]]:
+    """Add mistakes while one wins clearly.
+
+    Returns the best explanation, all that were tried, and the tests of each best on the way.
+    """
+    best = first
     tried = [best]
-    for _ in range(MOST_MISTAKES):
+    rounds = [snoop(best.fit)]
+    for _ in range(most_mistakes):
         before = best
-        tried += _alternatives(before)
-        best = _choose(tried, before)
-        if best.mistakes != before.mistakes:
+        tests = rounds[-1]
+        drift = hypotheses.drift_evidence(before.fit)
+        current = _as_drifting(before, drift) or _as_accused(before, tests) or before
+        if current is not before:
+            tried.append(current)
+        if drift > TIE and Mistake("drift") not in current.mistakes:
+            tried.append(hypotheses.with_drift(before))
+        tried += _alternatives(before, current, tests)
+        best = _choose(tried, current)
+        if best.mistakes != current.mistakes:
             tried.append(hypotheses.from_the_places_of(before, best))
-            best = _choose(tried, before)
-        if best.cost > before.cost - TIE:
+            best = _choose(tried, current)
+        if best.mistakes == before.mistakes and best.cost > before.cost - TIE:
             break
-    return best, tried
+        has_drift_won = best.mistakes[-1:] == (Mistake("drift"),)
+        if best is not current or has_drift_won:  # then what these tests suspected was a symptom
+            rounds.pop()
+        rounds.append(snoop(best.fit))
+    return best, tried, rounds
+
+
+def _blamed(explanation: Explanation) -> Bools:
+    """Mark the anchors that an explanation takes to be blocked, late or misplaced."""
+    model = explanation.fit.model
+    return np.asarray(model.blocked | model.late | model.position_sigma_m.any(axis=1))
+
+
+def accused(
+    explanation: Explanation, tests: AnchorTests, margin: float = ACCUSING_MARGIN
+) -> Accusation | None:
+    """Return the anchors that the tests accuse, of those that the explanation takes to be sound.
+
+    What is left of a mistake that was mended can frame a neighbour, so a second must win clearly.
+    """
+    blamed = _blamed(explanation)
+    return tests.accusation(~blamed, TIE if blamed.any() else margin)
+
+
+def _as_accused(base: Explanation, tests: AnchorTests) -> Explanation | None:
+    """Fit the mistake that the anchors' tests single out, if they do."""
+    accusation = accused(base, tests)
+    if accusation is None:
+        return None
+    count = len(accusation.anchors)
+    if count > _MOST_SET_LOOSE or 2 * count >= len(tests.late):
+        return None
+    mended = hypotheses.with_small_mistake(base, Mistake(accusation.cause, accusation.anchors))
+    # Precise links may yet hold an anchor where the tags' errors would have moved it.
+    before = base.fit.state
+    after = mended.fit.state
+    moved_m = np.linalg.norm(after.position_m - before.position_m, axis=1)
+    sizes_m = [np.hypot(moved_m[n], after.lateness_m(n)) for n in accusation.anchors]
+    if np.linalg.norm(sizes_m) < LEAST_MISTAKE_M:
+        return None
+    return _as_winner(mended, base)
+
+
+def _as_drifting(base: Explanation, evidence: float) -> Explanation | None:
+    """Fit a drift that is beyond doubt. Only tags that come back tell time from place."""
+    if evidence < _SURE_DRIFT:
+        return None
+    time_s = base.fit.seen.tags.epochs.time_s
+    is_early = time_s < np.median(time_s)
+    place_m = base.fit.state.epochs_m[:3]
+    if shared_places(place_m[:, is_early], place_m[:, ~is_early]) < _REVISITED_SHARE:
+        return None
+    return _as_winner(hypotheses.with_drift(base), base)
+
+
+def _as_winner(chosen: Explanation, base: Explanation) -> Explanation:
+    """Let a test's choice count as a clear win, which another explanation must then beat.
+
+    The tests weigh small mistakes better than a fit's cost does, which counts each place once and
+    allows for no error of an ordinary survey.
+    """
+    return replace(chosen, prior_cost=min(chosen.prior_cost, base.cost - TIE - chosen.fit.cost))
 
 
 def _choose(tried: list[Explanation], current: Explanation) -> Explanation:
@@ -109,38 +227,51 @@ def _choose(tried: list[Explanation], current: Explanation) -> Explanation:
     return cheapest if cheapest.cost < unchanged.cost - TIE else unchanged
 
 
-def _alternatives(base: Explanation) -> list[Explanation]:
-    """Fit each further mistake that could have left errors as large as those of `base`."""
-    trouble = _trouble(base.fit)
-    if trouble == _Trouble.NONE:
-        return []
+def _alternatives(base: Explanation, current: Explanation, tests: AnchorTests) -> list[Explanation]:
+    """Fit each further mistake that no quick test rules out. `current` is the one to beat."""
     model = base.fit.model
-    alternatives = list(hypotheses.with_one_anchor_wrong(base))
-    if model.scale_sigma == 0 and not model.scale_is_known:
+    has_failed = _has_failed(base.fit)  # then so may the tests have, which are linear
+    suspects = tests.uncleared & (has_failed | _has_signs(base.fit, tests))
+    alternatives = list(hypotheses.with_one_anchor_wrong(base, suspects))
+    if has_failed or tests.uncleared.any():  # a swap puts two anchors in wrong places
+        alternatives += hypotheses.with_a_swap(base)
+    if model.scale_sigma == 0 and not model.scale_is_known and (tests.scale_is_open or has_failed):
         alternatives.append(hypotheses.with_scale(base))
-    if trouble == _Trouble.GROSS:
+    if has_failed:
         alternatives.append(hypotheses.with_large_delays(base))
-        alternatives.extend(hypotheses.with_a_swap(base))
-        if not base.mistakes:
+        # Differences from a small area fit a survey of any size, so a unit is the last resort.
+        if not base.mistakes and _has_failed(min([current, *alternatives], key=_cost).fit):
             alternatives.append(hypotheses.in_another_unit(base))
-    return [one for one in alternatives if _is_plausible(one.fit)]
+    return [one for one in alternatives if _is_plausible(one)]
 
 
-def _is_plausible(site_fit: SiteFit) -> bool:
-    """Any survey fits somewhat better when it is shrunk, so another unit must fit well."""
-    return abs(site_fit.state.scale) < MOST_SCALE or _trouble(site_fit) < _Trouble.GROSS
+def _has_signs(site_fit: SiteFit, tests: AnchorTests) -> Bools:
+    """Mark the anchors that show any sign of a mistake: in the tests, or in errors beyond those.
+
+    Where nothing is to spare, no test clears an anchor, but nothing speaks against it either.
+    """
+    anchor = site_fit.seen.tags.anchor
+    error_m = group_mean(anchor, np.abs(site_fit.residual_m), len(tests.late))
+    return np.asarray(np.isfinite(tests.log_odds) | (error_m > LEAST_MISTAKE_M))
 
 
-def _trouble(site_fit: SiteFit) -> _Trouble:
+def _is_plausible(explanation: Explanation) -> bool:
+    """Return whether the fit bears out its last mistake."""
+    site_fit = explanation.fit
+    if explanation.mistakes and explanation.mistakes[-1].kind == "blocked":
+        (anchor,) = explanation.mistakes[-1].anchors
+        late_m = site_fit.residual_m[site_fit.seen.tags.anchor == anchor]
+        return len(late_m) > 0 and bool(np.median(late_m) > LEAST_MISTAKE_M)
+    # Any survey fits somewhat better when it is shrunk, so another unit must fit well.
+    return abs(site_fit.state.scale) < MOST_SCALE or not _has_failed(site_fit)
+
+
+def _has_failed(site_fit: SiteFit) -> bool:
     # Measurements in another unit have their errors in it.
     stretch = max(1 + site_fit.state.scale, 1)
     lasting_m = _lasting_error_m(site_fit) / stretch
     delay_m = _oddest_delay_m(site_fit) / stretch
-    if lasting_m <= _MILD_LASTING_M and delay_m <= _MILD_DELAY_M:
-        return _Trouble.NONE
-    if lasting_m <= _GROSS_LASTING_M and delay_m <= _GROSS_DELAY_M:
-        return _Trouble.MILD
-    return _Trouble.GROSS
+    return lasting_m > _GROSS_LASTING_M or delay_m > _GROSS_DELAY_M
 
 
 def _lasting_error_m(site_fit: SiteFit) -> float:

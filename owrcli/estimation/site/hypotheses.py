@@ -7,36 +7,41 @@ and returns what it becomes under one more assumption.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import combinations
 from math import comb
 from typing import Literal
 
 import numpy as np
 
-from owrcli.common.arrays import Floats, group_mean, spread_evenly
+from owrcli.common.arrays import Bools, Floats, group_mean, spread_evenly
 from owrcli.common.robust import LOW_QUANTILE
-from owrcli.estimation.error_model import BLOCKED_SHARE, USUAL_ERROR_M
+from owrcli.estimation.error_model import BLOCKED_SHARE
 from owrcli.estimation.site.equations import link_equations, tag_residuals_m
 from owrcli.estimation.site.fit import fit
+from owrcli.estimation.site.loose import LASTING_SHARE
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.posterior import SiteFit, State
-from owrcli.estimation.site.priors import BlockKind, SiteModel
+from owrcli.estimation.site.priors import MISTAKE_M, SCALE_SIGMA, BlockKind, SiteModel
 from owrcli.estimation.site.start import initial_state, rough_delays_m
+from owrcli.estimation.site.swaps import likely_swaps, mean_log_square
 from owrcli.formats.columns.units import ALL_LENGTH_UNITS
 
-Kind = Literal["blocked", "misplaced", "swapped", "scale", "unit", "side"]
+# A suspect anchor is misplaced or late, and the recording does not tell which.
+Kind = Literal[
+    "blocked", "misplaced", "late", "suspect", "swapped", "scale", "drift", "unit", "side"
+]
 
 # The prior probability that a site has each mistake, shared among the anchors that could have it.
 _CHANCES: dict[Kind, float] = {
     "blocked": 0.3,
     "misplaced": 0.02,
+    "late": 0.02,
+    "suspect": 0.02,
     "swapped": 0.05,
     "scale": 0.02,
+    "drift": 0.01,
     "unit": 0.01,
     "side": 1.0,
 }
-# Ranges that have a scale error are off by about this share.
-_SCALE_SIGMA = 0.05
 # Ranges that are off by more than this share are in another unit.
 MOST_SCALE = 0.15
 # Rough delays take the tags to be amid their anchors, so a fit from them anneals from this noise.
@@ -46,9 +51,9 @@ _MOVE_SIGMA_M = 1.0
 # For speed, that search tries this many points along each axis, against this many measurements.
 _GRID_POINTS = 25
 _GRID_ROWS = 100
-# For speed, mistakes are sought only among this many anchors, those that fit worst; and of each
-# kind of mistake, only this many of the best starts are fitted.
-_SUSPECTS = 8
+# For speed, large mistakes are sought only among this many anchors, those that fit worst; and of
+# each kind of mistake, only this many of the best starts are fitted.
+_SUSPECTS = 12
 _FITTED_STARTS = 2
 
 
@@ -58,6 +63,8 @@ class Mistake:
 
     kind: Kind
     anchors: tuple[int, ...] = ()
+    # If that is known beforehand: roughly how far one anchor is from its entry.
+    move_m: tuple[float, ...] = (0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -89,9 +96,70 @@ def from_the_places_of(base: Explanation, other: Explanation) -> Explanation:
 
 def with_scale(base: Explanation, delay_m: Floats | None = None) -> Explanation:
     """Let every distance read long or short by one share. The delays start at any `delay_m`."""
-    model = replace(base.fit.model, scale_sigma=_SCALE_SIGMA)
+    model = replace(base.fit.model, scale_sigma=SCALE_SIGMA)
     start = initial_state(base.fit.seen, model, delay_m, crowd=base.fit.state.crowd)
     return _with_mistake(base, Mistake("scale"), start)
+
+
+def with_drift(base: Explanation) -> Explanation:
+    """Let the delays drift."""
+    return _with_mistake(base, Mistake("drift"), _drifting(base.fit.seen, base.fit.state))
+
+
+def drift_evidence(site_fit: SiteFit) -> float:
+    """Return 2 log of the Bayes factor for drifting delays, by a score test."""
+    seen = site_fit.seen
+    time_s = seen.tags.epochs.time_s
+    if site_fit.state.drift is not None or len(time_s) == 0 or np.ptp(time_s) == 0:
+        return -np.inf
+    steady = replace(site_fit.state, lasting=LASTING_SHARE)
+    return (
+        SiteFit(seen, steady).predicted_cost - SiteFit(seen, _drifting(seen, steady)).predicted_cost
+    )
+
+
+def _drifting(seen: Observations, state: State) -> State:
+    """Return the same state, in a model whose delays may drift."""
+    time_s = seen.tags.epochs.time_s
+    model = replace(state.model, drift_span_s=(float(time_s.min()), float(time_s.max())))
+    weights = np.zeros(len(model.block_of))
+    weights[model.block_of != BlockKind.DRIFT] = state.weights
+    return replace(state, model=model, weights=weights)
+
+
+def with_small_mistake(base: Explanation, mistake: Mistake) -> Explanation:
+    """Let some anchors be late or misplaced or both, by so little that the fit need not restart."""
+    state = base.fit.state
+    model = _set_loose(state.model, mistake)
+    start = initial_state(base.fit.seen, model, state.delay_m, state.epochs_m, state.crowd)
+    return _with_mistake(base, mistake, start, MISTAKE_M)
+
+
+def with_known_mistake(base: Explanation, mistake: Mistake) -> Explanation:
+    """Fit a mistake of one anchor that may be of any size. It costs nothing, since it is known."""
+    (anchor,) = mistake.anchors
+    position_m = base.fit.state.position_m.copy()
+    position_m[anchor] += mistake.move_m
+    model = base.fit.model.with_anchors_at(position_m)
+    if mistake.kind == "blocked":
+        start = _start_without(base, model, anchor)
+    else:
+        start = _restart(base, _set_loose(model, mistake))
+    return Explanation(
+        fit(base.fit.seen, start, MISTAKE_M), (*base.mistakes, mistake), base.prior_cost
+    )
+
+
+def _set_loose(model: SiteModel, mistake: Mistake) -> SiteModel:
+    """Return the model in which the mistake's anchors may be misplaced, or late, or both."""
+    anchors = list(mistake.anchors)
+    sigma_m = model.position_sigma_m.copy()
+    late = model.late.copy()
+    if mistake.kind != "late":
+        sigma_m[anchors] = MISTAKE_M
+    if mistake.kind != "misplaced":
+        late[anchors] = True
+    return replace(model, position_sigma_m=sigma_m, late=late)
 
 
 def on_the_other_side(base: Explanation) -> Explanation:
@@ -117,30 +185,32 @@ def in_another_unit(base: Explanation) -> Explanation:
 
 
 def with_a_swap(base: Explanation) -> Iterator[Explanation]:
-    """Exchange the positions of each two suspects, and fit the swaps that start best."""
-    starts = {}
-    for one, other in combinations(sorted(_suspects(base)), 2):
+    """Fit the exchanges of two anchors that start best, if any starts better than none."""
+    swaps = likely_swaps(base.fit, _shared_delays_m(base.fit.state), _suspects(base))
+    for one, other in swaps[:_FITTED_STARTS]:
         position_m = base.fit.state.position_m.copy()
         position_m[[one, other]] = position_m[[other, one]]
-        starts[one, other] = _restart(base, base.fit.model.with_anchors_at(position_m))
-    ranking = sorted(starts, key=lambda pair: _roughness(base.fit.seen, starts[pair]))
-    for pair in ranking[:_FITTED_STARTS]:
-        yield _with_mistake(base, Mistake("swapped", pair), starts[pair])
+        start = _restart(base, base.fit.model.with_anchors_at(position_m))
+        yield _with_mistake(base, Mistake("swapped", (one, other)), start)
 
 
-def with_one_anchor_wrong(base: Explanation) -> Iterator[Explanation]:
+def with_one_anchor_wrong(base: Explanation, among: Bools) -> Iterator[Explanation]:
     """Place the tags without each suspect, and fit the best suspects as blocked and misplaced."""
     model = base.fit.model.with_anchors_at(base.fit.state.position_m)
-    starts = {}
-    for anchor in _suspects(base):
-        blocked = model.blocked.copy()
-        blocked[anchor] = True
-        starts[anchor] = _restart(base, replace(model, blocked=blocked))
+    suspects = [anchor for anchor in _suspects(base) if among[anchor]]
+    starts = {anchor: _start_without(base, model, anchor) for anchor in suspects}
     ranking = sorted(starts, key=lambda anchor: _roughness(base.fit.seen, starts[anchor]))
     for anchor in ranking[:_FITTED_STARTS]:
         if len(base.fit.residual_m):  # only a path to a tag can be blocked
             yield _with_mistake(base, Mistake("blocked", (anchor,)), starts[anchor])
         yield _with_misplaced(base, model, anchor, starts[anchor])
+
+
+def _start_without(base: Explanation, model: SiteModel, anchor: int) -> State:
+    """Return a start in which an anchor is blocked, so that the others place the tags."""
+    blocked = model.blocked.copy()
+    blocked[anchor] = True
+    return _restart(base, replace(model, blocked=blocked))
 
 
 def _with_misplaced(
@@ -149,7 +219,7 @@ def _with_misplaced(
     """Let one anchor of `model` move. `without` has the tags placed by the other anchors."""
     entry_m = without.position_m[anchor]
     position_m = without.position_m.copy()
-    position_m[anchor] = _likeliest_place_m(base.fit.seen, without, anchor)
+    position_m[anchor] = likeliest_place_m(base.fit.seen, without, anchor)
     sigma_m = model.position_sigma_m.copy()
     sigma_m[anchor] = _MOVE_SIGMA_M
     freed = replace(model.with_anchors_at(position_m), position_sigma_m=sigma_m)
@@ -162,7 +232,9 @@ def _with_misplaced(
     return replace(explanation, prior_cost=explanation.prior_cost + tail_cost)
 
 
-def _with_mistake(base: Explanation, mistake: Mistake, start: State) -> Explanation:
+def _with_mistake(
+    base: Explanation, mistake: Mistake, start: State, extra_m: float | None = None
+) -> Explanation:
     """Fit a start that assumes one more mistake, and add that mistake's prior cost."""
     choices = comb(base.fit.model.columns.anchors, len(mistake.anchors))
     cost = -2 * float(np.log(_CHANCES[mistake.kind] / choices))
@@ -171,7 +243,7 @@ def _with_mistake(base: Explanation, mistake: Mistake, start: State) -> Explanat
         cost_per_place = 2 * np.log(1 / BLOCKED_SHARE - 1)
         cost = min(cost, cost_per_place * start.share.sum())
     return Explanation(
-        fit=fit(base.fit.seen, start),
+        fit=fit(base.fit.seen, start, extra_m),
         mistakes=(*base.mistakes, mistake),
         prior_cost=base.prior_cost + cost,
     )
@@ -182,8 +254,7 @@ def _restart(base: Explanation, model: SiteModel, epochs_m: Floats | None = None
     seen = base.fit.seen
     state = base.fit.state
     links = seen.links
-    common_weight = state.weights[state.model.block_of == BlockKind.COMMON_DELAY]
-    delay_m = model.delays.mean_m + model.delays.common_m * common_weight
+    delay_m = _shared_delays_m(state)
     if links.master is None:
         return initial_state(seen, model, delay_m, epochs_m, state.crowd)
 
@@ -193,6 +264,13 @@ def _restart(base: Explanation, model: SiteModel, epochs_m: Floats | None = None
     delay_m[links.other] -= np.maximum(base.fit.excess_m, 0)
     if_reflected = initial_state(seen, model, delay_m, epochs_m, state.crowd)
     return min(if_direct, if_reflected, key=lambda start: _roughness(seen, start))
+
+
+def _shared_delays_m(state: State) -> Floats:
+    """Return each radio's delay without the part that is its own."""
+    delays = state.model.delays
+    common_weight = state.weights[state.model.block_of == BlockKind.COMMON_DELAY]
+    return np.asarray(delays.mean_m + delays.common_m * common_weight)
 
 
 def _stretched(model: SiteModel, ratio: float) -> SiteModel:
@@ -205,7 +283,7 @@ def _stretched(model: SiteModel, ratio: float) -> SiteModel:
             common_m=ratio * delays.common_m,
             own_m=ratio * delays.own_m,
         )
-    return replace(model, delays=delays, scale=ratio - 1, scale_sigma=ratio * _SCALE_SIGMA)
+    return replace(model, delays=delays, scale=ratio - 1, scale_sigma=ratio * SCALE_SIGMA)
 
 
 def _roughness(seen: Observations, start: State) -> float:
@@ -222,15 +300,11 @@ def _roughness(seen: Observations, start: State) -> float:
         excess_m = link_equations(seen, model, start.x).residual_m
         excess_m = excess_m[unblocked[links.one] & unblocked[links.other]]
         if len(excess_m):
-            score += _mean_log_square(excess_m - np.quantile(excess_m, LOW_QUANTILE))
+            score += float(mean_log_square(excess_m - np.quantile(excess_m, LOW_QUANTILE)))
     residual_m = tag_residuals_m(seen, model, start.x, start.epochs_m)[unblocked[seen.tags.anchor]]
     if len(residual_m):
-        score += _mean_log_square(residual_m)
+        score += float(mean_log_square(residual_m))
     return score
-
-
-def _mean_log_square(residual_m: Floats) -> float:
-    return float(np.log(residual_m**2 + USUAL_ERROR_M**2).mean())
 
 
 def _suspects(base: Explanation) -> list[int]:
@@ -250,7 +324,7 @@ def _suspects(base: Explanation) -> list[int]:
     return [int(n) for n in worst if error_m[n] > 0]
 
 
-def _likeliest_place_m(seen: Observations, state: State, anchor: int) -> Floats:
+def likeliest_place_m(seen: Observations, state: State, anchor: int) -> Floats:
     """Return the point of a grid that best fits an anchor's ranges.
 
     The grid covers the level plane through the anchor's entry, and the vertical line through it.

@@ -10,6 +10,7 @@ from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.precision import Precision
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.bias_map import BiasMap
+from owrcli.estimation.site.drift import Drift
 from owrcli.estimation.site.rivals import Rivals
 from owrcli.estimation.site.zones import by_zone
 from owrcli.formats.calibration import Calibration, anchor_figures
@@ -25,6 +26,7 @@ class Corrections:
     tag_delay_m: Floats  # taken off each tag's ranges
     scale: float  # by how much what is left reads long
     variance_m2: Floats  # added to their variances, for an anchor that is not to be trusted
+    drift: Drift | None = None  # of the biases, which are as they were at its end
 
     @classmethod
     def of(cls, calibration: Calibration, source: MeasurementSource) -> "Corrections":
@@ -48,6 +50,9 @@ class Corrections:
 
     def apply(self, measured: Measurements) -> Measurements:
         value_m = measured.value_m - self.bias_m[measured.anchor]
+        if self.drift is not None:
+            value_m -= self.drift.at(measured.anchor, measured.epochs.time_s[measured.epoch])
+            value_m += self.drift.at_end_m[measured.anchor]
         if self.tag_delay_m.any():
             of_ranges = measured.clock == Clock.NONE
             delay_m = np.where(of_ranges, self.tag_delay_m[measured.epochs.tag], 0.0)

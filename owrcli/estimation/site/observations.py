@@ -8,6 +8,7 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.common.robust import NEARLY_ALL
 from owrcli.estimation.fixes.block import unknowns
+from owrcli.estimation.ranges import range_m
 from owrcli.estimation.site.slow_rounds import at_one_instant
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration, link_table
@@ -147,6 +148,14 @@ def cells(position_m: Floats, least_m: Floats | float = 0.0) -> Ints:
     x, y, z = np.rint((position_m - (low_m + high_m) / 2) / size_m).astype(np.int64)
     cell: Ints = np.unique((x * _KEY_BASE + y) * _KEY_BASE + z, return_inverse=True)[1]
     return cell
+
+
+def shared_places(one_m: Floats, other_m: Floats) -> float:
+    """Return the share of each walk's positions that the other walk comes by: the lesser one."""
+    is_near = range_m(one_m[:, :, None] - other_m[:, None]) < _CELL_WIDTH_M / 2
+    if is_near.size == 0:
+        return 0.0
+    return float(min(is_near.any(axis=0).mean(), is_near.any(axis=1).mean()))
 
 
 def crowds(cell: Ints, anchors: int) -> Floats:

@@ -14,8 +14,11 @@ import numpy as np
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, Ints, group_sum
 from owrcli.estimation.error_model import LATE_M, USUAL_ERROR_M, Mixture, mixture
 from owrcli.estimation.fixes.space import LEAST_DEPTH_M
+from owrcli.estimation.ranges import range_m
+from owrcli.estimation.site.drift import Drift
 from owrcli.estimation.site.equations import (
     EPOCH_UNKNOWNS,
+    ReducedSystem,
     link_equations,
     tag_equations,
     tag_residuals_m,
@@ -26,7 +29,7 @@ from owrcli.estimation.site.priors import OWN_DELAY_M, BlockKind, SiteModel
 from owrcli.estimation.site.zones import by_zone
 
 # A step is trusted this far, since distances are not linear.
-_LONGEST_STEP_M = 1.0
+LONGEST_STEP_M = 1.0
 # A path that is always blocked still has a clear measurement now and then.
 _ALWAYS_BLOCKED_SHARE = 0.95
 # A place is this many sigmas of a fix wide at least, so that noise alone fills only one.
@@ -66,6 +69,17 @@ class State:
         """The share by which every distance reads long."""
         return float(self.x[self.model.columns.scale])
 
+    @property
+    def drift(self) -> Drift | None:
+        """How the anchors' delays drift, if the model lets them."""
+        span_s = self.model.drift_span_s
+        return None if span_s is None else Drift(span_s, self.x[self.model.columns.drift])
+
+    def lateness_m(self, anchor: int) -> float:
+        """Return how much later than the usual anchor one is, if the model lets it be late."""
+        added_m = (self.delay_m - self.model.delays.mean_m)[: self.model.columns.anchors]
+        return float(added_m[anchor] - np.median(added_m)) if self.model.late[anchor] else 0.0
+
     @cached_property
     def share(self) -> Floats:
         """How much each epoch counts (eq. 1)."""
@@ -94,7 +108,8 @@ class SiteFit:
         tags = tag_equations(seen, self.model, state.x, state.epochs_m)
         self.residual_m = tags.residual_m
         self.of_tags = self._tag_mixture(least_noise_m)
-        self.reduced = tags.eliminate_epochs(self.of_tags.weight, state.share, self._outwards())
+        outwards = self.outwards(state.epochs_m)
+        self.reduced = tags.eliminate_epochs(self.of_tags.weight, state.share, outwards)
 
         self._information = self._link_information + self.reduced.schur
         self._gradient = link_gradient + self.reduced.gradient
@@ -107,14 +122,13 @@ class SiteFit:
         blocked_share = np.where(self.model.blocked, _ALWAYS_BLOCKED_SHARE, errors.blocked_share)
         return mixture(self.residual_m, variance_m2, blocked_share[tags.anchor])
 
-    def _outwards(self) -> Floats:
+    def outwards(self, epochs_m: Floats) -> Floats:
         """Return the sign in z of the way to the anchors' plane, or 0 for an epoch clear of it."""
-        epochs_m = self.state.epochs_m
         # A hair more than steps keep to, so that an epoch which was stopped there is found.
-        lift_m = self._off_the_plane(epochs_m, LEAST_DEPTH_M + 1e-6) - epochs_m
+        lift_m = self.off_the_plane(epochs_m, LEAST_DEPTH_M + 1e-6) - epochs_m
         return np.asarray(-np.sign(lift_m[2]))
 
-    def _off_the_plane(self, epochs_m: Floats, depth_m: float) -> Floats:
+    def off_the_plane(self, epochs_m: Floats, depth_m: float) -> Floats:
         """Return the epochs, moved to at least this depth on the tags' side of the anchors' plane.
 
         Where the plane itself is being surveyed, or the tags are held, nothing is moved.
@@ -149,6 +163,11 @@ class SiteFit:
         for block, block_size in zip(self.model.blocks, state.sizes, strict=True):
             prior += float(block.size_cost(np.log10(block_size)))
         return float(self.of_links.cost.sum() + state.share @ self.epoch_cost + prior + occam)
+
+    @property
+    def predicted_cost(self) -> float:
+        """The cost that a Gauss-Newton step would reach, by which a score test judges a model."""
+        return self.cost - float(self.step @ np.linalg.solve(self.covariance, self.step))
 
     @cached_property
     def epoch_cost(self) -> Floats:
@@ -186,18 +205,30 @@ class SiteFit:
         usual_sigma_m = np.median(self.reduced.sigma_m, axis=1, keepdims=True)
         return cells(position_m, least_m=_CELL_SIGMAS * usual_sigma_m)
 
-    def lasting_share(self, weight: Floats) -> float:
+    def lasting_share(self, weight: Floats, reduced: ReducedSystem | None = None) -> float:
         """Return the correlation between two residuals of one anchor at one place.
 
-        `weight` is how much each of the tags' measurements counts.
+        `weight` is how much each of the tags' measurements counts. The residuals are the fit's
+        own, or those of another `reduced` system.
         """
+        reduced = reduced or self.reduced
         tags = self.seen.tags
         key = self.cell[tags.epoch] * self.model.columns.anchors + tags.anchor
         group = np.unique(key, return_inverse=True)[1]
-        weight = np.where(self.reduced.telling, weight, 0.0)
+        weight = np.where(reduced.telling, weight, 0.0)
         # The clocks' errors are alike for a moment, but pass, and are in the variances already.
-        clocks_m2 = np.where(self.seen.range_mask, 0.0, tags.variance_m2) * self.reduced.redundancy
-        return correlation(group, self.reduced.residual_m, weight, clocks_m2)
+        clocks_m2 = np.where(self.seen.range_mask, 0.0, tags.variance_m2) * reduced.redundancy
+        return correlation(group, reduced.residual_m, weight, clocks_m2)
+
+    def range_change_m(self, anchor: int, move_m: Floats, delay_m: float = 0.0) -> float:
+        """Return the RMS by which a move to its present place, and a delay, change its ranges."""
+        tags = self.seen.tags
+        place_m = self.state.epochs_m[:3, tags.epoch[tags.anchor == anchor]]
+        if place_m.size == 0:
+            return float(np.hypot(np.linalg.norm(move_m), delay_m))
+        away_m = self.state.position_m[anchor, :, None] - place_m
+        change_m = range_m(away_m) - range_m(away_m - move_m[:, None]) + delay_m
+        return float(np.sqrt(np.mean(change_m**2)))
 
     def after_step(self, step: Floats) -> State:
         """Step the site, carry the epochs along with it, and let each take its own step too."""
@@ -206,8 +237,8 @@ class SiteFit:
         state = replace(self.state, weights=self.state.weights + trusted_share * step)
 
         step_m = trusted_share * carried_m + self.reduced.own_step_m
-        step_m /= np.maximum(np.linalg.norm(step_m[:3], axis=0) / _LONGEST_STEP_M, 1)
-        epochs_m = self._off_the_plane(state.epochs_m + step_m, LEAST_DEPTH_M)
+        step_m /= np.maximum(np.linalg.norm(step_m[:3], axis=0) / LONGEST_STEP_M, 1)
+        epochs_m = self.off_the_plane(state.epochs_m + step_m, LEAST_DEPTH_M)
         residual_m = tag_residuals_m(self.seen, self.model, state.x, epochs_m)
         epochs_m[3] += self.seen.tags.clock_terms_m(residual_m, self.of_tags.weight)
         return replace(state, epochs_m=epochs_m)
@@ -217,7 +248,7 @@ class SiteFit:
         longest_m = np.abs((self.model.basis @ step)[self.model.columns.position]).max()
         if carried_m.size:
             longest_m = max(longest_m, 2 * np.median(np.linalg.norm(carried_m[:3], axis=0)))
-        return float(1 / max(longest_m / _LONGEST_STEP_M, 1))
+        return float(1 / max(longest_m / LONGEST_STEP_M, 1))
 
     def next_state(self) -> State:
         """Estimate the priors' sizes and the errors afresh, and take a step."""
@@ -239,6 +270,8 @@ class SiteFit:
             BlockKind.OWN_DELAYS: min(lasting_m / OWN_DELAY_M, 1),
             BlockKind.COMMON_DELAY: 1,
         }
+        if state.drift is not None:
+            least_sizes[BlockKind.DRIFT] = 1
         sizes = state.sizes.copy()
         for kind, least_size in least_sizes.items():
             covariance, step = self._posterior(sizes)

@@ -9,6 +9,7 @@ plain factor. The sizes of the delays' blocks are learnt from the recording, whi
 tails.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -21,6 +22,7 @@ from owrcli.common.arrays import Bools, Floats, Ints, group_quantile
 from owrcli.common.robust import NEARLY_ALL
 from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.drift import DRIFT_SIGMAS_M, Span
 from owrcli.estimation.site.observations import Observations
 from owrcli.recording.clocks.levels import BOARDS_DIFFER_M
 from owrcli.recording.measurements.model import Measurements
@@ -30,6 +32,12 @@ from owrcli.recording.measurements.ranges import WHOLE_DELAY_M
 _COMMON_DELAY_M = 0.3
 # They differ by this much. A wider prior lets antenna patterns pass for delays.
 OWN_DELAY_M = 0.05
+# A prior whose mean and sigmas are this small holds a delay at zero.
+_NO_DELAY_M = 1e-9
+# An anchor that is misplaced or late is usually wrong by about this much.
+MISTAKE_M = 0.5
+# Ranges that have a scale error are off by about this share.
+SCALE_SIGMA = 0.05
 # If even the shortest ranges are longer than this, the firmware has taken off no delay at all.
 _UNCORRECTED_RANGE_M = 0.9 * WHOLE_DELAY_M
 # A learnt size is weighed at these decades from the usual. Any that is under it is as likely.
@@ -45,14 +53,22 @@ _MOST_SURPRISE_COST = 20.0
 class Columns:
     """Where each kind of unknown is in x. Radios are the anchors, and then the tags."""
 
-    def __init__(self, anchors: int, tags: int) -> None:
+    def __init__(self, anchors: int, tags: int, drift_terms: int) -> None:
         self.anchors = anchors
         self.tags = tags
         self.radios = anchors + tags
         self.delay: Ints = np.arange(self.radios)
         self.scale = self.radios
         self.position: Ints = self.scale + 1 + np.arange(3 * anchors).reshape(-1, 3)  # by anchor
-        self.size = self.scale + 1 + self.position.size
+        steady = self.scale + 1 + self.position.size
+        self.drift: Ints = steady + np.arange(anchors * drift_terms).reshape(anchors, drift_terms)
+        self.size = steady + self.drift.size
+
+    def of_tags_m2(self, sigma_m: float) -> Floats:
+        """Return the covariance of x if only the tags' delays vary, each by this much."""
+        variance_m2 = np.zeros(self.size)
+        variance_m2[self.anchors : self.radios] = sigma_m**2
+        return np.diag(variance_m2)
 
 
 @dataclass(frozen=True)
@@ -63,6 +79,12 @@ class DelayPrior:
     common_m: Floats  # one draw for all radios, of a learnt size
     own_m: Floats  # one draw each, of a learnt size
     fixed_m: Floats  # one draw each, whatever the recording shows of the others
+
+    @classmethod
+    def held(cls, radios: int) -> "DelayPrior":
+        """Return the prior under which no radio has a delay."""
+        nothing_m = np.full(radios, _NO_DELAY_M)
+        return cls(mean_m=nothing_m, common_m=nothing_m, own_m=nothing_m, fixed_m=nothing_m)
 
     @classmethod
     def of(cls, seen: Observations, anchors: int) -> "DelayPrior":
@@ -112,7 +134,8 @@ class BlockKind(IntEnum):
 
     OWN_DELAYS = 0
     COMMON_DELAY = 1
-    FIXED = 2  # all the rest, whose size stays 1
+    DRIFT = 2
+    FIXED = 3  # all the rest, whose size stays 1
 
 
 @dataclass(frozen=True)
@@ -158,6 +181,8 @@ class SiteModel:
     delays: DelayPrior
     position_sigma_m: Floats  # a row for each anchor; 0 holds a coordinate
     blocked: Bools  # the anchors whose paths to the tags are always blocked
+    late: Bools  # the anchors whose delays need not be like the others'
+    drift_span_s: Span | None = None  # the time over which the delays drift, if they do
     scale: float = 0.0
     scale_sigma: float = 0.0
     scale_is_known: bool = False  # a calibration has taken it off the tags' measurements
@@ -172,6 +197,7 @@ class SiteModel:
             delays=delays,
             position_sigma_m=np.zeros((anchors, 3)),
             blocked=np.zeros(anchors, dtype=bool),
+            late=np.zeros(anchors, dtype=bool),
         )
 
     @property
@@ -186,7 +212,8 @@ class SiteModel:
     @cached_property
     def columns(self) -> Columns:
         anchors = len(self.blocked)
-        return Columns(anchors, tags=len(self.delays.mean_m) - anchors)
+        drift_terms = 0 if self.drift_span_s is None else len(DRIFT_SIGMAS_M)
+        return Columns(anchors, len(self.delays.mean_m) - anchors, drift_terms)
 
     @cached_property
     def mean(self) -> Floats:
@@ -199,9 +226,15 @@ class SiteModel:
         own = self._laid_out(self.delays.own_m)
         common = self._laid_out(self.delays.common_m)
         fixed = self._laid_out(self.delays.fixed_m, self.scale_sigma, self.position_sigma_m)
+        late = np.flatnonzero(self.late)
+        fixed[late] = np.hypot(fixed[late], MISTAKE_M)
+        drift = np.zeros(self.columns.size)
+        if self.drift_span_s is not None:
+            drift[self.columns.drift] = DRIFT_SIGMAS_M
         return [
             PriorBlock(_independent_basis(own), _OWN_DECADES),
             PriorBlock(sparse.csc_array(common[:, None]), _COMMON_DECADES),
+            PriorBlock(_independent_basis(drift)),
             PriorBlock(_independent_basis(fixed)),
         ]
 
@@ -215,6 +248,11 @@ class SiteModel:
         """Each weight's `BlockKind`."""
         widths = [block.basis.shape[1] for block in self.blocks]
         return np.repeat(np.arange(len(self.blocks)), widths)
+
+    def covariance(self, sizes: Floats, kinds: Iterable[BlockKind]) -> Floats:
+        """Return the covariance that these blocks of the prior give x, at these sizes."""
+        basis = sparse.hstack([sizes[kind] * self.blocks[kind].basis for kind in kinds])
+        return np.asarray((basis @ basis.T).toarray())
 
     def _laid_out(
         self, delay_m: Floats, scale: float = 0.0, position_m: Floats | float = 0.0

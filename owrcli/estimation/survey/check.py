@@ -8,10 +8,11 @@ from owrcli.common.arrays import Floats
 from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
 from owrcli.common.text import listing
-from owrcli.estimation.calibration import naming
+from owrcli.estimation.calibration.units import refuse_another_unit
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.explain import explain
 from owrcli.estimation.site.fit import first_fit
+from owrcli.estimation.site.hypotheses import Explanation
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import SiteModel
 from owrcli.estimation.site.start import initial_state
@@ -31,10 +32,10 @@ def check(observer: Observer, radio: Radio | None) -> Survey:
     anchors = observer.anchors
     seen, delays = observer.observe(anchors.position_m)
     model = SiteModel.as_surveyed(Space(anchors, observer.height_m), delays)
-    verdict = explain(first_fit(seen, model))
+    verdict = explain(Explanation(first_fit(seen, model)))
     state = verdict.fit.state
-    naming.refuse_another_unit(state.scale, anchors, radio)
-    findings = list(naming.findings(verdict, anchors))
+    refuse_another_unit(state.scale, anchors, radio)
+    findings = []
 
     further_m, sigma_m = _suggested_moves_m(verdict.fit)
     was_moved = state.model.position_sigma_m.any(axis=1)
@@ -43,7 +44,10 @@ def check(observer: Observer, radio: Radio | None) -> Survey:
     if vague.any():
         names = [anchors.ids[n] for n in np.flatnonzero(vague)]
         text = f"The log says too little to check {listing(names)}. Walk a tag round it."
-        findings.append(Finding("unchecked", text))
+        findings.append(Finding("unchecked", text, anchors=names))
+
+    move_m = state.position_m - anchors.position_m + further_m
+    move_m[vague & ~was_moved] = np.nan
 
     links = observer.links
     excess_m = verdict.fit.excess_m[: len(links)]  # none, if the fit's are a master's beacons
@@ -57,7 +61,8 @@ def check(observer: Observer, radio: Radio | None) -> Survey:
         tags_m=state.epochs_m[:3] if len(seen.tags.epochs) else None,
         findings=findings + link_findings(anchors.ids, links, excess_m),
         given_m=anchors.position_m,
-        move_m=state.position_m - anchors.position_m + further_m,
+        move_m=move_m,
+        verdict=verdict,
     )
 
 

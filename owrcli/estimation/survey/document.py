@@ -9,7 +9,8 @@ import pyarrow as pa
 from owrcli.common.arrays import Bools, Floats
 from owrcli.common.findings import Finding
 from owrcli.common.text import listing
-from owrcli.estimation.calibration.findings import MIN_EXCESS_M
+from owrcli.estimation.calibration.links import MIN_EXCESS_M
+from owrcli.estimation.site.explain import Verdict
 from owrcli.estimation.site.observations import Links
 from owrcli.formats.arrow import from_floats
 
@@ -34,7 +35,8 @@ class Survey:
     findings: list[Finding]
     # Only a complete survey that was checked has these.
     given_m: Floats | None = None
-    move_m: Floats | None = None  # from `given_m` to where the recording alone would put it
+    move_m: Floats | None = None  # to where the recording alone would put it; NaN if unchecked
+    verdict: Verdict | None = None
 
     def table(self) -> Any:
         """Return the survey as an anchors table."""
@@ -63,13 +65,16 @@ def link_findings(ids: list[str], links: Links, excess_m: Floats) -> list[Findin
         )
         return listing(names, _MOST_NAMED_LINKS)
 
+    def ends(chosen: Bools) -> list[str]:
+        return [ids[n] for n in np.union1d(links.one[chosen], links.other[chosen])]
+
     findings = []
     long = excess_m > MIN_EXCESS_M
     if long.any():
         text = f"These links read long, as a reflection does, and were set aside: {named(long)}."
-        findings.append(Finding("long_links", text))
+        findings.append(Finding("long_links", text, anchors=ends(long)))
     short = excess_m < -MIN_EXCESS_M
     if short.any():
         text = f"These links read short, so a given coordinate may be wrong: {named(short)}."
-        findings.append(Finding("short_links", text))
+        findings.append(Finding("short_links", text, anchors=ends(short)))
     return findings

@@ -9,7 +9,7 @@ from owrcli.common.findings import Finding
 from owrcli.common.robust import NOISE_SIGMAS
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
-from owrcli.estimation.calibration.findings import MIN_EXCESS_M
+from owrcli.estimation.calibration.links import MIN_EXCESS_M
 from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.site.observations import Links, Observations
 from owrcli.estimation.site.posterior import SiteFit
@@ -216,7 +216,7 @@ def _remedies(ids: list[str], status: list[str]) -> list[Finding]:
     for fault, remedy in _REMEDIES.items():
         names = [name for name, own in zip(ids, status, strict=True) if own == fault]
         if names:
-            findings.append(Finding(fault, remedy.format(listing(names))))
+            findings.append(Finding(fault, remedy.format(listing(names)), anchors=names))
     return findings
 
 

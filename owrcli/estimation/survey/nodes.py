@@ -10,7 +10,7 @@ from owrcli.common.arrays import Bools, Floats, Ints, group_quantile
 from owrcli.common.limits import MAX_TAGS
 from owrcli.common.robust import LOW_QUANTILE
 from owrcli.common.text import naturally
-from owrcli.estimation.calibration.findings import STEADY_JITTER_M
+from owrcli.estimation.calibration.links import STEADY_JITTER_M
 from owrcli.estimation.site.observations import Links
 from owrcli.formats.arrow import Names, floats
 from owrcli.recording.clocks.log_clocks import Clocks

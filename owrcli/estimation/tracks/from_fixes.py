@@ -95,7 +95,7 @@ def track_fixes(
 
     by_piece = GroupedColumns(smoothed())
     if shared:
-        reporter.warn(*neighbours.sharing_warning(shared))
+        reporter.record(neighbours.shared_tag_finding(shared))
 
     rewritten: Shelf[Any] = Shelf()
     totals = _Totals()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from owrcli.common.arrays import Ints
-from owrcli.estimation.calibration.findings import MIN_EXCESS_M
+from owrcli.estimation.calibration.links import MIN_EXCESS_M
 from owrcli.estimation.survey.document import Survey
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.files.source import PathName

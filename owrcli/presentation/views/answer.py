@@ -1,20 +1,19 @@
 """The verdict that comes first, and the findings that go with it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from owrcli.assessment.reporting.document import LABELS, Run
 from owrcli.assessment.reporting.figures import headline_kind
-from owrcli.common.findings import NOTE, Finding, ranked, to_act_on
-from owrcli.common.text import counted, length
+from owrcli.common.findings import NOTE, Finding, first_sentence, ranked, to_act_on, with_symptoms
+from owrcli.common.text import counted, length, listing
+from owrcli.formats.calibration import Detectable
 from owrcli.presentation.views.sheet import Sheet, percent
 
 ALL_CLEAR = "Nothing looks wrong."
 
 # With its verdict, this many findings fit on a terminal's first screen.
 _FIRST_FINDINGS = 3
-# The space after a full stop, if a capital, a command or an option follows.
-_SENTENCE_END = r"(?<=[^ ]\.) (?=[A-Z]|owr |--)"
 # An option, the command's name, or a name with an underscore.
 _OF_THE_COMMAND_LINE = r"--|\bowr\b|[a-z]_[a-z]"
 
@@ -33,6 +32,26 @@ def add_verdict(
     _add_numbered(sheet, to_fix[:_FIRST_FINDINGS], start=1)
     if len(to_fix) > _FIRST_FINDINGS:
         sheet.line(f"{len(to_fix) - _FIRST_FINDINGS} more at the end.")
+
+
+def nothing_found(detectable: Mapping[str, Detectable]) -> str:
+    """Say that no fault was found, how large a one would have shown, and where none would have."""
+    floor_m = [one.floor for one in detectable.values() if one.floor is not None]
+    height_m = [one.height for one in detectable.values() if one.height is not None]
+    if not floor_m:
+        return "No fault was found, but the recording is too slight to check any anchor's place."
+    said = f"{ALL_CLEAR} An anchor would have shown if it were {length(max(floor_m))} off sideways"
+    if height_m:
+        said += f", or {length(max(height_m))} in height"
+    unchecked = [name for name, one in detectable.items() if one.floor is None]
+    if unchecked:
+        said += f". {listing(unchecked)} could not be checked"
+    no_height = [name for name, one in detectable.items() if one.height is None]
+    no_height = [name for name in no_height if name not in unchecked]
+    if no_height:
+        said += f". The height of {listing(no_height) if height_m else 'the anchors'} could not be"
+        said += " checked"
+    return f"{said}."
 
 
 def add_other_findings(sheet: Sheet, findings: Sequence[Finding]) -> None:
@@ -54,9 +73,9 @@ def _add_numbered(sheet: Sheet, findings: Sequence[Finding], start: int) -> None
 
 def _in_full(finding: Finding) -> str:
     """Say what was seen, how much it matters, and what to do."""
-    first_sentence, *rest = re.split(_SENTENCE_END, finding.text, maxsplit=1)
-    remedy = rest[0] if rest else finding.action
-    return " ".join(part for part in (first_sentence, finding.effect, remedy) if part)
+    first, rest = first_sentence(finding.text)
+    parts = (first, finding.effect, rest or finding.action)
+    return with_symptoms(" ".join(part for part in parts if part), finding)
 
 
 def accuracy(run: Run) -> str:
@@ -82,7 +101,7 @@ def row_noun(run: Run) -> str:
 
 def seen(finding: Finding) -> str:
     """Return what was seen, which is the first sentence, unless it needs the command line."""
-    sentence = re.split(_SENTENCE_END, finding.text, maxsplit=1)[0]
+    sentence, _ = first_sentence(finding.text)
     # "log.csv: two anchors" becomes "Two anchors".
     sentence = re.sub(r"^\S+\.\w+: (\w)", lambda start: start[1].upper(), sentence)
     without_files = re.sub(r"\S+\.[a-z]+\b", "", sentence)  # a file's name is the user's own

@@ -2,7 +2,7 @@
 
 from owrcli.common.text import counted
 from owrcli.formats.calibration import Calibration, Firmware, TruthCalibration
-from owrcli.presentation.views.answer import add_other_findings, add_verdict
+from owrcli.presentation.views.answer import add_other_findings, add_verdict, nothing_found
 from owrcli.presentation.views.sheet import Sheet, number, percent
 
 # Without a survey no link can be judged, so a site with no more links than this shows them all.
@@ -12,7 +12,8 @@ _FEW_LINKS = 30
 def calibration_sheet(calibration: Calibration, show_absolute: bool = False) -> Sheet:
     """Return the verdict, the tables and the findings of a calibration."""
     sheet = Sheet()
-    add_verdict(sheet, _verdict(calibration), calibration.findings)
+    all_clear = nothing_found(calibration.detectable)
+    add_verdict(sheet, _verdict(calibration), calibration.findings, all_clear)
     add_calibration(sheet, calibration, show_absolute)
     add_other_findings(sheet, calibration.findings)
     return sheet
@@ -22,6 +23,7 @@ def add_calibration(sheet: Sheet, calibration: Calibration, show_absolute: bool 
     """Add the tables. The paper's absolute offset is shown only if it was used, or is asked for."""
     _add_anchors(sheet, calibration)
     _add_biases(sheet, calibration)
+    _add_detectable(sheet, calibration)
     _add_tags(sheet, calibration)
     if calibration.firmware:
         _add_firmware(sheet, calibration.firmware)
@@ -97,6 +99,19 @@ def _add_biases(sheet: Sheet, calibration: Calibration) -> None:
     if rows:
         sheet.heading("Biases left after the delays")
         sheet.table(["anchor", "bias cm", "sigma cm", "from", "noise cm"], rows, left=(0, 3))
+
+
+def _add_detectable(sheet: Sheet, calibration: Calibration) -> None:
+    def cell(size_m: float | None) -> str:
+        return "unchecked" if size_m is None else number(size_m, decimals=0, scale=100)
+
+    rows = [
+        [name, cell(sizes.floor), cell(sizes.height)]
+        for name, sizes in calibration.detectable.items()
+    ]
+    if rows:
+        sheet.heading("The least mistake in the survey that would show")
+        sheet.table(["anchor", "sideways cm", "in height cm"], rows)
 
 
 def _add_tags(sheet: Sheet, calibration: Calibration) -> None:

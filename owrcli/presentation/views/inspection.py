@@ -22,7 +22,8 @@ def inspection_sheet(inspection: Inspection) -> Sheet:
     has_blinks = any("blinks" in tag.does for tag in inspection.tags.values())
     epoch_noun = "blink" if has_blinks else "round"
     sheet = Sheet()
-    add_verdict(sheet, inspection.kind, inspection.findings)
+    all_clear = "The recording itself looks sound. owr calibrate checks the anchors."
+    add_verdict(sheet, inspection.kind, inspection.findings, all_clear)
     _add_overview(sheet, inspection, epoch_noun)
     _add_anchors(sheet, inspection, epoch_noun)
     if inspection.links:

@@ -10,10 +10,10 @@ from owrcli.assessment.reporting.gates import SHARES
 from owrcli.assessment.reporting.left_out import often_blocked
 from owrcli.assessment.reporting.sizes import WITHIN_M, Sizes
 from owrcli.presentation.views.answer import (
-    ALL_CLEAR,
     accuracy,
     add_other_findings,
     add_verdict,
+    nothing_found,
     row_noun,
 )
 from owrcli.presentation.views.comparison import add_comparison
@@ -72,7 +72,7 @@ def _verdict(report: Report) -> str:
 def all_clear(report: Report) -> str:
     """Return what to say if no finding asks for anything."""
     if report.checked_site:
-        return ALL_CLEAR
+        return nothing_found(report.detectable)
     return "These rows show no fault, but the clocks and the site were not checked."
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.common.arrays import changes
+from owrcli.common.arrays import changes, take
 from owrcli.common.findings import by_share
 from owrcli.common.reporter import Reporter
 from owrcli.common.robust import NEARLY_ALL
-from owrcli.common.spool import Shelf, Window, cut_windows
+from owrcli.common.spool import Shelf, Window, cut_windows, windows_between
 from owrcli.common.text import counted, listing
 from owrcli.common.workers import share_out
 from owrcli.errors import OwrError
@@ -81,15 +81,24 @@ def log_windows(log: Log) -> list[Window]:
     )
 
 
-def fit_clocks(log: Log, jobs: int | None, reporter: Reporter) -> Clocks:
-    """Fit each window's clocks. If that mostly fails, `require_clocks` says why."""
-    windows = log_windows(log)
+def fit_clocks(
+    log: Log, jobs: int | None, reporter: Reporter, span_s: tuple[float, float] = (-np.inf, np.inf)
+) -> Clocks:
+    """Fit each window's clocks. If that mostly fails, `require_clocks` says why.
+
+    Only the frames within the span are used, which is of whole seconds.
+    """
+    start_s, end_s = span_s
+    windows = windows_between(log_windows(log), start_s, end_s)
     margin_s = _margin_s(log)
     if jobs is None and _is_crowded(log, margin_s):
         jobs = 1
 
     def read_and_fit(window: Window) -> tuple[WindowClocks | None, Counter[str]]:
         frames, window_counts = log.read_frames(window, margin_s)
+        outside = (frames.time < start_s - window.start) | (frames.time >= end_s - window.start)
+        if outside.any():
+            frames = take(frames, ~outside)
         return fit_window(frames, window, log.radio, log.has_time), window_counts
 
     fits: Shelf[WindowClocks | None] = Shelf()

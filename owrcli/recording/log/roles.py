@@ -144,4 +144,5 @@ def report_strangers(
         "unknown_receiver",
         f"{file}: {anchors.file} lacks receiver {listing(unknown)}, so {effect}."
         f"{look_alikes(unknown, anchors.ids)} Add each position to the anchors file.",
+        anchors=unknown,
     )

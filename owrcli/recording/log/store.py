@@ -61,6 +61,11 @@ class Log:
         stamping = np.setdiff1d(self.roles.stamping, self.roles.not_tags)
         return self.blinks.rows > 0 or len(self.roles.listeners) > 0 or len(stamping) > 0
 
+    @property
+    def tags_range(self) -> bool:
+        """Whether some tag both listens and stamps frames of its own."""
+        return len(np.intersect1d(self.roles.listeners, self.roles.stamping)) > 0
+
     def read_frames(self, window: Window, margin_s: int) -> tuple[Rows, Counter[str]]:
         """Return usable frames, timed from the window's start, and counts for the window itself."""
         rows = _read(self.frames, window, margin_s)
@@ -251,6 +256,7 @@ def _report_own_clocks(file: str, names: list[str], ahead_s: Floats, reporter: R
         "own_clocks",
         f"{file}: receivers logged the same frames at different times, as with each anchor's "
         f"uptime: {shown}. All times are put on {base}'s clock.",
+        anchors=[names[code] for code in far_off],
     )
 
 

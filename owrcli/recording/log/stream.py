@@ -248,6 +248,7 @@ class RowStream:
                 "stamp_in_next_frame",
                 f"{file}: each frame of {self._listing(senders)} carries the send stamp of the one "
                 "before, so each was given the stamp in the next frame.",
+                anchors=self._ids(senders),
             )
         return senders
 
@@ -260,6 +261,7 @@ class RowStream:
                 f"{file}: the rx_ticks of {self._listing(receivers)} are all multiples of "
                 f"{SEND_STEP_TICKS}, which is {step_m:.1f} m. That is the radio's raw stamp "
                 "(RX_RAWST). Log the adjusted one (RX_STAMP).",
+                anchors=self._ids(receivers),
             )
 
     def _without_shared_ids(self, rows: Rows) -> Rows:
@@ -272,14 +274,17 @@ class RowStream:
             "shared_id",
             f"Two counters share the id {self._listing(codes)}: two radios were given it. All its "
             "rows are skipped. Give each radio its own id.",
+            anchors=self._ids(codes),
         )
         shared = np.isin(rows.receiver, codes) | np.isin(rows.sender, codes)
         self.counts["shared_id"] += int(np.count_nonzero(shared))
         return take(rows, ~shared)
 
     def _listing(self, codes: Ints | list[int]) -> str:
-        names = self._names.names
-        return listing(names[code] for code in codes)
+        return listing(self._ids(codes))
+
+    def _ids(self, codes: Ints | list[int]) -> list[str]:
+        return [self._names.names[code] for code in codes]
 
 
 def too_many_tags(file: str) -> OwrError:

@@ -17,6 +17,7 @@ from owrcli.common.arrays import (
     concatenate,
     group_mean,
     group_numbers,
+    group_scatter,
     order_by,
     ranges,
     take,
@@ -37,6 +38,8 @@ from owrcli.recording.measurements.stored_table import MOST_IDS, StoredTable
 
 # Differences come one pair at a time if they have fewer rows than this to each blink.
 _FEWEST_PAIRS = 1.5
+# Sound pairs jitter up to this many times as much as the median one.
+_USUAL_JITTER_RATIO = 1.5
 
 
 @dataclass(frozen=True)
@@ -278,9 +281,29 @@ def _solve_pairs(records: Records, epoch: Ints, anchor_count: int) -> _Arrivals:
         return _Arrivals(node_epoch, node_anchor, value_m, variance_m2)
 
     component = components(tail, head, node_count)
-    level_m = solve_levels(tail, head, records["difference"], np.ones(len(tail)), component)
+    level_m = solve_levels(tail, head, records["difference"], _pair_weights(records), component)
     first = changes(node_epoch)
     largest_first = order_by(node_epoch, -np.bincount(component)[component])
     largest = component[largest_first][first]
     variance_m2[component != largest[group_numbers(first)]] = np.inf
     return _Arrivals(node_epoch, node_anchor, level_m, variance_m2)
+
+
+def _pair_weights(records: Records) -> Floats:
+    """Return a weight for each row: 1, or less if its pair jitters far more than the usual one.
+
+    Where pairs close a loop, a noisy anchor's errors then stay its own, and do not spread round.
+    """
+    _, pair = np.unique(records["anchor"] * MOST_IDS + records["reference"], return_inverse=True)
+    if len(pair) == 0:
+        return np.zeros(0)
+    path = records["tag"].astype(np.int64) * (pair.max() + 1) + pair
+    order = order_by(path, records["time"])
+    # A tag's motion cancels in the second differences of one pair's values.
+    is_inside = path[order][2:] == path[order][:-2]
+    bend_m = np.diff(records["difference"][order], 2)[is_inside]
+    if len(bend_m) == 0:
+        return np.ones(len(pair))
+    jitter_m = group_scatter(pair[order][2:][is_inside], bend_m, pair.max() + 1)
+    usual_m = _USUAL_JITTER_RATIO * np.nanmedian(jitter_m) + 1e-9
+    return np.asarray(np.fmax(jitter_m / usual_m, 1)[pair] ** -2)

@@ -22,7 +22,7 @@ from owrcli.common.arrays import (
 )
 from owrcli.common.limits import MAX_ANCHORS, MAX_RANGE_M
 from owrcli.common.reporter import Reporter
-from owrcli.common.robust import NEARLY_ALL
+from owrcli.common.robust import FEWEST_FOR_SCATTER, NEARLY_ALL
 from owrcli.common.spool import Window
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
@@ -39,6 +39,10 @@ from owrcli.recording.measurements.stored_table import StoredTable
 _SITE_SIZES = 10.0
 # What a DW1000's two antenna delays add to a range, if the firmware takes none of it off.
 WHOLE_DELAY_M = 154.6
+# Single-sided ranging errs by 0.15 m for each ppm and each ms of reply, so a real range may be
+# this far under zero. Negative ranges are real unless this share of them have one value.
+_LEAST_RANGE_M = -50.0
+_MOST_ALIKE_SHARE = 0.2
 
 
 class StoredRanges(StoredTable):
@@ -66,6 +70,7 @@ class StoredRanges(StoredTable):
         super().__init__(file, tables, anchors, options, reporter)
         records = self._first_window_records()
         _check_unit(records["range"], file, anchors)
+        self._least_m = _LEAST_RANGE_M if _real_negatives(records["range"]) else 0.0
 
         records = records[order_by(records["tag"], records["time"])]
         new_time = changes(records["tag"], records["time"])
@@ -81,12 +86,12 @@ class StoredRanges(StoredTable):
 
     def as_epochs(self, records: Records) -> tuple[Records, Bools]:
         """Return the rows, each marked as an epoch of its own. Failed ranges are set to NaN."""
-        records["range"][~_is_usable(records)] = np.nan
+        records["range"][~self._is_usable(records)] = np.nan
         return records, np.ones(len(records), dtype=bool)
 
     def read(self, window: Window, margin_s: int = 0) -> Excerpt:
         records = self._records_around(window, margin_s)
-        empty = ~_is_usable(records) & window.holds(records["time"] - window.start)
+        empty = ~self._is_usable(records) & window.holds(records["time"] - window.start)
         unused = Counter(empty=int(np.count_nonzero(empty)))
         records = records[records["anchor"] < len(self.anchors.ids)]
         records = records[order_by(records["tag"], records["time"])]
@@ -100,10 +105,15 @@ class StoredRanges(StoredTable):
         other.spacing_s = spacing_s
         return other
 
+    def _is_usable(self, records: Records) -> Bools:
+        """Mark the real ranges. Radios print a failed exchange as zero, or as huge or negative."""
+        range_m = records["range"]
+        return np.asarray((range_m > self._least_m) & (range_m < MAX_RANGE_M) & (range_m != 0))
+
     def _series(self, records: Records, window: Window) -> Series:
         """Return each range as it would have been at its logged time."""
         # A failed exchange still shows whose turn it was, so it stays until the rounds are cut.
-        usable = _is_usable(records)
+        usable = self._is_usable(records)
         series = Series(
             tag=records["tag"].astype(int),
             path=records["anchor"].astype(int),
@@ -165,6 +175,8 @@ def _turns(series: Series) -> Floats:
     return np.asarray(place - group_mean(round_, place, 0)[round_])
 
 
-def _is_usable(records: Records) -> Bools:
-    """Mark the real ranges. Radios print a failed exchange as zero, or as huge or negative."""
-    return np.asarray((records["range"] > 0) & (records["range"] < MAX_RANGE_M))
+def _real_negatives(range_m: Floats) -> bool:
+    """Return whether the negative ranges vary as measurements do. A failure has one value."""
+    negative_m = range_m[(range_m < 0) & (range_m > _LEAST_RANGE_M)]
+    _, counts = np.unique(negative_m, return_counts=True)
+    return len(counts) >= FEWEST_FOR_SCATTER and counts.max() < _MOST_ALIKE_SHARE * counts.sum()

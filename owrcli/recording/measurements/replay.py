@@ -8,10 +8,11 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats, Ints, group_mean, ranges, take
 from owrcli.common.limits import BLINK_MARGIN_S
 from owrcli.common.radio import Radio
+from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Window, sample_windows
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.clocks.levels import antenna_levels_m
-from owrcli.recording.clocks.log_clocks import Clocks
+from owrcli.recording.clocks.log_clocks import Clocks, fit_clocks
 from owrcli.recording.clocks.model import CommonTimes
 from owrcli.recording.clocks.timing import RadioTiming
 from owrcli.recording.log.counter import follow_counters
@@ -65,6 +66,11 @@ class Replay:
 
     def retimed(self, anchors: Anchors, timing: RadioTiming) -> "Replay":
         return Replay(self.clocks, anchors, timing, self.sync)
+
+    def between(self, start_s: float, end_s: float, jobs: int | None) -> "Replay":
+        """The clocks are fitted anew, since an anchor that is moved changes its frames' flights."""
+        clocks = fit_clocks(self.clocks.log, jobs, Reporter(), (start_s, end_s))
+        return Replay(clocks, self.anchors, self._timing, self.sync)
 
     def samples(self, rows: int) -> list[Window]:
         log = self.clocks.log

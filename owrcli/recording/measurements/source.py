@@ -66,6 +66,9 @@ class MeasurementSource(Protocol):
     def retimed(self, anchors: Anchors, timing: RadioTiming) -> "MeasurementSource":
         """Return the same recording under another survey, and other delays of the radios."""
 
+    def between(self, start_s: float, end_s: float, jobs: int | None) -> "MeasurementSource":
+        """Return the stretch from one whole second up to another, as a recording of its own."""
+
 
 def skipped_clause(unused: Counter[str]) -> str:
     """Return the end of a summary, which counts the rows that were of no use."""

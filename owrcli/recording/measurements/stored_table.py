@@ -11,7 +11,7 @@ import numpy as np
 from owrcli.common.arrays import Bools, Ints, Records
 from owrcli.common.limits import BLINK_MARGIN_S, MAX_ANCHORS, MAX_TAGS
 from owrcli.common.reporter import Reporter
-from owrcli.common.spool import Spool, Window, cut_windows, sample_windows
+from owrcli.common.spool import Spool, Window, cut_windows, sample_windows, windows_between
 from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
@@ -88,6 +88,11 @@ class StoredTable(ABC):
         other.anchors = anchors
         return other
 
+    def between(self, start_s: float, end_s: float, jobs: int | None) -> Self:
+        other = copy(self)
+        other.windows = windows_between(self.windows, start_s, end_s)
+        return other
+
     def _records_around(self, window: Window, margin_s: int) -> Records:
         """Read a window with its margins, and a little more for the epochs at their edges."""
         reach_s = BLINK_MARGIN_S + margin_s
@@ -153,4 +158,5 @@ class StoredTable(ABC):
             "unknown_receiver",
             f"{self.file}: anchor {strangers} is not in {anchors.file}, so "
             f"{counted(lost.total(), self.value)} cannot be used. Add its position.",
+            anchors=[names[code] for code in sorted(lost)],
         )

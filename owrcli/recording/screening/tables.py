@@ -69,6 +69,7 @@ class Screen:
                 f"stale_{self._value}s",
                 f"{self._file}: dropped {total}, of {shown}. The firmware repeats an anchor's last "
                 "value while it does not hear it.",
+                anchors=[ids[anchor] for anchor, _ in stale.most_common()],
             )
         if self._spread_rows:
             self._reporter.warn(

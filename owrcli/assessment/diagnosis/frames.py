@@ -1,95 +1,49 @@
-"""Judge the links between anchors, and say in plain words what their frames show."""
+"""What the frames between anchors show to be wrong: with the anchors, the links or the clocks."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
-from owrcli.common.arrays import Floats, Ints
-from owrcli.common.findings import Finding
+from owrcli.common.arrays import Ints
+from owrcli.common.findings import Finding, culprits
 from owrcli.common.radio import SEND_STEP_TICKS
-from owrcli.common.robust import FEWEST_TO_JUDGE, NOISE_SIGMAS, OUTLIER_SIGMAS
-from owrcli.common.text import counted, listing
+from owrcli.common.text import counted, listing, naturally
+from owrcli.estimation.calibration.frames import FrameCalibration
 from owrcli.formats.calibration import Calibration, LinkCalibration
 from owrcli.recording.clocks.log_clocks import Clocks
-from owrcli.recording.clocks.pairs import Pairs
 from owrcli.recording.clocks.steps import MOST_STEPS
 
-# Signal strength alone moves a DW1000's range by a few decimetres.
-MIN_EXCESS_M = 0.3
-# A direct link between two nodes that stand still jitters less than this.
-STEADY_JITTER_M = 0.15
-# On a sound link, no more than this share of the frames are outliers, and then a few by chance.
-_MOST_OUTLIER_SHARE = 0.1
-_CHANCE_OUTLIERS = 2
-# A sound link carries at least this share of the frames that were sent.
-_LEAST_HEARD_SHARE = 0.5
 # A sound anchor leaves no more than this share of its frames unsent, and then a few by chance.
 _MOST_UNSENT_SHARE = 0.1
 _CHANCE_UNSENT = 10
 # A finding names this many of the links that read long or short, the worst first.
 _LINKS_NAMED = 12
 
-# The findings that bear on positions, so that replay and locate repeat them.
-WARNINGS = (
-    "swapped_anchors",
-    "misplaced_anchor",
-    "blocked_anchor",
-    "scale_error",
-    "rival_explanations",
-    "moved_anchor",
-    "stale_calibration",
-    "bias_from_ranges",
-    "bias_from_blinks",
-    "short_links",
-    "tx_rounding",
-    "silent_anchor",
-    "frequency_steps",
-)
-# The one finding that a saved calibration carries into later runs.
-DOUBTFUL_TRUTH = "doubtful_truth"
-# The findings that biases measured against truth make void.
-SETTLED_BY_TRUTH = ("undetermined_delays", "assumed_delays", "bias_from_blinks", "bias_from_ranges")
 
+def frame_findings(frames: FrameCalibration, causes: Sequence[Finding] = ()) -> list[Finding]:
+    """Return what is wrong with the anchors, their links, their delays and their clocks.
 
-def link_faults(pairs: Pairs, excess_m: Floats, misfit_m: float) -> list[list[str]]:
-    """Return the names of each link's faults. A link with few frames is not judged.
-
-    `excess_m` is each range less the distance and both delays. `misfit_m` is the noise that the
-    fit of those delays left. A fault must be large in itself, and also stand out from the noise.
+    The links of an anchor that one of the `causes` names get findings of their own, which can then
+    be folded under that cause.
     """
-    sigma_m = np.hypot(misfit_m, pairs.sigma_m)
-    most_excess_m = np.maximum(MIN_EXCESS_M, OUTLIER_SIGMAS * sigma_m)
-    most_jitter_m = max(STEADY_JITTER_M, NOISE_SIGMAS * float(np.median(pairs.jitter_m)))
-    has_fault = {
-        "long": excess_m > most_excess_m,
-        "short": excess_m < -most_excess_m,
-        "tx_rounding": pairs.uneven_sends,
-        "jitter": pairs.jitter_m > most_jitter_m,
-        "flips": pairs.outliers > _MOST_OUTLIER_SHARE * pairs.frames + _CHANCE_OUTLIERS,
-        "loss": pairs.frames < _LEAST_HEARD_SHARE * pairs.sent,
-    }
+    calibration = frames.calibration
+    if frames.clocks is None and calibration.links:
+        text = (
+            "The exchanges lie too far apart to follow the clocks between them, so this log gives "
+            "offsets and ranges only."
+        )
+        return [Finding("isolated_exchanges", text)]
+    if frames.clocks is None:
+        return []
     return [
-        [fault for fault, failed in has_fault.items() if failed[n] and frames >= FEWEST_TO_JUDGE]
-        for n, frames in enumerate(pairs.frames)
+        *_of_anchors(calibration, frames.clocks),
+        *_of_links(calibration, causes),
+        *_of_delays(calibration, frames.assumed),
+        *_of_frequency_steps(frames.clocks),
+        *_of_unsent_frames(frames.clocks),
     ]
-
-
-def describe(calibration: Calibration, assumed: list[str], surveyed: bool) -> list[Finding]:
-    """Return what is wrong with the anchors, the links and the delays.
-
-    `assumed` lists the anchors whose delays the links alone do not settle.
-    """
-    return [
-        *_of_anchors(calibration),
-        *_of_links(calibration),
-        *_of_delays(calibration, assumed, surveyed),
-    ]
-
-
-def of_clocks(clocks: Clocks) -> list[Finding]:
-    """Name the anchors whose clocks stepped in frequency, and those that skip frames."""
-    return [*_of_frequency_steps(clocks), *_of_unsent_frames(clocks)]
 
 
 def sender_counts(clocks: Clocks) -> tuple[Ints, Ints]:
@@ -128,6 +82,7 @@ def _of_frequency_steps(clocks: Clocks) -> Iterator[Finding]:
             "frequency_steps",
             f"Clocks stepped in frequency: {shown}. {outcome} Check the crystals, and "
             "any trimming by the firmware.",
+            anchors=[ids[anchor] for anchor in sorted(steps_ppm)],
         )
 
 
@@ -142,69 +97,94 @@ def _of_unsent_frames(clocks: Clocks) -> Iterator[Finding]:
             "unsent_frames",
             f"All receivers miss the same frames of {shown}, so the sender skips them. "
             "Check its power, and whether its delayed sends come too late.",
+            anchors=[ids[n] for n in skipping],
         )
 
 
-def _of_anchors(calibration: Calibration) -> Iterator[Finding]:
+def _of_anchors(calibration: Calibration, clocks: Clocks) -> Iterator[Finding]:
     anchors = calibration.anchors
     silent = [name for name, anchor in anchors.items() if anchor.state == "silent"]
-    if silent:
+    if silent and not clocks.log.tags_range:  # an anchor need not hear the others if they do
         yield Finding(
             "silent_anchor",
             f"No usable frames came from or to {listing(silent)}, so blinks heard there cannot be "
             "used. Check that it was on, and in reach of another anchor.",
+            anchors=silent,
         )
     apart = [name for name, anchor in anchors.items() if anchor.state == "apart"]
     if apart:
         yield Finding(
             "apart",
             f"No chain of links joins {listing(apart)} to the reference, {calibration.reference}.",
+            anchors=apart,
         )
-    restarted = [
-        f"{name} ({counted(anchor.restarts, 'time')})"
-        for name, anchor in anchors.items()
-        if anchor.restarts
-    ]
+    restarted = [name for name, anchor in anchors.items() if anchor.restarts]
     if restarted:
+        shown = listing(f"{name} ({counted(anchors[name].restarts, 'time')})" for name in restarted)
         yield Finding(
             "restarts",
-            f"Counters restarted: {listing(restarted)}. Check their power, unless the log has "
+            f"Counters restarted: {shown}. Check their power, unless the log has "
             "gaps that no time column shows.",
+            anchors=restarted,
         )
 
 
-def _of_links(calibration: Calibration) -> Iterator[Finding]:
+def _of_links(calibration: Calibration, causes: Sequence[Finding]) -> Iterator[Finding]:
     def having(*faults: str) -> list[LinkCalibration]:
         return [link for link in calibration.links if set(faults) & set(link.faults)]
 
-    if long := having("long"):
-        yield Finding(
-            "long_links", f"Links that read long, as a reflection does: {_by_excess(long)}."
-        )
-    if short := having("short"):
-        yield Finding(
-            "short_links",
-            "Links that read shorter than surveyed, which no reflection explains: "
-            f"{_by_excess(short)}. Check these anchors' coordinates, that they are metres, and "
-            "that no two ids are swapped.",
-        )
-    if rounded := having("tx_rounding"):
-        yield Finding(
-            "tx_rounding",
-            f"Frames on {listing(map(_link_name, rounded))} jitter with tx_ticks, by up to "
-            f"{SEND_STEP_TICKS * calibration.radio.tick_m:.1f} m. The radio rounds a delayed send "
-            f"down to {SEND_STEP_TICKS} ticks, and tx_ticks seems to miss that. Clear the low 9 "
-            "bits of the scheduled time before adding the antenna delay.",
-        )
-    if lossy := having("loss"):
-        shown = listing(f"{_link_name(link)} ({link.loss or 0:.0%})" for link in lossy)
-        yield Finding("lossy_links", f"Many frames are lost on {shown}.")
+    step_m = SEND_STEP_TICKS * calibration.radio.tick_m
     unsteady = [link for link in having("jitter", "flips") if "tx_rounding" not in link.faults]
-    if unsteady:
-        shown = listing(map(_link_name, unsteady))
-        yield Finding(
-            "unsteady_links", f"Unsteady links, probably flipping between paths: {shown}."
-        )
+    kinds: list[tuple[str, list[LinkCalibration], Callable[[list[LinkCalibration]], str]]] = [
+        ("long_links", having("long"), _read_long),
+        ("short_links", having("short"), _read_short),
+        ("tx_rounding", having("tx_rounding"), partial(_miss_the_rounding, step_m)),
+        ("lossy_links", having("loss"), _lose_frames),
+        ("unsteady_links", unsteady, _flip),
+    ]
+    for code, links, words in kinds:
+        named = culprits(causes, code)
+        explained = [link for link in links if {link.a, link.b} & named]
+        others = [link for link in links if link not in explained]
+        if explained:
+            at_fault = [name for name in _ends(explained) if name in named]
+            yield Finding(code, words(explained), anchors=at_fault)
+        if others:
+            yield Finding(code, words(others), anchors=_ends(others))
+
+
+def _read_long(links: list[LinkCalibration]) -> str:
+    return f"Links that read long, as a reflection does: {_by_excess(links)}."
+
+
+def _read_short(links: list[LinkCalibration]) -> str:
+    return (
+        "Links that read shorter than surveyed, which no reflection explains: "
+        f"{_by_excess(links)}. Check these anchors' coordinates, that they are metres, and "
+        "that no two ids are swapped."
+    )
+
+
+def _miss_the_rounding(step_m: float, links: list[LinkCalibration]) -> str:
+    return (
+        f"Frames on {listing(map(_link_name, links))} jitter with tx_ticks, by up to "
+        f"{step_m:.1f} m. The radio rounds a delayed send down to {SEND_STEP_TICKS} ticks, and "
+        "tx_ticks seems to miss that. Clear the low 9 bits of the scheduled time before adding the "
+        "antenna delay."
+    )
+
+
+def _lose_frames(links: list[LinkCalibration]) -> str:
+    shown = listing(f"{_link_name(link)} ({link.loss or 0:.0%})" for link in links)
+    return f"Many frames are lost on {shown}."
+
+
+def _flip(links: list[LinkCalibration]) -> str:
+    return f"Unsteady links, probably flipping between paths: {listing(map(_link_name, links))}."
+
+
+def _ends(links: list[LinkCalibration]) -> list[str]:
+    return sorted({end for link in links for end in (link.a, link.b)}, key=naturally)
 
 
 def _link_name(link: LinkCalibration) -> str:
@@ -217,7 +197,8 @@ def _by_excess(links: list[LinkCalibration]) -> str:
     return listing(shown, _LINKS_NAMED)
 
 
-def _of_delays(calibration: Calibration, assumed: list[str], surveyed: bool) -> Iterator[Finding]:
+def _of_delays(calibration: Calibration, assumed: list[str]) -> Iterator[Finding]:
+    surveyed = any(anchor.position for anchor in calibration.anchors.values())
     advice = "Record a tag at known places, and run owr calibrate --truth."
     undetermined = [
         name
@@ -231,10 +212,12 @@ def _of_delays(calibration: Calibration, assumed: list[str], surveyed: bool) -> 
             "undetermined_delays",
             f"The log cannot determine the delay of {listing(undetermined)}, or show a reflection "
             f"on the way there: that takes frames in both directions. {advice}",
+            anchors=undetermined,
         )
     if assumed:
         yield Finding(
             "assumed_delays",
             f"The links cannot determine the delays of {listing(assumed)} one by one: that takes "
             f"three anchors that hear each other. They are assumed to be alike. {advice}",
+            anchors=assumed,
         )

@@ -1,0 +1,140 @@
+"""The delays that the tags show, and what has changed since a saved calibration was made."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from owrcli.common.arrays import Floats, Ints
+from owrcli.common.findings import Finding, culprits
+from owrcli.common.text import listing, naturally
+from owrcli.estimation.calibration.links import MIN_EXCESS_M
+from owrcli.estimation.calibration.saved import SavedCalibration
+from owrcli.estimation.calibration.site_calibration import SiteCalibration
+from owrcli.formats.calibration import Calibration, anchor_figures
+
+# A delay that the tags show is named from this size.
+_NOTABLE_DELAY_M = 0.2
+# A saved delay is named if it has changed by this much. If the links' ranges typically have, they
+# are of other radios.
+_NOTABLE_CHANGE_M = 0.1
+# Neither is named if it is within this many of its sigmas, since it may then be noise.
+_SIGNIFICANT_SIGMAS = 2
+# Antenna delays that were never set make ranges long, and alike. Ranges that are short by this
+# much, or differ by as much, more likely hold the error of a clock's rate over a reply.
+_SINGLE_SIDED_M = 1.0
+
+
+def delay_findings(site: SiteCalibration) -> Iterator[Finding]:
+    """Say what the tags' measurements added to the calibration that corrected them."""
+    ids = list(site.calibration.anchors)
+    added_m = _added_delays_m(site, ids)
+    saved = site.saved
+    if saved is None:
+        yield from _of_new_delays(site, ids, added_m)
+        return
+
+    master = site.fit.seen.links.master
+    if master is not None:
+        # A beacon that comes by a longer way sets its receiver's clock back, so blinks seem early.
+        blocked = np.flatnonzero(added_m < -MIN_EXCESS_M)
+        links = {(ids[master], ids[n]): -added_m[n] for n in blocked if n != master}
+        yield from _of_blocked_links(links, saved)
+        added_m[blocked[blocked != master]] = 0
+    notable = np.flatnonzero(np.abs(added_m) > _NOTABLE_CHANGE_M)
+    if len(notable):
+        yield Finding(
+            "stale_calibration",
+            f"This recording disagrees with {saved.file} at {_shown(notable, ids, added_m)}, so "
+            "that is corrected. The site has changed, or the calibration covered another part of "
+            "it. Calibrate again.",
+            anchors=[ids[n] for n in notable],
+        )
+
+
+def _added_delays_m(site: SiteCalibration, ids: list[str]) -> Floats:
+    """Return what the tags add to each anchor's bias, or 0 if that is noise or named already."""
+    fit = site.fit
+    after = site.calibration
+    before_m = np.nan_to_num(anchor_figures(site.evidence.calibration, ids, "bias"))
+    added_m = anchor_figures(after, ids, "bias") - before_m
+    if fit.seen.range_mask.any():
+        # A range holds the tag's delay as well as the anchor's.
+        added_m += np.median(fit.state.delay_m[len(ids) :])
+        if site.saved is None:
+            known_from_links = ~np.isnan(anchor_figures(after, ids, "delay"))
+            added_m[known_from_links] = 0
+    may_be_noise = np.abs(added_m) < _SIGNIFICANT_SIGMAS * anchor_figures(after, ids, "bias_sigma")
+    added_m[fit.model.blocked | fit.model.late | may_be_noise] = 0
+    return added_m
+
+
+def _of_new_delays(site: SiteCalibration, ids: list[str], added_m: Floats) -> Iterator[Finding]:
+    notable = np.flatnonzero(np.abs(added_m) > _NOTABLE_DELAY_M)
+    if len(notable) == 0:
+        return
+    kind = "ranges" if site.fit.seen.range_mask.any() else "blinks"
+    cause = "The firmware may lack its antenna delays, but a wrong survey can look the same."
+    if kind == "ranges" and max(-np.nanmin(added_m), np.ptp(added_m[notable])) > _SINGLE_SIDED_M:
+        cause = (
+            "Single-sided ranging does that, unless it allows for the crystals' rates, and so do "
+            "wrong antenna delays."
+        )
+    yield Finding(
+        f"bias_from_{kind}",
+        f"The {kind} show a delay at {_shown(notable, ids, added_m)}, which is taken off. {cause} "
+        "owr calibrate --truth checks.",
+        anchors=[ids[n] for n in notable],
+    )
+
+
+def _shown(anchors: Ints, ids: list[str], delay_m: Floats) -> str:
+    return listing(f"{ids[n]} ({delay_m[n]:+.2f} m)" for n in anchors)
+
+
+def link_changes(
+    own: Calibration, saved: SavedCalibration | None, causes: Sequence[Finding]
+) -> Iterator[Finding]:
+    """Say how the links differ from the saved ones, but for those that the `causes` explain."""
+    if saved is None:
+        return
+    saved_m = {link.ends: link.range for link in saved.calibration.links}
+    named = culprits(causes, "stale_calibration")
+    change_m = {
+        (link.a, link.b): link.range - before_m
+        for link in own.links
+        if link.range is not None
+        and (before_m := saved_m.get(link.ends)) is not None
+        and not link.ends & named
+    }
+    usual_m = np.median(np.abs(list(change_m.values()))) if change_m else 0.0
+    if usual_m > _NOTABLE_CHANGE_M:
+        yield Finding(
+            "stale_calibration",
+            f"The ranges between anchors differ from those in {saved.file} by {usual_m:.2f} m: it "
+            "may be a calibration from another site, or other radios. Calibrate again.",
+        )
+    else:
+        longer_m = {ends: size_m for ends, size_m in change_m.items() if size_m > MIN_EXCESS_M}
+        yield from _of_blocked_links(longer_m, saved)
+
+    new_links = [link for link in own.links if link.ends not in saved_m]
+    has_biases = any(anchor.bias for anchor in saved.calibration.anchors.values())
+    if has_biases and saved_m and len(new_links) > len(own.links) / 2:
+        yield Finding(
+            "stale_calibration",
+            f"Most of this log's links are not in {saved.file} (another master?), so its biases "
+            "may not hold. Calibrate again.",
+        )
+
+
+def _of_blocked_links(
+    longer_m: dict[tuple[str, str], float], saved: SavedCalibration
+) -> Iterator[Finding]:
+    if longer_m:
+        shown = listing(f"{a}-{b} ({size_m:+.2f} m)" for (a, b), size_m in longer_m.items())
+        yield Finding(
+            "blocked_link",
+            f"Links that read longer than when {saved.file} was made: {shown}. Look for what has "
+            "been put between those anchors.",
+            anchors=sorted({end for ends in longer_m for end in ends}, key=naturally),
+        )
