@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Compiling these too, as pip would, doubles the time that setting up takes.
 NEVER_RUN := /(tests|plotly|pandas|polars|pip|setuptools|mypy|mypyc|fontTools|pygments/lexers|async_api)/
 
-.PHONY: setup demo test lint quick-tests slow-tests test-all corpus bench accuracy paper generate
+.PHONY: setup demo test lint quick-tests slow-tests test-all corpus blame bench accuracy paper generate
 
 setup: .venv/.installed
 
@@ -31,15 +31,19 @@ quick-tests: setup
 	$(BIN)/pytest -q -n auto --dist worksteal -m 'not slow'
 
 slow-tests: setup
-	$(BIN)/pytest -q -n auto --dist worksteal -m 'slow and not corpus'
+	$(BIN)/pytest -q -n auto --dist worksteal -m 'slow and not corpus and not blame'
 
 # Prints each real run's figures, and fails if the pooled ones miss their limits or the
 # recordings are absent.
 corpus: setup
 	OWR_REQUIRE_SHARED=1 $(BIN)/pytest -q -s -m corpus
 
+# The same for the faults that are planted in those recordings, and what owr blames for them.
+blame: setup
+	OWR_REQUIRE_SHARED=1 $(BIN)/pytest -q -s -m blame
+
 test-all: test
-	$(MAKE) --no-print-directory slow-tests corpus
+	$(MAKE) --no-print-directory slow-tests corpus blame
 
 bench: setup
 	$(BIN)/python -m tests.benchmarks.speed
