@@ -81,3 +81,8 @@ def to_fix(result):
     """
     found = [(one.code, *one.anchors) for one in result.findings if one.level != "note"]
     return [one for one in found if one not in [("poor_height",), ("bias_from_blinks", "A1")]]
+
+
+def accused(result):
+    """Return the anchors that any finding blames."""
+    return {name for one in result.findings if one.level != "note" for name in one.anchors}

@@ -227,3 +227,7 @@ def pooled(command, name, seeds=(1, 2, 3), **changes):
 def slow(*case):
     """Mark one case of a test as a further example, which `make test` leaves out."""
     return pytest.param(*case, marks=pytest.mark.slow)
+
+
+each_seed = pytest.mark.parametrize("seed", [1, *map(slow, range(2, 7))])
+slowly_each_seed = pytest.mark.parametrize("seed", list(map(slow, range(1, 7))))

@@ -25,7 +25,8 @@ from tests.support import ROOT, SAMPLES, owr, shell, slow
 LAYERS = """errors common formats
 recording.log recording.clocks recording.screening recording.measurements recording.truth
 simulation
-estimation.ranges estimation.error_model estimation.fixes estimation.splines estimation.site
+estimation.ranges estimation.error_model estimation.jitter
+estimation.fixes estimation.splines estimation.site
 estimation.calibration estimation.tracks estimation.timeline
 estimation.survey estimation.residuals estimation.rows
 estimation.locate estimation.track estimation.windows estimation.differences

@@ -19,6 +19,8 @@ HIGH_AND_LOW = [
     (4, -0.3, 2.5),
     (4.4, 6.4, 0.5),
 ]
+HALL = [(0, 0, 0.4), (16, 0, 3), (16, 12, 0.4), (0, 12, 3)]
+HALL += [(8, 0, 2.8), (16, 6, 1.4), (8, 12, 0.6), (0, 6, 2.2)]
 START_S = 1_760_000_000
 
 
@@ -37,6 +39,10 @@ class Walk:
         names = np.array(self.anchors["id"].to_pylist())[self.anchor]
         columns = {"time": self.time_s, "anchor": names, "range": self.range_m}
         return pa.table({"tag": ["T"] * len(names)} | columns)
+
+    @property
+    def since_s(self):
+        return self.time_s - START_S
 
     def plus(self, added_m):
         return replace(self, range_m=self.range_m + added_m)
@@ -91,3 +97,17 @@ def walk(
         time_s=START_S + time_s,
         range_m=range_m,
     ).where(rng.random(len(anchor)) > 0.02)
+
+
+def together(walks, command="track", **options):
+    """Solve walks on one site as the tags T1, T2 and so on. Return the positions and the truth."""
+
+    def joined(tables):
+        return pa.concat_tables(
+            with_columns(table, tag=pa.array([f"T{n + 1}"] * len(table), pa.string()))
+            for n, table in enumerate(tables)
+        )
+
+    ranges = joined(one.ranges for one in walks).sort_by("time")
+    positions = getattr(owrcli.Recording(ranges, walks[0].anchors), command)(**options)
+    return positions, joined(one.truth for one in walks)

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.common import algebra
-from owrcli.common.arrays import Bools, stable_order
+from owrcli.common.arrays import Bools, group_mean, stable_order
 from owrcli.estimation.fixes.choice import ELSEWHERE_M
-from owrcli.estimation.fixes.estimates import Estimates, Solver
+from owrcli.estimation.fixes.estimates import Estimates, Noise, Solver
 from owrcli.estimation.fixes.neighbours import find_gaps, strayness
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import is_placed
@@ -15,7 +14,7 @@ from owrcli.estimation.rows import EpochSolutions
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.site.slow_rounds import read_off
 from owrcli.estimation.tracks.trajectory import TrackOptions, fit_trajectories
-from owrcli.recording.measurements.model import Epochs, Measurements
+from owrcli.recording.measurements.model import Measurements
 
 # Where the track is in doubt, a fix stands only if all its measurements agree, with this many
 # degrees of freedom.
@@ -31,7 +30,7 @@ def locate(measurements: Measurements, space: Space, site: Site) -> EpochSolutio
         fixes = _guided_by_tracks(solver, synced, space, site)
     else:
         fixes = solver.estimates
-        stray = _strays(measurements.epochs, fixes)
+        stray = _strays(measured, fixes, site.noise)
         fixes = replace(fixes, doubts=replace(fixes.doubts, stray=stray))
     return EpochSolutions.of_fixes(measurements, measured, fixes, solver.left_out)
 
@@ -72,8 +71,12 @@ def _guided_by_tracks(
     return replace(fixes, doubts=doubts)
 
 
-def _strays(epochs: Epochs, fixes: Estimates) -> Bools:
-    """Mark the fixes that have no measurement to spare, and that their neighbours contradict."""
+def _strays(measured: Measurements, fixes: Estimates, noise: Noise) -> Bools:
+    """Mark the fixes that have no measurement to spare, and that their neighbours contradict.
+
+    Errors that last move the neighbours too, so only the white noise is allowed for.
+    """
+    epochs = measured.epochs
     placed = fixes.placed
     untested = placed & (fixes.dof == 0)
     stray = np.zeros(len(epochs), dtype=bool)
@@ -81,7 +84,9 @@ def _strays(epochs: Epochs, fixes: Estimates) -> Bools:
         return stray
     rows = np.flatnonzero(placed & np.isin(epochs.tag, epochs.tag[untested]))
     rows = rows[stable_order(epochs.tag[rows])]
-    sigma_m = np.sqrt(algebra.diagonal(fixes.covariance_m2[..., rows]).sum(axis=0))
+    white_m2 = noise.sigma_m[measured.anchor] ** 2 + measured.variance_m2
+    mean_m2 = group_mean(measured.epoch, white_m2, len(epochs))
+    sigma_m = np.sqrt(mean_m2 * np.nansum(fixes.dop**2, axis=0))[rows]
     first = find_gaps(epochs.tag[rows], epochs.time_s[rows])
     stray[rows] = strayness(fixes.position_m[:, rows].T, sigma_m, first) > 1
     return np.asarray(stray & untested)

@@ -17,7 +17,7 @@ from owrcli.estimation.fixes.neighbours import shared_tags
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.fixes.status import STATUSES, Status, is_placed
 from owrcli.estimation.residuals import MeasurementFit
-from owrcli.estimation.site.model import Site
+from owrcli.estimation.site.model import Part, Site
 from owrcli.formats.arrow import from_codes, from_floats, id_lists
 from owrcli.formats.selection import Period
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements
@@ -44,6 +44,7 @@ class RowCounts:
     few_anchors: int = 0
     slow_tags: int = 0  # after a long silence of their tag
     shared_tags: list[str] = field(default_factory=list)  # ids that two radios use
+    mirrored_tags: list[str] = field(default_factory=list)  # on the plane's unusual side at times
 
     @property
     def rows(self) -> int:
@@ -59,6 +60,7 @@ class RowCounts:
         self.few_anchors += other.few_anchors
         self.slow_tags += other.slow_tags
         self.shared_tags += [tag for tag in other.shared_tags if tag not in self.shared_tags]
+        self.mirrored_tags = list(dict.fromkeys(self.mirrored_tags + other.mirrored_tags))
 
 
 @dataclass(frozen=True)
@@ -87,17 +89,21 @@ class EpochSolutions:
 
 
 def fixes_table(
-    solved: EpochSolutions, space: Space, site: Site, names: list[str], period: Period
+    solved: EpochSolutions, part: Part, site: Site, names: list[str], period: Period
 ) -> tuple[Any, RowCounts]:
     """Return the rows of the window's own epochs that are in the period, and their counts."""
-    in_period = period.holds(solved.measured.epochs.time_s)
-    measured = replace(solved.measured, own=solved.measured.own & in_period)
+    space = part.space
+    wanted = period.holds(solved.measured.epochs.time_s) & part.holds(solved.measured.epochs)
+    measured = replace(solved.measured, own=solved.measured.own & wanted)
     own = np.flatnonzero(measured.own)
     epochs = take(measured.epochs, own)
 
     fixes = _with_site_doubts(solved.estimates, space, site)
     heard_enough = measured.sizes >= unknowns(measured.clock, space.axes)
     doubts = replace(fixes.doubts, lacks_clocks=fixes.doubts.unsolved & heard_enough)
+    if part.sides is not None:
+        unsure_height = doubts.unsure_height | part.sides.is_open(measured.epochs)
+        doubts = replace(doubts, unsure_height=unsure_height)
     fixes = replace(fixes, doubts=doubts)
     if len(own) < len(measured.own):
         fixes = pick(fixes, own)
@@ -149,6 +155,7 @@ def fixes_table(
         few_anchors=_count(too_few),
         slow_tags=_rows_after_silence(solved.fitted.measured.epochs, len(own)),
         shared_tags=[names[tag] for tag in shared],
+        mirrored_tags=[names[tag] for tag in np.unique(epochs.tag)] if part.is_mirrored else [],
     )
     return pa.table(columns), counts
 

@@ -9,7 +9,6 @@ from owrcli.common.arrays import (
     Floats,
     Ints,
     concatenate,
-    group_bounds,
     group_mean,
     nearest,
     ranges,
@@ -32,11 +31,13 @@ from owrcli.estimation.tracks.trajectory import (
     fit_trajectories,
 )
 from owrcli.formats.arrow import MISSING
-from owrcli.recording.measurements.model import Epochs, Measurements
+from owrcli.recording.measurements.model import Epochs, Measurements, Spans
 
 # A fix is kept if its variance is this many times less than the track's. A track counts errors
 # that last more fully than a fix does, so a little less is no reason.
 _SURER_RATIO = 4.0
+# In this time a walker can turn, and leave the track by half a metre. So no rows fill a longer one.
+_LONGEST_UNSEEN_S = 2.5
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,8 @@ def track(
         residual_m=tracks.residual_m,
     )
     if not measurements.is_blink.all():
-        rows = _at_steady_rate(rows, points, tracks, window, options.rate_hz)
+        followed = _followed(tracks, options.max_gap_s)
+        rows = _at_steady_rate(rows, points, followed, window, options.rate_hz)
         points = tracks.at(rows.measured.epochs)
     return _solutions(rows, points, fitted)
 
@@ -103,16 +105,16 @@ def _better_alone(fixes: Estimates, points: TrackPoints) -> Bools:
 
 
 def _at_steady_rate(
-    rows: _Rows, points: TrackPoints, tracks: Trajectories, window: Window, rate_hz: float
+    rows: _Rows, points: TrackPoints, followed: Spans, window: Window, rate_hz: float
 ) -> _Rows:
-    """Return the rows with the rounds that a track covers replaced by its steps.
+    """Return the rows with the rounds in the `followed` spans replaced by steps at a steady rate.
 
     A step borrows its anchors, residual and dilutions from the nearest round. A round whose own
     fix is better stays only where the track is imprecise.
     """
     measured = rows.measured
     keeps_fix = rows.keeps_fix & (measured.is_blink | (points.status == Status.IMPRECISE))
-    epochs, source = _row_epochs(measured, tracks, keeps_fix, window, rate_hz)
+    epochs, source = _row_epochs(measured, followed, keeps_fix, window, rate_hz)
     is_at_source = epochs.time_s == measured.epochs.time_s[source]
     measured = replace(measured.select(source), epochs=epochs, own=np.ones(len(source), dtype=bool))
     borrowed = rows.synced.rows_of(source)
@@ -128,32 +130,36 @@ def _at_steady_rate(
 
 
 def _row_epochs(
-    measured: Measurements, tracks: Trajectories, keeps_fix: Bools, window: Window, rate_hz: float
+    measured: Measurements, followed: Spans, keeps_fix: Bools, window: Window, rate_hz: float
 ) -> tuple[Epochs, Ints]:
     """Return the window's rows in order of time, and the epoch that is nearest to each."""
-    problem = tracks.problem
-    heads, tails = group_bounds(problem.first)
-    piece_tag = problem.measured.epochs.tag[heads]
-    time_s = problem.measured.epochs.time_s
-    first_step = np.ceil(time_s[heads] * rate_hz).astype(np.int64)
-    last_step = np.floor(time_s[tails] * rate_hz).astype(np.int64)
-    blinks = np.isin(piece_tag, measured.epochs.tag[measured.is_blink])
+    first_step = np.ceil(followed.start_s * rate_hz).astype(np.int64)
+    last_step = np.floor(followed.end_s * rate_hz).astype(np.int64)
+    blinks = np.isin(followed.tag, measured.epochs.tag[measured.is_blink])
     step_count = np.where(blinks, 0, last_step - first_step + 1)
 
-    tag = np.repeat(piece_tag, step_count)
+    tag = np.repeat(followed.tag, step_count)
     steps = Epochs(
         tag, seq=np.full(len(tag), MISSING), time_s=ranges(first_step, step_count) / rate_hz
     )
-    covered = problem.piece_at(steps) >= 0
+    covered = followed.covering(steps) >= 0
     steps = take(steps, covered & window.owns(steps.time_s - window.start))
     beside, _ = nearest(steps.tag, steps.time_s, measured.epochs.tag, measured.epochs.time_s)
 
-    piece = problem.piece_at(measured.epochs)
-    has_no_steps = (piece < 0) | (step_count[piece] == 0)
+    span = followed.covering(measured.epochs)
+    has_no_steps = (span < 0) | (step_count[span] == 0)
     kept = np.flatnonzero(measured.own & (has_no_steps | keeps_fix))
     epochs = concatenate([take(measured.epochs, kept), steps])
     order = np.argsort(epochs.time_s, kind="stable")
     return take(epochs, order), np.append(kept, beside)[order]
+
+
+def _followed(tracks: Trajectories, max_gap_s: float | None) -> Spans:
+    """Return the spans in which a tag was measured so often that its way in between is known."""
+    problem = tracks.problem
+    epochs = problem.measured.epochs
+    waited_s = np.diff(epochs.time_s, prepend=0)
+    return Spans.of(epochs, problem.first | (waited_s > (max_gap_s or _LONGEST_UNSEEN_S)))
 
 
 def _solutions(rows: _Rows, points: TrackPoints, fitted: MeasurementFit) -> EpochSolutions:

@@ -19,7 +19,6 @@ from owrcli.estimation.calibration.settle import SiteEstimate
 from owrcli.estimation.locate import locate
 from owrcli.estimation.residuals import Residuals, StoredResiduals, residuals_of
 from owrcli.estimation.rows import RowCounts, fixes_table
-from owrcli.estimation.site.bias_map import less_biases
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.timeline.table import Timeline
 from owrcli.estimation.track import track
@@ -110,8 +109,7 @@ def solve_windows(
 def _solve_window(
     source: MeasurementSource, site: Site, method: Method, window: Window
 ) -> _WindowResult:
-    # On a troubled site, and under a map of biases, even fixes lean on their tags' tracks.
-    needs_tracks = method.tracks is not None or site.troubled or site.bias_map is not None
+    needs_tracks = method.tracks is not None or site.leans_on_tracks
     excerpt = source.read(window, TRACK_MARGIN_S if needs_tracks else 0)
     measured = excerpt.measured
     timeline = Timeline.of(measured, window, source)
@@ -128,17 +126,16 @@ def _solve_window(
     tables = []
     residuals = []
     for share in _shares_of_tags(measured) if needs_tracks else [measured]:
-        for space, in_zone in site.corrected_by_zone(share):
-            corrected = less_biases(in_zone, site.bias_map, space)
+        for part in site.parts(share):
             if method.tracks is None:
-                solutions = locate(corrected, space, site)
+                solutions = locate(part.measured, part.space, site)
             else:
-                solutions = track(corrected, space, site, window, method.tracks)
-            table, table_counts = fixes_table(solutions, space, site, source.names, method.period)
+                solutions = track(part.measured, part.space, site, window, method.tracks)
+            table, table_counts = fixes_table(solutions, part, site, source.names, method.period)
             tables.append(table)
             counts.add(table_counts)
             if method.keeps_residuals:
-                residuals.append(residuals_of(solutions.fitted, space, method.period))
+                residuals.append(residuals_of(solutions.fitted, part.space, method.period))
     joined = tables[0] if len(tables) == 1 else pa.concat_tables(tables).sort_by("time")
     return _WindowResult(joined, counts, excerpt.unused, residuals, timeline)
 

@@ -26,6 +26,7 @@ from owrcli.estimation.calibration.frames import (
 from owrcli.estimation.calibration.from_truth import learn
 from owrcli.estimation.calibration.settle import settle_site
 from owrcli.estimation.calibration.site_calibration import fit_site_model
+from owrcli.estimation.calibration.tag_delays import with_last_shifts
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.recording import survey
@@ -191,7 +192,8 @@ def _calibrate_on_survey(
     calibration = history.last.site_calibration.calibration
     if truth:
         calibration = learn(history.last.site_calibration, truth, reporter)
-        findings = [*unsettled_by_truth(findings), *calibration.findings]
+        findings = [*unsettled_by_truth(findings, calibration), *calibration.findings]
+    calibration = with_last_shifts(calibration, fit.evidence.source)
     return replace(fit.evidence.frames, calibration=replace(calibration, findings=findings))
 
 

@@ -20,6 +20,7 @@ from owrcli.estimation.calibration.saved import SavedCalibration, usable_part, w
 from owrcli.estimation.calibration.settle import SiteEstimate, settle_site
 from owrcli.estimation.calibration.site_calibration import fit_site_model
 from owrcli.estimation.calibration.spacing import with_turns_spaced
+from owrcli.estimation.calibration.tag_delays import with_last_shifts
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.residuals import StoredResiduals
 from owrcli.estimation.timeline.history import SiteHistory, follow_site
@@ -173,8 +174,8 @@ def diagnose(history: SiteHistory, positions: PositionTable) -> tuple[list[Findi
     of_calibration = calibration_findings(history)
     findings = [*bearing_on_positions(of_calibration), *site_findings(site, of_calibration)]
     findings += row_findings(positions.counts, site.model, findings)
-    calibration = replace(history.last.site_calibration.calibration, findings=of_calibration)
-    return ranked(findings), calibration
+    calibration = with_last_shifts(history.last.site_calibration.calibration, site.measurements)
+    return ranked(findings), replace(calibration, findings=of_calibration)
 
 
 def write(outcome: Outcome, request: Request) -> None:

@@ -19,11 +19,12 @@ from tests.support import (
     recording,
     simulated,
     slow,
+    slowly_each_seed,
     values,
     with_columns,
     xyz,
 )
-from tests.walks import HIGH_AND_LOW, walk
+from tests.walks import HALL, HIGH_AND_LOW, walk
 
 
 def calibrated(name, seed=1, **changes):
@@ -236,3 +237,19 @@ def test_a_map_that_is_too_large_to_try_is_named(monkeypatch):
     site = simulated("room", duration_s=20.0)
     with pytest.warns(owrcli.OwrNote, match="was not tried"):
         owrcli.calibrate(site.log, site.anchors, truth=site.truth)
+
+
+@slowly_each_seed
+def test_a_bias_that_grows_as_the_signal_weakens_is_learnt_as_a_curve(seed):
+    def biased(seed):
+        site = walk(HALL, seed, (1, 1, 0.8), (15, 11, 1.8), span_s=120)
+        return site.plus(0.13 * np.log(site.range_m / 6))
+
+    first = biased(seed)
+    second = biased(seed + 10)
+    found = owrcli.Recording(first.ranges, first.anchors).calibrate(truth=first.truth)
+    assert "curves" in found.learnt.model
+    assert "scale_error" not in [finding.code for finding in found.findings]
+    unbiased = walk(HALL, seed + 10, (1, 1, 0.8), (15, 11, 1.8), span_s=120)
+    best_cm = figures((unbiased.solved()[0], second.truth)).p50
+    assert figures((second.solved(calibration=found)[0], second.truth)).p50 < 1.2 * best_cm

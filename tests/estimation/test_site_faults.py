@@ -219,12 +219,24 @@ def test_a_survey_of_another_site_gives_no_position(seed):
     assert share(rows, "ok", "horizontal") == 0
 
 
-def test_residuals_that_are_metres_wide_give_no_position():
-    site = walk(HIGH_AND_LOW, span_s=20).plus(4)
-    rows, said = site.plus(np.random.default_rng(1).normal(0, 1.5, len(site.anchor))).solved(
-        max_sigma=9
-    )
-    assert share(rows, "ok", "horizontal") == 0 and "no one mistake explains" in said
+@pytest.mark.parametrize("seed", [1, slow(2), slow(3)])
+def test_measurements_that_are_metres_noisy_are_said_to_be_so(seed):
+    site = walk(np.multiply(HIGH_AND_LOW, (3, 3, 1)), seed, (2, 2, 1), (22, 16, 1), span_s=30)
+    site = site.plus(np.random.default_rng(seed).normal(0, 1.5, len(site.anchor)))
+    rows = owrcli.Recording(site.ranges, site.anchors).track(max_sigma=9)
+    assert "the measurements themselves are noisy" in rows.findings[0].text
+    blaming = {"no_explanation", "misplaced_anchor", "moved_anchor", "suspect_anchor", "late_tag"}
+    assert blaming.isdisjoint(finding.code for finding in rows.findings)
+    assert share(rows.table, "ok", "horizontal") > 0.5
+    assert misleading(rows.table, site.truth) <= 0.01
+
+
+def test_a_survey_that_is_metres_off_is_not_taken_for_noise():
+    site = walk(np.multiply(BOX, (3, 3, 1)), 1, (2, 2, 1), (22, 16, 1), span_s=100, pace=0.7)
+    off_m = np.random.default_rng(1).normal(0, 6, (6, 3)) * (1, 1, 0)
+    rows, said = site.surveyed(lambda position_m: position_m + off_m).solved(max_sigma=9)
+    assert share(rows, "ok", "horizontal") == 0
+    assert "no one mistake explains" in said and "themselves are noisy" not in said
 
 
 @pytest.mark.slow

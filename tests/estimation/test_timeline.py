@@ -9,22 +9,19 @@ import pytest
 import owrcli
 from tests.planting import room, sideways_m, to_fix
 from tests.support import (
+    each_seed,
     figures,
     misleading,
     recording,
     share,
     simulated,
     slow,
+    slowly_each_seed,
     values,
     with_columns,
     xyz,
 )
-from tests.walks import HIGH_AND_LOW, START_S, walk
-
-each_seed = pytest.mark.parametrize("seed", [1, *map(slow, range(2, 7))])
-slowly_each_seed = pytest.mark.parametrize("seed", list(map(slow, range(1, 7))))
-HALL = [(0, 0, 0.4), (16, 0, 3), (16, 12, 0.4), (0, 12, 3)]
-HALL += [(8, 0, 2.8), (16, 6, 1.4), (8, 12, 0.6), (0, 6, 2.2)]
+from tests.walks import HALL, HIGH_AND_LOW, START_S, walk
 
 
 def in_the_hall(seed, span_s=3600, rate_hz=2):

@@ -22,7 +22,7 @@ SITE = ("log.csv", "--anchors", "anchors.csv")
 AT_ONE_METRE = """scale-error always-blocked two-anchors-at-times compact-array frozen-ranges
 failure-code failure-code-32 batched-times one-time-a-round"""
 FIRST = {
-    "horizontal": "above-the-anchors",
+    "horizontal": "above-the-anchors take-off",
     "blocked_anchor": "always-blocked",
     "own_clocks": "anchors-uptime",
     "batched_times": "batched-times",
@@ -31,7 +31,9 @@ FIRST = {
     "failure_code": "failure-code failure-code-32",
     "bias_from_blinks": "four-anchors-whole-delay",
     "frequency_steps": "frequency-steps frequency-steps-refused",
-    "stale_ranges": "frozen-ranges",
+    "stale_ranges": "frozen-ranges frozen-reader",
+    "late_tag": "woken woken-one",
+    "slabs": "storeys",
     "unknown_wraps": "gap-without-host-time",
     "host_step": "host-clock-steps-back",
     "logger_stalls": "logger-stalls",

@@ -4,11 +4,13 @@ from collections.abc import Iterable
 
 from owrcli.assessment.diagnosis.delays import delay_findings, link_changes
 from owrcli.assessment.diagnosis.frames import frame_findings
-from owrcli.assessment.diagnosis.mistakes import mistake_findings
+from owrcli.assessment.diagnosis.mistakes import may_be_power_bias, mistake_findings
+from owrcli.assessment.diagnosis.tags import tag_findings
 from owrcli.assessment.diagnosis.timeline import timeline_findings
 from owrcli.common.findings import Finding
 from owrcli.estimation.calibration.site_calibration import check_links
 from owrcli.estimation.timeline.history import SiteHistory
+from owrcli.formats.calibration import Calibration
 
 # The clocks and the delays allow for these, so only whoever asks for a calibration is told.
 _OF_FRAMES_ALONE = (
@@ -34,7 +36,7 @@ def calibration_findings(history: SiteHistory) -> list[Finding]:
     """Return all that the site's fit and its history show, with no symptom folded yet."""
     main = history.main.site_calibration
     frames = history.whole.site_calibration.evidence.frames
-    findings = list(timeline_findings(history))
+    findings = [*timeline_findings(history), *tag_findings(history)]
     if main.evidence.source.sync == "paper":  # which names a wrong survey, but mends nothing
         findings += mistake_findings(check_links(main.calibration, main.given), main.given)
     else:
@@ -52,6 +54,9 @@ def bearing_on_positions(findings: Iterable[Finding]) -> list[Finding]:
     return [finding for finding in findings if finding.code not in _OF_FRAMES_ALONE]
 
 
-def unsettled_by_truth(findings: Iterable[Finding]) -> list[Finding]:
+def unsettled_by_truth(findings: Iterable[Finding], calibration: Calibration) -> list[Finding]:
     """Return the findings that still hold once the biases have been measured against truth."""
-    return [finding for finding in findings if finding.code not in _SETTLED_BY_TRUTH]
+    settled = set(_SETTLED_BY_TRUTH)
+    if calibration.learnt and calibration.learnt.surfaces and may_be_power_bias(calibration.scale):
+        settled.add("scale_error")
+    return [finding for finding in findings if finding.code not in settled]

@@ -6,10 +6,12 @@ import numpy as np
 
 from owrcli.common.arrays import Floats, Ints
 from owrcli.common.findings import Finding, culprits
+from owrcli.common.robust import NOISE_SIGMAS
 from owrcli.common.text import listing, naturally
 from owrcli.estimation.calibration.links import MIN_EXCESS_M
 from owrcli.estimation.calibration.saved import SavedCalibration
 from owrcli.estimation.calibration.site_calibration import SiteCalibration
+from owrcli.estimation.site.posterior import SiteFit
 from owrcli.formats.calibration import Calibration, anchor_figures
 
 # A delay that the tags show is named from this size.
@@ -17,8 +19,6 @@ _NOTABLE_DELAY_M = 0.2
 # A saved delay is named if it has changed by this much. If the links' ranges typically have, they
 # are of other radios.
 _NOTABLE_CHANGE_M = 0.1
-# Neither is named if it is within this many of its sigmas, since it may then be noise.
-_SIGNIFICANT_SIGMAS = 2
 # Antenna delays that were never set make ranges long, and alike. Ranges that are short by this
 # much, or differ by as much, more likely hold the error of a clock's rate over a reply.
 _SINGLE_SIDED_M = 1.0
@@ -57,15 +57,26 @@ def _added_delays_m(site: SiteCalibration, ids: list[str]) -> Floats:
     after = site.calibration
     before_m = np.nan_to_num(anchor_figures(site.evidence.calibration, ids, "bias"))
     added_m = anchor_figures(after, ids, "bias") - before_m
+    sigma_m = anchor_figures(after, ids, "bias_sigma")
     if fit.seen.range_mask.any():
         # A range holds the tag's delay as well as the anchor's.
         added_m += np.median(fit.state.delay_m[len(ids) :])
+        sigma_m = _range_sigmas_m(fit)
         if site.saved is None:
             known_from_links = ~np.isnan(anchor_figures(after, ids, "delay"))
             added_m[known_from_links] = 0
-    may_be_noise = np.abs(added_m) < _SIGNIFICANT_SIGMAS * anchor_figures(after, ids, "bias_sigma")
+    may_be_noise = np.abs(added_m) < NOISE_SIGMAS * sigma_m
     added_m[fit.model.blocked | fit.model.late | may_be_noise] = 0
     return added_m
+
+
+def _range_sigmas_m(fit: SiteFit) -> Floats:
+    """Return the sigma of the sum of each anchor's delay and the tags' mean one."""
+    columns = fit.model.columns
+    of_tags = np.full((columns.anchors, columns.tags), 1 / max(columns.tags, 1))
+    jacobian = np.hstack([np.eye(columns.anchors), of_tags])
+    covariance_m2 = jacobian @ fit.covariance_of(columns.delay) @ jacobian.T
+    return np.asarray(np.sqrt(np.abs(np.diag(covariance_m2))))
 
 
 def _of_new_delays(site: SiteCalibration, ids: list[str], added_m: Floats) -> Iterator[Finding]:

@@ -19,6 +19,8 @@ from owrcli.formats.anchors import Anchors
 
 # A drift is named at the anchors whose delays swing by this share of the largest swing.
 _NOTABLE_SWING_SHARE = 0.5
+# A DW1000's ranges grow by up to 30 cm as its signal weakens over the first 10 m.
+_MOST_POWER_SCALE = 0.03
 
 
 def mistake_findings(
@@ -58,6 +60,11 @@ def mistake_findings(
 def coordinates(position_m: Floats) -> str:
     """Return "(1.00, 2.50, 0.30)"."""
     return f"({', '.join(f'{value_m:z.2f}' for value_m in position_m)})"
+
+
+def may_be_power_bias(scale: float) -> bool:
+    """Return whether a bias that depends on the received power could pass for this scale error."""
+    return 0 <= scale < _MOST_POWER_SCALE
 
 
 def _real_mistakes(explanation: Explanation) -> list[Mistake]:
@@ -132,11 +139,16 @@ def _of_all_anchors(mistake: Mistake, fit: SiteFit, anchors: Anchors) -> Finding
     state = fit.state
     claim = _claim(mistake, state, anchors)
     if mistake.kind != "drift" or state.drift is None:
-        return Finding(
-            "scale_error",
+        text = (
             f"The recording shows that {claim}, and that is corrected. Check the survey's "
-            "longest distance, and how the firmware converts its ranges.",
+            "longest distance, and how the firmware converts its ranges."
         )
+        if may_be_power_bias(state.scale):
+            text += (
+                " Radios also read longer as the signal weakens, which looks much the same; owr "
+                "calibrate --truth learns that."
+            )
+        return Finding("scale_error", text)
     swing_m = state.drift.swing_m
     worst = [n for n in np.argsort(-swing_m) if swing_m[n] >= _NOTABLE_SWING_SHARE * swing_m.max()]
     shown = listing(f"{anchors.ids[n]} ({length(swing_m[n])})" for n in worst)

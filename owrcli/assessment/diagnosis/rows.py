@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from owrcli.common.findings import NOTE, Finding
-from owrcli.common.text import counted
+from owrcli.common.text import counted, listing, naturally
 from owrcli.estimation.fixes.neighbours import shared_tag_finding
 from owrcli.estimation.rows import POOR_HDOP, SLOW_S, RowCounts
 from owrcli.estimation.site.model import Site
@@ -18,6 +18,14 @@ def row_findings(counts: RowCounts, site: Site, of_site: Sequence[Finding]) -> I
     """Name each trouble that many rows have, unless a finding about the site explains it."""
     if counts.shared_tags:
         yield shared_tag_finding(counts.shared_tags)
+    if counts.mirrored_tags:
+        tags = sorted(counts.mirrored_tags, key=naturally)
+        yield Finding(
+            "other_side",
+            "These tags were on the other side of the anchors' plane, at least at times, and are "
+            f"solved there: {listing(tags)}.",
+            tags=tags,
+        )
     if site.needs_height:  # which has been said, and explains the rest
         return
     yield from _troubles(counts, of_site)

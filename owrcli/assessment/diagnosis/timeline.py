@@ -55,8 +55,10 @@ def _reaches_ends(start_s: float, end_s: float, history: SiteHistory) -> tuple[b
     return start_s <= first_s + edge_s, end_s >= last_s - edge_s
 
 
-def _when(start_s: float, end_s: float, history: SiteHistory) -> str:
-    """Return "throughout", "from 15 s into the recording" and so on."""
+def when(start_s: float, end_s: float, history: SiteHistory, spells: int = 1) -> str:
+    """Return "throughout", "from 15 s into the recording" and so on, for one of some spells."""
+    if spells > 1:
+        return f"{when(start_s, end_s, history)}, and {counted(spells - 1, 'other time')}"
     from_start, to_end = _reaches_ends(start_s, end_s, history)
     if from_start and to_end:
         return "throughout"
@@ -71,17 +73,13 @@ def _share(duration_s: float, history: SiteHistory) -> float:
     return min(duration_s / float(np.ptp(history.span_s)), 1)
 
 
-def _again(spells: int) -> str:
-    return f", and {counted(spells - 1, 'other time')}" if spells > 1 else ""
-
-
 def _of_move(move: Move, history: SiteHistory) -> Finding:
     name = history.whole.measurements.anchors.ids[move.anchor]
-    when = f"about {_into(move.time_s, history)} into the recording"
+    time = f"about {_into(move.time_s, history)} into the recording"
     first_s, last_s = history.span_s
     finding = partial(Finding, "moved_anchor", anchors=[name], start=move.time_s, end=last_s)
     if len(history.eras) == 1:
-        text = f"Anchor {name} changed {when}, which the positions do not allow for."
+        text = f"Anchor {name} changed {time}, which the positions do not allow for."
         return finding(text, effect="It weakens the positions near it.")
 
     change = Change.of(move, history.eras)
@@ -91,18 +89,18 @@ def _of_move(move: Move, history: SiteHistory) -> Finding:
     if move.cause == "late":
         way = "longer" if change.later_m > 0 else "shorter"
         text = (
-            f"reads {length(abs(change.later_m))} {way} from {when}, and that is taken off. It was "
+            f"reads {length(abs(change.later_m))} {way} from {time}, and that is taken off. It was "
             "replaced or set up anew then, or its path was blocked or cleared."
         )
     elif move.cause == "misplaced":
         text = (
-            f"was moved {length(float(np.linalg.norm(move_m)))} {when}, from "
+            f"was moved {length(float(np.linalg.norm(move_m)))} {time}, from "
             f"{coordinates(change.old_m)} to {coordinates(change.new_m)}, and it is used at each "
             "place in turn. Measure where it stands now."
         )
     else:
         text = (
-            f"was moved or replaced {when}, which changed its ranges by {length(error_m)}, and "
+            f"was moved or replaced {time}, which changed its ranges by {length(error_m)}, and "
             f"that is allowed for. It then seems to stand near {coordinates(change.new_m)}. "
             "Measure where it stands now."
         )
@@ -115,7 +113,7 @@ def _of_losses(losses: list[Loss], history: SiteHistory) -> Finding:
     """Word the longest of one anchor's losses, which are of one kind."""
     loss = max(losses, key=lambda one: one.end_s - one.start_s)
     name = history.whole.measurements.anchors.ids[loss.anchor]
-    when = _when(loss.start_s, loss.end_s, history) + _again(len(losses))
+    time = when(loss.start_s, loss.end_s, history, len(losses))
     lost_s = sum((one.end_s - one.start_s) * (1 - one.heard_share) for one in losses)
     fit = history.main.site_calibration.fit
     finding = partial(
@@ -130,19 +128,19 @@ def _of_losses(losses: list[Loss], history: SiteHistory) -> Finding:
     if loss.kind == "untimed" and jitter_m > STEADY_JITTER_M:
         return finding(
             "noisy_anchors",
-            f"The stamps of anchor {name} scatter too widely to be timed {when}, so they are not "
+            f"The stamps of anchor {name} scatter too widely to be timed {time}, so they are not "
             "used. Check its antenna, its power and its firmware.",
         )
     if loss.kind == "untimed":
         return finding(
             "stopped_anchor",
-            f"The stamps of anchor {name} fit no clock {when}, so they are not used. Check that "
+            f"The stamps of anchor {name} fit no clock {time}, so they are not used. Check that "
             "it still hears the other anchors, and that its firmware reads each frame's own stamp.",
         )
     if loss.kind == "deaf":
         return finding(
             "deaf_anchor",
-            f"Anchor {name} heard only {loss.heard_share:.0%} of what it should have {when}, given "
+            f"Anchor {name} heard only {loss.heard_share:.0%} of what it should have {time}, given "
             "where the tags were. Check its antenna, and that nothing covers it.",
         )
     if all(_reaches_ends(loss.start_s, loss.end_s, history)):
@@ -150,7 +148,7 @@ def _of_losses(losses: list[Loss], history: SiteHistory) -> Finding:
         return finding("silent_anchor", text)
     return finding(
         "stopped_anchor",
-        f"Anchor {name} heard nothing {when}, although the tags were in its reach. Check its "
+        f"Anchor {name} heard nothing {time}, although the tags were in its reach. Check its "
         "power, its firmware and its link to the logger.",
     )
 
@@ -158,11 +156,11 @@ def _of_losses(losses: list[Loss], history: SiteHistory) -> Finding:
 def _of_noise(anchor: int, spells: list[Spell], history: SiteHistory) -> Finding:
     spell = max(spells, key=lambda one: one.end_s - one.start_s)
     name = history.whole.measurements.anchors.ids[anchor]
-    when = _when(spell.start_s, spell.end_s, history) + _again(len(spells))
+    time = when(spell.start_s, spell.end_s, history, len(spells))
     share = _share(sum(one.end_s - one.start_s for one in spells), history)
     return Finding(
         "noisy_anchors",
-        f"Anchor {name} scatters by {length(spell.size_m)} {when}, and the others by "
+        f"Anchor {name} scatters by {length(spell.size_m)} {time}, and the others by "
         f"{length(spell.usual_m)}. It reads short as well as long, which no obstacle causes. Check "
         "its antenna, its power and its firmware.",
         anchors=[name],
@@ -175,7 +173,7 @@ def _of_noise(anchor: int, spells: list[Spell], history: SiteHistory) -> Finding
 def _of_rough_spell(spell: Spell, history: SiteHistory) -> Finding:
     return Finding(
         "rough_spell",
-        f"Paths were blocked or noisy {_when(spell.start_s, spell.end_s, history)}: errors were "
+        f"Paths were blocked or noisy {when(spell.start_s, spell.end_s, history)}: errors were "
         f"{spell.size_m / spell.usual_m:.0f} times as large as at the calmest time. That stretch "
         "is solved as such.",
         start=spell.start_s,

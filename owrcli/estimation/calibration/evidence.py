@@ -8,15 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from owrcli.common.arrays import Floats
+from owrcli.common.arrays import Floats, Ints
 from owrcli.estimation.calibration.frames import FrameCalibration
 from owrcli.estimation.calibration.saved import SavedCalibration, overlay
+from owrcli.estimation.calibration.tag_delays import find_tag_shifts
 from owrcli.estimation.calibration.timing import radio_timing, timing_delays_m
+from owrcli.estimation.fixes.mirror import find_sides
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.bias_map import BiasMap, less_biases
 from owrcli.estimation.site.model import Corrections
 from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Links, Observations, solvable_sample
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
+from owrcli.estimation.site.slabs import slab_heights_m
 from owrcli.estimation.site.zones import find_zones
 from owrcli.formats.calibration import Calibration, anchor_figures
 from owrcli.recording.measurements.model import Measurements
@@ -38,6 +41,7 @@ class Evidence:
     calibration: Calibration  # the same, with any saved calibration laid over it
     source: MeasurementSource  # the recording, timed by that calibration
     sample: Measurements  # of the source, with no bias taken off
+    on_side: Ints  # its epochs on the usual side of the anchors' plane; nearly always all
     seen: Observations  # the links, and the corrected epochs of the sample that the fit uses
     model: SiteModel
 
@@ -47,15 +51,27 @@ def observe(
     frames: FrameCalibration,
     space: Space,
     saved: SavedCalibration | None,
+    on_side: Ints | None = None,
 ) -> Evidence:
-    """Time the recording by all that is known of its site, and sample it."""
+    """Time the recording by all that is known of its site, and sample it.
+
+    Evidence that is to be compared with other evidence is given its `on_side`, and its space.
+    """
     anchors = space.anchors
     calibration = frames.calibration
     if saved:
         calibration = overlay(calibration, saved.calibration)
     source = source.retimed(anchors, radio_timing(calibration, anchors.ids))
     measured = sample(source, SAMPLE_EPOCHS)
-    corrected = Corrections.of(calibration, source).apply(measured)
+    corrections = Corrections.of(calibration, source)
+    if source.tag_shifts is None:
+        shifts = find_tag_shifts(source, corrections.apply(measured), corrections, space)
+        source = source.less(shifts)
+        measured = shifts.taken_off(measured)
+    corrected = corrections.apply(measured)
+    if on_side is None:
+        space, on_side = _usual_side(corrected, space)
+    corrected = corrected.select(on_side)
 
     if source.sync == "paper":  # which knows of no delays, so the fit shows only the noise
         seen = Observations(tags=solvable_sample(corrected, space.axes, len(anchors.ids)))
@@ -70,7 +86,8 @@ def observe(
             delays = _prior_after_saved(saved.calibration, delays, delay_m, anchors.ids, tags)
         model = replace(
             SiteModel.as_surveyed(space, delays),
-            scale_is_known=calibration.scale != 0,
+            scale_is_known=calibration.scale != 0 or BiasMap.of(calibration, anchors) is not None,
+            slabs_m=slab_heights_m(anchors.position_m),
             zones=find_zones(measured, space),
         )
     return Evidence(
@@ -78,9 +95,21 @@ def observe(
         calibration=calibration,
         source=source,
         sample=measured,
+        on_side=on_side,
         seen=seen,
         model=model,
     )
+
+
+def _usual_side(corrected: Measurements, space: Space) -> tuple[Space, Ints]:
+    """Return the space on the side of the anchors' plane that most epochs are on, and those."""
+    sides = find_sides(corrected, space)
+    if sides is None:
+        return space, np.arange(len(corrected.epochs))
+    is_mirrored = sides.is_mirrored(corrected.epochs)
+    if is_mirrored.mean() > 0.5:
+        return space.mirrored(), np.flatnonzero(is_mirrored)
+    return space, np.flatnonzero(~is_mirrored)
 
 
 def _observations(corrected: Measurements, calibration: Calibration, space: Space) -> Observations:

@@ -52,11 +52,13 @@ class Selection:
     model: BiasModel
     errors_m: dict[str, float]
 
-    def offer(self, name: str, model: BiasModel) -> None:
-        """Record a more detailed model's error, and keep that model if it is enough better."""
+    def offer(self, name: str, model: BiasModel, is_refinement: bool) -> None:
+        """Record a more detailed model's error, and keep that model if it is enough better.
+
+        A refinement gives only another shape to what the best model has, so any gain will do.
+        """
         self.errors_m[name] = model.error_m
-        # Once there is a map, a finer one is only another width.
-        least_gain = 0.0 if "map" in self.name else _WORTHWHILE
+        least_gain = 0.0 if is_refinement else _WORTHWHILE
         if model.error_m < (1 - least_gain) * self.model.error_m:
             self.name = name
             self.model = model
@@ -68,19 +70,20 @@ def choose(sample: TruthSample, held: SiteFit, reporter: Reporter) -> Selection:
     constants_m = weights_m(constants, held)
     best = Selection("constants", constants, {"constants": constants.error_m})
 
-    def try_model(name: str, terms: tuple[Term, ...]) -> None:
+    def try_model(name: str, terms: tuple[Term, ...], is_refinement: bool = False) -> None:
         design = Design(sample, terms, constants_m)
         if design.column_count > _MOST_COLUMNS:
             text = f'The model "{name}" has over {_MOST_COLUMNS:,} terms here, so it was not tried.'
             reporter.warn("maps_too_large", text)
         else:
-            best.offer(name, _cross_validate(design, held))
+            best.offer(name, _cross_validate(design, held), is_refinement)
 
     tag_roams = sample.cell.max() + 1 >= _FEWEST_CELLS
     curves: tuple[Term, ...] = ()
     if tag_roams:
         curves = _SHARED_CURVES
-        try_model("shared curves", curves)
+        # A scale error is a straight curve of distance.
+        try_model("shared curves", curves, is_refinement=held.state.scale != 0)
 
     suffix = ""
     if not np.isnan(sample.power_dbm).all():
@@ -93,7 +96,8 @@ def choose(sample: TruthSample, held: SiteFit, reporter: Reporter) -> Selection:
     if tag_roams:
         for kind, width_rad in _MAP_WIDTHS_RAD.items():
             name = kind + suffix
-            try_model(name, (*curves, Term("path", width_rad, per_anchor=True)))
+            terms = (*curves, Term("path", width_rad, per_anchor=True))
+            try_model(name, terms, is_refinement="map" in best.name)
             if best.errors_m.get(name, np.inf) > best.model.error_m * (1 + _PROMISING):
                 break
     return best

@@ -7,10 +7,11 @@ import numpy as np
 from owrcli.common.arrays import Floats, group_mean, group_quantile
 from owrcli.common.robust import FEWEST_FOR_SCATTER, NOISE_SIGMAS
 from owrcli.estimation.calibration.site_calibration import SiteCalibration
-from owrcli.estimation.error_model import LATE_M
+from owrcli.estimation.error_model import LATE_M, USUAL_ERROR_M
 from owrcli.estimation.fixes.estimates import Noise
+from owrcli.estimation.fixes.mirror import UNLIKELY
 from owrcli.estimation.fixes.precision import Precision
-from owrcli.estimation.site.bias_map import BiasMap, less_biases
+from owrcli.estimation.site.bias_map import BiasMap
 from owrcli.estimation.site.drift import MEAN_SQUARES
 from owrcli.estimation.site.fit import first_fit, sharpen
 from owrcli.estimation.site.model import Corrections, Site
@@ -18,8 +19,10 @@ from owrcli.estimation.site.observations import SAMPLE_EPOCHS, Observations, sol
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import DelayPrior, SiteModel
 from owrcli.estimation.site.rivals import Rivals
+from owrcli.estimation.site.slabs import storeys
 from owrcli.formats.calibration import Calibration, anchor_figures
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
+from owrcli.recording.measurements.model import join
 from owrcli.recording.measurements.source import MeasurementSource, sample
 
 # Where this share of epochs has a wrong measurement, some wrong ones will also pass the test.
@@ -30,7 +33,10 @@ _MOST_MODES = 8
 _LEAST_MODE_SHARE = 0.1
 # Against truth, this share of the lasting variance is steady over a whole run, and unseen.
 _UNSEEN_SHARE = 0.5
-# With errors of this size left over, no position means anything.
+# Where nothing is to spare, no error shows. What lasts is then taken to be a real site's usual
+# error, and as much again for the blocked paths that cannot be left out.
+_UNCHECKED_M = np.sqrt(2) * USUAL_ERROR_M
+# With errors of this size left over, and not from noise, no position means anything.
 _HOPELESS_M = 1.0
 
 
@@ -53,7 +59,7 @@ def settle_site(site_calibration: SiteCalibration, max_sigma_m: float | None) ->
     has_ranges = bool(fit.seen.range_mask.any())
     space = fit.model.space.resurveyed(anchors)
 
-    noise_is_assumed = bool(np.count_nonzero(fit.reduced.telling) < FEWEST_FOR_SCATTER)
+    noise_is_assumed = _noise_is_assumed(fit)
     if noise_is_assumed:
         noise = Noise.white(_assumed_noise_m(site_calibration.calibration, anchors.ids))
     else:
@@ -65,6 +71,8 @@ def settle_site(site_calibration: SiteCalibration, max_sigma_m: float | None) ->
         precision = Precision.usual(noise.sigma_m, anchors.spacing_m, has_ranges, as_published)
     else:
         precision = Precision(max_sigma_m)
+    side_is_guessed = space.side_is_open and not site_calibration.verdict.side_is_shown
+    is_explained = site_calibration.misfit_m <= _HOPELESS_M or site_calibration.misfit_is_noise
     model = Site(
         space=space,
         zones=fit.model.zones,
@@ -74,10 +82,12 @@ def settle_site(site_calibration: SiteCalibration, max_sigma_m: float | None) ->
         noise_is_assumed=noise_is_assumed,
         troubled=not as_published and _is_troubled(fit, noise),
         bias_map=None if as_published else BiasMap.of(site_calibration.calibration, anchors),
+        slabs=fit.slabs,
         rivals=Rivals.of(site_calibration.verdict, precision),
         needs_height=space.needs_height and not has_ranges,
         side_ties=site_calibration.verdict.side_ties,
-        fits=as_published or site_calibration.misfit_m <= _HOPELESS_M,
+        other_side_prior=0.5 if side_is_guessed else UNLIKELY,
+        fits=as_published or is_explained,
     )
     return SiteEstimate(site_calibration, model, source)
 
@@ -86,15 +96,21 @@ def with_own_errors(site: SiteEstimate, part: MeasurementSource) -> SiteEstimate
     """Return the site for a part of its measurements, with the noise and trouble of that part."""
     model = site.model
     space = model.space
-    corrected = model.corrections.apply(sample(part, SAMPLE_EPOCHS))
-    corrected = less_biases(corrected, model.bias_map, space)
+    parts = model.parts(sample(part, SAMPLE_EPOCHS))
+    corrected = join([one.measured for one in parts if not one.is_mirrored])
     seen = Observations(tags=solvable_sample(corrected, space.axes, len(space.anchors_m)))
     held = SiteModel.as_surveyed(space, DelayPrior.held(len(space.anchors_m) + seen.slots))
     fit = sharpen(first_fit(seen, replace(held, zones=model.zones)))
-    if np.count_nonzero(fit.reduced.telling) >= FEWEST_FOR_SCATTER:
+    if not _noise_is_assumed(fit):
         noise = replace(model.noise, sigma_m=fit.state.tag_errors.noise_m)
         model = replace(model, noise=noise, troubled=_is_troubled(fit, noise))
     return SiteEstimate(site.site_calibration, model, part)
+
+
+def _noise_is_assumed(fit: SiteFit) -> bool:
+    """Return whether too few epochs have a measurement to spare for residuals to show the noise."""
+    has_spare = fit.seen.has_spare(fit.model.space.axes)[fit.seen.tags.epoch]
+    return bool(np.count_nonzero(fit.reduced.telling & has_spare) < FEWEST_FOR_SCATTER)
 
 
 def _corrections(site_calibration: SiteCalibration) -> Corrections:
@@ -146,10 +162,16 @@ def _bias_covariance_m2(fit: SiteFit, anchor_count: int) -> Floats:
     posterior = fit.covariance_of(np.append(columns.delay, columns.scale))
     # Some of what lasts fits other positions, and so shows in no residual and in no posterior.
     unseen_m2 = _UNSEEN_SHARE * fit.state.lasting * np.diag(fit.state.tag_errors.noise_m**2)
+    if _noise_is_assumed(fit):
+        unseen_m2 = np.eye(anchor_count) * _UNCHECKED_M**2
     covariance_m2 = jacobian @ posterior @ jacobian.T + unseen_m2
     for term, mean_square in zip(columns.drift.T, MEAN_SQUARES, strict=False):  # there may be none
         of_anchors = jacobian[:, :anchor_count]
         covariance_m2 += mean_square * of_anchors @ fit.covariance_of(term) @ of_anchors.T
+    if fit.slabs is not None:  # to a tag at the top or the bottom, each storey is one slab further
+        storey = storeys(fit.slabs.heights_m, fit.slabs.anchor_z_m)
+        mode_m = fit.slabs.sigma_m * (storey - storey.mean())
+        covariance_m2 += np.outer(mode_m, mode_m)
     return np.asarray(covariance_m2)
 
 

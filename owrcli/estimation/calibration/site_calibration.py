@@ -40,6 +40,10 @@ from owrcli.recording.measurements.source import MeasurementSource
 _CHANCE_BLOCKED_SHARE = 0.02
 # An anchor is unchecked if a mistake this large would not show. A linear test says little beyond.
 _MOST_DETECTABLE_M = 2.0
+# UWB radios jitter by less than this, even in clutter and on a survey that is all wrong.
+_MOST_USUAL_JITTER_M = 0.15
+# Noisy radios have lasting errors too, but their jitter is at least this share of the whole.
+_JITTER_SHARE = 0.125
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,11 @@ class SiteCalibration:
         if len(self.fit.residual_m) == 0:
             return noise_m
         return max(noise_m, float(np.median(np.abs(self.fit.residual_m))))
+
+    @property
+    def misfit_is_noise(self) -> bool:
+        """Whether the measurements jitter so widely that a misfit is not the survey's fault."""
+        return self.fit.jitter_m > max(_MOST_USUAL_JITTER_M, _JITTER_SHARE * self.misfit_m)
 
 
 def fit_site_model(
@@ -104,7 +113,8 @@ def fit_site_model(
     mended = _mended(site_fit, given)
     if (mended.position_m != given.position_m).any():
         frames = own_calibration(source, radio, mended, reference, reporter)
-        evidence = observe(source, frames, site_fit.model.space.resurveyed(mended), saved)
+        space = site_fit.model.space.resurveyed(mended)
+        evidence = observe(source, frames, space, saved, evidence.on_side)
         site_fit = _refitted(site_fit, evidence)
 
     calibration = _with_moves(_with_biases(evidence, site_fit), verdict, given)
@@ -149,7 +159,7 @@ def _what_still_holds(given: _Trial, reporter: Reporter) -> _Trial:
     space = given.evidence.model.space
 
     def trial(calibration: SavedCalibration | None) -> _Trial:
-        evidence = observe(source, frames, space, calibration)
+        evidence = observe(source, frames, space, calibration, given.evidence.on_side)
         return _Trial(calibration, evidence, _fit_from(given.fit, evidence))
 
     def say_stale(outcome: str) -> None:

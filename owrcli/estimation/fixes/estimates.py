@@ -37,6 +37,12 @@ class Noise:
         anchors = len(sigma_m)
         return cls(sigma_m, bias_sigma_m=np.zeros(anchors), bias_modes_m=np.zeros((anchors, 0)))
 
+    @property
+    def common_sigma_m(self) -> float:
+        """The sigma of the mean of all the anchors' biases."""
+        own_m = np.linalg.norm(self.bias_sigma_m) / len(self.bias_sigma_m)
+        return float(np.hypot(own_m, np.linalg.norm(self.bias_modes_m.mean(axis=0))))
+
 
 @dataclass(frozen=True)
 class Estimates:

@@ -53,6 +53,11 @@ _RETURN_RATIO = 4
 _SEQ_MODULUS = 16
 # Sequence numbers are unbroken if they go up by one, or across this many lost blinks.
 _MOST_LOST = 2
+# A step from one fix to the next has Student's t density with this power. Its scale is made of the
+# fixes' own jitter, and of the way that a walker goes meanwhile.
+_LEAP_POWER = 3
+_FIX_JITTER_M = 0.3
+_WALK_M_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -201,3 +206,9 @@ def _steps_m(position_m: Floats) -> Floats:
 def _nearby(marks: Bools, reach: int) -> Bools:
     """Spread marks to the rows within `reach` of them."""
     return np.convolve(marks, np.ones(2 * reach + 1))[reach:-reach] > 0
+
+
+def step_likelihood(step_m2: Floats, since_s: Floats) -> Floats:
+    """Return how likely a tag is to go the root of `step_m2` in each time, beside staying put."""
+    usual_m2 = _FIX_JITTER_M**2 + (_WALK_M_S * since_s) ** 2
+    return np.asarray((1 + step_m2 / usual_m2) ** -_LEAP_POWER)

@@ -22,11 +22,13 @@ _LEVEL_COSINE = np.cos(np.radians(30))
 FLOOR_LEVEL_M = 1.0
 # Anchors above this are over people's heads, and tags are below them. Between the two they are on
 # tripods or furniture, and tags may be on either side.
-_HEAD_HEIGHT_M = 2.0
+HEAD_HEIGHT_M = 2.0
 # A start in the plane itself has no gradient to leave it by.
 LEAST_DEPTH_M = 0.2
 # Bounds that reach less than this past the plane end at it, and so choose a side.
 _PAST_THE_PLANE_M = 0.4
+# Where z counts from the floor, no tag is this far under z = 0.
+_UNDERGROUND_M = 1.0
 # Tags are found down to a storey below the highest anchors, and seldom this much further.
 STOREY_M = 3.0
 _THROUGH_THE_FLOOR_M = 0.375
@@ -51,7 +53,7 @@ class Space:
 
     Where the anchors lie in a level plane, `side` is 1 if tags are above it and -1 if below, and
     depth is the distance from it on that side. Otherwise `side` is 0. If nothing implies a side,
-    `side_is_open`, and the tags are solved on the side given, or else below.
+    `side_is_open`, and it is taken to be below. A `side` that is given overrules all that.
     """
 
     def __init__(
@@ -60,14 +62,15 @@ class Space:
         height_m: float | None = None,
         bounds_m: Sequence[float] | None = None,
         among: Bools | None = None,
-        side: int = -1,
+        side: int = 0,
     ) -> None:
         if height_m is None:
             height_m = anchors.height_m
         self.anchors = anchors
         self.given_height_m = height_m
         self._given_bounds_m = bounds_m
-        self._open_side = side
+        self._among = among
+        self._given_side = side
         self.origin_m: Floats = anchors.position_m.mean(axis=0)
         self.anchors_m: Floats = anchors.position_m - self.origin_m
         self.axes = 3 if height_m is None else 2
@@ -94,7 +97,7 @@ class Space:
         is_level = self.is_flat and self.normal[2] > _LEVEL_COSINE
         implied = self._implied_side() if is_level else 0
         self.side_is_open = bool(is_level and not implied)
-        self.side = side if self.side_is_open else implied
+        self.side = (side or implied or -1) if is_level else 0
 
     @property
     def needs_height(self) -> bool:
@@ -103,11 +106,12 @@ class Space:
 
     def resurveyed(self, anchors: Anchors) -> "Space":
         """Return the space with the same height and bounds, about other anchors."""
-        return Space(anchors, self.given_height_m, self._given_bounds_m, side=self._open_side)
+        return Space(anchors, self.given_height_m, self._given_bounds_m, side=self._given_side)
 
     def mirrored(self) -> "Space":
-        """Return the space with its tags on the other side, if that is open."""
-        return Space(self.anchors, self.given_height_m, self._given_bounds_m, side=-self.side)
+        """Return the space with its tags on the other side."""
+        given = (self.anchors, self.given_height_m, self._given_bounds_m)
+        return Space(*given, self._among, -self.side)
 
     def with_parts(self, zones: Sequence[Bools]) -> list["Space"]:
         """Return this space, and then one for each set of anchors."""
@@ -124,14 +128,29 @@ class Space:
 
     def _implied_side(self) -> int:
         """Return 1 if tags are above the anchors' plane, -1 if below, and 0 if nothing says."""
-        level_m = self.origin_m[2] + self.centre_m[2, 0]
+        level_m = self._level_m
         if self.bounds_m is not None:
             low_m, high_m = self.bounds_m[:, 2, 0] - self.centre_m[2, 0]
             if low_m > -_PAST_THE_PLANE_M or high_m < _PAST_THE_PLANE_M:
                 return 1 if low_m + high_m > 0 else -1
+            if self._among is None:  # a floor's tags stay on it, though the box holds all floors
+                return 0
         if abs(level_m) < FLOOR_LEVEL_M:
             return 1
-        return 0 if 0 < level_m < _HEAD_HEIGHT_M else -1
+        return 0 if 0 < level_m < HEAD_HEIGHT_M else -1
+
+    @property
+    def _level_m(self) -> float:
+        """The height of the anchors' plane in the survey."""
+        return float(self.origin_m[2] + self.centre_m[2, 0])
+
+    def is_ruled_out(self, position_m: Floats) -> Bools:
+        """Mark the heights that are clearly outside the bounds, or else under the floor."""
+        if self.bounds_m is not None:
+            outside_m = np.abs(position_m[2] - self.bounded(position_m)[2])
+            return np.asarray(outside_m > _PAST_THE_PLANE_M)
+        counts_from_floor = -FLOOR_LEVEL_M < self._level_m < HEAD_HEIGHT_M
+        return np.asarray(counts_from_floor & (position_m[2] + self.origin_m[2] < -_UNDERGROUND_M))
 
     @property
     def inwards(self) -> Floats:

@@ -14,6 +14,7 @@ from owrcli.estimation.error_model import MOST_EXPONENT, USUAL_ERROR_M
 from owrcli.estimation.fixes.estimates import plain_fixes_m
 from owrcli.estimation.fixes.neighbours import CLOSE_S, find_gaps, median_path
 from owrcli.estimation.fixes.space import Space
+from owrcli.estimation.site.slabs import Slabs
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import (
     Calibration,
@@ -170,7 +171,9 @@ def covered_share(learnt: TruthCalibration, anchors: Anchors, place_m: Floats) -
     return float(np.mean(np.linalg.norm(outside_m, axis=1) < _COVERED_MARGIN_M))
 
 
-def less_biases(measured: Measurements, bias_map: BiasMap | None, space: Space) -> Measurements:
+def less_biases(
+    measured: Measurements, bias_map: BiasMap | Slabs | None, space: Space
+) -> Measurements:
     """Take off the biases along the running median of each tag's plain fixes.
 
     At a single fix, the map's slope would turn that fix's noise into a bias.

@@ -3,7 +3,8 @@
     link:    range = (1 + scale) |a_i - a_j| + d_i + d_j                                 (1)
     tag:     value = (1 + scale) |p - a_k| + d_k + (a clock term, or the tag's delay)    (2)
 
-Where delays drift, d_k depends on the time. Each epoch has its own unknowns, p and the clock term.
+Where delays drift, d_k depends on the time. In a building, each slab that a path crosses adds one
+excess to it. Each epoch has its own unknowns, p and the clock term.
 With design matrices J for those and Z for the site's, weights W and residuals r, eliminating them
 leaves the Schur complement
 
@@ -35,6 +36,7 @@ from owrcli.estimation.ranges import TINY_RANGE_M, range_jacobian, range_m
 from owrcli.estimation.site.drift import Drift, drift_terms
 from owrcli.estimation.site.observations import Observations
 from owrcli.estimation.site.priors import SiteModel
+from owrcli.estimation.site.slabs import crossings
 
 # An epoch's own unknowns are its x, y, z and clock term.
 EPOCH_UNKNOWNS = 4
@@ -172,7 +174,10 @@ def link_equations(
     # A master's beacon has the delay of its receiver alone.
     one_slope = 1.0 if links.master is None else 0.0
     predicted_m = stretch * distance_m + one_slope * x[links.one] + x[links.other]
+    crossed = crossings(model.slabs_m, x[one_position[2]], x[other_position[2]])
+    predicted_m += x[columns.slab] * crossed
     derivatives = [
+        _Derivative(columns.slab, crossed),
         _Derivative(links.one, one_slope),
         _Derivative(links.other, 1.0),
         _Derivative(columns.scale, distance_m),
@@ -198,6 +203,8 @@ def tag_equations(
     ]
     if by_x or model.position_sigma_m.any():
         derivatives.append(_Derivative(anchor_position, -stretch * unit))
+    if model.slabs_m:
+        derivatives.append(_Derivative(columns.slab, _crossings(seen, model, x, epochs_m)))
     if model.drift_span_s is not None:
         terms = drift_terms(tags.epochs.time_s, model.drift_span_s)[:, tags.epoch]
         derivatives.append(_Derivative(columns.drift[tags.anchor].T, terms))
@@ -224,6 +231,8 @@ def tag_residuals_m(seen: Observations, model: SiteModel, x: Floats, epochs_m: F
     if model.drift_span_s is not None:
         drift = Drift(model.drift_span_s, x[columns.drift])
         delay_m += drift.at(tags.anchor, tags.epochs.time_s[tags.epoch])
+    if model.slabs_m:
+        delay_m += x[columns.slab] * _crossings(seen, model, x, epochs_m)
     return np.asarray(
         tags.value_m
         - (1 + x[columns.scale]) * distance_m
@@ -240,6 +249,12 @@ def tag_delays_m(seen: Observations, model: SiteModel, x: Floats) -> Floats:
 
 def as_dense(matrix: Any) -> Floats:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def _crossings(seen: Observations, model: SiteModel, x: Floats, epochs_m: Floats) -> Floats:
+    """Return how many slabs each of the tags' measurements came through."""
+    anchor_z_m = x[model.columns.position[:, 2]]
+    return crossings(model.slabs_m, epochs_m[2, seen.tags.epoch], anchor_z_m[seen.tags.anchor])
 
 
 def _tag_delay_column(seen: Observations, model: SiteModel) -> Ints:

@@ -37,9 +37,6 @@ _LEAST_DOUBT = 0.05
 # Mending the wrong anchor doubles the damage, and a large mistake strains a linear test. So once
 # a mistake is mended, the odds that chose it count only by this power.
 _TRUST_AFTER_MENDING = 0.5
-# A side of the anchors' plane is open only where z counts from the floor, so tags are not this far
-# under z = 0.
-_UNDERGROUND_M = 1.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +47,7 @@ class Verdict:
     fit: SiteFit
     rivals: list[tuple[Explanation, float]]
     side_ties: bool  # the tags may be on either side of the anchors' plane
+    side_is_shown: bool = False  # the tags' measurements fit one side clearly better
     # The anchors' tests before each mistake of `best` was adopted, and after the last.
     rounds: Sequence[AnchorTests] = ()
 
@@ -92,8 +90,9 @@ def explain(first: Explanation, most_mistakes: int = MOST_MISTAKES) -> Verdict:
     best, tried, rounds = _search(first, most_mistakes)
     tied = [one for one in tried if one is not best and one.cost < best.cost + TIE]
     mirror = None
+    side_is_shown = False
     if first.fit.model.space.side_is_open and len(first.fit.residual_m):
-        best, mirror = _choose_side(best)
+        best, mirror, side_is_shown = _choose_side(best)
     final = sharpen(best.fit)
 
     best_cost = best.cost
@@ -111,6 +110,7 @@ def explain(first: Explanation, most_mistakes: int = MOST_MISTAKES) -> Verdict:
         fit=final,
         rivals=list(zip(rivals, _probabilities(extra_costs), strict=True)),
         side_ties=mirror is not None,
+        side_is_shown=side_is_shown,
         rounds=rounds,
     )
 
@@ -262,8 +262,10 @@ def _is_plausible(explanation: Explanation) -> bool:
         (anchor,) = explanation.mistakes[-1].anchors
         late_m = site_fit.residual_m[site_fit.seen.tags.anchor == anchor]
         return len(late_m) > 0 and bool(np.median(late_m) > LEAST_MISTAKE_M)
-    # Any survey fits somewhat better when it is shrunk, so another unit must fit well.
-    return abs(site_fit.state.scale) < MOST_SCALE or not _has_failed(site_fit)
+    if abs(site_fit.state.scale) >= MOST_SCALE:
+        # Any survey fits somewhat better when it is shrunk, so another unit must fit well.
+        return not _has_failed(site_fit)
+    return Mistake("unit") not in explanation.mistakes  # no unit is so nearly a metre
 
 
 def _has_failed(site_fit: SiteFit) -> bool:
@@ -294,27 +296,31 @@ def _oddest_delay_m(site_fit: SiteFit) -> float:
     return float(np.abs(delay_m - np.median(delay_m)).max())
 
 
-def _choose_side(given: Explanation) -> tuple[Explanation, Explanation | None]:
+def _choose_side(given: Explanation) -> tuple[Explanation, Explanation | None, bool]:
     """Return the explanation on its better side of the anchors' plane, and the other if they tie.
 
-    They tie if neither wins, or if the tags may as well have been on both.
+    They tie if neither wins, or if the tags may as well have been on both. The last result says
+    whether the side won by its fit, and not just because no tag can be on the other.
     """
     mirror = hypotheses.on_the_other_side(given)
     better, worse = sorted([given, mirror], key=_cost)
-    if _is_underground(better) != _is_underground(worse):
-        return (worse if _is_underground(better) else better), None
-
     # The cost of each epoch, if it is on either side with even odds.
     log_sum = np.logaddexp(-better.fit.epoch_cost / 2, -worse.fit.epoch_cost / 2)
     either_cost = -2 * (log_sum + np.log(0.5))
     lead_over_both = better.fit.state.share @ (either_cost - better.fit.epoch_cost)
-    if min(worse.cost - better.cost, lead_over_both) >= TIE:
-        return better, None
-    return given, mirror  # a tie is always solved on the same side, to be steady
+    wins = bool(min(worse.cost - better.cost, lead_over_both) >= TIE)
+
+    if _is_ruled_out(better) and not _is_ruled_out(worse):
+        return worse, None, False
+    if wins or (_is_ruled_out(worse) and not _is_ruled_out(better)):
+        return better, None, wins
+    return given, mirror, False  # a tie is always solved on the same side, to be steady
 
 
-def _is_underground(explanation: Explanation) -> bool:
-    return bool(np.median(explanation.fit.state.epochs_m[2]) < -_UNDERGROUND_M)
+def _is_ruled_out(explanation: Explanation) -> bool:
+    space = explanation.fit.model.space
+    place_m = explanation.fit.state.epochs_m[:3] - space.origin_m[:, None]
+    return bool(space.is_ruled_out(place_m).mean() > 0.5)
 
 
 def _with_lasting(explanation: Explanation, lasting: float) -> Explanation:

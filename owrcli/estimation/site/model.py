@@ -7,14 +7,16 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats
 from owrcli.estimation.fixes.estimates import Noise
+from owrcli.estimation.fixes.mirror import Sides, find_sides
 from owrcli.estimation.fixes.precision import Precision
 from owrcli.estimation.fixes.space import Space
-from owrcli.estimation.site.bias_map import BiasMap
+from owrcli.estimation.site.bias_map import BiasMap, less_biases
 from owrcli.estimation.site.drift import Drift
 from owrcli.estimation.site.rivals import Rivals
+from owrcli.estimation.site.slabs import Slabs
 from owrcli.estimation.site.zones import by_zone
 from owrcli.formats.calibration import Calibration, anchor_figures
-from owrcli.recording.measurements.model import Clock, Measurements
+from owrcli.recording.measurements.model import Clock, Epochs, Measurements
 from owrcli.recording.measurements.source import MeasurementSource
 
 
@@ -64,6 +66,22 @@ class Corrections:
 
 
 @dataclass(frozen=True)
+class Part:
+    """Corrected epochs that are solved in one space."""
+
+    space: Space
+    measured: Measurements
+    sides: Sides | None = None  # of all the zone's epochs, unless they keep to the usual side
+    is_mirrored: bool = False  # these are the ones on the other side
+
+    def holds(self, rows: Epochs) -> Bools:
+        """Mark the rows that are this part's to give. A track may bridge a visit to the other."""
+        if self.sides is None:
+            return np.ones(len(rows), dtype=bool)
+        return np.asarray(self.sides.is_mirrored(rows) == self.is_mirrored)
+
+
+@dataclass(frozen=True)
 class Site:
     """A site once it is fitted: where tags may be, what to correct, and how far to trust a row."""
 
@@ -75,16 +93,33 @@ class Site:
     noise_is_assumed: bool  # too few epochs had an anchor to spare for residuals to show it
     troubled: bool  # enough measurements are wrong that fixes need their neighbours
     bias_map: BiasMap | None
+    slabs: Slabs | None
     rivals: Rivals | None
     needs_height: bool  # every height is a guess, and no fix can be tested
     side_ties: bool  # the tags may be on either side of the anchors' plane
+    other_side_prior: float  # the chance that a tag is not on the space's side of that
     fits: bool  # some explanation leaves residuals of a believable size
 
-    def corrected_by_zone(self, measured: Measurements) -> Iterator[tuple[Space, Measurements]]:
-        """Yield each zone's space, and its epochs with the corrections applied."""
+    @property
+    def leans_on_tracks(self) -> bool:
+        """Whether even a fix depends on the epochs before and after it."""
+        has_local_biases = self.bias_map is not None or self.slabs is not None
+        return self.troubled or has_local_biases or self.space.side != 0
+
+    def parts(self, measured: Measurements) -> Iterator[Part]:
+        """Correct the epochs, and yield those of each zone and each side of its anchors' plane."""
         measured = self.corrections.apply(measured)
-        if not self.zones:
-            yield self.space, measured
-            return
         for space, epochs in by_zone(measured, self.space, self.zones):
-            yield space, measured.select(epochs)
+            in_zone = measured.select(epochs) if self.zones else measured
+            sides = find_sides(in_zone, space, self.other_side_prior, self.noise.common_sigma_m)
+            if sides is None:
+                yield Part(space, self._less_biases(in_zone, space))
+                continue
+            is_mirrored = sides.is_mirrored(in_zone.epochs)
+            for mirrored in np.unique(is_mirrored).tolist():
+                own_space = space.mirrored() if mirrored else space
+                on_side = in_zone.select(np.flatnonzero(is_mirrored == mirrored))
+                yield Part(own_space, self._less_biases(on_side, own_space), sides, mirrored)
+
+    def _less_biases(self, measured: Measurements, space: Space) -> Measurements:
+        return less_biases(less_biases(measured, self.slabs, space), self.bias_map, space)

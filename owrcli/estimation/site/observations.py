@@ -112,6 +112,12 @@ class Observations:
         """Marks the tags' measurements that are ranges. The others have a free clock term."""
         return np.asarray((self.tags.clock == Clock.NONE)[self.tags.epoch])
 
+    def has_spare(self, axes: int) -> Bools:
+        """Mark the epochs that have more measurements than their own unknowns use up."""
+        if self.truth_m is not None:
+            axes = 0
+        return np.asarray(self.tags.sizes > unknowns(self.tags.clock, axes))
+
 
 def solvable_sample(
     measured: Measurements, axes: int, anchors: int, rows: int = _FITTED_ROWS

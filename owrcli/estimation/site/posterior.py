@@ -14,6 +14,7 @@ import numpy as np
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, Ints, group_sum
 from owrcli.estimation.error_model import LATE_M, USUAL_ERROR_M, Mixture, mixture
 from owrcli.estimation.fixes.space import LEAST_DEPTH_M
+from owrcli.estimation.jitter import jitter_m
 from owrcli.estimation.ranges import range_m
 from owrcli.estimation.site.drift import Drift
 from owrcli.estimation.site.equations import (
@@ -26,6 +27,7 @@ from owrcli.estimation.site.equations import (
 from owrcli.estimation.site.errors import SiteErrors, correlation
 from owrcli.estimation.site.observations import Observations, cells
 from owrcli.estimation.site.priors import OWN_DELAY_M, BlockKind, SiteModel
+from owrcli.estimation.site.slabs import Slabs
 from owrcli.estimation.site.zones import by_zone
 
 # A step is trusted this far, since distances are not linear.
@@ -109,7 +111,9 @@ class SiteFit:
         self.residual_m = tags.residual_m
         self.of_tags = self._tag_mixture(least_noise_m)
         outwards = self.outwards(state.epochs_m)
-        self.reduced = tags.eliminate_epochs(self.of_tags.weight, state.share, outwards)
+        # An epoch with nothing to spare fits any delays, except where noise takes it to the plane.
+        share = np.where(seen.has_spare(self.model.space.axes), state.share, 0)
+        self.reduced = tags.eliminate_epochs(self.of_tags.weight, share, outwards)
 
         self._information = self._link_information + self.reduced.schur
         self._gradient = link_gradient + self.reduced.gradient
@@ -150,6 +154,19 @@ class SiteFit:
         """Return the posterior covariance of these entries of x."""
         basis = self.model.basis[columns]
         return np.asarray(basis @ (basis @ self.covariance).T)
+
+    @property
+    def slabs(self) -> Slabs | None:
+        """The slabs between the site's storeys, if its anchors are laid out as on several."""
+        if not self.model.slabs_m:
+            return None
+        column = self.model.columns.slab
+        return Slabs(
+            heights_m=self.model.slabs_m,
+            anchor_z_m=self.state.position_m[:, 2],
+            excess_m=float(self.state.x[column]),
+            sigma_m=float(np.sqrt(self.covariance_of(np.array([column]))[0, 0])),
+        )
 
     @cached_property
     def cost(self) -> float:
@@ -219,6 +236,13 @@ class SiteFit:
         # The clocks' errors are alike for a moment, but pass, and are in the variances already.
         clocks_m2 = np.where(self.seen.range_mask, 0.0, tags.variance_m2) * reduced.redundancy
         return correlation(group, reduced.residual_m, weight, clocks_m2)
+
+    @cached_property
+    def jitter_m(self) -> float:
+        """The noise that is new in each measurement, which no mistake in a survey can cause."""
+        rows = np.flatnonzero(self.reduced.telling)
+        error_m = self.reduced.residual_m[rows] / np.sqrt(self.reduced.redundancy[rows])
+        return jitter_m(self.seen.tags, rows, error_m)
 
     def range_change_m(self, anchor: int, move_m: Floats, delay_m: float = 0.0) -> float:
         """Return the RMS by which a move to its present place, and a delay, change its ranges."""

@@ -24,6 +24,7 @@ from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.drift import DRIFT_SIGMAS_M, Span
 from owrcli.estimation.site.observations import Observations
+from owrcli.estimation.site.slabs import SLAB_SIGMA_M
 from owrcli.recording.clocks.levels import BOARDS_DIFFER_M
 from owrcli.recording.measurements.model import Measurements
 from owrcli.recording.measurements.ranges import WHOLE_DELAY_M
@@ -59,8 +60,9 @@ class Columns:
         self.radios = anchors + tags
         self.delay: Ints = np.arange(self.radios)
         self.scale = self.radios
-        self.position: Ints = self.scale + 1 + np.arange(3 * anchors).reshape(-1, 3)  # by anchor
-        steady = self.scale + 1 + self.position.size
+        self.slab = self.scale + 1
+        self.position: Ints = self.slab + 1 + np.arange(3 * anchors).reshape(-1, 3)  # by anchor
+        steady = self.slab + 1 + self.position.size
         self.drift: Ints = steady + np.arange(anchors * drift_terms).reshape(anchors, drift_terms)
         self.size = steady + self.drift.size
 
@@ -187,6 +189,7 @@ class SiteModel:
     scale_sigma: float = 0.0
     scale_is_known: bool = False  # a calibration has taken it off the tags' measurements
     zones: tuple[Bools, ...] = ()  # the anchors of each floor that has a plane of its own
+    slabs_m: tuple[float, ...] = ()  # the heights at which a path may cross a slab
 
     @classmethod
     def as_surveyed(cls, space: Space, delays: DelayPrior) -> "SiteModel":
@@ -226,6 +229,8 @@ class SiteModel:
         own = self._laid_out(self.delays.own_m)
         common = self._laid_out(self.delays.common_m)
         fixed = self._laid_out(self.delays.fixed_m, self.scale_sigma, self.position_sigma_m)
+        if self.slabs_m:
+            fixed[self.columns.slab] = SLAB_SIGMA_M
         late = np.flatnonzero(self.late)
         fixed[late] = np.hypot(fixed[late], MISTAKE_M)
         drift = np.zeros(self.columns.size)

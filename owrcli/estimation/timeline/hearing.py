@@ -12,6 +12,8 @@ import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, Ints, nearest, spread_evenly
 from owrcli.common.robust import FEWEST_FOR_SCATTER, FEWEST_TO_JUDGE
+from owrcli.estimation.site.model import Site
+from owrcli.estimation.site.slabs import crossings
 from owrcli.estimation.timeline.levels import Level, levels
 from owrcli.estimation.timeline.sample_fixes import SampleFixes
 from owrcli.estimation.timeline.table import Timeline
@@ -33,6 +35,8 @@ _GOOD_EPOCHS = 2_000
 # Distances within this ratio are alike to a radio, and so are all those under this.
 _DISTANCE_RATIO = 1.3
 _NEAR_M = 2.0
+# A concrete floor costs a signal some 15 dB, as much as this many times the distance does.
+_SLAB_RATIO = 6.0
 
 Kind = Literal["stopped", "deaf", "untimed"]
 
@@ -64,10 +68,11 @@ class _Epochs:
         return (self.time_s >= start_s) & (self.time_s < end_s)
 
 
-def find_losses(timeline: Timeline, fixes: SampleFixes, anchors_m: Floats) -> list[Loss]:
+def find_losses(timeline: Timeline, fixes: SampleFixes, site: Site) -> list[Loss]:
     """Return each anchor's losses."""
     epochs = _placed_epochs(timeline, fixes)
-    reach = _Reach(epochs, anchors_m)
+    anchors_m = site.space.anchors.position_m
+    reach = _Reach(epochs, anchors_m, site.slabs.heights_m if site.slabs else ())
     losses = []
     for anchor in range(len(anchors_m)):
         share = timeline.heard[:, anchor] / timeline.epochs
@@ -169,11 +174,13 @@ class _Reach:
     The second is for systems in which a tag chooses its few nearest anchors.
     """
 
-    def __init__(self, epochs: _Epochs, anchors_m: Floats) -> None:
+    def __init__(self, epochs: _Epochs, anchors_m: Floats, slabs_m: tuple[float, ...]) -> None:
         placed = np.flatnonzero(~np.isnan(epochs.place_m[:, 0]))
         self._epochs = placed[spread_evenly(len(placed), _GOOD_EPOCHS)]
         self._heard = epochs.heard[self._epochs]
         distance_m = np.linalg.norm(epochs.place_m[self._epochs, None] - anchors_m, axis=2)
+        crossed = crossings(slabs_m, epochs.place_m[self._epochs, 2:], anchors_m[:, 2])
+        distance_m *= _SLAB_RATIO**crossed
         self._band = np.log(np.maximum(distance_m / _NEAR_M, 1)) // np.log(_DISTANCE_RATIO)
         rank = distance_m.argsort(axis=1).argsort(axis=1)
         self._expected = np.minimum(self._usual(self._band.astype(int)), self._usual(rank))

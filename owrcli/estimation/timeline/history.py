@@ -159,8 +159,7 @@ def follow_site(
             moves=moves,
             spells=[*noisy, *rough],
         )
-    anchors_m = history.main.measurements.anchors.position_m
-    return replace(history, losses=find_losses(timeline, fixes, anchors_m))
+    return replace(history, losses=find_losses(timeline, fixes, history.main.model))
 
 
 def _hidden_moves(whole: SiteEstimate, max_sigma_m: float | None, jobs: int | None) -> list[Move]:

@@ -11,7 +11,6 @@ from owrcli.estimation.fixes.estimates import Noise, Solver
 from owrcli.estimation.fixes.exclusion import LEAST_REDUNDANCY
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.ranges import range_jacobian, range_m
-from owrcli.estimation.site.bias_map import less_biases
 from owrcli.estimation.site.model import Site
 from owrcli.recording.measurements.model import Clock, Measurements, join
 
@@ -64,9 +63,9 @@ class SampleFixes:
     def of(cls, parts: list[tuple[Measurements, Site]]) -> "SampleFixes":
         """Solve some epochs under each site. Their statuses are ignored, since faults set those."""
         solved = [
-            _solve(less_biases(in_zone, site.bias_map, space), space, site)
+            _solve(part.measured, part.space, site)
             for measured, site in parts
-            for space, in_zone in site.corrected_by_zone(measured)
+            for part in site.parts(measured)
         ]
         before = np.cumsum([0, *(len(one.place_m) for one in solved)])
         renumbered = [

@@ -21,8 +21,7 @@ from owrcli.estimation.fixes.block import Block, dense
 from owrcli.estimation.fixes.least_squares import distances_m
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.splines.knots import Basis
-from owrcli.formats.arrow import MISSING
-from owrcli.recording.measurements.model import Epochs, Measurements
+from owrcli.recording.measurements.model import Epochs, Measurements, Spans
 
 
 @dataclass(frozen=True)
@@ -107,13 +106,7 @@ class Problem:
 
     def piece_at(self, epochs: Epochs) -> Ints:
         """Return the piece that covers each epoch's tag and time, or MISSING."""
-        own = self.measured.epochs
-        heads, tails = group_bounds(self.first)
-        # Complex numbers sort by their real part first, so one search serves both columns.
-        begins = own.tag[heads] + 1j * own.time_s[heads]
-        piece = np.searchsorted(begins, epochs.tag + 1j * epochs.time_s, "right") - 1
-        inside = (own.tag[heads][piece] == epochs.tag) & (epochs.time_s <= own.time_s[tails][piece])
-        return np.where(inside & (piece >= 0), piece, MISSING)
+        return Spans.of(self.measured.epochs, self.first).covering(epochs)
 
     def weighted(self, weight: Floats) -> Block:
         """Return the block with these weights, one for each row of `paths`."""

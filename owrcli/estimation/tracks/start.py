@@ -10,21 +10,23 @@ from owrcli.common.arrays import (
     Floats,
     Ints,
     changes,
+    group_mean,
     group_quantile,
     nearest,
     rolling_median,
     take,
 )
+from owrcli.common.hampel import GROSS_M, hampel
 from owrcli.common.markov import forwards_backwards
 from owrcli.common.robust import HALF_WIDTH, NOISE_SIGMAS
 from owrcli.estimation.fixes.block import pick
 from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.fixes.estimates import Estimates
-from owrcli.estimation.fixes.neighbours import misses
+from owrcli.estimation.fixes.neighbours import misses, step_likelihood
 from owrcli.estimation.fixes.status import Status
 from owrcli.estimation.splines.knots import TrackKnots
 from owrcli.estimation.tracks.problem import Problem
-from owrcli.recording.measurements.model import Epochs
+from owrcli.recording.measurements.model import Clock, Epochs
 
 # A tag is erratic if its median fix misses the line through its neighbours by this much more than
 # noise. That is judged on a sample of at least this many fixes.
@@ -32,11 +34,6 @@ _ERRATIC_MISS_M = 0.6
 _FEWEST_MISSES = 5
 # A median that reaches further than this either side cuts corners by metres.
 _MEDIAN_S = 2.0
-# A step from one fix to the next has Student's t density with this power. Its scale is made of the
-# fixes' own jitter, and of the way that a walker goes meanwhile.
-_LEAP_POWER = 3
-_FIX_JITTER_M = 0.3
-_WALK_M_S = 1.0
 # Whether two solutions tie is judged over this long either side.
 _OPEN_S = 0.5
 
@@ -100,6 +97,23 @@ def start_of(problem: Problem, epochs: Epochs, fixes: Estimates, troubled: bool)
     )
 
 
+def wild_measurements(problem: Problem, start: Start, left_out: Bools) -> Bools:
+    """Mark the rows of the paths that leap from the start and back, though no fix left them out.
+
+    A fix with little to spare cannot tell which of its measurements is wrong.
+    """
+    paths = problem.paths
+    epochs = problem.measured.epochs
+    has_clock = problem.measured.clock == Clock.FREE
+    unexplained_m = problem.unexplained_m(start.coefficients_m).take(paths.slot)
+    mean_m = np.where(has_clock, group_mean(paths.epoch, unexplained_m, len(epochs), ~left_out), 0)
+    if not (np.abs(unexplained_m - mean_m[paths.epoch])[~left_out] > GROSS_M / 2).any():
+        return np.zeros(len(left_out), dtype=bool)  # for speed
+    median_m = np.where(has_clock, group_quantile(paths.epoch, unexplained_m, len(epochs)), 0)
+    residual_m = unexplained_m - median_m[paths.epoch]
+    return hampel(residual_m, epochs.time_s[paths.epoch], paths.first, GROSS_M)
+
+
 def _chances(both_m: Floats, time_s: Floats, first: Bools) -> Floats:
     """Return the probability of each of the fixes' two solutions, given that tags do not leap.
 
@@ -108,8 +122,7 @@ def _chances(both_m: Floats, time_s: Floats, first: Bools) -> Floats:
     """
     before_m = np.roll(both_m, 1, axis=-1)
     step_m2 = np.sum((both_m[None] - before_m[:, None]) ** 2, axis=2)  # from each, to each
-    usual_m2 = _FIX_JITTER_M**2 + (_WALK_M_S * np.diff(time_s, prepend=0)) ** 2
-    steps = np.where(first, 1.0, (1 + step_m2 / usual_m2) ** -_LEAP_POWER)
+    steps = np.where(first, 1.0, step_likelihood(step_m2, np.diff(time_s, prepend=0)))
     forwards, backwards = forwards_backwards(steps)
     chance = forwards * backwards
     return np.asarray(chance / chance.sum(axis=0))

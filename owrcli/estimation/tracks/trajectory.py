@@ -23,7 +23,7 @@ from owrcli.estimation.tracks.errors import TrackErrors
 from owrcli.estimation.tracks.fit import TrackFit
 from owrcli.estimation.tracks.problem import Problem
 from owrcli.estimation.tracks.search import search
-from owrcli.estimation.tracks.start import Start, erratic_tags, start_of
+from owrcli.estimation.tracks.start import Start, erratic_tags, start_of, wild_measurements
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements
 
@@ -193,12 +193,13 @@ def _trackable_epochs(measured: Measurements, fix_epochs: Epochs, fixes: Estimat
 
 
 def _first_fit(problem: Problem, start: Start, left_out: Bools, white_m2: Floats) -> TrackFit:
-    """Return a walker at the start, whose paths are clear unless the fixes left them out."""
+    """Return a walker at the start, whose paths are clear unless left out by a fix or wild."""
     rows = len(left_out)
+    is_wrong = left_out | wild_measurements(problem, start, left_out)
     return TrackFit(
         coefficients_m=start.coefficients_m,
         motion=motion_noise.walking(problem.grid, problem.space.axes),
-        clear=(~left_out).astype(float),
+        clear=(~is_wrong).astype(float),
         errors=TrackErrors(white_m2[problem.paths.anchor], lasting_m2=np.zeros(rows)),
         cost=np.zeros(rows),
     )

@@ -40,6 +40,8 @@ from owrcli.recording.measurements.stored_table import MOST_IDS, StoredTable
 _FEWEST_PAIRS = 1.5
 # Sound pairs jitter up to this many times as much as the median one.
 _USUAL_JITTER_RATIO = 1.5
+# A pair is wild if it misses its running median by this much more than noise would.
+_WILD_M = 0.3
 
 
 @dataclass(frozen=True)
@@ -211,7 +213,7 @@ def _chain_into_rounds(
         variance_m2=np.zeros(len(records)),
         power_dbm=np.full(len(records), np.nan),
     )
-    wild = wild_values(by_pair)
+    wild = wild_values(by_pair, _WILD_M)
     wild_count = int(np.count_nonzero(wild & window.holds(by_pair.time_s)))
     records = records[~wild]
     by_pair = take(by_pair, ~wild)

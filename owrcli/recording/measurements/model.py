@@ -19,13 +19,14 @@ from owrcli.common.arrays import (
     Ints,
     changes,
     concatenate,
+    group_bounds,
     group_mean,
     group_numbers,
     ranges,
     take,
 )
 from owrcli.common.spool import Window
-from owrcli.formats.arrow import from_codes, from_floats, from_ints
+from owrcli.formats.arrow import MISSING, from_codes, from_floats, from_ints
 
 # A measurement whose clock is known no better than this is left out.
 MAX_CLOCK_SIGMA_M = 0.3
@@ -62,6 +63,29 @@ class Epochs:
             "seq": from_ints(self.seq),
             "time": from_floats(self.time_s),
         }
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Stretches of some tags' time, in order of tag and time. There is at least one."""
+
+    tag: Ints
+    start_s: Floats
+    end_s: Floats
+
+    @classmethod
+    def of(cls, epochs: Epochs, first: Bools) -> "Spans":
+        """Return a span from each marked epoch to the last one before the next mark."""
+        heads, tails = group_bounds(first)
+        return cls(epochs.tag[heads], epochs.time_s[heads], epochs.time_s[tails])
+
+    def covering(self, epochs: Epochs) -> Ints:
+        """Return the span that covers each epoch's tag and time, or MISSING."""
+        # Complex numbers sort by their real part first, so one search serves both columns.
+        begins = self.tag + 1j * self.start_s
+        span = np.searchsorted(begins, epochs.tag + 1j * epochs.time_s, "right") - 1
+        inside = (self.tag[span] == epochs.tag) & (epochs.time_s <= self.end_s[span])
+        return np.where(inside & (span >= 0), span, MISSING)
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING
 from owrcli.formats.options import ReadOptions
 from owrcli.recording.measurements.model import Measurements
-from owrcli.recording.measurements.rounds import range_rounds
+from owrcli.recording.measurements.rounds import range_rounds, without_wild
 from owrcli.recording.measurements.series import Series, at_instants
 from owrcli.recording.measurements.source import Excerpt
 from owrcli.recording.measurements.stored_table import StoredTable
@@ -95,8 +95,10 @@ class StoredRanges(StoredTable):
         unused = Counter(empty=int(np.count_nonzero(empty)))
         records = records[records["anchor"] < len(self.anchors.ids)]
         records = records[order_by(records["tag"], records["time"])]
-        measured = _into_rounds(self._series(records, window), records["seq"], window).synced()
-        measured = measured.select(np.flatnonzero(measured.sizes))
+        series, unused["wild_ranges"] = without_wild(self._series(records, window), window)
+        measured = _into_rounds(self._retimed(series), records["seq"], window)
+        if self.tag_shifts is not None:
+            measured = self.tag_shifts.taken_off(measured)
         return Excerpt(measured.around(window, margin_s), unused)
 
     def spaced(self, spacing_s: float) -> "StoredRanges":
@@ -111,10 +113,9 @@ class StoredRanges(StoredTable):
         return np.asarray((range_m > self._least_m) & (range_m < MAX_RANGE_M) & (range_m != 0))
 
     def _series(self, records: Records, window: Window) -> Series:
-        """Return each range as it would have been at its logged time."""
         # A failed exchange still shows whose turn it was, so it stays until the rounds are cut.
         usable = self._is_usable(records)
-        series = Series(
+        return Series(
             tag=records["tag"].astype(int),
             path=records["anchor"].astype(int),
             time_s=records["time"] - window.start,
@@ -122,7 +123,10 @@ class StoredRanges(StoredTable):
             variance_m2=np.where(usable, 0, np.inf),
             power_dbm=np.full(len(records), np.nan),
         )
-        if self.spacing_s == 0 or len(records) == 0:
+
+    def _retimed(self, series: Series) -> Series:
+        """Return each range as it would have been at its logged time."""
+        if self.spacing_s == 0 or len(series.tag) == 0:
             return series
         as_made = replace(series, time_s=series.time_s + self.spacing_s * _turns(series))
         return replace(series, value_m=at_instants(as_made, series.time_s))

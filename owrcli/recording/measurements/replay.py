@@ -29,8 +29,9 @@ from owrcli.recording.measurements.model import (
     join,
     no_measurements,
 )
-from owrcli.recording.measurements.rounds import range_rounds
+from owrcli.recording.measurements.rounds import range_rounds, without_wild
 from owrcli.recording.measurements.source import Excerpt, Sync
+from owrcli.recording.measurements.tag_shifts import TagShifts
 from owrcli.recording.measurements.two_way import two_way_ranges
 
 # A tag that also sends is ranged anchor by anchor, unless this share of its frames can be timed.
@@ -40,11 +41,19 @@ _TIMED_SHARE = 0.8
 class Replay:
     """A log as a `MeasurementSource`. A blink belongs to the window where it was first logged."""
 
-    def __init__(self, clocks: Clocks, anchors: Anchors, timing: RadioTiming, sync: Sync) -> None:
+    def __init__(
+        self,
+        clocks: Clocks,
+        anchors: Anchors,
+        timing: RadioTiming,
+        sync: Sync,
+        tag_shifts: TagShifts | None = None,
+    ) -> None:
         log = clocks.log
         self.clocks = clocks
         self.anchors = anchors
         self.sync = sync
+        self.tag_shifts = tag_shifts
         self.file = log.name
         self.names = log.names
         self.tags = log.names[len(anchors.ids) :]
@@ -65,12 +74,15 @@ class Replay:
         return cls(clocks, anchors, RadioTiming.unknown(ids), sync)
 
     def retimed(self, anchors: Anchors, timing: RadioTiming) -> "Replay":
-        return Replay(self.clocks, anchors, timing, self.sync)
+        return Replay(self.clocks, anchors, timing, self.sync, self.tag_shifts)
+
+    def less(self, tag_shifts: TagShifts) -> "Replay":
+        return Replay(self.clocks, self.anchors, self._timing, self.sync, tag_shifts)
 
     def between(self, start_s: float, end_s: float, jobs: int | None) -> "Replay":
         """The clocks are fitted anew, since an anchor that is moved changes its frames' flights."""
         clocks = fit_clocks(self.clocks.log, jobs, Reporter(), (start_s, end_s))
-        return Replay(clocks, self.anchors, self._timing, self.sync)
+        return Replay(clocks, self.anchors, self._timing, self.sync, self.tag_shifts)
 
     def samples(self, rows: int) -> list[Window]:
         log = self.clocks.log
@@ -88,6 +100,8 @@ class Replay:
         rounds, unused_frames = self._rounds(exchanged, window)
         unused.update(unused_frames)
         measured = join([blinks, *rounds])
+        if self.tag_shifts is not None:
+            measured = self.tag_shifts.taken_off(measured)
         # A tag that blinks gets a row for each blink, and its other rounds only serve its track.
         tag_blinks = np.isin(measured.epochs.tag, measured.epochs.tag[measured.is_blink])
         measured = replace(measured, own=measured.own & (measured.is_blink | ~tag_blinks))
@@ -154,6 +168,7 @@ class Replay:
             series, unused_host_s = two_way_ranges(take(frames, by_exchange), self._radio)
             unused["no_exchange"] = int(np.count_nonzero(window.holds(unused_host_s)))
             series = replace(series, value_m=series.value_m - delay_m[series.path])
+            series, unused["wild_ranges"] = without_wild(series, window)
             rounds.append(range_rounds(series, window))
         return rounds, unused
 

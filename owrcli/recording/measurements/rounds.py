@@ -16,10 +16,17 @@ from owrcli.common.arrays import (
     group_mean,
     group_numbers,
 )
+from owrcli.common.hampel import GROSS_M
 from owrcli.common.spool import Window
 from owrcli.formats.arrow import MISSING
 from owrcli.recording.measurements.model import Clock, Epochs, Measurements, no_measurements
-from owrcli.recording.measurements.series import LONGEST_PERIOD_S, Series, at_instants, on_one_axis
+from owrcli.recording.measurements.series import (
+    LONGEST_PERIOD_S,
+    Series,
+    at_instants,
+    on_one_axis,
+    wild_values,
+)
 
 # A round lasts for this share of the period at least, even if a path comes again sooner.
 _LEAST_SHARE = 0.75
@@ -132,11 +139,19 @@ def as_rounds(measured: Measurements, window: Window) -> Measurements:
     )
 
 
+def without_wild(series: Series, window: Window) -> tuple[Series, int]:
+    """Make the ranges that are grossly wrong unusable, and count those within the window."""
+    wild = wild_values(series, GROSS_M)
+    count = int(np.count_nonzero(wild & window.holds(series.time_s)))
+    return replace(series, variance_m2=np.where(wild, np.inf, series.variance_m2)), count
+
+
 def range_rounds(
     series: Series, window: Window, first: Bools | None = None, seq: Ints | None = None
 ) -> Measurements:
     """Return two-way ranges round by round, each carried to its round's mean time.
 
+    Those that are unusable help to cut the rounds, and are then left out.
     If a table has its own rounds, `first` marks where each begins, and `seq` has each row's number.
     """
     if len(series.tag) == 0:
@@ -172,4 +187,5 @@ def range_rounds(
             after_s=average_paths(series, round_, after_s).means.value_m,
             moved_m=average_paths(series, round_, moved_m).means.value_m,
         )
-    return as_rounds(measured, window)
+    measured = as_rounds(measured, window).synced()
+    return measured.select(np.flatnonzero(measured.sizes))

@@ -18,10 +18,10 @@ from owrcli.common.arrays import (
     changes,
     group_quantile,
     group_scatter,
-    rolling_median,
     stable_order,
 )
-from owrcli.common.robust import HALF_WIDTH, NEARLY_ALL, NOISE_SIGMAS, OUTLIER_SIGMAS
+from owrcli.common.hampel import hampel
+from owrcli.common.robust import NEARLY_ALL, OUTLIER_SIGMAS
 
 # No round is longer than this.
 LONGEST_PERIOD_S = 4.0
@@ -36,8 +36,6 @@ _CLOCK_REACHES = 2
 _CLOCK_PASSES = 3
 # Steps are judged by the scatter of this share of them, which wild ones are taken to spare.
 _TAME_SHARE = 0.7
-# A value is wild if it misses its path's running median by this much more than noise would.
-_WILD_M = 0.3
 # Windows and their margins span far less than this.
 _GROUP_SPACING_S = 1e4
 
@@ -96,18 +94,13 @@ class _Steps:
     change_m: Floats
 
 
-def wild_values(series: Series) -> Bools:
-    """Mark the values that are far from their path's running median: a Hampel filter.
-
-    A spell that lasts moves the median, and is kept.
-    """
+def wild_values(series: Series, least_m: float) -> Bools:
+    """Mark the usable values that `hampel` finds to be wild, each on its own path."""
     order = series.by_path
+    order = order[np.isfinite(series.variance_m2[order])]
     first = changes(series.tag[order], series.path[order])
-    value_m = series.value_m[order]
-    step_m = np.where(first, 0, np.abs(np.diff(value_m, prepend=value_m[0])))
-    allowed_m = _WILD_M + NOISE_SIGMAS * rolling_median(step_m, first, 2 * HALF_WIDTH)
-    wild = np.empty(len(order), dtype=bool)
-    wild[order] = np.abs(value_m - rolling_median(value_m, first, HALF_WIDTH)) > allowed_m
+    wild = np.zeros(len(series.tag), dtype=bool)
+    wild[order] = hampel(series.value_m[order], series.time_s[order], first, least_m)
     return wild
 
 

@@ -18,6 +18,7 @@ from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import floats
 from owrcli.recording.clocks.timing import RadioTiming
 from owrcli.recording.measurements.model import Measurements, join
+from owrcli.recording.measurements.tag_shifts import TagShifts
 
 Result = TypeVar("Result")
 Sync = Literal["smooth", "paper", "wired"]
@@ -33,6 +34,7 @@ _UNUSED_KINDS = {
     "without_tx": ("frame", " to a tag with no tx_ticks"),
     "no_exchange": ("frame", " of incomplete exchanges"),
     "wild": ("wild difference", ""),
+    "wild_ranges": ("wild range", ""),
     "empty": ("row", " with no usable range"),
 }
 
@@ -56,6 +58,7 @@ class MeasurementSource(Protocol):
     like_anchors: Ints  # the codes of tags that send as the anchors do
     windows: list[Window]  # in order of time
     unused: Counter[str]  # rows that were of no use, and that no window counts
+    tag_shifts: TagShifts | None  # taken off all that is read; None until they have been sought
 
     def samples(self, rows: int) -> list[Window]:
         """Return short windows from all through the recording, with about that many rows."""
@@ -65,6 +68,9 @@ class MeasurementSource(Protocol):
 
     def retimed(self, anchors: Anchors, timing: RadioTiming) -> "MeasurementSource":
         """Return the same recording under another survey, and other delays of the radios."""
+
+    def less(self, tag_shifts: TagShifts) -> "MeasurementSource":
+        """Return the same recording with these delays taken off its tags' ranges."""
 
     def between(self, start_s: float, end_s: float, jobs: int | None) -> "MeasurementSource":
         """Return the stretch from one whole second up to another, as a recording of its own."""

@@ -21,6 +21,7 @@ from owrcli.recording.clocks.timing import RadioTiming
 from owrcli.recording.log.identity import LooseNames
 from owrcli.recording.log.stream import seal
 from owrcli.recording.measurements.source import Excerpt, Sync
+from owrcli.recording.measurements.tag_shifts import TagShifts
 from owrcli.recording.screening.tables import Screen
 
 # A window's rows set the memory in use. Its length is kept between these two.
@@ -71,6 +72,7 @@ class StoredTable(ABC):
         self.tags = tags.names
         self.unused: Counter[str] = Counter()
         self.sync: Sync = "smooth"  # whoever made the table has related the clocks
+        self.tag_shifts: TagShifts | None = None
         self.like_anchors: Ints = np.zeros(0, dtype=int)
         self.windows = cut_windows(
             [self.spool], _WINDOW_ROWS, _SHORTEST_WINDOW_S, _LONGEST_WINDOW_S
@@ -86,6 +88,11 @@ class StoredTable(ABC):
         """Return the same table under another survey. It has no stamps for `timing` to change."""
         other = copy(self)
         other.anchors = anchors
+        return other
+
+    def less(self, tag_shifts: TagShifts) -> Self:
+        other = copy(self)
+        other.tag_shifts = tag_shifts
         return other
 
     def between(self, start_s: float, end_s: float, jobs: int | None) -> Self:

@@ -27,11 +27,18 @@ from owrcli.common.arrays import (
     group_numbers,
     group_places,
     group_quantile,
+    group_scatter,
     order_by,
 )
+from owrcli.common.robust import FEWEST_FOR_SCATTER
 
 # No value is finer than a radio's tick, however many digits it has.
 _TICK_M = 0.005
+# A unit is the size that this share of a tag's steps are under. The very least step may be smaller,
+# where values were rounded and then converted.
+_UNIT_SHARE = 0.04
+# Values that jitter by this many units do not repeat for long, even while the tag stands still.
+_NOISY_UNITS = 1.0
 # A step of one unit is under this many, since units such as ticks are rounded again in print.
 _ONE_UNIT = 1.5
 # The share p is counted over this many steps either side, as a tag may stand and then move.
@@ -82,6 +89,7 @@ def stale_repeats(tag: Ints, path: Ints, time_s: Floats, value_m: Floats) -> Boo
 
     # A tag that stands still on a quiet site has long runs too, but then all its paths have.
     witnessed = _tag_moved_meanwhile(runs, is_move, tag, time_s) | _ends_with_leap(runs)
+    witnessed |= _is_noisy(runs, value_m)
     accused = _accused_tags(runs.tag, np.where(witnessed, log_chance, 0.0))
     dropped = np.isin(runs.tag, accused) & _discoveries(runs.tag, log_chance)
     stale[order] = dropped[group_numbers(begins_run)] & ~begins_run
@@ -89,10 +97,33 @@ def stale_repeats(tag: Ints, path: Ints, time_s: Floats, value_m: Floats) -> Boo
 
 
 def _begins_with_move(runs: _Runs) -> Bools:
-    """Mark the runs that begin with a step of over one unit. A tag's unit is its least step."""
-    unit_m = np.full(runs.tag.max() + 1, np.inf)
-    np.fmin.at(unit_m, runs.tag, runs.step_m)
-    return np.asarray(runs.step_m > _ONE_UNIT * np.maximum(unit_m, _TICK_M)[runs.tag])
+    """Mark the runs that begin with a step of over one unit."""
+    return np.asarray(runs.step_m > _ONE_UNIT * _units_m(runs)[runs.tag])
+
+
+def _units_m(runs: _Runs) -> Floats:
+    """Return the step to which each tag's values are rounded, or a little more."""
+    known = ~np.isnan(runs.step_m)
+    unit_m = group_quantile(runs.tag[known], runs.step_m[known], runs.tag.max() + 1, _UNIT_SHARE)
+    return np.asarray(np.fmax(unit_m, _TICK_M))
+
+
+def _is_noisy(runs: _Runs, value_m: Floats) -> Bools:
+    """Mark the runs of each tag whose values jitter by over a unit, so that none can stay still.
+
+    Jitter shows in the second differences of successive fresh values. Noise turns those round at
+    most steps, and motion does not.
+    """
+    bend_m = np.diff(value_m[runs.first], 2)
+    is_fresh = (runs.repeats == 0) & ~changes(runs.path)
+    rows = np.flatnonzero(is_fresh[1:-2] & is_fresh[2:-1] & is_fresh[3:])
+    tag = runs.tag[rows + 1]
+    tags = runs.tag.max() + 1
+    jitter_m = group_scatter(tag, bend_m[rows], tags) / np.sqrt(6)
+    turning_share = group_mean(tag, bend_m[rows] * bend_m[rows + 1] < 0, tags)
+    is_noisy = (jitter_m > _NOISY_UNITS * _units_m(runs)) & (turning_share > 0.5)
+    is_noisy &= np.bincount(tag, minlength=tags) >= FEWEST_FOR_SCATTER
+    return np.asarray(is_noisy[runs.tag])
 
 
 def _share_nearby(path: Ints, marked: Bools) -> Floats:

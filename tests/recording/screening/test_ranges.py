@@ -11,7 +11,7 @@ from owrcli.recording.screening.codes import failure_codes
 from owrcli.recording.screening.stale import stale_repeats
 from owrcli.recording.screening.times import spread_batches
 from tests.support import figures, misleading, share, slow, values, with_columns
-from tests.walks import HIGH_AND_LOW, START_S, walk
+from tests.walks import HIGH_AND_LOW, SIX_ON_THE_CEILING, START_S, walk
 
 SEEDS = [1, *(slow(seed) for seed in range(2, 7))]
 FIELD = [(x, y, 3) for x in (0, 50, 100) for y in (0, 60)]
@@ -77,6 +77,21 @@ def test_firmware_that_prints_every_range_at_each_update():
 def test_a_tag_that_hears_no_anchor_for_a_while():
     site = rounded(walk(), 2)
     assert "stale_ranges" in codes(frozen(site, np.abs(site.time_s - START_S - 30) < 3))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_reader_that_repeats_all_its_last_ranges_to_the_end(seed):
+    site = rounded(walk(seed=seed), 3)
+    site = frozen(site, site.since_s > 30)
+    assert "stale_ranges" in codes(site)
+    assert values(site.solved(height=1)[0], "time").max() < START_S + 30.5
+
+
+def test_values_that_were_coarsely_rounded_and_then_converted_repeat_honestly():
+    site = walk(span_s=120, pace=0.3)
+    range_m = 0.15 * np.rint(site.range_m / 0.15)
+    range_m[np.flatnonzero(site.anchor == 0)[100::400]] += 0.01
+    assert "stale_ranges" not in codes(replace(site, range_m=range_m))
 
 
 @pytest.mark.parametrize("noise_m", [0, 0.002, 0.005, 0.01, 0.03])
@@ -265,3 +280,10 @@ def test_short_freezes_are_dropped_once_a_long_one_shows_the_habit():
 @pytest.mark.parametrize("seed", [1, 2, 3, 4])
 def test_noise_alone_shows_no_spacing(seed):
     assert "shared_time" not in codes(walk(HIGH_AND_LOW, seed, spacing_s=1e-9, span_s=20))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_delays_under_level_anchors_show_no_spacing(seed):
+    site = walk(SIX_ON_THE_CEILING, seed, (1, 1, 2), (7, 5, 2), spacing_s=1e-9, span_s=20)
+    delay_m = np.random.default_rng(seed).normal(0, 0.15, 6)
+    assert "shared_time" not in codes(site.plus(delay_m[site.anchor]))
