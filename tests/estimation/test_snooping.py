@@ -145,6 +145,14 @@ def test_survey_suggests_no_move_for_an_anchor_that_it_could_not_check():
     assert np.isnan(xyz(table, "move_")).all(axis=1).tolist() == unchecked.tolist()
 
 
+def test_survey_suggests_no_move_in_a_height_that_it_could_not_check():
+    site = walk([*HIGH_AND_LOW, (14, 3, 1)], span_s=30)  # level with the tag
+    with collecting():
+        table = owrcli.survey(site.ranges, site.anchors)
+    assert calibrated(site).detectable["A7"].height is None
+    assert np.isnan(xyz(table, "move_")[6]).tolist() == [False, False, True]
+
+
 def visits(seed, protocol):
     first = room(seed, protocol)
     later = simulated("room", seed + 50, site_seed=seed, duration_s=40.0, protocol=protocol)
@@ -170,6 +178,17 @@ def test_a_later_visit_names_the_delay_that_has_changed():
     saved, site = visits(1, "mesh")
     found = site.lengthened(0.4 * site.at("A7")).positions(calibration=saved)
     assert to_fix(found) == [("late_anchor", "A7")] and "new since" in found.findings[0].text
+
+
+def test_a_later_visit_says_whether_a_late_anchor_is_still_late():
+    site = room(1, duration_s=20.0)
+    late = site.lengthened(0.8 * site.at("A7"))
+    saved = owrcli.calibrate(late.log, late.anchors)
+    still = late.positions(calibration=saved)
+    assert to_fix(still) == [("late_anchor", "A7")] and "still" in still.findings[0].text
+    mended = site.positions(calibration=saved)
+    assert not any("still taken off" in finding.text for finding in mended.findings)
+    assert [found[1:] for found in to_fix(mended)] == [("A7",)]
 
 
 @pytest.mark.parametrize("protocol", ["mesh", "master"])

@@ -309,3 +309,9 @@ def test_the_two_anchors_that_stop_in_a_real_log():
         ("stopped_anchor", "0"),
         ("stopped_anchor", "4"),
     ]
+
+
+def test_a_move_just_before_the_end_is_given_no_place():
+    site = walk(HIGH_AND_LOW, 7)
+    (finding,) = tracked(moved(site, 2, sideways_m(7, 0.8), site.since_s > 52)).findings
+    assert finding.anchors == ["A3"] and "too near its end to show where" in finding.text

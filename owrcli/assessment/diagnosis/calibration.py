@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from owrcli.assessment.diagnosis.delays import delay_findings, link_changes
+from owrcli.assessment.diagnosis.delays import delay_findings, link_changes, standing_delays
 from owrcli.assessment.diagnosis.frames import frame_findings
 from owrcli.assessment.diagnosis.mistakes import may_be_power_bias, mistake_findings
 from owrcli.assessment.diagnosis.tags import tag_findings
@@ -44,6 +44,7 @@ def calibration_findings(history: SiteHistory) -> list[Finding]:
         moved = {move.anchor for move in history.moves}
         findings += mistake_findings(main.verdict, main.given, main.saved, moved, noisy)
         findings += delay_findings(main)
+        findings += standing_delays(main.saved, findings)
     findings += link_changes(frames.calibration, main.saved, findings)
     findings += frame_findings(frames, findings)
     return [*findings, *main.calibration.findings]

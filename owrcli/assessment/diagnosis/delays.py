@@ -51,6 +51,26 @@ def delay_findings(site: SiteCalibration) -> Iterator[Finding]:
         )
 
 
+def standing_delays(saved: SavedCalibration | None, news: Sequence[Finding]) -> Iterator[Finding]:
+    """Name again each late anchor of a saved calibration, unless the `news` say that it changed.
+
+    The calibration takes its delay off, so the recording would not show it otherwise.
+    """
+    if saved is None:
+        return
+    changed = culprits(news, "stale_calibration")
+    changed |= {name for one in news if one.code == "stale_calibration" for name in one.anchors}
+    for earlier in saved.calibration.findings:
+        names = set(earlier.anchors)
+        still_applies = names <= set(saved.calibration.anchors) and not names & changed
+        if earlier.code == "late_anchor" and names and still_applies:
+            text = (
+                f"Anchor {listing(earlier.anchors)} had a wrong delay when {saved.file} was made, "
+                "and that is still taken off. Check its antenna delay and its cable."
+            )
+            yield Finding("late_anchor", text, anchors=earlier.anchors, harm=earlier.harm)
+
+
 def _added_delays_m(site: SiteCalibration, ids: list[str]) -> Floats:
     """Return what the tags add to each anchor's bias, or 0 if that is noise or named already."""
     fit = site.fit

@@ -19,6 +19,8 @@ from owrcli.estimation.timeline.noise import Spell
 _EDGE_SHARE = 0.02
 # Or within this time, which a short recording's bins and sample need.
 _EDGE_S = 2.0
+# In less time than this, a tag does not go far enough to show an anchor's new place.
+_SHORTEST_PLACING_S = 15.0
 
 
 def timeline_findings(history: SiteHistory) -> Iterator[Finding]:
@@ -80,13 +82,19 @@ def _of_move(move: Move, history: SiteHistory) -> Finding:
     finding = partial(Finding, "moved_anchor", anchors=[name], start=move.time_s, end=last_s)
     if len(history.eras) == 1:
         text = f"Anchor {name} changed {time}, which the positions do not allow for."
+        text += " Measure where it stands now."
         return finding(text, effect="It weakens the positions near it.")
 
     change = Change.of(move, history.eras)
     move_m = change.new_m - change.old_m
     fit = history.main.site_calibration.fit
     error_m = fit.range_change_m(move.anchor, move_m, change.later_m)
-    if move.cause == "late":
+    if last_s - move.time_s < _SHORTEST_PLACING_S:
+        text = (
+            f"was moved or replaced {time}, too near its end to show where it then stands. "
+            "Measure that."
+        )
+    elif move.cause == "late":
         way = "longer" if change.later_m > 0 else "shorter"
         text = (
             f"reads {length(abs(change.later_m))} {way} from {time}, and that is taken off. It was "
@@ -175,7 +183,7 @@ def _of_rough_spell(spell: Spell, history: SiteHistory) -> Finding:
         "rough_spell",
         f"Paths were blocked or noisy {when(spell.start_s, spell.end_s, history)}: errors were "
         f"{spell.size_m / spell.usual_m:.0f} times as large as at the calmest time. That stretch "
-        "is solved as such.",
+        "is solved with its own, larger errors.",
         start=spell.start_s,
         end=spell.end_s,
     )

@@ -38,8 +38,6 @@ from owrcli.recording.measurements.source import MeasurementSource
 # Obstacles lengthen even the paths that pass for clear, mostly in ways that fit other positions and
 # leave no residual. They have gone if under half as many paths are blocked, less this for chance.
 _CHANCE_BLOCKED_SHARE = 0.02
-# An anchor is unchecked if a mistake this large would not show. A linear test says little beyond.
-_MOST_DETECTABLE_M = 2.0
 # UWB radios jitter by less than this, even in clutter and on a survey that is all wrong.
 _MOST_USUAL_JITTER_M = 0.15
 # Noisy radios have lasting errors too, but their jitter is at least this share of the whole.
@@ -262,7 +260,7 @@ def _detectable(verdict: Verdict, ids: list[str]) -> dict[str, Detectable]:
     if verdict.detectable_m is None:
         return {}
     return {
-        name: Detectable(*(float(size) if size < _MOST_DETECTABLE_M else None for size in sizes_m))
+        name: Detectable(*(float(size) if np.isfinite(size) else None for size in sizes_m))
         for name, sizes_m in zip(ids, verdict.detectable_m, strict=True)
     }
 

@@ -37,6 +37,8 @@ _LEAST_DOUBT = 0.05
 # Mending the wrong anchor doubles the damage, and a large mistake strains a linear test. So once
 # a mistake is mended, the odds that chose it count only by this power.
 _TRUST_AFTER_MENDING = 0.5
+# An anchor is unchecked if a mistake this large would not show. A linear test says little beyond.
+_MOST_DETECTABLE_M = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,15 @@ class Verdict:
 
     @property
     def detectable_m(self) -> Floats | None:
-        """Each anchor's least mistake that would show. One that was mended is judged as before."""
+        """Each anchor's least mistake that would show, on the floor and in height.
+
+        It is infinite where the anchor is unchecked. One that was mended is judged as before.
+        """
         if not self.rounds:
             return None
         blamed = _blamed(self.best)[:, None]
-        return np.where(blamed, self.rounds[0].detectable_m, self.rounds[-1].detectable_m)
+        size_m = np.where(blamed, self.rounds[0].detectable_m, self.rounds[-1].detectable_m)
+        return np.where(size_m < _MOST_DETECTABLE_M, size_m, np.inf)
 
     @property
     def doubt_m2(self) -> Floats:

@@ -16,7 +16,11 @@ from owrcli.estimation.site.hypotheses import Explanation
 from owrcli.estimation.site.posterior import SiteFit
 from owrcli.estimation.site.priors import SiteModel
 from owrcli.estimation.site.start import initial_state
-from owrcli.estimation.survey.document import MOST_FLOOR_SIGMA_M, Survey, link_findings
+from owrcli.estimation.survey.document import (
+    MOST_FLOOR_SIGMA_M,
+    Survey,
+    link_findings,
+)
 from owrcli.estimation.survey.observer import Observer, connected_anchors
 from owrcli.estimation.survey.search import ANYWHERE_M
 
@@ -43,11 +47,13 @@ def check(observer: Observer, radio: Radio | None) -> Survey:
     vague = ~connected_anchors(seen, len(anchors.ids)) | (floor_sigma_m > MOST_FLOOR_SIGMA_M)
     if vague.any():
         names = [anchors.ids[n] for n in np.flatnonzero(vague)]
-        text = f"The log says too little to check {listing(names)}. Walk a tag round it."
+        text = f"The log says too little to check {listing(names)}. Walk a tag round each."
         findings.append(Finding("unchecked", text, anchors=names))
 
     move_m = state.position_m - anchors.position_m + further_m
     move_m[vague & ~was_moved] = np.nan
+    if verdict.detectable_m is not None:
+        move_m[np.isinf(verdict.detectable_m[:, 1]) & ~was_moved, 2] = np.nan
 
     links = observer.links
     excess_m = verdict.fit.excess_m[: len(links)]  # none, if the fit's are a master's beacons

@@ -39,7 +39,7 @@ def nothing_found(detectable: Mapping[str, Detectable]) -> str:
     floor_m = [one.floor for one in detectable.values() if one.floor is not None]
     height_m = [one.height for one in detectable.values() if one.height is not None]
     if not floor_m:
-        return "No fault was found, but the recording is too slight to check any anchor's place."
+        return "No fault was found, but the recording shows too little to check any anchor's place."
     said = f"{ALL_CLEAR} An anchor would have shown if it were {length(max(floor_m))} off sideways"
     if height_m:
         said += f", or {length(max(height_m))} in height"

@@ -21,7 +21,10 @@ def survey_sheet(survey: Survey) -> Sheet:
         left=(0, 7),
     )
     if was_checked:
-        sheet.line("Each is measured against the others. Only a clear move is made in the output.")
+        sheet.line(
+            "Each is measured against the others, and is left blank if it could not be checked. "
+            "Only a clear move is made in the output."
+        )
     add_other_findings(sheet, survey.findings)
     return sheet
 
