@@ -55,6 +55,12 @@ def test_a_tag_that_is_late_only_between_two_wakes():
     assert (finding.start, finding.end) == pytest.approx((START_S + 17, START_S + 23), abs=0.5)
 
 
+def test_a_lone_tag_that_is_always_late_cannot_be_told_from_all_the_anchors():
+    positions, truth = together([walk(HIGH_AND_LOW, span_s=20).plus(LOST_DELAY_M)])
+    assert "may as well be the tags' own" in positions.findings[0].text
+    assert figures((positions.table, truth)).rms < 12
+
+
 @slowly_each_seed
 def test_many_passing_tags_with_unequal_delays_frame_no_anchor(seed):
     rng = np.random.default_rng(seed)

@@ -105,7 +105,14 @@ def _of_new_delays(site: SiteCalibration, ids: list[str], added_m: Floats) -> It
         return
     kind = "ranges" if site.fit.seen.range_mask.any() else "blinks"
     cause = "The firmware may lack its antenna delays, but a wrong survey can look the same."
-    if kind == "ranges" and max(-np.nanmin(added_m), np.ptp(added_m[notable])) > _SINGLE_SIDED_M:
+    is_alike = len(notable) == len(ids) and np.ptp(added_m) < _NOTABLE_DELAY_M
+    if kind == "ranges" and is_alike and np.abs(added_m).min() > _SINGLE_SIDED_M:
+        cause = (
+            "It is alike at every anchor, so it may as well be the tags' own: check the antenna "
+            "delays in their firmware first. Single-sided ranging does that too, unless it allows "
+            "for the crystals' rates."
+        )
+    elif kind == "ranges" and max(-np.nanmin(added_m), np.ptp(added_m[notable])) > _SINGLE_SIDED_M:
         cause = (
             "Single-sided ranging does that, unless it allows for the crystals' rates, and so do "
             "wrong antenna delays."
