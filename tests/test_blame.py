@@ -16,7 +16,7 @@ LIMITS = {
     "first": (0.75, 1),
     "framed": (0, 0.03),
     "placed": (0.95, 1),
-    "misleading": (0, 0.007),
+    "misleading": (0, 0.006),
     "h_ratio": (0, 1.25),
     "false_alarms": (0, 1),
 }

@@ -11,21 +11,21 @@ from tests.support import shared
 # The least and the most of each figure. docs/results.md says what they mean.
 LIMITS = {
     "plain": {
-        "placed": (0.95, 1),
-        "ok": (0.70, 1),
-        "misleading": (0, 0.02),
-        "cover": (0.88, 1),
-        "slack": (0, 1.8),
-        "h_rms": (0, 1),
-        "v_rms": (0, 0.8),
+        "placed": (0.97, 1),
+        "ok": (0.76, 1),
+        "misleading": (0, 0.005),
+        "cover": (0.90, 1),
+        "slack": (0, 1.6),
+        "h_rms": (0, 0.93),
+        "v_rms": (0, 0.79),
     },
     "calibrated": {
-        "placed": (0.90, 1),
-        "misleading": (0, 0.02),
-        "cover": (0.88, 1),
-        "slack": (0, 2),
-        "h_rms": (0, 1.05),
-        "v_rms": (0, 1),
+        "placed": (0.95, 1),
+        "misleading": (0, 0.006),
+        "cover": (0.93, 1),
+        "slack": (0, 1.7),
+        "h_rms": (0, 0.86),
+        "v_rms": (0, 0.75),
     },
 }
 

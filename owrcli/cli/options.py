@@ -265,7 +265,8 @@ motion = _together(
         "--max-gap",
         type=UPPER_LIMIT,
         metavar="S",
-        help="Do not smooth across a longer gap. [default: 2, or 5 intervals]",
+        help="Do not smooth across a longer gap, or fill it with rows. [default: 2, or 5 "
+        "intervals; 2.5 for rows]",
     ),
     click.option(
         "--rate",

@@ -7,7 +7,17 @@ import pyarrow.csv
 import pytest
 
 import owrcli
-from tests.support import assert_same_fixes, of_tag, owr, shared, shell, sizes_m, values, xyz
+from tests.support import (
+    assert_same_fixes,
+    of_tag,
+    owr,
+    recording,
+    shared,
+    shell,
+    sizes_m,
+    values,
+    xyz,
+)
 
 
 def files(name):
@@ -136,3 +146,18 @@ def test_the_papers_method_still_places_tags_where_its_clocks_are_metres_off():
     fixes = owrcli.locate(*files("field-logs/ctu-room"), height=1.2, sync="paper")
     found = owrcli.report(fixes).tags["30"]
     assert found.solved > 0.8 * found.frames and found.scatter.horizontal.p50 < 1.0
+
+
+@pytest.mark.slow
+def test_ranges_by_wi_fi_are_said_to_be_noisy_and_the_survey_is_not_blamed():
+    ranges, anchors, _ = recording("field-logs/intel-3", "ranges")
+    findings = owrcli.Recording(ranges, anchors).track().findings
+    assert "the measurements themselves are noisy" in findings[0].text
+    assert not {"no_explanation", "moved_anchor"} & {finding.code for finding in findings}
+
+
+@pytest.mark.slow
+def test_coarsely_rounded_differences_are_not_taken_for_stale_ones():
+    differences, anchors, _ = recording("field-logs/salzmann", "differences")
+    findings = owrcli.inspect(differences, anchors).findings
+    assert "stale_differences" not in [finding.code for finding in findings]

@@ -35,7 +35,7 @@ def test_a_tag_that_wakes_with_another_delay_is_named_with_the_time(seed, comman
 
 
 @pytest.mark.parametrize("delay_m", [slow(1.0), slow(3.0), LOST_DELAY_M, slow(154.0)])
-@pytest.mark.parametrize("seed", [1, slow(2)])
+@each_seed
 def test_one_tag_of_three_with_a_delay_of_any_size(seed, delay_m):
     walks = [walk(HIGH_AND_LOW, 10 * seed + n, span_s=20) for n in range(3)]
     walks[1] = walks[1].plus(delay_m)
