@@ -46,6 +46,8 @@ def test_its_fixes_give_its_report():
     now = owr("report", RELEASED / "fixes.csv", "--truth", TRUTH, "--anchors", ANCHORS, "--json")
     then, now = leaves(json.loads((RELEASED / "report.json").read_text())), leaves(now.json)
     del then[".name"]
+    # That release counted rows. These cover only the first 1.6 s of a truth of 7.5 s.
+    assert then.pop(".availability") == 1 and now[".availability"] == pytest.approx(0.21, abs=0.01)
     assert {key: now[key] for key in then} == pytest.approx(then)
 
 

@@ -5,10 +5,11 @@ from typing import Any
 import click
 
 from owrcli.cli import options
+from owrcli.cli.grouping import GroupedCommand
 from owrcli.cli.terminal import running
 
 
-@click.command("calibrate")
+@click.command("calibrate", cls=GroupedCommand)
 @click.argument("log", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
 @options.anchors()
 @click.option("--truth", metavar="FILE", help="Where tags were, to learn each anchor's bias.")

@@ -5,10 +5,11 @@ from typing import Any
 import click
 
 from owrcli.cli import options
+from owrcli.cli.grouping import GroupedCommand
 from owrcli.cli.terminal import running
 
 
-@click.command("ingest")
+@click.command("ingest", cls=GroupedCommand)
 @click.argument("raw", nargs=-1)
 @options.anchors()
 @options.table_output("log")

@@ -5,10 +5,11 @@ from typing import Any
 import click
 
 from owrcli.cli import options
+from owrcli.cli.grouping import GroupedCommand
 from owrcli.cli.terminal import running
 
 
-@click.command("inspect")
+@click.command("inspect", cls=GroupedCommand)
 @click.argument("log", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
 @options.anchors()
 @options.wired

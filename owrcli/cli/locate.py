@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from owrcli.cli import options
+from owrcli.cli.grouping import GroupedCommand
 from owrcli.cli.terminal import running
 from owrcli.common.text import printable
 from owrcli.errors import NoAnchorsError
@@ -14,7 +15,7 @@ if TYPE_CHECKING:  # the command starts without numpy
     from owrcli.pipeline.options import Request
 
 
-@click.command("locate")
+@click.command("locate", cls=GroupedCommand)
 @click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
 @options.anchors()
 @options.sync

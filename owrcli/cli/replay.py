@@ -5,10 +5,11 @@ from typing import Any
 import click
 
 from owrcli.cli import options
+from owrcli.cli.grouping import GroupedCommand
 from owrcli.cli.terminal import running
 
 
-@click.command("replay")
+@click.command("replay", cls=GroupedCommand)
 @click.argument("log", nargs=-1)
 @options.anchors(required=True)
 @options.sync

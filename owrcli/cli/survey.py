@@ -5,10 +5,11 @@ from typing import Any
 import click
 
 from owrcli.cli import options
+from owrcli.cli.grouping import GroupedCommand
 from owrcli.cli.terminal import running
 
 
-@click.command("survey")
+@click.command("survey", cls=GroupedCommand)
 @click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
 @click.option("--anchors", metavar="FILE", help="What is known: id, x, y, z. Any may be empty.")
 @options.height

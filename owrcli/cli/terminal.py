@@ -1,5 +1,6 @@
 """Standard error: warnings, progress and the closing line."""
 
+import os
 import sys
 import time
 from collections.abc import Iterator
@@ -22,6 +23,15 @@ _PATIENCE_S = 0.7
 
 def say(text: str) -> None:
     print(f"owr: {printable(text)}", file=sys.stderr, flush=True)
+
+
+def is_one_screen() -> bool:
+    """Return whether standard output and standard error go to one terminal, pipe or file."""
+    try:
+        is_same = os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except (OSError, ValueError):  # one of them is no file
+        is_same = False
+    return is_same or (sys.stdout.isatty() and sys.stderr.isatty())
 
 
 class _Bar:
@@ -75,8 +85,7 @@ def running(warn: bool = True, shows_findings: bool = False) -> "Iterator[Readin
 
     options = ReadOptions.of(click.get_current_context().meta.get("owr.reading", {}))
     options = replace(options, jobs=options.jobs or usable_cores())
-    on_one_screen = sys.stdout.isatty() and sys.stderr.isatty()
-    as_they_come = warn and not (shows_findings and on_one_screen)
+    as_they_come = warn and not (shows_findings and is_one_screen())
     bar = _Bar()
     reporter = Reporter(
         on_finding=_say_finding if as_they_come else None,

@@ -5,10 +5,11 @@ from typing import Any
 import click
 
 from owrcli.cli import options
+from owrcli.cli.grouping import GroupedCommand
 from owrcli.cli.locate import write_positions
 
 
-@click.command("track")
+@click.command("track", cls=GroupedCommand)
 @click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES|FIXES]")
 @options.anchors()
 @options.sync

@@ -75,13 +75,13 @@ def culprits(findings: Iterable[Finding], symptom: str) -> set[str]:
 
 def ranked(findings: Iterable[Finding]) -> list[Finding]:
     """Return each cause once, with its symptoms folded under it, and the most harmful first."""
-    causes = _in_order(dict.fromkeys(findings))
+    causes = in_order(dict.fromkeys(findings))
     for n in reversed(range(len(causes))):
         _fold(causes[n], causes)
-    return _in_order(causes)
+    return in_order(causes)
 
 
-def _in_order(findings: Iterable[Finding]) -> list[Finding]:
+def in_order(findings: Iterable[Finding]) -> list[Finding]:
     """Sort by level, and then as the catalogue does.
 
     The findings of one level whose harm was measured come together, in order of that harm.

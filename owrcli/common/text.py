@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import PurePath
 
 _FLOAT = re.compile(r"\d+\.\d+([eE][-+]?\d{1,3})?")
 # The zeros that lead a decimal or hexadecimal number, and a final ".0".
@@ -52,3 +53,17 @@ def loose_id(name: str) -> str:
     if _FLOAT.fullmatch(name) and float(name).is_integer():
         return str(int(float(name)))
     return _SPARE_ZEROS.sub("", name.casefold().removeprefix("0x"))
+
+
+def short_paths(paths: list[str]) -> list[str]:
+    """Return each file's name, with as few of its folders as tell it from the other files."""
+    all_parts = [PurePath(path).parts for path in paths]
+
+    def shortened(path: str, parts: tuple[str, ...]) -> str:
+        others = [other for other in all_parts if other != parts]
+        for kept in range(1, len(parts)):
+            if all(other[-kept:] != parts[-kept:] for other in others):
+                return str(PurePath(*parts[-kept:]))
+        return path
+
+    return [shortened(path, parts) for path, parts in zip(paths, all_parts, strict=True)]

@@ -25,6 +25,8 @@ from owrcli.recording.measurements.model import Clock, Epochs, Measurements
 # A height is poor if it is this many times worse than an arrival, and than x and y.
 _POOR_VDOP = 3.0
 _POOR_VDOP_OVER_HDOP = 2
+# But one whose 95% bound is within this is as good as any use needs.
+GOOD_HEIGHT_M = 0.15
 # Among anchors that surround a tag, the horizontal dilution of precision is 1 to 2.
 POOR_HDOP = 5.0
 # A longer silence than this is long: a walker crosses a room in this time.
@@ -41,7 +43,7 @@ class RowCounts:
     at_bounds: int = 0
     poor_height: int = 0
     poor_geometry: int = 0
-    few_anchors: int = 0
+    few_anchors: int = 0  # with none to spare, so that only a track or an assumed side places them
     slow_tags: int = 0  # after a long silence of their tag
     shared_tags: list[str] = field(default_factory=list)  # ids that two radios use
     mirrored_tags: list[str] = field(default_factory=list)  # on the plane's unusual side at times
@@ -144,13 +146,14 @@ def fixes_table(
     # mirror image.
     too_few = measured.sizes[own] < space.axes + 1
     is_blink = measured.is_blink & (measured.clock != Clock.NONE)
+    is_diluted = (vdop > _POOR_VDOP) & (vdop > _POOR_VDOP_OVER_HDOP * hdop)
     shared = shared_tags(epochs, np.where(placed, position_m, np.nan))
     counts = RowCounts(
         statuses=Counter(dict(zip(STATUSES, np.bincount(status).tolist(), strict=False))),
         blinks=_count(is_blink[own]),
         unchecked=_count(placed & solved.unchecked[own]),
         at_bounds=_count(placed & fixes.at_bounds),
-        poor_height=_count((vdop > _POOR_VDOP) & (vdop > _POOR_VDOP_OVER_HDOP * hdop)),
+        poor_height=_count(has_height & is_diluted & (2 * sigma_m[2] > GOOD_HEIGHT_M)),
         poor_geometry=_count((hdop > POOR_HDOP) & ~too_few),
         few_anchors=_count(too_few),
         slow_tags=_rows_after_silence(solved.fitted.measured.epochs, len(own)),

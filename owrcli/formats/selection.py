@@ -57,7 +57,7 @@ class Trimmer:
     def __init__(self, start: Moment, end: Moment) -> None:
         self._start = start
         self._end = end
-        self._period: Period | None = None
+        self.period: Period | None = None  # until a row has been read, or if there is none
 
     def trimmed(self, tables: Iterable[Any], file: str) -> Iterator[Any]:
         """Yield those of one file's rows that lie in the period. It must have some."""
@@ -75,13 +75,13 @@ class Trimmer:
                 )
             first_s = min(first_s, float(np.nanmin(time_s)))
             last_s = max(last_s, float(np.nanmax(time_s)))
-            if self._period is None:
-                self._period = Period.of(self._start, self._end, first_s)
-            table = table.filter(self._period.holds(time_s))
+            if self.period is None:
+                self.period = Period.of(self._start, self._end, first_s)
+            table = table.filter(self.period.holds(time_s))
             if len(table):
                 any_kept = True
                 yield table
-        if self._period is not None and not any_kept:
+        if self.period is not None and not any_kept:
             raise empty_period(file, first_s, last_s)
 
 

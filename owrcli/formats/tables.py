@@ -202,6 +202,7 @@ TRUTH = TableSpec(
         Column("time", "time", "When the tag was here (s)."),
         Column("start", "time", "When a stop began (s)."),
         Column("end", "time", "When a stop ended (s)."),
+        Column("name", "id", "What a stop is called.", spare=True),
         Column("x", "number", "Position (m).", required=True),
         Column("y", "number", "Position (m).", required=True),
         Column("z", "number", "Height (m)."),
@@ -237,6 +238,7 @@ ERRORS = TableSpec(
         Column("spatial", "number", "The error's length in 3-D (m)."),
         Column("difference", "number", "For differences, the only figure: the error's size (m)."),
         Column("range", "number", "Likewise for ranges (m)."),
+        Column("stop", "id", "The name of the stop, if the truth's stops have names."),
     ),
 )
 

@@ -1,9 +1,10 @@
 """From fixes to a report, and to the tables, pictures and page that go with it."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 
+from owrcli.assessment.reporting.availability import Scope
 from owrcli.assessment.reporting.comparison import Matching, errors_tables, make_report, measure_all
 from owrcli.assessment.reporting.document import Report
 from owrcli.assessment.reporting.figures import RunFigures
@@ -62,6 +63,7 @@ class Background:
     site: Calibration | None
     residuals: ResidualSummary | None = None
     subject: str | None = None  # the recording's name, if the fixes were made from it just now
+    scope: Scope | None = None  # and then the part of it that they are of
 
 
 def report_on(
@@ -132,13 +134,12 @@ def assess(
     site = background.site
     matching = Matching(wanted.time_offset, wanted.align, wanted.fits_arm)
     trimmer = Trimmer(wanted.start, wanted.end)
+    scope = background.scope or Scope(wanted.tags)
     measured = measure_all(
-        readers, truth, anchors, matching, wanted.tags, trimmer, reading.options, reporter
+        readers, truth, anchors, matching, scope, trimmer, reading.options, reporter
     )
     reading.finish()
-    runs = [one.run for one in measured]
-    report = make_report(runs, wanted.limits, anchors, site, background.residuals, reporter)
-    report = replace(report, checked_site=site is not None)
+    report = make_report(measured, wanted.limits, anchors, site, background.residuals, reporter)
     if wanted.errors is not None:
         write_tables(errors_tables(measured), ERRORS, wanted.errors)
     if wanted.plot is not None:

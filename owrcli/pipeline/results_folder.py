@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from owrcli.assessment.reporting.availability import Scope
 from owrcli.assessment.reporting.document import Report
 from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.residuals import summarise_residuals
@@ -62,6 +63,7 @@ def run_all(
         site=completed(tracks.calibration, reporter) if tracks.calibration else None,
         residuals=summarise_residuals(tracks.residuals) if tracks.residuals else None,
         subject=tracks.name,
+        scope=Scope(request.fixes.tags, tracks.period, tracks.recorded),
     )
     given = [wanted, request.log, request.fixes, request.tracks]
     provenance = Provenance.of("run", files, given, reading.options, output)

@@ -5,7 +5,7 @@ and is worked on a window of time at once.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from owrcli.assessment.diagnosis.calibration import bearing_on_positions, calibration_findings
@@ -39,6 +39,7 @@ from owrcli.recording.log.store import Log
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.replay import Replay
 from owrcli.recording.measurements.source import MeasurementSource, Sync, skipped_clause
+from owrcli.recording.truth.matching import Span
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Outcome:
     pieces: Shelf[Any]  # of the table of rows
     origin: Origin | None  # of x and y, if some input was in degrees
     anchors: Anchors | None
+    period: Period  # that was asked for
+    recorded: Span = field(default_factory=Span)  # all the recording, with or without tags
     calibration: Calibration | None = None
     residuals: StoredResiduals | None = None
 
@@ -84,6 +87,8 @@ def position_tags(
         pieces=positions.pieces,
         origin=reading.origin,
         anchors=history.last.measurements.anchors,
+        period=_period(measurements, request),
+        recorded=Span(measurements.windows[0].start, measurements.windows[-1].end - 1),
         calibration=calibration,
         residuals=positions.residuals,
     )
@@ -154,15 +159,18 @@ def solve(
     sites: list[SiteEstimate], request: Request, jobs: int | None, reporter: Reporter
 ) -> PositionTable:
     """Solve the fixes or the tracks, window by window, under the site of each stretch."""
-    source = sites[0].measurements
-    first_s = source.windows[0].start if source.windows else 0
     method = Method(
         tracks=request.tracks,
-        period=Period.of(request.fixes.start, request.fixes.end, first_s),
+        period=_period(sites[0].measurements, request),
         tags=request.fixes.tags,
         keeps_residuals=request.keeps_residuals or request.fixes.residuals is not None,
     )
     return solve_windows(sites, method, jobs, reporter)
+
+
+def _period(source: MeasurementSource, request: Request) -> Period:
+    first_s = source.windows[0].start if source.windows else 0
+    return Period.of(request.fixes.start, request.fixes.end, first_s)
 
 
 def diagnose(history: SiteHistory, positions: PositionTable) -> tuple[list[Finding], Calibration]:

@@ -13,7 +13,7 @@ from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.options import Reading
-from owrcli.formats.selection import Trimmer, keep_tags
+from owrcli.formats.selection import Period, Trimmer, keep_tags
 from owrcli.formats.tables import FIXES, LOG
 from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import table_format
@@ -50,9 +50,10 @@ def _smooth_fixes(
         )
     tables = (batch.table for reader in inputs.readers for batch in reader.batches())
     of_tags = keep_tags(tables, wanted.tags, name)
-    fixes = Shelf.of(Trimmer(wanted.start, wanted.end).trimmed(of_tags, name))
+    trimmer = Trimmer(wanted.start, wanted.end)
+    fixes = Shelf.of(trimmer.trimmed(of_tags, name))
     tracks = track_fixes(name, fixes, options, reading.options, reading.reporter)
-    outcome = Outcome(name, tracks, reading.origin, inputs.anchors)
+    outcome = Outcome(name, tracks, reading.origin, inputs.anchors, trimmer.period or Period())
     write(outcome, request)
     return outcome
 

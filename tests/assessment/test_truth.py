@@ -193,7 +193,7 @@ def test_a_gap_adds_no_path_and_a_tag_that_leaps_is_not_still(here):
     line = track(np.outer(np.arange(200) / 10, [1, 0, 0]))
     pyarrow.csv.write_csv(line.take([*range(51), *range(149, 200)]), "f.csv")
     shown = owr("report", "f.csv").out
-    assert "scatter" not in shown and re.search(r"T +102 +102 +10\.0 +1\.00", shown)
+    assert "scatter" not in shown and re.search(r"T +102 +51\.0% +10\.0 +1\.00", shown)
     sigmas = {f"sigma_{axis}": [0.03] * 200 for axis in "xy"}
     assert (
         owrcli.report(track(np.random.default_rng(0).uniform(0, 9, (200, 3)), **sigmas))

@@ -254,7 +254,7 @@ def test_results_show_in_a_notebook_with_names_as_text():
 def test_the_api_has_every_option_of_the_commands():
     names = {"--column": "columns", "--unit": "units", "--body": "bodies", "--tag": "tags"}
     names["--max"] = "limits"
-    printing = {"--output", "--to", "--json", "--absolute", "--list", "--force"}
+    printing = {"--output", "--to", "--json", "--absolute", "--details", "--list", "--force"}
     for name, command in group.commands.items():
         flags = {option.opts[-1] for option in command.params if option.opts[-1][0] == "-"}
         wanted = {names.get(flag, flag[2:].replace("-", "_")) for flag in flags - printing}

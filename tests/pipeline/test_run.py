@@ -34,6 +34,8 @@ FIRST = {
     "stale_ranges": "frozen-ranges frozen-reader",
     "late_tag": "woken woken-one",
     "slabs": "storeys",
+    "outage": "tags-unheard",
+    "stopped_tag": "tag-dies",
     "unknown_wraps": "gap-without-host-time",
     "host_step": "host-clock-steps-back",
     "logger_stalls": "logger-stalls",
@@ -163,7 +165,7 @@ def test_positions_alone_get_a_track_and_a_page_but_no_clean_bill(here):
 @pytest.mark.parametrize("command", ["run -o out", "calibrate", "inspect"])
 def test_the_answer_is_on_the_first_screen(here, command):
     lines = owr(*command.split(), *SITE).out.splitlines()
-    assert lines[0] == "Verdict" and any("A3-A5" in line for line in lines[:10])
+    assert lines[0].startswith("Verdict") and any("A3-A5" in line for line in lines[:10])
 
 
 def test_what_asks_for_nothing_is_a_note(here):

@@ -3,7 +3,6 @@
 import json
 import re
 import shlex
-import shutil
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -19,35 +18,6 @@ from tests.walks import BOX, walk
 
 REPORT = ("report", "f.csv", "--truth", "truth.csv", "--anchors", "anchors.csv")
 NASTY = "</script><b>x</b><img src=http://localhost:9/x onerror=alert(1)>{{7*7}}%{y}&lt;"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    names = ("chromium", "chromium-browser", "google-chrome")
-    if not (path := next(filter(None, map(shutil.which, names)), None)):
-        pytest.skip("Chromium is not on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
-
-
-@pytest.fixture
-def opened(browser):
-    """Opens a page. It may ask for nothing else, and say nothing on the console."""
-    page, heard = browser.new_page(offline=True), []
-    page.on("console", lambda message: heard.append(message.text))
-    page.on("pageerror", lambda error: heard.append(str(error)))
-    page.on("request", lambda r: r.is_navigation_request() or heard.append(r.url))
-
-    def open_page(name, width=1000):
-        page.set_viewport_size({"width": width, "height": 800})
-        page.goto(Path(name).resolve().as_uri())
-        return page
-
-    yield open_page
-    page.close()
-    assert heard == []
 
 
 def drawn(page):
@@ -111,7 +81,7 @@ def test_ids_and_file_names_stay_text_in_each_of_several_runs(here, opened):
     assert NASTY in page.inner_text("#counts") and "<u>'t.csv" in page.inner_text("#runs")
     assert "<i>A3" in page.text_content("#map") and "}%{y}&lt;" in page.text_content("#axes")
     page.select_option("#run", index=1)
-    assert len(drawn(page)) == 1 and "T2" not in page.inner_text("#counts")
+    assert len(drawn(page)) == 1 and "T2\t0\t0.0%" in page.inner_text("#counts")
     page.select_option("#run", index=2)
     assert "difference" in page.inner_text("#distribution") and page.is_hidden("#cells")
 

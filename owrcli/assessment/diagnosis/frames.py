@@ -210,8 +210,8 @@ def _of_delays(calibration: Calibration, assumed: list[str]) -> Iterator[Finding
     elif undetermined:
         yield Finding(
             "undetermined_delays",
-            f"The log cannot determine the delay of {listing(undetermined)}, or show a reflection "
-            f"on the way there: that takes frames in both directions. {advice}",
+            f"The links cannot determine the delay of {listing(undetermined)}, or show a "
+            f"reflection on the way there: that takes frames in both directions. {advice}",
             anchors=undetermined,
         )
     if assumed:

@@ -50,8 +50,8 @@ def _troubles(counts: RowCounts, of_site: Sequence[Finding]) -> Iterator[Finding
     if _is_notable(counts.few_anchors, counts) and not said_as_failure:
         yield Finding(
             "few_anchors",
-            f"In {_share(counts.few_anchors, counts)}, too few anchors were heard to settle a "
-            "position by themselves. Add anchors, or clear their view of the tags.",
+            f"In {_share(counts.few_anchors, counts)}, no anchor was to spare. Add anchors, or "
+            "clear their view of the tags.",
         )
     if _is_notable(counts.slow_tags, counts):
         yield Finding(

@@ -65,6 +65,7 @@ def _layout(site: Site) -> Iterator[Finding]:
             "The anchors are near one level plane, and the tags may be above or below it. Rows "
             "are therefore horizontal: they have no z. Give --bounds that end at the plane, or "
             "--height.",
+            effect="So no position has a height.",
         )
     elif len(floors) > 1:
         yield Finding(

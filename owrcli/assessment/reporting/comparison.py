@@ -7,17 +7,19 @@ from typing import Any, get_args
 import numpy as np
 
 from owrcli.assessment.reporting.alignment import Align
+from owrcli.assessment.reporting.availability import Scope
 from owrcli.assessment.reporting.document import LeverArm, Report, Run
+from owrcli.assessment.reporting.faults import not_disproved, run_findings
 from owrcli.assessment.reporting.figures import RunFigures, with_distinct_names
 from owrcli.assessment.reporting.fixes import TimeOffset, measure_fixes
-from owrcli.assessment.reporting.gates import apply_limit
+from owrcli.assessment.reporting.gates import apply_limits
 from owrcli.assessment.reporting.lever_arm import fit_lever_arm
 from owrcli.assessment.reporting.offset import find_offset
 from owrcli.assessment.reporting.points import Matcher
 from owrcli.assessment.reporting.ranging import measure_ranging
 from owrcli.assessment.reporting.residuals import ResidualSummary, reflections
-from owrcli.assessment.reporting.verdict import run_findings
-from owrcli.common.findings import ranked, to_act_on
+from owrcli.assessment.reporting.verdict import doubts_of_pass, outcome
+from owrcli.common.findings import Finding, in_order, ranked, to_act_on
 from owrcli.common.reporter import Reporter
 from owrcli.errors import OwrError
 from owrcli.estimation.tracks.stored import StoredFixes
@@ -65,21 +67,27 @@ def measure_all(
     truth: StoredTruth | None,
     anchors: Anchors | None,
     matching: Matching,
-    tags: Sequence[str],
+    scope: Scope,
     trimmer: Trimmer,
     options: ReadOptions,
     reporter: Reporter,
 ) -> list[RunFigures]:
     """Measure each file of fixes, differences or ranges as one run.
 
-    A lever arm is fitted to the first file of fixes only, so that all runs face one truth.
+    A lever arm is fitted to the first file of fixes only, so that all runs face one truth. Each
+    run gets the findings that were made while it was read.
     """
 
     def chosen_rows(reader: Reader) -> Iterable[Any]:
-        return trimmer.trimmed(tables_of_tags(reader, tags), reader.name)
+        return trimmer.trimmed(tables_of_tags(reader, scope.tags), reader.name)
+
+    def trimmed_scope() -> Scope:
+        """The period is known only once the first rows have been read."""
+        return replace(scope, period=trimmer.period or scope.period)
 
     runs = []
     lever_arm = None
+    earlier = len(reporter.findings)
     for reader in readers:
         needs_arm = matching.fits_arm and lever_arm is None
         if reader.spec is FIXES:
@@ -89,15 +97,20 @@ def measure_all(
                 lever_arm = matching.fit_arm(fixes, truth, reporter)
                 truth = truth.with_arm(np.array(lever_arm.arm))
             figures = measure_fixes(
-                fixes, truth, anchors, matching.offset, matching.align, reporter
+                fixes, truth, anchors, matching.offset, matching.align, trimmed_scope(), reporter
             )
-            runs.append(replace(figures, run=replace(figures.run, lever_arm=lever_arm)))
+            figures = replace(figures, run=replace(figures.run, lever_arm=lever_arm))
         else:
             _refuse_fits(reader, matching, needs_arm)
             reader, survey = _with_survey(reader, anchors, reporter)
             kind = StoredRanges if reader.spec is RANGES else StoredDifferences
             stored = kind(reader.name, chosen_rows(reader), survey, options, reporter)
-            runs.append(measure_ranging(stored, truth, float(matching.offset), reporter))
+            offset_s = float(matching.offset)
+            figures = measure_ranging(stored, truth, offset_s, trimmed_scope(), reporter)
+        runs.append(
+            replace(figures, run=replace(figures.run, findings=reporter.findings[earlier:]))
+        )
+        earlier = len(reporter.findings)
     return with_distinct_names(runs, [figures.run.name for figures in runs])
 
 
@@ -142,7 +155,7 @@ def errors_tables(measured: list[RunFigures]) -> Iterator[Any]:
 
 
 def make_report(
-    runs: list[Run],
+    measured: list[RunFigures],
     limits: Sequence[tuple[str, float]],
     anchors: Anchors | None,
     site: Calibration | None,
@@ -150,25 +163,63 @@ def make_report(
     reporter: Reporter,
 ) -> Report:
     """Return the report: the runs' figures, the limits' outcomes, and every stage's findings."""
-    residual_figures = residuals.figures if residuals else {}
-    findings = list(reporter.findings)
+    of_runs = {finding for figures in measured for finding in figures.run.findings}
+    shared = [finding for finding in reporter.findings if finding not in of_runs]
     if site:
         # A calibration repeats the findings of its own run, with the names of the files alone.
         known = {finding.text for finding in site.findings}
         known |= {text for finding in site.findings for text in finding.symptoms.values()}
-        findings = [one for one in findings if reporter.without_folders(one.text) not in known]
-        findings += site.findings
-    findings += run_findings(runs[0], anchors, residual_figures, site, findings)
-    blaming = ("blocked", "blocked_anchor", "noisy_anchors", "rough_spell")
-    blames_anchors = any(finding.code in blaming for finding in findings)
-    if residuals and not blames_anchors:
-        findings += reflections(residuals)
+        shared = [one for one in shared if reporter.without_folders(one.text) not in known]
+        shared += site.findings
+    runs = [_with_findings(figures, shared, anchors, site, residuals) for figures in measured]
+    findings = runs[0].findings if len(runs) == 1 else _of_all(runs, shared)
+    gates = [gate for run in runs for gate in apply_limits(run, limits)]
+    verdict = outcome(gates, to_act_on(findings))
+    doubts = []
+    if verdict == "passed":
+        doubts = [
+            doubt if len(runs) == 1 else f"{run.name}: {doubt}"
+            for run in runs
+            for doubt in doubts_of_pass(run, gates)
+        ]
+    first = replace(runs[0], findings=findings, fix_first=to_act_on(findings))
     return Report(
-        **{field.name: getattr(runs[0], field.name) for field in fields(Run)},
+        **{field.name: getattr(first, field.name) for field in fields(Run)},
+        verdict=verdict,
+        doubts=list(dict.fromkeys(doubts)),
         runs=runs if len(runs) > 1 else [],
-        gates=[apply_limit(run, figure, limit) for run in runs for figure, limit in limits],
-        residuals=residual_figures,
+        gates=gates,
+        residuals=residuals.figures if residuals else {},
+        checked_site=site is not None,
         detectable=site.detectable if site else {},
-        findings=ranked(findings),
-        fix_first=to_act_on(findings),
     )
+
+
+def _with_findings(
+    figures: RunFigures,
+    shared: list[Finding],
+    anchors: Anchors | None,
+    site: Calibration | None,
+    residuals: ResidualSummary | None,
+) -> Run:
+    """Return a run with all that bears on it: the `shared` findings, and its own."""
+    findings = not_disproved([*shared, *figures.run.findings], figures.run)
+    by_anchor = residuals.figures if residuals else {}
+    findings += run_findings(figures, anchors, by_anchor, site, findings)
+    blaming = ("blocked", "blocked_anchor", "noisy_anchors", "rough_spell")
+    if residuals and not any(finding.code in blaming for finding in findings):
+        findings += reflections(residuals)
+    return replace(figures.run, findings=ranked(findings), fix_first=to_act_on(findings))
+
+
+def _of_all(runs: list[Run], shared: list[Finding]) -> list[Finding]:
+    """Return the findings of several runs as one list. A run's own begin with its name."""
+    shared_texts = {finding.text for finding in shared}
+    findings = []
+    for run in runs:
+        for finding in run.findings:
+            if finding.text in shared_texts or finding.text.startswith(f"{run.name}:"):
+                findings.append(finding)
+            else:
+                findings.append(replace(finding, text=f"{run.name}: {finding.text}"))
+    return in_order(dict.fromkeys(findings))

@@ -1,7 +1,7 @@
 """The report, as JSON holds it. Lengths are metres and shares run from 0 to 1."""
 
 from dataclasses import dataclass, field, fields
-from typing import Annotated
+from typing import Annotated, Literal
 
 from owrcli.common.findings import Finding
 from owrcli.formats.calibration import Detectable
@@ -85,6 +85,18 @@ class Group:
     scatter: Annotated[Errors, "Distances from the centre, unless it moves."] = Errors()
     path_length: Annotated[Number, "If it moves: how far over the floor, gaps left out."] = None
     speed: Annotated[Number, "Its mean along that path (m/s)."] = None
+    availability: Annotated[Number, "The share of its time in which it had a position."] = None
+    name: Annotated[str | None, "Of a stop, if the truth gives one."] = None
+
+
+@dataclass(frozen=True)
+class Outage:
+    """A time in which a tag was known to be there, and had no position."""
+
+    tag: str
+    start: float
+    end: float
+    heard: Annotated[bool, "For most of it, the tag had rows that could not be solved."]
 
 
 @dataclass(frozen=True)
@@ -142,7 +154,7 @@ class Run:
     table: Annotated[str, "fixes, differences or ranges."] = "fixes"
     fixed_height: Annotated[bool, "The height was given, and not solved for."] = False
     counts: Counts
-    availability: Annotated[float, "solved / frames."]
+    availability: Annotated[float, "The share of the tags' time in which they had a position."]
     errors: Errors
     percentiles: Annotated[dict[str, float], "cep, ce95, vep, ve95, sep and se95."] = field(
         default_factory=dict
@@ -157,6 +169,19 @@ class Run:
     time_offset: Annotated[float, "Seconds added to the fixes' times to match the truth."] = 0.0
     alignment: Alignment | None = None
     lever_arm: LeverArm | None = None
+    measured: Annotated[dict[str, int], "By kind of error, how many rows it is of."] = field(
+        default_factory=dict
+    )
+    estimated: Annotated[Errors, "With no truth: the errors that the sigmas imply."] = Errors()
+    outages: Annotated[list[Outage], "In order of time; at most the 1,000 longest."] = field(
+        default_factory=list
+    )
+    findings: Annotated[list[Finding], "Of every stage, the most harmful first."] = field(
+        default_factory=list
+    )
+    fix_first: Annotated[list[Finding], "Those that are not mere notes."] = field(
+        default_factory=list
+    )
 
 
 @dataclass(frozen=True)
@@ -164,17 +189,24 @@ class Gate:
     """One --max limit, applied to one run."""
 
     run: str
-    figure: str
+    figure: Annotated[str, "As --max names it; or missed_stops, if a stop has no position."]
     limit: float
     value: Number
     passed: bool
 
 
+Outcome = Literal["passed", "failed", "usable", "usable with faults", "not usable"]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Report(Run, NotebookView):
-    """What owr report found. The top level describes the first file."""
+    """What owr report found. Its figures are the first file's, and its findings all the files'."""
 
     version: int = VERSION
+    verdict: Annotated[Outcome, "Passed or failed if there are limits."] = "usable"
+    doubts: Annotated[list[str], "Why a pass cannot be taken as it stands."] = field(
+        default_factory=list
+    )
     runs: Annotated[list[Run], "Every file, if several were compared."] = field(
         default_factory=list
     )
@@ -183,10 +215,4 @@ class Report(Run, NotebookView):
     checked_site: Annotated[bool, "Whether the findings cover the clocks and the site."] = False
     detectable: Annotated[dict[str, Detectable], "By anchor, if the site was checked."] = field(
         default_factory=dict
-    )
-    findings: Annotated[list[Finding], "Of every stage, the most harmful first."] = field(
-        default_factory=list
-    )
-    fix_first: Annotated[list[Finding], "Those that are not mere notes."] = field(
-        default_factory=list
     )

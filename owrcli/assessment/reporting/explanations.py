@@ -8,8 +8,9 @@ import numpy as np
 from owrcli.assessment.reporting.alignment import Align, misfits_m
 from owrcli.assessment.reporting.offset import OffsetSearch
 from owrcli.assessment.reporting.points import FixPoints
+from owrcli.assessment.reporting.sizes import NEGLIGIBLE_M
 from owrcli.common.arrays import Floats, take
-from owrcli.common.findings import SERIOUS, WARNING
+from owrcli.common.findings import NOTE, SERIOUS, WARNING
 from owrcli.common.reporter import Reporter
 from owrcli.common.text import length
 from owrcli.formats.columns.units import LENGTH_UNITS
@@ -77,11 +78,13 @@ def explain_errors(
     points: FixPoints,
     search: OffsetSearch | None,
     given: TruthSettings,
+    is_surveyed: bool,
     reporter: Reporter,
 ) -> None:
     """Warn if other settings than those given would remove most of the error, or if it is huge.
 
     `points` is a sample, not yet aligned. Other time offsets are tried only if there is a `search`.
+    A truth that `is_surveyed` is of marks in the site's own frame, so no alignment is tried.
     """
     points = take(points, points.matched)
     if len(points.row) == 0:
@@ -94,6 +97,8 @@ def explain_errors(
     trials = []
     if len(true_m) >= _FEWEST_FIXES:
         trials += _try_frames(true_m, position_m, given, is_gross=before_m > _GROSS_M)
+        if is_surveyed:
+            trials = [trial for trial in trials if trial.settings.align == given.align]
         if search:
             trials += _try_offsets(search, trials, given)
 
@@ -129,7 +134,8 @@ def _warn_of(
     may_be_bias = trial.settings.align != given.align and before_m < _LARGEST_BIAS_M
     if may_be_bias:
         text += " If not, it is the radios' bias, which owr calibrate --truth learns."
-    reporter.warn("truth_differs", text, WARNING if may_be_bias else SERIOUS)
+    level = WARNING if may_be_bias else SERIOUS
+    reporter.warn("truth_differs", text, NOTE if before_m < NEGLIGIBLE_M else level)
 
 
 def _try_frames(

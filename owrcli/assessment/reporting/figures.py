@@ -1,16 +1,18 @@
 """A run's figures, with the rows behind them for tables of errors and for pictures."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from heapq import nlargest
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from owrcli.assessment.reporting.availability import Availability
 from owrcli.assessment.reporting.document import KINDS_OF_RANGING, Counts, Errors, Run
 from owrcli.assessment.reporting.left_out import LeftOutTally
-from owrcli.assessment.reporting.points import Points, sample
+from owrcli.assessment.reporting.points import FixPoints, Points, sample
 from owrcli.assessment.reporting.sizes import Sizes
 from owrcli.common.arrays import Bools, Ints, take
 from owrcli.common.grouped import PART_ROWS, GroupedColumns
@@ -21,13 +23,16 @@ from owrcli.formats.arrow import from_codes, from_floats
 from owrcli.recording.truth.matching import REASONS, Span, contrast
 from owrcli.recording.truth.stored import StoredTruth
 
+# A report lists this many outages, the longest.
+_MOST_OUTAGES = 1_000
+
 
 def headline_kind(run: Run) -> str | None:
     """Return the fullest kind of error that was measured, which stands for the whole run.
 
-    The 3-D error is passed over if the height was given, or if most fixes have none.
+    The 3-D error is passed over if the height was given, or if it is not of all the rows.
     """
-    lacks_height = run.fixed_height or run.counts.horizontal > run.counts.solved / 2
+    lacks_height = run.fixed_height or run.measured.get("spatial") != run.measured.get("horizontal")
     of_fixes = ["horizontal"] if lacks_height else ["spatial", "horizontal"]
     for kind in (*KINDS_OF_RANGING, *of_fixes):
         if getattr(run.errors, kind):
@@ -45,6 +50,8 @@ class RunFigures:
     parts: Shelf[Any]  # of `Points`, a few whole tags in each
     rows: int  # in all the parts together
     sizes: dict[str, Sizes]  # by kind of error
+    availability: Availability
+    stop_names: Sequence[str] = ()  # of each row of the truth, if it is of stops with names
     statuses: list[str] = field(default_factory=list)  # the names of fixes' status codes
     left_out: LeftOutTally | None = None  # for fixes
 
@@ -52,6 +59,16 @@ class RunFigures:
     def headline(self) -> str | None:
         """The kind of error that stands for the run, if any was measured."""
         return headline_kind(self.run)
+
+    @property
+    def shown(self) -> Span:
+        """The time that pictures show: the rows' own, and any in which a tag was not heard.
+
+        It begins with the recording, from which findings count, unless that is much the same.
+        """
+        shown = self.span | Span.of(self.availability.unheard.time_s)
+        start_s = self.availability.span.start_s
+        return shown | Span(start_s, start_s) if shown.start_s - start_s >= 1 and shown else shown
 
     def sample(self, size: int) -> Points:
         """Return about this many of the points, or all if there are no more."""
@@ -73,6 +90,8 @@ class RunFigures:
             | points.blinks.columns(self.tags)
             | {name: from_floats(values_m) for name, values_m in lengths_m.items()}
         )
+        if self.stop_names and isinstance(points, FixPoints):
+            table = table.append_column("stop", pa.array(self.stop_names).take(points.stop))
         return table.filter(points.matched)
 
 
@@ -109,7 +128,7 @@ class Tally:
     def errors(self) -> Errors:
         return Errors(**{kind: sizes.statistics() for kind, sizes in self.sizes.items()})
 
-    def run(self, name: str, offset_s: float) -> Run:
+    def run(self, name: str, offset_s: float, time: Availability) -> Run:
         """Return the figures that fixes, differences and ranges all have."""
         by_reason = dict(zip(REASONS, self._by_reason.tolist(), strict=True))
         matched = by_reason.pop("matched")
@@ -120,10 +139,15 @@ class Tally:
             unsolved={status: count for status, count in self.unsolved.most_common() if count},
             unmatched={reason: count for reason, count in by_reason.items() if count},
         )
+        share_of_rows = counts.solved / counts.frames  # for stops that last no time
+        outages = [outage for tag in time.by_tag.values() for outage in tag.outages]
+        longest = nlargest(_MOST_OUTAGES, outages, key=lambda outage: outage.end - outage.start)
         return Run(
             name=name,
             counts=counts,
-            availability=counts.solved / counts.frames,
+            availability=time.placed_s / time.present_s if time.present_s else share_of_rows,
+            outages=sorted(longest, key=lambda outage: outage.start),
+            measured={kind: sizes.count for kind, sizes in self.sizes.items() if sizes.count},
             errors=self.errors(),
             within={
                 kind: sizes.shares_within() for kind, sizes in self.sizes.items() if sizes.count
@@ -133,9 +157,14 @@ class Tally:
 
 
 def warn_if_few_matched(figures: RunFigures, truth: StoredTruth | None, reporter: Reporter) -> None:
-    """Warn if under half of the solved rows have truth, with a remedy for the commonest reason."""
+    """Warn if under half of the solved rows have truth, with a remedy for the commonest reason.
+
+    The rows between stops are expected to have none.
+    """
     counts = figures.run.counts
     if truth is None or counts.matched >= counts.solved / 2:
+        return
+    if truth.form == "stops" and counts.matched:
         return
     remedies = {
         "outside_truth": " If the two clocks differ, give --time-offset.",

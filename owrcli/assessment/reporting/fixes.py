@@ -1,25 +1,30 @@
 """Measure one file of fixes against the truth."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 from typing import Literal
 
 import numpy as np
 
 from owrcli.assessment.reporting.alignment import Align, RigidMotion, fit_frame
+from owrcli.assessment.reporting.availability import Availability, Scope, measure_availability
 from owrcli.assessment.reporting.document import KINDS_OF_FIX, Alignment, Axis, Errors, Group
 from owrcli.assessment.reporting.explanations import SAMPLE_FIXES, TruthSettings, explain_errors
 from owrcli.assessment.reporting.figures import RunFigures, Tally, warn_if_few_matched
-from owrcli.assessment.reporting.groups import stop_groups, tag_groups
+from owrcli.assessment.reporting.groups import empty_group, implied_errors, tag_groups
 from owrcli.assessment.reporting.left_out import LeftOutTally
 from owrcli.assessment.reporting.offset import OffsetSearch, find_offset
 from owrcli.assessment.reporting.points import FixPoints, Matcher, sample
+from owrcli.assessment.reporting.presence import Reports
+from owrcli.assessment.reporting.stops import stop_groups, stop_names
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
 from owrcli.common.text import counted, naturally
 from owrcli.estimation.tracks.stored import OK, StoredFixes
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING
-from owrcli.recording.truth.matching import Truth
+from owrcli.recording.truth.matching import Span
 from owrcli.recording.truth.stored import StoredTruth
 
 TimeOffset = float | Literal["auto"]
@@ -40,6 +45,7 @@ def measure_fixes(
     anchors: Anchors | None,
     offset: TimeOffset,
     align: Align | None,
+    scope: Scope,
     reporter: Reporter,
 ) -> RunFigures:
     """Match the fixes to the truth, align that if asked to, and sum up the errors."""
@@ -50,6 +56,10 @@ def measure_fixes(
     unaligned_sample = sample(parts, SAMPLE_FIXES / stored.rows)
     stops = truth.whole() if truth and truth.form == "stops" else None
 
+    reports = (_reports(part) for part in parts)
+    span = reduce(or_, (Span.of(part.time_s) for part in parts))
+    time = measure_availability(reports, stored.tags, span, matcher, offset_s, scope)
+
     alignment = None
     if align:
         motion = fit_frame(parts, align, name, reporter)
@@ -58,18 +68,32 @@ def measure_fixes(
         if stops:
             places = replace(stops.places, position_m=motion.applied(stops.places.position_m))
             stops = replace(stops, places=places)
+        place_m = np.pad(time.unheard.place_m, ((0, 0), (0, 1)))
+        time = replace(time, unheard=replace(time.unheard, place_m=motion.applied(place_m)[:, :2]))
 
-    figures = _sum_up(stored, parts, stops, matcher, anchors, offset_s)
-    figures = replace(figures, run=replace(figures.run, alignment=alignment))
+    figures = _sum_up(stored, parts, time, matcher, anchors, offset_s)
+    run = replace(figures.run, alignment=alignment)
+    if truth and stops:
+        run = replace(run, stops=stop_groups(parts, stored.tags, stops, matcher, time, offset_s))
+        figures = replace(figures, stop_names=stop_names(stops, truth.stop_names))
+    if not run.counts.matched:
+        run = replace(run, estimated=implied_errors(unaligned_sample))
+    figures = replace(figures, run=run)
 
     warn_if_few_matched(figures, truth, reporter)
     if truth:
         matched_by_time = truth.form != "seq" or (unaligned_sample.seq == MISSING).all()
         search = OffsetSearch.of(stored, matcher) if matched_by_time and offset != "auto" else None
         given = TruthSettings(truth.frame, offset_s, align)
-        explain_errors(name, unaligned_sample, search, given, reporter)
+        are_surveyed = truth.form in ("stops", "still")
+        explain_errors(name, unaligned_sample, search, given, are_surveyed, reporter)
     _warn_if_some_lack_height(figures, reporter)
     return figures
+
+
+def _reports(points: FixPoints) -> Reports:
+    placed = points.status == OK
+    return Reports(points.tag, points.seq, points.time_s, placed, points.position_m[:, :2])
 
 
 def _alignment(kind: Align, motion: RigidMotion, unaligned: Shelf[FixPoints]) -> Alignment:
@@ -90,7 +114,7 @@ def _alignment(kind: Align, motion: RigidMotion, unaligned: Shelf[FixPoints]) ->
 def _sum_up(
     stored: StoredFixes,
     parts: Shelf[FixPoints],
-    stops: Truth | None,
+    time: Availability,
     matcher: Matcher,
     anchors: Anchors | None,
     offset_s: float,
@@ -100,7 +124,6 @@ def _sum_up(
     left_out = LeftOutTally(stored, anchors)
     axis_tally = _AxisTally()
     by_tag: dict[str, Group] = {}
-    by_stop: dict[int, Group] = {}
     for points in parts:
         solved = points.status == OK
         tally.add(points, solved, points.reason)
@@ -109,10 +132,12 @@ def _sum_up(
         left_out.add(points)
         axis_tally.add(points)
         by_tag |= tag_groups(points, stored.tags)
-        if stops:
-            by_stop |= stop_groups(points, stored.tags, stops, matcher.truth_tag)
+    by_tag = {
+        name: replace(by_tag.get(name) or empty_group(name), availability=own.availability)
+        for name, own in time.by_tag.items()
+    }
 
-    run = tally.run(stored.file, offset_s)
+    run = tally.run(stored.file, offset_s, time)
     run = replace(
         run,
         counts=replace(run.counts, horizontal=stored.horizontal),
@@ -120,7 +145,6 @@ def _sum_up(
         percentiles=_percentiles(run.errors),
         axes=axis_tally.figures(),
         tags={tag: by_tag[tag] for tag in sorted(by_tag, key=naturally)},
-        stops=[by_stop[row] for row in sorted(by_stop)],
         anchors=left_out.figures(run.counts.solved),
     )
     return RunFigures(
@@ -130,6 +154,7 @@ def _sum_up(
         parts=parts,
         rows=stored.rows,
         sizes=tally.sizes,
+        availability=time,
         statuses=stored.statuses,
         left_out=left_out,
     )

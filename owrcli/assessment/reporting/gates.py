@@ -1,11 +1,18 @@
 """The limits that --max sets on a report's figures."""
 
+from collections.abc import Sequence
+
 from owrcli.assessment.reporting.document import KINDS, STATISTICS, Gate, Run
+from owrcli.assessment.reporting.stops import missed_stops
 from owrcli.common import allowed
 from owrcli.errors import OwrError
 
 # The figures that are shares. All others are lengths, and are named like spatial.p95.
 SHARES = ("availability", "unavailability")
+# The figure of the limit that need not be given.
+MISSED_STOPS = "missed_stops"
+# Times are rounded, so a share of them is compared with its limit to only this many decimals.
+_SHARE_DECIMALS = 6
 
 
 def checked_limit(figure: str, limit: float) -> tuple[str, float]:
@@ -24,7 +31,16 @@ def checked_limit(figure: str, limit: float) -> tuple[str, float]:
     return figure, limit
 
 
-def apply_limit(run: Run, figure: str, limit: float) -> Gate:
+def apply_limits(run: Run, limits: Sequence[tuple[str, float]]) -> list[Gate]:
+    """Test each figure. Whatever the limits are, a stop with no position fails as well."""
+    gates = [_apply_limit(run, figure, limit) for figure, limit in limits]
+    missed = len(missed_stops(run))
+    if gates and missed:
+        gates.append(Gate(run=run.name, figure=MISSED_STOPS, limit=0, value=missed, passed=False))
+    return gates
+
+
+def _apply_limit(run: Run, figure: str, limit: float) -> Gate:
     """Test one figure. Availability must reach its limit, and no other figure may exceed its own.
 
     A figure that could not be measured fails.
@@ -41,20 +57,9 @@ def apply_limit(run: Run, figure: str, limit: float) -> Gate:
 
 def _value(run: Run, figure: str) -> float | None:
     if figure == "availability":
-        return run.availability
+        return round(run.availability, _SHARE_DECIMALS)
     if figure == "unavailability":
-        return (run.counts.frames - run.counts.solved) / run.counts.frames
+        return round(1 - run.availability, _SHARE_DECIMALS)
     kind, statistic = figure.split(".")
     statistics = getattr(run.errors, kind)
     return getattr(statistics, statistic) if statistics else None
-
-
-def describe_gate(gate: Gate) -> str:
-    """Return a sentence that sets a gate's value beside its limit."""
-    unit = "" if gate.figure in SHARES else " m"
-    if gate.value is None:
-        outcome = "could not be measured (no matches, or no z)"
-    else:
-        outcome = f"is {gate.value:.4g}{unit}"
-    at_least = "at least " if gate.figure == "availability" else ""
-    return f"{gate.figure} {outcome}; the limit is {at_least}{gate.limit:g}{unit}."

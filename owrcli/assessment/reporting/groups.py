@@ -6,10 +6,9 @@ import numpy as np
 
 from owrcli.assessment.reporting.document import Errors, Group, Statistics
 from owrcli.assessment.reporting.points import FixPoints, sizes_of
-from owrcli.common.arrays import Floats, Ints, changes, group_mean, group_numbers, split_by
+from owrcli.common.arrays import Floats, Ints, changes, group_mean, group_numbers, split_by, take
 from owrcli.estimation.fixes.neighbours import find_gaps
 from owrcli.formats.documents import optional
-from owrcli.recording.truth.matching import MATCHED, Truth
 
 # A path is drawn through the means of the fixes in such a time, so that noise adds little length.
 _PATH_STEP_S = 0.5
@@ -17,6 +16,8 @@ _PATH_STEP_S = 0.5
 _MOVING_SHARE = 0.1
 _MOVING_M = 0.5
 _MOVING_JITTERS = 3.0
+# This many draws give the percentiles that sigmas imply to within 1%.
+_DRAWS = 50_000
 
 
 def tag_groups(points: FixPoints, tags: list[str]) -> dict[str, Group]:
@@ -24,40 +25,30 @@ def tag_groups(points: FixPoints, tags: list[str]) -> dict[str, Group]:
     groups = {}
     for rows in split_by(points.tag):
         tag = tags[points.tag[rows[0]]]
-        groups[tag] = _group(tag, points, rows, may_move=True)
+        groups[tag] = group_of(tag, points, rows, may_move=True)
     return groups
 
 
-def stop_groups(
-    points: FixPoints, tags: list[str], stops: Truth, truth_tag: Ints
-) -> dict[int, Group]:
-    """Return a group for each stop of these points' tags, by its row of the truth.
-
-    `truth_tag` has the truth's code for each of `tags`.
-    """
-    matched = np.flatnonzero(points.reason == MATCHED)
-    rows_of_stop = {}
-    if len(matched):
-        for members in split_by(points.stop[matched]):
-            rows = matched[members]
-            rows_of_stop[points.stop[rows[0]]] = rows
-
-    places = stops.places
-    names = stops.tags or tags
-    no_rows = np.zeros(0, dtype=int)
-    groups = {}
-    for stop in np.flatnonzero(np.isin(places.tag, truth_tag[points.tag])):
-        rows = rows_of_stop.get(stop, no_rows)
-        groups[int(stop)] = replace(
-            _group(names[places.tag[stop]], points, rows, may_move=False),
-            start=float(places.time_s[stop]),
-            end=float(places.end_s[stop]),
-            truth=[optional(value_m) for value_m in places.position_m[stop]],
-        )
-    return groups
+def empty_group(tag: str) -> Group:
+    """Return the figures of a tag that has no rows, or of a stop at which it has none."""
+    return Group(tag, 0, 0, 0, [None] * 3, scatter_p50=None, scatter_p95=None, errors=Errors())
 
 
-def _group(tag: str, points: FixPoints, rows: Ints, may_move: bool) -> Group:
+def implied_errors(sample: FixPoints) -> Errors:
+    """Return the errors that a sample's own sigmas imply, by drawing from each fix's normal."""
+    sample = take(sample, sample.has_sigma[:, 0] & ~np.isnan(sample.position_m[:, 0]))
+    if len(sample.row) == 0:
+        return Errors()
+    rows = np.arange(_DRAWS) % len(sample.row)
+    x, y, z = np.random.default_rng(0).normal(size=(3, _DRAWS))
+    correlation = np.nan_to_num(sample.correlation[rows, 0]).clip(-1, 1)
+    y = correlation * x + np.sqrt(1 - correlation**2) * y
+    sigma_m = np.where(sample.has_sigma & ~np.isnan(sample.position_m), sample.sigma_m, np.nan)
+    return replace(_errors(np.stack([x, y, z], axis=1) * sigma_m[rows]), spatial=None)
+
+
+def group_of(tag: str, points: FixPoints, rows: Ints, may_move: bool) -> Group:
+    """Return the figures of some rows of one tag."""
     solved = rows[~np.isnan(points.position_m[rows, 0])]
     position_m = points.position_m[solved]
     error_m = points.error_m[solved]

@@ -11,9 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from owrcli.assessment.reporting.availability import Scope, measure_availability
 from owrcli.assessment.reporting.document import AnchorFigures
 from owrcli.assessment.reporting.figures import RunFigures, Tally, warn_if_few_matched
 from owrcli.assessment.reporting.points import Matcher, RangingPoints
+from owrcli.assessment.reporting.presence import Reports
 from owrcli.common.arrays import Floats, Ints, Records, group_numbers, group_sum, take
 from owrcli.common.graph import components, solve_levels
 from owrcli.common.grouped import GroupedColumns
@@ -32,6 +34,7 @@ def measure_ranging(
     stored: StoredDifferences | StoredRanges,
     truth: StoredTruth | None,
     offset_s: float,
+    scope: Scope,
     reporter: Reporter,
 ) -> RunFigures:
     """Match each difference or range to the truth, and sum up the errors, also by anchor."""
@@ -42,13 +45,15 @@ def measure_ranging(
     tally = Tally((stored.value,))
     pair_tally = _PairTally(anchors.ids, are_differences)
     parts: Shelf[RangingPoints] = Shelf()
+    reports: Shelf[Reports] = Shelf()
     rows_done = 0
     for records in _by_tag(stored):
         rows, starts_blink = stored.as_epochs(records)
         blink = group_numbers(starts_blink)
         value_m = rows[stored.value]
         epochs = Epochs(rows["tag"], rows["seq"], rows["time"])
-        matches = matcher.match(take(epochs, starts_blink), offset_s)
+        blinks = take(epochs, starts_blink)
+        matches = matcher.match(blinks, offset_s)
         if truth:
             matches = _with_heights(matches, truth.file, anchors)
         true_m = matches.position_m[blink]
@@ -72,10 +77,12 @@ def measure_ranging(
         rows_done += len(rows)
         solved = group_sum(blink, ~np.isnan(value_m), 0) > 0
         tally.add(points, solved, matches.reason)
+        reports.append(Reports(**vars(blinks), placed=solved, place_m=matches.position_m[:, :2]))
         tally.unsolved[unsolved_status] += int(np.count_nonzero(~solved))
         pair_tally.add(ends[0], ends[-1], error_m)
 
-    run = tally.run(stored.file, offset_s)
+    time = measure_availability(reports, stored.names, tally.span, matcher, offset_s, scope)
+    run = tally.run(stored.file, offset_s, time)
     figures = RunFigures(
         run=replace(run, table=f"{stored.value}s", anchors=pair_tally.figures()),
         tags=stored.names,
@@ -83,6 +90,7 @@ def measure_ranging(
         parts=parts,
         rows=rows_done,
         sizes=tally.sizes,
+        availability=time,
     )
     warn_if_few_matched(figures, truth, reporter)
     return figures

@@ -12,6 +12,8 @@ from owrcli.common.spool import Shelf
 WITHIN_M = (0.1, 0.3, 1.0)
 # Keeps an error of exactly 0.1 m inside, whatever binary made of it.
 _ROUNDING_M = 1e-9
+# An error under this is within what a tape measure and an antenna's own size leave open.
+NEGLIGIBLE_M = 0.05
 # A size's bin is its float32 without this many low bits. What is left sorts as the number does, in
 # bins at most 0.8% wide. The sign bit is always 0, which leaves 15.
 _DROPPED_BITS = 16

@@ -69,13 +69,18 @@ class Misses:
     sigma_m: Floats  # of the miss, from the sigmas of all three
 
 
+def longest_step_s(usual_s: Floats | float) -> Floats:
+    """Return the longest time between two rows that is no gap, for a tag with that usual step."""
+    return np.asarray(np.maximum(MAX_GAP_S, (MAX_GAP_INTERVALS + 1) * usual_s))
+
+
 def find_gaps(tag: Ints, time_s: Floats, max_gap_s: float | None = None) -> Bools:
     """Mark each fix that begins a tag's track or follows a gap."""
     first = changes(tag)
     step_s = np.diff(time_s, prepend=0)
     is_step = ~first & (step_s > 0)
     usual_s = np.nan_to_num(group_quantile(tag[is_step], step_s[is_step], tag.max() + 1))[tag]
-    longest_s = max_gap_s or np.maximum(MAX_GAP_S, (MAX_GAP_INTERVALS + 1) * usual_s)
+    longest_s = max_gap_s or longest_step_s(usual_s)
     return first | (step_s > longest_s)
 
 

@@ -42,6 +42,7 @@ class Fixes:
     hdop: Floats
     anchors: Floats
     status: Ints
+    is_horizontal: Bools  # its status is `OK`, though the file says that it has no height
     left_out: Ints
 
     @property
@@ -155,7 +156,8 @@ class StoredFixes:
         self._statuses_with_position.update(np.flatnonzero(np.bincount(status[has_x])))
         position_m[status != OK] = np.nan
         position_m[is_horizontal, 2] = np.nan
-        self.horizontal += int(np.count_nonzero(is_horizontal & (status == OK)))
+        is_horizontal = is_horizontal & (status == OK)
+        self.horizontal += int(np.count_nonzero(is_horizontal))
         return Fixes(
             row=self.rows + np.arange(len(table)),
             tag=self._tags.encode(table["tag"]),
@@ -167,5 +169,6 @@ class StoredFixes:
             hdop=floats(table, "hdop").astype(np.float32),
             anchors=ints(table, "anchors").astype(np.float32),
             status=status,
+            is_horizontal=is_horizontal,
             left_out=self._lists.encode_column(table, "left_out"),
         )

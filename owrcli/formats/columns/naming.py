@@ -13,6 +13,7 @@ from owrcli.formats.text.prefixes import TIME_HEADER
 _OTHER_NAMES = {
     "id": "anchor_id anchor name anchor_name node_id node address label",
     "tag": "tag_id tag_name",
+    "name": "mark mark_name stop_name point_name point label",
     "anchor": "anchor_id anchor_name",
     "reference": "reference_id ref",
     "sender": "sender_id src source",

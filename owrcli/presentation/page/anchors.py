@@ -33,12 +33,16 @@ class FixAnchors(NamedTuple):
     left_out: tuple[int, ...]
 
 
-def residual_data(residuals: ResidualSummary, start_s: float) -> dict[str, Any]:
-    """Return the residuals of the anchors that read longest, with times counted from `start_s`."""
+def residual_data(residuals: ResidualSummary, start_s: float, named: list[str]) -> dict[str, Any]:
+    """Return the residuals of the anchors that findings have `named`, and those that read longest.
+
+    Times are counted from `start_s`.
+    """
     ids = residuals.stored.anchors.ids
     figures = residuals.figures
     sample = residuals.sample
-    worst = sorted(figures, key=lambda name: -(figures[name].p95 or 0))[:_MOST_ANCHORS]
+    by_length = sorted(figures, key=lambda name: -(figures[name].p95 or 0))
+    worst = [name for name in dict.fromkeys([*named, *by_length]) if name in ids][:_MOST_ANCHORS]
     anchors = []
     for number in sorted(ids.index(name) for name in worst):
         rows = np.flatnonzero(sample.anchor == number)
@@ -57,7 +61,7 @@ def residual_data(residuals: ResidualSummary, start_s: float) -> dict[str, Any]:
     return {
         "anchors": anchors,
         "worst": printable(worst[0]),
-        "of": len(figures),
+        "of": max(len(figures), len(worst)),
         "times": listed(residuals.times_s - start_s, 2),
         "x": listed(residuals.x_m),
         "y": listed(residuals.y_m),

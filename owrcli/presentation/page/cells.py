@@ -7,7 +7,7 @@ import numpy as np
 from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.points import FixPoints
 from owrcli.assessment.reporting.residuals import EDGE_SHARE
-from owrcli.common.arrays import Floats, group_sum, nearest, take
+from owrcli.common.arrays import Bools, Floats, Ints, group_sum, nearest, take
 from owrcli.estimation.ranges import range_jacobian, range_m
 from owrcli.estimation.tracks.stored import OK
 from owrcli.formats.anchors import Anchors
@@ -48,7 +48,7 @@ def floor_cells(run: RunFigures, sample: FixPoints, anchors: Anchors | None) -> 
 
     Returns None if no row of the sample has a place.
     """
-    place_m = _places_m(sample)
+    place_m = np.vstack([_places_m(sample), run.availability.unheard.place_m])
     place_m = place_m[~np.isnan(place_m[:, 0])]
     if len(place_m) == 0:
         return None
@@ -105,17 +105,28 @@ def _cell_size_m(place_m: Floats, span_m: float, rows: int) -> float:
 def _measure(
     run: RunFigures, size_m: float, first_cell: Floats, shape: tuple[int, int]
 ) -> tuple[Floats, Floats]:
-    """Return each cell's horizontal RMS error and its availability. Both have this [y, x] shape."""
+    """Return each cell's horizontal RMS error and its availability. Both have this [y, x] shape.
+
+    Where the truth has a tag that was not heard, the rows that it would have had count as lost.
+    """
     deep, wide = shape
     cells = deep * wide
     rows = np.zeros(cells)
     solved = np.zeros(cells)
     matched = np.zeros(cells)
     sum_m2 = np.zeros(cells)
-    for points in run.parts:
-        x, y = (np.floor(_places_m(points) / size_m) - first_cell).T
+
+    def cells_of(place_m: Floats) -> tuple[Ints, Bools]:
+        """Return the cell of each place that is in one, and a mark on those places."""
+        x, y = (np.floor(place_m / size_m) - first_cell).T
         inside = (x >= 0) & (x < wide) & (y >= 0) & (y < deep)
-        cell = (y[inside] * wide + x[inside]).astype(int)
+        return (y[inside] * wide + x[inside]).astype(int), inside
+
+    unheard = run.availability.unheard
+    cell, inside = cells_of(unheard.place_m)
+    rows += group_sum(cell, unheard.rows[inside], cells)
+    for points in run.parts:
+        cell, inside = cells_of(_places_m(points))
         error_m = points.size_m("horizontal")[inside]
         rows += np.bincount(cell, minlength=cells)
         solved += group_sum(cell, points.status[inside] == OK, cells)

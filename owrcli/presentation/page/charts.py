@@ -4,19 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from owrcli.assessment.reporting.document import KINDS_WITH_HEIGHT, LABELS
+from owrcli.assessment.reporting.document import KINDS_WITH_HEIGHT, LABELS, Group
 from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.left_out import LeftOutTally, often_blocked
 from owrcli.assessment.reporting.points import FixPoints, Points
 from owrcli.assessment.reporting.residuals import MOST_TIME_BINS
-from owrcli.common.arrays import Floats, Ints, order_by, split_by, take
+from owrcli.common.arrays import Floats, Ints, group_sum, order_by, split_by, spread_evenly, take
 from owrcli.common.text import naturally, printable
 from owrcli.estimation.residuals import StoredResiduals
-from owrcli.estimation.tracks.stored import OK
+from owrcli.estimation.tracks.stored import HORIZONTAL, OK
 from owrcli.formats.anchors import Anchors
 from owrcli.presentation.page.anchors import FixAnchors, anchors_from_residuals, anchors_from_table
 from owrcli.presentation.page.cells import FloorCells, floor_cells
 from owrcli.presentation.page.numbers import listed, whole_numbers
+from owrcli.presentation.plots.gaps import Gaps, has_position, has_truth
+from owrcli.presentation.views.verdict import tag_summary
 
 # For all runs together. A point takes about 55 bytes.
 MOST_POINTS = 20_000
@@ -26,6 +28,8 @@ _MOST_TAGS = 300
 _MOST_ANCHOR_SETS = 4_000
 _MOST_BLOCKED_ANCHORS = 25
 _MOST_STATUSES = 10
+_MOST_MARKS = 300
+_MOST_UNHEARD = 1_000
 # A bin of time has at least this many rows on average.
 _ROWS_PER_BIN = 5
 # Keeps the bins from having no width where all rows have one time.
@@ -50,6 +54,11 @@ def chart_data(
         "tagCount": len(run.tags),
         "fixedHeight": run.run.fixed_height,
         "curves": _curves(run),
+        "zero": run.shown.start_s if run.span else None,
+        "length": run.shown.end_s - run.shown.start_s if run.span else None,
+        "marks": [_mark(stop) for stop in run.run.stops[:_MOST_MARKS]],
+        "unheard": _unheard(run),
+        "hasOutages": bool(run.run.outages),
     }
     if not isinstance(points, FixPoints):
         return data | {"tags": _tags(run, points, {}), "heard": []}
@@ -73,9 +82,21 @@ def chart_data(
     return data
 
 
+def _mark(stop: Group) -> dict[str, Any]:
+    name = printable(stop.name or "")
+    return {"name": name, "tag": printable(stop.tag), "at": stop.truth, "missed": stop.solved == 0}
+
+
+def _unheard(run: RunFigures) -> list[Any]:
+    """Return x and y of some places where the truth has a tag that was not heard."""
+    place_m = run.availability.unheard.place_m
+    place_m = np.unique(place_m[~np.isnan(place_m[:, 0])].round(2), axis=0)
+    return listed(place_m[spread_evenly(len(place_m), _MOST_UNHEARD)].T, 2)
+
+
 def _elapsed(run: RunFigures, points: Points) -> Floats:
     """Return the seconds from the first row, or the rows' numbers if there are no times."""
-    return points.time_s - run.span.start_s if run.span else points.row.astype(float)
+    return points.time_s - run.shown.start_s if run.span else points.row.astype(float)
 
 
 def _curves(run: RunFigures) -> dict[str, list[Any]]:
@@ -109,22 +130,27 @@ def _tags(run: RunFigures, points: Points, extra: dict[str, Floats]) -> list[dic
     elapsed = _elapsed(run, points)
     position_m = points.position_m
     error_m = points.size_m(run.headline) if run.headline else np.full(len(elapsed), np.nan)
+    gaps = {"fix": Gaps.of(run, has_position), "truth": Gaps.of(run, has_truth)}
+    breaks = {which: one.breaks(points) for which, one in gaps.items()}
     tags = []
     for rows in sorted(split_by(points.tag), key=len, reverse=True)[:_MOST_TAGS]:
         fix_m = position_m[rows]
         true_m = points.truth_m[rows]
         # Each tag has an origin of its own, to keep its numbers short.
         origin_m = np.nan_to_num(np.fmin.reduce(np.vstack([fix_m, true_m])))
+        name = run.tags[points.tag[rows[0]]]
         tag = {
-            "name": printable(run.tags[points.tag[rows[0]]]),
+            "name": printable(name),
+            "figures": tag_summary(run.run, name),
+            "breaks": {which: np.flatnonzero(of[rows]).tolist() for which, of in breaks.items()},
             "origin": origin_m.tolist(),
             "time": listed(elapsed[rows], 2),
             "fix": [whole_numbers(axis_m * _PER_METRE) for axis_m in (fix_m - origin_m).T],
             "truth": [whole_numbers(axis_m * _PER_METRE) for axis_m in (true_m - origin_m).T],
             "error": whole_numbers(error_m[rows] * _PER_METRE),
         }
-        for name, figures in extra.items():
-            tag[name] = [whole_numbers(figure[rows]) for figure in figures]
+        for key, figures in extra.items():
+            tag[key] = [whole_numbers(figure[rows]) for figure in figures]
         tags.append(tag)
     return sorted(tags, key=lambda tag: naturally(tag["name"]))
 
@@ -132,28 +158,37 @@ def _tags(run: RunFigures, points: Points, extra: dict[str, Floats]) -> list[dic
 def _over_time(run: RunFigures, left_out: LeftOutTally) -> dict[str, Any]:
     """Return, in bins of time, the shares of the commonest statuses and of the worst anchors.
 
-    A status is a share of all rows. An anchor has the share of the solved ones that left it out.
+    A status is a share of all rows, with those that silent tags would have had.
+    An anchor has the share of the solved ones that left it out.
     """
     bins = int(np.clip(run.rows // _ROWS_PER_BIN, 1, MOST_TIME_BINS))
-    span = run.span.end_s - run.span.start_s if run.span else run.rows
+    span = run.shown.end_s - run.shown.start_s if run.span else run.rows
     width = max(span, _LEAST_SPAN_S) / bins
-    by_status = np.zeros((len(run.statuses), bins))
+
+    def bin_of(elapsed: Floats) -> Ints:
+        return (np.nan_to_num(elapsed) / width).clip(0, bins - 1).astype(int)
+
+    statuses = [*run.statuses, HORIZONTAL, "not heard"]
+    horizontal = len(run.statuses)
+    by_status = np.zeros((len(statuses), bins))
     by_anchor = np.zeros((len(left_out.ids), bins))
     for points in run.parts:
         elapsed = _elapsed(run, points)
         timed = ~np.isnan(elapsed)
-        in_bin: Ints = (np.nan_to_num(elapsed) / width).clip(0, bins - 1).astype(int)
-        np.add.at(by_status, (points.status[timed], in_bin[timed]), 1)
+        in_bin = bin_of(elapsed)
+        status = np.where(points.is_horizontal, horizontal, points.status)
+        np.add.at(by_status, (status[timed], in_bin[timed]), 1)
         row, anchor = left_out.pairs(points)
         np.add.at(by_anchor, (anchor[timed[row]], in_bin[row[timed[row]]]), 1)
+    by_status[-1] = _unheard_rows(run, width, bins)
 
     status_shares = _shares(by_status, by_status.sum(axis=0))
-    anchor_shares = _shares(by_anchor, by_status[OK])
+    anchor_shares = _shares(by_anchor, by_status[OK] + by_status[horizontal])
     commonest = np.argsort(-by_status.sum(axis=1), kind="stable")[:_MOST_STATUSES]
     return {
         "bins": listed((np.arange(bins) + 0.5) * width),
         "statuses": [
-            [printable(run.statuses[status]), listed(status_shares[status], 3)]
+            [printable(statuses[status]), listed(status_shares[status], 3)]
             for status in np.sort(commonest)
             if by_status[status].any()
         ],
@@ -162,6 +197,13 @@ def _over_time(run: RunFigures, left_out: LeftOutTally) -> dict[str, Any]:
             for name in often_blocked(run.run)[:_MOST_BLOCKED_ANCHORS]
         ],
     }
+
+
+def _unheard_rows(run: RunFigures, width_s: float, bins: int) -> Floats:
+    """Return how many rows the tags' silences cost in each bin of time."""
+    unheard = run.availability.unheard
+    in_bin = ((unheard.time_s - run.shown.start_s) / width_s).clip(0, bins - 1).astype(int)
+    return group_sum(in_bin, unheard.rows, bins)
 
 
 def _shares(counts: Floats, total: Floats) -> Floats:

@@ -5,19 +5,18 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from owrcli import __version__
-from owrcli.assessment.reporting.document import KINDS, KINDS_WITH_HEIGHT, LABELS, Report
-from owrcli.assessment.reporting.figures import RunFigures, with_distinct_names
-from owrcli.assessment.reporting.gates import describe_gate
+from owrcli.assessment.reporting.document import Report, Run
+from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.residuals import ResidualSummary
 from owrcli.common.findings import to_act_on
 from owrcli.common.limits import UNIX_S
 from owrcli.common.reporter import Reporter
-from owrcli.common.text import counted, printable
+from owrcli.common.text import counted, printable, short_paths
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration
@@ -25,6 +24,7 @@ from owrcli.formats.files.source import PathName, read_text
 from owrcli.formats.options import Reading
 from owrcli.formats.writing.output import open_output
 from owrcli.presentation.page.anchors import link_data, residual_data
+from owrcli.presentation.page.cards import cards
 from owrcli.presentation.page.charts import MOST_POINTS, chart_data
 from owrcli.presentation.page.numbers import listed
 from owrcli.presentation.page.provenance import Provenance
@@ -34,8 +34,9 @@ from owrcli.presentation.views import report as view
 from owrcli.presentation.views.answer import seen
 from owrcli.presentation.views.calibration import add_calibration
 from owrcli.presentation.views.comparison import add_comparison
-from owrcli.presentation.views.sheet import Heading, Line, Sheet, percent
+from owrcli.presentation.views.sheet import Heading, Line, Sheet
 from owrcli.presentation.views.unit import Unit
+from owrcli.presentation.views.verdict import add_limits, headline
 
 # More runs than this are compared in the table, but have no charts or tables of their own.
 _MOST_RUNS = 8
@@ -47,15 +48,7 @@ _MOST_NOTES_BYTES = 50_000
 # The folders before a file's name, in what an older calibration found.
 _FOLDERS = r"[^\s\"(]*[/\\](?=[^\s/\\]+\.[A-Za-z]\w*)"
 
-
-@dataclass(frozen=True)
-class Card:
-    """A figure of the verdict. `key` is its place in the JSON."""
-
-    title: str
-    key: str
-    value: str
-    note: str
+AnyRun = TypeVar("AnyRun", bound=Run)
 
 
 @dataclass(frozen=True)
@@ -115,11 +108,11 @@ def write_page(
         notes=extras.notes,
         all_clear=view.all_clear(report),
         summary=_summary(page.runs[0], page.anchors),
-        cards=_cards(report, unit),
+        cards=cards(report, unit),
         has_truth=page.has_truth,
-        failed=_failed_limits(report),
+        headline=headline(report),
         **_sheets_of_page(page, provenance, unit),
-        **_sheets_of_runs(shown, page.has_truth, unit),
+        **_sheets_of_runs(shown, page, unit),
         command=provenance.command,
         version=__version__,
         most_rows=_MOST_ROWS // len(shown),
@@ -150,22 +143,31 @@ def _template() -> Any:
 
 
 def _without_folders(page: Page, reporter: Reporter) -> Page:
-    """Take the folders out of every file's name. Runs that then share a name are numbered."""
+    """Take the folders out of every file's name, but for those that tell runs apart."""
     old_names = [figures.run.name for figures in page.runs]
-    runs = with_distinct_names(page.runs, [reporter.without_folders(name) for name in old_names])
-    new_name = {old: figures.run.name for old, figures in zip(old_names, runs, strict=True)}
-    findings = [
-        replace(finding, text=re.sub(_FOLDERS, "", reporter.without_folders(finding.text)))
-        for finding in page.report.findings
-    ]
+    names = [reporter.without_folders(name) for name in old_names]
+    if len(set(names)) < len(names):
+        names = short_paths(old_names)
+    new_name = dict(zip(old_names, names, strict=True))
+
+    def shortened(text: str) -> str:
+        run = next((name for name in old_names if text.startswith(f"{name}: ")), None)
+        rest = text if run is None else text.removeprefix(f"{run}: ")
+        rest = re.sub(_FOLDERS, "", reporter.without_folders(rest))
+        return rest if run is None else f"{new_name[run]}: {rest}"
+
+    def for_others(run: AnyRun) -> AnyRun:
+        findings = [replace(finding, text=shortened(finding.text)) for finding in run.findings]
+        fix_first = to_act_on(findings)
+        return replace(run, name=new_name[run.name], findings=findings, fix_first=fix_first)
+
     report = replace(
-        page.report,
-        name=runs[0].run.name,
-        runs=[figures.run for figures in runs] if page.report.runs else [],
+        for_others(page.report),
+        runs=[for_others(run) for run in page.report.runs],
         gates=[replace(gate, run=new_name[gate.run]) for gate in page.report.gates],
-        findings=findings,
-        fix_first=to_act_on(findings),
+        doubts=[shortened(doubt) for doubt in page.report.doubts],
     )
+    runs = [replace(one, run=replace(one.run, name=new_name[one.run.name])) for one in page.runs]
     return replace(page, report=report, runs=runs)
 
 
@@ -182,7 +184,7 @@ def _surveyed_anchors(site: Calibration) -> Anchors | None:
 def _sheets_of_page(page: Page, provenance: Provenance, unit: Unit) -> dict[str, Sheet]:
     """Return the tables that a page has once, by their names in the template."""
     sheets = {name: Sheet() for name in ("gates", "compared", "residuals", "calibration", "inputs")}
-    view.add_gates(sheets["gates"], page.report)
+    add_limits(sheets["gates"], page.report)
     if page.report.runs:
         add_comparison(sheets["compared"], page.report.runs, unit, page.has_truth)
     view.add_residuals(sheets["residuals"], page.report, unit)
@@ -193,15 +195,19 @@ def _sheets_of_page(page: Page, provenance: Provenance, unit: Unit) -> dict[str,
     return sheets
 
 
-def _sheets_of_runs(runs: list[RunFigures], has_truth: bool, unit: Unit) -> dict[str, list[Sheet]]:
+def _sheets_of_runs(runs: list[RunFigures], page: Page, unit: Unit) -> dict[str, list[Sheet]]:
     """Return the tables that a page has for each run, by their names in the template."""
-    sheets = {name: [Sheet() for _ in runs] for name in ("counts", "errors", "groups", "blamed")}
+    names = ("counts", "errors", "tags", "stops", "blamed")
+    sheets = {name: [Sheet() for _ in runs] for name in names}
     for n, figures in enumerate(runs):
-        view.add_counts(sheets["counts"][n], figures.run, has_truth)
+        view.add_counts(sheets["counts"][n], figures.run, page.has_truth)
         view.add_alignment(sheets["counts"][n], figures.run, unit)
         view.add_errors(sheets["errors"][n], figures.run, unit)
-        view.add_groups(sheets["groups"][n], figures.run, unit)
-        view.add_anchors(sheets["blamed"][n], figures.run, unit)
+        view.add_axes(sheets["errors"][n], figures.run, unit)
+        view.add_tags(sheets["tags"][n], figures.run, unit)
+        view.add_stops(sheets["stops"][n], figures.run, unit)
+        if not page.residuals:  # which say the same, and more
+            view.add_anchors(sheets["blamed"][n], figures.run, unit)
     return sheets
 
 
@@ -212,6 +218,7 @@ def _script_data(
     anchors = page.anchors
     residuals = page.residuals
     stored = residuals.stored if residuals else None
+    named = [name for finding in page.report.fix_first for name in finding.anchors]
     return {
         "unit": {"name": unit.name, "scale": unit.scale},
         "colours": COLOURS,
@@ -219,7 +226,7 @@ def _script_data(
         "runs": [chart_data(run, anchors, stored, MOST_POINTS // len(runs)) for run in runs],
         "anchors": _anchor_data(anchors) if anchors else None,
         "plan": {"url": plan.data_url(), "extent": plan.extent_m} if plan else None,
-        "residuals": residual_data(residuals, runs[0].span.start_s) if residuals else None,
+        "residuals": residual_data(residuals, runs[0].shown.start_s, named) if residuals else None,
         "links": link_data(page.site, anchors) if page.site and anchors else None,
     }
 
@@ -233,60 +240,9 @@ def _summary(run: RunFigures, anchors: Anchors | None) -> str:
     summary = counted(len(run.tags), "tag")
     if anchors:
         summary += f", {counted(len(anchors.ids), 'anchor')}"
-    if run.span:
-        summary += f", {run.span.end_s - run.span.start_s:,.0f} s"
-        if UNIX_S[0] < run.span.start_s < UNIX_S[1]:
-            summary += f" from {datetime.fromtimestamp(run.span.start_s, UTC):%Y-%m-%d %H:%M} UTC"
+    span = run.shown
+    if span:
+        summary += f", {span.end_s - span.start_s:,.0f} s"
+        if UNIX_S[0] < span.start_s < UNIX_S[1]:
+            summary += f" from {datetime.fromtimestamp(span.start_s, UTC):%Y-%m-%d %H:%M:%S} UTC"
     return summary
-
-
-def _failed_limits(report: Report) -> list[str]:
-    return [
-        f"{gate.run}: {describe_gate(gate)}" if report.runs else describe_gate(gate)
-        for gate in report.gates
-        if not gate.passed
-    ]
-
-
-def _cards(report: Report, unit: Unit) -> list[Card]:
-    """Return the errors, or without any the still tags' scatter; and then the availability."""
-    hidden = KINDS_WITH_HEIGHT if report.fixed_height else ()
-    kinds = [kind for kind in KINDS if kind not in hidden]
-    availability = Card(
-        title="availability",
-        key="availability",
-        value=percent(report.availability),
-        note=f"{report.counts.solved:,} of {report.counts.frames:,} have a position",
-    )
-    cards = _error_cards(report, kinds, unit) or _scatter_cards(report, kinds, unit)
-    return [*cards, availability]
-
-
-def _error_cards(report: Report, kinds: list[str], unit: Unit) -> list[Card]:
-    cards = []
-    for kind in kinds:
-        if errors := getattr(report.errors, kind):
-            card = Card(
-                title=f"{LABELS[kind]} error",
-                key=f"errors.{kind}",
-                value=f"{unit.number(errors.p50)} {unit.name}",
-                note=f"median; 95% within {unit.number(errors.p95)} {unit.name}",
-            )
-            cards.append(card)
-    return cards
-
-
-def _scatter_cards(report: Report, kinds: list[str], unit: Unit) -> list[Card]:
-    cards = []
-    for kind in ("horizontal", "vertical"):
-        scatters = [getattr(tag.scatter, kind) for tag in report.tags.values()]
-        medians_m = [scatter.p50 for scatter in scatters if scatter]
-        if medians_m and kind in kinds:
-            card = Card(
-                title=f"{kind} scatter",
-                key=f"scatter.{kind}",
-                value=f"{unit.number(float(np.median(medians_m)))} {unit.name}",
-                note=f"median, of {counted(len(medians_m), 'still tag')}",
-            )
-            cards.append(card)
-    return cards

@@ -10,13 +10,24 @@ from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.points import FixPoints, Points
 from owrcli.assessment.reporting.residuals import MOST_TIME_BINS
 from owrcli.assessment.reporting.sizes import Sizes
-from owrcli.common.arrays import Floats, Ints, changes, group_quantile, order_by
+from owrcli.common.arrays import (
+    Floats,
+    Ints,
+    changes,
+    group_mean,
+    group_numbers,
+    group_quantile,
+    order_by,
+    take,
+)
+from owrcli.estimation.fixes.neighbours import find_gaps
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.files.source import PathName
 from owrcli.presentation.plots.canvas import (
     COLOURS,
     DASHES,
     MARKERS,
+    LegendEntry,
     colour,
     floor_map,
     good_to_bad_colours,
@@ -25,6 +36,7 @@ from owrcli.presentation.plots.canvas import (
     picture,
 )
 from owrcli.presentation.plots.floor_plan import FloorPlan
+from owrcli.presentation.plots.gaps import Gaps, has_position, has_truth
 
 # For memory, a picture is made from a sample of about this many rows of each run.
 _SAMPLE_ROWS = 200_000
@@ -39,6 +51,8 @@ _MOST_UNDER_TRUTH = 2_500
 _MOST_CROSSES = 200
 # The truth's line is broken where it leaps further than this.
 _LONGEST_LINE_M = 2.0
+# Where a tag was not heard. It is on no scale of errors.
+_UNHEARD_COLOUR = "#7b1fa2"
 # A distribution is drawn through every fifth of a percent.
 _CURVE_SHARES = np.linspace(0, 1, 501)
 _AT_P50 = 250
@@ -86,7 +100,8 @@ def draw_report(
         for number, (run, kind) in enumerate(measured):
             points = run.sample(_SAMPLE_ROWS)
             error = points.size_m(kind) * unit.scale
-            _draw_over_time(panels["time"], points.time_s, error, number, alone=len(measured) == 1)
+            since_s = points.time_s - run.shown.start_s
+            _draw_over_time(panels["time"], since_s, error, number, alone=len(measured) == 1)
         panels["time"].set_ylabel(error_name)
 
 
@@ -157,7 +172,7 @@ def _draw_error_map(
     matched = np.flatnonzero(~np.isnan(error))
     entries = floor_map(axes, anchors)
     if isinstance(points, FixPoints):
-        entries.append((_draw_truth(axes, points, matched), "truth"))
+        entries += _draw_background(axes, run, points)
         place_m = points.position_m
         noun = "fixes"
     else:
@@ -183,9 +198,28 @@ def _draw_error_map(
     legend(axes, entries)
 
 
-def _draw_truth(axes: Any, points: Points, rows: Ints) -> Any:
+def _draw_background(axes: Any, run: RunFigures, points: FixPoints) -> list[LegendEntry]:
+    """Draw the truth, the marks' names, where tags went unheard, and the fixes with no truth."""
+    entries = [(_draw_truth(axes, run, points), "truth")]
+    unmatched = _thinned(np.flatnonzero(has_position(points) & ~points.matched))
+    if len(unmatched):
+        look = {"color": "0.7", "markersize": 1.5, "zorder": 1, "rasterized": True}
+        entries.append((axes.plot(*points.position_m[unmatched, :2].T, ".", **look)[0], "no truth"))
+    unheard_m = run.availability.unheard.place_m
+    if not np.isnan(unheard_m).all():
+        look = {"color": _UNHEARD_COLOUR, "markersize": 4, "zorder": 4}
+        entries.append((axes.plot(*unheard_m.T, "x", **look)[0], "not heard"))
+    named = {(stop.name, *stop.truth[:2]) for stop in run.run.stops if stop.name and stop.truth}
+    for name, *place_m in sorted(named)[:_MOST_CROSSES]:
+        place = {"xytext": (0, -13), "textcoords": "offset points", "ha": "center"}
+        axes.annotate(label(str(name)), place_m, fontsize=8, zorder=6, **place)
+    return entries
+
+
+def _draw_truth(axes: Any, run: RunFigures, points: Points) -> Any:
     """Draw still tags and stops as crosses, and tracks as lines or dots. Return a legend handle."""
     look = {"color": COLOURS[1], "rasterized": True}
+    rows = np.flatnonzero(has_truth(points))
     rows = rows[order_by(points.tag[rows], points.time_s[rows])]
     place_m = points.truth_m[rows, :2]
 
@@ -194,7 +228,7 @@ def _draw_truth(axes: Any, points: Points, rows: Ints) -> Any:
     if stands_still and len(spots_m) <= _MOST_CROSSES:
         return axes.plot(*spots_m.T, "+", markersize=9, zorder=4, **look)[0]
 
-    breaks = changes(points.tag[rows])
+    breaks = changes(points.tag[rows]) | Gaps.of(run, has_truth).breaks(take(points, rows))
     breaks[1:] |= np.linalg.norm(np.diff(place_m, axis=0), axis=1) > _LONGEST_LINE_M
     is_scattered = breaks.mean() > 0.5
     if is_scattered or len(rows) > _MOST_DOTS:
@@ -235,22 +269,18 @@ def _draw_distributions(axes: Any, curves: list[tuple[str, Sizes]], unit: _Unit)
     axes.legend(lines, names, loc="lower right", frameon=True, edgecolor="none", fontsize=8)
 
 
-def _draw_over_time(axes: Any, time_s: Floats, error: Floats, number: int, alone: bool) -> None:
+def _draw_over_time(axes: Any, since_s: Floats, error: Floats, number: int, alone: bool) -> None:
     """Draw the nth run's median error over time; and if it is alone, its p95 and each error too.
 
     Errors that lack times are drawn by their row instead.
     """
     known = ~np.isnan(error)
-    is_timed = not np.isnan(time_s[known]).any()
-    elapsed = time_s - np.nanmin(time_s) if is_timed else np.arange(len(error))
+    is_timed = not np.isnan(since_s[known]).any()
+    elapsed = since_s if is_timed else np.arange(len(error), dtype=float)
     elapsed = elapsed[known]
     error = error[known]
 
-    bins = int(np.clip(len(error) // _ROWS_PER_BIN, 1, MOST_TIME_BINS))
-    width = max(float(elapsed.max()), 1e-9) / bins
-    in_bin = np.minimum(elapsed / width, bins - 1).astype(int)
-    middles = (np.arange(bins) + 0.5) * width
-    p50, p95 = group_quantile(in_bin, error, bins, np.array([[0.5], [0.95]]))
+    middles, p50, p95 = _running_percentiles(elapsed, error)
 
     if alone:
         rows = _thinned(np.arange(len(error)))
@@ -264,8 +294,22 @@ def _draw_over_time(axes: Any, time_s: Floats, error: Floats, number: int, alone
         axes.legend(loc="upper right", ncols=2)
     axes.set(
         title="Error over time" if alone else "Median error over time",
-        xlabel="seconds from the first blink" if is_timed else "row",
+        xlabel="seconds from the start" if is_timed else "row",
     )
     _, top_so_far = axes.get_ylim()
     top = max(1.15 * np.nanmax(error if alone else p50), _LEAST_AXIS)
     axes.set_ylim(0, top if number == 0 else max(top_so_far, top))
+
+
+def _running_percentiles(elapsed: Floats, error: Floats) -> Floats:
+    """Return the middle, p50 and p95 of each bin of time, with NaN wherever a gap parts two."""
+    order = np.argsort(elapsed)
+    elapsed = elapsed[order]
+    bins = int(np.clip(len(error) // _ROWS_PER_BIN, 1, MOST_TIME_BINS))
+    width = max(float(np.ptp(elapsed)), 1e-9) / bins
+    after_gap = find_gaps(np.zeros(len(elapsed), dtype=int), elapsed)
+    begins_bin = after_gap | changes(np.minimum((elapsed - elapsed[0]) // width, bins - 1))
+    in_bin = group_numbers(begins_bin)
+    percentiles = group_quantile(in_bin, error[order], in_bin[-1] + 1, np.array([[0.5], [0.95]]))
+    line = np.vstack([group_mean(in_bin, elapsed, 0), percentiles])
+    return np.insert(line, np.flatnonzero(after_gap[begins_bin]), np.nan, axis=1)

@@ -3,12 +3,11 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from owrcli.assessment.reporting.document import LABELS, Run
-from owrcli.assessment.reporting.figures import headline_kind
+from owrcli.assessment.reporting.document import Run
 from owrcli.common.findings import NOTE, Finding, first_sentence, ranked, to_act_on, with_symptoms
-from owrcli.common.text import counted, length, listing
+from owrcli.common.text import length, listing
 from owrcli.formats.calibration import Detectable
-from owrcli.presentation.views.sheet import Sheet, percent
+from owrcli.presentation.views.sheet import Sheet
 
 ALL_CLEAR = "Nothing looks wrong."
 
@@ -24,14 +23,24 @@ def add_verdict(
     """Add the verdict and the first findings to act on, or `all_clear` if there are none."""
     sheet.heading("Verdict")
     sheet.line(verdict)
+    if not to_act_on(findings):
+        sheet.line(all_clear)
+    add_first_findings(sheet, findings)
+
+
+def add_first_findings(sheet: Sheet, findings: Sequence[Finding], has_rest: bool = True) -> None:
+    """Add the first findings to act on. The rest are counted if the sheet `has_rest`, or listed."""
     to_fix = to_act_on(findings)
     if not to_fix:
-        sheet.line(all_clear)
         return
     sheet.heading("What to fix first")
-    _add_numbered(sheet, to_fix[:_FIRST_FINDINGS], start=1)
-    if len(to_fix) > _FIRST_FINDINGS:
-        sheet.line(f"{len(to_fix) - _FIRST_FINDINGS} more at the end.")
+    texts = [_in_full(finding) for finding in to_fix[:_FIRST_FINDINGS]]
+    more = to_fix[_FIRST_FINDINGS:]
+    if not has_rest:
+        texts += [first_sentence(finding.text)[0] for finding in more]
+    _add_numbered(sheet, texts, start=1)
+    if more and has_rest:
+        sheet.line(f"{len(more)} more at the end.")
 
 
 def nothing_found(detectable: Mapping[str, Detectable]) -> str:
@@ -59,15 +68,15 @@ def add_other_findings(sheet: Sheet, findings: Sequence[Finding]) -> None:
     more = to_act_on(findings)[_FIRST_FINDINGS:]
     if more:
         sheet.heading("More findings")
-        _add_numbered(sheet, more, start=_FIRST_FINDINGS + 1)
+        _add_numbered(sheet, [_in_full(finding) for finding in more], start=_FIRST_FINDINGS + 1)
     notes = [finding for finding in ranked(findings) if finding.level == NOTE]
     if notes:
         sheet.heading("Notes")
         sheet.table(["", ""], [["-", note.text] for note in notes], left=(0, 1))
 
 
-def _add_numbered(sheet: Sheet, findings: Sequence[Finding], start: int) -> None:
-    rows = [[f"{number}.", _in_full(finding)] for number, finding in enumerate(findings, start)]
+def _add_numbered(sheet: Sheet, texts: list[str], start: int) -> None:
+    rows = [[f"{number}.", text] for number, text in enumerate(texts, start)]
     sheet.table(["", ""], rows, left=(0, 1))
 
 
@@ -76,22 +85,6 @@ def _in_full(finding: Finding) -> str:
     first, rest = first_sentence(finding.text)
     parts = (first, finding.effect, rest or finding.action)
     return with_symptoms(" ".join(part for part in parts if part), finding)
-
-
-def accuracy(run: Run) -> str:
-    """Say in two sentences how many of a run's rows can be used, and how good they are."""
-    outcome = "are usable" if run.errors.range or run.errors.difference else "have a position"
-    available = (
-        f"{percent(run.availability)} of {counted(run.counts.frames, row_noun(run))} {outcome}."
-    )
-    kind = headline_kind(run)
-    if kind is None:
-        return f"{available} No truth was matched, so their error is not measured."
-    errors = getattr(run.errors, kind)
-    return (
-        f"{available} The {LABELS[kind]} error is {length(errors.p50)} at the median, and within "
-        f"{length(errors.p95)} for 95%."
-    )
 
 
 def row_noun(run: Run) -> str:

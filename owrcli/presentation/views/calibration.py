@@ -40,8 +40,17 @@ def _cm(length_m: float | None, sign: str = "") -> str:
 
 def _verdict(calibration: Calibration) -> str:
     anchors = calibration.anchors.values()
-    known = sum(anchor.delay is not None or anchor.bias is not None for anchor in anchors)
-    verdict = f"The delays of {known} of {counted(len(anchors), 'anchor')} are estimated."
+    total = counted(len(anchors), "anchor")
+    from_links = sum(anchor.delay is not None for anchor in anchors)
+    from_tags = sum(anchor.bias is not None for anchor in anchors)
+    if from_links:
+        verdict = f"The delays of {from_links} of {total} are measured by their links."
+    elif from_tags:
+        verdict = (
+            f"No link measures a delay, but the tags show the biases of {from_tags} of {total}."
+        )
+    else:
+        verdict = f"Nothing in the recording shows the delays of its {total}."
     if calibration.links:
         suspect = sum(link.suspect for link in calibration.links)
         verdict += f" Of {counted(len(calibration.links), 'link')}, {suspect} look faulty."

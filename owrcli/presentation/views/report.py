@@ -1,24 +1,31 @@
 """A report, for people. The terminal shows it as one sheet, and the page takes it part by part."""
 
-from pathlib import Path
-
 import numpy as np
 
-from owrcli.assessment.reporting.document import KINDS, LABELS, STATISTICS, Group, Report, Run
+from owrcli.assessment.reporting.document import (
+    KINDS,
+    LABELS,
+    STATISTICS,
+    AnchorFigures,
+    Group,
+    Report,
+    Run,
+)
 from owrcli.assessment.reporting.figures import RunFigures
-from owrcli.assessment.reporting.gates import SHARES
 from owrcli.assessment.reporting.left_out import often_blocked
 from owrcli.assessment.reporting.sizes import WITHIN_M, Sizes
+from owrcli.assessment.reporting.stops import stop_label
+from owrcli.common.text import counted
 from owrcli.presentation.views.answer import (
-    accuracy,
+    add_first_findings,
     add_other_findings,
-    add_verdict,
     nothing_found,
     row_noun,
 )
 from owrcli.presentation.views.comparison import add_comparison
 from owrcli.presentation.views.sheet import Sheet, coordinate, number, percent
 from owrcli.presentation.views.unit import Unit
+from owrcli.presentation.views.verdict import accuracy, add_limits, headline, run_names
 
 # The verdict tells of this many runs. The table that compares them has all.
 _MOST_RUNS_IN_VERDICT = 3
@@ -31,7 +38,7 @@ _LEAST_BIN_WIDTH = 1e-4
 _LONGEST_BAR = 48
 
 # The headers over `_count_cells` and `_error_cells`.
-_COUNT_HEADER = ["\ntag", "\nrows", "\nsolved"]
+_COUNT_HEADER = ["\ntag", "\nrows", "\navailable"]
 _ERROR_HEADER = ["\nmatched", "horiz.\np50", "\np95", "3-D\np50", "\np95"]
 
 
@@ -42,7 +49,8 @@ def report_sheet(report: Report, first: RunFigures | None, has_truth: bool, bar:
     """
     sheet = Sheet()
     unit = Unit.suiting(report)
-    add_verdict(sheet, _verdict(report), report.findings, all_clear(report))
+    _add_verdict(sheet, report)
+    add_first_findings(sheet, report.findings)
     if report.runs:
         add_comparison(sheet, report.runs, unit, has_truth)
         for run in report.runs:
@@ -52,25 +60,51 @@ def report_sheet(report: Report, first: RunFigures | None, has_truth: bool, bar:
         add_counts(sheet, report, has_truth)
         add_alignment(sheet, report, unit)
         add_errors(sheet, report, unit)
+        add_axes(sheet, report, unit)
         if first and first.headline:
             _add_histogram(sheet, first.headline, first.sizes[first.headline], unit, bar)
-        add_groups(sheet, report, unit)
-        add_anchors(sheet, report, unit)
+        add_tags(sheet, report, unit)
+        add_stops(sheet, report, unit)
+        if not report.residuals:  # which say the same, and more
+            add_anchors(sheet, report, unit)
     add_residuals(sheet, report, unit)
-    add_gates(sheet, report)
     add_other_findings(sheet, report.findings)
     return sheet
 
 
-def _verdict(report: Report) -> str:
+def short_sheet(report: Report) -> Sheet:
+    """Return only the verdict, the limits, what to fix and the errors of one run."""
+    sheet = Sheet()
+    unit = Unit.suiting(report)
+    _add_verdict(sheet, report)
+    add_first_findings(sheet, report.findings, has_rest=False)
+    add_alignment(sheet, report, unit)
+    add_errors(sheet, report, unit)
+    add_stops(sheet, report, unit)
+    notes = len(report.findings) - len(report.fix_first)
+    and_notes = f", and {counted(notes, 'note')}" if notes else ""
+    sheet.heading(f"--details prints every table{and_notes}.")
+    return sheet
+
+
+def _add_verdict(sheet: Sheet, report: Report) -> None:
+    sheet.heading(f"Verdict: {headline(report)}")
+    if report.doubts:
+        sheet.line(" ".join(report.doubts))
+    names = run_names(report)
+    for run in report.runs[:_MOST_RUNS_IN_VERDICT]:
+        sheet.line(f"{names[run.name]}: {accuracy(run)}")
     if not report.runs:
-        return accuracy(report)
-    runs = report.runs[:_MOST_RUNS_IN_VERDICT]
-    return " ".join(f"{Path(run.name).name}: {accuracy(run)}" for run in runs)
+        sheet.line(accuracy(report))
+    if not report.fix_first:
+        sheet.line(all_clear(report))
+    add_limits(sheet, report)
 
 
 def all_clear(report: Report) -> str:
     """Return what to say if no finding asks for anything."""
+    if report.verdict == "failed":
+        return "No fault was found that would explain it."
     if report.checked_site:
         return nothing_found(report.detectable)
     return "These rows show no fault, but the clocks and the site were not checked."
@@ -81,19 +115,25 @@ def add_counts(sheet: Sheet, run: Run, has_truth: bool) -> None:
     counts = run.counts
     rows = [
         [f"{row_noun(run)}s", f"{counts.frames:,}", ""],
-        ["solved", f"{counts.solved:,}", f"availability {percent(run.availability)}"],
+        ["solved", f"{counts.solved:,}", ""],
     ]
     if counts.horizontal:
         rows.append(["with no height", f"{counts.horizontal:,}", "status horizontal"])
     if counts.unsolved:
         unsolved = counts.frames - counts.solved
         rows.append(["not solved", f"{unsolved:,}", _by_reason(counts.unsolved)])
+    if run.outages:
+        longest_s = max(outage.end - outage.start for outage in run.outages)
+        rows.append(["outages", f"{len(run.outages):,}", f"the longest of {longest_s:,.0f} s"])
     if has_truth:
         offset = f"time offset {run.time_offset:+.3f} s" if run.time_offset else ""
         rows.append(["matched to truth", f"{counts.matched:,}", offset])
         if counts.unmatched:
             unmatched = counts.solved - counts.matched
-            rows.append(["not matched", f"{unmatched:,}", _by_reason(counts.unmatched)])
+            reasons = _by_reason(counts.unmatched)
+            if run.stops:
+                reasons = reasons.replace("outside truth", "between the marks")
+            rows.append(["not matched", f"{unmatched:,}", reasons])
     sheet.table(["", "", ""], rows, left=(0, 2))
 
 
@@ -124,17 +164,23 @@ def add_alignment(sheet: Sheet, run: Run, unit: Unit) -> None:
 
 
 def add_errors(sheet: Sheet, run: Run, unit: Unit) -> None:
-    """Add the sizes of the errors, and then the signed errors by axis, if any were measured."""
+    """Add the sizes of the errors, if any were measured. Rows are counted if some lack a height."""
     if not run.within:
         return
+    counts_differ = len(set(run.measured.values())) > 1
     rows = []
     for kind in KINDS:
         if statistics := getattr(run.errors, kind):
+            count = f"{run.measured[kind]:,}" if counts_differ else ""
             shares = [percent(share) for share in run.within[kind].values()]
-            rows.append([LABELS[kind], *unit.statistics(statistics), *shares])
+            rows.append([LABELS[kind], count, *unit.statistics(statistics), *shares])
     limits = [f"<={limit_m * 100:g} cm" for limit_m in WITHIN_M]
     sheet.heading(f"Errors ({unit.name})")
-    sheet.table(["", *STATISTICS, *limits], rows)
+    sheet.table(["", "rows", *STATISTICS, *limits], rows)
+
+
+def add_axes(sheet: Sheet, run: Run, unit: Unit) -> None:
+    """Add the errors' percentiles by their standard names, and the signed errors by axis."""
     if run.percentiles:
         named = [
             f"{name.upper()} {unit.number(size_m)}" for name, size_m in run.percentiles.items()
@@ -172,14 +218,13 @@ def _add_histogram(sheet: Sheet, kind: str, sizes: Sizes, unit: Unit, bar: str) 
     sheet.table(["", "", ""], rows, left=(2,))
 
 
-def add_groups(sheet: Sheet, run: Run, unit: Unit) -> None:
-    """Add each tag's errors, or without truth its scatter or its motion; and then each stop's."""
+def add_tags(sheet: Sheet, run: Run, unit: Unit) -> None:
+    """Add each tag's errors, or without truth its scatter or its motion."""
     if run.counts.matched:
         _add_tag_errors(sheet, run, unit)
     else:
         _add_still_tags(sheet, run, unit)
         _add_moving_tags(sheet, run)
-    _add_stops(sheet, run, unit)
 
 
 def _add_tag_errors(sheet: Sheet, run: Run, unit: Unit) -> None:
@@ -213,28 +258,30 @@ def _add_moving_tags(sheet: Sheet, run: Run) -> None:
     rows = [[*_count_cells(tag), *_motion_cells(tag)] for tag in run.tags.values() if tag.moving]
     if rows:
         sheet.heading("Moving tags")
-        sheet.table(["tag", "rows", "solved", "path (m)", "speed (m/s)"], rows)
+        sheet.table(["tag", "rows", "available", "path (m)", "speed (m/s)"], rows)
 
 
-def _add_stops(sheet: Sheet, run: Run, unit: Unit) -> None:
-    header = ["\ntag", "\nat x, y (m)", "\nrows", *_ERROR_HEADER, "horiz. scatter\np50"]
+def add_stops(sheet: Sheet, run: Run, unit: Unit) -> None:
+    """Add the errors at each stop of the truth. The tag is named only where there are several."""
+    header = ["\nmark", "\ntag", "\navailable", *_ERROR_HEADER, "scatter\np50"]
+    has_several_tags = len({stop.tag for stop in run.stops}) > 1
     rows = [
         [
-            stop.tag,
-            ", ".join(f"{value_m:.2f}" for value_m in (stop.truth or [])[:2]),
-            f"{stop.frames:,}",
+            stop_label(stop),
+            stop.tag if has_several_tags else "",
+            percent(stop.availability),
             *_error_cells(stop, unit),
             unit.statistic(stop.scatter.horizontal, "p50"),
         ]
         for stop in run.stops
     ]
     if rows:
-        sheet.heading(f"Stops ({unit.name})")
+        sheet.heading(f"Stops at marks ({unit.name})")
         sheet.table(header, rows, left=(0, 1))
 
 
 def _count_cells(group: Group) -> list[str]:
-    return [group.tag, f"{group.frames:,}", f"{group.solved:,}"]
+    return [group.tag, f"{group.frames:,}", percent(group.availability)]
 
 
 def _error_cells(group: Group, unit: Unit) -> list[str]:
@@ -286,7 +333,19 @@ def _add_left_out(sheet: Sheet, run: Run) -> None:
 
 def add_residuals(sheet: Sheet, report: Report, unit: Unit) -> None:
     """Add each anchor's residuals, which only `owr run` has."""
-    header = ["anchor", "count", "median", "spread", "p95", "left out", "longest at x, y (m)"]
+    header = [
+        "anchor",
+        "count",
+        "median",
+        "spread",
+        "p95",
+        "left out",
+        "spells",
+        "longest\nspell (s)",
+        "reads longest\nat x, y (m)",
+    ]
+    header = [name if "\n" in name else f"\n{name}" for name in header]
+    no_spells = AnchorFigures()
     rows = [
         [
             name,
@@ -295,6 +354,8 @@ def add_residuals(sheet: Sheet, report: Report, unit: Unit) -> None:
             unit.number(residuals.spread),
             unit.number(residuals.p95, "+"),
             percent(residuals.left_out_share),
+            number(report.anchors.get(name, no_spells).spells, 0),
+            number(report.anchors.get(name, no_spells).longest_spell),
             ", ".join(f"{value_m:z.1f}" for value_m in residuals.longest_at or ()),
         ]
         for name, residuals in report.residuals.items()
@@ -302,21 +363,3 @@ def add_residuals(sheet: Sheet, report: Report, unit: Unit) -> None:
     if rows:
         sheet.heading(f"Residuals: how much longer each anchor reads than expected ({unit.name})")
         sheet.table(header, rows)
-
-
-def add_gates(sheet: Sheet, report: Report) -> None:
-    """Add the outcome of each --max limit. The run is named only where there are several."""
-    rows = [
-        [
-            gate.figure,
-            number(gate.value, 4),
-            f"{gate.limit:g}",
-            "passed" if gate.passed else "FAILED",
-            gate.run if report.runs else "",
-        ]
-        for gate in report.gates
-    ]
-    if rows:
-        are_lengths = all(gate.figure not in SHARES for gate in report.gates)
-        sheet.heading("Limits (m)" if are_lengths else "Limits")
-        sheet.table(["figure", "value", "limit", "", "run"], rows, left=(0, 3, 4))

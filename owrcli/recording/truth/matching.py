@@ -63,6 +63,12 @@ class Span:
     def __bool__(self) -> bool:
         return self.start_s <= self.end_s
 
+    def shifted(self, by_s: float) -> "Span":
+        return Span(self.start_s + by_s, self.end_s + by_s)
+
+    def overlaps(self, other: "Span") -> bool:
+        return max(self.start_s, other.start_s) <= min(self.end_s, other.end_s)
+
     def __str__(self) -> str:
         return f"times {self.start_s:.3f} to {self.end_s:.3f} s" if self else "no times"
 
@@ -79,6 +85,7 @@ class Places:
     time_s: Floats
     end_s: Floats
     position_m: Floats
+    name: Ints  # of a stop: a code of its file's `stop_names`, or MISSING
 
 
 @dataclass(frozen=True)

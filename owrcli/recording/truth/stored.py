@@ -76,9 +76,10 @@ class StoredTruth:
         self._reader = reader
         self._arm_m: Floats = np.zeros(3)
 
-        # Reading the file fills in these three.
+        # Reading the file fills in these four.
         self.has_attitude = False
         self._names = Names()
+        self._stop_names = Names()
         self._forms_seen: set[Form] = {"still"}
         self._lines = GroupedColumns(self._pieces())
         self.form = next(form for form in _FORMS if form in self._forms_seen)
@@ -87,6 +88,7 @@ class StoredTruth:
         self._report_unusable(overview, reporter)
         self._keys = np.concatenate(overview.keys)  # of each code
         self.tags = self._names_of(self._keys)
+        self.stop_names = self._stop_names.names
         self.span = overview.span
         self.max_gap_s = max_gap_s or max(_MAX_GAP_S, _MAX_GAP_STEPS * overview.slowest_step_s)
 
@@ -122,6 +124,11 @@ class StoredTruth:
         new_code = np.where(code < 0, code, np.searchsorted(wanted, code))
         return self._truth(lines, keys), new_code
 
+    def of_tag(self, code: int) -> Places:
+        """Return the rows of one tag."""
+        keys = self._keys[code : code + 1]
+        return self._truth(self._lines.read(keys[0], keys[0] + 1), keys).places
+
     def _names_of(self, keys: Ints) -> list[str]:
         names = self._names.names
         return [names[key] for key in keys] if names else []
@@ -137,6 +144,7 @@ class StoredTruth:
             time_s=lines.time_s,
             end_s=lines.end_s,
             position_m=lines.position_m,
+            name=lines.name,
         )
         return Truth(
             file=self.file,
@@ -185,12 +193,14 @@ class StoredTruth:
         else:
             attitude = np.zeros((len(table), 0))
         position = np.stack([floats(table, axis) for axis in "xyz"], axis=1)
+        no_names = np.full(len(table), MISSING, np.int32)
         return _Lines(
             tag=self._names.encode_column(table, "tag").clip(min=0),
             seq=seq,
             time_s=np.where(is_stop, start_s, time_s),
             end_s=end_s,
             position_m=self.frame.applied(position),
+            name=self._stop_names.encode_column(table, "name") if is_stop.any() else no_names,
             line=batch.lines,
             attitude=attitude,
         )
@@ -255,7 +265,10 @@ class StoredTruth:
                 by_share(overview.dropout_rows, overview.usable_rows),
             )
         incomplete = self._lines.rows - overview.usable_rows - overview.dropout_rows
-        if incomplete:
+        if incomplete and self.form == "stops":
+            text = f"{self.file}: skipped {counted(incomplete, 'stop')} with no x or y."
+            reporter.warn("blank_stop", f"{text} Fill in each mark's place.")
+        elif incomplete:
             reporter.warn(
                 "blank_truth", f"{self.file}: skipped {counted(incomplete, 'incomplete row')}."
             )

@@ -18,12 +18,12 @@ function drawResiduals() {
   const names = { tickvals: [...all.keys()], ticktext: all.map((one) => short(one.name)) };
   draw("strips", [strips], {
     title: heading("Mean residual of each anchor"),
-    xaxis: axis(timeTitle(), { showgrid: false }),
+    xaxis: timeAxis({ showgrid: false }),
     yaxis: axis("", { ...names, autorange: "reversed", showgrid: false }),
     height: Math.max(90 + 20 * all.length, 220),
   });
   byId("strips-note").textContent =
-    (all.length < residuals.of ? `These are the ${all.length} that read longest, of ${residuals.of} anchors. ` : "") +
+    (all.length < residuals.of ? `These are the ${all.length} that findings name or that read longest, of ${residuals.of} anchors. ` : "") +
     "White means that the anchor was not heard, or the tag had no position.";
 
   const one = all[byId("anchor").selectedIndex];
@@ -41,9 +41,10 @@ function drawResiduals() {
   const ring = { name: short(one.name), x, y, mode: "markers", cliponaxis: false, hoverinfo: "skip", marker: { symbol: "circle-open", size: 22, color: "#111" } };
   const traces = [floor, anchorTrace(), ring];
   const height = mapHeight("reads-long", traces, 460);
-  draw("reads-long", traces, { ...floorLayout(0.3, "above"), annotations: anchorLabels(), height, showlegend: true });
+  draw("reads-long", traces, { ...floorLayout(0.3, "above"), height, showlegend: true });
+  label("reads-long", anchorNames());
   draw("dots", dots, {
-    xaxis: axis(timeTitle()), yaxis: axis(`residual (${unit.name}); wild ones at the edge`), height: isNarrow() ? 260 : height, showlegend: true,
+    xaxis: timeAxis(), shapes: shading(), yaxis: axis(`residual (${unit.name}); wild ones at the edge`), height: isNarrow() ? 260 : height, showlegend: true,
   });
 }
 
@@ -76,6 +77,7 @@ function drawLinks() {
   });
   traces.push(anchorTrace());
   const height = mapHeight("links", traces, 560);
-  draw("links", traces, { ...floorLayout(0.6, "below"), annotations: anchorLabels(), height, showlegend: true });
+  draw("links", traces, { ...floorLayout(0.6, "below"), height, showlegend: true });
+  label("links", anchorNames());
   byId("links-note").textContent = links.links.length < links.of ? `These are the ${links.links.length} worst of ${links.of} links.` : "";
 }

@@ -1,5 +1,6 @@
 // The maps of cells, and the charts over time and of the errors.
-const FAULTS = ["#7a5195", "#a82800", "#e69f00", "#cc79a7", "#444", "#8c6d31", "#009e73", "#f0e442", "#999"];
+const FAULTS = ["#a82800", "#e69f00", "#cc79a7", "#444", "#8c6d31", "#009e73", "#f0e442", "#999"];
+const STATUS_COLOURS = { __proto__: null, ok: goodToBad[1], horizontal: "#8fd0b8", "not heard": UNHEARD };
 
 function drawCells() {
   const cells = run.cells || {};
@@ -8,7 +9,8 @@ function drawCells() {
   const shape = names.length ? cells.y.length / cells.x.length : 1;
   const across = shape < 0.3 || isNarrow() ? 1 : shape < 0.7 ? 2 : Math.max(names.length, 2);
   const width = Math.floor(byId("page").clientWidth / across);
-  const upTo = (name, share) => (cells[name] ? quantile(cells[name].flat(), share) : 0);
+  // Compared runs share one scale.
+  const upTo = (name, share) => Math.max(...data.runs.map((one) => (one.cells?.[name] ? quantile(one.cells[name].flat(), share) : 0)));
   const most = unit.scale * Math.max(LEAST_BAD_M, upTo("error", 0.95), 3 * upTo("predicted", 0.5));
   const titles = {
     error: `Measured error (${unit.name})`,
@@ -30,7 +32,10 @@ function drawCells() {
   }
   const noise = known(cells.noise) && `${(cells.noise * unit.scale).toPrecision(2)} ${unit.name}`;
   byId("cell-note").textContent =
-    `Cells are ${cells.size} m wide, and errors are horizontal RMS. Blue is good and red is bad. White was not visited, and triangles are anchors.` +
+    `Cells are ${cells.size} m wide, and errors are horizontal RMS. Blue is good and red is bad. Triangles are anchors. ` +
+    (run.hasOutages && !run.unheard[0]?.length
+      ? "White has no position: either no tag went there, or none was heard there during the outages."
+      : "On the map of availability, white was not visited.") +
     (noise ? ` The prediction is the anchors' dilution of precision times this run's noise of ${noise}.` : "") +
     (cells.error && noise ? " Where the measured error is far above it, look for reflections or bias." : "");
 }
@@ -38,7 +43,7 @@ function drawCells() {
 function drawAxes() {
   const tags = chosenTags().slice(0, MOST_LINES);
   const traces = [];
-  const layout = { xaxis: axis(timeTitle(), { anchor: "free", position: 0 }) };
+  const layout = { xaxis: timeAxis({ anchor: "free", position: 0 }), shapes: shading() };
   // A height that was given is all zeros from its origin.
   const rows = [0, 1, 2, 3].filter((n) => tags.some((tag) => (n < 3 ? tag.fix[n] : tag.error).some(Boolean)));
   rows.forEach((n, place) => {
@@ -47,15 +52,15 @@ function drawAxes() {
     const title = n < 3 ? `${"xyz"[n]} (m)` : `error (${unit.name})`;
     layout[yaxis.replace("y", "yaxis")] = axis(title, { domain, rangemode: n < 3 ? "normal" : "tozero" });
     tags.forEach((tag, number) => {
-      const common = { x: tag.time, yaxis, mode: "lines" };
+      const along = (which, y) => ({ x: broken(tag.time, tag.breaks[which]), y: broken(y, tag.breaks[which]), yaxis, mode: "lines" });
       if (n < 3 && tag.truth[n].length) {
         const showlegend = !traces.some((trace) => trace.legendgroup === "truth");
         const line = { color: "#aab3bb", width: 3 };
-        traces.push({ ...common, name: "truth", legendgroup: "truth", showlegend, y: metres(tag, "truth", n), line });
+        traces.push({ ...along("truth", metres(tag, "truth", n)), name: "truth", legendgroup: "truth", showlegend, line });
       }
       traces.push({
-        ...common, name: `tag ${short(tag.name)}`, legendgroup: `tag ${number}`, showlegend: place === 0,
-        y: n < 3 ? metres(tag, "fix", n) : scaled(tag.error, unit.scale / PER_METRE),
+        ...along("fix", n < 3 ? metres(tag, "fix", n) : scaled(tag.error, unit.scale / PER_METRE)),
+        name: `tag ${short(tag.name)}`, legendgroup: `tag ${number}`, showlegend: place === 0,
         line: { color: TAG_COLOURS[number], width: 1 },
       });
     });
@@ -65,12 +70,12 @@ function drawAxes() {
 }
 
 function drawStatuses() {
-  const faults = (run.statuses || []).map(([name]) => name).filter((name) => name !== "ok");
+  const faults = (run.statuses || []).map(([name]) => name).filter((name) => !(name in STATUS_COLOURS));
   const traces = (run.statuses || []).map(([name, shares]) => ({
     type: "bar", name: short(name), x: run.bins, y: scaled(shares, 100),
-    marker: { color: name === "ok" ? goodToBad[1] : FAULTS[faults.indexOf(name) % FAULTS.length], line: { width: 0 } },
+    marker: { color: STATUS_COLOURS[name] ?? FAULTS[faults.indexOf(name) % FAULTS.length], line: { width: 0 } },
   }));
-  const layout = { xaxis: axis(timeTitle()), yaxis: axis("status (%)", { range: [0, 100] }) };
+  const layout = { xaxis: timeAxis(), yaxis: axis("status (%)", { range: [0, 100] }) };
   const legend = { ...TOP_LEGEND, traceorder: "normal" };
   draw("statuses", traces, { ...layout, legend, height: isNarrow() ? 220 : 170, barmode: "stack", bargap: 0, showlegend: true });
 }
@@ -85,7 +90,7 @@ function drawBlocked() {
   const names = { tickvals: [...rows.keys()], ticktext: rows.map(([id]) => short(id)) };
   draw("blocked", rows.length ? [heat] : [], {
     title: heading("How often each anchor was left out"),
-    xaxis: axis(timeTitle(), { showgrid: false }),
+    xaxis: timeAxis({ showgrid: false }),
     yaxis: axis("", { ...names, autorange: "reversed", showgrid: false }),
     height: Math.max(90 + 20 * rows.length, 160),
   });

@@ -15,16 +15,20 @@ const CONFIG = { displayModeBar: false, typesetMath: false, showTips: false };
 const TOP_LEGEND = { orientation: "h", x: 0, y: 1, yanchor: "bottom" };
 const SCALE = goodToBad.map((one, n) => [n / (goodToBad.length - 1), one]);
 const [GOOD, BAD, UNKNOWN, TRUTH] = [goodToBad[0], goodToBad.at(-1), "#b8c0c8", "#222"];
+// This is on no scale of errors.
+const UNHEARD = "#7b1fa2";
 // None of these is red or orange, which mean bad.
 const TAG_COLOURS = ["#0072b2", "#009e73", "#cc79a7", "#56b4e9", "#7a5195", "#555"];
 
 let run = data.runs[0];
 let chosen = new Set();
+let spell = null;
 
 const byId = (id) => document.getElementById(id);
 // plotly.js reads tags and entities in its labels, so users' text is escaped for it.
 const plain = (text) => text.replace(/[&<>%]/g, (mark) => `&#${mark.charCodeAt(0)};`);
-const short = (text) => plain(text.length > 24 ? `${text.slice(0, 8)}\u2026${text.slice(-15)}` : text);
+const cut = (text) => (text.length > 24 ? `${text.slice(0, 8)}\u2026${text.slice(-15)}` : text);
+const short = (text) => plain(cut(text));
 const known = (value) => value !== null && value !== undefined;
 const scaled = (values, by) => values.map((value) => (known(value) ? value * by : null));
 const colour = (number) => colours[number % colours.length];
@@ -41,11 +45,22 @@ function metres(tag, which, axis) {
   return tag[which][axis].map((value) => (known(value) ? value / PER_METRE + tag.origin[axis] : null));
 }
 
+// Return the values with a null before each that follows a gap, which breaks their line there.
+function broken(values, breaks) {
+  const after = new Set(breaks);
+  return values.flatMap((value, n) => (after.has(n) ? [null, value] : [value]));
+}
+
+// Return the shape that shades a finding's time on a chart, if one has been followed.
+const shading = () =>
+  spell ? [{ type: "rect", xref: "x", yref: "paper", x0: spell[0], x1: spell[1], y0: 0, y1: 1, fillcolor: "#e69f0030", line: { width: 0 }, layer: "below" }] : [];
+
 function axis(title, more) {
   const look = { gridcolor: "#e8ecef", zeroline: false, automargin: true, exponentformat: "none" };
   return { title: { text: title, standoff: 6 }, ...look, ...more };
 }
 
+const timeAxis = (more) => axis(timeTitle(), { ...(run.length ? { range: [0, run.length] } : {}), ...more });
 const widthOf = (id) => byId(id).clientWidth || byId("page").clientWidth;
 const isNarrow = () => byId("page").clientWidth < NARROW_PX;
 const heading = (text) => ({ text, font: { size: 13 }, x: 0, xref: "paper" });
@@ -53,12 +68,12 @@ const colourBar = (text) => ({ title: { text, side: "right" }, thickness: 10, xp
 
 function draw(id, traces, layout) {
   byId(id).hidden = traces.length === 0;
-  if (traces.length === 0) return Plotly.purge(id);
+  if (traces.length === 0) return void Plotly.purge(id);
   const font = { family: "system-ui, sans-serif", size: 12, color: "#1c2530" };
   const margin = { l: 45, r: 15, t: 30, b: 45 };
   // On a phone, a finger on a chart scrolls the page.
   const dragmode = isNarrow() ? false : "zoom";
-  return Plotly.react(id, traces, { width: widthOf(id), font, margin, dragmode, legend: TOP_LEGEND, ...layout }, CONFIG);
+  Plotly.react(id, traces, { width: widthOf(id), font, margin, dragmode, legend: TOP_LEGEND, ...layout }, CONFIG);
 }
 
 function floorLayout(opacity, layer) {
@@ -88,19 +103,6 @@ function anchorTrace() {
     hovertext: anchors.ids.map((id, n) => `${plain(id)} at ${x[n]}, ${y[n]}, ${z[n]}`),
     marker: { symbol: "triangle-up", size: x.length <= MOST_LABELS ? 11 : 7, color: "#111", line: { color: "white", width: 0.7 } },
   };
-}
-
-// Labels lie above all else, on white. Anchors above one another share one.
-function anchorLabels() {
-  if (!anchors || anchors.ids.length > MOST_LABELS) return [];
-  const [x, y] = anchors.at;
-  const spots = new Map();
-  const spot = (n) => `${Math.round(2 * x[n])},${Math.round(2 * y[n])}`;
-  anchors.ids.forEach((_, n) => spots.set(spot(n), [...(spots.get(spot(n)) || []), n]));
-  return [...spots.values()].map((members) => ({
-    x: x[members[0]], y: y[members[0]], text: members.map((n) => short(anchors.ids[n])).join(", "),
-    showarrow: false, yanchor: "bottom", yshift: 6, bgcolor: "rgba(255,255,255,0.85)", borderpad: 0,
-  }));
 }
 
 const anchorTraces = () => (anchors ? [anchorTrace()] : []);

@@ -6,8 +6,37 @@ function choose(numbers) {
   chosen = new Set(numbers);
   byId("tags").querySelectorAll("input").forEach((box, number) => (box.checked = chosen.has(number)));
   byId("tag").selectedIndex = chosen.size === run.tags.length ? 0 : chosen.size === 1 ? numbers[0] + 1 : -1;
-  drawMap();
+  const [tag, other] = chosenTags();
+  byId("tag-figures").hidden = !tag?.figures || Boolean(other);
+  byId("tag-figures").textContent = tag ? `Tag ${tag.name}: ${tag.figures}` : "";
+  redrawMap();
   drawAxes();
+}
+
+// Go to what a finding is about: its anchor's residuals if the page has them, and else the map.
+function follow(lead) {
+  if (data.runs[lead.run] !== run) showRun((byId("run").selectedIndex = lead.run));
+  const isTimed = known(lead.start) && run.timed;
+  spell = isTimed ? [lead.start - run.zero, lead.end - run.zero] : null;
+  const anchor = residuals?.anchors.findIndex((one) => one.name === lead.anchors.find((name) => residuals.anchors.some((it) => it.name === name))) ?? -1;
+  if (anchor >= 0) byId("anchor").selectedIndex = anchor;
+  const tags = [...run.tags.keys()].filter((n) => lead.tags.includes(run.tags[n].name));
+  chosen = new Set(tags.length ? tags : run.tags.keys());
+  pause();
+  playback.isShown = isTimed;
+  byId("clock").textContent = "";
+  if (isTimed) byId("moment").value = spell[0];
+  drawAll();
+  byId(anchor >= 0 ? "anchor" : "floor").scrollIntoView();
+}
+
+// A table that is cut off says so.
+function markScrolling() {
+  for (const box of document.querySelectorAll(".scroll")) {
+    const ways = [box.scrollWidth > box.clientWidth + 1 && "sideways", box.scrollHeight > box.clientHeight + 1 && "down"].filter(Boolean);
+    box.classList.toggle("cut", ways.length > 0);
+    Object.assign(box.nextElementSibling, { hidden: ways.length === 0, textContent: `Scroll the table ${ways.join(" and ")} for more.` });
+  }
 }
 
 // Each word finds the tag of that name, or else all that contain it.
@@ -28,10 +57,14 @@ function drawAll() {
   drawLinks();
   if (residuals) drawResiduals();
   if (byId("run")) drawCurves("compared", data.runs.filter((one) => one.kind).map((one) => [one.name, one.curves[one.kind]]));
+  markScrolling();
 }
 
 function showRun(number) {
+  const names = chosen.size < run.tags.length ? chosenTags().map((tag) => tag.name) : [];
   run = data.runs[number];
+  spell = null;
+  byId("moment").max = duration();
   document.querySelectorAll("[data-run]").forEach((part) => (part.hidden = +part.dataset.run !== number));
   byId("tag").replaceChildren(new Option("all"), ...run.tags.map((tag) => new Option(tag.name)));
   const boxes = run.tags.map((tag) => {
@@ -42,7 +75,8 @@ function showRun(number) {
   byId("tags").replaceChildren(...(boxes.length > 1 && boxes.length <= MOST_BOXES ? boxes : []));
   byId("search").value = "";
   byId("search").hidden = boxes.length < 2;
-  chosen = new Set(run.tags.keys());
+  const kept = [...run.tags.keys()].filter((n) => names.includes(run.tags[n].name));
+  chosen = new Set(kept.length ? kept : run.tags.keys());
   drawAll();
 }
 
@@ -51,7 +85,8 @@ byId("tags").onchange = () =>
   choose([...byId("tags").querySelectorAll("input")].flatMap((box, number) => (box.checked ? [number] : [])));
 byId("search").oninput = ({ target }) => choose(search(target.value));
 byId("zoom").onclick = zoomToTags;
-byId("whole").onclick = drawMap;
+byId("whole").onclick = stopPlayback;
+for (const button of document.querySelectorAll(".lead")) button.onclick = () => follow(JSON.parse(button.dataset.lead));
 byId("moment").oninput = drawMoment;
 byId("play").onclick = () => (playback.timer ? pause() : play());
 if (byId("run")) byId("run").onchange = ({ target }) => showRun(target.selectedIndex);

@@ -1,5 +1,6 @@
 // The floor map at one moment: each tag with its trail, its error ellipse and its anchors.
 const TRAIL_S = 5;
+const LEAST_HOLD_S = 0.5;
 const FRAME_MS = 60;
 // Playback is in real time, unless that would take longer than this.
 const LONGEST_PLAY_S = 60;
@@ -8,7 +9,7 @@ const ELLIPSE_SIGMAS = 2.448;
 const MOST_PLAYED = 50;
 const playback = { isShown: false, timer: null };
 
-const duration = () => Math.max(0, ...run.tags.map((tag) => tag.time.findLast(known) ?? 0));
+const duration = () => Math.max(run.length ?? 0, ...run.tags.map((tag) => tag.time.findLast(known) ?? 0));
 
 function placeOf(tag, which, n) {
   const [x, y] = [0, 1].map((axis) => tag[which][axis][n]);
@@ -25,22 +26,32 @@ function ellipse(tag, n, [x, y]) {
   });
 }
 
+// A tag's last point before a gap, or its very last, stands only for one of its usual steps.
+function isCurrent(tag, n, now) {
+  if (n + 1 < tag.time.length && !tag.breaks.fix.includes(n + 1)) return true;
+  tag.step ??= quantile(tag.time.slice(1).map((time, k) => time - tag.time[k]), 0.5) ?? 0;
+  return now - tag.time[n] <= Math.max(2 * tag.step, LEAST_HOLD_S);
+}
+
 function momentTraces(tags, now) {
   const parts = { used: [], blocked: [], trail: [], ellipse: [], truth: [], tag: [] };
   const labels = [];
   for (const tag of tags) {
     const n = tag.time.findLastIndex((time) => known(time) && time <= now);
+    if (n < 0 || !isCurrent(tag, n, now)) continue;
     // In a long recording the points are a sample, and far apart.
     const reach = Math.max(TRAIL_S, (3 * duration()) / tag.time.length);
-    if (n < 0 || now - tag.time[n] > reach) continue;
-    for (let k = n; k >= 0 && now - tag.time[k] <= reach; k--) parts.trail.push(placeOf(tag, "fix", k));
+    for (let k = n; k >= 0 && now - tag.time[k] <= reach; k--) {
+      parts.trail.push(placeOf(tag, "fix", k));
+      if (tag.breaks.fix.includes(k)) break;
+    }
     parts.trail.push(null);
     parts.truth.push(placeOf(tag, "truth", n));
     const place = placeOf(tag, "fix", n);
     if (!place) continue;
     parts.tag.push(place);
     parts.ellipse.push(...ellipse(tag, n, place), null);
-    labels.push({ x: place[0], y: place[1], text: short(tag.name), showarrow: false, yanchor: "top", yshift: -8, bgcolor: "rgba(255,255,255,0.85)", borderpad: 0 });
+    labels.push({ name: tag.name, x: place[0], y: place[1] });
     const [used, blocked] = (tags.length <= MOST_LINES && run.heard[tag.heard?.[0][n]]) || [[], []];
     for (const [name, numbers] of Object.entries({ used, blocked })) {
       parts[name].push(...numbers.flatMap((k) => [place, [anchors.at[0][k], anchors.at[1][k]], null]));
@@ -70,7 +81,8 @@ function drawMoment() {
   const layout = floorLayout(0.6, "below");
   layout.xaxis.range = [...xaxis.range];
   layout.yaxis.range = [...yaxis.range];
-  draw("map", [...traces, ...anchorTraces()], { ...layout, height, annotations: [...anchorLabels(), ...labels], showlegend: false });
+  draw("map", [...traces, ...anchorTraces()], { ...layout, height, showlegend: false });
+  label("map", [...mapNames(), ...labels]);
   byId("key").hidden = false;
   byId("clock").textContent = run.timed ? `${now.toFixed(1)} s` : `row ${Math.round(now)}`;
   byId("shown").textContent =
@@ -100,7 +112,6 @@ function play() {
 function stopPlayback() {
   pause();
   playback.isShown = false;
-  byId("key").hidden = true;
-  byId("moment").max = duration();
   byId("clock").textContent = "";
+  drawMap();
 }
