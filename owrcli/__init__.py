@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from owrcli.api import (
         Calibration,
+        ClockReport,
         Finding,
         Inspection,
         OwrError,
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
         Report,
         Simulated,
         calibrate,
+        clocks,
         ingest,
         inspect,
         locate,
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 __version__ = "0.4.0.dev0"
 __all__ = [
     "Calibration",
+    "ClockReport",
     "Finding",
     "Inspection",
     "OwrError",
@@ -44,6 +47,7 @@ __all__ = [
     "Report",
     "Simulated",
     "calibrate",
+    "clocks",
     "ingest",
     "inspect",
     "locate",

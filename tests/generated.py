@@ -4,7 +4,7 @@ import json
 
 import click
 
-from owrcli import Calibration, Inspection, Report
+from owrcli import Calibration, ClockReport, Inspection, Report
 from owrcli.cli import owr
 from owrcli.formats.described.description import Description
 from owrcli.formats.documents import json_schema
@@ -15,6 +15,7 @@ DOCUMENTS = {
     "calibration": Calibration,
     "report": Report,
     "inspection": Inspection,
+    "clocks": ClockReport,
     "format": Description,
 }
 

@@ -9,7 +9,9 @@ import owrcli
 from tests.support import of_tag, simulated, values, with_columns, xyz
 from tests.walks import START_S
 
-TICK_M = 299_702_547 / (128 * 499.2e6)
+TICK_HZ = 128 * 499.2e6
+LIGHT_M_S = 299_702_547
+TICK_M = LIGHT_M_S / TICK_HZ
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,22 @@ class Site:
         is_changed = self.at(anchor) & (self.since_s > after_s)
         return self.lengthened(np.where(is_changed, after_m - before_m, 0))
 
+    def clock_ahead(self, anchor, ahead_m):
+        """Put an anchor's clock ahead by a function of the seconds since the start."""
+        columns = {}
+        lead = None  # of its counter over the host's time
+        for name, node in (("rx_ticks", "receiver"), ("tx_ticks", "sender")):
+            ticks = self.log[name].fill_null(0).to_numpy().copy()
+            own = np.flatnonzero((values(self.log, node) == anchor) & (ticks > 0))
+            if len(own):
+                by_host = np.rint(self.since_s[own] * TICK_HZ).astype(int)
+                lead = ticks[own[0]] - by_host[0] if lead is None else lead
+                late = (ticks[own] - by_host - lead + 2**39) % 2**40 - 2**39
+                gained_m = ahead_m((by_host + late) / TICK_HZ)
+                ticks[own] = (ticks[own] + np.rint(gained_m / TICK_M).astype(int)) % 2**40
+            columns[name] = pa.array(ticks, mask=ticks == 0)
+        return replace(self, log=with_columns(self.log, **columns))
+
     def positions(self, **options):
         return owrcli.Recording(self.log, self.anchors).track(**options)
 
@@ -67,6 +85,14 @@ def room(seed, protocol="mesh", **changes):
     """Eight anchors, and two tags that walk for 40 s."""
     made = simulated("room", seed, **{"duration_s": 40.0, "protocol": protocol} | changes)
     return Site(made.anchors, made.log, made.truth)
+
+
+def random_walk_m(seed, wander, span_s=700.0):
+    """Return the phase, as a function of time, of a clock whose frequency does a random walk."""
+    step_s = 0.01
+    grid_s = np.arange(-1, span_s, step_s)
+    kicks_m_s = np.random.default_rng([seed, 7]).normal(0, wander * step_s**0.5, len(grid_s))
+    return lambda time_s: np.interp(time_s, grid_s, np.cumsum(np.cumsum(kicks_m_s)) * step_s)
 
 
 def sideways_m(seed, length_m):

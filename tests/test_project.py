@@ -30,7 +30,7 @@ estimation.fixes estimation.splines estimation.site
 estimation.calibration estimation.tracks estimation.timeline
 estimation.survey estimation.residuals estimation.rows
 estimation.locate estimation.track estimation.windows estimation.differences
-assessment.diagnosis assessment.inspection assessment.reporting
+assessment.diagnosis assessment.inspection assessment.reporting assessment.timing
 presentation.views presentation.plots presentation.page
 pipeline api cli""".split()  # noqa: SIM905
 LAYERED = {layer.partition(".")[0] for layer in LAYERS if "." in layer}

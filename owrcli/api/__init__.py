@@ -3,6 +3,7 @@
 from owrcli.api.functions import (
     Simulated,
     calibrate,
+    clocks,
     ingest,
     inspect,
     locate,
@@ -16,6 +17,7 @@ from owrcli.api.functions import (
 from owrcli.api.objects import Positions, Recording
 from owrcli.assessment.inspection.document import Inspection
 from owrcli.assessment.reporting.document import Report
+from owrcli.assessment.timing.document import ClockReport
 from owrcli.common.findings import Finding
 from owrcli.errors import OwrError, OwrNote, OwrWarning
 from owrcli.formats.calibration import Calibration
@@ -23,6 +25,7 @@ from owrcli.presentation.views import notebook
 
 __all__ = [
     "Calibration",
+    "ClockReport",
     "Finding",
     "Inspection",
     "OwrError",
@@ -33,6 +36,7 @@ __all__ = [
     "Report",
     "Simulated",
     "calibrate",
+    "clocks",
     "ingest",
     "inspect",
     "locate",

@@ -15,6 +15,8 @@ from owrcli.api.arguments import Tables, listed, takes_read_keywords
 from owrcli.assessment.inspection.document import Inspection
 from owrcli.assessment.reporting.document import Report
 from owrcli.assessment.reporting.gates import checked_limit
+from owrcli.assessment.timing.document import ClockReport
+from owrcli.assessment.timing.summary import checked_clock_limit
 from owrcli.common import allowed
 from owrcli.common.findings import NOTE, with_symptoms
 from owrcli.common.radio import choose_radio
@@ -27,6 +29,7 @@ from owrcli.formats.files.source import PathName
 from owrcli.formats.options import Reading, ReadKeywords, ReadOptions
 from owrcli.formats.selection import Moment
 from owrcli.formats.values.degrees import with_degrees
+from owrcli.pipeline.clocks import ClockRequest, judge_clock_files
 from owrcli.pipeline.ingest import ingest_files
 from owrcli.pipeline.inputs import read_optional_anchors
 from owrcli.pipeline.options import FixOptions, LogOptions, Request
@@ -76,6 +79,9 @@ def simulate(
     reach: float | None = None,
     offset_ppm: float | None = None,
     snr: float | None = None,
+    oscillator: Literal["crystal", "tcxo"] | None = None,
+    beacon_interval: float | None = None,
+    masters: int | None = None,
 ) -> Simulated:
     """Play a named scene, on its own anchors or on yours."""
     chosen = choose_scene(scene)
@@ -84,7 +90,8 @@ def simulate(
     with _warning({}) as reading:
         layout = read_optional_anchors(anchors, reading)
     changes = {"duration_s": duration, "tags": tags, "reach_m": reach, "offset_ppm": offset_ppm}
-    simulation = play(varied(chosen, snr, anchors=layout, **changes), seed, site_seed)
+    changes |= {"frame_interval_s": beacon_interval, "masters": masters}
+    simulation = play(varied(chosen, snr, oscillator, anchors=layout, **changes), seed, site_seed)
     return Simulated(simulation.anchors, simulation.log, simulation.truth)
 
 
@@ -127,6 +134,33 @@ def inspect(
     site = read_optional_anchors(anchors, reading)
     options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
     return inspect_files(listed(log), site, options, reading)
+
+
+@takes_read_keywords
+def clocks(
+    log: Tables,
+    anchors: TableInput | None = None,
+    *,
+    limits: Mapping[str, float] | None = None,
+    series: PathName | None = None,
+    plot: PathName | None = None,
+    sync_interval: float | None = None,
+    reference: str | None = None,
+    radio: str = "dw1000",
+    tick_hz: float | None = None,
+    counter_bits: int | None = None,
+    **keywords: Unpack[ReadKeywords],
+) -> ClockReport:
+    """Judge each anchor's clock, and the timing error against the beacon interval.
+
+    `limits` are those of --max, and fill `gates`. `series` and `plot` name files to write.
+    """
+    options = LogOptions(radio, tick_hz, counter_bits, reference, sync_interval=sync_interval)
+    checked = [checked_clock_limit(figure, limit) for figure, limit in (limits or {}).items()]
+    request = ClockRequest(options, checked, series, plot)
+    with _warning(keywords) as reading:
+        site = read_optional_anchors(anchors, reading)
+        return judge_clock_files(listed(log), site, request, reading)
 
 
 @takes_read_keywords
@@ -192,7 +226,8 @@ def replay(
     anchors: TableInput,
     *,
     calibration: Calibration | PathName | None = None,
-    sync: Literal["smooth", "paper", "wired"] = "smooth",
+    sync: Literal["smooth", "live", "paper", "wired"] = "smooth",
+    sync_interval: float | None = None,
     reference: str | None = None,
     radio: str | None = None,
     tick_hz: float | None = None,
@@ -200,7 +235,7 @@ def replay(
     **keywords: Unpack[ReadKeywords],
 ) -> pa.Table:
     """Return the differences of a log's blinks."""
-    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync, sync_interval)
     with _warning(keywords) as reading:
         site = read_anchors(anchors, reading)
         return pa.concat_tables(replay_log(listed(log), site, options, reading))
@@ -212,7 +247,8 @@ def locate(
     anchors: TableInput | None = None,
     *,
     calibration: Calibration | PathName | None = None,
-    sync: Literal["smooth", "paper", "wired"] = "smooth",
+    sync: Literal["smooth", "live", "paper", "wired"] = "smooth",
+    sync_interval: float | None = None,
     height: float | None = None,
     bounds: Sequence[float] | None = None,
     max_sigma: float | None = None,
@@ -227,7 +263,7 @@ def locate(
     **keywords: Unpack[ReadKeywords],
 ) -> pa.Table:
     """Return a row of fixes for each blink or round of a log, of differences or of ranges."""
-    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync, sync_interval)
     wanted = FixOptions.of(height, bounds, max_sigma, tags, start, end, residuals)
     with _warning(keywords) as reading:
         site = read_optional_anchors(anchors, reading)
@@ -244,7 +280,8 @@ def track(
     max_gap: float | None = None,
     rate: float = 10.0,
     calibration: Calibration | PathName | None = None,
-    sync: Literal["smooth", "paper", "wired"] = "smooth",
+    sync: Literal["smooth", "live", "paper", "wired"] = "smooth",
+    sync_interval: float | None = None,
     height: float | None = None,
     bounds: Sequence[float] | None = None,
     max_sigma: float | None = None,
@@ -263,7 +300,7 @@ def track(
     `fixes` are smoothed. With `anchors`, give what `locate` takes instead, and the tracks are
     fitted to the measurements themselves.
     """
-    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync, sync_interval)
     wanted = FixOptions.of(height, bounds, max_sigma, tags, start, end, residuals)
     request = Request(options, wanted, TrackOptions(motion, max_gap, rate))
     with _warning(keywords) as reading:
@@ -339,7 +376,8 @@ def run(
     *,
     output: PathName,
     calibration: Calibration | PathName | None = None,
-    sync: Literal["smooth", "paper", "wired"] = "smooth",
+    sync: Literal["smooth", "live", "paper", "wired"] = "smooth",
+    sync_interval: float | None = None,
     reference: str | None = None,
     radio: str | None = None,
     tick_hz: float | None = None,
@@ -370,7 +408,7 @@ def run(
     **keywords: Unpack[ReadKeywords],
 ) -> Report:
     """Write tracks.csv, calibration.json and report.html into `output`, and return the report."""
-    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync)
+    options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync, sync_interval)
     solving = FixOptions.of(height, bounds, max_sigma, tags, start, end, residuals)
     request = Request(options, solving, TrackOptions(motion, max_gap, rate))
     allowed.UPPER_LIMIT.check_optional("truth_max_gap", truth_max_gap)

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from owrcli.api.arguments import Tables, listed, takes_read_keywords
 from owrcli.assessment.inspection.document import Inspection
+from owrcli.assessment.timing.document import ClockReport
 from owrcli.common.findings import Finding, ranked
 from owrcli.common.text import counted
 from owrcli.estimation.calibration.saved import load_calibration
@@ -17,6 +18,7 @@ from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.files.source import PathName
 from owrcli.formats.options import Reading, ReadKeywords, ReadOptions
 from owrcli.formats.selection import Moment
+from owrcli.pipeline.clocks import ClockRequest, judge_clocks
 from owrcli.pipeline.inputs import open_inputs, read, read_optional_anchors
 from owrcli.pipeline.options import FixOptions, LogOptions, Request
 from owrcli.pipeline.sites import CalibrationRequest, calibrate_recording, inspect_recording
@@ -55,14 +57,17 @@ class Recording:
         log: Tables,
         anchors: TableInput | None = None,
         *,
-        sync: Literal["smooth", "paper", "wired"] = "smooth",
+        sync: Literal["smooth", "live", "paper", "wired"] = "smooth",
+        sync_interval: float | None = None,
         reference: str | None = None,
         radio: str = "dw1000",
         tick_hz: float | None = None,
         counter_bits: int | None = None,
         **keywords: Unpack[ReadKeywords],
     ) -> None:
-        self._options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
+        self._options = LogOptions(
+            radio, tick_hz, counter_bits, reference, None, sync, sync_interval
+        )
         self._reading = Reading(ReadOptions.of(keywords))
         survey = read_optional_anchors(anchors, self._reading)
         inputs = open_inputs(listed(log), survey, self._options, self._reading)
@@ -71,6 +76,11 @@ class Recording:
     def inspect(self) -> Inspection:
         """Summarise what the recording holds, and what stands in the way of positions."""
         return inspect_recording(self._stored, self._site_options, self._reading.continued())
+
+    def clocks(self) -> ClockReport:
+        """Judge each anchor's clock, and the timing error against the beacon interval."""
+        request = ClockRequest(self._site_options)
+        return judge_clocks(self._stored, request, self._reading.continued())
 
     def calibrate(
         self,
@@ -132,8 +142,8 @@ class Recording:
 
     @property
     def _site_options(self) -> LogOptions:
-        """The paper's method only times blinks. Its offsets come from the fitted clocks too."""
-        if self._options.sync == "paper":
+        """The paper's method and the live one only time blinks. A site is judged as a whole."""
+        if self._options.sync in ("paper", "live"):
             return replace(self._options, sync="smooth")
         return self._options
 

@@ -13,6 +13,7 @@ import click
 from owrcli import __version__
 from owrcli.cli import (
     calibrate,
+    clocks,
     ingest,
     inspect,
     locate,
@@ -27,7 +28,7 @@ from owrcli.cli.process import keep_pandas_out, tune_process
 from owrcli.cli.terminal import say
 from owrcli.errors import OwrError
 
-_STAGES = (run, simulate, ingest, inspect, survey, calibrate, replay, locate, track, report)
+_STAGES = (run, simulate, ingest, inspect, clocks, survey, calibrate, replay, locate, track, report)
 
 
 class _Owr(click.Group):

@@ -7,8 +7,8 @@ _MOST_UNGROUPED = 12
 # The options under each heading, in the order of the help. Any others come first, under "Options".
 _GROUPS = {
     "Limits and results": (
-        "--max --details --json --errors --residuals --exchanges --html --plot --title --notes "
-        "--floor-plan --floor-extent"
+        "--max --details --json --errors --residuals --exchanges --series --html --plot "
+        "--title --notes --floor-plan --floor-extent"
     ),
     "A part of the recording": "--tag --start --end",
     "Tags and their motion": "--height --bounds --max-sigma --motion --max-gap --rate",
@@ -16,7 +16,7 @@ _GROUPS = {
         "--truth-unit --truth-axes --align --time-offset --lever-arm --truth-max-gap --truth-topic "
         "--body"
     ),
-    "Radios and clocks": "--sync --radio --tick-hz --counter-bits --reference",
+    "Radios and clocks": "--sync --sync-interval --radio --tick-hz --counter-bits --reference",
     "Reading files": (
         "--format --column --unit --topic --sheet --interval --date-order --origin --ok --strict "
         "--encoding"

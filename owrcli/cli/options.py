@@ -67,6 +67,12 @@ log = _together(
     radio,
     click.option("--reference", metavar="ID", help="[default: the best-connected anchor]"),
 )
+sync_interval = click.option(
+    "--sync-interval",
+    type=Number(allowed.SYNC_INTERVAL_S),
+    metavar="S",
+    help="Use a sender's frames between anchors no more often than this.",
+)
 sync = _together(
     click.option(
         "--calibration", metavar="FILE", help="From owr calibrate -o. [default: the log's own]"
@@ -76,9 +82,11 @@ sync = _together(
         type=click.Choice(allowed.SYNC_METHODS),
         default="smooth",
         show_default=True,
-        help="Fit all clocks together; use the paper's one offset and last frame; or take the "
-        "anchors to share one cabled clock.",
+        help="Fit all clocks together; filter them from earlier frames only, as a live system "
+        "must; use the paper's one offset and last frame; or take the anchors to share one cabled "
+        "clock.",
     ),
+    sync_interval,
 )
 wired = click.option(
     "--sync",
@@ -309,15 +317,24 @@ def _limits(
         return ()
     from owrcli.assessment.reporting.gates import checked_limit
 
+    return parse_limits(ctx, param, texts, checked_limit, "spatial.p95=0.3")
+
+
+def parse_limits(
+    ctx: click.Context,
+    param: click.Parameter,
+    texts: tuple[str, ...],
+    check: Callable[[str, float], tuple[str, float]],
+    example: str,
+) -> tuple[tuple[str, float], ...]:
+    """Return the figure and the limit of each --max, as `check` passes them."""
     limits = []
     for text in texts:
         figure, equals, limit = text.partition("=")
         if not equals:
-            raise click.BadParameter(f"{text!r} is not like spatial.p95=0.3.")
+            raise click.BadParameter(f"{text!r} is not like {example}.")
         try:
-            limits.append(
-                checked_limit(figure, Number(allowed.FIGURE_LIMIT).convert(limit, param, ctx))
-            )
+            limits.append(check(figure, Number(allowed.FIGURE_LIMIT).convert(limit, param, ctx)))
         except OwrError as error:
             raise click.BadParameter(str(error)) from None
     return tuple(limits)

@@ -54,6 +54,24 @@ def _list_scenes(ctx: click.Context, _param: click.Parameter, wanted: bool) -> N
     metavar="PPM",
     help="Clocks spread this far each way.",
 )
+@click.option(
+    "--oscillator",
+    type=click.Choice(allowed.OSCILLATORS),
+    help="The grade of the clocks: a plain crystal, or one that is compensated for temperature.",
+)
+@click.option(
+    "--beacon-interval",
+    "frame_interval_s",
+    type=Number(allowed.BEACON_INTERVAL_S),
+    metavar="S",
+    help="Seconds between one anchor's frames.",
+)
+@click.option(
+    "--masters",
+    type=whole_number(allowed.MASTERS),
+    metavar="N",
+    help="Only the first N anchors send frames.",
+)
 @click.option("--snr", type=Number(allowed.SNR_DB), metavar="DB", help="Sets the timing noise.")
 @click.option("--to", type=click.Choice(["csv", "parquet"]), default="csv", help="[default: csv]")
 @click.option("--force", is_flag=True, help="Replace a log that may be a real recording.")
@@ -64,6 +82,7 @@ def command(
     site_seed: int | None,
     anchors: str | None,
     snr: float | None,
+    oscillator: str | None,
     to: str,
     force: bool,
     **changes: Any,
@@ -93,7 +112,7 @@ def command(
         raise click.UsageError(str(error)) from None
     with running() as reading:
         changes["anchors"] = read_anchors(anchors, reading) if anchors else None
-        chosen = varied(chosen, snr, **changes)
+        chosen = varied(chosen, snr, oscillator, **changes)
         simulation = play(chosen, seed, site_seed)
         tables = {ANCHORS: simulation.anchors, LOG: simulation.log, TRUTH: simulation.truth}
         write_folder(Path(output), tables, to, anchors, force)

@@ -6,7 +6,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from owrcli.common.limits import MAX_INTERVAL_S, MAX_LENGTH_M, MAX_RATE_HZ, MAX_TAGS, MAX_TIME_S
+from owrcli.common.limits import (
+    MAX_ANCHORS,
+    MAX_INTERVAL_S,
+    MAX_LENGTH_M,
+    MAX_RATE_HZ,
+    MAX_TAGS,
+    MAX_TIME_S,
+)
 from owrcli.errors import OptionError
 
 
@@ -61,6 +68,7 @@ TIME_OFFSET_S = Interval(-MAX_TIME_S, MAX_TIME_S)
 # The acceleration noise (m/s^1.5). Below this, the normal equations of a track are singular.
 MOTION = Interval(1e-5, 1e10)
 RATE_HZ = Interval(1e-6, MAX_RATE_HZ)
+SYNC_INTERVAL_S = Interval(1e-3, 60)
 ROUND_INTERVAL_S = Interval(1e-6, MAX_INTERVAL_S)
 # A limit on a sigma, a gap or a reach. Infinity switches it off.
 UPPER_LIMIT = Interval(1e-6, math.inf)
@@ -78,9 +86,12 @@ PAPER_DURATION_S = Interval(1, DURATION_S.high)  # the clocks must outlast its o
 SEED = Interval(0, math.inf)
 TAG_COUNT = Interval(1, MAX_TAGS)
 OFFSET_PPM = Interval(0, 100)
+BEACON_INTERVAL_S = Interval(1e-3, 60)
+MASTERS = Interval(1, MAX_ANCHORS)
+OSCILLATORS = ("crystal", "tcxo")
 SNR_DB = Interval(-20, 200)
 
-SYNC_METHODS = ("smooth", "paper", "wired")
+SYNC_METHODS = ("smooth", "live", "paper", "wired")
 BOUNDS_EXAMPLE = "0,0,0,12,8,3"
 ARM_EXAMPLE = "0.2,0,0.1"
 

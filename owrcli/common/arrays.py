@@ -39,6 +39,12 @@ def take(columns: Columns, rows: Ints | Bools | slice) -> Columns:
     return replace(columns, **{f.name: getattr(columns, f.name)[rows] for f in fields(columns)})
 
 
+def put(columns: Columns, rows: Ints, values: Columns) -> None:
+    """Overwrite these rows of a dataclass of equally long arrays."""
+    for field in fields(columns):
+        getattr(columns, field.name)[rows] = getattr(values, field.name)
+
+
 def concatenate(parts: list[Columns]) -> Columns:
     """Join dataclasses of equally long arrays, row after row."""
     joined = {

@@ -40,6 +40,7 @@ class AnchorCalibration:
     bias_from: Annotated[str | None, "truth; or blinks or ranges, from their misfits."] = None
     noise: Annotated[Number, "The scatter of its clear measurements about the truth (m)."] = None
     residual: Annotated[Number, "The scatter of its frames about the fitted clocks (m)."] = None
+    wander: Annotated[Number, "The random walk of its clock's frequency (m/s^1.5)."] = None
     frames: Annotated[int, "Frames that it sent or heard and that were used."] = 0
     restarts: Annotated[int, "How often its counter restarted."] = 0
     position: Annotated[list[float] | None, "Where the anchors file put it (m)."] = None
@@ -165,6 +166,7 @@ class Calibration(NotebookView):
     tags: dict[str, TagCalibration] = field(default_factory=dict)
     scale: Annotated[float, "The share by which every distance reads long."] = 0.0
     learnt: TruthCalibration | None = None
+    drift_wander: Annotated[Number, "The random walk of the clocks' drift (m/s^2.5)."] = None
     made_from: Annotated[str, "log, differences or ranges: what its biases apply to."] = "log"
     exchanges: Annotated[int, "Double-sided exchanges found in the log."] = 0
     absolute: AbsoluteOffset | None = None

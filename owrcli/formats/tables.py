@@ -255,8 +255,21 @@ RESIDUALS = TableSpec(
     ),
 )
 
+CLOCKS = TableSpec(
+    "clocks",
+    "One row for each anchor's clock in each step of time.",
+    (
+        _key("time", "time", "When the step begins (s)."),
+        _key("anchor", "id", "The anchor."),
+        _key("reference", "id", "The anchor that it is measured against."),
+        Column("phase_ns", "number", "What it has gained since its last gap.", decimals=3),
+        Column("offset_ppm", "number", "How much faster it ran in this step.", decimals=7),
+        Column("detrended_ppm", "number", "The same less drift and warm-up.", decimals=7),
+    ),
+)
+
 _INPUT_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, FIXES, TRUTH)
-ALL_TABLES = (*_INPUT_TABLES, EXCHANGES, ERRORS, RESIDUALS)
+ALL_TABLES = (*_INPUT_TABLES, EXCHANGES, ERRORS, RESIDUALS, CLOCKS)
 # The files that --column and --unit can single out.
 SIDE_FILES = (ANCHORS.name, TRUTH.name)
 

@@ -12,7 +12,7 @@ from owrcli.formats.calibration import Calibration
 from owrcli.formats.files.source import PathName
 from owrcli.formats.selection import Moment
 from owrcli.formats.writing.writer import TableOutput
-from owrcli.recording.measurements.source import Sync
+from owrcli.recording.clocks.methods import Sync
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,11 @@ class LogOptions:
     reference: str | None = None
     calibration: PathName | Calibration | None = None
     sync: Sync = "smooth"
+    sync_interval: float | None = None
 
     def __post_init__(self) -> None:
         allowed.check_choice("sync", self.sync, allowed.SYNC_METHODS)
+        allowed.SYNC_INTERVAL_S.check_optional("sync_interval", self.sync_interval)
 
     def choose_radio(self, calibrated: Radio | None = None) -> Radio:
         """`calibrated` is the radio of a saved calibration, which stands in for the default."""

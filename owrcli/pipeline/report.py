@@ -9,6 +9,7 @@ from owrcli.assessment.reporting.comparison import Matching, errors_tables, make
 from owrcli.assessment.reporting.document import Report
 from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.residuals import ResidualSummary
+from owrcli.assessment.timing.document import ClockReport
 from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.saved import load_calibration
@@ -64,6 +65,7 @@ class Background:
     residuals: ResidualSummary | None = None
     subject: str | None = None  # the recording's name, if the fixes were made from it just now
     scope: Scope | None = None  # and then the part of it that they are of
+    clocks: ClockReport | None = None
 
 
 def report_on(
@@ -145,7 +147,10 @@ def assess(
     if wanted.plot is not None:
         draw_report(measured, anchors, extras.plan, wanted.plot)
     if wanted.html is not None:
-        page = Page(report, measured, truth is not None, anchors, site, background.residuals)
+        has_truth = truth is not None
+        page = Page(
+            report, measured, has_truth, anchors, site, background.residuals, background.clocks
+        )
         write_page(
             wanted.html, page, background.subject or report.name, extras, provenance, reporter
         )

@@ -18,6 +18,7 @@ from owrcli.formats.tables import FIXES
 from owrcli.formats.writing.folder import Folder
 from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import write_json, write_tables
+from owrcli.pipeline.clocks import report_on_clocks
 from owrcli.pipeline.inputs import read_optional_anchors
 from owrcli.pipeline.options import Request
 from owrcli.pipeline.report import Background, ReportOptions, assess, check_report
@@ -58,12 +59,16 @@ def run_all(
     anchors = read_optional_anchors(wanted.anchors, reading)
     truth = read_truth(wanted, reading)
     tracks = locate_or_track(files, anchors, replace(request, keeps_residuals=True), reading)
+    clocks = None
+    if has_page and tracks.anchors and tracks.frames and tracks.frames.clocks:
+        clocks, _ = report_on_clocks(tracks.frames, tracks.anchors)
     background = Background(
         anchors=tracks.anchors,
         site=completed(tracks.calibration, reporter) if tracks.calibration else None,
         residuals=summarise_residuals(tracks.residuals) if tracks.residuals else None,
         subject=tracks.name,
         scope=Scope(request.fixes.tags, tracks.period, tracks.recorded),
+        clocks=clocks,
     )
     given = [wanted, request.log, request.fixes, request.tracks]
     provenance = Provenance.of("run", files, given, reading.options, output)

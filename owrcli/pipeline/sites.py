@@ -86,7 +86,7 @@ def inspect_recording(
     reading.finish()
     reporter = reading.reporter
     jobs = reading.options.jobs
-    source = synchronise(recording, options.sync, None, jobs, reporter)
+    source = synchronise(recording, options, None, jobs, reporter)
     if isinstance(source, Replay):
         return inspect_log(source, recording.anchors, options.reference, jobs, reporter)
     assert isinstance(source, StoredTable)
@@ -125,9 +125,7 @@ def calibrate_recording(
     truth = None
     if stored_truth is not None:
         truth = _truth_to_learn(recording, stored_truth, request, reading)
-    source = synchronise(
-        recording, request.log.sync, request.height_m, reading.options.jobs, reporter
-    )
+    source = synchronise(recording, request.log, request.height_m, reading.options.jobs, reporter)
     if isinstance(source, Replay):
         frames = _calibrate_log(recording, source, truth, request, reading)
     else:

@@ -15,7 +15,9 @@ from owrcli.common.findings import Finding, ranked
 from owrcli.common.geodesy import Origin
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
+from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
+from owrcli.estimation.calibration.frames import FrameCalibration
 from owrcli.estimation.calibration.saved import SavedCalibration, usable_part, warn_already_synced
 from owrcli.estimation.calibration.settle import SiteEstimate, settle_site
 from owrcli.estimation.calibration.site_calibration import fit_site_model
@@ -33,12 +35,14 @@ from owrcli.formats.tables import RESIDUALS
 from owrcli.formats.values.degrees import with_degrees
 from owrcli.formats.writing.writer import write_tables
 from owrcli.pipeline.inputs import Inputs, StoredRecording, no_anchors, read
-from owrcli.pipeline.options import Request
+from owrcli.pipeline.options import LogOptions, Request
 from owrcli.recording.clocks.log_clocks import fit_clocks
+from owrcli.recording.clocks.reference_tags import with_reference_stamps
 from owrcli.recording.log.store import Log
+from owrcli.recording.log.thinning import thinned
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.replay import Replay
-from owrcli.recording.measurements.source import MeasurementSource, Sync, skipped_clause
+from owrcli.recording.measurements.source import MeasurementSource, skipped_clause
 from owrcli.recording.truth.matching import Span
 
 
@@ -54,6 +58,7 @@ class Outcome:
     recorded: Span = field(default_factory=Span)  # all the recording, with or without tags
     calibration: Calibration | None = None
     residuals: StoredResiduals | None = None
+    frames: FrameCalibration | None = None  # what the frames between anchors showed
 
     def tables(self) -> Iterator[Any]:
         """Yield the rows piece by piece, as users get them."""
@@ -72,7 +77,7 @@ def position_tags(
     jobs = reading.options.jobs
 
     recording = read(given, reading) if isinstance(given, Inputs) else given
-    measurements = synchronise(recording, request.log.sync, request.fixes.height_m, jobs, reporter)
+    measurements = synchronise(recording, request.log, request.fixes.height_m, jobs, reporter)
     site = fit_site(recording, measurements, saved, request, reporter)
     positions = solve([site], request, jobs, reporter)
     history = follow_site(site, positions.timeline, request.fixes.max_sigma_m, jobs)
@@ -91,6 +96,7 @@ def position_tags(
         recorded=Span(measurements.windows[0].start, measurements.windows[-1].end - 1),
         calibration=calibration,
         residuals=positions.residuals,
+        frames=site.site_calibration.evidence.frames,
     )
     write(outcome, request)
     return outcome
@@ -98,7 +104,7 @@ def position_tags(
 
 def synchronise(
     recording: StoredRecording,
-    sync: Sync,
+    options: LogOptions,
     height_m: float | None,
     jobs: int | None,
     reporter: Reporter,
@@ -110,11 +116,32 @@ def synchronise(
     """
     rows = recording.rows
     if isinstance(rows, Log):
-        clocks = fit_clocks(rows, jobs, reporter)
-        return Replay.uncalibrated(clocks, recording.anchors, sync)
+        clocks = fit_clocks(_with_chosen_frames(rows, options, reporter), jobs, reporter)
+        return Replay.uncalibrated(clocks, recording.anchors, options.sync)
     if isinstance(rows, StoredRanges):
         return with_turns_spaced(rows, height_m, reporter)
     return rows
+
+
+def _with_chosen_frames(log: Log, options: LogOptions, reporter: Reporter) -> Log:
+    """Return the log with the frames that are to relate its clocks."""
+    tags = [log.names[code] for code in log.roles.reference_tags]
+    if tags and options.sync != "wired":
+        log = with_reference_stamps(log)
+        reporter.warn(
+            "reference_tags",
+            f"{log.name}: {listing(tags)} is surveyed, and blinks without stamping or listening. "
+            "So it is taken for a reference tag, whose blinks relate the anchors' clocks.",
+        )
+    if options.sync_interval is not None:
+        rows = log.frames.rows
+        log = thinned(log, options.sync_interval)
+        reporter.warn(
+            "thinned",
+            f"{log.name}: --sync-interval {options.sync_interval:g} keeps {log.frames.rows:,} of "
+            f"the {counted(rows, 'row')} between anchors.",
+        )
+    return log
 
 
 def fit_site(
@@ -133,11 +160,13 @@ def fit_site(
         raise no_anchors(recording.name, recording.spec)
     sync = request.log.sync
     reference = request.log.reference
-    if sync != "smooth" and not isinstance(recording.rows, Log):
+    asks_for_clocks = sync != "smooth" or request.log.sync_interval is not None
+    if asks_for_clocks and not isinstance(recording.rows, Log):
         warn_already_synced(recording.name, recording.spec, reporter)
     if saved is not None:
-        # The paper's method times everything by the reference, so it keeps the saved one.
-        if sync == "paper" and not reference and saved.calibration.reference in anchors.ids:
+        # The paper's method times everything by the reference, and a live system is told of one.
+        keeps_reference = sync in ("paper", "live")
+        if keeps_reference and not reference and saved.calibration.reference in anchors.ids:
             reference = saved.calibration.reference
         saved = usable_part(
             saved, recording.name, recording.spec, anchors, recording.radio, reporter

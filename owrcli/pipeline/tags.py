@@ -6,7 +6,7 @@ from typing import Any
 from owrcli.assessment.diagnosis.calibration import bearing_on_positions, calibration_findings
 from owrcli.common.findings import ranked
 from owrcli.common.spool import Shelf
-from owrcli.estimation.differences import replay_windows
+from owrcli.estimation.differences import as_calibrated, replay_windows
 from owrcli.estimation.timeline.history import SiteHistory
 from owrcli.estimation.tracks.from_fixes import track_fixes
 from owrcli.estimation.tracks.trajectory import TrackOptions
@@ -76,8 +76,18 @@ def replay_log(
     request = Request(options, FixOptions())
     inputs = open_inputs(files, anchors, options, reading, [LOG])
     recording = read(inputs, reading)
-    measurements = synchronise(recording, options.sync, None, jobs, reporter)
+    measurements = synchronise(recording, options, None, jobs, reporter)
     site = fit_site(recording, measurements, inputs.saved, request, reporter)
     findings = calibration_findings(SiteHistory.unchanged(site))
     reporter.record_all(ranked(bearing_on_positions(findings)))
-    return replay_windows(site.site_calibration, jobs, reporter)
+    fitted = site.site_calibration
+    source = fitted.evidence.source
+    corrections = fitted.corrections
+    if options.sync == "live" and fitted.saved is not None:
+        source, corrections = as_calibrated(fitted, fitted.saved)
+        reporter.warn(
+            "as_calibrated",
+            f"With --sync live, the differences take {fitted.saved.file} as it is. Nothing "
+            "that this recording shows of the site is corrected in them.",
+        )
+    return replay_windows(source, corrections, fitted.calibration.reference, jobs, reporter)

@@ -27,6 +27,7 @@ class Scene:
     # What anchors send to each other. Wired ones share a clock, and silent ones only answer tags.
     protocol: Literal["mesh", "random", "master", "paper", "wired", "silent"] = "mesh"
     frame_interval_s: float = 0.1
+    masters: int = 1  # under the master protocol, so many of the first anchors send
     reach_m: float = math.inf  # no signal carries further
     storey_m: float | None = None  # tags take the floors in turn, and no signal crosses one
     tags: int = 4
@@ -237,14 +238,37 @@ SCENES = {
 }
 
 
+# What each grade of oscillator does. docs/own-system.md has the sources.
+_OSCILLATORS: dict[str, dict[str, Any]] = {
+    "crystal": {"offset_ppm": 20.0, "warm_up_ppm": 1.5, "wander": 0.1},
+    "tcxo": {"offset_ppm": 0.5, "warm_up_ppm": 0.01, "wander": 0.01},
+}
+
+
 def choose_scene(name: str) -> Scene:
     if name not in SCENES:
         raise OwrError(f'There is no scene "{name}". Choose one of {", ".join(SCENES)}.')
     return SCENES[name]
 
 
-def varied(scene: Scene, snr_db: float | None, **changes: Any) -> Scene:
+def varied(scene: Scene, snr_db: float | None, oscillator: str | None, **changes: Any) -> Scene:
     """Return a scene with the changes that are not None. `snr_db` sets its noise."""
+    if oscillator is not None:
+        allowed.check_choice("oscillator", oscillator, allowed.OSCILLATORS)
+        scene = replace(scene, **_OSCILLATORS[oscillator])
+    allowed.BEACON_INTERVAL_S.check_optional("beacon_interval", changes.get("frame_interval_s"))
+    if changes.get("masters") is not None:
+        count = len((changes.get("anchors") or scene.anchors).ids)
+        changes["masters"] = int(allowed.Interval(1, count).check("masters", changes["masters"]))
+        scene = replace(scene, protocol="master")
+    if changes.get("frame_interval_s") is not None and scene.protocol in (
+        "paper",
+        "wired",
+        "silent",
+    ):
+        raise OwrError(
+            "This scene's anchors send no beacons. Give --masters too, or another scene."
+        )
     durations = allowed.PAPER_DURATION_S if scene.protocol == "paper" else allowed.DURATION_S
     durations.check_optional("duration", changes.get("duration_s"))
     allowed.TAG_COUNT.check_optional("tags", changes.get("tags"))

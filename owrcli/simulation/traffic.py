@@ -80,7 +80,7 @@ def frames(scene: Scene, blink_times_s: Floats, rng: np.random.Generator) -> Sen
     count = len(scene.anchors.ids)
     if scene.protocol == "paper":
         return _paper_frames(count, blink_times_s)
-    senders = {"master": 1, "wired": 0, "silent": 0}.get(scene.protocol, count)
+    senders = {"master": scene.masters, "wired": 0, "silent": 0}.get(scene.protocol, count)
     slots_s = np.arange(senders) * scene.frame_interval_s / max(senders, 1)
     sends = _periodic(slots_s, scene.frame_interval_s, scene.duration_s)
     if scene.protocol == "random":

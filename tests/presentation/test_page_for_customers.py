@@ -11,6 +11,7 @@ import pytest
 import owrcli
 from tests.assessment.test_availability import STEADY_S, outside, reported, rows
 from tests.marks import FILES, write_walk
+from tests.planting import random_walk_m, room
 from tests.presentation.test_page import NASTY, drawn, points, traces
 from tests.support import collecting, owr, values, with_columns
 from tests.walks import HIGH_AND_LOW, walk
@@ -172,3 +173,21 @@ def test_a_table_that_scrolls_says_so(here, opened):
     reported(rows(STEADY_S), rows(STEADY_S), html="r.html")
     assert "Scroll the table sideways" in opened("r.html", 390).inner_text("#distribution")
     assert "Scroll the table" not in opened("r.html", 1400).inner_text("main")
+
+
+def test_a_poor_clock_is_named_and_its_curves_are_drawn(here, opened):
+    site = room(1).clock_ahead("A3", random_walk_m(1, wander=2.0))
+    with collecting():
+        owrcli.run(site.log, site.anchors, output="out")
+        alone = owrcli.clocks(site.log, site.anchors)
+    page = opened("out/report.html")
+    assert "clock is unsteady" in page.inner_text("#verdict") and "A3" in page.inner_text(
+        "#verdict"
+    )
+    allan, timing = (
+        {one["name"]: one["y"] for one in page.evaluate(f"document.getElementById('{chart}').data")}
+        for chart in ("allan", "timing")
+    )
+    expected = [1e9 * point.deviation for point in alone.anchors["A3"].allan]
+    assert allan["A3"] == pytest.approx(expected, rel=0.01)
+    assert timing["live"] == pytest.approx([100 * row.live for row in alone.timing], rel=0.01)

@@ -75,20 +75,11 @@ def test_a_step_in_frequency_is_followed_and_named(name, steps, least_ok):
     assert found.ok >= least_ok and found.far == 0 and found.p50 < 7
 
 
-def test_steps_past_the_limit_are_said_not_to_be_followed(monkeypatch):
-    site = office(1, "office", 22.0, steps=(8, 1, 0.3), reflected_links=0)
-    assert "Each step is followed" in located(site.log, site)[1]
-    for module in ("recording.clocks.steps", "assessment.diagnosis.frames"):
-        monkeypatch.setattr(f"owrcli.{module}.MOST_STEPS", 5)
-    said = located(site.log, site)[1]
-    assert "At most 5 steps are followed" in said and "Each step" not in said
-
-
 @pytest.mark.slow
-def test_more_steps_than_are_followed_give_no_wrong_fix():
+def test_hundreds_of_steps_give_no_wrong_fix():
     site = simulated("office", duration_s=230.0, steps=(8, 70, 0.3), reflected_links=0)
     fixes, said = located(site.log, site)
-    assert "At most 400 steps" in said and "divide by zero" not in said
+    assert "Clocks stepped in frequency" in said and "divide by zero" not in said
     found = figures((fixes, site.truth))
     assert found.ok > 0.95 and found.far == 0 and found.p50 < 7
 

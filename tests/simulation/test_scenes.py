@@ -58,3 +58,24 @@ def test_simulate_keeps_a_real_recording(here):
 def test_a_paper_scene_too_short_for_its_exchanges_is_refused():
     with pytest.raises(owrcli.OwrError, match="Invalid value for duration"):
         owrcli.simulate("paper", duration=0.5)
+
+
+def test_the_beacon_interval_and_the_masters_can_be_chosen():
+    site = owrcli.simulate("office", duration=10, tags=1, beacon_interval=0.5, masters=2)
+    links = owrcli.inspect(site.log, site.anchors).links
+    assert {link.sender for link in links} == {"A1", "A2"}
+    assert max(link.frames for link in links) == 20
+    with pytest.raises(owrcli.OwrError, match="from 1 to 8"):
+        owrcli.simulate("office", masters=9)
+    with pytest.raises(owrcli.OwrError, match="send no beacons"):
+        owrcli.simulate("wired", beacon_interval=1)
+
+
+@pytest.mark.slow
+def test_a_tcxo_lets_beacons_go_more_seldom_than_a_crystal_does():
+    crystal, tcxo = (
+        owrcli.clocks(owrcli.simulate("master", duration=120, tags=1, oscillator=grade).log)
+        for grade in ("crystal", "tcxo")
+    )
+    assert max(abs(clock.offset_ppm) for clock in tcxo.anchors.values()) < 1.1
+    assert tcxo.longest_interval["live"].interval > 3 * crystal.longest_interval["live"].interval

@@ -29,6 +29,7 @@ _SETTLED_BY_TRUTH = (
     "assumed_delays",
     "bias_from_blinks",
     "bias_from_ranges",
+    "cable_delays",
 )
 
 

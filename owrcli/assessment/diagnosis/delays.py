@@ -22,6 +22,8 @@ _NOTABLE_CHANGE_M = 0.1
 # Antenna delays that were never set make ranges long, and alike. Ranges that are short by this
 # much, or differ by as much, more likely hold the error of a clock's rate over a reply.
 _SINGLE_SIDED_M = 1.0
+# Antennas' delays do not differ by this much, so on a cabled site it is the cables that do.
+_CABLE_M = 1.0
 
 
 def delay_findings(site: SiteCalibration) -> Iterator[Finding]:
@@ -104,6 +106,10 @@ def _of_new_delays(site: SiteCalibration, ids: list[str], added_m: Floats) -> It
     if len(notable) == 0:
         return
     kind = "ranges" if site.fit.seen.range_mask.any() else "blinks"
+    spread_m = np.nanmax(added_m) - np.nanmin(added_m)
+    if site.evidence.source.sync == "wired" and kind == "blinks" and spread_m > _CABLE_M:
+        yield _of_cables(site, ids, added_m, notable)
+        return
     cause = "The firmware may lack its antenna delays, but a wrong survey can look the same."
     is_alike = len(notable) == len(ids) and np.ptp(added_m) < _NOTABLE_DELAY_M
     if kind == "ranges" and is_alike and np.abs(added_m).min() > _SINGLE_SIDED_M:
@@ -121,6 +127,19 @@ def _of_new_delays(site: SiteCalibration, ids: list[str], added_m: Floats) -> It
         f"bias_from_{kind}",
         f"The {kind} show a delay at {_shown(notable, ids, added_m)}, which is taken off. {cause} "
         "owr calibrate --truth checks.",
+        anchors=[ids[n] for n in notable],
+    )
+
+
+def _of_cables(site: SiteCalibration, ids: list[str], added_m: Floats, notable: Ints) -> Finding:
+    # An anchor whose clock comes by a longer cable counts behind the others, so it stamps early.
+    later_ns = 1e9 * (np.nanmax(added_m) - added_m) / site.calibration.radio.light_m_s
+    shortest = int(np.nanargmax(added_m))
+    shown = listing(f"{ids[n]} ({later_ns[n]:.0f} ns)" for n in np.flatnonzero(later_ns > 0))
+    return Finding(
+        "cable_delays",
+        f"The clock's cables seem to differ: it reaches {ids[shortest]} first, and later {shown}. "
+        "That is taken off. owr calibrate -o saves these delays, and with --truth checks them.",
         anchors=[ids[n] for n in notable],
     )
 

@@ -1,11 +1,11 @@
 """What the frames between anchors show to be wrong: with the anchors, the links or the clocks."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
+from owrcli.assessment.diagnosis.clocks import clock_findings
 from owrcli.common.arrays import Ints
 from owrcli.common.findings import Finding, culprits
 from owrcli.common.radio import SEND_STEP_TICKS
@@ -13,7 +13,6 @@ from owrcli.common.text import counted, listing, naturally
 from owrcli.estimation.calibration.frames import FrameCalibration
 from owrcli.formats.calibration import Calibration, LinkCalibration
 from owrcli.recording.clocks.log_clocks import Clocks
-from owrcli.recording.clocks.steps import MOST_STEPS
 
 # A sound anchor leaves no more than this share of its frames unsent, and then a few by chance.
 _MOST_UNSENT_SHARE = 0.1
@@ -35,13 +34,13 @@ def frame_findings(frames: FrameCalibration, causes: Sequence[Finding] = ()) -> 
             "offsets and ranges only."
         )
         return [Finding("isolated_exchanges", text)]
-    if frames.clocks is None:
+    if frames.clocks is None or frames.wander is None:
         return []
     return [
         *_of_anchors(calibration, frames.clocks),
         *_of_links(calibration, causes),
         *_of_delays(calibration, frames.assumed),
-        *_of_frequency_steps(frames.clocks),
+        *clock_findings(frames.clocks, frames.wander, calibration.links),
         *_of_unsent_frames(frames.clocks),
     ]
 
@@ -57,33 +56,6 @@ def sender_counts(clocks: Clocks) -> tuple[Ints, Ints]:
             np.maximum.at(of_segment, fit.links.source, of_link)
             np.add.at(total, fit.segments.anchor, of_segment)
     return aired, unsent
-
-
-def _of_frequency_steps(clocks: Clocks) -> Iterator[Finding]:
-    ids = clocks.log.anchor_ids
-    steps_ppm: dict[int, list[float]] = defaultdict(list)
-    outcome = "Each step is followed, and only the stamps beside it are lost."
-    for fit in clocks:
-        if len(fit.steps) >= MOST_STEPS:
-            outcome = (
-                f"At most {MOST_STEPS} steps are followed in a few minutes, and that limit was "
-                "reached: any more cost accuracy."
-            )
-        for step in fit.steps:
-            # A step in the window's margins is counted by its neighbour.
-            if 0 <= step.host_s < fit.window.end - fit.window.start:
-                steps_ppm[step.anchor].append(abs(step.size_ppm))
-    if steps_ppm:
-        shown = listing(
-            f"{ids[anchor]} ({counted(len(sizes_ppm), 'time')}, up to {max(sizes_ppm):.2f} ppm)"
-            for anchor, sizes_ppm in sorted(steps_ppm.items())
-        )
-        yield Finding(
-            "frequency_steps",
-            f"Clocks stepped in frequency: {shown}. {outcome} Check the crystals, and "
-            "any trimming by the firmware.",
-            anchors=[ids[anchor] for anchor in sorted(steps_ppm)],
-        )
 
 
 def _of_unsent_frames(clocks: Clocks) -> Iterator[Finding]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from owrcli.common.arrays import Floats, Ints
 from owrcli.estimation.calibration.frames import FrameCalibration
-from owrcli.estimation.calibration.saved import SavedCalibration, overlay
+from owrcli.estimation.calibration.saved import SavedCalibration, overlay, with_saved_links
 from owrcli.estimation.calibration.tag_delays import find_tag_shifts
 from owrcli.estimation.calibration.timing import radio_timing, timing_delays_m
 from owrcli.estimation.fixes.mirror import find_sides
@@ -61,7 +61,10 @@ def observe(
     calibration = frames.calibration
     if saved:
         calibration = overlay(calibration, saved.calibration)
-    source = source.retimed(anchors, radio_timing(calibration, anchors.ids))
+    timed_by = calibration
+    if saved and source.sync == "live":
+        timed_by = with_saved_links(calibration, saved.calibration)
+    source = source.retimed(anchors, radio_timing(timed_by, anchors.ids))
     measured = sample(source, SAMPLE_EPOCHS)
     corrections = Corrections.of(calibration, source)
     if source.tag_shifts is None:

@@ -21,7 +21,7 @@ from owrcli.common.reporter import Reporter
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.links import link_faults
-from owrcli.estimation.calibration.timing import absolute_offset
+from owrcli.estimation.calibration.timing import absolute_offset, clock_noise
 from owrcli.estimation.calibration.units import refuse_another_unit
 from owrcli.estimation.site.explain import gross_scale
 from owrcli.estimation.site.fit import fit_links
@@ -40,6 +40,8 @@ from owrcli.recording.clocks.exchanges import FRAMES_AN_EXCHANGE, find_exchanges
 from owrcli.recording.clocks.log_clocks import Clocks, require_clocks
 from owrcli.recording.clocks.offsets import OffsetSeries, find_offsets, offset_series
 from owrcli.recording.clocks.pairs import Pairs, find_pairs, median_by_key, pair_key
+from owrcli.recording.clocks.stability import Wander, find_wander
+from owrcli.recording.clocks.tuning import likeliest_drift_wander
 from owrcli.recording.log.store import Log
 from owrcli.recording.measurements.replay import Replay
 from owrcli.recording.measurements.source import MeasurementSource
@@ -55,6 +57,7 @@ class FrameCalibration:
     breaks: list[Break]
     clocks: Clocks | None = None
     assumed: list[str] = field(default_factory=list)  # anchors whose delays no links part
+    wander: Wander | None = None
 
     @classmethod
     def without_clocks(cls, calibration: Calibration) -> "FrameCalibration":
@@ -128,6 +131,8 @@ def calibrate_frames(
     breaks = find_breaks(clocks)
     offsets = find_offsets(clocks, series, base, pairs, jitter_m / radio.light_m_s)
 
+    wander = find_wander(clocks)
+
     delays = _DelayFit.unknown(len(ids), len(pairs.one))
     absolute = None
     two_way = take(pairs, ~np.isnan(pairs.range_m))
@@ -149,6 +154,7 @@ def calibrate_frames(
             delay=optional(delays.delay_m[n]),
             delay_sigma=optional(delays.sigma_m[n]),
             residual=float(jitter_m[n]) if frames[n] else None,
+            wander=optional(wander.strength[n]),
             frames=int(frames[n]),
             restarts=len([one for one in breaks if one.anchor == n and one.restart]),
             position=None if anchors is None else anchors.position_m[n].tolist(),
@@ -163,8 +169,10 @@ def calibrate_frames(
         links=_describe_links(ids, pairs, anchors, delays),
         absolute=absolute,
     )
+    drift_wander = likeliest_drift_wander(clocks, clock_noise(calibration, ids))
+    calibration = replace(calibration, drift_wander=drift_wander)
     assumed = [ids[n] for n in np.flatnonzero(delays.is_assumed)]
-    return FrameCalibration(calibration, series, breaks, clocks, assumed)
+    return FrameCalibration(calibration, series, breaks, clocks, assumed, wander)
 
 
 def _choose_reference(

@@ -218,7 +218,15 @@ def overlay(own: Calibration, saved: Calibration) -> Calibration:
         findings=[one for one in saved.findings if one.code == DOUBTFUL_TRUTH],
         learnt=saved.learnt,
         absolute=saved.absolute,
+        drift_wander=saved.drift_wander or own.drift_wander,
     )
+
+
+def with_saved_links(overlaid: Calibration, saved: Calibration) -> Calibration:
+    """Prefer each saved link to the log's own, as a system must that cannot look ahead."""
+    was_saved = {link.ends for link in saved.links}
+    new_links = [link for link in overlaid.links if link.ends not in was_saved]
+    return replace(overlaid, links=saved.links + new_links)
 
 
 def _reference_rate_ratio(own: Calibration, saved: Calibration) -> float:
@@ -247,6 +255,7 @@ def _overlay_anchor(
     return replace(
         saved,
         offset_ppm=offset_ppm,
+        wander=saved.wander or own.wander,
         state=own.state,
         position=own.position,
         suggested_position=own.suggested_position,

@@ -17,7 +17,7 @@ from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.ranges import range_jacobian, range_m
 from owrcli.estimation.site.bias_map import covered_share
-from owrcli.estimation.site.explain import MOST_MISTAKES, Verdict, explain
+from owrcli.estimation.site.explain import MOST_MISTAKES, Verdict, explain, with_cables
 from owrcli.estimation.site.fit import converge, first_fit, fit, fit_links, sharpen
 from owrcli.estimation.site.hypotheses import Explanation, Mistake, with_known_mistake
 from owrcli.estimation.site.model import Corrections
@@ -91,8 +91,12 @@ def fit_site_model(
     """
     given = space.anchors
     frames = own_calibration(source, radio, given, reference, reporter)
+    if len(source.reference_tags):
+        space = space.without(source.reference_tags)
     evidence = observe(source, frames, space, saved)
     site_fit = first_fit(evidence.seen, evidence.model)
+    if source.sync == "wired" and saved is None:
+        site_fit = with_cables(site_fit)
     if source.sync == "paper":
         return _as_published(evidence, site_fit, space)
     if saved and saved.calibration.learnt:
@@ -238,6 +242,8 @@ def _refitted(site_fit: SiteFit, evidence: Evidence) -> SiteFit:
         drift_span_s=before.drift_span_s,
         scale_sigma=before.scale_sigma,
     )
+    if evidence.source.sync == "wired":  # whose prior may allow for cables
+        model = replace(model, delays=before.delays)
     delay_m = site_fit.state.delay_m if evidence.seen.links.master is None else None
     return sharpen(fit(evidence.seen, initial_state(evidence.seen, model, delay_m)))
 

@@ -4,19 +4,22 @@ import numpy as np
 
 from owrcli.common.arrays import Floats
 from owrcli.formats.calibration import AbsoluteOffset, Calibration, anchor_figures, link_table
-from owrcli.recording.clocks.timing import RadioTiming
+from owrcli.recording.clocks.noise import USUAL_NOISE_M, USUAL_WANDER
+from owrcli.recording.clocks.timing import ClockNoise, RadioTiming
 
 # Crystals are sold to this, or to twice it. A rate that is measured less well is not used.
 _CRYSTAL_TOLERANCE_PPM = 20.0
 # No tape or antenna delay is known better than this.
 _BEST_SURVEY_M = 0.001
+# No clock is steadier than this (m/s^1.5).
+_LEAST_WANDER = 1e-5
+# For a log too short to tell: enough to follow a crystal that is warming up (m/s^2.5).
+_USUAL_DRIFT_WANDER = 0.25
 
 
 def timing_delays_m(calibration: Calibration, ids: list[str]) -> Floats:
     """Return the delays that are taken off stamps. An anchor that has none gets the median."""
-    delay_m = anchor_figures(calibration, ids, "delay")
-    usual_m = 0.0 if np.isnan(delay_m).all() else float(np.nanmedian(delay_m))
-    return np.nan_to_num(delay_m, nan=usual_m)
+    return _or_median(anchor_figures(calibration, ids, "delay"), 0.0)
 
 
 def radio_timing(calibration: Calibration, ids: list[str]) -> RadioTiming:
@@ -34,11 +37,33 @@ def radio_timing(calibration: Calibration, ids: list[str]) -> RadioTiming:
         delay_m=timing_delays_m(calibration, ids),
         range_m=range_m,
         rate_ppm=rate_ppm,
+        noise=clock_noise(calibration, ids),
         reference=calibration.reference,
         offset_ppm=offset_ppm,
         offset_sigma_ppm=anchor_figures(calibration, ids, "offset_sigma_ppm"),
         jitter_m=anchor_figures(calibration, ids, "residual"),
     )
+
+
+def clock_noise(calibration: Calibration, ids: list[str]) -> ClockNoise:
+    """Return the noises for the live filters. A link or a clock that lacks one gets the median."""
+    code = {name: number for number, name in enumerate(ids)}
+    stamp_m = np.full((len(ids), len(ids)), np.nan)
+    for link in calibration.links:
+        if link.a in code and link.b in code and link.jitter:
+            stamp_m[code[link.a], code[link.b]] = link.jitter
+    wander = anchor_figures(calibration, ids, "wander")
+    return ClockNoise(
+        stamp_m=_or_median(np.fmin(stamp_m, stamp_m.T), USUAL_NOISE_M),
+        wander=np.maximum(_or_median(wander, USUAL_WANDER), _LEAST_WANDER),
+        drift_wander=calibration.drift_wander or _USUAL_DRIFT_WANDER,
+    )
+
+
+def _or_median(values: Floats, usual: float) -> Floats:
+    """Fill in each NaN with the median of the rest, or else with the usual value."""
+    median = usual if np.isnan(values).all() else float(np.nanmedian(values))
+    return np.nan_to_num(values, nan=median)
 
 
 def absolute_offset(

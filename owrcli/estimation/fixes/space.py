@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from owrcli.common import algebra
-from owrcli.common.arrays import Bools, Floats, group_mean
+from owrcli.common.arrays import Bools, Floats, Ints, group_mean
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.recording.measurements.model import Measurements
@@ -106,7 +106,16 @@ class Space:
 
     def resurveyed(self, anchors: Anchors) -> "Space":
         """Return the space with the same height and bounds, about other anchors."""
-        return Space(anchors, self.given_height_m, self._given_bounds_m, side=self._given_side)
+        return Space(
+            anchors, self.given_height_m, self._given_bounds_m, self._among, self._given_side
+        )
+
+    def without(self, silent: Ints) -> "Space":
+        """Return the space as it is to tags that these anchors never hear."""
+        among = ~np.isin(np.arange(len(self.anchors_m)), silent)
+        return Space(
+            self.anchors, self.given_height_m, self._given_bounds_m, among, self._given_side
+        )
 
     def mirrored(self) -> "Space":
         """Return the space with its tags on the other side."""

@@ -9,7 +9,7 @@ from owrcli.common.arrays import Bools, Floats, group_mean
 from owrcli.estimation.error_model import BLOCKED_SHARE
 from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.site import hypotheses
-from owrcli.estimation.site.fit import converge, sharpen
+from owrcli.estimation.site.fit import converge, first_fit, sharpen
 from owrcli.estimation.site.hypotheses import MOST_SCALE, Explanation, Mistake
 from owrcli.estimation.site.observations import shared_places
 from owrcli.estimation.site.posterior import SiteFit
@@ -20,10 +20,14 @@ from owrcli.estimation.site.snooping import (
     AnchorTests,
     snoop,
 )
+from owrcli.estimation.site.start import rough_delays_m
+from owrcli.recording.clocks.levels import BOARDS_DIFFER_M
 
 # A fit has failed if it leaves errors that last, or anchors whose delays differ, beyond these.
 _GROSS_LASTING_M = 0.2
 _GROSS_DELAY_M = 0.4
+# Delays of any size fit a tag that stays in one place, so it takes more places than this.
+_PLACES_TO_SHOW_CABLES = 3
 # Mistakes are added one at a time, up to this many.
 MOST_MISTAKES = 3
 # If more anchors than this tie for the blame, or half of them do, none is set loose.
@@ -130,6 +134,22 @@ def gross_scale(first: SiteFit) -> float:
     if wins_clearly and not _has_failed(other.fit):
         return other.fit.state.scale
     return 0.0
+
+
+def with_cables(first: SiteFit) -> SiteFit:
+    """Fit a cabled site again with cables of any length, and keep that if most of them differ.
+
+    A fit that starts without such delays finds no tag's place, and blames single anchors.
+    """
+    seen = first.seen
+    model = replace(first.model, delays=first.model.delays.with_cables(first.model.columns.anchors))
+    again = first_fit(seen, model, rough_delays_m(seen, model))
+    delay_m = again.state.delay_m[: model.columns.anchors]
+    most_differ = np.median(np.abs(delay_m - np.median(delay_m))) > BOARDS_DIFFER_M
+    is_needed = _has_failed(first) or again.state.share.sum() > _PLACES_TO_SHOW_CABLES
+    if most_differ and is_needed and _lasting_error_m(again) <= _GROSS_LASTING_M:
+        return again
+    return first
 
 
 def _cost(explanation: Explanation) -> float:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from owrcli.common.arrays import Floats
 from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.site.observations import Links, Observations, crowds
@@ -31,10 +32,11 @@ _MOST_STEPS = 15
 _HIDDEN_RATIO = 4.0
 
 
-def first_fit(seen: Observations, model: SiteModel) -> SiteFit:
+def first_fit(seen: Observations, model: SiteModel, delay_m: Floats | None = None) -> SiteFit:
     """Fit a model with no earlier fit to start from."""
     # Two-way links show at once what the delays share. Tags alone do not.
-    delay_m = rough_delays_m(seen, model) if seen.links.are_measured else None
+    if delay_m is None and seen.links.are_measured:
+        delay_m = rough_delays_m(seen, model)
     site_fit = fit(seen, initial_state(seen, model, delay_m))
     # The tags are now placed well enough to tell which epochs share a place.
     crowd = crowds(site_fit.cell, model.columns.anchors)

@@ -33,6 +33,8 @@ from owrcli.recording.measurements.ranges import WHOLE_DELAY_M
 _COMMON_DELAY_M = 0.3
 # They differ by this much. A wider prior lets antenna patterns pass for delays.
 OWN_DELAY_M = 0.05
+# The cables of a wired site may differ by this much.
+_CABLES_DIFFER_M = 10.0
 # A prior whose mean and sigmas are this small holds a delay at zero.
 _NO_DELAY_M = 1e-9
 # An anchor that is misplaced or late is usually wrong by about this much.
@@ -112,6 +114,11 @@ class DelayPrior:
         if _ranges_hold_whole_delay(seen):
             mean_m += WHOLE_DELAY_M / 2  # at each end
         return cls(mean_m=mean_m, common_m=common_m, own_m=own_m, fixed_m=fixed_m)
+
+    def with_cables(self, anchors: int) -> "DelayPrior":
+        """Return the prior under which each anchor's clock comes by a cable of its own length."""
+        is_anchor = np.arange(len(self.own_m)) < anchors
+        return replace(self, fixed_m=np.where(is_anchor, _CABLES_DIFFER_M, self.fixed_m))
 
 
 def _usual_lag_m(tags: Measurements, anchor: int) -> float:

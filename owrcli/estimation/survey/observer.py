@@ -13,8 +13,8 @@ from owrcli.estimation.site.observations import Links, Observations, solvable_sa
 from owrcli.estimation.site.priors import DelayPrior
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.calibration import Calibration, link_table
+from owrcli.recording.clocks.methods import Sync
 from owrcli.recording.measurements.model import Measurements
-from owrcli.recording.measurements.source import Sync
 
 # More measurements than the site's usual sample: in clutter, a smaller one shows in the result.
 _FITTED_ROWS = 4_800

@@ -29,6 +29,8 @@ from owrcli.formats.calibration import blank_calibration
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import LOG, RANGES, TableSpec
 from owrcli.recording.clocks.log_clocks import fit_clocks
+from owrcli.recording.clocks.methods import Sync, Timer
+from owrcli.recording.clocks.reference_tags import with_reference_stamps
 from owrcli.recording.log.identity import respelled
 from owrcli.recording.log.store import store_log
 from owrcli.recording.log.stream import LogFile
@@ -36,7 +38,7 @@ from owrcli.recording.measurements.differences import StoredDifferences
 from owrcli.recording.measurements.model import Measurements, no_measurements
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.replay import Replay
-from owrcli.recording.measurements.source import Sync, sample
+from owrcli.recording.measurements.source import sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,7 +150,7 @@ def _datum(known: Anchors, found: list[str], file: str) -> Datum:
 
 def _observer_of_log(recording: _Recording, anchors: Anchors, height_m: float | None) -> Observer:
     reporter = recording.reading.reporter
-    log = store_log(recording.parts, anchors, recording.radio, reporter)
+    log = with_reference_stamps(store_log(recording.parts, anchors, recording.radio, reporter))
     clocks = fit_clocks(log, recording.reading.options.jobs, reporter)
     if clocks.are_usable and recording.sync != "wired":
         calibration = calibrate_frames(clocks, None, None).calibration
@@ -157,7 +159,7 @@ def _observer_of_log(recording: _Recording, anchors: Anchors, height_m: float | 
 
     def sample_tags(guess: Anchors) -> Measurements:
         timing = radio_timing(calibration, anchors.ids)
-        return sample(Replay(clocks, guess, timing, recording.sync), SAMPLE_EPOCHS)
+        return sample(Replay(Timer(recording.sync, clocks, guess, timing)), SAMPLE_EPOCHS)
 
     return Observer(
         anchors=anchors,

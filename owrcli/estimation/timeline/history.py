@@ -159,7 +159,9 @@ def follow_site(
             moves=moves,
             spells=[*noisy, *rough],
         )
-    return replace(history, losses=find_losses(timeline, fixes, history.main.model))
+    losses = find_losses(timeline, fixes, history.main.model)
+    never_listening = whole.measurements.reference_tags
+    return replace(history, losses=[one for one in losses if one.anchor not in never_listening])
 
 
 def _hidden_moves(whole: SiteEstimate, max_sigma_m: float | None, jobs: int | None) -> list[Move]:

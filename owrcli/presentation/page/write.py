@@ -13,6 +13,7 @@ from owrcli import __version__
 from owrcli.assessment.reporting.document import Report, Run
 from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.residuals import ResidualSummary
+from owrcli.assessment.timing.document import ClockReport
 from owrcli.common.findings import to_act_on
 from owrcli.common.limits import UNIX_S
 from owrcli.common.reporter import Reporter
@@ -26,6 +27,7 @@ from owrcli.formats.writing.output import open_output
 from owrcli.presentation.page.anchors import link_data, residual_data
 from owrcli.presentation.page.cards import cards
 from owrcli.presentation.page.charts import MOST_POINTS, chart_data
+from owrcli.presentation.page.clocks import clock_data
 from owrcli.presentation.page.numbers import listed
 from owrcli.presentation.page.provenance import Provenance
 from owrcli.presentation.plots.canvas import COLOURS, GOOD_TO_BAD, need
@@ -33,6 +35,7 @@ from owrcli.presentation.plots.floor_plan import FloorPlan
 from owrcli.presentation.views import report as view
 from owrcli.presentation.views.answer import seen
 from owrcli.presentation.views.calibration import add_calibration
+from owrcli.presentation.views.clocks import add_clocks, add_timing, timing_verdict
 from owrcli.presentation.views.comparison import add_comparison
 from owrcli.presentation.views.sheet import Heading, Line, Sheet
 from owrcli.presentation.views.unit import Unit
@@ -70,6 +73,7 @@ class Page:
     anchors: Anchors | None
     site: Calibration | None
     residuals: ResidualSummary | None
+    clocks: ClockReport | None = None
 
 
 def check_page(name: str) -> None:
@@ -183,11 +187,16 @@ def _surveyed_anchors(site: Calibration) -> Anchors | None:
 
 def _sheets_of_page(page: Page, provenance: Provenance, unit: Unit) -> dict[str, Sheet]:
     """Return the tables that a page has once, by their names in the template."""
-    sheets = {name: Sheet() for name in ("gates", "compared", "residuals", "calibration", "inputs")}
+    names = ("gates", "compared", "residuals", "timing", "clocks", "calibration", "inputs")
+    sheets = {name: Sheet() for name in names}
     add_limits(sheets["gates"], page.report)
     if page.report.runs:
         add_comparison(sheets["compared"], page.report.runs, unit, page.has_truth)
     view.add_residuals(sheets["residuals"], page.report, unit)
+    if page.clocks:
+        sheets["timing"].line(timing_verdict(page.clocks))
+        add_timing(sheets["clocks"], page.clocks)
+        add_clocks(sheets["clocks"], page.clocks)
     if page.site:
         add_calibration(sheets["calibration"], page.site)
     header = ["input", "file", "bytes", "SHA-256"]
@@ -228,6 +237,7 @@ def _script_data(
         "plan": {"url": plan.data_url(), "extent": plan.extent_m} if plan else None,
         "residuals": residual_data(residuals, runs[0].shown.start_s, named) if residuals else None,
         "links": link_data(page.site, anchors) if page.site and anchors else None,
+        "clocks": clock_data(page.clocks) if page.clocks else None,
     }
 
 

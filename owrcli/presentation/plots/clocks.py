@@ -24,7 +24,8 @@ from owrcli.presentation.plots.links import arc, draw_links
 # Of the part with the offsets and the links.
 _CLOCKS_HEIGHT_IN = 6.2
 # This many clocks, those with the largest sigmas, get a colour and a name. The rest are grey.
-_MOST_NAMED = 14
+MOST_NAMED = 14
+UNNAMED: dict[str, Any] = {"color": "0.8", "zorder": 1}
 
 
 def draw_calibration(site: FrameCalibration, anchors: Anchors | None, path: PathName) -> None:
@@ -59,7 +60,7 @@ def _draw_offsets(offset_axes: Any, wander_axes: Any, site: FrameCalibration) ->
     ids = short_ids(list(anchors), 6)
     start_s = np.min(series.time_s - series.length_s / 2) if len(series.time_s) else 0
     sigma_ppm = np.array([anchor.offset_sigma_ppm or 0 for anchor in anchors.values()])
-    named = np.sort(np.argsort(-sigma_ppm)[:_MOST_NAMED]).tolist()
+    named = np.sort(np.argsort(-sigma_ppm)[:MOST_NAMED]).tolist()
 
     entries: list[LegendEntry] = []
     restart_mark = None
@@ -75,9 +76,7 @@ def _draw_offsets(offset_axes: Any, wander_axes: Any, site: FrameCalibration) ->
             gap.end_s - start_s for gap in site.breaks if gap.anchor == number and gap.restart
         ]
         after_silence = np.flatnonzero(np.diff(time_s) > 2 * series.length_s.max()) + 1
-        look = (
-            _line_style(named.index(number)) if number in named else {"color": "0.8", "zorder": 1}
-        )
+        look = line_style(named.index(number)) if number in named else UNNAMED
         for axes, values_ppm in ((wander_axes, wander_ppm), (offset_axes, offset_ppm)):
             (line,) = axes.plot(
                 np.insert(time_s, after_silence, np.nan),  # NaN breaks a line
@@ -105,7 +104,7 @@ def _draw_offsets(offset_axes: Any, wander_axes: Any, site: FrameCalibration) ->
     )
 
 
-def _line_style(number: int) -> dict[str, Any]:
+def line_style(number: int) -> dict[str, Any]:
     """Go through the colours, and then through them again with the next kind of dash."""
     return {"color": colour(number), "linestyle": DASHES[number // len(COLOURS) % len(DASHES)]}
 

@@ -5,9 +5,11 @@ from html import escape
 
 from owrcli.assessment.inspection.document import Inspection
 from owrcli.assessment.reporting.document import Report
+from owrcli.assessment.timing.document import ClockReport
 from owrcli.formats.calibration import Calibration
 from owrcli.formats.documents import as_html
 from owrcli.presentation.views.calibration import calibration_sheet
+from owrcli.presentation.views.clocks import clocks_sheet
 from owrcli.presentation.views.inspection import inspection_sheet
 from owrcli.presentation.views.report import report_sheet
 from owrcli.presentation.views.sheet import Heading, Line, Sheet, Table
@@ -17,6 +19,7 @@ def register() -> None:
     """Tell `as_html` how to show each kind of result."""
     as_html.register(Inspection, lambda inspection: _html(inspection_sheet(inspection)))
     as_html.register(Calibration, lambda calibration: _html(calibration_sheet(calibration)))
+    as_html.register(ClockReport, lambda report: _html(clocks_sheet(report)))
     as_html.register(Report, _report_html)
 
 

@@ -90,13 +90,13 @@ def measurement(gate: Gate, report: Report) -> str:
     if gate.value is None:
         return "not measured"
     if gate.figure in SHARES:
-        return f"{_told_apart(100 * gate.value, 100 * gate.limit, decimals=1)}%"
+        return f"{told_apart(100 * gate.value, 100 * gate.limit, decimals=1)}%"
     if gate.limit >= 1:
-        return f"{_told_apart(gate.value, gate.limit, decimals=2)} m"
-    return f"{_told_apart(100 * gate.value, 100 * gate.limit, decimals=1)} cm"
+        return f"{told_apart(gate.value, gate.limit, decimals=2)} m"
+    return f"{told_apart(100 * gate.value, 100 * gate.limit, decimals=1)} cm"
 
 
-def _told_apart(value: float, limit: float, decimals: int) -> str:
+def told_apart(value: float, limit: float, decimals: int) -> str:
     for shown in range(decimals, decimals + 4):
         if round(value, shown) != round(limit, shown):
             return f"{value:,.{shown}f}"

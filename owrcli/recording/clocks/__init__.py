@@ -5,8 +5,9 @@ The modules share these words:
 
     link        the frames from one sender to one receiver
     run         a stretch of a link in which neither counter jumps
-    segment     a stretch of one anchor's clock with no restart, long silence or step in frequency
+    segment     a stretch of one anchor's clock with no restart or long silence
     life        a segment's span, from its first frame to its last
+    step        a sudden change of a clock's frequency or phase, which is taken out of its stamps
     component   segments that frames connect at any time in the window
     island      segments that frames connect at one moment; only their stamps can be compared
     rough time  a stamp's time by its segment's straight line, before the spline is added

@@ -24,7 +24,7 @@ from owrcli.recording.clocks.noise import (
 from owrcli.recording.clocks.runs import find_runs
 from owrcli.recording.clocks.segments import SegmentFrames, find_segments
 from owrcli.recording.clocks.spline import ClockKnots, Network
-from owrcli.recording.clocks.steps import cut_runs, find_steps
+from owrcli.recording.clocks.steps import without_steps
 from owrcli.recording.log.rows import Rows
 
 # A clock's rate takes two frames to show.
@@ -61,12 +61,10 @@ def fit_window(rows: Rows, window: Window, radio: Radio, has_time: bool) -> Wind
 
     `rows` are the frames of the window and its margins, sorted by link and time.
     """
-    runs = find_runs(rows, radio)
-    if len(runs.frames) < _FEWEST_FRAMES:
+    if len(rows) < _FEWEST_FRAMES:
         return None
-    steps = find_steps(runs.frames, radio)
-    if steps:
-        runs = cut_runs(runs, steps, radio)
+    rows, steps = without_steps(rows, radio)
+    runs = find_runs(rows, radio)
     if len(runs.frames) < _FEWEST_FRAMES:
         return None
 

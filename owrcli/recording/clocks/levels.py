@@ -31,10 +31,7 @@ def antenna_levels_m(fit: WindowClocks, timing: RadioTiming, anchors: Anchors) -
     sender = fit.segments.anchor[links.source]
     receiver = fit.segments.anchor[links.target]
 
-    range_m = timing.range_m[sender, receiver]
-    has_range = ~np.isnan(range_m)
-    delays_m = timing.delay_m[sender] + timing.delay_m[receiver]
-    one_way_m = np.where(has_range, range_m, anchors.distance_m(sender, receiver) + delays_m)
+    one_way_m, has_range = timing.flight_m(sender, receiver, anchors)
     one_way_sigma_m = np.where(has_range, USUAL_NOISE_M, BOARDS_DIFFER_M)
 
     back, two_way = links.reverse()
@@ -51,13 +48,20 @@ def _solve_robustly(fit: WindowClocks, rise_m: Floats, sigma_m: Floats, two_way:
     """Fit the levels to each link's rise, by iteratively reweighted least squares."""
     source = fit.links.source
     target = fit.links.target
-    trust = np.ones(len(sigma_m))
+    trust: Floats = np.ones(len(sigma_m))
     for _ in range(_MOST_ROUNDS):
         level_m = solve_levels(source, target, rise_m, trust / sigma_m**2, fit.segments.component)
         long_by_sigmas = (level_m[target] - level_m[source] - rise_m) / sigma_m
         if np.abs(long_by_sigmas).max() < NOISE_SIGMAS:
             break
-        # A long one-way link is a reflection, and soon counts for nothing. Others only fade.
-        power = np.where(two_way | (long_by_sigmas < 0), 2, 4)
-        trust = 1 / (1 + (long_by_sigmas / NOISE_SIGMAS) ** power) + _LEAST_TRUST
+        trust = link_trust(long_by_sigmas, two_way)
     return level_m
+
+
+def link_trust(long_by_sigmas: Floats, two_way: Bools) -> Floats:
+    """Return the share of its weight that each link keeps, by how much too long it reads.
+
+    A long one-way link is a reflection, and soon counts for nothing. Others only fade.
+    """
+    power = np.where(two_way | (long_by_sigmas < 0), 2, 4)
+    return np.asarray(1 / (1 + (long_by_sigmas / NOISE_SIGMAS) ** power) + _LEAST_TRUST)

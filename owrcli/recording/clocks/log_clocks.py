@@ -17,7 +17,9 @@ from owrcli.errors import OwrError
 from owrcli.recording.clocks.fit import fit_window
 from owrcli.recording.clocks.model import WindowClocks
 from owrcli.recording.clocks.runs import MAX_GAP_INTERVALS
+from owrcli.recording.clocks.steps import Step
 from owrcli.recording.log.frames import link_of
+from owrcli.recording.log.in_order import opening
 from owrcli.recording.log.store import Log
 
 # A window's rows set the memory in use.
@@ -36,10 +38,9 @@ _FAST_WRAP_WINDOW_S = 3
 # Two windows of this many frames take too much memory to be fitted at once.
 _CROWDED_ROWS = 400_000
 # A window looks past its ends by the first of these plus a few of the links' intervals, but by no
-# more than the second. The intervals are judged on a sample of this many of the log's first frames.
+# more than the second. The intervals are judged on the log's opening.
 _LEAST_MARGIN_S = 6
 _MOST_MARGIN_S = 120
-_ROWS_TO_JUDGE = 27_000
 # A fit this much worse than any crystal (m/s^1.5) or radio has misread the stamps.
 _MAX_WANDER = 30.0
 _MAX_JITTER_M = 3.0
@@ -65,14 +66,25 @@ class Clocks:
     def __iter__(self) -> Iterator[WindowClocks]:
         return (fit for fit in self.fits if fit is not None)
 
+    def steps(self) -> list[Step]:
+        """Return all the clocks' steps in order of time, which is the log's."""
+        steps = [
+            replace(step, host_s=fit.window.start + step.host_s)
+            for fit in self
+            for step in fit.steps
+            if step.is_measured
+            if 0 <= step.host_s < fit.window.end - fit.window.start  # the rest are its neighbours'
+        ]
+        return sorted(steps, key=lambda step: step.host_s)
 
-def log_windows(log: Log) -> list[Window]:
+
+def log_windows(log: Log, frames_only: bool = False) -> list[Window]:
     """Cut a log into windows that fit in memory, and in which host time can count the wraps."""
     shortest_s, longest_s = WINDOW_S
     if log.frames.rows > 0:
         longest_s = int(np.clip(log.radio.wrap_s * _WRAPS_A_WINDOW, _FAST_WRAP_WINDOW_S, longest_s))
     return cut_windows(
-        log.spools,
+        [log.frames] if frames_only else log.spools,
         most_rows=WINDOW_ROWS,
         shortest_s=min(shortest_s, longest_s),
         longest_s=longest_s,
@@ -118,6 +130,13 @@ def fit_clocks(
     return Clocks(log=log, windows=windows, margin_s=margin_s, fits=fits, counts=counts)
 
 
+def fit_stretch(log: Log, stretch: Window) -> Clocks:
+    """Fit the clocks of one stretch, whose index is 0, to its own frames alone."""
+    frames, counts = log.read_frames(stretch, margin_s=0)
+    fit = fit_window(frames, stretch, log.radio, log.has_time)
+    return Clocks(log=log, windows=[stretch], margin_s=0, fits=Shelf.of([fit]), counts=counts)
+
+
 def _is_crowded(log: Log, margin_s: int) -> bool:
     """Return whether the site is so large that even the shortest window may be crowded."""
     shortest_s, _ = WINDOW_S
@@ -142,7 +161,8 @@ def require_clocks(clocks: Clocks, reporter: Reporter) -> None:
             f"{log.name} has no frames between anchors, so their clocks cannot be related. A frame "
             "is a row whose sender and receiver are both anchors, with tx_ticks in it or in "
             f"another of its seq; {counts['frames_without_tx']:,} rows lack only tx_ticks."
-            f"{unlisted} Log the anchors' frames with their tx_ticks, or give "
+            f"{unlisted} Log the anchors' frames with their tx_ticks, list a reference tag "
+            "in the anchors file, or give "
             "--sync wired if the anchors share one cabled clock."
         )
     if not clocks.are_usable:
@@ -159,7 +179,8 @@ def require_clocks(clocks: Clocks, reporter: Reporter) -> None:
             "stray_frames",
             f"{log.name}: skipped {stray:,} of {counted(counts['frames'], 'frame')} between "
             "anchors that fit no clock (a wrong stamp, a step, or a link heard only now and then).",
-            by_share(stray, counts["frames"]),
+            # A step may cost a frame at each anchor, and is named itself.
+            by_share(stray - len(clocks.steps()) * log.anchor_count, counts["frames"]),
         )
     lacking = counts["frames_without_tx"]
     if lacking:
@@ -172,13 +193,9 @@ def require_clocks(clocks: Clocks, reporter: Reporter) -> None:
 
 def _margin_s(log: Log) -> int:
     """Return how far a window must look past its ends to see a few frames on every link."""
-    seconds = log.frames.seconds
-    if len(seconds) == 0:
+    if log.frames.rows == 0:
         return _LEAST_MARGIN_S
-    enough = int(np.searchsorted(np.cumsum(log.frames.counts), _ROWS_TO_JUDGE))
-    last = min(enough, len(seconds) - 1)
-    opening = Window(index=0, start=int(seconds[0]), end=int(seconds[last]) + 1)
-    frames, _ = log.read_frames(opening, margin_s=0)
+    frames, _ = log.read_frames(opening(log), margin_s=0)
     same_link = ~changes(link_of(frames))[1:]
     intervals_s = np.diff(frames.time)[same_link]
     long_interval_s = np.quantile(intervals_s, NEARLY_ALL) if len(intervals_s) else 0

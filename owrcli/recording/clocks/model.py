@@ -1,13 +1,14 @@
 """One window's fitted clocks, and how a stamp is put on their time scale.
 
-A stamp's time is its segment's straight line, plus that segment's spline and its level.
+A stamp, less its clock's steps, is timed by its segment's straight line. To that are added the
+segment's spline and its level.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Floats, Ints, changes
+from owrcli.common.arrays import Floats, Ints, changes
 from owrcli.common.limits import MAX_ANCHORS, MAX_LAG_S
 from owrcli.common.radio import Radio
 from owrcli.common.spool import Window
@@ -16,7 +17,7 @@ from owrcli.recording.clocks.links import ClockLinks
 from owrcli.recording.clocks.lives import Lives
 from owrcli.recording.clocks.segments import Segments
 from owrcli.recording.clocks.spline import ClockKnots, evaluate
-from owrcli.recording.clocks.steps import UNUSABLE_S, Step
+from owrcli.recording.clocks.steps import Step, stepped_ticks
 
 # Host time is trusted to this, plus half its jitter.
 _HOST_ERROR_S = 0.25
@@ -53,17 +54,61 @@ class WindowClocks:
     wander: float  # the median clock's, as a square root: m/s^1.5
     steps: list[Step]
 
-    def bend_m(self, segment: Ints, rough_s: Floats) -> Floats:
+    def period(
+        self, segment: Ints, start_s: Floats, end_s: Floats, with_steps: bool = True
+    ) -> Floats:
+        """Return how many seconds of the common scale pass in one of each segment's own."""
+        bent_m = self._bend_m(segment, end_s) - self._bend_m(segment, start_s)
+        if with_steps:
+            bent_m -= self._stepped_m(segment, end_s) - self._stepped_m(segment, start_s)
+        spline_ratio = 1 + bent_m / self.radio.light_m_s / (end_s - start_s)
+        return np.asarray(spline_ratio * self.segments.scale[segment])
+
+    def _bend_m(self, segment: Ints, rough_s: Floats) -> Floats:
         """Return what the splines add to the straight lines."""
         cell, share = self.knots.find(segment, rough_s)
         return evaluate(self.coefficients_m, cell, share)
 
+    def _stepped_m(self, segment: Ints, rough_s: Floats) -> Floats:
+        """Return how far their steps have put these segments' clocks ahead."""
+        anchor = self.segments.anchor[segment]
+        ticks = self.segments.stamps_at(segment, rough_s, self.radio)
+        ahead_ticks, _ = stepped_ticks(self.steps, anchor, ticks, rough_s, self.radio)
+        return ahead_ticks * self.radio.tick_m
+
     def convert(self, anchor: Ints, ticks: Ints, host_s: Floats, level_m: Floats) -> CommonTimes:
         """Put these anchors' stamps on the common scale. `level_m` has an entry a segment."""
         segment = self._segment_at(anchor, ticks, host_s)
-        covered = self._sort_about_steps(segment, anchor, ticks, host_s)
+        return self._convert_in(segment, anchor, ticks, host_s, level_m)
+
+    def stamps_at(self, anchor: Ints, time_s: Floats, level_m: Floats) -> Ints:
+        """Return what these anchors' counters showed at these times, with any number of wraps."""
+        segments = self.segments
+        segment = self.segment_alive(anchor, time_s)
+        ticks = segments.stamps_at(segment, time_s, self.radio)
+        # The straight line misses by microseconds, and one step of Newton's method takes that away.
+        by_line = self._convert_in(segment, anchor, ticks, time_s, level_m)
+        ticks += self.radio.to_ticks((time_s - by_line.time_s) / segments.scale[segment])
+        return ticks
+
+    def segment_alive(self, anchor: Ints, time_s: Floats) -> Ints:
+        """Return the last segment that each of these anchors had begun by its time."""
+        owner = self.segments.anchor
+        begins_s = np.where(changes(owner), _LONG_AGO_S, self.lives.start_s)
+        # Complex numbers sort by real part, then imaginary: here by anchor, then time.
+        after = np.searchsorted(owner + 1j * begins_s, anchor + 1j * time_s)
+        return np.asarray(np.maximum(after - 1, 0))
+
+    def _convert_in(
+        self, segment: Ints, anchor: Ints, ticks: Ints, host_s: Floats, level_m: Floats
+    ) -> CommonTimes:
         own_ticks = self.segments.own_ticks(segment, ticks, host_s, self.radio)
-        rough_s = self.segments.rough_s(segment, own_ticks, self.radio)
+        smooth_ticks = own_ticks
+        covered = np.ones(len(anchor), dtype=bool)
+        if self.steps:
+            ahead_ticks, covered = stepped_ticks(self.steps, anchor, ticks, host_s, self.radio)
+            smooth_ticks = own_ticks - ahead_ticks
+        rough_s = self.segments.rough_s(segment, smooth_ticks, self.radio)
         cell, share = self.knots.find(segment, rough_s)
 
         covered &= np.abs(rough_s - host_s) <= MAX_LAG_S
@@ -133,34 +178,3 @@ class WindowClocks:
         early = segment_at(host_s - margin_s)
         late = segment_at(host_s + margin_s)
         return np.where(misfit_ticks(early) < misfit_ticks(late), early, late)
-
-    def _sort_about_steps(self, segment: Ints, anchor: Ints, ticks: Ints, host_s: Floats) -> Bools:
-        """Change `segment` in place, so that each stamp's is on its own side of every step.
-
-        Returns a mark on the stamps that have such a segment, and are not too near a step.
-        """
-        lives = self.lives
-        usable = np.ones(len(anchor), dtype=bool)
-        for step in self.steps:
-            own = np.flatnonzero(self.segments.anchor == step.anchor)
-            if len(own) == 0:
-                continue
-            starts_s = step.after_s(lives.start_ticks[own], lives.start_s[own], self.radio)
-            first_after = own[0] + np.count_nonzero(starts_s < 0)
-            rows = np.flatnonzero(anchor == step.anchor)
-            after_s = step.after_s(ticks[rows], host_s[rows], self.radio)
-            wanted = np.where(
-                after_s > 0,
-                np.maximum(segment[rows], first_after),
-                np.minimum(segment[rows], first_after - 1),
-            )
-            segment[rows] = np.clip(wanted, own[0], own[-1])
-            usable[rows] &= (np.abs(after_s) > UNUSABLE_S) & (wanted == segment[rows])
-
-        # Between two steps, there may be no segment at all.
-        for step in self.steps:
-            rows = np.flatnonzero(anchor == step.anchor)
-            segment_is_after = step.after_s(lives.start_ticks, lives.start_s, self.radio) > 0
-            stamp_is_after = step.after_s(ticks[rows], host_s[rows], self.radio) > 0
-            usable[rows] &= segment_is_after[segment[rows]] == stamp_is_after
-        return usable

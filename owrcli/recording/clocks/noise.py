@@ -28,7 +28,7 @@ from owrcli.common.robust import LOW_QUANTILE
 
 # For logs too short to tell: typical of DW1000 boards.
 USUAL_NOISE_M = 0.05
-_USUAL_WANDER_M2_S3 = 0.1**2
+USUAL_WANDER = 0.1  # m/s^1.5
 # In such a log, scatter beyond a quiet radio's noise is taken for wander.
 _QUIET_M = 0.03
 # Noise is judged link by link, on a sample of this many third differences.
@@ -128,14 +128,14 @@ def _wander_of_short_log(offsets: LinkOffsets) -> float:
     variance_m2 = pooled.variance_m2[0]
     gain_s3 = pooled.gain_s3[0]
     if gain_s3 > 0 and variance_m2 > _QUIET_M**2:
-        return max(float((variance_m2 - _QUIET_M**2) / gain_s3), 2 * _USUAL_WANDER_M2_S3)
+        return max(float((variance_m2 - _QUIET_M**2) / gain_s3), 2 * USUAL_WANDER**2)
     return np.nan
 
 
 def _typical_wander(link_wander: Floats) -> float:
     """Return the median link's wander, or that of two usual clocks if none is known."""
     known = link_wander[~np.isnan(link_wander)]
-    return float(np.median(known)) if len(known) else 2 * _USUAL_WANDER_M2_S3
+    return float(np.median(known)) if len(known) else 2 * USUAL_WANDER**2
 
 
 def clock_wander(source: Ints, target: Ints, link_wander: Floats, segment_count: int) -> Floats:

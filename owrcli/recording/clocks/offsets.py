@@ -59,20 +59,13 @@ def _series_of_window(fit: WindowClocks, reference: int, step_s: float) -> Offse
     own = own[shared]
     start_s = start_s[shared]
     end_s = end_s[shared]
-    ratio = _period(fit, base[shared], start_s, end_s) / _period(fit, own, start_s, end_s)
+    ratio = fit.period(base[shared], start_s, end_s) / fit.period(own, start_s, end_s)
     return OffsetSeries(
         anchor=fit.segments.anchor[own],
         time_s=fit.window.start + lives.log_time_s(own, middle_s[shared]),
         length_s=end_s - start_s,
         offset_ppm=(ratio - 1) * 1e6,
     )
-
-
-def _period(fit: WindowClocks, segment: Ints, start_s: Floats, end_s: Floats) -> Floats:
-    """Return how many seconds of the common scale pass in one of each segment's own."""
-    bent_m = fit.bend_m(segment, end_s) - fit.bend_m(segment, start_s)
-    spline_ratio = 1 + bent_m / fit.radio.light_m_s / (end_s - start_s)
-    return np.asarray(spline_ratio * fit.segments.scale[segment])
 
 
 def find_offsets(

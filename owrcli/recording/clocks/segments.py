@@ -60,6 +60,11 @@ class Segments:
         time_s += self.offset_s.take(segment)
         return time_s
 
+    def stamps_at(self, segment: Ints, rough_s: Floats, radio: Radio) -> Ints:
+        """Return what the counters showed at these rough times, with any number of wraps."""
+        own_s = (rough_s - self.offset_s[segment]) / self.scale[segment]
+        return self.phase_ticks[segment] + radio.to_ticks(own_s)
+
 
 @dataclass(frozen=True, kw_only=True)
 class SegmentFrames:

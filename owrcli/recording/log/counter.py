@@ -18,8 +18,9 @@ from owrcli.common.radio import Radio
 
 # Host time is only ever late. Its least lag is taken at this quantile, to pass over a stray row.
 _LEAST_LAG_QUANTILE = 0.03
-# The host's usual worst jitter is read at this quantile.
-_JITTER_QUANTILE = 0.98
+# A counter that runs on jumps at no more than this share of its steps, so the host's usual worst
+# jitter shows in the rest.
+FEW_JUMPS = 0.02
 # A counter has jumped if it parts from the host's time by this many times that jitter, and this
 # much more.
 _JUMP_JITTERS = 3.0
@@ -39,21 +40,25 @@ class CounterReadings:
 
 
 def follow_counters(
-    node: Ints, stamp: Ints, host_s: Floats, radio: Radio, wary: bool = True
+    node: Ints,
+    stamp: Ints,
+    host_s: Floats,
+    radio: Radio,
+    jump_share: float | None = FEW_JUMPS,
 ) -> CounterReadings:
     """Unwrap each node's stamps by the host's time. The readings are in the order of the stamps.
 
-    If `wary`, any jump well beyond the host's jitter ends a life. Otherwise only one does that no
-    lag of the host's could explain.
+    Any jump well beyond the host's jitter ends a life. That jitter is read off all the steps but
+    the worst `jump_share`. With None, it takes a jump that no lag of the host's could explain.
     """
     order = order_by(node, host_s)
-    first, step_ticks = _steps(node[order], stamp[order], host_s[order], radio, wary)
+    first, step_ticks = _steps(node[order], stamp[order], host_s[order], radio, jump_share)
     # A lone wild stamp goes last, in a life of its own, so that its neighbours can join up.
     lone = first & np.append(first[1:], True)
     if lone.any() and not lone.all():
         kept = order[~lone]
         wild = order[lone]
-        first, step_ticks = _steps(node[kept], stamp[kept], host_s[kept], radio, wary)
+        first, step_ticks = _steps(node[kept], stamp[kept], host_s[kept], radio, jump_share)
         order = np.append(kept, wild)
         first = np.append(first, np.ones(len(wild), dtype=bool))
         step_ticks = np.append(step_ticks, np.zeros(len(wild), dtype=int))
@@ -66,7 +71,9 @@ def follow_counters(
     return CounterReadings(life=life[back], ticks=ticks[back], time_s=time_s[back])
 
 
-def _steps(node: Ints, stamp: Ints, host_s: Floats, radio: Radio, wary: bool) -> tuple[Bools, Ints]:
+def _steps(
+    node: Ints, stamp: Ints, host_s: Floats, radio: Radio, jump_share: float | None
+) -> tuple[Bools, Ints]:
     """Return a mark on each stamp that begins a life, and the ticks since the one before."""
     new_node = changes(node)
     host_step_s = np.diff(host_s, prepend=host_s[0])
@@ -74,8 +81,8 @@ def _steps(node: Ints, stamp: Ints, host_s: Floats, radio: Radio, wary: bool) ->
     apart_s = np.abs(step_ticks / radio.tick_hz - host_step_s)
     apart_s[new_node] = 0
     limit_s = MAX_LAG_S
-    if wary:
-        jitter_s = np.quantile(apart_s, _JITTER_QUANTILE)
+    if jump_share is not None:
+        jitter_s = np.quantile(apart_s, 1 - jump_share)
         limit_s = min(_JUMP_JITTERS * jitter_s + _LEAST_JUMP_S, MAX_LAG_S)
     return new_node | (apart_s > limit_s), step_ticks
 
@@ -87,7 +94,7 @@ def _host_time_s(
     lag_s = host_s - counter_s
     lag_step_s = np.abs(np.diff(lag_s, prepend=0))
     lag_step_s[first] = 0
-    if np.quantile(lag_step_s, _JITTER_QUANTILE) > _MISCOUNTING_SHARE * radio.wrap_s:
+    if np.quantile(lag_step_s, 1 - FEW_JUMPS) > _MISCOUNTING_SHARE * radio.wrap_s:
         return host_s
     least_lag_s = group_quantile(life, lag_s, life[-1] + 1, _LEAST_LAG_QUANTILE)
     return counter_s + least_lag_s[life]

@@ -11,7 +11,7 @@ from owrcli.formats.arrow import MISSING
 from owrcli.recording.log.rows import Rows
 
 # Two copies of a row are this close in time, since each may be late.
-_REPEAT_S = 2 * MAX_LAG_S
+REPEAT_S = 2 * MAX_LAG_S
 # A frame's two stamps are mixed into one number, with the send stamp moved up by this many bits.
 _TX_SHIFT_BITS = 20
 # Sequence numbers are cut to this many values, so that one fits in a float beside a sender's code.
@@ -30,7 +30,7 @@ def repeated(group: Ints, ticks: Ints, time_s: Floats) -> Bools:
     if changes(np.sort(ticks + group)).all():
         return repeat
     order = order_by(group, ticks)
-    near = np.abs(np.diff(time_s[order], prepend=0)) <= _REPEAT_S
+    near = np.abs(np.diff(time_s[order], prepend=0)) <= REPEAT_S
     repeat[order] = ~changes(group[order], ticks[order]) & near
     return repeat
 

@@ -76,6 +76,7 @@ class Roles:
     not_tags: Ints  # nodes that listen as only an anchor would
     stamping: Ints  # senders that give tx_ticks
     like_anchors: Ints  # tags that send as the anchors do
+    reference_tags: Ints  # no strangers, but surveyed nodes that neither stamp nor listen
     unusable_rows: int  # what nodes heard that are neither anchors nor listening tags
     overheard_rows: int  # what tags heard of each other
 
@@ -107,6 +108,7 @@ def find_roles(census: Census, anchors: int, nodes: int) -> Roles:
         not_tags=np.flatnonzero(not_tag),
         stamping=np.flatnonzero(stamping),
         like_anchors=np.flatnonzero(like_anchor),
+        reference_tags=np.flatnonzero(~is_stranger & (sent > 0) & ~stamps & ~hears),
         unusable_rows=int(links.rows[~to_listener].sum()),
         overheard_rows=int(links.rows[to_listener & ~from_anchor].sum()),
     )

@@ -46,6 +46,7 @@ class Log:
     tag_stamped: Spool  # every row that has a tag's own counter in it
     counts: Counter[str]  # of the rows that were read, and of those set aside
     roles: Roles
+    thinned_from: Spool | None = None  # all the frames, if `frames` has only some of them
 
     @property
     def spools(self) -> list[Spool]:
@@ -93,7 +94,7 @@ class Log:
         to_listener = np.isin(rows.receiver, roles.listeners)
         others = rows
         if (rows.tx[to_listener] <= 0).any():
-            others = concatenate([rows, _read(self.frames, window, margin_s)])
+            others = concatenate([rows, _read(self.thinned_from or self.frames, window, margin_s)])
         rows = with_send_stamps(rows, others)
         from_listener = to_anchor & np.isin(rows.sender, roles.listeners) & (rows.tx > 0)
         return take(rows, to_anchor & ~from_listener), take(rows, to_listener | from_listener)

@@ -19,6 +19,7 @@ from owrcli.formats.batches import Batch
 from owrcli.recording.log.carried import late_stampers, with_next_stamps
 from owrcli.recording.log.damage import check_bytes, check_rounding, check_swap, coarse_receivers
 from owrcli.recording.log.hosts import HostSteps
+from owrcli.recording.log.pulses import SyncPulse
 from owrcli.recording.log.rows import Rows
 from owrcli.recording.log.stamps import check_counter, check_width, narrower_bits, outruns_host
 from owrcli.recording.log.timeline import (
@@ -74,6 +75,7 @@ class RowStream:
         self._given_radio = radio
         self._known_anchors = len(names)
         self._has_time_column = True
+        self._pulse: SyncPulse | None = None
         self._shared_ids: set[int] = set()
 
     @property
@@ -124,6 +126,10 @@ class RowStream:
             rows = Rows.from_table(batch.table, self._names)
             self._check_batch(file, unit, rows, batch.lines, is_first)
             if self.counts["rows"] == 0:
+                self._find_pulse(file, rows)
+            if self._pulse:
+                rows = self._pulse.taken_out(rows, self._known_anchors or MAX_ANCHORS + MAX_TAGS)
+            elif self.counts["rows"] == 0:
                 self._narrow_counter(rows)
             self.counts["rows"] += len(rows)
 
@@ -187,6 +193,15 @@ class RowStream:
         """
         theirs = (rows.receiver != MISSING) & (rows.receiver < self._known_anchors)
         return take(rows, theirs) if theirs.any() else rows
+
+    def _find_pulse(self, file: str, rows: Rows) -> None:
+        self._pulse = SyncPulse.of(self._stamped_by_anchors(rows), self.radio)
+        if self._pulse:
+            self._reporter.warn(
+                "sync_pulse",
+                f"{file}: the anchors' counters are zeroed together every "
+                f"{self._pulse.period_s:.4g} s, as by a pulse on a cable. That is allowed for.",
+            )
 
     def _narrow_counter(self, rows: Rows) -> None:
         bits = narrower_bits(self._stamped_by_anchors(rows), self.radio)

@@ -5,19 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from owrcli.common.arrays import Bools, Floats, Ints, group_mean, ranges, take
+from owrcli.common.arrays import Bools, group_mean, ranges, take
 from owrcli.common.limits import BLINK_MARGIN_S
-from owrcli.common.radio import Radio
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Window, sample_windows
 from owrcli.formats.anchors import Anchors
-from owrcli.recording.clocks.levels import antenna_levels_m
+from owrcli.recording.clocks.live import BLINK_MOMENT_S, SAME_SIGNAL_S
 from owrcli.recording.clocks.log_clocks import Clocks, fit_clocks
-from owrcli.recording.clocks.model import CommonTimes
+from owrcli.recording.clocks.methods import Sync, Timer
 from owrcli.recording.clocks.timing import RadioTiming
-from owrcli.recording.log.counter import follow_counters
 from owrcli.recording.log.rows import Rows
-from owrcli.recording.measurements import paper
 from owrcli.recording.measurements.dialogue import Dialogue, dialogue_of
 from owrcli.recording.measurements.grouping import group_receptions
 from owrcli.recording.measurements.listening import listening_rounds
@@ -30,7 +27,7 @@ from owrcli.recording.measurements.model import (
     no_measurements,
 )
 from owrcli.recording.measurements.rounds import range_rounds, without_wild
-from owrcli.recording.measurements.source import Excerpt, Sync
+from owrcli.recording.measurements.source import Excerpt
 from owrcli.recording.measurements.tag_shifts import TagShifts
 from owrcli.recording.measurements.two_way import two_way_ranges
 
@@ -41,48 +38,44 @@ _TIMED_SHARE = 0.8
 class Replay:
     """A log as a `MeasurementSource`. A blink belongs to the window where it was first logged."""
 
-    def __init__(
-        self,
-        clocks: Clocks,
-        anchors: Anchors,
-        timing: RadioTiming,
-        sync: Sync,
-        tag_shifts: TagShifts | None = None,
-    ) -> None:
+    def __init__(self, timer: Timer, tag_shifts: TagShifts | None = None) -> None:
+        clocks = timer.clocks
+        anchors = timer.anchors
         log = clocks.log
         self.clocks = clocks
         self.anchors = anchors
-        self.sync = sync
+        self.sync = timer.sync
         self.tag_shifts = tag_shifts
         self.file = log.name
         self.names = log.names
         self.tags = log.names[len(anchors.ids) :]
         self.like_anchors = log.roles.like_anchors
+        self.reference_tags = log.roles.reference_tags
         self.windows = clocks.windows
         self.unused = Counter(
             repeats=clocks.counts["repeats"], between_tags=log.counts["between_tags"]
         )
-        self._timing = timing
+        self._timer = timer
         self._radio = log.radio
-        self._light_m_s = log.radio.light_m_s / (1 + 1e-6 * timing.rate_ppm)
+        self._light_m_s = log.radio.light_m_s / (1 + 1e-6 * timer.timing.rate_ppm)
 
     @classmethod
     def uncalibrated(cls, clocks: Clocks, anchors: Anchors | None, sync: Sync) -> "Replay":
         """Time the stamps with no delays. Even with no survey, that tells the blinks apart."""
         ids = clocks.log.anchor_ids
         anchors = anchors or Anchors(ids, np.zeros((len(ids), 3)))
-        return cls(clocks, anchors, RadioTiming.unknown(ids), sync)
+        return cls(Timer(sync, clocks, anchors, RadioTiming.unknown(ids)))
 
     def retimed(self, anchors: Anchors, timing: RadioTiming) -> "Replay":
-        return Replay(self.clocks, anchors, timing, self.sync, self.tag_shifts)
+        return Replay(Timer(self.sync, self.clocks, anchors, timing, self._timer), self.tag_shifts)
 
     def less(self, tag_shifts: TagShifts) -> "Replay":
-        return Replay(self.clocks, self.anchors, self._timing, self.sync, tag_shifts)
+        return Replay(self._timer, tag_shifts)
 
     def between(self, start_s: float, end_s: float, jobs: int | None) -> "Replay":
         """The clocks are fitted anew, since an anchor that is moved changes its frames' flights."""
         clocks = fit_clocks(self.clocks.log, jobs, Reporter(), (start_s, end_s))
-        return Replay(clocks, self.anchors, self._timing, self.sync, self.tag_shifts)
+        return Replay(Timer(self.sync, clocks, self.anchors, self._timer.timing), self.tag_shifts)
 
     def samples(self, rows: int) -> list[Window]:
         log = self.clocks.log
@@ -111,7 +104,9 @@ class Replay:
         """Return the blinks in order of time, with each arrival relative to its blink's first."""
         if len(rows) == 0:
             return no_measurements()
-        times, log_time_s = self._time_stamps(rows.receiver, rows.rx, rows.time, window)
+        times, log_time_s = self._timer.times(
+            rows.receiver, rows.rx, rows.time, window, MAX_CLOCK_SIGMA_M, BLINK_MOMENT_S
+        )
         groups = group_receptions(rows, times, log_time_s)
         times.variance_m2[groups.apart] = np.inf
 
@@ -143,12 +138,18 @@ class Replay:
         frames, unused = dialogue_of(rows, len(self.anchors.ids), window.holds(rows.time))
         if len(frames) == 0:
             return [], unused
-        times, log_time_s = self._time_stamps(
-            frames.anchor, frames.anchor_ticks, frames.host_s, window
+        # A tag's clock is followed from frame to frame, so each is timed at its very own moment.
+        times, log_time_s = self._timer.times(
+            frames.anchor,
+            frames.anchor_ticks,
+            frames.host_s,
+            window,
+            MAX_CLOCK_SIGMA_M,
+            SAME_SIGNAL_S,
         )
         # An anchor's stamp is its delay after the antenna on the way in, and before it going out.
         # Every stamp has been timed as one on the way in.
-        delay_m = self._timing.delay_m
+        delay_m = self._timer.timing.delay_m
         outward_s = np.where(frames.down, 2 * delay_m[frames.anchor] / self._light_m_s, 0)
         times = replace(times, time_s=times.time_s + outward_s)
 
@@ -171,58 +172,6 @@ class Replay:
             series, unused["wild_ranges"] = without_wild(series, window)
             rounds.append(range_rounds(series, window))
         return rounds, unused
-
-    def _time_stamps(
-        self, anchor: Ints, ticks: Ints, host_s: Floats, window: Window
-    ) -> tuple[CommonTimes, Floats]:
-        """Return anchors' stamps on the common scale, and their times on the log's.
-
-        The log's times count from the window's start, and are the host's where a stamp is untimed.
-        """
-        if self.sync == "wired":
-            return _wired_times(ticks, host_s, self._radio)
-        fit = self.clocks.fits[window.index]
-        if fit is None:
-            return _untimed(host_s), host_s
-
-        whole_window = self.windows[window.index]
-        into_fit_s = window.start - whole_window.start
-        level_m = antenna_levels_m(fit, self._timing, self.anchors)
-        times = fit.convert(anchor, ticks, host_s + into_fit_s, level_m)
-        log_time_s = fit.lives.log_time_s(times.segment, times.time_s) - into_fit_s
-        if self.sync == "paper":
-            frames, _ = self.clocks.log.read_frames(whole_window, self.clocks.margin_s)
-            times = paper.retime(times, anchor, frames, fit, self._timing, self.anchors)
-        else:
-            times.variance_m2[times.variance_m2 > MAX_CLOCK_SIGMA_M**2] = np.inf
-        np.copyto(log_time_s, host_s, where=~np.isfinite(times.variance_m2))
-        return times, log_time_s
-
-
-def _wired_times(ticks: Ints, host_s: Floats, radio: Radio) -> tuple[CommonTimes, Floats]:
-    """Time stamps that are all of one cabled counter. Each unbroken life of it is an island."""
-    one_node = np.zeros(len(ticks), dtype=int)
-    counter = follow_counters(one_node, ticks, host_s, radio, wary=False)
-    times = CommonTimes(
-        segment=counter.life,
-        own_ticks=counter.ticks,
-        time_s=counter.ticks / radio.tick_hz,
-        variance_m2=np.zeros(len(ticks)),
-        island=counter.life,
-    )
-    return times, counter.time_s
-
-
-def _untimed(host_s: Floats) -> CommonTimes:
-    """Return the times of stamps that no clock covers."""
-    zeros = np.zeros(len(host_s), dtype=int)
-    return CommonTimes(
-        segment=zeros,
-        own_ticks=zeros,
-        time_s=host_s,
-        variance_m2=np.full(len(host_s), np.inf),
-        island=zeros,
-    )
 
 
 def _is_ranged_by_exchanges(frames: Dialogue, is_timed: Bools) -> Bools:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,12 +16,12 @@ from owrcli.common.text import counted
 from owrcli.common.workers import share_out
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import floats
+from owrcli.recording.clocks.methods import Sync
 from owrcli.recording.clocks.timing import RadioTiming
 from owrcli.recording.measurements.model import Measurements, join
 from owrcli.recording.measurements.tag_shifts import TagShifts
 
 Result = TypeVar("Result")
-Sync = Literal["smooth", "paper", "wired"]
 
 # How far past a window a track looks. The clocks of a window are fitted a little further.
 TRACK_MARGIN_S = 5
@@ -56,6 +56,7 @@ class MeasurementSource(Protocol):
     tags: list[str]
     names: list[str]  # of each code in `Epochs.tag`
     like_anchors: Ints  # the codes of tags that send as the anchors do
+    reference_tags: Ints  # the codes of surveyed nodes that only blink
     windows: list[Window]  # in order of time
     unused: Counter[str]  # rows that were of no use, and that no window counts
     tag_shifts: TagShifts | None  # taken off all that is read; None until they have been sought

@@ -17,10 +17,11 @@ from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import Names, floats, ints
 from owrcli.formats.options import ReadOptions
+from owrcli.recording.clocks.methods import Sync
 from owrcli.recording.clocks.timing import RadioTiming
 from owrcli.recording.log.identity import LooseNames
 from owrcli.recording.log.stream import seal
-from owrcli.recording.measurements.source import Excerpt, Sync
+from owrcli.recording.measurements.source import Excerpt
 from owrcli.recording.measurements.tag_shifts import TagShifts
 from owrcli.recording.screening.tables import Screen
 
@@ -74,6 +75,7 @@ class StoredTable(ABC):
         self.sync: Sync = "smooth"  # whoever made the table has related the clocks
         self.tag_shifts: TagShifts | None = None
         self.like_anchors: Ints = np.zeros(0, dtype=int)
+        self.reference_tags: Ints = np.zeros(0, dtype=int)
         self.windows = cut_windows(
             [self.spool], _WINDOW_ROWS, _SHORTEST_WINDOW_S, _LONGEST_WINDOW_S
         )

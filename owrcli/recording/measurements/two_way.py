@@ -35,6 +35,8 @@ from owrcli.recording.measurements.series import Series
 
 # How fast two crystals' relative rate changes while they warm up: about 1 ppm a minute.
 _USUAL_CURVATURE_M_S2 = 5.0
+# A tag that sleeps restarts its counter at each wake, which may be every third frame.
+_WAKING_SHARE = 0.4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +60,9 @@ class _Rates:
 
 def two_way_ranges(frames: Dialogue, radio: Radio) -> tuple[Series, Floats]:
     """Return the ranges, delays included, and the host's times of the frames that gave none."""
-    counter = follow_counters(frames.tag, frames.tag_ticks, frames.host_s, radio)
+    # The anchors' counters take the host's jitter away, so that each restart of a tag's shows.
+    time_s = follow_counters(frames.anchor, frames.anchor_ticks, frames.host_s, radio).time_s
+    counter = follow_counters(frames.tag, frames.tag_ticks, time_s, radio, _WAKING_SHARE)
     order = np.lexsort((counter.ticks, frames.anchor, counter.life))
     frames = take(frames, order)
     counter = take(counter, order)

@@ -55,6 +55,7 @@ function drawAll() {
   drawCurves("curves", Object.entries(run.curves).reverse());
   drawBlocked();
   drawLinks();
+  if (data.clocks) drawClocks();
   if (residuals) drawResiduals();
   if (byId("run")) drawCurves("compared", data.runs.filter((one) => one.kind).map((one) => [one.name, one.curves[one.kind]]));
   markScrolling();

@@ -50,6 +50,8 @@ def retime(
     offset = 1e-6 * timing.offset_ppm
     ratio = (1 + offset) / (1 + offset[reference])  # f_B / f_A
     distance_m = anchors.distance_m(frames.sender, frames.receiver)
+    if not distance_m.any():  # there is no survey, so the links' own ranges stand in for it
+        distance_m, _ = timing.flight_m(frames.sender, frames.receiver, anchors)
     inwards = frames.receiver == reference
     flight_ticks = np.where(inwards, -distance_m, distance_m) / radio.tick_m  # eq. 8
     ticks = at_reference.own_ticks[frame] + flight_ticks[frame] + age_ticks / ratio[anchor]  # eq. 9

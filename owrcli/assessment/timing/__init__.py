@@ -1,0 +1,1 @@
+"""Judge the anchors' clocks: how steady each is, and what a beacon interval costs."""
