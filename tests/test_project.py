@@ -52,6 +52,7 @@ def test_documents_and_tables_follow_their_schemas(here, sample_fixes):
         owr("calibrate", *site, "--truth", "truth.csv", "--json").json, schema("calibration")
     )
     jsonschema.validate(owr("inspect", *site, "--json").json, schema("inspection"))
+    jsonschema.validate(owr("clocks", *site, "--json").json, schema("clocks"))
     for command, spec in (("locate", FIXES), ("replay", DIFFERENCES)):
         table = owr(command, *site).out
         names = table.splitlines()[0].split(",")
@@ -127,7 +128,10 @@ def test_every_status_is_documented():
 
 @pytest.mark.parametrize(
     "guide",
-    [slow(g) if g.stem in ("recipes", "own-log", "report", "site") else g for g in GUIDES],
+    [
+        slow(g) if g.stem in ("recipes", "own-log", "own-system", "report", "site") else g
+        for g in GUIDES
+    ],
     ids=lambda path: path.name,
 )
 def test_a_guides_commands_run_and_print_what_it_shows(guide, tmp_path, monkeypatch):

@@ -126,13 +126,16 @@ def inspect(
     radio: str = "dw1000",
     tick_hz: float | None = None,
     counter_bits: int | None = None,
-    sync: Literal["smooth", "wired"] = "smooth",
+    sync: Literal["smooth", "live", "wired"] = "smooth",
+    sync_interval: float | None = None,
     **keywords: Unpack[ReadKeywords],
 ) -> Inspection:
     """Summarise a log. Nothing is warned of: it is all in `findings`."""
     reading = Reading(ReadOptions.of(keywords))
     site = read_optional_anchors(anchors, reading)
-    options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
+    options = LogOptions(
+        radio, tick_hz, counter_bits, reference, sync=sync, sync_interval=sync_interval
+    )
     return inspect_files(listed(log), site, options, reading)
 
 
@@ -180,7 +183,8 @@ def calibrate(
     radio: str = "dw1000",
     tick_hz: float | None = None,
     counter_bits: int | None = None,
-    sync: Literal["smooth", "wired"] = "smooth",
+    sync: Literal["smooth", "live", "wired"] = "smooth",
+    sync_interval: float | None = None,
     **keywords: Unpack[ReadKeywords],
 ) -> Calibration:
     """Find the anchors' offsets and delays, and the suspect links."""
@@ -193,7 +197,9 @@ def calibrate(
             lever_arm=lever_arm,
             time_offset=time_offset,
         )
-        options = LogOptions(radio, tick_hz, counter_bits, reference, sync=sync)
+        options = LogOptions(
+            radio, tick_hz, counter_bits, reference, sync=sync, sync_interval=sync_interval
+        )
         request = CalibrationRequest(options, height, known, exchanges, plot)
         return calibrate_files(listed(log), site, request, reading)
 
@@ -208,13 +214,14 @@ def survey(
     radio: str = "dw1000",
     tick_hz: float | None = None,
     counter_bits: int | None = None,
-    sync: Literal["smooth", "wired"] = "smooth",
+    sync: Literal["smooth", "live", "wired"] = "smooth",
+    sync_interval: float | None = None,
     **keywords: Unpack[ReadKeywords],
 ) -> pa.Table:
     """Return the anchors' positions, with sigmas and a status. `anchors` is what is known."""
     with _warning(keywords) as reading:
         known = None if anchors is None else read_known_anchors(anchors, reading)
-        options = LogOptions(radio, tick_hz, counter_bits, sync=sync)
+        options = LogOptions(radio, tick_hz, counter_bits, sync=sync, sync_interval=sync_interval)
         surveyed = survey_files(listed(log), known, options, height, plot, reading)
         reading.reporter.record_all(surveyed.findings)
         return with_degrees(surveyed.table(), reading.origin)

@@ -1,7 +1,7 @@
 """A recording that is read once, and the positions that are found in it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal, Unpack
 
 import pyarrow as pa
@@ -75,11 +75,11 @@ class Recording:
 
     def inspect(self) -> Inspection:
         """Summarise what the recording holds, and what stands in the way of positions."""
-        return inspect_recording(self._stored, self._site_options, self._reading.continued())
+        return inspect_recording(self._stored, self._options, self._reading.continued())
 
     def clocks(self) -> ClockReport:
         """Judge each anchor's clock, and the timing error against the beacon interval."""
-        request = ClockRequest(self._site_options)
+        request = ClockRequest(self._options)
         return judge_clocks(self._stored, request, self._reading.continued())
 
     def calibrate(
@@ -100,7 +100,7 @@ class Recording:
             lever_arm=lever_arm,
             time_offset=time_offset,
         )
-        request = CalibrationRequest(self._site_options, height, known)
+        request = CalibrationRequest(self._options, height, known)
         reading = self._reading.continued()
         return calibrate_recording(self._stored, read_truth(known, reading), request, reading)
 
@@ -139,13 +139,6 @@ class Recording:
 
     def __repr__(self) -> str:
         return f"<owrcli.Recording of {self._stored.name}>"
-
-    @property
-    def _site_options(self) -> LogOptions:
-        """The paper's method and the live one only time blinks. A site is judged as a whole."""
-        if self._options.sync in ("paper", "live"):
-            return replace(self._options, sync="smooth")
-        return self._options
 
     def _positions(
         self,

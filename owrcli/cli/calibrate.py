@@ -18,7 +18,7 @@ from owrcli.cli.terminal import running
 @click.option("-o", "--output", metavar="FILE", help="Save the calibration (JSON).")
 @click.option("--exchanges", metavar="FILE", help="Write each double-sided exchange as a row.")
 @click.option("--absolute", is_flag=True, help="Show the paper's absolute offset, even if unused.")
-@options.wired
+@options.sync_of_site
 @options.as_json
 @options.plot
 @options.log

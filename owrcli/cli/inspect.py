@@ -12,7 +12,7 @@ from owrcli.cli.terminal import running
 @click.command("inspect", cls=GroupedCommand)
 @click.argument("log", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
 @options.anchors()
-@options.wired
+@options.sync_of_site
 @options.as_json
 @options.log
 @options.jobs

@@ -88,12 +88,16 @@ sync = _together(
     ),
     sync_interval,
 )
-wired = click.option(
-    "--sync",
-    type=click.Choice(["smooth", "wired"]),
-    default="smooth",
-    show_default=True,
-    help="wired: the anchors share one cabled clock.",
+sync_of_site = _together(
+    click.option(
+        "--sync",
+        type=click.Choice(["smooth", "live", "wired"]),
+        default="smooth",
+        show_default=True,
+        help="wired: the anchors share one cabled clock. live is the same as smooth here, since a "
+        "site is judged on all its frames.",
+    ),
+    sync_interval,
 )
 
 

@@ -14,7 +14,7 @@ from owrcli.cli.terminal import running
 @click.option("--anchors", metavar="FILE", help="What is known: id, x, y, z. Any may be empty.")
 @options.height
 @options.table_output("anchors")
-@options.wired
+@options.sync_of_site
 @options.plot
 @options.radio
 @options.jobs

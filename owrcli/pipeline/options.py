@@ -1,7 +1,7 @@
 """What the user may ask of the stages. Each value is checked as it is made."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,12 @@ class LogOptions:
     def __post_init__(self) -> None:
         allowed.check_choice("sync", self.sync, allowed.SYNC_METHODS)
         allowed.SYNC_INTERVAL_S.check_optional("sync_interval", self.sync_interval)
+
+    def for_the_site(self) -> "LogOptions":
+        """The paper's method and the live one only time blinks. A site is judged as a whole."""
+        if self.sync in ("paper", "live"):
+            return replace(self, sync="smooth")
+        return self
 
     def choose_radio(self, calibrated: Radio | None = None) -> Radio:
         """`calibrated` is the radio of a saved calibration, which stands in for the default."""

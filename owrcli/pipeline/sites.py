@@ -86,7 +86,7 @@ def inspect_recording(
     reading.finish()
     reporter = reading.reporter
     jobs = reading.options.jobs
-    source = synchronise(recording, options, None, jobs, reporter)
+    source = synchronise(recording, options.for_the_site(), None, jobs, reporter)
     if isinstance(source, Replay):
         return inspect_log(source, recording.anchors, options.reference, jobs, reporter)
     assert isinstance(source, StoredTable)
@@ -119,6 +119,7 @@ def calibrate_recording(
 ) -> Calibration:
     """Return the calibration that `owr calibrate` shows and saves."""
     reporter = reading.reporter
+    request = replace(request, log=request.log.for_the_site())
     if recording.anchors is None and (stored_truth or request.log.sync == "wired"):
         option = "--truth" if stored_truth else "--sync wired"
         raise OwrError(f"{option} measures biases against the survey. Give --anchors too.")
@@ -233,7 +234,16 @@ def survey_files(
     if plot is not None:
         check_picture(plot)
     inputs = open_inputs(files, known, options, reading)
-    surveyed = survey(inputs.readers, inputs.anchors, inputs.radio, options.sync, height_m, reading)
+    options = options.for_the_site()
+    surveyed = survey(
+        inputs.readers,
+        inputs.anchors,
+        inputs.radio,
+        options.sync,
+        options.sync_interval,
+        height_m,
+        reading,
+    )
     if surveyed.verdict is not None and known is not None:
         mistakes = mistake_findings(surveyed.verdict, known)
         surveyed = replace(surveyed, findings=ranked([*mistakes, *surveyed.findings]))

@@ -15,7 +15,6 @@ from owrcli.common.findings import Finding, ranked
 from owrcli.common.geodesy import Origin
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
-from owrcli.common.text import counted, listing
 from owrcli.errors import OwrError
 from owrcli.estimation.calibration.frames import FrameCalibration
 from owrcli.estimation.calibration.saved import SavedCalibration, usable_part, warn_already_synced
@@ -36,10 +35,9 @@ from owrcli.formats.values.degrees import with_degrees
 from owrcli.formats.writing.writer import write_tables
 from owrcli.pipeline.inputs import Inputs, StoredRecording, no_anchors, read
 from owrcli.pipeline.options import LogOptions, Request
+from owrcli.recording.clocks.chosen_frames import with_chosen_frames
 from owrcli.recording.clocks.log_clocks import fit_clocks
-from owrcli.recording.clocks.reference_tags import with_reference_stamps
 from owrcli.recording.log.store import Log
-from owrcli.recording.log.thinning import thinned
 from owrcli.recording.measurements.ranges import StoredRanges
 from owrcli.recording.measurements.replay import Replay
 from owrcli.recording.measurements.source import MeasurementSource, skipped_clause
@@ -116,32 +114,12 @@ def synchronise(
     """
     rows = recording.rows
     if isinstance(rows, Log):
-        clocks = fit_clocks(_with_chosen_frames(rows, options, reporter), jobs, reporter)
+        log = with_chosen_frames(rows, options.sync, options.sync_interval, reporter)
+        clocks = fit_clocks(log, jobs, reporter)
         return Replay.uncalibrated(clocks, recording.anchors, options.sync)
     if isinstance(rows, StoredRanges):
         return with_turns_spaced(rows, height_m, reporter)
     return rows
-
-
-def _with_chosen_frames(log: Log, options: LogOptions, reporter: Reporter) -> Log:
-    """Return the log with the frames that are to relate its clocks."""
-    tags = [log.names[code] for code in log.roles.reference_tags]
-    if tags and options.sync != "wired":
-        log = with_reference_stamps(log)
-        reporter.warn(
-            "reference_tags",
-            f"{log.name}: {listing(tags)} is surveyed, and blinks without stamping or listening. "
-            "So it is taken for a reference tag, whose blinks relate the anchors' clocks.",
-        )
-    if options.sync_interval is not None:
-        rows = log.frames.rows
-        log = thinned(log, options.sync_interval)
-        reporter.warn(
-            "thinned",
-            f"{log.name}: --sync-interval {options.sync_interval:g} keeps {log.frames.rows:,} of "
-            f"the {counted(rows, 'row')} between anchors.",
-        )
-    return log
 
 
 def fit_site(

@@ -94,6 +94,20 @@ def recordings():
     row("`field-logs/drone`", "3-D error against Vicon, from its differences", "-", *figures)
 
 
+def thinned():
+    methods = ("paper", "live", "smooth")
+    header("Log", "`--sync-interval`", *(f"`--sync {sync}`" for sync in methods))
+    for name, tag, height, intervals_s in (
+        ("cube", "131", None, (None, 0.45, 1.0)),
+        ("ctu-room", "30", 1.2, (None,)),
+    ):
+        files = [SHARED / "field-logs" / name / f"{one}.csv" for one in ("log", "anchors")]
+        for interval_s in intervals_s:
+            options = {"height": height, "sync_interval": interval_s}
+            found = [scatter(owrcli.locate(*files, sync=sync, **options), tag) for sync in methods]
+            row(f"`{name}`", str(interval_s or "none"), *found)
+
+
 def cells(found):
     return f"{found.p50:.1f} / {found.p95:.1f} ({found.ok:.1%})", f"{found.far:.1%}"
 
@@ -195,6 +209,7 @@ if __name__ == "__main__":
     if SHARED.is_dir():
         with_truth()
         recordings()
+        thinned()
         paper_scene()
     else:
         print("../shared is absent, so only the simulated scenes are measured.")

@@ -16,6 +16,8 @@ from tests.benchmarks import baselines
 from tests.benchmarks.accuracy import header, row
 from tests.support import OWR, SAMPLES, simulated, xyz
 
+LIVE = ("--sync", "live")
+
 # A child's peak memory starts from its parent's, so a small process does the launching.
 LAUNCHER = """
 import resource, subprocess, sys, time
@@ -81,6 +83,8 @@ def speed(folder):
             f"`owr locate`, whole process, {ending} in and out", run("locate", *files, repeats=5)[0]
         )
     files = (busy / "log.parquet", "--anchors", busy / "anchors.csv", "-o", busy / "t.parquet")
+    report("`owr locate --sync live`, Parquet", run("locate", *files, *LIVE, repeats=5)[0])
+    report("`owr clocks`", run("clocks", *files[:3], repeats=2)[0])
     seconds, peak = run("track", *files, repeats=2)
     report(f"`owr track` from the log, Parquet, in {peak:.0f} MB", seconds)
     log = (busy / "log.parquet", "--anchors", busy / "anchors.csv")
@@ -127,6 +131,7 @@ def growth(folder):
         "`track` from fixes",
         *(run("track", at / "out.parquet", "-o", at / "t.parquet") for at in sites),
     )
+    report("`locate --sync live`", *(solve("locate", at, *LIVE) for at in sites))
     report("`track` from the log", *(solve("track", at) for at in sites))
     report(
         "`report`",
@@ -150,8 +155,9 @@ def growth(folder):
         report(f"`{command}`, downlink with 20 tags", *(solve(command, at) for at in sites))
 
 
-def solve(command, at):
-    return run(command, at / "log.parquet", "--anchors", at / "anchors.csv", "-o", at / "t.parquet")
+def solve(command, at, *options):
+    files = (at / "log.parquet", "--anchors", at / "anchors.csv", "-o", at / "t.parquet")
+    return run(command, *files, *options)
 
 
 def days(folder):

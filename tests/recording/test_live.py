@@ -194,5 +194,8 @@ def test_the_options_on_the_command_line(here):
     ran = owr("replay", *site, "--sync", "live", "--sync-interval", "0.5")
     assert "--sync-interval 0.5 keeps" in ran.err and len(ran.out.splitlines()) > 100
     assert "0.001 to 60" in owr("locate", *site, "--sync-interval", "0", status=2).err
+    for command in ("inspect", "calibrate", "survey"):
+        ran = owr(command, *site, "--sync", "live", "--sync-interval", "0.5")
+        assert "--sync-interval 0.5 keeps" in ran.out + ran.err
     owr("replay", *site, "-o", "d.csv")
     assert "have no effect" in owr("locate", "d.csv", *site[1:], "--sync-interval", "1").err

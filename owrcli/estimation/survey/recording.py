@@ -28,9 +28,9 @@ from owrcli.formats.batches import Batch, Reader
 from owrcli.formats.calibration import blank_calibration
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import LOG, RANGES, TableSpec
+from owrcli.recording.clocks.chosen_frames import with_chosen_frames
 from owrcli.recording.clocks.log_clocks import fit_clocks
 from owrcli.recording.clocks.methods import Sync, Timer
-from owrcli.recording.clocks.reference_tags import with_reference_stamps
 from owrcli.recording.log.identity import respelled
 from owrcli.recording.log.store import store_log
 from owrcli.recording.log.stream import LogFile
@@ -49,6 +49,7 @@ class _Recording:
     spec: TableSpec
     radio: Radio
     sync: Sync
+    sync_interval_s: float | None
     reading: Reading
 
     @property
@@ -66,6 +67,7 @@ def survey(
     known: Anchors | None,
     radio: Radio,
     sync: Sync,
+    sync_interval_s: float | None,
     height_m: float | None,
     reading: Reading,
 ) -> Survey:
@@ -77,7 +79,14 @@ def survey(
     if known is None:
         known = Anchors([], np.zeros((0, 3)), "the anchors found")
     parts, spec = _keep_rows(readers)
-    recording = _Recording(parts=parts, spec=spec, radio=radio, sync=sync, reading=reading)
+    recording = _Recording(
+        parts=parts,
+        spec=spec,
+        radio=radio,
+        sync=sync,
+        sync_interval_s=sync_interval_s,
+        reading=reading,
+    )
 
     pairs = nodes.RangedPairs(recording.tables()) if spec is RANGES else None
     datum = _datum(known, _anchor_ids(recording, pairs, known.ids), recording.file)
@@ -150,7 +159,8 @@ def _datum(known: Anchors, found: list[str], file: str) -> Datum:
 
 def _observer_of_log(recording: _Recording, anchors: Anchors, height_m: float | None) -> Observer:
     reporter = recording.reading.reporter
-    log = with_reference_stamps(store_log(recording.parts, anchors, recording.radio, reporter))
+    log = store_log(recording.parts, anchors, recording.radio, reporter)
+    log = with_chosen_frames(log, recording.sync, recording.sync_interval_s, reporter)
     clocks = fit_clocks(log, recording.reading.options.jobs, reporter)
     if clocks.are_usable and recording.sync != "wired":
         calibration = calibrate_frames(clocks, None, None).calibration

@@ -36,7 +36,7 @@ def _draw_clocks(figure: Any, panels: Any, report: ClockReport, series: Frequenc
         panels["allan"].plot(taus_s, [point.deviation for point in clock.allan], marker=".", **look)
         if number in named:
             lines.append(line)
-    figure.legend(lines, [ids[number] for number in named], loc="outside lower center", ncols=7)
+    figure.legend(lines, [ids[number] for number in named], loc="outside lower center", ncols=8)
 
     panels["offset"].set(title=f"Offset from {label(report.reference)}", ylabel="ppm")
     panels["detrended"].set(

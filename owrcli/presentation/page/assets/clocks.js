@@ -1,7 +1,9 @@
 // Each clock's Allan deviation, and the timing error against the beacon interval.
 function drawClocks() {
   const { clocks } = data;
-  const logAxis = (title, more) => axis(title, { type: "log", ...more });
+  // plotly would label 0.5, 5 and 50 all as 5.
+  const ticks = [-4, -3, -2, -1, 0, 1, 2, 3, 4, 5].flatMap(power => [1, 2, 5].map(digit => Number(`${digit}e${power}`)));
+  const logAxis = title => axis(title, { type: "log", tickvals: ticks, ticktext: ticks.map(String) });
   const curves = clocks.allan.map((one, n) => ({
     name: short(one.name), x: one.tau, y: one.deviation, mode: "lines+markers", showlegend: n < MOST_LINES,
     line: { color: n < MOST_LINES ? colour(n) : UNKNOWN }, hovertemplate: "%{y:.3~r} at %{x} s",
