@@ -32,6 +32,7 @@ def true_timing(site, differences, skipped_s=1.0):
 
     is_inner = (true_s > true_s.min() + skipped_s) & (true_s < true_s.max() - skipped_s / 4)
     error_m = error_m[is_inner & np.isfinite(error_m).any(axis=1)]
+    error_m = error_m[:, np.isfinite(error_m).any(axis=0)]
     for _ in range(20):
         error_m -= np.nanmean(error_m, axis=1, keepdims=True)
         error_m -= np.nanmean(error_m, axis=0)

@@ -38,6 +38,8 @@ _SIDE = 3
 # A change of rate is this many sigmas of the link's usual change, and 0.02 ppm at least.
 _STEP_SIGMAS = 5.0
 _LEAST_STEP_M_S = 6.0
+# A quarter of a normal error's sizes are under this many sigmas.
+_QUARTILE_SIGMAS = 0.32
 # A rate that changes by less than this from one frame to the next is no part of a corner.
 _LEAST_CHANGE_M_S = 0.5
 # The frames at either end of a streak are on its lines, so the doubt stops this short of them.
@@ -99,7 +101,8 @@ class _Changes:
     is_sudden: Bools  # so are a link's ends, and frames beside a silence: no line goes through them
     is_judged: Bools  # it is neither of those
     warm_up_m_s: Floats  # the part of it that is steady
-    sigma_m_s: Floats  # of the rest
+    rest_m_s: Floats
+    sigma_m_s: Floats  # of the rest, on its link as a whole
 
 
 def find_corners(frames: Rows, radio: Radio) -> Corners:
@@ -120,6 +123,7 @@ def find_corners(frames: Rows, radio: Radio) -> Corners:
     after_m_s = _slope_m_s(time_s, lead_m, last + 1, 1, found.is_sudden)
     change_m_s = after_m_s - before_m_s
     sigma_m_s = np.maximum(found.sigma_m_s[first - 1], found.sigma_m_s[last + 1])
+    sigma_m_s = np.maximum(sigma_m_s, _sigma_around_m_s(course.link, found.rest_m_s, first, last))
     is_step = np.abs(change_m_s) > np.maximum(_STEP_SIGMAS * sigma_m_s, _LEAST_STEP_M_S)
 
     # How far the line after is above the line before, in the middle of the streak.
@@ -216,6 +220,7 @@ def _changes_of_rate(course: _Course) -> _Changes:
         is_sudden=is_sudden,
         is_judged=is_judged,
         warm_up_m_s=apart_s * quiet_m_s / np.maximum(quiet_s, usual_s),
+        rest_m_s=rest_m_s,
         sigma_m_s=sigma_m_s,
     )
 
@@ -239,6 +244,18 @@ def _streaks(found: _Changes) -> tuple[Ints, Ints]:
     is_whole = unjudged[sudden[last]] == unjudged[sudden[first]]
     is_whole &= found.is_judged[sudden[first]]
     return sudden[first[is_whole]], sudden[last[is_whole]]
+
+
+def _sigma_around_m_s(link: Ints, rest_m_s: Floats, first: Ints, last: Ints) -> Floats:
+    """Return the sigma of the changes around each streak, since a link may turn noisy for a time.
+
+    It is read off the smaller ones, so that a run of real steps does not pass for noise.
+    """
+    beyond = np.arange(1, _WARM_UP_HALF_WIDTH + 1)
+    around = np.hstack([first[:, None] - beyond, last[:, None] + beyond]).clip(0, len(link) - 1)
+    streak, place = np.nonzero(link[around] == link[first, None])
+    size_m_s = np.abs(rest_m_s[around[streak, place]])
+    return group_quantile(streak, size_m_s, len(first), 0.25) / _QUARTILE_SIGMAS
 
 
 def _slope_m_s(time_s: Floats, lead_m: Floats, near: Ints, side: int, is_sudden: Bools) -> Floats:

@@ -20,6 +20,9 @@ from owrcli.recording.log.rows import Rows
 # A step is a clock's if this share of its links show it. An anchor that is moved can fake a slip on
 # half of them, and so can a master's receivers that step at one beacon by chance.
 _LEAST_LINK_SHARE = 0.75
+# In a mesh, a link whose other end steps just then shows the sum of both, and has no say. The links
+# that agree must still be this share of all.
+_LEAST_AGREEING_SHARE = 0.4
 # Two links show the same step if its moments are this close, and its sizes differ by this share.
 _SAME_STEP_S = 0.15
 _SAME_SIZE_SHARE = 0.3
@@ -166,6 +169,7 @@ class _Sightings:
 
     corner: Ints
     anchor: Ints
+    partner: Ints  # the anchor at the other end
     host_s: Floats
     ticks: Ints
     rate_m_s: Floats
@@ -179,6 +183,7 @@ class _Sightings:
         return cls(
             corner=np.tile(np.arange(count), 2),
             anchor=np.append(corners.sender, corners.receiver),
+            partner=np.append(corners.receiver, corners.sender),
             host_s=np.tile(corners.host_s, 2),
             ticks=np.append(corners.tx, corners.rx),
             rate_m_s=sign * np.tile(corners.rate_m_s, 2),
@@ -192,6 +197,8 @@ def _candidate_steps(corners: Corners, frames: Rows, radio: Radio) -> Iterator[t
     first, last = group_bounds(changes(link_of(frames)))
     links = take(frames, first)
     sightings = _Sightings.of(corners)
+    ends = np.unique(np.sort([links.sender, links.receiver], axis=0), axis=1)
+    is_in_mesh = np.bincount(ends.ravel()) > 1
     for rows in split_by(sightings.anchor):
         own = take(sightings, rows)
         is_own_link = (links.sender == own.anchor[0]) | (links.receiver == own.anchor[0])
@@ -200,22 +207,24 @@ def _candidate_steps(corners: Corners, frames: Rows, radio: Radio) -> Iterator[t
         for n in range(len(rows)):
             has_begun = link_start_s < own.host_s[n] + own.unsure_s[n]
             alive = np.count_nonzero(has_begun & (link_end_s > own.host_s[n] - own.unsure_s[n]))
-            showing, after_s = _showing_the_same(own, n, radio)
-            if len(showing) >= _LEAST_LINK_SHARE * alive:
-                yield _step_of(take(own, showing), after_s, radio), own.corner[showing]
+            near, after_s = _at_the_same_moment(own, n, radio)
+            same = _alike(own.rate_m_s[near], own.rate_m_s[n])
+            if own.rate_m_s[n] == 0:
+                same &= _alike(own.slip_m[near], own.slip_m[n])
+            with_a_say = alive - np.count_nonzero(~same & is_in_mesh[own.partner[near]])
+            least = max(_LEAST_LINK_SHARE * with_a_say, _LEAST_AGREEING_SHARE * alive)
+            if np.count_nonzero(same) >= least:
+                showing = take(own, near[same])
+                yield _step_of(showing, after_s[same], radio), showing.corner
 
 
-def _showing_the_same(own: _Sightings, n: int, radio: Radio) -> tuple[Ints, Floats]:
-    """Return those of one anchor's sightings that agree with its nth, and when each one is."""
+def _at_the_same_moment(own: _Sightings, n: int, radio: Radio) -> tuple[Ints, Floats]:
+    """Return those of one anchor's sightings that come with its nth, and how long after it."""
     near = np.flatnonzero(np.abs(own.host_s - own.host_s[n]) < MAX_LAG_S + own.unsure_s)
     by_host_s = own.host_s[near] - own.host_s[n]
     after_s = radio.unwrap(own.ticks[near] - own.ticks[n], by_host_s) / radio.tick_hz
     same_moment = np.abs(after_s) < _SAME_STEP_S + own.unsure_s[near]
-    same_size = _alike(own.rate_m_s[near], own.rate_m_s[n])
-    if own.rate_m_s[n] == 0:
-        same_size &= _alike(own.slip_m[near], own.slip_m[n])
-    same = same_moment & same_size
-    return near[same], after_s[same]
+    return near[same_moment], after_s[same_moment]
 
 
 def _alike(sizes: Floats, size: float) -> Bools:
