@@ -48,7 +48,6 @@ def command(
     """
     from owrcli.cli.screen import show
     from owrcli.common.text import counted
-    from owrcli.formats.writing.output import check_outputs
     from owrcli.formats.writing.writer import write_json
     from owrcli.pipeline.inputs import read_optional_anchors
     from owrcli.pipeline.options import LogOptions
@@ -56,9 +55,6 @@ def command(
     from owrcli.pipeline.truths import TruthOptions
     from owrcli.presentation.views.calibration import calibration_sheet
 
-    check_outputs(
-        [output, exchanges, plot], [*(log or ["-"]), anchors, truth, options.format_file()]
-    )
     known = TruthOptions(
         truth=truth,
         truth_unit=truth_unit,
@@ -67,7 +63,7 @@ def command(
         time_offset=time_offset,
     )
     request = CalibrationRequest(LogOptions(**settings), height, known, exchanges, plot)
-    with running(shows_findings=not as_json) as reading:
+    with running(output, shows_findings=not as_json) as reading:
         survey = read_optional_anchors(anchors, reading)
         calibration = calibrate_files(log, survey, request, reading)
         if output is not None:

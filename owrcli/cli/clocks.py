@@ -59,14 +59,12 @@ def command(
     """
     from owrcli.cli.screen import show
     from owrcli.common.text import counted
-    from owrcli.formats.writing.output import check_outputs
     from owrcli.formats.writing.writer import write_json
     from owrcli.pipeline.clocks import ClockRequest, judge_clock_files
     from owrcli.pipeline.inputs import read_optional_anchors
     from owrcli.pipeline.options import LogOptions
     from owrcli.presentation.views.clocks import clocks_sheet, describe_clock_failure
 
-    check_outputs([series, plot], [*(log or ["-"]), anchors, options.format_file()])
     request = ClockRequest(LogOptions(**settings), limits, series, plot)
     is_shown = series != "-" and not as_json
     with running(shows_findings=is_shown) as reading:

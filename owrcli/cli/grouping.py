@@ -18,8 +18,8 @@ _GROUPS = {
     ),
     "Radios and clocks": "--sync --sync-interval --radio --tick-hz --counter-bits --reference",
     "Reading files": (
-        "--format --column --unit --topic --sheet --interval --date-order --origin --ok --strict "
-        "--encoding"
+        "--format --column --unit --topic --messages --sheet --interval --date-order --origin "
+        "--ok --strict --encoding"
     ),
     "Other": "--jobs --help",
 }

@@ -30,15 +30,13 @@ def command(
     """
     from owrcli.common.radio import choose_radio
     from owrcli.formats.anchors import read_known_anchors
-    from owrcli.formats.writing.output import check_outputs
     from owrcli.formats.writing.writer import write_tables
     from owrcli.pipeline.ingest import ingest_files
 
-    check_outputs([output], [*(raw or ["-"]), anchors, options.format_file()])
     radio = choose_radio(
         settings["radio"] or "dw1000", settings["tick_hz"], settings["counter_bits"]
     )
-    with running() as reading:
+    with running(output) as reading:
         site = None if anchors is None else read_known_anchors(anchors, reading)
         spec, tables = ingest_files(raw, site, radio, reading)
         write_tables(tables, spec, output, to)

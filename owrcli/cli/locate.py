@@ -50,13 +50,10 @@ def write_positions(
 ) -> None:
     """Do the work of locate or of track, and write the rows to `output` in the format `to`."""
     from owrcli.formats.tables import FIXES
-    from owrcli.formats.writing.output import check_outputs
     from owrcli.formats.writing.writer import open_table_output
     from owrcli.pipeline.inputs import read_optional_anchors
     from owrcli.pipeline.tags import locate_or_track
 
-    read = [*(inputs or ["-"]), anchors, request.log.calibration, options.format_file()]
-    check_outputs([output, request.fixes.residuals], read)
-    with running() as reading, open_table_output(FIXES, output, to) as table:
+    with running(output) as reading, open_table_output(FIXES, output, to) as table:
         survey = read_optional_anchors(anchors, reading)
         locate_or_track(inputs, survey, replace(request, output=table), reading)

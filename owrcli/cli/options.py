@@ -111,12 +111,6 @@ def _for_the_run(*names: str, **settings: Any) -> Callable[[Function], Function]
     return click.option(*names, expose_value=False, callback=keep, **settings)
 
 
-def format_file() -> str | None:
-    """Return --format, which may name a file that must not be written over."""
-    named: str | None = click.get_current_context().meta["owr.reading"]["format"]
-    return named
-
-
 ok = _for_the_run(
     "--ok",
     metavar="WORD",
@@ -148,6 +142,13 @@ reading = _together(
         "truth.time=ms. Repeatable.",
     ),
     _for_the_run("--topic", metavar="NAME", help="Of a ROS bag in which several would do."),
+    _for_the_run(
+        "--messages",
+        metavar="PATH",
+        multiple=True,
+        help="A .msg file, or a folder of them, for a ROS 2 bag that does not define its own "
+        "types. Repeatable.",
+    ),
     _for_the_run(
         "--sheet", metavar="NAME", multiple=True, help="Of a workbook in which several would do."
     ),

@@ -32,14 +32,10 @@ def command(
     """
     from owrcli.formats.anchors import read_anchors
     from owrcli.formats.tables import DIFFERENCES
-    from owrcli.formats.writing.output import check_outputs
     from owrcli.formats.writing.writer import open_table_output
     from owrcli.pipeline.options import LogOptions
     from owrcli.pipeline.tags import replay_log
 
-    check_outputs(
-        [output], [*(log or ["-"]), anchors, settings["calibration"], options.format_file()]
-    )
-    with running() as reading, open_table_output(DIFFERENCES, output, to) as table:
+    with running(output) as reading, open_table_output(DIFFERENCES, output, to) as table:
         survey = read_anchors(anchors, reading)
         table.write(replay_log(log, survey, LogOptions(**settings), reading))

@@ -115,7 +115,7 @@ def command(
         chosen = varied(chosen, snr, oscillator, **changes)
         simulation = play(chosen, seed, site_seed)
         tables = {ANCHORS: simulation.anchors, LOG: simulation.log, TRUTH: simulation.truth}
-        write_folder(Path(output), tables, to, anchors, force)
+        write_folder(Path(output), tables, to, anchors, force, reading.files)
         if simulation.ideal:
             senders = counted(len(simulation.truth), "blink")
         else:

@@ -39,15 +39,13 @@ def command(
     from owrcli.formats.anchors import read_known_anchors
     from owrcli.formats.tables import ANCHORS
     from owrcli.formats.values.degrees import with_degrees
-    from owrcli.formats.writing.output import check_outputs
     from owrcli.formats.writing.writer import table_format, write_tables
     from owrcli.pipeline.options import LogOptions
     from owrcli.pipeline.sites import survey_files
     from owrcli.presentation.views.survey import survey_sheet
 
-    check_outputs([output, plot], [*(inputs or ["-"]), anchors, options.format_file()])
     table_format(output, to)
-    with running() as reading:
+    with running(output) as reading:
         known = None if anchors is None else read_known_anchors(anchors, reading)
         surveyed = survey_files(inputs, known, LogOptions(**settings), height, plot, reading)
         reading.reporter.finish_progress()

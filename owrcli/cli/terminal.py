@@ -74,11 +74,14 @@ class _Bar:
 
 
 @contextmanager
-def running(warn: bool = True, shows_findings: bool = False) -> "Iterator[Reading]":
+def running(
+    output: str | None = None, *, warn: bool = True, shows_findings: bool = False
+) -> "Iterator[Reading]":
     """Yield one command's reading of files, with a reporter that prints to standard error.
 
-    Findings are printed as they come. They are not if `warn` is off, or if the command
-    `shows_findings` itself on the same screen; then they are printed only if it fails.
+    `output` is the file that -o names. Findings are printed as they come. They are not if
+    `warn` is off, or if the command `shows_findings` itself on the same screen; then they are
+    printed only if it fails.
     """
     from owrcli.common.workers import usable_cores
     from owrcli.formats.options import Reading, ReadOptions
@@ -92,6 +95,7 @@ def running(warn: bool = True, shows_findings: bool = False) -> "Iterator[Readin
         on_progress=bar.update if sys.stderr.isatty() else None,
     )
     reading = Reading(options, reporter)
+    reading.files.writes(output)
     try:
         yield reading
         reading.finish()

@@ -13,7 +13,7 @@ from owrcli.common.arrays import Floats, Ints
 from owrcli.common.findings import Finding
 from owrcli.common.radio import Radio
 from owrcli.formats.documents import NotebookView
-from owrcli.formats.writing.output import check_outputs
+from owrcli.formats.files.guard import FileGuard
 from owrcli.formats.writing.writer import write_json
 
 # The version of the saved file that this owr writes.
@@ -176,7 +176,7 @@ class Calibration(NotebookView):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the file that `owr calibrate -o` would, for `--calibration` to read."""
-        check_outputs([path], [])
+        FileGuard().writes(path)
         write_json(self, path)
 
 

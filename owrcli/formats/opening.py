@@ -43,6 +43,7 @@ def open_tables(
 
     A file in a folder is skipped, with a warning, if it does not hold that table.
     """
+    reading.files.reads(*inputs)
     any_opened = False
     errors: list[OwrError] = []
     for given, in_folder in expand(inputs or ["-"]):

@@ -12,6 +12,7 @@ from owrcli.common.geodesy import LIMITS_DEG, Origin
 from owrcli.common.reporter import Reporter
 from owrcli.errors import OwrError
 from owrcli.formats.columns.units import check_units
+from owrcli.formats.files.guard import FileGuard
 from owrcli.formats.tables import check_columns
 from owrcli.formats.values.dates import DATE_ORDERS
 
@@ -26,6 +27,7 @@ class ReadKeywords(TypedDict, total=False):
     format: str | PathLike[str] | None
     topic: str | None
     truth_topic: str | None
+    messages: str | PathLike[str] | Sequence[str | PathLike[str]] | None
     sheet: str | Sequence[str] | None
     bodies: str | Sequence[str] | Mapping[str, str] | None
     interval: float | None
@@ -47,6 +49,7 @@ class ReadOptions:
     format: str | PathLike[str] | None = None  # of the recording, where its content does not tell
     topic: str | None = None
     truth_topic: str | None = None
+    messages: Sequence[str | PathLike[str]] = ()  # .msg files, or folders of them
     sheets: Sequence[str] = ()
     bodies: Mapping[str, str] = field(default_factory=dict)  # of the truth, each with its tag or ""
     interval: float | None = None  # seconds between rounds that have no time
@@ -72,6 +75,7 @@ class ReadOptions:
     def of(cls, given: ReadKeywords) -> "ReadOptions":
         """Return the options for the keywords that a user gave."""
         columns = given.get("columns") or {}
+        messages = given.get("messages") or ()
         return cls(
             strict=given.get("strict", False),
             encoding=given.get("encoding"),
@@ -81,6 +85,7 @@ class ReadOptions:
             format=given.get("format"),
             topic=given.get("topic"),
             truth_topic=given.get("truth_topic"),
+            messages=(messages,) if isinstance(messages, str | PathLike) else tuple(messages),
             sheets=allowed.names(given.get("sheet") or None),
             bodies=_tags_by_body(given.get("bodies") or {}),
             interval=given.get("interval"),
@@ -103,15 +108,18 @@ def _tags_by_body(bodies: str | Sequence[str] | Mapping[str, str]) -> dict[str, 
 
 
 class Reading:
-    """One run's reading of its files: the options, and the two things that the files share.
+    """One run's reading of its files: the options, and what the files share.
 
     `origin` is where x and y are zero, once the user or the first file in degrees has said.
-    `columns_found` holds the keys of --column that have fitted some file.
+    `columns_found` holds the keys of --column that have fitted some file. `files` must be told
+    of each output before any work is done.
     """
 
     def __init__(self, options: ReadOptions | None = None, reporter: Reporter | None = None):
         self.options = options or ReadOptions()
         self.reporter = reporter or Reporter()
+        self.files = FileGuard()
+        self.files.reads(self.options.format, *self.options.messages)
         self.columns_found: set[str] = set()
         self.origin: Origin | None = None
         if self.options.origin is not None:

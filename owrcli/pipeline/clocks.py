@@ -17,7 +17,6 @@ from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.files.source import PathName
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import CLOCKS, LOG
-from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import table_format, write_tables
 from owrcli.pipeline.inputs import StoredRecording, open_inputs, read
 from owrcli.pipeline.options import LogOptions
@@ -44,7 +43,7 @@ class ClockRequest:
 def judge_clock_files(
     files: Sequence[TableInput], anchors: Anchors | None, request: ClockRequest, reading: Reading
 ) -> ClockReport:
-    check_outputs([request.series, request.plot], files)
+    reading.files.writes(request.series, request.plot)
     table_format(request.series)
     if request.plot is not None:
         check_picture(request.plot)

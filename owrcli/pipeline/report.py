@@ -24,7 +24,6 @@ from owrcli.formats.opening import open_table
 from owrcli.formats.options import Reading
 from owrcli.formats.selection import Moment, Trimmer
 from owrcli.formats.tables import DIFFERENCES, ERRORS, FIXES, RANGES
-from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import table_format, write_tables
 from owrcli.pipeline.inputs import read_optional_anchors
 from owrcli.pipeline.truths import TruthOptions, open_truth, store_truth
@@ -76,8 +75,8 @@ def report_on(
 ) -> tuple[Report, list[RunFigures]]:
     """Measure each input as one run. Without `names`, each run is called after its file."""
     inputs = inputs or ["-"]
-    read = [*inputs, wanted.truth, wanted.anchors, wanted.calibration, reading.options.format]
-    extras = check_report(read, wanted, wanted.html is not None)
+    reading.files.reads(*inputs)
+    extras = check_report(wanted, wanted.html is not None, reading)
     saved = load_calibration(wanted.calibration, reading)
     anchors = read_optional_anchors(wanted.anchors, reading)
     readers = _open_runs(inputs, names, anchors, reading)
@@ -157,10 +156,10 @@ def assess(
     return report, measured
 
 
-def check_report(read: Sequence[object], wanted: ReportOptions, has_page: bool) -> Extras:
+def check_report(wanted: ReportOptions, has_page: bool, reading: Reading) -> Extras:
     """Refuse, before any work, what could not be written. Returns what the user adds to a page."""
-    read = [*read, wanted.floor_plan, wanted.notes]
-    check_outputs([wanted.errors, wanted.plot, wanted.html], read)
+    reading.files.reads(wanted.floor_plan, wanted.notes)
+    reading.files.writes(wanted.errors, wanted.plot, wanted.html)
     table_format(wanted.errors)
     if wanted.errors is not None and wanted.truth is None:
         raise OwrError("--errors needs --truth. Give it too.")

@@ -16,7 +16,6 @@ from owrcli.formats.files.source import PathName
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import FIXES
 from owrcli.formats.writing.folder import Folder
-from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import write_json, write_tables
 from owrcli.pipeline.clocks import report_on_clocks
 from owrcli.pipeline.inputs import read_optional_anchors
@@ -48,13 +47,12 @@ def run_all(
     reporter = reading.reporter
     files = files or ["-"]
     folder = Folder(Path(output), ".owr-run", "Move it away, or choose another folder")
-    read = [*files, wanted.truth, wanted.anchors, request.log.calibration, reading.options.format]
+    reading.files.reads(*files, wanted.truth, wanted.anchors)
     if folder.path.is_dir():
-        others = [wanted.errors, wanted.plot, request.fixes.residuals]
-        check_outputs([*(folder.path / name for name in NAMES), *others], [*read, wanted.notes])
+        reading.files.writes(*(folder.path / name for name in NAMES))
         folder.refuse_others(NAMES)
     has_page = _can_draw(reporter)
-    extras = check_report(read, wanted, has_page)
+    extras = check_report(wanted, has_page, reading)
 
     anchors = read_optional_anchors(wanted.anchors, reading)
     truth = read_truth(wanted, reading)

@@ -40,7 +40,6 @@ from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.files.source import PathName
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import EXCHANGES, LOG
-from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import table_format, write_tables
 from owrcli.pipeline.inputs import StoredRecording, open_inputs, read
 from owrcli.pipeline.options import FixOptions, LogOptions, Request
@@ -99,7 +98,7 @@ def calibrate_files(
     request: CalibrationRequest,
     reading: Reading,
 ) -> Calibration:
-    check_outputs([request.exchanges, request.plot], [*files, request.truth.truth])
+    reading.files.writes(request.exchanges, request.plot)
     table_format(request.exchanges)
     if request.plot is not None:
         check_picture(request.plot)
@@ -230,7 +229,7 @@ def survey_files(
     reading: Reading,
 ) -> Survey:
     height_m = allowed.COORDINATE_M.check_optional("height", height)
-    check_outputs([plot], files)
+    reading.files.writes(plot)
     if plot is not None:
         check_picture(plot)
     inputs = open_inputs(files, known, options, reading)

@@ -15,7 +15,6 @@ from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.options import Reading
 from owrcli.formats.selection import Period, Trimmer, keep_tags
 from owrcli.formats.tables import FIXES, LOG
-from owrcli.formats.writing.output import check_outputs
 from owrcli.formats.writing.writer import table_format
 from owrcli.pipeline.inputs import MEASURED, Inputs, open_inputs, read
 from owrcli.pipeline.options import FixOptions, LogOptions, Request
@@ -26,13 +25,13 @@ def locate_or_track(
     files: Sequence[TableInput], anchors: Anchors | None, request: Request, reading: Reading
 ) -> Outcome:
     """Open the files and go through the stages. If they hold fixes, `track` only smooths those."""
+    reading.files.writes(request.fixes.residuals)
     table_format(request.fixes.residuals)  # an unknown ending is refused before any work
     kinds = MEASURED if request.tracks is None else (*MEASURED, FIXES)
     inputs = open_inputs(files, anchors, request.log, reading, kinds)
     if request.tracks is not None and inputs.first.spec is FIXES:
         return _smooth_fixes(inputs, request, request.tracks, reading)
     inputs.require_anchors()
-    check_outputs([request.fixes.residuals], [*files, *reading.reporter.paths])
     return position_tags(inputs, inputs.saved, request, reading)
 
 

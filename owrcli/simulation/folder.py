@@ -4,14 +4,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from owrcli.formats.files.guard import FileGuard
 from owrcli.formats.tables import ANCHORS, TableSpec
 from owrcli.formats.writing.folder import Folder
-from owrcli.formats.writing.output import check_outputs, make_folder
+from owrcli.formats.writing.output import make_folder
 from owrcli.formats.writing.writer import write_tables
 
 
 def write_folder(
-    path: Path, tables: Mapping[TableSpec, Any], ending: str, layout: str | None, force: bool
+    path: Path,
+    tables: Mapping[TableSpec, Any],
+    ending: str,
+    layout: str | None,
+    force: bool,
+    files: FileGuard,
 ) -> None:
     """Write each table into the folder, in the format that `ending` names.
 
@@ -21,7 +27,7 @@ def write_folder(
     if layout and (path / names[ANCHORS]).resolve() == Path(layout).resolve():
         del names[ANCHORS]
     make_folder(path)
-    check_outputs([path / name for name in names.values()], [layout])
+    files.writes(*(path / name for name in names.values()))
     folder = Folder(path, ".owr-simulated", "Choose another folder, or give --force", force)
     with folder.writing(list(names.values())) as fresh:
         for spec, name in names.items():

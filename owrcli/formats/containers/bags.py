@@ -54,6 +54,7 @@ class Bag(TypedTable):
     def __init__(self, given: Source | Path, wanted: TableRequest, reading: Reading) -> None:
         self.name = given.name if isinstance(given, Source) else str(given)
         self._stack = ExitStack()
+        reading.files.reads(given)
         reading.reporter.paths.add(self.name)
         try:
             self._open(given)

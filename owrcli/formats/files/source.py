@@ -106,6 +106,7 @@ class Source:
     def __init__(self, path: PathName, reading: Reading) -> None:
         self.name = display_name(path)
         self._reading = reading
+        reading.files.reads(path)
         reading.reporter.paths.add(self.name)
         self._owned: list[IO[bytes]] = []
         self._top: tuple[TextBlock, Iterator[TextBlock]] | OwrError | None = None

@@ -1,50 +1,17 @@
-"""Outputs that appear whole or not at all, and never in an input's place."""
+"""Outputs that appear whole or not at all."""
 
 import io
 import os
 import secrets
 import stat
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from os import PathLike
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
 from owrcli.errors import OwrError
-from owrcli.formats.files.paths import expand
 from owrcli.formats.files.source import PathName
-
-
-def check_outputs(outputs: Iterable[PathName | None], inputs: Iterable[object]) -> None:
-    """Refuse, before any work, an output that is an input, another output, or has no folder."""
-    read = _file_statuses(inputs)
-    written: set[Path] = set()
-    for name in outputs:
-        if name is None or name == "-":
-            continue
-        path = Path(name)
-        if path.is_dir():
-            raise OwrError(f"{path} is a folder. Name a file to write.")
-        if not path.resolve().parent.is_dir():
-            raise OwrError(f"Cannot write {path}: its folder does not exist. Create it first.")
-        if path.is_file() and any(os.path.samestat(path.stat(), other) for other in read):
-            raise OwrError(f"{path} is also an input, and would be lost. Choose another name.")
-        if path.resolve() in written:
-            raise OwrError(f"{path} is named for two outputs. Give each its own name.")
-        written.add(path.resolve())
-
-
-def _file_statuses(inputs: Iterable[object]) -> list[os.stat_result]:
-    """Return the status of each input that is a file, by which it is known under any name."""
-    statuses = []
-    for given, _ in expand(name for name in inputs if isinstance(name, str | PathLike)):
-        with suppress(OSError, ValueError):
-            if given == "-":
-                statuses.append(os.fstat(sys.stdin.fileno()))
-            else:
-                statuses.append(Path(given).stat())
-    return statuses
 
 
 def make_folder(name: PathName) -> None:
