@@ -126,12 +126,12 @@ def test_every_status_is_documented():
     assert [name for name in STATUSES if f"| `{name}` |" not in text] == []
 
 
+_LONG_GUIDES = ("first-room", "own-log", "own-system", "recipes", "report", "site")
+
+
 @pytest.mark.parametrize(
     "guide",
-    [
-        slow(g) if g.stem in ("recipes", "own-log", "own-system", "report", "site") else g
-        for g in GUIDES
-    ],
+    [slow(g) if g.stem in _LONG_GUIDES else g for g in GUIDES],
     ids=lambda path: path.name,
 )
 def test_a_guides_commands_run_and_print_what_it_shows(guide, tmp_path, monkeypatch):

@@ -101,6 +101,7 @@ def ingest(
     format: PathName | None = None,
     *,
     anchors: TableInput | None = None,
+    tags: Sequence[str] = (),
     reference: str | None = None,
     radio: str = "dw1000",
     tick_hz: float | None = None,
@@ -114,7 +115,9 @@ def ingest(
     with _warning(cast(ReadKeywords, keywords | {"format": format})) as reading:
         site = None if anchors is None else read_known_anchors(anchors, reading)
         chosen = choose_radio(radio, tick_hz, counter_bits)
-        return pa.concat_tables(ingest_files(listed(raw), site, chosen, reading)[1])
+        return pa.concat_tables(
+            ingest_files(listed(raw), site, chosen, allowed.names(tags), reading)[1]
+        )
 
 
 @takes_read_keywords

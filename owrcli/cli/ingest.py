@@ -12,7 +12,10 @@ from owrcli.cli.terminal import running
 @click.command("ingest", cls=GroupedCommand)
 @click.argument("raw", nargs=-1)
 @options.anchors()
-@options.table_output("log")
+@options.table_output("table")
+@options.tag
+@options.body
+@options.ok
 @options.log
 @options.reading
 def command(
@@ -20,6 +23,7 @@ def command(
     anchors: str | None,
     output: str | None,
     to: str | None,
+    tags: tuple[str, ...],
     **settings: Any,
 ) -> None:
     """Convert files of any format into one checked table. The other commands need no such step.
@@ -27,10 +31,11 @@ def command(
     \b
     Example:
       owr ingest syncs.csv blinks.csv -o log.parquet
+      owr ingest motion-capture.csv -o truth.tum
     """
     from owrcli.common.radio import choose_radio
     from owrcli.formats.anchors import read_known_anchors
-    from owrcli.formats.writing.writer import write_tables
+    from owrcli.formats.writing.writer import open_table_output
     from owrcli.pipeline.ingest import ingest_files
 
     radio = choose_radio(
@@ -38,5 +43,6 @@ def command(
     )
     with running(output) as reading:
         site = None if anchors is None else read_known_anchors(anchors, reading)
-        spec, tables = ingest_files(raw, site, radio, reading)
-        write_tables(tables, spec, output, to)
+        spec, tables = ingest_files(raw, site, radio, tags, reading)
+        with open_table_output(spec, output, to, reading) as table:
+            table.write(tables)

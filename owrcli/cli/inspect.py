@@ -10,10 +10,11 @@ from owrcli.cli.terminal import running
 
 
 @click.command("inspect", cls=GroupedCommand)
-@click.argument("log", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
+@click.argument("log", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES|FIXES]")
 @options.anchors()
 @options.sync_of_site
 @options.as_json
+@options.ok
 @options.log
 @options.jobs
 @options.reading
@@ -23,7 +24,7 @@ def command(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Show what a log holds, and what is wrong with it.
+    """Show what a recording holds, and what is wrong with it.
 
     Without --anchors, every node that receives or gives tx_ticks is taken for an anchor.
 

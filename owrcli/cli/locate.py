@@ -54,6 +54,6 @@ def write_positions(
     from owrcli.pipeline.inputs import read_optional_anchors
     from owrcli.pipeline.tags import locate_or_track
 
-    with running(output) as reading, open_table_output(FIXES, output, to) as table:
+    with running(output) as reading, open_table_output(FIXES, output, to, reading) as table:
         survey = read_optional_anchors(anchors, reading)
         locate_or_track(inputs, survey, replace(request, output=table), reading)

@@ -36,7 +36,7 @@ def anchors(required: bool = False) -> Callable[[Function], Function]:
 
 
 def table_output(what: str) -> Callable[[Function], Function]:
-    endings = ".csv, .parquet, .jsonl" + (", .tum" if what == "fixes" else "")
+    endings = ".csv, .parquet, .jsonl" + (", .tum" if what in ("fixes", "table") else "")
     return _together(
         click.option("-o", "--output", metavar="FILE", help=f"Write the {what} here: {endings}."),
         click.option(
@@ -210,16 +210,17 @@ def _axes(ctx: click.Context, param: click.Parameter, text: str | None) -> str:
     return "z-up" if text == "x,y,z" else text
 
 
+body = _for_the_run(
+    "--body",
+    "bodies",
+    type=Pair(),
+    metavar="NAME[=TAG]",
+    multiple=True,
+    help="The truth's rigid body, where it has several. Repeatable, with each one's tag.",
+)
 truth_frame = _together(
     _for_the_run("--truth-topic", metavar="NAME", help="Of a ROS bag in which several would do."),
-    _for_the_run(
-        "--body",
-        "bodies",
-        type=Pair(),
-        metavar="NAME[=TAG]",
-        multiple=True,
-        help="The truth's rigid body, where it has several. Repeatable, with each one's tag.",
-    ),
+    body,
     click.option(
         "--lever-arm",
         metavar="X,Y,Z|auto",

@@ -36,6 +36,6 @@ def command(
     from owrcli.pipeline.options import LogOptions
     from owrcli.pipeline.tags import replay_log
 
-    with running(output) as reading, open_table_output(DIFFERENCES, output, to) as table:
+    with running(output) as reading, open_table_output(DIFFERENCES, output, to, reading) as table:
         survey = read_anchors(anchors, reading)
         table.write(replay_log(log, survey, LogOptions(**settings), reading))

@@ -10,7 +10,7 @@ from owrcli.cli.terminal import running
 
 
 @click.command("survey", cls=GroupedCommand)
-@click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES]")
+@click.argument("inputs", nargs=-1, metavar="[LOG...|DIFFERENCES|RANGES|DISTANCES]")
 @click.option("--anchors", metavar="FILE", help="What is known: id, x, y, z. Any may be empty.")
 @options.height
 @options.table_output("anchors")
@@ -28,7 +28,7 @@ def command(
     plot: str | None,
     **settings: Any,
 ) -> None:
-    """Find the anchors' positions from a log, or check a complete anchors file.
+    """Find the anchors' positions from a log or tape measures, or check a complete anchors file.
 
     \b
     Example:

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from owrcli.common.arrays import Bools, Floats, Ints
+from owrcli.common.geodesy import LIMITS_DEG
 from owrcli.common.limits import MAX_ANCHORS
 from owrcli.common.reporter import Reporter
 from owrcli.common.text import listing
@@ -16,6 +17,7 @@ from owrcli.errors import OwrError
 from owrcli.formats.arrow import floats
 from owrcli.formats.batches import Batch, Reader
 from owrcli.formats.columns.layout import TableRequest
+from owrcli.formats.columns.units import UNIT_NAMES, likely_small_unit
 from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.opening import open_table
 from owrcli.formats.options import Reading
@@ -25,6 +27,8 @@ from owrcli.formats.tables import ANCHORS, KNOWN_ANCHORS, TableSpec
 # UWB carries a few hundred metres at best, and two radios do not fit in a few centimetres.
 MIN_SPACING_M = 0.05
 MAX_SPACING_M = 150.0
+# Positions in degrees lie this many times the site's width from the origin, at least.
+_FAR_FROM_ORIGIN = 100
 # What spreadsheets call a row of sums.
 _SUMS = ("total", "totals", "grand total", "sum", "average", "mean")
 # The statuses that owr survey gives to an anchor that it is not sure of.
@@ -137,13 +141,9 @@ def check_spacing(anchors: Anchors, reporter: Reporter) -> None:
     plan_m = float(np.ptp(anchors.position_m[:, :2], axis=0).max())
     # Latitude and longitude beside heights in metres: a site with height but no width.
     if not MIN_SPACING_M <= spacing_m <= MAX_SPACING_M or plan_m < MIN_SPACING_M:
-        unit = (
-            "millimetres or centimetres" if spacing_m > MAX_SPACING_M else "degrees or kilometres"
-        )
         raise OwrError(
             f"{anchors.file}: neighbouring anchors are {spacing_m:,.5g} apart and the site is "
-            f"{plan_m:,.5g} wide, so these are not metres ({unit}?). "
-            "Give their unit, as in --unit anchors=mm."
+            f"{plan_m:,.5g} wide, so these are not metres {_likely_unit(anchors)}."
         )
     coincident = np.triu(_distance_matrix_m(anchors) == 0, 1)
     if coincident.any():
@@ -154,6 +154,18 @@ def check_spacing(anchors: Anchors, reporter: Reporter) -> None:
             "position. Check for a copied row, or heights left at 0.",
             anchors=[anchors.ids[one], anchors.ids[other]],
         )
+
+
+def _likely_unit(anchors: Anchors) -> str:
+    """Say what the positions seem to be in, and give the options for that."""
+    plan = np.abs(anchors.position_m[:, :2])
+    if anchors.spacing_m > MAX_SPACING_M:
+        unit = likely_small_unit(np.ptp(plan, axis=0).max(), anchors.position_m[:, 2].max())
+    elif plan.max() <= LIMITS_DEG[1] and plan.max() > _FAR_FROM_ORIGIN * np.ptp(plan, axis=0).max():
+        return "(degrees?). Call those two columns lat and lon"
+    else:
+        unit = "km"
+    return f"({UNIT_NAMES[unit]}?). Give --unit anchors={unit}"
 
 
 def _distance_matrix_m(anchors: Anchors) -> Floats:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
+from owrcli.formats.arrivals import ArrivalsReader
 from owrcli.formats.batches import Reader
 from owrcli.formats.columns.layout import TableRequest
 from owrcli.formats.containers.bags import Bag, is_bag
@@ -17,14 +18,41 @@ from owrcli.formats.described.description import read_description
 from owrcli.formats.described.reader import DescribedReader
 from owrcli.formats.described.recognition import recognise
 from owrcli.formats.files.kinds import refuse_calibration
-from owrcli.formats.files.paths import expand, is_ros2_folder
+from owrcli.formats.files.paths import expand, is_ros2_folder, telling_folders
 from owrcli.formats.files.source import Source
 from owrcli.formats.options import Reading
 from owrcli.formats.reader import TableReader
+from owrcli.formats.tables import ARRIVALS, DIFFERENCES
 
 
 def open_table(given: TableInput, wanted: TableRequest, reading: Reading) -> Reader:
-    """Open a file, standard input or a table in memory as one of the wanted tables."""
+    """Open a file, standard input or a table in memory as one of the wanted tables.
+
+    Where differences are wanted, arrivals will do.
+    """
+    reader = _open(given, _with_arrivals(wanted), reading)
+    return ArrivalsReader(reader, (), reading.reporter) if reader.spec is ARRIVALS else reader
+
+
+def open_tables(
+    inputs: Sequence[TableInput], wanted: TableRequest, reading: Reading
+) -> Iterator[Reader]:
+    """Open the files of one table in turn, or standard input. The first decides what they are."""
+    readers = _open_each(inputs, _with_arrivals(wanted), reading)
+    for reader in readers:
+        if reader.spec is ARRIVALS:
+            yield ArrivalsReader(reader, readers, reading.reporter)
+            return
+        yield reader
+
+
+def _with_arrivals(wanted: TableRequest) -> TableRequest:
+    if DIFFERENCES not in wanted.specs:
+        return wanted
+    return replace(wanted, specs=[*wanted.specs, ARRIVALS])
+
+
+def _open(given: TableInput, wanted: TableRequest, reading: Reading) -> Reader:
     if not isinstance(given, str | PathLike):
         return TableReader(MemoryTable(given), wanted, reading)
     if is_ros2_folder(Path(given)):
@@ -36,19 +64,18 @@ def open_table(given: TableInput, wanted: TableRequest, reading: Reading) -> Rea
         return _file_reader(source, wanted, reading)
 
 
-def open_tables(
+def _open_each(
     inputs: Sequence[TableInput], wanted: TableRequest, reading: Reading
 ) -> Iterator[Reader]:
-    """Open the files of one table in turn, or standard input. The first decides what they are.
-
-    A file in a folder is skipped, with a warning, if it does not hold that table.
-    """
+    """Open each file. One in a folder is skipped, with a warning, if it holds no such table."""
     reading.files.reads(*inputs)
     any_opened = False
     errors: list[OwrError] = []
-    for given, in_folder in expand(inputs or ["-"]):
+    files = list(expand(inputs or ["-"]))
+    folders = telling_folders([given for given, _ in files])
+    for (given, in_folder), folder in zip(files, folders, strict=True):
         try:
-            reader = open_table(given, wanted, reading)
+            reader = _open(given, replace(wanted, folder=folder), reading)
         except OwrError as error:
             if not in_folder:
                 raise

@@ -14,20 +14,22 @@ from owrcli.common.limits import MAX_TIME_S
 from owrcli.common.parallel import ordered_map, read_ahead
 from owrcli.formats.arrow import as_array, flags
 from owrcli.formats.batches import Batch, Reader
-from owrcli.formats.columns.layout import UNNAMED_IDS, TableRequest, best_layout, checked
+from owrcli.formats.columns.checks import checked
+from owrcli.formats.columns.layout import UNNAMED_IDS, TableRequest, best_layout
 from owrcli.formats.columns.naming import normalise
-from owrcli.formats.columns.units import TIME_UNIT_NAMES, TIME_UNITS, chosen_scale
+from owrcli.formats.columns.units import TIME_UNITS, UNIT_NAMES, chosen_scale
 from owrcli.formats.columns.wide import unnumbered
 from owrcli.formats.containers.typed import TypedTable
 from owrcli.formats.files.source import Source, TextBlock
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import ANCHORS, TRUTH, Column
+from owrcli.formats.tables import ANCHORS, FIXES, LOG, TRUTH, Column
 from owrcli.formats.text import delimited, jsonl
 from owrcli.formats.text.delimited import Cells
 from owrcli.formats.text.header import Header
 from owrcli.formats.text.table import TextTable, open_text
-from owrcli.formats.values.cells import convert, convert_with, is_typed_time, numbers
+from owrcli.formats.values.cells import convert, convert_with, instants, is_typed_time, numbers
 from owrcli.formats.values.completion import Completion
+from owrcli.formats.values.plausible import check_pace, check_rounding, check_speeds
 from owrcli.formats.values.problems import bad_lines, cell_problem, explained_errors
 from owrcli.formats.values.skipped import EXAMPLES_SHOWN, BadLines, LineTally
 from owrcli.formats.values.times import epoch_unit
@@ -67,11 +69,15 @@ class TableReader(Reader):
         reading = self._reading
         tally = LineTally(self.name, reading, strict or reading.options.strict, self.unit)
         completion = Completion(self.name, self._layout, reading)
+        is_checked = False
         try:
             for batch in self._batches:
                 tally.add(len(batch.table), batch.bad)
                 reading.reporter.progress(f"reading {self.name}", tally.good)
                 table, lines = completion.complete(batch.table, batch.lines)
+                if len(table) and not is_checked:
+                    self._check_plausible(table)
+                    is_checked = True
                 if len(table):
                     yield Batch(table, lines, batch.bad)
             tally.finish()
@@ -81,6 +87,17 @@ class TableReader(Reader):
                 reading.reporter.warn("read_as", f"{self.name}: read {', '.join(notes)}.")
         finally:
             self.close()
+
+    def _check_plausible(self, table: Any) -> None:
+        """Refuse first rows whose times or positions cannot be as they were read."""
+        if "time" not in table.column_names or self.spec is LOG or self.spec.is_raw:
+            return
+        check_rounding(self.name, table)
+        unit_is_given = chosen_scale(self._reading.options.units, self.spec, "time") is not None
+        if "time" in self._layout.names and not unit_is_given:
+            check_pace(self.name, table, self.spec)
+        if self.spec is FIXES and not self.states_units:
+            check_speeds(self.name, table)
 
     def _typed_batches(self, given: TypedTable) -> Iterator[Batch]:
         names = self._layout.names_by_header()
@@ -148,6 +165,8 @@ class TableReader(Reader):
     def _convert(self, raw: Any, column: Column, lines: Ints) -> tuple[Any, Bools]:
         """Return a column's values in metres or seconds, and a mark on each invalid cell."""
         scale = self._scale(raw, column)
+        if column.kind == "instant":
+            return convert_with(raw, partial(instants, per_second=round(1 / (scale or 1))))
         if scale:
             return convert_with(raw, partial(_scaled, scale=scale))
         with explained_errors(lambda row: self.where(lines[row]), column.name, raw):
@@ -163,12 +182,12 @@ class TableReader(Reader):
         units = {} if self._layout.fixed_units else self._reading.options.units
         scale = chosen_scale(units, self.spec, unnumbered(column.name))
         scale = scale or self._layout.scales.get(column.name)
-        if scale or column.kind != "time":
+        if scale or column.kind not in ("time", "instant"):
             return scale
         unit = epoch_unit(raw)
         if unit is None:
             return None
-        self._notes.append(f"{column.name} as {TIME_UNIT_NAMES[unit]} since 1970")
+        self._notes.append(f"{unnumbered(column.name)} as {UNIT_NAMES[unit]} since 1970")
         return TIME_UNITS[unit]
 
 

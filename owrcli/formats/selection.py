@@ -105,6 +105,8 @@ def keep_tags(tables: Iterable[Any], tags: Sequence[str], file: str) -> Iterator
         return
     seen: set[str] = set()
     for table in tables:
+        if "tag" not in table.column_names:
+            raise OwrError(f"{file} names no tags. Leave --tag off.")
         column = table["tag"].cast(pa.string())
         seen.update(pc.unique(column).to_pylist())
         table = table.filter(pc.is_in(column, pa.array(tags, pa.string())))

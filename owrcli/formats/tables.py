@@ -7,7 +7,7 @@ from typing import Any, Literal
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 
-Kind = Literal["id", "ids", "ticks", "integer", "number", "time", "raw"]
+Kind = Literal["id", "ids", "ticks", "integer", "number", "time", "instant", "raw"]
 
 _FRICTIONLESS_TYPES = {"id": "string", "ids": "string", "ticks": "integer", "integer": "integer"}
 # Numbers are written as text to a micrometre or a microsecond, unless their column says otherwise.
@@ -81,6 +81,10 @@ _UNSYNCED = Column("unsynced", "ids", "Anchors that heard it with no usable cloc
 _DEGREES = (
     Column("lat", "number", "Latitude (degrees, WGS 84); may stand for y.", spare=True, decimals=9),
     Column("lon", "number", "Longitude (degrees); may stand for x.", spare=True, decimals=9),
+)
+_ATTITUDE = tuple(
+    Column(f"q{axis}", "number", "The attitude, as a quaternion.", spare=True, decimals=9)
+    for axis in "xyzw"
 )
 _SENT = "When the blink was sent (s): on the log's time scale, else since the log began."
 
@@ -163,6 +167,28 @@ RANGES = TableSpec(
     ),
 )
 
+ARRIVALS = TableSpec(
+    "arrivals",
+    "One row for each anchor that heard a blink, with all the anchors on one clock.",
+    (
+        _TAG,
+        _SEQ,
+        Column("time", "time", "About when the blink was sent (s); else its arrival.", filled=True),
+        _key("anchor", "id", "The anchor."),
+        Column("arrival", "instant", "When it arrived (s), to every digit.", required=True),
+    ),
+)
+
+DISTANCES = TableSpec(
+    "distances",
+    "One row for each distance between two anchors, as a tape or a laser measured it.",
+    (
+        _key("from", "id", "One anchor."),
+        _key("to", "id", "The other."),
+        _key("distance", "number", "The straight line between their antennas (m)."),
+    ),
+)
+
 FIXES = TableSpec(
     "fixes",
     "One row a blink, a round or a step of a track. The position is empty unless the status is ok.",
@@ -190,6 +216,7 @@ FIXES = TableSpec(
         Column("vy", "number", "Velocity (m/s), from owr track."),
         Column("vz", "number", "Velocity (m/s), from owr track."),
         *_DEGREES,
+        *_ATTITUDE,
     ),
 )
 
@@ -206,7 +233,7 @@ TRUTH = TableSpec(
         Column("x", "number", "Position (m).", required=True),
         Column("y", "number", "Position (m).", required=True),
         Column("z", "number", "Height (m)."),
-        *(Column(f"q{a}", "number", "The attitude, as a quaternion.", spare=True) for a in "xyzw"),
+        *_ATTITUDE,
         *_DEGREES,
     ),
 )
@@ -268,7 +295,7 @@ CLOCKS = TableSpec(
     ),
 )
 
-_INPUT_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, FIXES, TRUTH)
+_INPUT_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, ARRIVALS, DISTANCES, FIXES, TRUTH)
 ALL_TABLES = (*_INPUT_TABLES, EXCHANGES, ERRORS, RESIDUALS, CLOCKS)
 # The files that --column and --unit can single out.
 SIDE_FILES = (ANCHORS.name, TRUTH.name)
@@ -278,7 +305,7 @@ def check_columns(keys: Iterable[str]) -> None:
     """Refuse a key of --column unless it is a column, the like of truth.x, or range_ID."""
     known = dict.fromkeys(column.name for spec in _INPUT_TABLES for column in spec.columns)
     for key in keys:
-        if key.startswith("range_"):  # one anchor's column in a wide table
+        if key.startswith(("range_", "arrival_")):  # one anchor's column in a wide table
             continue
         file, _, name = key.rpartition(".")
         if file not in ("", *SIDE_FILES):

@@ -1,10 +1,15 @@
 """Open a recording's files, and read them to disk."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
+import numpy as np
+import pyarrow.compute as pc
+
+from owrcli.common.limits import MAX_ANCHORS
 from owrcli.common.radio import Radio
+from owrcli.common.text import naturally
 from owrcli.errors import NoAnchorsError, OwrError
 from owrcli.estimation.calibration.saved import SavedCalibration, load_calibration
 from owrcli.formats.anchors import Anchors, carried_anchors, read_anchors
@@ -85,6 +90,19 @@ def open_inputs(
         anchors = carried_anchors(shelved, reading.reporter)
         return Inputs(shelved[0], iter(shelved), anchors, radio, saved)
     return Inputs(first, readers, anchors, radio, saved)
+
+
+def with_unplaced_anchors(inputs: Inputs) -> Inputs:
+    """Give a table with no survey the anchors that its rows name, all at the origin."""
+    shelved: list[Reader] = [ShelvedReader(reader) for reader in inputs.readers]
+    names: set[str] = set()
+    for table in (batch.table for reader in shelved for batch in reader.batches()):
+        for end in {"anchor", "reference"} & set(table.column_names):
+            names.update(pc.unique(table[end]).to_pylist())
+        if len(names) > MAX_ANCHORS:
+            raise OwrError(f"{shelved[0].name} names over {MAX_ANCHORS:,} anchors. Give --anchors.")
+    anchors = Anchors(sorted(names, key=naturally), np.zeros((len(names), 3)))
+    return replace(inputs, first=shelved[0], readers=iter(shelved), anchors=anchors)
 
 
 def read(inputs: Inputs, reading: Reading) -> StoredRecording:

@@ -10,6 +10,7 @@ from owrcli.assessment.diagnosis.frames import frame_findings
 from owrcli.assessment.diagnosis.mistakes import mistake_findings
 from owrcli.assessment.inspection.activity import inspect_log, inspect_table
 from owrcli.assessment.inspection.document import Inspection
+from owrcli.assessment.inspection.fixes import inspect_fixes
 from owrcli.assessment.reporting.comparison import Matching
 from owrcli.assessment.reporting.offset import find_offset
 from owrcli.assessment.reporting.points import Matcher
@@ -39,9 +40,15 @@ from owrcli.formats.calibration import Calibration
 from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.files.source import PathName
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import EXCHANGES, LOG
+from owrcli.formats.tables import DISTANCES, EXCHANGES, FIXES, LOG
 from owrcli.formats.writing.writer import table_format, write_tables
-from owrcli.pipeline.inputs import StoredRecording, open_inputs, read
+from owrcli.pipeline.inputs import (
+    MEASURED,
+    StoredRecording,
+    open_inputs,
+    read,
+    with_unplaced_anchors,
+)
 from owrcli.pipeline.options import FixOptions, LogOptions, Request
 from owrcli.pipeline.stages import position_tags, synchronise
 from owrcli.pipeline.truths import TruthOptions, read_truth
@@ -75,7 +82,14 @@ class CalibrationRequest:
 def inspect_files(
     files: Sequence[TableInput], anchors: Anchors | None, options: LogOptions, reading: Reading
 ) -> Inspection:
-    inputs = open_inputs(files, anchors, options, reading)
+    inputs = open_inputs(files, anchors, options, reading, (*MEASURED, FIXES))
+    if inputs.first.spec is FIXES:
+        tables = (batch.table for reader in inputs.readers for batch in reader.batches())
+        fixes = StoredFixes(inputs.first.name, tables, reading.options.ok_words, reading.reporter)
+        reading.finish()
+        return inspect_fixes(fixes, inputs.radio, reading.reporter)
+    if inputs.anchors is None and inputs.first.spec is not LOG:
+        inputs = with_unplaced_anchors(inputs)
     return inspect_recording(read(inputs, reading), options, reading)
 
 
@@ -232,7 +246,7 @@ def survey_files(
     reading.files.writes(plot)
     if plot is not None:
         check_picture(plot)
-    inputs = open_inputs(files, known, options, reading)
+    inputs = open_inputs(files, known, options, reading, (*MEASURED, DISTANCES))
     options = options.for_the_site()
     surveyed = survey(
         inputs.readers,

@@ -86,7 +86,7 @@ def test_it_reads_like_the_clean_file_and_says_how(here, sample_fixes, how):
 
 def test_any_other_header_can_be_named(here, sample_fixes):
     edit("log.csv", headed("logged_at,sender,receiver,seq,tx_ticks,stamp"))
-    assert "--column rx_ticks=HEADER" in owr(*LOCATE, status=1).err
+    assert "--column rx_ticks=stamp --column time=logged_at" in owr(*LOCATE, status=1).err
     owr(*LOCATE, "--column", "rx_ticks=stamp", "--column", "time=logged_at", "-o", "f.csv")
     fixes = read_table(Path("f.csv"))
     assert_same_fixes(fixes, sample_fixes)

@@ -17,6 +17,7 @@ RANGING = {
     walk.dwm3001: "dwm3001",
     walk.qm33: "qm33",
     walk.trek1000: "trek1000",
+    walk.trek_clone_of_four: "trek1000",
     walk.mauwb: "mauwb",
     walk.old_mauwb: "mauwb",
     walk.arduino: "arduino-dw1000",
@@ -76,6 +77,74 @@ def test_a_record_may_lie_across_blocks(here, kit, monkeypatch):
     expected = ingested(here, capture(kit))[0]
     monkeypatch.setattr(source, "_BLOCK_BYTES", 700)
     assert ingested(here, capture(kit))[0] == expected
+
+
+def test_the_treks_pc_log_gives_corrected_ranges_and_its_own_positions(here):
+    first = "T:085319000:DecaRangeRTLS:LogFile:Ver. 3.6\nT:085319000:AP:0:0:0:3\n"
+    table, said = ingested(here, first + capture(walk.trek_pc, ""))
+    assert_the_walks_ranges(table)
+    assert len(said) == 1 and set(values(table, "tag")) == {"7"}
+    truth = FIXES.set_column(0, "time", [values(FIXES, "time") % 86_400])
+    assert owrcli.report("cart.log", truth).errors.spatial.max < 1e-6
+
+
+def test_a_treks_negative_range_keeps_its_sign(here):
+    text = capture(walk.trek1000)
+    table, _ = ingested(here, text.replace(text.split()[4], "ffffffd8", 1))
+    assert values(table, "range")[0] == pytest.approx(-0.04)
+
+
+def test_a_leaps_shell_is_timed_by_its_uptime_even_across_a_wrap(here):
+    assert_the_walks_ranges(
+        ingested(here, "leaps> les 1\nleaps> " + capture(walk.leaps_les, ""))[0]
+    )
+
+
+def test_a_first_position_behind_the_leaps_prompt_is_kept(here):
+    text = capture(lambda n: [f"POS,{walk.joined(PATH_M[n])},80"], "")
+    assert xyz(ingested(here, f"leaps> lep\nleaps> {text}")[0]) == pytest.approx(PATH_M)
+
+
+@pytest.mark.parametrize(
+    ("first", "each", "between", "last"),
+    [
+        ("Connection Accepted.\nSubscribed to topic!\n", "Positioning update: [{}]", "\n", "\n"),
+        ("[", "{}", "\n,", "\n]"),
+        ("[\n", "  {}", ",\n", "\n]\n"),
+        ("[", "{}", ",", "]"),
+    ],
+)
+def test_pozyxs_messages_as_scripts_save_them(here, first, each, between, last):
+    messages = (each.format(walk.pozyx(n)[0][1:-1]) for n in range(walk.ROUNDS))
+    table, said = ingested(here, first + between.join(messages) + last)
+    assert xyz(table) == pytest.approx(PATH_M) and len(said) == 1
+
+
+@pytest.mark.parametrize("lines", [300, 5_000])
+@pytest.mark.parametrize("kit", [walk.listener, walk.les])
+def test_a_long_banner_hides_no_kit_from_inspect(here, kit, lines):
+    banner = "aps: Set position x y z, in mm\nsi: System info, time and id\n" * (lines // 2)
+    (here / "cart.log").write_text(banner + capture(kit))
+    (tag,) = owr("inspect", "cart.log", "--json").json["tags"].values()
+    assert tag["blinks"] == 60 and tag["rate_hz"] == pytest.approx(10, rel=1e-3)
+    assert "Tags (1)" in owr("inspect", "cart.log").out
+
+
+def test_two_captures_with_one_name_are_two_tags(here):
+    for folder in ("left", "right"):
+        (here / folder / "logs").mkdir(parents=True)
+        (here / folder / "logs/cart.log").write_text(capture(walk.les))
+    with collecting():
+        fixes = owrcli.locate("*/logs/cart.log")
+    assert sorted(values(fixes, "tag")) == ["left/cart"] * 60 + ["right/cart"] * 60
+
+
+def test_a_terminals_stamps_may_pass_new_year(here):
+    def stamp(n):
+        return f"Dec 31 23:59:{57 + n / 10:.1f} " if n < 30 else f"Jan  1 00:00:0{n / 10 - 3:.1f} "
+
+    text = "".join(stamp(n) + walk.les(n)[0] + "\n" for n in range(walk.ROUNDS))
+    assert_the_walks_ranges(ingested(here, text)[0])
 
 
 def test_a_record_that_never_ends_is_refused(here):

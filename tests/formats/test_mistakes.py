@@ -59,7 +59,7 @@ MISTAKES = {
         ["milliseconds"],
     ),
     "swapped": ("log", lambda t: t.replace("tx_ticks,rx_ticks", "rx_ticks,tx_ticks"), ["swapped"]),
-    "wrong slot": ("log", lambda t: Path("truth.csv").read_text(), ["fixes or truth"]),
+    "wrong slot": ("log", lambda t: Path("anchors.csv").read_text(), ["columns of anchors"]),
     "empty": ("log", lambda t: "", ["log.csv is empty"]),
     "header only": ("log", lambda t: t[: t.index("\n") + 1], ["no rows"]),
     "long line": ("log", lambda t: t + "x" * 2_000_000, ["line 5510", "limit"]),

@@ -56,7 +56,8 @@ def leaps_lec(n):
 
 def leaps_les(n):
     heard = " ".join(f"{name}[{place},100]={range_m:.2f}" for _, name, place, range_m in _each(n))
-    return [f"TS={n} DIFF=9 LE=1 POS[{joined(PATH_M[n])},90] {heard}"]
+    uptime_us = (100_000 * n - 3_050_000) % 2**32
+    return [f"TS={uptime_us} DIFF=9 LE=1 POS[{joined(PATH_M[n])},90] {heard}"]
 
 
 def dwm3001(n):
@@ -86,6 +87,16 @@ def trek1000(n):
 def trek_clone(n):
     ranges = " ".join([*(f"{10 * cm:08x}" for cm in _cm(n)), *["ffffffff"] * 4])
     return [f"mc 00 {ranges} {n:04x} {n:02x} {5_000 + 100 * n:08x} a0:0 22be"]
+
+
+def trek_clone_of_four(n):
+    return [trek_clone(n)[0].replace(" ffffffff", "")]
+
+
+def trek_pc(n):
+    at = clock(n, "T:%H%M%S%f:")
+    ranges = [f"{at}RR:7:{k}:{10 * cm - 40}:{10 * cm}:{n}:{n + 9}" for k, cm in enumerate(_cm(n))]
+    return [*ranges, f"{at}LE:7:{n}:{n}:[{joined(PATH_M[n])}]:1:2:3:4", f"{at}TS:7 avx:1 r95:0.1"]
 
 
 def mauwb(n, tail="ancid:(0,1,2,3,-1,-1,-1,-1)"):

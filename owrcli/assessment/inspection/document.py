@@ -30,8 +30,10 @@ class TagActivity:
     blinks: Annotated[int, "Or rounds of the anchors, for a tag that does not blink."]
     rate_hz: Annotated[float | None, "From the median interval between its blinks."]
     anchors: Annotated[float, "How many anchors heard a blink, on average."]
-    solvable: Annotated[int, "Blinks that four anchors or more heard."]
-    does: Annotated[str, "blinks, listens, ranges, or blinks and listens."] = "blinks"
+    solvable: Annotated[int, "Blinks that four anchors or more heard, or rows with a position."]
+    does: Annotated[str, "blinks, listens, ranges, blinks and listens, or has positions."] = (
+        "blinks"
+    )
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Inspection(NotebookView):
     version: int = VERSION
     name: str
     kind: Annotated[str, "What kind of recording it is, in plain words."] = ""
-    has_stamps: Annotated[bool, "False for ready-made differences and ranges."] = True
+    has_stamps: Annotated[bool, "False for ready-made differences, ranges and positions."] = True
     radio: Radio
     has_time: bool
     start: float

@@ -58,6 +58,11 @@ class RangedPairs:
         self._jitter_m = np.hypot(within_tables_m, between_tables_m)
         self._tag, self._anchor = np.divmod(keys, MAX_TAGS)
 
+    @property
+    def names(self) -> list[str]:
+        """Every node, in natural order."""
+        return sorted(self._names.names, key=naturally)
+
     def _summarise(self, table: Any) -> tuple[Ints, Floats, Floats]:
         """Return `median_by_key` of one table's ranges, with a key for each pair of nodes."""
         tag = self._names.encode(table["tag"]).astype(np.int64)

@@ -33,6 +33,7 @@ class Observer:
     sample_tags: Callable[[Anchors], Measurements]
     sync: Sync
     height_m: float | None  # of the tags, if it was given
+    is_taped: bool = False  # whether a tape measured the links, so that they have no delays
 
     def observe(self, position_m: Floats) -> tuple[Observations, DelayPrior]:
         """Return the observations, and their delays' prior, with the anchors at these positions."""
@@ -47,6 +48,8 @@ class Observer:
     def _delay_prior(self, seen: Observations) -> DelayPrior:
         """A cable, or a one-way link that was timed by a guess, may add a delay of any size."""
         count = len(self.anchors.ids)
+        if self.is_taped:
+            return DelayPrior.held(count)
         delays = DelayPrior.of(seen, count)
         if self.sync == "wired":
             any_size = np.arange(count)

@@ -22,12 +22,13 @@ from owrcli.estimation.survey.datum import Datum
 from owrcli.estimation.survey.document import Survey
 from owrcli.estimation.survey.find import find
 from owrcli.estimation.survey.observer import Observer
+from owrcli.estimation.survey.tape import as_taped
 from owrcli.formats.anchors import Anchors, check_spacing
 from owrcli.formats.arrow import with_column
 from owrcli.formats.batches import Batch, Reader
 from owrcli.formats.calibration import blank_calibration
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import LOG, RANGES, TableSpec
+from owrcli.formats.tables import DISTANCES, LOG, RANGES, TableSpec
 from owrcli.recording.clocks.chosen_frames import with_chosen_frames
 from owrcli.recording.clocks.log_clocks import fit_clocks
 from owrcli.recording.clocks.methods import Sync, Timer
@@ -88,7 +89,11 @@ def survey(
         reading=reading,
     )
 
-    pairs = nodes.RangedPairs(recording.tables()) if spec is RANGES else None
+    pairs = None
+    if spec is RANGES:
+        pairs = nodes.RangedPairs(recording.tables())
+    elif spec is DISTANCES:
+        pairs = nodes.RangedPairs(_as_ranges(table) for table in recording.tables())
     datum = _datum(known, _anchor_ids(recording, pairs, known.ids), recording.file)
     anchors = Anchors(datum.ids, np.nan_to_num(datum.known_m), known.file)
     if spec is LOG:
@@ -98,7 +103,8 @@ def survey(
         observer = _observer_of_table(recording, anchors, links, height_m)
 
     if not datum.held.all():
-        return find(observer, datum, recording.file)
+        found = find(observer, datum, recording.file)
+        return as_taped(found, datum) if observer.is_taped else found
     check_spacing(anchors, reading.reporter)
     return check(observer, radio if spec is LOG else None)
 
@@ -113,6 +119,10 @@ def _keep_rows(readers: Iterable[Reader]) -> tuple[list[LogFile], TableSpec]:
             shelf.append(_with_distinct_tags(batch) if spec is RANGES else batch)
         parts.append((reader.name, reader.unit, shelf))
     return parts, spec
+
+
+def _as_ranges(distances: Any) -> Any:
+    return distances.rename_columns({"from": "tag", "to": "anchor", "distance": "range"})
 
 
 def _with_distinct_tags(batch: Batch) -> Batch:
@@ -133,7 +143,7 @@ def _anchor_ids(
 ) -> list[str]:
     """Return the nodes that the recording shows to be anchors. A ranges table has `pairs`."""
     if pairs is not None:
-        return pairs.anchors(listed)
+        return pairs.names if recording.spec is DISTANCES else pairs.anchors(listed)
     if recording.spec is not LOG:
         return nodes.anchors_of_differences(recording.tables())
     # This reading is silent, since the log is read again once its anchors are known.
@@ -185,12 +195,14 @@ def _observer_of_table(
     recording: _Recording, anchors: Anchors, links: Links, height_m: float | None
 ) -> Observer:
     """Ranges and differences are lengths already, so no guess at the survey changes them."""
-    measured = _sample_of_table(recording, anchors)
+    is_taped = recording.spec is DISTANCES
+    measured = no_measurements() if is_taped else _sample_of_table(recording, anchors)
     return Observer(
         anchors=anchors,
         links=links,
         calibration=blank_calibration(anchors.ids, recording.radio),
         sample_tags=lambda _: measured,
+        is_taped=is_taped,
         sync=recording.sync,
         height_m=height_m,
     )

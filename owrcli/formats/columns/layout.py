@@ -1,22 +1,23 @@
 """Work out from a file's headers which table it holds, and how to read that."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 from owrcli.common.radio import RADIOS, Radio
 from owrcli.common.text import listing
-from owrcli.errors import OwrError
-from owrcli.formats.columns.naming import UNUSED, match_columns, normalise, place_of
+from owrcli.formats.columns.messages import Mender, known_message
+from owrcli.formats.columns.naming import UNUSED, match_columns, normalise, place_of, without_unit
 from owrcli.formats.columns.units import TIME_UNITS
-from owrcli.formats.columns.wide import ColumnGroup, groups_of_ranges, numbered
+from owrcli.formats.columns.wide import ColumnGroup, groups_of_arrivals, groups_of_ranges, numbered
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import (
     ANCHORS,
+    ARRIVALS,
     DIFFERENCES,
     FIXES,
-    LOG,
     RANGES,
     SIDE_FILES,
     TRUTH,
@@ -26,14 +27,6 @@ from owrcli.formats.tables import (
 
 # For speed, only this many headers are searched for a wide table's ranges.
 _MOST_COLUMNS = 2_000
-# A table that is given in another's place: what to call it, and what to do with it.
-_OTHER_TABLES = (
-    (LOG, "a log", "owr locate turns a log into fixes"),
-    (DIFFERENCES, "differences", "Give them to owr locate or owr report"),
-    (RANGES, "ranges", "Give them to owr locate or owr track"),
-    (FIXES, "fixes or truth", "Give them to owr track or owr report"),
-    (ANCHORS, "anchors", "Give that file with --anchors"),
-)
 # Columns that are read only to complete a table.
 _STAMP = Column("stamp", "time")  # a ROS header's time
 _VALID = Column("valid", "id")
@@ -41,6 +34,10 @@ _DATE = Column("date", "id")  # beside times of day
 _BODY = Column("body", "id")  # what may tell bodies or tags apart
 # The note on an anchors file whose first column has no header.
 UNNAMED_IDS = "the column with no header as id"
+# Headers that are taken for a column that has no other. In a log, a stamp may be the radio's.
+_LIKE_A_TIME = r"(stamp|unix_?time|date_time|ros_?time|elapsed(_time)?)(_?[(\[]?[mun]?s[)\]]?)?"
+_TIMED_BY_ANY_STAMP = (RANGES, DIFFERENCES, FIXES, TRUTH)
+_LIKE_AN_ANCHOR = r"(anchor_)?(addr|address)"
 # A header that may be the tag's, in a table that has no column tag.
 _LIKE_A_TAG = r"(?!.*frame_id)(.*[_.])?(id|tag|device|node|name|mac|addr|address|eui|robot|drone)"
 
@@ -55,6 +52,7 @@ class _Precedence(IntEnum):
     WIDE_TABLE = 0
     FIXES_AS_ASKED = 1
     OTHER_TABLE = 2
+    KITS_OWN_FIXES_AS_ASKED = 3
 
 
 @dataclass(frozen=True)
@@ -65,6 +63,12 @@ class TableRequest:
     anchor_ids: Sequence[str] = ()
     radio: Radio = RADIOS["dw1000"]
     compared: bool = False  # whether it is compared with other files, each of its own kind
+    converted: bool = False  # whether it is only converted, and so may be any export of truth too
+    folder: str = ""  # what tells it from other inputs that have its name
+
+    @property
+    def takes_truth(self) -> bool:
+        return self.converted or TRUTH in self.specs
 
     @property
     def side_file(self) -> str | None:
@@ -86,6 +90,11 @@ class TableRequest:
                 bare[key] = header
         return bare | own
 
+    def column_option(self, name: str, header: str) -> str:
+        """Return what a user types to choose a column's header in this file."""
+        key = f"{self.side_file}.{name}" if self.side_file else name
+        return "--column " + shlex.quote(f"{key}={header.strip().removeprefix('field.')}")
+
     def chooses_positions(self, reading: Reading) -> bool:
         """Whether --column gives any of this file's columns by its position."""
         return any(choice.isdecimal() for choice in self.chosen(reading).values())
@@ -106,6 +115,8 @@ class Layout:
     rivals: Mapping[str, list[str]] = field(default_factory=dict)  # headers that fit a column alike
     fixed_units: bool = False  # the kind of file settles them, whatever --unit says
     up: str = "z"
+    is_kits: bool = False  # it is a kit's own message, and no column of it was chosen
+    mend: Mender | None = None  # what else this kind of file needs done to its rows
 
     @property
     def share(self) -> float:
@@ -114,13 +125,17 @@ class Layout:
             return 1
         present = set(self.names)
         if self.groups:
-            present |= {"anchor", "range"}
+            present |= {"anchor", "range", "arrival"}
         found = [name for name in self.spec.required if normalise(name) in present]
         return len(found) / len(self.spec.required)
 
     @property
     def in_degrees(self) -> bool:
         return "x" not in self.names and {"lat", "lon"} <= set(self.names)
+
+    @property
+    def column_names(self) -> set[str]:
+        return {normalise(column.name) for column in self.read.columns}
 
     def header_of(self, name: str) -> str:
         return self.headers[self.names.index(name)].strip()
@@ -133,7 +148,7 @@ class Layout:
 
 def best_layout(headers: Sequence[str], wanted: TableRequest, reading: Reading) -> Layout:
     """Return the layout of the wanted table that the headers fit best, even if it lacks columns."""
-    layouts = [_lay_out(headers, spec, wanted, reading) for spec in wanted.specs]
+    layouts = [lay_out(headers, spec, wanted, reading) for spec in wanted.specs]
     complete = [layout for layout in layouts if layout.share == 1]
     if complete:
         return max(complete, key=lambda layout: _precedence(layout, wanted))
@@ -144,19 +159,21 @@ def _precedence(layout: Layout, wanted: TableRequest) -> _Precedence:
     if layout.spec is not FIXES:
         return _Precedence.WIDE_TABLE if layout.groups else _Precedence.OTHER_TABLE
     if wanted.specs[0] is FIXES:
-        return _Precedence.FIXES_AS_ASKED
+        return _Precedence.KITS_OWN_FIXES_AS_ASKED if layout.is_kits else _Precedence.FIXES_AS_ASKED
     return _Precedence.FIXES_AS_FALLBACK
 
 
-def _lay_out(
+def lay_out(
     headers: Sequence[str], spec: TableSpec, wanted: TableRequest, reading: Reading
 ) -> Layout:
     """Return the layout that the headers have if they are those of this one table."""
     chosen = wanted.chosen(reading)
     is_ros = not spec.is_raw and any(header.startswith("field.") for header in headers)
     read = replace(spec, columns=(*spec.columns, *_completing_columns(spec, chosen, is_ros)))
-    if spec is RANGES and {"field.range", "field.radiation_type"} <= set(headers):
-        chosen = {"anchor": "header.frame_id"} | chosen  # sensor_msgs/Range
+    message = known_message(headers, spec) if is_ros else None
+    if message is not None:
+        chosen = {**message.columns, **chosen}
+        read = replace(read, columns=(*read.columns, *message.also))
     naming = match_columns(headers, read, chosen)
     layout = Layout(
         spec=spec,
@@ -167,11 +184,27 @@ def _lay_out(
         notes=naming.notes,
         rivals=naming.rivals,
     )
+    if message is not None:
+        notes = [*layout.notes, message.note] if message.note else layout.notes
+        scales = layout.scales | dict(message.scales)
+        layout = replace(
+            layout,
+            scales=scales,
+            notes=notes,
+            mend=message.mend,
+            is_kits=not wanted.chosen(reading),
+        )
     if is_ros:
         layout = _with_ros_times(layout)
+    elif spec in _TIMED_BY_ANY_STAMP and not reading.options.interval:
+        _fall_back(layout, "time", _LIKE_A_TIME, chosen)
+    if spec is RANGES and "range" in layout.names:
+        _fall_back(layout, "anchor", _LIKE_AN_ANCHOR, chosen)
     if spec is RANGES and not {"anchor", "range"} & set(layout.names):
         groups = groups_of_ranges(_free_headers(layout, chosen), wanted.anchor_ids, chosen)
         layout = with_groups(layout, groups)
+    if spec is ARRIVALS and not {"anchor", "arrival"} & set(layout.names):
+        layout = with_groups(layout, groups_of_arrivals(_free_headers(layout, chosen)))
     if spec.name == ANCHORS.name and "id" not in layout.names and layout.names[:1] == [""]:
         layout.names[0] = "id"
         layout.notes.append(UNNAMED_IDS)
@@ -182,6 +215,19 @@ def _lay_out(
                 layout.names[place] = "body"
                 break
     return _with_missing(layout, reading)
+
+
+def _fall_back(layout: Layout, name: str, pattern: str, chosen: Mapping[str, str]) -> None:
+    """Give a column that has no header the free one that fits a pattern, if only one does."""
+    if name in layout.names or name in chosen:
+        return
+    places = [n for n, header in enumerate(layout.names) if re.fullmatch(pattern, header)]
+    if len(places) == 1:
+        _, scale = without_unit(layout.names[places[0]], TIME_UNITS)
+        if scale != 1:
+            layout.scales[name] = scale
+        layout.names[places[0]] = name
+        layout.notes.append(f'"{layout.header_of(name)}" as {name}')
 
 
 def _completing_columns(spec: TableSpec, chosen: Mapping[str, str], is_ros: bool) -> list[Column]:
@@ -195,7 +241,7 @@ def _completing_columns(spec: TableSpec, chosen: Mapping[str, str], is_ros: bool
         columns.append(_VALID)
     if any(column.name == "time" for column in spec.columns):
         columns.append(_DATE)
-    if spec in (TRUTH, FIXES, RANGES, DIFFERENCES):
+    if spec in (TRUTH, FIXES, RANGES, DIFFERENCES, ARRIVALS):
         columns.append(_BODY)
     return columns
 
@@ -212,22 +258,18 @@ def _with_ros_times(layout: Layout) -> Layout:
 
 def _free_headers(layout: Layout, chosen: Mapping[str, str]) -> dict[int, str]:
     """Return, by place, the headers that no column has taken. --column range_ID renames one."""
-    known = _column_names(layout)
+    known = layout.column_names
     free = {
         place: layout.headers[place]
         for place, name in enumerate(layout.names[:_MOST_COLUMNS])
         if name not in known
     }
     for name, header in chosen.items():
-        if name.startswith("range_"):
+        if name.startswith(("range_", "arrival_")):
             place = place_of(header, [normalise(text) for text in layout.headers])
             if place is not None and place in free:
                 free[place] = name
     return free
-
-
-def _column_names(layout: Layout) -> set[str]:
-    return {normalise(column.name) for column in layout.read.columns}
 
 
 def with_groups(layout: Layout, groups: Sequence[ColumnGroup]) -> Layout:
@@ -240,16 +282,17 @@ def with_groups(layout: Layout, groups: Sequence[ColumnGroup]) -> Layout:
         for name, place in group.places.items():
             own_name = numbered(name, number)
             names[place] = own_name
-            spare = name == "range"  # its cell may have a word for no answer
+            spare = name in ("range", "arrival")  # its cell may have a word for no answer
             columns.append(
                 replace(by_name[name], name=own_name, required=False, filled=False, spare=spare)
             )
-            if group.scale != 1 and name in ("range", "x", "y", "z"):
+            if group.scale != 1 and name in ("range", "arrival", "x", "y", "z"):
                 scales[own_name] = group.scale
     notes = layout.notes.copy()
-    if groups and layout.spec is RANGES:
-        headers = (layout.headers[group.places["range"]].strip() for group in groups)
-        notes.append(f"a range from each of the columns {listing(headers)}")
+    for name, noun in (("range", "a range"), ("arrival", "an arrival")):
+        if groups and name in groups[0].places:
+            headers = (layout.headers[group.places[name]].strip() for group in groups)
+            notes.append(f"{noun} from each of the columns {listing(headers)}")
     read = replace(layout.read, columns=tuple(columns))
     return replace(layout, read=read, names=names, scales=scales, notes=notes, groups=groups)
 
@@ -275,7 +318,7 @@ def _implied_columns(layout: Layout, reading: Reading) -> set[str]:
     implied = {name for group in layout.groups for name in (*group.places, *group.constants)}
     if layout.in_degrees:
         implied |= {"x", "y"}
-    if "stamp" in layout.names:
+    if "stamp" in layout.names and "stamp" in layout.column_names:
         implied.add("time")
     if layout.spec.is_raw:
         return implied
@@ -285,71 +328,3 @@ def _implied_columns(layout: Layout, reading: Reading) -> set[str]:
     if has_time or layout.spec is not FIXES:  # positions with no tag and no time might be anchors
         implied.add("tag")
     return implied
-
-
-def checked(layout: Layout, file: str, wanted: TableRequest, reading: Reading) -> Layout:
-    """Return a layout that is ready to read, with UNUSED for each header that is no column.
-
-    It refuses a column that is missing or could be two things, and records in `reading` which keys
-    of --column the file has fitted.
-    """
-    if layout.missing:
-        raise _missing_columns(layout, file, wanted)
-    for column in layout.read.columns:
-        if layout.names.count(normalise(column.name)) > 1:
-            raise OwrError(f"{file}: two columns are called {column.name}. Remove or rename one.")
-    if layout.rivals:
-        name, headers = next(iter(layout.rivals.items()))
-        raise OwrError(
-            f"{file}: {' and '.join(headers)} could each be {name}. Choose one, as in "
-            f"{_column_option(wanted)}{name}={normalise(headers[0])}."
-        )
-    plain = {normalise(header) for header in layout.headers}
-    for key, header in reading.options.columns.items():
-        is_for_this_file = key.rpartition(".")[0] in ("", wanted.side_file)
-        if is_for_this_file and (header.isdecimal() or layout.groups or normalise(header) in plain):
-            reading.columns_found.add(key)
-    known = _column_names(layout)
-    return replace(layout, names=[name if name in known else UNUSED for name in layout.names])
-
-
-def _missing_columns(layout: Layout, file: str, wanted: TableRequest) -> OwrError:
-    """Return the error for a file that holds another table, has no header or lacks columns."""
-    spec = layout.spec
-    missing = listing(layout.missing)
-    found = listing((header[:40] for header in layout.headers), 20)
-    option = _column_option(wanted)
-
-    asked = [one.name for one in wanted.specs]
-    for other, what, remedy in _OTHER_TABLES:
-        if spec.is_raw or other.name in asked:
-            continue
-        if not _lay_out(layout.headers, other, TableRequest([other]), Reading()).missing:
-            return OwrError(
-                f"{file}: these are the columns of {what}, where {' or '.join(asked)} should be: "
-                f"no column {missing}. Found: {found}. {remedy}."
-            )
-
-    numeric = [header for header in layout.headers if header.strip()[:1].isdigit()]
-    if len(numeric) > len(layout.headers) / 2 and not layout.groups:
-        return OwrError(
-            f"{file}: no column {missing}, and no header. Found: {found}. Give "
-            f"each column's position, as in {option}time=1, or describe it for --format."
-        )
-
-    advice = f"Rename the columns, or give {option}{layout.missing[0]}=HEADER (or its position)"
-    if spec is LOG:
-        advice += ", or describe the layout for --format"
-    elif spec is RANGES and "time" in layout.missing:
-        advice += "; if rows have no time, give --interval"
-    elif spec is RANGES and not wanted.anchor_ids:
-        advice += "; for a column named after each anchor, give --anchors"
-    return OwrError(
-        f"{file}: no column {missing}. Found: {found}. "
-        f"The {spec.name} table needs {listing(spec.required, 20)}. {advice}."
-    )
-
-
-def _column_option(wanted: TableRequest) -> str:
-    """Return what a user types before a column's name, to choose its header in this file."""
-    return f"--column {wanted.side_file}." if wanted.side_file else "--column "

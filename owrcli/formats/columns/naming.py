@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from owrcli.formats.columns.units import LENGTH_UNITS, TIME_UNITS
+from owrcli.formats.columns.units import ARRIVAL_UNITS, LENGTH_UNITS, TIME_UNITS
 from owrcli.formats.tables import Column, TableSpec
 from owrcli.formats.text.prefixes import TIME_HEADER
 
@@ -21,6 +21,10 @@ _OTHER_NAMES = {
     "time": f"timestamp time_stamp host_time datetime ts t {TIME_HEADER.replace(' ', '_')}",
     "seq": "seq_num seq_no seqno seqnum sequence sequence_number",
     "range": "distance dist",
+    "arrival": "toa time_of_arrival arrival_time",
+    "from": "anchor_a anchor1 anchor_1 a",
+    "to": "anchor_b anchor2 anchor_2 b",
+    "distance": "dist length",
     "power": "rx_power rssi",
     "x": "pos_x x_pos position_x",
     "y": "pos_y y_pos position_y",
@@ -54,11 +58,11 @@ _LOOSE_NAMES = {
     "id": "point point_id point_name point_no pt pt_id station beacon beacon_id",
     "tag": "tagid",
     "anchor": "anchorid beacon beacon_id",
-    "x": "easting east e",
-    "y": "northing north n",
+    "x": "easting east e posx xpos pos.x",
+    "y": "northing north n posy ypos pos.y",
     "z": (
         "elevation elev altitude alt up h ele rl mounting_height antenna_height ortho_height "
-        "orthometric_height ellipsoidal_height"
+        "orthometric_height ellipsoidal_height posz zpos pos.z"
     ),
     "lat": "latitude",
     "lon": "longitude lng long",
@@ -67,6 +71,7 @@ _LOOSE_NAMES = {
 # The units that a header may state, by the column's name or else by its kind.
 _UNITS = {
     "time": TIME_UNITS | {"sec": 1.0, "\u00b5s": 1e-6, "\u03bcs": 1e-6},
+    "instant": ARRIVAL_UNITS,
     "number": LENGTH_UNITS,
     "power": {"dbm": 1.0},
     "lat": {"deg": 1.0},
@@ -130,6 +135,8 @@ def match_columns(headers: Sequence[str], spec: TableSpec, chosen: Mapping[str, 
         if plain[place] != column.name:
             naming.notes.append(f'"{headers[place].strip()[:40]}" as {column.name}')
         _, scale = without_unit(plain[place], _units_of(column))
+        if scale == 1:  # the plain form has lost any "(m)"
+            _, scale = without_unit(headers[place].strip(" \"'"), _units_of(column))
         if scale != 1:
             naming.scales[column.name] = scale
         if len(places) > 1:

@@ -1,4 +1,4 @@
-"""Wide tables: a row with a range for each anchor, or a position for each body."""
+"""Wide tables: a row with a range or an arrival for each anchor, or a position for each body."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,13 +12,14 @@ from owrcli.common.arrays import Ints
 from owrcli.common.text import loose_id
 from owrcli.formats.arrow import flags
 from owrcli.formats.columns.naming import normalise, without_unit
-from owrcli.formats.columns.units import LENGTH_UNITS
+from owrcli.formats.columns.units import ARRIVAL_UNITS, LENGTH_UNITS
 
 # A header that says it holds ranges, before or after the anchor's id.
 _RANGE_AND_ID = (
     r"(?i)(?:range|distance|dist)(?:[-_ .]+(?:to[-_ ])?|(?=\d)|(?-i:(?=[A-Z])))(.+)"
     r"|(.+?)[-_ .]+(?:range|distance|dist)"
 )
+_ARRIVAL_AND_ID = r"(?i)(?:toa|arrival)(?:[-_ .]+|(?=\d))(.+)|(.+?)[-_ .]+(?:toa|arrival)"
 # These, such as A1 and d_A1, are taken for ranges only if they give the ids of the anchors file.
 _BARE_ID = "(.+)"
 _LETTER_AND_ID = r"(?i)(?:d|r|anchor|an?)[-_ ]?(.+)"
@@ -34,7 +35,7 @@ class ColumnGroup:
 
     places: dict[str, int]  # of each column among the headers
     constants: dict[str, str] = field(default_factory=dict)  # what the header says: whose they are
-    scale: float = 1.0  # the size of their unit of length, in metres
+    scale: float = 1.0  # the size of their unit, in metres or seconds
 
 
 def groups_of_ranges(
@@ -56,6 +57,18 @@ def groups_of_ranges(
             ColumnGroup({"range": place}, constants={"anchor": anchor}, scale=scales[place])
             for place, anchor in _anchors_in_headers(bare, anchor_ids).items()
         ]
+    return groups if len(groups) > 1 else []
+
+
+def groups_of_arrivals(headers: Mapping[int, str]) -> list[ColumnGroup]:
+    """Return a group for each header such as toa_A1, or none unless there are several."""
+    groups = []
+    for place, header in headers.items():
+        bare, scale = without_unit(header.strip(" \"'"), ARRIVAL_UNITS)
+        parts = re.fullmatch(_ARRIVAL_AND_ID, bare)
+        if parts is not None:
+            anchor = parts[parts.lastindex or 0]
+            groups.append(ColumnGroup({"arrival": place}, {"anchor": anchor}, scale))
     return groups if len(groups) > 1 else []
 
 
@@ -112,7 +125,7 @@ def unnumbered(name: str) -> str:
 
 
 def narrowed(table: Any, lines: Ints, groups: Sequence[ColumnGroup]) -> tuple[Any, Ints]:
-    """Give each group a row of its own, with its line. An empty range or anchor gives no row."""
+    """Give each group a row of its own, with its line. One that is empty gives no row."""
     shared = {name: table[name] for name in table.column_names if name == unnumbered(name)}
     parts = []
     for number, group in enumerate(groups):
@@ -122,6 +135,6 @@ def narrowed(table: Any, lines: Ints, groups: Sequence[ColumnGroup]) -> tuple[An
     # The parts lie one group after another, and are wanted one row after another.
     order = np.arange(len(table) * len(groups)).reshape(len(groups), -1).T.ravel()
     joined = pa.concat_tables(parts, promote_options="default")
-    for name in {"anchor", "range"} & set(joined.column_names):
+    for name in {"anchor", "range", "arrival"} & set(joined.column_names):
         order = order[flags(joined[name].is_valid())[order]]
     return joined.take(order), np.tile(lines, len(groups))[order]

@@ -24,8 +24,6 @@ _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12}
 # So few stamps may all have lost leading zeros, and so do not show how wide a stamp is.
 _FEW_STAMPS = 3
 _INT64_BYTES = 8
-# Just under what an int64 holds.
-_LARGEST_NUMBER = 9e18
 
 
 def converters(
@@ -81,6 +79,8 @@ def _low_bits(column: Any, stamps: Converter, radio: Radio) -> Any:
 
 def _as_metres(column: Any, unit_m: float, in_hex: bool) -> Any:
     counts = cells.numbers(_hex(column) if in_hex else column)
+    if in_hex:  # firmware prints a signed 32-bit number so, and no real length has its top bit
+        counts = pc.if_else(pc.greater_equal(counts, 2**31), pc.subtract(counts, 2**32), counts)
     return pc.divide(counts, 1 / unit_m)
 
 
@@ -140,19 +140,11 @@ def _as_ticks(column: Any, per_second: int, radio: Radio) -> Any:
     """
     if pa.types.is_float32(column.type):
         raise cells.LostDigitsError(0, radio.tick_hz * 1e-6, "Storing it as float32")
-    value = cells.numbers(column, _LARGEST_NUMBER)
-    whole, part = np.divmod(to_numpy(value, 0), 1)
-    # Where a cell is plain digits, they give both more exactly than its float does.
-    digits = pc.extract_regex(
-        pc.replace_substring(cells.as_text(column), ",", "."),
-        r"^(?P<whole>\d{1,19})(?P<part>\.\d+|)$",
-    )
-    exact = cells.integers(pc.struct_field(digits, "whole"))
-    plain = flags(exact.is_valid())
-    whole = np.where(plain, to_numpy(exact, 0), whole.astype(np.int64))
-    part = np.where(plain, to_numpy(cells.numbers(pc.struct_field(digits, "part")), 0), part)
+    whole, part = cells.whole_and_part(column)
     # ticks = (seconds + (rest + part) / per_second) * tick_hz, with the large term in integers.
     seconds, rest = np.divmod(whole, per_second)
-    small_ticks = (rest + part) / per_second * radio.tick_hz + seconds * (radio.tick_hz % 1)
+    small_ticks = (rest + np.nan_to_num(part)) / per_second * radio.tick_hz + seconds * (
+        radio.tick_hz % 1
+    )
     ticks = radio.wrapped(seconds * int(radio.tick_hz) + np.rint(small_ticks).astype(np.int64))
-    return pa.array(ticks, mask=flags(value.is_null()) | (whole < 0))
+    return pa.array(ticks, mask=np.isnan(part) | (whole < 0))

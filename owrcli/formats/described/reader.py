@@ -23,7 +23,7 @@ from owrcli.formats.containers.typed import ParquetTable
 from owrcli.formats.described.description import Description, Record
 from owrcli.formats.described.fields import Fields, RecordFields, fields_in, find_delimiter
 from owrcli.formats.described.lines import NumberedLines, record_lines
-from owrcli.formats.described.recognition import LINES_TO_RECOGNISE
+from owrcli.formats.described.recognition import top_samples
 from owrcli.formats.described.records import Conversion, RecordConverter
 from owrcli.formats.described.timing import Timing
 from owrcli.formats.files.source import Source, TextBlock
@@ -67,6 +67,8 @@ class DescribedReader(Reader):
         if not source.is_parquet:
             source.top()  # which refuses a file that is not text
         records, self._from_name = _fit_file_name(self.name, description)
+        if wanted.folder and "tag" in self._from_name:
+            self._from_name["tag"] = f"{wanted.folder}/{self._from_name['tag']}"
         self._description = replace(description, record=records)
         # Records with no pattern that name their fields read a table with headers, or JSON.
         self._is_table = source.is_parquet or any(
@@ -89,7 +91,7 @@ class DescribedReader(Reader):
     def batches(self, strict: bool = False) -> Iterator[Batch]:
         reading = self._reading
         tally = LineTally(self.name, reading, reading.options.strict, self.unit)
-        timing = Timing(self, self._description.interval, reading)
+        timing = Timing(self, self._description, reading)
         unmatched = 0
         example = ""
         try:
@@ -128,10 +130,11 @@ class DescribedReader(Reader):
     def _choose_among(self, offered: list[TableSpec]) -> None:
         """Choose the first of those tables that the file's first lines hold, or else the first."""
         if len(offered) > 1 and not self._is_table:
-            for spec in offered:
-                self._choose(spec)
-                if self._first_lines_have_rows():
-                    return
+            for top in top_samples(self._source):
+                for spec in offered:
+                    self._choose(spec)
+                    if self._have_rows(top):
+                        return
         self._choose(offered[0])
 
     def _choose(self, spec: TableSpec) -> None:
@@ -143,9 +146,8 @@ class DescribedReader(Reader):
         )
         self.carries_anchors = any(column.name == "anchor_x" for column in self._converter.columns)
 
-    def _first_lines_have_rows(self) -> bool:
-        """Whether the first lines give a measurement or a position of the chosen table."""
-        top = self._source.top_lines(LINES_TO_RECOGNISE)
+    def _have_rows(self, top: list[str]) -> bool:
+        """Whether these first lines give a measurement or a position of the chosen table."""
         block = TextBlock("\n".join([*top, ""]).encode(), first_line=1, lines=len(top))
         measured = self.spec.required[-1]
         for text in record_lines(self.name, [block], self._description.continues):

@@ -1,5 +1,7 @@
 """See that each row of a capture has a time, where its table needs one."""
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 
@@ -8,12 +10,15 @@ from owrcli.common.limits import MAX_LAG_S
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import floats, with_column
 from owrcli.formats.batches import Batch, Reader
+from owrcli.formats.described.description import Description
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import FIXES, LOG, RANGES
-from owrcli.formats.values.times import DayCounter, LineCounter, RoundCounter
+from owrcli.formats.values.times import LineCounter, RoundCounter, WrapCounter, calendar_counters
 
 # A time that falls back further than this is not merely late.
 _RESTART_S = 2 * MAX_LAG_S
+# A kit that counts its uptime in microseconds has 32 bits for that.
+_MICROSECONDS_WRAP_S = 2**32 / 1e6
 # Fewer lines than this are too small a sample to judge their times by.
 _FEWEST_LINES = 40
 # Times since the line before are all shorter than this.
@@ -28,14 +33,17 @@ _MEDIAN_HALF_WIDTH = 2
 class Timing:
     """Checks the times of one capture's rows, or supplies them if its first batch mostly has none.
 
-    `usual_s` is the format's own interval between lines, which --interval overrules.
+    The format's own interval between lines stands unless --interval overrules it.
     """
 
-    def __init__(self, file: Reader, usual_s: float | None, reading: Reading) -> None:
+    def __init__(self, file: Reader, description: Description, reading: Reading) -> None:
+        usual_s = description.interval
         self._file = file
         self._usual_s = usual_s
         self._reading = reading
-        self._days = DayCounter()
+        self._wraps = calendar_counters()
+        if description.uptime_unit == "us":
+            self._wraps.append(WrapCounter(_MICROSECONDS_WRAP_S))
         self._has_times: bool | None = None
         self._counter: RoundCounter | LineCounter
         if reading.options.interval or file.spec is FIXES:  # a listener prints a line for each tag
@@ -48,7 +56,7 @@ class Timing:
         if len(batch.table) == 0:
             return batch
         if self._file.spec is LOG:
-            return Batch(self._days.carried(batch.table), batch.lines, batch.bad)
+            return Batch(self._carried(batch.table), batch.lines, batch.bad)
         has_time = ~np.isnan(floats(batch.table, "time"))
         if self._has_times is None:
             self._has_times = bool(np.count_nonzero(has_time) > len(has_time) / 2)
@@ -56,13 +64,18 @@ class Timing:
             return self._with_own_times(batch, has_time)
         return self._with_counted_times(batch, has_time)
 
+    def _carried(self, table: Any) -> Any:
+        for counter in self._wraps:
+            table = counter.carried(table)
+        return table
+
     def _with_own_times(self, batch: Batch, has_time: Bools) -> Batch:
         """Skip the lines that have no time.
 
         A terminal stamps a line at the end of the one before, so it does not stamp its first.
         """
         batch = Batch(
-            table=self._days.carried(batch.table.filter(has_time)),
+            table=self._carried(batch.table.filter(has_time)),
             lines=batch.lines[has_time],
             bad=batch.bad.plus(np.unique(batch.lines[~has_time]), "it has no time"),
         )

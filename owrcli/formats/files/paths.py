@@ -2,7 +2,9 @@
 
 import glob
 import os
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import takewhile
 from os import PathLike
 from pathlib import Path
 from typing import TypeVar
@@ -29,6 +31,33 @@ def expand(inputs: Iterable[Given]) -> Iterator[tuple[Given | str, bool]]:
             yield given, False
         for file in sorted(matches, key=naturally):
             yield file, False
+
+
+def telling_folders(files: Sequence[object]) -> list[str]:
+    """Return the folders that tell each file from the others of its name, if there are any."""
+    paths = [Path(file).absolute() if isinstance(file, str | PathLike) else None for file in files]
+    folders_by_name = defaultdict(set)
+    for path in filter(None, paths):
+        folders_by_name[path.name].add(path.parent.parts)
+    return [
+        "/".join(differing_parts(path.parent.parts, folders_by_name[path.name])) if path else ""
+        for path in paths
+    ]
+
+
+def differing_parts(own: Sequence[str], everyones: Iterable[Sequence[str]]) -> list[str]:
+    """Return the parts of a path, less those that all the paths have in the same place."""
+    paths = [list(path) for path in everyones]
+    if len(set(map(len, paths))) == 1:
+        return [part for n, part in enumerate(own) if any(path[n] != part for path in paths)]
+    start = _shared_parts(paths)
+    end = _shared_parts([path[start:][::-1] for path in paths])
+    return list(own[start : len(own) - end])
+
+
+def _shared_parts(paths: list[list[str]]) -> int:
+    """Return how many first parts all the paths have in common."""
+    return len(list(takewhile(lambda parts: len(set(parts)) == 1, zip(*paths, strict=False))))
 
 
 def _files_in(folder: Path) -> list[str]:

@@ -32,7 +32,7 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _GZIP_MAGIC = b"\x1f\x8b"
-_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 # The sample of a file's start by which its kind and its encoding are recognised.
 _SNIFF_BYTES = 512
 # Text is read this much at a time, which bounds the memory that it takes.
@@ -139,7 +139,7 @@ class Source:
         self._stream: Any = io.BufferedReader(_PushbackStream(self.head, stream))
         if self.starts_with(_GZIP_MAGIC):
             self._unpack(gzip.GzipFile(fileobj=self._stream))
-        elif self.starts_with(_ZSTD_MAGIC):
+        elif self.starts_with(ZSTD_MAGIC):
             self._unpack(pa.CompressedInputStream(pa.PythonFile(self._stream, "r"), "zstd"))
 
     def _unpack(self, stream: Any) -> None:

@@ -28,6 +28,7 @@ _ARROW_TYPES = {
     "integer": pa.int64(),
     "number": pa.float64(),
     "time": pa.float64(),
+    "instant": pa.string(),
     "raw": pa.string(),
 }
 # How many lines a quoted cell, such as a note typed in a spreadsheet, may run over.

@@ -1,17 +1,23 @@
 """Find a text table's header among titles and comments, and with it the delimiter."""
 
 import csv
+import math
 import re
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from owrcli.common.text import loose_id
 from owrcli.errors import OwrError
-from owrcli.formats.columns.layout import Layout, TableRequest, best_layout, checked
+from owrcli.formats.columns.checks import checked
+from owrcli.formats.columns.layout import Layout, TableRequest, best_layout
+from owrcli.formats.columns.resemblance import are_numbers, closest_table
 from owrcli.formats.columns.wide import unnumbered
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import TRUTH
+from owrcli.formats.values.skipped import quoted
 
 # In the order that they are tried on a header.
 _HEADER_DELIMITERS = (",", ";", "\t", "|", " ")
@@ -21,6 +27,15 @@ _TUM_HEADERS = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
 # This much of a line holds the eight numbers of a TUM row, and bounds the pattern's work.
 _TUM_CHARACTERS = 400
 _TUM_ROW = rf"\s*([-+]?[\d.]+([eE][-+]?\d+)?(\s+|$)){{{len(_TUM_HEADERS)}}}"
+# Rounding to a few digits changes a unit quaternion's length by no more than this.
+_ROUNDED_NORM = 0.01
+# A cell has a printout's marks if it has braces, an equals sign, a label or a sentence in it. A
+# table may have a few such cells, as remarks.
+_PRINTOUT = r"[{}=]|[A-Za-z'\"]: |[A-Za-z]:[-\d]|(\S+ +){4}"
+_MOST_PRINTED_SHARE = 0.3
+_NUMBER_OR_ID = r"[-+\w.,:]*\d\w*"
+# A header that names no table is sought among this many lines that are as wide as the rows.
+_LINES_ABOVE_ROWS = 5
 _NUMBER_OR_TIME = r"[-+]?[\d.,]*\d.*|0[xX]\w+"
 _DECIMAL_OR_HEX = r"-?[\da-fA-F]*\d[\da-fA-F]*"
 # rostopic's header begins with %time, and is no comment.
@@ -74,19 +89,83 @@ def find_header(
     header = None
     if wanted.chooses_positions(reading):
         header = _by_position(lines, wanted, reading, added)
-    if header is None and not added and TRUTH in wanted.specs and _is_tum(lines):
+    if header is None and not added and wanted.takes_truth and _is_tum(lines, wanted):
         layout = best_layout(_TUM_HEADERS, wanted, reading)
         header = Header(layout, delimiter=" ", line=0, written=False)
     if header is None:
         header = _by_name(lines, wanted, reading, added)
+    if header.layout.missing and not header.layout.spec.is_raw:
+        header = _likeliest_header(file, lines, wanted, reading, added)
     where = f"{file}, line {max(header.line, 1)}"
-    return replace(header, layout=checked(header.layout, where, wanted, reading))
+    row = next((line for line in lines[header.line :] if line.strip()), "")
+    layout = checked(header.layout, where, wanted, reading, split_line(row, header.delimiter))
+    return replace(header, layout=layout)
 
 
-def _is_tum(lines: Sequence[str]) -> bool:
-    """Whether the first line that is no comment has the eight numbers of a TUM trajectory."""
+def _likeliest_header(
+    file: str, lines: Sequence[str], wanted: TableRequest, reading: Reading, added: Sequence[str]
+) -> Header:
+    """Return the header of a table that cannot be read, to say what it lacks. Refuse free text."""
+    shape = _usual_shape([line for line in lines if line.strip() and not re.match(_COMMENT, line)])
+    if shape is None:
+        example = next(line for line in reversed(lines) if line.strip())
+        raise OwrError(
+            f"{file} is free text, and neither a table nor a kit's capture that owr knows. It has "
+            f"lines such as {quoted(example)}. Write a short description of them for --format, as "
+            "docs/own-log.md shows."
+        )
+    delimiter, width = shape
+    rows = {
+        number: split_line(line.lstrip("#%/ "), delimiter)
+        for number, line in enumerate(lines, 1)
+        if line.strip()
+    }
+    wide = [number for number, cells in rows.items() if len(cells) >= width - 1]
+    worded = [number for number in wide if not are_numbers(rows[number])]
+    tried = worded[:_LINES_ABOVE_ROWS] or wide[:1] or list(rows)
+    closest = {number: closest_table([*rows[number], *added], wanted, reading) for number in tried}
+    best = max(tried, key=lambda number: closest[number].score)
+    layout = closest[best].layout
+    if _is_a_row(layout, len(rows[best])):
+        layout = replace(layout, missing=["anchor", "range"], groups=())
+    return Header(layout, delimiter, line=best)
+
+
+def _usual_shape(lines: Sequence[str]) -> tuple[str, int] | None:
+    """Return the delimiter and the width of a table's rows, or None if most lines are no rows."""
+    for delimiter in ROW_DELIMITERS:
+        rows = [
+            cells
+            for line in lines
+            if _is_plain_row(cells := split_line(line, delimiter), delimiter)
+        ]
+        if 2 * len(rows) >= len(lines) and rows:
+            width, _ = Counter(map(len, rows)).most_common(1)[0]
+            return delimiter, width
+    return None
+
+
+def _is_plain_row(cells: list[str], delimiter: str) -> bool:
+    """Whether these cells hold values or headers, and not a sentence or a program's printout."""
+    if delimiter == " ":
+        plain = [cell for cell in cells if re.fullmatch(_NUMBER_OR_ID, cell)]
+        return 2 * len(plain) > len(cells)
+    printed = [cell for cell in cells if re.search(_PRINTOUT, cell)]
+    return len(cells) > 1 and _MOST_PRINTED_SHARE * len(cells) >= len(printed)
+
+
+def _is_tum(lines: Sequence[str], wanted: TableRequest) -> bool:
+    """Whether the first line that is no comment has the eight numbers of a TUM trajectory.
+
+    Unless the file is known to be truth, its last four must be a unit quaternion.
+    """
     first = next((line for line in lines if line.strip() and not line.startswith("#")), "")
-    return re.fullmatch(_TUM_ROW, first[:_TUM_CHARACTERS]) is not None
+    if re.fullmatch(_TUM_ROW, first[:_TUM_CHARACTERS]) is None:
+        return False
+    with suppress(ValueError):
+        if math.isclose(math.hypot(*map(float, first.split()[-4:])), 1, abs_tol=_ROUNDED_NORM):
+            return True
+    return TRUTH in wanted.specs
 
 
 def _by_position(

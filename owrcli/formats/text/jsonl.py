@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -114,8 +115,17 @@ def parse_each(texts: Iterable[tuple[int, str | bytes]], paths: Sequence[str]) -
 
 
 def _load(text: str | bytes) -> Any:
-    """Parse an object or a list, keeping its numbers as they were written."""
-    record = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
+    """Parse an object or a list, keeping its numbers as they were written.
+
+    It may be one line of a list that fills the file, with that list's commas and brackets.
+    """
+    parse = partial(json.loads, parse_float=str, parse_int=str, parse_constant=str)
+    try:
+        record = parse(text)
+    except ValueError:
+        item = (text if isinstance(text, str) else text.decode()).strip()
+        item = item.lstrip("[, ").rstrip("], ")
+        record = parse(item) if item else []
     if not isinstance(record, dict | list):
         raise ValueError(record)
     return record

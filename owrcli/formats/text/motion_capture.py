@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from owrcli.common.arrays import Ints
 from owrcli.common.text import listing
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import floats, from_floats, with_column
@@ -39,7 +40,11 @@ _LINES_ABOVE = 10
 # other, and Vicon's rotation vector in degrees or radians.
 _ANGLE_KINDS = ("euler", "helical", "radian")
 _ANGLES = [Column(f"{kind}_{axis}", "number") for kind in _ANGLE_KINDS for axis in "xyz"]
-_EXPORT_TABLE = replace(TRUTH, columns=(*TRUTH.columns, Column("frame", "number"), *_ANGLES))
+# Qualisys gives a rotation matrix instead.
+MATRIX = [Column(f"matrix_{place}", "number", spare=True) for place in range(9)]
+_EXPORT_TABLE = replace(
+    TRUTH, columns=(*TRUTH.columns, Column("frame", "number"), *_ANGLES, *MATRIX)
+)
 
 
 def capture_header(file: str, lines: Sequence[str], reading: Reading) -> Header | None:
@@ -78,7 +83,7 @@ def _motive(file: str, rows: list[list[str]], reading: Reading) -> Layout:
     unit = settings.get("Length Units", "")
     if unit.lower() not in _MOTIVE_UNITS:
         raise OwrError(f'{file}: its Length Units are "{unit}". Export it in meters.')
-    layout = _layout(file, "Motive", rows[-1], bodies, _MOTIVE_UNITS[unit.lower()], reading)
+    layout = export_layout(file, "Motive", rows[-1], bodies, _MOTIVE_UNITS[unit.lower()], reading)
     layout.names[1] = "time"
     layout.notes.append("with y up (--truth-axes z-up if it was not)")
     return replace(layout, up="y")
@@ -114,7 +119,7 @@ def _vicon(file: str, rows: list[list[str]], axes_row: int, reading: Reading) ->
     bodies, unit = _vicon_bodies(titles, axes, units)
     if unit not in LENGTH_UNITS:
         raise OwrError(f'{file}: its lengths are in "{unit}". Export it in mm.')
-    layout = _layout(file, "Vicon", axes, bodies, LENGTH_UNITS[unit], reading)
+    layout = export_layout(file, "Vicon", axes, bodies, LENGTH_UNITS[unit], reading)
     layout.names[0] = "frame"
     layout.scales["frame"] = 1 / float(rate)
     layout.notes.append(f"in {unit} at {rate} frames a second")
@@ -145,7 +150,7 @@ def _vicon_bodies(titles: list[str], axes: list[str], units: list[str]) -> tuple
     return bodies, length_unit
 
 
-def _layout(
+def export_layout(
     file: str, system: str, headers: list[str], bodies: Bodies, scale: float, reading: Reading
 ) -> Layout:
     """Return a wide layout, with a group of columns for each chosen body."""
@@ -158,6 +163,7 @@ def _layout(
         names=[UNUSED] * len(headers),
         notes=[f"{listing(chosen)} from a {system} export"],
         fixed_units=True,
+        mend=_with_quaternions,
     )
     groups = [
         ColumnGroup(bodies[name], constants={"tag": tag} if tag else {}, scale=scale)
@@ -182,13 +188,13 @@ def choose_bodies(file: str, present: Sequence[str], reading: Reading) -> dict[s
     return chosen
 
 
-def with_quaternions(table: Any) -> Any:
+def _with_quaternions(table: Any, lines: Ints) -> tuple[Any, Ints]:
     """Add qx, qy, qz and qw to a table that has its attitudes as angles."""
     kinds = [
         kind for kind in _ANGLE_KINDS for axis in "xyz" if f"{kind}_{axis}" in table.column_names
     ]
     if not kinds:
-        return table
+        return table, lines
     kind = kinds[0]
     from scipy.spatial.transform import Rotation  # only these files pay for the import
 
@@ -201,4 +207,4 @@ def with_quaternions(table: Any) -> Any:
     quaternions = np.where(lost, np.nan, turns.as_quat())
     for axis, values in zip("xyzw", quaternions.T, strict=True):
         table = with_column(table, f"q{axis}", from_floats(values))
-    return table
+    return table, lines

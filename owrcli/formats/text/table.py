@@ -10,14 +10,15 @@ import pyarrow as pa
 
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import joined_lines
-from owrcli.formats.columns.layout import Layout, TableRequest, best_layout, checked
+from owrcli.formats.columns.checks import checked
+from owrcli.formats.columns.layout import Layout, TableRequest, best_layout
 from owrcli.formats.files.source import Source, TextBlock
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import TRUTH
 from owrcli.formats.text import delimited, jsonl
 from owrcli.formats.text.header import Header, find_header
 from owrcli.formats.text.motion_capture import capture_header
 from owrcli.formats.text.prefixes import TIME_HEADER, split_prefixes, with_time_cell
+from owrcli.formats.text.qualisys import qualisys_header
 
 # A path that picks a list's item by its place, as ranges.0.id does, or asks for that place.
 _PATH_BY_PLACE = r"\.(\d+|#)(\.|$)"
@@ -54,14 +55,23 @@ class TextTable:
 def open_text(source: Source, wanted: TableRequest, reading: Reading) -> TextTable:
     """Work out from its first lines how a text holds one of the wanted tables."""
     lines = source.top_lines()
-    header = capture_header(source.name, lines, reading) if TRUTH in wanted.specs else None
+    header = _export_header(source.name, lines, reading) if wanted.takes_truth else None
     if header is not None:
         return TextTable(source, header.layout, header, prefixed=False)
     if not wanted.specs[0].is_raw and _looks_prefixed(lines, wanted, reading):
-        with suppress(OwrError):
-            rest = split_prefixes(pa.array(lines, pa.string())).rest.to_pylist()
-            return _open(source, rest, wanted, reading, prefixed=True)
+        parts = split_prefixes(pa.array(lines, pa.string()))
+        try:
+            return _open(source, parts.rest.to_pylist(), wanted, reading, prefixed=True)
+        except OwrError:
+            with suppress(OwrError):
+                return _open(source, lines, wanted, reading, prefixed=False)
+            if parts.marked.any():
+                raise
     return _open(source, lines, wanted, reading, prefixed=False)
+
+
+def _export_header(file: str, lines: list[str], reading: Reading) -> Header | None:
+    return capture_header(file, lines, reading) or qualisys_header(file, lines, reading)
 
 
 def is_json(lines: list[str]) -> bool:

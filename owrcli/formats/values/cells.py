@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from owrcli.common.arrays import Bools
+from owrcli.common.arrays import Bools, Floats, Ints
 from owrcli.common.limits import MAX_ID_CHARACTERS, MAX_LENGTH_M, MAX_LINE_BYTES, MAX_TIME_S
 from owrcli.formats.arrow import as_array, flags, to_numpy
 from owrcli.formats.tables import Kind
@@ -38,6 +38,8 @@ _COMMA_GROUPS = r"^[-+]?\d{1,3}((,\d{3})+\.\d*|(,\d{3}){2,})$"
 _POINT_GROUPS = r"^[-+]?\d{1,3}((\.\d{3})+,\d*|(\.\d{3}){2,})$"
 # A float64 holds every whole number below this.
 _FLOAT64_WHOLE = 2.0**53
+# Just under what an int64 holds.
+_LARGEST_WHOLE = 9e18
 # Rounded stamps in a smaller share of the cells are strays, and not a column that was rounded.
 _STRAY_SHARE = 1e-4
 _ARROW_UNITS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -213,6 +215,36 @@ def times(column: Any, order: str | None = None) -> Any:
     with_zone = _cast_each(_only(iso, zoned), pa.timestamp("ns", "UTC"))
     without = _cast_each(_only(iso, pc.invert(zoned)), pa.timestamp("ns"))
     return pc.coalesce(seconds, times(with_zone), times(without))
+
+
+def whole_and_part(column: Any) -> tuple[Ints, Floats]:
+    """Return each number's floor and its fraction, which one float64 may not hold together.
+
+    The fraction is NaN where there is no number.
+    """
+    value = to_numpy(numbers(column, _LARGEST_WHOLE), np.nan)
+    whole = np.floor(value)
+    if pa.types.is_float64(column.type):
+        return np.nan_to_num(whole).astype(np.int64), value - whole
+    # Where a cell is plain digits, they give both more exactly than its float does.
+    digits = pc.extract_regex(
+        plain_decimal(as_text(column)), r"^\+?(?P<whole>\d{1,19})(?P<part>\.\d+|)$"
+    )
+    exact = integers(pc.struct_field(digits, "whole"))
+    is_plain = flags(exact.is_valid())
+    part = np.where(is_plain, to_numpy(numbers(pc.struct_field(digits, "part")), 0), value - whole)
+    return np.where(is_plain, to_numpy(exact, 0), np.nan_to_num(whole).astype(np.int64)), part
+
+
+def instants(column: Any, per_second: int) -> Any:
+    """Return times to every digit, each as its whole `second` and the `fraction` of one."""
+    if is_typed_time(column.type):
+        per_second = round(_ARROW_UNITS_PER_SECOND[column.type.unit])
+        column = column.view(pa.int32() if pa.types.is_time32(column.type) else pa.int64())
+    whole, part = whole_and_part(column)
+    second, rest = np.divmod(whole, per_second)
+    parts = [second, (rest + part) / per_second]
+    return pa.StructArray.from_arrays(parts, ["second", "fraction"], mask=pa.array(np.isnan(part)))
 
 
 def integers(column: Any) -> Any:

@@ -24,11 +24,11 @@ from owrcli.formats.columns.units import TIME_UNITS
 from owrcli.formats.columns.wide import narrowed
 from owrcli.formats.options import Reading
 from owrcli.formats.tables import ONLY_TAG, TRUTH
-from owrcli.formats.text.motion_capture import choose_bodies, with_quaternions
+from owrcli.formats.text.motion_capture import choose_bodies
 from owrcli.formats.values.cells import convert
 from owrcli.formats.values.dates import DateOrderError
 from owrcli.formats.values.degrees import on_one_origin, with_metres
-from owrcli.formats.values.times import DayCounter, RoundCounter
+from owrcli.formats.values.times import RoundCounter, calendar_counters
 
 # How a column valid says no.
 _FALSE = r"(?i)^(0(\.0*)?|false|no)$"
@@ -42,7 +42,7 @@ class Completion:
         self._file = file
         self._layout = layout
         self._reading = reading
-        self._days = DayCounter()
+        self._wraps = calendar_counters()
         self._rounds = RoundCounter(reading.options.interval or 0)
         self._bodies: dict[str, None] = {}  # in order of first appearance
         self._invalid_rows = 0
@@ -60,9 +60,10 @@ class Completion:
             cells = len(table) * len(layout.groups)
             table, lines = narrowed(table, lines, layout.groups)
             self._empty_cells += cells - len(table)
+        if layout.mend is not None:
+            table, lines = layout.mend(table, lines)
         if len(table) == 0:
             return table, lines
-        table = with_quaternions(table)
         table = self._with_times(table, lines)
         if "body" in table.column_names and "tag" not in table.column_names:
             table, lines = self._chosen_bodies(table, lines)
@@ -80,7 +81,7 @@ class Completion:
         """Note what was dropped from the whole file, and check the choice among its bodies."""
         if self._empty_cells:
             cells = counted(self._empty_cells, "empty or unreadable cell")
-            self.notes.append(f"no range from {cells}")
+            self.notes.append(f"no {self._layout.spec.required[-1]} from {cells}")
         if self._invalid_rows:
             self.notes.append(f"all but {counted(self._invalid_rows, 'row')} marked as not valid")
         if self._bodies and self._layout.spec is TRUTH:
@@ -95,9 +96,10 @@ class Completion:
         time_s = self._implied_times_s(table, lines)
         if time_s is not None:
             return with_column(table, "time", from_floats(time_s))
-        table = self._days.carried(table)
-        if self._days.days:
-            self.notes.append("times of day on past midnight")
+        for counter in self._wraps:
+            table = counter.carried(table)
+            if counter.wraps:
+                self.notes.append(counter.note)
         return table
 
     def _implied_times_s(self, table: Any, lines: Ints) -> Floats | None:

@@ -28,6 +28,7 @@ def as_iso(text: Any, order: str | None) -> Any:
 
     A time with no date, or no year, is put in 1970. Text that is no time stays no time.
     """
+    text = _rewrite(text, r"^T:(\d\d)(\d\d)(\d\d)(\d{3})$", r"\1:\2:\3.\4")  # Decawave's PC logs
     text = _with_month_numbers(text)
     text = _with_year_first(text, order)
     text = _rewrite(text, r"^(\d\d?:\d\d:\d\d)", r"1970-01-01T\1")

@@ -30,6 +30,7 @@ _EXPECTED = {
     "integer": "a whole number",
     "number": "a number",
     "time": "seconds, or a date and time",
+    "instant": "a number",
 }
 _METRES_PER_KM = 1_000
 

@@ -14,10 +14,10 @@ from owrcli.formats.columns.units import TIME_UNITS
 from owrcli.formats.values import cells
 
 _DAY_S = TIME_UNITS["days"]
-# A time of day has passed midnight if it falls this far, as from the last hour to the first.
-_MIDNIGHT_FALL_S = _DAY_S - 2 * 3_600.0
-# A leap second makes a day this long.
-_LONGEST_DAY_S = _DAY_S + 1
+# A time has wrapped if it falls by this share of its period: from a day's last hour to its first.
+_WRAP_SHARE = 11 / 12
+# A leap second makes a period this much longer.
+_LEAP_S = 1
 # The sample from the top of a column by which its unit is recognised.
 _CELLS_TO_JUDGE = 100
 # Above any Unix time, even in nanoseconds.
@@ -39,43 +39,53 @@ def epoch_unit(column: Any) -> str | None:
     return None
 
 
-class DayCounter:
-    """Carries one file's times of day on past midnight. `days` counts the midnights so far."""
+class WrapCounter:
+    """Carries one file's times on past the ends of a period. `wraps` counts those so far."""
 
-    def __init__(self) -> None:
-        self.days = 0
+    def __init__(self, period_s: float, note: str = "") -> None:
+        self.wraps = 0
+        self.note = note  # for the user, if it comes to that
+        self._period_s = period_s
         self._last_s = np.nan
 
     def carried(self, table: Any) -> Any:
-        """Return the file's next rows, with a day added for each midnight before them."""
-        if not _has_times_of_day(table):
+        """Return the file's next rows, with a period added for each wrap before them."""
+        if not self._fit_a_period(table):
             return table
         time_s = floats(table, "time").copy()
         known = np.flatnonzero(time_s > 0)
         if len(known) == 0:
             return table
         step_s = np.diff(time_s[known], prepend=self._last_s)
-        forwards = step_s < -_MIDNIGHT_FALL_S
-        backwards = step_s > _MIDNIGHT_FALL_S  # a late row from the day before
+        forwards = step_s < -_WRAP_SHARE * self._period_s
+        backwards = step_s > _WRAP_SHARE * self._period_s  # a late row from the period before
         crossings = forwards.astype(int) - backwards.astype(int)
-        days = np.maximum(self.days + np.cumsum(crossings), 0)
+        wraps = np.maximum(self.wraps + np.cumsum(crossings), 0)
         self._last_s = time_s[known[-1]]
-        self.days = int(days[-1])
-        if not days.any():
+        self.wraps = int(wraps[-1])
+        if not wraps.any():
             return table
-        # A time of exactly zero is midnight itself, on the day of the row after it.
+        # A time of exactly zero is the wrap itself, and in the period of the row after it.
         next_known = np.searchsorted(known, np.arange(len(time_s))).clip(max=len(known) - 1)
-        time_s += _DAY_S * days[next_known]
+        time_s += self._period_s * wraps[next_known]
         return with_column(table, "time", from_floats(time_s))
 
+    def _fit_a_period(self, table: Any) -> bool:
+        """Whether a table has times, and all of them fit in one period."""
+        if "time" not in table.column_names or not pa.types.is_floating(table["time"].type):
+            return False
+        # For speed, the first row is tried alone. It nearly always settles the matter.
+        samples = (table["time"][:1], table["time"])
+        longest_s = self._period_s + _LEAP_S
+        return not any((pc.max(times).as_py() or 0) > longest_s for times in samples)
 
-def _has_times_of_day(table: Any) -> bool:
-    """Whether a table has times, and all of them fit in a day."""
-    if "time" not in table.column_names or not pa.types.is_floating(table["time"].type):
-        return False
-    # For speed, the first row is tried alone. It nearly always settles the matter.
-    samples = (table["time"][:1], table["time"])
-    return not any((pc.max(times).as_py() or 0) > _LONGEST_DAY_S for times in samples)
+
+def calendar_counters() -> list[WrapCounter]:
+    """Return the counters for dates with no year, which are put in 1970, and for times of day."""
+    return [
+        WrapCounter(365 * _DAY_S, "dates on past New Year"),
+        WrapCounter(_DAY_S, "times of day on past midnight"),
+    ]
 
 
 @dataclass(slots=True)

@@ -14,14 +14,16 @@ import pyarrow.compute as pc
 
 from owrcli.common.arrays import Floats
 from owrcli.common.parallel import ordered_map
-from owrcli.common.text import listing, printable
+from owrcli.common.text import printable
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import as_array, floats
 from owrcli.formats.documents import to_json
 from owrcli.formats.files.source import PathName
-from owrcli.formats.tables import USUAL_DECIMALS, TableSpec
+from owrcli.formats.options import Reading
+from owrcli.formats.tables import FIXES, TRUTH, USUAL_DECIMALS, TableSpec
 from owrcli.formats.values.cells import FORMULA_START
 from owrcli.formats.writing.output import open_output
+from owrcli.formats.writing.tum import poses
 
 TABLE_FORMATS = ("csv", "parquet", "jsonl", "tum")
 # The endings that are not their format's own name.
@@ -56,6 +58,8 @@ class TableOutput:
     spec: TableSpec
     format: str
     codec: str | None
+    name: str
+    reading: Reading
 
     def write(self, tables: Iterable[Any]) -> None:
         """Write successive pieces of the table. There must be one piece at least, if empty."""
@@ -64,6 +68,8 @@ class TableOutput:
             return
         if self.format == "csv" and self.stream.isatty():
             tables = map(_printable, tables)
+        if self.format == "tum":
+            tables = poses(tables, self.name, self.reading)
         as_text = {"csv": _csv, "jsonl": _jsonl, "tum": _tum}[self.format]
         for text in as_text(_pieces(tables), self.spec):
             # Compressed members may be joined, so each piece is packed on its own.
@@ -72,21 +78,22 @@ class TableOutput:
 
 @contextmanager
 def open_table_output(
-    spec: TableSpec, path: PathName | None, chosen: str | None = None
+    spec: TableSpec, path: PathName | None, chosen: str | None, reading: Reading
 ) -> Iterator[TableOutput]:
     """Open a table's file before the work that fills it, so that a bad name costs no time."""
     found, codec = table_format(path, chosen)
-    if found == "tum" and spec.name != "fixes":
-        raise OwrError(f"{path}: only fixes can be written as TUM. Use .csv or .parquet.")
+    name = "standard output" if path in (None, "-") else str(path)
+    if found == "tum" and spec not in (FIXES, TRUTH):
+        raise OwrError(f"{name}: only positions can be written as TUM. Use .csv or .parquet.")
     with open_output(path) as stream:
-        yield TableOutput(stream, spec, found, codec)
+        yield TableOutput(stream, spec, found, codec, name, reading)
 
 
 def write_tables(
     tables: Iterable[Any], spec: TableSpec, path: PathName | None, chosen: str | None = None
 ) -> None:
     """Write successive pieces of one table. `chosen` is a format that overrules the ending."""
-    with open_table_output(spec, path, chosen) as output:
+    with open_table_output(spec, path, chosen, Reading()) as output:
         output.write(tables)
 
 
@@ -209,14 +216,4 @@ def _jsonl(tables: Iterator[Any], spec: TableSpec) -> Iterator[Any]:
 
 
 def _tum(tables: Iterator[Any], spec: TableSpec) -> Iterator[Any]:
-    """Yield one tag's `ok` fixes as `time x y z` and a level attitude, which evo reads."""
-    tags: set[str] = set()
-    for table in tables:
-        tags.update(pc.unique(table["tag"]).to_pylist())
-        if len(tags) > 1:
-            raise OwrError(
-                f"A TUM file holds one track, but there are tags {listing(sorted(tags))}. "
-                "Choose one with --tag."
-            )
-        poses = table.filter(pc.equal(table["status"], "ok")).select(["time", "x", "y", "z"])
-        yield _lines([*_spell(poses, spec, str), "0 0 0 1"], separator=" ", empty="0")
+    return (_lines(_spell(table, spec, str), separator=" ") for table in tables)

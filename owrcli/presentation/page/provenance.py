@@ -103,6 +103,8 @@ def _given_options(options: Any) -> Iterator[_Option]:
 def _given_read_options(reading: ReadOptions) -> Iterator[_Option]:
     for word in reading.ok_words:
         yield "ok", word
+    for path in reading.messages:
+        yield "messages", path
     for title in reading.sheets:
         yield "sheet", title
     for column, header in reading.columns.items():

@@ -23,13 +23,18 @@ def inspection_sheet(inspection: Inspection) -> Sheet:
     epoch_noun = "blink" if has_blinks else "round"
     sheet = Sheet()
     all_clear = "The recording itself looks sound. owr calibrate checks the anchors."
+    if not inspection.anchors:
+        all_clear = "The file itself looks sound. owr report measures the positions."
     add_verdict(sheet, inspection.kind, inspection.findings, all_clear)
     _add_overview(sheet, inspection, epoch_noun)
-    _add_anchors(sheet, inspection, epoch_noun)
+    if inspection.anchors:
+        _add_anchors(sheet, inspection, epoch_noun)
     if inspection.links:
         _add_links(sheet, inspection)
-    if inspection.tags:
+    if inspection.heard_by:
         _add_tags(sheet, inspection, epoch_noun)
+    elif inspection.tags:
+        _add_tags_with_positions(sheet, inspection)
     if inspection.gaps:
         _add_gaps(sheet, inspection)
     add_other_findings(sheet, inspection.findings)
@@ -41,7 +46,7 @@ def _add_overview(sheet: Sheet, inspection: Inspection, epoch_noun: str) -> None
     if UNIX_S[0] < inspection.start < UNIX_S[1]:
         when = f" from {datetime.fromtimestamp(inspection.start, UTC):%Y-%m-%d %H:%M:%S} UTC"
     elif not inspection.has_time:
-        when = " (no time column: by the counters)"
+        when = " (no time column: by the counters)" if inspection.has_stamps else " (no times)"
     else:
         when = ""
     sheet.line(f"{inspection.span:,.1f} s{when}")
@@ -133,6 +138,15 @@ def _add_tags(sheet: Sheet, inspection: Inspection, epoch_noun: str) -> None:
         for anchors, epochs in inspection.heard_by.items()
     )
     sheet.line(f"{epoch_noun.capitalize()}s with {by_anchors}")
+
+
+def _add_tags_with_positions(sheet: Sheet, inspection: Inspection) -> None:
+    rows = [
+        [name, f"{tag.blinks:,}", number(tag.rate_hz), percent(tag.solvable / tag.blinks)]
+        for name, tag in inspection.tags.items()
+    ]
+    sheet.heading(f"Tags ({len(inspection.tags):,})")
+    sheet.table(["tag", "rows", "rate Hz", "with a position"], rows)
 
 
 def _add_gaps(sheet: Sheet, inspection: Inspection) -> None:

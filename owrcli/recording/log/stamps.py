@@ -8,7 +8,7 @@ from owrcli.common.arrays import Floats, Ints, changes, group_mean, order_by
 from owrcli.common.limits import MAX_LAG_S
 from owrcli.common.radio import RADIOS, RATE_TOLERANCE, Radio
 from owrcli.errors import OwrError
-from owrcli.formats.columns.units import TIME_UNIT_NAMES, TIME_UNITS
+from owrcli.formats.columns.units import TIME_UNITS, UNIT_NAMES
 from owrcli.recording.log.rows import Rows
 
 # Fewer stamps than this, or fewer steps between them, are not judged.
@@ -230,7 +230,8 @@ def _host_foretells_slow_steps(steps: _Steps, radio: Radio) -> bool:
 def _wrong_rate(file: str, ratio: float, radio: Radio) -> OwrError:
     """Return the error for counters at `ratio` times the rate. It names time's unit if one fits."""
     remedy = f"Give --tick-hz {radio.spelled_hz(ratio)} (or its exact value), or check time's unit."
-    for unit, name in TIME_UNIT_NAMES.items():
+    for unit in sorted(TIME_UNITS.keys() - {"s"}):
+        name = UNIT_NAMES[unit]
         if abs(np.log(ratio / TIME_UNITS[unit])) < RATE_TOLERANCE:
             remedy = f"The time column seems to be in {name}. Give --unit time={unit}."
         if abs(np.log(ratio * TIME_UNITS[unit])) < RATE_TOLERANCE:

@@ -27,6 +27,7 @@ from owrcli.common.spool import Window
 from owrcli.errors import OwrError
 from owrcli.formats.anchors import Anchors
 from owrcli.formats.arrow import MISSING
+from owrcli.formats.columns.units import SMALL_UNITS, UNIT_NAMES, nearest_unit
 from owrcli.formats.options import ReadOptions
 from owrcli.recording.measurements.model import Measurements
 from owrcli.recording.measurements.rounds import range_rounds, without_wild
@@ -137,9 +138,10 @@ def _check_unit(range_m: Floats, file: str, anchors: Anchors) -> None:
     usual_m = np.median(positive_m) if len(positive_m) else 0
     site_size_m = np.linalg.norm(np.ptp(anchors.position_m, axis=0))
     if site_size_m > 0 and usual_m > _SITE_SIZES * site_size_m + WHOLE_DELAY_M:
+        unit = nearest_unit(site_size_m / 2 / usual_m, SMALL_UNITS)
         raise OwrError(
             f"{file}: a typical range is {usual_m:,.0f}, on a site that is {site_size_m:.0f} m "
-            "across, so these are not metres. Give their unit, as in --unit range=mm."
+            f"across, so these are not metres ({UNIT_NAMES[unit]}?). Give --unit range={unit}."
         )
 
 

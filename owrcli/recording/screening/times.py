@@ -15,15 +15,13 @@ from owrcli.common.arrays import (
     order_by,
     stable_order,
 )
-from owrcli.common.limits import MAX_RATE_HZ, UNIX_S
+from owrcli.common.limits import UNIX_S
 from owrcli.common.reporter import Reporter
 from owrcli.errors import OwrError
-from owrcli.formats.columns.units import TIME_UNIT_NAMES
+from owrcli.formats.columns.units import UNIT_NAMES
 
 # It takes this many steps from round to round to judge the unit.
 _FEWEST_STEPS = 30
-# A spreadsheet counts days from 1900. These are the years 2000 to 2100.
-_SERIAL_DAYS = (36_526, 73_051)
 # Whole numbers may be in each unit if a path comes round after this many: under 200 times a second.
 _LEAST_PERIODS = {"ns": 5e6, "us": 5e3, "ms": 5.0}
 # Noise reverses a value's change two times in three, and a tag that has had time to go anywhere
@@ -48,28 +46,21 @@ _SILENCE_RATIO = 2.0
 def check_time_unit(
     file: str, tag: Ints, path: Ints, time_s: Floats, value_m: Floats, reporter: Reporter
 ) -> None:
-    """Refuse times that make no sense as seconds, and warn of those that may not."""
+    """Refuse whole times that make no sense as seconds, and warn of those that may not."""
     order = order_by(path, time_s)
     path = path[order]
     value_m = value_m[order]
     step = _steps_within(path, time_s[order])  # in the unknown unit
     if len(step) < _FEWEST_STEPS or not step.any():
         return
-    start = float(time_s.min())
-    advice = "or --unit time=s if they are seconds."
-    if _SERIAL_DAYS[0] < start < _SERIAL_DAYS[1] and step.mean() < 1 / MAX_RATE_HZ:
-        raise OwrError(
-            f"{file}: its times begin at {start:,.5f} and are {step.mean():.2g} apart, like a "
-            f"spreadsheet's serial dates. Give --unit time=days, {advice}"
-        )
-
     period = float(np.median(step))
     unit = _likely_unit(time_s, period)
     if unit is None:
         return
     text = (
         f"{file}: its times are whole numbers and its rounds are {period:,.0f} apart, so they "
-        f"seem to be {TIME_UNIT_NAMES[unit]}. Give --unit time={unit}, {advice}"
+        f"seem to be {UNIT_NAMES[unit]}. Give --unit time={unit}, or --unit time=s if they "
+        "are seconds."
     )
     by_tag = order_by(tag, time_s)
     turn = np.median(_steps_within(tag[by_tag], time_s[by_tag]))  # from one anchor to the next
