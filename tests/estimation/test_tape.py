@@ -63,3 +63,9 @@ def test_radios_ranges_are_not_taken_for_a_tapes():
         owrcli.survey(timed)
     with pytest.raises(owrcli.OwrError, match="Give them to owr survey"):
         owrcli.track(taped(4))
+
+
+@pytest.mark.parametrize("header", ["from,to,distance", "time,anchor,range"])
+def test_a_table_with_no_rows_is_said_to_have_none(here, header):
+    Path("empty.csv").write_text(header + "\n")
+    assert "a header but no rows" in owr("survey", "empty.csv", status=1).err

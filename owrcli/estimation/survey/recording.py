@@ -118,6 +118,8 @@ def _keep_rows(readers: Iterable[Reader]) -> tuple[list[LogFile], TableSpec]:
         for batch in reader.batches():
             shelf.append(_with_distinct_tags(batch) if spec is RANGES else batch)
         parts.append((reader.name, reader.unit, shelf))
+    if not any(len(batch.table) for _, _, batches in parts for batch in batches):
+        raise OwrError(f"{parts[0][0]} has a header but no rows. Check how it was written.")
     return parts, spec
 
 
