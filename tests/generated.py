@@ -4,7 +4,7 @@ import json
 
 import click
 
-from owrcli import Calibration, ClockReport, Inspection, Report
+from owrcli import Calibration, ClockReport, Inspection, Plan, Report
 from owrcli.cli import owr
 from owrcli.formats.described.description import Description
 from owrcli.formats.documents import json_schema
@@ -16,6 +16,7 @@ DOCUMENTS = {
     "report": Report,
     "inspection": Inspection,
     "clocks": ClockReport,
+    "plan": Plan,
     "format": Description,
 }
 

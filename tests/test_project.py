@@ -28,9 +28,10 @@ simulation
 estimation.ranges estimation.error_model estimation.jitter
 estimation.fixes estimation.splines estimation.site
 estimation.calibration estimation.tracks estimation.timeline
-estimation.survey estimation.residuals estimation.rows
+estimation.survey estimation.planning estimation.residuals estimation.rows
 estimation.locate estimation.track estimation.windows estimation.differences
 assessment.diagnosis assessment.inspection assessment.reporting assessment.timing
+assessment.planning
 presentation.views presentation.plots presentation.page
 pipeline api cli""".split()  # noqa: SIM905
 LAYERED = {layer.partition(".")[0] for layer in LAYERS if "." in layer}
@@ -53,6 +54,7 @@ def test_documents_and_tables_follow_their_schemas(here, sample_fixes):
     )
     jsonschema.validate(owr("inspect", *site, "--json").json, schema("inspection"))
     jsonschema.validate(owr("clocks", *site, "--json").json, schema("clocks"))
+    jsonschema.validate(owr("plan", "anchors.csv", "--add", "1", "--json").json, schema("plan"))
     for command, spec in (("locate", FIXES), ("replay", DIFFERENCES)):
         table = owr(command, *site).out
         names = table.splitlines()[0].split(",")
@@ -126,7 +128,7 @@ def test_every_status_is_documented():
     assert [name for name in STATUSES if f"| `{name}` |" not in text] == []
 
 
-_LONG_GUIDES = ("first-room", "own-log", "own-system", "recipes", "report", "site")
+_LONG_GUIDES = ("first-room", "own-log", "own-system", "planning", "recipes", "report", "site")
 
 
 @pytest.mark.parametrize(

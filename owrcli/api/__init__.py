@@ -7,6 +7,7 @@ from owrcli.api.functions import (
     ingest,
     inspect,
     locate,
+    plan,
     replay,
     report,
     run,
@@ -16,6 +17,7 @@ from owrcli.api.functions import (
 )
 from owrcli.api.objects import Positions, Recording
 from owrcli.assessment.inspection.document import Inspection
+from owrcli.assessment.planning.document import Plan
 from owrcli.assessment.reporting.document import Report
 from owrcli.assessment.timing.document import ClockReport
 from owrcli.common.findings import Finding
@@ -31,6 +33,7 @@ __all__ = [
     "OwrError",
     "OwrNote",
     "OwrWarning",
+    "Plan",
     "Positions",
     "Recording",
     "Report",
@@ -40,6 +43,7 @@ __all__ = [
     "ingest",
     "inspect",
     "locate",
+    "plan",
     "replay",
     "report",
     "run",

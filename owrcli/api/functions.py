@@ -13,6 +13,8 @@ import pyarrow as pa
 
 from owrcli.api.arguments import Tables, listed, takes_read_keywords
 from owrcli.assessment.inspection.document import Inspection
+from owrcli.assessment.planning.document import Plan
+from owrcli.assessment.planning.gates import checked_plan_limit
 from owrcli.assessment.reporting.document import Report
 from owrcli.assessment.reporting.gates import checked_limit
 from owrcli.assessment.timing.document import ClockReport
@@ -29,10 +31,12 @@ from owrcli.formats.files.source import PathName
 from owrcli.formats.options import Reading, ReadKeywords, ReadOptions
 from owrcli.formats.selection import Moment
 from owrcli.formats.values.degrees import with_degrees
+from owrcli.formats.walls import read_walls
 from owrcli.pipeline.clocks import ClockRequest, judge_clock_files
 from owrcli.pipeline.ingest import ingest_files
 from owrcli.pipeline.inputs import read_optional_anchors
 from owrcli.pipeline.options import FixOptions, LogOptions, Request
+from owrcli.pipeline.plan import PlanRequest, plan_site
 from owrcli.pipeline.report import ReportOptions, report_on
 from owrcli.pipeline.results_folder import run_all
 from owrcli.pipeline.sites import CalibrationRequest, calibrate_files, inspect_files, survey_files
@@ -81,7 +85,10 @@ def simulate(
     snr: float | None = None,
     oscillator: Literal["crystal", "tcxo"] | None = None,
     beacon_interval: float | None = None,
-    masters: int | None = None,
+    masters: int | Sequence[str] | None = None,
+    area: Sequence[float] | None = None,
+    walls: TableInput | None = None,
+    height: float | None = None,
 ) -> Simulated:
     """Play a named scene, on its own anchors or on yours."""
     chosen = choose_scene(scene)
@@ -89,10 +96,74 @@ def simulate(
     allowed.SEED.check_optional("site_seed", site_seed)
     with _warning({}) as reading:
         layout = read_optional_anchors(anchors, reading)
-    changes = {"duration_s": duration, "tags": tags, "reach_m": reach, "offset_ppm": offset_ppm}
-    changes |= {"frame_interval_s": beacon_interval, "masters": masters}
-    simulation = play(varied(chosen, snr, oscillator, anchors=layout, **changes), seed, site_seed)
+        obstacles = read_walls(walls, reading)
+    chosen = varied(
+        chosen,
+        snr,
+        oscillator,
+        anchors=layout,
+        walls=obstacles,
+        area_m=area,
+        height_m=height,
+        duration_s=duration,
+        tags=tags,
+        reach_m=reach,
+        offset_ppm=offset_ppm,
+        frame_interval_s=beacon_interval,
+        masters=masters,
+    )
+    simulation = play(chosen, seed, site_seed)
     return Simulated(simulation.anchors, simulation.log, simulation.truth)
+
+
+@takes_read_keywords
+def plan(
+    anchors: TableInput | None = None,
+    area: Sequence[float] | None = None,
+    *,
+    height: float | None = None,
+    known_height: bool = False,
+    measure: Literal["differences", "ranges"] | None = None,
+    walls: TableInput | None = None,
+    reach: float | None = None,
+    like: Calibration | PathName | None = None,
+    target: float | None = None,
+    add: int = 0,
+    candidates: TableInput | None = None,
+    ceiling: float | None = None,
+    output: PathName | None = None,
+    limits: Mapping[str, float] | None = None,
+    cells: PathName | None = None,
+    plot: PathName | None = None,
+    floor_plan: PathName | None = None,
+    floor_extent: Sequence[float] | None = None,
+    **keywords: Unpack[ReadKeywords],
+) -> Plan:
+    """Predict a layout's errors over a floor, and propose where to `add` anchors.
+
+    `limits` are those of --max, and fill `gates`. `output`, `cells` and `plot` name files to write.
+    """
+    request = PlanRequest(
+        area=area,
+        height=height,
+        known_height=known_height,
+        measure=measure,
+        walls=walls,
+        reach=reach,
+        like=like,
+        target=target,
+        add=add,
+        candidates=candidates,
+        ceiling=ceiling,
+        output=output,
+        limits=[checked_plan_limit(figure, limit) for figure, limit in (limits or {}).items()],
+        cells=cells,
+        plot=plot,
+        floor_plan=floor_plan,
+        floor_extent=floor_extent,
+    )
+    with _warning(keywords) as reading:
+        return plan_site(anchors, request, reading)
 
 
 @takes_read_keywords

@@ -17,6 +17,7 @@ from owrcli.cli import (
     ingest,
     inspect,
     locate,
+    plan,
     replay,
     report,
     run,
@@ -28,7 +29,20 @@ from owrcli.cli.process import keep_pandas_out, tune_process
 from owrcli.cli.terminal import say
 from owrcli.errors import OwrError
 
-_STAGES = (run, simulate, ingest, inspect, clocks, survey, calibrate, replay, locate, track, report)
+_STAGES = (
+    run,
+    plan,
+    simulate,
+    ingest,
+    inspect,
+    clocks,
+    survey,
+    calibrate,
+    replay,
+    locate,
+    track,
+    report,
+)
 
 
 class _Owr(click.Group):

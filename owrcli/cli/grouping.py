@@ -7,7 +7,7 @@ _MOST_UNGROUPED = 12
 # The options under each heading, in the order of the help. Any others come first, under "Options".
 _GROUPS = {
     "Limits and results": (
-        "--max --details --json --errors --residuals --exchanges --series --html --plot "
+        "--max --details --json --errors --residuals --exchanges --series --cells --html --plot "
         "--title --notes --floor-plan --floor-extent"
     ),
     "A part of the recording": "--tag --start --end",

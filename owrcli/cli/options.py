@@ -346,6 +346,24 @@ def parse_limits(
     return tuple(limits)
 
 
+floor_plan = _together(
+    click.option("--floor-plan", metavar="IMAGE", help="A picture to lay under the maps."),
+    click.option(
+        "--floor-extent",
+        type=Numbers("0,0,12,8"),
+        metavar="X0,Y0,X1,Y1",
+        help="Where its bottom left and top right corners are (m).",
+    ),
+)
+floor = _together(
+    click.option(
+        "--area",
+        type=Numbers(allowed.AREA_EXAMPLE),
+        metavar="X0,Y0,X1,Y1",
+        help="Two corners of the floor that tags go on (m). [default: among the anchors]",
+    ),
+    click.option("--walls", metavar="FILE", help="Obstacles: x0, y0, x1, y1, and any height."),
+)
 results = _together(
     click.option(
         "--max",
@@ -359,13 +377,7 @@ results = _together(
     click.option("--errors", metavar="FILE", help="Write each fix's error as a table."),
     as_json,
     plot,
-    click.option("--floor-plan", metavar="IMAGE", help="A picture to lay under the maps."),
-    click.option(
-        "--floor-extent",
-        type=Numbers("0,0,12,8"),
-        metavar="X0,Y0,X1,Y1",
-        help="Where its bottom left and top right corners are (m).",
-    ),
+    floor_plan,
     click.option("--title", metavar="TEXT", help="The page's title."),
     click.option("--notes", metavar="FILE", help="A text file to show on the page."),
 )

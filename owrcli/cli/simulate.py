@@ -41,6 +41,14 @@ def _list_scenes(ctx: click.Context, _param: click.Parameter, wanted: bool) -> N
     help="Keep that seed's radios and reflections, for another visit to one site.",
 )
 @options.anchors()
+@options.floor
+@click.option(
+    "--height",
+    "height_m",
+    type=Number(allowed.COORDINATE_M),
+    metavar="Z",
+    help="Keep tags at this.",
+)
 @click.option(
     "--duration", "duration_s", type=Number(allowed.DURATION_S), metavar="S", help="Seconds."
 )
@@ -68,9 +76,8 @@ def _list_scenes(ctx: click.Context, _param: click.Parameter, wanted: bool) -> N
 )
 @click.option(
     "--masters",
-    type=whole_number(allowed.MASTERS),
-    metavar="N",
-    help="Only the first N anchors send frames.",
+    metavar="N|ID,ID",
+    help="Only the first N anchors send frames, or only these. End one id with a comma.",
 )
 @click.option("--snr", type=Number(allowed.SNR_DB), metavar="DB", help="Sets the timing noise.")
 @click.option("--to", type=click.Choice(["csv", "parquet"]), default="csv", help="[default: csv]")
@@ -81,6 +88,8 @@ def command(
     seed: int,
     site_seed: int | None,
     anchors: str | None,
+    area: tuple[float, ...] | None,
+    walls: str | None,
     snr: float | None,
     oscillator: str | None,
     to: str,
@@ -102,6 +111,7 @@ def command(
     from owrcli.errors import OwrError
     from owrcli.formats.anchors import read_anchors
     from owrcli.formats.tables import ANCHORS, LOG, TRUTH
+    from owrcli.formats.walls import read_walls
     from owrcli.simulation.folder import write_folder
     from owrcli.simulation.play import play
     from owrcli.simulation.scenes import choose_scene, varied
@@ -112,7 +122,8 @@ def command(
         raise click.UsageError(str(error)) from None
     with running() as reading:
         changes["anchors"] = read_anchors(anchors, reading) if anchors else None
-        chosen = varied(chosen, snr, oscillator, **changes)
+        changes["walls"] = read_walls(walls, reading)
+        chosen = varied(chosen, snr, oscillator, area_m=area, **changes)
         simulation = play(chosen, seed, site_seed)
         tables = {ANCHORS: simulation.anchors, LOG: simulation.log, TRUTH: simulation.truth}
         write_folder(Path(output), tables, to, anchors, force, reading.files)

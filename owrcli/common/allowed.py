@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from owrcli.common.limits import (
-    MAX_ANCHORS,
     MAX_INTERVAL_S,
     MAX_LENGTH_M,
     MAX_RATE_HZ,
@@ -87,9 +86,14 @@ SEED = Interval(0, math.inf)
 TAG_COUNT = Interval(1, MAX_TAGS)
 OFFSET_PPM = Interval(0, 100)
 BEACON_INTERVAL_S = Interval(1e-3, 60)
-MASTERS = Interval(1, MAX_ANCHORS)
 OSCILLATORS = ("crystal", "tcxo")
 SNR_DB = Interval(-20, 200)
+
+# What a plan may be asked for. More anchors than this would take minutes to propose.
+ADDED_ANCHORS = Interval(0, 200)
+TARGET_M = Interval(1e-3, 100)
+MEASURES = ("differences", "ranges")
+AREA_EXAMPLE = "0,0,60,40"
 
 SYNC_METHODS = ("smooth", "live", "paper", "wired")
 BOUNDS_EXAMPLE = "0,0,0,12,8,3"
@@ -99,6 +103,16 @@ ARM_EXAMPLE = "0.2,0,0.1"
 def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise OptionError(option, f"{value!r} is not one of {', '.join(choices)}.")
+
+
+def area_m(corners: Sequence[float] | None) -> tuple[float, ...] | None:
+    """Return a rectangle as its least x and y, and then its greatest."""
+    if corners is None:
+        return None
+    x0, y0, x1, y1 = COORDINATE_M.check_each("area", corners, AREA_EXAMPLE)
+    if x0 == x1 or y0 == y1:
+        raise OptionError("area", "It has no size. Give X0,Y0,X1,Y1 of two opposite corners.")
+    return min(x0, x1), min(y0, y1), max(x0, x1), max(y0, y1)
 
 
 def check_encoding(name: str) -> None:

@@ -25,3 +25,5 @@ MAX_WORKBOOK_BYTES = 128 << 20
 UNIX_S = (1e9, 1e10)
 # The longest time from one round to the next.
 MAX_INTERVAL_S = 3_600
+# Anchors that are all higher than this were surveyed above sea level.
+HIGHEST_ROOF_M = 20.0

@@ -15,6 +15,8 @@ LEAST_NOISE_M = 0.002
 ANY_SIZE_M = 100.0
 # A path's errors change over this time, and a blocked path stays so for as long.
 LASTING_S = 2.0
+# Against truth, this share of the lasting variance is steady over a whole run, and unseen.
+UNSEEN_SHARE = 0.5
 # The share of the time that a path is blocked, on a site that has blocked paths.
 BLOCKED_SHARE = 0.2
 # How late a blocked path is: exponential, with this mean.

@@ -21,12 +21,14 @@ from owrcli.formats.columns.units import UNIT_NAMES, likely_small_unit
 from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.opening import open_table
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import ANCHORS, KNOWN_ANCHORS, TableSpec
+from owrcli.formats.tables import ANCHORS, CANDIDATES, KNOWN_ANCHORS, TableSpec
 
 # Anchors whose nearest neighbours are typically outside this range were not surveyed in metres:
 # UWB carries a few hundred metres at best, and two radios do not fit in a few centimetres.
 MIN_SPACING_M = 0.05
 MAX_SPACING_M = 150.0
+# Each candidate for an anchor's place is tried against every other, so there must not be too many.
+MAX_CANDIDATES = 2_000
 # Positions in degrees lie this many times the site's width from the origin, at least.
 _FAR_FROM_ORIGIN = 100
 # What spreadsheets call a row of sums.
@@ -49,6 +51,7 @@ class Anchors:
     file: str = "the anchors file"
     survey_sigma_m: Floats | None = None  # how far off owr survey said that each may be, unless ok
     height_m: float | None = None  # of the tags, unless the user says: 0 if the file has no z
+    is_carried: bool = False  # they are from a recording's own rows, and have no file
 
     def distance_m(self, one: Ints, other: Ints) -> Floats:
         """Return the distances between the anchors in those rows, which are broadcast."""
@@ -104,6 +107,19 @@ def read_known_anchors(given: TableInput, reading: Reading) -> Anchors:
     return _read(given, KNOWN_ANCHORS, reading).anchors
 
 
+def read_candidates(given: TableInput, reading: Reading) -> tuple[list[str | None], Floats]:
+    """Read the places where an anchor could go, and the id of each that has one."""
+    reader = open_table(given, TableRequest([CANDIDATES]), reading)
+    table = reader.read_all(strict=True, enough=MAX_CANDIDATES + 1).table
+    if len(table) > MAX_CANDIDATES:
+        raise OwrError(
+            f"{reader.name} has too many candidates; the limit is {MAX_CANDIDATES:,}. "
+            "Keep one every few metres."
+        )
+    ids = table["id"].to_pylist() if "id" in table.column_names else [None] * len(table)
+    return ids, np.stack([floats(table, axis) for axis in "xyz"], axis=1)
+
+
 def carried_anchors(readers: Sequence[Reader], reporter: Reporter) -> Anchors:
     """Return the anchors of a recording whose rows say where they are.
 
@@ -127,7 +143,7 @@ def carried_anchors(readers: Sequence[Reader], reporter: Reporter) -> Anchors:
             f"{file} does not give each anchor a position of its own, so the kit was not told "
             "where they are. Give --anchors."
         )
-    anchors = Anchors(list(usual_m), position_m, file)
+    anchors = Anchors(list(usual_m), position_m, file, is_carried=True)
     check_spacing(anchors, reporter)
     reporter.warn("carried_anchors", f"{file}: took the anchors' positions from its own rows.")
     return anchors

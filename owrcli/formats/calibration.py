@@ -55,6 +55,17 @@ class Detectable:
     height: Annotated[Number, "Up or down (m)."] = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Conditions:
+    """How the site treated the tags' signals, which owr plan --like takes to another."""
+
+    noise: Annotated[float, "The error that is new in each measurement (m)."]
+    lasting: Annotated[float, "The error that lasts, as far as residuals show it (m)."]
+    blocked: Annotated[float, "The share of paths that were blocked."]
+    reach: Annotated[float, "How far tags were heard (m)."]
+    reach_is_limit: Annotated[bool, "If false, the site was too small to show more."]
+
+
 @dataclass(frozen=True)
 class TagCalibration:
     """A tag that ranges."""
@@ -172,6 +183,7 @@ class Calibration(NotebookView):
     absolute: AbsoluteOffset | None = None
     firmware: Firmware | None = None
     detectable: Annotated[dict[str, Detectable], "By anchor."] = field(default_factory=dict)
+    conditions: Conditions | None = None
     findings: list[Finding] = field(default_factory=list)
 
     def save(self, path: str | PathLike[str]) -> None:

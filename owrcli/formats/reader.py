@@ -22,7 +22,7 @@ from owrcli.formats.columns.wide import unnumbered
 from owrcli.formats.containers.typed import TypedTable
 from owrcli.formats.files.source import Source, TextBlock
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import ANCHORS, FIXES, LOG, TRUTH, Column
+from owrcli.formats.tables import ANCHORS, CANDIDATES, FIXES, LOG, SIDE_FILES, WALLS, Column
 from owrcli.formats.text import delimited, jsonl
 from owrcli.formats.text.delimited import Cells
 from owrcli.formats.text.header import Header
@@ -33,6 +33,9 @@ from owrcli.formats.values.plausible import check_pace, check_rounding, check_sp
 from owrcli.formats.values.problems import bad_lines, cell_problem, explained_errors
 from owrcli.formats.values.skipped import EXAMPLES_SHOWN, BadLines, LineTally
 from owrcli.formats.values.times import epoch_unit
+
+# No logger writes these, so a last line with no line end is whole.
+_NEVER_STREAMED = (ANCHORS.name, WALLS.name, CANDIDATES.name)
 
 
 class TableReader(Reader):
@@ -127,7 +130,7 @@ class TableReader(Reader):
             batch = self._checked(cells, block)
             if batch.bad.count == 0:
                 return batch
-        may_be_typed_by_hand = self.spec.name in (ANCHORS.name, TRUTH.name)
+        may_be_typed_by_hand = self.spec.name in SIDE_FILES
         cells = delimited.parse_carefully(self.name, block, header, pad=may_be_typed_by_hand)
         return self._checked(cells, block)
 
@@ -152,7 +155,7 @@ class TableReader(Reader):
             for row in np.flatnonzero(invalid)[:EXAMPLES_SHOWN]:
                 problems.setdefault(int(cells.lines[row]), cell_problem(raw, row, shown))
             bad |= invalid
-        if block is not None and block.cut and self.spec.name != ANCHORS.name:
+        if block is not None and block.cut and self.spec.name not in _NEVER_STREAMED:
             last_line = block.first_line + block.lines - 1
             problems.setdefault(last_line, "the last line is cut off")
             bad |= cells.lines == last_line

@@ -189,6 +189,30 @@ DISTANCES = TableSpec(
     ),
 )
 
+WALLS = TableSpec(
+    "walls",
+    "One row for each wall, rack or other obstacle, as a straight line on the floor plan.",
+    (
+        _key("x0", "number", "One end (m)."),
+        _key("y0", "number", "One end (m)."),
+        _key("x1", "number", "The other end (m)."),
+        _key("y1", "number", "The other end (m)."),
+        Column("height", "number", "Its top, as a z (m). Empty if it reaches the ceiling."),
+    ),
+)
+
+CANDIDATES = TableSpec(
+    "candidates",
+    "One row for each place where an anchor could be mounted.",
+    (
+        Column("id", "id", "What to call an anchor there."),
+        _key("x", "number", "Position (m)."),
+        _key("y", "number", "Position (m)."),
+        _key("z", "number", "Height (m)."),
+        *_DEGREES,
+    ),
+)
+
 FIXES = TableSpec(
     "fixes",
     "One row a blink, a round or a step of a track. The position is empty unless the status is ok.",
@@ -295,10 +319,24 @@ CLOCKS = TableSpec(
     ),
 )
 
-_INPUT_TABLES = (LOG, ANCHORS, DIFFERENCES, RANGES, ARRIVALS, DISTANCES, FIXES, TRUTH)
-ALL_TABLES = (*_INPUT_TABLES, EXCHANGES, ERRORS, RESIDUALS, CLOCKS)
+CELLS = TableSpec(
+    "cells",
+    "One row for each cell of a planned floor.",
+    (
+        _key("x", "number", "The cell's middle (m)."),
+        _key("y", "number", "The cell's middle (m)."),
+        _key("anchors", "integer", "How many are in view."),
+        Column("horizontal", "number", "The RMS error (m). Empty where there is no position."),
+        Column("vertical", "number", "The RMS error (m). Empty where there is no height."),
+        _key("checked", "integer", "1 if any anchor that read a metre wrong would show, else 0."),
+    ),
+)
+
+_SIDE_TABLES = (ANCHORS, TRUTH, WALLS, CANDIDATES)
+_INPUT_TABLES = (LOG, DIFFERENCES, RANGES, ARRIVALS, DISTANCES, FIXES, *_SIDE_TABLES)
+ALL_TABLES = (*_INPUT_TABLES, EXCHANGES, ERRORS, RESIDUALS, CLOCKS, CELLS)
 # The files that --column and --unit can single out.
-SIDE_FILES = (ANCHORS.name, TRUTH.name)
+SIDE_FILES = tuple(spec.name for spec in _SIDE_TABLES)
 
 
 def check_columns(keys: Iterable[str]) -> None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from owrcli.assessment.diagnosis.calibration import bearing_on_positions, calibration_findings
+from owrcli.assessment.diagnosis.layout import with_plan_advice
 from owrcli.assessment.diagnosis.rows import row_findings, summary
 from owrcli.assessment.diagnosis.site import site_findings
 from owrcli.common.findings import Finding, ranked
@@ -189,8 +190,9 @@ def diagnose(history: SiteHistory, positions: PositionTable) -> tuple[list[Findi
     of_calibration = calibration_findings(history)
     findings = [*bearing_on_positions(of_calibration), *site_findings(site, of_calibration)]
     findings += row_findings(positions.counts, site.model, findings)
+    findings = with_plan_advice(ranked(findings), site)
     calibration = with_last_shifts(history.last.site_calibration.calibration, site.measurements)
-    return ranked(findings), replace(calibration, findings=of_calibration)
+    return findings, replace(calibration, findings=of_calibration)
 
 
 def write(outcome: Outcome, request: Request) -> None:

@@ -9,7 +9,7 @@ from owrcli.formats.anchors import Anchors
 from owrcli.recording.log.rows import Rows
 from owrcli.simulation import traffic
 from owrcli.simulation.hardware import MOST_JUMP_TICKS, RESTART_S, Hardware, Outage
-from owrcli.simulation.paths import by_power, lateness_m
+from owrcli.simulation.paths import by_power, lateness_m, through_walls
 from owrcli.simulation.scenes import Scene
 from owrcli.simulation.traffic import Sends
 
@@ -131,7 +131,9 @@ def hear(
     heard = (path_m <= scene.reach_m) & (rng.random(len(path_m)) >= scene.loss)
     heard &= anchors.is_on(sent.anchor, sent.time_s) & tags.is_on(sent.tag, sent.time_s)
     heard &= sent.time_s <= scene.duration_s
-    late_m = lateness_m(scene, sent.tag, sent.anchor, sent.time_s, place_m, rng)
+    gets_through, late_m = through_walls(scene, place_m, place_m - towards_m, rng)
+    heard &= gets_through
+    late_m += lateness_m(scene, sent.tag, sent.anchor, sent.time_s, place_m, rng)
     power_dbm, bias_m = by_power(scene, path_m, late_m > 0, rng)
     path_m += late_m + bias_m + anchors.pattern_m(sent.anchor, towards_m)
     path_m += rng.normal(0, scene.noise_m, len(path_m))

@@ -120,7 +120,7 @@ def _reflections_m(scene: Scene, site: np.random.Generator) -> Floats:
     one, other = np.triu_indices(count, 1)
     in_use = scene.anchors.distance_m(one, other) <= scene.reach_m
     if scene.protocol not in ("mesh", "random"):
-        in_use &= one < scene.masters
+        in_use &= np.isin(one, scene.masters) | np.isin(other, scene.masters)
     chosen = site.permutation(np.flatnonzero(in_use))[: scene.reflected_links]
     excess_m = np.zeros((count, count))
     excess_m[one[chosen], other[chosen]] = site.uniform(*REFLECTION_M, len(chosen))

@@ -17,6 +17,10 @@ SPELL_JITTER = 0.25
 SHADOW_RAD = 2 * np.pi / 3
 SHADOW_M = (0.3, 1.0)
 TURN_RAD_S = (0.1, 0.4)
+# Each wall on a path makes it this much later, and it loses what any blocked path does. It is heard
+# if it is then no weaker than a clear path of this length, or of the scene's reach if that is less.
+WALL_M = (0.3, 1.0)
+FAINTEST_M = 50.0
 # Power at a metre, what a blocked path loses, and the noise of its measurement.
 POWER_DBM = -60.0
 BLOCKED_DB = (4.0, 14.0)
@@ -36,6 +40,27 @@ def lateness_m(
     if scene.body_shadow:
         late_m += _shadow_m(scene, tag, anchor, time_s, place_m, rng)
     return late_m
+
+
+def through_walls(
+    scene: Scene, one_m: Floats, other_m: Floats, rng: np.random.Generator
+) -> tuple[Bools, Floats]:
+    """Mark the signals that get through the walls on their paths, and return how late they are.
+
+    Each wall has its own delay, which is the same on every visit and jitters as a spell's does.
+    """
+    count = len(one_m)
+    late_m = np.zeros(count)
+    if len(scene.walls) == 0:
+        return np.ones(count, dtype=bool), late_m
+    lost_db = np.zeros(count)
+    delays_m = np.random.default_rng(0).uniform(*WALL_M, len(scene.walls))
+    for delay_m, crosses in zip(delays_m, scene.walls.crossings(one_m, other_m), strict=True):
+        lost_db[crosses] += rng.uniform(*BLOCKED_DB, np.count_nonzero(crosses))
+        late_m[crosses] += delay_m
+    reach_m = min(scene.reach_m, FAINTEST_M) * 10 ** (-lost_db / 20)
+    gets_through = (late_m == 0) | (np.linalg.norm(one_m - other_m, axis=1) <= reach_m)
+    return gets_through, late_m * rng.uniform(1 - SPELL_JITTER, 1 + SPELL_JITTER, count)
 
 
 def by_power(

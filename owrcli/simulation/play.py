@@ -12,7 +12,7 @@ from owrcli.formats.arrow import MISSING, from_codes, from_floats, from_ints
 from owrcli.recording.log.rows import Rows, no_power
 from owrcli.simulation import dialogue, traffic
 from owrcli.simulation.hardware import REFLECTION_M, Hardware
-from owrcli.simulation.paths import by_power, lateness_m
+from owrcli.simulation.paths import by_power, lateness_m, through_walls
 from owrcli.simulation.scenes import Scene
 from owrcli.simulation.traffic import Sends, TagPlaces
 
@@ -136,7 +136,8 @@ def _hear_frames(scene: Scene, hardware: Hardware, sends: Sends, rng: np.random.
     sender_m = traffic.anchors_m(scene, sender, time_s)
     receiver_m = traffic.anchors_m(scene, receiver, time_s)
     path_m = np.linalg.norm(sender_m - receiver_m, axis=1) + hardware.excess_m[sender, receiver]
-    path_m += hardware.delay_m[receiver]
+    gets_through, walls_m = through_walls(scene, sender_m, receiver_m, rng)
+    path_m += walls_m + hardware.delay_m[receiver]
     path_m += within_tick_m[send] + rng.normal(0, scene.noise_m, len(send))
     receptions = Rows(
         time=time_s,
@@ -147,6 +148,7 @@ def _hear_frames(scene: Scene, hardware: Hardware, sends: Sends, rng: np.random.
         rx=hardware.stamp(receiver, sent_ticks[send], path_m),
         power=no_power(len(send)),
     )
+    receptions = take(receptions, gets_through)
     if scene.protocol != "master":
         return receptions
 
@@ -198,6 +200,10 @@ def _hear_blinks(
         [np.linalg.norm(position_m - anchor_m, axis=1) for anchor_m in scene.anchors.position_m]
     )
     blink, anchor = _blink_receptions(scene, hardware, sends, position_m, distance_m, rng)
+    anchor_m = scene.anchors.position_m[anchor]
+    gets_through, walls_m = through_walls(scene, position_m[blink], anchor_m, rng)
+    blink = blink[gets_through]
+    anchor = anchor[gets_through]
     tag = sends.sender[blink]
     time_s = sends.time_s[blink]
     count = len(blink)
@@ -210,6 +216,7 @@ def _hear_blinks(
     range_m = np.linalg.norm(towards_m, axis=1) + rng.normal(0, scene.noise_m, count)
     range_m += np.where(reflected, rng.uniform(*REFLECTION_M, count), 0.0)
     late_m = lateness_m(scene, tag, anchor, time_s, position_m[blink], rng)
+    late_m += walls_m[gets_through]
     range_m += late_m
     blocked = reflected | (late_m > 0)
     power_dbm, bias_m = by_power(scene, distance_m[anchor, blink], blocked, rng)

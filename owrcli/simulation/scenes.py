@@ -1,7 +1,8 @@
 """What a simulated site is made of, and the named scenes."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, Literal
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from owrcli.common import allowed
 from owrcli.common.radio import RADIOS, Radio, choose_radio
-from owrcli.errors import OwrError
+from owrcli.common.text import listing
+from owrcli.errors import OptionError, OwrError
 from owrcli.formats.anchors import Anchors
+from owrcli.formats.walls import Walls
 
 # The RMS bandwidth of a flat pulse that fills the UWB band, 3.1 to 10.6 GHz.
 RMS_BANDWIDTH_HZ = 7.5e9 / math.sqrt(12)
@@ -27,9 +30,11 @@ class Scene:
     # What anchors send to each other. Wired ones share a clock, and silent ones only answer tags.
     protocol: Literal["mesh", "random", "master", "paper", "wired", "silent"] = "mesh"
     frame_interval_s: float = 0.1
-    masters: int = 1  # under the master protocol, so many of the first anchors send
+    masters: tuple[int, ...] = (0,)  # the anchors that send, under the master protocol
     reach_m: float = math.inf  # no signal carries further
     storey_m: float | None = None  # tags take the floors in turn, and no signal crosses one
+    walls: Walls = field(default_factory=Walls)
+    area_m: tuple[float, ...] | None = None  # x0, y0, x1, y1 of the walks; else among the anchors
     tags: int = 4
     # Tags blink, listen to the anchors' frames or do both; or they range to each anchor, by poll,
     # response and final, a poll and two replies, a poll and one, or a broadcast poll and final.
@@ -43,6 +48,7 @@ class Scene:
     # Smooth loops; straight legs with sharp turns and pauses; or a new point for each blink.
     motion: Literal["loops", "legs", "random"] = "loops"
     tag_height_m: tuple[float, float] = (0.8, 1.8)  # the lowest and the highest
+    height_m: float | None = None  # a z that all tags keep instead
     noise_m: float = 0.03  # the sigma of each receive stamp
     offset_ppm: float = 20.0  # the clocks are spread evenly, up to this far either way
     warm_up_ppm: float = 1.5  # the most that an offset changes as its crystal warms up
@@ -251,6 +257,18 @@ def choose_scene(name: str) -> Scene:
     return SCENES[name]
 
 
+def _masters(given: int | str | Sequence[str], anchors: Anchors) -> tuple[int, ...]:
+    """Return the anchors that send, given their ids or how many of the first ones do."""
+    if isinstance(given, str):
+        given = int(given) if given.isdecimal() else [name for name in given.split(",") if name]
+    if not isinstance(given, Sequence):
+        return tuple(range(int(allowed.Interval(1, len(anchors.ids)).check("masters", given))))
+    unknown = [name for name in allowed.names(given) if name not in anchors.ids]
+    if unknown or not given:
+        raise OptionError("masters", f"Give a number, or ids from {listing(anchors.ids)}.")
+    return tuple(sorted({anchors.ids.index(name) for name in allowed.names(given)}))
+
+
 def varied(scene: Scene, snr_db: float | None, oscillator: str | None, **changes: Any) -> Scene:
     """Return a scene with the changes that are not None. `snr_db` sets its noise."""
     if oscillator is not None:
@@ -258,8 +276,7 @@ def varied(scene: Scene, snr_db: float | None, oscillator: str | None, **changes
         scene = replace(scene, **_OSCILLATORS[oscillator])
     allowed.BEACON_INTERVAL_S.check_optional("beacon_interval", changes.get("frame_interval_s"))
     if changes.get("masters") is not None:
-        count = len((changes.get("anchors") or scene.anchors).ids)
-        changes["masters"] = int(allowed.Interval(1, count).check("masters", changes["masters"]))
+        changes["masters"] = _masters(changes["masters"], changes.get("anchors") or scene.anchors)
         scene = replace(scene, protocol="master")
     if changes.get("frame_interval_s") is not None and scene.protocol in (
         "paper",
@@ -274,6 +291,8 @@ def varied(scene: Scene, snr_db: float | None, oscillator: str | None, **changes
     allowed.TAG_COUNT.check_optional("tags", changes.get("tags"))
     allowed.UPPER_LIMIT.check_optional("reach", changes.get("reach_m"))
     allowed.OFFSET_PPM.check_optional("offset_ppm", changes.get("offset_ppm"))
+    allowed.COORDINATE_M.check_optional("height", changes.get("height_m"))
     allowed.SNR_DB.check_optional("snr", snr_db)
+    changes["area_m"] = allowed.area_m(changes.get("area_m"))
     changes["noise_m"] = None if snr_db is None else noise_at_snr_m(snr_db, scene.radio)
     return replace(scene, **{name: value for name, value in changes.items() if value is not None})

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common.arrays import Floats, Ints, concatenate
+from owrcli.common.limits import HIGHEST_ROOF_M
 from owrcli.formats.arrow import MISSING
 from owrcli.simulation.scenes import Scene
 
@@ -80,9 +81,11 @@ def frames(scene: Scene, blink_times_s: Floats, rng: np.random.Generator) -> Sen
     count = len(scene.anchors.ids)
     if scene.protocol == "paper":
         return _paper_frames(count, blink_times_s)
-    senders = {"master": scene.masters, "wired": 0, "silent": 0}.get(scene.protocol, count)
+    senders = {"master": len(scene.masters), "wired": 0, "silent": 0}.get(scene.protocol, count)
     slots_s = np.arange(senders) * scene.frame_interval_s / max(senders, 1)
     sends = _periodic(slots_s, scene.frame_interval_s, scene.duration_s)
+    if scene.protocol == "master":
+        sends.sender[:] = np.array(scene.masters)[sends.sender]
     if scene.protocol == "random":
         sends.time_s[:] += rng.uniform(0, scene.frame_interval_s, len(sends.time_s))
     return sends
@@ -170,11 +173,16 @@ def _walking_box_m(scene: Scene) -> tuple[Floats, Floats]:
     """Return the middle of the box that the tags stay in, and half its size along each axis."""
     low_m = scene.anchors.position_m.min(axis=0)
     high_m = scene.anchors.position_m.max(axis=0)
+    if scene.area_m is not None:
+        low_m[:2], high_m[:2] = np.reshape(scene.area_m, (2, 2))
     # The floor is at z = 0, unless the anchors are below that or surveyed above sea level.
     floor_m = low_m[2] if low_m[2] < 0 else max(low_m[2] - _HIGHEST_CEILING_M, 0)
-    lowest_tag_m, highest_tag_m = scene.tag_height_m
-    low_m[2] = floor_m + lowest_tag_m
-    high_m[2] = floor_m + highest_tag_m
+    is_planned = scene.area_m is not None or len(scene.walls) > 0
+    if is_planned and 0 < low_m[2] < HIGHEST_ROOF_M:  # as owr plan has it
+        floor_m = 0.0
+    low_m[2], high_m[2] = np.add(floor_m, scene.tag_height_m)
+    if scene.height_m is not None:
+        low_m[2] = high_m[2] = scene.height_m
     half_m = (high_m - low_m) / 2
     half_m[:2] *= 1 - 2 * WALL_GAP
     return (low_m + high_m) / 2, half_m

@@ -154,6 +154,8 @@ def _poor_height(run: Run, anchors: Anchors | None) -> Iterator[Finding]:
         is_level = anchors is not None and np.ptp(anchors.position_m[:, 2]) < _LEVEL_M
         action = "Mount anchors both high and low." if is_level else ""
         remedy = f"{action} If the tags' height is known, give --height.".lstrip()
+        if anchors is not None:
+            remedy += " owr plan ANCHORS --add 2 says where anchors would help."
         yield Finding(
             "height",
             f"Height ({length(vertical.p95)} at p95) is far worse than the place on the floor "

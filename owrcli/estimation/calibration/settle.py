@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.common.arrays import Floats, group_mean, group_quantile
-from owrcli.common.robust import FEWEST_FOR_SCATTER, NOISE_SIGMAS
+from owrcli.common.robust import NOISE_SIGMAS
 from owrcli.estimation.calibration.site_calibration import SiteCalibration
-from owrcli.estimation.error_model import LATE_M, USUAL_ERROR_M
+from owrcli.estimation.error_model import LATE_M, UNSEEN_SHARE, USUAL_ERROR_M
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.mirror import UNLIKELY
 from owrcli.estimation.fixes.precision import Precision
@@ -31,8 +31,6 @@ _TROUBLED_SHARE = 0.01
 _MOST_MODES = 8
 # A mode under this share of the noise would cost time and change no sigma.
 _LEAST_MODE_SHARE = 0.1
-# Against truth, this share of the lasting variance is steady over a whole run, and unseen.
-_UNSEEN_SHARE = 0.5
 # Where nothing is to spare, no error shows. What lasts is then taken to be a real site's usual
 # error, and as much again for the blocked paths that cannot be left out.
 _UNCHECKED_M = np.sqrt(2) * USUAL_ERROR_M
@@ -59,7 +57,7 @@ def settle_site(site_calibration: SiteCalibration, max_sigma_m: float | None) ->
     has_ranges = bool(fit.seen.range_mask.any())
     space = fit.model.space.resurveyed(anchors)
 
-    noise_is_assumed = _noise_is_assumed(fit)
+    noise_is_assumed = not fit.shows_noise
     if noise_is_assumed:
         noise = Noise.white(_assumed_noise_m(site_calibration.calibration, anchors.ids))
     else:
@@ -101,16 +99,10 @@ def with_own_errors(site: SiteEstimate, part: MeasurementSource) -> SiteEstimate
     seen = Observations(tags=solvable_sample(corrected, space.axes, len(space.anchors_m)))
     held = SiteModel.as_surveyed(space, DelayPrior.held(len(space.anchors_m) + seen.slots))
     fit = sharpen(first_fit(seen, replace(held, zones=model.zones)))
-    if not _noise_is_assumed(fit):
+    if fit.shows_noise:
         noise = replace(model.noise, sigma_m=fit.state.tag_errors.noise_m)
         model = replace(model, noise=noise, troubled=_is_troubled(fit, noise))
     return SiteEstimate(site.site_calibration, model, part)
-
-
-def _noise_is_assumed(fit: SiteFit) -> bool:
-    """Return whether too few epochs have a measurement to spare for residuals to show the noise."""
-    has_spare = fit.seen.has_spare(fit.model.space.axes)[fit.seen.tags.epoch]
-    return bool(np.count_nonzero(fit.reduced.telling & has_spare) < FEWEST_FOR_SCATTER)
 
 
 def _corrections(site_calibration: SiteCalibration) -> Corrections:
@@ -161,8 +153,8 @@ def _bias_covariance_m2(fit: SiteFit, anchor_count: int) -> Floats:
         jacobian -= heard @ jacobian / max(heard.sum(), 1)
     posterior = fit.covariance_of(np.append(columns.delay, columns.scale))
     # Some of what lasts fits other positions, and so shows in no residual and in no posterior.
-    unseen_m2 = _UNSEEN_SHARE * fit.state.lasting * np.diag(fit.state.tag_errors.noise_m**2)
-    if _noise_is_assumed(fit):
+    unseen_m2 = UNSEEN_SHARE * fit.state.lasting * np.diag(fit.state.tag_errors.noise_m**2)
+    if not fit.shows_noise:
         unseen_m2 = np.eye(anchor_count) * _UNCHECKED_M**2
     covariance_m2 = jacobian @ posterior @ jacobian.T + unseen_m2
     for term, mean_square in zip(columns.drift.T, MEAN_SQUARES, strict=False):  # there may be none

@@ -8,6 +8,7 @@ import numpy as np
 from owrcli.common.arrays import Floats, Ints
 from owrcli.common.radio import Radio
 from owrcli.common.reporter import Reporter
+from owrcli.estimation.calibration.conditions import site_conditions
 from owrcli.estimation.calibration.evidence import Evidence, observe, without_the_room
 from owrcli.estimation.calibration.frames import own_calibration
 from owrcli.estimation.calibration.saved import SavedCalibration
@@ -120,7 +121,11 @@ def fit_site_model(
         site_fit = _refitted(site_fit, evidence)
 
     calibration = _with_moves(_with_biases(evidence, site_fit), verdict, given)
-    calibration = replace(calibration, detectable=_detectable(verdict, given.ids))
+    calibration = replace(
+        calibration,
+        detectable=_detectable(verdict, given.ids),
+        conditions=site_conditions(site_fit),
+    )
     return SiteCalibration(given, saved, evidence, calibration, verdict, site_fit)
 
 

@@ -12,7 +12,7 @@ from owrcli.estimation.fixes.exclusion import misfit
 from owrcli.estimation.fixes.status import Doubts, Status, status_of
 
 # Height is the weak axis of most sites, so its sigma may be this many times the horizontal limit.
-_HEIGHT_ALLOWANCE = 2.5
+HEIGHT_ALLOWANCE = 2.5
 # A rival within this many sigmas is an error that the sigmas already tell of.
 _COVERED_SIGMAS = 1.5
 # Real errors have long tails. Up to this many times the test's limit, a fix only gets wider sigmas.
@@ -46,7 +46,7 @@ def check_sigmas(covariance_m2: Floats, apart_m: Floats, max_sigma_m: Floats) ->
     return SigmaCheck(
         second_place=second_place,
         wide_sigma=~(horizontal_m <= max_sigma_m),
-        unsure_height=second_height | ~(vertical_m <= _HEIGHT_ALLOWANCE * max_sigma_m),
+        unsure_height=second_height | ~(vertical_m <= HEIGHT_ALLOWANCE * max_sigma_m),
     )
 
 

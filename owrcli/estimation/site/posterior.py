@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from owrcli.common.arrays import MAD_TO_SIGMA, Floats, Ints, group_sum
+from owrcli.common.robust import FEWEST_FOR_SCATTER
 from owrcli.estimation.error_model import LATE_M, USUAL_ERROR_M, Mixture, mixture
 from owrcli.estimation.fixes.space import LEAST_DEPTH_M
 from owrcli.estimation.jitter import jitter_m
@@ -243,6 +244,12 @@ class SiteFit:
         rows = np.flatnonzero(self.reduced.telling)
         error_m = self.reduced.residual_m[rows] / np.sqrt(self.reduced.redundancy[rows])
         return jitter_m(self.seen.tags, rows, error_m)
+
+    @property
+    def shows_noise(self) -> bool:
+        """Whether enough epochs have a measurement to spare for residuals to show the noise."""
+        has_spare = self.seen.has_spare(self.model.space.axes)[self.seen.tags.epoch]
+        return bool(np.count_nonzero(self.reduced.telling & has_spare) >= FEWEST_FOR_SCATTER)
 
     def range_change_m(self, anchor: int, move_m: Floats, delay_m: float = 0.0) -> float:
         """Return the RMS by which a move to its present place, and a delay, change its ranges."""

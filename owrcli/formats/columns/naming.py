@@ -29,6 +29,7 @@ _OTHER_NAMES = {
     "x": "pos_x x_pos position_x",
     "y": "pos_y y_pos position_y",
     "z": "pos_z z_pos position_z height",
+    "height": "top z h",
 }
 # Where ROS's pose, odometry, point and transform messages keep a position and an attitude.
 _ROS_POSITIONS = (

@@ -45,8 +45,9 @@ UNIT_NAMES = {
     "days": "days",
 }
 # The columns that take a unit, and the tables whose positions do.
+_COORDINATES = ("x", "y", "z", "x0", "y0", "x1", "y1", "height")
 _UNITS_OF = {
-    **dict.fromkeys(("x", "y", "z", "range", "difference", "distance"), ALL_LENGTH_UNITS),
+    **dict.fromkeys((*_COORDINATES, "range", "difference", "distance"), ALL_LENGTH_UNITS),
     **dict.fromkeys(("time", "start", "end"), TIME_UNITS),
     "arrival": ARRIVAL_UNITS,
 }
@@ -87,7 +88,7 @@ def likely_small_unit(width: float, height: float) -> str:
 def chosen_scale(units: Mapping[str, str], spec: TableSpec, name: str) -> float | None:
     """Return how many metres or seconds the user has said that one of the column's units is."""
     keys = [f"{spec.name}.{name}"]  # the most particular first
-    if name in ("x", "y", "z"):
+    if name in _COORDINATES:
         keys.append(spec.name)
     keys.append(name)
     if name.startswith("anchor_"):

@@ -8,7 +8,7 @@ from owrcli.assessment.reporting.figures import RunFigures
 from owrcli.assessment.reporting.points import FixPoints
 from owrcli.assessment.reporting.residuals import EDGE_SHARE
 from owrcli.common.arrays import Bools, Floats, Ints, group_sum, nearest, take
-from owrcli.estimation.ranges import range_jacobian, range_m
+from owrcli.estimation.planning.prediction import FixModel, Prediction, jacobian_rows
 from owrcli.estimation.tracks.stored import OK
 from owrcli.formats.anchors import Anchors
 
@@ -26,8 +26,6 @@ _SAMPLE_FIXES = 300
 _FEWEST_ANCHORS = 4
 # For fixes that state no sigmas and have no truth: what a DW1000's datasheet promises.
 _ASSUMED_NOISE_M = 0.1
-# Keeps J'J invertible where the anchors do not settle a position.
-_RIDGE = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,24 +137,18 @@ def _measure(
 
 @dataclass(frozen=True)
 class _Geometry:
-    """How a fix is taken to be solved: from so many of the nearest anchors, for these unknowns."""
+    """How a fix is taken to be solved: from so many of the nearest anchors, by this model."""
 
     anchors_m: Floats
     anchors_heard: int
-    has_clock_term: bool
-    axes: int
+    model: FixModel
 
     def hdop(self, place_m: Floats) -> Floats:
-        """Return each place's horizontal dilution of precision: sqrt(Q_xx + Q_yy), Q = (J'J)^-1."""
-        towards_m = place_m.T[:, :, None] - self.anchors_m.T[:, None]  # [axis, place, anchor]
-        distance_m = range_m(towards_m)
-        heard = np.argsort(distance_m, axis=1)[:, : self.anchors_heard]
-        directions = np.moveaxis(range_jacobian(towards_m[: self.axes], distance_m), 0, -1)
-        jacobian = np.take_along_axis(directions, heard[:, :, None], axis=1)
-        if self.has_clock_term:  # taking off the mean eliminates an unknown that all rows share
-            jacobian = jacobian - jacobian.mean(axis=1, keepdims=True)
-        cofactor = np.linalg.inv(jacobian.mT @ jacobian + _RIDGE * np.eye(self.axes))
-        return np.asarray(np.sqrt(np.abs(cofactor[:, 0, 0] + cofactor[:, 1, 1])))
+        """Return each place's horizontal dilution of precision."""
+        distance_m = np.linalg.norm(place_m[:, None] - self.anchors_m, axis=2)
+        is_heard = distance_m.argsort(axis=1).argsort(axis=1) < self.anchors_heard
+        prediction = Prediction(self.model, jacobian_rows(place_m, self.anchors_m, is_heard))
+        return np.sqrt(prediction.variances.horizontal_m2) / self.model.sigma_m
 
 
 def _predict(sample: FixPoints, anchors: Anchors, centres_m: Floats) -> tuple[Floats, float]:
@@ -179,9 +171,9 @@ def _likeliest_geometry(fixes: FixPoints, place_m: Floats, anchors: Anchors) -> 
     heard = max(int(usual_anchors), _FEWEST_ANCHORS) if usual_anchors >= 1 else len(anchors.ids)
     heights_differ = np.ptp(place_m[:, 2]) > 0
     geometries = [
-        _Geometry(anchors.position_m, heard, has_clock_term, axes)
-        for has_clock_term in (True, False)
-        for axes in ((3, 2) if heights_differ else (2,))
+        _Geometry(anchors.position_m, heard, FixModel(has_clock, solves_height, _ASSUMED_NOISE_M))
+        for has_clock in (True, False)
+        for solves_height in ((True, False) if heights_differ else (False,))
     ]
     stated = fixes.hdop > 0
     if not stated.any():

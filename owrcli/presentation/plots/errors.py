@@ -35,7 +35,7 @@ from owrcli.presentation.plots.canvas import (
     legend,
     picture,
 )
-from owrcli.presentation.plots.floor_plan import FloorPlan
+from owrcli.presentation.plots.floor_plan import FloorPlan, draw_floor_plan
 from owrcli.presentation.plots.gaps import Gaps, has_position, has_truth
 
 # For memory, a picture is made from a sample of about this many rows of each run.
@@ -93,7 +93,7 @@ def draw_report(
     with picture(path, (12, 6.2)) as figure:
         layout = [["map", "curves"], ["map", "time"]]
         panels = figure.subplot_mosaic(layout, width_ratios=[1.15, 1])
-        _draw_floor_plan(panels["map"], plan)
+        draw_floor_plan(panels["map"], plan)
         _draw_error_map(panels["map"], first, first_kind, unit, anchors)
         _draw_distributions(panels["curves"], curves, unit)
         panels["curves"].set_xlabel(f"error ({unit.name})" if len(runs) == 1 else error_name)
@@ -115,15 +115,8 @@ def _draw_maps(
     with picture(path, (7.5 * len(runs), 7)) as figure:
         panels = figure.subplots(1, len(runs), squeeze=False)[0]
         for run, axes in zip(runs, panels, strict=True):
-            _draw_floor_plan(axes, plan)
+            draw_floor_plan(axes, plan)
             _draw_fixes(axes, run, anchors)
-
-
-def _draw_floor_plan(axes: Any, plan: FloorPlan | None) -> None:
-    if plan:
-        x0, y0, x1, y1 = plan.extent_m
-        axes.imshow(plan.image, extent=(x0, x1, y0, y1), alpha=0.6, zorder=0)
-        axes.use_sticky_edges = False
 
 
 def _thinned(rows: Ints) -> Ints:

@@ -42,6 +42,14 @@ class FloorPlan:
         return f"data:image/{kind};base64,{base64.b64encode(encoded).decode()}"
 
 
+def draw_floor_plan(axes: Any, plan: FloorPlan | None) -> None:
+    """Lay the picture, if there is one, under a map."""
+    if plan:
+        x0, y0, x1, y1 = plan.extent_m
+        axes.imshow(plan.image, extent=(x0, x1, y0, y1), alpha=0.6, zorder=0)
+        axes.use_sticky_edges = False
+
+
 def _encoded(image: Any, kind: str) -> bytes:
     stream = io.BytesIO()
     image.save(stream, kind)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from html import escape
 
 from owrcli.assessment.inspection.document import Inspection
+from owrcli.assessment.planning.document import Plan
 from owrcli.assessment.reporting.document import Report
 from owrcli.assessment.timing.document import ClockReport
 from owrcli.formats.calibration import Calibration
@@ -11,6 +12,7 @@ from owrcli.formats.documents import as_html
 from owrcli.presentation.views.calibration import calibration_sheet
 from owrcli.presentation.views.clocks import clocks_sheet
 from owrcli.presentation.views.inspection import inspection_sheet
+from owrcli.presentation.views.plan import plan_sheet
 from owrcli.presentation.views.report import report_sheet
 from owrcli.presentation.views.sheet import Heading, Line, Sheet, Table
 
@@ -20,6 +22,7 @@ def register() -> None:
     as_html.register(Inspection, lambda inspection: _html(inspection_sheet(inspection)))
     as_html.register(Calibration, lambda calibration: _html(calibration_sheet(calibration)))
     as_html.register(ClockReport, lambda report: _html(clocks_sheet(report)))
+    as_html.register(Plan, lambda plan: _html(plan_sheet(plan)))
     as_html.register(Report, _report_html)
 
 
