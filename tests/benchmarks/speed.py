@@ -12,7 +12,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from owrcli.simulation.scenes import hall
-from tests.benchmarks import baselines
+from tests.benchmarks import baselines, plans
 from tests.benchmarks.accuracy import header, row
 from tests.support import OWR, SAMPLES, simulated, xyz
 
@@ -213,8 +213,20 @@ def halls(folder):
         )
 
 
+def planning(folder):
+    walls = folder / "racks.csv"
+    grid = folder / "grid.csv"
+    pyarrow.csv.write_csv(plans.walls_table(next(iter(plans.RACKS.values()))), walls)
+    pyarrow.csv.write_csv(plans.anchors_table(next(iter(plans.GRIDS.values()))), grid)
+    floor = ("--area", "0,0,60,40", "--walls", walls)
+    header("`owr plan`, 60 by 40 m with eight racks", "Seconds", "Memory (MB)")
+    for name, given in (("Map 20 anchors", [grid]), ("Propose 20 anchors", ["--add", 20])):
+        seconds, peak = run("plan", *given, *floor, repeats=3)
+        row(name, f"{seconds:.2f}", f"{peak:.0f}")
+
+
 if __name__ == "__main__":
-    for part in (speed, allocator, growth, halls, days):
+    for part in (speed, allocator, growth, halls, days, planning):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -39,6 +39,8 @@ _BYTES_TO_JUDGE_A_CUT = 1 << 15
 # The column that says whose counter a stamp is from.
 _COUNTER_OWNERS = {"rx_ticks": "receiver", "tx_ticks": "sender"}
 _COMMENT = r"^\s*(#|%|//)"
+# What a spreadsheet puts in a cell whose formula failed. A row that begins so is no comment.
+_FAILED_CELL = r"^\s*#(N/A|(DIV/0|NULL|NUM|REF|VALUE)!|NAME\?)"
 
 
 @dataclass(frozen=True)
@@ -93,7 +95,7 @@ def parse_carefully(file: str, block: TextBlock, header: Header, pad: bool) -> C
     row_pattern = escaped.join([cell_pattern(header.delimiter)] * len(header.names))
     well_formed = matches(text, f"^{row_pattern}$")
     blank = matches(text, f'^[\\s"{escaped}]*$')
-    comment = matches(text, _COMMENT) & ~well_formed
+    comment = matches(text, _COMMENT) & ~matches(text, _FAILED_CELL) & ~well_formed
     ignored = blank | comment
     if header.written:
         for row in np.flatnonzero(_may_be_header(text, header) & ~ignored).tolist():
@@ -132,7 +134,7 @@ def looks_cut(data: bytes, header: Header) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    return re.match(_COMMENT, line) is not None
+    return bool(re.match(_COMMENT, line)) and not re.match(_FAILED_CELL, line)
 
 
 def _without_stray_spaces(block: TextBlock, delimiter: str) -> Any:
