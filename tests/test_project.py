@@ -27,7 +27,7 @@ recording.log recording.clocks recording.screening recording.measurements record
 simulation
 estimation.ranges estimation.error_model estimation.jitter
 estimation.fixes estimation.splines estimation.site
-estimation.calibration estimation.tracks estimation.timeline
+estimation.calibration estimation.tracks estimation.bodies estimation.timeline
 estimation.survey estimation.planning estimation.residuals estimation.rows
 estimation.locate estimation.track estimation.windows estimation.differences
 assessment.diagnosis assessment.inspection assessment.reporting assessment.timing

@@ -1,8 +1,9 @@
 """The arguments that the API's functions and objects have in common."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from inspect import Parameter, signature
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from owrcli.errors import OwrError
@@ -12,6 +13,7 @@ from owrcli.formats.options import ReadKeywords
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tables = TableInput | Sequence[TableInput]
 
+_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".parquet", ".jsonl", ".xlsx")
 _READ_DEFAULTS = dict.fromkeys(ReadKeywords.__annotations__) | {"strict": False, "ok": ()}
 
 
@@ -34,6 +36,16 @@ def takes_read_keywords(function: Function) -> Function:
 
     checking.__signature__ = whole  # type: ignore[attr-defined]
     return cast(Function, checking)
+
+
+def take_bodies_table(keywords: ReadKeywords) -> TableInput | None:
+    """Take `bodies` out of the keywords, if it is a table and not the names of the truth's."""
+    given = keywords.get("bodies")
+    if isinstance(given, str):
+        is_table = Path(given).suffix.lower() in _TABLE_ENDINGS or Path(given).is_file()
+    else:
+        is_table = not isinstance(given, Mapping | Sequence | set | None)
+    return cast(TableInput, keywords.pop("bodies")) if is_table else None
 
 
 def listed(tables: Tables) -> list[TableInput]:

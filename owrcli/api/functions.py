@@ -11,7 +11,7 @@ from typing import Any, Literal, Unpack, cast
 
 import pyarrow as pa
 
-from owrcli.api.arguments import Tables, listed, takes_read_keywords
+from owrcli.api.arguments import Tables, listed, take_bodies_table, takes_read_keywords
 from owrcli.assessment.inspection.document import Inspection
 from owrcli.assessment.planning.document import Plan
 from owrcli.assessment.planning.gates import checked_plan_limit
@@ -28,14 +28,14 @@ from owrcli.formats.anchors import read_anchors, read_known_anchors
 from owrcli.formats.calibration import Calibration
 from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.files.source import PathName
-from owrcli.formats.options import Reading, ReadKeywords, ReadOptions
+from owrcli.formats.options import Bodies, Reading, ReadKeywords, ReadOptions
 from owrcli.formats.selection import Moment
 from owrcli.formats.values.degrees import with_degrees
 from owrcli.formats.walls import read_walls
 from owrcli.pipeline.clocks import ClockRequest, judge_clock_files
 from owrcli.pipeline.ingest import ingest_files
 from owrcli.pipeline.inputs import read_optional_anchors
-from owrcli.pipeline.options import FixOptions, LogOptions, Request
+from owrcli.pipeline.options import BodyOptions, FixOptions, LogOptions, Request
 from owrcli.pipeline.plan import PlanRequest, plan_site
 from owrcli.pipeline.report import ReportOptions, report_on
 from owrcli.pipeline.results_folder import run_all
@@ -360,6 +360,7 @@ def track(
     motion: float | None = None,
     max_gap: float | None = None,
     rate: float = 10.0,
+    odometry: TableInput | None = None,
     calibration: Calibration | PathName | None = None,
     sync: Literal["smooth", "live", "paper", "wired"] = "smooth",
     sync_interval: float | None = None,
@@ -379,11 +380,12 @@ def track(
     """Return each tag's track, with its velocity.
 
     `fixes` are smoothed. With `anchors`, give what `locate` takes instead, and the tracks are
-    fitted to the measurements themselves.
+    fitted to the measurements themselves. `bodies` is then the table of --bodies.
     """
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync, sync_interval)
     wanted = FixOptions.of(height, bounds, max_sigma, tags, start, end, residuals)
-    request = Request(options, wanted, TrackOptions(motion, max_gap, rate))
+    riding = BodyOptions(take_bodies_table(keywords), odometry)
+    request = Request(options, wanted, TrackOptions(motion, max_gap, rate), riding)
     with _warning(keywords) as reading:
         site = read_optional_anchors(anchors, reading)
         return pa.concat_tables(locate_or_track(listed(fixes), site, request, reading).tables())
@@ -473,6 +475,8 @@ def run(
     motion: float | None = None,
     max_gap: float | None = None,
     rate: float = 10.0,
+    odometry: TableInput | None = None,
+    truth_bodies: Bodies = None,
     truth_unit: str = "m",
     truth_axes: str = "x,y,z",
     truth_max_gap: float | None = None,
@@ -488,10 +492,17 @@ def run(
     plot: PathName | None = None,
     **keywords: Unpack[ReadKeywords],
 ) -> Report:
-    """Write tracks.csv, calibration.json and report.html into `output`, and return the report."""
+    """Write tracks.csv, calibration.json and report.html into `output`, and return the report.
+
+    `bodies` is the table of --bodies, or the names of --body. To give both, the names are
+    `truth_bodies`.
+    """
     options = LogOptions(radio, tick_hz, counter_bits, reference, calibration, sync, sync_interval)
     solving = FixOptions.of(height, bounds, max_sigma, tags, start, end, residuals)
-    request = Request(options, solving, TrackOptions(motion, max_gap, rate))
+    riding = BodyOptions(take_bodies_table(keywords), odometry)
+    request = Request(options, solving, TrackOptions(motion, max_gap, rate), riding)
+    if truth_bodies is not None:
+        keywords["bodies"] = truth_bodies
     allowed.UPPER_LIMIT.check_optional("truth_max_gap", truth_max_gap)
     wanted = ReportOptions(
         anchors=anchors,

@@ -1,7 +1,7 @@
 """A recording that is read once, and the positions that are found in it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Unpack
 
 import pyarrow as pa
@@ -20,7 +20,7 @@ from owrcli.formats.options import Reading, ReadKeywords, ReadOptions
 from owrcli.formats.selection import Moment
 from owrcli.pipeline.clocks import ClockRequest, judge_clocks
 from owrcli.pipeline.inputs import open_inputs, read, read_optional_anchors
-from owrcli.pipeline.options import FixOptions, LogOptions, Request
+from owrcli.pipeline.options import BodyOptions, FixOptions, LogOptions, Request
 from owrcli.pipeline.sites import CalibrationRequest, calibrate_recording, inspect_recording
 from owrcli.pipeline.stages import position_tags
 from owrcli.pipeline.truths import TruthOptions, read_truth
@@ -117,7 +117,7 @@ class Recording:
     ) -> Positions:
         """Solve a position for each blink, or each round of the anchors."""
         fixes = FixOptions.of(height, bounds, max_sigma, tags, start, end)
-        return self._positions(calibration, fixes, None)
+        return self._positions(calibration, Request(self._options, fixes))
 
     def track(
         self,
@@ -125,6 +125,8 @@ class Recording:
         motion: float | None = None,
         max_gap: float | None = None,
         rate: float = 10.0,
+        bodies: TableInput | None = None,
+        odometry: TableInput | None = None,
         calibration: Calibration | PathName | None = None,
         height: float | None = None,
         bounds: Sequence[float] | None = None,
@@ -135,20 +137,18 @@ class Recording:
     ) -> Positions:
         """Fit each tag's trajectory to its measurements."""
         fixes = FixOptions.of(height, bounds, max_sigma, tags, start, end)
-        return self._positions(calibration, fixes, TrackOptions(motion, max_gap, rate))
+        tracks = TrackOptions(motion, max_gap, rate)
+        return self._positions(
+            calibration, Request(self._options, fixes, tracks, BodyOptions(bodies, odometry))
+        )
 
     def __repr__(self) -> str:
         return f"<owrcli.Recording of {self._stored.name}>"
 
-    def _positions(
-        self,
-        calibration: Calibration | PathName | None,
-        fixes: FixOptions,
-        tracks: TrackOptions | None,
-    ) -> Positions:
+    def _positions(self, calibration: Calibration | PathName | None, request: Request) -> Positions:
         reading = self._reading.continued()
         saved = load_calibration(calibration, reading)
-        request = Request(self._options, fixes, tracks, keeps_residuals=True)
+        request = replace(request, keeps_residuals=True)
         outcome = position_tags(self._stored, saved, request, reading)
         reading.finish()
         assert outcome.residuals is not None

@@ -12,6 +12,7 @@ _GROUPS = {
     ),
     "A part of the recording": "--tag --start --end",
     "Tags and their motion": "--height --bounds --max-sigma --motion --max-gap --rate",
+    "Vehicles": "--bodies --odometry --odometry-topic",
     "The truth's frame and clock": (
         "--truth-unit --truth-axes --align --time-offset --lever-arm --truth-max-gap --truth-topic "
         "--body"

@@ -290,6 +290,20 @@ motion = _together(
         help="Rows a second, for a tag that does not blink. [default: 10]",
     ),
 )
+bodies = _together(
+    click.option(
+        "--bodies",
+        "body_tags",
+        metavar="FILE",
+        help="Tags that ride on one body, which gets one track with a heading: body, tag, x, y, z.",
+    ),
+    click.option(
+        "--odometry",
+        metavar="FILE",
+        help="A vehicle's wheels: tag, time, speed, yaw_rate; or a ROS bag.",
+    ),
+    _for_the_run("--odometry-topic", metavar="NAME", help="Of a bag in which several would do."),
+)
 period = _together(
     click.option(
         "--start",
@@ -386,7 +400,7 @@ results = _together(
 def take_request(settings: dict[str, Any], tracks: bool) -> "Request":
     """Remove the options that say what to solve from a command's settings, and return them."""
     from owrcli.estimation.tracks.trajectory import TrackOptions
-    from owrcli.pipeline.options import FixOptions, LogOptions, Request
+    from owrcli.pipeline.options import BodyOptions, FixOptions, LogOptions, Request
 
     def take(*names: str) -> list[Any]:
         return [settings.pop(name) for name in names]
@@ -397,7 +411,8 @@ def take_request(settings: dict[str, Any], tracks: bool) -> "Request":
     )
     if not tracks:
         return Request(log, fixes)
-    return Request(log, fixes, TrackOptions(*take("motion", "max_gap", "rate")))
+    motion = TrackOptions(*take("motion", "max_gap", "rate"))
+    return Request(log, fixes, motion, BodyOptions(*take("body_tags", "odometry")))
 
 
 # What locate and track both take, after their own options.

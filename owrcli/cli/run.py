@@ -24,6 +24,7 @@ from owrcli.cli.terminal import running
 @options.sync
 @options.space
 @options.motion
+@options.bodies
 @options.tag
 @options.period
 @options.ok

@@ -15,6 +15,7 @@ from owrcli.cli.locate import write_positions
 @options.sync
 @options.space
 @options.motion
+@options.bodies
 @options.ok
 @options.solving
 def command(

@@ -47,6 +47,9 @@ class RowCounts:
     slow_tags: int = 0  # after a long silence of their tag
     shared_tags: list[str] = field(default_factory=list)  # ids that two radios use
     mirrored_tags: list[str] = field(default_factory=list)  # on the plane's unusual side at times
+    reckoned: int = 0  # placed by odometry alone
+    with_wheels: Counter[str] = field(default_factory=Counter)  # by the name of the vehicle
+    without_wheels: Counter[str] = field(default_factory=Counter)
 
     @property
     def rows(self) -> int:
@@ -61,6 +64,9 @@ class RowCounts:
         self.poor_geometry += other.poor_geometry
         self.few_anchors += other.few_anchors
         self.slow_tags += other.slow_tags
+        self.reckoned += other.reckoned
+        self.with_wheels += other.with_wheels
+        self.without_wheels += other.without_wheels
         self.shared_tags += [tag for tag in other.shared_tags if tag not in self.shared_tags]
         self.mirrored_tags = list(dict.fromkeys(self.mirrored_tags + other.mirrored_tags))
 
@@ -75,6 +81,10 @@ class EpochSolutions:
     unchecked: Bools  # it is a fix with no measurement to spare
     fitted: MeasurementFit  # the epochs as they were measured, which a track's rows need not be
     velocity_m_s: Floats | None = None
+    # Only a body has these.
+    heading_rad: Floats | None = None  # a row for the yaw, and one for its sigma
+    is_reckoned: Bools | None = None  # it rests on odometry alone
+    lacks_wheels: Bools | None = None  # the odometry had stopped, or was set aside
 
     @classmethod
     def of_fixes(
@@ -141,6 +151,8 @@ def fixes_table(
     }
     if solved.velocity_m_s is not None:
         columns |= figures(["vx", "vy", "vz"], solved.velocity_m_s[:, own])
+    if solved.heading_rad is not None:
+        columns |= figures(["yaw", "sigma_yaw"], solved.heading_rad[:, own])
 
     # Arrivals need one anchor more than the axes for their clock term, and ranges to rule out a
     # mirror image.
@@ -160,6 +172,11 @@ def fixes_table(
         shared_tags=[names[tag] for tag in shared],
         mirrored_tags=[names[tag] for tag in np.unique(epochs.tag)] if part.is_mirrored else [],
     )
+    if solved.is_reckoned is not None and solved.lacks_wheels is not None and len(own):
+        vehicle = names[epochs.tag[0]]
+        counts.reckoned = _count(placed & solved.is_reckoned[own])
+        counts.with_wheels[vehicle] = _count(~solved.lacks_wheels[own])
+        counts.without_wheels[vehicle] = _count(solved.lacks_wheels[own])
     return pa.table(columns), counts
 
 

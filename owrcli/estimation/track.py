@@ -24,6 +24,8 @@ from owrcli.estimation.residuals import MeasurementFit
 from owrcli.estimation.rows import EpochSolutions
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.site.slow_rounds import read_off
+from owrcli.estimation.tracks.body import Body
+from owrcli.estimation.tracks.body_fit import fit_body, is_bridged, longest_bridge_s
 from owrcli.estimation.tracks.trajectory import (
     TrackOptions,
     TrackPoints,
@@ -56,22 +58,34 @@ class _Rows:
 
 
 def track(
-    measurements: Measurements, space: Space, site: Site, window: Window, options: TrackOptions
+    measurements: Measurements,
+    space: Space,
+    site: Site,
+    window: Window,
+    options: TrackOptions,
+    body: Body | None = None,
 ) -> EpochSolutions:
     """Return the tags' positions and velocities: at each blink, or else at `options.rate_hz`.
 
-    An epoch that no trajectory covers keeps its own fix. The dilutions are always its own.
+    An epoch that no trajectory covers keeps its own fix. The dilutions are always its own. If the
+    measurements are those of one `body`, so are the rows.
     """
     synced = measurements.synced()
     measured = read_off(synced)
     solver = Solver(measured, space, site.noise, site.precision)
     fixes = solver.estimates
-    tracks = fit_trajectories(synced, fixes, solver.left_out, space, site, options)
+    tracks = fit_trajectories(
+        synced, fixes, solver.left_out, space, site, options, body is not None
+    )
+    if body is not None:
+        measurements = body.as_its_own(measurements)
+        measured = body.as_its_own(measured)
+        fixes = _for_the_body(fixes, body)
     if tracks is None:
         alone = EpochSolutions.of_fixes(measurements, measured, fixes, solver.left_out)
         return replace(alone, velocity_m_s=np.full((3, len(measurements.epochs)), np.nan))
 
-    points = tracks.at(measurements.epochs)
+    points = tracks.at(synced.epochs)
     keeps_fix = _better_alone(fixes, points)
     if site.troubled:
         keeps_fix &= self_evident(fixes, synced)
@@ -79,9 +93,13 @@ def track(
     fitted = MeasurementFit(
         measured=measured,
         left_out=np.where(on_track[synced.epoch], tracks.blocked, solver.left_out),
-        position_m=np.where(on_track, points.position_m, fixes.position_m),
+        position_m=np.where(on_track, points.position_m, solver.estimates.position_m),
         placed=np.where(on_track, is_placed(points.status), fixes.placed),
     )
+    if body is not None:
+        tracks = fit_body(tracks, body, site, options)
+        points = _at_origin(tracks.at(measurements.epochs), body)
+        keeps_fix[:] = False
     rows = _Rows(
         measured=measurements,
         fixes=fixes,
@@ -91,11 +109,59 @@ def track(
         blocked=tracks.blocked,
         residual_m=tracks.residual_m,
     )
-    if not measurements.is_blink.all():
-        followed = _followed(tracks, options.max_gap_s)
-        rows = _at_steady_rate(rows, points, followed, window, options.rate_hz)
-        points = tracks.at(rows.measured.epochs)
-    return _solutions(rows, points, fitted)
+    if measurements.is_blink.all():
+        return _solutions(rows, points, fitted)
+    rows = _at_steady_rate(rows, points, _followed(tracks, options), window, options.rate_hz)
+    points = tracks.at(rows.measured.epochs)
+    if body is None:
+        return _solutions(rows, points, fitted)
+    solutions = _solutions(rows, _at_origin(points, body), fitted)
+    return _with_odometry(solutions, tracks, options)
+
+
+def _for_the_body(fixes: Estimates, body: Body) -> Estimates:
+    """Return its radios' fixes as the body's, whose origin is somewhere around each."""
+    axes = len(fixes.covariance_m2)
+    around_m2 = np.sum(body.arms_m[:, :2] ** 2, axis=1).max() / 2
+    variance_m2 = np.array([around_m2, around_m2, body.arms_m[:, 2].var()])[:axes]
+    return replace(
+        fixes,
+        position_m=fixes.position_m - np.array([[0], [0], [body.under_tags_m]]),
+        covariance_m2=fixes.covariance_m2 + np.diag(variance_m2)[..., None],
+    )
+
+
+def _at_origin(points: TrackPoints, body: Body) -> TrackPoints:
+    """Bring a body's points down from its tags' height."""
+    return replace(points, position_m=points.position_m - np.array([[0], [0], [body.under_tags_m]]))
+
+
+def _with_odometry(
+    solutions: EpochSolutions, tracks: Trajectories, options: TrackOptions
+) -> EpochSolutions:
+    """Mark the rows at which the wheels were not believed, and those that rest on them alone.
+
+    The latter have no round near them, so they must not borrow one's anchors.
+    """
+    wheels = tracks.fit.wheels
+    if wheels is None:
+        return solutions
+    epochs = solutions.measured.epochs
+    is_heard = _followed(tracks, options, with_wheels=False).covering(epochs) >= 0
+    is_reckoned = ~is_heard & (tracks.problem.piece_at(epochs) >= 0)
+    fixes = solutions.estimates
+    return replace(
+        solutions,
+        estimates=replace(
+            fixes,
+            used=np.where(is_reckoned, 0, fixes.used),
+            residual_m=np.where(is_reckoned, np.nan, fixes.residual_m),
+            dop=np.where(is_reckoned, np.nan, fixes.dop),
+        ),
+        left_out=solutions.left_out & ~is_reckoned[solutions.measured.synced().epoch],
+        is_reckoned=is_reckoned,
+        lacks_wheels=wheels.are_idle_at(epochs.time_s),
+    )
 
 
 def _better_alone(fixes: Estimates, points: TrackPoints) -> Bools:
@@ -154,12 +220,14 @@ def _row_epochs(
     return take(epochs, order), np.append(kept, beside)[order]
 
 
-def _followed(tracks: Trajectories, max_gap_s: float | None) -> Spans:
+def _followed(tracks: Trajectories, options: TrackOptions, with_wheels: bool = True) -> Spans:
     """Return the spans in which a tag was measured so often that its way in between is known."""
     problem = tracks.problem
     epochs = problem.measured.epochs
-    waited_s = np.diff(epochs.time_s, prepend=0)
-    return Spans.of(epochs, problem.first | (waited_s > (max_gap_s or _LONGEST_UNSEEN_S)))
+    is_unseen = np.diff(epochs.time_s, prepend=0) > (options.max_gap_s or _LONGEST_UNSEEN_S)
+    if with_wheels and tracks.fit.wheels is not None:
+        is_unseen &= ~is_bridged(tracks.fit.wheels, epochs.time_s, longest_bridge_s(options))
+    return Spans.of(epochs, problem.first | is_unseen)
 
 
 def _solutions(rows: _Rows, points: TrackPoints, fitted: MeasurementFit) -> EpochSolutions:
@@ -186,4 +254,5 @@ def _solutions(rows: _Rows, points: TrackPoints, fitted: MeasurementFit) -> Epoc
         unchecked=~on_track & (fixes.dof == 0),
         fitted=fitted,
         velocity_m_s=points.velocity_m_s,
+        heading_rad=points.heading_rad,
     )

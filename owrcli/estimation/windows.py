@@ -1,8 +1,9 @@
 """Solve a whole recording window by window, into a table of positions on disk."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,8 @@ from owrcli.estimation.rows import RowCounts, fixes_table
 from owrcli.estimation.site.model import Site
 from owrcli.estimation.timeline.table import Timeline
 from owrcli.estimation.track import track
+from owrcli.estimation.tracks.body import Body
+from owrcli.estimation.tracks.body_fit import longest_bridge_s
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.selection import Period, empty_period
 from owrcli.recording.measurements.model import Measurements
@@ -45,6 +48,12 @@ class Method:
     period: Period
     tags: Sequence[str]  # all of them, if none is named
     keeps_residuals: bool
+    bodies: Sequence[Body] | None = None  # None if the rows are to have no columns of yaw
+
+    def names(self, source: MeasurementSource) -> list[str]:
+        """Return the name that the rows of each code get."""
+        of_bodies = {body.code: body.name for body in self.bodies or ()}
+        return [of_bodies.get(code, name) for code, name in enumerate(source.names)]
 
 
 @dataclass(frozen=True)
@@ -80,7 +89,8 @@ def solve_windows(
     _check_tags(source, method.tags)
     counts = RowCounts()
     unused = sum((site.measurements.unused for site in sites[1:]), source.unused.copy())
-    residuals = StoredResiduals(source.names, source.anchors) if method.keeps_residuals else None
+    names = method.names(source)
+    residuals = StoredResiduals(names, source.anchors) if method.keeps_residuals else None
     timelines = []
 
     def tables() -> Iterator[Any]:
@@ -117,27 +127,63 @@ def _solve_window(
     if not _may_overlap(window, method.period):
         return _WindowResult(None, counts, Counter(), [], timeline)
 
-    wanted = measured.own | ~window.is_past_a_cut(measured.epochs.time_s - window.start)
-    if method.tags:
-        wanted &= np.isin(measured.epochs.tag, [source.names.index(tag) for tag in method.tags])
-    if not wanted.all():
-        measured = measured.select(np.flatnonzero(wanted))
-
+    names = method.names(source)
     tables = []
     residuals = []
-    for share in _shares_of_tags(measured) if needs_tracks else [measured]:
-        for part in site.parts(share):
+    for share, body in _shares(source, measured, method, window, needs_tracks):
+        for part in site.parts(share, body.code if body else None):
             if method.tracks is None:
                 solutions = locate(part.measured, part.space, site)
             else:
-                solutions = track(part.measured, part.space, site, window, method.tracks)
-            table, table_counts = fixes_table(solutions, part, site, source.names, method.period)
+                solutions = track(part.measured, part.space, site, window, method.tracks, body)
+            if method.bodies is not None and solutions.heading_rad is None:
+                unknown_rad = np.full((2, len(solutions.measured.epochs)), np.nan)
+                solutions = replace(solutions, heading_rad=unknown_rad)
+            table, table_counts = fixes_table(solutions, part, site, names, method.period)
             tables.append(table)
             counts.add(table_counts)
             if method.keeps_residuals:
                 residuals.append(residuals_of(solutions.fitted, part.space, method.period))
     joined = tables[0] if len(tables) == 1 else pa.concat_tables(tables).sort_by("time")
     return _WindowResult(joined, counts, excerpt.unused, residuals, timeline)
+
+
+def _shares(
+    source: MeasurementSource,
+    measured: Measurements,
+    method: Method,
+    window: Window,
+    needs_tracks: bool,
+) -> Iterator[tuple[Measurements, Body | None]]:
+    """Yield the wanted epochs in shares to solve at once: the lone tags', and then each body's."""
+    bodies = method.bodies or ()
+    lone = _wanted(source, measured, method, window)
+    if bodies:
+        on_bodies = np.concatenate([body.tags for body in bodies])
+        lone = lone.select(np.flatnonzero(~np.isin(lone.epochs.tag, on_bodies)))
+    for share in _shares_of_tags(lone) if needs_tracks else [lone]:
+        yield share, None
+
+    if method.tracks is not None and any(body.odometer for body in bodies):
+        # A gap that lies across the window's edge must have both its ends in view.
+        margin_s = TRACK_MARGIN_S + math.ceil(longest_bridge_s(method.tracks))
+        measured = source.read(window, margin_s).measured
+    if bodies:
+        measured = _wanted(source, measured, method, window)
+    for body in bodies:
+        share = body.share_of(measured)
+        if len(share.epochs):
+            yield share, body
+
+
+def _wanted(
+    source: MeasurementSource, measured: Measurements, method: Method, window: Window
+) -> Measurements:
+    """Return the epochs of the chosen tags, without those that are of another stretch's site."""
+    wanted = measured.own | ~window.is_past_a_cut(measured.epochs.time_s - window.start)
+    if method.tags:
+        wanted &= np.isin(measured.epochs.tag, [source.names.index(tag) for tag in method.tags])
+    return measured if wanted.all() else measured.select(np.flatnonzero(wanted))
 
 
 def _check_tags(source: MeasurementSource, tags: Sequence[str]) -> None:

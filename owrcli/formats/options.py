@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from owrcli.formats.files.guard import FileGuard
 from owrcli.formats.tables import check_columns
 from owrcli.formats.values.dates import DATE_ORDERS
 
+# Which of the truth's bodies to read: NAME or NAME=TAG, several of those, or a tag for each name.
+Bodies = str | Sequence[str] | Mapping[str, str] | None
+
 
 class ReadKeywords(TypedDict, total=False):
     """The reading options as users give them. The plural ones are --column, --unit and --body."""
@@ -27,9 +30,10 @@ class ReadKeywords(TypedDict, total=False):
     format: str | PathLike[str] | None
     topic: str | None
     truth_topic: str | None
+    odometry_topic: str | None
     messages: str | PathLike[str] | Sequence[str | PathLike[str]] | None
     sheet: str | Sequence[str] | None
-    bodies: str | Sequence[str] | Mapping[str, str] | None
+    bodies: Any  # `Bodies`; or for track and run, the table of --bodies
     interval: float | None
     date_order: str | None
     origin: Sequence[float] | None
@@ -49,6 +53,7 @@ class ReadOptions:
     format: str | PathLike[str] | None = None  # of the recording, where its content does not tell
     topic: str | None = None
     truth_topic: str | None = None
+    odometry_topic: str | None = None
     messages: Sequence[str | PathLike[str]] = ()  # .msg files, or folders of them
     sheets: Sequence[str] = ()
     bodies: Mapping[str, str] = field(default_factory=dict)  # of the truth, each with its tag or ""
@@ -85,6 +90,7 @@ class ReadOptions:
             format=given.get("format"),
             topic=given.get("topic"),
             truth_topic=given.get("truth_topic"),
+            odometry_topic=given.get("odometry_topic"),
             messages=(messages,) if isinstance(messages, str | PathLike) else tuple(messages),
             sheets=allowed.names(given.get("sheet") or None),
             bodies=_tags_by_body(given.get("bodies") or {}),

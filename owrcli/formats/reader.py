@@ -22,7 +22,17 @@ from owrcli.formats.columns.wide import unnumbered
 from owrcli.formats.containers.typed import TypedTable
 from owrcli.formats.files.source import Source, TextBlock
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import ANCHORS, CANDIDATES, FIXES, LOG, SIDE_FILES, WALLS, Column
+from owrcli.formats.tables import (
+    ANCHORS,
+    BODIES,
+    CANDIDATES,
+    FIXES,
+    LOG,
+    ODOMETRY,
+    SIDE_FILES,
+    WALLS,
+    Column,
+)
 from owrcli.formats.text import delimited, jsonl
 from owrcli.formats.text.delimited import Cells
 from owrcli.formats.text.header import Header
@@ -35,7 +45,7 @@ from owrcli.formats.values.skipped import EXAMPLES_SHOWN, BadLines, LineTally
 from owrcli.formats.values.times import epoch_unit
 
 # No logger writes these, so a last line with no line end is whole.
-_NEVER_STREAMED = (ANCHORS.name, WALLS.name, CANDIDATES.name)
+_NEVER_STREAMED = (ANCHORS.name, BODIES.name, WALLS.name, CANDIDATES.name)
 
 
 class TableReader(Reader):
@@ -97,7 +107,7 @@ class TableReader(Reader):
             return
         check_rounding(self.name, table)
         unit_is_given = chosen_scale(self._reading.options.units, self.spec, "time") is not None
-        if "time" in self._layout.names and not unit_is_given:
+        if "time" in self._layout.names and not unit_is_given and self.spec is not ODOMETRY:
             check_pace(self.name, table, self.spec)
         if self.spec is FIXES and not self.states_units:
             check_speeds(self.name, table)

@@ -213,6 +213,29 @@ CANDIDATES = TableSpec(
     ),
 )
 
+BODIES = TableSpec(
+    "bodies",
+    "One row for each tag that rides on a body, with its place in that body's own axes.",
+    (
+        _key("body", "id", "The body's name, which its rows get."),
+        _TAG,
+        _key("x", "number", "Forwards from the body's origin (m)."),
+        _key("y", "number", "To its left (m)."),
+        Column("z", "number", "Upwards (m)."),
+    ),
+)
+
+ODOMETRY = TableSpec(
+    "odometry",
+    "One row for each sample of a vehicle's own speed and turning.",
+    (
+        _key("tag", "id", "The vehicle's tag, or its body's name."),
+        _key("time", "time", "On the recording's clock (s)."),
+        _key("speed", "number", "Forwards (m/s). It is negative in reverse."),
+        _key("yaw_rate", "number", "Anticlockwise, as seen from above (rad/s)."),
+    ),
+)
+
 FIXES = TableSpec(
     "fixes",
     "One row a blink, a round or a step of a track. The position is empty unless the status is ok.",
@@ -239,6 +262,8 @@ FIXES = TableSpec(
         Column("vx", "number", "Velocity (m/s), from owr track."),
         Column("vy", "number", "Velocity (m/s), from owr track."),
         Column("vz", "number", "Velocity (m/s), from owr track."),
+        Column("yaw", "number", "A body's heading: radians, anticlockwise from x.", spare=True),
+        Column("sigma_yaw", "number", "Its standard deviation (rad).", spare=True),
         *_DEGREES,
         *_ATTITUDE,
     ),
@@ -332,7 +357,7 @@ CELLS = TableSpec(
     ),
 )
 
-_SIDE_TABLES = (ANCHORS, TRUTH, WALLS, CANDIDATES)
+_SIDE_TABLES = (ANCHORS, TRUTH, BODIES, ODOMETRY, WALLS, CANDIDATES)
 _INPUT_TABLES = (LOG, DIFFERENCES, RANGES, ARRIVALS, DISTANCES, FIXES, *_SIDE_TABLES)
 ALL_TABLES = (*_INPUT_TABLES, EXCHANGES, ERRORS, RESIDUALS, CLOCKS, CELLS)
 # The files that --column and --unit can single out.

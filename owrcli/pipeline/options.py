@@ -9,6 +9,7 @@ from owrcli.common import allowed
 from owrcli.common.radio import Radio, choose_radio
 from owrcli.estimation.tracks.trajectory import TrackOptions
 from owrcli.formats.calibration import Calibration
+from owrcli.formats.containers.typed import TableInput
 from owrcli.formats.files.source import PathName
 from owrcli.formats.selection import Moment
 from owrcli.formats.writing.writer import TableOutput
@@ -85,11 +86,24 @@ class FixOptions:
 
 
 @dataclass(frozen=True)
+class BodyOptions:
+    """The files of --bodies and --odometry."""
+
+    bodies: TableInput | None = None
+    odometry: TableInput | None = None
+
+    @property
+    def are_given(self) -> bool:
+        return self.bodies is not None or self.odometry is not None
+
+
+@dataclass(frozen=True)
 class Request:
     """All that is asked of `locate` or `track`."""
 
     log: LogOptions
     fixes: FixOptions
     tracks: TrackOptions | None = None  # None asks for a fix from each epoch instead
+    bodies: BodyOptions = BodyOptions()
     output: TableOutput | None = None  # for the rows, if they are to be written
     keeps_residuals: bool = False  # even if no file is to hold them

@@ -68,7 +68,7 @@ def run_all(
         scope=Scope(request.fixes.tags, tracks.period, tracks.recorded),
         clocks=clocks,
     )
-    given = [wanted, request.log, request.fixes, request.tracks]
+    given = [wanted, request.log, request.fixes, request.tracks, request.bodies]
     provenance = Provenance.of("run", files, given, reading.options, output)
 
     with folder.writing(NAMES) as fresh:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from owrcli.assessment.diagnosis.bodies import body_findings
 from owrcli.assessment.diagnosis.calibration import bearing_on_positions, calibration_findings
 from owrcli.assessment.diagnosis.layout import with_plan_advice
 from owrcli.assessment.diagnosis.rows import row_findings, summary
@@ -17,6 +18,7 @@ from owrcli.common.geodesy import Origin
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
 from owrcli.errors import OwrError
+from owrcli.estimation.bodies.study import BodyStudy, study_bodies
 from owrcli.estimation.calibration.frames import FrameCalibration
 from owrcli.estimation.calibration.saved import SavedCalibration, usable_part, warn_already_synced
 from owrcli.estimation.calibration.settle import SiteEstimate, settle_site
@@ -34,6 +36,7 @@ from owrcli.formats.selection import Period
 from owrcli.formats.tables import RESIDUALS
 from owrcli.formats.values.degrees import with_degrees
 from owrcli.formats.writing.writer import write_tables
+from owrcli.pipeline.bodies import BodyInputs, tags_of
 from owrcli.pipeline.inputs import Inputs, StoredRecording, no_anchors, read
 from owrcli.pipeline.options import LogOptions, Request
 from owrcli.recording.clocks.chosen_frames import with_chosen_frames
@@ -75,14 +78,16 @@ def position_tags(
     reporter = reading.reporter
     jobs = reading.options.jobs
 
+    body_inputs = BodyInputs.read(request.bodies, reading)
     recording = read(given, reading) if isinstance(given, Inputs) else given
     measurements = synchronise(recording, request.log, request.fixes.height_m, jobs, reporter)
     site = fit_site(recording, measurements, saved, request, reporter)
-    positions = solve([site], request, jobs, reporter)
+    study = check_bodies(site, body_inputs, request, reporter)
+    positions = solve([site], study, request, jobs, reporter)
     history = follow_site(site, positions.timeline, request.fixes.max_sigma_m, jobs)
     if len(history.stretches) > 1:  # the site changed, so each stretch is solved as it then was
-        positions = solve([one.site for one in history.stretches], request, jobs, reporter)
-    findings, calibration = diagnose(history, positions)
+        positions = solve([one.site for one in history.stretches], study, request, jobs, reporter)
+    findings, calibration = diagnose(history, study, positions)
 
     reporter.record_all(findings)
     reporter.summary = summary(positions.counts) + skipped_clause(positions.unused)
@@ -163,14 +168,29 @@ def fit_site(
     return settle_site(site_calibration, request.fixes.max_sigma_m)
 
 
+def check_bodies(
+    site: SiteEstimate, given: BodyInputs, request: Request, reporter: Reporter
+) -> BodyStudy:
+    """Check the bodies' spacings and their odometry on a sample, and learn the latter."""
+    if request.tracks is None or not request.bodies.are_given:
+        return BodyStudy()
+    bodies = given.matched(site.measurements, request.fixes.tags, reporter)
+    return study_bodies(site, bodies, request.tracks)
+
+
 def solve(
-    sites: list[SiteEstimate], request: Request, jobs: int | None, reporter: Reporter
+    sites: list[SiteEstimate],
+    study: BodyStudy,
+    request: Request,
+    jobs: int | None,
+    reporter: Reporter,
 ) -> PositionTable:
     """Solve the fixes or the tracks, window by window, under the site of each stretch."""
     method = Method(
         tracks=request.tracks,
         period=_period(sites[0].measurements, request),
-        tags=request.fixes.tags,
+        tags=tags_of(request.fixes.tags, study.given, sites[0].measurements),
+        bodies=study.bodies if request.bodies.are_given else None,
         keeps_residuals=request.keeps_residuals or request.fixes.residuals is not None,
     )
     return solve_windows(sites, method, jobs, reporter)
@@ -181,7 +201,9 @@ def _period(source: MeasurementSource, request: Request) -> Period:
     return Period.of(request.fixes.start, request.fixes.end, first_s)
 
 
-def diagnose(history: SiteHistory, positions: PositionTable) -> tuple[list[Finding], Calibration]:
+def diagnose(
+    history: SiteHistory, study: BodyStudy, positions: PositionTable
+) -> tuple[list[Finding], Calibration]:
     """Put into words what the site's history and the rows show to be wrong.
 
     Also returns the calibration to save, whose findings include those that no position rests on.
@@ -190,6 +212,7 @@ def diagnose(history: SiteHistory, positions: PositionTable) -> tuple[list[Findi
     of_calibration = calibration_findings(history)
     findings = [*bearing_on_positions(of_calibration), *site_findings(site, of_calibration)]
     findings += row_findings(positions.counts, site.model, findings)
+    findings += body_findings(study, positions.counts, site.measurements)
     findings = with_plan_advice(ranked(findings), site)
     calibration = with_last_shifts(history.last.site_calibration.calibration, site.measurements)
     return findings, replace(calibration, findings=of_calibration)

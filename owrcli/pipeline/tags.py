@@ -6,6 +6,7 @@ from typing import Any
 from owrcli.assessment.diagnosis.calibration import bearing_on_positions, calibration_findings
 from owrcli.common.findings import ranked
 from owrcli.common.spool import Shelf
+from owrcli.errors import OwrError
 from owrcli.estimation.differences import as_calibrated, replay_windows
 from owrcli.estimation.timeline.history import SiteHistory
 from owrcli.estimation.tracks.from_fixes import track_fixes
@@ -25,11 +26,18 @@ def locate_or_track(
     files: Sequence[TableInput], anchors: Anchors | None, request: Request, reading: Reading
 ) -> Outcome:
     """Open the files and go through the stages. If they hold fixes, `track` only smooths those."""
+    reading.files.reads(request.bodies.bodies, request.bodies.odometry)
     reading.files.writes(request.fixes.residuals)
     table_format(request.fixes.residuals)  # an unknown ending is refused before any work
     kinds = MEASURED if request.tracks is None else (*MEASURED, FIXES)
     inputs = open_inputs(files, anchors, request.log, reading, kinds)
     if request.tracks is not None and inputs.first.spec is FIXES:
+        if request.bodies.are_given:
+            inputs.first.close()
+            raise OwrError(
+                f"{inputs.first.name} holds finished positions, but --bodies and --odometry need "
+                "the measurements. Give the log, the ranges or the differences, with --anchors."
+            )
         return _smooth_fixes(inputs, request, request.tracks, reading)
     inputs.require_anchors()
     return position_tags(inputs, inputs.saved, request, reading)

@@ -165,7 +165,12 @@ def with_reference_tags(seed, tags=1, ceiling=False, **changes):
     if ceiling:
         room_m[:, 2] = 3.0
     points_m = np.vstack([[(5.5, 4.5, 0.3), (2.0, 7.0, 2.0)][:tags], room_m])
-    usual = {"duration_s": 40.0, "frame_interval_s": 0.2, "protocol": "master", "masters": tags}
+    usual = {
+        "duration_s": 40.0,
+        "frame_interval_s": 0.2,
+        "protocol": "master",
+        "masters": (0, 1)[:tags],
+    }
     made = on_layout(points_m, "room", seed, **usual | changes)
     deaf = (None, *made.anchors["id"].to_pylist()[:tags])
     is_theirs = np.array([name in deaf for name in values(made.log, "receiver")])

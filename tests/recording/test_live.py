@@ -31,7 +31,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::owrcli.OwrWarning")
     [
         ("office", {"duration_s": 15.0}, 1.2),
         ("master", {}, 3.0),
-        slow("master", {"masters": 3}, 2.2),
+        slow("master", {"masters": (0, 1, 2)}, 2.2),
         slow("hall", {"tags": 3}, 1.3),
         slow("hall", {"tags": 3, "protocol": "random", "reach_m": 18.0}, 1.6),
         slow("two-floors", {}, 1.6),

@@ -6,6 +6,7 @@
     timeline     what became of the anchors during the recording
     calibration  all four of those, which are saved with a calibration
     site, rows   what limits the positions
+    bodies       the spacing of a body's tags, and its odometry
     layout       the `plan` command to try, where more anchors would help
 
 `harm` measures what each fault of an anchor costs, by which findings are ordered.

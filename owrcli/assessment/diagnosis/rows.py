@@ -98,6 +98,8 @@ def summary(counts: RowCounts) -> str:
             f"; {counts.unchecked:,} used only the minimum of anchors, so a wrong one would not "
             "show"
         )
+    if counts.reckoned:
+        said += f"; {counts.reckoned:,} rest on odometry alone"
     if counts.at_bounds:
         said += f"; {counts.at_bounds:,} ok held at --bounds"
     return said

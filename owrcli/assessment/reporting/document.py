@@ -67,6 +67,17 @@ class Axis:
 
 
 @dataclass(frozen=True)
+class Heading:
+    """The error of the rows' yaw, against the direction of the truth's x axis."""
+
+    measured: Annotated[int, "Matched rows that have a yaw."]
+    unknown: Annotated[int, "Matched rows whose yaw is empty."]
+    errors_deg: Annotated[Statistics, "Sizes of the errors, in degrees."]
+    bias_deg: Annotated[float, "Their mean direction: yaw minus truth."]
+    within_sigma: Annotated[Number, "The share within 1.96 of the rows' own sigma."]
+
+
+@dataclass(frozen=True)
 class Group:
     """One tag, or one stop of a survey walk."""
 
@@ -176,6 +187,7 @@ class Run:
     outages: Annotated[list[Outage], "In order of time; at most the 1,000 longest."] = field(
         default_factory=list
     )
+    heading: Annotated[Heading | None, "If the rows have a yaw, and the truth an attitude."] = None
     findings: Annotated[list[Finding], "Of every stage, the most harmful first."] = field(
         default_factory=list
     )

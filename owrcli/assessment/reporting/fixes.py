@@ -13,10 +13,12 @@ from owrcli.assessment.reporting.document import KINDS_OF_FIX, Alignment, Axis, 
 from owrcli.assessment.reporting.explanations import SAMPLE_FIXES, TruthSettings, explain_errors
 from owrcli.assessment.reporting.figures import RunFigures, Tally, warn_if_few_matched
 from owrcli.assessment.reporting.groups import empty_group, implied_errors, tag_groups
+from owrcli.assessment.reporting.heading import HeadingTally
 from owrcli.assessment.reporting.left_out import LeftOutTally
 from owrcli.assessment.reporting.offset import OffsetSearch, find_offset
 from owrcli.assessment.reporting.points import FixPoints, Matcher, sample
 from owrcli.assessment.reporting.presence import Reports
+from owrcli.assessment.reporting.sizes import SIGMAS_95
 from owrcli.assessment.reporting.stops import stop_groups, stop_names
 from owrcli.common.reporter import Reporter
 from owrcli.common.spool import Shelf
@@ -35,8 +37,6 @@ _PERCENTILE_NAMES = {
     "vertical": ("vep", "ve95"),
     "spatial": ("sep", "se95"),
 }
-# A normal error is within this many sigmas 95% of the time.
-_SIGMAS_95 = 1.96
 
 
 def measure_fixes(
@@ -64,14 +64,14 @@ def measure_fixes(
     if align:
         motion = fit_frame(parts, align, name, reporter)
         alignment = _alignment(align, motion, parts)
-        parts = Shelf.of(replace(part, truth_m=motion.applied(part.truth_m)) for part in parts)
+        parts = Shelf.of(_aligned(part, motion) for part in parts)
         if stops:
             places = replace(stops.places, position_m=motion.applied(stops.places.position_m))
             stops = replace(stops, places=places)
         place_m = np.pad(time.unheard.place_m, ((0, 0), (0, 1)))
         time = replace(time, unheard=replace(time.unheard, place_m=motion.applied(place_m)[:, :2]))
 
-    figures = _sum_up(stored, parts, time, matcher, anchors, offset_s)
+    figures = _sum_up(stored, parts, time, matcher, anchors, offset_s, reporter)
     run = replace(figures.run, alignment=alignment)
     if truth and stops:
         run = replace(run, stops=stop_groups(parts, stored.tags, stops, matcher, time, offset_s))
@@ -96,6 +96,11 @@ def _reports(points: FixPoints) -> Reports:
     return Reports(points.tag, points.seq, points.time_s, placed, points.position_m[:, :2])
 
 
+def _aligned(points: FixPoints, motion: RigidMotion) -> FixPoints:
+    true_yaw_rad = points.true_yaw_rad + np.radians(motion.turn_deg)
+    return replace(points, truth_m=motion.applied(points.truth_m), true_yaw_rad=true_yaw_rad)
+
+
 def _alignment(kind: Align, motion: RigidMotion, unaligned: Shelf[FixPoints]) -> Alignment:
     """Return what the report says of a motion, with the errors that there were before it."""
     before = Tally(KINDS_OF_FIX)
@@ -118,11 +123,13 @@ def _sum_up(
     matcher: Matcher,
     anchors: Anchors | None,
     offset_s: float,
+    reporter: Reporter,
 ) -> RunFigures:
     """Take a run's figures in one pass over its parts, each of which holds whole tags."""
     tally = Tally(KINDS_OF_FIX)
     left_out = LeftOutTally(stored, anchors)
     axis_tally = _AxisTally()
+    heading_tally = HeadingTally()
     by_tag: dict[str, Group] = {}
     for points in parts:
         solved = points.status == OK
@@ -131,6 +138,7 @@ def _sum_up(
             tally.unsolved[stored.statuses[status]] += count
         left_out.add(points)
         axis_tally.add(points)
+        heading_tally.add(points)
         by_tag |= tag_groups(points, stored.tags)
     by_tag = {
         name: replace(by_tag.get(name) or empty_group(name), availability=own.availability)
@@ -144,6 +152,7 @@ def _sum_up(
         fixed_height=stored.fixed_height,
         percentiles=_percentiles(run.errors),
         axes=axis_tally.figures(),
+        heading=heading_tally.figures(stored.file, reporter),
         tags={tag: by_tag[tag] for tag in sorted(by_tag, key=naturally)},
         anchors=left_out.figures(run.counts.solved),
     )
@@ -174,7 +183,7 @@ class _AxisTally:
         known = ~np.isnan(points.error_m)
         error_m = np.nan_to_num(points.error_m)
         with_sigma = known & points.has_sigma
-        within_bound = with_sigma & (np.abs(error_m) <= _SIGMAS_95 * points.sigma_m)
+        within_bound = with_sigma & (np.abs(error_m) <= SIGMAS_95 * points.sigma_m)
         ones = np.ones(len(error_m))
         self._sum_m += ones @ error_m
         self._sum_m2 += ones @ error_m**2

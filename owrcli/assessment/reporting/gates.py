@@ -9,6 +9,8 @@ from owrcli.errors import OwrError
 
 # The figures that are shares. All others are lengths, and are named like spatial.p95.
 SHARES = ("availability", "unavailability")
+# This one is in degrees, and is named like heading.rms.
+HEADING = "heading"
 # The figure of the limit that need not be given.
 MISSED_STOPS = "missed_stops"
 # Times are rounded, so a share of them is compared with its limit to only this many decimals.
@@ -23,10 +25,10 @@ def checked_limit(figure: str, limit: float) -> tuple[str, float]:
     if figure in SHARES:
         if not 0 <= limit <= 1:
             raise OwrError(f"The limit on {figure} is {limit:g}. Give a share from 0 to 1.")
-    elif kind not in KINDS or statistic not in STATISTICS:
+    elif kind not in (*KINDS, HEADING) or statistic not in STATISTICS:
         raise OwrError(
             f'There is no figure "{figure}". Give {" or ".join(SHARES)}, or one like spatial.p95. '
-            f"Before the dot: {', '.join(KINDS)}. After it: {', '.join(STATISTICS)}."
+            f"Before the dot: {', '.join([*KINDS, HEADING])}. After it: {', '.join(STATISTICS)}."
         )
     return figure, limit
 
@@ -61,5 +63,7 @@ def _value(run: Run, figure: str) -> float | None:
     if figure == "unavailability":
         return round(1 - run.availability, _SHARE_DECIMALS)
     kind, statistic = figure.split(".")
+    if kind == HEADING:
+        return getattr(run.heading.errors_deg, statistic) if run.heading else None
     statistics = getattr(run.errors, kind)
     return getattr(statistics, statistic) if statistics else None

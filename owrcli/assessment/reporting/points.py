@@ -28,6 +28,7 @@ class FixPoints(Fixes):
     """Fixes, each with where its tag really was."""
 
     truth_m: Floats  # NaN where a fix has no truth
+    true_yaw_rad: Floats
     reason: Ints  # a code of the truth's `REASONS`, or -1 if no truth was given
     stop: Ints  # a row of the truth's places
 
@@ -94,6 +95,7 @@ class Matcher:
         if self.truth is None:
             return Matches(
                 position_m=np.full((len(blinks), 3), np.nan),
+                yaw_rad=np.full(len(blinks), np.nan, np.float32),
                 reason=np.full(len(blinks), -1),
                 row=np.zeros(len(blinks), dtype=int),
             )
@@ -105,7 +107,11 @@ class Matcher:
         for fixes in stored:
             matches = self.match(fixes.blinks, offset_s)
             yield FixPoints(
-                **vars(fixes), truth_m=matches.position_m, reason=matches.reason, stop=matches.row
+                **vars(fixes),
+                truth_m=matches.position_m,
+                true_yaw_rad=matches.yaw_rad,
+                reason=matches.reason,
+                stop=matches.row,
             )
 
 

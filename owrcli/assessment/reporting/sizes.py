@@ -14,6 +14,8 @@ WITHIN_M = (0.1, 0.3, 1.0)
 _ROUNDING_M = 1e-9
 # An error under this is within what a tape measure and an antenna's own size leave open.
 NEGLIGIBLE_M = 0.05
+# A normal error is within this many sigmas 95% of the time.
+SIGMAS_95 = 1.96
 # A size's bin is its float32 without this many low bits. What is left sorts as the number does, in
 # bins at most 0.8% wide. The sign bit is always 0, which leaves 15.
 _DROPPED_BITS = 16

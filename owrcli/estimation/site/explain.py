@@ -247,9 +247,14 @@ def _as_winner(chosen: Explanation, base: Explanation) -> Explanation:
 
 
 def _choose(tried: list[Explanation], current: Explanation) -> Explanation:
-    """Return the cheapest explanation if it wins clearly, or else keep the current mistakes."""
+    """Return the cheapest explanation if it wins clearly, or else keep the current mistakes.
+
+    A scale accuses no anchor, so it need only beat an explanation that has failed.
+    """
     unchanged = min((one for one in tried if one.mistakes == current.mistakes), key=_cost)
     cheapest = min(tried, key=_cost)
+    if cheapest.mistakes == (*current.mistakes, Mistake("scale")) and _has_failed(unchanged.fit):
+        return cheapest
     return cheapest if cheapest.cost < unchanged.cost - TIE else unchanged
 
 

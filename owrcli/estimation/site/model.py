@@ -106,16 +106,27 @@ class Site:
         has_local_biases = self.bias_map is not None or self.slabs is not None
         return self.troubled or has_local_biases or self.space.side != 0
 
-    def parts(self, measured: Measurements) -> Iterator[Part]:
-        """Correct the epochs, and yield those of each zone and each side of its anchors' plane."""
+    def parts(self, measured: Measurements, body: int | None = None) -> Iterator[Part]:
+        """Correct the epochs, and yield those of each zone and each side of its anchors' plane.
+
+        If they are all of one `body`, its tags keep to one side, which goes by that code.
+        """
         measured = self.corrections.apply(measured)
         for space, epochs in by_zone(measured, self.space, self.zones):
             in_zone = measured.select(epochs) if self.zones else measured
-            sides = find_sides(in_zone, space, self.other_side_prior, self.noise.common_sigma_m)
+            movers = in_zone.epochs
+            if body is not None:
+                movers = replace(movers, tag=np.full(len(movers), body))
+            sides = find_sides(
+                replace(in_zone, epochs=movers),
+                space,
+                self.other_side_prior,
+                self.noise.common_sigma_m,
+            )
             if sides is None:
                 yield Part(space, self._less_biases(in_zone, space))
                 continue
-            is_mirrored = sides.is_mirrored(in_zone.epochs)
+            is_mirrored = sides.is_mirrored(movers)
             for mirrored in np.unique(is_mirrored).tolist():
                 own_space = space.mirrored() if mirrored else space
                 on_side = in_zone.select(np.flatnonzero(is_mirrored == mirrored))

@@ -45,12 +45,17 @@ class TrackKnots:
     tag: Ints  # numbered afresh, from 0
 
     @classmethod
-    def covering(cls, tag: Ints, time_s: Floats, first: Bools) -> "TrackKnots":
-        """Return knots for these times, sorted by tag. `first` marks where each piece begins."""
+    def covering(
+        cls, tag: Ints, time_s: Floats, first: Bools, most_step_s: float = np.inf
+    ) -> "TrackKnots":
+        """Return knots for these times, sorted by tag. `first` marks where each piece begins.
+
+        `most_step_s` is the step of any other measurements that the knots must follow.
+        """
         piece = group_numbers(first)
         heads, tails = group_bounds(first)
         usual_s = group_quantile(piece[~first], np.diff(time_s)[~first[1:]], len(heads))
-        ratio = np.fmax(_RATE_TOLERANCE * usual_s / SHORTEST_STEP_S, 1)
+        ratio = np.fmax(_RATE_TOLERANCE * np.minimum(usual_s, most_step_s) / SHORTEST_STEP_S, 1)
         step_s = SHORTEST_STEP_S * 2 ** np.floor(np.log2(ratio))
         first_cell = np.floor(time_s[heads] / step_s).astype(np.int64)
         last_cell = np.floor(time_s[tails] / step_s).astype(np.int64)
@@ -99,6 +104,14 @@ class TrackKnots:
         cell = np.clip(np.floor(knots), 0, self.cells[piece] - 1).astype(int)
         return Basis(self, cell=cell + self.starts[piece], share=knots - cell)
 
+    def derivative(self, coefficients: Floats) -> Floats:
+        """Return the coefficients of a spline that is about this one's change per second."""
+        here = np.arange(self.size)
+        before = here - np.minimum(self.place, 1)
+        after = here + np.minimum(self.cells[self.piece] + 1 - self.place, 1)
+        apart_s = (after - before) * self.step_s[self.piece]
+        return np.asarray((coefficients[:, after] - coefficients[:, before]) / apart_s)
+
     def local_sum(self, values: Floats, reach_s: float) -> Floats:
         """Sum values, one for each coefficient, over those within reach in the same piece."""
         reach = np.rint(reach_s / self.step_s).astype(int)[self.piece]
@@ -118,9 +131,11 @@ class Basis:
     share: Floats  # u
 
     @classmethod
-    def covering(cls, tag: Ints, time_s: Floats, first: Bools) -> "Basis":
+    def covering(
+        cls, tag: Ints, time_s: Floats, first: Bools, most_step_s: float = np.inf
+    ) -> "Basis":
         """Return the basis at these times, on knots that are made to cover them."""
-        return TrackKnots.covering(tag, time_s, first).at(group_numbers(first), time_s)
+        return TrackKnots.covering(tag, time_s, first, most_step_s).at(group_numbers(first), time_s)
 
     def through(self, values: Floats) -> Floats:
         """Return coefficients on the straight lines between the values, as a start."""
@@ -136,6 +151,12 @@ class Basis:
         """The weights of each time's three coefficients, a row each."""
         u = self.share
         return np.stack([(1 - u) ** 2 / 2, 0.5 + u * (1 - u), u * u / 2])
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """Their weights in the spline's change per second."""
+        u = self.share
+        return np.stack([u - 1, 1 - 2 * u, u]) / self.grid.step_s[self.grid.piece[self.cell]]
 
     def evaluate(self, coefficients: Floats) -> Floats:
         """Return the spline at each time (eq. 1)."""

@@ -11,6 +11,8 @@ from owrcli.estimation.splines.normal import of_data, second_differences, stiffn
 # distance of this many decades.
 _WALKING = np.array([0.2, 0.2, 0.03])
 _LEANING_DECADES = 2.0
+# The same for a body's yaw, in rad^2/s^3.
+_TURNING = 0.2
 # The values of q that are tried, a decade apart. The stiffest still forgets within a window's
 # margin, and the loosest follows a racing drone.
 _CANDIDATES = 10.0 ** np.arange(-5, 3)
@@ -29,17 +31,26 @@ _BEND_POWER = (2 - 2 * np.cos(_FREQUENCIES)) ** 2
 _DETERMINED = np.mean(1 / (1 + np.outer(np.exp(-_LOG_LAMBDA), _BEND_POWER)), axis=1)
 
 
-def walking(grid: TrackKnots, axes: int) -> Floats:
+def walking(grid: TrackKnots, axes: int, has_yaw: bool = False) -> Floats:
     """Return q for each axis and coefficient, before the data has had its say."""
-    return np.repeat(_WALKING[:axes, None], grid.size, axis=1)
+    return np.repeat(_usual(axes, has_yaw), grid.size, axis=1)
+
+
+def _usual(axes: int, has_yaw: bool) -> Floats:
+    """Return a column with the usual q of each axis, and then of any yaw."""
+    return np.append(_WALKING[:axes], [_TURNING] if has_yaw else [])[:, None]
 
 
 def most_likely(
-    basis: Basis, information: Floats, gradient: Floats, coefficients_m: Floats
+    basis: Basis,
+    information: Floats,
+    gradient: Floats,
+    coefficients_m: Floats,
+    has_yaw: bool = False,
 ) -> Floats:
     """Return each tag's q by maximum marginal likelihood, for each axis and coefficient.
 
-    Each axis is taken with the others held. x and y share their q.
+    Each axis is taken with the others held. x and y share their q. Any yaw is the last axis.
     """
     grid = basis.grid
     axes = len(gradient)
@@ -48,7 +59,7 @@ def most_likely(
         own = slice(axis, axis + 1)
         cost[axis] = _costs(basis, information[own, own], gradient[own], coefficients_m[own])
     cost[:2] = cost[:2].sum(axis=0)
-    decades = np.log10(_CANDIDATES / _WALKING[:axes, None])
+    decades = np.log10(_CANDIDATES / _usual(axes - 1 if has_yaw else axes, has_yaw))
     cost += (decades[..., None] / _LEANING_DECADES) ** 2
 
     # The vertex of the parabola through the best candidate and its neighbours.

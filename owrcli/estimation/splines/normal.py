@@ -6,6 +6,12 @@ difference and S the inverse of its variance, a Gauss-Newton step d for the coef
     (B' N B + D' S D) d = B' g - D' S D c                                               (1)
 
 A piece's first velocity has a wide prior too, so that a lone epoch is still solved.
+
+A few unknowns k may hold for the whole trajectory. They border the banded matrix A, and are found
+from its Schur complement:
+
+    [A  E] [d]   [r]
+    [E' C] [k] = [s],    (C - E' A^-1 E) k = s - E' A^-1 r                              (2)
 """
 
 from dataclasses import dataclass
@@ -13,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from owrcli.common import banded
-from owrcli.common.arrays import Floats
+from owrcli.common.arrays import Floats, group_sum
 from owrcli.estimation.error_model import ANY_SIZE_M
 from owrcli.estimation.splines.knots import Basis, TrackKnots
 
@@ -25,6 +31,26 @@ _PRODUCTS = ((1, 4, 1), (-2, -2), (1,))
 
 
 @dataclass(frozen=True)
+class Border:
+    """E, C and s of equation 2."""
+
+    columns: Floats
+    corner: Floats
+    right: Floats
+
+
+@dataclass(frozen=True)
+class Step:
+    """The solution of equation 2, and what it says of the constants k."""
+
+    coefficients: Floats  # d, with a row for each axis
+    constants: Floats
+    information: Floats  # the Schur complement
+    response: Floats  # A^-1 E: how far d falls for each unit of k
+    cost: float  # log det of the whole matrix, less the fall in chi-squared
+
+
+@dataclass(frozen=True)
 class NormalEquations:
     """Equation 1: the lower band of its matrix, and its right side.
 
@@ -33,15 +59,41 @@ class NormalEquations:
 
     band: Floats
     right: Floats
+    border: Border | None = None
+
+    def __add__(self, other: "NormalEquations") -> "NormalEquations":
+        """Join the equations of two kinds of measurement, of which only one may have a border."""
+        return NormalEquations(
+            self.band + other.band, self.right + other.right, self.border or other.border
+        )
 
     @property
     def axes(self) -> int:
         return len(self.band) // 3
 
     def step(self) -> Floats:
-        """Return d, with a row for each axis."""
+        """Return d, with a row for each axis. Any constants are held."""
         solution = banded.solve(banded.factorise(self.band), self.right)
         return solution.reshape(-1, self.axes).T
+
+    def bordered_step(self) -> Step:
+        """Solve equation 2."""
+        border = self.border
+        assert border is not None
+        factor = banded.factorise(self.band)
+        held = banded.solve(factor, self.right)
+        response = banded.solve(factor, border.columns)
+        information = border.corner - border.columns.T @ response
+        constants = np.linalg.solve(information, border.right - border.columns.T @ held)
+        step = held - response @ constants
+        log_determinant = 2 * np.log(factor[0]).sum() + np.linalg.slogdet(information)[1]
+        return Step(
+            coefficients=step.reshape(-1, self.axes).T,
+            constants=constants,
+            information=information,
+            response=response,
+            cost=float(log_determinant - step @ self.right - constants @ border.right),
+        )
 
     def covariance_m2(self) -> Floats:
         """Return the covariance at the knot where each cell begins, or a piece ends."""
@@ -89,6 +141,35 @@ def of_values(
     """Return B' N B and B' g where the spline itself was measured, about coefficients `start_m`."""
     residual_m = values_m - basis.evaluate(start_m)
     return of_data(basis, information, np.einsum("ijn,jn->in", information, residual_m))
+
+
+def of_rows(
+    basis: Basis, by_coefficient: Floats, by_constant: Floats, weight: Floats, residual: Floats
+) -> NormalEquations:
+    """Return the equations of residuals that depend in any way on their cell's three coefficients.
+
+    At each of the basis's times there are a few kinds of residual, which the first axis counts. The
+    last counts the times. `by_coefficient` has the coefficient and the axis between those.
+    """
+    kinds, _, axes, count = by_coefficient.shape
+    size = basis.grid.size * axes
+    jacobian = by_coefficient.reshape(kinds, 3 * axes, count)
+    weighted = jacobian * weight[:, None]
+    unknown = basis.cell * axes + np.arange(3 * axes)[:, None]
+
+    def gathered(own: Floats, other: Floats) -> Floats:
+        """Sum the products over the kinds, and add them to the first unknowns of each cell."""
+        products = np.einsum("kin,kin->in", own, np.broadcast_to(other, own.shape))
+        return group_sum(unknown[: len(products)].ravel(), products.ravel(), size)
+
+    band = [gathered(weighted[:, : 3 * axes - d], jacobian[:, d:]) for d in range(3 * axes)]
+    columns = [gathered(weighted, slope[:, None]) for slope in by_constant.swapaxes(0, 1)]
+    border = Border(
+        columns=np.stack(columns, axis=1),
+        corner=np.einsum("kin,kjn->ij", by_constant * weight[:, None], by_constant),
+        right=np.einsum("kin,kn->i", by_constant, weight * residual),
+    )
+    return NormalEquations(np.stack(band), gathered(weighted, residual[:, None]), border)
 
 
 def with_prior(

@@ -11,7 +11,12 @@ import numpy as np
 from owrcli.common.arrays import Bools, Floats, group_sum, take
 from owrcli.common.robust import LOW_QUANTILE, OUTLIER_SIGMAS
 from owrcli.estimation.fixes.block import Block
-from owrcli.estimation.fixes.least_squares import Linearisation, linearise, without_clock
+from owrcli.estimation.fixes.least_squares import (
+    Linearisation,
+    information,
+    linearise,
+    without_clock,
+)
 from owrcli.estimation.splines import motion_noise
 from owrcli.estimation.splines.normal import NormalEquations, of_data, with_prior
 from owrcli.estimation.tracks import errors
@@ -19,6 +24,7 @@ from owrcli.estimation.tracks.blocked import PathResiduals, clear_probability
 from owrcli.estimation.tracks.errors import TrackErrors, leave_one_out
 from owrcli.estimation.tracks.height import UsualHeight
 from owrcli.estimation.tracks.problem import Problem
+from owrcli.estimation.tracks.wheels import Wheels
 from owrcli.recording.measurements.model import MAX_CLOCK_SIGMA_M, Clock
 
 # How firmly a trajectory is kept where a tag may be: enough to choose a side, and no more.
@@ -32,7 +38,7 @@ _MOST_STEPS = 8
 class TrackFit:
     """The state of a problem's fit."""
 
-    # A row for each axis, and a column for each coefficient.
+    # A row for each axis and then for any yaw, and a column for each coefficient.
     coefficients_m: Floats
     motion: Floats  # the spectral density of acceleration, in m^2/s^3
     # An entry for each row of the paths.
@@ -41,6 +47,8 @@ class TrackFit:
     cost: Floats  # its share of -2 log likelihood
 
     height: UsualHeight | None = None  # a prior that only the search sets
+    wheels: Wheels | None = None
+    sharing: Floats | None = None  # how many rows of its path share each row's lasting error
 
     def merged(self, other: "TrackFit", coefficients: Bools, rows: Bools) -> "TrackFit":
         """Return this fit with the marked coefficients and rows taken from the other."""
@@ -53,7 +61,10 @@ class TrackFit:
 
 def variances_m2(problem: Problem, fit: TrackFit, extra_m: float = 0.0) -> Floats:
     """Return the whole variance of each row of the paths, if it is clear."""
-    return fit.errors.white_m2 + fit.errors.lasting_m2 + problem.paths.variance_m2 + extra_m**2
+    lasting_m2 = fit.errors.lasting_m2
+    if fit.sharing is not None:
+        lasting_m2 = lasting_m2 * fit.sharing
+    return fit.errors.white_m2 + lasting_m2 + problem.paths.variance_m2 + extra_m**2
 
 
 def weighted_block(problem: Problem, fit: TrackFit, extra_m: float = 0.0) -> Block:
@@ -80,7 +91,16 @@ def first_guess(problem: Problem, fit: TrackFit, extra_m: float) -> TrackFit:
 def linearisation(problem: Problem, fit: TrackFit, extra_m: float = 0.0) -> Linearisation:
     """Return each epoch's least squares, at the trajectory."""
     block = weighted_block(problem, fit, extra_m)
-    return linearise(block, problem.position_m(fit.coefficients_m), problem.space.axes)
+    at = linearise(block, problem.radios_m(fit.coefficients_m), problem.space.axes)
+    if problem.arms is None:
+        return at
+    jacobian = problem.arms.with_yaw(at.jacobian, problem.basis.evaluate(fit.coefficients_m[-1]))
+    return replace(
+        at,
+        jacobian=jacobian,
+        information=information(jacobian, block),
+        gradient=np.einsum("ikn,kn->in", jacobian, block.weight * at.residual_m),
+    )
 
 
 def residuals_m(problem: Problem, fit: TrackFit) -> Floats:
@@ -90,9 +110,12 @@ def residuals_m(problem: Problem, fit: TrackFit) -> Floats:
 
 
 def normal_equations(problem: Problem, fit: TrackFit, at: Linearisation) -> NormalEquations:
-    """Return the equations of the epochs' least squares and the prior on motion."""
+    """Return the equations of the epochs' least squares, the prior on motion, and any odometry."""
     data = of_data(problem.basis, at.information, at.gradient)
-    return with_prior(data, problem.grid, fit.motion, fit.coefficients_m)
+    normal = with_prior(data, problem.grid, fit.motion, fit.coefficients_m)
+    if fit.wheels is None:
+        return normal
+    return normal + fit.wheels.equations(fit.wheels.residuals(problem, fit.coefficients_m))
 
 
 def step(
@@ -105,7 +128,12 @@ def step(
     normal = normal_equations(problem, fit, _with_walls(problem, fit, at, wall_m))
     if fit.height:
         fit.height.add_to(normal, fit.coefficients_m)
-    step_m = normal.step()
+    if fit.wheels is None:
+        step_m = normal.step()
+    else:
+        whole = normal.bordered_step()
+        step_m = whole.coefficients
+        fit = replace(fit, wheels=fit.wheels.moved(whole.constants))
     step_m /= np.maximum(np.linalg.norm(step_m, axis=0) / problem.space.radius_m, 1)
     return replace(fit, coefficients_m=fit.coefficients_m + step_m)
 
@@ -118,7 +146,8 @@ def _with_walls(
     if not space.side and space.bounds_m is None:
         return at
     position_m = problem.position_m(fit.coefficients_m)
-    back_m = (space.nearest_allowed(position_m) - position_m)[: space.axes]
+    back_m = np.zeros(at.gradient.shape)
+    back_m[: space.axes] = (space.nearest_allowed(position_m) - position_m)[: space.axes]
     jacobian = back_m / np.maximum(np.linalg.norm(back_m, axis=0), 1e-9) / wall_m
     return replace(
         at,
@@ -194,9 +223,12 @@ def refine(problem: Problem, fit: TrackFit, site_m2: Floats, motion: float | Non
     basis = problem.basis
     fit = reweigh(problem, fit, site_m2=site_m2)
     at = linearisation(problem, fit)
-    usual = motion_noise.most_likely(basis, at.information, at.gradient, fit.coefficients_m)
+    has_yaw = problem.arms is not None
+    usual = motion_noise.most_likely(
+        basis, at.information, at.gradient, fit.coefficients_m, has_yaw
+    )
     if motion:
-        usual[:] = motion**2
+        usual[: problem.space.axes] = motion**2
     fit = step(problem, replace(fit, motion=usual), at)
     fit = reweigh(problem, fit, site_m2=site_m2)
     at = linearisation(problem, fit)

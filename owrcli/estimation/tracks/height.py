@@ -44,10 +44,10 @@ class UsualHeight:
         return np.asarray(self.share * (_DOF + 1) * np.log1p(sigmas2 / _DOF))
 
     def add_to(self, normal: NormalEquations, coefficients_m: Floats) -> None:
-        """Add the median as a reweighted measurement, in place. The last axis is height."""
+        """Add the median as a reweighted measurement, in place."""
         axes = len(coefficients_m)
-        height_m = coefficients_m[-1]
+        height_m = coefficients_m[2]
         apart_m2 = (height_m - self.median_m) ** 2
         weight = self.share * (_DOF + 1) / (_DOF * self.spread_m**2 + apart_m2)
-        normal.band[0, axes - 1 :: axes] += weight
-        normal.right[axes - 1 :: axes] += weight * (self.median_m - height_m)
+        normal.band[0, 2::axes] += weight
+        normal.right[2::axes] += weight * (self.median_m - height_m)

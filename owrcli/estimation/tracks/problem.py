@@ -1,6 +1,7 @@
 """Some tags' measurements laid out for fitting: cut into pieces, on a spline, and by path.
 
 A piece is one tag's run of epochs with no long gap. A path is a piece's measurements at one anchor.
+On a body, each radio has its own paths.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from owrcli.estimation.fixes.block import Block, dense
 from owrcli.estimation.fixes.least_squares import distances_m
 from owrcli.estimation.fixes.space import Space
 from owrcli.estimation.splines.knots import Basis
+from owrcli.estimation.tracks.arms import Arms
 from owrcli.recording.measurements.model import Epochs, Measurements, Spans
 
 
@@ -41,9 +43,12 @@ class Paths:
     blocked_log_odds: Floats  # the log of how much likelier its power is if it is blocked
 
     @classmethod
-    def of(cls, measured: Measurements, piece: Ints, block: Block) -> "Paths":
-        """Return the paths, given each epoch's piece and the block of all the epochs."""
-        row = stable_order(measured.anchor)
+    def of(cls, measured: Measurements, piece: Ints, radio: Ints | None, block: Block) -> "Paths":
+        """Return the paths, given each epoch's piece and radio, and the block of all the epochs."""
+        path = measured.anchor
+        if radio is not None:
+            path = path * (radio.max() + 1) + radio[measured.epoch]
+        row = stable_order(path)
         row = row[stable_order(piece[measured.epoch[row]])]
         epoch = measured.epoch[row]
         anchor = measured.anchor[row]
@@ -54,7 +59,7 @@ class Paths:
             row=row,
             epoch=epoch,
             anchor=anchor,
-            first=changes(piece[epoch], anchor),
+            first=changes(piece[epoch], path[row]),
             since_s=np.diff(measured.epochs.time_s[epoch], prepend=0),
             variance_m2=measured.variance_m2[row],
             blocked_log_odds=np.zeros(len(row)) if odds is None else odds[row],
@@ -79,23 +84,32 @@ class Problem:
     """All that stays fixed while some tags' trajectories are fitted.
 
     `measured` is sorted by tag and time, synced, and has a measurement in every epoch. `first`
-    marks the epoch that begins each piece.
+    marks the epoch that begins each piece. With `arms`, they are all of one body, whose yaw is a
+    further channel of the spline, after its axes.
     """
 
-    def __init__(self, measured: Measurements, first: Bools, space: Space) -> None:
+    def __init__(
+        self,
+        measured: Measurements,
+        first: Bools,
+        space: Space,
+        arms: Arms | None = None,
+        most_step_s: float = np.inf,
+    ) -> None:
+        self.arms = arms
         self.measured = measured
         self.first = first
         self.space = space
         # Set before a search: any path may then be blocked, and not only one with large residuals.
         self.searching = False
-        self.basis = Basis.covering(measured.epochs.tag, measured.epochs.time_s, first)
+        self.basis = Basis.covering(measured.epochs.tag, measured.epochs.time_s, first, most_step_s)
         self.grid = self.basis.grid
         self.piece = group_numbers(first)  # of each epoch
         self.tag = self.grid.tag  # of each piece
         self.block = dense(
             measured, np.arange(len(first)), space.anchors_m, weight=np.ones(len(measured.anchor))
         )
-        self.paths = Paths.of(measured, self.piece, self.block)
+        self.paths = Paths.of(measured, self.piece, arms.radio if arms else None, self.block)
         # For each row of the paths, the coefficient that has most say at its time.
         self.nearest = self.basis.cell[self.paths.epoch] + 1
 
@@ -108,6 +122,14 @@ class Problem:
         """Return the piece that covers each epoch's tag and time, or MISSING."""
         return Spans.of(self.measured.epochs, self.first).covering(epochs)
 
+    def basis_at(self, time_s: Floats) -> tuple[Ints, Basis]:
+        """Return those of some times that the knots of a lone body cover, and the basis at them."""
+        start_s = self.grid.first_knot * self.grid.step_s
+        end_s = start_s + self.grid.cells * self.grid.step_s
+        piece = np.searchsorted(start_s, time_s, "right") - 1
+        covered = np.flatnonzero((piece >= 0) & (time_s <= end_s[piece]))
+        return covered, self.grid.at(piece[covered], time_s[covered])
+
     def weighted(self, weight: Floats) -> Block:
         """Return the block with these weights, one for each row of `paths`."""
         slots = np.zeros(self.block.weight.shape)
@@ -116,12 +138,19 @@ class Problem:
 
     def position_m(self, coefficients_m: Floats, basis: Basis | None = None) -> Floats:
         """Return x, y and z at the epochs, or at the times of `basis`. z may be a given height."""
-        solved_m = (basis or self.basis).evaluate(coefficients_m)
+        solved_m = (basis or self.basis).evaluate(coefficients_m[: self.space.axes])
         if self.space.axes == 3:
             return solved_m
         return np.vstack([solved_m, np.full(solved_m.shape[1], self.space.height_m)])
 
+    def radios_m(self, coefficients_m: Floats) -> Floats:
+        """Return where each epoch's radio was."""
+        position_m = self.position_m(coefficients_m)
+        if self.arms is None:
+            return position_m
+        return position_m + self.arms.turned_m(self.basis.evaluate(coefficients_m[-1]))
+
     def unexplained_m(self, coefficients_m: Floats) -> Floats:
         """Return each slot's value, less its distance."""
-        distance_m = distances_m(self.block, self.position_m(coefficients_m))[1]
+        distance_m = distances_m(self.block, self.radios_m(coefficients_m))[1]
         return self.block.value_m - distance_m

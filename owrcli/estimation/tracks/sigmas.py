@@ -6,12 +6,15 @@ times its transpose, for each anchor, scaled by the variance of the anchor's las
 
 Reflections only lengthen a path, so the lasting errors of ranges, which have no clock term to take
 what they share, also move the track all together.
+
+A body's radios share an anchor's error, which leaves its yaw as it is. Each has some error of its
+own as well. What is unknown of its odometry's constants moves the track too.
 """
 
 import numpy as np
 
 from owrcli.common import banded
-from owrcli.common.arrays import Floats, Ints, changes, group_places, group_sum
+from owrcli.common.arrays import Floats, Ints, changes, group_numbers, group_places, group_sum
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.least_squares import reduced_jacobian
 from owrcli.estimation.tracks import fit as em
@@ -26,12 +29,14 @@ _MOST_MOVES = 16
 _LEAST_LATE_M = 0.5
 # It is in the midst of one as far as this many measurements on both sides are blocked.
 _MIDST_REACH = 6
+# On a body, each radio's own lasting error is this share of the size of the one that they share.
+_OWN_SHARE = 0.5
 
 
 def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
-    """Return the position's covariance at the knot where each cell begins, or a piece ends."""
+    """Return the covariance of all channels at the knot where each cell begins, or a piece ends."""
     paths = problem.paths
-    axes = problem.space.axes
+    axes = len(fit.coefficients_m)
     block = em.weighted_block(problem, fit)
     at = em.linearisation(problem, fit)
     normal = em.normal_equations(problem, fit, at)
@@ -39,11 +44,13 @@ def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
     gradient = (reduced_jacobian(at.jacobian, block) * block.weight).reshape(axes, -1)
     gradient = gradient.take(paths.slot, axis=1)
 
-    # Each column of these is one independent error: first each path's own, and then shared ones.
+    # Each column of these is one independent error: first each anchor's own, and then shared ones.
     sigma_m = np.sqrt(_lasting_m2(problem, fit) + noise.bias_sigma_m[paths.anchor] ** 2)
     sign = np.random.default_rng(0).choice([-1, 1], len(noise.sigma_m))[paths.anchor]
-    piece_of_path = problem.piece[paths.epoch[paths.first]]
-    own_column = group_places(changes(piece_of_path))[paths.number] % _MOST_MOVES
+    piece = problem.piece[paths.epoch]
+    begins_anchor = changes(piece, paths.anchor)
+    own_column = group_places(changes(piece[begins_anchor]))[group_numbers(begins_anchor)]
+    own_column %= _MOST_MOVES
     pulls = [_pulls(problem, gradient * (sigma_m * sign), own_column)]
     shared_errors_m = list(noise.bias_modes_m.T[:, paths.anchor])
     is_range = (problem.measured.clock == Clock.NONE)[paths.epoch]
@@ -51,8 +58,17 @@ def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
         shared_errors_m.append(np.where(is_range, sigma_m, 0))
     one_column = np.zeros_like(own_column)
     pulls += [_pulls(problem, gradient * error_m, one_column) for error_m in shared_errors_m]
+    if problem.arms is not None and problem.arms.radio.any():
+        radio = problem.arms.radio[paths.epoch]
+        for own in np.unique(radio):
+            own_m = np.where(radio == own, _OWN_SHARE * sigma_m, 0)
+            pulls.append(_pulls(problem, gradient * (own_m * sign), own_column))
 
     move_m = banded.solve(banded.factorise(normal.band), np.hstack(pulls))
+    if normal.border is not None:
+        whole = normal.bordered_step()
+        root = np.linalg.cholesky(np.linalg.inv(whole.information))
+        move_m = np.hstack([move_m, whole.response @ root])
     move_m = move_m.reshape(problem.grid.size, axes, -1)
     move_m = (move_m[:-1] + move_m[1:]) / 2  # at the knots
     return np.asarray(normal.covariance_m2() + np.einsum("nik,njk->ijn", move_m, move_m))

@@ -39,6 +39,8 @@ class Fixes:
     position_m: Floats
     sigma_m: Floats
     correlation: Floats  # xy, xz and yz
+    yaw_rad: Floats
+    sigma_yaw_rad: Floats
     hdop: Floats
     anchors: Floats
     status: Ints
@@ -166,6 +168,8 @@ class StoredFixes:
             position_m=position_m,
             sigma_m=columns("sigma_x", "sigma_y", "sigma_z"),
             correlation=columns("corr_xy", "corr_xz", "corr_yz"),
+            yaw_rad=floats(table, "yaw").astype(np.float32),
+            sigma_yaw_rad=floats(table, "sigma_yaw").astype(np.float32),
             hdop=floats(table, "hdop").astype(np.float32),
             anchors=ints(table, "anchors").astype(np.float32),
             status=status,

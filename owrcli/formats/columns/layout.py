@@ -16,8 +16,10 @@ from owrcli.formats.options import Reading
 from owrcli.formats.tables import (
     ANCHORS,
     ARRIVALS,
+    BODIES,
     DIFFERENCES,
     FIXES,
+    ODOMETRY,
     RANGES,
     SIDE_FILES,
     TRUTH,
@@ -36,7 +38,7 @@ _BODY = Column("body", "id")  # what may tell bodies or tags apart
 UNNAMED_IDS = "the column with no header as id"
 # Headers that are taken for a column that has no other. In a log, a stamp may be the radio's.
 _LIKE_A_TIME = r"(stamp|unix_?time|date_time|ros_?time|elapsed(_time)?)(_?[(\[]?[mun]?s[)\]]?)?"
-_TIMED_BY_ANY_STAMP = (RANGES, DIFFERENCES, FIXES, TRUTH)
+_TIMED_BY_ANY_STAMP = (RANGES, DIFFERENCES, FIXES, TRUTH, ODOMETRY)
 _LIKE_AN_ANCHOR = r"(anchor_)?(addr|address)"
 # A header that may be the tag's, in a table that has no column tag.
 _LIKE_A_TAG = r"(?!.*frame_id)(.*[_.])?(id|tag|device|node|name|mac|addr|address|eui|robot|drone)"
@@ -241,7 +243,7 @@ def _completing_columns(spec: TableSpec, chosen: Mapping[str, str], is_ros: bool
         columns.append(_VALID)
     if any(column.name == "time" for column in spec.columns):
         columns.append(_DATE)
-    if spec in (TRUTH, FIXES, RANGES, DIFFERENCES, ARRIVALS):
+    if spec in (TRUTH, FIXES, RANGES, DIFFERENCES, ARRIVALS, ODOMETRY):
         columns.append(_BODY)
     return columns
 
@@ -322,7 +324,9 @@ def _implied_columns(layout: Layout, reading: Reading) -> set[str]:
         implied.add("time")
     if layout.spec.is_raw:
         return implied
-    if reading.options.interval:
+    if layout.spec is BODIES:
+        return implied
+    if reading.options.interval and layout.spec is not ODOMETRY:
         implied.add("time")
     has_time = "time" in layout.names or "time" in implied
     if has_time or layout.spec is not FIXES:  # positions with no tag and no time might be anchors

@@ -5,7 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from owrcli.formats.columns.units import ARRIVAL_UNITS, LENGTH_UNITS, TIME_UNITS
+from owrcli.formats.columns.units import (
+    ANGLE_UNITS,
+    ARRIVAL_UNITS,
+    LENGTH_UNITS,
+    SPEED_UNITS,
+    TIME_UNITS,
+    TURN_UNITS,
+)
 from owrcli.formats.tables import Column, TableSpec
 from owrcli.formats.text.prefixes import TIME_HEADER
 
@@ -25,6 +32,8 @@ _OTHER_NAMES = {
     "from": "anchor_a anchor1 anchor_1 a",
     "to": "anchor_b anchor2 anchor_2 b",
     "distance": "dist length",
+    "speed": "velocity linear_x linear_velocity vel v",
+    "yaw_rate": "yawrate angular_z angular_velocity omega w",
     "power": "rx_power rssi",
     "x": "pos_x x_pos position_x",
     "y": "pos_y y_pos position_y",
@@ -47,9 +56,13 @@ _ROS_ATTITUDES = (
     "transform.rotation",
     "transforms.transform.rotation",
 )
+# Odometry and a stamped twist keep their velocities here. A bare twist is usually a command.
+_ROS_TWISTS = ("twist.twist.", "twist.")
 _ROS_NAMES = {
     **{axis: [f"{path}.{axis}" for path in _ROS_POSITIONS] for axis in "xyz"},
     **{f"q{axis}": [f"{path}.{axis}" for path in _ROS_ATTITUDES] for axis in "xyzw"},
+    "speed": [f"{path}linear.x" for path in _ROS_TWISTS],
+    "yaw_rate": [f"{path}angular.z" for path in _ROS_TWISTS],
     "stamp": ["header.stamp", "transforms.header.stamp"],
     "body": ["child_frame_id", "transforms.child_frame_id"],
 }
@@ -74,12 +87,15 @@ _UNITS = {
     "time": TIME_UNITS | {"sec": 1.0, "\u00b5s": 1e-6, "\u03bcs": 1e-6},
     "instant": ARRIVAL_UNITS,
     "number": LENGTH_UNITS,
+    "speed": SPEED_UNITS,
+    "yaw_rate": TURN_UNITS,
+    "yaw": ANGLE_UNITS,
     "power": {"dbm": 1.0},
     "lat": {"deg": 1.0},
     "lon": {"deg": 1.0},
 }
 # A header such as "x (mm)", "x [mm]" or "x_mm".
-_WITH_UNIT = re.compile(r"(.+?)[_ ]*(?:[(\[](\w+)[)\]]|_(\w{1,3}))")
+_WITH_UNIT = re.compile(r"(.+?)[_ ]*(?:[(\[]([\w/]+)[)\]]|_(\w{1,3}))")
 # Stands in `names` for a header that is not to be read.
 UNUSED = "\0"
 

@@ -30,6 +30,9 @@ TIME_UNITS = {
 LIGHT_M_S = RADIOS["dw1000"].light_m_s
 ARRIVAL_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 ARRIVAL_UNITS |= {unit: LENGTH_UNITS[unit] / LIGHT_M_S for unit in ("m", "cm", "mm")}
+SPEED_UNITS = {f"{unit}/s": size for unit, size in LENGTH_UNITS.items()} | {"km/h": 1 / 3.6}
+ANGLE_UNITS = {"rad": 1.0, "deg": math.pi / 180}
+TURN_UNITS = {f"{unit}/s": size for unit, size in ANGLE_UNITS.items()}
 UNIT_NAMES = {
     "mm": "millimetres",
     "cm": "centimetres",
@@ -50,6 +53,9 @@ _UNITS_OF = {
     **dict.fromkeys((*_COORDINATES, "range", "difference", "distance"), ALL_LENGTH_UNITS),
     **dict.fromkeys(("time", "start", "end"), TIME_UNITS),
     "arrival": ARRIVAL_UNITS,
+    "speed": SPEED_UNITS,
+    "yaw_rate": TURN_UNITS,
+    "yaw": ANGLE_UNITS,
 }
 _PLACED = (*SIDE_FILES, FIXES.name)
 

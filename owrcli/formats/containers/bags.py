@@ -26,7 +26,7 @@ from owrcli.formats.containers.topics import ids_from_names, pattern_for
 from owrcli.formats.containers.typed import TypedTable
 from owrcli.formats.files.source import ZSTD_MAGIC, Source
 from owrcli.formats.options import Reading
-from owrcli.formats.tables import FIXES, RANGES, TRUTH
+from owrcli.formats.tables import FIXES, ODOMETRY, RANGES, TRUTH
 from owrcli.formats.text.delimited import Cells
 
 # The library tells the kinds apart by their endings.
@@ -158,6 +158,9 @@ class Bag(TypedTable):
         if wanted.side_file == TRUTH.name:
             option = "--truth-topic"
             pattern = reading.options.truth_topic
+        elif wanted.side_file == ODOMETRY.name:
+            option = "--odometry-topic"
+            pattern = reading.options.odometry_topic
         else:
             option = "--topic"
             pattern = reading.options.topic
@@ -285,7 +288,7 @@ class Bag(TypedTable):
                 ".msg file, or with the folder of its package"
             )
         else:
-            example = wanted.column_option("x", "FIELD")
+            example = wanted.column_option(wanted.specs[0].required[-2], "FIELD")
             if wanted.side_file is None:
                 example = "--column anchor=FIELD --column range=FIELD"
             remedy = f"Name them, as in {example}"

@@ -22,7 +22,7 @@ def poses(tables: Iterable[Any], file: str, reading: Reading) -> Iterator[Any]:
     """Yield the rows that have a time and a position, and say what was left out or made up.
 
     Rows with no height are left out, since a made-up one would spoil the rest. But if no row has a
-    height, all are at z = 0. A row with no attitude is level, and faces x.
+    height, all are at z = 0. A row with no attitude is level, and faces along its yaw, or else x.
     """
     rows: Counter[str] = Counter()
     flat: Shelf[Any] = Shelf()
@@ -81,6 +81,9 @@ def _as_poses(table: Any, rows: Counter[str]) -> Any:
     """Return the eight columns, and count in `rows` those that had no attitude."""
     columns = {name: np.nan_to_num(floats(table, name)) for name in ("time", "x", "y", "z")}
     attitude = np.stack([floats(table, name) for name in _LEVEL])
+    half_rad = floats(table, "yaw") / 2
+    by_yaw = np.stack([0 * half_rad, 0 * half_rad, np.sin(half_rad), np.cos(half_rad)])
+    attitude = np.where(np.linalg.norm(attitude, axis=0) > 0, attitude, by_yaw + 0.0)
     is_known = np.linalg.norm(attitude, axis=0) > 0
     rows["level"] += int(np.count_nonzero(~is_known))
     for (name, level), values in zip(_LEVEL.items(), attitude, strict=True):

@@ -74,7 +74,10 @@ def chart_data(
         anchor_sets, set_number = _numbered(of_points)
     # The ellipse is sigma x and sigma y in millimetres, and their correlation in percent.
     ellipse = np.vstack([1e3 * points.sigma_m[:, :2].T, 100 * points.correlation[:, 0]])
-    data["tags"] = _tags(run, points, {"heard": set_number[None], "ellipse": ellipse})
+    extra = {"heard": set_number[None], "ellipse": ellipse}
+    if not np.isnan(points.yaw_rad).all():
+        extra["yaw"] = np.degrees(points.yaw_rad)[None]
+    data["tags"] = _tags(run, points, extra)
     data["heard"] = anchor_sets
     data |= _over_time(run, run.left_out)
     if cells := floor_cells(run, points, anchors):

@@ -14,7 +14,7 @@ from owrcli.formats.options import ReadOptions
 from owrcli.formats.writing.folder import digest
 
 # Options by their names in Python: those that name a file to read, and those that name any file.
-_INPUT_OPTIONS = ("truth", "anchors", "calibration", "floor_plan", "notes")
+_INPUT_OPTIONS = ("truth", "anchors", "calibration", "bodies", "odometry", "floor_plan", "notes")
 _FILE_OPTIONS = (*_INPUT_OPTIONS, "errors", "plot", "html", "residuals", "format", "output")
 # The fields of `ReadOptions` that hold one value, under the name of their option.
 _SINGLE_READ_OPTIONS = (
@@ -22,6 +22,7 @@ _SINGLE_READ_OPTIONS = (
     "format",
     "topic",
     "truth_topic",
+    "odometry_topic",
     "interval",
     "date_order",
     "origin",

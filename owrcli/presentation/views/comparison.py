@@ -38,6 +38,8 @@ def _error_rows(runs: list[Run], unit: Unit) -> Iterator[list[str]]:
         for name in STATISTICS:
             cells = [unit.statistic(getattr(run.errors, kind), name) for run in runs]
             yield [f"{LABELS[kind]} {name}", *cells]
+    sizes_deg = [run.heading.errors_deg.rms if run.heading else None for run in runs]
+    yield ["heading rms (degrees)", *map(number, sizes_deg)]
 
 
 def _stop_rows(runs: list[Run], unit: Unit) -> Iterator[list[str]]:

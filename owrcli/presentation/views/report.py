@@ -8,6 +8,7 @@ from owrcli.assessment.reporting.document import (
     STATISTICS,
     AnchorFigures,
     Group,
+    Heading,
     Report,
     Run,
 )
@@ -177,6 +178,22 @@ def add_errors(sheet: Sheet, run: Run, unit: Unit) -> None:
     limits = [f"<={limit_m * 100:g} cm" for limit_m in WITHIN_M]
     sheet.heading(f"Errors ({unit.name})")
     sheet.table(["", "rows", *STATISTICS, *limits], rows)
+    if run.heading is not None:
+        sheet.line(_heading_errors(run.heading))
+
+
+def _heading_errors(heading: Heading) -> str:
+    errors = heading.errors_deg
+    said = (
+        f"The heading is off by {errors.rms:.1f} degrees RMS, and by at most {errors.p95:.1f} for "
+        f"95%. Its bias is {heading.bias_deg:+z.1f}."
+    )
+    if heading.within_sigma is not None:
+        said += f" {percent(heading.within_sigma)} are within their 95% bounds."
+    if heading.unknown:
+        share = heading.unknown / (heading.unknown + heading.measured)
+        said += f" It is not known in {percent(share)} of the matched rows."
+    return said
 
 
 def add_axes(sheet: Sheet, run: Run, unit: Unit) -> None:

@@ -2,7 +2,7 @@
 
 from owrcli.assessment.reporting.document import LABELS, Gate, Report, Run
 from owrcli.assessment.reporting.figures import headline_kind
-from owrcli.assessment.reporting.gates import MISSED_STOPS, SHARES
+from owrcli.assessment.reporting.gates import HEADING, MISSED_STOPS, SHARES
 from owrcli.assessment.reporting.stops import missed_stops, stop_label
 from owrcli.common.text import counted, length, listing, short_paths
 from owrcli.presentation.views.sheet import Sheet, percent
@@ -78,6 +78,8 @@ def demand(gate: Gate) -> str:
     if gate.figure == "unavailability":
         return f"No position for at most {100 * gate.limit:g}% of the time"
     kind, statistic = gate.figure.split(".")
+    if kind == HEADING:
+        return _DEMANDS[statistic].format(HEADING, f"{gate.limit:g} degrees")
     limit = f"{gate.limit:g} m" if gate.limit >= 1 else f"{100 * gate.limit:g} cm"
     return _DEMANDS[statistic].format(LABELS[kind], limit)
 
@@ -91,6 +93,8 @@ def measurement(gate: Gate, report: Report) -> str:
         return "not measured"
     if gate.figure in SHARES:
         return f"{told_apart(100 * gate.value, 100 * gate.limit, decimals=1)}%"
+    if gate.figure.startswith(HEADING):
+        return f"{told_apart(gate.value, gate.limit, decimals=1)} degrees"
     if gate.limit >= 1:
         return f"{told_apart(gate.value, gate.limit, decimals=2)} m"
     return f"{told_apart(100 * gate.value, 100 * gate.limit, decimals=1)} cm"

@@ -85,14 +85,16 @@ class Places:
     time_s: Floats
     end_s: Floats
     position_m: Floats
+    yaw_rad: Floats  # of the body's x axis, or NaN
     name: Ints  # of a stop: a code of its file's `stop_names`, or MISSING
 
 
 @dataclass(frozen=True)
 class Matches:
-    """For each blink: its true position (or NaN), a code of `REASONS`, and its row of the truth."""
+    """For each blink: its true position and yaw (or NaN), a code of `REASONS`, and its row."""
 
     position_m: Floats
+    yaw_rad: Floats
     reason: Ints
     row: Ints
 
@@ -135,7 +137,7 @@ class Truth:
         return matches
 
     def _at_rows(self, row: Ints, reason: Ints) -> Matches:
-        return Matches(position_m=self.places.position_m[row], reason=reason, row=row)
+        return Matches(self.places.position_m[row], self.places.yaw_rad[row], reason, row)
 
     def _last_before(self, blinks: Epochs) -> Ints:
         """Return the last row that is not after each blink. It may be of another tag."""
@@ -162,13 +164,15 @@ class Truth:
         between = own_before & own_after & (since_s > 0) & (gap_s > 0)
 
         share = np.divide(since_s, gap_s, out=np.zeros(len(blinks)), where=between & ~exact)
+        turn_rad = (places.yaw_rad[after] - places.yaw_rad[before] + np.pi) % (2 * np.pi) - np.pi
+        yaw_rad = places.yaw_rad[before] + np.where(share > 0, share * turn_rad, 0)
         share = share[:, None]
         start_m = places.position_m[before]
         end_m = places.position_m[after]
         position_m = np.where(share > 0, start_m + share * (end_m - start_m), start_m)
         in_gap = gap_s > self.max_gap_s + _SAME_TIME_S
         reason = np.select([exact, ~between, in_gap], [MATCHED, _OUTSIDE, _GAP], MATCHED)
-        return Matches(position_m=position_m, reason=reason, row=before)
+        return Matches(position_m=position_m, yaw_rad=yaw_rad, reason=reason, row=before)
 
     def _match_by_stop(self, blinks: Epochs) -> Matches:
         places = self.places

@@ -144,6 +144,7 @@ class StoredTruth:
             time_s=lines.time_s,
             end_s=lines.end_s,
             position_m=lines.position_m,
+            yaw_rad=lines.yaw_rad,
             name=lines.name,
         )
         return Truth(
@@ -200,10 +201,18 @@ class StoredTruth:
             time_s=np.where(is_stop, start_s, time_s),
             end_s=end_s,
             position_m=self.frame.applied(position),
+            yaw_rad=self._yaw_rad(attitude),
             name=self._stop_names.encode_column(table, "name") if is_stop.any() else no_names,
             line=batch.lines,
             attitude=attitude,
         )
+
+    def _yaw_rad(self, attitude: Floats) -> Floats:
+        """Return the direction on the floor of the body's x axis, or NaN if it is not given."""
+        if not self.has_attitude:
+            return np.full(len(attitude), np.nan, np.float32)
+        ahead = self.frame.turned(_rotated(np.array([1.0, 0, 0]), attitude))
+        return np.asarray(np.arctan2(ahead[:, 1], ahead[:, 0]), np.float32)
 
     def _usable(self, lines: _Lines) -> tuple[_Lines, int]:
         """Return the rows that have all that their form needs, by tag and time, less dropouts.

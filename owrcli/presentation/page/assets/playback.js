@@ -1,4 +1,4 @@
-// The floor map at one moment: each tag with its trail, its error ellipse and its anchors.
+// The floor map at one moment: each tag with its trail, its error ellipse, its heading and its anchors.
 const TRAIL_S = 5;
 const LEAST_HOLD_S = 0.5;
 const FRAME_MS = 60;
@@ -6,6 +6,8 @@ const FRAME_MS = 60;
 const LONGEST_PLAY_S = 60;
 // 95% of a normal error in two dimensions is within this many sigmas.
 const ELLIPSE_SIGMAS = 2.448;
+// A heading's arrow is this share of the map's width.
+const ARROW_SHARE = 0.05;
 const MOST_PLAYED = 50;
 const playback = { isShown: false, timer: null };
 
@@ -26,6 +28,17 @@ function ellipse(tag, n, [x, y]) {
   });
 }
 
+// The shaft and the two barbs of an arrow along a body's heading, if that is known.
+function arrow(tag, n, [x, y], length) {
+  const degrees = tag.yaw?.[0][n];
+  if (!known(degrees)) return [];
+  const at = (turn, share) => {
+    const angle = ((degrees + turn) * Math.PI) / 180;
+    return [x + share * length * Math.cos(angle), y + share * length * Math.sin(angle)];
+  };
+  return [[x, y], at(0, 1), null, at(14, 0.7), at(0, 1), at(-14, 0.7), null];
+}
+
 // A tag's last point before a gap, or its very last, stands only for one of its usual steps.
 function isCurrent(tag, n, now) {
   if (n + 1 < tag.time.length && !tag.breaks.fix.includes(n + 1)) return true;
@@ -33,8 +46,8 @@ function isCurrent(tag, n, now) {
   return now - tag.time[n] <= Math.max(2 * tag.step, LEAST_HOLD_S);
 }
 
-function momentTraces(tags, now) {
-  const parts = { used: [], blocked: [], trail: [], ellipse: [], truth: [], tag: [] };
+function momentTraces(tags, now, width) {
+  const parts = { used: [], blocked: [], trail: [], ellipse: [], heading: [], truth: [], tag: [] };
   const labels = [];
   for (const tag of tags) {
     const n = tag.time.findLastIndex((time) => known(time) && time <= now);
@@ -51,6 +64,7 @@ function momentTraces(tags, now) {
     if (!place) continue;
     parts.tag.push(place);
     parts.ellipse.push(...ellipse(tag, n, place), null);
+    parts.heading.push(...arrow(tag, n, place, ARROW_SHARE * width));
     labels.push({ name: tag.name, x: place[0], y: place[1] });
     const [used, blocked] = (tags.length <= MOST_LINES && run.heard[tag.heard?.[0][n]]) || [[], []];
     for (const [name, numbers] of Object.entries({ used, blocked })) {
@@ -62,6 +76,7 @@ function momentTraces(tags, now) {
     blocked: { name: "anchor blocked", mode: "lines", line: { color: BAD, width: 2, dash: "dash" } },
     trail: { name: "trail", mode: "lines", line: { color: GOOD, width: 2.5 } },
     ellipse: { name: "95% bound", mode: "lines", fill: "toself", fillcolor: "rgba(0,114,178,0.15)", line: { color: GOOD, width: 1 } },
+    heading: { name: "heading", mode: "lines", line: { color: TRUTH, width: 2 } },
     truth: { name: "truth", mode: "markers", marker: { symbol: "cross-thin-open", size: 14, color: TRUTH, line: { width: 2 } } },
     tag: { name: "tag", mode: "markers", marker: { size: 8, color: GOOD } },
   };
@@ -77,13 +92,14 @@ function drawMoment() {
   const { xaxis, yaxis, height } = byId("map").layout;
   playback.isShown = true;
   const tags = chosenTags().slice(0, MOST_PLAYED);
-  const [traces, labels] = momentTraces(tags, now);
+  const [traces, labels] = momentTraces(tags, now, xaxis.range[1] - xaxis.range[0]);
   const layout = floorLayout(0.6, "below");
   layout.xaxis.range = [...xaxis.range];
   layout.yaxis.range = [...yaxis.range];
   draw("map", [...traces, ...anchorTraces()], { ...layout, height, showlegend: false });
   label("map", [...mapNames(), ...labels]);
   byId("key").hidden = false;
+  byId("key-heading").hidden = !tags.some((tag) => tag.yaw);
   byId("clock").textContent = run.timed ? `${now.toFixed(1)} s` : `row ${Math.round(now)}`;
   byId("shown").textContent =
     someTags(tags.length) + (tags.length > MOST_LINES ? `Choose ${MOST_LINES} tags or fewer to see their anchors.` : "");
