@@ -50,6 +50,7 @@ bench: setup
 
 accuracy: setup
 	$(BIN)/python -m tests.benchmarks.accuracy
+	$(BIN)/python -m tests.benchmarks.vehicles
 	$(BIN)/python -m tests.benchmarks.plans
 
 paper: setup

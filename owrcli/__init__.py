@@ -35,7 +35,7 @@ if TYPE_CHECKING:
         track,
     )
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 __all__ = [
     "Calibration",
     "ClockReport",

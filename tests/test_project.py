@@ -128,7 +128,16 @@ def test_every_status_is_documented():
     assert [name for name in STATUSES if f"| `{name}` |" not in text] == []
 
 
-_LONG_GUIDES = ("first-room", "own-log", "own-system", "planning", "recipes", "report", "site")
+_LONG_GUIDES = (
+    "first-room",
+    "own-log",
+    "own-system",
+    "planning",
+    "recipes",
+    "report",
+    "site",
+    "vehicles",
+)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ RELEASED = ROOT / "tests/data/0.1.0"
 ANCHORS, TRUTH = SAMPLES / "anchors.csv", SAMPLES / "truth.csv"
 
 
-each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
 
 
 @each_release

@@ -193,7 +193,8 @@ def test_only_the_listed_candidates_are_proposed():
 
 def test_a_finding_gives_a_plan_command_that_runs(here):
     site = owrcli.simulate("ceiling", duration=6)
-    anchors = saved(site.anchors, "my anchors.csv")
+    Path("site").mkdir()
+    anchors = saved(site.anchors, "site/my anchors.csv")
     found = owr("run", saved(site.log, "log.csv"), "--anchors", anchors, "-o", "out", "--json").json
     (command,) = re.findall(r"try: owr (plan .*)", "\n".join(f["text"] for f in found["findings"]))
     plan = owr(*shlex.split(command), "--json").json

@@ -13,6 +13,7 @@ import pytest
 from PIL import Image
 
 import owrcli
+from tests import vehicles
 from tests.support import SAMPLES, owr, read_table, simulated, values, xyz
 from tests.walks import BOX, walk
 
@@ -255,3 +256,17 @@ def test_a_customers_page_has_their_title_and_no_folders_or_commands(here, opene
     assert "A2 and A5 seem swapped" in verdict and not re.search(r"--|owr", verdict)
     assert len(points(traces(page, "links")["reads long or short"])) == 4 * 16
     assert page.pdf(format="A4").startswith(b"%PDF")
+
+
+def test_playback_draws_a_bodys_heading(here, opened):
+    cart = vehicles.Vehicle(duration_s=20, arms_m=((0.5, 0, 1), (-0.5, 0, 1)))
+    owrcli.run(cart.ranges, vehicles.ANCHORS, cart.truth(), output="out", bodies=cart.bodies)
+    page = opened("out/report.html")
+    page.fill("#moment", "10")
+    shown = traces(page)
+    tail, tip = points(shown["heading"])[:2]
+    assert tail == pytest.approx(points(shown["tag"])[0]) and len(points(shown["used"])) >= 8
+    assert np.angle(complex(*(tip - tail)) / np.exp(1j * cart.yaw_at(10))) == pytest.approx(
+        0, abs=0.1
+    )
+    assert page.is_visible("#key-heading") and "The heading is off by" in page.inner_text("body")

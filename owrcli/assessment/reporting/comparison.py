@@ -169,8 +169,9 @@ def make_report(
         # A calibration repeats the findings of its own run, with the names of the files alone.
         known = {finding.text for finding in site.findings}
         known |= {text for finding in site.findings for text in finding.symptoms.values()}
+        in_full = {reporter.without_folders(one.text): one.text for one in shared}
         shared = [one for one in shared if reporter.without_folders(one.text) not in known]
-        shared += site.findings
+        shared += [replace(one, text=in_full.get(one.text, one.text)) for one in site.findings]
     runs = [_with_findings(figures, shared, anchors, site, residuals) for figures in measured]
     findings = runs[0].findings if len(runs) == 1 else _of_all(runs, shared)
     gates = [gate for run in runs for gate in apply_limits(run, limits)]

@@ -162,10 +162,14 @@ class _Legs:
         return bool(2 * np.count_nonzero(misses & judged) <= np.count_nonzero(judged))
 
     def speed_scale(self, constants: Constants) -> float:
-        """Return how many times as far the wheels go as the radio, on the median leg that moves."""
+        """Return how many times as far the wheels go as the radio, in the median over their way."""
         factor, _ = self._fit(self._reckoned_m(constants.yaw_scale), constants.lag_s)
-        factor = factor[self._moved & (factor > 0)]
-        return float(1 / np.median(factor)) if len(factor) else np.inf
+        judged = self._moved & (factor > 0)
+        if not judged.any():
+            return np.inf
+        scale = 1 / factor[judged]
+        way_m = scale * np.sqrt(self._size_m2[judged])
+        return float(np.quantile(scale, 0.5, weights=way_m, method="inverted_cdf"))
 
     @property
     def _moved(self) -> Bools:

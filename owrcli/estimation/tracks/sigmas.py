@@ -14,12 +14,21 @@ own as well. What is unknown of its odometry's constants moves the track too.
 import numpy as np
 
 from owrcli.common import banded
-from owrcli.common.arrays import Floats, Ints, changes, group_numbers, group_places, group_sum
+from owrcli.common.arrays import (
+    Floats,
+    Ints,
+    changes,
+    group_numbers,
+    group_places,
+    group_sum,
+    nearest,
+)
 from owrcli.estimation.fixes.estimates import Noise
 from owrcli.estimation.fixes.least_squares import reduced_jacobian
 from owrcli.estimation.tracks import fit as em
 from owrcli.estimation.tracks.fit import TrackFit
 from owrcli.estimation.tracks.problem import Problem
+from owrcli.estimation.tracks.wheels import Wheels
 from owrcli.recording.measurements.model import Clock
 
 # For speed, the moves of only this many anchors are found apart. Beyond that, anchors share one,
@@ -31,6 +40,8 @@ _LEAST_LATE_M = 0.5
 _MIDST_REACH = 6
 # On a body, each radio's own lasting error is this share of the size of the one that they share.
 _OWN_SHARE = 0.5
+# Between epochs, wheels may slip unseen by this share of the way, and gain it back before the next.
+_UNSEEN_SLIP_SHARE = 0.03
 
 
 def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
@@ -71,7 +82,22 @@ def covariance_m2(problem: Problem, fit: TrackFit, noise: Noise) -> Floats:
         move_m = np.hstack([move_m, whole.response @ root])
     move_m = move_m.reshape(problem.grid.size, axes, -1)
     move_m = (move_m[:-1] + move_m[1:]) / 2  # at the knots
-    return np.asarray(normal.covariance_m2() + np.einsum("nik,njk->ijn", move_m, move_m))
+    whole_m2: Floats = normal.covariance_m2() + np.einsum("nik,njk->ijn", move_m, move_m)
+    if fit.wheels is not None:
+        whole_m2[[0, 1], [0, 1]] += (
+            _UNSEEN_SLIP_SHARE * _unchecked_way_m(problem, fit.wheels)
+        ) ** 2
+    return whole_m2
+
+
+def _unchecked_way_m(problem: Problem, wheels: Wheels) -> Floats:
+    """Return, at each knot, how far the wheels have gone from the nearest epoch."""
+    grid = problem.grid
+    way_m = wheels.odometry.integral(np.abs(wheels.odometry.speed_m_s))
+    knot_s = grid.time_s + grid.step_s[grid.piece] / 2
+    at_knots_m = np.interp(knot_s, wheels.time_s, way_m)
+    at_epochs_m = np.interp(problem.measured.epochs.time_s, wheels.time_s, way_m)
+    return nearest(grid.piece, at_knots_m, problem.piece, at_epochs_m)[1][:-1]
 
 
 def _lasting_m2(problem: Problem, fit: TrackFit) -> Floats:

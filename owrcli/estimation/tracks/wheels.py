@@ -173,8 +173,8 @@ class Wheels:
             z2 = np.maximum(z2, near[:-1] ** 2 / variance)
         # Wheels that only spin for a while still give the heading. Any other fault spoils it all.
         spin_samples = math.ceil(_LONGEST_SPIN_S / self.odometry.usual_step_s)
-        z2[1:] = np.maximum(z2[1:].max(axis=0), grey_opening(z2[0], spin_samples))
         z2[0] = z2.max(axis=0)
+        z2[1:] = np.maximum(z2[1:].max(axis=0), grey_opening(z2[0], spin_samples))
         widening = np.full(self.widening.shape, looseness)
         widening[:, at.sample] *= 1 + (z2 / NOISE_SIGMAS**2) ** 2
         return replace(self, widening=widening)
@@ -183,7 +183,7 @@ class Wheels:
         """Mark the times at which odometry had stopped, or was set aside."""
         stamp_s = time_s + self.constants.lag_s
         slips = np.interp(time_s, self.time_s, self.widening[0]) > _SET_ASIDE
-        return slips | ~self.odometry.runs_between(stamp_s, stamp_s)
+        return np.asarray(slips | ~self.odometry.runs_between(stamp_s, stamp_s))
 
     def trust(self, problem: Problem) -> Floats:
         """Return, for each coefficient, how far odometry is there and believed: from 0 to 1."""

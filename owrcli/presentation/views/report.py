@@ -30,6 +30,8 @@ from owrcli.presentation.views.verdict import accuracy, add_limits, headline, ru
 
 # The verdict tells of this many runs. The table that compares them has all.
 _MOST_RUNS_IN_VERDICT = 3
+# A short answer says what was learnt of this many vehicles' odometry.
+_MOST_VEHICLES = 2
 # The histogram cuts the errors up to this quantile into at most this many bins.
 _HISTOGRAM_QUANTILE = 0.99
 _MOST_BINS = 10
@@ -82,7 +84,10 @@ def short_sheet(report: Report) -> Sheet:
     add_alignment(sheet, report, unit)
     add_errors(sheet, report, unit)
     add_stops(sheet, report, unit)
-    notes = len(report.findings) - len(report.fix_first)
+    learnt = [one.text for one in report.findings if one.code == "odometry"][:_MOST_VEHICLES]
+    for text in learnt:
+        sheet.line(text)
+    notes = len(report.findings) - len(report.fix_first) - len(learnt)
     and_notes = f", and {counted(notes, 'note')}" if notes else ""
     sheet.heading(f"--details prints every table{and_notes}.")
     return sheet
