@@ -15,6 +15,7 @@ from owrcli.simulation.scenes import hall
 from tests.benchmarks import baselines, plans
 from tests.benchmarks.accuracy import header, row
 from tests.support import OWR, SAMPLES, simulated, xyz
+from tests.vehicles import ANCHORS, Vehicle
 
 LIVE = ("--sync", "live")
 
@@ -213,6 +214,22 @@ def halls(folder):
         )
 
 
+def vehicles(folder):
+    header("One vehicle, two tags at 25 Hz", "20 min: time, memory", "2 h: time, memory")
+    runs = {"`track`": [], "with `--bodies`": [], "and `--odometry`": []}
+    for duration_s in (1_200, 7_200):
+        cart = Vehicle(duration_s=duration_s, arms_m=((0, 0.3, 1), (0, -0.3, 1)), round_s=0.04)
+        tables = {"r": cart.ranges, "a": ANCHORS, "b": cart.bodies, "o": cart.odometry}
+        for name, table in tables.items():
+            pyarrow.parquet.write_table(table, folder / name)
+        given = ["track", folder / "r", "-o", folder / "t.parquet"]
+        for found, option in zip(runs.values(), ("anchors", "bodies", "odometry"), strict=True):
+            given += [f"--{option}", folder / option[0]]
+            found.append(run(*given))
+    for name, found in runs.items():
+        row(name, *(f"{seconds:.1f} s, {peak:.0f} MB" for seconds, peak in found))
+
+
 def planning(folder):
     walls = folder / "racks.csv"
     grid = folder / "grid.csv"
@@ -226,7 +243,7 @@ def planning(folder):
 
 
 if __name__ == "__main__":
-    for part in (speed, allocator, growth, halls, days, planning):
+    for part in (speed, allocator, growth, halls, days, vehicles, planning):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

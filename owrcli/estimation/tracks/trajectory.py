@@ -62,7 +62,7 @@ class TrackPoints:
     covariance_m2: Floats
     doubts: Doubts
     at_bounds: Bools
-    heading_rad: Floats | None  # of a body: a row for its yaw, and one for that yaw's sigma
+    heading_rad: Floats | None = None  # of a body: a row for its yaw, and one for that yaw's sigma
 
     @property
     def status(self) -> Ints:
