@@ -97,6 +97,8 @@ def command(anchors: str | None, as_json: bool, **settings: Any) -> None:
     from owrcli.presentation.views.plan import describe_plan_failure, plan_sheet
 
     request = PlanRequest(**settings)
+    if [request.output == "-", request.cells == "-", as_json].count(True) > 1:
+        raise click.UsageError("Only one of --json, -o - and --cells - can have standard output.")
     has_table_out = "-" in (request.output, request.cells)
     is_shown = not (has_table_out or as_json)
     with running(shows_findings=is_shown) as reading:

@@ -41,6 +41,16 @@ class Walls:
             blocked |= crosses
         return blocked
 
+    def touch(self, places_m: Floats, within_m: float) -> Bools:
+        """Mark the places that are this near a wall, and not above it."""
+        touches = np.zeros(len(places_m), dtype=bool)
+        for start_m, end_m, top_m in zip(self.start_m, self.end_m, self.top_m, strict=True):
+            length_m = np.linalg.norm(end_m - start_m)
+            along_m, left_m = _in_axes_of(start_m, (end_m - start_m) / length_m, places_m)
+            past_m = along_m - np.clip(along_m, 0, length_m)
+            touches |= (np.hypot(past_m, left_m) < within_m) & (places_m[:, 2] <= top_m)
+        return touches
+
     def crossings(self, one_m: Floats, other_m: Floats) -> Iterator[Bools]:
         """Yield, for each wall, a mark on the paths that go through it.
 

@@ -1,5 +1,6 @@
 """What a layout is predicted to give, and where more anchors are proposed."""
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -114,6 +115,20 @@ def test_anchors_along_one_wall_give_no_position():
     assert plan.worst[0].horizontal is None and plan.most_needed is None
 
 
+def test_four_level_anchors_place_a_blink_only_if_its_height_is_known():
+    assert owrcli.plan(CORNERS, ROOM).errors.horizontal is None
+    assert owrcli.plan(CORNERS, ROOM, measure="ranges").errors.horizontal.p95 < 0.5
+    assert owrcli.plan(CORNERS.drop_columns("z"), ROOM).errors.horizontal.p95 < 0.5
+
+
+def test_a_calibration_whose_conditions_are_damaged_is_refused(here):
+    saved_one = json.loads((Path(__file__).parents[1] / "data/0.4.0/calibration.json").read_text())
+    saved_one["conditions"]["noise"] = -1
+    Path("c.json").write_text(json.dumps(saved_one))
+    with pytest.raises(owrcli.OwrError, match="Calibrate again"):
+        owrcli.plan(BOX, like="c.json")
+
+
 def test_the_loss_of_each_anchor_is_as_a_plan_without_it():
     layout = anchors_table([(0, 0, 3), (1, 0, 0.3), (10, 0, 3), (10, 1, 0.3), (5, 10, 3)])
     options = {"measure": "ranges", "known_height": True}
@@ -191,6 +206,14 @@ def test_only_the_listed_candidates_are_proposed():
         owrcli.plan(line, ROOM, add=4, **options)
 
 
+def test_no_anchor_is_proposed_inside_a_wall():
+    """Such a place would seem to see both rooms."""
+    walls = walls_table([(0.2, 0, 0.2, 10), (5, 0, 5, 8)])
+    plan = owrcli.plan(area=(-5, 0, 5.2, 10), walls=walls, add=10, measure="ranges")
+    x, y = np.array([one.position[:2] for one in plan.anchors.values()]).T
+    assert (abs(x - 0.2) > 0.09).all() and ((abs(x - 5) > 0.09) | (y > 8)).all()
+
+
 def test_a_finding_gives_a_plan_command_that_runs(here):
     site = owrcli.simulate("ceiling", duration=6)
     Path("site").mkdir()
@@ -229,6 +252,7 @@ def test_walls_as_a_spreadsheet_saves_them(here):
         ({"walls": walls_table([(0, n, 1, n) for n in range(5000)])}, "too many walls"),
         ({"walls": BOX}, "x0"),
         ({"add": 1, "candidates": pa.table(dict.fromkeys("xyz", range(5000)))}, "too many cand"),
+        ({"add": 1, "candidates": BOX.drop_columns("z")}, "(?s)no column z(?!.*--anchors)"),
         ({"candidates": BOX}, "Give --add too"),
         ({"area": (0, 0, 0, 5)}, "no size"),
         ({"limits": {"range.p95": 1}}, "no figure"),

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from owrcli.assessment.planning.document import Assumptions
+from owrcli.common.limits import MAX_LENGTH_M
 from owrcli.common.reporter import Reporter
 from owrcli.common.text import length
+from owrcli.errors import OwrError
 from owrcli.estimation.calibration.saved import SavedCalibration
 from owrcli.estimation.error_model import LEAST_NOISE_M, UNSEEN_SHARE, USUAL_ERROR_M
 from owrcli.formats.calibration import Conditions, anchor_figures
@@ -23,7 +25,14 @@ def assumptions(
     conditions = None if like is None else like.calibration.conditions
     noise_m = _USUAL_NOISE_M
     lasting_m = USUAL_ERROR_M
-    if conditions is not None:
+    if like is not None and conditions is not None:
+        sizes = (conditions.noise, conditions.lasting, conditions.blocked, conditions.reach)
+        if not (
+            0 <= min(sizes) <= max(sizes) < MAX_LENGTH_M
+            and conditions.blocked < 1
+            and conditions.reach
+        ):
+            raise OwrError(f"{like.file}: what is under conditions is damaged. Calibrate again.")
         noise_m = conditions.noise
         lasting_m = conditions.lasting * math.sqrt(1 + UNSEEN_SHARE)
     elif like is not None:

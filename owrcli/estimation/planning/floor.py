@@ -16,6 +16,8 @@ from owrcli.formats.walls import Walls
 
 # A cell's side is about one of these round sizes.
 _SIZES_M = np.outer(10.0 ** np.arange(-1, 11), [1, 2, 2.5, 5]).ravel()
+# Anchors whose heights differ by less than this are as good as level.
+_LEVEL_M = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +72,7 @@ class Coverage:
         self._limit_m = Precision.usual(noise_m, spacing_m, ranges=False, uncapped=False).sigma_m
         # Anchors along one wall fit the tag's mirror image as well as the tag.
         self._has_one_side = _width_m(anchors_m, in_view) > NOISE_SIGMAS * model.sigma_m
+        self._is_level = _height_spread_m(anchors_m, in_view) < _LEVEL_M
         self.has_position = self.gives_position(self.variances)
 
     @classmethod
@@ -87,7 +90,12 @@ class Coverage:
 
     def gives_position(self, variances: Variances) -> Bools:
         """Mark the places that have a position, under this layout or some a little different."""
-        has_enough = variances.anchors >= self.prediction.model.fewest_anchors
+        model = self.prediction.model
+        # Four level anchors fit a blink at any height, each with another place on the floor.
+        needs_a_spare = self._is_level & model.has_clock & model.solves_height
+        has_enough = variances.anchors >= np.where(
+            needs_a_spare, model.fewest_anchors + 1, model.fewest_anchors
+        )
         return has_enough & self._has_one_side & (variances.horizontal_m2 <= self._limit_m**2)
 
     @property
@@ -112,6 +120,13 @@ def _of_one_island(in_view: Bools, island: Ints) -> Bools:
     together = island[:, None] == island
     best = np.argmax(in_view.astype(float) @ together, axis=1)
     return np.asarray(together[best])
+
+
+def _height_spread_m(anchors_m: Floats, in_view: Bools) -> Floats:
+    """Return how far apart in height each place's anchors are."""
+    z_m = np.broadcast_to(anchors_m[:, 2], in_view.shape)
+    highest_m = np.max(z_m, axis=1, where=in_view, initial=-np.inf)
+    return np.asarray(highest_m - np.min(z_m, axis=1, where=in_view, initial=np.inf))
 
 
 def _width_m(anchors_m: Floats, in_view: Bools) -> Floats:

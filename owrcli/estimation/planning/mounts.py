@@ -30,7 +30,8 @@ def mounts_m(floor: Floor, ceiling_m: float, on_two_levels: bool) -> Floats:
     places = [*on_walls, _at_height(floor.cells_m(_MOST_ON_THE_CEILING), ceiling_m)]
     if on_two_levels:
         places += [_at_height(part, floor.height_m - _UNDER_THE_TAGS_M) for part in on_walls]
-    return np.asarray(np.unique(np.vstack(places).round(2), axis=0))
+    places_m: Floats = np.unique(np.vstack(places).round(2), axis=0)
+    return places_m[~floor.walls.touch(places_m, _STAND_OFF_M / 2)]
 
 
 def _beside_the_walls(floor: Floor, step_m: float, ceiling_m: float) -> Floats:

@@ -19,6 +19,7 @@ from owrcli.formats.options import Reading
 from owrcli.formats.tables import (
     ANCHORS,
     ARRIVALS,
+    CANDIDATES,
     DIFFERENCES,
     DISTANCES,
     FIXES,
@@ -120,6 +121,7 @@ def _missing_columns(
     asked = [one.name for one in wanted.specs if one is not ARRIVALS]
     for other, what, remedy in _OTHER_TABLES:
         is_asked = other.name in [one.name for one in wanted.specs]
+        is_asked |= other is ANCHORS and CANDIDATES in wanted.specs  # they are anchors to be
         if (
             not is_asked
             and not lay_out(layout.headers, other, TableRequest([other]), Reading()).missing

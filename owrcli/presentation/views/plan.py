@@ -126,6 +126,8 @@ def _assumed(plan: Plan) -> str:
             "usual": ", the most seen on a real site; give --reach for your radios",
         }
         said += f" A signal reaches {length(assumed.reach)}{whence[assumed.reach_from]}."
+    if plan.steps and plan.masters:
+        said += " Each new anchor must see another, so a room with no opening gets none."
     if plan.ceiling is not None:
         said += f" The ceiling is at z = {plan.ceiling:g}."
     return f"{said} Cells are {plan.cell[0]:.2g} by {plan.cell[1]:.2g} m."
