@@ -39,6 +39,7 @@ class Vehicle:
     bias_rad_s: float = 0.01
     lag_s: float = 0.2
     parked_s: tuple = (0, 0)
+    reversing_s: float = 2.0  # in every 32
 
     def but(self, **changes):
         return replace(self, **changes)
@@ -55,7 +56,9 @@ class Vehicle:
             if abs(goal - place) < 2:
                 goal = complex(rng.uniform(4, 20), rng.uniform(4, 14))
                 cruise = rng.uniform(0.6, 1.5)
-            wanted_speed = {7: 0.0, 8: -0.5}.get(int(now_s / 2) % 16, cruise)
+            wanted_speed = cruise
+            if now_s > 0 and 14 <= now_s % 32 < 16 + self.reversing_s:
+                wanted_speed = 0.0 if now_s % 32 < 16 else -0.5
             wanted_turn = np.clip(np.angle((goal - place) / np.exp(1j * yaw)), -0.8, 0.8)
             if self.parked_s[0] - 3 < now_s < self.parked_s[1]:
                 wanted_speed = 0.0

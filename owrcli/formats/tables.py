@@ -283,6 +283,7 @@ TRUTH = TableSpec(
         Column("y", "number", "Position (m).", required=True),
         Column("z", "number", "Height (m)."),
         *_ATTITUDE,
+        Column("yaw", "number", "Without an attitude: radians, anticlockwise from x.", spare=True),
         *_DEGREES,
     ),
 )

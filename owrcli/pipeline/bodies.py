@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.common.reporter import Reporter
-from owrcli.common.text import listing
+from owrcli.common.text import length, listing
 from owrcli.errors import OwrError
 from owrcli.estimation.tracks.body import Body, Odometer
 from owrcli.estimation.tracks.wheels import WheelModel
@@ -19,6 +19,9 @@ from owrcli.pipeline.options import BodyOptions
 from owrcli.recording.log.identity import report_respelled, respelled
 from owrcli.recording.measurements.odometry import StoredOdometry
 from owrcli.recording.measurements.source import MeasurementSource
+
+# Tags whose heights differ by less than this may share one, at a cost of a few centimetres.
+_LEVEL_TAGS_M = 0.3
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,8 @@ class BodyInputs:
         if options.bodies is not None:
             bodies = read_bodies(options.bodies, reading)
         if options.odometry is not None:
-            odometry = StoredOdometry(
-                open_table(options.odometry, TableRequest([ODOMETRY]), reading)
-            )
+            reader = open_table(options.odometry, TableRequest([ODOMETRY]), reading)
+            odometry = StoredOdometry(reader, reading.reporter)
         return cls(bodies, odometry)
 
     def matched(
@@ -58,6 +60,18 @@ def tags_of(chosen: Sequence[str], bodies: Sequence[Body], source: MeasurementSo
         tags = [source.names[tag] for tag in body.tags]
         stands_for |= dict.fromkeys([body.name, *tags], tags)
     return [tag for name in chosen for tag in stands_for.get(name, [name])]
+
+
+def warn_of_unequal_heights(bodies: Sequence[Body], reporter: Reporter) -> None:
+    """Name each body that no one --height can suit."""
+    for body in bodies:
+        apart_m = float(np.ptp(body.arms_m[:, 2]))
+        if apart_m > _LEVEL_TAGS_M:
+            reporter.warn(
+                "tag_heights",
+                f"The tags of {body.name} are {length(apart_m)} apart in height, but all tags are "
+                "taken to be at one. Leave off --height, and give the anchors' z.",
+            )
 
 
 def _bodies(file: BodiesFile, source: MeasurementSource, reporter: Reporter) -> list[Body]:

@@ -36,7 +36,7 @@ from owrcli.formats.selection import Period
 from owrcli.formats.tables import RESIDUALS
 from owrcli.formats.values.degrees import with_degrees
 from owrcli.formats.writing.writer import write_tables
-from owrcli.pipeline.bodies import BodyInputs, tags_of
+from owrcli.pipeline.bodies import BodyInputs, tags_of, warn_of_unequal_heights
 from owrcli.pipeline.inputs import Inputs, StoredRecording, no_anchors, read
 from owrcli.pipeline.options import LogOptions, Request
 from owrcli.recording.clocks.chosen_frames import with_chosen_frames
@@ -175,6 +175,8 @@ def check_bodies(
     if request.tracks is None or not request.bodies.are_given:
         return BodyStudy()
     bodies = given.matched(site.measurements, request.fixes.tags, reporter)
+    if site.model.space.axes == 2:
+        warn_of_unequal_heights(bodies, reporter)
     return study_bodies(site, bodies, request.tracks)
 
 

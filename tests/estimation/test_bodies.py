@@ -95,13 +95,33 @@ def test_tags_on_no_body_are_as_they_were_and_have_no_yaw():
         assert set(values(chosen, "tag")) == {"cart"} and chosen["yaw"].null_count == 0
 
 
-def test_with_one_tag_left_the_yaw_is_empty_and_the_sigmas_cover_the_arm():
-    ranges = CART.ranges
-    ranges = ranges.filter(~(during(ranges, 20, 40) & (values(ranges, "tag") == "T2")))
-    errors = CART.errors(tracked(ranges, bodies=CART.bodies).table)
-    alone = errors.between(26, 34)
+@pytest.mark.parametrize("seed", [9, slow(3), slow(5), slow(8)])
+@pytest.mark.parametrize("still_heard", ["", "A"])
+def test_with_one_tag_lost_the_yaw_is_empty_and_the_sigmas_cover_the_arm(still_heard, seed):
+    cart = CART.but(seed=seed)
+    ranges = cart.ranges
+    is_cut = (values(ranges, "tag") == "T2") & (values(ranges, "anchor") != still_heard)
+    rows = tracked(ranges.filter(~(during(ranges, 15, 50) & is_cut)), bodies=cart.bodies).table
+    errors = cart.errors(rows)
+    alone = errors.between(22, 43)
     assert np.isnan(alone.yaw_deg).all() and alone.cover > 0.95 and alone.rms_m < 0.5
-    assert errors.between(42, 60).rms_deg < 4
+    assert errors.yaw_cover > 0.9 and errors.between(52, 60).rms_deg < 5
+
+
+@each_seed
+def test_a_parked_body_is_not_accused_of_its_paths_steady_errors(seed):
+    cart = CART.but(seed=seed, duration_s=30, parked_s=(-9, 99))
+    ranges = cart.ranges
+    steady_m = np.resize(np.random.default_rng(seed).normal(0, 0.08, 12), len(ranges))
+    found = tracked(
+        with_columns(ranges, range=values(ranges, "range") + steady_m), bodies=cart.bodies
+    )
+    assert set(values(found.table, "tag")) == {"cart"}
+
+
+def test_one_height_for_tags_that_have_two_is_named():
+    tall = CART.but(duration_s=15, arms_m=((0.3, 0.3, 0.5), (-0.1, -0.3, 2.0)))
+    assert "1.50 m apart" in said(tracked(tall.ranges, bodies=tall.bodies, height=1), "tag_heights")
 
 
 @pytest.mark.parametrize("factor", [0.5, 2])
@@ -176,7 +196,6 @@ FAULTS = {
     "spinning": lambda o: changed(o, 20, 23, speed=lambda speed: 2 * speed),
     "creeping": lambda o: changed(o, 20, 26, speed=lambda speed: 1.2 * speed),
     "skidding": lambda o: changed(o, 20, 22, yaw_rate=lambda rate: rate + 1),
-    "wild": lambda o: changed(o, 20, 20.03, speed=lambda speed: speed + 900),
     "frozen": lambda o: changed(o, 20, 35, speed=np.zeros_like, yaw_rate=np.zeros_like),
     "dead": lambda o: changed(o, 20, speed=np.zeros_like, yaw_rate=np.zeros_like),
     "silent": lambda o: o.filter(~during(o, 20, 35)),
@@ -216,6 +235,20 @@ def test_odometry_that_disagrees_is_named_and_not_used(changes, cause):
     assert cause in said(found, "wrong_odometry")
     assert found.table.drop_columns(["yaw", "sigma_yaw"]) == recording.track().table
     assert found.table["yaw"].null_count == len(found.table)
+
+
+def test_a_code_for_no_answer_among_the_speeds_is_skipped_and_counted():
+    odometry = changed(ROBOT.odometry, 20.01, 20.03, speed=lambda speed: speed + 65535)
+    found = tracked(ROBOT.ranges, odometry=odometry)
+    assert "skipped 1 row" in said(found, "wild_odometry")
+    errors = ROBOT.errors(found.table)
+    assert errors.rms_m < 0.03 and errors.rms_deg < 1.5 and not np.isnan(errors.yaw_deg).any()
+
+
+def test_a_vehicle_that_seems_to_go_mostly_in_reverse_is_named():
+    robot = ROBOT.but(reversing_s=10)
+    found = tracked(robot.ranges, odometry=changed(robot.odometry, speed=np.negative))
+    assert "off by half a turn" in said(found, "mostly_backwards")
 
 
 def test_odometry_that_drives_along_another_axis_leaves_the_tags_heading():
@@ -296,6 +329,12 @@ def test_the_report_measures_the_heading_and_tum_has_it(here):
         in owr("report", saved(rows, "r.csv"), "--truth", saved(truth, "t.csv")).out
     )
     assert owrcli.report(rows, turned).heading is None
+
+    with_yaw = with_columns(rows, yaw=np.angle(np.exp(1j * (yaw - np.radians(5)))))
+    assert owrcli.report(rows, with_yaw).heading.bias_deg == pytest.approx(5, abs=0.01)
+    seldom = turned.append_column("yaw", [pa.array(yaw, mask=during(truth, 5, 99))])
+    (doubt,) = owrcli.report(seldom, truth, limits={"heading.rms": 6}).doubts
+    assert "heading error was measured on only 101 rows" in doubt
 
     in_degrees = with_columns(rows, yaw=np.degrees(yaw))
     assert "yaw_unit" in [finding.code for finding in owrcli.report(in_degrees, truth).findings]

@@ -8,9 +8,9 @@ import numpy as np
 from owrcli.common.findings import NOTE, Finding
 from owrcli.common.text import length
 from owrcli.estimation.bodies.agreement import Fault
-from owrcli.estimation.bodies.study import BodyStudy, WrongOdometry
+from owrcli.estimation.bodies.study import BodyStudy, OdometryCheck
 from owrcli.estimation.rows import RowCounts
-from owrcli.estimation.tracks.body import Body, Odometer
+from owrcli.estimation.tracks.body import Body
 from owrcli.estimation.tracks.wheels import Constants
 from owrcli.formats.columns.units import SPEED_UNITS, nearest_unit
 from owrcli.recording.measurements.source import MeasurementSource
@@ -19,6 +19,8 @@ from owrcli.recording.measurements.source import MeasurementSource
 # first share, and asks for action if for more than the second.
 _NOTABLE_SHARE = 0.01
 _TROUBLING_SHARE = 0.1
+# Most vehicles go forwards for at least this share of their way.
+_MOSTLY = 0.5
 # A speed is taken to be in another unit if it is within this factor of that.
 _UNIT_FACTOR = 1.3
 
@@ -35,23 +37,29 @@ def body_findings(
             "tracked one by one, with no heading. Measure their places again, and check their ids.",
             tags=tags,
         )
-    for refused in study.odometries:
-        yield Finding(
-            "wrong_odometry",
-            f"The odometry of {refused.body.name} is not used, because {_cause(refused, source)}",
-            tags=[refused.body.name],
-        )
-    for body in study.bodies:
-        if body.odometer is not None:
-            yield _learnt(body, body.odometer)
-            yield from _idle(body.name, counts)
+    for check in study.odometries:
+        name = check.body.name
+        if check.agreement.fault is not None:
+            text = f"The odometry of {name} is not used, because {_cause(check, source)}"
+            yield Finding("wrong_odometry", text, tags=[name])
+            continue
+        yield _learnt(check.body)
+        yield from _idle(name, counts)
+        if check.agreement.backwards_share > _MOSTLY:
+            yield Finding(
+                "mostly_backwards",
+                f"By its odometry, {name} goes {check.agreement.backwards_share:.0%} of its way in "
+                "reverse. If it does not, the speed has the wrong sign, and every heading is off "
+                "by half a turn. One tag cannot tell which.",
+                tags=[name],
+            )
 
 
-def _cause(refused: WrongOdometry, source: MeasurementSource) -> str:
+def _cause(check: OdometryCheck, source: MeasurementSource) -> str:
     """Say what is wrong with odometry, and then what to do."""
-    assert refused.body.odometer is not None and refused.agreement.fault is not None
-    stored = refused.body.odometer.stored
-    constants = refused.agreement.constants
+    assert check.body.odometer is not None and check.agreement.fault is not None
+    stored = check.body.odometer.stored
+    constants = check.agreement.constants
     recorded = f"{source.windows[0].start:,} to {source.windows[-1].end:,} s"
     causes = {
         Fault.NO_OVERLAP: f"it is on another clock: its times are {stored.start_s:,} to "
@@ -71,7 +79,7 @@ def _cause(refused: WrongOdometry, source: MeasurementSource) -> str:
         Fault.UNRELATED: "it does not go the way that the radios do. Check that it is this "
         "vehicle's, on the recording's clock, and that the vehicle cannot drive sideways.",
     }
-    return causes[refused.agreement.fault]
+    return causes[check.agreement.fault]
 
 
 def _wrong_yaw_rate(scale: float) -> str:
@@ -100,7 +108,9 @@ def _wrong_speed(scale: float) -> str:
     )
 
 
-def _learnt(body: Body, odometer: Odometer) -> Finding:
+def _learnt(body: Body) -> Finding:
+    odometer = body.odometer
+    assert odometer is not None
     found = odometer.model.constants
     sigma = Constants(*np.sqrt(np.diag(np.linalg.inv(odometer.model.information))))
     origin = "Its origin" if len(body.tags) > 1 or body.arms_m.any() else "The tag"

@@ -7,6 +7,9 @@ from owrcli.assessment.reporting.points import FixPoints
 from owrcli.assessment.reporting.sizes import SIGMAS_95, Sizes
 from owrcli.common.reporter import Reporter
 
+# A yaw in radians is within a turn of 0, and one that was interpolated within half a turn more.
+_MOST_RAD = 3 * np.pi
+
 
 class HeadingTally:
     """Sums up the errors of the yaw, part by part."""
@@ -20,7 +23,9 @@ class HeadingTally:
         self._is_not_radians = False
 
     def add(self, points: FixPoints) -> None:
-        self._is_not_radians |= bool((np.abs(points.yaw_rad) > 2 * np.pi).any())
+        self._is_not_radians |= bool(
+            (np.abs([points.yaw_rad, points.true_yaw_rad]) > _MOST_RAD).any()
+        )
         judged = points.matched & ~np.isnan(points.true_yaw_rad)
         known = judged & ~np.isnan(points.yaw_rad)
         direction = np.exp(1j * (points.yaw_rad - points.true_yaw_rad)[known])
@@ -37,7 +42,9 @@ class HeadingTally:
         if statistics is None:
             return None
         if self._is_not_radians:
-            text = f"{file}: its yaw goes past a whole turn of radians, so it is not measured."
+            text = (
+                f"{file}: its yaw or the truth's is too large for radians, so it is not measured."
+            )
             reporter.warn("yaw_unit", f"{text} If it is in degrees, give --unit yaw=deg.")
             return None
         return Heading(

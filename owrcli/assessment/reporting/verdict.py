@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from owrcli.assessment.reporting.document import KINDS, LABELS, Gate, Outcome, Run
-from owrcli.assessment.reporting.gates import SHARES
+from owrcli.assessment.reporting.gates import HEADING, SHARES
 from owrcli.assessment.reporting.outages import LEAST_AVAILABILITY
 from owrcli.common.findings import SERIOUS, Finding
 from owrcli.common.text import counted
@@ -31,9 +31,11 @@ def doubts_of_pass(run: Run, gates: Sequence[Gate]) -> Iterator[str]:
     limited = {gate.figure.partition(".")[0] for gate in gates if gate.run == run.name}
     if limited.isdisjoint(SHARES) and run.availability < LEAST_AVAILABILITY:
         yield f"There was a position for only {run.availability:.0%} of the time."
-    for kind in (kind for kind in KINDS if kind in limited):
-        rows = run.measured[kind]
+    measured = {LABELS[kind]: run.measured[kind] for kind in KINDS if kind in limited}
+    if HEADING in limited and run.heading:
+        measured[HEADING] = run.heading.measured
+    for label, rows in measured.items():
         if rows < max(_FEWEST_ERRORS, _SLIVER_SHARE * run.counts.matched):
-            yield f"The {LABELS[kind]} error was measured on only {counted(rows, 'row')}."
+            yield f"The {label} error was measured on only {counted(rows, 'row')}."
     if run.alignment and not limited <= set(SHARES):
         yield "The truth was first fitted to the positions, which hides any steady error."

@@ -1,9 +1,10 @@
 """Find whether odometry tells of the same way as the radios, and if not, what would make it.
 
 The radios' track p is cut into short legs. On each, the path w that the wheels reckon is shifted,
-turned and scaled to fit it. With both as complex numbers, less their means,
+turned and scaled to fit it. The tag also swings round the axle as the heading e turns. With all as
+complex numbers, less their means, least squares gives b and c of
 
-    p = b w,    b = sum(p conj(w)) / sum(|w|^2)                                           (1)
+    p = b w + c e                                                                         (1)
 
 |b| shows the unit of the speed. What is left over is small only if the yaw rate has the right sign
 and unit, and the clocks agree. So that is compared among many such readings of the odometry.
@@ -53,8 +54,10 @@ _MEAN_GAIN = 0.2
 _TOTAL_GAIN = 3.0
 # It must be judged on this share of the same legs, or a few that slip could choose it.
 _COMMON_SHARE = 0.75
-# Wheels that are right still miss a leg's shape by this share of its size, as a tag swings round.
-_SHAPE_SHARE = 0.2
+# Wheels that are right still miss a leg's shape by this share of its size.
+_SHAPE_SHARE = 0.1
+# A heading that varies by less than this within a leg shows nothing of the tag's arm.
+_LEAST_TURN_RAD = 0.05
 # The wheels and two radios must agree on the heading to within about 45 degrees.
 _LEAST_COSINE = 0.7
 
@@ -78,6 +81,7 @@ class Agreement:
 
     constants: Constants = TRUE_WHEELS
     fault: Fault | None = None
+    backwards_share: float = 0.0  # of the way, if nothing else shows the speed's sign
 
 
 def agreement(radios: Trajectories, body: Body, odometry: Odometry) -> Agreement:
@@ -97,24 +101,37 @@ def agreement(radios: Trajectories, body: Body, odometry: Odometry) -> Agreement
     if not legs.fits(best):
         return Agreement(best, Fault.UNRELATED)
     best = best._replace(speed_scale=legs.speed_scale(best))
-    if not _LEARNT_SPEED_SCALES[0] < best.speed_scale < _LEARNT_SPEED_SCALES[1]:
+    if not is_a_real_speed_scale(best.speed_scale):
         return Agreement(best, Fault.SPEED)
-    return Agreement(best, _wrong_way(radios, body, odometry, best))
+    return _with_sign_checked(radios, body, odometry, best)
 
 
-def _wrong_way(
+def is_a_real_speed_scale(scale: float) -> bool:
+    return _LEARNT_SPEED_SCALES[0] < scale < _LEARNT_SPEED_SCALES[1]
+
+
+def _with_sign_checked(
     radios: Trajectories, body: Body, odometry: Odometry, constants: Constants
-) -> Fault | None:
+) -> Agreement:
     """Check the speed's sign. The other fits one radio as well, with the vehicle turned round."""
     time_s = radios.problem.measured.epochs.time_s
     apart = by_radios(radios, body, time_s)
     apart *= by_odometry(radios, body, odometry, constants, time_s).conj()
     if apart.any():
         mean = apart.sum() / abs(apart.sum())
-        return Fault.AXES if mean.real < _LEAST_COSINE else None
+        return Agreement(constants, Fault.AXES if mean.real < _LEAST_COSINE else None)
     way_m = odometry.speed_m_s * odometry.span_s
-    is_backwards = -way_m[way_m < 0].sum() > NEARLY_ALL * np.abs(way_m).sum()
-    return Fault.BACKWARDS if is_backwards else None
+    share = float(-way_m[way_m < 0].sum() / np.abs(way_m).sum())
+    return Agreement(constants, Fault.BACKWARDS if share > NEARLY_ALL else None, share)
+
+
+@dataclass(frozen=True)
+class _LegFit:
+    """Equation 1, for each leg."""
+
+    factor: Floats  # |b|
+    way_m: Floats  # the RMS of the part of w that shows b
+    left_m2: Floats  # the mean square that is left over; NaN where the odometry does not run
 
 
 class _Legs:
@@ -141,13 +158,13 @@ class _Legs:
 
     def best(self, usual: Constants, readings: Iterable[tuple[float, float]]) -> Constants:
         """Return the best yaw scale and lag if they clearly beat the usual ones, and else those."""
-        reckoned_m = cache(self._reckoned_m)
-        usual_cost = self._cost(reckoned_m(usual.yaw_scale), usual.lag_s)
+        reckoned = cache(self._reckoned)
+        usual_cost = self._cost(reckoned(usual.yaw_scale), usual.lag_s)
         least_legs = _COMMON_SHARE * np.count_nonzero(~np.isnan(usual_cost))
         best = usual
         most_gain = max(_TOTAL_GAIN, _MEAN_GAIN * np.count_nonzero(self._moved))
         for yaw_scale, lag_s in readings:
-            gain = usual_cost - self._cost(reckoned_m(yaw_scale), lag_s)
+            gain = usual_cost - self._cost(reckoned(yaw_scale), lag_s)
             gain = gain[~np.isnan(gain)]
             if len(gain) >= least_legs and gain.sum() > most_gain:
                 most_gain = gain.sum()
@@ -156,50 +173,60 @@ class _Legs:
 
     def fits(self, constants: Constants) -> bool:
         """Return whether a reading gives most of the legs their shape."""
-        _, left_m2 = self._fit(self._reckoned_m(constants.yaw_scale), constants.lag_s)
+        left_m2 = self._fit(self._reckoned(constants.yaw_scale), constants.lag_s).left_m2
         judged = self._moved & ~np.isnan(left_m2)
         misses = left_m2 > NOISE_SIGMAS * self._noise_m2 + _SHAPE_SHARE**2 * self._size_m2
         return bool(2 * np.count_nonzero(misses & judged) <= np.count_nonzero(judged))
 
     def speed_scale(self, constants: Constants) -> float:
         """Return how many times as far the wheels go as the radio, in the median over their way."""
-        factor, _ = self._fit(self._reckoned_m(constants.yaw_scale), constants.lag_s)
-        judged = self._moved & (factor > 0)
+        fit = self._fit(self._reckoned(constants.yaw_scale), constants.lag_s)
+        judged = self._moved & ~np.isnan(fit.left_m2) & (fit.factor > 0)
         if not judged.any():
             return np.inf
-        scale = 1 / factor[judged]
-        way_m = scale * np.sqrt(self._size_m2[judged])
-        return float(np.quantile(scale, 0.5, weights=way_m, method="inverted_cdf"))
+        weights = fit.way_m[judged]
+        return float(
+            1 / np.quantile(fit.factor[judged], 0.5, weights=weights, method="inverted_cdf")
+        )
 
     @property
     def _moved(self) -> Bools:
         return np.asarray(self._size_m2 > NOISE_SIGMAS * self._noise_m2)
 
-    def _reckoned_m(self, yaw_scale: float) -> Complexes:
+    def _reckoned(self, yaw_scale: float) -> Complexes:
+        """Return a row for w at each of the odometry's samples, and one for e."""
         odometry = self._odometry
-        yaw_rad = odometry.integral(odometry.yaw_rate_rad_s / yaw_scale)
-        return np.asarray(odometry.integral(odometry.speed_m_s * np.exp(1j * yaw_rad)))
+        heading = np.exp(1j * odometry.integral(odometry.yaw_rate_rad_s / yaw_scale))
+        return np.stack([odometry.integral(odometry.speed_m_s * heading), heading])
 
-    def _cost(self, reckoned_m: Complexes, lag_s: float) -> Floats:
+    def _cost(self, reckoned: Complexes, lag_s: float) -> Floats:
         """Return each leg's log of what is left over. A log keeps one that slips from ruling."""
-        return np.log(self._fit(reckoned_m, lag_s)[1] + self._noise_m2 / NOISE_SIGMAS)
+        return np.log(self._fit(reckoned, lag_s).left_m2 + self._noise_m2 / NOISE_SIGMAS)
 
-    def _fit(self, reckoned_m: Complexes, lag_s: float) -> tuple[Floats, Floats]:
-        """Return each leg's |b| and mean square left over, or NaN where odometry does not run."""
+    def _fit(self, reckoned: Complexes, lag_s: float) -> _LegFit:
+        """Fit equation 1, with a ridge on c. That is a fit of b alone, in a product without e."""
         odometry = self._odometry
-        wheels_m = self._centred(np.interp(self._time_s + lag_s, odometry.time_s, reckoned_m))
-        wheels_m2 = np.maximum(self._mean(np.abs(wheels_m) ** 2), np.finfo(float).eps)
-        product_m2 = self._place_m * wheels_m.conj()
-        factor = np.hypot(self._mean(product_m2.real), self._mean(product_m2.imag)) / wheels_m2
-        left_m2 = np.abs(self._size_m2 - factor**2 * wheels_m2)
+        wheels_m, heading = (
+            self._centred(np.interp(self._time_s + lag_s, odometry.time_s, row)) for row in reckoned
+        )
+        turn_rad2 = self._mean(np.abs(heading) ** 2) + _LEAST_TURN_RAD**2
+
+        def product_m2(one_m: Complexes, other_m: Complexes) -> Floats:
+            arm_m = self._complex_mean(one_m * heading.conj()) / turn_rad2
+            return np.abs(self._complex_mean((one_m - arm_m[self._leg] * heading) * other_m.conj()))
+
+        wheels_m2 = np.maximum(product_m2(wheels_m, wheels_m), np.finfo(float).eps)
+        factor = product_m2(self._place_m, wheels_m) / wheels_m2
+        left_m2 = np.abs(product_m2(self._place_m, self._place_m) - factor**2 * wheels_m2)
         start_s, end_s = self._ends_s
         runs = odometry.runs_between(start_s + lag_s, end_s + lag_s)
-        return np.where(runs, factor, np.nan), np.where(runs, left_m2, np.nan)
+        return _LegFit(factor, np.sqrt(wheels_m2), np.where(runs, left_m2, np.nan))
 
     def _mean(self, values: Floats) -> Floats:
         return group_mean(self._leg, values, self.count)
 
+    def _complex_mean(self, values: Complexes) -> Complexes:
+        return np.asarray(self._mean(values.real) + 1j * self._mean(values.imag))
+
     def _centred(self, place_m: Complexes) -> Complexes:
-        return np.asarray(
-            place_m - (self._mean(place_m.real) + 1j * self._mean(place_m.imag))[self._leg]
-        )
+        return np.asarray(place_m - self._complex_mean(place_m)[self._leg])

@@ -23,25 +23,18 @@ _MOST_STEPS = 4
 _LEANING_STEPS = 1.5
 
 
-def learnt(radios: Trajectories, body: Body, site: Site, options: TrackOptions) -> Body:
-    """Return the body with all that its radios' tracks show of its odometry."""
+def learnt(radios: Trajectories, body: Body, site: Site, options: TrackOptions) -> WheelModel:
+    """Return all that the tracks of a body's radios show of its odometry."""
     assert body.odometer is not None
-    prior = body.odometer.model
-    noise = prior.noise
+    model = body.odometer.model
+    tracks = fit_body(radios, body, site, options)
     for _ in range(_ROUNDS):
-        noise = _likeliest_noise(
-            fit_body(radios, _with(body, replace(prior, noise=noise)), site, options)
-        )
-    tracks = fit_body(radios, _with(body, replace(prior, noise=noise)), site, options)
+        model = replace(model, noise=_likeliest_noise(tracks))
+        tracks = fit_body(radios, body.with_wheels(model), site, options)
     fit = tracks.fit
     assert fit.wheels is not None
     normal = em.normal_equations(tracks.problem, fit, em.linearisation(tracks.problem, fit))
-    return _with(body, WheelModel(fit.wheels.constants, normal.bordered_step().information, noise))
-
-
-def _with(body: Body, model: WheelModel) -> Body:
-    assert body.odometer is not None
-    return replace(body, odometer=replace(body.odometer, model=model))
+    return WheelModel(fit.wheels.constants, normal.bordered_step().information, model.noise)
 
 
 def _likeliest_noise(tracks: Trajectories) -> Floats:

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from owrcli.common.arrays import MAD_TO_SIGMA
-from owrcli.common.robust import FEWEST_FOR_SCATTER
+from owrcli.common.robust import FEWEST_FOR_SCATTER, NOISE_SIGMAS
 from owrcli.estimation.error_model import USUAL_ERROR_M
 from owrcli.estimation.fixes.status import is_placed
 from owrcli.estimation.tracks.body import Body
@@ -18,6 +18,8 @@ from owrcli.estimation.tracks.yaw import on_floor, radio_points
 _TILT_SHARE = 0.2
 # Noise lengthens a short distance by up to this many times its scatter.
 _NOISE_SCATTERS = 1.5
+# A path's lasting error is much the same within this distance.
+_PLACE_M = 1.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,11 @@ def wrong_spacings(radios: Trajectories, body: Body) -> Iterator[WrongSpacing]:
         # Tags on two vehicles scatter too, but by more than their sigmas allow.
         variance_m2 = points[one].covariance_m2 + points[other].covariance_m2
         sigma_m = np.sqrt(np.median(np.trace(variance_m2[:2, :2])[both]))
-        by_noise_m = _NOISE_SCATTERS * min(scatter_m, sigma_m)
+        # Errors that last do not scatter, and only a move to other places averages them.
+        gone_m = points[one].position_m[:2, both] - points[one].position_m[:2, both][:, :1]
+        places = np.unique(np.rint(gone_m / _PLACE_M), axis=1).shape[1]
+        lasting_m = NOISE_SIGMAS * max(sigma_m, USUAL_ERROR_M) / np.sqrt(places)
+        by_noise_m = max(_NOISE_SCATTERS * min(scatter_m, sigma_m), lasting_m)
         if np.median(np.abs(apart_m - stated_m)) > max(
             USUAL_ERROR_M, _TILT_SHARE * stated_m, by_noise_m
         ):

@@ -5,7 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from owrcli.estimation.bodies.agreement import MOST_OFFSET_S, Agreement, Fault, agreement
+from owrcli.estimation.bodies.agreement import (
+    MOST_OFFSET_S,
+    Agreement,
+    Fault,
+    agreement,
+    is_a_real_speed_scale,
+)
 from owrcli.estimation.bodies.learning import learnt
 from owrcli.estimation.bodies.sample import radio_tracks, samples_of
 from owrcli.estimation.bodies.spacing import WrongSpacing, wrong_spacings
@@ -15,8 +21,8 @@ from owrcli.estimation.tracks.trajectory import TrackOptions, Trajectories
 
 
 @dataclass(frozen=True)
-class WrongOdometry:
-    """A body as it was given, and why its odometry is not used."""
+class OdometryCheck:
+    """A body, with what was learnt of its odometry, and whether that is to be used."""
 
     body: Body
     agreement: Agreement
@@ -29,7 +35,7 @@ class BodyStudy:
     given: Sequence[Body] = ()
     bodies: list[Body] = field(default_factory=list)
     spacings: list[WrongSpacing] = field(default_factory=list)  # whose tags are tracked alone
-    odometries: list[WrongOdometry] = field(default_factory=list)
+    odometries: list[OdometryCheck] = field(default_factory=list)
 
 
 def study_bodies(site: SiteEstimate, given: Sequence[Body], options: TrackOptions) -> BodyStudy:
@@ -38,24 +44,37 @@ def study_bodies(site: SiteEstimate, given: Sequence[Body], options: TrackOption
     study = BodyStudy(given)
     for body, sample in zip(given, samples_of(source, given), strict=True):
         radios = radio_tracks(sample, body, site.model, options)
-        found = None if body.odometer is None else _agreement(site, body, radios)
-        if found is not None and found.fault is not None:
-            study.odometries.append(WrongOdometry(body, found))
-            body = replace(body, odometer=None)
-            if radios is None and len(body.tags) > 1:  # the odometry chose the sample
-                radios = radio_tracks(samples_of(source, [body])[0], body, site.model, options)
-        spacings = [] if radios is None else list(wrong_spacings(radios, body))
+        of_spacing = radios
+        if radios is None and body.odometer and len(body.tags) > 1:  # its wheels never turned
+            (sample,) = samples_of(source, [replace(body, odometer=None)])
+            of_spacing = radio_tracks(sample, body, site.model, options)
+        spacings = [] if of_spacing is None else list(wrong_spacings(of_spacing, body))
         study.spacings.extend(spacings)
         if spacings:
             continue
-        if found is not None and body.odometer is not None and radios is not None:
-            start = replace(body.odometer.model, constants=found.constants)
-            body = replace(body, odometer=replace(body.odometer, model=start))
-            body = learnt(radios, body, site.model, options)
+        if body.odometer is not None:
+            check = _checked_odometry(site, body, radios, options)
+            study.odometries.append(check)
+            body = replace(body, odometer=None) if check.agreement.fault else check.body
         is_a_lone_tag = body.odometer is None and body.name == source.names[body.code]
         if not is_a_lone_tag or len(body.tags) > 1 or body.arms_m.any():
             study.bodies.append(body)
     return study
+
+
+def _checked_odometry(
+    site: SiteEstimate, body: Body, radios: Trajectories | None, options: TrackOptions
+) -> OdometryCheck:
+    """Compare a body's odometry with its radios, and learn it if they agree."""
+    assert body.odometer is not None
+    found = _agreement(site, body, radios)
+    if radios is None or found.fault is not None:
+        return OdometryCheck(body, found)
+    start = replace(body.odometer.model, constants=found.constants)
+    model = learnt(radios, body.with_wheels(start), site.model, options)
+    if not is_a_real_speed_scale(model.constants.speed_scale):
+        found = replace(found, fault=Fault.UNRELATED)
+    return OdometryCheck(body.with_wheels(model), found)
 
 
 def _agreement(site: SiteEstimate, body: Body, radios: Trajectories | None) -> Agreement:

@@ -76,15 +76,15 @@ class NormalEquations:
         solution = banded.solve(banded.factorise(self.band), self.right)
         return solution.reshape(-1, self.axes).T
 
-    def bordered_step(self) -> Step:
-        """Solve equation 2."""
+    def bordered_step(self, share: float = 1.0) -> Step:
+        """Solve equation 2. The constants go only this `share` of their way."""
         border = self.border
         assert border is not None
         factor = banded.factorise(self.band)
         held = banded.solve(factor, self.right)
         response = banded.solve(factor, border.columns)
         information = border.corner - border.columns.T @ response
-        constants = np.linalg.solve(information, border.right - border.columns.T @ held)
+        constants = share * np.linalg.solve(information, border.right - border.columns.T @ held)
         step = held - response @ constants
         log_determinant = 2 * np.log(factor[0]).sum() + np.linalg.slogdet(information)[1]
         return Step(

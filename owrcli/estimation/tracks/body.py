@@ -41,6 +41,10 @@ class Body:
         """How far the origin is below the tags. It is fitted at their height, as bounds are."""
         return float(self.arms_m[:, 2].mean())
 
+    def with_wheels(self, model: WheelModel) -> "Body":
+        assert self.odometer is not None
+        return replace(self, odometer=replace(self.odometer, model=model))
+
     def arms(self, tag: Ints, axes: int) -> Arms:
         """Return the arms of these epochs' tags. If the height is given, it is that of them all."""
         radio = np.searchsorted(self.tags, tag)

@@ -43,7 +43,7 @@ _LAG_MARGIN_S = 4
 _FREE_MOTION = 10.0
 # The odometry's variances in each pass, as multiples of its own. The track begins with the radios,
 # so that a slip shows as such before it can pull. The first pass also mends the start.
-_LOOSENESS = (1000.0, 1000.0, 1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0, 1.0, 1.0)
+_LOOSENESS = (1000.0, 1000.0, 1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0, 1.0)
 _MENDING_STEPS = 2
 # Odometry leads from one place to the next while it is trusted more than this.
 _BELIEVED = 0.1
@@ -58,6 +58,9 @@ def fit_body(radios: Trajectories, body: Body, site: Site, options: TrackOptions
     """Return the body's trajectory. `radios` has those of its tags, and of no others."""
     lone = radios.problem
     order = np.argsort(lone.measured.epochs.time_s, kind="stable")
+    is_lost = yaw.lost_radios(radios, body, lone.measured.epochs.time_s[order])
+    radio = np.searchsorted(body.tags, lone.measured.epochs.tag[order])
+    order = order[~is_lost[radio, np.arange(len(order))]]
     measured = lone.measured.select(order)
     time_s = measured.epochs.time_s
     wheels = None
@@ -84,7 +87,7 @@ def fit_body(radios: Trajectories, body: Body, site: Site, options: TrackOptions
         fit = em.refine(problem, em.converge(problem, start), white_noise_m2(site), options.motion)
     else:
         fit = _with_wheels(problem, start)
-    rival_m = _of_the_radios(radios.rival_m, lone, problem, body)
+    rival_m = _of_the_radios(radios.rival_m, radios, problem, body)
     if fit.wheels is not None:
         rival_m[:2] = _left_by_wheels(rival_m[:2], problem, fit.wheels)
     return Trajectories.of(problem, fit, rival_m, site, radios.rows[same_row], len(radios.blocked))
@@ -127,7 +130,7 @@ def _start(
     coefficients_m = np.vstack([problem.basis.through(origin_m[:axes]), yaw_rad])
 
     motion = motion_noise.walking(grid, axes, has_yaw=True)
-    motion[:axes] = _of_the_radios(lone.motion, radios.problem, problem, body)
+    motion[:axes] = _of_the_radios(lone.motion, radios, problem, body)
     return TrackFit(
         coefficients_m=coefficients_m,
         motion=motion,
@@ -139,16 +142,18 @@ def _start(
     )
 
 
-def _of_the_radios(values: Floats, lone: Problem, problem: Problem, body: Body) -> Floats:
+def _of_the_radios(values: Floats, radios: Trajectories, problem: Problem, body: Body) -> Floats:
     """Return, for each of the body's coefficients, the largest of its radios' values then.
 
-    A radio that has no track at that time, or an infinite value, counts only if all are so.
+    A radio that has no track at that time, is lost or has an infinite value is passed over.
     """
+    lone = radios.problem
     time_s = problem.grid.time_s
     tag = lone.measured.epochs.tag[lone.first][lone.grid.piece]
     found = [nearest(np.full(len(time_s), own), time_s, tag, lone.grid.time_s) for own in body.tags]
     coefficient, apart_s = (np.stack(part) for part in zip(*found, strict=True))
     own = values[:, coefficient]  # [axis, radio, coefficient]
+    apart_s[yaw.lost_radios(radios, body, time_s)] = np.inf
     counts = (apart_s <= apart_s.min(axis=0) + LASTING_S) & np.isfinite(own)
     return np.where(counts.any(axis=1), np.where(counts, own, 0).max(axis=1), np.inf)
 
@@ -164,24 +169,21 @@ def _left_by_wheels(rival_m: Floats, problem: Problem, wheels: Wheels) -> Floats
 
 
 def _with_wheels(problem: Problem, start: TrackFit) -> TrackFit:
-    """Bring the odometry in by degrees, setting aside what disagrees with the radios."""
+    """Bring the odometry in by degrees, setting aside what disagrees with the radios.
+
+    Until the end, the radios keep the weight that they have beside sound wheels. If they gained
+    more wherever the wheels were doubted, the doubt would prove itself.
+    """
     assert start.wheels is not None
-    unaided = start.motion
     loose = replace(start.wheels, widening=start.wheels.widening * _LOOSENESS[0])
-    fit = replace(_leaning_on_wheels(problem, start, unaided), wheels=loose)
+    fit = replace(_leaning_on_wheels(problem, start, start.motion), wheels=loose)
     for _ in range(_MENDING_STEPS):
         fit = em.improve(problem, fit)
     for looseness in _LOOSENESS:
-        fit = _pass(problem, fit, unaided, looseness)
-    return fit
-
-
-def _pass(problem: Problem, fit: TrackFit, unaided: Floats, looseness: float) -> TrackFit:
-    assert fit.wheels is not None
-    wheels = fit.wheels.with_slips(fit.wheels.residuals(problem, fit.coefficients_m), looseness)
-    as_if_tight = replace(fit, wheels=replace(wheels, widening=wheels.widening / looseness))
-    fit = replace(_leaning_on_wheels(problem, as_if_tight, unaided), wheels=wheels)
-    return em.improve(problem, fit)
+        assert fit.wheels is not None
+        at = fit.wheels.residuals(problem, fit.coefficients_m)
+        fit = em.improve(problem, replace(fit, wheels=fit.wheels.with_slips(at, looseness)))
+    return em.improve(problem, em.improve(problem, _leaning_on_wheels(problem, fit, start.motion)))
 
 
 def _leaning_on_wheels(problem: Problem, fit: TrackFit, unaided: Floats) -> TrackFit:

@@ -32,6 +32,12 @@ SOFT_WALL_M = 0.2
 # `converge` stops once no coefficient moves this far, or after so many steps. `refine` follows it.
 _NEAR_ENOUGH_M = 0.3
 _MOST_STEPS = 8
+# A new lag moves the odometry's samples across the knots, which its derivative does not foresee.
+# Whole steps would then swing to and fro, so the odometry's constants take this share of each.
+_CONSTANTS_SHARE = 2 / 3
+# Levenberg's damping of a step in yaw, per rad^2. Where little tells the yaw, a free step is of
+# radians, and carries the origin off along the tangent to its circle round the radios.
+_YAW_DAMPING = 1.0
 
 
 @dataclass(frozen=True)
@@ -128,10 +134,12 @@ def step(
     normal = normal_equations(problem, fit, _with_walls(problem, fit, at, wall_m))
     if fit.height:
         fit.height.add_to(normal, fit.coefficients_m)
+    if problem.arms is not None:
+        normal.band[0, normal.axes - 1 :: normal.axes] += _YAW_DAMPING
     if fit.wheels is None:
         step_m = normal.step()
     else:
-        whole = normal.bordered_step()
+        whole = normal.bordered_step(_CONSTANTS_SHARE)
         step_m = whole.coefficients
         fit = replace(fit, wheels=fit.wheels.moved(whole.constants))
     step_m /= np.maximum(np.linalg.norm(step_m, axis=0) / problem.space.radius_m, 1)

@@ -6,7 +6,8 @@ guess is one of length 1, or 0 where it knows nothing.
 
 import numpy as np
 
-from owrcli.common.arrays import Complexes, Floats, group_bounds
+from owrcli.common.arrays import Bools, Complexes, Floats, group_bounds
+from owrcli.estimation.fixes.status import is_placed
 from owrcli.estimation.tracks.body import Body
 from owrcli.estimation.tracks.trajectory import TrackPoints, Trajectories
 from owrcli.estimation.tracks.wheels import Constants
@@ -18,6 +19,8 @@ from owrcli.recording.measurements.odometry import Odometry
 _ALIGNED_M = 4.0
 # Radios that are closer than this on the floor show no yaw.
 LEAST_SPACING_M = 0.05
+# Radios on one body see the same anchors, so a sigma this many times another's has lost them.
+_LOST_RATIO = 4.0
 
 
 def radio_points(radios: Trajectories, tag: int, time_s: Floats) -> TrackPoints:
@@ -31,6 +34,20 @@ def on_floor(vector: Floats) -> Complexes:
     return np.asarray(vector[0] + 1j * vector[1])
 
 
+def lost_radios(radios: Trajectories, body: Body, time_s: Floats) -> Bools:
+    """Mark, as [radio, time], where a radio's own track is far less sure than another's.
+
+    The few paths that such a radio has left would fit the body turned either of two ways.
+    """
+    sigma_m = np.stack([_sigma_on_floor_m(radio_points(radios, tag, time_s)) for tag in body.tags])
+    return np.asarray(sigma_m > _LOST_RATIO * sigma_m.min(axis=0))
+
+
+def _sigma_on_floor_m(points: TrackPoints) -> Floats:
+    sigma_m = np.sqrt(points.covariance_m2[0, 0] + points.covariance_m2[1, 1])
+    return np.where(is_placed(points.status), sigma_m, np.inf)
+
+
 def by_radios(radios: Trajectories, body: Body, time_s: Floats) -> Complexes:
     """Return the turn that best lays the arms l on the radios' places p (Procrustes's problem).
 
@@ -39,7 +56,7 @@ def by_radios(radios: Trajectories, body: Body, time_s: Floats) -> Complexes:
     place_m = np.stack(
         [on_floor(radio_points(radios, tag, time_s).position_m) for tag in body.tags]
     )
-    is_there = ~np.isnan(place_m)
+    is_there = ~np.isnan(place_m) & ~lost_radios(radios, body, time_s)
     arm_m = np.where(is_there, on_floor(body.arms_m.T)[:, None], 0)
     arm_m -= arm_m.sum(axis=0) / np.maximum(np.count_nonzero(is_there, axis=0), 1)
     arm_m[~is_there] = 0

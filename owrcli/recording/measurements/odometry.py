@@ -15,13 +15,20 @@ from owrcli.common.arrays import (
     group_bounds,
     group_mean,
     group_numbers,
+    rolling_median,
 )
+from owrcli.common.reporter import Reporter
+from owrcli.common.robust import HALF_WIDTH
 from owrcli.common.spool import Spool
+from owrcli.common.text import counted
 from owrcli.errors import OwrError
 from owrcli.formats.arrow import Names, floats
 from owrcli.formats.batches import Reader
 
 _RECORD = np.dtype([("time", "f8"), ("speed", "f8"), ("yaw_rate", "f8"), ("vehicle", "i4")])
+_RATES = ("speed", "yaw_rate")
+# A value is wild if it leaps by this many times the most that the vehicle otherwise does.
+_WILD_RATIO = 4.0
 # Faster odometry is averaged over this long, since no track has closer knots.
 _BIN_S = 0.1
 # Odometry has stopped if it is silent for this long, and for this many of its usual steps.
@@ -72,12 +79,19 @@ class Odometry:
 class StoredOdometry:
     """A file of odometry. `vehicles` has the names under its `tag`, each at its code."""
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: Reader, reporter: Reporter) -> None:
         self.file = reader.name
         names = Names()
         self._spool = Spool(_RECORD)
+        wild = 0
         for batch in reader.batches():
-            self._spool.append(_binned(batch.table, names))
+            records = _records(batch.table, names)
+            is_wild = _wild(records)
+            wild += int(np.count_nonzero(is_wild))
+            self._spool.append(_binned(records[~is_wild]))
+        if wild:
+            text = f"{self.file}: skipped {counted(wild, 'row')} with a wild speed or yaw rate."
+            reporter.warn("wild_odometry", text)
         if self._spool.rows == 0:
             raise OwrError(f"{self.file} has a header but no rows. Check how it was written.")
         self._spool.seal()
@@ -100,17 +114,31 @@ class StoredOdometry:
         return Odometry(*(records[name][distinct] for name in ("time", "speed", "yaw_rate")))
 
 
-def _binned(table: Any, names: Names) -> Records:
+def _records(table: Any, names: Names) -> Records:
+    """Return a batch's rows, by vehicle and time."""
+    records = np.empty(len(table), _RECORD)
+    records["vehicle"] = names.encode(table["tag"])
+    for name in ("time", *_RATES):
+        records[name] = floats(table, name)
+    return records[np.lexsort([records["time"], records["vehicle"]])]
+
+
+def _wild(records: Records) -> Bools:
+    """Mark the rows that leap from their neighbours, as a code for no answer does."""
+    is_wild = np.zeros(len(records), dtype=bool)
+    for name in _RATES:
+        usual = rolling_median(records[name], changes(records["vehicle"]), HALF_WIDTH)
+        is_wild |= np.abs(records[name] - usual) > _WILD_RATIO * max(np.abs(usual).max(), 1)
+    return is_wild
+
+
+def _binned(records: Records) -> Records:
     """Return the means of each vehicle's rows in each bin of time."""
-    vehicle = names.encode(table["tag"])
-    time_s = floats(table, "time")
-    order = np.lexsort([time_s, vehicle])
-    bin_start_s = np.floor(time_s[order] / _BIN_S) * _BIN_S
-    first = changes(vehicle[order], bin_start_s)
+    bin_start_s = np.floor(records["time"] / _BIN_S) * _BIN_S
+    first = changes(records["vehicle"], bin_start_s)
     number = group_numbers(first)
-    records = np.empty(np.count_nonzero(first), _RECORD)
-    records["vehicle"] = vehicle[order][first]
-    records["time"] = bin_start_s[first] + group_mean(number, time_s[order] - bin_start_s, 0)
-    for name in ("speed", "yaw_rate"):
-        records[name] = group_mean(number, floats(table, name)[order], 0)
-    return records
+    means = records[first]
+    means["time"] = bin_start_s[first] + group_mean(number, records["time"] - bin_start_s, 0)
+    for name in _RATES:
+        means[name] = group_mean(number, records[name], 0)
+    return means

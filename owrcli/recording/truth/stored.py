@@ -201,16 +201,16 @@ class StoredTruth:
             time_s=np.where(is_stop, start_s, time_s),
             end_s=end_s,
             position_m=self.frame.applied(position),
-            yaw_rad=self._yaw_rad(attitude),
+            yaw_rad=self._yaw_rad(attitude, floats(table, "yaw")),
             name=self._stop_names.encode_column(table, "name") if is_stop.any() else no_names,
             line=batch.lines,
             attitude=attitude,
         )
 
-    def _yaw_rad(self, attitude: Floats) -> Floats:
+    def _yaw_rad(self, attitude: Floats, given_rad: Floats) -> Floats:
         """Return the direction on the floor of the body's x axis, or NaN if it is not given."""
         if not self.has_attitude:
-            return np.full(len(attitude), np.nan, np.float32)
+            return given_rad.astype(np.float32)
         ahead = self.frame.turned(_rotated(np.array([1.0, 0, 0]), attitude))
         return np.asarray(np.arctan2(ahead[:, 1], ahead[:, 0]), np.float32)
 
