@@ -37,6 +37,33 @@ def test_a_slip_of_the_tape_shows_on_a_clean_site(seed, upwards):
     assert figures((found.table, site.truth), axes=2).rms < 6
 
 
+@each_seed
+@pytest.mark.parametrize(("scene", "stated_m"), [("room", 1.5), ("room", 0), ("ranging", 2.2)])
+def test_a_wrong_stated_height_is_named_and_frames_no_anchor(scene, stated_m, seed):
+    site = owrcli.simulate(scene, height=1.2, duration=15, seed=seed)
+    recording = owrcli.Recording(site.log, site.anchors)
+    right = recording.locate(height=1.2)
+    found = recording.locate(height=stated_m)
+    (text,) = [one.text for one in found.findings if one.code == "wrong_height"]
+    size, unit, way = re.search(r"about ([\d.]+) (c?m) (above|below)", text).groups()
+    rise_m = float(size) * {"m": 1, "cm": 0.01}[unit] * {"above": 1, "below": -1}[way]
+    assert stated_m + rise_m == pytest.approx(1.2, abs=0.05)
+    assert {one.code for one in found.findings} - {one.code for one in right.findings} == {
+        "wrong_height"
+    }
+    assert np.nanmax(np.abs(xyz(found.table)[:, 2] - stated_m)) == 0
+    assert np.nanmedian(np.abs(xyz(found.table) - xyz(right.table))[:, :2]) < 0.01
+
+
+@each_seed
+@pytest.mark.parametrize("stated_m", [1.0, 0.3])
+def test_a_wrong_anchor_is_still_named_when_a_height_is_stated(stated_m, seed):
+    site = shifted(walk(EIGHT, seed, low=(1, 1, 1), high=(7, 5, 1)), 3, sideways_m(seed, 0.7))
+    found = to_fix(owrcli.Recording(site.ranges, site.anchors).track(height=stated_m))
+    assert [one[1:] for one in found if one[0] != "wrong_height"] == [("A4",)]
+    assert (("wrong_height",) in found) == (stated_m != 1)
+
+
 def test_one_late_anchor_is_named_apart_from_the_delay_that_all_share():
     site = walk(EIGHT, high=(7, 5, 1.6))
     found = calibrated(site.plus(0.4 + 0.5 * (site.anchor == 4)))

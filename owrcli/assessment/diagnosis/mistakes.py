@@ -138,6 +138,12 @@ def _was_sound(name: str, saved: SavedCalibration) -> bool:
 def _of_all_anchors(mistake: Mistake, fit: SiteFit, anchors: Anchors) -> Finding:
     state = fit.state
     claim = _claim(mistake, state, anchors)
+    if mistake.kind == "height":
+        return Finding(
+            "wrong_height",
+            f"The recording shows that {claim}. The rows keep the stated z, and their x and y "
+            "allow for the difference. Check --height, and that it counts from the anchors' z = 0.",
+        )
     if mistake.kind != "drift" or state.drift is None:
         text = (
             f"The recording shows that {claim}, and that is corrected. Check the survey's "
@@ -225,6 +231,10 @@ def _claim(mistake: Mistake, state: State, anchors: Anchors) -> str:
         return f"anchor {names} reads {length(abs(late_m))} {way} than the others do"
     if mistake.kind == "suspect":
         return f"anchor {' or '.join(ids)} is misplaced or has a wrong delay"
+    if mistake.kind == "height":
+        rise_m = state.model.space.rise_m
+        way = "above" if rise_m > 0 else "below"
+        return f"the tags are about {length(abs(rise_m))} {way} their stated height"
     if mistake.kind == "drift":
         return "the radios' delays drift"
     if mistake.kind == "blocked":

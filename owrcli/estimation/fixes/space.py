@@ -1,6 +1,7 @@
 """Priors on where a tag is: at a given height, within bounds, on one side of the anchors' plane."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Space:
 
     Positions have x, y and z on their first axis. `axes` of those are unknown: 2 if the height is
     given, and otherwise 3. With `among`, the priors are those of the marked anchors' part of the
-    site, such as one floor.
+    site, such as one floor. Tags are solved `rise_m` above a given height.
 
     Where the anchors lie in a level plane, `side` is 1 if tags are above it and -1 if below, and
     depth is the distance from it on that side. Otherwise `side` is 0. If nothing implies a side,
@@ -63,18 +64,20 @@ class Space:
         bounds_m: Sequence[float] | None = None,
         among: Bools | None = None,
         side: int = 0,
+        rise_m: float = 0.0,
     ) -> None:
         if height_m is None:
             height_m = anchors.height_m
         self.anchors = anchors
         self.given_height_m = height_m
+        self.rise_m = rise_m
         self._given_bounds_m = bounds_m
         self._among = among
         self._given_side = side
         self.origin_m: Floats = anchors.position_m.mean(axis=0)
         self.anchors_m: Floats = anchors.position_m - self.origin_m
         self.axes = 3 if height_m is None else 2
-        self.height_m = 0.0 if height_m is None else height_m - self.origin_m[2]
+        self.height_m = 0.0 if height_m is None else height_m + rise_m - self.origin_m[2]
         self.size_m = max(float(np.linalg.norm(np.ptp(self.anchors_m, axis=0))), _LEAST_SIZE_M)
         # How far a tag may be from a guess at the middle: the scale of priors, the longest step.
         self.radius_m = self.size_m / 2
@@ -104,28 +107,43 @@ class Space:
         """Whether just four anchors lie level, so that each height is an untested guess."""
         return bool(self.side) and len(self.anchors_m) == FEWEST_ANCHORS_3D
 
+    @property
+    def height_may_be_wrong(self) -> bool:
+        """Whether a user stated the tags' height, among anchors that have heights of their own."""
+        return self.given_height_m is not None and self.anchors.height_m is None
+
     def resurveyed(self, anchors: Anchors) -> "Space":
         """Return the space with the same height and bounds, about other anchors."""
-        return Space(
-            anchors, self.given_height_m, self._given_bounds_m, self._among, self._given_side
-        )
+        return self._but(anchors=anchors)
 
     def without(self, silent: Ints) -> "Space":
         """Return the space as it is to tags that these anchors never hear."""
-        among = ~np.isin(np.arange(len(self.anchors_m)), silent)
-        return Space(
-            self.anchors, self.given_height_m, self._given_bounds_m, among, self._given_side
-        )
+        return self._but(among=~np.isin(np.arange(len(self.anchors_m)), silent))
 
     def mirrored(self) -> "Space":
         """Return the space with its tags on the other side."""
-        given = (self.anchors, self.given_height_m, self._given_bounds_m)
-        return Space(*given, self._among, -self.side)
+        return self._but(side=-self.side)
+
+    def raised(self, rise_m: float) -> "Space":
+        """Return the space with its tags this much higher, as far as the bounds allow."""
+        if self.bounds_m is not None:
+            rise_m = float(np.clip(rise_m, *(self.bounds_m[:, 2, 0] - self.height_m)))
+        return self._but(rise_m=self.rise_m + rise_m)
 
     def with_parts(self, zones: Sequence[Bools]) -> list["Space"]:
         """Return this space, and then one for each set of anchors."""
-        given = (self.anchors, self.given_height_m, self._given_bounds_m)
-        return [self, *(Space(*given, among) for among in zones)]
+        return [self, *(self._but(among=among, side=0) for among in zones)]
+
+    def _but(self, **changes: Any) -> "Space":
+        given: dict[str, Any] = {
+            "anchors": self.anchors,
+            "height_m": self.given_height_m,
+            "bounds_m": self._given_bounds_m,
+            "among": self._among,
+            "side": self._given_side,
+            "rise_m": self.rise_m,
+        }
+        return Space(**given | changes)
 
     def _corners_m(self, bounds_m: Sequence[float]) -> Floats:
         """Return the bounds' low and high corners, each as a column. They must hold the height."""

@@ -170,7 +170,12 @@ def _search(
         before = best
         tests = rounds[-1]
         drift = hypotheses.drift_evidence(before.fit)
-        current = _as_drifting(before, drift) or _as_accused(before, tests) or before
+        current = (
+            _as_at_another_height(before, tests)
+            or _as_drifting(before, drift)
+            or _as_accused(before, tests)
+            or before
+        )
         if current is not before:
             tried.append(current)
         if drift > TIE and Mistake("drift") not in current.mistakes:
@@ -182,8 +187,8 @@ def _search(
             best = _choose(tried, current)
         if best.mistakes == before.mistakes and best.cost > before.cost - TIE:
             break
-        has_drift_won = best.mistakes[-1:] == (Mistake("drift"),)
-        if best is not current or has_drift_won:  # then what these tests suspected was a symptom
+        blames_no_anchor = best.mistakes[-1:] in ((Mistake("drift"),), (Mistake("height"),))
+        if best is not current or blames_no_anchor:  # then what these tests suspected was a symptom
             rounds.pop()
         rounds.append(snoop(best.fit))
     return best, tried, rounds
@@ -223,6 +228,16 @@ def _as_accused(base: Explanation, tests: AnchorTests) -> Explanation | None:
     if np.linalg.norm(sizes_m) < LEAST_MISTAKE_M:
         return None
     return _as_winner(mended, base)
+
+
+def _as_at_another_height(base: Explanation, tests: AnchorTests) -> Explanation | None:
+    """Fit the tags at the height that the tests show, if that fits clearly better."""
+    if not tests.blame_the_height or Mistake("height") in base.mistakes:
+        return None
+    # The tests are linear, so a second round of them mends what the first left.
+    left_m = snoop(hypotheses.at_another_height(base, tests.rise_m).fit).rise_m
+    raised = hypotheses.at_another_height(base, tests.rise_m + left_m)
+    return _as_winner(raised, base) if raised.fit.cost < base.fit.cost - TIE else None
 
 
 def _as_drifting(base: Explanation, evidence: float) -> Explanation | None:

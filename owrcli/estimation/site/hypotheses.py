@@ -27,7 +27,7 @@ from owrcli.formats.columns.units import ALL_LENGTH_UNITS
 
 # A suspect anchor is misplaced or late, and the recording does not tell which.
 Kind = Literal[
-    "blocked", "misplaced", "late", "suspect", "swapped", "scale", "drift", "unit", "side"
+    "blocked", "misplaced", "late", "suspect", "swapped", "scale", "height", "drift", "unit", "side"
 ]
 
 # The prior probability that a site has each mistake, shared among the anchors that could have it.
@@ -38,6 +38,7 @@ _CHANCES: dict[Kind, float] = {
     "suspect": 0.02,
     "swapped": 0.05,
     "scale": 0.02,
+    "height": 0.3,
     "drift": 0.01,
     "unit": 0.01,
     "side": 1.0,
@@ -99,6 +100,12 @@ def with_scale(base: Explanation, delay_m: Floats | None = None) -> Explanation:
     model = replace(base.fit.model, scale_sigma=SCALE_SIGMA)
     start = initial_state(base.fit.seen, model, delay_m, crowd=base.fit.state.crowd)
     return _with_mistake(base, Mistake("scale"), start)
+
+
+def at_another_height(base: Explanation, rise_m: float) -> Explanation:
+    """Put the tags this much higher than `base` has them."""
+    model = replace(base.fit.model, space=base.fit.model.space.raised(rise_m))
+    return _with_mistake(base, Mistake("height"), _restart(base, model))
 
 
 def with_drift(base: Explanation) -> Explanation:

@@ -53,6 +53,9 @@ _MISTAKES = (
     (MISTAKE_M * np.array([0, 0, 0, 1.5]), 0.15),
     (MISTAKE_M * np.array([0, 1, 1, 1]), 0.2),
 )
+# A sound statement of the tags' height is off by the first of these, and a wrong one by the second.
+_STATED_HEIGHT_M = 0.05
+_WRONG_HEIGHT_M = 0.75
 # A smaller mistake than this is not worth a ladder, and an antenna's pattern can pass for it.
 LEAST_MISTAKE_M = 0.25
 # A false accusation sends someone up a ladder, so a mistake must be three times as likely as
@@ -85,6 +88,8 @@ class AnchorTests:
     offset_m: Floats  # its delay, x, y and z less their entries, if it is the wrong one
     detectable_m: Floats  # the least mistake that would show: on the floor, and in height
     scale: float  # 2 log B of an error of scale
+    height: float  # 2 log B that the tags are not at their stated height
+    rise_m: float  # how far above it they then are
 
     @property
     def evidence(self) -> Floats:
@@ -109,17 +114,25 @@ class AnchorTests:
         is_notable = np.linalg.norm(self.offset_m, axis=1) >= LEAST_MISTAKE_M
         return np.where(is_notable, self.evidence - 2 * np.log(len(self.late)), -np.inf)
 
+    @property
+    def blame_the_height(self) -> bool:
+        """Whether a wrong stated height is likely, and likelier than any one wrong anchor."""
+        return self.height >= max(ACCUSING_MARGIN, self.log_odds.max())
+
     def probability(self, trust: float = 1.0) -> Floats:
         """Return the probability that each anchor is the wrong one, with odds raised to `trust`."""
         log_odds = trust * self.log_odds / 2
         return np.asarray(np.exp(log_odds - np.logaddexp.reduce(np.append(log_odds, 0))))
 
     def accusation(self, among: Bools, margin: float) -> Accusation | None:
-        """Return the likeliest of the anchors `among`, if its `log_odds` reach the margin."""
+        """Return the likeliest of the anchors `among`, if its `log_odds` reach the margin.
+
+        No anchor is accused of what a wrong height explains better.
+        """
         log_odds = np.where(among, self.log_odds, -np.inf)
         ranking = np.argsort(-log_odds)
         worst = ranking[0]
-        if log_odds[worst] < margin:
+        if log_odds[worst] < max(margin, self.height):
             return None
         odds = np.exp((log_odds[ranking] - log_odds[worst]) / 2)
         count = 1 + int(np.searchsorted(np.cumsum(odds), _SURE_SHARE * odds.sum()))
@@ -139,11 +152,16 @@ def snoop(site_fit: SiteFit) -> AnchorTests:
     known_m2 = model.covariance(site_fit.state.sizes, others)
     known_m2 += model.columns.of_tags_m2(MISTAKE_M)  # so that no tag's delay frames an anchor
     loose = fit_loosely(site_fit)
+    seeming_m = 0.0
     if len(site_fit.residual_m):
         seeming_m = np.hypot(clutter_m(site_fit), _SEEMING_MOVE_RATIO * loose.lasting_m)
-        known_m2[model.columns.position, model.columns.position] += seeming_m**2
+    known_m2[model.columns.position, model.columns.position] += seeming_m**2
+    rise = np.zeros(model.columns.size)
+    if model.space.height_may_be_wrong:  # tags that rise are the same as anchors that all sink
+        rise[model.columns.position[:, 2]] = -1
+    known_m2 += (_STATED_HEIGHT_M**2 + seeming_m**2) * np.outer(rise, rise)
     own_m = np.minimum(model.delays.own_m, _MOST_OWN_DELAY_M)
-    tests = anchor_tests(loose.normal, model.columns, known_m2, own_m)
+    tests = anchor_tests(loose.normal, model.columns, known_m2, own_m, rise=rise)
     on_floor_m, in_height_m = tests.detectable_m.T
     in_height_m = _towards_the_tags_m(site_fit, in_height_m)
     return replace(tests, detectable_m=np.column_stack([on_floor_m, in_height_m]))
@@ -174,14 +192,19 @@ def anchor_tests(
     known_m2: Floats,
     delay_sigma_m: Floats | float,
     survey_sigma_m: float = _SURVEY_M,
+    rise: Floats | None = None,
 ) -> AnchorTests:
     """Test each anchor, on every kind of site, and weigh those by how well they fit.
 
     Without any mistake, the unknowns have the covariance `known_m2`, plus the usual errors of the
-    survey, plus each radio's own delay.
+    survey, plus each radio's own delay. `rise` is how they seem to change if the tags are a metre
+    above their stated height.
     """
     own = np.column_stack([np.arange(columns.anchors), columns.position])
+    if rise is None:
+        rise = np.zeros(columns.size)
     rests = []
+    of_height = []
     costs = []
     for delay_factor, survey_factor, prior_cost in _KINDS_OF_SITE:
         sigma_m = np.zeros(columns.size)
@@ -189,6 +212,7 @@ def anchor_tests(
         sigma_m[columns.position] = survey_factor * survey_sigma_m
         rest, cost = normal.marginal(known_m2 + np.diag(sigma_m**2))
         rests.append((_blocks(rest, own), _blocks(rest, np.array([[columns.scale]]))))
+        of_height.append(_along(rest, rise))
         costs.append(cost + prior_cost)
     log_chance = -np.array(costs) / 2
     log_chance -= np.logaddexp.reduce(log_chance)
@@ -204,6 +228,9 @@ def anchor_tests(
     by_mistake = np.logaddexp.reduce(log_joint)
     of_scale = [_evidence(one, np.array([SCALE_SIGMA]))[0] / 2 for _, one in rests]
 
+    height_sigma_m = np.array([_WRONG_HEIGHT_M])
+    by_height = log_chance + [_evidence(one, height_sigma_m)[0] / 2 for one in of_height]
+
     offsets_m = np.array(
         [_offsets_m(of_anchors, sigma_m) for of_anchors, _ in rests for sigma_m, _ in _MISTAKES]
     )
@@ -216,6 +243,8 @@ def anchor_tests(
         offset_m=offsets_m[best, np.arange(columns.anchors)],
         detectable_m=np.maximum(*(_detectable_m(one.information) for one in (usual, likeliest))),
         scale=2 * float(np.logaddexp.reduce(log_chance + of_scale)),
+        height=2 * float(np.logaddexp.reduce(by_height)),
+        rise_m=_offsets_m(of_height[by_height.argmax()], height_sigma_m).item(),
     )
 
 
@@ -223,6 +252,13 @@ def _blocks(normal: NormalEquations, unknowns: Ints) -> NormalEquations:
     """Return a stack of small systems: one for the unknowns in each row."""
     information = normal.information[unknowns[:, :, None], unknowns[:, None, :]]
     return NormalEquations(information, normal.gradient[unknowns])
+
+
+def _along(normal: NormalEquations, direction: Floats) -> NormalEquations:
+    """Return a stack of one system, whose one unknown moves all the others in this direction."""
+    information = direction @ normal.information @ direction
+    gradient = direction @ normal.gradient
+    return NormalEquations(np.reshape(information, (1, 1, 1)), np.reshape(gradient, (1, 1)))
 
 
 def _narrowing(blocks: NormalEquations, sigma: Floats) -> Floats:
