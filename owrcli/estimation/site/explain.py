@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from owrcli.common.arrays import Bools, Floats, group_mean
+from owrcli.common.robust import NOISE_SIGMAS
 from owrcli.estimation.error_model import BLOCKED_SHARE
 from owrcli.estimation.fixes.choice import TIE
 from owrcli.estimation.site import hypotheses
@@ -268,9 +269,16 @@ def _choose(tried: list[Explanation], current: Explanation) -> Explanation:
     """
     unchanged = min((one for one in tried if one.mistakes == current.mistakes), key=_cost)
     cheapest = min(tried, key=_cost)
-    if cheapest.mistakes == (*current.mistakes, Mistake("scale")) and _has_failed(unchanged.fit):
+    adds_a_scale = cheapest.mistakes == (*current.mistakes, Mistake("scale"))
+    if adds_a_scale and _shows_a_scale(cheapest.fit) and _has_failed(unchanged.fit):
         return cheapest
     return cheapest if cheapest.cost < unchanged.cost - TIE else unchanged
+
+
+def _shows_a_scale(site_fit: SiteFit) -> bool:
+    """Return whether a fit's scale is beyond its noise. If not, it won by its start alone."""
+    variance = site_fit.covariance_of(np.array([site_fit.model.columns.scale])).item()
+    return bool(site_fit.state.scale**2 > NOISE_SIGMAS**2 * variance)
 
 
 def _alternatives(base: Explanation, current: Explanation, tests: AnchorTests) -> list[Explanation]:
