@@ -12,6 +12,7 @@ from tests.support import (
     figures,
     misleading,
     on_layout,
+    owr,
     shared,
     simulated,
     slow,
@@ -157,6 +158,12 @@ def test_a_tag_whose_counter_restarts_at_each_wake(seed, interval_s, lag_s):
     found = owrcli.Recording(log, made.anchors).track()
     assert accused(found) <= accused(owrcli.Recording(made.log, made.anchors).track())
     assert_solved(found, made, least_ok=0.9, most_cm=8.0)
+
+
+def test_a_real_tag_whose_logger_stalls_is_not_taken_to_restart():
+    folder = shared("field-logs/gesture-4")
+    said = owr("locate", next(folder.glob("log.*")), "--anchors", folder / "anchors.csv").err
+    assert "stalled" in said and "incomplete exchanges" not in said
 
 
 def with_reference_tags(seed, tags=1, ceiling=False, **changes):

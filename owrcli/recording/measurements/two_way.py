@@ -24,11 +24,11 @@ from owrcli.common.arrays import (
     rolling_median,
     take,
 )
-from owrcli.common.limits import MAX_RANGE_M
+from owrcli.common.limits import MAX_LAG_S, MAX_RANGE_M
 from owrcli.common.radio import MAX_RELATIVE_OFFSET, Radio
 from owrcli.common.robust import HALF_WIDTH
 from owrcli.recording.clocks.noise import USUAL_NOISE_M
-from owrcli.recording.log.counter import follow_counters
+from owrcli.recording.log.counter import FEW_JUMPS, CounterReadings, follow_counters
 from owrcli.recording.measurements.dialogue import Dialogue
 from owrcli.recording.measurements.model import MAX_CLOCK_SIGMA_M
 from owrcli.recording.measurements.series import Series
@@ -37,6 +37,8 @@ from owrcli.recording.measurements.series import Series
 _USUAL_CURVATURE_M_S2 = 5.0
 # A tag that sleeps restarts its counter at each wake, which may be every third frame.
 _WAKING_SHARE = 0.4
+# A counter runs on if it restarts, or is far from the host's time, at under this share of frames.
+_RUNNING_ON_SHARE = FEW_JUMPS / 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,11 +60,25 @@ class _Rates:
     variance_m2: Floats  # that the range then has; infinite if there is no such frame
 
 
+def _tags_counters(frames: Dialogue, radio: Radio) -> CounterReadings:
+    """Follow the tags' counters by the host's time, if they run on and keep pace with it.
+
+    One that restarts at each wake is followed by the anchors' counters, which lack the host's
+    jitter. But each of those has a lag of its own, so a step between two can pass for a restart.
+    """
+    by_host = follow_counters(frames.tag, frames.tag_ticks, frames.host_s, radio)
+    restarts = by_host.life.max() + 1 - len(np.unique(frames.tag))
+    most_lag_s = min(MAX_LAG_S, np.ptp(frames.host_s) / 2)
+    strays = np.count_nonzero(np.abs(by_host.time_s - frames.host_s) > most_lag_s)
+    if restarts + strays <= _RUNNING_ON_SHARE * len(frames.tag):
+        return by_host
+    time_s = follow_counters(frames.anchor, frames.anchor_ticks, frames.host_s, radio).time_s
+    return follow_counters(frames.tag, frames.tag_ticks, time_s, radio, _WAKING_SHARE)
+
+
 def two_way_ranges(frames: Dialogue, radio: Radio) -> tuple[Series, Floats]:
     """Return the ranges, delays included, and the host's times of the frames that gave none."""
-    # The anchors' counters take the host's jitter away, so that each restart of a tag's shows.
-    time_s = follow_counters(frames.anchor, frames.anchor_ticks, frames.host_s, radio).time_s
-    counter = follow_counters(frames.tag, frames.tag_ticks, time_s, radio, _WAKING_SHARE)
+    counter = _tags_counters(frames, radio)
     order = np.lexsort((counter.ticks, frames.anchor, counter.life))
     frames = take(frames, order)
     counter = take(counter, order)
