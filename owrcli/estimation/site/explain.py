@@ -188,8 +188,9 @@ def _search(
             best = _choose(tried, current)
         if best.mistakes == before.mistakes and best.cost > before.cost - TIE:
             break
-        blames_no_anchor = best.mistakes[-1:] in ((Mistake("drift"),), (Mistake("height"),))
-        if best is not current or blames_no_anchor:  # then what these tests suspected was a symptom
+        newest = best.mistakes[-1].kind if best.mistakes else None
+        # What these tests suspected was a symptom, if anything but their accusation has won.
+        if best is not current or newest in ("drift", "height"):
             rounds.pop()
         rounds.append(snoop(best.fit))
     return best, tried, rounds

@@ -204,7 +204,7 @@ def anchor_tests(
     if rise is None:
         rise = np.zeros(columns.size)
     rests = []
-    of_height = []
+    height_blocks = []
     costs = []
     for delay_factor, survey_factor, prior_cost in _KINDS_OF_SITE:
         sigma_m = np.zeros(columns.size)
@@ -212,7 +212,7 @@ def anchor_tests(
         sigma_m[columns.position] = survey_factor * survey_sigma_m
         rest, cost = normal.marginal(known_m2 + np.diag(sigma_m**2))
         rests.append((_blocks(rest, own), _blocks(rest, np.array([[columns.scale]]))))
-        of_height.append(_along(rest, rise))
+        height_blocks.append(_along(rest, rise))
         costs.append(cost + prior_cost)
     log_chance = -np.array(costs) / 2
     log_chance -= np.logaddexp.reduce(log_chance)
@@ -229,7 +229,9 @@ def anchor_tests(
     of_scale = [_evidence(one, np.array([SCALE_SIGMA]))[0] / 2 for _, one in rests]
 
     height_sigma_m = np.array([_WRONG_HEIGHT_M])
-    by_height = log_chance + [_evidence(one, height_sigma_m)[0] / 2 for one in of_height]
+    of_height = [_evidence(one, height_sigma_m)[0] / 2 for one in height_blocks]
+    height_log_joint = log_chance + of_height  # by kind of site
+    rise_m = _offsets_m(height_blocks[height_log_joint.argmax()], height_sigma_m).item()
 
     offsets_m = np.array(
         [_offsets_m(of_anchors, sigma_m) for of_anchors, _ in rests for sigma_m, _ in _MISTAKES]
@@ -243,8 +245,8 @@ def anchor_tests(
         offset_m=offsets_m[best, np.arange(columns.anchors)],
         detectable_m=np.maximum(*(_detectable_m(one.information) for one in (usual, likeliest))),
         scale=2 * float(np.logaddexp.reduce(log_chance + of_scale)),
-        height=2 * float(np.logaddexp.reduce(by_height)),
-        rise_m=_offsets_m(of_height[by_height.argmax()], height_sigma_m).item(),
+        height=2 * float(np.logaddexp.reduce(height_log_joint)),
+        rise_m=rise_m,
     )
 
 

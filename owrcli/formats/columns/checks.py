@@ -121,7 +121,7 @@ def _missing_columns(
     asked = [one.name for one in wanted.specs if one is not ARRIVALS]
     for other, what, remedy in _OTHER_TABLES:
         is_asked = other.name in [one.name for one in wanted.specs]
-        is_asked |= other is ANCHORS and CANDIDATES in wanted.specs  # they are anchors to be
+        is_asked |= other is ANCHORS and CANDIDATES in wanted.specs  # their columns are alike
         if (
             not is_asked
             and not lay_out(layout.headers, other, TableRequest([other]), Reading()).missing
